@@ -62,6 +62,13 @@ class Assorted(Continuous):
     def _invert(self, level: Level) -> Array:
         return self._each(lambda member, level: member._invert(level), level)
 
+    @property
+    def has_closed_motion(self) -> bool:
+        return all(part.has_closed_motion for part in self.parts)
+
+    def motion(self, x: Array) -> Array:
+        return self._each(lambda member, x: member.motion(x), x) if self.has_closed_motion else super().motion(x)
+
 
 def _is_plain(group: Group) -> bool:
     cls = type(group.members)

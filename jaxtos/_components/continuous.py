@@ -65,12 +65,6 @@ class Continuous(Family):
     def is_searched(self) -> bool:
         return type(self)._invert is Continuous._invert
 
-    def interior(self) -> Array:
-        """Some point strictly inside the support."""
-        start, end = lax.stop_gradient(self.support())
-        one_sided = finite_or(start + 1 + jnp.abs(start), finite_or(end - 1 - jnp.abs(end), 0))
-        return finite_or(0.5 * start + 0.5 * end, one_sided)
-
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         start, end = self.support()
         before, after = x <= start, x >= end

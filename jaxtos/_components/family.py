@@ -123,6 +123,11 @@ class Family(Node):
         return True
 
     @property
+    def has_closed_motion(self) -> bool:
+        """Whether `motion` is overridden with a form that spares differentiating the tails."""
+        return False
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
         values = [getattr(self, field.name) for field in dataclasses.fields(self)]  # type: ignore[arg-type]
         return jnp.broadcast_shapes(*(getattr(x, "batch_shape", getattr(x, "shape", ())) for x in values))
@@ -152,6 +157,12 @@ class Family(Node):
 
     def support(self) -> tuple[Array, Array]:
         return self.constant(-jnp.inf), self.constant(jnp.inf)
+
+    def interior(self) -> Array:
+        """Some point strictly inside the support."""
+        start, end = lax.stop_gradient(self.support())
+        one_sided = finite_or(start + 1 + jnp.abs(start), finite_or(end - 1 - jnp.abs(end), 0))
+        return finite_or(0.5 * start + 0.5 * end, one_sided)
 
     def clip(self, low: Array, high: Array) -> tuple[Array, Array]:
         """An interval cut to the support. It comes out reversed if it misses the support."""
@@ -222,15 +233,19 @@ class Family(Node):
 
     def examine(self, x: Array) -> Point:
         """At a fixed level, the quantile moves by -dF(x) / f(x). The nearer tail has the digits for that."""
-        x = lax.stop_gradient(x)
+        fixed, x = lax.stop_gradient((self, x))
+        log_density = fixed.log_density(x)
+        if self.has_closed_motion:
+            return Point(*fixed.log_tails(x), log_density, self.motion(x))
         log_cdf, log_sf = self.log_tails(x)
-        is_upper, log_density = log_sf < log_cdf, lax.stop_gradient(self).log_density(x)
+        is_upper = log_sf < log_cdf
         log_tail = jnp.where(is_upper, log_sf, log_cdf)
         reach = finite_or(share(lax.stop_gradient(log_tail), log_density), 0)
         motion = jnp.where(is_upper, reach, -reach) * finite_or(log_tail, 0)
         return Point(*lax.stop_gradient((log_cdf, log_sf)), log_density, motion)
 
     def motion(self, x: Array) -> Array:
+        """Any finite value that has the derivative of the quantile through x."""
         return self.examine(x).motion
 
 
@@ -244,6 +259,11 @@ class Discrete(Family):
     @property
     def has_density(self) -> bool:
         return False
+
+
+def shift_and_stretch(x: Array, loc: Array | float, scale: Array) -> Array:
+    """The `motion` of a location-scale family."""
+    return loc + scale * lax.stop_gradient(finite_or((x - loc) / scale, 0))
 
 
 def subtract_tails(log_cdf: Any, log_sf: Any) -> Cut:

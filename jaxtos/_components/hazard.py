@@ -4,11 +4,12 @@ import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtos._components.continuous import Continuous, Positive, log_density_of_power, standardise
+from jaxtos._components.family import shift_and_stretch
 from jaxtos._numerics.elementary import log, log1p, polynomial
-from jaxtos._numerics.floats import epsilon, largest, saturate
+from jaxtos._numerics.floats import epsilon, finite_or, largest, saturate
 from jaxtos._numerics.logspace import log_complement, log_ratio, safe_log
 from jaxtos._numerics.random import Level
 
@@ -77,6 +78,13 @@ class Exponential(Hazard, Positive):
     def _log_density_at_ends(self) -> tuple[Any, Any]:
         return log(self.rate), -jnp.inf
 
+    @property
+    def has_closed_motion(self) -> bool:
+        return True
+
+    def motion(self, x: Array) -> Array:
+        return shift_and_stretch(x, 0.0, 1 / self.rate)
+
 
 class Weibull(Hazard, Positive):
     concentration: Array
@@ -94,6 +102,16 @@ class Weibull(Hazard, Positive):
 
     def _log_density_at_ends(self) -> tuple[Any, Any]:
         return log_density_of_power(self.concentration, -log(self.scale)), -jnp.inf
+
+    @property
+    def has_closed_motion(self) -> bool:
+        return True
+
+    def motion(self, x: Array) -> Array:
+        # log x = log scale + log H / concentration
+        x = finite_or(jnp.maximum(x, 0), 0)
+        log_h = lax.stop_gradient(self._hazard(jnp.where(x > 0, x, 1))[1])
+        return lax.stop_gradient(x) * (log(self.scale) + log_h / self.concentration)
 
 
 class Pareto(Hazard):

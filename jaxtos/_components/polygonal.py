@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._components.continuous import Continuous
-from jaxtos._components.family import Cut, Family
+from jaxtos._components.family import Cut, Family, shift_and_stretch
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp
 from jaxtos._numerics.logspace import log_add, log_ratio, log_width, safe_log
@@ -46,6 +46,13 @@ class Uniform(_Bounded):
         low, high = self.clip(low, high)
         step = (high - low) * level.p
         return jnp.where(level.is_upper, high - step, low + step)
+
+    @property
+    def has_closed_motion(self) -> bool:
+        return True
+
+    def motion(self, x: Array) -> Array:
+        return shift_and_stretch(x, self.low, self.high - self.low)
 
 
 class Triangular(_Bounded, Continuous):

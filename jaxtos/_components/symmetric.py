@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._components.continuous import Continuous, Positive, log_density_of_power, standardise
-from jaxtos._components.family import Cut
+from jaxtos._components.family import Cut, shift_and_stretch
 from jaxtos._numerics import normal
 from jaxtos._numerics.elementary import log, log1p, sin_pi
 from jaxtos._numerics.floats import epsilon
@@ -48,7 +48,16 @@ class Symmetric(Continuous):
         return self.log_density_at(self._fold(x)[0])
 
 
-class Normal(Symmetric):
+class _Shapeless(Symmetric):
+    @property
+    def has_closed_motion(self) -> bool:
+        return True
+
+    def motion(self, x: Array) -> Array:
+        return shift_and_stretch(x, self.loc, self.scale)
+
+
+class Normal(_Shapeless):
     def log_tail_at(self, distance: Array) -> Array:
         return normal.log_upper_tail(self._in_scales(distance))
 
@@ -60,7 +69,7 @@ class Normal(Symmetric):
         return self._unfold(self.scale * normal.invert_upper_tail(level.log_p), level)
 
 
-class Logistic(Symmetric):
+class Logistic(_Shapeless):
     def log_tail_at(self, distance: Array) -> Array:
         t = self._in_scales(distance)
         return -t - log1p(jnp.exp(-t))
@@ -72,7 +81,7 @@ class Logistic(Symmetric):
         return self._unfold(self.scale * (log1p(-level.p) - level.log_p), level)
 
 
-class Laplace(Symmetric):
+class Laplace(_Shapeless):
     def log_tail_at(self, distance: Array) -> Array:
         return LOG_HALF - self._in_scales(distance)
 
@@ -97,7 +106,7 @@ def _cotangent_times(scale: Array, p: Array, log_p: Array) -> Array:
     return jnp.where(p < 1e-36, far, scale * (sin_pi(0.5 - p) / sin_pi(p)))
 
 
-class Cauchy(Symmetric):
+class Cauchy(_Shapeless):
     def _split(self, distance: Array) -> tuple[Array, Array, Array]:
         """Where t > 1, the smaller of t and 1 / t, and log max(t, 1)."""
         is_far = distance > self.scale

@@ -67,7 +67,7 @@ class _Mapped(Family):
         """The inverse, and an infinity outside the support."""
         start, end = self.support()
         before, after = x <= start, x >= end
-        z = self.bijector.inverse(jnp.where(before | after, Continuous.interior(self), x))  # type: ignore[arg-type]
+        z = self.bijector.inverse(jnp.where(before | after, self.interior(), x))
         return jnp.where(before | after, jnp.where(before ^ self.falls, -jnp.inf, jnp.inf), z)
 
     def log_noise(self, x: Array) -> Array:
@@ -130,7 +130,7 @@ class TransformedAtoms(_Mapped):
         if not self.has_density:
             return super().log_density(x)
         outside = jnp.isinf(self._preimage(x))
-        inner = jnp.where(outside, Continuous.interior(self), x)  # type: ignore[arg-type]
+        inner = jnp.where(outside, self.interior(), x)
         return jnp.where(outside, -jnp.inf, self._log_density(inner))
 
     def draw(self, low: Array, high: Array, level: Level, cut: Cut | None = None) -> Array:

@@ -1,8 +1,13 @@
 """Implicit gradients: a draw moves so that its level in the law stays the same."""
 
+from typing import cast
+
 from jax import Array
 
+from jaxtos._components.composite import Truncated
 from jaxtos._components.family import Family
+from jaxtos._law.order import Order
+from jaxtos._numerics.control import map_points
 from jaxtos._numerics.derivatives import refuse_derivative, with_derivative
 
 
@@ -18,8 +23,14 @@ def is_reparameterised(law: Family) -> bool:
     return not law.has_atoms and not law.may_have_gaps
 
 
-def with_implicit_gradient(draws: Array, law: Family) -> Array:
+def _motion_in_chunks(draws: Array, law: Truncated) -> Array:
+    """Only the derivative is used, so in reverse mode each chunk runs once and leaves nothing stored."""
+    order = cast(Order, law.base)
+    return map_points(law.motion, (draws,), law.batch_shape, order.survey_width)
+
+
+def with_implicit_gradient(draws: Array, law: Truncated) -> Array:
     if not is_reparameterised(law):
         cause = "a discrete component" if law.has_atoms else "a mixture whose support may have gaps"
         law = refuse_derivative(law, biased(f"a draw with {cause}"))
-    return with_derivative(draws, lambda draws, law: law.motion(draws), law)
+    return with_derivative(draws, _motion_in_chunks, law)

@@ -1,7 +1,6 @@
 """The law of the k-th smallest. It is a `Family` itself, so it can be a component of another."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jaxtos._components.composite import OfGroups
 from jaxtos._components.family import Cut, Family, Point
 from jaxtos._components.group import Group, concatenate, count_components
 from jaxtos._law import iid, recurrence
+from jaxtos._law.recurrence import Survey
 from jaxtos._numerics.control import map_points
 from jaxtos._numerics.floats import finite_or
 from jaxtos._numerics.logspace import log_add, log_sum, share, sum_rows
@@ -23,13 +23,6 @@ from jaxtos._numerics.wide import Plain, Wide
 # Up to this many copies, one step for each is cheaper than the closed form.
 _MOST_EXPANDED = 64
 _MOST_TIE_NODES = 256
-
-
-class Survey(NamedTuple):
-    log_cdf: Array
-    log_sf: Array
-    log_density: Array
-    shares: Array  # the chance that each member supplies Y
 
 
 def _both_tails(point: Cut) -> Cut:
@@ -78,6 +71,11 @@ class Order(OfGroups):
             + self.depth
         )
 
+    @property
+    def survey_width(self) -> int:
+        """The values that `examine` keeps for each point."""
+        return self._width * self.depth
+
     def support(self) -> tuple[Array, Array]:
         ends = jnp.stack(self.by_member(lambda member: member.support()), 1)
         if len(ends) > 1:
@@ -115,33 +113,41 @@ class Order(OfGroups):
         if singles := [group.expand(cut) for group, cut in pairs if not is_block(group)]:
             counts = recurrence.add_components(
                 counts, recurrence.factors_of(concatenate(singles), is_point, Wide)
-            )[0]
+            )
         for group, cut in pairs:
             if is_block(group):
                 counts = recurrence.add_blocks(counts, iid.block_of(cut, is_point, group.copies, self.depth))
         return counts.post[-1].log()
 
+    def _split(self, cut: Cut) -> list[Cut]:
+        splits = np.cumsum([group.size for group in self.groups])[:-1]
+        return [Cut(*x) for x in zip(*(jnp.split(x, splits) for x in jax.tree.leaves(cut)), strict=True)]
+
     def survey(self, cut: Cut) -> Survey:
         """Y at a point, from its members' tails and densities there, which lie on the first axis."""
-        splits = np.cumsum([group.size for group in self.groups])[:-1]
-        has_closed_form = self.n == 1 or any(map(is_block, self.groups))
+        if self.n == 1 or any(map(is_block, self.groups)):
+            return self._survey_in_closed_form(cut)
 
-        def logs(cut: Cut, number: type[Plain]) -> tuple[Array, Any]:
-            parts = [Cut(*x) for x in zip(*(jnp.split(x, splits) for x in jax.tree.leaves(cut)), strict=True)]
-            if has_closed_form:
-                return self.combine(parts, True), tuple(self.combine([*map(_both_tails, parts)], False))
-            log_density, tails = recurrence.survey(self.by_component(parts), self.depth, number)
-            return log_density, tails[::-1] if self.is_mirrored else tails
+        def run(rows: Cut, number: type[Plain]) -> tuple[Array, Survey]:
+            found = recurrence.survey(rows, self.depth, number)
+            return jnp.minimum(found.log_density, jnp.minimum(found.log_cdf, found.log_sf)), found
 
-        def run(cut: Cut, number: type[Plain]) -> tuple[Array, Survey]:
-            # The density is linear in the members' own, so its log-derivatives are their shares.
-            value, pull_back, tails = jax.vjp(
-                lambda x: logs(cut.replace(inside=x), number), cut.inside, has_aux=True
-            )
-            (shares,) = pull_back(jnp.isfinite(value).astype(value.dtype))
-            return jnp.minimum(value, jnp.minimum(*tails)), Survey(tails[0], tails[1], value, shares)
+        rows = self.by_component(self._split(cut))
+        _, (*tails, log_density, shares) = recurrence.at_best_speed(run, rows, self.depth)
+        if len(shares) > len(cut.inside):  # the copies of a member have equal shares
+            copies = np.repeat([g.copies for g in self.groups], [g.size for g in self.groups])
+            shares = shares[np.cumsum(copies) - 1] * along_new_axis(copies, shares[0])
+        log_cdf, log_sf = tails[::-1] if self.is_mirrored else tails
+        return Survey(log_cdf, log_sf, log_density, shares)
 
-        return (run(cut, Wide) if has_closed_form else recurrence.at_best_speed(run, cut, self.depth))[1]
+    def _survey_in_closed_form(self, cut: Cut) -> Survey:
+        # The density is linear in the members' own, so its log-derivatives are their shares.
+        log_density, pull_back = jax.vjp(
+            lambda inside: self.combine(self._split(cut.replace(inside=inside)), True), cut.inside
+        )
+        (shares,) = pull_back(jnp.isfinite(log_density).astype(log_density.dtype))
+        log_cdf, log_sf = self.combine([*map(_both_tails, self._split(cut))], False)
+        return Survey(log_cdf, log_sf, log_density, shares)
 
     def tie_shares(self, x: Array) -> Array:
         """The chance that each member supplies Y, given that Y is at the atom x.
@@ -208,7 +214,7 @@ class Order(OfGroups):
             return found._replace(shares=jnp.moveaxis(found.shares, 0, -1))
 
         log_cdf, log_sf, log_density, shares = map_points(
-            survey, known, self.batch_shape, self._width * self.depth, own_axes=1
+            survey, known, self.batch_shape, self.survey_width, own_axes=1
         )
         return Point(
             log_cdf, log_sf, log_density, sum_rows(finite_or(jnp.moveaxis(shares, -1, 0), 0) * points.motion)

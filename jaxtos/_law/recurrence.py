@@ -49,6 +49,13 @@ class Block(NamedTuple):
     with_pivot: Plain
 
 
+class Survey(NamedTuple):
+    log_cdf: Array
+    log_sf: Array
+    log_density: Array
+    shares: Array  # the chance that each member supplies Y
+
+
 def ends_of(cut: Cut, is_point: Array | bool) -> tuple[Array, Array]:
     """`cut.up_to` and `cut.rest`. At a point, `inside` is a density and adds nothing to them."""
     return jnp.where(is_point, cut.below, cut.up_to), jnp.where(is_point, cut.above, cut.rest)
@@ -88,27 +95,35 @@ def advance(counts: Counts, factor: Factors) -> Counts:
     return Counts(*(first.plus(*others) for first, *others in ways(counts, factor)))
 
 
-def add_components(counts: Counts, factors: Factors) -> tuple[Counts, Plain]:
-    """The final counts, and the probability that each component took `pre` past its last count."""
+def add_components(counts: Counts, factors: Factors) -> Counts:
     is_long = len(factors.below.mantissa) > 16  # then keep only the counts for the backward pass
     step = jax.checkpoint(advance, prevent_cse=False) if is_long else advance
-    return control.scan(
-        lambda counts, factor: (step(counts, factor), counts.pre[-1] * factor.up_to), counts, factors
-    )
+    return control.scan(lambda counts, factor: (step(counts, factor), None), counts, factors)[0]
 
 
 def log_total(cut: Cut, is_point: Array | bool, depth: int, number: type[Plain]) -> Array:
     """The mass of the window, for components on the first axis of `cut`."""
     counts = no_components(depth, cut.inside[0], number)
-    return add_components(counts, factors_of(cut, is_point, number))[0].post[-1].log()
+    return add_components(counts, factors_of(cut, is_point, number)).post[-1].log()
 
 
-def survey(cut: Cut, depth: int, number: type[Plain]) -> tuple[Array, tuple[Array, Array]]:
-    """At a point, the log density of Y and its two log tails, all from one pass."""
-    counts, passed = add_components(
-        no_components(depth, cut.inside[0], number), factors_of(cut, True, number)
-    )
-    return counts.post[-1].log(), (passed.log_total(), counts.pre.log_total())
+def survey(cut: Cut, depth: int, number: type[Plain]) -> Survey:
+    """Component j supplies Y when `depth - 1` others lie under it: some before j, and the rest after."""
+    factors, empty = factors_of(cut, True, number), no_components(depth, cut.inside[0], number).pre
+
+    def add(counts: Plain, factor: Factors) -> Plain:
+        return (counts.shifted() * factor.below).plus(counts * factor.above)
+
+    def backward(after: Plain, row: tuple[Plain, Factors]) -> tuple[Plain, Plain]:
+        before, factor = row
+        return add(after, factor), (before[::-1] * after).total() * factor.inside
+
+    too_few, before = control.scan(lambda counts, factor: (add(counts, factor), counts), empty, factors)
+    _, terms = control.scan(backward, empty, (before, factors), reverse=True)
+    density, enough = terms.total(), (before[:, -1] * factors.below).total()
+    parts, whole = terms.aligned(density)
+    shares = parts / jnp.where(whole > 0, whole, 1)
+    return Survey(enough.log(), too_few.total().log(), density.log(), shares)
 
 
 def at_best_speed(

@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtos._numerics.floats import from_bits, is_double, smallest, to_bits
 
 _BITS_OF_SQRT_HALF = 0x3FE6A09E667F3BCD
-_LARGE = 4096
+_LARGE = 3072
 
 
 def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._numerics.floats import clamp, from_bits, is_double, largest, mantissa_bits, smallest, to_bits
-from jaxtos._numerics.logspace import log_sum, safe_log, sum_rows
+from jaxtos._numerics.logspace import safe_log, sum_rows
 from jaxtos._numerics.node import Node
 
 
@@ -76,9 +76,9 @@ class Plain(Node):
     def plus(self, *others: Self) -> Self:
         return type(self)(sum((term.mantissa for term in others), self.mantissa))
 
-    def log_total(self) -> Array:
-        """The log of the sum over the first axis."""
-        return _rescaled_log(sum_rows(self.mantissa))
+    def total(self) -> Self:
+        """The sum over the first axis."""
+        return type(self)(sum_rows(self.mantissa))
 
 
 class Wide(Plain):
@@ -101,8 +101,10 @@ class Wide(Plain):
         infinite = self.exponent > largest(self.exponent) / 8
         return safe_log(self.mantissa) + jnp.where(infinite, jnp.inf, self.exponent * math.log(2))
 
-    def log_total(self) -> Array:
-        return log_sum(self.log())
+    def total(self) -> Self:
+        top = self.exponent.max(0)
+        unit = jnp.maximum(top, -largest(top))
+        return type(self)(sum_rows(self.mantissa * _power_of_two(self.exponent - unit)), top)
 
     def __mul__(self, other: Self) -> Self:
         return type(self)(self.mantissa * other.mantissa, self.exponent + other.exponent)
