@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxtos._checks import where
 from jaxtos._components.spec import is_concrete
-from jaxtos._law.order import count_cells, is_block
+from jaxtos._law.order import Order, count_cells, is_block
 from jaxtos._law.problem import Problem, Request
 from jaxtos._law.recurrence import MOST_CELLS
 from jaxtos._numerics.random import Stream
@@ -68,9 +68,9 @@ def check_rejection(problem: Problem, count: int) -> None:
             )
 
 
-def choose(problem: Problem, count: int) -> str:
+def choose(order: Order, batch: tuple[int, ...], count: int) -> str:
     """The method of least estimated time. The constants are nanoseconds on one CPU; only ratios matter."""
-    order, size = problem.order, max(math.prod(problem.batch), 1)
+    size = max(math.prod(batch), 1)
     if not order.is_searched and not order.has_atoms:  # one closed form: a table has nothing to save
         return "pivot"
     one_draw, one_cdf = 0.0, 4.0 * count_cells(order.groups, order.depth)
@@ -88,6 +88,6 @@ def choose(problem: Problem, count: int) -> str:
     }
     if order.has_atoms:  # a cell with several atoms in it is solved draw by draw
         times["inversion"] += count * one_cdf * (0.01 if order.is_whole else 20)
-    if _pivot_cells(order.n, order.k, problem.batch) > MOST_CELLS:
+    if _pivot_cells(order.n, order.k, batch) > MOST_CELLS:
         del times["pivot"]
     return min(times, key=times.__getitem__)

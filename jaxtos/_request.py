@@ -128,8 +128,13 @@ def _explain(problem: Problem, needs_mass: bool) -> None:
         )
 
 
-def prepare(request: Request, *, needs_mass: bool = True) -> Problem:
-    """Concrete arguments are solved at once, even inside a caller's `jit`, so that they can raise."""
+def is_known(request: Request) -> bool:
+    """Whether the request can be solved now, so that its faults can raise."""
+    is_manual = jax.sharding.get_abstract_mesh().manual_axes
+    return all(map(is_concrete, jax.tree.leaves(request))) and not is_manual
+
+
+def check_cells(request: Request) -> None:
     groups, n = request.stacks.groups, request.stacks.count
     cells = count_cells(groups, min(request.k, n - request.k + 1))
     if cells > MOST_CELLS:
@@ -137,10 +142,12 @@ def prepare(request: Request, *, needs_mass: bool = True) -> Problem:
             f"k={request.k} of {n:,} components needs {cells:,} cells, over the limit of {MOST_CELLS:,}. "
             "Use fewer components, a rank nearer one end, or a single tfd.Sample."
         )
-    is_known = (
-        all(map(is_concrete, jax.tree.leaves(request))) and not jax.sharding.get_abstract_mesh().manual_axes
-    )
-    with jax.core.eval_context() if is_known else contextlib.nullcontext():
+
+
+def prepare(request: Request, *, needs_mass: bool = True) -> Problem:
+    """Concrete arguments are solved at once, even inside a caller's `jit`, so that they can raise."""
+    check_cells(request)
+    with jax.core.eval_context() if is_known(request) else contextlib.nullcontext():
         problem, is_sound = solve_compiled(request)
         if is_concrete(is_sound) and not np.asarray(is_sound).all():
             _explain(problem, needs_mass)

@@ -12,12 +12,12 @@ from jaxtos import _methods
 from jaxtos._checks import check_choice, check_key, check_rank, check_shape, real_array, static_int, where
 from jaxtos._components.spec import is_concrete
 from jaxtos._law.gradient import biased, with_implicit_gradient
-from jaxtos._law.problem import Problem, Request, reconnect
+from jaxtos._law.problem import Problem, Request, order_of, reconnect
 from jaxtos._numerics.compiling import jit
 from jaxtos._numerics.derivatives import refuse_derivative
 from jaxtos._numerics.random import Stream
-from jaxtos._request import Arguments, prepare
-from jaxtos._samplers import boxes, pivot, regions, rejection
+from jaxtos._request import Arguments, check_cells, is_known, prepare
+from jaxtos._samplers import batches, boxes, pivot, regions, rejection
 from jaxtos._samplers.boxes import Draws
 
 
@@ -33,9 +33,28 @@ def _sample(
     if math.prod(shape + problem.batch) == 0:
         return jnp.zeros(shape + problem.batch, dtype)
     y = _methods.SAMPLERS[method](Stream.of(key), problem, math.prod(shape))
-    return deliver(y, problem if traced is None else reconnect(problem, traced), dtype).reshape(
-        shape + problem.batch
-    )
+    problem = problem if traced is None else reconnect(problem, traced)
+    return deliver(y, problem, dtype).reshape(shape + problem.batch)
+
+
+@jit("shape", "dtype")
+def _solve_and_sample(
+    key: Array, fixed: Request, request: Request, *, shape: tuple[int, ...], dtype: Any
+) -> tuple[Array, Array]:
+    y, verdicts = batches.draw(Stream.of(key), fixed, math.prod(shape))
+    problem = reconnect(verdicts, request)
+    return deliver(y, problem, dtype).reshape(shape + request.batch), problem.is_sound
+
+
+def _is_drawn_in_batches(request: Request, count: int, method: str) -> bool:
+    """Whether there are many parameter sets, or could be under a `vmap`, and the pivot method draws."""
+    if not (batches.can_take(request) and count * math.prod(request.batch)):
+        return False
+    if is_known(request) and batches.count_chunks(request) == 1:
+        return False
+    if method == "auto":
+        method = _methods.choose(jax.eval_shape(order_of, request), request.batch, count)
+    return method == "pivot"
 
 
 def _prepare_for(method: str, request: Request, count: int) -> Problem:
@@ -52,11 +71,17 @@ def draw(key: Array, arguments: Arguments, shape: Any, method: str) -> Array:
     shape, request = check_shape(shape), arguments.request()
     # A draw's derivative does not pass through the solution, so that is spared being differentiated.
     traced = request if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(request)) else None
-    problem = _prepare_for(
-        method, request if traced is None else lax.stop_gradient(request), math.prod(shape)
-    )
+    fixed, count = request if traced is None else lax.stop_gradient(request), math.prod(shape)
+    if _is_drawn_in_batches(fixed, count, method):
+        _methods.check_limits(method, request)
+        check_cells(request)
+        y, is_sound = _solve_and_sample(key, fixed, request, shape=shape, dtype=arguments.dtype)
+        if is_known(fixed) and not (is_concrete(is_sound) and np.asarray(is_sound).all()):
+            prepare(fixed)  # raises, with the cause
+        return y
+    problem = _prepare_for(method, fixed, count)
     if method == "auto":
-        method = _methods.choose(problem, math.prod(shape))
+        method = _methods.choose(problem.order, problem.batch, count)
     return _sample(key, problem, traced, shape=shape, method=method, dtype=arguments.dtype)
 
 

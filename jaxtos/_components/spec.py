@@ -74,6 +74,12 @@ class Spec(Node):
                 "Give them shapes that do."
             ) from None
 
+    @property
+    def is_elementwise(self) -> bool:
+        """Whether every argument is known to hold one number for each batch element."""
+        is_nested = any(isinstance(x, Spec) for _, x in self._items())
+        return not (is_nested or self.kind.event_ranks or self.kind.fixed_shape)
+
     def _map(self, function: Callable[[str, Any], Any]) -> dict[str, Any]:
         def of(name: str, argument: Any) -> Any:
             if isinstance(argument, tuple):

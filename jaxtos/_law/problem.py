@@ -66,9 +66,13 @@ def _is_precise(order: Order, low: Array, high: Array, log_mass: Array) -> Array
     return ~(log_sum(excess) > math.log(1e-7 if is_double(low) else 5e-4))
 
 
+def order_of(request: Request) -> Order:
+    return Order(request.stacks.build(), request.k)
+
+
 def _build(request: Request) -> tuple[Order, Array, Array]:
     low, high = (jnp.broadcast_to(bound, request.batch) for bound in (request.low, request.high))
-    return Order(request.stacks.build(), request.k), low, high
+    return order_of(request), low, high
 
 
 def reconnect(problem: Problem, request: Request) -> Problem:

@@ -15,7 +15,6 @@ T = TypeVar("T")
 
 # Values in flight for one step of a chunked loop: small enough to stay in a CPU's cache.
 CHUNK_VALUES = 2**18
-_FEWEST_LANES = 16
 
 _anywhere_p = Primitive("jaxtos_anywhere")
 _anywhere_p.def_impl(lambda mask, **_: jnp.any(mask))
@@ -114,22 +113,35 @@ def divisor_from(least: int, count: int) -> int:
     return min(divisors, key=lambda n: (n & -n, n), default=least)
 
 
-def _steps(count: int, width: int) -> int:
-    least = min(-(-count * width // CHUNK_VALUES), -(-count // _FEWEST_LANES))
+def count_steps(count: int, width: int, fewest_lanes: int = 16) -> int:
+    """The number of chunks for `count` items that each need `width` values of work space."""
+    least = min(-(-count * width // CHUNK_VALUES), -(-count // fewest_lanes))
     return divisor_from(least, count)
 
 
-def map_indices(function: Callable[[Array], T], count: int, width: int) -> T:
-    """`function(arange(count))`, in chunks, where each index needs `width` values of work space.
+def split(x: Array, axis: int, steps: int) -> Array:
+    """Chunks of an axis, on a new first axis. They are strided, so a split over devices splits each one."""
+    lanes = -(-x.shape[axis] // steps)
+    padding = [(0, (lanes * steps - size) * (i == axis)) for i, size in enumerate(x.shape)]
+    grid = jnp.pad(x, padding, mode="edge").reshape(*x.shape[:axis], lanes, steps, *x.shape[axis + 1 :])
+    return jnp.moveaxis(grid, axis + 1, 0)
 
-    Chunks are strided, so that a split of the result over devices is a split of every chunk.
-    """
-    steps = _steps(count, width)
+
+def join(chunks: Array, count: int, axis: int = 0) -> Array:
+    """Undoes `split` of an axis of length `count`."""
+    grid = jnp.moveaxis(chunks, 0, axis + 1)
+    whole = lax.collapse(grid, axis, axis + 2)
+    return lax.slice_in_dim(whole, 0, count, axis=axis)
+
+
+def map_indices(function: Callable[[Array], T], count: int, width: int) -> T:
+    """`function(arange(count))`, in chunks, where each index needs `width` values of work space."""
+    steps = count_steps(count, width)
     first = jnp.arange(-(-count // steps), dtype=np.uint32) * np.uint32(steps)
     if steps == 1:
         return function(first)
     chunks = lax.map(lambda step: function(first + step), jnp.arange(steps, dtype=np.uint32))
-    return jax.tree.map(lambda x: _join(x, count), chunks)
+    return jax.tree.map(lambda x: join(x, count), chunks)
 
 
 def map_points(
@@ -142,24 +154,14 @@ def map_points(
     shape = jnp.broadcast_shapes(batch, *(x.shape[own_axes:] for x in points))
     leading, trailing = shape[: len(shape) - len(batch)], shape[len(shape) - len(batch) :]
     count = math.prod(leading)
-    steps = _steps(count, width * math.prod(trailing))
+    steps = count_steps(count, width * math.prod(trailing))
     if steps == 1:
         return function(*points)
-    lanes = -(-count // steps)
 
-    def split(x: Array) -> Array:
+    def chunks_of(x: Array) -> Array:
         own = x.shape[:own_axes]
-        flat = jnp.broadcast_to(x, own + shape).reshape(*own, count, *trailing)
-        padding = [(0, (lanes * steps - count) * (axis == own_axes)) for axis in range(flat.ndim)]
-        return jnp.moveaxis(
-            jnp.pad(flat, padding, mode="edge").reshape(*own, lanes, steps, *trailing), own_axes + 1, 0
-        )
+        return split(jnp.broadcast_to(x, own + shape).reshape(*own, count, *trailing), own_axes, steps)
 
-    results = lax.map(
-        jax.checkpoint(lambda chunk: function(*chunk), prevent_cse=False), [*map(split, points)]
-    )
-    return jax.tree.map(lambda x: _join(x, count).reshape(leading + x.shape[2:]), results)
-
-
-def _join(chunks: Array, count: int) -> Array:
-    return chunks.swapaxes(0, 1).reshape(-1, *chunks.shape[2:])[:count]
+    step = jax.checkpoint(lambda chunk: function(*chunk), prevent_cse=False)
+    results = lax.map(step, [*map(chunks_of, points)])
+    return jax.tree.map(lambda x: join(x, count).reshape(leading + x.shape[2:]), results)

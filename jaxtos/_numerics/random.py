@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxtos._numerics.elementary import log, log1p, stored
 from jaxtos._numerics.floats import epsilon
-from jaxtos._numerics.node import Node
+from jaxtos._numerics.node import Node, static
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -100,18 +100,21 @@ class Stream(Node):
 
     def fork(self, label: int | Array) -> "Stream":
         """An independent stream: Threefry needs its keys to differ, and no more than that."""
-        labels = jnp.stack([jnp.uint32(1), jnp.asarray(label).astype(np.uint32)])
-        return Stream(self.seed * np.uint32(0x9E3779B9) + labels)
+        first, second = self.seed * np.uint32(0x9E3779B9)
+        return self.replace(seed=jnp.stack([first + 1, second + jnp.asarray(label).astype(np.uint32)]))
+
+    def over(self, batch: tuple[int, ...]) -> "BatchStream":
+        size = math.prod(batch)
+        return BatchStream(self.seed, jnp.arange(size, dtype=np.uint32).reshape(batch), size)
 
     def words(self, slots: Any, draws: Array, batch: tuple[int, ...]) -> tuple[Array, Array]:
         """Two uint32 arrays of shape `(*slots.shape, len(draws), *batch)`.
 
         `draws` is a vector of indices, or has one for each batch element.
         """
-        size = math.prod(batch)
-        slots = jnp.asarray(slots).astype(np.uint32)
-        elements = jnp.arange(size, dtype=np.uint32).reshape(batch)
-        lanes = slots.reshape(slots.shape + (1,) * (1 + len(batch))) * np.uint32(size) + elements
+        slots, stream = jnp.asarray(slots).astype(np.uint32), self.over(batch)
+        lanes = slots.reshape(slots.shape + (1,) * (1 + len(batch))) * np.uint32(stream.size)
+        lanes = jnp.broadcast_to(lanes + stream.elements, (*slots.shape, 1, *batch))
         return threefry(self.seed, draws.reshape(draws.shape + (1,) * (1 + len(batch) - draws.ndim)), lanes)
 
     def levels(self, slots: Any, draws: Array, batch: tuple[int, ...], dtype: Any) -> Level:
@@ -143,3 +146,13 @@ class Stream(Node):
 
     def pairs(self, draws: Array, batch: tuple[int, ...], dtype: Any) -> tuple[Array, Array]:
         return self.uniform(0, draws, batch, dtype), self.uniform(1, draws, batch, dtype)
+
+
+class BatchStream(Stream):
+    """A stream that knows each element's index, so that it can be cut up and stacked with its batch."""
+
+    elements: Array
+    size: int = static()  # of the batch that the indices count
+
+    def over(self, batch: tuple[int, ...]) -> "BatchStream":
+        return self
