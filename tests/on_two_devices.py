@@ -64,6 +64,9 @@ manual = jax.jit(jax.shard_map(mapped, mesh=MESH, in_specs=SPLIT, out_specs=SPLI
 check(f"shard_map {METHOD}", manual, mapped, spread(LOCS), LOCS)
 
 if METHOD == "pivot" and not IS_DISTRIBUTED:
+    long = np.linspace(0, 1, 60_000, dtype=np.float32)
+    check("long batch", jax.jit(draw), draw, spread(long), long)
+    check("long vmap", jax.jit(jax.vmap(draw)), jax.vmap(draw), spread(long), long)
     gradient = jax.grad(lambda locs: draw(locs, (50,)).sum())
     check("gradient", jax.jit(gradient), gradient, spread(LOCS), LOCS)
     check(

@@ -67,7 +67,9 @@ class Assorted(Continuous):
         return all(part.has_closed_motion for part in self.parts)
 
     def motion(self, x: Array) -> Array:
-        return self._each(lambda member, x: member.motion(x), x) if self.has_closed_motion else super().motion(x)
+        return (
+            self._each(lambda member, x: member.motion(x), x) if self.has_closed_motion else super().motion(x)
+        )
 
 
 def _is_plain(group: Group) -> bool:

@@ -47,7 +47,7 @@ def _places(job: Job) -> list[_Place]:
 
 
 def _rebuild(job: Job, leaves: list[Array], batch: tuple[int, ...]) -> Job:
-    stream, request = jax.tree.structure(job).unflatten(leaves)
+    stream, request = jax.tree.unflatten(jax.tree.structure(job), leaves)
     return stream, request.replace(batch=batch)
 
 
