@@ -13,7 +13,7 @@ from jaxtos._interval import Interval
 from jaxtos._law.gradient import is_reparameterised
 from jaxtos._law.order import Order
 from jaxtos._law.problem import Problem
-from jaxtos._request import Arguments, prepare, solve_compiled
+from jaxtos._request import Arguments, prepare, structure_of
 from jaxtos._sampling import draw
 
 
@@ -50,8 +50,7 @@ class Law(tfd.Distribution):
         return prepare(self._arguments().request())
 
     def _structure(self) -> Order:
-        """The law with no values in it, for its static facts."""
-        return jax.eval_shape(solve_compiled, self._arguments().request())[0].order
+        return structure_of(self._arguments().request())
 
     @classmethod
     def _blank(cls) -> Self:

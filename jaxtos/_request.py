@@ -13,10 +13,10 @@ from jaxtos._components.collection import Entries
 from jaxtos._components.group import Group
 from jaxtos._components.reading import promote
 from jaxtos._components.spec import cast, is_concrete
-from jaxtos._law.order import count_cells
-from jaxtos._law.problem import Problem, Request, solve
+from jaxtos._law.order import Order, count_cells
+from jaxtos._law.problem import Problem, Request, order_of, solve
 from jaxtos._law.recurrence import MOST_CELLS
-from jaxtos._numerics.compiling import jit
+from jaxtos._numerics.compiling import compiled, jit
 from jaxtos._numerics.node import Node, static
 
 
@@ -94,9 +94,17 @@ def _check_order(low: Any, high: Any) -> None:
 
 
 @jit()
-def solve_compiled(request: Request) -> tuple[Problem, Array]:
+def _solve(request: Request) -> tuple[Problem, Array]:
     problem = solve(request)
     return problem, problem.is_sound
+
+
+_order_of = compiled(order_of)
+
+
+def structure_of(request: Request) -> Order:
+    """The law with no values in it, for its static facts."""
+    return _order_of.eval_shape(request)  # type: ignore[attr-defined]
 
 
 def _explain(problem: Problem, needs_mass: bool) -> None:
@@ -148,7 +156,7 @@ def prepare(request: Request, *, needs_mass: bool = True) -> Problem:
     """Concrete arguments are solved at once, even inside a caller's `jit`, so that they can raise."""
     check_cells(request)
     with jax.core.eval_context() if is_known(request) else contextlib.nullcontext():
-        problem, is_sound = solve_compiled(request)
+        problem, is_sound = _solve(request)
         if is_concrete(is_sound) and not np.asarray(is_sound).all():
             _explain(problem, needs_mass)
     return problem

@@ -12,11 +12,11 @@ from jaxtos import _methods
 from jaxtos._checks import check_choice, check_key, check_rank, check_shape, real_array, static_int, where
 from jaxtos._components.spec import is_concrete
 from jaxtos._law.gradient import biased, with_implicit_gradient
-from jaxtos._law.problem import Problem, Request, order_of, reconnect
+from jaxtos._law.problem import Problem, Request, reconnect
 from jaxtos._numerics.compiling import jit
 from jaxtos._numerics.derivatives import refuse_derivative
 from jaxtos._numerics.random import Stream
-from jaxtos._request import Arguments, check_cells, is_known, prepare
+from jaxtos._request import Arguments, check_cells, is_known, prepare, structure_of
 from jaxtos._samplers import batches, boxes, pivot, regions, rejection
 from jaxtos._samplers.boxes import Draws
 
@@ -53,7 +53,7 @@ def _is_drawn_in_batches(request: Request, count: int, method: str) -> bool:
     if is_known(request) and batches.count_chunks(request) == 1:
         return False
     if method == "auto":
-        method = _methods.choose(jax.eval_shape(order_of, request), request.batch, count)
+        method = _methods.choose(structure_of(request), request.batch, count)
     return method == "pivot"
 
 

@@ -66,3 +66,9 @@ def test_auto_tabulates_for_many_draws_only():
         "pivot",
         "inversion",
     ]
+
+
+def test_rare_windows_leave_few_draws_to_solve(dtype):
+    """Each failed cell costs a search for its draws, so their mass must not grow in the tails."""
+    for window in np.array([(400, np.inf), (4000, np.inf), (-np.inf, -200), (5, 5.001)], dtype):
+        assert jaxtos.tabulate(build(PAPER, dtype), 3, *window)._table.failed_mass < 2e-3

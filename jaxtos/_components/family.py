@@ -77,6 +77,16 @@ class Point(Node):
     motion: Array
 
 
+def _guess(low: Array, high: Array, level: Level) -> Array:
+    """The quantile of a flat density, or of an exponential one if the interval has one end."""
+    step = (high - low) * level.p
+    flat = jnp.where(level.is_upper, high - step, low + step)
+    falls = jnp.isfinite(low)
+    step = jnp.where(level.is_upper == falls, -level.log_p, level.p)
+    guess = finite_or(flat, jnp.where(falls, low + step, high - step))
+    return jnp.maximum(guess, following(low))
+
+
 class Family(Node):
     """A scalar law. Parameters broadcast from the right against the arguments of every method.
 
@@ -225,8 +235,7 @@ class Family(Node):
         anchor = finite_or(jnp.where(upper, high, low), jnp.where(upper, low, high))
         anchor += jnp.where(anchor == low, -1, 1) * self.is_whole
         end = jnp.where(jnp.isfinite(target), end, start)  # nothing to find: stop at once
-        step = (high - low) * level.p  # as if the density were flat
-        options.setdefault("guess", jnp.where(upper, high - step, jnp.maximum(low + step, following(low))))
+        options.setdefault("guess", _guess(low, high, level))
         if not (self.has_atoms or self.may_have_gaps or self.is_opaque):  # the cdf is flat nowhere
             options.setdefault("tolerance", rounding_error(target))
         return saturate(find_root(residual, start, end, anchor=anchor, whole=self.is_whole, **options))

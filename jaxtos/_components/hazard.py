@@ -9,7 +9,17 @@ from jax import Array, lax
 from jaxtos._components.continuous import Continuous, Positive, log_density_of_power, standardise
 from jaxtos._components.family import shift_and_stretch
 from jaxtos._numerics.elementary import log, log1p, polynomial
-from jaxtos._numerics.floats import epsilon, finite_or, largest, saturate
+from jaxtos._numerics.floats import (
+    epsilon,
+    exponent_bias,
+    finite_or,
+    from_bits,
+    largest,
+    mantissa_bits,
+    power_of_two,
+    saturate,
+    to_bits,
+)
 from jaxtos._numerics.logspace import log_complement, log_ratio, safe_log
 from jaxtos._numerics.random import Level
 
@@ -18,6 +28,21 @@ def _exp(x: Array) -> Array:
     """exp, with derivative zero where it overflows."""
     overflows = x > math.log(largest(x)) - 8
     return jnp.where(overflows, jnp.inf, jnp.exp(jnp.where(overflows, 0, x)))
+
+
+def _power_of_ratio(x: Array, y: Array, power: Array) -> tuple[Array, Array]:
+    """(x / y)**power and its log. The exp of that log would lose as many last places as the log is large."""
+    octaves = ((to_bits(x) - to_bits(y)).astype(x.dtype) * 2.0 ** -mantissa_bits(x)).astype(jnp.int32)
+    half, whole = (octaves >> 1).astype(x.dtype), octaves.astype(x.dtype)
+    log_rest = power * log(x * power_of_two(-half) * power_of_two(half - whole) / y)
+    log_value = log_rest + power * whole * math.log(2)
+
+    overflows = log_value > math.log(largest(x)) - 8
+    shift = jnp.round(jnp.maximum(lax.stop_gradient(log_value) / math.log(2), 1 - exponent_bias(x)))
+    head = from_bits(to_bits(power) & -4096)  # short enough for an exact product
+    fraction = (head * whole - shift) + (power - head) * whole
+    value = jnp.exp(jnp.where(overflows, 0, log_rest + fraction * math.log(2))) * power_of_two(shift)
+    return jnp.where(overflows, jnp.inf, value), log_value
 
 
 def _log1p_over(shape: Array, z: Array) -> Array:
@@ -91,8 +116,7 @@ class Weibull(Hazard, Positive):
     scale: Array
 
     def _hazard(self, x: Array) -> tuple[Array, Array]:
-        log_h = self.concentration * log_ratio(x, self.scale)
-        return _exp(log_h), log_h
+        return _power_of_ratio(x, self.scale, self.concentration)
 
     def _log_rate(self, x: Array) -> Array:
         return log(self.concentration / self.scale) + (self.concentration - 1) * log_ratio(x, self.scale)

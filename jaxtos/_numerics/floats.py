@@ -27,12 +27,23 @@ def mantissa_bits(x: Any) -> int:
     return 52 if is_double(x) else 23
 
 
+def exponent_bias(x: Any) -> int:
+    return 1023 if is_double(x) else 127
+
+
 def to_bits(x: Array) -> Array:
     return lax.bitcast_convert_type(lax.stop_gradient(x), np.int64 if is_double(x) else np.int32)
 
 
 def from_bits(bits: Array) -> Array:
     return lax.bitcast_convert_type(bits, np.float64 if bits.dtype == np.int64 else np.float32)
+
+
+def power_of_two(exponent: Array) -> Array:
+    """2**exponent for a whole exponent, and 0 on underflow."""
+    bias = exponent_bias(exponent)
+    field = jnp.clip(exponent + bias, 0, 2 * bias).astype(jnp.int32)
+    return from_bits(field.astype(jnp.int64 if is_double(exponent) else jnp.int32) << mantissa_bits(exponent))
 
 
 def to_ordinal(x: Array) -> Array:

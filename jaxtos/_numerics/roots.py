@@ -68,7 +68,9 @@ def _extrapolate(search: _Search, residual: Array, slope: Array | None, anchor: 
         step = jnp.where((search.steps == 0) & anchored, -residual * jnp.sign(distance), step)
     else:
         step = -residual / (slope * distance)
-    return x + distance * jnp.where(anchored, jnp.expm1(step), step)
+    proposal = x + distance * jnp.where(anchored, jnp.expm1(step), step)
+    beside_anchor = from_ordinal(to_ordinal(proposal) + jnp.where(distance > 0, 1, -1))
+    return jnp.where(anchored & (proposal == anchor) & (x != beside_anchor), beside_anchor, proposal)
 
 
 def find_root(
@@ -145,7 +147,7 @@ def find_root(
             last_x=x,
             last_residual=residual,
             last_step=_floats_between(chosen, x),
-            older_step=search.last_step,
+            older_step=jnp.where(trusted | noisy, search.last_step, jnp.inf),  # a fresh start after a split
             done=search.done | done,
         )
 

@@ -12,20 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._numerics.floats import clamp, from_bits, is_double, largest, mantissa_bits, smallest, to_bits
+from jaxtos._numerics.floats import (
+    clamp,
+    exponent_bias,
+    largest,
+    mantissa_bits,
+    power_of_two,
+    smallest,
+    to_bits,
+)
 from jaxtos._numerics.logspace import safe_log, sum_rows
 from jaxtos._numerics.node import Node
-
-
-def _bias(x: Array) -> int:
-    return 1023 if is_double(x) else 127
-
-
-def _power_of_two(exponent: Array) -> Array:
-    """2**exponent for a whole exponent, and 0 on underflow."""
-    bias = _bias(exponent)
-    field = jnp.clip(exponent + bias, 0, 2 * bias).astype(jnp.int32)
-    return from_bits(field.astype(jnp.int64 if is_double(exponent) else jnp.int32) << mantissa_bits(exponent))
 
 
 def _rescaled_log(x: Array) -> Array:
@@ -104,7 +101,7 @@ class Wide(Plain):
     def total(self) -> Self:
         top = self.exponent.max(0)
         unit = jnp.maximum(top, -largest(top))
-        return type(self)(sum_rows(self.mantissa * _power_of_two(self.exponent - unit)), top)
+        return type(self)(sum_rows(self.mantissa * power_of_two(self.exponent - unit)), top)
 
     def __mul__(self, other: Self) -> Self:
         return type(self)(self.mantissa * other.mantissa, self.exponent + other.exponent)
@@ -118,12 +115,12 @@ class Wide(Plain):
 
     def aligned(self, *others: Self) -> list[Array]:
         top = self._top(*others)
-        return [term.mantissa * _power_of_two(term.exponent - top) for term in (self, *others)]
+        return [term.mantissa * power_of_two(term.exponent - top) for term in (self, *others)]
 
     def plus(self, *others: Self) -> Self:
         """The sum, with its mantissa brought back to [1, 2)."""
         total = functools.reduce(jnp.add, self.aligned(*others))
         field = (to_bits(total) >> mantissa_bits(total)).astype(jnp.int32)
-        excess = jnp.where(total > 0, field - _bias(total), 0).astype(total.dtype)
+        excess = jnp.where(total > 0, field - exponent_bias(total), 0).astype(total.dtype)
         exponent = jnp.where(total == 0, -jnp.inf, self._top(*others) + excess)
-        return type(self)(total * _power_of_two(-excess), exponent)
+        return type(self)(total * power_of_two(-excess), exponent)

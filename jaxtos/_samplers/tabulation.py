@@ -115,7 +115,7 @@ def tabulate(problem: Problem, coarseness: float = 1.0) -> Table:
     rounding = (following(magnitude) - magnitude) / safe_width  # the share of the cell that one float holds
 
     error = mass * (_SAFETY * misfit + stray)
-    allowed = jnp.minimum(0.7 * tolerance, 0.05 * mass) + 2 * mass * rounding + 4 * inner * noise
+    allowed = jnp.minimum(0.7 * tolerance, 0.05 * mass) + 5 * mass * rounding + 4 * inner * noise
     passes = ((error <= allowed) & order.has_density) | (width == 0)
     error = jnp.where(passes, error, 0) + jnp.where(width > 0, coarseness * mass * rounding, 0)
     step = None

@@ -46,6 +46,16 @@ def _at_each(name: str, function: Callable[[Array], Array], points: Array) -> Ar
     return values
 
 
+def _accept(
+    key: Array, propose: Proposer, shape: tuple[int, ...], max_proposals: int | None, bound_name: str
+) -> Accepted:
+    count = math.prod(shape)
+    budget = budget_for(count, max_proposals)
+    return conclude(
+        run_fresh(lambda key: harvest(Stream.of(key), propose, count, budget), key), shape, bound_name
+    )
+
+
 def accept_reject(
     key: Array,
     log_density: Callable[[Array], Array],
@@ -100,11 +110,7 @@ def accept_reject(
         rounding = 8 * epsilon(log_g) * finite_or(jnp.abs(log_f) + jnp.abs(log_g), 0)
         return x, jnp.where(log_chance <= rounding, jnp.minimum(log_chance, 0), log_chance)
 
-    count = math.prod(shape)
-    budget = budget_for(count, max_proposals)
-    return conclude(
-        run_fresh(lambda key: harvest(Stream.of(key), propose, count, budget), key), shape, "log_bound"
-    )
+    return _accept(key, propose, shape, max_proposals, "log_bound")
 
 
 def _under_a_lid(density: Callable[[Array], Array], low: Any, high: Any, bound: Any) -> Proposer:
@@ -141,10 +147,7 @@ def lahiri(
         (5, 2)
     """
     check_key(key)
-    shape, propose = check_shape(shape), _under_a_lid(density, low, high, bound)
-    count = math.prod(shape)
-    budget = budget_for(count, max_proposals)
-    return conclude(run_fresh(lambda key: harvest(Stream.of(key), propose, count, budget), key), shape)
+    return _accept(key, _under_a_lid(density, low, high, bound), check_shape(shape), max_proposals, "bound")
 
 
 @jit("count", "budget")
