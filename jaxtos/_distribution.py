@@ -13,8 +13,9 @@ from jaxtos._interval import Interval
 from jaxtos._law.gradient import is_reparameterised
 from jaxtos._law.order import Order
 from jaxtos._law.problem import Problem
-from jaxtos._request import Arguments, prepare, structure_of
+from jaxtos._request import Arguments
 from jaxtos._sampling import draw
+from jaxtos._solving import prepare, structure_of
 
 
 def batch_slicer(batch: tuple[int, ...], slices: Any) -> Any:

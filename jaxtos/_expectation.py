@@ -17,8 +17,9 @@ from jaxtos._numerics.compiling import jit
 from jaxtos._numerics.derivatives import refuse_derivative, with_derivative
 from jaxtos._numerics.floats import finite_or
 from jaxtos._numerics.random import Stream
-from jaxtos._request import Arguments, prepare
+from jaxtos._request import Arguments
 from jaxtos._samplers import boxes, pivot
+from jaxtos._solving import prepare
 
 _JUMPS = (
     "expectation has no unbiased gradient by a single component that has both atoms and a density, or gaps "

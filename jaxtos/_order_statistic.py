@@ -17,7 +17,8 @@ from jaxtos._components.reading import promote
 from jaxtos._components.spec import Kind, Spec, is_concrete, number
 from jaxtos._distribution import Law, batch_slicer
 from jaxtos._law.order import Order
-from jaxtos._request import Arguments, prepare
+from jaxtos._request import Arguments
+from jaxtos._solving import prepare
 
 
 @dataclasses.dataclass(frozen=True)

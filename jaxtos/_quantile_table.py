@@ -17,9 +17,10 @@ from jaxtos._numerics.compiling import jit
 from jaxtos._numerics.floats import epsilon
 from jaxtos._numerics.node import Node, static
 from jaxtos._numerics.random import Stream
-from jaxtos._request import Arguments, prepare
+from jaxtos._request import Arguments
 from jaxtos._samplers import inversion, tabulation
 from jaxtos._sampling import deliver
+from jaxtos._solving import prepare
 
 
 class QuantileTable(Node):

@@ -16,9 +16,10 @@ from jaxtos._law.problem import Problem, Request, reconnect
 from jaxtos._numerics.compiling import jit
 from jaxtos._numerics.derivatives import refuse_derivative
 from jaxtos._numerics.random import Stream
-from jaxtos._request import Arguments, check_cells, is_known, prepare, structure_of
+from jaxtos._request import Arguments
 from jaxtos._samplers import batches, boxes, pivot, regions, rejection
 from jaxtos._samplers.boxes import Draws
+from jaxtos._solving import check_cells, is_known, prepare, structure_of
 
 
 def deliver(y: Array, problem: Problem, dtype: Any) -> Array:

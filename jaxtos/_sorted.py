@@ -14,10 +14,11 @@ from jaxtos._numerics.control import map_points
 from jaxtos._numerics.elementary import stored
 from jaxtos._numerics.random import Level, Stream
 from jaxtos._numerics.running import running_max
-from jaxtos._request import Arguments, prepare
+from jaxtos._request import Arguments
 from jaxtos._samplers import inversion, ordered
 from jaxtos._samplers.tabulation import tabulate
 from jaxtos._sampling import deliver
+from jaxtos._solving import prepare
 
 _LEVELS = {
     "auto": ordered.sequential,

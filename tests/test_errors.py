@@ -81,6 +81,25 @@ def test_bad_arguments(change, error, message):
         jaxtos.sample(**GOOD | change)
 
 
+@pytest.mark.parametrize(
+    ("components", "k", "window"),
+    [
+        ([tfd.Gamma(2.0, 1.0), tfd.Beta(3.0, 1.0), tfd.Cauchy(0.0, 1.0), NORMAL], 1, (2, 3)),
+        ([tfd.Sample(tfd.Exponential(1.0), 10**9), NORMAL], 2, (None, [1, -1])),
+        ([tfd.Poisson(2.0), tfd.Geometric(0.5)], 1, (0.25, 0.75)),
+    ],
+)
+def test_a_window_off_the_supports_is_refused_with_no_mass_compiled(components, k, window, monkeypatch):
+    monkeypatch.delattr(jaxtos._solving, "_solve")
+    with pytest.raises(ValueError, match="probability zero"):
+        jaxtos.sample(KEY, components, k, *window)
+
+
+def test_a_window_between_two_atoms():
+    with pytest.raises(ValueError, match="probability zero"):
+        jaxtos.sample(KEY, jaxtos.Empirical([0.5, 2.5]), 1, 1, 2)
+
+
 def test_a_traced_rank():
     with pytest.raises(TypeError, match=r"k=.*static"):
         jax.jit(lambda k: jaxtos.sample(**GOOD | {"k": k}))(1)

@@ -11,7 +11,8 @@ import jaxtos
 import oracle
 from conformance import KEY, assert_follows, floats_away
 from jaxtos import _methods
-from jaxtos._request import Arguments, prepare
+from jaxtos._request import Arguments
+from jaxtos._solving import prepare
 from oracle import PAPER, Part, build
 from test_composites import two_modes
 
