@@ -30,8 +30,11 @@ def assert_shares(labels, probabilities):
 
 
 def floats_away(x, count):
+    """Subnormals are stepped over: XLA has none."""
+    tiny, way = np.finfo(x.dtype).tiny, x.dtype.type(np.sign(count))
     for _ in range(abs(count)):
-        x = np.nextafter(x, np.array(np.inf * count, x.dtype))
+        moved = np.nextafter(x, way * x.dtype.type(np.inf))
+        x = np.where(np.abs(moved) < tiny, way * tiny * (x == 0), moved)[()]
     return x
 
 

@@ -318,3 +318,23 @@ def test_second_derivatives_of_many_tiny_masses():
         return jaxtos.log_mass(tfd.Sample(tfd.Exponential(rate**2), 2), 1, lows).sum()
 
     assert jax.jit(jax.hessian(total))(1.0) == pytest.approx(-4 * lows.sum())
+
+
+def outliers(p):
+    weights = tfd.Categorical(jnp.stack([p[0], 0 * p[0]]))
+    return [tfd.Mixture(weights, [tfd.Normal(p[0], 1), tfd.Uniform(-p[1], p[1])])], 1
+
+
+def closed_forms(p):
+    shifted = [family(p[0], p[1]) for family in (tfd.Normal, tfd.Logistic, tfd.Cauchy, tfd.Laplace)]
+    others = [tfd.Weibull(p[1], 2 + p[0]), tfd.Exponential(p[1]), tfd.Uniform(-p[0], 2 * p[1])]
+    return [*shifted, tfd.Sample(others[0], 2), *others[1:]], 5
+
+
+@pytest.mark.parametrize("problem", [closed_forms, pytest.param(outliers, marks=pytest.mark.slow)])
+def test_a_quantile_moves_as_its_finite_differences_do(problem):
+    quantiles = jax.jit(
+        lambda p: jaxtos.OrderStatistic(*problem(p), high=9.0).quantile(np.array([0.02, 0.3, 0.9]))
+    )
+    p = np.array([0.5, 1.5])
+    np.testing.assert_allclose(jax.jacfwd(quantiles)(p).T, differences(quantiles, p), atol=1e-6)

@@ -153,7 +153,8 @@ class Mixture(OfGroups):
 
     @property
     def may_have_gaps(self) -> bool:
-        return super().may_have_gaps or self.has_movable_ends
+        bounded = sum(group.size for group in self.groups if not group.members.covers_line)
+        return super().may_have_gaps or (self.has_movable_ends and bounded > 1)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -113,6 +113,11 @@ class Family(Node):
         return False
 
     @property
+    def covers_line(self) -> bool:
+        """Whether the density is known to be positive everywhere."""
+        return False
+
+    @property
     def has_movable_ends(self) -> bool:
         """Whether the support depends on the parameters."""
         return any(part.has_movable_ends for part in self.parts)

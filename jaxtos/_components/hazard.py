@@ -172,6 +172,10 @@ class Gumbel(Hazard):
 
     of_upper_tail: ClassVar[bool] = False
 
+    @property
+    def covers_line(self) -> bool:
+        return True
+
     def _hazard(self, x: Array) -> tuple[Array, Array]:
         log_h = -standardise(x, self.loc, self.scale)
         return _exp(log_h), log_h

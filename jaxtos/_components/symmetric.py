@@ -24,6 +24,10 @@ class Symmetric(Continuous):
     loc: Array
     scale: Array
 
+    @property
+    def covers_line(self) -> bool:
+        return True
+
     def log_tail_at(self, distance: Array) -> Array:
         raise NotImplementedError
 
