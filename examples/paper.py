@@ -65,8 +65,8 @@ def main(counts: tuple[int, ...] = (100, 10_000, 300_000), draws: int = 10_000) 
     the_map(*axes[:, 0])
     distances = [cdfs(axes[0, 1], "2a", 3.0, 8.0, draws), cdfs(axes[1, 1], "2b", 0.1, 0.9, draws)]
     print(
-        f"Largest distance from the true cdf: {distances[0]:.4f} on [3, "
-        f"8] and {distances[1]:.4f} on [0.1, 0.9]"
+        "Largest distance from the true cdf: "
+        f"{distances[0]:.4f} on [3, 8] and {distances[1]:.4f} on [0.1, 0.9]"
     )
     timings(*axes[:, 2], counts, draws)
     print("The paper's sampler beat rejection only below a mass of 5 to 10%. Panel 3b shows where these do.")

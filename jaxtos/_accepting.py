@@ -101,8 +101,7 @@ def conclude(result: tuple[Accepted, Array, Array], shape: tuple[int, ...], boun
     if is_concrete(missing) and np.asarray(missing) > 0:
         raise ValueError(
             f"Ran out of tries: {int(accepted.proposals):,} proposals left {int(missing):,} of "
-            f"{math.prod(shape):,} "
-            "draws unfilled. Propose closer to the target, or raise max_proposals."
+            f"{math.prod(shape):,} draws unfilled. Propose closer to the target, or raise max_proposals."
         )
     return accepted._replace(value=jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), accepted.value))
 

@@ -50,9 +50,8 @@ def check_limits(method: str, request: Request) -> None:
     if method == "pivot" and (cells := _pivot_cells(n, k, batch)) > MOST_CELLS:
         raise ValueError(
             f'method="pivot" needs {cells:,} cells for n={n}, k={k} and the batch shape {batch}, '
-            "over the limit of "
-            f"{MOST_CELLS:,}. Split the batch, or pass iid components as tfd.Sample to `sample` with "
-            'method="auto".'
+            f"over the limit of {MOST_CELLS:,}. Split the batch, or pass iid components as tfd.Sample "
+            'to `sample` with method="auto".'
         )
 
 

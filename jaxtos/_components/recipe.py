@@ -126,9 +126,8 @@ def take_apart(thing: Any) -> Spec:
     if not _accepts(cls, tuple(parameters)):
         if _holds_tracer(thing):
             raise TypeError(
-                f"{cls.__name__} holds traced values, "
-                "but its `parameters` are not its constructor's arguments. "
-                "Set `self._parameters = dict(locals())`, as they were on entry, "
+                f"{cls.__name__} holds traced values, but its `parameters` are not its constructor's "
+                "arguments. Set `self._parameters = dict(locals())`, as they were on entry, "
                 "at the end of its `__init__`."
             )
         return Spec({}, Kind(cls.__name__, _ByIdentity(thing), fixed_shape=shape or ()), dtype)

@@ -18,8 +18,8 @@ def read_vertices(vertices: Any, dimension: int | None, fewest: int) -> tuple[An
     dtype, vertices = default_dtype(vertices), real_array("vertices", vertices, finite=True)
     if vertices.ndim != 2 or len(vertices) < fewest or dimension not in (None, vertices.shape[1]):
         raise ValueError(
-            f"vertices has the shape {vertices.shape}. Pass at least {fewest} points, as an array [m, "
-            f"{dimension or 'd'}]."
+            f"vertices has the shape {vertices.shape}. "
+            f"Pass at least {fewest} points, as an array [m, {dimension or 'd'}]."
         )
     return (np.asarray(vertices, np.float64) if is_concrete(vertices) else vertices), dtype
 
