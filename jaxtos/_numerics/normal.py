@@ -44,15 +44,14 @@ def mills_ratio(t: Array) -> tuple[Array, Array]:
 
 @functools.cache
 def _inverse_coefficients(degree: int) -> list[float]:
-    """A Chebyshev fit of t / (sqrt(L) - sqrt(log 2)) in (log 2 / L)**(1/8), where L = -log P(Z > t)."""
+    """A fit of t / (sqrt(L) - sqrt(log 2)) in 2 (log 2 / L)**(1/8) - 1, where L = -log P(Z > t)."""
     nodes = np.polynomial.chebyshev.chebpts1(400)
     depth = _LOG_2 / ((1 + nodes) / 2) ** 8
     t = -special.ndtri_exp(-depth)
     polish = (special.log_ndtr(-t) + depth) * special.erfcx(t / math.sqrt(2)) * math.sqrt(math.pi / 2)
     factor = np.sqrt(depth) - math.sqrt(_LOG_2)
-    return np.polynomial.chebyshev.chebfit(
-        nodes, (t + polish) / factor, degree, w=np.minimum(factor, 1)
-    ).tolist()
+    fit = np.polynomial.chebyshev.chebfit(nodes, (t + polish) / factor, degree, w=np.minimum(factor, 1))
+    return np.polynomial.chebyshev.cheb2poly(fit).tolist()  # their sizes add up to 3, so no digits are lost
 
 
 @jax.jit
@@ -60,11 +59,11 @@ def invert_upper_tail(log_p: Array) -> Array:
     """The t >= 0 with log P(Z > t) = log_p: one polynomial, for every log_p <= log(1/2)."""
     coefficients = _inverse_coefficients(40 if is_double(log_p) else 15)
     root = jnp.sqrt(-log_p)
-    twice_x = 4 * _LOG_2**0.125 / jnp.sqrt(jnp.sqrt(root)) - 2
-    latest, earlier = jnp.full_like(root, coefficients[-1]), jnp.zeros_like(root)
-    for coefficient in coefficients[-2:0:-1]:  # Clenshaw's recurrence
-        latest, earlier = twice_x * latest + (coefficient - earlier), latest
-    return (root - math.sqrt(_LOG_2)) * (0.5 * twice_x * latest + (coefficients[0] - earlier))
+    # The quotient goes inside: XLA makes `rsqrt` of one outside, and does not vectorise it in float64.
+    x = 2 * jnp.sqrt(jnp.sqrt(math.sqrt(_LOG_2) / root)) - 1
+    # Four short chains of products run side by side, where one long one would wait on itself.
+    chains = [polynomial(coefficients[i::4], jnp.square(x * x)) for i in range(4)]
+    return (root - math.sqrt(_LOG_2)) * polynomial(chains, x)
 
 
 def normal_score(level: Level) -> Array:
