@@ -30,7 +30,7 @@ def _read(table: Table, problem: Problem, level: Level) -> Array:
         atom, start = (take(x, cell) for x in table.step)
         y = jnp.where(jnp.where(level.is_upper, level.p < start, level.p > start), atom, y)
     y = jnp.where(failed, jnp.inf, clamp(y, table.edges[..., 0], table.edges[..., -1]))
-    return stored(jnp.where(problem.is_point, problem.low, jnp.where(problem.is_sound, y, 0)))
+    return jnp.where(problem.is_point, problem.low, jnp.where(problem.is_sound, y, 0))
 
 
 def _solve(table: Table, problem: Problem, level: Level, wanted: Array, ask_devices: bool) -> Array:
@@ -62,7 +62,8 @@ def _finish(
     count, batch = len(y), problem.batch
     length = min(control.divisor_from(min(_LONGEST_ROW, y.size // _LANES), count), count)
     rows = -(-count // length)
-    grid = jnp.pad(y, [(0, rows * length - count)] + [(0, 0)] * len(batch)).reshape(rows, length, *batch)
+    padding = [(0, rows * length - count)] + [(0, 0)] * len(batch)
+    grid = jnp.pad(stored(y), padding).reshape(rows, length, *batch)
     columns = jax.lax.broadcasted_iota(np.int32, grid.shape, 1)
     starts = length * jax.lax.broadcasted_iota(np.int32, (rows, *batch), 0)
     rounds = _most_in_a_row(length, table.failed_mass) if is_random else jnp.asarray(length)
@@ -95,11 +96,12 @@ def draw_from(table: Table, stream: Stream, problem: Problem, count: int) -> Arr
         return stream.levels(0, draws, problem.batch, problem.low.dtype)
 
     y = _read(table, problem, level_at(jnp.arange(count, dtype=np.uint32)))
-    return (
-        control.refine_if(y == jnp.inf, lambda: _finish(table, problem, y, level_at, True), y)
-        if y.size
-        else y
-    )
+
+    def mend() -> Array:
+        return control.refine_if(y == jnp.inf, lambda: _finish(table, problem, y, level_at, True), y)
+
+    # No random level reaches the open cells, so the draws of a flawless table need no inspection.
+    return control.refine_if(table.failed_mass > 0, mend, y) if y.size else y
 
 
 def quantile(table: Table, problem: Problem, level: Level) -> Array:
