@@ -114,7 +114,7 @@ def auto() -> None:
     """Methods that would take several times the best are left out, to save time."""
     print('\n| n | k | Draws | Batch | Best method | Its time | `"auto"` / best |')
     print("|---" * 7 + "|")
-    sizes = [(1, 1), (10**4, 1), (10**5, 1), (10**7, 1), (1, 10**4), (10**4, 30)]
+    sizes = [(1, 1), (10**4, 1), (10**5, 1), (3 * 10**5, 1), (10**7, 1), (1, 10**4), (10**4, 30)]
     for (n, k), (draws, batch) in itertools.product([(3, 1), (8, 4), (100, 50)], sizes):
         if n * k * batch > 10**7:
             continue

@@ -72,12 +72,14 @@ def choose(order: Order, batch: tuple[int, ...], count: int) -> str:
     size = max(math.prod(batch), 1)
     if not order.is_searched and not order.has_atoms:  # one closed form: a table has nothing to save
         return "pivot"
-    one_draw, one_cdf = 0.0, 4.0 * count_cells(order.groups, order.depth)
+    one_draw, one_cdf = 0.0, 2.4 * count_cells(order.groups, order.depth)
+    selection = 30 if order.depth > 16 else 0  # a deep rank is found by bisection
     for group in order.groups:
         member = group.members
         is_looked_up = member.has_atoms and (not member.is_searched or (member.is_whole and count >= 128))
-        one_draw += group.size * group.copies * (60 if is_looked_up else 5000 if member.is_searched else 14)
-        one_cdf += group.size * (800 if member.is_searched else 150)
+        inverse = 60 if is_looked_up else 5000 if member.is_searched else 20
+        one_draw += group.size * group.copies * (inverse + selection)
+        one_cdf += group.size * (800 if member.is_searched else 90)
         if is_block(group):  # incomplete beta functions: one if the group is alone, else one for each count
             one_cdf += 1500 * group.size * (1 if group.copies == order.n else min(order.depth, group.copies))
     times = {
