@@ -11,7 +11,9 @@ import jaxtos
 import oracle
 from conformance import KEY, assert_follows, floats_away
 from jaxtos import _methods
+from jaxtos._numerics.random import Stream
 from jaxtos._request import Arguments
+from jaxtos._samplers import inversion
 from jaxtos._solving import prepare
 from oracle import PAPER, Part, build
 from test_composites import two_modes
@@ -73,3 +75,11 @@ def test_rare_windows_leave_few_draws_to_solve(dtype):
     """Each failed cell costs a search for its draws, so their mass must not grow in the tails."""
     for window in np.array([(400, np.inf), (4000, np.inf), (-np.inf, -200), (5, 5.001)], dtype):
         assert jaxtos.tabulate(build(PAPER, dtype), 3, *window)._table.failed_mass < 2e-3
+
+
+def test_the_most_extreme_random_bits_land_in_a_checked_cell(dtype, monkeypatch):
+    table = jaxtos.tabulate(build([Part("Normal", loc=0, scale=1)], dtype), 1)
+    assert table._table.failed_mass == 0  # so no draw is solved
+    monkeypatch.setattr(Stream, "words", lambda *_: (jnp.arange(2, dtype=np.uint32), jnp.zeros(2, np.uint32)))
+    y = jax.jit(lambda: inversion.draw_from(table._table, Stream.of(KEY), table._problem, 2))()
+    np.testing.assert_allclose(y, np.array([1, -1]) * stats.norm.ppf(2.0**-64), rtol=1e-3)
