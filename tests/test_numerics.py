@@ -8,6 +8,7 @@ from jax.extend.random import threefry_2x32
 from scipy import special
 
 from jaxtos._numerics import elementary, normal
+from jaxtos._numerics.incomplete import log_beta_tails
 from jaxtos._numerics.random import Stream, threefry
 from jaxtos._numerics.roots import find_root
 from jaxtos._numerics.running import running_max, running_sum
@@ -68,3 +69,12 @@ def test_running_totals():
     x = RNG.random((5000, 2)).astype(np.float32)
     np.testing.assert_allclose(jax.jit(running_sum)(x), np.cumsum(x, 0, float), rtol=1e-6)
     np.testing.assert_array_equal(jax.jit(running_max)(x), np.maximum.accumulate(x))
+
+
+def test_the_short_rule_for_ranks_has_every_digit(x64):
+    ranks = np.array([1.0, 2, 3, 10, 500, 1e5])
+    a, b, level = (x.ravel() for x in np.meshgrid(ranks, ranks, [1e-12, 1e-3, 0.2, 0.45, 0.6, 0.999]))
+    x = special.betaincinv(a, b, level)
+    log_cdf, log_sf = log_beta_tails(*map(jnp.asarray, (a, b, np.log(x), np.log1p(-x))), are_ranks=True)
+    np.testing.assert_allclose(log_cdf, np.log(special.betainc(a, b, x)), atol=1e-11, rtol=0)
+    np.testing.assert_allclose(log_sf, np.log(special.betaincc(a, b, x)), atol=1e-11, rtol=0)

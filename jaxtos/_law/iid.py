@@ -19,7 +19,7 @@ def _log_rank_between(cut: Cut, a: Array, b: Array) -> Array:
     log_x, log_y = tails_from_smaller(jnp.stack([cut.below, cut.up_to]), jnp.stack([cut.rest, cut.above]))
     at_zero, at_one = log_x == -jnp.inf, log_y == -jnp.inf
     log_cdf, log_sf = log_beta_tails(
-        a, b, *(jnp.where(at_zero | at_one, LOG_HALF, x) for x in (log_x, log_y))
+        a, b, *(jnp.where(at_zero | at_one, LOG_HALF, x) for x in (log_x, log_y)), are_ranks=True
     )
     wide = subtract_tails(
         jnp.where(at_zero, -jnp.inf, jnp.where(at_one, 0, log_cdf)),

@@ -5,6 +5,7 @@ integral of exp(-drop(s)) over the distance s from x, which one Gauss rule gives
 parameters of any size. It can be differentiated by every argument, any number of times.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -60,9 +61,14 @@ def log_beta_kernel(a: Array, b: Array, log_x: Array, log_y: Array) -> Array:
     return constant - _deviance(a, -slope, log_x - log_share_a) - _deviance(b, slope, log_y - log_share_b)
 
 
-def _log_integral(drop: Callable[[Array], Array], slope: Array, curvature: Array) -> Array:
-    """log of the integral of exp(-drop(s)) over s > 0, for a convex drop that starts from 0."""
-    depth, size = (38.0, 56) if is_double(slope) else (18.0, 24)
+def _log_integral(
+    drop: Callable[[Array], Array], slope: Array, curvature: Array, is_steep: bool = False
+) -> Array:
+    """log of the integral of exp(-drop(s)) over s > 0, for a convex drop that starts from 0.
+
+    A steep drop, whose slope far out is at least 1, leaves no long slow tail and needs fewer nodes.
+    """
+    depth, size = (38.0, 32 if is_steep else 56) if is_double(slope) else (18.0, 24)
     scale = lax.stop_gradient(1 / (jnp.abs(slope) + jnp.sqrt(curvature) + 1))
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -93,9 +99,11 @@ def log_gamma_tails(a: Array, x: Array, log_x: Array) -> tuple[Array, Array]:
     return tails_from(log_gamma_kernel(a, x, log_x) + integral, is_upper)
 
 
-@jax.jit
-def log_beta_tails(a: Array, b: Array, log_x: Array, log_y: Array) -> tuple[Array, Array]:
-    """log I_x(a, b) and log I_y(b, a), for 0 < x = 1 - y < 1."""
+@functools.partial(jax.jit, static_argnames="are_ranks")
+def log_beta_tails(
+    a: Array, b: Array, log_x: Array, log_y: Array, *, are_ranks: bool = False
+) -> tuple[Array, Array]:
+    """log I_x(a, b) and log I_y(b, a), for 0 < x = 1 - y < 1. `are_ranks` promises that a, b >= 1."""
     is_upper = log_x - log_y > log(jnp.maximum(a, _SMALLEST_SPLIT) / jnp.maximum(b, _SMALLEST_SPLIT))
     x, y = jnp.exp(jnp.where(is_upper, log_y, log_x)), jnp.exp(jnp.where(is_upper, log_x, log_y))
     near, far = jnp.where(is_upper, b, a), jnp.where(is_upper, a, b)
@@ -110,5 +118,5 @@ def log_beta_tails(a: Array, b: Array, log_x: Array, log_y: Array) -> tuple[Arra
             close, slope * s + (a + b) * bend, near * s + (a + b) * jnp.where(is_upper, log_x, log_y)
         )
 
-    integral = _log_integral(drop, slope, (a + b) * x * y)
+    integral = _log_integral(drop, slope, (a + b) * x * y, is_steep=are_ranks)
     return tails_from(log_beta_kernel(a, b, log_x, log_y) + integral, is_upper)
