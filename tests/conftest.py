@@ -21,10 +21,10 @@ def pytest_configure(config):
 
 
 def _is_slow(item):
-    marker = item.get_closest_marker("slow")
     given = getattr(getattr(item, "callspec", None), "params", {}).values()
-    return marker is not None and (
+    return any(
         not marker.args or any(isinstance(x, str) and x in marker.args for x in given)
+        for marker in item.iter_markers("slow")
     )
 
 

@@ -17,6 +17,7 @@ def test_two_host_devices(method):
     assert result.returncode == 0 and result.stdout.count("ok ") >= 3, result.stderr
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -73,7 +73,7 @@ def test_the_program_follows_the_families_not_n():
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.slow("regions")
+@pytest.mark.slow("regions", "inversion")
 def test_vmap_in_scan_in_jit(method):
     locs, lows = jnp.array([0.0, 2.0]), jnp.array([0.25, 1.0])
 

@@ -33,6 +33,7 @@ def random_problem(seed, dtype):
 @pytest.mark.parametrize(
     "seed", [seed if seed == 1 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(60)]
 )
+@pytest.mark.slow("float64")
 def test_properties(seed, dtype):
     parts, k, low, middle, high = random_problem(seed + 1000 * dtype.itemsize, dtype)
     components = oracle.build(parts, dtype)
