@@ -208,6 +208,7 @@ def assert_posterior(rates, latent):
     assert latent.min() > 1 and abs(latent.mean() - 4 / 3) < 0.33
 
 
+@pytest.mark.slow  # the manual's code runs this client too
 def test_in_tfps_nuts():
     @tfd.JointDistributionCoroutineAutoBatched
     def model():
@@ -228,6 +229,7 @@ def test_in_tfps_nuts():
     assert model.sample(seed=KEY).times.shape == OBSERVED.shape
 
 
+@pytest.mark.slow  # the manual's code runs this client too
 def test_in_numpyro():
     def model():
         rate = numpyro.sample("rate", numpyro.distributions.Gamma(2.0, 1.0))
