@@ -24,6 +24,9 @@ def the_paper() -> None:
         law, center=5, domain=(3, 8), random_state=np.random.default_rng(0)
     )
     set_up = time.perf_counter() - start
+    unbounded = NumericalInversePolynomial(
+        ByHand(-np.inf, np.inf), center=5, random_state=np.random.default_rng(0)
+    )
     table, open_table = jaxtos.tabulate(components, 3, 3, 8), jaxtos.tabulate(components, 3)
     windows = {"0.84": (3, 8), "0.0048": (0.1, 0.9), "1e-200": (400, np.inf)}
     draw = functools.partial(jaxtos.sample, KEY, components, 3, shape=MILLION)
@@ -48,6 +51,7 @@ def the_paper() -> None:
         "uniform": lambda: uniform(KEY),
         "tfp": lambda: proposals_by_tfp(KEY, components),
         "open": lambda: open_table.sample(KEY, MILLION),
+        "open rvs": lambda: unbounded.rvs(MILLION),
         "far": lambda: draw(*windows["1e-200"]),
     }
     times = race(exact | boxes | others, seconds=20)
@@ -58,7 +62,7 @@ def the_paper() -> None:
         check_law(
             name, function(), far_cdf if name.endswith("1e-200") else ByHand(*windows[name.split()[1]]).cdf
         )
-    for name in ("tfp", "open"):
+    for name in ("tfp", "open", "open rvs"):
         check_law(name, others[name](), law.untruncated_cdf)
     check_law("far", others["far"](), far_cdf)
 
@@ -72,7 +76,13 @@ def the_paper() -> None:
         MILLION,
     )
     report("The same", times["table"], "`jax.random.uniform`", each["uniform"], MILLION)
-    report("The same with no bounds, so with kinks", times["open"], rvs, each["rvs"], MILLION)
+    report(
+        "The same with no bounds, so with kinks",
+        times["open"],
+        f"{rvs} on that law",
+        each["open rvs"],
+        MILLION,
+    )
     report("`sample`, table set-up included", times["auto"], f"{rvs} alone", each["rvs"], MILLION)
     report("The same", times["auto"], '`"rejection"` at mass 0.84', each["rejection"], MILLION)
     report("The same at mass 1e-200", times["far"], "itself at mass 0.84", each["auto"], MILLION)

@@ -5,6 +5,7 @@ import os
 
 import jax
 
+import first_calls
 import peers
 import scaling
 from timing import heading
@@ -15,7 +16,9 @@ SECTIONS = {
     "mesh": peers.mesh,
     "gradient": scaling.gradient,
     "growth": scaling.growth,
-    "first": scaling.first_calls,
+    "list": scaling.long_list,
+    "first": first_calls.programs,
+    "likelihood": first_calls.likelihoods,
     "memory": scaling.memory,
     "auto": scaling.auto,
 }

@@ -74,19 +74,11 @@ print(time.perf_counter() - start, peak_bytes())
     return seconds, peak
 
 
-def first_calls() -> None:
+def long_list() -> None:
     def first(set_up: str, call: str) -> Time:
         seconds = min(_in_a_new_process(set_up, call)[0] for _ in range(2))
         return Time(seconds, seconds)
 
-    gamma = first(
-        "one = jnp.ones(())", "jax.jit(lambda key: tfd.Gamma(2 * one, one).sample(10_000, seed=key))(KEY)"
-    )
-    for draws in (10_000, 1_000_000):
-        own = first("c = paper()", f"jaxtos.sample(KEY, c, 3, 3, 8, shape={draws})")
-        report(
-            f"The first call for {draws:,} draws", own, "that of a jitted `tfd.Gamma(…).sample`", gamma.best
-        )
     small, large = (
         first(
             f"c = [tfd.Normal(x, 1) for x in np.linspace(0, 1, {n})]",
@@ -98,16 +90,20 @@ def first_calls() -> None:
 
 
 def memory() -> None:
-    print("\n| Work | Peak memory of the process |\n|---|---|")
+    print("\n| Work | First call | Peak memory of the process |\n|---|---|---|")
     pivot = "jaxtos.sample(KEY, normals({}), {}, 0.0, shape={}, method='pivot')".format
+    sets = "jaxtos.sample(KEY, normals(125, {}), 30, 0.0)".format
     slope = "jax.jit(jax.grad(lambda c: jaxtos.sample(KEY, c, 500, 0.0, shape=1000).mean()))(normals(1000))"
     for work, call in {
         "Nothing but the imports": "0",
         "10,000 pivot draws at n = 1,000, k = 500": pivot(1000, 500, 10**4),
         "10,000,000 pivot draws at n = 100, k = 50": pivot(100, 50, 10**7),
         "The gradient of 1,000 draws at n = 1,000, k = 500": slope,
+        "A draw for each of 100,000 parameter sets at n = 125, k = 30": sets(100_000),
+        "The same for 200,000": sets(200_000),
     }.items():
-        print(f"| {work} | {_in_a_new_process('pass', call)[1] / 1e9:.2f} GB |", flush=True)
+        seconds, peak = _in_a_new_process("pass", call)
+        print(f"| {work} | {seconds:.1f} s | {peak / 1e9:.2f} GB |", flush=True)
 
 
 def auto() -> None:
@@ -116,8 +112,6 @@ def auto() -> None:
     print("|---" * 7 + "|")
     sizes = [(1, 1), (10**4, 1), (10**5, 1), (3 * 10**5, 1), (10**7, 1), (1, 10**4), (10**4, 30)]
     for (n, k), (draws, batch) in itertools.product([(3, 1), (8, 4), (100, 50)], sizes):
-        if n * k * batch > 10**7:
-            continue
         methods = (
             ["auto"]
             + ["pivot"] * (n * draws <= 10**8)

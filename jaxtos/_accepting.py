@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._checks import real_array, static_int
-from jaxtos._components.spec import is_concrete
 from jaxtos._numerics.accept_reject import MOST_PROPOSALS, accept_reject, block_size
 from jaxtos._numerics.compiling import compiled
 from jaxtos._numerics.derivatives import refuse_derivative
 from jaxtos._numerics.random import Stream
+from jaxtos._numerics.staging import is_concrete
 
 NO_GRADIENT = (
     "This sampler has no unbiased gradient. Wrap its inputs in jax.lax.stop_gradient, or use "

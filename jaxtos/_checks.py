@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtos._components.reading import promote
-from jaxtos._components.spec import as_array, is_concrete
+from jaxtos._components.spec import as_array
+from jaxtos._numerics.staging import is_concrete
 
 MOST_DRAWS = 2**31 - 1
 

@@ -13,6 +13,7 @@ from jaxtos._interval import Interval
 from jaxtos._law.gradient import is_reparameterised
 from jaxtos._law.order import Order
 from jaxtos._law.problem import Problem
+from jaxtos._numerics.staging import is_concrete
 from jaxtos._request import Arguments
 from jaxtos._sampling import draw
 from jaxtos._solving import prepare, structure_of
@@ -33,6 +34,8 @@ def batch_slicer(batch: tuple[int, ...], slices: Any) -> Any:
 class Law(tfd.Distribution):
     """A subclass gives `_arguments`, and calls `_start` in place of the constructor."""
 
+    _solved: Problem | None = None  # kept once it is known
+
     def _start(self, parameters: dict[str, Any], dtype: Any) -> None:
         tfd.Distribution.__init__(
             self,
@@ -47,8 +50,13 @@ class Law(tfd.Distribution):
     def _arguments(self) -> Arguments:
         raise NotImplementedError
 
-    def _problem(self) -> Problem:
-        return prepare(self._arguments().request())
+    def _problem(self, block: int = 0) -> Problem:
+        if self._solved is not None:
+            return self._solved
+        problem = prepare(self._arguments().request(), block=block)
+        if all(map(is_concrete, jax.tree.leaves(problem))):
+            self._solved = problem
+        return problem
 
     def _structure(self) -> Order:
         return structure_of(self._arguments().request())

@@ -10,10 +10,11 @@ from jax import Array
 from jaxtos._checks import default_dtype, real_array
 from jaxtos._components.finite import Finite
 from jaxtos._components.registry import table_kind, weight_rules
-from jaxtos._components.spec import Spec, cast, finite, is_concrete
+from jaxtos._components.spec import Spec, cast, finite
 from jaxtos._distribution import Law, batch_slicer
 from jaxtos._numerics.compiling import jit
 from jaxtos._numerics.logspace import safe_log
+from jaxtos._numerics.staging import is_concrete
 from jaxtos._request import Arguments
 
 _RULES = (finite("values"), *weight_rules("weights"))

@@ -12,11 +12,11 @@ from jaxtos import _methods
 from jaxtos._checks import check_key, static_int
 from jaxtos._components.composite import Truncated
 from jaxtos._components.family import Cut, Family
-from jaxtos._law.problem import Problem
+from jaxtos._drawing import Sampling
+from jaxtos._law.problem import Problem, Request
 from jaxtos._numerics.compiling import jit
 from jaxtos._numerics.derivatives import refuse_derivative, with_derivative
 from jaxtos._numerics.floats import finite_or
-from jaxtos._numerics.random import Stream
 from jaxtos._request import Arguments
 from jaxtos._samplers import boxes, pivot
 from jaxtos._solving import prepare
@@ -56,13 +56,14 @@ def _guard(problem: Problem) -> Problem:
     return problem.replace(order=problem.order.replace(groups=groups))
 
 
-@jit("count", "dtype")
-def _draw(key: Array, problem: Problem, positions: Array, *, count: int, dtype: Any) -> tuple[Array, Array]:
+@jit("sampling", "dtype")
+def _draw(
+    key: Array, request: Request, problem: Problem, positions: Array, *, sampling: Sampling, dtype: Any
+) -> tuple[Array, Array]:
     """The components, with their path derivative, and zeros whose derivative is the score."""
-    problem = _guard(problem)
-    fixed = lax.stop_gradient(problem)
-    draws, labels = boxes.draw_labelled(pivot.labeller(fixed), Stream.of(key), fixed, count)
-    rows = jnp.moveaxis(draws.components, -1, 0), jnp.moveaxis(labels, -1, 0)
+    problem, is_long = _guard(problem), sampling.is_chunked(request)
+    (draws, labels), _ = sampling.run(key, request if is_long else problem)
+    rows = draws.components.swapaxes(0, 1), labels.swapaxes(0, 1)
 
     def path(_: Array, inputs: tuple[Problem, Any]) -> Array:
         return boxes.by_component(inputs[0], _path, inputs[1])
@@ -125,7 +126,8 @@ def expectation(
     arguments, count = Arguments.read(components, k, low, high, dtype), static_int("num_draws", num_draws, 1)
     request = arguments.request()
     _methods.check_limits("pivot", request)
-    x, score = _draw(key, prepare(request), request.stacks.positions(), count=count, dtype=arguments.dtype)
+    sampling, positions = Sampling("pivot", pivot.draw_jointly, count), request.stacks.positions()
+    x, score = _draw(key, request, prepare(request), positions, sampling=sampling, dtype=arguments.dtype)
     for _ in range(score.ndim):
         fn = jax.vmap(fn)
     return jax.tree.map(lambda values: _average(values, score), fn(x))

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 
 from jaxtos._checks import where
-from jaxtos._components.spec import is_concrete
 from jaxtos._law.order import Order, count_cells, is_block
 from jaxtos._law.problem import Problem, Request
 from jaxtos._law.recurrence import MOST_CELLS
 from jaxtos._numerics.random import Stream
-from jaxtos._samplers import direct, inversion, pivot, regions, rejection
+from jaxtos._numerics.staging import is_concrete
+from jaxtos._samplers import cells, direct, inversion, pivot, regions, rejection
 
 SAMPLERS: dict[str, Callable[[Stream, Problem, int], Array]] = {
     "regions": regions.draw,
@@ -21,7 +21,18 @@ SAMPLERS: dict[str, Callable[[Stream, Problem, int], Array]] = {
     "rejection": rejection.draw,
     "direct": direct.draw,  # chosen by "auto" alone
 }
+JOINT_SAMPLERS = {
+    "regions": regions.draw_jointly,
+    "pivot": pivot.draw_jointly,
+    "rejection": rejection.draw_jointly,
+}
 METHODS = ("auto", "regions", "pivot", "inversion", "rejection")
+
+
+# Seconds to compile beyond the quickest, which "auto" spreads over the calls that a program may get.
+_COMPILING = {"regions": 0.0, "pivot": 0.0, "direct": 0.3, "inversion": 1.0}
+_EXPECTED_CALLS = 200
+_MOST_IN_REGIONS = 8  # with more components, its volumes leave the cache and its gain is gone
 
 
 def check_rows(n: int, k: int) -> int:
@@ -36,22 +47,34 @@ def check_rows(n: int, k: int) -> int:
     return rows
 
 
-def _pivot_cells(n: int, k: int, batch: tuple[int, ...]) -> int:
-    return n * min(k, n - k + 1) * math.prod(batch)
+def _pivot_cells(n: int, k: int) -> int:
+    return n * min(k, n - k + 1)
+
+
+def work_space(method: str, request: Request) -> int:
+    """Roughly how many values a method keeps for each batch element."""
+    n, members = request.stacks.count, sum(group.size for group in request.stacks.groups)
+    if method in ("inversion", "direct"):
+        return members * (cells.COUNT if method == "inversion" else 4)
+    return 3 * n + (regions.count_rows(n, request.k) if method == "regions" else _pivot_cells(n, request.k))
 
 
 def check_limits(method: str, request: Request) -> None:
-    n, k, batch = request.stacks.count, request.k, request.batch
-    if method == "regions" and (cells := check_rows(n, k) * math.prod(batch)) > MOST_CELLS:
+    n, k = request.stacks.count, request.k
+    if method == "regions":
+        check_rows(n, k)
+    if method == "pivot" and (count := _pivot_cells(n, k)) > MOST_CELLS:
         raise ValueError(
-            f'method="regions" needs {cells:,} volumes for the batch shape {batch}, over the limit of '
-            f'{MOST_CELLS:,}. Use method="pivot".'
+            f'method="pivot" needs {count:,} cells for n={n}, k={k}, over the limit of {MOST_CELLS:,}. '
+            'Pass iid components as tfd.Sample to `sample` with method="auto".'
         )
-    if method == "pivot" and (cells := _pivot_cells(n, k, batch)) > MOST_CELLS:
+
+
+def check_volumes(request: Request) -> None:
+    if (count := regions.count_rows(request.stacks.count, request.k) * math.prod(request.batch)) > MOST_CELLS:
         raise ValueError(
-            f'method="pivot" needs {cells:,} cells for n={n}, k={k} and the batch shape {batch}, '
-            f"over the limit of {MOST_CELLS:,}. Split the batch, or pass iid components as tfd.Sample "
-            'to `sample` with method="auto".'
+            f"transform needs {count:,} volumes for the batch shape {request.batch}, over the limit of "
+            f"{MOST_CELLS:,}. Split the batch, or use sample_components."
         )
 
 
@@ -68,7 +91,10 @@ def check_rejection(problem: Problem, count: int) -> None:
 
 
 def choose(order: Order, batch: tuple[int, ...], count: int) -> str:
-    """The method of least estimated time. The constants are nanoseconds on one CPU; only ratios matter."""
+    """The method of least estimated time, compiling included.
+
+    The constants are nanoseconds, fitted to the "auto" benchmark on one CPU. Only their ratios matter.
+    """
     size = max(math.prod(batch), 1)
     if not order.is_searched and not order.has_atoms:  # one closed form: a table has nothing to save
         return "pivot"
@@ -83,12 +109,16 @@ def choose(order: Order, batch: tuple[int, ...], count: int) -> str:
         if is_block(group):  # incomplete beta functions: one if the group is alone, else one for each count
             one_cdf += 1500 * group.size * (1 if group.copies == order.n else min(order.depth, group.copies))
     times = {
-        "pivot": 6 * _pivot_cells(order.n, order.k, ()) + count * one_draw,
-        "inversion": 25_000 * one_cdf + 2e6 / size + count * 6,
-        "direct": count * 25 * one_cdf + 1e6 / size,
+        "pivot": 6 * _pivot_cells(order.n, order.k) + count * one_draw,
+        "inversion": 15_000 * one_cdf + count * 6,
+        "direct": count * 25 * one_cdf,
     }
+    if order.n <= _MOST_IN_REGIONS:  # one search for the box saves a uniform for each component
+        times["regions"] = 3 * order.n * regions.count_rows(order.n, order.k) + count * (
+            one_draw - 3 * order.n
+        )
     if order.has_atoms:  # a cell with several atoms in it is solved draw by draw
         times["inversion"] += count * one_cdf * (0.01 if order.is_whole else 20)
-    if _pivot_cells(order.n, order.k, batch) > MOST_CELLS:
+    if _pivot_cells(order.n, order.k) > MOST_CELLS:
         del times["pivot"]
-    return min(times, key=times.__getitem__)
+    return min(times, key=lambda method: size * times[method] + 1e9 * _COMPILING[method] / _EXPECTED_CALLS)

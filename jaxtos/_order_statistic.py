@@ -14,9 +14,10 @@ from jaxtos._components.composite import Truncated
 from jaxtos._components.family import Family
 from jaxtos._components.group import Group
 from jaxtos._components.reading import promote
-from jaxtos._components.spec import Kind, Spec, is_concrete, number
+from jaxtos._components.spec import Kind, Spec, number
 from jaxtos._distribution import Law, batch_slicer
 from jaxtos._law.order import Order
+from jaxtos._numerics.staging import BLOCK, is_concrete
 from jaxtos._request import Arguments
 from jaxtos._solving import prepare
 
@@ -83,7 +84,7 @@ class OrderStatistic(Law):
         self._state = Arguments.read(components, k, low, high, dtype)
         request = self._state.request()
         if all(map(is_concrete, jax.tree.leaves(request))):
-            prepare(request)
+            self._solved = prepare(request)
         given = {"components": components, "k": k, "low": low, "high": high, "dtype": dtype}
         self._start({**given, "validate_args": validate_args, "name": name}, self._state.dtype)
 
@@ -132,10 +133,10 @@ class OrderStatistic(Law):
         )
 
     def _mean(self) -> Array:
-        return _queries.moments(self._problem())[0].astype(self.dtype)
+        return _queries.moments(self._problem(BLOCK))[0].astype(self.dtype)
 
     def _variance(self) -> Array:
-        return _queries.moments(self._problem())[1].astype(self.dtype)
+        return _queries.moments(self._problem(BLOCK))[1].astype(self.dtype)
 
     def index_probs(self) -> Array:
         """The probability that each component is Y. Tied components share it equally.
@@ -148,5 +149,5 @@ class OrderStatistic(Law):
             >>> [round(p, 4) for p in race.index_probs().tolist()]
             [0.25, 0.75]
         """
-        request = self._state.request()
-        return _queries.index_probs(prepare(request), request.stacks.positions()).astype(self.dtype)
+        positions = self._state.request().stacks.positions()
+        return _queries.index_probs(self._problem(BLOCK), positions).astype(self.dtype)

@@ -18,7 +18,7 @@ from jaxtos._numerics.floats import epsilon
 from jaxtos._numerics.node import Node, static
 from jaxtos._numerics.random import Stream
 from jaxtos._request import Arguments
-from jaxtos._samplers import inversion, tabulation
+from jaxtos._samplers import cells, inversion, tabulation
 from jaxtos._sampling import deliver
 from jaxtos._solving import prepare
 
@@ -123,7 +123,7 @@ def tabulate(
         True
     """
     arguments = Arguments.read(components, k, low, high, dtype)
-    problem = prepare(arguments.request())
+    problem = prepare(arguments.request(), block=cells.COUNT)
     return QuantileTable(
         problem, _tabulate(problem, dtype=arguments.dtype), len(problem.batch), arguments.dtype
     )

@@ -2,17 +2,23 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtos._components.family import log_mass_between
 from jaxtos._components.group import concatenate
 from jaxtos._law import integrals
 from jaxtos._law.gradient import biased, is_reparameterised
 from jaxtos._law.problem import Problem
-from jaxtos._numerics.compiling import jit
+from jaxtos._numerics.compiling import compiled, jit, staged
 from jaxtos._numerics.derivatives import refuse_derivative, with_derivative
 from jaxtos._numerics.floats import finite_or
+from jaxtos._numerics.logspace import difference, tails_from_smaller
 from jaxtos._numerics.random import Level
+from jaxtos._numerics.staging import BLOCK, is_plain, map_blocks
+
+_MOST_BLOCKS = 8  # each costs a dispatch, so beyond this a program for the whole shape runs much sooner
 
 
 def _answer(problem: Problem, value: Array, at_point: Any, is_known: Array | bool = True) -> Array:
@@ -24,24 +30,63 @@ def _log_indicator(holds: Array, like: Array) -> Array:
     return jnp.where(holds, jnp.zeros((), like.dtype), -jnp.inf)
 
 
+def _is_small(problem: Problem, x: Array) -> bool:
+    """Whether this is a plain call with so few points that sharing programs matters more than speed."""
+    return is_plain(problem, x) and 0 < x.size <= _MOST_BLOCKS * BLOCK and problem.is_cheap
+
+
 @jit()
-def log_prob(problem: Problem, y: Array) -> Array:
+def _log_prob(problem: Problem, y: Array) -> Array:
     law, y = problem.law, y.astype(problem.low.dtype)
-    value = law.log_density(y) if law.has_density else law.log_between(y, y)
-    if law.has_density and law.has_atoms:
-        atom = law.log_between(y, y)
-        value = jnp.where(atom > -jnp.inf, atom, value)
+    with problem.order.tuned_for_launch(sites=1 if all(problem.is_open) else 2):
+        value = law.log_density(y) if law.has_density else law.log_between(y, y)
+        if law.has_density and law.has_atoms:
+            atom = law.log_between(y, y)
+            value = jnp.where(atom > -jnp.inf, atom, value)
     return _answer(problem, value, _log_indicator(y == problem.low, y), ~jnp.isnan(y))
 
 
-@jit()
-def log_tails(problem: Problem, y: Array) -> tuple[Array, Array]:
-    y = y.astype(problem.low.dtype)
-    log_cdf, log_sf = problem.law.log_tails(y)
+def log_prob(problem: Problem, y: Array) -> Array:
+    return (
+        jax.device_put(map_blocks(_log_prob, problem, y)) if _is_small(problem, y) else _log_prob(problem, y)
+    )
+
+
+def _deliver_tails(problem: Problem, y: Array, log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
     return (
         _answer(problem, log_cdf, _log_indicator(y >= problem.low, y), ~jnp.isnan(y)),
         _answer(problem, log_sf, _log_indicator(y < problem.low, y), ~jnp.isnan(y)),
     )
+
+
+@jit()
+def _log_tails(problem: Problem, y: Array) -> tuple[Array, Array]:
+    y = y.astype(problem.low.dtype)
+    with problem.order.tuned_for_launch(sites=1 if all(problem.is_open) else 2):
+        return _deliver_tails(problem, y, *problem.law.log_tails(y))
+
+
+@jax.jit
+def _halves(problem: Problem, y: Array) -> list[tuple[Array, Array]]:
+    low, high, y = jnp.broadcast_arrays(problem.low, problem.high, y.astype(problem.low.dtype))
+    return [(low, jnp.minimum(y, high)), (jnp.maximum(problem.order.over(y), low), high)]
+
+
+@jax.jit
+def _join_halves(problem: Problem, y: Array, log_masses: list[Array]) -> tuple[Array, Array]:
+    tails = tails_from_smaller(*(difference(x, problem.log_weight) for x in log_masses))
+    return _deliver_tails(problem, y.astype(problem.low.dtype), *tails)
+
+
+@staged
+def _log_tails_of_block(problem: Problem, y: Array) -> tuple[Array, Array]:
+    return _join_halves(problem, y, [log_mass_between(problem.order, *ends) for ends in _halves(problem, y)])
+
+
+def log_tails(problem: Problem, y: Array) -> tuple[Array, Array]:
+    if _is_small(problem, y):
+        return jax.device_put(map_blocks(_log_tails_of_block, problem, y))
+    return _log_tails(problem, y)
 
 
 def level_of(problem: Problem, u: Array) -> Level:
@@ -66,30 +111,53 @@ def deliver_quantile(y: Array, u: Array, problem: Problem) -> Array:
     return _answer(problem, y, problem.low, (u >= 0) & (u <= 1))
 
 
-@jit()
+@staged
+def _quantile(problem: Problem, u: Array) -> Array:
+    return _deliver_quantile(
+        integrals.find_quantiles(lax.stop_gradient(problem).law, _level_of(problem, u)), u, problem
+    )
+
+
+_level_of = jax.jit(lambda problem, u: level_of(problem, u.astype(problem.low.dtype)))
+_deliver_quantile = jax.jit(lambda y, u, problem: deliver_quantile(y, u.astype(y.dtype), problem))
+_whole_quantile = compiled(_quantile)
+
+
 def quantile(problem: Problem, u: Array) -> Array:
-    fixed, u = lax.stop_gradient(problem), u.astype(problem.low.dtype)
-    return deliver_quantile(fixed.order.draw(*fixed.law.support(), level_of(problem, u)), u, problem)
+    return (
+        jax.device_put(map_blocks(_quantile, problem, u))
+        if _is_small(problem, u)
+        else _whole_quantile(problem, u)
+    )
 
 
-@jit()
-def moments(problem: Problem) -> tuple[Array, Array]:
-    mean, variance = integrals.moments(problem.law)
+@jax.jit
+def _deliver_moments(problem: Problem, mean: Array, variance: Array) -> tuple[Array, Array]:
     return _answer(problem, mean, problem.low), _answer(problem, variance, 0)
 
 
-@jit()
+@staged
+def moments(problem: Problem) -> tuple[Array, Array]:
+    return _deliver_moments(problem, *integrals.moments(problem.law))
+
+
+@staged
 def index_probs(problem: Problem, positions: Array) -> Array:
+    is_one_member = len(problem.order.groups) == problem.order.groups[0].size == 1
+    return _deliver_shares(
+        problem, None if is_one_member else integrals.member_probabilities(problem.law), positions
+    )
+
+
+@jax.jit
+def _deliver_shares(problem: Problem, members: Array | None, positions: Array) -> Array:
     order = problem.order
-    if len(order.groups) == order.groups[0].size == 1:
+    if members is None:
         return jnp.where(
             problem.is_sound[..., None], jnp.full(order.n, 1 / order.n, problem.low.dtype), jnp.nan
         )
-    members = _answer(
-        problem,
-        integrals.member_probabilities(problem.law),
-        order.survey(concatenate(list(problem.cuts))).shares,
-    )
+    at_point = 0 if any(problem.is_open) else order.survey(concatenate(list(problem.cuts))).shares
+    members = _answer(problem, members, at_point)
     ends = [sum(group.size for group in order.groups[:i]) for i in range(1, len(order.groups))]
     probs = jnp.concatenate(
         [g.expand(x / g.copies) for g, x in zip(order.groups, jnp.split(members, ends), strict=True)]

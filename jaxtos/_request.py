@@ -9,9 +9,10 @@ from jaxtos._checks import check_dtype, check_rank, real_array, strong_dtype, wh
 from jaxtos._components.collection import Entries
 from jaxtos._components.group import Group
 from jaxtos._components.reading import promote
-from jaxtos._components.spec import cast, is_concrete
+from jaxtos._components.spec import cast
 from jaxtos._law.problem import Request
 from jaxtos._numerics.node import Node, static
+from jaxtos._numerics.staging import is_concrete
 
 
 class Arguments(Node):
@@ -71,7 +72,7 @@ class Arguments(Node):
         self.entries.check(stacks)
         _check_order(*self._bounds)
         low, high = cast(cast(self._bounds, self.dtype), working)
-        return Request(stacks, low, high, self.k, batch)
+        return Request(stacks, low, high, self.k, batch, (self.low is None, self.high is None))
 
 
 def _check_order(low: Any, high: Any) -> None:

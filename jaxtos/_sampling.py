@@ -3,23 +3,22 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxtos import _methods
 from jaxtos._checks import check_choice, check_key, check_rank, check_shape, real_array, static_int, where
-from jaxtos._components.spec import is_concrete
+from jaxtos._drawing import Sampling
 from jaxtos._law.gradient import biased, with_implicit_gradient
-from jaxtos._law.problem import Problem, Request, reconnect
+from jaxtos._law.problem import Problem, Request
 from jaxtos._numerics.compiling import jit
 from jaxtos._numerics.derivatives import refuse_derivative
-from jaxtos._numerics.random import Stream
+from jaxtos._numerics.staging import is_concrete
 from jaxtos._request import Arguments
-from jaxtos._samplers import batches, boxes, pivot, regions, rejection
+from jaxtos._samplers import regions
 from jaxtos._samplers.boxes import Draws
-from jaxtos._solving import check_cells, is_known, prepare, structure_of
+from jaxtos._solving import check_cells, prepare, structure_of
 
 
 def deliver(y: Array, problem: Problem, dtype: Any) -> Array:
@@ -27,63 +26,25 @@ def deliver(y: Array, problem: Problem, dtype: Any) -> Array:
     return jnp.where(problem.is_sound, with_implicit_gradient(y, problem.law), jnp.nan).astype(dtype)
 
 
-@jit("shape", "method", "dtype")
+@jit("sampling", "shape", "dtype")
 def _sample(
-    key: Array, problem: Problem, traced: Request | None, *, shape: tuple[int, ...], method: str, dtype: Any
-) -> Array:
-    if math.prod(shape + problem.batch) == 0:
-        return jnp.zeros(shape + problem.batch, dtype)
-    y = _methods.SAMPLERS[method](Stream.of(key), problem, math.prod(shape))
-    problem = problem if traced is None else reconnect(problem, traced)
-    return deliver(y, problem, dtype).reshape(shape + problem.batch)
-
-
-@jit("shape", "dtype")
-def _solve_and_sample(
-    key: Array, fixed: Request, request: Request, *, shape: tuple[int, ...], dtype: Any
+    key: Array, source: Problem | Request, *, sampling: Sampling, shape: tuple[int, ...], dtype: Any
 ) -> tuple[Array, Array]:
-    y, verdicts = batches.draw(Stream.of(key), fixed, math.prod(shape))
-    problem = reconnect(verdicts, request)
-    return deliver(y, problem, dtype).reshape(shape + request.batch), problem.is_sound
-
-
-def _is_drawn_in_batches(request: Request, count: int, method: str) -> bool:
-    """Whether there are many parameter sets, or could be under a `vmap`, and the pivot method draws."""
-    if not (batches.can_take(request) and count * math.prod(request.batch)):
-        return False
-    if is_known(request) and batches.count_chunks(request) == 1:
-        return False
-    if method == "auto":
-        method = _methods.choose(structure_of(request), request.batch, count)
-    return method == "pivot"
-
-
-def _prepare_for(method: str, request: Request, count: int) -> Problem:
-    _methods.check_limits(method, request)
-    problem = prepare(request)
-    if method == "rejection":
-        _methods.check_rejection(problem, count)
-    return problem
+    if math.prod(shape + source.batch) == 0:
+        return jnp.zeros(shape + source.batch, dtype), jnp.array(True)
+    y, problem = sampling.run(key, source)
+    return deliver(y, problem, dtype).reshape(shape + source.batch), problem.is_sound
 
 
 def draw(key: Array, arguments: Arguments, shape: Any, method: str) -> Array:
     check_key(key)
     check_choice("method", method, _methods.METHODS)
     shape, request = check_shape(shape), arguments.request()
-    # A draw's derivative does not pass through the solution, so that is spared being differentiated.
-    traced = request if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(request)) else None
-    fixed, count = request if traced is None else lax.stop_gradient(request), math.prod(shape)
-    if _is_drawn_in_batches(fixed, count, method):
-        _methods.check_limits(method, request)
-        check_cells(request)
-        y, is_sound = _solve_and_sample(key, fixed, request, shape=shape, dtype=arguments.dtype)
-        if is_known(fixed) and not (is_concrete(is_sound) and np.asarray(is_sound).all()):
-            prepare(fixed)  # raises, with the cause
-        return y
-    problem = _prepare_for(method, fixed, count)
     if method == "auto":
-        method = _methods.choose(problem.order, problem.batch, count)
-    return _sample(key, problem, traced, shape=shape, method=method, dtype=arguments.dtype)
+        check_cells(request)
+        method = _methods.choose(structure_of(request), request.batch, math.prod(shape))
+    sampling = Sampling(method, _methods.SAMPLERS[method], math.prod(shape))
+    return sampling.call(_sample, key, request, shape=shape, dtype=arguments.dtype)
 
 
 def sample(
@@ -141,22 +102,28 @@ def _deliver_all(draws: Draws, problem: Problem, positions: Array, dtype: Any) -
     )
 
 
-@jit("shape", "method", "dtype")
+@jit("sampling", "shape", "dtype")
 def _sample_components(
-    key: Array, problem: Problem, positions: Array, *, shape: tuple[int, ...], method: str, dtype: Any
-) -> Draws:
-    problem = lax.stop_gradient(refuse_derivative(problem, biased("sample_components")))
-    stream, count, full = Stream.of(key), math.prod(shape), shape + problem.batch
+    key: Array,
+    source: Problem | Request,
+    positions: Array,
+    *,
+    sampling: Sampling,
+    shape: tuple[int, ...],
+    dtype: Any,
+) -> tuple[Draws, Array]:
+    source, full = (
+        lax.stop_gradient(refuse_derivative(source, biased("sample_components"))),
+        shape + source.batch,
+    )
     if math.prod(full) == 0:
-        return Draws(
-            jnp.zeros(full, dtype), jnp.zeros((*full, len(positions)), dtype), jnp.zeros(full, np.int32)
-        )
-    if method == "rejection":
-        draws = rejection.draw_components(stream, problem, count)
-    else:
-        labeller = (regions if method == "regions" else pivot).labeller(problem)
-        draws, _ = boxes.draw_labelled(labeller, stream, problem, count)
-    return Draws(*(x.reshape(shape + x.shape[1:]) for x in _deliver_all(draws, problem, positions, dtype)))
+        none = jnp.zeros(full, dtype), jnp.zeros((*full, len(positions)), dtype), jnp.zeros(full, np.int32)
+        return Draws(*none), jnp.array(True)
+    (draws, _), problem = sampling.run(key, source)
+    draws = _deliver_all(
+        draws._replace(components=jnp.moveaxis(draws.components, 1, -1)), problem, positions, dtype
+    )
+    return Draws(*(x.reshape(shape + x.shape[1:]) for x in draws)), problem.is_sound
 
 
 def sample_components(
@@ -193,9 +160,9 @@ def sample_components(
         "pivot" if method == "auto" else method,
     )
     shape, request = check_shape(shape), arguments.request()
-    problem = _prepare_for(method, request, math.prod(shape))
-    return _sample_components(
-        key, problem, request.stacks.positions(), shape=shape, method=method, dtype=arguments.dtype
+    sampling = Sampling(method, _methods.JOINT_SAMPLERS[method], math.prod(shape))
+    return sampling.call(
+        _sample_components, key, request, request.stacks.positions(), shape=shape, dtype=arguments.dtype
     )
 
 
@@ -233,6 +200,7 @@ def transform(
     arguments, u = Arguments.read(components, k, low, high, dtype), real_array("u", u)
     request, n = arguments.request(), arguments.entries.count
     _methods.check_limits("regions", request)
+    _methods.check_volumes(request)
     if u.shape[-1:] != (n,):
         raise ValueError(
             f"u has the shape {u.shape}. Give it a last axis of length {n}, one for each component."

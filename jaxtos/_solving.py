@@ -9,16 +9,24 @@ import numpy as np
 from jax import Array
 
 from jaxtos._checks import where
-from jaxtos._components.spec import is_concrete
-from jaxtos._law.order import Order, count_cells
-from jaxtos._law.problem import Problem, Request, order_of, solve
+from jaxtos._law import batches
+from jaxtos._law.order import Order, count_cells, is_block
+from jaxtos._law.problem import Problem, Request, order_of, reconnect, solve
 from jaxtos._law.recurrence import MOST_CELLS
 from jaxtos._numerics.compiling import compiled, jit
+from jaxtos._numerics.staging import is_concrete
+
+_VALUES_PER_ROW = 4  # that each kernel reads or writes for a component, roughly
 
 
-@jit()
-def _solve(request: Request) -> tuple[Problem, Array]:
-    problem = solve(request)
+@jit("block")
+def _solve(request: Request, *, block: int) -> tuple[Problem, Array]:
+    def solve_chunk(job: batches.Job) -> Problem:
+        return solve(job.request, block).replace(order=None, low=None, high=None)
+
+    rows = sum(group.size * (1 if is_block(group) else group.copies) for group in request.stacks.groups)
+    width = _VALUES_PER_ROW * rows + min(request.k, request.stacks.count - request.k + 1, 1000)
+    problem = reconnect(batches.in_chunks(solve_chunk, batches.Job(request), width), request)
     return problem, problem.is_sound
 
 
@@ -99,14 +107,14 @@ def check_cells(request: Request) -> None:
         )
 
 
-def prepare(request: Request, *, needs_mass: bool = True) -> Problem:
+def prepare(request: Request, *, needs_mass: bool = True, block: int = 0) -> Problem:
     """Concrete arguments are solved at once, even inside a caller's `jit`, so that they can raise."""
     check_cells(request)
     can_raise = is_known(request)
     with jax.core.eval_context() if can_raise else contextlib.nullcontext():
         if can_raise and needs_mass:
             _check_supports(request)
-        problem, is_sound = _solve(request)
+        problem, is_sound = _solve(request, block=0 if can_raise else block)
         if is_concrete(is_sound) and not np.asarray(is_sound).all():
             _explain(problem, needs_mass)
     return problem

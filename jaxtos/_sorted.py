@@ -11,7 +11,7 @@ from jaxtos._checks import check_choice, check_key, check_shape, static_int
 from jaxtos._law.problem import Problem
 from jaxtos._numerics.compiling import jit
 from jaxtos._numerics.control import map_points
-from jaxtos._numerics.elementary import stored
+from jaxtos._numerics.fusion import stored
 from jaxtos._numerics.random import Level, Stream
 from jaxtos._numerics.running import running_max
 from jaxtos._request import Arguments

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._components.continuous import Continuous
-from jaxtos._components.family import Family
+from jaxtos._components.family import Family, Point
 from jaxtos._components.group import Group, concatenate, count_components
+from jaxtos._numerics.fusion import stored
 from jaxtos._numerics.node import static
 from jaxtos._numerics.random import Level
 
@@ -38,11 +39,21 @@ class Assorted(Continuous):
     def _each(self, function: Callable[..., T], *arguments: Any) -> T:
         full = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in jax.tree.leaves(arguments)))
         axis = len(full) - 1 - self.rank
-        rows = jax.tree.map(lambda x: jnp.moveaxis(jnp.broadcast_to(x, full), axis, 0), arguments)
+        rows = jax.tree.map(
+            lambda x: jnp.moveaxis(jnp.expand_dims(x, range(len(full) - x.ndim)), axis, 0), arguments
+        )
+        is_shared = all(len(x) == 1 for x in jax.tree.leaves(rows))
         results, start = [], 0
         for group in self.groups:
-            own = jax.tree.map(lambda x, a=start, b=start + group.size: x[a:b], rows)
-            result = group.apply(function, full[:axis] + full[axis + 1 :], each=own)
+            shape = full[:axis] + full[axis + 1 :]
+            if is_shared:
+                result = group.apply(function, shape, shared=jax.tree.map(lambda x: x[0], rows))
+            else:
+                own = jax.tree.map(
+                    lambda x, a=start, b=start + group.size: x[a:b] if len(x) > 1 else x.repeat(b - a, 0),
+                    rows,
+                )
+                result = group.apply(function, shape, each=own)
             results.append(jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), result))
             start += group.size
         return concatenate(results, axis)
@@ -50,17 +61,11 @@ class Assorted(Continuous):
     def support(self) -> tuple[Array, Array]:
         return self._each(lambda member: member.support())
 
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        return self._each(lambda member, x: member._log_tails(x), x)
-
-    def _log_density(self, x: Array) -> Array:
-        return self._each(lambda member, x: member._log_density(x), x)
-
-    def _log_density_at_ends(self) -> tuple[Any, Any]:
-        return self._each(lambda member: tuple(map(member.constant, member._log_density_at_ends())))
+    def evaluate(self, x: Array) -> Point:
+        return self._each(lambda member, x: member.evaluate(x), x)
 
     def _invert(self, level: Level) -> Array:
-        return self._each(lambda member, level: member._invert(level), level)
+        return self._each(lambda member, level: stored(member._invert(level)), level)
 
     @property
     def has_closed_motion(self) -> bool:
@@ -74,7 +79,7 @@ class Assorted(Continuous):
 
 def _is_plain(group: Group) -> bool:
     cls = type(group.members)
-    inherits = all(getattr(cls, name, None) is getattr(Continuous, name) for name in ("cut", "_wide_cut"))
+    inherits = all(getattr(cls, name, None) is getattr(Continuous, name) for name in ("measure", "evaluate"))
     return inherits and group.copies == 1 and not group.members.is_searched
 
 

@@ -1,5 +1,6 @@
 """The `components` argument: read entry by entry, then stacked by family."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,8 +12,9 @@ from jax import Array
 from jaxtos._components.assorted import assort
 from jaxtos._components.group import Group, count_components
 from jaxtos._components.reading import promote, read_entry
-from jaxtos._components.spec import cast, is_concrete
+from jaxtos._components.spec import Spec, cast
 from jaxtos._numerics.node import Node, static
+from jaxtos._numerics.staging import is_concrete
 
 
 class Entries(Node):
@@ -95,6 +97,10 @@ def _stack(values: Sequence[Any], dtype: Any) -> Any:
     return jnp.stack(cast(values, dtype))
 
 
+def _members_first(x: Array, size: int) -> Array:
+    return jnp.moveaxis(jnp.broadcast_to(x, (*x.shape[:-1], size)), -1, 0)
+
+
 class Stacks(Node):
     """Groups of `Spec`s. `runs` gives the user's positions of their components, if those have moved."""
 
@@ -110,12 +116,17 @@ class Stacks(Node):
         return np.concatenate([np.arange(*run, dtype=np.int32) for run in self.runs or ((0, self.count),)])
 
     def build(self) -> tuple[Group, ...]:
-        def members(group: Group) -> Any:
-            spec = jax.tree.map(jnp.asarray, group.members)
-            return jax.vmap(lambda one: one.build())(spec) if group.layout == "stacked" else spec.build()
+        def build(group: Group) -> Group:
+            group = jax.tree.map(jnp.asarray, group)
+            if (
+                group.layout == "trailing" and group.members.is_elementwise
+            ):  # a short last axis is not vectorised
+                group = jax.tree.map(lambda x: _members_first(x, group.size), group).replace(layout="stacked")
+            make = jax.vmap(Spec.build) if group.layout == "stacked" else Spec.build
+            return group.replace(members=make(group.members))
 
-        return assort(tuple(group.replace(members=members(group)) for group in self.groups))
+        return assort(tuple(map(build, self.groups)))
 
     def is_valid(self, batch: tuple[int, ...]) -> Array:
-        checks = [group.apply(lambda spec: spec.is_valid(), batch) for group in self.groups]
-        return jnp.concatenate(checks).all(0)
+        checks = [group.apply(Spec.is_valid, group.batch_shape).all(0) for group in self.groups]
+        return jnp.broadcast_to(functools.reduce(jnp.logical_and, checks), batch)

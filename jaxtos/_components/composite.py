@@ -1,5 +1,6 @@
 """Laws made of other laws: truncations and mixtures."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -12,7 +13,9 @@ from jaxtos._components.group import Group, concatenate
 from jaxtos._components.lattice import whole_numbers_from
 from jaxtos._numerics.control import refine_if
 from jaxtos._numerics.floats import clamp, finite_or, smallest
-from jaxtos._numerics.logspace import difference, log_add, log_sum, share, tails_from
+from jaxtos._numerics.fusion import materialize
+from jaxtos._numerics.logspace import difference, log_add, log_sum, share, tails_from, tails_from_smaller
+from jaxtos._numerics.node import static
 from jaxtos._numerics.random import Level
 
 T = TypeVar("T")
@@ -25,6 +28,7 @@ class Truncated(Family):
     low: Array
     high: Array
     log_mass: Array
+    is_open: tuple[bool, bool] = static(default=(False, False))  # which bounds are known to be infinite
 
     @staticmethod
     def of(base: Family, low: Array, high: Array) -> "Truncated":
@@ -64,7 +68,11 @@ class Truncated(Family):
         return difference(self.base.log_between(low, high), self.log_mass)
 
     def log_density(self, x: Array) -> Array:
-        return self._normalise(x, self.base.log_density(x))
+        log_density = self.base.log_density(x)
+        return log_density if all(self.is_open) else self._normalise(x, log_density)
+
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self.base.log_tails(x) if all(self.is_open) else super().log_tails(x)
 
     def log_noise(self, x: Array) -> Array:
         return difference(log_sum(self.base.log_noise(self.stack(self.low, x, self.high))), self.log_mass)
@@ -80,29 +88,43 @@ class Truncated(Family):
         wide = clamp(self.base.quantile(Level(jnp.exp(log_p), log_p, over < under)), self.low, self.high)
         return jnp.where(level.p > 0, super().quantile(level), wide)
 
-    def examine(self, x: Array) -> Point:
+    def follow(self, x: Array) -> tuple[Point, Array]:
         """F(x) = (1 - u) F(low) + u F(high) at a fixed level u, so each bound pulls on x."""
+        if all(self.is_open):
+            return self.base.follow(x)
         fixed, x = lax.stop_gradient((self, x))
-        bounds = self.stack(self.low, self.high)
-        is_finite = jnp.isfinite(bounds)
-        point, ends = self.base.examine(x), self.base.examine(lax.stop_gradient(bounds))
+        # The bounds go after the points, so that the base is evaluated once.
+        shape = jnp.broadcast_shapes(self.batch_shape, x.shape)
+        batch = shape[len(shape) - len(self.batch_shape) :]
+        bounds = jnp.stack([jnp.broadcast_to(bound, batch) for bound in (self.low, self.high)])
+        points = jnp.concatenate([jnp.broadcast_to(x, shape).reshape(-1, *batch), lax.stop_gradient(bounds)])
+        found = self.base.follow(materialize(points))
+        (point, motion), (start, start_motion), (end, end_motion) = (
+            jax.tree.map(pick, found)
+            for pick in (lambda x: x[:-2].reshape(shape), lambda x: x[-2], lambda x: x[-1])
+        )
 
         def mass(start: Point, end: Point) -> Cut:
             return subtract_tails((start.log_cdf, end.log_cdf), (start.log_sf, end.log_sf))
 
-        start, end = (jax.tree.map(lambda part, i=i: part[i], ends) for i in (0, 1))
-        rough = tuple(
-            difference(cut.inside, fixed.log_mass) for cut in (mass(start, point), mass(point, end))
+        tails = materialize(
+            tuple(difference(cut.inside, fixed.log_mass) for cut in (mass(start, point), mass(point, end)))
         )
-        cancels = is_sliver(mass(start, end), costly_cancellation(x)) | self.has_atoms
-        log_cdf, log_sf = refine_if(cancels, lambda: fixed.log_tails(x), rough)
+        if self.has_atoms or not any(self.is_open):
+            cancels = is_sliver(mass(start, end), costly_cancellation(x)) | self.has_atoms
+            tails = refine_if(cancels, lambda: fixed.log_tails(x), tails)
 
-        bounds, motion = finite_or(bounds, 0), point.motion
-        leads = jnp.where(is_finite, bounds - ends.motion, 0)
-        for lead, log_rate, log_tail in zip(leads, ends.log_density, (log_sf, log_cdf), strict=True):
-            motion += finite_or(share(finite_or(log_rate, -jnp.inf) + log_tail, point.log_density), 0) * lead
-        motion = jnp.where(fixed.high - fixed.low < smallest(x), 0.5 * (bounds[0] + bounds[1]), motion)
-        return Point(log_cdf, log_sf, fixed._normalise(x, point.log_density), motion)
+        def pull(bound: Point, log_tail: Array) -> Array:
+            return finite_or(share(finite_or(bound.log_density, -jnp.inf) + log_tail, point.log_density), 0)
+
+        pulls = materialize((pull(start, tails[1]), pull(end, tails[0])))
+        for weight, bound, own, is_open in zip(
+            pulls, bounds, (start_motion, end_motion), self.is_open, strict=True
+        ):
+            if not is_open:
+                motion += weight * jnp.where(jnp.isfinite(bound), bound - own, 0)
+        motion = jnp.where(fixed.high - fixed.low < smallest(x), 0.5 * finite_or(bounds, 0).sum(0), motion)
+        return Point(*tails, fixed._normalise(x, point.log_density)), motion
 
     def motion(self, x: Array) -> Array:
         return super().motion(x) if self.has_density else self.base.motion(x)
@@ -134,7 +156,9 @@ class OfGroups(Family):
         return concatenate(self.by_group(function, *points))
 
     def is_valid(self) -> Array:
-        return self.by_member(lambda member: member.is_valid()).all(0)
+        return functools.reduce(
+            jnp.logical_and, (x.all(0) for x in self.by_group(lambda member: member.is_valid()))
+        )
 
     def support(self) -> tuple[Array, Array]:
         starts, ends = self.by_member(lambda member: member.support())
@@ -160,8 +184,24 @@ class Mixture(OfGroups):
     def batch_shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(super().batch_shape, self.log_weights.shape[:-1])
 
-    def _mix(self, function: Callable[..., Array], *points: Array) -> Array:
-        return log_sum(jnp.moveaxis(self.by_member(function, *points), 0, -1) + self.log_weights, -1)
+    def _mix(self, function: Callable[..., T], *points: Array) -> T:
+        def mix(logs: Array) -> Array:
+            return log_sum(jnp.moveaxis(logs, 0, -1) + self.log_weights, -1)
+
+        return jax.tree.map(mix, self.by_member(function, *points))
+
+    def evaluate(self, x: Array) -> Point:
+        log_cdf, log_sf, log_density = self._mix(lambda member, x: member.evaluate(x), x)
+        return Point(*tails_from_smaller(log_cdf, log_sf), log_density)
+
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self.evaluate(x)[:2]
+
+    def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
+        return self._mix(lambda member, low, high: member.measure(low, high), low, high)
+
+    def cut(self, low: Array, high: Array) -> Cut:
+        return self._mix(lambda member, low, high: member.cut(low, high), low, high)
 
     def log_between(self, low: Array, high: Array) -> Array:
         return self._mix(lambda member, low, high: member.log_between(low, high), low, high)

@@ -1,14 +1,16 @@
 """What every component can do, whatever its distribution."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._numerics.elementary import log, log1p
-from jaxtos._numerics.floats import finite_or, following, is_double, preceding, saturate
+from jaxtos._numerics.floats import finite_or, following, is_double, preceding
+from jaxtos._numerics.formula import formula
+from jaxtos._numerics.fusion import stored
 from jaxtos._numerics.logspace import (
     difference,
     log_add,
@@ -46,35 +48,47 @@ class Cut(Node):
         """The log probability of not lying over the interval."""
         return log_add(self.below, self.inside)
 
-    def widen(self, level: Level) -> tuple[Level, Array]:
-        """The level in the whole law that answers to `level` within the interval.
-
-        Also the log of its tail's share in the tail at the inner end, which keeps its digits far out.
-        """
-
-        def side(outside: Array, part: Array) -> tuple[Array, Array, Array]:
-            """The tail out to the far end of the interval, its log, and the share of it up to the level."""
+    def sides(self) -> tuple["Side", "Side"]:
+        def side(outside: Array) -> Side:
             is_larger = self.inside > outside
             larger = jnp.where(is_larger, self.inside, outside)
             odds = share(jnp.where(is_larger, outside, self.inside), larger)
             log_total, inverse = larger + log1p(odds), 1 / (1 + odds)
-            part = jnp.where(is_larger, odds, 1) * inverse + jnp.where(is_larger, 1, odds) * inverse * part
-            return jnp.exp(log_total) * part, log_total, part
+            shares = jnp.where(is_larger, odds, 1) * inverse, jnp.where(is_larger, 1, odds) * inverse
+            return Side(jnp.exp(log_total), log_total, *shares)
 
-        under, over = side(self.below, level.below), side(self.above, level.above)
-        is_upper = over[0] < under[0]
-        p, log_total, part = (jnp.where(is_upper, a, b) for a, b in zip(over, under, strict=True))
-        log_part = log(part)
-        return Level(p, log_total + log_part, is_upper), log_part
+        return side(self.below), side(self.above)
 
 
-class Point(Node):
-    """A law at one point. Only `motion` has a derivative: that of the quantile through the point."""
+class Side(NamedTuple):
+    """A tail that runs to the far end of an interval, and its shares outside and inside the interval."""
+
+    total: Array
+    log_total: Array
+    outside: Array
+    inside: Array
+
+
+def widen(level: Level, sides: tuple[Side, Side]) -> tuple[Level, Array]:
+    """The level in the whole law that answers to `level` within an interval.
+
+    Also the log of its tail's share in that side's total, which keeps its digits far out.
+    """
+    under, over = sides
+    below, above = under.outside + under.inside * level.below, over.outside + over.inside * level.above
+    is_upper = over.total * above < under.total * below
+    part = jnp.where(is_upper, above, below)
+    log_part = stored(log(part))
+    total, log_total = (jnp.where(is_upper, a, b) for a, b in zip(over[:2], under[:2], strict=True))
+    return Level(total * part, log_total + log_part, is_upper), log_part
+
+
+class Point(NamedTuple):
+    """A law at one point x: log P(X <= x), log P(X > x), and the log density of its continuous part."""
 
     log_cdf: Array
     log_sf: Array
     log_density: Array
-    motion: Array
 
 
 def _guess(low: Array, high: Array, level: Level) -> Array:
@@ -206,6 +220,13 @@ class Family(Node):
             *self.log_between(self.stack(-jnp.inf, self.over(x)), self.stack(x, jnp.inf))
         )
 
+    def evaluate(self, x: Array) -> Point:
+        return Point(*self.log_tails(x), self.log_density(x))
+
+    def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
+        """The cut, and the log density at `low`, which stands for its mass if the interval is a point."""
+        return self.cut(low, high), self.log_density(low)
+
     def cut(self, low: Array, high: Array) -> Cut:
         starts, ends = self.stack(-jnp.inf, low, self.over(high)), self.stack(self.under(low), high, jnp.inf)
         return Cut(*self.log_between(starts, ends))
@@ -229,38 +250,67 @@ class Family(Node):
         **options: Any,
     ) -> Array:
         """`draw` by root finding on the mass between x and the nearer end, within `bracket` if given."""
-        upper, target = level.is_upper, level.log_p + log_mass
+        is_flat_nowhere = not (self.has_atoms or self.may_have_gaps or self.is_opaque)
+        end, target, anchor, guess, tolerance = _pose(
+            low, high, level, log_mass, bracket or (low, high), whole=self.is_whole
+        )
+        options = {"guess": guess, "tolerance": tolerance if is_flat_nowhere else None} | options
 
         def residual(x: Array) -> tuple[Array, None]:
-            mass = self.log_between(jnp.where(upper, self.over(x), low), jnp.where(upper, high, x))
-            excess = difference(mass, target)
-            return jnp.where(upper, -excess, excess), None
+            mass = log_mass_between(self, *toward_end(low, high, x, level.is_upper, has_atoms=self.has_atoms))
+            return _excess(mass, target, level.is_upper), None
 
-        start, end, _ = jnp.broadcast_arrays(*(bracket or (low, high)), target)
-        anchor = finite_or(jnp.where(upper, high, low), jnp.where(upper, low, high))
-        anchor += jnp.where(anchor == low, -1, 1) * self.is_whole
-        end = jnp.where(jnp.isfinite(target), end, start)  # nothing to find: stop at once
-        options.setdefault("guess", _guess(low, high, level))
-        if not (self.has_atoms or self.may_have_gaps or self.is_opaque):  # the cdf is flat nowhere
-            options.setdefault("tolerance", rounding_error(target))
-        return saturate(find_root(residual, start, end, anchor=anchor, whole=self.is_whole, **options))
+        return find_root(residual, (bracket or (low,))[0], end, anchor=anchor, whole=self.is_whole, **options)
 
-    def examine(self, x: Array) -> Point:
-        """At a fixed level, the quantile moves by -dF(x) / f(x). The nearer tail has the digits for that."""
+    def follow(self, x: Array) -> tuple[Point, Array]:
+        """The law at x with no derivative, and `motion`.
+
+        At a fixed level, the quantile moves by -dF(x) / f(x). The nearer tail has the digits for that.
+        """
         fixed, x = lax.stop_gradient((self, x))
-        log_density = fixed.log_density(x)
         if self.has_closed_motion:
-            return Point(*fixed.log_tails(x), log_density, self.motion(x))
-        log_cdf, log_sf = self.log_tails(x)
-        is_upper = log_sf < log_cdf
-        log_tail = jnp.where(is_upper, log_sf, log_cdf)
-        reach = finite_or(share(lax.stop_gradient(log_tail), log_density), 0)
-        motion = jnp.where(is_upper, reach, -reach) * finite_or(log_tail, 0)
-        return Point(*lax.stop_gradient((log_cdf, log_sf)), log_density, motion)
+            return fixed.evaluate(x), self.motion(x)
+        moving = self.evaluate(x)
+        point = lax.stop_gradient(moving)
+        is_upper = point.log_sf < point.log_cdf
+        reach = finite_or(share(jnp.minimum(point.log_cdf, point.log_sf), point.log_density), 0)
+        log_tail = finite_or(jnp.where(is_upper, moving.log_sf, moving.log_cdf), 0)
+        return point, jnp.where(is_upper, reach, -reach) * log_tail
 
     def motion(self, x: Array) -> Array:
         """Any finite value that has the derivative of the quantile through x."""
-        return self.examine(x).motion
+        return self.follow(x)[1]
+
+
+@jax.jit
+def log_mass_between(law: Family, low: Array, high: Array) -> Array:
+    """`log_between` as a program of its own, for the stages of a plain call to share."""
+    return law.log_between(low, high)
+
+
+@formula
+def _pose(
+    low: Array, high: Array, level: Level, log_mass: Array, bracket: tuple[Array, Array], *, whole: bool
+) -> tuple[Array, ...]:
+    """A search's upper end, the log mass that it is after, its anchor, its first guess and its tolerance."""
+    upper, target = level.is_upper, level.log_p + log_mass
+    anchor = finite_or(jnp.where(upper, high, low), jnp.where(upper, low, high))
+    if whole:
+        anchor += jnp.where(anchor == low, -1, 1)
+    end = jnp.where(jnp.isfinite(target), bracket[1], bracket[0])  # nothing to find: stop at once
+    return end, target, anchor, _guess(low, high, level), rounding_error(target)
+
+
+@formula
+def toward_end(low: Array, high: Array, x: Array, is_upper: Array, *, has_atoms: bool) -> tuple[Array, Array]:
+    """The interval from `low` up to x, or from just over x to `high`."""
+    return jnp.where(is_upper, following(x) if has_atoms else x, low), jnp.where(is_upper, high, x)
+
+
+@jax.jit
+def _excess(log_mass: Array, target: Array, is_upper: Array) -> Array:
+    excess = difference(log_mass, target)
+    return jnp.where(is_upper, -excess, excess)
 
 
 class Discrete(Family):

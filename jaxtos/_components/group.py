@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._numerics.elementary import stored
+from jaxtos._numerics.fusion import materialize
 from jaxtos._numerics.node import Node, static
 
 T = TypeVar("T")
@@ -79,9 +79,9 @@ def count_components(groups: tuple[Group, ...]) -> int:
 
 
 def concatenate(rows: list[T], axis: int = 0) -> T:
-    if len(rows) == 1:
-        return rows[0]
-    # Work that is fused into a concatenation is not vectorised.
-    return jax.tree.map(
-        lambda *parts: jnp.concatenate([x if x.dtype == bool else stored(x) for x in parts], axis), *rows
+    """Work that is fused with a concatenation is not vectorised, so the rows should be stored already."""
+    return (
+        rows[0]
+        if len(rows) == 1
+        else materialize(jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *rows))
     )

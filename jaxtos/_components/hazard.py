@@ -6,10 +6,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._components.continuous import Continuous, Positive, log_density_of_power, standardise
-from jaxtos._components.family import shift_and_stretch
+from jaxtos._components.continuous import Continuous, Positive, log_density_of_power
+from jaxtos._components.family import Point, shift_and_stretch
 from jaxtos._numerics.elementary import log, log1p, polynomial
 from jaxtos._numerics.floats import (
+    clamp,
     epsilon,
     exponent_bias,
     finite_or,
@@ -20,37 +21,39 @@ from jaxtos._numerics.floats import (
     saturate,
     to_bits,
 )
-from jaxtos._numerics.logspace import log_complement, log_ratio, safe_log
+from jaxtos._numerics.logspace import log_complement, log_ratio
 from jaxtos._numerics.random import Level
 
 
 def _exp(x: Array) -> Array:
     """exp, with derivative zero where it overflows."""
     overflows = x > math.log(largest(x)) - 8
-    return jnp.where(overflows, jnp.inf, jnp.exp(jnp.where(overflows, 0, x)))
+    return jnp.where(overflows, jnp.inf, jnp.exp(x))
 
 
 def _power_of_ratio(x: Array, y: Array, power: Array) -> tuple[Array, Array]:
-    """(x / y)**power and its log. The exp of that log would lose as many last places as the log is large."""
+    """(x / y)**power, and log(x / y). An exp would lose as many last places as its argument is large."""
     octaves = ((to_bits(x) - to_bits(y)).astype(x.dtype) * 2.0 ** -mantissa_bits(x)).astype(jnp.int32)
     half, whole = (octaves >> 1).astype(x.dtype), octaves.astype(x.dtype)
-    log_rest = power * log(x * power_of_two(-half) * power_of_two(half - whole) / y)
-    log_value = log_rest + power * whole * math.log(2)
+    log_rest = log(x * power_of_two(-half) * power_of_two(half - whole) / y)
+    log_base = log_rest + whole * math.log(2)
+    log_value = power * log_base
 
     overflows = log_value > math.log(largest(x)) - 8
-    shift = jnp.round(jnp.maximum(lax.stop_gradient(log_value) / math.log(2), 1 - exponent_bias(x)))
+    shift = jnp.floor(jnp.maximum(lax.stop_gradient(log_value) * (1 / math.log(2)), 1 - exponent_bias(x)))
     head = from_bits(to_bits(power) & -4096)  # short enough for an exact product
     fraction = (head * whole - shift) + (power - head) * whole
-    value = jnp.exp(jnp.where(overflows, 0, log_rest + fraction * math.log(2))) * power_of_two(shift)
-    return jnp.where(overflows, jnp.inf, value), log_value
+    value = jnp.exp(power * log_rest + fraction * math.log(2)) * power_of_two(shift)
+    return jnp.where(overflows, jnp.inf, value), log_base
 
 
 def _log1p_over(shape: Array, z: Array) -> Array:
     """log(1 + shape * z) / shape, smooth through shape = 0."""
-    w = saturate(jnp.maximum(shape * z, epsilon(z) / 2 - 1))
+    z = saturate(z)
+    w = clamp(shape * z, epsilon(z) / 2 - 1, largest(z))
     near = jnp.abs(w) < epsilon(z) ** 0.125
-    series = polynomial([(-1) ** i / (i + 1) for i in range(9)], jnp.where(near, w, 0))
-    return jnp.where(near, z * series, log1p(w) / jnp.where(near, 1, shape))
+    series = polynomial([(-1) ** i / (i + 1) for i in range(9)], w)
+    return jnp.where(near, z * series, log1p(w) / shape)
 
 
 def _expm1_over(shape: Array, h: Array) -> Array:
@@ -62,25 +65,18 @@ class Hazard(Continuous):
 
     of_upper_tail: ClassVar[bool] = True
 
-    def _hazard(self, x: Array) -> tuple[Array, Array]:
-        raise NotImplementedError
-
-    def _log_rate(self, x: Array) -> Array:
-        """log |dH / dx|."""
+    def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
+        """H, its log, and log |dH / dx|."""
         raise NotImplementedError
 
     def _from_hazard(self, h: Array, log_h: Array) -> Array:
         raise NotImplementedError
 
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        h, log_h = self._hazard(x)
-        tiny = h < epsilon(h) ** 0.5
-        other = jnp.where(tiny, log_h - 0.5 * h, log_complement(-jnp.where(tiny, 1, h)))
-        return (other, -h) if self.of_upper_tail else (-h, other)
-
-    def _log_density(self, x: Array) -> Array:
-        h, _ = self._hazard(x)
-        return jnp.where(h == jnp.inf, -jnp.inf, self._log_rate(x) - h)
+    def _evaluate(self, x: Array) -> Point:
+        h, log_h, log_rate = self._hazard(x)
+        other = jnp.where(h < epsilon(h) ** 0.5, log_h - 0.5 * h, log_complement(-h))
+        tails = (other, -h) if self.of_upper_tail else (-h, other)
+        return Point(*tails, jnp.where(h == jnp.inf, -jnp.inf, log_rate - h))
 
     def _invert(self, level: Level) -> Array:
         own = level.is_upper == self.of_upper_tail
@@ -91,11 +87,9 @@ class Hazard(Continuous):
 class Exponential(Hazard, Positive):
     rate: Array
 
-    def _hazard(self, x: Array) -> tuple[Array, Array]:
-        return self.rate * x, log(self.rate) + log(x)
-
-    def _log_rate(self, x: Array) -> Array:
-        return log(self.rate)
+    def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
+        log_rate = log(self.rate)
+        return self.rate * x, log_rate + log(x), log_rate
 
     def _from_hazard(self, h: Array, log_h: Array) -> Array:
         return h / self.rate
@@ -115,11 +109,10 @@ class Weibull(Hazard, Positive):
     concentration: Array
     scale: Array
 
-    def _hazard(self, x: Array) -> tuple[Array, Array]:
-        return _power_of_ratio(x, self.scale, self.concentration)
-
-    def _log_rate(self, x: Array) -> Array:
-        return log(self.concentration / self.scale) + (self.concentration - 1) * log_ratio(x, self.scale)
+    def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
+        h, log_base = _power_of_ratio(x, self.scale, self.concentration)
+        log_h = self.concentration * log_base
+        return h, log_h, log(self.concentration / self.scale) + (self.concentration - 1) * log_base
 
     def _from_hazard(self, h: Array, log_h: Array) -> Array:
         return self.scale * jnp.exp(log_h / self.concentration)
@@ -134,7 +127,7 @@ class Weibull(Hazard, Positive):
     def motion(self, x: Array) -> Array:
         # log x = log scale + log H / concentration
         x = finite_or(jnp.maximum(x, 0), 0)
-        log_h = lax.stop_gradient(self._hazard(jnp.where(x > 0, x, 1))[1])
+        log_h = lax.stop_gradient(self.concentration * log_ratio(jnp.where(x > 0, x, 1), self.scale))
         return lax.stop_gradient(x) * (log(self.scale) + log_h / self.concentration)
 
 
@@ -149,21 +142,17 @@ class Pareto(Hazard):
     def support(self) -> tuple[Array, Array]:
         return self.scale, self.constant(jnp.inf)
 
-    def _hazard(self, x: Array) -> tuple[Array, Array]:
-        near = x < 2 * self.scale
-        excess = jnp.where(near, x - self.scale, 0) / self.scale
-        h = self.concentration * jnp.where(near, log1p(excess), log_ratio(x, self.scale))
-        return h, safe_log(h)
-
-    def _log_rate(self, x: Array) -> Array:
-        return log(self.concentration) - log(x)
+    def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
+        near = log1p((x - self.scale) / self.scale)
+        h = self.concentration * jnp.where(x < 2 * self.scale, near, log_ratio(x, self.scale))
+        return h, log(h), log(self.concentration) - log(x)
 
     def _from_hazard(self, h: Array, log_h: Array) -> Array:
         half = jnp.expm1(0.5 * h / self.concentration)  # in two factors, as the whole may overflow
         return self.scale + self.scale * half * (half + 2)
 
     def _log_density_at_ends(self) -> tuple[Any, Any]:
-        return self._log_rate(self.scale), -jnp.inf
+        return log(self.concentration) - log(self.scale), -jnp.inf
 
 
 class Gumbel(Hazard):
@@ -176,12 +165,9 @@ class Gumbel(Hazard):
     def covers_line(self) -> bool:
         return True
 
-    def _hazard(self, x: Array) -> tuple[Array, Array]:
-        log_h = -standardise(x, self.loc, self.scale)
-        return _exp(log_h), log_h
-
-    def _log_rate(self, x: Array) -> Array:
-        return self._hazard(x)[1] - log(self.scale)
+    def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
+        log_h = (self.loc - x) / self.scale
+        return _exp(log_h), log_h, log_h - log(self.scale)
 
     def _from_hazard(self, h: Array, log_h: Array) -> Array:
         return self.loc - self.scale * log_h
@@ -204,7 +190,7 @@ class _Generalized(Hazard):
         )
 
     def _reduce(self, x: Array) -> Array:
-        return _log1p_over(self.concentration, standardise(x, self.loc, self.scale))
+        return _log1p_over(self.concentration, (x - self.loc) / self.scale)
 
     def _restore(self, reduced: Array) -> Array:
         return self.loc + self.scale * _expm1_over(self.concentration, reduced)
@@ -218,12 +204,9 @@ class GeneralizedPareto(_Generalized):
     def support(self) -> tuple[Array, Array]:
         return self.loc, self._pole(self.concentration < 0, jnp.inf)
 
-    def _hazard(self, x: Array) -> tuple[Array, Array]:
+    def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
         h = self._reduce(x)
-        return h, safe_log(h)
-
-    def _log_rate(self, x: Array) -> Array:
-        return -self.concentration * self._reduce(x) - log(self.scale)
+        return h, log(h), -self.concentration * h - log(self.scale)
 
     def _from_hazard(self, h: Array, log_h: Array) -> Array:
         return self._restore(h)
@@ -238,12 +221,9 @@ class GeneralizedExtremeValue(_Generalized):
     def support(self) -> tuple[Array, Array]:
         return self._pole(self.concentration > 0, -jnp.inf), self._pole(self.concentration < 0, jnp.inf)
 
-    def _hazard(self, x: Array) -> tuple[Array, Array]:
+    def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
         log_h = -self._reduce(x)
-        return _exp(log_h), log_h
-
-    def _log_rate(self, x: Array) -> Array:
-        return -(1 + self.concentration) * self._reduce(x) - log(self.scale)
+        return _exp(log_h), log_h, (1 + self.concentration) * log_h - log(self.scale)
 
     def _from_hazard(self, h: Array, log_h: Array) -> Array:
         return self._restore(-log_h)

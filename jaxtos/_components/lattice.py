@@ -12,10 +12,12 @@ from jaxtos._components.family import (
     is_sliver,
     subtract_tails,
     subtraction_error,
+    widen,
 )
 from jaxtos._numerics.choice import count_up_to
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp, finite_or
+from jaxtos._numerics.formula import formula
 from jaxtos._numerics.incomplete import log_beta_kernel, log_beta_tails, log_gamma_kernel, log_gamma_tails
 from jaxtos._numerics.logspace import log_complement, log_sum, safe_log
 from jaxtos._numerics.normal import normal_score
@@ -56,6 +58,9 @@ class Lattice(Discrete):
         return jnp.zeros_like(x)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
+        return formula(Lattice._tails_anywhere)(self, lax.stop_gradient(x))
+
+    def _tails_anywhere(self, x: Array) -> tuple[Array, Array]:
         start, end = self.support()
         before, after = (x < start) | (x == -jnp.inf), x >= end
         log_cdf, log_sf = self._log_tails(jnp.where(before | after, self.interior(), jnp.floor(x)))
@@ -114,7 +119,9 @@ class Lattice(Discrete):
             self._look_up(first, last, level, cut.inside) if shared >= _LOOKUP_SIZE // 2 else (first, last)
         )
         mean, variance = self._mean_and_variance()
-        guess = finite_or(mean + jnp.sqrt(variance) * normal_score(cut.widen(level)[0]), mean)
+        guess = finite_or(
+            mean + jnp.sqrt(variance) * normal_score(widen(level, formula(Cut.sides)(cut))[0]), mean
+        )
         return self.search(
             first, last, level, cut.inside, bracket, guess=clamp(guess, bracket[0], bracket[1] - 1)
         )

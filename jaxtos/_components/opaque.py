@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._components.continuous import Continuous
-from jaxtos._components.family import Family, subtract_tails
+from jaxtos._components.continuous import Continuous, integrate_if_narrow
+from jaxtos._components.family import Cut, Family, Point, subtract_tails, subtraction_error
 from jaxtos._components.lattice import Lattice
 from jaxtos._components.spec import Spec
 from jaxtos._components.tfp import tfd
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, is_double
 from jaxtos._numerics.logspace import LOG_HALF, rounding_error, safe_log, share, tails_from_smaller
-from jaxtos._numerics.quadrature import along_new_axis, log_short_integral
+from jaxtos._numerics.quadrature import along_new_axis, log_simpson
 
 _POWERS = 2.0 ** np.arange(-20, 30)
 _PROBES = np.concatenate([-_POWERS[::-1], [0], _POWERS])
@@ -45,6 +45,12 @@ def _declared_support(distribution: Any, dtype: Any) -> tuple[Array, Array]:
                 jnp.maximum(first, second), line[1]
             )
     return line
+
+
+def _kink_error(log_densities: Array) -> Array:
+    """The most that a kink adds to the relative error of Simpson's rule: a sixth of the second difference."""
+    first, middle, last = lax.stop_gradient(log_densities)
+    return jnp.abs(first + last - 2 * middle) / 6
 
 
 class _Opaque(Family):
@@ -117,6 +123,16 @@ class _Opaque(Family):
 
 
 class Opaque(_Opaque, Continuous):
+    def evaluate(self, x: Array) -> Point:
+        inner = jnp.where((x <= self.start) | (x >= self.end), self.centre, x)
+        return self._within_support(x, Point(*self._log_tails(inner), self._log_density(inner)))
+
+    def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
+        log_cdf, log_sf, logs = self.evaluate(self._nodes(low, high))
+        wide = subtract_tails(log_cdf[::2], log_sf[::2])
+        inside = integrate_if_narrow(low, high, wide, subtraction_error(wide) - _kink_error(logs), logs)
+        return wide.replace(inside=inside), logs[0]
+
     def _log_density(self, x: Array) -> Array:
         try:
             return self._log_prob(x)
@@ -133,16 +149,18 @@ class Opaque(_Opaque, Continuous):
         return at_start, at_end
 
     def log_noise(self, x: Array) -> Array:
-        log_cdf, log_sf = self.log_tails(x)
-        log_tail, log_density = jnp.minimum(log_cdf, log_sf), self.log_density(x)
+        log_cdf, log_sf, log_density = self.evaluate(x)
+        log_tail = jnp.minimum(log_cdf, log_sf)
         fractions = along_new_axis(np.array([1, 1.7, 2.9]) * (0.002 if is_double(x) else 0.02), log_tail)
         inward = jnp.where(log_sf < log_cdf, -fractions, fractions) * finite_or(
             share(log_tail, log_density), 0
         )
         other = clamp(x + inward, self.start, self.end)
         low, high = jnp.minimum(x, other), jnp.maximum(x, other)
-        by_tails = share(subtract_tails(*self.log_tails(self.stack(low, high))).inside, log_tail)
-        log_mean, error = log_short_integral(lambda t: self.log_density(low + (high - low) * t), high - low)
+        nodes = self.evaluate(self._nodes(low, high))
+        by_tails = share(subtract_tails(nodes.log_cdf[::2], nodes.log_sf[::2]).inside, log_tail)
+        log_mean, error = log_simpson(*nodes.log_density)
+        error += _kink_error(nodes.log_density) / 8
         by_density = share(log_mean + safe_log(high - low), log_tail)
         mismatch = jnp.where(error < 1e-3, jnp.abs(by_tails - by_density) - 8 * error * by_density, 0)
         mismatch -= 4 * epsilon(x) * jnp.abs(x) * share(log_density, log_tail)  # what rounding x explains
@@ -150,6 +168,9 @@ class Opaque(_Opaque, Continuous):
 
 
 class OpaqueLattice(_Opaque, Lattice):
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self._tails_anywhere(x)
+
     def _log_mass_at(self, k: Array) -> Array:
         return self._log_prob(k)
 

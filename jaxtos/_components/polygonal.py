@@ -6,17 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._components.continuous import Continuous
-from jaxtos._components.family import Cut, Family, shift_and_stretch
+from jaxtos._components.family import Cut, Family, Point, shift_and_stretch
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp
-from jaxtos._numerics.logspace import log_add, log_ratio, log_width, safe_log
+from jaxtos._numerics.formula import formula
+from jaxtos._numerics.logspace import log_add, log_ratio, log_width, safe_log, tails_from_smaller
 from jaxtos._numerics.random import Level
 
 
 def _log_fraction(part: Array, whole: Array) -> Array:
-    return jnp.where(
-        part <= 0, -jnp.inf, log_ratio(jnp.where(part <= 0, 1, part), jnp.where(part <= 0, 1, whole))
-    )
+    return jnp.where(part <= 0, -jnp.inf, log_ratio(part, whole))
 
 
 class _Bounded(Family):
@@ -36,8 +35,26 @@ class _Bounded(Family):
 
 
 class Uniform(_Bounded):
+    def _cut(self, low: Array, high: Array) -> Cut:
+        start, end = (clamp(x, self.low, self.high) for x in (low, high))
+        log_whole = log(self.high - self.low)
+        return Cut(*(log_width(*x) - log_whole for x in ((self.low, start), (start, end), (end, self.high))))
+
+    def cut(self, low: Array, high: Array) -> Cut:
+        return formula(Uniform._cut)(self, low, high)
+
     def log_between(self, low: Array, high: Array) -> Array:
-        return log_width(*(clamp(x, self.low, self.high) for x in (low, high))) - log(self.high - self.low)
+        return self.cut(low, high).inside
+
+    def _evaluate(self, x: Array) -> Point:
+        cut = self._cut(x, x)
+        return Point(*tails_from_smaller(cut.below, cut.above), self.log_density(x))
+
+    def evaluate(self, x: Array) -> Point:
+        return formula(Uniform._evaluate)(self, x)
+
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self.evaluate(x)[:2]
 
     def log_density(self, x: Array) -> Array:
         return jnp.where((x < self.low) | (x > self.high), -jnp.inf, -log(self.high - self.low))
@@ -65,24 +82,24 @@ class Triangular(_Bounded, Continuous):
         )
         return log_width(a, b) - log(self.high - self.low) + height
 
-    def log_between(self, low: Array, high: Array) -> Array:
+    def _log_between(self, low: Array, high: Array) -> Array:
         a, b = (clamp(x, self.low, self.peak) for x in (low, high))
         rising = self._log_trapezoid(a, b, self.low, 1)
         # At the peak itself, a bound's derivative must count on one side only.
         a, b = (jnp.where(x <= self.peak, self.peak, clamp(x, self.peak, self.high)) for x in (low, high))
         return log_add(rising, self._log_trapezoid(a, b, self.high, -1))
 
-    def log_tails(self, x: Array) -> tuple[Array, Array]:
-        return Family.log_tails(self, x)
+    def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
+        # Quadrature would miss the kink.
+        cut, log_density = super().measure(low, high)
+        return cut.replace(inside=formula(Triangular._log_between)(self, low, high)), log_density
 
-    def cut(self, low: Array, high: Array) -> Cut:
-        return Family.cut(self, low, high)
-
-    def _log_density(self, x: Array) -> Array:
+    def _evaluate(self, x: Array) -> Point:
         rising = x < self.peak
         run = jnp.where(rising, x - self.low, self.high - x)
         side = jnp.where(rising, self.peak - self.low, self.high - self.peak)
-        return _log_fraction(run, side) + log(2 / (self.high - self.low))
+        tails = tails_from_smaller(self._log_between(self.low, x), self._log_between(x, self.high))
+        return Point(*tails, _log_fraction(run, side) + log(2 / (self.high - self.low)))
 
     def _log_density_at_ends(self) -> tuple[Any, Any]:
         top = safe_log(2 / (self.high - self.low))

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxtos._numerics.node import Node, static
+from jaxtos._numerics.staging import is_concrete
 
 
 class Rule(NamedTuple):
@@ -35,11 +36,6 @@ class Kind:
 
     def event_rank(self, parameter: str) -> int:
         return dict(self.event_ranks).get(parameter, 0)
-
-
-def is_concrete(x: Any) -> bool:
-    """Whether the host can read x now."""
-    return not isinstance(x, jax.core.Tracer) and getattr(x, "is_fully_addressable", True)
 
 
 def _each(argument: Any) -> tuple[Any, ...]:
@@ -79,6 +75,10 @@ class Spec(Node):
         """Whether every argument is known to hold one number for each batch element."""
         is_nested = any(isinstance(x, Spec) for _, x in self._items())
         return not (is_nested or self.kind.event_ranks or self.kind.fixed_shape)
+
+    @property
+    def can_slice(self) -> bool:
+        return not self.kind.fixed_shape and all(x.can_slice for _, x in self._items() if isinstance(x, Spec))
 
     def _map(self, function: Callable[[str, Any], Any]) -> dict[str, Any]:
         def of(name: str, argument: Any) -> Any:

@@ -6,20 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._components.continuous import Continuous, Positive, log_density_of_power, standardise
+from jaxtos._components.continuous import Continuous, Positive, log_density_of_power
+from jaxtos._components.family import Point
 from jaxtos._numerics import normal
 from jaxtos._numerics.elementary import log, log1p
 from jaxtos._numerics.floats import largest
 from jaxtos._numerics.incomplete import log_beta_kernel, log_beta_tails, log_gamma_kernel, log_gamma_tails
-from jaxtos._numerics.logspace import log_ratio, safe_log, tails_from
+from jaxtos._numerics.logspace import log_ratio, tails_from
 from jaxtos._numerics.normal import normal_score
-from jaxtos._numerics.quadrature import along_new_axis, gauss_rule
 from jaxtos._numerics.random import Level
 
 
 def _capped(x: Array) -> Array:
     """Stops where the tail is beyond all use, before products of x can overflow."""
-    return jnp.minimum(x, largest(x) ** 0.5)
+    return jnp.where(x > largest(x) ** 0.5, largest(x) ** 0.5, x)
 
 
 def _guess_gamma(a: Array, level: Level) -> Array:
@@ -34,14 +34,9 @@ class Gamma(Positive):
     concentration: Array
     rate: Array
 
-    def _arguments(self, x: Array) -> tuple[Array, Array, Array]:
-        return self.concentration, _capped(self.rate * x), log_ratio(x, 1 / self.rate)
-
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        return log_gamma_tails(*self._arguments(x))
-
-    def _log_density(self, x: Array) -> Array:
-        return log_gamma_kernel(*self._arguments(x)) - log(x)
+    def _evaluate(self, x: Array) -> Point:
+        arguments = self.concentration, _capped(self.rate * x), log_ratio(x, 1 / self.rate)
+        return Point(*log_gamma_tails(*arguments), log_gamma_kernel(*arguments) - log(x))
 
     def _log_density_at_ends(self) -> tuple[Any, Any]:
         return log_density_of_power(self.concentration, log(self.rate)), -jnp.inf
@@ -54,14 +49,9 @@ class InverseGamma(Positive):
     concentration: Array
     scale: Array
 
-    def _arguments(self, x: Array) -> tuple[Array, Array, Array]:
-        return self.concentration, _capped(standardise(self.scale, 0.0, x)), log_ratio(self.scale, x)
-
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        return log_gamma_tails(*self._arguments(x))[::-1]
-
-    def _log_density(self, x: Array) -> Array:
-        return log_gamma_kernel(*self._arguments(x)) - log(x)
+    def _evaluate(self, x: Array) -> Point:
+        arguments = self.concentration, _capped(self.scale / x), log_ratio(self.scale, x)
+        return Point(*log_gamma_tails(*arguments)[::-1], log_gamma_kernel(*arguments) - log(x))
 
     def _guess(self, level: Level) -> Array:
         return self.scale / _guess_gamma(self.concentration, level.mirrored())
@@ -74,13 +64,10 @@ class Beta(Continuous):
     def support(self) -> tuple[Array, Array]:
         return self.constant(0), self.constant(1)
 
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        return log_beta_tails(self.concentration1, self.concentration0, log(x), log1p(-x))
-
-    def _log_density(self, x: Array) -> Array:
-        return (
-            log_beta_kernel(self.concentration1, self.concentration0, log(x), log1p(-x)) - log(x) - log1p(-x)
-        )
+    def _evaluate(self, x: Array) -> Point:
+        log_x, log_y = log(x), log1p(-x)
+        arguments = self.concentration1, self.concentration0, log_x, log_y
+        return Point(*log_beta_tails(*arguments), log_beta_kernel(*arguments) - log_x - log_y)
 
     def _log_density_at_ends(self) -> tuple[Any, Any]:
         a, b = self.concentration1, self.concentration0
@@ -99,28 +86,16 @@ class InverseGaussian(Positive):
     loc: Array
     concentration: Array
 
-    def _scores(self, x: Array) -> tuple[Array, Array]:
-        """a and b - a."""
+    def _evaluate(self, x: Array) -> Point:
         root = jnp.sqrt(self.concentration) / jnp.sqrt(x)
-        return root * standardise(x, self.loc, self.loc), 2 * root
-
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        a, gap = self._scores(x)
-        a = jnp.minimum(a, largest(a) ** 0.5)
-        is_upper = a > -0.5
-        nodes, weights = (along_new_axis(part, a) for part in gauss_rule(10, a.dtype))
-        close = is_upper & (gap < 0.5 * jnp.maximum(a, 1))  # R(a) - R(b) cancels: integrate -R' instead
-        between = jnp.where(close, a + gap * nodes, 0)
-        ratios, slopes = normal.mills_ratio(
-            jnp.concatenate([self.stack(jnp.where(is_upper, a, -a), a + gap), between])
-        )
-        apart = ratios[0] + jnp.where(is_upper, -ratios[1], ratios[1])
-        factor = jnp.where(close, log(gap) + safe_log((weights * slopes[2:]).sum(0)), safe_log(apart))
-        return tails_from(factor - 0.5 * a * a - normal.LOG_SQRT_2PI, is_upper)
-
-    def _log_density(self, x: Array) -> Array:
-        a, gap = self._scores(x)
-        return log(gap / 2) - log(x) - 0.5 * a * a - normal.LOG_SQRT_2PI
+        a = _capped(root * ((x - self.loc) / self.loc))  # and b = a + 2 root
+        is_upper, log_normal = a > normal.LEAST_MILLS_ARGUMENT, -0.5 * a * a - normal.LOG_SQRT_2PI
+        near, far = jnp.where(is_upper, a, -a), a + 2 * root
+        ratio, slope = normal.mills_ratio_and_slope(near, far)
+        log_root = log(root)
+        factor = jnp.where(is_upper, 2 * slope, 2 * ratio + (far - near) * slope)
+        log_tail = log(factor) + jnp.where(is_upper, log_root, 0) + log_normal
+        return Point(*tails_from(log_tail, is_upper), log_root - log(x) + log_normal)
 
     def _guess(self, level: Level) -> Array:
         half_step = 0.5 * normal_score(level) * jnp.sqrt(self.loc / self.concentration)

@@ -6,13 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._components.continuous import Continuous, Positive, log_density_of_power, standardise
-from jaxtos._components.family import Cut, shift_and_stretch
+from jaxtos._components.continuous import Continuous, Positive, log_density_of_power
+from jaxtos._components.family import Cut, Point, shift_and_stretch
 from jaxtos._numerics import normal
-from jaxtos._numerics.elementary import log, log1p, sin_pi
+from jaxtos._numerics.elementary import arctan_over, log, log1p, polynomial, sin_pi
 from jaxtos._numerics.floats import epsilon
+from jaxtos._numerics.formula import formula
+from jaxtos._numerics.fusion import materialize
 from jaxtos._numerics.incomplete import log_beta_kernel, log_beta_tails
-from jaxtos._numerics.logspace import LOG_HALF, log_ratio, safe_log, softplus, tails_from
+from jaxtos._numerics.logspace import LOG_HALF, log_ratio, probability, softplus, tails_from
 from jaxtos._numerics.random import Level
 
 _LOG_PI = math.log(math.pi)
@@ -28,28 +30,17 @@ class Symmetric(Continuous):
     def covers_line(self) -> bool:
         return True
 
-    def log_tail_at(self, distance: Array) -> Array:
+    def upper_half(self, distance: Array) -> tuple[Array, Array]:
+        """The log of the upper tail, and the log density."""
         raise NotImplementedError
-
-    def log_density_at(self, distance: Array) -> Array:
-        raise NotImplementedError
-
-    def _fold(self, x: Array) -> tuple[Array, Array]:
-        is_upper = x > self.loc
-        return jnp.where(is_upper, x - self.loc, self.loc - x), is_upper
 
     def _unfold(self, distance: Array, level: Level) -> Array:
         return self.loc + jnp.where(level.is_upper, distance, -distance)
 
-    def _in_scales(self, distance: Array) -> Array:
-        return standardise(distance, 0.0, self.scale)
-
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        distance, is_upper = self._fold(x)
-        return tails_from(self.log_tail_at(distance), is_upper)
-
-    def _log_density(self, x: Array) -> Array:
-        return self.log_density_at(self._fold(x)[0])
+    def _evaluate(self, x: Array) -> Point:
+        is_upper = x > self.loc
+        log_tail, log_density = self.upper_half(jnp.where(is_upper, x - self.loc, self.loc - x))
+        return Point(*tails_from(log_tail, is_upper), log_density)
 
 
 class _Shapeless(Symmetric):
@@ -62,46 +53,43 @@ class _Shapeless(Symmetric):
 
 
 class Normal(_Shapeless):
-    def log_tail_at(self, distance: Array) -> Array:
-        return normal.log_upper_tail(self._in_scales(distance))
-
-    def log_density_at(self, distance: Array) -> Array:
-        t = self._in_scales(distance)
-        return -0.5 * t * t - (log(self.scale) + normal.LOG_SQRT_2PI)
+    def upper_half(self, distance: Array) -> tuple[Array, Array]:
+        t = distance / self.scale
+        return normal.log_upper_tail(t), -0.5 * t * t - (log(self.scale) + normal.LOG_SQRT_2PI)
 
     def _invert(self, level: Level) -> Array:
         return self._unfold(self.scale * normal.invert_upper_tail(level.log_p), level)
 
 
 class Logistic(_Shapeless):
-    def log_tail_at(self, distance: Array) -> Array:
-        t = self._in_scales(distance)
-        return -t - log1p(jnp.exp(-t))
-
-    def log_density_at(self, distance: Array) -> Array:
-        return 2 * self.log_tail_at(distance) + self._in_scales(distance) - log(self.scale)
+    def upper_half(self, distance: Array) -> tuple[Array, Array]:
+        t = distance / self.scale
+        log_cdf = -log1p(probability(-t))
+        return log_cdf - t, 2 * log_cdf - t - log(self.scale)
 
     def _invert(self, level: Level) -> Array:
         return self._unfold(self.scale * (log1p(-level.p) - level.log_p), level)
 
 
 class Laplace(_Shapeless):
-    def log_tail_at(self, distance: Array) -> Array:
-        return LOG_HALF - self._in_scales(distance)
-
-    def log_density_at(self, distance: Array) -> Array:
-        return self.log_tail_at(distance) - log(self.scale)
+    def upper_half(self, distance: Array) -> tuple[Array, Array]:
+        log_tail = LOG_HALF - distance / self.scale
+        return log_tail, log_tail - log(self.scale)
 
     def _invert(self, level: Level) -> Array:
         return self._unfold(self.scale * (LOG_HALF - level.log_p), level)
 
-    def cut(self, low: Array, high: Array) -> Cut:
+    def _log_across(self, low: Array, high: Array) -> Array:
+        return LOG_HALF + log(
+            -jnp.expm1((low - self.loc) / self.scale) - jnp.expm1((self.loc - high) / self.scale)
+        )
+
+    def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
         # Quadrature would miss the kink. Across it, the two sides add with no cancellation.
-        cut = super().cut(low, high)
-        across = (low < self.loc) & (self.loc < high) & jnp.isfinite(high - low)
-        sides = jnp.where(across, self.stack(self.loc - low, high - self.loc), 1)
-        exact = LOG_HALF + safe_log(-jnp.expm1(-self._in_scales(sides)).sum(0))
-        return cut.replace(inside=jnp.where(across, exact, cut.inside))
+        cut, log_density = super().measure(low, high)
+        across = (low < self.loc) & (self.loc < high) & (high - low < self.scale)
+        exact = formula(Laplace._log_across)(self, *(jnp.where(across, x, self.loc) for x in (low, high)))
+        return cut.replace(inside=jnp.where(across, exact, cut.inside)), log_density
 
 
 def _cotangent_times(scale: Array, p: Array, log_p: Array) -> Array:
@@ -111,25 +99,16 @@ def _cotangent_times(scale: Array, p: Array, log_p: Array) -> Array:
 
 
 class Cauchy(_Shapeless):
-    def _split(self, distance: Array) -> tuple[Array, Array, Array]:
-        """Where t > 1, the smaller of t and 1 / t, and log max(t, 1)."""
+    def upper_half(self, distance: Array) -> tuple[Array, Array]:
+        """In terms of the smaller of t and 1 / t, and of log max(t, 1)."""
         is_far = distance > self.scale
         larger = jnp.where(is_far, distance, self.scale)
-        return is_far, jnp.where(is_far, self.scale, distance) / larger, log_ratio(larger, self.scale)
-
-    def log_tail_at(self, distance: Array) -> Array:
-        is_far, ratio, log_far = self._split(distance)
-        ratio = jnp.where(is_far & (ratio < 1e-9), 1e-9, ratio)  # atan(r) / r is 1 from here down
-        angle = jnp.arctan(ratio)
+        ratio, log_far = jnp.where(is_far, self.scale, distance) / larger, log_ratio(larger, self.scale)
+        factor = arctan_over(ratio) * (1 / math.pi)
         return (
-            log(jnp.where(is_far, angle / jnp.where(is_far, ratio, 1), math.pi / 2 - angle))
-            - log_far
-            - _LOG_PI
+            log(jnp.where(is_far, factor, 0.5 - ratio * factor)) - log_far,
+            -log(math.pi * (1 + ratio * ratio)) - 2 * log_far - log(self.scale),
         )
-
-    def log_density_at(self, distance: Array) -> Array:
-        _, ratio, log_far = self._split(distance)
-        return -log1p(ratio * ratio) - 2 * log_far - (log(self.scale) + _LOG_PI)
 
     def _invert(self, level: Level) -> Array:
         return self._unfold(_cotangent_times(self.scale, level.p, level.log_p), level)
@@ -140,33 +119,25 @@ class StudentT(Symmetric):
 
     df: Array
 
-    def _log_odds(self, distance: Array) -> Array:
-        return 2 * log_ratio(distance, self.scale * jnp.sqrt(self.df))
-
     def _log_peak(self) -> Array:
         """The log density of t at 0, from the beta kernel at its own mean, where nothing cancels."""
         log_x, log_y = -log1p(1 / self.df), -log1p(self.df)
         kernel = log_beta_kernel(self.df / 2, self.constant(0.5), log_x, log_y)
-        return kernel - 0.5 * (self.df * log_x + log_y + log(self.df))
+        return materialize(kernel - 0.5 * (self.df * log_x + log_y + log(self.df)))
 
-    def _centre(self, distance: Array) -> tuple[Array, Array, Array]:
-        """Where a series in t replaces the forms in log t, t there, and the log odds elsewhere."""
-        t = self._in_scales(distance)
+    def upper_half(self, distance: Array) -> tuple[Array, Array]:
+        # At the centre, a series in t replaces the forms in log t.
+        t, log_peak = distance / self.scale, self._log_peak()
         central = t < epsilon(t) ** 0.25 * jnp.minimum(jnp.sqrt(self.df), 1)
-        return central, jnp.where(central, t, 0), self._log_odds(jnp.where(central, self.scale, distance))
-
-    def log_tail_at(self, distance: Array) -> Array:
-        central, t, log_odds = self._centre(distance)
-        log_tail, _ = log_beta_tails(
-            self.df / 2, self.constant(0.5), -softplus(log_odds), -softplus(-log_odds)
+        log_odds = 2 * log_ratio(distance, self.scale * jnp.sqrt(self.df))
+        log_x, log_y = materialize((-softplus(log_odds), -softplus(-log_odds)))
+        log_tail, _ = log_beta_tails(self.df / 2, self.constant(0.5), log_x, log_y)
+        series = 2 * jnp.exp(log_peak) * t * (1 - (self.df + 1) * t * t / (6 * self.df))
+        spread = jnp.where(central, log1p(t * t / self.df), -log_x)
+        return (
+            LOG_HALF + jnp.where(central, log1p(-series), log_tail),
+            log_peak - log(self.scale) - 0.5 * (self.df + 1) * spread,
         )
-        series = 2 * jnp.exp(self._log_peak()) * t * (1 - (self.df + 1) * t * t / (6 * self.df))
-        return LOG_HALF + jnp.where(central, log1p(-series), log_tail)
-
-    def log_density_at(self, distance: Array) -> Array:
-        central, t, log_odds = self._centre(distance)
-        spread = jnp.where(central, log1p(t * t / self.df), softplus(log_odds))
-        return self._log_peak() - log(self.scale) - 0.5 * (self.df + 1) * spread
 
     def _guess(self, level: Level) -> Array:
         z = normal.invert_upper_tail(level.log_p)
@@ -183,7 +154,7 @@ class Half(Continuous):
     whole: Symmetric
 
     def _log_cdf_near(self, t: Array) -> Array:
-        """log(cdf / t) for 0 < t <= 1/2."""
+        """log(cdf / t) for 0 <= t <= 1/2."""
         raise NotImplementedError
 
     @property
@@ -193,18 +164,16 @@ class Half(Continuous):
     def support(self) -> tuple[Array, Array]:
         return self.whole.loc, self.constant(jnp.inf)
 
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+    def _evaluate(self, x: Array) -> Point:
         distance, scale = x - self.whole.loc, self.whole.scale
-        is_upper = distance > 0.5 * scale
-        near = jnp.where(is_upper, 0.5 * scale, distance)
-        log_cdf = self._log_cdf_near(jnp.maximum(near / scale, 1e-9)) + log_ratio(near, scale)
-        return tails_from(jnp.where(is_upper, self.whole.log_tail_at(distance) - LOG_HALF, log_cdf), is_upper)
-
-    def _log_density(self, x: Array) -> Array:
-        return self.whole.log_density_at(x - self.whole.loc) - LOG_HALF
+        is_upper, (log_sf, log_density) = distance > 0.5 * scale, self.whole.upper_half(distance)
+        log_cdf = self._log_cdf_near(distance / scale) + log_ratio(distance, scale)
+        return Point(
+            *tails_from(jnp.where(is_upper, log_sf - LOG_HALF, log_cdf), is_upper), log_density - LOG_HALF
+        )
 
     def _log_density_at_ends(self) -> tuple[Any, Any]:
-        return self._log_density(self.whole.loc), -jnp.inf
+        return self._log_cdf_near(self.constant(0)) - log(self.whole.scale), -jnp.inf
 
 
 class HalfNormal(Half):
@@ -213,7 +182,8 @@ class HalfNormal(Half):
         return False
 
     def _log_cdf_near(self, t: Array) -> Array:
-        return log(lax.erf(t * math.sqrt(0.5)) / t)
+        series = [(-0.5) ** i / (math.factorial(i) * (2 * i + 1)) for i in range(10)]  # the next is 7e-18
+        return log(math.sqrt(2 / math.pi) * polynomial(series, t * t))
 
     def _invert(self, level: Level) -> Array:
         far = normal.invert_upper_tail(level.log_p + LOG_HALF)
@@ -222,7 +192,7 @@ class HalfNormal(Half):
 
 class HalfCauchy(Half):
     def _log_cdf_near(self, t: Array) -> Array:
-        return log(jnp.arctan(t) / t * (2 / math.pi))
+        return log(arctan_over(t) * (2 / math.pi))
 
     def _invert(self, level: Level) -> Array:
         p, scale = level.p / 2, self.whole.scale
@@ -235,11 +205,10 @@ class Exponentiated(Positive):
 
     exponent: Symmetric
 
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        return self.exponent._log_tails(log(x))
-
-    def _log_density(self, x: Array) -> Array:
-        return self.exponent._log_density(log(x)) - log(x)
+    def _evaluate(self, x: Array) -> Point:
+        log_x = log(x)
+        point = self.exponent._evaluate(log_x)
+        return point._replace(log_density=point.log_density - log_x)
 
     def _log_density_at_ends(self) -> tuple[Any, Any]:
         if isinstance(self.exponent, Logistic):

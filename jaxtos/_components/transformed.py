@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._components.continuous import Continuous
-from jaxtos._components.family import Cut, Family
+from jaxtos._components.continuous import Continuous, integrate_if_narrow
+from jaxtos._components.family import Cut, Family, Point
 from jaxtos._components.spec import Spec
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, following, preceding, saturate
 from jaxtos._numerics.random import Level
@@ -57,10 +57,12 @@ class _Mapped(Family):
         turns = jnp.where(self.falls, slopes > 0, slopes < 0).any(0)
         return self.base.is_valid() & ~turns & ((start < end) | ((start == end) & (ends[0] == ends[1])))
 
-    def _log_density(self, x: Array) -> Array:
-        log_density = self.base.log_density(self.bijector.inverse(x))
+    def _stretch(self, x: Array, log_density: Array) -> Array:
+        """The log density at x, from the base's at its preimage."""
+        start, end = self.support()
+        inner = jnp.where((x <= start) | (x >= end), self.interior(), x)
         return jnp.where(
-            log_density == -jnp.inf, -jnp.inf, log_density + self.bijector.inverse_log_det_jacobian(x, 0)
+            log_density == -jnp.inf, -jnp.inf, log_density + self.bijector.inverse_log_det_jacobian(inner, 0)
         )
 
     def _preimage(self, x: Array) -> Array:
@@ -84,18 +86,22 @@ class Transformed(_Mapped, Continuous):
         logs = fixed.base.log_density(ends) - fixed.bijector.forward_log_det_jacobian(finite_or(ends, 0), 0)
         return self._ordered(*jnp.where(jnp.isnan(logs), -jnp.inf, logs))
 
-    def log_tails(self, x: Array) -> tuple[Array, Array]:
-        return self._ordered(*self.base.log_tails(self._preimage(x)))
+    def evaluate(self, x: Array) -> Point:
+        log_cdf, log_sf, log_density = self.base.evaluate(self._preimage(x))
+        return self._within_support(x, Point(*self._ordered(log_cdf, log_sf), self._stretch(x, log_density)))
 
     def _invert(self, level: Level) -> Array:
         return self.bijector.forward(self.base.quantile(level.mirrored(self.falls)))
 
-    def _wide_cut(self, low: Array, high: Array) -> Cut:
-        return self.base.cut(*self._interval(low, high)).mirrored(self.falls)
+    def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
+        wide = self.base.cut(*self._interval(low, high)).mirrored(self.falls)
+        logs = self.log_density(self._nodes(low, high))
+        return wide.replace(
+            inside=integrate_if_narrow(low, high, wide, self._wide_error(low, high, wide), logs)
+        ), logs[0]
 
-    def _wide_draw(self, low: Array, high: Array, level: Level, cut: Cut) -> Array:
-        z = self.base.draw(*self._interval(low, high), level.mirrored(self.falls), cut.mirrored(self.falls))
-        return self.bijector.forward(z)
+    def _wide_draw(self, low: Array, high: Array, level: Level, wide: Level) -> Array:
+        return self.bijector.forward(self.base.draw(*self._interval(low, high), level.mirrored(self.falls)))
 
     def _wide_error(self, low: Array, high: Array, cut: Cut) -> Array:
         start, end = lax.stop_gradient(self._interval(low, high))
@@ -129,9 +135,7 @@ class TransformedAtoms(_Mapped):
     def log_density(self, x: Array) -> Array:
         if not self.has_density:
             return super().log_density(x)
-        outside = jnp.isinf(self._preimage(x))
-        inner = jnp.where(outside, self.interior(), x)
-        return jnp.where(outside, -jnp.inf, self._log_density(inner))
+        return self._stretch(x, self.base.log_density(self._preimage(x)))
 
     def draw(self, low: Array, high: Array, level: Level, cut: Cut | None = None) -> Array:
         z = self.base.draw(*self._interval(low, high), level.mirrored(self.falls))

@@ -8,19 +8,24 @@ from jaxtos._components.family import Cut, costly_cancellation, is_sliver, subtr
 from jaxtos._components.lattice import log_binomial_mass
 from jaxtos._law.recurrence import Block, ends_of
 from jaxtos._numerics.control import refine_if
+from jaxtos._numerics.fusion import materialize
 from jaxtos._numerics.incomplete import log_beta_kernel, log_beta_tails
 from jaxtos._numerics.logspace import LOG_HALF, log_add, safe_log, tails_from_smaller
-from jaxtos._numerics.quadrature import along_new_axis, log_short_integral
-from jaxtos._numerics.wide import Wide
+from jaxtos._numerics.quadrature import along_new_axis, log_simpson
+from jaxtos._numerics.scaled import ScaledFloat
 
 
 def _log_rank_between(cut: Cut, a: Array, b: Array) -> Array:
     """The mass that Beta(a, b) gives to the interval of levels that `cut` describes."""
-    log_x, log_y = tails_from_smaller(jnp.stack([cut.below, cut.up_to]), jnp.stack([cut.rest, cut.above]))
+    up_to, rest = materialize((cut.up_to, cut.rest))
+    log_x, log_y = materialize(
+        tails_from_smaller(jnp.stack([cut.below, up_to]), jnp.stack([rest, cut.above]))
+    )
     at_zero, at_one = log_x == -jnp.inf, log_y == -jnp.inf
     log_cdf, log_sf = log_beta_tails(
         a, b, *(jnp.where(at_zero | at_one, LOG_HALF, x) for x in (log_x, log_y)), are_ranks=True
     )
+    log_cdf, log_sf = materialize((log_cdf, log_sf))
     wide = subtract_tails(
         jnp.where(at_zero, -jnp.inf, jnp.where(at_one, 0, log_cdf)),
         jnp.where(at_one, -jnp.inf, jnp.where(at_zero, 0, log_sf)),
@@ -32,10 +37,10 @@ def _log_rank_between(cut: Cut, a: Array, b: Array) -> Array:
 
         def log_density(t: Array) -> Array:
             log_x, log_y = log_add(below, inside + safe_log(t)), log_add(above, inside + safe_log(1 - t))
-            log_x, log_y = tails_from_smaller(log_x, log_y)
+            log_x, log_y = materialize(tails_from_smaller(log_x, log_y))
             return log_beta_kernel(a, b, log_x, log_y) - log_x - log_y
 
-        log_mean, error = log_short_integral(log_density, inside)
+        log_mean, error = log_simpson(*materialize(log_density(along_new_axis([0, 0.5, 1], inside))))
         return jnp.where(narrow & (error < subtraction_error(wide)), log_mean + inside, wide.inside)
 
     return jnp.where(cut.inside == -jnp.inf, -jnp.inf, refine_if(narrow, integrate, wide.inside))
@@ -67,4 +72,4 @@ def block_of(cut: Cut, is_point: Array | bool, copies: int, depth: int) -> Block
         log_binomial_mass(count, total, *tails_from_smaller(up_to, cut.above)),
         log_rank_mass(cut, is_point, count, copies),
     )
-    return Block(*(Wide.from_log(x.swapaxes(0, 1)) for x in logs))
+    return Block(*(ScaledFloat.from_log(x.swapaxes(0, 1)) for x in logs))

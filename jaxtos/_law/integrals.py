@@ -1,36 +1,63 @@
-"""Moments of Y, and the chance that each component supplies it, by adaptive quadrature."""
+"""Moments of Y, and the chance that each component supplies it, by adaptive quadrature.
+
+The public functions only pass arrays between compiled stages: see `staging`.
+"""
 
 import math
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxtos._components.composite import Truncated
+from jaxtos._components.family import Family, log_mass_between
 from jaxtos._components.group import concatenate
 from jaxtos._law.order import Order
 from jaxtos._numerics.control import map_points
-from jaxtos._numerics.floats import clamp, finite_or, is_double, largest
-from jaxtos._numerics.logspace import log_sum, safe_log, share
-from jaxtos._numerics.quadrature import adapt_panels, along_new_axis, gauss_rule
+from jaxtos._numerics.elementary import log
+from jaxtos._numerics.floats import clamp, finite_or, following, is_double, largest
+from jaxtos._numerics.formula import formula
+from jaxtos._numerics.fusion import materialize
+from jaxtos._numerics.logspace import log_sum, share
+from jaxtos._numerics.quadrature import PANELS, adapt_panels, along_new_axis, gauss_rule
 from jaxtos._numerics.random import Level
+from jaxtos._numerics.staging import map_blocks
 
 _NODES = 12
-_ROUNDS, _SPLITS = 24, 8
 _NEGLIGIBLE_DEPTH = 36.0  # a tail of exp(-36) is under float64's rounding
+_PROBE_RATIO = 256.0  # between the two distances at which a power tail's index is measured
+
+_find_support = jax.jit(lambda law: lax.stop_gradient(law.support()))
+_share = jax.jit(share)
+_draw = jax.jit(lambda law, *arguments: law.draw(*arguments))
 
 
-def _quantiles(law: Truncated, growth: float, deepest: float) -> tuple[Array, Array]:
-    """Rising quantiles around the median, whose -log tail grows geometrically, and that depth."""
-    half = math.log(2) * growth ** np.arange(int(math.log(deepest / math.log(2), growth)) + 1)
-    depths = along_new_axis(np.concatenate([half[:0:-1], half]), law.log_mass)
-    is_upper = along_new_axis(np.arange(len(depths)), law.log_mass) >= len(half)
-    return jnp.sort(law.draw(law.low, law.high, Level(jnp.exp(-depths), -depths, is_upper)), axis=0), depths
+def find_quantiles(law: Truncated, level: Level) -> Array:
+    """A block of quantiles, with no derivative."""
+    order, ends = law.base, _find_support(law)
+    assert isinstance(order, Order)
+    return _draw(order, *ends, level) if order.n == 1 else order.search(*ends, level, law.log_mass)
 
 
-def _atoms(law: Truncated, quantiles: Array, depths: Array) -> Array:
+def _depths(deepest: float) -> np.ndarray:
+    """-log of the nearer tail, for the inner edges of the panels. It grows geometrically from the median."""
+    half = np.geomspace(math.log(2), deepest, PANELS // 2)
+    return np.concatenate([half[:0:-1], half])
+
+
+def _quantiles_at(law: Truncated, depths: np.ndarray) -> Array:
+    shape = (-1,) + (1,) * law.log_mass.ndim
+    log_p, is_upper = -depths.astype(law.low.dtype), np.arange(len(depths)) > len(depths) // 2
+    return map_blocks(
+        find_quantiles, law, Level(*(x.reshape(shape) for x in (np.exp(log_p), log_p, is_upper)))
+    )
+
+
+def _atoms(law: Family, quantiles: Array, depths: np.ndarray) -> Array:
     """The rising candidates for atoms, from where the mass starts."""
-    start = jnp.where(depths <= _NEGLIGIBLE_DEPTH, quantiles, jnp.inf).min(0)
+    start = quantiles[np.argmax(depths <= _NEGLIGIBLE_DEPTH)]
     return jnp.sort(clamp(law.atoms(start), quantiles[0], quantiles[-1]), axis=0)
 
 
@@ -43,67 +70,177 @@ def _atom_masses(law: Truncated, points: Array) -> Array:
 def _gauss_points(edges: Array) -> tuple[Array, Array]:
     nodes, weights = (along_new_axis(part, edges) for part in gauss_rule(_NODES, edges.dtype))
     widths = edges[1:] - edges[:-1]
-    return edges[:-1] + widths * nodes, widths * weights
+    return materialize((edges[:-1] + widths * nodes, widths * weights))
+
+
+class _Axis(NamedTuple):
+    """The variable w = asinh((y - centre) / spread), in which a power tail is exponential."""
+
+    centre: Array
+    spread: Array
+    reach: Array  # the most spreads from the centre that a panel goes
+
+
+def _moment_depths(like: Array) -> np.ndarray:
+    return _depths(680 if is_double(like) else 80)  # about as far as the dtype's smallest number
+
+
+@formula
+def _to_axis(y: Array, axis: _Axis) -> Array:
+    offset = clamp((y - axis.centre) / axis.spread, -axis.reach, axis.reach)
+    return jnp.sign(offset) * log(jnp.abs(offset) + jnp.sqrt(1 + offset * offset))
+
+
+@jax.jit
+def _first_panels(law: Truncated, quantiles: Array) -> tuple[_Axis, Array]:
+    middle, (start, end) = len(quantiles) // 2, law.support()
+    spread = quantiles[middle + 5] - quantiles[middle - 5]  # between tails of about 0.15
+    spread = jnp.where(spread > 0, spread, 1)
+    reach = jnp.minimum(1e100 if is_double(spread) else 1e14, largest(spread) / 8 / spread)
+    axis = materialize(_Axis(quantiles[middle], spread, reach))
+    start, end = (jnp.broadcast_to(x, spread.shape)[None] for x in (start, end))
+    return axis, _to_axis(jnp.concatenate([start, quantiles, end]), axis)
+
+
+@formula
+def _outward(low: Array, high: Array, axis: _Axis, w: Array, *, has_atoms: bool) -> tuple[Array, Array]:
+    """The part of the window beyond w, as seen from the centre."""
+    y = axis.centre + axis.spread * jnp.sinh(w)
+    start = following(y) if has_atoms else y
+    return jnp.where((w > 0) & (start > low), start, low), jnp.where((w <= 0) & (y < high), y, high)
+
+
+def _log_tail(law: Truncated, axis: _Axis, w: Array) -> Array:
+    """Not yet over the window's mass."""
+    return map_blocks(
+        log_mass_between, law.base, *_outward(law.low, law.high, axis, w, has_atoms=law.has_atoms)
+    )
+
+
+@jax.jit
+def _stretched(log_tail: Array, log_mass: Array, w: Array) -> Array:
+    return share(log_tail, log_mass) * jnp.cosh(w)
+
+
+@jax.jit
+def _moment_points(law: Truncated, axis: _Axis, quantiles: Array, edges: Array) -> tuple[Array, Array, Array]:
+    """Gauss points, with the four that probe the tails in a last row; their weights; and the atoms."""
+    atoms = _atoms(law, quantiles, _moment_depths(edges))
+    if law.has_atoms:
+        edges = jnp.sort(jnp.concatenate([edges, _to_axis(lax.stop_gradient(atoms), axis)]), axis=0)
+    w, weights = _gauss_points(edges)
+    place = lax.broadcasted_iota(np.int32, w[:1].shape, 1)
+    probes = jnp.where(place % 2 == 0, -1, 1) * log(
+        2 * axis.reach * jnp.where(place < 2, 1, 1 / _PROBE_RATIO)
+    )
+    return materialize(jnp.concatenate([w, probes])), weights, atoms
+
+
+@formula
+def _beyond(log_far: Array, log_near: Array, is_endless: Array, reach: Array) -> list[tuple[Array, Array]]:
+    """For the first two powers, one side's integral past the last panel, and whether it diverges."""
+    has_tail = jnp.isfinite(log_far) & is_endless
+    index = jnp.where(has_tail, (log_near - log_far) / math.log(_PROBE_RATIO), 3)
+
+    def integral(power: int) -> tuple[Array, Array]:
+        diverges = index <= power * (1 + (1e-9 if is_double(index) else 1e-4))  # the rounding of the index
+        size = power * jnp.exp(log_far + power * log(reach)) / (index - power)
+        return jnp.where(has_tail & ~diverges, size, 0), diverges
+
+    return [integral(1), integral(2)]
+
+
+@jax.jit
+def _sum_moments(
+    law: Truncated, axis: _Axis, w: Array, weights: Array, logs: Array, atoms: Array
+) -> tuple[Array, Array]:
+    (centre, spread, reach), w, probes = axis, w[:-1], logs[-1, :4] - law.log_mass
+    parts = weights * _stretched(logs[:-1], law.log_mass, w)
+    is_endless = jnp.isinf(law.stack(*lax.stop_gradient(law).support()))
+    (first_beyond, no_mean), (second_beyond, no_variance) = _beyond(probes[:2], probes[2:], is_endless, reach)
+    first, second = (
+        x.sum((0, 1)) for x in materialize((jnp.sign(w) * parts, 2 * jnp.abs(jnp.sinh(w)) * parts))
+    )
+    first, second = first + first_beyond[1] - first_beyond[0], second + second_beyond[0] + second_beyond[1]
+    if law.has_atoms:  # the panels stand still, so an atom that moves must bring its own derivative
+        at = lax.stop_gradient(atoms)
+        pull = _atom_masses(lax.stop_gradient(law), at) * (atoms - at) / spread
+        first, second = first + pull.sum(0), second + (2 * (at - centre) / spread * pull).sum(0)
+
+    undefined = no_mean[0] & no_mean[1]
+    mean = jnp.where(no_mean[0], -jnp.inf, jnp.where(no_mean[1], jnp.inf, centre + spread * first))
+    variance = jnp.where(
+        no_variance[0] | no_variance[1], jnp.inf, jnp.square(spread) * (second - first * first)
+    )
+    return jnp.where(undefined, jnp.nan, mean), jnp.where(undefined, jnp.nan, variance)
 
 
 def moments(law: Truncated) -> tuple[Array, Array]:
     """The mean and the variance, from E (Y - c)**m = the integral of m (y - c)**(m - 1) times the tail.
 
-    The variable is w = asinh((y - c) / spread), in which a power tail is exponential. Past the last
-    panel the tail is taken as a power, whose index also tells whether the moment exists.
+    Past the last panel the tail is taken as a power, whose index also tells whether the moment exists.
     """
     fixed = lax.stop_gradient(law)
-    quantiles, depths = _quantiles(fixed, 1.3, 680 if is_double(law.low) else 80)
-    middle = len(quantiles) // 2
-    centre, spread = quantiles[middle], quantiles[middle + 4] - quantiles[middle - 4]
-    spread = jnp.where(spread > 0, spread, 1)
-    reach = jnp.minimum(1e100 if is_double(spread) else 1e14, largest(spread) / 8 / spread)
-
-    def log_tail(law: Truncated, offset: Array) -> Array:
-        y = centre + spread * offset
-        return law.log_between(
-            jnp.where(offset > 0, law.over(y), law.low), jnp.where(offset > 0, law.high, y)
-        )
-
-    def to_w(y: Array) -> Array:
-        return jnp.arcsinh(clamp((y - centre) / spread, -reach, reach))
-
-    def scaled_tail(w: Array) -> Array:
-        return jnp.exp(log_tail(fixed, jnp.sinh(w))) * jnp.cosh(w)
-
-    ends = law.stack(*fixed.support())
-    edges = to_w(jnp.concatenate([ends[:1], quantiles, ends[1:]]))
+    quantiles = _quantiles_at(fixed, _moment_depths(law.low))
+    axis, edges = _first_panels(fixed, quantiles)
     if law.has_density:
-        edges = adapt_panels(scaled_tail, jnp.sort(edges, axis=0), _ROUNDS, _SPLITS)
-    atoms = _atoms(law, quantiles, depths)
-    w, weights = _gauss_points(jnp.sort(jnp.concatenate([edges, to_w(lax.stop_gradient(atoms))]), axis=0))
+        edges = adapt_panels(lambda w: _stretched(_log_tail(fixed, axis, w), fixed.log_mass, w), edges)
+    w, weights, atoms = _moment_points(law, axis, quantiles, edges)
+    return _sum_moments(law, axis, w, weights, _log_tail(law, axis, w), atoms)
 
-    far = along_new_axis([-1, 1], reach) * reach
-    flat = jnp.sinh(w).reshape(-1, *reach.shape)
-    logs = log_tail(law, jnp.concatenate([far, far / 256, flat]))
-    parts = weights * jnp.exp(logs[4:].reshape(w.shape)) * jnp.cosh(w)
-    has_tail = jnp.isfinite(logs[:2]) & jnp.isinf(ends)
-    log_far = jnp.where(has_tail, logs[:2], 0)
-    index = jnp.where(has_tail, (jnp.where(has_tail, logs[2:4], 0) - log_far) / math.log(256), 3)
 
-    def beyond(power: int) -> tuple[Array, Array]:
-        """Each side's integral past the last panel, and whether it diverges."""
-        diverges = index <= power * (1 + (1e-9 if is_double(index) else 1e-4))
-        size = jnp.exp(jnp.where(has_tail & ~diverges, log_far + power * jnp.log(reach), -jnp.inf))
-        return power * size / jnp.where(diverges, 1, index - power), diverges
+@jax.jit
+def _density_and_shares(order: Order, y: Array) -> tuple[Array, Array]:
+    """The members lie on a last axis."""
 
-    (first_beyond, no_mean), (second_beyond, no_variance) = beyond(1), beyond(2)
-    first = (jnp.sign(w) * parts).sum((0, 1)) + first_beyond[1] - first_beyond[0]
-    second = (2 * jnp.abs(jnp.sinh(w)) * parts).sum((0, 1)) + second_beyond.sum(0)
-    if law.has_atoms:  # the panels stand still, so an atom that moves must bring its own derivative
-        at = lax.stop_gradient(atoms)
-        pull = _atom_masses(fixed, at) * (atoms - at) / spread
-        first, second = first + pull.sum(0), second + (2 * (at - centre) / spread * pull).sum(0)
+    def survey(y: Array) -> tuple[Array, Array]:
+        _, _, log_density, shares = order.survey(concatenate(order.point_cuts(y)))
+        return log_density, jnp.moveaxis(shares, 0, -1)
 
-    undefined = no_mean[0] & no_mean[1]
-    mean = jnp.where(no_mean[0], -jnp.inf, jnp.where(no_mean[1], jnp.inf, centre + spread * first))
-    variance = jnp.where(no_variance.any(0), jnp.inf, jnp.square(spread) * (second - first * first))
-    return jnp.where(undefined, jnp.nan, mean), jnp.where(undefined, jnp.nan, variance)
+    return map_points(survey, (y,), y.shape[1:], order.survey_width)
+
+
+@jax.jit
+def _repeat_ends(quantiles: Array) -> Array:
+    return jnp.concatenate([quantiles[:1], quantiles, quantiles[-1:]])
+
+
+@jax.jit
+def _share_panels(law: Truncated, quantiles: Array, edges: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+    """The edges with the atoms among them, the Gauss points, and the open interval of each panel."""
+    if law.has_atoms:
+        edges = jnp.sort(
+            jnp.concatenate([edges, _atoms(lax.stop_gradient(law), quantiles, _depths(_NEGLIGIBLE_DEPTH))]),
+            axis=0,
+        )
+    # The outer panels are empty. They run to the bounds, so that what a moving bound gains or loses is theirs.
+    place = lax.broadcasted_iota(np.int32, edges[1:].shape, 0)
+    is_first, is_last = place == 0, place == len(place) - 1
+    starts = jnp.where(is_first, law.low, law.over(edges[:-1]))
+    ends = jnp.where(is_last, law.high, law.under(edges[1:]))
+    return edges, _gauss_points(edges)[0], materialize((starts, ends))
+
+
+@jax.jit
+def _sum_shares(law: Truncated, edges: Array, log_masses: Array, found: tuple[Array, Array] | None) -> Array:
+    order, masses, total = law.base, share(log_masses, law.log_mass), jnp.zeros((), edges.dtype)
+    assert isinstance(order, Order)
+    if law.has_atoms:
+        at = _atom_masses(law, edges)
+        ties = map_points(
+            lambda y: jnp.moveaxis(order.tie_shares(y), 0, -1),
+            (edges,),
+            law.batch_shape,
+            8 * order.survey_width,
+        )
+        # With no density, the mass between two edges is that of atoms which were not listed.
+        total += ((at if law.has_density else at.at[1:].add(masses))[..., None] * ties).sum(0)
+    if found is not None:
+        log_density, shares = found
+        log_weights = np.log(np.polynomial.legendre.leggauss(_NODES)[1])
+        log_parts = finite_or(log_density, -jnp.inf) + along_new_axis(log_weights, edges)
+        total += (materialize(masses * share(log_parts, log_sum(log_parts)))[..., None] * shares).sum((0, 1))
+    return jnp.moveaxis(total / total.sum(-1, keepdims=True), -1, 0)
 
 
 def member_probabilities(law: Truncated) -> Array:
@@ -111,39 +248,15 @@ def member_probabilities(law: Truncated) -> Array:
 
     It is the sum over panels of each one's exact mass times its mean shares.
     """
-    order, fixed = law.base, lax.stop_gradient(law)
-    assert isinstance(order, Order)
-    quantiles, depths = _quantiles(fixed, 1.12, _NEGLIGIBLE_DEPTH)
-    edges = quantiles
-    if law.has_density:
-        edges = adapt_panels(lambda y: finite_or(jnp.exp(fixed.log_density(y)), 0), edges, _ROUNDS, _SPLITS)
-    edges = jnp.sort(jnp.concatenate([edges, _atoms(fixed, quantiles, depths)]), axis=0)
-    width = sum(group.size for group in order.groups) * order.depth
+    fixed = lax.stop_gradient(law)
 
-    # The outer panels run to the bounds, so that the mass which a moving bound gains or loses is theirs.
-    starts = jnp.concatenate([jnp.full_like(edges[:1], -jnp.inf), law.over(edges[:-1])])
-    masses = jnp.exp(law.log_between(starts, law.under(edges)))
-    masses = masses.at[-1].add(jnp.exp(law.log_between(law.over(edges[-1]), law.high)))
-    total = jnp.zeros((), edges.dtype)
-    if law.has_atoms:
-        ties = map_points(
-            lambda y: jnp.moveaxis(order.tie_shares(y), 0, -1),
-            (edges,),
-            law.batch_shape,
-            width * 8,
-        )
-        # With no density, the mass between two edges is that of atoms which were not listed.
-        total += ((_atom_masses(law, edges) + (0 if law.has_density else masses))[..., None] * ties).sum(0)
-    if law.has_density:
+    def density(y: Array) -> Array:
+        return _share(map_blocks(_density_and_shares, fixed.base, y)[0], fixed.log_mass)
 
-        def shares_at(y: Array) -> tuple[Array, Array]:
-            _, _, log_density, shares = order.survey(concatenate(order.point_cuts(y)))
-            return log_density, jnp.moveaxis(shares, 0, -1)
-
-        points, _ = _gauss_points(jnp.concatenate([edges[:1], edges]))
-        log_density, shares = map_points(shares_at, (points,), law.batch_shape, width)
-        log_parts = finite_or(log_density, -jnp.inf) + safe_log(
-            along_new_axis(gauss_rule(_NODES, edges.dtype)[1], edges)
-        )
-        total += ((masses * share(log_parts, log_sum(log_parts)))[..., None] * shares).sum((0, 1))
-    return jnp.moveaxis(total / total.sum(-1, keepdims=True), -1, 0)
+    quantiles = _quantiles_at(fixed, _depths(_NEGLIGIBLE_DEPTH))
+    edges = _repeat_ends(quantiles)
+    edges, points, panels = _share_panels(
+        law, quantiles, adapt_panels(density, edges) if law.has_density else edges
+    )
+    found = map_blocks(_density_and_shares, law.base, points) if law.has_density else None
+    return _sum_shares(law, edges, map_blocks(log_mass_between, law.base, *panels), found)

@@ -1,6 +1,10 @@
 """The law of the k-th smallest. It is a `Family` itself, so it can be a component of another."""
 
+import contextlib
+import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +16,20 @@ from jaxtos._components.family import Cut, Family, Point
 from jaxtos._components.group import Group, concatenate, count_components
 from jaxtos._law import iid, recurrence
 from jaxtos._law.recurrence import Survey
-from jaxtos._numerics.control import map_points
+from jaxtos._numerics.control import compact_from_order, map_columns, map_points
 from jaxtos._numerics.floats import finite_or
-from jaxtos._numerics.logspace import log_add, log_sum, share, sum_rows
+from jaxtos._numerics.fusion import materialize
+from jaxtos._numerics.logspace import log_add, log_sum, share, sum_rows, tails_from_smaller
 from jaxtos._numerics.node import static
 from jaxtos._numerics.quadrature import along_new_axis, gauss_rule
 from jaxtos._numerics.random import Level
-from jaxtos._numerics.wide import Plain, Wide
+from jaxtos._numerics.selection import MOST_UNROLLED, kth_smallest
 
 # Up to this many copies, one step for each is cheaper than the closed form.
 _MOST_EXPANDED = 64
 _MOST_TIE_NODES = 256
+_MOST_CHEAP_CELLS = 256
+_FEW_FORMULAS = 5  # the derivative of each takes about 0.2 s longer to compile, and 30 µs less to launch
 
 
 def _both_tails(point: Cut) -> Cut:
@@ -73,11 +80,27 @@ class Order(OfGroups):
 
     @property
     def survey_width(self) -> int:
-        """The values that `examine` keeps for each point."""
+        """The values that `follow` keeps for each point."""
         return self._width * self.depth
 
+    def is_cheap(self, batch: tuple[int, ...]) -> bool:
+        """Whether a whole block of evaluations takes less time than Python needs to make a call."""
+        return count_cells(self.groups, self.depth) * math.prod(batch) <= _MOST_CHEAP_CELLS
+
+    def tuned_for_launch(self, sites: int) -> AbstractContextManager[Any]:
+        """Where the law is evaluated in few places, a quick gradient is worth a longer compile."""
+        families = sum(len(part.parts) or 1 for part in self.parts)
+        return compact_from_order(2) if families * sites <= _FEW_FORMULAS else contextlib.nullcontext()
+
     def support(self) -> tuple[Array, Array]:
-        ends = jnp.stack(self.by_member(lambda member: member.support()), 1)
+        supports = self.by_group(lambda member: member.support())
+        if self.n <= MOST_UNROLLED:
+            rows = zip(
+                *(group.expand(x) for group, x in zip(self.groups, supports, strict=True)), strict=True
+            )
+            start, end = (kth_smallest([x for part in parts for x in part], self.k) for parts in rows)
+            return materialize((start, end))
+        ends = jnp.stack(concatenate(supports), 1)
         if len(ends) > 1:
             ranks = jnp.argsort(lax.stop_gradient(ends), axis=0)
             copies = jnp.concatenate(
@@ -94,11 +117,7 @@ class Order(OfGroups):
             return cuts[0].inside[0]
         if any(map(is_block, self.groups)):
             return self._combine_with_blocks([cut.mirrored(self.is_mirrored) for cut in cuts], is_point)
-
-        def run(cut: Cut, number: type[Plain]) -> tuple[Array, None]:
-            return recurrence.log_total(cut, is_point, self.depth, number), None
-
-        return recurrence.at_best_speed(run, self.by_component(cuts), self.depth)[0]
+        return recurrence.log_total(self.by_component(cuts), is_point, self.depth)
 
     def by_component(self, cuts: Sequence[Cut]) -> Cut:
         """One row for each component, seen from the end that is nearer to rank k."""
@@ -109,11 +128,10 @@ class Order(OfGroups):
         if len(cuts) == len(cuts[0].inside) == 1:
             return iid.log_rank_mass(cuts[0], is_point, self.constant(float(self.depth - 1)), self.n)[0]
         pairs = list(zip(self.groups, cuts, strict=True))
-        counts = recurrence.no_components(self.depth, cuts[0].below[0], Wide)
         if singles := [group.expand(cut) for group, cut in pairs if not is_block(group)]:
-            counts = recurrence.add_components(
-                counts, recurrence.factors_of(concatenate(singles), is_point, Wide)
-            )
+            counts, _ = recurrence.sweep(recurrence.factors_of(concatenate(singles), is_point), self.depth)
+        else:
+            counts = recurrence.no_components(self.depth, cuts[0].below[0])
         for group, cut in pairs:
             if is_block(group):
                 counts = recurrence.add_blocks(counts, iid.block_of(cut, is_point, group.copies, self.depth))
@@ -127,13 +145,7 @@ class Order(OfGroups):
         """Y at a point, from its members' tails and densities there, which lie on the first axis."""
         if self.n == 1 or any(map(is_block, self.groups)):
             return self._survey_in_closed_form(cut)
-
-        def run(rows: Cut, number: type[Plain]) -> tuple[Array, Survey]:
-            found = recurrence.survey(rows, self.depth, number)
-            return jnp.minimum(found.log_density, jnp.minimum(found.log_cdf, found.log_sf)), found
-
-        rows = self.by_component(self._split(cut))
-        _, (*tails, log_density, shares) = recurrence.at_best_speed(run, rows, self.depth)
+        *tails, log_density, shares = recurrence.survey(self.by_component(self._split(cut)), self.depth)
         if len(shares) > len(cut.inside):  # the copies of a member have equal shares
             copies = np.repeat([g.copies for g in self.groups], [g.size for g in self.groups])
             shares = shares[np.cumsum(copies) - 1] * along_new_axis(copies, shares[0])
@@ -170,8 +182,8 @@ class Order(OfGroups):
 
     def point_cuts(self, x: Array, log_rate: Callable[[Family, Array], Array] | None = None) -> list[Cut]:
         def cut(member: Family, x: Array) -> Cut:
-            log_cdf, log_sf = member.log_tails(x)
-            return Cut(log_cdf, member.log_density(x) if log_rate is None else log_rate(member, x), log_sf)
+            log_cdf, log_sf, log_density = member.evaluate(x)
+            return Cut(log_cdf, log_density if log_rate is None else log_rate(member, x), log_sf)
 
         return self.by_group(cut, x)
 
@@ -184,6 +196,19 @@ class Order(OfGroups):
         return map_points(
             lambda *ends: self.combine(self.cuts(*ends), False), (low, high), self.batch_shape, self._width
         )
+
+    def evaluate(self, x: Array) -> Point:
+        def evaluate(x: Array) -> Point:
+            cuts = self.point_cuts(x)
+            if self.n == 1:
+                return Point(cuts[0].below[0], cuts[0].above[0], cuts[0].inside[0])
+            tails = tails_from_smaller(*self.combine([*map(_both_tails, cuts)], False))
+            return Point(*tails, self.combine(cuts, True))
+
+        return map_points(evaluate, (x,), self.batch_shape, self._width)
+
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self.evaluate(x)[:2]
 
     def log_density(self, x: Array) -> Array:
         return map_points(
@@ -202,23 +227,20 @@ class Order(OfGroups):
             0
         ]
 
-    def examine(self, x: Array) -> Point:
+    def follow(self, x: Array) -> tuple[Point, Array]:
         """Y moves with whichever member supplies it."""
-        points = self.by_member(lambda member, x: member.examine(x), x)
+        points, motions = zip(*self.by_group(lambda member, x: member.follow(x), x), strict=True)
         if self.n == 1:
-            return jax.tree.map(lambda part: part[0], points)
-        known = points.log_cdf, points.log_density, points.log_sf
+            return jax.tree.map(lambda part: part[0], (points[0], motions[0]))
 
-        def survey(*parts: Array) -> Survey:
-            found = self.survey(Cut(*parts))
-            return found._replace(shares=jnp.moveaxis(found.shares, 0, -1))
+        def survey(point: Point) -> tuple[Point, Array]:
+            *found, shares = self.survey(Cut(point.log_cdf, point.log_density, point.log_sf))
+            return Point(*(part[None] for part in found)), shares
 
-        log_cdf, log_sf, log_density, shares = map_points(
-            survey, known, self.batch_shape, self.survey_width, own_axes=1
-        )
-        return Point(
-            log_cdf, log_sf, log_density, sum_rows(finite_or(jnp.moveaxis(shares, -1, 0), 0) * points.motion)
-        )
+        point, shares = map_columns(survey, (concatenate(list(points)),), self.survey_width)
+        weights = jnp.split(finite_or(shares, 0), np.cumsum([group.size for group in self.groups])[:-1])
+        motion = sum(sum_rows(weight * motion) for weight, motion in zip(weights, motions, strict=True))
+        return Point(*(part[0] for part in point)), motion
 
     def motion(self, x: Array) -> Array:
         if self.has_density:

@@ -1,16 +1,20 @@
 """A window on an order statistic: as the user asked for it, and with its probabilities worked out."""
 
+import functools
 import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._components.collection import Stacks
 from jaxtos._components.composite import Truncated
-from jaxtos._components.family import Cut
+from jaxtos._components.family import Cut, Family
 from jaxtos._law.order import Order
-from jaxtos._numerics.control import refine_if
+from jaxtos._numerics.control import compact_from_order
 from jaxtos._numerics.floats import finite_or, is_double
+from jaxtos._numerics.fusion import materialize
 from jaxtos._numerics.logspace import log_sum
 from jaxtos._numerics.node import Node, static
 
@@ -23,6 +27,7 @@ class Request(Node):
     high: Array
     k: int = static()
     batch: tuple[int, ...] = static()
+    is_open: tuple[bool, bool] = static()  # whether `low` and `high` are known to be infinite
 
 
 class Problem(Node):
@@ -36,10 +41,19 @@ class Problem(Node):
     log_weight: Array
     is_valid: Array  # the parameters and the bounds make sense
     is_precise: Array  # no cdf of an unknown family has run out of digits
+    is_open: tuple[bool, bool] = static()
 
     @property
     def batch(self) -> tuple[int, ...]:
         return self.low.shape
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.batch
+
+    @property
+    def is_cheap(self) -> bool:
+        return self.order.is_cheap(self.batch)
 
     @property
     def is_sound(self) -> Array:
@@ -54,7 +68,7 @@ class Problem(Node):
 
     @property
     def law(self) -> Truncated:
-        return Truncated(self.order, self.low, self.high, self.log_weight)
+        return Truncated(self.order, self.low, self.high, self.log_weight, self.is_open)
 
 
 def _is_precise(order: Order, low: Array, high: Array, log_mass: Array) -> Array:
@@ -81,29 +95,58 @@ def reconnect(problem: Problem, request: Request) -> Problem:
     return problem.replace(order=order, low=low, high=high)
 
 
-def solve(request: Request) -> Problem:
-    order, low, high = _build(request)
-    cuts = order.cuts(low, high)
-    is_point = (low == high) & jnp.isfinite(low) & order.has_density
-    if order.has_density:
+def _cut_at_one_end(member: Family, low: Array, high: Array, is_open: tuple[bool, bool]) -> Cut:
+    nothing = member.constant(-jnp.inf)
+    if all(is_open):
+        return Cut(nothing, member.constant(0), nothing)
+    log_cdf, log_sf = member.log_tails(high if is_open[0] else member.under(low))
+    return Cut(nothing, log_cdf, log_sf) if is_open[0] else Cut(log_cdf, log_sf, nothing)
+
+
+def _weigh(order: Order, low: Array, high: Array, is_open: tuple[bool, bool]) -> tuple[list[Cut], Any, Array]:
+    """Each group's cut, where the window is a point of probability zero, and the log mass or density."""
+    is_point: Any = False
+    if any(is_open):
+        cuts = order.by_group(functools.partial(_cut_at_one_end, is_open=is_open), low, high)
+    elif not order.has_density:
+        cuts = order.cuts(low, high)
+    else:
+        measured = order.by_group(lambda member, low, high: member.measure(low, high), low, high)
+        is_point = (low == high) & jnp.isfinite(low)
         if order.has_atoms:
-            is_point &= order.combine(cuts, False) == -jnp.inf
+            is_point &= order.combine([cut for cut, _ in measured], False) == -jnp.inf
+        # An infinite density outweighs every finite one, and must still be a number.
+        cuts = [
+            cut.replace(
+                inside=jnp.where(is_point, jnp.where(log_density > 1e4, 1e4, log_density), cut.inside)
+            )
+            for cut, log_density in measured
+        ]
+    return cuts, is_point, jnp.zeros_like(low) if all(is_open) else order.combine(cuts, is_point)
 
-        def densities() -> list[Array]:
-            logs = order.by_group(lambda member, x: member.log_density(x), jnp.where(is_point, low, 0))
-            # An infinite density outweighs every finite one, and must still be a number.
-            return [
-                jnp.where(is_point, jnp.minimum(x, 1e4), cut.inside)
-                for x, cut in zip(logs, cuts, strict=True)
-            ]
 
-        insides = refine_if(is_point, densities, [cut.inside for cut in cuts])
-        cuts = [cut.replace(inside=inside) for cut, inside in zip(cuts, insides, strict=True)]
-    log_weight = order.combine(cuts, is_point if order.has_density else False)
+def _weigh_in_block(order: Order, low: Array, high: Array, length: int) -> tuple[list[Cut], Any, Array]:
+    """`_weigh`, by the kernels that the rest of the program has for blocks of that length."""
+    with compact_from_order(0):
+        ends = (jnp.broadcast_to(x, (length, *x.shape)) for x in (low, high))
+        cuts, is_point, log_weight = _weigh(order, *materialize(tuple(ends)), (False, False))
+    return jax.tree.map(lambda x: x[:, 0], cuts), is_point is not False and is_point[0], log_weight[0]
+
+
+def solve(request: Request, block: int = 0) -> Problem:
+    """`block` is the length of the blocks on which the same program goes on to evaluate the law, if it does."""
+    order, low, high = _build(request)
+    if block and not all(request.is_open) and order.is_cheap(request.batch):
+        order = materialize(order)  # so that no constant is folded into some of those kernels alone
+        cuts, is_point, log_weight = _weigh_in_block(order, low, high, block)
+    else:
+        with order.tuned_for_launch(sites=2):
+            cuts, is_point, log_weight = _weigh(order, low, high, request.is_open)
     is_valid = (
         request.stacks.is_valid(request.batch) & order.is_valid() & (low <= high) & ~jnp.isnan(log_weight)
     )
     is_precise = jnp.ones_like(is_valid)
-    if order.is_opaque:
+    if order.is_opaque and not all(request.is_open):
         is_precise = _is_precise(*lax.stop_gradient((order, low, high, log_weight)))
-    return Problem(order, low, high, tuple(cuts), is_point, log_weight, is_valid, is_precise)
+    is_point = jnp.broadcast_to(is_point, request.batch)
+    return Problem(order, low, high, tuple(cuts), is_point, log_weight, is_valid, is_precise, request.is_open)

@@ -5,48 +5,48 @@ c components so far lie under their thresholds and none was the pivot, `post[c]`
 and one was. Counts past `depth - 1` are never needed.
 """
 
-import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxtos._components.family import Cut
 from jaxtos._numerics import control
-from jaxtos._numerics.elementary import stored
-from jaxtos._numerics.floats import epsilon, finite_or, smallest
+from jaxtos._numerics.floats import epsilon
+from jaxtos._numerics.formula import formula
+from jaxtos._numerics.fusion import materialize
+from jaxtos._numerics.logspace import sum_rows
 from jaxtos._numerics.quadrature import along_new_axis
-from jaxtos._numerics.wide import Plain, Wide
+from jaxtos._numerics.scaled import ScaledFloat
 
 MOST_CELLS = 250_000_000
 _DITHERED_FROM = 256
-_PLAIN_FROM = 8192  # cells; for fewer, a second path is not worth compiling
-
-T = TypeVar("T")
+_GOLDEN_RATIO = np.uint32(2654435769)  # 2**32 over it: its multiples spread evenly
+# A step at most triples a mantissa and multiplies it by one within 0.7 to 2.9: this many stay in float32.
+_MOST_UNNORMALISED = 32
 
 
 class Counts(NamedTuple):
-    pre: Plain
-    post: Plain
+    pre: ScaledFloat
+    post: ScaledFloat
 
 
 class Factors(NamedTuple):
-    below: Plain
-    up_to: Plain
-    inside: Plain
-    rest: Plain
-    above: Plain
+    below: ScaledFloat
+    up_to: ScaledFloat
+    inside: ScaledFloat
+    rest: ScaledFloat
+    above: ScaledFloat
 
 
 class Block(NamedTuple):
     """What many iid components do to the counts, as polynomials in the count."""
 
-    under_low: Plain
-    up_to_high: Plain
-    with_pivot: Plain
+    under_low: ScaledFloat
+    up_to_high: ScaledFloat
+    with_pivot: ScaledFloat
 
 
 class Survey(NamedTuple):
@@ -61,28 +61,35 @@ def ends_of(cut: Cut, is_point: Array | bool) -> tuple[Array, Array]:
     return jnp.where(is_point, cut.below, cut.up_to), jnp.where(is_point, cut.above, cut.rest)
 
 
-def factors_of(cut: Cut, is_point: Array | bool, number: type[Plain]) -> Factors:
-    if len(cut.inside) >= _DITHERED_FROM:
-        # Equal factors near 1 would all round the same way, and n such errors add up.
+@formula
+def _factors(cut: Cut, is_point: Array, dither: Array | None) -> Factors:
+    if dither is not None:
         up_to, rest = ends_of(cut, is_point)
-        spread = (jnp.arange(len(rest), dtype=np.uint32) * np.uint32(2654435769)).astype(rest.dtype)
-        dither = along_new_axis((spread * 2.0**-32 - 0.5) * epsilon(rest), rest[0])
         return Factors(
-            *(number.from_log(x + dither) for x in (cut.below, up_to, cut.inside, rest, cut.above))
+            *(ScaledFloat.from_log(x + dither) for x in (cut.below, up_to, cut.inside, rest, cut.above))
         )
-    below, inside, above = (number.from_log(stored(x)) for x in (cut.below, cut.inside, cut.above))
-    if is_point is True:
-        return Factors(below, below, inside, above, above)
-    mass = inside.only_if(jnp.logical_not(is_point))
+    below, inside, above = map(ScaledFloat.from_log, (cut.below, cut.inside, cut.above))
+    mass = inside.only_if(~is_point)
     return Factors(below, below.plus(mass), inside, mass.plus(above), above)
 
 
-def no_components(depth: int, like: Array, number: type[Plain]) -> Counts:
-    one = number.from_log(jnp.zeros((depth, *like.shape), like.dtype))
+def factors_of(cut: Cut, is_point: Array | bool) -> Factors:
+    dither, like = None, cut.inside
+    if (
+        len(like) >= _DITHERED_FROM
+    ):  # equal factors near 1 would all round the same way, and n such errors add up
+        spread = (jnp.arange(len(like), dtype=np.uint32) * _GOLDEN_RATIO).astype(like.dtype)
+        dither = along_new_axis((spread * 2.0**-32 - 0.5) * epsilon(like), like[0])
+    factors = _factors(cut, is_point, dither)
+    return factors._replace(up_to=factors.below, rest=factors.above) if is_point is True else factors
+
+
+def no_components(depth: int, like: Array) -> Counts:
+    one = ScaledFloat(*(jnp.full((depth, *like.shape), x, like.dtype) for x in (1, 0)))
     return Counts(one.only_if(along_new_axis(np.arange(depth), like) == 0), one.only_if(jnp.array(False)))
 
 
-def ways(counts: Counts, factor: Factors) -> tuple[tuple[Plain, ...], tuple[Plain, ...]]:
+def ways(counts: Counts, factor: Factors) -> tuple[tuple[ScaledFloat, ...], tuple[ScaledFloat, ...]]:
     """The terms of the new `pre` (up to high, above) and of the new `post` (below, pivot, rest)."""
     pre, post = counts
     return (
@@ -91,66 +98,120 @@ def ways(counts: Counts, factor: Factors) -> tuple[tuple[Plain, ...], tuple[Plai
     )
 
 
-def advance(counts: Counts, factor: Factors) -> Counts:
-    return Counts(*(first.plus(*others) for first, *others in ways(counts, factor)))
+def advance(counts: Counts, factor: Factors, n: int) -> Counts:
+    """One step of `n`."""
+    sums = [first.plus(*others) for first, *others in ways(counts, factor)]
+    return Counts(*(sums if n <= _MOST_UNNORMALISED else map(ScaledFloat.normalised, sums)))
 
 
-def add_components(counts: Counts, factors: Factors) -> Counts:
-    is_long = len(factors.below.mantissa) > 16  # then keep only the counts for the backward pass
-    step = jax.checkpoint(advance, prevent_cse=False) if is_long else advance
-    return control.scan(lambda counts, factor: (step(counts, factor), None), counts, factors)[0]
+def sweep(factors: Factors, depth: int) -> tuple[Counts, Counts]:
+    """The counts after all the components, and those before each one."""
+    n, start = len(factors.inside.mantissa), no_components(depth, factors.inside.mantissa[0])
+    return control.scan(lambda old, factor: (materialize(advance(old, factor, n)), old), start, factors)
 
 
-def log_total(cut: Cut, is_point: Array | bool, depth: int, number: type[Plain]) -> Array:
-    """The mass of the window, for components on the first axis of `cut`."""
-    counts = no_components(depth, cut.inside[0], number)
-    return add_components(counts, factors_of(cut, is_point, number)).post[-1].log()
+def _sweep_back(factors: Factors, depth: int) -> Counts:
+    """The counts of the components after each one. Flipping the rows lets `sweep`'s kernels serve."""
+    flipped = materialize(jax.tree.map(lambda x: x[::-1], factors))
+    return jax.tree.map(lambda x: x[::-1], sweep(flipped, depth)[1])
 
 
-def survey(cut: Cut, depth: int, number: type[Plain]) -> Survey:
-    """Component j supplies Y when `depth - 1` others lie under it: some before j, and the rest after."""
-    factors, empty = factors_of(cut, True, number), no_components(depth, cut.inside[0], number).pre
+@formula
+def _label_terms(
+    before: Counts,
+    raised: Counts,
+    after: Counts,
+    factors: tuple[ScaledFloat, ...],
+    mass: ScaledFloat,
+    is_point: Array,
+) -> Cut:
+    """For one count before a component, and the count after it that completes the event."""
+    below, inside, above = factors
+    scale = 1 / jnp.where(mass.exponent == -jnp.inf, jnp.inf, mass.mantissa)
 
-    def add(counts: Plain, factor: Factors) -> Plain:
-        return (counts.shifted() * factor.below).plus(counts * factor.above)
+    def chance(first: ScaledFloat, factor: ScaledFloat, second: ScaledFloat) -> Array:
+        return (first * factor * second).in_units_of(mass.exponent) * scale
 
-    def backward(after: Plain, row: tuple[Plain, Factors]) -> tuple[Plain, Plain]:
-        before, factor = row
-        return add(after, factor), (before[::-1] * after).total() * factor.inside
-
-    too_few, before = control.scan(lambda counts, factor: (add(counts, factor), counts), empty, factors)
-    _, terms = control.scan(backward, empty, (before, factors), reverse=True)
-    density, enough = terms.total(), (before[:, -1] * factors.below).total()
-    parts, whole = terms.aligned(density)
-    shares = parts / jnp.where(whole > 0, whole, 1)
-    return Survey(enough.log(), too_few.total().log(), density.log(), shares)
+    beside_pivot = chance(raised.pre, inside, after.post) + chance(before.post, inside, after.pre)
+    return Cut(
+        chance(raised.pre, below, after.post) + chance(raised.post, below, after.pre),
+        chance(before.pre, inside, after.pre) + jnp.where(is_point, 0, beside_pivot),
+        chance(before.pre, above, after.post) + chance(before.post, above, after.pre),
+    )
 
 
-def at_best_speed(
-    run: Callable[[Cut, type[Plain]], tuple[Array, T]], cut: Cut, depth: int
-) -> tuple[Array, T]:
-    """`run(cut, number)`, which gives a log total and anything else, in plain floats if they suffice.
+def _label_chances(cut: Cut, is_point: Array | bool, depth: int) -> tuple[Array, Cut]:
+    """The log mass, and each component's chances of lying under, in and over the window, given the event.
 
-    No factor is over 1, so underflow adds an absolute error only, and a total far above that is right.
+    The mass is linear in each component's three probabilities, so these are its log-derivatives by them.
+    As in the forward-backward algorithm, each joins the counts before a component with those after it.
     """
-    ceiling = finite_or(jnp.maximum(lax.stop_gradient(cut.inside), 0), 0)
-    in_range = (ceiling < 20) & (cut.inside < jnp.inf)  # a density is the one exception, and counts once
-    rough = run(cut.replace(inside=jnp.where(in_range, cut.inside, 0)), Plain)
-    floor = math.log(smallest(ceiling) / epsilon(ceiling) * len(ceiling) * depth) + 5
-    is_zero = (cut.inside == -jnp.inf).all(0)
-    doubtful = (~in_range | (rough[0] < floor + ceiling)) & ~is_zero
-    return control.refine_if(doubtful, jax.checkpoint(lambda: run(cut, Wide)), rough, _PLAIN_FROM // depth)
+    factors = factors_of(cut, is_point)
+    below, up_to, inside, rest, above = factors
+    total, before = sweep(factors, depth)
+    after = _sweep_back(Factors(up_to, below, inside, above, rest), depth)  # the threshold falls
+    mass = total.post[-1]
+    (pre, post), (later_pre, later_post) = jax.tree.map(lambda x: x.swapaxes(0, 1), (before, after))
+
+    terms = _label_terms(
+        Counts(pre, post),
+        Counts(pre.shifted(), post.shifted()),
+        Counts(later_pre[::-1], later_post[::-1]),
+        (below, inside, above),
+        mass,
+        is_point,
+    )
+    return formula(ScaledFloat.log)(mass), jax.tree.map(sum_rows, terms)
+
+
+def log_total(cut: Cut, is_point: Array | bool, depth: int) -> Array:
+    """The mass of the window, for components on the first axis of `cut`."""
+    # A flag that is an array goes with the arguments, so that `vmap` and chunks can split it.
+    flags = [] if isinstance(is_point, bool) else [jnp.broadcast_to(is_point, cut.inside.shape[1:])[None]]
+
+    def resolve(flags: list[Array]) -> Array | bool:
+        return flags[0][0] if flags else is_point
+
+    @jax.custom_jvp
+    def total(cut: Cut, flags: list[Array]) -> Array:
+        return formula(ScaledFloat.log)(sweep(factors_of(cut, resolve(flags)), depth)[0].post[-1])
+
+    def chances(cut: Cut, flags: list[Array]) -> tuple[Array, Cut]:
+        log_mass, found = _label_chances(cut, resolve(flags), depth)
+        return log_mass[None], found
+
+    @total.defjvp
+    def rule(primals: tuple[Cut, list[Array]], tangents: tuple[Cut, Any]) -> tuple[Array, Array]:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            log_mass, found = control.map_columns(chances, primals, len(primals[0].inside) * depth)
+            return log_mass[0], sum(jax.tree.leaves(jax.tree.map(jnp.multiply, found, tangents[0]))).sum(0)
+
+    return total(cut, flags)
+
+
+def survey(cut: Cut, depth: int) -> Survey:
+    """Component j supplies Y when `depth - 1` others lie under it: some before j, and the rest after."""
+    factors = factors_of(cut, True)
+    (too_few, _), (before, _) = sweep(factors, depth)
+    after = _sweep_back(factors, depth).pre
+    pairs = jax.tree.map(lambda x: x.swapaxes(0, 1), before * after[:, ::-1])
+    terms = materialize(pairs.total() * factors.inside)
+    density, enough, too_few = materialize(
+        (terms.total(), (before[:, -1] * factors.below).total(), too_few.total())
+    )
+    shares = terms.in_units_of(density.exponent) / jnp.where(density.mantissa > 0, density.mantissa, 1)
+    return materialize(Survey(enough.log(), too_few.log(), density.log(), shares))
 
 
 def add_blocks(counts: Counts, blocks: Block) -> Counts:
     def add_block(counts: Counts, block: Block) -> tuple[Counts, None]:
         def add_term(state: tuple[Counts, Counts], term: Block) -> tuple[tuple[Counts, Counts], None]:
             old, new = state
-            pre = new.pre.plus(old.pre * term.up_to_high)
-            post = new.post.plus(old.post * term.under_low, old.pre * term.with_pivot)
-            return (Counts(old.pre.shifted(), old.post.shifted()), Counts(pre, post)), None
+            pre = new.pre.plus(old.pre * term.up_to_high).normalised()
+            post = new.post.plus(old.post * term.under_low, old.pre * term.with_pivot).normalised()
+            return materialize((Counts(old.pre.shifted(), old.post.shifted()), Counts(pre, post))), None
 
         zero = counts.post.only_if(jnp.array(False))
         return control.scan(add_term, (counts, Counts(zero, zero)), block)[0][1], None
 
-    return control.scan(add_block, counts, blocks)[0]
+    return control.scan(add_block, counts, materialize(blocks))[0]

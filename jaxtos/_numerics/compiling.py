@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from jaxtos._numerics.staging import is_plain
+
 
 def _with_automatic_sharding(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     """On a mesh with explicit axes, leaves the layout inside to XLA.
@@ -36,6 +38,21 @@ def compiled(function: Callable[..., Any], *static_names: str) -> Callable[..., 
             return _with_automatic_sharding(functools.partial(function, **options), args)
 
     return jax.jit(shielded, static_argnames=static_names)
+
+
+def staged(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`compiled`, except in a plain call on a cheap problem: that runs the function's own stages in turn."""
+    whole = compiled(function)
+
+    @functools.wraps(function)
+    def call(problem: Any, *args: Any) -> Any:
+        is_watched = jax.config.jax_debug_nans or jax.config.jax_debug_infs  # a stage may hand on either
+        if is_watched or not (problem.is_cheap and is_plain(problem, args)):
+            return whole(problem, *args)
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(problem, *args)
+
+    return call
 
 
 def jit(*static_names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -16,6 +16,10 @@ T = TypeVar("T")
 # Values in flight for one step of a chunked loop: small enough to stay in a CPU's cache.
 CHUNK_VALUES = 2**18
 
+# The order of derivative from which a `formula` is compiled in the way that is quicker to compile, and
+# slower to launch. In a loop or a branch, launching does not count: it is paid once, not at each step.
+compact_from_order = jax.make_user_context(default_value=1)
+
 _anywhere_p = Primitive("jaxtos_anywhere")
 _anywhere_p.def_impl(lambda mask, **_: jnp.any(mask))
 _anywhere_p.def_abstract_eval(
@@ -24,23 +28,23 @@ _anywhere_p.def_abstract_eval(
 batching.primitive_batchers[_anywhere_p] = lambda masks, _, **options: (anywhere(masks[0], **options), None)
 
 
-def _lower_anywhere(context: Any, mask: Any, *, ask_devices: bool, from_size: int) -> Any:
+def _lower_anywhere(context: Any, mask: Any, *, ask_devices: bool) -> Any:
     is_split = getattr(context.module_context.axis_context, "num_devices", 1) > 1
-    is_assumed = (is_split and not ask_devices) or context.avals_in[0].size < from_size
+    is_assumed = is_split and not ask_devices
     return mlir.lower_fun((lambda _: jnp.array(True)) if is_assumed else jnp.any, False)(context, mask)
 
 
 mlir.register_lowering(_anywhere_p, _lower_anywhere)
 
 
-def anywhere(mask: Array, *, ask_devices: bool = False, from_size: int = 0) -> Array:
+def anywhere(mask: Array, *, ask_devices: bool = False) -> Array:
     """Whether any work is left, for skipping work that would change nothing.
 
     Under `vmap` there is one answer for the whole batch, so a branch on it stays a branch. The answer
-    is a constant True, and the other branch is never compiled, if the mask has fewer than `from_size`
-    elements, or if XLA splits the program over devices and `ask_devices` is not set.
+    is a constant True, and the other branch is never compiled, if XLA splits the program over
+    devices and `ask_devices` is not set.
     """
-    return _anywhere_p.bind(jnp.asarray(mask), ask_devices=ask_devices, from_size=from_size)
+    return _anywhere_p.bind(jnp.asarray(mask), ask_devices=ask_devices)
 
 
 def _varying_axes(x: Any) -> frozenset[Any]:
@@ -61,6 +65,12 @@ def _in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
+def vary_together(arrays: Any) -> Any:
+    """Under `shard_map`, marks each array as differing between devices wherever any of them does."""
+    types = [*map(jax.typeof, arrays)] if _in_shard_map() else []
+    return [_vary_like(x, *types) for x in arrays] if types else arrays
+
+
 def _types(function: Callable[..., Any], *args: Any) -> Any:
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     return jax.tree.unflatten(jax.tree.structure(shapes), program.out_avals)
@@ -79,7 +89,8 @@ def _typed_like(state: T, template: T) -> T:
 
 
 def while_loop(goes_on: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
-    return lax.while_loop(goes_on, lambda old: _typed_like(step(old), old), _settled(step, state))
+    with compact_from_order(0):
+        return lax.while_loop(goes_on, lambda old: _typed_like(step(old), old), _settled(step, state))
 
 
 def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, xs: Any, **options: Any) -> tuple[T, Any]:
@@ -91,15 +102,22 @@ def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, xs: Any, **options: 
     return lax.scan(typed_step, state, xs, **options)
 
 
+def map_rows(function: Callable[[Any], T], rows: Any) -> T:
+    """`lax.map`, with nothing but each row kept for the backward pass."""
+    with compact_from_order(0):
+        return lax.map(jax.checkpoint(function, prevent_cse=False), rows)
+
+
 def repeat(times: int, step: Callable[[T], T], state: T) -> T:
     return scan(lambda old, _: (step(old), None), state, None, length=times)[0]
 
 
-def refine_if(needed: Array, refine: Callable[[], T], rough: T, from_size: int = 0) -> T:
+def refine_if(needed: Array, refine: Callable[[], T], rough: T) -> T:
     """`refine()`, which must equal `rough` wherever `needed` is False, skipped if none needs it."""
     if _in_shard_map():  # a branch's transpose holds a psum, which must not be skipped on one device
         return refine()
-    return lax.cond(anywhere(needed, from_size=from_size), refine, lambda: rough)
+    with compact_from_order(0):
+        return lax.cond(anywhere(needed), refine, lambda: rough)
 
 
 def divisor_from(least: int, count: int) -> int:
@@ -144,24 +162,26 @@ def map_indices(function: Callable[[Array], T], count: int, width: int) -> T:
     return jax.tree.map(lambda x: join(x, count), chunks)
 
 
-def map_points(
-    function: Callable[..., T], points: Any, batch: tuple[int, ...], width: int, own_axes: int = 0
-) -> T:
-    """`function(*points)` in chunks over the axes before `batch`. Results start with the points' shape.
-
-    Each array may have `own_axes` more axes in front, which are left whole.
-    """
-    shape = jnp.broadcast_shapes(batch, *(x.shape[own_axes:] for x in points))
+def map_points(function: Callable[..., T], points: Any, batch: tuple[int, ...], width: int) -> T:
+    """`function(*points)` in chunks over the axes before `batch`. Results start with the points' shape."""
+    shape = jnp.broadcast_shapes(batch, *(x.shape for x in points))
     leading, trailing = shape[: len(shape) - len(batch)], shape[len(shape) - len(batch) :]
     count = math.prod(leading)
     steps = count_steps(count, width * math.prod(trailing))
     if steps == 1:
         return function(*points)
-
-    def chunks_of(x: Array) -> Array:
-        own = x.shape[:own_axes]
-        return split(jnp.broadcast_to(x, own + shape).reshape(*own, count, *trailing), own_axes, steps)
-
-    step = jax.checkpoint(lambda chunk: function(*chunk), prevent_cse=False)
-    results = lax.map(step, [*map(chunks_of, points)])
+    chunks = [split(jnp.broadcast_to(x, shape).reshape(count, *trailing), 0, steps) for x in points]
+    results = map_rows(lambda chunk: function(*chunk), chunks)
     return jax.tree.map(lambda x: join(x, count).reshape(leading + x.shape[2:]), results)
+
+
+def map_columns(function: Callable[..., T], arguments: tuple[Any, ...], width: int) -> T:
+    """`function(*arguments)` in chunks. Every array, and every result, has the same axes after its first."""
+    shape = jax.tree.leaves(arguments)[0].shape[1:]
+    count = math.prod(shape)
+    steps = count_steps(count, width)
+    if steps == 1:
+        return function(*arguments)
+    chunks = jax.tree.map(lambda x: split(x.reshape(len(x), count), 1, steps), arguments)
+    results = map_rows(lambda chunk: function(*chunk), chunks)
+    return jax.tree.map(lambda x: join(x, count, 1).reshape(x.shape[1], *shape), results)

@@ -1,15 +1,17 @@
-"""Elementary functions, and a fusion barrier, shaped to how XLA compiles for a CPU.
+"""Elementary functions that a CPU can vectorise.
 
-XLA calls the C library for a float64 log, one element at a time, which keeps the whole fused loop
-from being vectorised. It also copies every cheap operation into each of its consumers. Both are
-worth working around for large arrays only, so the choice is made at lowering, after any `vmap`.
+XLA calls the C library for `arctan` and for a float64 log, one element at a time, which keeps the
+whole kernel from being vectorised. The log here takes longer to compile, so it replaces XLA's for
+large arrays only. That choice is made at lowering, after any `vmap`.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -17,7 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtos._numerics.floats import from_bits, is_double, smallest, to_bits
 
 _BITS_OF_SQRT_HALF = 0x3FE6A09E667F3BCD
-_LARGE = 3072
+_LARGE = 512  # measured: from here on the run time saved is a tenth of a small likelihood's
 
 
 def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
@@ -28,63 +30,71 @@ def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
     return total + coefficients[0]
 
 
-def _elementwise(
-    name: str,
-    plain: Callable[[Array], Array],
-    tuned: Callable[[Array], Array],
-    jvp: Callable[..., Array],
-    from_size: int = _LARGE,
-) -> Callable[[Array], Array]:
-    """A function that is `tuned` for large arrays on a CPU, and `plain` elsewhere."""
-    primitive = Primitive(name)
-    primitive.def_impl(plain)
-    primitive.def_abstract_eval(lambda x: x.update(weak_type=False))
-    batching.defvectorized(primitive)
-    ad.defjvp(primitive, jvp)
-
-    def lower_for_cpu(context: Any, x: Any) -> Any:
-        chosen = tuned if context.avals_in[0].size >= from_size else plain
-        return mlir.lower_fun(chosen, multiple_results=False)(context, x)
-
-    mlir.register_lowering(primitive, mlir.lower_fun(plain, multiple_results=False))
-    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
-    return lambda x: primitive.bind(jnp.asarray(x))
+def fit_polynomial(function: Callable[[np.ndarray], np.ndarray], degree: int) -> list[float]:
+    """The coefficients of a near-minimax fit on [-1, 1]. A second pass fits what rounding left."""
+    chebyshev, nodes = np.polynomial.chebyshev, np.polynomial.chebyshev.chebpts1(1000)
+    basis, values, coefficients = chebyshev.chebvander(nodes, degree), function(nodes), np.zeros(degree + 1)
+    for _ in range(2):
+        residual = values - np.polynomial.polynomial.polyval(nodes, coefficients)
+        # The basis is orthogonal at these nodes, so least squares is a projection.
+        coefficients += chebyshev.cheb2poly((basis * residual[:, None]).sum(0) / np.square(basis).sum(0))
+    return coefficients.tolist()
 
 
-def _barrier(x: Array) -> Array:
-    # Older XLA drops the barrier before fusing, but it does store a quotient that is used twice.
-    quotient = x / jnp.where(jnp.isnan(x), x, 1)
-    return lax.optimization_barrier(jnp.where(quotient > 0, quotient, jnp.minimum(quotient, 0)))
-
-
-def _log_double(x: Array, excess: Array | float) -> Array:
-    """log(x + excess), for an excess below the last place of x: log m = 2 atanh((m - 1) / (m + 1))."""
+def _log_double(x: Array) -> Array:
+    """log m = 2 atanh((m - 1) / (m + 1)) for the mantissa m, whose series needs 10 terms."""
     bits = to_bits(x)
     exponent = (bits - _BITS_OF_SQRT_HALF) >> 52
     m = from_bits(bits - (exponent << 52))
-    s = (m - 1 + jnp.where(exponent == 0, excess, 0)) / (m + 1)
+    s = (m - 1) / (m + 1)
     series = s * polynomial([2 / (2 * i + 1) for i in range(10)], s * s)
     value = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + series
     special = jnp.where(x > 1, jnp.inf, jnp.where(x == 0, -jnp.inf, jnp.nan))
     return jnp.where((x >= smallest(x)) & (x < jnp.inf), value, special)
 
 
-def _log(x: Array) -> Array:
-    return _barrier(_log_double(x, 0.0)) if is_double(x) else lax.log(x)
+def _lower_log_for_cpu(context: Any, x: Any) -> Any:
+    (kind,) = context.avals_in
+    is_tuned = is_double(kind) and (kind.size >= _LARGE or kind.ndim == 0)  # a `formula` is traced on scalars
+    return mlir.lower_fun(_log_double if is_tuned else lax.log, multiple_results=False)(context, x)
 
 
 def _log1p(x: Array) -> Array:
-    # The `abs` stops XLA from simplifying (1 + x) - 1 to x.
-    return _barrier(_log_double(1 + x, x - (jnp.abs(1 + x) - 1))) if is_double(x) else lax.log1p(x)
+    """log(1 + x), plus what rounding 1 + x lost. The `abs` stops XLA from simplifying that to zero."""
+    rounded = 1 + x
+    return log(rounded) + jnp.where(jnp.abs(x) < 0.5, x - (jnp.abs(rounded) - 1), 0)
 
 
-log = _elementwise("jaxtos_log", lax.log, _log, lambda tangent, x: tangent / x)
-log1p = _elementwise("jaxtos_log1p", lax.log1p, _log1p, lambda tangent, x: tangent / (1 + x))
+def _primitive(
+    name: str, plain: Callable[[Array], Array], lower_for_cpu: Callable[..., Any], jvp: Callable[..., Array]
+) -> Callable[[Array], Array]:
+    primitive = Primitive(name)
+    primitive.def_impl(plain)
+    primitive.def_abstract_eval(lambda x: x.update(weak_type=False))
+    batching.defvectorized(primitive)
+    ad.defjvp(primitive, jvp)
+    mlir.register_lowering(primitive, mlir.lower_fun(plain, multiple_results=False))
+    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
+    return lambda x: primitive.bind(jnp.asarray(x))
 
-# The identity on floats. Its argument is computed once and stored, not fused into its consumers.
-stored = _elementwise("jaxtos_stored", lambda x: x, _barrier, lambda tangent, _: tangent)
-# The same for a table that many draws will look up, however small it is.
-stored_table = _elementwise("jaxtos_stored_table", lambda x: x, _barrier, lambda tangent, _: tangent, 0)
+
+log = _primitive("jaxtos_log", lax.log, _lower_log_for_cpu, lambda tangent, x: tangent / x)
+log1p = _primitive(
+    "jaxtos_log1p",
+    lax.log1p,
+    mlir.lower_fun(_log1p, multiple_results=False),
+    lambda tangent, x: tangent / (1 + x),
+)
+
+
+@functools.cache
+def _arctan_coefficients(degree: int) -> list[float]:
+    return fit_polynomial(lambda v: np.arctan(np.sqrt((v + 1) / 2)) / np.sqrt((v + 1) / 2), degree)
+
+
+def arctan_over(r: Array) -> Array:
+    """arctan(r) / r for |r| <= 1. The degrees are the least that reach the last place."""
+    return polynomial(_arctan_coefficients(19 if is_double(r) else 8), 2 * r * r - 1)
 
 
 def sin_pi(x: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -39,11 +40,13 @@ def from_bits(bits: Array) -> Array:
     return lax.bitcast_convert_type(bits, np.float64 if bits.dtype == np.int64 else np.float32)
 
 
+@jax.jit(inline=True)
 def power_of_two(exponent: Array) -> Array:
-    """2**exponent for a whole exponent, and 0 on underflow."""
-    bias = exponent_bias(exponent)
-    field = jnp.clip(exponent + bias, 0, 2 * bias).astype(jnp.int32)
-    return from_bits(field.astype(jnp.int64 if is_double(exponent) else jnp.int32) << mantissa_bits(exponent))
+    """2**exponent for a whole exponent that does not overflow. It is 0 on underflow, and for NaN."""
+    bias, digits = exponent_bias(exponent), mantissa_bits(exponent)
+    # Adding 2**digits leaves the whole number in the low bits, from where it is shifted into place.
+    field = jnp.where(exponent > -bias, exponent, -bias) + float(2**digits + bias)
+    return from_bits(to_bits(field) << digits)
 
 
 def to_ordinal(x: Array) -> Array:

@@ -11,11 +11,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtos._numerics import control
 from jaxtos._numerics.elementary import exp_excess, log, log1p, polynomial
 from jaxtos._numerics.floats import is_double
+from jaxtos._numerics.fusion import materialize
 from jaxtos._numerics.logspace import tails_from
 from jaxtos._numerics.normal import LOG_SQRT_2PI
 from jaxtos._numerics.quadrature import gauss_rule
@@ -71,13 +73,13 @@ def _log_integral(
     depth, size = (38.0, 32 if is_steep else 56) if is_double(slope) else (18.0, 24)
     scale = lax.stop_gradient(1 / (jnp.abs(slope) + jnp.sqrt(curvature) + 1))
 
-    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = 0.5 * (bracket[0] + bracket[1])
-        short = lax.stop_gradient(drop(scale * jnp.exp(middle))) < depth
-        return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
+    def halve(start: Array, step: Array) -> tuple[Array, None]:
+        short = lax.stop_gradient(drop(scale * jnp.exp(start + step))) < depth
+        return jnp.where(short, start + step, start), None
 
     # s = unit * expm1(v) is even near x, where the drop bends, and geometric over a long slow tail.
-    _, log_reach = control.repeat(9, halve, (jnp.zeros_like(scale), jnp.full_like(scale, 32.0)))
+    steps = (16 * 0.5 ** np.arange(9)).astype(scale.dtype)
+    log_reach = control.scan(halve, jnp.zeros_like(scale), steps)[0] + steps[-1]
     unit, length = 4 * scale, log1p(jnp.exp(log_reach) / 4)
 
     @jax.checkpoint
@@ -95,6 +97,7 @@ def log_gamma_tails(a: Array, x: Array, log_x: Array) -> tuple[Array, Array]:
     """log P(a, x) and log Q(a, x), for finite x > 0."""
     is_upper = x > jnp.maximum(a, _SMALLEST_SPLIT)
     slope = jnp.where(is_upper, x - a, a - x)
+    is_upper, slope, x = materialize(jnp.broadcast_arrays(is_upper, slope, x))
     integral = _log_integral(lambda s: slope * s + x * exp_excess(jnp.where(is_upper, s, -s)), slope, x)
     return tails_from(log_gamma_kernel(a, x, log_x) + integral, is_upper)
 
@@ -107,16 +110,17 @@ def log_beta_tails(
     is_upper = log_x - log_y > log(jnp.maximum(a, _SMALLEST_SPLIT) / jnp.maximum(b, _SMALLEST_SPLIT))
     x, y = jnp.exp(jnp.where(is_upper, log_y, log_x)), jnp.exp(jnp.where(is_upper, log_x, log_y))
     near, far = jnp.where(is_upper, b, a), jnp.where(is_upper, a, b)
-    slope = near * y - far * x
+    log_far_side = jnp.where(is_upper, log_x, log_y)
+    is_upper, slope, x, y, near, log_far_side = materialize(
+        (is_upper, near * y - far * x, x, y, near, log_far_side)
+    )
 
     def drop(s: Array) -> Array:
         # Near x, log(y exp(x s) + x exp(-y s)) from positive terms. Far off, its asymptote.
         close = s < 40
         t = jnp.where(close, s, 0)
         bend = log1p(y * exp_excess(x * t) + x * exp_excess(-y * t))
-        return jnp.where(
-            close, slope * s + (a + b) * bend, near * s + (a + b) * jnp.where(is_upper, log_x, log_y)
-        )
+        return jnp.where(close, slope * s + (a + b) * bend, near * s + (a + b) * log_far_side)
 
     integral = _log_integral(drop, slope, (a + b) * x * y, is_steep=are_ranks)
     return tails_from(log_beta_kernel(a, b, log_x, log_y) + integral, is_upper)

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,6 +9,7 @@ from jaxtos._numerics.elementary import log, log1p
 from jaxtos._numerics.floats import epsilon, finite_or, largest, smallest
 
 LOG_HALF = -math.log(2)
+_UNDERFLOW = -800.0  # exp of this is zero in float64
 
 
 def safe_log(x: Array) -> Array:
@@ -18,10 +18,10 @@ def safe_log(x: Array) -> Array:
 
 
 def log_ratio(x: Array, y: Array) -> Array:
-    """log(x / y) for positive x and y, also where the ratio would overflow or underflow."""
-    rough = lax.stop_gradient(x / y)
-    fits = (rough > smallest(rough) ** 0.5) & (rough < largest(rough) ** 0.5)
-    return log(x / jnp.where(fits, y, 1)) - jnp.where(fits, 0, log(y))
+    """log(x / y) for positive x and y, also where the ratio overflows or underflows. For a `formula`."""
+    ratio = x / y
+    fits = (ratio > smallest(ratio) ** 0.5) & (ratio < largest(ratio) ** 0.5)
+    return log(jnp.where(fits, ratio, x)) - jnp.where(fits, 0, log(y))
 
 
 def log_width(low: Array, high: Array) -> Array:
@@ -41,7 +41,6 @@ def share(a: Array, total: Array) -> Array:
     return jnp.exp(difference(a, total))
 
 
-@jax.jit
 def log_add(a: Array, b: Array) -> Array:
     high, low = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
     return high + log1p(share(low, finite_or(high, low)))
@@ -57,11 +56,16 @@ def log_sum(x: Array, axis: int = 0) -> Array:
     return safe_log(jnp.exp(x - shift).sum(axis)) + shift.squeeze(axis)
 
 
-@jax.jit
+def probability(log_p: Array) -> Array:
+    """exp, with a derivative of zero where it has underflowed, even if that of `log_p` has overflowed."""
+    return jnp.exp(jnp.where(log_p < _UNDERFLOW, _UNDERFLOW, log_p))
+
+
 def log_complement(a: Array) -> Array:
-    """log(1 - exp(a)), and -inf for a >= 0."""
-    near_one = a > LOG_HALF
-    return jnp.where(near_one, safe_log(-jnp.expm1(a)), log1p(-jnp.exp(jnp.where(near_one, -1, a))))
+    """log(1 - exp(a)) for a < 0 (Maechler, 2012), with one log for both regimes."""
+    near_one, p = a > LOG_HALF, probability(a)
+    q = jnp.where(near_one, -jnp.expm1(a), 1 - p)
+    return log(q) + jnp.where(near_one, 0, (1 - q) - p)
 
 
 def softplus(x: Array) -> Array:
@@ -70,7 +74,7 @@ def softplus(x: Array) -> Array:
 
 def tails_from(log_tail: Array, is_upper: Array | bool) -> tuple[Array, Array]:
     """(log cdf, log survival) from one of the two that has full relative accuracy, and is not near 1."""
-    other = log1p(-jnp.exp(log_tail))
+    other = log1p(-probability(log_tail))
     return jnp.where(is_upper, other, log_tail), jnp.where(is_upper, log_tail, other)
 
 

@@ -6,10 +6,10 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy import special
 
-from jaxtos._numerics.elementary import log, polynomial
+from jaxtos._numerics.elementary import fit_polynomial, log, polynomial
 from jaxtos._numerics.floats import is_double
 from jaxtos._numerics.random import Level
 
@@ -17,29 +17,50 @@ LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _LOG_2 = math.log(2)
 
 
-def _regimes(t: Array) -> tuple[Array, Array, Array, Array]:
-    """Where t is far out, t for each regime, and 1 - t R(t) by its asymptotic series there."""
-    start, terms = (12.0, 18) if is_double(t) else (6.0, 10)
-    is_far = t > start
-    far = jnp.where(is_far, t, start)
-    r = jnp.square(1 / far)
-    double_factorials = [(-1.0) ** i * math.prod(range(1, 2 * i + 2, 2)) for i in range(terms)]
-    return is_far, jnp.where(is_far, 0, t), far, r * polynomial(double_factorials, r)
+# The Mills ratio R(t) = P(Z > t) / density(t) is u P(2 u - 1), for a polynomial P and u = 4 / (t + 4.5),
+# which maps t >= -1/2 onto (0, 1]. Of the whole numerators, 4 needs the lowest degree.
+LEAST_MILLS_ARGUMENT = -0.5
+_NUMERATOR = 4.0
 
 
-@jax.jit
+@functools.cache
+def _mills_coefficients(degree: int) -> list[float]:
+    def exact(v: np.ndarray) -> np.ndarray:
+        u = (v + 1) / 2
+        t = _NUMERATOR * (1 - u) / u + LEAST_MILLS_ARGUMENT
+        return special.erfcx(t / math.sqrt(2)) * math.sqrt(math.pi / 2) / u
+
+    return fit_polynomial(exact, degree)
+
+
+def _reduce(t: Array) -> tuple[Array, list[float]]:
+    """u, and the coefficients of P. The degrees are the least that reach the last place."""
+    u = _NUMERATOR / (t + (_NUMERATOR - LEAST_MILLS_ARGUMENT))
+    return u, _mills_coefficients(24 if is_double(t) else 10)
+
+
+def mills_ratio(t: Array) -> Array:
+    u, coefficients = _reduce(t)
+    return u * polynomial(coefficients, 2 * u - 1)
+
+
+def mills_ratio_and_slope(a: Array, b: Array) -> tuple[Array, Array]:
+    """R(b), and (R(a) - R(b)) / (b - a) with nothing cancelled, by Horner's rule for a divided difference."""
+    (u, coefficients), (v, _) = _reduce(a), _reduce(b)
+    x, y = 2 * u - 1, 2 * v - 1
+    slope, value = coefficients[-1], coefficients[-1] * y + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        slope, value = slope * x + value, value * y + coefficient
+    return v * value, (value + 2 * u * slope) * u * v / _NUMERATOR
+
+
+@jax.custom_jvp
 def log_upper_tail(t: Array) -> Array:
     """log P(Z > t), to full relative accuracy for t >= 0."""
-    is_far, near, far, deficit = _regimes(t)
-    factor = jnp.where(is_far, (1 - deficit) / far, 0.5 * lax.erfc(near * math.sqrt(0.5)))
-    return log(factor) - jnp.where(is_far, 0.5 * far * far + LOG_SQRT_2PI, 0)
+    return log(mills_ratio(t)) - (0.5 * t * t + LOG_SQRT_2PI)
 
 
-def mills_ratio(t: Array) -> tuple[Array, Array]:
-    """R(t) = P(Z > t) / density(t) and -R'(t) = 1 - t R(t), for t > -1."""
-    is_far, near, far, deficit = _regimes(t)
-    ratio = 0.5 * lax.erfc(near * math.sqrt(0.5)) * jnp.exp(0.5 * near * near + LOG_SQRT_2PI)
-    return jnp.where(is_far, (1 - deficit) / far, ratio), jnp.where(is_far, deficit, 1 - near * ratio)
+log_upper_tail.defjvp(lambda ts, tangents: (log_upper_tail(*ts), -tangents[0] / mills_ratio(*ts)))
 
 
 @functools.cache
@@ -54,7 +75,6 @@ def _inverse_coefficients(degree: int) -> list[float]:
     return np.polynomial.chebyshev.cheb2poly(fit).tolist()  # their sizes add up to 3, so no digits are lost
 
 
-@jax.jit
 def invert_upper_tail(log_p: Array) -> Array:
     """The t >= 0 with log P(Z > t) = log_p: one polynomial, for every log_p <= log(1/2)."""
     coefficients = _inverse_coefficients(40 if is_double(log_p) else 15)

@@ -1,20 +1,24 @@
 """Quadrature rules, and panels that adapt to an integrand."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._numerics import control
+from jaxtos._numerics import control, staging
 from jaxtos._numerics.elementary import log
-from jaxtos._numerics.floats import finite_or
+from jaxtos._numerics.floats import finite_or, is_double
+from jaxtos._numerics.fusion import materialize
 from jaxtos._numerics.logspace import sum_rows
 
-_BOOLE = np.array([7, 32, 12, 32, 7]) / 90
-_SIMPSON = np.array([1, 0, 4, 0, 1]) / 6
+PANELS = 64
+_ROUNDS = 24  # a step in the integrand is then placed to 1e-7 of a panel
+_CHECKED = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
+# In float32 and float64: terms of degree 7 this small leave a 12-point Gauss rule a kink's error at most.
+_SMOOTH = (1e-6, 1e-10)
 
 
 def gauss_rule(size: int, dtype: Any) -> tuple[Array, Array]:
@@ -28,58 +32,79 @@ def along_new_axis(values: Any, like: Array) -> Array:
     return jnp.asarray(values, like.dtype).reshape((-1,) + (1,) * like.ndim)
 
 
-def log_short_integral(log_integrand: Callable[[Array], Array], width: Array) -> tuple[Array, Array]:
-    """The log of an integral over a short interval, and an estimate of its relative error.
+def log_simpson(first: Array, middle: Array, last: Array) -> tuple[Array, Array]:
+    """The log of a smooth integrand's mean, from its logs at three even points, and its relative error.
 
-    `log_integrand` takes fractions of the interval, on a new first axis.
+    The error is the fourth derivative over 2880, with each derivative of the log taken to be as large
+    as its slope and curvature suggest. The divisor bounds it for a power of x, the worst case met.
     """
-    logs = log_integrand(along_new_axis(np.linspace(0, 1, 5), width))
-    # Written out, as XLA's reductions are slow over so short an axis.
-    usable = functools.reduce(jnp.logical_and, jnp.isfinite(logs))
-    logs = jnp.where(usable, logs, 0)
-    shift = lax.stop_gradient(functools.reduce(jnp.maximum, logs))
-    values = jnp.exp(logs - shift)
-    mean, contrast = (sum_rows(along_new_axis(rule, shift) * values) for rule in (_BOOLE, _BOOLE - _SIMPSON))
-    return shift + log(mean), jnp.where(usable, lax.stop_gradient(jnp.abs(contrast) / mean), jnp.inf)
+    left, right = first - middle, last - middle
+    usable = jnp.abs(left) + jnp.abs(right) < 8  # and so finite
+    left, right = jnp.where(usable, left, 0), jnp.where(usable, right, 0)
+    error = jnp.square(jnp.square(right - left) + 4 * jnp.abs(left + right)) / 250
+    log_mean = jnp.where(usable, middle, 0) + log((jnp.exp(left) + 4 + jnp.exp(right)) / 6)
+    return log_mean, jnp.where(usable, lax.stop_gradient(error), jnp.inf)
 
 
-def adapt_panels(integrand: Callable[[Array], Array], edges: Array, rounds: int, splits: int) -> Array:
-    """Rising `edges`, on the first axis, with `splits` of the worst panels halved in each round.
+class _Panels(NamedTuple):
+    rounds: Array
+    left: Array
+    right: Array
+    middles: Array  # of every panel that has been halved, round by round
+    errors: Array  # minus the error that each had
+    goes_on: Array
 
-    The error estimate uses each panel's ends, so it sees a step or a kink wherever it lies.
+
+def _contrast() -> np.ndarray:
+    """Weights at `_CHECKED` that give the last two Chebyshev terms: one is even and one odd."""
+    return np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * _CHECKED - 1, len(_CHECKED) - 1))[-2:]
+
+
+@jax.jit
+def _begin(edges: Array) -> _Panels:
+    unused = jnp.zeros((_ROUNDS, PANELS // 2, *edges.shape[1:]), edges.dtype)
+    return _Panels(jnp.int32(0), edges[:-1], edges[1:], unused + edges[-1], unused, jnp.array(True))
+
+
+@jax.jit
+def _check_points(panels: _Panels) -> Array:
+    return panels.left + (panels.right - panels.left) * along_new_axis(_CHECKED, panels.left)
+
+
+@jax.jit
+def _halve_worst(panels: _Panels, values: Array) -> _Panels:
+    terms = [sum_rows(along_new_axis(weights, panels.left) * values) for weights in _contrast()]
+    width = panels.right - panels.left
+    error = finite_or((jnp.abs(terms[0]) + jnp.abs(terms[1])) * width, 0)
+    rows = lax.sort(materialize((-error, panels.left, panels.right)), 0, is_stable=False)
+    worst, left, right = (x[: PANELS // 2] for x in rows)
+    middle = 0.5 * left + 0.5 * right
+    halves = materialize((jnp.concatenate([left, middle]), jnp.concatenate([middle, right])))
+    is_rough = -worst[0] > (_SMOOTH[1] if is_double(worst) else _SMOOTH[0])
+    return _Panels(
+        panels.rounds + 1,
+        *halves,
+        lax.dynamic_update_index_in_dim(panels.middles, middle, panels.rounds, 0),
+        lax.dynamic_update_index_in_dim(panels.errors, worst, panels.rounds, 0),
+        (panels.rounds < _ROUNDS - 1) & control.anywhere(is_rough, ask_devices=True),
+    )
+
+
+@jax.jit
+def _gather_edges(edges: Array, panels: _Panels) -> Array:
+    _, middles = lax.sort(
+        [lax.collapse(x, 0, 2) for x in (panels.errors, panels.middles)], 0, is_stable=False
+    )
+    return lax.sort(jnp.concatenate([edges, middles[: staging.BLOCK - PANELS]]), 0, is_stable=False)
+
+
+def adapt_panels(integrand: Callable[[Array], Array], edges: Array) -> Array:
+    """The edges of `PANELS` panels, on the first axis, with the worst halved until they fill a block.
+
+    Each round halves the worse half of the last round's panels. The error estimate uses each panel's
+    ends, so it sees a step or a kink wherever it lies. The integral should be of the order of 1.
     """
-    nodes = -np.cos(np.linspace(0, np.pi, 9))  # Clenshaw-Curtis, against the same on every second node
-
-    def weights(points: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(
-            np.vander(points).T, np.array([(1 + (-1) ** i) / (i + 1) for i in range(len(points))][::-1])
-        )
-
-    contrast = weights(nodes)
-    contrast[::2] -= weights(nodes[::2])
-
-    def errors(left: Array, right: Array) -> Array:
-        values = integrand(left + (right - left) * along_new_axis((1 + nodes) / 2, left))
-        return finite_or(jnp.abs((along_new_axis(contrast, left) * values).sum(0)) * (right - left), 0)
-
-    def halve(state: tuple[Array, Array, Array], slots: Array) -> tuple[tuple[Array, Array, Array], None]:
-        left, right, error = state
-        worst = jnp.argsort(-error, axis=0)[:splits]
-        start, end = jnp.take_along_axis(left, worst, 0), jnp.take_along_axis(right, worst, 0)
-        middle = 0.5 * start + 0.5 * end
-        halves = jnp.concatenate([start, middle]), jnp.concatenate([middle, end])
-        where = jnp.concatenate(
-            [worst, jnp.broadcast_to(slots.reshape(-1, *[1] * (worst.ndim - 1)), worst.shape)]
-        )
-        left, right, error = (
-            jnp.put_along_axis(old, where, new, axis=0, inplace=False)
-            for old, new in zip(state, (*halves, errors(*halves)), strict=True)
-        )
-        return (left, right, error), None
-
-    spare = jnp.broadcast_to(edges[-1], (rounds * splits, *edges.shape[1:]))
-    left, right = jnp.concatenate([edges[:-1], spare]), jnp.concatenate([edges[1:], spare])
-    error = jnp.concatenate([errors(edges[:-1], edges[1:]), jnp.zeros_like(spare)])
-    slots = len(edges) - 1 + jnp.arange(rounds * splits).reshape(rounds, splits)
-    (left, _, _), _ = control.scan(halve, (left, right, error), slots)
-    return jnp.concatenate([jnp.sort(left, axis=0), edges[-1:]])
+    panels = staging.loop(
+        lambda panels: _halve_worst(panels, integrand(_check_points(panels))), _begin(edges)
+    )
+    return _gather_edges(edges, panels)

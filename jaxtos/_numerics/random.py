@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._numerics.elementary import log, log1p, stored
+from jaxtos._numerics.elementary import log, log1p
 from jaxtos._numerics.floats import epsilon
+from jaxtos._numerics.fusion import materialize
 from jaxtos._numerics.node import Node, static
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -32,6 +33,11 @@ class Level(Node):
     @staticmethod
     def of(u: Array) -> "Level":
         return Level.of_tail(jnp.minimum(u, 1 - u), u > 0.5)
+
+    @staticmethod
+    def of_signed(p: Array) -> "Level":
+        """From the nearer tail, negated if it is the lower one."""
+        return Level.of_tail(jnp.abs(p), p > 0)
 
     @property
     def below(self) -> Array:
@@ -96,7 +102,9 @@ class Stream(Node):
 
     @staticmethod
     def of(key: Array) -> "Stream":
-        return Stream(jax.random.bits(key, (2,), np.uint32))
+        """A hash of the key's words. `jax.random.bits` would compile a loop of ten kernels for it."""
+        words = jax.random.key_data(key)
+        return Stream(jnp.stack(materialize(threefry(words[-2:], words[0], words[1]))))
 
     def fork(self, label: int | Array) -> "Stream":
         """An independent stream: Threefry needs its keys to differ, and no more than that."""
@@ -117,12 +125,14 @@ class Stream(Node):
         lanes = jnp.broadcast_to(lanes + stream.elements, (*slots.shape, 1, *batch))
         return threefry(self.seed, draws.reshape(draws.shape + (1,) * (1 + len(batch) - draws.ndim)), lanes)
 
-    def levels(self, slots: Any, draws: Array, batch: tuple[int, ...], dtype: Any) -> Level:
-        """Uniform levels that reach within 2**-64 of both ends, in float32 too, and never an end."""
+    def signed_tails(self, slots: Any, draws: Array, batch: tuple[int, ...], dtype: Any) -> Array:
         high, low = self.words(slots, draws, batch)
         p = 0.5 * _long_fraction(high, low, dtype)
-        signed = stored(jnp.where((high & 1) == 1, p, -p))
-        return Level.of_tail(jnp.abs(signed), signed > 0)
+        return materialize(jnp.where((high & 1) == 1, p, -p))
+
+    def levels(self, slots: Any, draws: Array, batch: tuple[int, ...], dtype: Any) -> Level:
+        """Uniform levels that reach within 2**-64 of both ends, in float32 too, and never an end."""
+        return Level.of_signed(self.signed_tails(slots, draws, batch, dtype))
 
     @property
     def key(self) -> Array:
@@ -142,7 +152,7 @@ class Stream(Node):
     def uniform(self, slots: Any, draws: Array, batch: tuple[int, ...], dtype: Any) -> Array:
         """Uniforms strictly between 0 and 1, for choices."""
         under_one = 1 - float(jnp.finfo(dtype).epsneg)
-        return stored(jnp.minimum(_long_fraction(*self.words(slots, draws, batch), dtype), under_one))
+        return materialize(jnp.minimum(_long_fraction(*self.words(slots, draws, batch), dtype), under_one))
 
     def pairs(self, draws: Array, batch: tuple[int, ...], dtype: Any) -> tuple[Array, Array]:
         return self.uniform(0, draws, batch, dtype), self.uniform(1, draws, batch, dtype)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._numerics.control import refine_if
-from jaxtos._numerics.elementary import stored
+from jaxtos._numerics.fusion import stored
 
 _BLOCK = 32
 _NEAR = 4

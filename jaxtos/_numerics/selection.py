@@ -1,12 +1,13 @@
 """The k-th smallest along the first axis, with no sort."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._numerics import control
 from jaxtos._numerics.floats import from_ordinal, is_double, ordinal_midpoint, to_ordinal
 
-_MOST_UNROLLED = 12
+MOST_UNROLLED = 12
 _DEEPEST_NETWORK = 16
 
 
@@ -19,18 +20,19 @@ def _insert(kept: list[Array], value: Array, k: int) -> list[Array]:
     return [*merged, value][:k]
 
 
-def kth_smallest(values: Array, k: int) -> Array:
+def kth_smallest(values: Array | list[Array], k: int) -> Array:
     """k counts from 1. The result is NaN wherever a value is."""
     n = len(values)
     if k > n - k + 1:
-        return -kth_smallest(-values, n - k + 1)
-    if k == 1:
-        return values.min(0)
-    if n <= _MOST_UNROLLED:
+        return -kth_smallest(jax.tree.map(jnp.negative, values), n - k + 1)
+    if n <= MOST_UNROLLED:
         kept: list[Array] = []
         for value in values:
             kept = _insert(kept, value, k)
         return kept[-1]
+    values = jnp.asarray(values)
+    if k == 1:
+        return values.min(0)
     if k <= _DEEPEST_NETWORK:
         empty = [jnp.full_like(values[0], jnp.inf)] * k
         return control.scan(lambda kept, value: (_insert(kept, value, k), None), empty, values)[0][-1]

@@ -17,7 +17,7 @@ from jaxtos._components.group import concatenate
 from jaxtos._law.problem import Problem
 from jaxtos._law.recurrence import ends_of
 from jaxtos._numerics.control import map_indices
-from jaxtos._numerics.elementary import stored
+from jaxtos._numerics.fusion import stored
 from jaxtos._numerics.random import Level, Stream
 from jaxtos._numerics.selection import kth_smallest
 
@@ -51,7 +51,7 @@ def by_component(problem: Problem, function: Callable[..., Array], rows: object)
             group.apply(function, (group.copies, *shape), shared, (cut, own)).reshape(end - start, *shape)
         )
         start = end
-    return stored(results[0]) if len(results) == 1 else concatenate(results)
+    return concatenate([*map(stored, results)])
 
 
 def component_levels(stream: Stream, problem: Problem, draws: Array) -> Level:
@@ -122,13 +122,13 @@ def draw(labeller: Labeller, stream: Stream, problem: Problem, count: int) -> Ar
 
 
 def draw_labelled(labeller: Labeller, stream: Stream, problem: Problem, count: int) -> tuple[Draws, Array]:
-    """Draws and their labels, both with the components on the last axis."""
+    """Draws and their labels, with the components on the second axis."""
     choices, positions, ties = map(stream.fork, range(3))
 
     def chunk(draws: Array) -> tuple[Draws, Array]:
         labels = labeller(choices, draws)
         tie_break = ties.uniform(0, draws, problem.batch, problem.low.dtype)
         result = fill(problem, labels, component_levels(positions, problem, draws), tie_break)
-        return result._replace(components=jnp.moveaxis(result.components, 0, -1)), jnp.moveaxis(labels, 0, -1)
+        return result._replace(components=result.components.swapaxes(0, 1)), labels.swapaxes(0, 1)
 
     return map_indices(chunk, count, 3 * _width(problem))

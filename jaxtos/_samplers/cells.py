@@ -11,14 +11,16 @@ from jaxtos._numerics.floats import from_bits, mantissa_bits, to_bits
 from jaxtos._numerics.random import Level
 
 # Going out from the median: how many octaves of the tail, with how many index bits in each.
-_TIERS = ((1, 6), (2, 5), (4, 4), (7, 3), (9, 2), (41, 0))
+_TIERS = ((1, 6), (2, 5), (4, 4), (6, 3), (9, 2), (43, 0))
 PER_SIDE = sum(octaves << bits for octaves, bits in _TIERS)
+COUNT = 2 * PER_SIDE + 2  # 640: a multiple of every vector length, which leaves no remainder to compile
 
 
 def edge_tails() -> np.ndarray:
-    """min(u, 1 - u) at the edges of the closed cells."""
+    """min(u, 1 - u) at the edges of the cells. The open ones reach a little way only."""
     bits = [bits for octaves, bits in _TIERS for _ in range(octaves)]
     side = [2.0 ** -(i + 1) * (1 - np.arange(1, 2**b + 1) / 2 ** (b + 1)) for i, b in enumerate(bits)]
+    side.append(side[-1] / 2)
     return np.concatenate([np.concatenate(side)[::-1], [0.5], *side])
 
 

@@ -1,18 +1,19 @@
 """The pivot partition: run the recurrence forward once, then draw each box backward in O(n)."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._components.family import Cut
 from jaxtos._law import recurrence
 from jaxtos._law.problem import Problem
 from jaxtos._numerics import control
 from jaxtos._numerics.choice import take
+from jaxtos._numerics.fusion import materialize
 from jaxtos._numerics.logspace import difference
 from jaxtos._numerics.random import Stream
-from jaxtos._numerics.wide import Plain
 from jaxtos._samplers import boxes
 
 _MOST_SELECTED = 8
@@ -24,14 +25,14 @@ def _fraction(part: Array, others: Array) -> Array:
 
 
 def _forward(
-    counts: recurrence.Counts, factor: recurrence.Factors
+    n: int, counts: recurrence.Counts, factor: recurrence.Factors
 ) -> tuple[recurrence.Counts, tuple[Array, ...]]:
     """Also gives, for each count, the chances of "below", of that or "pivot", and of "up to high"."""
     (up_to, above), (below, pivot, rest) = (
         first.aligned(*others) for first, *others in recurrence.ways(counts, factor)
     )
     chances = _fraction(below, pivot + rest), _fraction(below + pivot, rest), _fraction(up_to, above)
-    return recurrence.advance(counts, factor), chances
+    return materialize((recurrence.advance(counts, factor, n), chances))
 
 
 def _look_up(chances: Array, state: Array) -> Array:
@@ -46,17 +47,15 @@ def _look_up(chances: Array, state: Array) -> Array:
 def labeller(problem: Problem) -> boxes.Labeller:
     order, depth, batch = problem.order, problem.order.depth, problem.batch
     cuts = order.by_component(problem.cuts)
-
-    def run(cuts: Cut, number: type[Plain]) -> tuple[Array, tuple[Array, ...]]:
-        factors = recurrence.factors_of(cuts, problem.is_point, number)
-        counts, chances = control.scan(
-            _forward, recurrence.no_components(depth, problem.low, number), factors
-        )
-        return counts.post[-1].log(), chances
-
-    _, chances = recurrence.at_best_speed(run, cuts, depth)
+    factors, start = (
+        recurrence.factors_of(cuts, problem.is_point),
+        recurrence.no_components(depth, problem.low),
+    )
+    _, chances = control.scan(functools.partial(_forward, order.n), start, factors)
     inside = jnp.where(problem.is_point, -jnp.inf, cuts.inside)
-    inside_given = tuple(jax.nn.sigmoid(difference(inside, other)) for other in (cuts.below, cuts.above))
+    inside_given = materialize(
+        [jax.nn.sigmoid(difference(inside, other)) for other in (cuts.below, cuts.above)]
+    )
 
     def labels(stream: Stream, draws: Array) -> Array:
         def backward(state: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -85,3 +84,7 @@ def labeller(problem: Problem) -> boxes.Labeller:
 
 def draw(stream: Stream, problem: Problem, count: int) -> Array:
     return boxes.draw(labeller(problem), stream, problem, count)
+
+
+def draw_jointly(stream: Stream, problem: Problem, count: int) -> tuple[boxes.Draws, Array]:
+    return boxes.draw_labelled(labeller(problem), stream, problem, count)

@@ -81,6 +81,10 @@ def draw(stream: Stream, problem: Problem, count: int) -> Array:
     return boxes.draw(labeller(problem), stream, problem, count)
 
 
+def draw_jointly(stream: Stream, problem: Problem, count: int) -> tuple[boxes.Draws, Array]:
+    return boxes.draw_labelled(labeller(problem), stream, problem, count)
+
+
 def transform(u: Array, problem: Problem, positions: np.ndarray) -> boxes.Draws:
     """The published map. `u` has the user's order on its first axis; `positions` gives the groups' order.
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtos._components.family import Family
 from jaxtos._law.problem import Problem
 from jaxtos._numerics.accept_reject import accept_reject, block_size
-from jaxtos._numerics.elementary import stored
+from jaxtos._numerics.fusion import stored
 from jaxtos._numerics.random import Level, Stream
 from jaxtos._numerics.selection import kth_smallest
 from jaxtos._samplers import boxes
@@ -54,7 +54,8 @@ def draw(stream: Stream, problem: Problem, count: int) -> Array:
     return _harvest(stream, problem, count, False)[0]
 
 
-def draw_components(stream: Stream, problem: Problem, count: int) -> boxes.Draws:
+def draw_jointly(stream: Stream, problem: Problem, count: int) -> tuple[boxes.Draws, None]:
     y, components = _harvest(stream.fork(0), problem, count, True)
     tie_break = stream.fork(1).uniform(0, jnp.arange(count, dtype=np.uint32), problem.batch, y.dtype)
-    return boxes.Draws(y, components, boxes.pick_tie(jnp.moveaxis(components, -1, 0) == y, tie_break))
+    index = boxes.pick_tie(jnp.moveaxis(components, -1, 0) == y, tie_break)
+    return boxes.Draws(y, jnp.moveaxis(components, -1, 1), index), None

@@ -1,15 +1,18 @@
 """Builds the quantile table of a problem, and measures its error against the exact cdf."""
 
-import functools
 import math
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtos._components.family import toward_end
 from jaxtos._law.problem import Problem
-from jaxtos._numerics.elementary import polynomial, stored_table
+from jaxtos._numerics.control import map_rows
+from jaxtos._numerics.elementary import polynomial
 from jaxtos._numerics.floats import epsilon, finite_or, following, is_double
+from jaxtos._numerics.formula import formula
+from jaxtos._numerics.fusion import materialize
 from jaxtos._numerics.logspace import rounding_error, share
 from jaxtos._numerics.node import Node
 from jaxtos._numerics.quadrature import along_new_axis
@@ -32,28 +35,18 @@ class Table(Node):
     u_error: Array
 
 
-def _interpolate(t: Array, y: Array) -> list[Array]:
-    """The monomial coefficients of the polynomial through points on the first axis."""
+@formula
+def _interpolate(t: list[Array], y: list[Array]) -> list[Array]:
+    """The monomial coefficients of the polynomial through some points, from Newton's form."""
     newton = [y[0]]
     for order in range(1, len(t)):
-        y = (y[1:] - y[:-1]) / (t[order:] - t[:-order])
+        y = [(y[i + 1] - y[i]) / (t[i + order] - t[i]) for i in range(len(y) - 1)]
         newton.append(y[0])
-    coefficients = jnp.zeros_like(t)
-    is_constant = along_new_axis(np.arange(len(t)), t[0]) == 0
-    for i in reversed(range(len(t))):
-        raised = jnp.concatenate([coefficients[-1:], coefficients[:-1]])
-        coefficients = jnp.where(is_constant, newton[i], raised) - t[i] * coefficients
-    return list(coefficients)
-
-
-def _blind_spot(t: Array) -> Array:
-    """How much larger an interpolation error can be anywhere in the cell than at the checked points."""
-    points = jnp.concatenate(
-        [t[1::2], along_new_axis(np.linspace(0.02, 0.98, 9), t[0]) + jnp.zeros_like(t[0])]
-    )
-    sizes = jnp.abs(math.prod(points - node for node in t[::2]))
-    checked = sizes[: len(t) // 2]
-    return functools.reduce(jnp.maximum, sizes) / functools.reduce(jnp.minimum, checked)
+    coefficients = newton[-1:]
+    for node, constant in zip(t[-2::-1], newton[-2::-1], strict=True):
+        raised = [constant, *coefficients]
+        coefficients = [a - node * b for a, b in zip(raised, coefficients, strict=False)] + raised[-1:]
+    return coefficients
 
 
 def _fit(t: Array, y: Array) -> tuple[list[Array], Array]:
@@ -61,58 +54,69 @@ def _fit(t: Array, y: Array) -> tuple[list[Array], Array]:
 
     `y` runs from 0 to 1 or from 1 to 0.
     """
-    curve = _interpolate(t[::2], y[::2])
+    curve = _interpolate([*t[::2]], [*y[::2]])
     rises = t[-1] > t[0]
     line = [jnp.where(rises, y[0], y[-1]), jnp.where(rises, y[-1] - y[0], y[0] - y[-1])]
-    misfits = [
-        functools.reduce(jnp.maximum, finite_or(jnp.abs(polynomial(c, t) - y), jnp.inf))
-        for c in (curve, line)
-    ]
-    misfits[0] = finite_or(jnp.where(misfits[1] < _MOST_BEND, misfits[0] * _blind_spot(t), jnp.inf), jnp.inf)
+    # An interpolation error is proportional to the product of the distances to the nodes. So it can be
+    # larger on an even grid over the cell than at the checked points, by the ratio of those products.
+    grid, is_checked = (
+        along_new_axis(np.linspace(0.02, 0.98, len(t)), t[0]),
+        along_new_axis(np.arange(len(t)) % 2, t[0]),
+    )
+    checked, elsewhere = (jnp.abs(math.prod(points - node for node in t[::2])) for points in (t, grid))
+    misfits = [finite_or(jnp.abs(polynomial(c, t) - y), jnp.inf) for c in (curve, line)]
+    sizes = jnp.maximum(checked, elsewhere), jnp.where(is_checked == 1, -checked, -jnp.inf)
+    off_curve, off_line, most, minus_least = (x.max(0) for x in materialize((*misfits, *sizes)))
+    off_curve = finite_or(jnp.where(off_line < _MOST_BEND, off_curve * most / -minus_least, jnp.inf), jnp.inf)
     line += [jnp.zeros_like(y[0])] * (len(curve) - 2)
-    is_curved = misfits[0] < misfits[1]
-    return [jnp.where(is_curved, a, b) for a, b in zip(curve, line, strict=True)], jnp.minimum(*misfits)
+    chosen = [jnp.where(off_curve < off_line, a, b) for a, b in zip(curve, line, strict=True)]
+    return chosen, jnp.minimum(off_curve, off_line)
 
 
 def tabulate(problem: Problem, coarseness: float = 1.0) -> Table:
-    """`coarseness` is the spacing of the floats that results are rounded to, in those of the problem."""
+    """`coarseness` is the spacing of the floats that results are rounded to, in those of the problem.
+
+    The law is evaluated for one point of every cell at a time, so that its kernels are compiled once.
+    """
     problem = lax.stop_gradient(problem)
     order, log_mass = problem.order, jnp.where(problem.is_sound, problem.log_weight, jnp.nan)
-    low, high = problem.law.support()
-    degree, tolerance = (5, 1e-10) if is_double(low) else (3, 1e-5)
+    degree, tolerance = (5, 1e-10) if is_double(log_mass) else (3, 1e-5)
     # The relative error of the cdf itself, which no table can beat.
-    noise = 2 * rounding_error(log_mass) + epsilon(low) * (2 + math.sqrt(order.depth))
+    noise = 2 * rounding_error(log_mass) + epsilon(log_mass) * (2 + math.sqrt(order.depth))
+    low, high, log_mass, noise = materialize((*problem.law.support(), log_mass, noise))
 
-    tails = along_new_axis(cells.edge_tails(), low)
-    is_upper = along_new_axis(np.arange(len(tails)), low) >= cells.PER_SIDE
+    def by_cell(values: np.ndarray) -> Array:
+        return jnp.asarray(values.reshape(-1, *(1,) * low.ndim), bool if values.dtype == bool else low.dtype)
+
+    tails, index = cells.edge_tails(), np.arange(cells.COUNT)
+    inner, outer = np.maximum(tails[:-1], tails[1:]), np.minimum(tails[:-1], tails[1:])
+    is_upper, is_closed = by_cell(index > cells.PER_SIDE), by_cell((index > 0) & (index < index[-1]))
+    inner, mass = by_cell(inner), by_cell(inner - outer)
+    level = Level(by_cell(tails[1:]), by_cell(np.log(tails[1:])), by_cell(index >= cells.PER_SIDE))
     close_enough = (
-        None if order.has_atoms else jnp.clip(tolerance / 32 / tails, noise, jnp.maximum(1e-3, noise))
+        None if order.has_atoms else jnp.maximum(by_cell(np.minimum(tolerance / 32 / tails[1:], 1e-3)), noise)
     )
-    edges = lax.cummax(
-        order.search(low, high, Level.of_tail(tails, is_upper), log_mass, tolerance=close_enough), 0
-    )
+    right = order.search(low, high, level, log_mass, tolerance=close_enough)
+    edges = materialize(jnp.concatenate([low[None], right[:-1], high[None]]))
+    left = jnp.concatenate([right[:1], right[:-1]])
+    left, width = materialize((left, jnp.maximum(right - left, 0)))  # only rounding can reverse two edges
 
-    left, right, is_upper = edges[:-1], edges[1:], is_upper[:-1]
-    width = right - left
-    nodes = left + width * along_new_axis((1 - np.cos(np.linspace(0, np.pi, 2 * degree + 1))) / 2, left)
-    nodes = nodes.at[-1].set(right)
-    starts, ends = jnp.where(is_upper, order.over(nodes), low), jnp.where(is_upper, high, nodes)
-    if order.has_atoms:  # one more row: the mass strictly inside the cell
-        starts, ends = (
-            jnp.concatenate([starts, order.over(left)[None]]),
-            jnp.concatenate([ends, order.under(right)[None]]),
-        )
-    measured = share(order.log_between(starts, ends), log_mass)
+    def measure(node: Array) -> Array:
+        return order.log_between(*toward_end(low, high, node, is_upper, has_atoms=order.has_atoms))
 
-    inner, outer = jnp.maximum(tails[:-1], tails[1:]), jnp.minimum(tails[:-1], tails[1:])
-    mass, safe_width = inner - outer, jnp.where(width > 0, width, 1)
-    t = (inner - measured[: len(nodes)]) / mass
-    coefficients, misfit = _fit(t, (nodes - left) / safe_width)
+    chebyshev = (1 - np.cos(np.linspace(0, np.pi, 2 * degree + 1))) / 2
+    fractions = along_new_axis(chebyshev, left)
+    nodes = jnp.where(fractions == 1, right, left + width * fractions)
+    measured = share(map_rows(measure, nodes), log_mass)
+    t, places = materialize(((inner - measured) / mass, (nodes - left) / jnp.where(width > 0, width, 1)))
+    coefficients, misfit = _fit(t, places)
     stray = jnp.maximum(
         jnp.abs(t[0] - ~is_upper), jnp.abs(t[-1] - is_upper)
     )  # of the edges from their levels
     magnitude = jnp.maximum(jnp.abs(left), jnp.abs(right))
-    rounding = (following(magnitude) - magnitude) / safe_width  # the share of the cell that one float holds
+    rounding = (following(magnitude) - magnitude) / jnp.where(
+        width > 0, width, 1
+    )  # one float's share of the cell
 
     error = mass * (_SAFETY * misfit + stray)
     allowed = jnp.minimum(0.7 * tolerance, 0.05 * mass) + 5 * mass * rounding + 4 * inner * noise
@@ -120,29 +124,27 @@ def tabulate(problem: Problem, coarseness: float = 1.0) -> Table:
     error = jnp.where(passes, error, 0) + jnp.where(width > 0, coarseness * mass * rounding, 0)
     step = None
     if order.has_atoms:
-        is_step = (measured[-1] == 0) | (width == 0)
+        is_step = (order.log_between(order.over(left), order.under(right)) == -jnp.inf) | (width == 0)
         coefficients = [jnp.where(is_step, 0, c) for c in coefficients]
         never = jnp.where(is_upper, -jnp.inf, jnp.inf)
-        step = tuple(
-            jnp.moveaxis(x, 0, -1) for x in (_open(right), _open(jnp.where(is_step, measured[0], never)))
-        )
+        step = jnp.moveaxis(right, 0, -1), jnp.moveaxis(jnp.where(is_step, measured[0], never), 0, -1)
         passes, error = passes | is_step, jnp.where(is_step, 0, error)
 
     scaled = [left + width * coefficients[0], *(width * c for c in coefficients[1:])]
-    passes &= jnp.isfinite(sum(scaled))
-    padded = [
-        _open(jnp.where(passes, c, fill), fill)
-        for c, fill in zip(scaled, [jnp.inf] + [0.0] * degree, strict=True)
-    ]
+    passes &= jnp.isfinite(sum(scaled)) & is_closed
+    scaled, failed, error = materialize(
+        (
+            [jnp.where(passes, c, 0.0 if power else jnp.inf) for power, c in enumerate(scaled)],
+            jnp.where(passes | ~is_closed | ~problem.is_sound | problem.is_point, 0, mass),
+            jnp.where(is_closed, error, 0),
+        )
+    )
     return Table(
-        coefficients=tuple(stored_table(jnp.moveaxis(c, 0, -1)) for c in padded),
-        step=step,  # type: ignore[arg-type]
-        edges=jnp.moveaxis(jnp.concatenate([low[None], edges, high[None]]), 0, -1),
-        failed_mass=jnp.where(passes | ~problem.is_sound | problem.is_point, 0, mass).sum(0),
+        coefficients=materialize(tuple(jnp.moveaxis(c, 0, -1) for c in scaled))
+        if low.ndim
+        else tuple(scaled),
+        step=step,
+        edges=jnp.moveaxis(edges, 0, -1),
+        failed_mass=failed.sum(0),
         u_error=jnp.where(problem.is_point, 0, error.max(0) + noise),
     )
-
-
-def _open(closed: Array, fill: float = 0.0) -> Array:
-    """Adds the two open cells."""
-    return jnp.pad(closed, [(1, 1)] + [(0, 0)] * (closed.ndim - 1), constant_values=fill)

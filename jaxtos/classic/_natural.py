@@ -10,12 +10,12 @@ from jax import Array, lax
 
 from jaxtos._accepting import NO_GRADIENT, blank
 from jaxtos._checks import check_key, check_shape, static_int
-from jaxtos._components.spec import is_concrete
 from jaxtos._numerics.choice import choose
 from jaxtos._numerics.compiling import jit
 from jaxtos._numerics.derivatives import refuse_derivative
 from jaxtos._numerics.logspace import safe_log
 from jaxtos._numerics.random import Stream
+from jaxtos._numerics.staging import is_concrete
 from jaxtos.classic._weights import are_weights, read_weights
 
 

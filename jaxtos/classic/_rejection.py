@@ -22,13 +22,13 @@ from jaxtos._accepting import (
     run_fresh,
 )
 from jaxtos._checks import check_key, check_shape, default_dtype, real_array
-from jaxtos._components.spec import is_concrete
 from jaxtos._components.tfp import tfd
 from jaxtos._numerics.choice import choose
 from jaxtos._numerics.compiling import jit
 from jaxtos._numerics.derivatives import refuse_derivative
 from jaxtos._numerics.floats import epsilon, finite_or
 from jaxtos._numerics.random import Stream
+from jaxtos._numerics.staging import is_concrete
 from jaxtos.classic._weights import are_weights, read_weights
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxtos._checks import default_dtype, real_array
-from jaxtos._components.spec import is_concrete
+from jaxtos._numerics.staging import is_concrete
 
 _EDGES_AT_ONCE = 256
 

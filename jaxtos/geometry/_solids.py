@@ -14,10 +14,10 @@ from jax import Array, lax
 
 from jaxtos._accepting import NO_GRADIENT, Accepted, blank, budget_for, conclude, harvest
 from jaxtos._checks import check_key, check_shape
-from jaxtos._components.spec import is_concrete
 from jaxtos._numerics.compiling import jit
 from jaxtos._numerics.derivatives import refuse_derivative
 from jaxtos._numerics.random import Stream
+from jaxtos._numerics.staging import is_concrete
 from jaxtos.geometry import _outlines
 from jaxtos.geometry._simplices import in_cells, point_picker, sizes_of
 

@@ -1,0 +1,290 @@
+"""An elementwise formula as one primitive: one kernel, which also gives its partial derivatives.
+
+Left alone, XLA's CPU compiler makes a kernel of every quotient, `exp` or `log` that two results share,
+and autodiff multiplies them. A formula is instead traced once, on scalars, whatever shapes it meets.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Literal, Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from jaxtos._numerics.control import compact_from_order, vary_together
+from jaxtos._numerics.floats import saturate
+from jaxtos._numerics.fusion import materialize
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_LARGE = 8192  # elements; from here on a kernel runs for several times what a reduction adds
+_EMPTY, _RAW, _DONE = map(np.int8, range(3))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Traced:
+    """A function from arrays to a list of arrays."""
+
+    call: Callable[..., list[Array]]
+    inputs: tuple[np.dtype, ...]
+    outputs: tuple[np.dtype, ...]
+    program: Any  # its jaxpr on scalars, or None if it needs loops or arrays
+    is_reversed: bool
+
+
+def _inner_programs(equation: Any) -> list[Any]:
+    return [x for x in equation.params.values() if hasattr(x, "eqns")]
+
+
+def _is_scalar(program: Any) -> bool:
+    program = getattr(program, "jaxpr", program)
+    return all(
+        equation.primitive.name not in ("scan", "while", "cond", "jaxtos_formula", "jaxtos_materialize")
+        and all(x.aval.shape == () for x in equation.outvars)
+        and all(map(_is_scalar, _inner_programs(equation)))
+        for equation in program.eqns
+    )
+
+
+def _trace(function: Callable[..., list[Array]], dtypes: tuple[np.dtype, ...], is_reversed: bool) -> _Traced:
+    @jax.jit
+    def formula(*arrays: Array) -> list[Array]:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return [lax.convert_element_type(x, jnp.result_type(x)) for x in function(*arrays)]
+
+    program = formula.trace(*(jax.ShapeDtypeStruct((), dtype) for dtype in dtypes)).jaxpr
+    return _Traced(
+        formula,
+        dtypes,
+        tuple(x.dtype for x in program.out_avals),
+        program if _is_scalar(program) else None,
+        is_reversed,
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def _with_partials(traced: _Traced, moving: tuple[int, ...]) -> _Traced:
+    """Gives the results, then those that are floats again for each moving argument: their partials."""
+
+    def restricted(arrays: Sequence[Array], chosen: Sequence[int]) -> Callable[..., list[Array]]:
+        def call(*values: Array) -> list[Array]:
+            changed = dict(zip(chosen, values, strict=True))
+            return traced.call(*(changed.get(i, x) for i, x in enumerate(arrays)))
+
+        return call
+
+    def forward(*arrays: Array) -> list[Array]:
+        partials = []
+        for i in moving:
+            values, slopes = jax.jvp(restricted(arrays, [i]), [arrays[i]], [jnp.ones_like(arrays[i])])
+            partials += [  # an overflow would turn a weight of zero into NaN
+                jnp.where(jnp.isfinite(value), saturate(slope), 0)
+                for value, slope in zip(values, slopes, strict=True)
+                if _is_float(value.dtype)
+            ]
+        return values + partials
+
+    def reverse(*arrays: Array) -> list[Array]:
+        arrays = tuple(jnp.broadcast_arrays(*arrays))
+        (value,), pull_back = jax.vjp(restricted(arrays, moving), *(arrays[i] for i in moving))
+        return [value, *pull_back([jnp.ones_like(value)])]
+
+    return _trace(reverse if traced.is_reversed else forward, traced.inputs, False)
+
+
+def _is_float(dtype: Any) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.floating))
+
+
+def _bind(traced: _Traced, arrays: Sequence[Array], wanted: Sequence[int], compact_from: int) -> list[Array]:
+    return _formula_p.bind(
+        *vary_together(arrays), traced=traced, wanted=tuple(wanted), compact_from=compact_from
+    )
+
+
+def _interpret(program: Any, arrays: Sequence[Any], broadcast: dict[Any, Array]) -> list[Any]:
+    """Runs a program that was traced on scalars. That is quicker than tracing its function again."""
+    program, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    known = dict(zip([*program.constvars, *program.invars], [*constants, *arrays], strict=True))
+
+    def read(x: Any) -> Any:
+        return np.asarray(x.val, x.aval.dtype) if isinstance(x, Literal) else known[x]
+
+    def expand(x: Any, shape: tuple[int, ...]) -> Array:
+        key = (x.dtype, x.tobytes()) if isinstance(x, np.ndarray) else id(x), shape
+        if x.shape != shape and key not in broadcast:
+            broadcast[key] = x, lax.broadcast_in_dim(x, shape, range(len(shape) - x.ndim, len(shape)))
+        return x if x.shape == shape else broadcast[key][1]
+
+    for equation in program.eqns:
+        operands = [*map(read, equation.invars)]
+        if inner := _inner_programs(equation):
+            results = _interpret(inner[0], operands, broadcast)
+        else:
+            shape = np.broadcast_shapes(*(x.shape for x in operands))
+            results = [equation.primitive.bind(*(expand(x, shape) for x in operands), **equation.params)]
+        known.update(zip(equation.outvars, results, strict=True))
+    return [*map(read, program.outvars)]
+
+
+def _on_arrays(*arrays: Array, traced: _Traced, wanted: tuple[int, ...], **_: int) -> list[Array]:
+    results = traced.call(*arrays) if traced.program is None else _interpret(traced.program, arrays, {})
+    return [jnp.broadcast_to(results[i], jnp.broadcast_shapes(*(x.shape for x in arrays))) for i in wanted]
+
+
+@functools.lru_cache(maxsize=1024)
+def _on_scalars(traced: _Traced) -> Callable[..., list[Array]]:
+    """One function with no calls in it, which is lowered once however many kernels use it."""
+    return jax.jit(lambda *scalars: _interpret(traced.program, scalars, {}))
+
+
+def _for_cpu(*arrays: Array, traced: _Traced, wanted: tuple[int, ...], compact_from: int) -> list[Array]:
+    """A reduction compiles sooner, but adds 0.1 µs for each operation to every run of the whole program."""
+    size = math.prod(jnp.broadcast_shapes(*(x.shape for x in arrays)))
+    if traced.program is not None and size >= (_LARGE if compact_from > 0 else 1):
+        return _as_reduction(arrays, traced, wanted)
+    return materialize(_on_arrays(*arrays, traced=traced, wanted=wanted))
+
+
+def _as_reduction(arrays: Sequence[Array], traced: _Traced, wanted: tuple[int, ...]) -> list[Array]:
+    """The formula as the body of a reduction, which XLA compiles whole.
+
+    It reduces two copies of each element by "the later one, evaluated". That is associative, so the
+    result is right in whatever order a compiler combines them. LLVM sees that the first copy is dead.
+    """
+    shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
+    # A reduction gives one array for each that it takes, of its dtype. Results reuse the arguments' slots.
+    operands, slots = list(arrays), {}
+    for i in wanted:
+        free = (j for j, x in enumerate(operands) if x.dtype == traced.outputs[i] and j not in slots)
+        slots[slot := next(free, len(operands))] = i
+        operands += [np.zeros((), traced.outputs[i])] * (slot == len(operands))
+
+    def combine(earlier: list[Array], later: list[Array]) -> list[Array]:
+        is_empty = later[-1] == _EMPTY
+        *values, state = (lax.select(is_empty, a, b) for a, b in zip(earlier, later, strict=True))
+        results, is_raw = _on_scalars(traced)(*values[: len(arrays)]), state == _RAW
+        values = [lax.select(is_raw, results[slots[j]], x) if j in slots else x for j, x in enumerate(values)]
+        return [*values, lax.select(is_raw, _DONE, state)]
+
+    operands.append(_RAW)
+    pairs = [lax.broadcast_in_dim(x, (*shape, 2), range(len(shape) - x.ndim, len(shape))) for x in operands]
+    reduced = lax.reduce(pairs, [np.zeros((), x.dtype) for x in operands], combine, [len(shape)])
+    # With a result unused, StableHLO tries to prune the body, by a search that can take exponential time.
+    reduced = lax.optimization_barrier(reduced)
+    return [reduced[slot] for slot in slots]
+
+
+def _abstract_eval(*types: Any, traced: _Traced, wanted: tuple[int, ...], **_: int) -> list[Any]:
+    shape = jnp.broadcast_shapes(*(x.shape for x in types))
+    whole = types[0].sharding.update(spec=jax.P(*[None] * len(shape)))
+    return [
+        types[0].update(shape=shape, dtype=traced.outputs[i], weak_type=False, sharding=whole) for i in wanted
+    ]
+
+
+def _jvp(
+    arrays: Any, tangents: Any, *, traced: _Traced, wanted: tuple[int, ...], compact_from: int
+) -> tuple[Any, Any]:
+    moving = tuple(i for i, x in enumerate(tangents) if not isinstance(x, ad.Zero) and _is_float(x.dtype))
+    floats = [i for i, dtype in enumerate(traced.outputs) if _is_float(dtype)]
+    places = {
+        (i, j): len(traced.outputs) + column * len(floats) + floats.index(i)
+        for i in wanted
+        if i in floats
+        for column, j in enumerate(moving)
+    }
+    found = _bind(
+        _with_partials(traced, moving) if places else traced,
+        arrays,
+        [*wanted, *places.values()],
+        compact_from - 1,
+    )
+    values, partials = found[: len(wanted)], dict(zip(places, found[len(wanted) :], strict=True))
+
+    def chain(i: int, value: Array) -> Any:
+        terms = [partials[i, j] * jnp.broadcast_to(tangents[j], value.shape) for j in moving if i in floats]
+        return functools.reduce(jnp.add, terms) if terms else ad.Zero(jax.typeof(value).to_tangent_aval())
+
+    return values, [*map(chain, wanted, values)]
+
+
+def _batch(
+    arrays: Any, axes: Any, *, traced: _Traced, wanted: tuple[int, ...], compact_from: int
+) -> tuple[Any, Any]:
+    rank = max(x.ndim - (axis is not None) for x, axis in zip(arrays, axes, strict=True))
+    arrays = [
+        x if axis is None else lax.expand_dims(jnp.moveaxis(x, axis, 0), range(1, 2 + rank - x.ndim))
+        for x, axis in zip(arrays, axes, strict=True)
+    ]
+    return _bind(traced, arrays, wanted, compact_from), [0] * len(wanted)
+
+
+def _drop_unused(is_used: list[bool], *others: Any) -> tuple[list[bool], Any]:
+    equation = others[-1]  # what comes before it depends on the version of JAX
+    wanted, outputs = (
+        [x for x, keep in zip(side, is_used, strict=True) if keep]
+        for side in (equation.params["wanted"], equation.outvars)
+    )
+    pruned = equation.replace(outvars=outputs, params={**equation.params, "wanted": tuple(wanted)})
+    return [bool(outputs)] * len(equation.invars), pruned if outputs else None
+
+
+_formula_p = Primitive("jaxtos_formula")
+_formula_p.multiple_results = True
+_formula_p.def_impl(
+    jax.jit(
+        lambda *arrays, **options: _formula_p.bind(*arrays, **options),
+        static_argnames=("traced", "wanted", "compact_from"),
+    )
+)
+_formula_p.def_abstract_eval(_abstract_eval)
+ad.primitive_jvps[_formula_p] = _jvp
+batching.primitive_batchers[_formula_p] = _batch
+partial_eval.dce_rules[_formula_p] = _drop_unused
+mlir.register_lowering(_formula_p, mlir.lower_fun(_on_arrays))
+mlir.register_lowering(_formula_p, mlir.lower_fun(_for_cpu), platform="cpu")
+
+
+@functools.lru_cache(maxsize=1024)
+def _flatten(
+    function: Any, structure: Any, dtypes: Any, options: Any, is_reversed: bool
+) -> tuple[_Traced, Any]:
+    found = []
+
+    def flat(*leaves: Array) -> list[Array]:
+        results, result_structure = jax.tree.flatten(function(*structure.unflatten(leaves), **dict(options)))
+        found.append(result_structure)
+        return results
+
+    return _trace(flat, dtypes, is_reversed), found[0]
+
+
+def formula(function: F, *, is_reversed: bool = False) -> F:
+    """Marks a function as elementwise in every array of its arguments. Keyword arguments are static.
+
+    Every result has the broadcast shape of all the arguments. Partial derivatives are taken in forward
+    mode, to any order, so a branch that `where` discards may be NaN. Those of an infinity are zero.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = [*map(jnp.asarray, leaves)]
+        traced, results = _flatten(
+            function, structure, tuple(x.dtype for x in arrays), tuple(options.items()), is_reversed
+        )
+        return results.unflatten(_bind(traced, arrays, range(len(traced.outputs)), compact_from_order.value))
+
+    return call  # type: ignore[return-value]
+
+
+def scalar_formula(function: F) -> F:
+    """`formula` for many arguments and one result, in reverse mode: no branch of a `where` may be NaN."""
+    return formula(function, is_reversed=True)
