@@ -1,6 +1,7 @@
 """Runs a sampler on a request: whole where that is known and small, else solving it chunk by chunk."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,11 +11,14 @@ from jax import Array, lax
 
 from jaxtos import _methods
 from jaxtos._law import batches
-from jaxtos._law.problem import Problem, Request, reconnect, solve
+from jaxtos._law.problem import Problem, Request, disconnect, reconnect, solve
+from jaxtos._numerics.control import compact_from_order
 from jaxtos._numerics.random import Stream
 from jaxtos._numerics.staging import is_concrete
 from jaxtos._samplers import cells
 from jaxtos._solving import check_cells, is_known, prepare
+
+_MANY_DRAWS = 512  # these take longer than the launch of a compact program does
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,9 +32,7 @@ class Sampling:
     @jax.jit(static_argnums=0)
     def _solve_and_draw(self, job: batches.Job) -> tuple[Any, Problem]:
         problem = solve(job.request, cells.COUNT if self.method == "inversion" else 0)
-        return self.draw(job.stream, problem, self.count), problem.replace(
-            order=None, low=None, high=None, cuts=()
-        )
+        return self.draw(job.stream, problem, self.count), disconnect(problem).replace(cuts=())
 
     def is_chunked(self, request: Request) -> bool:
         width = _methods.work_space(self.method, request)
@@ -38,6 +40,10 @@ class Sampling:
 
     def run(self, key: Array, source: Problem | Request) -> tuple[Any, Problem]:
         """The draws, with no derivative, and the problem, whose law has the derivatives of `source`."""
+        with compact_from_order(int(self.count * math.prod(source.batch) < _MANY_DRAWS)):
+            return self._run(key, source)
+
+    def _run(self, key: Array, source: Problem | Request) -> tuple[Any, Problem]:
         if isinstance(source, Problem):
             return self.draw(Stream.of(key), lax.stop_gradient(source), self.count), source
         job = batches.Job(lax.stop_gradient(source), Stream.of(key).over(source.batch))

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtos._components.family import log_mass_between
@@ -144,19 +145,19 @@ def moments(problem: Problem) -> tuple[Array, Array]:
 @staged
 def index_probs(problem: Problem, positions: Array) -> Array:
     is_one_member = len(problem.order.groups) == problem.order.groups[0].size == 1
-    return _deliver_shares(
-        problem, None if is_one_member else integrals.member_probabilities(problem.law), positions
-    )
+    members = None if is_one_member else integrals.member_probabilities(problem.law)
+    may_be_point = np.asarray(problem.is_point).any() if is_plain(problem) else not any(problem.is_open)
+    return _deliver_shares(problem, members, positions, bool(may_be_point))
 
 
-@jax.jit
-def _deliver_shares(problem: Problem, members: Array | None, positions: Array) -> Array:
+@jax.jit(static_argnames="may_be_point")
+def _deliver_shares(problem: Problem, members: Array | None, positions: Array, may_be_point: bool) -> Array:
     order = problem.order
     if members is None:
         return jnp.where(
             problem.is_sound[..., None], jnp.full(order.n, 1 / order.n, problem.low.dtype), jnp.nan
         )
-    at_point = 0 if any(problem.is_open) else order.survey(concatenate(list(problem.cuts))).shares
+    at_point = order.survey(concatenate(list(problem.cuts))).shares if may_be_point else 0
     members = _answer(problem, members, at_point)
     ends = [sum(group.size for group in order.groups[:i]) for i in range(1, len(order.groups))]
     probs = jnp.concatenate(

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtos._checks import where
 from jaxtos._law import batches
 from jaxtos._law.order import Order, count_cells, is_block
-from jaxtos._law.problem import Problem, Request, order_of, reconnect, solve
+from jaxtos._law.problem import Problem, Request, disconnect, order_of, reconnect, solve
 from jaxtos._law.recurrence import MOST_CELLS
 from jaxtos._numerics.compiling import compiled, jit
 from jaxtos._numerics.staging import is_concrete
@@ -21,12 +21,15 @@ _VALUES_PER_ROW = 4  # that each kernel reads or writes for a component, roughly
 
 @jit("block")
 def _solve(request: Request, *, block: int) -> tuple[Problem, Array]:
-    def solve_chunk(job: batches.Job) -> Problem:
-        return solve(job.request, block).replace(order=None, low=None, high=None)
-
     rows = sum(group.size * (1 if is_block(group) else group.copies) for group in request.stacks.groups)
-    width = _VALUES_PER_ROW * rows + min(request.k, request.stacks.count - request.k + 1, 1000)
-    problem = reconnect(batches.in_chunks(solve_chunk, batches.Job(request), width), request)
+    width = _VALUES_PER_ROW * rows + min(request.k, request.stacks.count - request.k + 1, rows)
+    if batches.count_chunks(request, width) == 1:
+        problem = solve(request, block)
+    else:
+        problem = reconnect(
+            batches.in_chunks(lambda job: disconnect(solve(job.request)), batches.Job(request), width),
+            request,
+        )
     return problem, problem.is_sound
 
 

@@ -38,6 +38,8 @@ def _quantiles(problem: Problem, level: Level) -> Array:
     cut = jax.tree.map(lambda x: x[0], problem.cuts[0])
 
     def invert(*parts: Array) -> Array:
+        if all(problem.is_open):
+            return order.quantile(Level(*parts))
         return jnp.where(
             problem.is_point, problem.low, order.draw(problem.low, problem.high, Level(*parts), cut)
         )

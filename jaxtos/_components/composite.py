@@ -8,17 +8,37 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._components.family import Cut, Family, Point, costly_cancellation, is_sliver, subtract_tails
+from jaxtos._components.family import Cut, Family, Point, costly_cancellation, subtract_tails
 from jaxtos._components.group import Group, concatenate
 from jaxtos._components.lattice import whole_numbers_from
 from jaxtos._numerics.control import refine_if
 from jaxtos._numerics.floats import clamp, finite_or, smallest
-from jaxtos._numerics.fusion import materialize
+from jaxtos._numerics.formula import formula
 from jaxtos._numerics.logspace import difference, log_add, log_sum, share, tails_from, tails_from_smaller
 from jaxtos._numerics.node import static
 from jaxtos._numerics.random import Level
 
 T = TypeVar("T")
+
+
+@formula
+def _by_subtraction(start: Point, point: Point, end: Point, log_mass: Array) -> tuple[Array, Array, Array]:
+    """The two tails of a point within an interval, and whether they have lost too many digits."""
+
+    def mass(start: Point, end: Point) -> Cut:
+        return subtract_tails((start.log_cdf, end.log_cdf), (start.log_sf, end.log_sf))
+
+    log_cdf, log_sf = (difference(cut.inside, log_mass) for cut in (mass(start, point), mass(point, end)))
+    return log_cdf, log_sf, log_mass < jnp.minimum(start.log_cdf, end.log_sf) + costly_cancellation(log_mass)
+
+
+@formula
+def _pulls(at_start: Array, at_point: Array, at_end: Array, log_cdf: Array, log_sf: Array) -> list[Array]:
+    """How far a quantile moves for a move of each bound, from the log densities there."""
+    return [
+        finite_or(share(finite_or(x, -jnp.inf) + log_tail, at_point), 0)
+        for x, log_tail in ((at_start, log_sf), (at_end, log_cdf))
+    ]
 
 
 class Truncated(Family):
@@ -98,26 +118,16 @@ class Truncated(Family):
         batch = shape[len(shape) - len(self.batch_shape) :]
         bounds = jnp.stack([jnp.broadcast_to(bound, batch) for bound in (self.low, self.high)])
         points = jnp.concatenate([jnp.broadcast_to(x, shape).reshape(-1, *batch), lax.stop_gradient(bounds)])
-        found = self.base.follow(materialize(points))
+        found = self.base.follow(points)
         (point, motion), (start, start_motion), (end, end_motion) = (
             jax.tree.map(pick, found)
             for pick in (lambda x: x[:-2].reshape(shape), lambda x: x[-2], lambda x: x[-1])
         )
 
-        def mass(start: Point, end: Point) -> Cut:
-            return subtract_tails((start.log_cdf, end.log_cdf), (start.log_sf, end.log_sf))
-
-        tails = materialize(
-            tuple(difference(cut.inside, fixed.log_mass) for cut in (mass(start, point), mass(point, end)))
-        )
+        *tails, cancels = _by_subtraction(start, point, end, fixed.log_mass)
         if self.has_atoms or not any(self.is_open):
-            cancels = is_sliver(mass(start, end), costly_cancellation(x)) | self.has_atoms
-            tails = refine_if(cancels, lambda: fixed.log_tails(x), tails)
-
-        def pull(bound: Point, log_tail: Array) -> Array:
-            return finite_or(share(finite_or(bound.log_density, -jnp.inf) + log_tail, point.log_density), 0)
-
-        pulls = materialize((pull(start, tails[1]), pull(end, tails[0])))
+            tails = refine_if(cancels | self.has_atoms, lambda: [*fixed.log_tails(x)], tails)
+        pulls = _pulls(start.log_density, point.log_density, end.log_density, *tails)
         for weight, bound, own, is_open in zip(
             pulls, bounds, (start_motion, end_motion), self.is_open, strict=True
         ):

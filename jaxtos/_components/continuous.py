@@ -1,5 +1,7 @@
 """Continuous laws given by their tails: the guards on the support, and narrow intervals."""
 
+import functools
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,9 +12,7 @@ from jaxtos._components.corrections import (
     Corrections,
     Frame,
     correct,
-    far_strides,
-    fit_cubic,
-    fit_parabola,
+    fit,
     frame_of,
     is_narrow,
 )
@@ -24,13 +24,15 @@ from jaxtos._components.family import (
     subtraction_error,
     widen,
 )
-from jaxtos._numerics.control import compact_from_order, refine_if
+from jaxtos._numerics.control import refine_if, scan
 from jaxtos._numerics.floats import finite_or, is_double, saturate
 from jaxtos._numerics.formula import formula, scalar_formula
 from jaxtos._numerics.logspace import difference, log_width, rounding_error
 from jaxtos._numerics.quadrature import log_simpson
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import find_root
+
+_MANY_INTERVALS = 8192
 
 
 def integrate_if_narrow(low: Array, high: Array, wide: Cut, wide_error: Array, log_densities: Any) -> Array:
@@ -53,12 +55,24 @@ def _evaluate(law: "Continuous", x: Array) -> Point:
 
 
 @formula
+def _newton_terms(point: Point, level: Level) -> tuple[Array, Array]:
+    log_tail = jnp.where(level.is_upper, point.log_sf, point.log_cdf)
+    excess = difference(log_tail, level.log_p)
+    return jnp.where(level.is_upper, -excess, excess), jnp.exp(point.log_density - log_tail)
+
+
+@functools.partial(formula, is_compact=True)
+def _first_guess(law: "Continuous", level: Level) -> tuple[Array, Level]:
+    return law._guess(level), level
+
+
+@formula
 def _node(low: Array, high: Array, place: Array) -> Array:
     return jnp.where(place == 0, low, jnp.where(place == 2, high, finite_or(0.5 * low + 0.5 * high, 0)))
 
 
 class Continuous(Family):
-    """A subclass gives `_evaluate`, and `_invert` if that has a closed form.
+    """A subclass gives `_evaluate`, and `_invert` if that has a closed form, or else `_guess`.
 
     `_evaluate` is a `formula`. What it gives outside the open support is discarded.
     """
@@ -70,24 +84,25 @@ class Continuous(Family):
         return -jnp.inf, -jnp.inf
 
     def _guess(self, level: Level) -> Array:
-        return self.interior()
+        raise NotImplementedError
+
+    def _start_search(self, level: Level) -> tuple[Array, Level]:
+        return _first_guess(self, level)
 
     def _invert(self, level: Level) -> Array:
         """The quantile, by Newton's method on the log of the nearer tail."""
+        guess, level = self._start_search(level)
         upper = level.is_upper
 
         def residual(x: Array) -> tuple[Array, Array]:
-            log_cdf, log_sf, log_density = self.evaluate(x)
-            log_tail = jnp.where(upper, log_sf, log_cdf)
-            excess = difference(log_tail, level.log_p)
-            return jnp.where(upper, -excess, excess), jnp.exp(log_density - log_tail)
+            return _newton_terms(self.evaluate(x), level)
 
         start, end, _ = self.stack(*self.support(), level.log_p)
         return find_root(
             residual,
             start,
             jnp.where(jnp.isfinite(level.log_p), end, start),
-            guess=self._guess(level),
+            guess=guess,
             anchor=finite_or(jnp.where(upper, end, start), jnp.where(upper, start, end)),
             tolerance=None if self.is_opaque else 4 * rounding_error(level.log_p),
         )
@@ -125,7 +140,8 @@ class Continuous(Family):
     def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
         nodes = self._nodes(low, high)
         log_cdf, log_sf, log_densities = self.evaluate(nodes)
-        if self.is_searched:  # its tails are costly, and the middle needs none
+        # The middle needs no tails. Sparing them takes a second kernel, which must be worth compiling.
+        if self.is_searched or math.prod(log_cdf.shape[1:]) >= _MANY_INTERVALS:
             log_cdf, log_sf = self.log_tails(nodes[::2])
         (below, *_, last_cdf), (first_sf, *_, above), logs = map(
             jnp.unstack, (log_cdf, log_sf, log_densities)
@@ -148,27 +164,26 @@ class Continuous(Family):
     def _wide_draw(self, low: Array, high: Array, level: Level, wide: Level) -> Array:
         return self._invert(wide)
 
-    def _corrections(self, low: Array, high: Array, cut: Cut, frame: Frame) -> Corrections:
-        logs = (*self.log_density(self._nodes(low, high)),)
-        cubic = fit_cubic(logs, frame.is_narrow, self._wide_error(low, high, cut))
-        if is_double(low):
-            return Corrections(cubic, None)
-        far = frame.is_far, frame.is_upper, frame.log_tail
-        start, end = far_strides(logs, low, high, *far)
-        return Corrections(
-            cubic, fit_parabola((*self.log_density(self._nodes(start, end)),), start, end, *far)
-        )
+    def _corrections(self, cut: Cut, frame: Frame, none: Corrections) -> Corrections:
+        """The density at the interval's nodes gives the cubic, and where to look for the parabola."""
+        wide_error = self._wide_error(frame.low, frame.high, cut)
+
+        def refit(state: tuple[Any, Corrections], is_first: Array) -> tuple[Any, None]:
+            ends, found = state
+            logs = jnp.unstack(self.log_density(self._nodes(*ends)))
+            return fit(logs, ends, found, is_first, wide_error, frame._replace(sides=None)), None
+
+        passes = np.array([True] if none.parabola is None else [True, False])
+        return scan(refit, ((frame.low, frame.high), none), passes)[0][1]
 
     def draw(self, low: Array, high: Array, level: Level, cut: Cut | None = None) -> Array:
         cut = self.cut(low, high) if cut is None else cut
         low, high = self.clip(low, high)
-        with compact_from_order(0):
-            frame = frame_of(low, high, cut)
-        low, high, none = frame.low, frame.high, (jnp.zeros_like(frame.low),) * 2
+        frame = frame_of(low, high, cut)
+        low, high, zeros = frame.low, frame.high, (jnp.zeros_like(frame.low),) * 2
+        none = Corrections(zeros, None if is_double(low) else zeros)
         corrections = refine_if(
-            frame.is_narrow | frame.is_far,
-            lambda: self._corrections(low, high, cut, frame),
-            Corrections(none, None if is_double(low) else none),
+            frame.is_narrow | frame.is_far, lambda: self._corrections(cut, frame, none), none
         )
         wide, log_part = widen(level, frame.sides)
         return correct(self._wide_draw(low, high, level, wide), level, log_part, frame, corrections)

@@ -1,12 +1,13 @@
 """Draws of a continuous law where its log tails are too coarse: in a narrow interval, and far out."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._components.family import Cut, Side, costly_cancellation, is_sliver
+from jaxtos._components.family import Cut, costly_cancellation, is_sliver
 from jaxtos._numerics.floats import clamp, is_double, saturate
 from jaxtos._numerics.formula import formula
 from jaxtos._numerics.logspace import rounding_error
@@ -21,7 +22,7 @@ class Frame(NamedTuple):
 
     low: Array
     high: Array
-    sides: tuple[Side, Side]
+    sides: Any  # both `Side`s
     log_tail: Array  # the smaller of the two sides
     is_upper: Array  # whether that is the upper one
     is_narrow: Array
@@ -39,7 +40,7 @@ def is_narrow(low: Array, high: Array, cut: Cut) -> Array:
     return is_sliver(cut, costly_cancellation(low)) & (low < high) & jnp.isfinite(high - low)
 
 
-@formula
+@functools.partial(formula, is_compact=True)
 def frame_of(low: Array, high: Array, cut: Cut) -> Frame:
     sides, is_upper = cut.sides(), cut.above < cut.below
     log_tail = jnp.minimum(sides[0].log_total, sides[1].log_total)
@@ -49,8 +50,7 @@ def frame_of(low: Array, high: Array, cut: Cut) -> Frame:
     return Frame(low, high, sides, log_tail, is_upper, is_narrow(low, high, cut), is_far)
 
 
-@formula
-def fit_cubic(log_densities: tuple[Array, ...], is_narrow: Array, wide_error: Array) -> tuple[Array, Array]:
+def _fit_cubic(log_densities: tuple[Array, ...], is_narrow: Array, wide_error: Array) -> tuple[Array, Array]:
     """dt/du at both ends, for t the fraction of the width, from the density at the ends and the middle.
 
     In a narrow interval the tails take few distinct values, and the quantile is close to Hermite's cubic.
@@ -63,8 +63,7 @@ def fit_cubic(log_densities: tuple[Array, ...], is_narrow: Array, wide_error: Ar
     return (jnp.where(better, mean / first, 0), jnp.where(better, mean / last, 0))
 
 
-@formula
-def far_strides(
+def _far_strides(
     log_densities: tuple[Array, ...], low: Array, high: Array, is_far: Array, is_upper: Array, log_tail: Array
 ) -> tuple[Array, Array]:
     """The inner bound, and a point two strides out by the hazard there. Their middle is exact."""
@@ -74,8 +73,7 @@ def far_strides(
     return start, middle + (middle - start)
 
 
-@formula
-def fit_parabola(
+def _fit_parabola(
     log_densities: tuple[Array, ...],
     start: Array,
     end: Array,
@@ -93,6 +91,26 @@ def fit_parabola(
     rate, stride = a + 2 * b / a, (end - start) / 2
     is_straight = is_far & (a > 1) & (jnp.square(b / a) < rounding_error(log_tail))
     return (jnp.where(is_straight, stride / rate, 0), jnp.where(is_straight, -stride * b / rate**3, 0))
+
+
+@formula
+def fit(
+    log_densities: tuple[Array, ...],
+    ends: tuple[Array, Array],
+    found: Corrections,
+    is_first: Array,
+    wide_error: Array,
+    frame: Frame,
+) -> tuple[tuple[Array, Array], Corrections]:
+    """One of two passes, from the log densities at `ends` and their middle. Also the next pass's ends."""
+    cubic = _fit_cubic(log_densities, frame.is_narrow, wide_error)
+    if found.parabola is None:
+        return ends, Corrections(cubic, None)
+    far = frame.is_far, frame.is_upper, frame.log_tail
+    cubic = jax.tree.map(lambda new, old: jnp.where(is_first, new, old), cubic, found.cubic)
+    return _far_strides(log_densities, *ends, *far), Corrections(
+        cubic, _fit_parabola(log_densities, *ends, *far)
+    )
 
 
 @jax.jit

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtos._numerics.elementary import log, log1p
 from jaxtos._numerics.floats import finite_or, following, is_double, preceding
 from jaxtos._numerics.formula import formula
-from jaxtos._numerics.fusion import stored
+from jaxtos._numerics.fusion import stored, together
 from jaxtos._numerics.logspace import (
     difference,
     log_add,
@@ -216,9 +216,8 @@ class Family(Node):
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         """log P(X <= x) and log P(X > x)."""
-        return tails_from_smaller(
-            *self.log_between(self.stack(-jnp.inf, self.over(x)), self.stack(x, jnp.inf))
-        )
+        halves = together((self.stack(-jnp.inf, self.over(x)), self.stack(x, jnp.inf)))
+        return formula(tails_from_smaller)(*self.log_between(*halves))
 
     def evaluate(self, x: Array) -> Point:
         return Point(*self.log_tails(x), self.log_density(x))

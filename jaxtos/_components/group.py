@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._numerics.fusion import materialize
+from jaxtos._numerics.fusion import together
 from jaxtos._numerics.node import Node, static
 
 T = TypeVar("T")
@@ -83,5 +83,5 @@ def concatenate(rows: list[T], axis: int = 0) -> T:
     return (
         rows[0]
         if len(rows) == 1
-        else materialize(jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *rows))
+        else together(jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *rows))
     )

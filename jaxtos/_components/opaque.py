@@ -17,6 +17,7 @@ from jaxtos._components.tfp import tfd
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, is_double
 from jaxtos._numerics.logspace import LOG_HALF, rounding_error, safe_log, share, tails_from_smaller
 from jaxtos._numerics.quadrature import along_new_axis, log_simpson
+from jaxtos._numerics.random import Level
 
 _POWERS = 2.0 ** np.arange(-20, 30)
 _PROBES = np.concatenate([-_POWERS[::-1], [0], _POWERS])
@@ -123,6 +124,9 @@ class _Opaque(Family):
 
 
 class Opaque(_Opaque, Continuous):
+    def _start_search(self, level: Level) -> tuple[Array, Level]:
+        return self.centre, level
+
     def evaluate(self, x: Array) -> Point:
         inner = jnp.where((x <= self.start) | (x >= self.end), self.centre, x)
         return self._within_support(x, Point(*self._log_tails(inner), self._log_density(inner)))

@@ -1,10 +1,11 @@
 """Families whose tails are special functions, inverted by Newton's method."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtos._components.continuous import Continuous, Positive, log_density_of_power
 from jaxtos._components.family import Point
@@ -22,11 +23,16 @@ def _capped(x: Array) -> Array:
     return jnp.where(x > largest(x) ** 0.5, largest(x) ** 0.5, x)
 
 
+def _log_factorial(a: Array) -> Array:
+    """Gosper's approximation, good to 3%, with its constant set to make it exact at 0."""
+    return a * log(a) - a + 0.5 * log(2 * math.pi * a + 1)
+
+
 def _guess_gamma(a: Array, level: Level) -> Array:
     """Wilson and Hilferty's cube, held between the two tails' own asymptotes."""
     cube = a * (1 - 1 / (9 * a) + normal_score(level) / (3 * jnp.sqrt(a))) ** 3
     log_cdf, log_sf = tails_from(level.log_p, level.is_upper)
-    least = jnp.exp((log_cdf + lax.lgamma(a + 1)) / a)
+    least = jnp.exp((log_cdf + _log_factorial(a)) / a)
     return jnp.maximum(jnp.minimum(cube, a - log_sf + jnp.sqrt(-2 * a * log_sf)), least)
 
 

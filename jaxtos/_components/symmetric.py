@@ -123,7 +123,7 @@ class StudentT(Symmetric):
         """The log density of t at 0, from the beta kernel at its own mean, where nothing cancels."""
         log_x, log_y = -log1p(1 / self.df), -log1p(self.df)
         kernel = log_beta_kernel(self.df / 2, self.constant(0.5), log_x, log_y)
-        return materialize(kernel - 0.5 * (self.df * log_x + log_y + log(self.df)))
+        return kernel - 0.5 * (self.df * log_x + log_y + log(self.df))
 
     def upper_half(self, distance: Array) -> tuple[Array, Array]:
         # At the centre, a series in t replaces the forms in log t.

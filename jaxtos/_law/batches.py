@@ -113,7 +113,7 @@ def in_chunks_under_vmap(task: Callable[[Job], T], job: Job, width: int, draws: 
 
     @custom_vmap
     def run(job: Job) -> T:
-        return in_chunks(task, job, width)
+        return control.pruned(lambda job: in_chunks(task, job, width))(job)
 
     @run.def_vmap
     def run_mapped(size: int, is_mapped: list[Job], job: Job) -> tuple[Any, Any]:

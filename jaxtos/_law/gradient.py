@@ -7,7 +7,7 @@ from jax import Array
 from jaxtos._components.composite import Truncated
 from jaxtos._components.family import Family
 from jaxtos._law.order import Order
-from jaxtos._numerics.control import map_points
+from jaxtos._numerics.control import compact_from_order, map_points
 from jaxtos._numerics.derivatives import refuse_derivative, with_derivative
 
 
@@ -26,7 +26,8 @@ def is_reparameterised(law: Family) -> bool:
 def _motion_in_chunks(draws: Array, law: Truncated) -> Array:
     """Only the derivative is used, so in reverse mode each chunk runs once and leaves nothing stored."""
     order = cast(Order, law.base)
-    return map_points(law.motion, (draws,), law.batch_shape, order.survey_width)
+    with compact_from_order(0):
+        return map_points(law.motion, (draws,), law.batch_shape, order.survey_width)
 
 
 def with_implicit_gradient(draws: Array, law: Truncated) -> Array:

@@ -133,7 +133,7 @@ def _moment_points(law: Truncated, axis: _Axis, quantiles: Array, edges: Array) 
     probes = jnp.where(place % 2 == 0, -1, 1) * log(
         2 * axis.reach * jnp.where(place < 2, 1, 1 / _PROBE_RATIO)
     )
-    return materialize(jnp.concatenate([w, probes])), weights, atoms
+    return jnp.concatenate([w, probes]), weights, atoms
 
 
 @formula
@@ -150,17 +150,20 @@ def _beyond(log_far: Array, log_near: Array, is_endless: Array, reach: Array) ->
     return [integral(1), integral(2)]
 
 
+@formula
+def _moment_terms(log_tail: Array, log_mass: Array, w: Array, weights: Array) -> tuple[Array, Array]:
+    part = weights * _stretched(log_tail, log_mass, w)
+    return jnp.sign(w) * part, 2 * jnp.abs(jnp.sinh(w)) * part
+
+
 @jax.jit
 def _sum_moments(
     law: Truncated, axis: _Axis, w: Array, weights: Array, logs: Array, atoms: Array
 ) -> tuple[Array, Array]:
     (centre, spread, reach), w, probes = axis, w[:-1], logs[-1, :4] - law.log_mass
-    parts = weights * _stretched(logs[:-1], law.log_mass, w)
     is_endless = jnp.isinf(law.stack(*lax.stop_gradient(law).support()))
     (first_beyond, no_mean), (second_beyond, no_variance) = _beyond(probes[:2], probes[2:], is_endless, reach)
-    first, second = (
-        x.sum((0, 1)) for x in materialize((jnp.sign(w) * parts, 2 * jnp.abs(jnp.sinh(w)) * parts))
-    )
+    first, second = (x.sum((0, 1)) for x in _moment_terms(logs[:-1], law.log_mass, w, weights))
     first, second = first + first_beyond[1] - first_beyond[0], second + second_beyond[0] + second_beyond[1]
     if law.has_atoms:  # the panels stand still, so an atom that moves must bring its own derivative
         at = lax.stop_gradient(atoms)
@@ -213,7 +216,7 @@ def _share_panels(law: Truncated, quantiles: Array, edges: Array) -> tuple[Array
             jnp.concatenate([edges, _atoms(lax.stop_gradient(law), quantiles, _depths(_NEGLIGIBLE_DEPTH))]),
             axis=0,
         )
-    # The outer panels are empty. They run to the bounds, so that what a moving bound gains or loses is theirs.
+    # The outer panels run to the bounds, so that what a moving bound gains or loses is theirs.
     place = lax.broadcasted_iota(np.int32, edges[1:].shape, 0)
     is_first, is_last = place == 0, place == len(place) - 1
     starts = jnp.where(is_first, law.low, law.over(edges[:-1]))

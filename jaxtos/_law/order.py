@@ -18,11 +18,12 @@ from jaxtos._law import iid, recurrence
 from jaxtos._law.recurrence import Survey
 from jaxtos._numerics.control import compact_from_order, map_columns, map_points
 from jaxtos._numerics.floats import finite_or
-from jaxtos._numerics.fusion import materialize
+from jaxtos._numerics.fusion import together
 from jaxtos._numerics.logspace import log_add, log_sum, share, sum_rows, tails_from_smaller
 from jaxtos._numerics.node import static
 from jaxtos._numerics.quadrature import along_new_axis, gauss_rule
 from jaxtos._numerics.random import Level
+from jaxtos._numerics.scaled import ScaledFloat
 from jaxtos._numerics.selection import MOST_UNROLLED, kth_smallest
 
 # Up to this many copies, one step for each is cheaper than the closed form.
@@ -99,7 +100,7 @@ class Order(OfGroups):
                 *(group.expand(x) for group, x in zip(self.groups, supports, strict=True)), strict=True
             )
             start, end = (kth_smallest([x for part in parts for x in part], self.k) for parts in rows)
-            return materialize((start, end))
+            return together((start, end))
         ends = jnp.stack(concatenate(supports), 1)
         if len(ends) > 1:
             ranks = jnp.argsort(lax.stop_gradient(ends), axis=0)
@@ -129,9 +130,11 @@ class Order(OfGroups):
             return iid.log_rank_mass(cuts[0], is_point, self.constant(float(self.depth - 1)), self.n)[0]
         pairs = list(zip(self.groups, cuts, strict=True))
         if singles := [group.expand(cut) for group, cut in pairs if not is_block(group)]:
-            counts, _ = recurrence.sweep(recurrence.factors_of(concatenate(singles), is_point), self.depth)
+            counts, _ = recurrence.sweep(
+                recurrence.factors_of(concatenate(singles), is_point, ScaledFloat), self.depth
+            )
         else:
-            counts = recurrence.no_components(self.depth, cuts[0].below[0])
+            counts = recurrence.no_components(self.depth, cuts[0].below[0], ScaledFloat)
         for group, cut in pairs:
             if is_block(group):
                 counts = recurrence.add_blocks(counts, iid.block_of(cut, is_point, group.copies, self.depth))
@@ -226,6 +229,12 @@ class Order(OfGroups):
         return self.groups[0].apply(lambda member, *args: member.draw(*args), shape, (low, high, level, cut))[
             0
         ]
+
+    def quantile(self, level: Level) -> Array:
+        if self.n > 1:
+            return super().quantile(level)
+        shape = jnp.broadcast_shapes(self.batch_shape, level.p.shape)
+        return self.groups[0].apply(lambda member, level: member.quantile(level), shape, (level,))[0]
 
     def follow(self, x: Array) -> tuple[Point, Array]:
         """Y moves with whichever member supplies it."""

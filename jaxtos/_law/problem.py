@@ -89,8 +89,13 @@ def _build(request: Request) -> tuple[Order, Array, Array]:
     return order_of(request), low, high
 
 
+def disconnect(problem: Problem) -> Problem:
+    """Without its law and window, so that every array in it ends with the batch axes."""
+    return problem.replace(order=None, low=None, high=None)
+
+
 def reconnect(problem: Problem, request: Request) -> Problem:
-    """A problem that was solved under `stop_gradient`, with a law that has the request's derivatives."""
+    """Undoes `disconnect`, with a law that has the request's derivatives."""
     order, low, high = _build(request)
     return problem.replace(order=order, low=low, high=high)
 
@@ -128,13 +133,13 @@ def _weigh(order: Order, low: Array, high: Array, is_open: tuple[bool, bool]) ->
 def _weigh_in_block(order: Order, low: Array, high: Array, length: int) -> tuple[list[Cut], Any, Array]:
     """`_weigh`, by the kernels that the rest of the program has for blocks of that length."""
     with compact_from_order(0):
-        ends = (jnp.broadcast_to(x, (length, *x.shape)) for x in (low, high))
-        cuts, is_point, log_weight = _weigh(order, *materialize(tuple(ends)), (False, False))
+        ends = materialize([jnp.broadcast_to(x, (length, *x.shape)) for x in (low, high)])
+        cuts, is_point, log_weight = _weigh(order, *ends, (False, False))
     return jax.tree.map(lambda x: x[:, 0], cuts), is_point is not False and is_point[0], log_weight[0]
 
 
 def solve(request: Request, block: int = 0) -> Problem:
-    """`block` is the length of the blocks on which the same program goes on to evaluate the law, if it does."""
+    """`block` is the length of any blocks on which the same program goes on to evaluate the law."""
     order, low, high = _build(request)
     if block and not all(request.is_open) and order.is_cheap(request.batch):
         order = materialize(order)  # so that no constant is folded into some of those kernels alone

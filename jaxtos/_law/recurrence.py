@@ -5,48 +5,56 @@ c components so far lie under their thresholds and none was the pivot, `post[c]`
 and one was. Counts past `depth - 1` are never needed.
 """
 
-from typing import Any, NamedTuple
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtos._components.family import Cut
 from jaxtos._numerics import control
-from jaxtos._numerics.floats import epsilon
+from jaxtos._numerics.floats import epsilon, finite_or, smallest
 from jaxtos._numerics.formula import formula
-from jaxtos._numerics.fusion import materialize
+from jaxtos._numerics.fusion import materialize, together
 from jaxtos._numerics.logspace import sum_rows
 from jaxtos._numerics.quadrature import along_new_axis
-from jaxtos._numerics.scaled import ScaledFloat
+from jaxtos._numerics.scaled import PlainFloat, ScaledFloat
 
 MOST_CELLS = 250_000_000
 _DITHERED_FROM = 256
+_PLAIN_FROM = 2**15  # cells; with fewer, a second form takes longer to compile than it can save
 _GOLDEN_RATIO = np.uint32(2654435769)  # 2**32 over it: its multiples spread evenly
 # A step at most triples a mantissa and multiplies it by one within 0.7 to 2.9: this many stay in float32.
 _MOST_UNNORMALISED = 32
 
 
+T = TypeVar("T")
+Number = type[PlainFloat]
+
+
 class Counts(NamedTuple):
-    pre: ScaledFloat
-    post: ScaledFloat
+    pre: PlainFloat
+    post: PlainFloat
 
 
 class Factors(NamedTuple):
-    below: ScaledFloat
-    up_to: ScaledFloat
-    inside: ScaledFloat
-    rest: ScaledFloat
-    above: ScaledFloat
+    below: PlainFloat
+    up_to: PlainFloat
+    inside: PlainFloat
+    rest: PlainFloat
+    above: PlainFloat
 
 
 class Block(NamedTuple):
     """What many iid components do to the counts, as polynomials in the count."""
 
-    under_low: ScaledFloat
-    up_to_high: ScaledFloat
-    with_pivot: ScaledFloat
+    under_low: PlainFloat
+    up_to_high: PlainFloat
+    with_pivot: PlainFloat
 
 
 class Survey(NamedTuple):
@@ -62,34 +70,34 @@ def ends_of(cut: Cut, is_point: Array | bool) -> tuple[Array, Array]:
 
 
 @formula
-def _factors(cut: Cut, is_point: Array, dither: Array | None) -> Factors:
+def _factors(cut: Cut, is_point: Array, dither: Array | None, *, number: Number) -> Factors:
     if dither is not None:
         up_to, rest = ends_of(cut, is_point)
         return Factors(
-            *(ScaledFloat.from_log(x + dither) for x in (cut.below, up_to, cut.inside, rest, cut.above))
+            *(number.from_log(x + dither) for x in (cut.below, up_to, cut.inside, rest, cut.above))
         )
-    below, inside, above = map(ScaledFloat.from_log, (cut.below, cut.inside, cut.above))
+    below, inside, above = map(number.from_log, (cut.below, cut.inside, cut.above))
     mass = inside.only_if(~is_point)
     return Factors(below, below.plus(mass), inside, mass.plus(above), above)
 
 
-def factors_of(cut: Cut, is_point: Array | bool) -> Factors:
+def factors_of(cut: Cut, is_point: Array | bool, number: Number) -> Factors:
     dither, like = None, cut.inside
     if (
         len(like) >= _DITHERED_FROM
     ):  # equal factors near 1 would all round the same way, and n such errors add up
         spread = (jnp.arange(len(like), dtype=np.uint32) * _GOLDEN_RATIO).astype(like.dtype)
         dither = along_new_axis((spread * 2.0**-32 - 0.5) * epsilon(like), like[0])
-    factors = _factors(cut, is_point, dither)
+    factors = _factors(cut, is_point, dither, number=number)
     return factors._replace(up_to=factors.below, rest=factors.above) if is_point is True else factors
 
 
-def no_components(depth: int, like: Array) -> Counts:
-    one = ScaledFloat(*(jnp.full((depth, *like.shape), x, like.dtype) for x in (1, 0)))
+def no_components(depth: int, like: Array, number: Number) -> Counts:
+    one = number.ones_like(jnp.broadcast_to(like, (depth, *like.shape)))
     return Counts(one.only_if(along_new_axis(np.arange(depth), like) == 0), one.only_if(jnp.array(False)))
 
 
-def ways(counts: Counts, factor: Factors) -> tuple[tuple[ScaledFloat, ...], tuple[ScaledFloat, ...]]:
+def ways(counts: Counts, factor: Factors) -> tuple[tuple[PlainFloat, ...], tuple[PlainFloat, ...]]:
     """The terms of the new `pre` (up to high, above) and of the new `post` (below, pivot, rest)."""
     pre, post = counts
     return (
@@ -101,19 +109,50 @@ def ways(counts: Counts, factor: Factors) -> tuple[tuple[ScaledFloat, ...], tupl
 def advance(counts: Counts, factor: Factors, n: int) -> Counts:
     """One step of `n`."""
     sums = [first.plus(*others) for first, *others in ways(counts, factor)]
-    return Counts(*(sums if n <= _MOST_UNNORMALISED else map(ScaledFloat.normalised, sums)))
+    return Counts(*(sums if n <= _MOST_UNNORMALISED else (x.normalised() for x in sums)))
+
+
+def scan_components(
+    step: Callable[[Counts, Factors], tuple[Counts, T]], factors: Factors, depth: int
+) -> tuple[Counts, T]:
+    like = factors.inside
+    start = no_components(depth, like.mantissa[0], type(like))
+    # A step cannot work in place. Two at a time write back and forth, where one would be copied.
+    return control.scan(step, start, factors, unroll=2 if len(like.mantissa) > _MOST_UNNORMALISED else 1)
 
 
 def sweep(factors: Factors, depth: int) -> tuple[Counts, Counts]:
     """The counts after all the components, and those before each one."""
-    n, start = len(factors.inside.mantissa), no_components(depth, factors.inside.mantissa[0])
-    return control.scan(lambda old, factor: (materialize(advance(old, factor, n)), old), start, factors)
+    n = len(factors.inside.mantissa)
+    return scan_components(lambda old, factor: (together(advance(old, factor, n)), old), factors, depth)
 
 
 def _sweep_back(factors: Factors, depth: int) -> Counts:
     """The counts of the components after each one. Flipping the rows lets `sweep`'s kernels serve."""
-    flipped = materialize(jax.tree.map(lambda x: x[::-1], factors))
+    flipped = together(jax.tree.map(lambda x: x[::-1], factors))
     return jax.tree.map(lambda x: x[::-1], sweep(flipped, depth)[1])
+
+
+def at_best_speed(run: Callable[[Cut, Number], tuple[Array, T]], cut: Cut, depth: int) -> tuple[Array, T]:
+    """`run(cut, number)`, which gives a log total and anything else, in plain floats if they suffice.
+
+    No factor is over 1, so underflow adds an absolute error only, and a total far above that is right.
+    A small job compiles the scaled form alone.
+    """
+    if cut.inside.size * depth < _PLAIN_FROM:
+        return run(cut, ScaledFloat)
+    ceiling = finite_or(jnp.maximum(lax.stop_gradient(cut.inside), 0), 0)
+    in_range = (ceiling < 20) & (cut.inside < jnp.inf)  # a density is the one exception, and counts once
+    rough = run(cut.replace(inside=jnp.where(in_range, cut.inside, 0)), PlainFloat)
+    floor = math.log(smallest(ceiling) / epsilon(ceiling) * len(ceiling) * depth) + 5
+    is_zero = (cut.inside == -jnp.inf).all(0)
+    doubtful = (~in_range | (rough[0] < floor + ceiling)) & ~is_zero
+    return control.refine_if(doubtful, lambda: run(cut, ScaledFloat), rough)
+
+
+@formula
+def _log_of(x: PlainFloat) -> Array:
+    return x.log()
 
 
 @formula
@@ -121,16 +160,15 @@ def _label_terms(
     before: Counts,
     raised: Counts,
     after: Counts,
-    factors: tuple[ScaledFloat, ...],
-    mass: ScaledFloat,
+    factors: tuple[PlainFloat, ...],
+    mass: PlainFloat,
     is_point: Array,
 ) -> Cut:
     """For one count before a component, and the count after it that completes the event."""
     below, inside, above = factors
-    scale = 1 / jnp.where(mass.exponent == -jnp.inf, jnp.inf, mass.mantissa)
 
-    def chance(first: ScaledFloat, factor: ScaledFloat, second: ScaledFloat) -> Array:
-        return (first * factor * second).in_units_of(mass.exponent) * scale
+    def chance(first: PlainFloat, factor: PlainFloat, second: PlainFloat) -> Array:
+        return (first * factor * second).over(mass)
 
     beside_pivot = chance(raised.pre, inside, after.post) + chance(before.post, inside, after.pre)
     return Cut(
@@ -140,28 +178,20 @@ def _label_terms(
     )
 
 
-def _label_chances(cut: Cut, is_point: Array | bool, depth: int) -> tuple[Array, Cut]:
+def _label_chances(cut: Cut, number: Number, is_point: Array | bool, depth: int) -> tuple[Array, Cut]:
     """The log mass, and each component's chances of lying under, in and over the window, given the event.
 
     The mass is linear in each component's three probabilities, so these are its log-derivatives by them.
     As in the forward-backward algorithm, each joins the counts before a component with those after it.
     """
-    factors = factors_of(cut, is_point)
+    factors = factors_of(cut, is_point, number)
     below, up_to, inside, rest, above = factors
     total, before = sweep(factors, depth)
     after = _sweep_back(Factors(up_to, below, inside, above, rest), depth)  # the threshold falls
-    mass = total.post[-1]
-    (pre, post), (later_pre, later_post) = jax.tree.map(lambda x: x.swapaxes(0, 1), (before, after))
-
-    terms = _label_terms(
-        Counts(pre, post),
-        Counts(pre.shifted(), post.shifted()),
-        Counts(later_pre[::-1], later_post[::-1]),
-        (below, inside, above),
-        mass,
-        is_point,
-    )
-    return formula(ScaledFloat.log)(mass), jax.tree.map(sum_rows, terms)
+    before, after = jax.tree.map(lambda x: x.swapaxes(0, 1), (before, after))
+    raised, after = Counts(*(x.shifted() for x in before)), Counts(*(x[::-1] for x in after))
+    terms = _label_terms(before, raised, after, (below, inside, above), total.post[-1], is_point)
+    return _log_of(total.post[-1]), materialize(jax.tree.map(sum_rows, terms))
 
 
 def log_total(cut: Cut, is_point: Array | bool, depth: int) -> Array:
@@ -174,33 +204,47 @@ def log_total(cut: Cut, is_point: Array | bool, depth: int) -> Array:
 
     @jax.custom_jvp
     def total(cut: Cut, flags: list[Array]) -> Array:
-        return formula(ScaledFloat.log)(sweep(factors_of(cut, resolve(flags)), depth)[0].post[-1])
+        def run(cut: Cut, number: Number) -> tuple[Array, None]:
+            return _log_of(sweep(factors_of(cut, resolve(flags), number), depth)[0].post[-1]), None
+
+        return at_best_speed(run, cut, depth)[0]
 
     def chances(cut: Cut, flags: list[Array]) -> tuple[Array, Cut]:
-        log_mass, found = _label_chances(cut, resolve(flags), depth)
+        run = functools.partial(_label_chances, is_point=resolve(flags), depth=depth)
+        log_mass, found = at_best_speed(run, cut, depth)
         return log_mass[None], found
 
     @total.defjvp
     def rule(primals: tuple[Cut, list[Array]], tangents: tuple[Cut, Any]) -> tuple[Array, Array]:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             log_mass, found = control.map_columns(chances, primals, len(primals[0].inside) * depth)
-            return log_mass[0], sum(jax.tree.leaves(jax.tree.map(jnp.multiply, found, tangents[0]))).sum(0)
+            return log_mass[0], sum(
+                jax.tree.leaves(jax.tree.map(jnp.multiply, found, together(tangents[0])))
+            ).sum(0)
 
     return total(cut, flags)
 
 
 def survey(cut: Cut, depth: int) -> Survey:
     """Component j supplies Y when `depth - 1` others lie under it: some before j, and the rest after."""
-    factors = factors_of(cut, True)
-    (too_few, _), (before, _) = sweep(factors, depth)
-    after = _sweep_back(factors, depth).pre
-    pairs = jax.tree.map(lambda x: x.swapaxes(0, 1), before * after[:, ::-1])
-    terms = materialize(pairs.total() * factors.inside)
-    density, enough, too_few = materialize(
-        (terms.total(), (before[:, -1] * factors.below).total(), too_few.total())
-    )
-    shares = terms.in_units_of(density.exponent) / jnp.where(density.mantissa > 0, density.mantissa, 1)
-    return materialize(Survey(enough.log(), too_few.log(), density.log(), shares))
+
+    def run(cut: Cut, number: Number) -> tuple[Array, Survey]:
+        factors = factors_of(cut, True, number)
+        (too_few, _), (before, _) = sweep(factors, depth)
+        after = _sweep_back(factors, depth).pre
+        pairs = jax.tree.map(lambda x: x.swapaxes(0, 1), before * after[:, ::-1])
+        terms = together(pairs.total() * factors.inside)
+        totals = terms.total(), (before[:, -1] * factors.below).total(), too_few.total()
+        log_density, log_cdf, log_sf, least, density = _logs_and_least(*totals)
+        return least, Survey(log_cdf, log_sf, log_density, terms.over(density))
+
+    return at_best_speed(run, cut, depth)[1]
+
+
+@formula
+def _logs_and_least(*numbers: PlainFloat) -> list[Any]:
+    logs = [x.log() for x in numbers]
+    return [*logs, functools.reduce(jnp.minimum, logs), numbers[0]]
 
 
 def add_blocks(counts: Counts, blocks: Block) -> Counts:

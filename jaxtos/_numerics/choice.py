@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtos._numerics import control
 
 _LARGEST_BLOCK = 1024
+_LONGEST_CHAIN = 256
 
 
 def take(table: Array, index: Array) -> Array:
@@ -39,7 +40,15 @@ def count_up_to(table: Array, x: Array, start: Array | int = 0, size: int | None
 
 def thresholds(weights: Array) -> Array:
     """Cumulative shares that rise to exactly 1 and are exactly flat across a weight of zero."""
-    running = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights, -1), 0), weights.ndim - 1)
+    if (
+        weights.shape[-1] <= _LONGEST_CHAIN
+    ):  # a sum taken in order is flat where it should be, and is one kernel
+        rows = jnp.moveaxis(weights, -1, 0)
+        running = jnp.moveaxis(
+            control.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)[1], 0, -1
+        )
+    else:
+        running = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights, -1), 0), weights.ndim - 1)
     total = running[..., -1:]
     return jnp.where(running == total, 1, running / jnp.where(total > 0, total, 1))
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from jaxtos._numerics.control import compact_from_order
 from jaxtos._numerics.staging import is_plain
 
 
@@ -40,9 +41,18 @@ def compiled(function: Callable[..., Any], *static_names: str) -> Callable[..., 
     return jax.jit(shielded, static_argnames=static_names)
 
 
+def _compactly(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        with compact_from_order(0):
+            return function(*args)
+
+    return call
+
+
 def staged(function: Callable[..., Any]) -> Callable[..., Any]:
     """`compiled`, except in a plain call on a cheap problem: that runs the function's own stages in turn."""
-    whole = compiled(function)
+    whole = compiled(_compactly(function))
 
     @functools.wraps(function)
     def call(problem: Any, *args: Any) -> Any:

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import batching, mlir, partial_eval
+
+from jaxtos._numerics.fusion import reduce_at_once
 
 T = TypeVar("T")
 
@@ -30,8 +32,17 @@ batching.primitive_batchers[_anywhere_p] = lambda masks, _, **options: (anywhere
 
 def _lower_anywhere(context: Any, mask: Any, *, ask_devices: bool) -> Any:
     is_split = getattr(context.module_context.axis_context, "num_devices", 1) > 1
-    is_assumed = is_split and not ask_devices
-    return mlir.lower_fun((lambda _: jnp.array(True)) if is_assumed else jnp.any, False)(context, mask)
+
+    def answer(mask: Array) -> Array:
+        if is_split:
+            return jnp.any(mask) if ask_devices else jnp.array(True)
+        return (
+            reduce_at_once(lax.bitwise_or, mask, False, range(mask.ndim))
+            if 32 < mask.size <= 4096
+            else jnp.any(mask)
+        )
+
+    return mlir.lower_fun(answer, False)(context, mask)
 
 
 mlir.register_lowering(_anywhere_p, _lower_anywhere)
@@ -74,6 +85,18 @@ def vary_together(arrays: Any) -> Any:
 def _types(function: Callable[..., Any], *args: Any) -> Any:
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     return jax.tree.unflatten(jax.tree.structure(shapes), program.out_avals)
+
+
+def pruned(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` with no dead code, for the places where JAX does not look for any."""
+
+    def call(*args: Any) -> T:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        live, _ = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), instantiate=True)
+        results = jaxpr_as_fun(ClosedJaxpr(live, program.consts))(*jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return call
 
 
 def _settled(step: Callable[[T], T], state: T) -> T:

@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal, Primitive
+from jax.extend.core import ClosedJaxpr, Literal, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxtos._numerics.control import compact_from_order, vary_together
 from jaxtos._numerics.floats import saturate
-from jaxtos._numerics.fusion import materialize
+from jaxtos._numerics.fusion import materialize, together
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -39,13 +39,15 @@ class _Traced:
 
 
 def _inner_programs(equation: Any) -> list[Any]:
+    if equation.primitive is _formula_p:
+        return [equation.params["traced"].program]
     return [x for x in equation.params.values() if hasattr(x, "eqns")]
 
 
 def _is_scalar(program: Any) -> bool:
     program = getattr(program, "jaxpr", program)
-    return all(
-        equation.primitive.name not in ("scan", "while", "cond", "jaxtos_formula", "jaxtos_materialize")
+    return program is not None and all(
+        equation.primitive.name not in ("scan", "while", "cond", "jaxtos_materialize")
         and all(x.aval.shape == () for x in equation.outvars)
         and all(map(_is_scalar, _inner_programs(equation)))
         for equation in program.eqns
@@ -126,6 +128,7 @@ def _interpret(program: Any, arrays: Sequence[Any], broadcast: dict[Any, Array])
         operands = [*map(read, equation.invars)]
         if inner := _inner_programs(equation):
             results = _interpret(inner[0], operands, broadcast)
+            results = [results[i] for i in equation.params.get("wanted", range(len(results)))]
         else:
             shape = np.broadcast_shapes(*(x.shape for x in operands))
             results = [equation.primitive.bind(*(expand(x, shape) for x in operands), **equation.params)]
@@ -133,15 +136,24 @@ def _interpret(program: Any, arrays: Sequence[Any], broadcast: dict[Any, Array])
     return [*map(read, program.outvars)]
 
 
-def _on_arrays(*arrays: Array, traced: _Traced, wanted: tuple[int, ...], **_: int) -> list[Array]:
-    results = traced.call(*arrays) if traced.program is None else _interpret(traced.program, arrays, {})
-    return [jnp.broadcast_to(results[i], jnp.broadcast_shapes(*(x.shape for x in arrays))) for i in wanted]
+def _live_part(traced: _Traced, wanted: tuple[int, ...]) -> Callable[..., list[Array]]:
+    """The wanted results, whose indices rise, as a function of arrays."""
+    if traced.program is None:
+        return lambda *arrays: [x for i, x in enumerate(traced.call(*arrays)) if i in wanted]
+    is_wanted = [i in wanted for i in range(len(traced.outputs))]
+    live, _ = partial_eval.dce_jaxpr(traced.program.jaxpr, is_wanted, instantiate=True)
+    return lambda *arrays: _interpret(ClosedJaxpr(live, traced.program.consts), arrays, {})
 
 
 @functools.lru_cache(maxsize=1024)
-def _on_scalars(traced: _Traced) -> Callable[..., list[Array]]:
+def _on_scalars(traced: _Traced, wanted: tuple[int, ...]) -> Callable[..., list[Array]]:
     """One function with no calls in it, which is lowered once however many kernels use it."""
-    return jax.jit(lambda *scalars: _interpret(traced.program, scalars, {}))
+    return jax.jit(_live_part(traced, wanted))
+
+
+def _on_arrays(*arrays: Array, traced: _Traced, wanted: tuple[int, ...], **_: int) -> list[Array]:
+    shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
+    return [jnp.broadcast_to(x, shape) for x in _live_part(traced, wanted)(*arrays)]
 
 
 def _for_cpu(*arrays: Array, traced: _Traced, wanted: tuple[int, ...], compact_from: int) -> list[Array]:
@@ -169,7 +181,10 @@ def _as_reduction(arrays: Sequence[Array], traced: _Traced, wanted: tuple[int, .
     def combine(earlier: list[Array], later: list[Array]) -> list[Array]:
         is_empty = later[-1] == _EMPTY
         *values, state = (lax.select(is_empty, a, b) for a, b in zip(earlier, later, strict=True))
-        results, is_raw = _on_scalars(traced)(*values[: len(arrays)]), state == _RAW
+        results, is_raw = (
+            dict(zip(wanted, _on_scalars(traced, wanted)(*values[: len(arrays)]), strict=True)),
+            state == _RAW,
+        )
         values = [lax.select(is_raw, results[slots[j]], x) if j in slots else x for j, x in enumerate(values)]
         return [*values, lax.select(is_raw, _DONE, state)]
 
@@ -196,9 +211,9 @@ def _jvp(
     floats = [i for i, dtype in enumerate(traced.outputs) if _is_float(dtype)]
     places = {
         (i, j): len(traced.outputs) + column * len(floats) + floats.index(i)
+        for column, j in enumerate(moving)
         for i in wanted
         if i in floats
-        for column, j in enumerate(moving)
     }
     found = _bind(
         _with_partials(traced, moving) if places else traced,
@@ -208,8 +223,11 @@ def _jvp(
     )
     values, partials = found[: len(wanted)], dict(zip(places, found[len(wanted) :], strict=True))
 
+    # In reverse mode, this makes one kernel of the cotangents.
+    spread = together([jnp.broadcast_to(tangents[j], values[0].shape) for j in moving])
+
     def chain(i: int, value: Array) -> Any:
-        terms = [partials[i, j] * jnp.broadcast_to(tangents[j], value.shape) for j in moving if i in floats]
+        terms = [partials[i, j] * tangent for j, tangent in zip(moving, spread, strict=True) if i in floats]
         return functools.reduce(jnp.add, terms) if terms else ad.Zero(jax.typeof(value).to_tangent_aval())
 
     return values, [*map(chain, wanted, values)]
@@ -266,11 +284,12 @@ def _flatten(
     return _trace(flat, dtypes, is_reversed), found[0]
 
 
-def formula(function: F, *, is_reversed: bool = False) -> F:
+def formula(function: F, *, is_reversed: bool = False, is_compact: bool = False) -> F:
     """Marks a function as elementwise in every array of its arguments. Keyword arguments are static.
 
     Every result has the broadcast shape of all the arguments. Partial derivatives are taken in forward
     mode, to any order, so a branch that `where` discards may be NaN. Those of an infinity are zero.
+    `is_compact` puts compile time before launch time: see `control.compact_from_order`.
     """
 
     @functools.wraps(function)
@@ -280,7 +299,9 @@ def formula(function: F, *, is_reversed: bool = False) -> F:
         traced, results = _flatten(
             function, structure, tuple(x.dtype for x in arrays), tuple(options.items()), is_reversed
         )
-        return results.unflatten(_bind(traced, arrays, range(len(traced.outputs)), compact_from_order.value))
+        return results.unflatten(
+            _bind(traced, arrays, range(len(traced.outputs)), 0 if is_compact else compact_from_order.value)
+        )
 
     return call  # type: ignore[return-value]
 

@@ -3,7 +3,7 @@
 On a CPU, XLA gives a kernel one output, and copies cheap operations into each of their consumers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -41,12 +41,24 @@ def _together(*arrays: Array) -> Sequence[Array]:
             (lax.bitwise_or if a.dtype == bool else lax.add)(a, b) for a, b in zip(left, right, strict=True)
         ]
 
-    return lax.reduce(pairs, zeros, add, [axis])
+    # With one result in use, XLA would make a plain reduction of it, and store the padding.
+    return lax.optimization_barrier(lax.reduce(pairs, zeros, add, [axis]))
 
 
-def _by_shape(*arrays: Array, from_size: int) -> list[Array]:
+def reduce_at_once(
+    operation: Callable[[Array, Array], Array], x: Array, start: Any, axes: Sequence[int]
+) -> Array:
+    """A short reduction as one kernel. XLA makes a tree of kernels of any that is not variadic."""
+    starts = [np.array(start, x.dtype), np.int8(0)]
+    both = lax.reduce(
+        [x, jnp.zeros(x.shape, np.int8)], starts, lambda a, b: [operation(a[0], b[0]), b[1]], axes
+    )
+    return lax.optimization_barrier(both)[0]
+
+
+def _by_shape(*arrays: Array, from_size: int, from_count: int) -> list[Array]:
     def kernel(alike: list[Array]) -> Sequence[Array]:
-        return _together(*alike) if alike[0].size >= max(from_size, 1) else alike
+        return _together(*alike) if alike[0].size >= from_size and len(alike) >= from_count else alike
 
     shapes = dict.fromkeys(x.shape for x in arrays)
     kernels = {shape: iter(kernel([x for x in arrays if x.shape == shape])) for shape in shapes}
@@ -66,26 +78,37 @@ def _bind(arrays: Sequence[Array], options: dict[str, int]) -> Sequence[Array]:
     return _materialize_p.bind(*arrays, **options)
 
 
+def _transpose(cotangents: Sequence[Any], *_: Any, **options: int) -> list[Any]:
+    stored = iter(_bind([x for x in cotangents if not isinstance(x, ad.Zero)], options))
+    return [x if isinstance(x, ad.Zero) else next(stored) for x in cotangents]
+
+
 _materialize_p = Primitive("jaxtos_materialize")
 _materialize_p.multiple_results = True
 _materialize_p.def_impl(lambda *arrays, **_: arrays)
 _materialize_p.def_abstract_eval(lambda *types, **_: types)
 ad.primitive_jvps[_materialize_p] = lambda arrays, tangents, **options: (_bind(arrays, options), [*tangents])
 batching.primitive_batchers[_materialize_p] = lambda arrays, axes, **options: (_bind(arrays, options), axes)
+ad.primitive_transposes[_materialize_p] = _transpose
 partial_eval.dce_rules[_materialize_p] = _drop_unused
 mlir.register_lowering(_materialize_p, lambda _, *arrays, **__: arrays)
 mlir.register_lowering(_materialize_p, mlir.lower_fun(_by_shape), platform="cpu")
 
 
-def materialize(tree: T, from_size: int = 0) -> T:
+def materialize(tree: T, from_size: int = 1, from_count: int = 1) -> T:
     """`tree`, unchanged. Its arrays of one shape are computed by one kernel, and stored.
 
-    XLA follows this for up to 15 arrays. Those under `from_size` values, after any `vmap`, are left to it.
+    XLA follows this for up to 15 arrays. Fewer than `from_count` of them, or arrays of fewer than
+    `from_size` values after any `vmap`, are left to it.
     """
     leaves, structure = jax.tree.flatten(tree)
-    return (
-        structure.unflatten(_bind([*map(jnp.asarray, leaves)], {"from_size": from_size})) if leaves else tree
-    )
+    options = {"from_size": from_size, "from_count": from_count}
+    return structure.unflatten(_bind([*map(jnp.asarray, leaves)], options)) if leaves else tree
+
+
+def together(tree: T) -> T:
+    """`materialize` for results that are stored in any case, such as a loop's: one alone needs nothing."""
+    return materialize(tree, from_count=2)
 
 
 def stored(x: Array) -> Array:

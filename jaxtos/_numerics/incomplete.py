@@ -8,6 +8,7 @@ parameters of any size. It can be differentiated by every argument, any number o
 import functools
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jax import Array, lax
 from jaxtos._numerics import control
 from jaxtos._numerics.elementary import exp_excess, log, log1p, polynomial
 from jaxtos._numerics.floats import is_double
-from jaxtos._numerics.fusion import materialize
+from jaxtos._numerics.formula import formula
 from jaxtos._numerics.logspace import tails_from
 from jaxtos._numerics.normal import LOG_SQRT_2PI
 from jaxtos._numerics.quadrature import gauss_rule
@@ -26,6 +27,10 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 /
 
 # A tiny shape parameter puts the mean deep in the upper tail. Change sides here, not there.
 _SMALLEST_SPLIT = 0.02
+
+
+# These functions run loops, beside which a formula's launch does not count.
+_compact = functools.partial(formula, is_compact=True)
 
 
 def _stirling_error(a: Array) -> Array:
@@ -45,82 +50,115 @@ def _deviance(a: Array, excess: Array, log_ratio: Array) -> Array:
     return jnp.where(near, a * exp_excess(log1p(jnp.where(near, excess, 0) / a)), excess - a * log_ratio)
 
 
-@jax.jit
+@_compact
 def log_gamma_kernel(a: Array, x: Array, log_x: Array) -> Array:
     """log(x**a exp(-x) / Gamma(a)). `log_x` stays exact where x has underflowed."""
     log_a = log(a)
     return 0.5 * log_a - LOG_SQRT_2PI - _stirling_error(a) - _deviance(a, x - a, log_x - log_a)
 
 
-@jax.jit
+@_compact
 def log_beta_kernel(a: Array, b: Array, log_x: Array, log_y: Array) -> Array:
     """log(x**a y**b / B(a, b)), where y = 1 - x."""
-    a, b = jnp.broadcast_arrays(a, b)
     slope = a * jnp.exp(log_y) - b * jnp.exp(log_x)
     log_share_a, log_share_b = -log1p(b / a), -log1p(a / b)
-    errors = _stirling_error(jnp.stack([a + b, a, b]))
+    errors = [*map(_stirling_error, (a + b, a, b))]
     constant = 0.5 * (log(a) + log_share_b) - LOG_SQRT_2PI + (errors[0] - errors[1] - errors[2])
     return constant - _deviance(a, -slope, log_x - log_share_a) - _deviance(b, slope, log_y - log_share_b)
 
 
-def _log_integral(
-    drop: Callable[[Array], Array], slope: Array, curvature: Array, is_steep: bool = False
-) -> Array:
-    """log of the integral of exp(-drop(s)) over s > 0, for a convex drop that starts from 0.
+class _Drop(NamedTuple):
+    """The fall of the log density over a distance s from x. It is convex, and starts from 0."""
+
+    is_upper: Array  # whether s runs upward
+    scale: Array  # over which it falls by about 1
+    terms: Any
+
+    @staticmethod
+    def of(is_upper: Array, slope: Array, curvature: Array, *terms: Array) -> "_Drop":
+        return _Drop(
+            is_upper, lax.stop_gradient(1 / (jnp.abs(slope) + jnp.sqrt(curvature) + 1)), (slope, *terms)
+        )
+
+
+@_compact
+def _stretch(log_reach: Array, scale: Array) -> tuple[Array, Array]:
+    """s = unit * expm1(v) is even near x, where the drop bends, and geometric over a long slow tail."""
+    return 4 * scale, log1p(jnp.exp(log_reach) / 4)
+
+
+@_compact
+def _join(
+    log_kernel: Array, total: Array, unit: Array, length: Array, is_upper: Array
+) -> tuple[Array, Array]:
+    return tails_from(log_kernel + log(total * length) + log(unit), is_upper)
+
+
+def _log_tails(
+    log_kernel: Array, at: Callable[[_Drop, Array], Array], drop: _Drop, is_steep: bool = False
+) -> tuple[Array, Array]:
+    """The tail is the kernel times the integral of exp(-at(drop, s)) over s > 0.
 
     A steep drop, whose slope far out is at least 1, leaves no long slow tail and needs fewer nodes.
     """
-    depth, size = (38.0, 32 if is_steep else 56) if is_double(slope) else (18.0, 24)
-    scale = lax.stop_gradient(1 / (jnp.abs(slope) + jnp.sqrt(curvature) + 1))
+    scale = drop.scale
+    depth, size = (38.0, 32 if is_steep else 56) if is_double(scale) else (18.0, 24)
 
     def halve(start: Array, step: Array) -> tuple[Array, None]:
-        short = lax.stop_gradient(drop(scale * jnp.exp(start + step))) < depth
+        short = lax.stop_gradient(at(drop, scale * jnp.exp(start + step))) < depth
         return jnp.where(short, start + step, start), None
 
-    # s = unit * expm1(v) is even near x, where the drop bends, and geometric over a long slow tail.
     steps = (16 * 0.5 ** np.arange(9)).astype(scale.dtype)
-    log_reach = control.scan(halve, jnp.zeros_like(scale), steps)[0] + steps[-1]
-    unit, length = 4 * scale, log1p(jnp.exp(log_reach) / 4)
+    unit, length = _stretch(control.scan(halve, jnp.zeros_like(scale), steps)[0] + steps[-1], scale)
 
     @jax.checkpoint
     def term(node: Array, weight: Array) -> Array:
         stretched = jnp.expm1(length * node)
-        return weight * (1 + stretched) * jnp.exp(-drop(unit * stretched))
+        return weight * (1 + stretched) * jnp.exp(-at(drop, unit * stretched))
 
-    rule = gauss_rule(size, slope.dtype)
-    total, _ = control.scan(lambda total, x: (total + term(*x), None), jnp.zeros_like(scale), rule)
-    return log(total * length) + log(unit)
+    total, _ = control.scan(
+        lambda total, x: (total + term(*x), None), jnp.zeros_like(scale), gauss_rule(size, scale.dtype)
+    )
+    return _join(log_kernel, total, unit, length, drop.is_upper)
 
 
-@jax.jit
+@_compact
+def _gamma_drop(a: Array, x: Array) -> _Drop:
+    is_upper = x > jnp.maximum(a, _SMALLEST_SPLIT)
+    return _Drop.of(is_upper, jnp.where(is_upper, x - a, a - x), x, x)
+
+
+def _gamma_drop_at(drop: _Drop, s: Array) -> Array:
+    slope, x = drop.terms
+    return slope * s + x * exp_excess(jnp.where(drop.is_upper, s, -s))
+
+
 def log_gamma_tails(a: Array, x: Array, log_x: Array) -> tuple[Array, Array]:
     """log P(a, x) and log Q(a, x), for finite x > 0."""
-    is_upper = x > jnp.maximum(a, _SMALLEST_SPLIT)
-    slope = jnp.where(is_upper, x - a, a - x)
-    is_upper, slope, x = materialize(jnp.broadcast_arrays(is_upper, slope, x))
-    integral = _log_integral(lambda s: slope * s + x * exp_excess(jnp.where(is_upper, s, -s)), slope, x)
-    return tails_from(log_gamma_kernel(a, x, log_x) + integral, is_upper)
+    return _log_tails(log_gamma_kernel(a, x, log_x), _gamma_drop_at, _gamma_drop(a, x))
 
 
-@functools.partial(jax.jit, static_argnames="are_ranks")
+@_compact
+def _beta_drop(a: Array, b: Array, log_x: Array, log_y: Array) -> _Drop:
+    is_upper = log_x - log_y > log(jnp.maximum(a, _SMALLEST_SPLIT) / jnp.maximum(b, _SMALLEST_SPLIT))
+    log_x, log_y = jnp.where(is_upper, log_y, log_x), jnp.where(is_upper, log_x, log_y)
+    x, y, near, far = jnp.exp(log_x), jnp.exp(log_y), jnp.where(is_upper, b, a), jnp.where(is_upper, a, b)
+    return _Drop.of(is_upper, near * y - far * x, (a + b) * x * y, x, y, log_y, near, a + b)
+
+
+def _beta_drop_at(drop: _Drop, s: Array) -> Array:
+    """Near x, log(y exp(x s) + x exp(-y s)) from positive terms. Far off, its asymptote."""
+    slope, x, y, log_y, near, total = drop.terms
+    close = s < 40
+    t = jnp.where(close, s, 0)
+    bend = log1p(y * exp_excess(x * t) + x * exp_excess(-y * t))
+    return jnp.where(close, slope * s + total * bend, near * s + total * log_y)
+
+
 def log_beta_tails(
     a: Array, b: Array, log_x: Array, log_y: Array, *, are_ranks: bool = False
 ) -> tuple[Array, Array]:
     """log I_x(a, b) and log I_y(b, a), for 0 < x = 1 - y < 1. `are_ranks` promises that a, b >= 1."""
-    is_upper = log_x - log_y > log(jnp.maximum(a, _SMALLEST_SPLIT) / jnp.maximum(b, _SMALLEST_SPLIT))
-    x, y = jnp.exp(jnp.where(is_upper, log_y, log_x)), jnp.exp(jnp.where(is_upper, log_x, log_y))
-    near, far = jnp.where(is_upper, b, a), jnp.where(is_upper, a, b)
-    log_far_side = jnp.where(is_upper, log_x, log_y)
-    is_upper, slope, x, y, near, log_far_side = materialize(
-        (is_upper, near * y - far * x, x, y, near, log_far_side)
+    return _log_tails(
+        log_beta_kernel(a, b, log_x, log_y), _beta_drop_at, _beta_drop(a, b, log_x, log_y), are_ranks
     )
-
-    def drop(s: Array) -> Array:
-        # Near x, log(y exp(x s) + x exp(-y s)) from positive terms. Far off, its asymptote.
-        close = s < 40
-        t = jnp.where(close, s, 0)
-        bend = log1p(y * exp_excess(x * t) + x * exp_excess(-y * t))
-        return jnp.where(close, slope * s + (a + b) * bend, near * s + (a + b) * log_far_side)
-
-    integral = _log_integral(drop, slope, (a + b) * x * y, is_steep=are_ranks)
-    return tails_from(log_beta_kernel(a, b, log_x, log_y) + integral, is_upper)

@@ -1,5 +1,6 @@
 """Arithmetic on log probabilities. -inf is an ordinary value: it gives no NaN, in derivatives either."""
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -49,6 +50,10 @@ def log_add(a: Array, b: Array) -> Array:
 def sum_rows(x: Array) -> Array:
     """The sum over the first axis. A short one is written out, as XLA reduces it slowly."""
     return sum(x[1:], x[0]) if len(x) <= 8 else x.sum(0)
+
+
+def max_rows(x: Array) -> Array:
+    return functools.reduce(jnp.maximum, x) if len(x) <= 8 else x.max(0)
 
 
 def log_sum(x: Array, axis: int = 0) -> Array:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._numerics.elementary import log, log1p
+from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import epsilon
-from jaxtos._numerics.fusion import materialize
+from jaxtos._numerics.fusion import materialize, stored
 from jaxtos._numerics.node import Node, static
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -34,11 +34,6 @@ class Level(Node):
     def of(u: Array) -> "Level":
         return Level.of_tail(jnp.minimum(u, 1 - u), u > 0.5)
 
-    @staticmethod
-    def of_signed(p: Array) -> "Level":
-        """From the nearer tail, negated if it is the lower one."""
-        return Level.of_tail(jnp.abs(p), p > 0)
-
     @property
     def below(self) -> Array:
         return jnp.where(self.is_upper, 1 - self.p, self.p)
@@ -50,7 +45,9 @@ class Level(Node):
     @property
     def exponential(self) -> Array:
         """The standard exponential's quantile, -log(1 - u)."""
-        return -jnp.where(self.is_upper, self.log_p, log1p(-self.p))
+        # One log serves both sides. The `abs` stops XLA from simplifying the rounding error to zero.
+        rounded = jnp.abs(self.above)
+        return jnp.where(self.is_upper, 0, (rounded - 1) + self.p) - log(rounded)
 
     def eased(self) -> "Level":
         """A little lower, so that a level that is an atom's cdf, but for rounding, gives that atom."""
@@ -104,7 +101,7 @@ class Stream(Node):
     def of(key: Array) -> "Stream":
         """A hash of the key's words. `jax.random.bits` would compile a loop of ten kernels for it."""
         words = jax.random.key_data(key)
-        return Stream(jnp.stack(materialize(threefry(words[-2:], words[0], words[1]))))
+        return Stream(jnp.stack(threefry(words[-2:], words[0], words[1])))
 
     def fork(self, label: int | Array) -> "Stream":
         """An independent stream: Threefry needs its keys to differ, and no more than that."""
@@ -125,14 +122,12 @@ class Stream(Node):
         lanes = jnp.broadcast_to(lanes + stream.elements, (*slots.shape, 1, *batch))
         return threefry(self.seed, draws.reshape(draws.shape + (1,) * (1 + len(batch) - draws.ndim)), lanes)
 
-    def signed_tails(self, slots: Any, draws: Array, batch: tuple[int, ...], dtype: Any) -> Array:
-        high, low = self.words(slots, draws, batch)
-        p = 0.5 * _long_fraction(high, low, dtype)
-        return materialize(jnp.where((high & 1) == 1, p, -p))
-
     def levels(self, slots: Any, draws: Array, batch: tuple[int, ...], dtype: Any) -> Level:
         """Uniform levels that reach within 2**-64 of both ends, in float32 too, and never an end."""
-        return Level.of_signed(self.signed_tails(slots, draws, batch, dtype))
+        high, low = self.words(slots, draws, batch)
+        p = 0.5 * _long_fraction(high, low, dtype)
+        signed = materialize(jnp.where((high & 1) == 1, p, -p))
+        return Level(jnp.abs(signed), stored(log(jnp.abs(signed))), signed > 0)
 
     @property
     def key(self) -> Array:

@@ -8,21 +8,80 @@ import functools
 import math
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import exponent_bias, finite_or, largest, mantissa_bits, power_of_two, to_bits
-from jaxtos._numerics.logspace import sum_rows
+from jaxtos._numerics.logspace import max_rows, safe_log, sum_rows
 from jaxtos._numerics.node import Node
 
 
-class ScaledFloat(Node):
-    """mantissa * 2**exponent. Zero has the exponent -inf. Derivatives flow through the mantissa."""
+def _shift(part: Array, zero: float) -> Array:
+    # XLA fuses a gather into its consumer, where it would store a concatenation.
+    rows = np.arange(len(part), dtype=np.int32)
+    moved = part.at[np.maximum(rows - 1, 0)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.where(lax.broadcasted_iota(np.int32, part.shape, 0) == 0, zero, moved)
+
+
+class PlainFloat(Node):
+    """An ordinary float with the methods of `ScaledFloat`: several times faster, but it can underflow."""
 
     mantissa: Array
+
+    @classmethod
+    def from_log(cls, log_value: Array) -> Self:
+        return cls(jnp.exp(log_value))
+
+    @classmethod
+    def ones_like(cls, like: Array) -> Self:
+        return cls(jnp.ones_like(like))
+
+    def log(self) -> Array:
+        return safe_log(self.mantissa)
+
+    def __getitem__(self, index: Any) -> Self:
+        return jax.tree.map(lambda part: part[index], self)
+
+    def __mul__(self, other: Self) -> Self:
+        return type(self)(self.mantissa * other.mantissa)
+
+    def over(self, whole: Self) -> Array:
+        """The quotient as a float, and 0 for 0 / 0."""
+        return self.mantissa * (1 / jnp.where(whole.mantissa > 0, whole.mantissa, 1))
+
+    def only_if(self, keep: Array) -> Self:
+        return type(self)(jnp.where(keep, self.mantissa, 0))
+
+    def aligned(self, *others: Self) -> list[Array]:
+        """This number and the others as floats, all in one unit."""
+        return [term.mantissa for term in (self, *others)]
+
+    def plus(self, *others: Self) -> Self:
+        return type(self)(functools.reduce(jnp.add, self.aligned(*others)))
+
+    def total(self) -> Self:
+        """The sum over the first axis."""
+        return type(self)(sum_rows(self.mantissa))
+
+    def normalised(self) -> Self:
+        return self
+
+    def shifted(self) -> Self:
+        """Each entry moved one place up the first axis, with zero entering."""
+        return type(self)(_shift(self.mantissa, 0))
+
+
+class ScaledFloat(PlainFloat):
+    """mantissa * 2**exponent. Zero has the exponent -inf. Derivatives flow through the mantissa."""
+
     exponent: Array
+
+    @classmethod
+    def ones_like(cls, like: Array) -> Self:
+        return cls(jnp.ones_like(like), jnp.zeros_like(like))
 
     @classmethod
     def from_log(cls, log_value: Array) -> Self:
@@ -38,8 +97,8 @@ class ScaledFloat(Node):
         mantissa = jnp.where(self.exponent == -jnp.inf, 1, self.mantissa)
         return log(mantissa) + jnp.where(infinite, jnp.inf, self.exponent * math.log(2))
 
-    def __getitem__(self, index: Any) -> Self:
-        return type(self)(self.mantissa[index], self.exponent[index])
+    def over(self, whole: Self) -> Array:
+        return self._in_units_of(whole.exponent) * (1 / jnp.where(whole.mantissa > 0, whole.mantissa, 1))
 
     def __mul__(self, other: Self) -> Self:
         return type(self)(self.mantissa * other.mantissa, self.exponent + other.exponent)
@@ -47,25 +106,23 @@ class ScaledFloat(Node):
     def only_if(self, keep: Array) -> Self:
         return type(self)(self.mantissa, jnp.where(keep, self.exponent, -jnp.inf))
 
-    def in_units_of(self, exponent: Array) -> Array:
+    def _in_units_of(self, exponent: Array) -> Array:
         return self.mantissa * power_of_two(self.exponent - exponent)
 
     def aligned(self, *others: Self) -> list[Array]:
-        """This number and the others as floats, all in one unit."""
         top = self._top(*others)
-        return [term.in_units_of(top) for term in (self, *others)]
+        return [term._in_units_of(top) for term in (self, *others)]
 
     def _top(self, *others: Self) -> Array:
         return functools.reduce(jnp.maximum, [term.exponent for term in others], self.exponent)
 
     def plus(self, *others: Self) -> Self:
         top = self._top(*others)
-        return type(self)(functools.reduce(jnp.add, [x.in_units_of(top) for x in (self, *others)]), top)
+        return type(self)(functools.reduce(jnp.add, [x._in_units_of(top) for x in (self, *others)]), top)
 
     def total(self) -> Self:
-        """The sum over the first axis."""
-        top = self.exponent.max(0)
-        return type(self)(sum_rows(self.in_units_of(top)), top)
+        top = max_rows(self.exponent)
+        return type(self)(sum_rows(self._in_units_of(top)), top)
 
     def normalised(self) -> Self:
         """With its mantissa brought back to [1, 2), which a long chain of operations needs."""
@@ -74,14 +131,4 @@ class ScaledFloat(Node):
         return type(self)(self.mantissa * power_of_two(-excess), self.exponent + excess)
 
     def shifted(self) -> Self:
-        """Each entry moved one place up the first axis, with zero entering."""
-
-        def shift(part: Array, zero: float) -> Array:
-            # XLA fuses a gather into its consumer, where it would store a concatenation.
-            rows = np.arange(len(part), dtype=np.int32)
-            moved = part.at[np.maximum(rows - 1, 0)].get(
-                mode="promise_in_bounds", wrap_negative_indices=False
-            )
-            return jnp.where(lax.broadcasted_iota(np.int32, part.shape, 0) == 0, zero, moved)
-
-        return type(self)(shift(self.mantissa, 0), shift(self.exponent, -np.inf))
+        return type(self)(_shift(self.mantissa, 0), _shift(self.exponent, -np.inf))

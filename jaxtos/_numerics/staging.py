@@ -16,6 +16,7 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from jaxtos._numerics import control
+from jaxtos._numerics.fusion import together
 
 T = TypeVar("T")
 
@@ -77,4 +78,4 @@ def map_blocks(function: Callable[..., T], law: Any, *points: Any) -> T:
             function(law, *jax.tree.map(lambda x, i=i: x[i], blocks)) for i in range(-(-count // BLOCK))
         ]
         return jax.tree.map(lambda *rows: join(np.stack(rows)), *results)
-    return jax.tree.map(join, control.map_rows(lambda block: function(law, *block), blocks))
+    return jax.tree.map(join, control.map_rows(lambda block: function(law, *together(block)), blocks))

@@ -5,7 +5,7 @@ Components lie on the first axis, in the order of their groups, then come the dr
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,6 +68,10 @@ def by_label(labels: Array, below: Array | float, inside: Array, above: Array | 
     return jnp.where(labels < 0, below, jnp.where(labels > 0, above, inside))
 
 
+def draw_freely(member: Family, *arguments: Any) -> Array:
+    return member.quantile(arguments[-1])
+
+
 def _draw_inside(member: Family, low: Array, high: Array, is_point: Array, cut: Cut, level: Level) -> Array:
     return jnp.where(is_point, low, member.draw(low, high, level, cut))
 
@@ -112,9 +116,12 @@ def draw(labeller: Labeller, stream: Stream, problem: Problem, count: int) -> Ar
     choices, positions = stream.fork(0), stream.fork(1)
 
     def chunk(draws: Array) -> Array:
-        values = by_component(problem, _draw_inside, component_levels(positions, problem, draws))
-        if problem.order.n == 1:
-            return values[0]
+        is_free = all(problem.is_open)
+        values = by_component(
+            problem, draw_freely if is_free else _draw_inside, component_levels(positions, problem, draws)
+        )
+        if is_free or problem.order.n == 1:
+            return kth_smallest(values, problem.order.k)
         return kth_smallest(by_label(labeller(choices, draws), -jnp.inf, values, jnp.inf), problem.order.k)
 
     is_one_pass = not problem.order.is_searched and not problem.order.has_atoms

@@ -11,9 +11,9 @@ from jaxtos._numerics.floats import from_bits, mantissa_bits, to_bits
 from jaxtos._numerics.random import Level
 
 # Going out from the median: how many octaves of the tail, with how many index bits in each.
-_TIERS = ((1, 6), (2, 5), (4, 4), (6, 3), (9, 2), (43, 0))
+_TIERS = ((2, 6), (2, 5), (4, 4), (8, 3), (10, 2), (39, 0))
 PER_SIDE = sum(octaves << bits for octaves, bits in _TIERS)
-COUNT = 2 * PER_SIDE + 2  # 640: a multiple of every vector length, which leaves no remainder to compile
+COUNT = 2 * PER_SIDE + 2  # 800: a multiple of every vector length, and a divisor of round numbers of draws
 
 
 def edge_tails() -> np.ndarray:

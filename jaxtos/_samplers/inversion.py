@@ -1,5 +1,6 @@
 """Draws from a quantile table at a cost that does not depend on n. Failed cells are finished exactly."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jaxtos._numerics import control
 from jaxtos._numerics.choice import take
 from jaxtos._numerics.elementary import polynomial
 from jaxtos._numerics.floats import clamp
-from jaxtos._numerics.fusion import materialize
+from jaxtos._numerics.fusion import materialize, reduce_at_once
 from jaxtos._numerics.random import Level, Stream
 from jaxtos._samplers import cells
 from jaxtos._samplers.tabulation import Table, tabulate
@@ -37,8 +38,10 @@ def _solve(table: Table, problem: Problem, level: Level, wanted: Array, ask_devi
     # The edges are close to their levels but not on them, so the bracket takes in both neighbours.
     start, left, right, end = (take(table.edges, jnp.clip(cell + i, 0, cells.COUNT)) for i in range(-1, 3))
     guess = left + (right - left) * jnp.where(level.is_upper, within, 1 - within)
-    start, end, guess, level = materialize((start, jnp.where(wanted, end, start), guess, level))
-    window = table.edges[..., 0], table.edges[..., -1]
+    window = (jnp.broadcast_to(table.edges[..., i], guess.shape) for i in (0, -1))
+    start, end, guess, level, window = materialize(
+        (start, jnp.where(wanted, end, start), guess, level, [*window])
+    )
     return problem.order.search(
         *window, level, problem.log_weight, (start, end), guess=guess, ask_devices=ask_devices
     )
@@ -57,7 +60,9 @@ class _Round(NamedTuple):
     goes_on: Array
 
 
-def _finish(table: Table, problem: Problem, y: Array, signed: Array, is_random: bool) -> Array:
+def _finish(
+    table: Table, problem: Problem, y: Array, level_at: Callable[[Array], Level], is_random: bool
+) -> Array:
     """Splits the draws into rows, and in each round solves the next failed draw of every row.
 
     With as many rows as cells, the law has the kernels that built the table. For random levels the
@@ -68,10 +73,8 @@ def _finish(table: Table, problem: Problem, y: Array, signed: Array, is_random: 
     length = -(-count // rows)
     words = -(-length // _WORD)
 
-    def as_rows(x: Array) -> Array:
-        return jnp.pad(x, [(0, rows * length - count)] + [(0, 0)] * len(batch)).reshape(rows, length, *batch)
-
-    grid, levels = as_rows(y), as_rows(signed)
+    grid = jnp.pad(y, [(0, rows * length - count)] + [(0, 0)] * len(batch)).reshape(rows, length, *batch)
+    starts = length * lax.broadcasted_iota(np.int32, (rows, *batch), 0)
     failed = jnp.pad(grid == jnp.inf, [(0, 0), (0, words * _WORD - length)] + [(0, 0)] * len(batch))
     failed = failed.reshape(rows, words, _WORD, *batch)
     marks = (failed.astype(np.uint32) << lax.broadcasted_iota(np.uint32, failed.shape, 2)).sum(
@@ -85,7 +88,8 @@ def _finish(table: Table, problem: Problem, y: Array, signed: Array, is_random: 
         left = jnp.where(
             passed < _WORD, marks & (~np.uint32(0) << jnp.maximum(passed, 0).astype(np.uint32)), 0
         )
-        return jnp.where(left > 0, ends - lax.clz(left & -left).astype(np.int32), length).min(1)
+        columns = jnp.where(left > 0, ends - lax.clz(left & -left).astype(np.int32), length)
+        return reduce_at_once(lax.min, columns, length, [1])
 
     def put(row: Array, column: Array, value: Array) -> Array:
         return row.at[column].set(value, mode="drop", wrap_negative_indices=False)
@@ -95,7 +99,7 @@ def _finish(table: Table, problem: Problem, y: Array, signed: Array, is_random: 
 
     def one_round(state: _Round) -> _Round:
         column = next_failed(state.column)
-        level = Level.of_signed(jnp.take_along_axis(levels, column[:, None], 1, mode="clip")[:, 0])
+        level = level_at(jnp.minimum(starts + column, count - 1).astype(np.uint32))
         grid = jax.vmap(put)(
             state.grid, column, _solve(table, problem, level, column < length, not is_random)
         )
@@ -112,18 +116,24 @@ def _finish(table: Table, problem: Problem, y: Array, signed: Array, is_random: 
 
 
 def draw_from(table: Table, stream: Stream, problem: Problem, count: int) -> Array:
-    signed = stream.signed_tails(0, jnp.arange(count, dtype=np.uint32), problem.batch, problem.low.dtype)
-    y = _read(table, problem, Level.of_signed(signed))
+    def level_at(draws: Array) -> Level:
+        return stream.levels(0, draws, problem.batch, problem.low.dtype)
+
+    y = _read(table, problem, level_at(jnp.arange(count, dtype=np.uint32)))
     if not y.size:
         return y
     # No random level reaches the open cells, so the draws of a flawless table need no inspection.
-    return control.refine_if(table.failed_mass > 0, lambda: _finish(table, problem, y, signed, True), y)
+    return control.refine_if(table.failed_mass > 0, lambda: _finish(table, problem, y, level_at, True), y)
 
 
 def quantile(table: Table, problem: Problem, level: Level) -> Array:
     """`level` has the shape `(count, *batch)` and lies strictly between 0 and 1."""
+
+    def level_at(draws: Array) -> Level:
+        return jax.tree.map(lambda x: jnp.take_along_axis(x, draws, 0), level)
+
     y = _read(table, problem, level)
-    return _finish(table, problem, y, jnp.where(level.is_upper, level.p, -level.p), False) if y.size else y
+    return _finish(table, problem, y, level_at, False) if y.size else y
 
 
 def draw(stream: Stream, problem: Problem, count: int) -> Array:

@@ -6,6 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtos._numerics.elementary import log
+from jaxtos._numerics.fusion import stored
+from jaxtos._numerics.logspace import LOG_HALF
 from jaxtos._numerics.quadrature import along_new_axis
 from jaxtos._numerics.random import Level, Stream
 from jaxtos._numerics.running import running_sum
@@ -24,7 +27,9 @@ def sequential(stream: Stream, n: int, batch: tuple[int, ...], dtype: Any) -> Le
     """log(1 - u_i) is the running sum of log(V_j) / (n - j + 1)."""
     gaps = stream.exponentials(n, batch, dtype)
     hazard = running_sum(gaps / along_new_axis(jnp.arange(n, 0, -1), gaps[0]))
-    return _from_both_ends(-jnp.expm1(-hazard), jnp.exp(-hazard))
+    is_upper = hazard > -LOG_HALF
+    p = jnp.where(is_upper, jnp.exp(-hazard), -jnp.expm1(-hazard))
+    return Level(p, stored(jnp.where(is_upper, -hazard, log(p))), is_upper)
 
 
 def spacings(stream: Stream, n: int, batch: tuple[int, ...], dtype: Any) -> Level:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtos._components.family import Cut
 from jaxtos._law import recurrence
 from jaxtos._law.problem import Problem
 from jaxtos._numerics import control
@@ -47,11 +48,13 @@ def _look_up(chances: Array, state: Array) -> Array:
 def labeller(problem: Problem) -> boxes.Labeller:
     order, depth, batch = problem.order, problem.order.depth, problem.batch
     cuts = order.by_component(problem.cuts)
-    factors, start = (
-        recurrence.factors_of(cuts, problem.is_point),
-        recurrence.no_components(depth, problem.low),
-    )
-    _, chances = control.scan(functools.partial(_forward, order.n), start, factors)
+
+    def run(cuts: Cut, number: recurrence.Number) -> tuple[Array, tuple[Array, ...]]:
+        factors = recurrence.factors_of(cuts, problem.is_point, number)
+        counts, chances = recurrence.scan_components(functools.partial(_forward, order.n), factors, depth)
+        return counts.post[-1].log(), chances
+
+    _, chances = recurrence.at_best_speed(run, cuts, depth)
     inside = jnp.where(problem.is_point, -jnp.inf, cuts.inside)
     inside_given = materialize(
         [jax.nn.sigmoid(difference(inside, other)) for other in (cuts.below, cuts.above)]

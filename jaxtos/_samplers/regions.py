@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxtos._law.problem import Problem
-from jaxtos._numerics import control
 from jaxtos._numerics.choice import choose, count_up_to, take, thresholds
 from jaxtos._numerics.floats import finite_or, to_bits
 from jaxtos._numerics.random import Level, Stream, threefry
@@ -43,16 +42,13 @@ def _volumes(problem: Problem, columns: np.ndarray) -> Array:
     """Relative volumes, with the regions on the last axis."""
     cuts = problem.order.by_component(problem.cuts).mirrored(problem.order.is_mirrored)
     # Taking out each component's largest log first keeps the sums small, and their digits.
-    logs = jnp.stack([cuts.below, cuts.inside, cuts.above], 1)
-    logs = (logs - finite_or(logs.max(1, keepdims=True), 0))[..., None]
-
-    def multiply(total: Array, component: tuple[Array, Array]) -> tuple[Array, None]:
-        labels, options = component
-        return total + boxes.by_label(labels, *options), None
-
+    logs = (cuts.below, cuts.inside, cuts.above)
+    logs = tuple((x - finite_or(functools.reduce(jnp.maximum, logs), 0))[..., None] for x in logs)
     one_inside = (columns == 0).sum(0) == 1
-    start = jnp.where(problem.is_point[..., None] & ~one_inside, -jnp.inf, jnp.zeros((), logs.dtype))
-    total, _ = control.scan(multiply, start, (columns, logs))
+    start = jnp.where(problem.is_point[..., None] & ~one_inside, -jnp.inf, jnp.zeros((), logs[0].dtype))
+    total = sum(
+        (boxes.by_label(labels, *options) for labels, *options in zip(columns, *logs, strict=True)), start
+    )
     return jnp.exp(total - finite_or(total.max(-1, keepdims=True), 0))
 
 

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._components.family import Family
 from jaxtos._law.problem import Problem
 from jaxtos._numerics.accept_reject import accept_reject, block_size
 from jaxtos._numerics.fusion import stored
-from jaxtos._numerics.random import Level, Stream
+from jaxtos._numerics.random import Stream
 from jaxtos._numerics.selection import kth_smallest
 from jaxtos._samplers import boxes
 
@@ -30,15 +29,13 @@ def _generous(count: int) -> float:
     return count + 10 * math.sqrt(count) + 50
 
 
-def _free_draw(member: Family, *arguments: Level) -> Array:
-    return member.quantile(arguments[-1])
-
-
 def _harvest(stream: Stream, problem: Problem, count: int, keep_components: bool) -> tuple[Array, ...]:
     order = problem.order
 
     def propose(indices: Array) -> tuple[tuple[Array, ...], Array, Array]:
-        values = boxes.by_component(problem, _free_draw, boxes.component_levels(stream, problem, indices))
+        values = boxes.by_component(
+            problem, boxes.draw_freely, boxes.component_levels(stream, problem, indices)
+        )
         y = stored(kth_smallest(values, order.k))
         kept = (y, jnp.moveaxis(values, 0, -1)) if keep_components else (y,)
         return kept, (problem.low <= y) & (y <= problem.high), jnp.zeros((), np.float32)

@@ -12,7 +12,7 @@ from jaxtos._numerics.control import map_rows
 from jaxtos._numerics.elementary import polynomial
 from jaxtos._numerics.floats import epsilon, finite_or, following, is_double
 from jaxtos._numerics.formula import formula
-from jaxtos._numerics.fusion import materialize
+from jaxtos._numerics.fusion import materialize, reduce_at_once
 from jaxtos._numerics.logspace import rounding_error, share
 from jaxtos._numerics.node import Node
 from jaxtos._numerics.quadrature import along_new_axis
@@ -83,7 +83,7 @@ def tabulate(problem: Problem, coarseness: float = 1.0) -> Table:
     degree, tolerance = (5, 1e-10) if is_double(log_mass) else (3, 1e-5)
     # The relative error of the cdf itself, which no table can beat.
     noise = 2 * rounding_error(log_mass) + epsilon(log_mass) * (2 + math.sqrt(order.depth))
-    low, high, log_mass, noise = materialize((*problem.law.support(), log_mass, noise))
+    low, high = problem.law.support()
 
     def by_cell(values: np.ndarray) -> Array:
         return jnp.asarray(values.reshape(-1, *(1,) * low.ndim), bool if values.dtype == bool else low.dtype)
@@ -97,9 +97,9 @@ def tabulate(problem: Problem, coarseness: float = 1.0) -> Table:
         None if order.has_atoms else jnp.maximum(by_cell(np.minimum(tolerance / 32 / tails[1:], 1e-3)), noise)
     )
     right = order.search(low, high, level, log_mass, tolerance=close_enough)
-    edges = materialize(jnp.concatenate([low[None], right[:-1], high[None]]))
-    left = jnp.concatenate([right[:1], right[:-1]])
-    left, width = materialize((left, jnp.maximum(right - left, 0)))  # only rounding can reverse two edges
+    edges = jnp.concatenate([low[None], right[:-1], high[None]])
+    left = right[np.maximum(index - 1, 0)]
+    width = jnp.maximum(right - left, 0)  # only rounding can reverse two edges
 
     def measure(node: Array) -> Array:
         return order.log_between(*toward_end(low, high, node, is_upper, has_atoms=order.has_atoms))
@@ -145,6 +145,6 @@ def tabulate(problem: Problem, coarseness: float = 1.0) -> Table:
         else tuple(scaled),
         step=step,
         edges=jnp.moveaxis(edges, 0, -1),
-        failed_mass=failed.sum(0),
+        failed_mass=reduce_at_once(lax.add, failed, 0, [0]),
         u_error=jnp.where(problem.is_point, 0, error.max(0) + noise),
     )
