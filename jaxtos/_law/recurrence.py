@@ -26,6 +26,7 @@ from jaxtos._numerics.scaled import PlainFloat, ScaledFloat
 
 MOST_CELLS = 250_000_000
 _DITHERED_FROM = 256
+_MOST_UNROLLED = 4  # a loop's own steps would take most of a small likelihood's time
 _PLAIN_FROM = 2**15  # cells; with fewer, a second form takes longer to compile than it can save
 _GOLDEN_RATIO = np.uint32(2654435769)  # 2**32 over it: its multiples spread evenly
 # A step at most triples a mantissa and multiplies it by one within 0.7 to 2.9: this many stay in float32.
@@ -117,8 +118,10 @@ def scan_components(
 ) -> tuple[Counts, T]:
     like = factors.inside
     start = no_components(depth, like.mantissa[0], type(like))
+    n, is_launch_bound = len(like.mantissa), control.compact_from_order.value > 0
     # A step cannot work in place. Two at a time write back and forth, where one would be copied.
-    return control.scan(step, start, factors, unroll=2 if len(like.mantissa) > _MOST_UNNORMALISED else 1)
+    unroll = n if n <= _MOST_UNROLLED and is_launch_bound else 2 if n > _MOST_UNNORMALISED else 1
+    return control.scan(step, start, factors, unroll=unroll)
 
 
 def sweep(factors: Factors, depth: int) -> tuple[Counts, Counts]:

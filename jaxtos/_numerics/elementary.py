@@ -103,6 +103,11 @@ def sin_pi(x: Array) -> Array:
     return x * polynomial([(-1) ** (i // 2) * math.pi**i / math.factorial(i) for i in odd_powers], x * x)
 
 
+def small_expm1(x: Array) -> Array:
+    """exp(x) - 1 for |x| <= log 2, by as much of its series as reaches the last place."""
+    return x * polynomial([1 / math.factorial(i) for i in range(1, 18 if is_double(x) else 10)], x)
+
+
 def exp_excess(x: Array) -> Array:
     """exp(x) - 1 - x, to full relative accuracy."""
     near = jnp.abs(x) < 0.5

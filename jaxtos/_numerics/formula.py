@@ -2,6 +2,8 @@
 
 Left alone, XLA's CPU compiler makes a kernel of every quotient, `exp` or `log` that two results share,
 and autodiff multiplies them. A formula is instead traced once, on scalars, whatever shapes it meets.
+On a CPU it is lowered in one of two ways. As the body of a reduction it compiles soonest, which suits
+large arrays and high derivatives. As operations on arrays it launches soonest, which suits a likelihood.
 """
 
 import dataclasses
@@ -110,28 +112,33 @@ def _bind(traced: _Traced, arrays: Sequence[Array], wanted: Sequence[int], compa
     )
 
 
-def _interpret(program: Any, arrays: Sequence[Any], broadcast: dict[Any, Array]) -> list[Any]:
-    """Runs a program that was traced on scalars. That is quicker than tracing its function again."""
+def _interpret(program: Any, arrays: Sequence[Any], done: dict[Any, Any]) -> list[Any]:
+    """Runs a program that was traced on scalars, which is quicker than tracing its function again.
+
+    An operation that is already `done` is not repeated: each partial derivative retraces the values.
+    """
     program, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
     known = dict(zip([*program.constvars, *program.invars], [*constants, *arrays], strict=True))
 
     def read(x: Any) -> Any:
         return np.asarray(x.val, x.aval.dtype) if isinstance(x, Literal) else known[x]
 
-    def expand(x: Any, shape: tuple[int, ...]) -> Array:
-        key = (x.dtype, x.tobytes()) if isinstance(x, np.ndarray) else id(x), shape
-        if x.shape != shape and key not in broadcast:
-            broadcast[key] = x, lax.broadcast_in_dim(x, shape, range(len(shape) - x.ndim, len(shape)))
-        return x if x.shape == shape else broadcast[key][1]
+    def once(operation: Callable[..., Array], *operands: Any, **options: Any) -> Array:
+        names = [(x.dtype, x.tobytes()) if isinstance(x, np.ndarray) else id(x) for x in operands]
+        key = operation, *names, *options.items()
+        if key not in done:  # the operands are kept too, so that their ids stay theirs
+            done[key] = operation(*operands, **options), operands
+        return done[key][0]
 
     for equation in program.eqns:
         operands = [*map(read, equation.invars)]
         if inner := _inner_programs(equation):
-            results = _interpret(inner[0], operands, broadcast)
+            results = _interpret(inner[0], operands, done)
             results = [results[i] for i in equation.params.get("wanted", range(len(results)))]
         else:
             shape = np.broadcast_shapes(*(x.shape for x in operands))
-            results = [equation.primitive.bind(*(expand(x, shape) for x in operands), **equation.params)]
+            operands = [x if x.shape == shape else once(jnp.broadcast_to, x, shape=shape) for x in operands]
+            results = [once(equation.primitive.bind, *operands, **equation.params)]
         known.update(zip(equation.outvars, results, strict=True))
     return [*map(read, program.outvars)]
 
@@ -236,7 +243,7 @@ def _jvp(
 def _batch(
     arrays: Any, axes: Any, *, traced: _Traced, wanted: tuple[int, ...], compact_from: int
 ) -> tuple[Any, Any]:
-    rank = max(x.ndim - (axis is not None) for x, axis in zip(arrays, axes, strict=True))
+    rank = max(jnp.ndim(x) - (axis is not None) for x, axis in zip(arrays, axes, strict=True))
     arrays = [
         x if axis is None else lax.expand_dims(jnp.moveaxis(x, axis, 0), range(1, 2 + rank - x.ndim))
         for x, axis in zip(arrays, axes, strict=True)

@@ -122,11 +122,16 @@ class Stream(Node):
         lanes = jnp.broadcast_to(lanes + stream.elements, (*slots.shape, 1, *batch))
         return threefry(self.seed, draws.reshape(draws.shape + (1,) * (1 + len(batch) - draws.ndim)), lanes)
 
-    def levels(self, slots: Any, draws: Array, batch: tuple[int, ...], dtype: Any) -> Level:
-        """Uniform levels that reach within 2**-64 of both ends, in float32 too, and never an end."""
+    def levels(
+        self, slots: Any, draws: Array, batch: tuple[int, ...], dtype: Any, *, is_stored: bool = True
+    ) -> Level:
+        """Uniform levels that reach within 2**-64 of both ends, in float32 too, and never an end.
+
+        They need not be stored if one kernel alone reads them.
+        """
         high, low = self.words(slots, draws, batch)
         p = 0.5 * _long_fraction(high, low, dtype)
-        signed = materialize(jnp.where((high & 1) == 1, p, -p))
+        signed = materialize(jnp.where((high & 1) == 1, p, -p), from_count=1 if is_stored else 2)
         return Level(jnp.abs(signed), stored(log(jnp.abs(signed))), signed > 0)
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxtos._numerics.floats import from_bits, mantissa_bits, to_bits
+from jaxtos._numerics.fusion import materialize
 from jaxtos._numerics.random import Level
 
 # Going out from the median: how many octaves of the tail, with how many index bits in each.
@@ -34,6 +35,12 @@ def locate(level: Level) -> tuple[Array, Array]:
         index = jnp.where(coarse >= start, cells + ((coarse - start) >> (6 - bits)), index)
         scaled = jnp.where(coarse >= start, distance << bits, scaled)
         start, cells = start + (octaves << 6), cells + (octaves << bits)
-    index = jnp.clip(index, 0, PER_SIDE)
-    within = from_bits((scaled & (2**digits - 1)) | to_bits(jnp.ones((), p.dtype))) - 1
-    return jnp.where(level.is_upper, PER_SIDE + 1 + index, PER_SIDE - index), within
+    # Fused with the look-ups that follow, that would not be vectorised. So it is stored, in the sign and
+    # the bits of one float. The offset of 2 keeps that float normal.
+    index = (jnp.clip(index, 0, PER_SIDE) + 2).astype(scaled.dtype)
+    packed = from_bits((index << (digits - 1)) | ((scaled & (2**digits - 1)) >> 1))
+    packed = materialize(jnp.where(level.is_upper, packed, -packed))
+    bits = to_bits(jnp.abs(packed))
+    index = (bits >> (digits - 1)).astype(np.int32) - 2
+    within = from_bits(((bits << 1) & (2**digits - 1)) | to_bits(jnp.ones((), p.dtype))) - 1
+    return jnp.where(packed > 0, PER_SIDE + 1 + index, PER_SIDE - index), within

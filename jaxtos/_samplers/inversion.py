@@ -34,7 +34,7 @@ def _read(table: Table, problem: Problem, level: Level) -> Array:
 
 
 def _solve(table: Table, problem: Problem, level: Level, wanted: Array, ask_devices: bool) -> Array:
-    cell, within = materialize(cells.locate(level))
+    cell, within = cells.locate(level)
     # The edges are close to their levels but not on them, so the bracket takes in both neighbours.
     start, left, right, end = (take(table.edges, jnp.clip(cell + i, 0, cells.COUNT)) for i in range(-1, 3))
     guess = left + (right - left) * jnp.where(level.is_upper, within, 1 - within)
@@ -119,7 +119,12 @@ def draw_from(table: Table, stream: Stream, problem: Problem, count: int) -> Arr
     def level_at(draws: Array) -> Level:
         return stream.levels(0, draws, problem.batch, problem.low.dtype)
 
-    y = _read(table, problem, level_at(jnp.arange(count, dtype=np.uint32)))
+    draws = jnp.arange(count, dtype=np.uint32)
+    y = _read(
+        table,
+        problem,
+        stream.levels(0, draws, problem.batch, problem.low.dtype, is_stored=table.step is not None),
+    )
     if not y.size:
         return y
     # No random level reaches the open cells, so the draws of a flawless table need no inspection.
