@@ -1,23 +1,14 @@
-import os
-from importlib.metadata import version
-
+import jax
+import numpy as np
 import pytest
+from jax._src import compiler
 
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the wide sweeps")
     parser.addoption(
-        "--optimised", action="store_true", help="compile as XLA does by default, which is slower"
+        "--optimised", action="store_true", help="compile every test as users do, which is slower"
     )
-
-
-def pytest_configure(config):
-    # The suite compiles a thousand small programs. Unoptimised, that is several times quicker.
-    if not config.getoption("--optimised"):
-        flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
-        if version("jaxlib").startswith("0.10."):  # later versions abort on this flag
-            flags.append("--xla_cpu_use_fusion_emitters=false")
-        os.environ["XLA_FLAGS"] = " ".join(flags)
 
 
 def _is_slow(item):
@@ -37,24 +28,31 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     """Both dtypes. float32 runs with x64 off."""
-    import jax
-    import numpy as np
-
     with jax.enable_x64(request.param == "float64"):
         yield np.dtype(request.param)
 
 
 @pytest.fixture
 def x64():
-    import jax
-
     with jax.enable_x64(True):
         yield
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_compiled_programs():
-    yield
-    import jax
+def _compile_quickly(request):
+    """Turns LLVM's optimiser off, unless a module is marked `optimised`. That saves most of the time."""
+    usual = compiler.get_compile_options
 
-    jax.clear_caches()  # each holds memory maps, of which a process has a limited number
+    def unoptimised(*arguments, **keywords):
+        options = usual(*arguments, **keywords)
+        flags = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+        if jax.__version__.startswith("0.10."):  # later versions have no other emitters
+            flags["xla_cpu_use_fusion_emitters"] = False
+        options.env_option_overrides = [*flags.items()]
+        return options
+
+    with pytest.MonkeyPatch.context() as patch:
+        if not (request.config.getoption("--optimised") or request.node.get_closest_marker("optimised")):
+            patch.setattr(compiler, "get_compile_options", unoptimised)
+        yield
+    jax.clear_caches()  # no program may outlive its options, and each holds memory maps, which are limited

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
@@ -69,3 +69,24 @@ def test_memory_does_not_follow_the_batch():
 
     program = jax.jit(jax.vmap(draw)).lower(jnp.zeros(10**6)).compile()
     assert program.memory_analysis().temp_size_in_bytes < 100e6
+
+
+def test_a_large_batch_is_worked_through_in_bounded_memory():
+    """Not counting the parameters, nor the results."""
+    rates = jax.ShapeDtypeStruct((100_000, 125), np.float32)
+    for call in (
+        lambda parts: jaxtos.sample(KEY, parts, 30, high=5.0),
+        lambda parts: jaxtos.sample_components(KEY, parts, 30, high=5.0).value,
+        lambda parts: jaxtos.log_mass(parts, 30, high=5.0),
+    ):
+        program = jax.jit(lambda rates, call=call: call(tfd.Exponential(rates))).lower(rates).compile()
+        assert program.memory_analysis().temp_size_in_bytes < 0.5e9
+
+
+def test_each_chunk_of_a_batch_has_its_own_law():
+    rates = np.linspace(0.5, 2, 3000, dtype=np.float32)
+    parts, cdf = tfd.Exponential(rates[:, None] * np.ones(125, np.float32)), stats.beta(30, 96).cdf
+    mass = cdf(-np.expm1(-0.2 * rates))
+    np.testing.assert_allclose(jaxtos.log_mass(parts, 30, high=0.2), np.log(mass), atol=1e-4, rtol=1e-4)
+    y = np.asarray(jaxtos.sample(KEY, parts, 30, high=0.2, method="pivot"))
+    assert_follows(np.random.default_rng(0).permutation(cdf(-np.expm1(-y * rates)) / mass), float)

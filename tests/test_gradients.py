@@ -191,7 +191,6 @@ def test_log_mass_twice_by_shape_parameters():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.slow(*set(FAMILIES) - {"Normal", "TruncatedNormal", "Weibull", "GeneralizedPareto", "Poisson"})
 def test_each_familys_log_mass_gradient(family):
     part = members(family)[-1]
     fixed = {"total_count"} if family == "Binomial" else {"peak", "high"} if family == "Triangular" else set()

@@ -15,6 +15,8 @@ import jaxtos
 from conformance import KEY
 from jaxtos import OrderStatistic
 
+pytestmark = pytest.mark.optimised
+
 
 def paper(s):
     located = [tfd.Cauchy(5 + s, 1.0), tfd.Normal(6 + s, 2.0), tfd.Logistic(3 + s, 2.0)]
@@ -53,7 +55,17 @@ CALLS = {
     "first look": first_look,
     "nested blame": nested_blame,
 }
-BUDGETS = {name: (1, 1) for name in CALLS}
+BUDGETS = {  # kernels, and operations
+    "mass": (27, 1800),
+    "draws": (80, 4500),
+    "table": (165, 6700),
+    "lifetimes": (115, 5800),
+    "mean": (145, 5200),
+    "gradient of log_prob": (125, 6500),
+    "gradient of draws": (170, 6700),
+    "first look": (300, 11_200),
+    "nested blame": (290, 12_800),
+}
 
 
 @pytest.fixture
@@ -76,7 +88,6 @@ def test_budget(name, compiled):
     jax.clear_caches()
     CALLS[name](0.0)
     kernels, operations = map(sum, zip(*compiled, strict=True))
-    print("BUDGET", name, kernels, operations)
     assert kernels <= BUDGETS[name][0] and operations <= BUDGETS[name][1]
 
 

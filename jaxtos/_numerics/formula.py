@@ -21,11 +21,12 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxtos._numerics.control import compact_from_order, vary_together
 from jaxtos._numerics.floats import saturate
-from jaxtos._numerics.fusion import materialize, together
+from jaxtos._numerics.fusion import lowering, materialize, together
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _LARGE = 8192  # elements; from here on a kernel runs for several times what a reduction adds
+_SLOW_TO_FOLD = 1024  # elements; at 20 µs each, folding then takes as long as compiling a kernel
 _EMPTY, _RAW, _DONE = map(np.int8, range(3))
 
 
@@ -195,6 +196,9 @@ def _as_reduction(arrays: Sequence[Array], traced: _Traced, wanted: tuple[int, .
         values = [lax.select(is_raw, results[slots[j]], x) if j in slots else x for j, x in enumerate(values)]
         return [*values, lax.select(is_raw, _DONE, state)]
 
+    if math.prod(shape) >= _SLOW_TO_FOLD:  # were all its arguments constants, XLA would interpret it
+        least = min(range(len(arrays)), key=lambda i: arrays[i].size)
+        operands[least] = lax.optimization_barrier(operands[least])
     operands.append(_RAW)
     pairs = [lax.broadcast_in_dim(x, (*shape, 2), range(len(shape) - x.ndim, len(shape))) for x in operands]
     reduced = lax.reduce(pairs, [np.zeros((), x.dtype) for x in operands], combine, [len(shape)])
@@ -273,8 +277,9 @@ _formula_p.def_abstract_eval(_abstract_eval)
 ad.primitive_jvps[_formula_p] = _jvp
 batching.primitive_batchers[_formula_p] = _batch
 partial_eval.dce_rules[_formula_p] = _drop_unused
-mlir.register_lowering(_formula_p, mlir.lower_fun(_on_arrays))
-mlir.register_lowering(_formula_p, mlir.lower_fun(_for_cpu), platform="cpu")
+mlir.register_lowering(_formula_p, lowering(_on_arrays))
+# A function of its own keeps its results in use: StableHLO crashes on a dead reduction that holds a call.
+mlir.register_lowering(_formula_p, lowering(_for_cpu), platform="cpu", inline=False)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -19,6 +19,19 @@ T = TypeVar("T")
 _LARGE = 3072
 
 
+def lowering(function: Callable[..., Any], *, multiple_results: bool = True) -> Callable[..., Any]:
+    """A primitive's lowering rule. Under `shard_map` it is the code of one device, where nothing varies."""
+
+    def local(kind: Any) -> Any:
+        return kind.update(manual_axis_type=kind.manual_axis_type.update(varying=frozenset()))
+
+    def rule(context: Any, *arrays: Any, **options: Any) -> Any:
+        kinds = {name: [*map(local, getattr(context, name))] for name in ("avals_in", "avals_out")}
+        return mlir.lower_fun(function, multiple_results)(context.replace(**kinds), *arrays, **options)
+
+    return rule
+
+
 def _alone(x: Array) -> Array:
     # Older XLA drops the barrier before fusing, but it does store a quotient that is used twice.
     quotient = x / jnp.where(jnp.isnan(x), x, 1)
@@ -92,7 +105,7 @@ batching.primitive_batchers[_materialize_p] = lambda arrays, axes, **options: (_
 ad.primitive_transposes[_materialize_p] = _transpose
 partial_eval.dce_rules[_materialize_p] = _drop_unused
 mlir.register_lowering(_materialize_p, lambda _, *arrays, **__: arrays)
-mlir.register_lowering(_materialize_p, mlir.lower_fun(_by_shape), platform="cpu")
+mlir.register_lowering(_materialize_p, lowering(_by_shape), platform="cpu")
 
 
 def materialize(tree: T, from_size: int = 1, from_count: int = 1) -> T:
