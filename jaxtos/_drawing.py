@@ -31,6 +31,7 @@ class Sampling:
 
     @jax.jit(static_argnums=0)
     def _solve_and_draw(self, job: batches.Job) -> tuple[Any, Problem]:
+        assert job.stream is not None
         problem = solve(job.request, cells.COUNT if self.method == "inversion" else 0)
         return self.draw(job.stream, problem, self.count), disconnect(problem).replace(cuts=())
 

@@ -134,7 +134,7 @@ class Truncated(Family):
             if not is_open:
                 motion += weight * jnp.where(jnp.isfinite(bound), bound - own, 0)
         motion = jnp.where(fixed.high - fixed.low < smallest(x), 0.5 * finite_or(bounds, 0).sum(0), motion)
-        return Point(*tails, fixed._normalise(x, point.log_density)), motion
+        return Point(tails[0], tails[1], fixed._normalise(x, point.log_density)), motion
 
     def motion(self, x: Array) -> Array:
         return super().motion(x) if self.has_density else self.base.motion(x)

@@ -67,7 +67,7 @@ def _first_guess(law: "Continuous", level: Level) -> tuple[Array, Level]:
 
 
 @formula
-def _node(low: Array, high: Array, place: Array) -> Array:
+def _node(low: Array, high: Array, place: Any) -> Array:
     return jnp.where(place == 0, low, jnp.where(place == 2, high, finite_or(0.5 * low + 0.5 * high, 0)))
 
 

@@ -63,7 +63,7 @@ def can_split(request: Request) -> bool:
 def count_chunks(request: Request, width: int) -> int:
     """Along the longest axis of the batch, where each element needs `width` values of work space."""
     length = max(request.batch, default=1)
-    if not (can_split(request) and math.prod(request.batch)):
+    if 0 in request.batch or not can_split(request):
         return 1
     width *= math.prod(request.batch) // length
     return control.count_steps(length, width, max(1, min(_FEWEST_LANES, _MOST_VALUES // width)))

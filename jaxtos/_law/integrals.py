@@ -36,9 +36,9 @@ _draw = jax.jit(lambda law, *arguments: law.draw(*arguments))
 
 def find_quantiles(law: Truncated, level: Level) -> Array:
     """A block of quantiles, with no derivative."""
-    order, ends = law.base, _find_support(law)
+    order, (low, high) = law.base, _find_support(law)
     assert isinstance(order, Order)
-    return _draw(order, *ends, level) if order.n == 1 else order.search(*ends, level, law.log_mass)
+    return _draw(order, low, high, level) if order.n == 1 else order.search(low, high, level, law.log_mass)
 
 
 def _depths(deepest: float) -> np.ndarray:
@@ -50,9 +50,8 @@ def _depths(deepest: float) -> np.ndarray:
 def _quantiles_at(law: Truncated, depths: np.ndarray) -> Array:
     shape = (-1,) + (1,) * law.log_mass.ndim
     log_p, is_upper = -depths.astype(law.low.dtype), np.arange(len(depths)) > len(depths) // 2
-    return map_blocks(
-        find_quantiles, law, Level(*(x.reshape(shape) for x in (np.exp(log_p), log_p, is_upper)))
-    )
+    parts: list[Any] = [x.reshape(shape) for x in (np.exp(log_p), log_p, is_upper)]
+    return map_blocks(find_quantiles, law, Level(*parts))
 
 
 def _atoms(law: Family, quantiles: Array, depths: np.ndarray) -> Array:

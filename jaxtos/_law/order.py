@@ -248,7 +248,7 @@ class Order(OfGroups):
 
         point, shares = map_columns(survey, (concatenate(list(points)),), self.survey_width)
         weights = jnp.split(finite_or(shares, 0), np.cumsum([group.size for group in self.groups])[:-1])
-        motion = sum(sum_rows(weight * motion) for weight, motion in zip(weights, motions, strict=True))
+        motion: Any = sum(sum_rows(weight * motion) for weight, motion in zip(weights, motions, strict=True))
         return Point(*(part[0] for part in point)), motion
 
     def motion(self, x: Array) -> Array:

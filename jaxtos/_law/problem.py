@@ -133,8 +133,8 @@ def _weigh(order: Order, low: Array, high: Array, is_open: tuple[bool, bool]) ->
 def _weigh_in_block(order: Order, low: Array, high: Array, length: int) -> tuple[list[Cut], Any, Array]:
     """`_weigh`, by the kernels that the rest of the program has for blocks of that length."""
     with compact_from_order(0):
-        ends = materialize([jnp.broadcast_to(x, (length, *x.shape)) for x in (low, high)])
-        cuts, is_point, log_weight = _weigh(order, *ends, (False, False))
+        low, high = materialize([jnp.broadcast_to(x, (length, *x.shape)) for x in (low, high)])
+        cuts, is_point, log_weight = _weigh(order, low, high, (False, False))
     return jax.tree.map(lambda x: x[:, 0], cuts), is_point is not False and is_point[0], log_weight[0]
 
 

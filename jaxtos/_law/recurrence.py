@@ -26,6 +26,7 @@ from jaxtos._numerics.scaled import PlainFloat, ScaledFloat
 
 MOST_CELLS = 250_000_000
 _DITHERED_FROM = 256
+_SLOW_TO_COPY = 4096  # counts; measured: copying fewer costs less than scheduling a longer step
 _MOST_UNROLLED = 4  # a loop's own steps would take most of a small likelihood's time
 _PLAIN_FROM = 2**15  # cells; with fewer, a second form takes longer to compile than it can save
 _GOLDEN_RATIO = np.uint32(2654435769)  # 2**32 over it: its multiples spread evenly
@@ -71,7 +72,7 @@ def ends_of(cut: Cut, is_point: Array | bool) -> tuple[Array, Array]:
 
 
 @formula
-def _factors(cut: Cut, is_point: Array, dither: Array | None, *, number: Number) -> Factors:
+def _factors(cut: Cut, is_point: Any, dither: Array | None, *, number: Number) -> Factors:
     if dither is not None:
         up_to, rest = ends_of(cut, is_point)
         return Factors(
@@ -120,7 +121,13 @@ def scan_components(
     start = no_components(depth, like.mantissa[0], type(like))
     n, is_launch_bound = len(like.mantissa), control.compact_from_order.value > 0
     # A step cannot work in place. Two at a time write back and forth, where one would be copied.
-    unroll = n if n <= _MOST_UNROLLED and is_launch_bound else 2 if n > _MOST_UNNORMALISED else 1
+    unroll = (
+        n
+        if n <= _MOST_UNROLLED and is_launch_bound
+        else 2
+        if n > _MOST_UNNORMALISED and start.pre.mantissa.size >= _SLOW_TO_COPY
+        else 1
+    )
     return control.scan(step, start, factors, unroll=unroll)
 
 
@@ -165,7 +172,7 @@ def _label_terms(
     after: Counts,
     factors: tuple[PlainFloat, ...],
     mass: PlainFloat,
-    is_point: Array,
+    is_point: Any,
 ) -> Cut:
     """For one count before a component, and the count after it that completes the event."""
     below, inside, above = factors
@@ -221,22 +228,31 @@ def log_total(cut: Cut, is_point: Array | bool, depth: int) -> Array:
     def rule(primals: tuple[Cut, list[Array]], tangents: tuple[Cut, Any]) -> tuple[Array, Array]:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             log_mass, found = control.map_columns(chances, primals, len(primals[0].inside) * depth)
-            return log_mass[0], sum(
-                jax.tree.leaves(jax.tree.map(jnp.multiply, found, together(tangents[0])))
-            ).sum(0)
+            terms = jax.tree.map(jnp.multiply, found, together(tangents[0]))
+            return log_mass[0], (terms.below + terms.inside + terms.above).sum(0)
 
     return total(cut, flags)
 
 
+def _ways_around(before: PlainFloat, factors: Factors, depth: int) -> PlainFloat:
+    """The chance that `depth - 1` others lie under each component: some before it, and the rest after."""
+    n = len(before.mantissa)
+    if n <= _MOST_UNNORMALISED:  # the kernels of `sweep` serve again, but all its counts are stored
+        pairs = before * _sweep_back(factors, depth).pre[:, ::-1]
+        return jax.tree.map(lambda x: x.swapaxes(0, 1), pairs).total()
+
+    def step(after: PlainFloat, row: tuple[PlainFloat, Factors]) -> tuple[PlainFloat, PlainFloat]:
+        return advance(Counts(after, after), row[1], n).pre, (row[0][::-1] * after).total()
+
+    return control.scan(step, before[0], (before, factors), reverse=True)[1]
+
+
 def survey(cut: Cut, depth: int) -> Survey:
-    """Component j supplies Y when `depth - 1` others lie under it: some before j, and the rest after."""
 
     def run(cut: Cut, number: Number) -> tuple[Array, Survey]:
         factors = factors_of(cut, True, number)
         (too_few, _), (before, _) = sweep(factors, depth)
-        after = _sweep_back(factors, depth).pre
-        pairs = jax.tree.map(lambda x: x.swapaxes(0, 1), before * after[:, ::-1])
-        terms = together(pairs.total() * factors.inside)
+        terms = together(_ways_around(before, factors, depth) * factors.inside)
         totals = terms.total(), (before[:, -1] * factors.below).total(), too_few.total()
         log_density, log_cdf, log_sf, least, density = _logs_and_least(*totals)
         return least, Survey(log_cdf, log_sf, log_density, terms.over(density))

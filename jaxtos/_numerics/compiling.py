@@ -56,7 +56,7 @@ def staged(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(problem: Any, *args: Any) -> Any:
-        is_watched = jax.config.jax_debug_nans or jax.config.jax_debug_infs  # a stage may hand on either
+        is_watched = jax.debug_nans.value or jax.debug_infs.value  # a stage may hand on either
         if is_watched or not (problem.is_cheap and is_plain(problem, args)):
             return whole(problem, *args)
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):

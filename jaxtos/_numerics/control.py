@@ -154,8 +154,10 @@ def divisor_from(least: int, count: int) -> int:
     return min(divisors, key=lambda n: (n & -n, n), default=least)
 
 
-def count_steps(count: int, width: int, fewest_lanes: int = 16) -> int:
+def count_steps(count: int, width: int, fewest_lanes: int = 0) -> int:
     """The number of chunks for `count` items that each need `width` values of work space."""
+    # Measured: under 48 lanes a kernel's launch outweighs its work. Memory may allow fewer.
+    fewest_lanes = fewest_lanes or min(48, max(16, 16 * CHUNK_VALUES // max(width, 1)))
     least = min(-(-count * width // CHUNK_VALUES), -(-count // fewest_lanes))
     return divisor_from(least, count)
 

@@ -122,7 +122,8 @@ def _interpret(program: Any, arrays: Sequence[Any], done: dict[Any, Any]) -> lis
     known = dict(zip([*program.constvars, *program.invars], [*constants, *arrays], strict=True))
 
     def read(x: Any) -> Any:
-        return np.asarray(x.val, x.aval.dtype) if isinstance(x, Literal) else known[x]
+        kind: Any = x.aval
+        return np.asarray(x.val, kind.dtype) if isinstance(x, Literal) else known[x]
 
     def once(operation: Callable[..., Array], *operands: Any, **options: Any) -> Array:
         names = [(x.dtype, x.tobytes()) if isinstance(x, np.ndarray) else id(x) for x in operands]
@@ -180,7 +181,8 @@ def _as_reduction(arrays: Sequence[Array], traced: _Traced, wanted: tuple[int, .
     """
     shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
     # A reduction gives one array for each that it takes, of its dtype. Results reuse the arguments' slots.
-    operands, slots = list(arrays), {}
+    operands: list[Any] = list(arrays)
+    slots = {}
     for i in wanted:
         free = (j for j, x in enumerate(operands) if x.dtype == traced.outputs[i] and j not in slots)
         slots[slot := next(free, len(operands))] = i

@@ -116,7 +116,7 @@ def materialize(tree: T, from_size: int = 1, from_count: int = 1) -> T:
     """
     leaves, structure = jax.tree.flatten(tree)
     options = {"from_size": from_size, "from_count": from_count}
-    return structure.unflatten(_bind([*map(jnp.asarray, leaves)], options)) if leaves else tree
+    return jax.tree.unflatten(structure, _bind([*map(jnp.asarray, leaves)], options)) if leaves else tree
 
 
 def together(tree: T) -> T:

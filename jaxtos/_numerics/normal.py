@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +49,8 @@ def mills_ratio_and_slope(a: Array, b: Array) -> tuple[Array, Array]:
     """R(b), and (R(a) - R(b)) / (b - a) with nothing cancelled, by Horner's rule for a divided difference."""
     (u, coefficients), (v, _) = _reduce(a), _reduce(b)
     x, y = 2 * u - 1, 2 * v - 1
-    slope, value = coefficients[-1], coefficients[-1] * y + coefficients[-2]
+    slope: Any = coefficients[-1]
+    value = slope * y + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         slope, value = slope * x + value, value * y + coefficient
     return v * value, (value + 2 * u * slope) * u * v / _NUMERATOR

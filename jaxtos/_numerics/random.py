@@ -119,8 +119,13 @@ class Stream(Node):
         """
         slots, stream = jnp.asarray(slots).astype(np.uint32), self.over(batch)
         lanes = slots.reshape(slots.shape + (1,) * (1 + len(batch))) * np.uint32(stream.size)
-        lanes = jnp.broadcast_to(lanes + stream.elements, (*slots.shape, 1, *batch))
-        return threefry(self.seed, draws.reshape(draws.shape + (1,) * (1 + len(batch) - draws.ndim)), lanes)
+        lanes += stream.elements
+        draws = draws.reshape(draws.shape + (1,) * (1 + len(batch) - draws.ndim))
+        shape = jnp.broadcast_shapes(draws.shape, lanes.shape, (1, *batch))
+        if draws.size == lanes.size == 1:  # XLA would find that out one operation at a time, and complain
+            draws, lanes = draws.squeeze(), lanes.squeeze()
+        high, low = threefry(self.seed, draws, lanes)
+        return jnp.broadcast_to(high, shape), jnp.broadcast_to(low, shape)
 
     def levels(
         self, slots: Any, draws: Array, batch: tuple[int, ...], dtype: Any, *, is_stored: bool = True

@@ -18,9 +18,13 @@ from jaxtos._numerics.floats import exponent_bias, finite_or, largest, mantissa_
 from jaxtos._numerics.logspace import max_rows, safe_log, sum_rows
 from jaxtos._numerics.node import Node
 
+# A gather saves a kernel, as XLA fuses it, but is not vectorised. Measured: from here on that costs more.
+_MOST_GATHERED = 16
+
 
 def _shift(part: Array, zero: float) -> Array:
-    # XLA fuses a gather into its consumer, where it would store a concatenation.
+    if len(part) > _MOST_GATHERED:
+        return jnp.concatenate([jnp.full_like(part[:1], zero), part[:-1]])
     rows = np.arange(len(part), dtype=np.int32)
     moved = part.at[np.maximum(rows - 1, 0)].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return jnp.where(lax.broadcasted_iota(np.int32, part.shape, 0) == 0, zero, moved)

@@ -69,7 +69,7 @@ def map_blocks(function: Callable[..., T], law: Any, *points: Any) -> T:
             rows = xp.pad(rows, [(0, -count % BLOCK)] + [(0, 0)] * len(batch), mode="edge")
         return rows.reshape(-1, BLOCK, *batch)
 
-    def join(x: Array) -> Array:
+    def join(x: Any) -> Array:
         return x.reshape(-1, *x.shape[2:])[:count].reshape(shape + x.shape[2 + len(batch) :])
 
     blocks = jax.tree.map(split, points)

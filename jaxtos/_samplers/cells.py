@@ -30,17 +30,17 @@ def locate(level: Level) -> tuple[Array, Array]:
     p, digits = level.p, mantissa_bits(level.p)
     distance = to_bits(jnp.asarray(0.5, p.dtype)) - to_bits(p)
     coarse = (distance >> (digits - 6)).astype(np.int32)  # in 64ths of an octave
-    index, scaled, start, cells = coarse, distance, 0, 0
+    tier, start, cells = jnp.zeros_like(coarse), 0, 0  # its offset, with its number of bits in the low three
     for octaves, bits in _TIERS:
-        index = jnp.where(coarse >= start, cells + ((coarse - start) >> (6 - bits)), index)
-        scaled = jnp.where(coarse >= start, distance << bits, scaled)
-        start, cells = start + (octaves << 6), cells + (octaves << bits)
+        tier = jnp.where(coarse >= start << 6, ((cells - (start << bits)) << 3) + bits, tier)
+        start, cells = start + octaves, cells + (octaves << bits)
+    index, scaled = (coarse >> (6 - (tier & 7))) + (tier >> 3), distance << (tier & 7).astype(distance.dtype)
     # Fused with the look-ups that follow, that would not be vectorised. So it is stored, in the sign and
     # the bits of one float. The offset of 2 keeps that float normal.
     index = (jnp.clip(index, 0, PER_SIDE) + 2).astype(scaled.dtype)
     packed = from_bits((index << (digits - 1)) | ((scaled & (2**digits - 1)) >> 1))
     packed = materialize(jnp.where(level.is_upper, packed, -packed))
-    bits = to_bits(jnp.abs(packed))
-    index = (bits >> (digits - 1)).astype(np.int32) - 2
-    within = from_bits(((bits << 1) & (2**digits - 1)) | to_bits(jnp.ones((), p.dtype))) - 1
+    word = to_bits(jnp.abs(packed))
+    index = (word >> (digits - 1)).astype(np.int32) - 2
+    within = from_bits(((word << 1) & (2**digits - 1)) | to_bits(jnp.ones((), p.dtype))) - 1
     return jnp.where(packed > 0, PER_SIDE + 1 + index, PER_SIDE - index), within

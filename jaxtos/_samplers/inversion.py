@@ -38,12 +38,12 @@ def _solve(table: Table, problem: Problem, level: Level, wanted: Array, ask_devi
     # The edges are close to their levels but not on them, so the bracket takes in both neighbours.
     start, left, right, end = (take(table.edges, jnp.clip(cell + i, 0, cells.COUNT)) for i in range(-1, 3))
     guess = left + (right - left) * jnp.where(level.is_upper, within, 1 - within)
-    window = (jnp.broadcast_to(table.edges[..., i], guess.shape) for i in (0, -1))
-    start, end, guess, level, window = materialize(
-        (start, jnp.where(wanted, end, start), guess, level, [*window])
+    low, high = (jnp.broadcast_to(table.edges[..., i], guess.shape) for i in (0, -1))
+    start, end, guess, level, low, high = materialize(
+        (start, jnp.where(wanted, end, start), guess, level, low, high)
     )
     return problem.order.search(
-        *window, level, problem.log_weight, (start, end), guess=guess, ask_devices=ask_devices
+        low, high, level, problem.log_weight, (start, end), guess=guess, ask_devices=ask_devices
     )
 
 

@@ -42,8 +42,8 @@ def _volumes(problem: Problem, columns: np.ndarray) -> Array:
     """Relative volumes, with the regions on the last axis."""
     cuts = problem.order.by_component(problem.cuts).mirrored(problem.order.is_mirrored)
     # Taking out each component's largest log first keeps the sums small, and their digits.
-    logs = (cuts.below, cuts.inside, cuts.above)
-    logs = tuple((x - finite_or(functools.reduce(jnp.maximum, logs), 0))[..., None] for x in logs)
+    logs = [cuts.below, cuts.inside, cuts.above]
+    logs = [(x - finite_or(functools.reduce(jnp.maximum, logs), 0))[..., None] for x in logs]
     one_inside = (columns == 0).sum(0) == 1
     start = jnp.where(problem.is_point[..., None] & ~one_inside, -jnp.inf, jnp.zeros((), logs[0].dtype))
     total = sum(
