@@ -11,6 +11,8 @@ import numpy as np
 
 from jaxtos._components.reading import promote
 from jaxtos._components.spec import as_array
+from jaxtos._numerics.internals import Tracer
+from jaxtos._numerics.settings import check_static_shape
 from jaxtos._numerics.staging import is_concrete
 
 MOST_DRAWS = 2**31 - 1
@@ -26,10 +28,12 @@ def check_key(key: Any) -> None:
 
 
 def static_int(name: str, value: Any, least: int | None = None) -> int:
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, Tracer):
         raise TypeError(
-            f"{name}={value} is traced, and it must be static. Use static_argnames, or close over it."
+            f"{name}={value} is traced, and it must be static. Under jit, use static_argnames or close over "
+            "it. Neither vmap nor scan can vary it: loop over its values in Python."
         )
+    check_static_shape((value,))
     try:
         if isinstance(value, bool | np.bool_):
             raise TypeError
@@ -93,6 +97,7 @@ def default_dtype(*values: Any) -> np.dtype:
 
 def real_array(name: str, value: Any, *, finite: bool = False) -> Any:
     """An array of real numbers, with no NaN if it is concrete."""
+    check_static_shape(getattr(value, "shape", ()))
     try:
         if isinstance(value, str | bytes) or np.issubdtype(
             getattr(value, "dtype", float), np.complexfloating

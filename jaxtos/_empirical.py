@@ -10,16 +10,21 @@ from jax import Array
 from jaxtos._checks import default_dtype, real_array
 from jaxtos._components.finite import Finite
 from jaxtos._components.registry import table_kind, weight_rules
-from jaxtos._components.spec import Spec, cast, finite
-from jaxtos._distribution import Law, batch_slicer
+from jaxtos._components.spec import Spec, cast, finite, named
+from jaxtos._distribution import Law
 from jaxtos._numerics.compiling import jit
 from jaxtos._numerics.logspace import safe_log
 from jaxtos._numerics.staging import is_concrete
 from jaxtos._request import Arguments
 
 _RULES = (finite("values"), *weight_rules("weights"))
-_SORTED = table_kind("Empirical", lambda values, weights: Finite.of_sorted(values, safe_log(weights)), _RULES)
-_UNSORTED = table_kind("Empirical", lambda values, weights: Finite.of(values, safe_log(weights)), _RULES)
+_SORTED = named(
+    table_kind("Empirical", lambda values, weights: Finite.of_sorted(values, safe_log(weights)), _RULES),
+    "sorted",
+)
+_UNSORTED = named(
+    table_kind("Empirical", lambda values, weights: Finite.of(values, safe_log(weights)), _RULES), "unsorted"
+)
 
 
 @jit()
@@ -38,6 +43,8 @@ class Empirical(Law):
         values: the outcomes, of shape `batch_shape + (m,)`, in any order and with repeats: a list, an
             array or a pandas Series.
         weights: their relative weights, which broadcast against `values`. Equal by default.
+        validate_args: accepted for TFP's sake. Concrete arguments are always checked.
+        name: the distribution's name.
 
     Raises:
         ValueError: for a value that is not finite, a negative weight, or weights that are all zero.
@@ -48,7 +55,9 @@ class Empirical(Law):
         0.25
     """
 
-    def __init__(self, values: Any, weights: Any = None) -> None:
+    def __init__(
+        self, values: Any, weights: Any = None, *, validate_args: bool = False, name: str = "Empirical"
+    ) -> None:
         dtype = default_dtype(values, weights)
         values = real_array("values", values, finite=True)
         weights = None if weights is None else real_array("weights", weights, finite=True)
@@ -61,25 +70,28 @@ class Empirical(Law):
                 f"weights has the shape {weights.shape}, values {values.shape}. "
                 "Give one weight for each value."
             )
-        self._adopt(values, weights, dtype)
+        self._adopt(*cast((values, weights), dtype), (dtype, validate_args, name))
         if fault := self._as_spec().find_fault():
             raise ValueError(f"{fault}. Correct it.")
 
-    def _adopt(self, values: Any, weights: Any, dtype: Any) -> None:
+    def _adopt(self, values: Any, weights: Any, options: tuple[Any, bool, str]) -> None:
         self._values, self._weights, self._spec = values, weights, None
-        self._start({"values": values, "weights": weights}, dtype)
+        dtype, validate_args, name = options
+        self._start(
+            {"values": values, "weights": weights, "validate_args": validate_args, "name": name}, dtype
+        )
 
     @classmethod
     def _parameter_properties(cls, dtype: Any, num_classes: Any = None) -> dict[str, Any]:
         return {}
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], Any]:
-        return (self._values, self._weights), self.dtype
+    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[Any, bool, str]]:
+        return (self._values, self._weights), (self.dtype, self.validate_args, self.parameters["name"])
 
     @classmethod
-    def tree_unflatten(cls, dtype: Any, children: tuple[Any, Any]) -> "Empirical":
+    def tree_unflatten(cls, options: tuple[Any, bool, str], children: tuple[Any, Any]) -> "Empirical":
         law = cls._blank()
-        law._adopt(*children, dtype)
+        law._adopt(*children, options)
         return law
 
     def _as_spec(self) -> Spec:
@@ -101,9 +113,8 @@ class Empirical(Law):
     def _arguments(self) -> Arguments:
         return Arguments.read([self], 1, None, None, None)
 
-    def __getitem__(self, slices: Any) -> "Empirical":
-        slicer = batch_slicer(self._batch_shape(), slices)
-        return jax.tree.map(lambda x: slicer(x, 1), self)
+    def _map_batch(self, function: Any) -> "Empirical":
+        return jax.tree.map(lambda x: function(x, 1), self)
 
     def _mean(self) -> Array:
         return _moments(cast(self._as_spec(), self.dtype))[0]

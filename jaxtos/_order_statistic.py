@@ -15,7 +15,7 @@ from jaxtos._components.family import Family
 from jaxtos._components.group import Group
 from jaxtos._components.reading import promote
 from jaxtos._components.spec import Kind, Spec, number
-from jaxtos._distribution import Law, batch_slicer
+from jaxtos._distribution import Law
 from jaxtos._law.order import Order
 from jaxtos._numerics.staging import BLOCK, is_concrete
 from jaxtos._request import Arguments
@@ -124,19 +124,11 @@ class OrderStatistic(Law):
     def _map_batch(self, function: Any) -> "OrderStatistic":
         return self.tree_unflatten(self.tree_flatten()[1], (self._state.map_batch(function),))
 
-    def __getitem__(self, slices: Any) -> "OrderStatistic":
-        return self._map_batch(batch_slicer(self._batch_shape(), slices))
-
-    def _broadcast_parameters_with_batch_shape(self, batch_shape: Any) -> "OrderStatistic":
-        return self._map_batch(
-            batch_slicer(np.broadcast_shapes(self._batch_shape(), tuple(batch_shape)), ...)
-        )
-
     def _mean(self) -> Array:
-        return _queries.moments(self._problem(BLOCK))[0].astype(self.dtype)
+        return self._ask(_queries.mean, block=BLOCK)
 
     def _variance(self) -> Array:
-        return _queries.moments(self._problem(BLOCK))[1].astype(self.dtype)
+        return self._ask(_queries.variance, block=BLOCK)
 
     def index_probs(self) -> Array:
         """The probability that each component is Y. Tied components share it equally.
@@ -150,4 +142,6 @@ class OrderStatistic(Law):
             [0.25, 0.75]
         """
         positions = self._state.request().stacks.positions()
-        return _queries.index_probs(self._problem(BLOCK), positions).astype(self.dtype)
+        if self._state.is_one_value and not self._structure().has_atoms:
+            return self._ask(_queries.index_probs_at_point, positions)
+        return self._ask(_queries.index_probs, positions, block=BLOCK)

@@ -13,18 +13,26 @@ from jaxtos._law import integrals
 from jaxtos._law.gradient import biased, is_reparameterised
 from jaxtos._law.problem import Problem
 from jaxtos._numerics.compiling import compiled, jit, staged
+from jaxtos._numerics.control import refine_if
 from jaxtos._numerics.derivatives import refuse_derivative, with_derivative
-from jaxtos._numerics.floats import finite_or
-from jaxtos._numerics.logspace import difference, tails_from_smaller
+from jaxtos._numerics.floats import finite_or, following
+from jaxtos._numerics.logspace import difference, rounding_error, tails_from_smaller
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.staging import BLOCK, is_plain, map_blocks
 
+_NO_MASS = -1e30  # a log that is under every real one, and still a number in float32
 _MOST_BLOCKS = 8  # each costs a dispatch, so beyond this a program for the whole shape runs much sooner
 
 
 def _answer(problem: Problem, value: Array, at_point: Any, is_known: Array | bool = True) -> Array:
     """`at_point` is the answer for a law that is conditioned on one value."""
     return jnp.where(problem.is_sound & is_known, jnp.where(problem.is_point, at_point, value), jnp.nan)
+
+
+def _if_resolved(problem: Problem, log_value: Array) -> Array:
+    """NaN for a difference from the log mass, where that log's own rounding is over 3% of it."""
+    is_lost = rounding_error(problem.log_weight) > 0.03 * jnp.maximum(jnp.abs(log_value), 1)
+    return log_value if all(problem.is_open) else jnp.where(is_lost, jnp.nan, log_value)
 
 
 def _log_indicator(holds: Array, like: Array) -> Array:
@@ -44,7 +52,7 @@ def _log_prob(problem: Problem, y: Array) -> Array:
         if law.has_density and law.has_atoms:
             atom = law.log_between(y, y)
             value = jnp.where(atom > -jnp.inf, atom, value)
-    return _answer(problem, value, _log_indicator(y == problem.low, y), ~jnp.isnan(y))
+    return _answer(problem, _if_resolved(problem, value), _log_indicator(y == problem.low, y), ~jnp.isnan(y))
 
 
 def log_prob(problem: Problem, y: Array) -> Array:
@@ -53,10 +61,17 @@ def log_prob(problem: Problem, y: Array) -> Array:
     )
 
 
+@jit()
+def is_atom(problem: Problem, y: Array) -> Array:
+    y = lax.stop_gradient(jnp.asarray(y, problem.low.dtype))
+    return lax.stop_gradient(problem).order.log_between(y, y) > -jnp.inf
+
+
 def _deliver_tails(problem: Problem, y: Array, log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
+    is_known = ~jnp.isnan(_if_resolved(problem, jnp.minimum(log_cdf, log_sf))) & ~jnp.isnan(y)
     return (
-        _answer(problem, log_cdf, _log_indicator(y >= problem.low, y), ~jnp.isnan(y)),
-        _answer(problem, log_sf, _log_indicator(y < problem.low, y), ~jnp.isnan(y)),
+        _answer(problem, log_cdf, _log_indicator(y >= problem.low, y), is_known),
+        _answer(problem, log_sf, _log_indicator(y < problem.low, y), is_known),
     )
 
 
@@ -91,10 +106,17 @@ def log_tails(problem: Problem, y: Array) -> tuple[Array, Array]:
 
 
 def level_of(problem: Problem, u: Array) -> Level:
-    """u as a level, with 1/2 in place of any that is not strictly between 0 and 1."""
+    """u as a level, with 1/2 in place of any that needs no solving.
+
+    A law with atoms or gaps may start far inside its window, so there 0 and 1 are levels of almost no mass.
+    """
     u = lax.stop_gradient(u)
     level = Level.of(jnp.where((u > 0) & (u < 1), u, 0.5))
-    return level.eased() if problem.order.has_atoms else level
+    if is_reparameterised(problem.order):
+        return level
+    end = Level(jnp.zeros_like(u), jnp.full_like(u, _NO_MASS), u == 1)
+    level = level.eased() if problem.order.has_atoms else level
+    return jax.tree.map(lambda a, b: jnp.where((u == 0) | (u == 1), a, b), end, level)
 
 
 def deliver_quantile(y: Array, u: Array, problem: Problem) -> Array:
@@ -107,8 +129,17 @@ def deliver_quantile(y: Array, u: Array, problem: Problem) -> Array:
         law, u = inputs
         return law.motion(y) + u * finite_or(jnp.exp(-lax.stop_gradient(law).log_density(y)), 0)
 
-    start, end = law.support()
-    y = jnp.where(u == 0, start, jnp.where(u == 1, end, with_derivative(y, motion, (law, u))))
+    def with_ends() -> Array:
+        start, end = law.moving_support()
+        edge = jnp.where(u == 0, start, end)
+        if not is_reparameterised(law):  # then y was solved for
+            edge = jnp.where(
+                jnp.isfinite(edge) & (jnp.abs(y - edge) > following(jnp.abs(edge)) - jnp.abs(edge)), y, edge
+            )
+        return jnp.where((u == 0) | (u == 1), edge, y)
+
+    y = with_derivative(y, motion, (law, u))
+    y = refine_if((u == 0) | (u == 1), with_ends, y)
     return _answer(problem, y, problem.low, (u >= 0) & (u <= 1))
 
 
@@ -134,7 +165,9 @@ def quantile(problem: Problem, u: Array) -> Array:
 
 @jax.jit
 def _deliver_moments(problem: Problem, mean: Array, variance: Array) -> tuple[Array, Array]:
-    return _answer(problem, mean, problem.low), _answer(problem, variance, 0)
+    return _answer(problem, mean, problem.low), _answer(
+        problem, variance, 0, ~jnp.isnan(_if_resolved(problem, jnp.zeros_like(mean)))
+    )
 
 
 @staged
@@ -142,30 +175,43 @@ def moments(problem: Problem) -> tuple[Array, Array]:
     return _deliver_moments(problem, *integrals.moments(problem.law))
 
 
+def mean(problem: Problem) -> Array:
+    return moments(problem)[0]
+
+
+def variance(problem: Problem) -> Array:
+    return moments(problem)[1]
+
+
 @staged
 def index_probs(problem: Problem, positions: Array) -> Array:
-    is_one_member = len(problem.order.groups) == problem.order.groups[0].size == 1
-    members = None if is_one_member else integrals.member_probabilities(problem.law)
+    if len(problem.order.groups) == problem.order.groups[0].size == 1:  # every copy has an equal share
+        return _by_component(problem, np.ones((1, *problem.batch), problem.low.dtype), positions)
+    members = integrals.member_probabilities(problem.law)
     may_be_point = np.asarray(problem.is_point).any() if is_plain(problem) else not any(problem.is_open)
-    return _deliver_shares(problem, members, positions, bool(may_be_point))
+    return _by_component(problem, _at_points(problem, members) if may_be_point else members, positions)
 
 
-@jax.jit(static_argnames="may_be_point")
-def _deliver_shares(problem: Problem, members: Array | None, positions: Array, may_be_point: bool) -> Array:
-    order = problem.order
-    if members is None:
-        return jnp.where(
-            problem.is_sound[..., None], jnp.full(order.n, 1 / order.n, problem.low.dtype), jnp.nan
-        )
-    at_point = order.survey(concatenate(list(problem.cuts))).shares if may_be_point else 0
-    members = _answer(problem, members, at_point)
-    ends = [sum(group.size for group in order.groups[:i]) for i in range(1, len(order.groups))]
-    probs = jnp.concatenate(
-        [g.expand(x / g.copies) for g, x in zip(order.groups, jnp.split(members, ends), strict=True)]
+@jit()
+def index_probs_at_point(problem: Problem, positions: Array) -> Array:
+    return _by_component(problem, _at_points(problem, jnp.nan), positions)
+
+
+@jax.jit
+def _at_points(problem: Problem, elsewhere: Any) -> Array:
+    return jnp.where(
+        problem.is_point, problem.order.survey(concatenate(list(problem.cuts))).shares, elsewhere
     )
+
+
+@jax.jit
+def _by_component(problem: Problem, members: Array, positions: Array) -> Array:
+    groups = problem.order.groups
+    rows = jnp.split(jnp.where(problem.is_sound, members, jnp.nan), np.cumsum([g.size for g in groups])[:-1])
+    probs = jnp.concatenate([g.expand(x / g.copies) for g, x in zip(groups, rows, strict=True)])
     return jnp.moveaxis(jnp.zeros_like(probs).at[positions].set(probs), 0, -1)
 
 
 @jit()
 def support(problem: Problem) -> tuple[Array, Array]:
-    return problem.law.support()
+    return problem.law.moving_support()

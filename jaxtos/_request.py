@@ -40,6 +40,12 @@ class Arguments(Node):
         low = np.asarray(-np.inf) if self.low is None else self.low
         return low, np.asarray(np.inf) if self.high is None else self.high
 
+    @property
+    def is_one_value(self) -> bool:
+        """Whether the two bounds are known to be equal."""
+        low, high = self._bounds
+        return low is high or (is_concrete(low) and is_concrete(high) and bool(np.all(np.equal(low, high))))
+
     def _broadcast(self, groups: tuple[Group, ...]) -> tuple[int, ...]:
         shapes = list(dict.fromkeys(group.batch_shape for group in groups))
         low, high = map(np.shape, self._bounds)

@@ -13,7 +13,9 @@ from jaxtos._law import batches
 from jaxtos._law.order import Order, count_cells, is_block
 from jaxtos._law.problem import Problem, Request, disconnect, order_of, reconnect, solve
 from jaxtos._law.recurrence import MOST_CELLS
-from jaxtos._numerics.compiling import compiled, jit
+from jaxtos._numerics.compiling import jit
+from jaxtos._numerics.internals import eval_context
+from jaxtos._numerics.settings import usual_settings
 from jaxtos._numerics.staging import is_concrete
 
 _VALUES_PER_ROW = 4  # that each kernel reads or writes for a component, roughly
@@ -33,12 +35,13 @@ def _solve(request: Request, *, block: int) -> tuple[Problem, Array]:
     return problem, problem.is_sound
 
 
-_order_of = compiled(order_of)
+_order_of = jax.jit(order_of)
 
 
+@usual_settings()
 def structure_of(request: Request) -> Order:
     """The law with no values in it, for its static facts."""
-    return _order_of.eval_shape(request)  # type: ignore[attr-defined]
+    return _order_of.eval_shape(request)
 
 
 @jit()
@@ -81,8 +84,8 @@ def _explain(problem: Problem, needs_mass: bool) -> None:
     if not valid.all():
         raise ValueError(
             f"components do not define a law for {_window(low, high, ~valid)}. "
-            "Check that each bijector is monotone over its base's support, that each cdf rises from 0 to 1, "
-            "and that each nested window has positive probability."
+            "Check that each bijector is monotone over its base's support and has an exact inverse, that "
+            "each cdf rises from 0 to 1, and that each nested window has positive probability."
         )
     if not precise.all():
         raise ValueError(
@@ -114,7 +117,7 @@ def prepare(request: Request, *, needs_mass: bool = True, block: int = 0) -> Pro
     """Concrete arguments are solved at once, even inside a caller's `jit`, so that they can raise."""
     check_cells(request)
     can_raise = is_known(request)
-    with jax.core.eval_context() if can_raise else contextlib.nullcontext():
+    with eval_context() if can_raise else contextlib.nullcontext():
         if can_raise and needs_mass:
             _check_supports(request)
         problem, is_sound = _solve(request, block=0 if can_raise else block)

@@ -29,6 +29,12 @@ def assert_shares(labels, probabilities):
     assert_counts(np.bincount(labels, minlength=len(probabilities)), len(labels), np.asarray(probabilities))
 
 
+def differences(function, x, step=1e-4):
+    """Central differences by each element of x, on the first axis."""
+    moves = step * np.eye(len(x))
+    return np.array([(function(x + move) - function(x - move)) / (2 * step) for move in moves])
+
+
 def floats_away(x, count):
     """Subnormals are stepped over: XLA has none."""
     tiny, way = np.finfo(x.dtype).tiny, x.dtype.type(np.sign(count))

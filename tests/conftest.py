@@ -6,6 +6,7 @@ from jax._src import compiler
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the wide sweeps")
+    parser.addoption("--scale", type=int, default=1, help="multiply the cases of the property tests")
     parser.addoption(
         "--optimised", action="store_true", help="compile every test as users do, which is slower"
     )

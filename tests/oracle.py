@@ -1,5 +1,6 @@
 """Exact laws in mpmath. Nothing here uses jaxtos."""
 
+import functools
 import itertools
 
 import mpmath as mp
@@ -112,6 +113,42 @@ def _table(x, outcomes, probs):
     return under / (under + over), over / (under + over)
 
 
+def _skellam(x, rate1, rate2):
+    """By its mass function, summed outward from x until the terms vanish."""
+    k, is_upper = int(mp.floor(x)), x > rate1 - rate2
+
+    def at(j):
+        bessel = mp.besseli(abs(j), 2 * mp.sqrt(rate1 * rate2), maxterms=10**6)
+        return mp.exp(-rate1 - rate2) * (rate1 / rate2) ** (mp.mpf(j) / 2) * bessel
+
+    if abs(x) > 1e15:
+        return ALL if is_upper else NONE_YET
+    total = ZERO
+    for j in itertools.count(k + 1) if is_upper else itertools.count(k, -1):
+        total += (term := at(j))
+        if term < total * 1e-45:
+            return (1 - total, total) if is_upper else (total, 1 - total)
+
+
+def _von_mises(x, loc, concentration):
+    """By its Fourier series, with enough digits for the far tails."""
+    if abs(x) >= mp.pi:
+        return ALL if x > 0 else NONE_YET
+    with mp.workdps(mp.mp.dps + int(concentration)):
+        terms = _von_mises_terms(concentration, mp.mp.dps)
+        series = mp.fsum(
+            c * (mp.sin(j * (x - loc)) + mp.sin(j * (mp.pi + loc))) for j, c in enumerate(terms, 1)
+        )
+        cdf = (x + mp.pi + 2 * series) / (2 * mp.pi)
+        return cdf, 1 - cdf
+
+
+@functools.cache
+def _von_mises_terms(concentration, digits):
+    ratios = (mp.besseli(j, concentration) / mp.besseli(0, concentration) / j for j in itertools.count(1))
+    return [*itertools.takewhile(lambda c: c > mp.mpf(10) ** -digits, ratios)]
+
+
 # Each gives (cdf, survival), both to full relative accuracy.
 TAILS = {
     "Normal": lambda x, loc, scale: _normal((x - loc) / scale),
@@ -161,6 +198,8 @@ TAILS = {
     "NegativeBinomial": _counting(
         lambda k, total_count, probs: beta_tails(total_count, k + 1, 1 - probs, probs)
     ),
+    "Skellam": _skellam,
+    "VonMises": _von_mises,
     "Bernoulli": lambda x, probs: _table(x, [0, 1], [1 - probs, probs]),
     "Categorical": lambda x, probs: _table(x, range(len(probs)), probs),
     "FiniteDiscrete": _table,

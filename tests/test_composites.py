@@ -118,14 +118,6 @@ def test_a_subclass_does_not_get_its_parents_formulas():
     assert jaxtos.log_mass(Widened(), 1, 3.0) == pytest.approx(stats.norm.logsf(1.5), rel=1e-5)
 
 
-@pytest.mark.parametrize(
-    "bijector", [tfb.Square(), tfb.Reciprocal(), tfb.AbsoluteValue(), tfb.Log()], ids=lambda b: b.name
-)
-def test_a_bijector_that_is_not_monotone_on_the_support_is_refused(bijector):
-    with pytest.raises((TypeError, ValueError), match="monotone"):
-        jaxtos.log_mass([bijector(tfd.Uniform(-1.0, 2.0))], 1)
-
-
 def _examples():
     """An instance of every class of `tfd` that has a cdf and is not in the registry."""
     f = np.float64
@@ -133,6 +125,8 @@ def _examples():
     halves = tfd.Categorical(probs=np.array([0.5, 0.5]))
     return {
         "BatchBroadcast": tfd.BatchBroadcast(normal, [1]),
+        "BatchReshape": tfd.BatchReshape(normal[None], [1, 1]),
+        "Masked": tfd.Masked(normal, True),
         "Chi": tfd.Chi(f(3)),
         "ContinuousBernoulli": tfd.ContinuousBernoulli(probs=f(0.3), dtype=f),
         "ExpGamma": tfd.ExpGamma(f(2), 1),
@@ -196,7 +190,7 @@ def test_the_manual_lists_all_of_tfd():
         if _has_cdf(cls) and not vector_valued.search(name):
             assert (manual[name] != "Refused") == (cls in KINDS or name in examples), name
         elif name in manual:
-            assert manual[name] == "Refused"
+            assert (manual[name] != "Refused") == (cls in KINDS or name == "BetaBinomial"), name
     assert set(manual) <= set(classes)
     assert {name for name, heading in manual.items() if heading.startswith("Exact")} >= {
         cls.__name__ for cls in KINDS
@@ -204,21 +198,16 @@ def test_the_manual_lists_all_of_tfd():
 
 
 def test_the_refused_are_refused_by_name():
-    normal, pair = tfd.Normal(0.0, 1.0), tfd.Normal([0.0, 1.0], 1.0)
+    pair = tfd.Normal([0.0, 1.0], 1.0)
     refused = [
         tfd.Bates(3.0),
         tfd.BatchConcat([pair, pair], 0),
-        tfd.BatchReshape(pair, [1, 2]),
-        tfd.Masked(normal, True),
-        tfd.BetaBinomial(3.0, 1.0, 1.0),
         tfd.BetaQuotient(1.0, 1.0, 1.0, 1.0),
         tfd.DoublesidedMaxwell(0.0, 1.0),
         tfd.GammaGamma(1.0, 1.0, 1.0),
         tfd.Horseshoe(1.0),
         tfd.NormalInverseGaussian(0.0, 1.0, 1.0, 0.5),
         tfd.PoissonLogNormalQuadratureCompound(0.0, 1.0),
-        tfd.ProbitBernoulli(0.0),
-        tfd.Skellam(1.0, 1.0),
     ]
     assert {type(d).__name__ for d in refused} == {
         name for name, heading in _manual().items() if heading == "Refused"

@@ -105,6 +105,17 @@ def test_a_traced_rank():
         jax.jit(lambda k: jaxtos.sample(**GOOD | {"k": k}))(1)
 
 
+def test_a_number_of_copies_that_is_an_array():
+    counts = jnp.array([2, 3])
+    for call in (
+        lambda: jaxtos.sample(KEY, tfd.Sample(NORMAL, counts), 1),
+        lambda: jax.vmap(lambda n: jaxtos.sample(KEY, tfd.Sample(NORMAL, n), 1))(counts),
+        lambda: jax.vmap(lambda n: jaxtos.sample_sorted(KEY, NORMAL, n))(counts),
+    ):
+        with pytest.raises(TypeError, match=r"static.*vmap"):
+            call()
+
+
 def test_concrete_values_raise_inside_jit():
     with pytest.raises(ValueError, match="probability zero"):
         jax.jit(lambda key: jaxtos.sample(**GOOD | {"key": key, "low": 2.0}))(KEY)

@@ -27,11 +27,14 @@ FAMILIES = {
     "Laplace": {"loc": [0, -3], "scale": [1, 7]},
     "Exponential": {"rate": [1, 1e-4]},
     "Weibull": {"concentration": [0.3, 2.5, 200], "scale": [1, 900, 2]},
-    "Gamma": {"concentration": [0.01, 1, 40, 1e5], "rate": [1, 2, 0.1, 1]},
+    "Gamma": {"concentration": [1e-8, 5e-4, 0.01, 1, 40, 1e5], "rate": [1, 1, 1, 2, 0.1, 1]},
     "Chi2": {"df": [1, 500]},
     "InverseGamma": {"concentration": [0.5, 300], "scale": [2, 1]},
     "InverseGaussian": {"loc": [1, 2, 1], "concentration": [3, 0.01, 500]},
-    "Beta": {"concentration1": [0.2, 30, 2000, 2], "concentration0": [0.5, 4, 3000, 1e6]},
+    "Beta": {
+        "concentration1": [1e-7, 5e-4, 3, 0.2, 30, 2000, 2],
+        "concentration0": [2, 1e-9, 1e-6, 0.5, 4, 3000, 1e6],
+    },
     "Uniform": {"low": [0, -5], "high": [1, 20]},
     "Triangular": {"low": [0, 5, -1], "high": [1, 7, 0], "peak": [0, 5.5, 0]},
     "Gumbel": {"loc": [0, 4], "scale": [1, 0.1]},
@@ -41,9 +44,11 @@ FAMILIES = {
     "Poisson": {"rate": [1e-3, 3, 1e6]},
     "Geometric": {"probs": [0.2, 1e-5]},
     "Binomial": {"total_count": [12, 1e6], "probs": [0.4, 0.01]},
-    "NegativeBinomial": {"total_count": [5, 2000], "probs": [0.3, 0.9]},
+    "NegativeBinomial": {"total_count": [1e-8, 5, 2000], "probs": [0.95, 0.3, 0.9]},
+    "Skellam": {"rate1": [1e-3, 40, 3], "rate2": [1e-6, 25, 0.5]},
+    "VonMises": {"loc": [1, -3, 2], "concentration": [1e-3, 150, 3]},
 }
-DISCRETE = ("Poisson", "Geometric", "Binomial", "NegativeBinomial")
+DISCRETE = ("Poisson", "Geometric", "Binomial", "NegativeBinomial", "Skellam")
 DEPTHS = np.array([0.7, 1, 2, 5, 15, 40, 80, 200, 700, 3000, 10_000])
 
 

@@ -9,17 +9,12 @@ from scipy import integrate, stats
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
-from conformance import KEY, assert_mean
+from conformance import KEY, assert_mean, differences
 from oracle import PAPER, TAILS, build
 from test_families import DISCRETE, FAMILIES, members
 
 pytestmark = pytest.mark.usefixtures("x64")
 KEYS = jax.random.split(KEY, 60)
-
-
-def differences(function, x, step=1e-4):
-    moves = step * np.eye(len(x))
-    return np.array([(function(x + move) - function(x - move)) / (2 * step) for move in moves])
 
 
 def log_survival_of_median(laws, y):

@@ -185,6 +185,43 @@ def test_debug_and_strict_modes():
         )
 
 
+@pytest.mark.parametrize(
+    "setting",
+    [
+        lambda: jax.debug_infs(True),
+        lambda: jax.disable_jit(True),
+        lambda: jax.numpy_rank_promotion("raise"),
+        lambda: jax.numpy_dtype_promotion("strict"),
+        lambda: jax.check_tracer_leaks(True),
+        lambda: jax.default_matmul_precision("bfloat16"),
+    ],
+    ids=["infs", "no jit", "rank", "dtype", "leaks", "matmul"],
+)
+def test_results_do_not_depend_on_a_setting(setting):
+    def results():
+        parts = [tfd.Normal(0.0, 1.0), tfd.Uniform(jnp.zeros(2), 3.0)]
+        law = jaxtos.OrderStatistic(parts, 1, 0.5)
+        slope = jax.grad(lambda a: jaxtos.log_mass([tfd.Kumaraswamy(a, jnp.ones(2))], 1, None, 0.5).sum())
+        return law.sample(3, seed=KEY), law.cdf(1.0), law.quantile(0.5), slope(jnp.ones(2))
+
+    expected = results()
+    with setting():
+        jax.tree.map(np.testing.assert_array_equal, results(), expected)
+
+
+def test_a_symbolic_size_is_refused_by_name():
+    (size,) = jax.export.symbolic_shape("size")
+    for function in (
+        lambda x: jaxtos.sample(KEY, pair(0.0), 1, x),
+        lambda x: jaxtos.sample(KEY, pair(0.0), 1, shape=x.shape),
+        lambda x: jaxtos.OrderStatistic(pair(0.0), 1).log_prob(x),
+        jax.vmap(lambda x: jaxtos.sample(KEY, pair(x), 1)),
+        jax.vmap(lambda x: jaxtos.log_mass(pair(x), 1, 0.5)),
+    ):
+        with pytest.raises(TypeError, match=r"symbolic.*one program for each size"):
+            jax.export.export(jax.jit(function))(jax.ShapeDtypeStruct((size,), np.float32))
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_lowers_for_accelerators_with_no_callback(method):
     def mean(loc):

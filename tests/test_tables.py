@@ -65,7 +65,7 @@ def test_tables_under_vmap_and_jit():
 def test_auto_tabulates_for_many_draws_only():
     problem = prepare(Arguments.read(build(PAPER, np.float32), 3, 3, 8, None).request())
     assert [_methods.choose(problem.order, (), count) for count in (1, 10_000, 10**7)] == [
-        "regions",
+        "pivot",
         "regions",
         "inversion",
     ]

@@ -61,6 +61,9 @@ class Assorted(Continuous):
     def support(self) -> tuple[Array, Array]:
         return self._each(lambda member: member.support())
 
+    def moving_support(self) -> tuple[Array, Array]:
+        return self._each(lambda member: member.moving_support())
+
     def evaluate(self, x: Array) -> Point:
         return self._each(lambda member, x: member.evaluate(x), x)
 

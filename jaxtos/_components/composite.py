@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtos._components.family import Cut, Family, Point, costly_cancellation, subtract_tails
 from jaxtos._components.group import Group, concatenate
 from jaxtos._components.lattice import whole_numbers_from
-from jaxtos._numerics.control import refine_if
+from jaxtos._numerics.control import constant_results, refine_if
 from jaxtos._numerics.floats import clamp, finite_or, smallest
 from jaxtos._numerics.formula import formula
 from jaxtos._numerics.logspace import difference, log_add, log_sum, share, tails_from, tails_from_smaller
@@ -63,10 +63,6 @@ class Truncated(Family):
         return self.base.is_whole
 
     @property
-    def has_movable_ends(self) -> bool:
-        return True
-
-    @property
     def is_searched(self) -> bool:
         return self.base.is_searched
 
@@ -75,6 +71,13 @@ class Truncated(Family):
 
     def support(self) -> tuple[Array, Array]:
         return self.base.clip(self.low, self.high)
+
+    def moving_support(self) -> tuple[Array, Array]:
+        start, end = self.base.moving_support()
+        return jnp.where(self.low < start, start, self.low), jnp.where(self.high > end, end, self.high)
+
+    def breakpoints(self) -> list[Array]:
+        return [*self.base.breakpoints(), self.low, self.high]
 
     def atoms(self, low: Array) -> Array:
         return self.base.atoms(jnp.maximum(low, self.low))
@@ -170,9 +173,15 @@ class OfGroups(Family):
             jnp.logical_and, (x.all(0) for x in self.by_group(lambda member: member.is_valid()))
         )
 
-    def support(self) -> tuple[Array, Array]:
-        starts, ends = self.by_member(lambda member: member.support())
+    def _join_supports(self, supports: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+        starts, ends = concatenate(supports)
         return starts.min(0), ends.max(0)
+
+    def support(self) -> tuple[Array, Array]:
+        return self._join_supports(self.by_group(lambda member: member.support()))
+
+    def moving_support(self) -> tuple[Array, Array]:
+        return self._join_supports(_moving_supports(self))
 
     def atoms(self, low: Array) -> Array:
         if self.is_whole:
@@ -182,13 +191,24 @@ class OfGroups(Family):
         )
 
 
+def _moving_supports(law: OfGroups) -> list[tuple[Array, Array]]:
+    return law.by_group(lambda member: member.moving_support())
+
+
 class Mixture(OfGroups):
     log_weights: Array  # normalised, with the members on the last axis
 
     @property
     def may_have_gaps(self) -> bool:
-        bounded = sum(group.size for group in self.groups if not group.members.covers_line)
-        return super().may_have_gaps or (self.has_movable_ends and bounded > 1)
+        """Not if the members that do not fill the line have one end in common, whatever their parameters."""
+        ends = [
+            [None if x is None or x.min() != x.max() else x.max() for x in support]
+            for group, support in zip(self.groups, constant_results(_moving_supports, self), strict=True)
+            for _ in range(min(group.size, 2))
+        ]
+        bounded = [pair for pair in ends if pair != [-jnp.inf, jnp.inf]]
+        is_shared = any(None not in side and len(set(side)) == 1 for side in zip(*bounded, strict=True))
+        return super().may_have_gaps or (len(bounded) > 1 and not is_shared)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

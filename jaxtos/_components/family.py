@@ -101,6 +101,12 @@ def _guess(low: Array, high: Array, level: Level) -> Array:
     return jnp.maximum(guess, following(low))
 
 
+def point_between(start: Array, end: Array) -> Array:
+    start, end = lax.stop_gradient((start, end))
+    one_sided = finite_or(start + 1 + jnp.abs(start), finite_or(end - 1 - jnp.abs(end), 0))
+    return finite_or(0.5 * start + 0.5 * end, one_sided)
+
+
 class Family(Node):
     """A scalar law. Parameters broadcast from the right against the arguments of every method.
 
@@ -125,16 +131,6 @@ class Family(Node):
     def is_whole(self) -> bool:
         """Whether every value is a whole number."""
         return False
-
-    @property
-    def covers_line(self) -> bool:
-        """Whether the density is known to be positive everywhere."""
-        return False
-
-    @property
-    def has_movable_ends(self) -> bool:
-        """Whether the support depends on the parameters."""
-        return any(part.has_movable_ends for part in self.parts)
 
     @property
     def may_have_gaps(self) -> bool:
@@ -187,11 +183,17 @@ class Family(Node):
     def support(self) -> tuple[Array, Array]:
         return self.constant(-jnp.inf), self.constant(jnp.inf)
 
+    def moving_support(self) -> tuple[Array, Array]:
+        """`support` with its derivatives, which a family may have spared there."""
+        return self.support()
+
+    def breakpoints(self) -> list[Array]:
+        """The parameters that can move an atom, or a jump or kink in the density."""
+        return [x for part in self.parts for x in part.breakpoints()]
+
     def interior(self) -> Array:
         """Some point strictly inside the support."""
-        start, end = lax.stop_gradient(self.support())
-        one_sided = finite_or(start + 1 + jnp.abs(start), finite_or(end - 1 - jnp.abs(end), 0))
-        return finite_or(0.5 * start + 0.5 * end, one_sided)
+        return point_between(*self.support())
 
     def clip(self, low: Array, high: Array) -> tuple[Array, Array]:
         """An interval cut to the support. It comes out reversed if it misses the support."""

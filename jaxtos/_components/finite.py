@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtos._components.family import Cut, Discrete
 from jaxtos._numerics import control
 from jaxtos._numerics.choice import count_up_to, take
+from jaxtos._numerics.derivatives import with_derivative
 from jaxtos._numerics.floats import epsilon, finite_or, preceding
 from jaxtos._numerics.logspace import difference, log_add, log_sum
 from jaxtos._numerics.random import Level
@@ -58,8 +59,16 @@ class Finite(Discrete):
     def support(self) -> tuple[Array, Array]:
         return self.values[..., 0], self.values[..., -1]
 
+    def breakpoints(self) -> list[Array]:
+        return [self.values]
+
     def atoms(self, low: Array) -> Array:
-        return jnp.moveaxis(jnp.broadcast_to(self.values, (*low.shape, self.values.shape[-1])), -1, 0)
+        """Repeats of a value move as their weighted mean does."""
+        values = jnp.moveaxis(jnp.broadcast_to(self.values, (*low.shape, self.values.shape[-1])), -1, 0)
+        fixed = lax.stop_gradient(self)
+        return with_derivative(
+            values, lambda x, given: given[0].replace(values=given[1]).motion(x), (fixed, self.values)
+        )
 
     def _span(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """The first and last leaf in the interval, and whether there is none."""

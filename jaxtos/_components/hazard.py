@@ -135,9 +135,8 @@ class Pareto(Hazard):
     concentration: Array
     scale: Array
 
-    @property
-    def has_movable_ends(self) -> bool:
-        return True
+    def breakpoints(self) -> list[Array]:
+        return [self.scale]
 
     def support(self) -> tuple[Array, Array]:
         return self.scale, self.constant(jnp.inf)
@@ -161,10 +160,6 @@ class Gumbel(Hazard):
 
     of_upper_tail: ClassVar[bool] = False
 
-    @property
-    def covers_line(self) -> bool:
-        return True
-
     def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
         log_h = (self.loc - x) / self.scale
         return _exp(log_h), log_h, log_h - log(self.scale)
@@ -180,9 +175,8 @@ class _Generalized(Hazard):
     scale: Array
     concentration: Array
 
-    @property
-    def has_movable_ends(self) -> bool:
-        return True
+    def breakpoints(self) -> list[Array]:
+        return [self.loc, self.scale, self.concentration]
 
     def _pole(self, applies: Array, otherwise: float) -> Array:
         return jnp.where(

@@ -2,12 +2,14 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._components.family import (
     Cut,
     Discrete,
+    Family,
     costly_cancellation,
     is_sliver,
     subtract_tails,
@@ -15,11 +17,12 @@ from jaxtos._components.family import (
     widen,
 )
 from jaxtos._numerics.choice import count_up_to
-from jaxtos._numerics.elementary import log
+from jaxtos._numerics.contour import log_skellam
+from jaxtos._numerics.elementary import log, log1p
 from jaxtos._numerics.floats import clamp, finite_or
 from jaxtos._numerics.formula import formula
 from jaxtos._numerics.incomplete import log_beta_kernel, log_beta_tails, log_gamma_kernel, log_gamma_tails
-from jaxtos._numerics.logspace import log_complement, log_sum, safe_log
+from jaxtos._numerics.logspace import log_complement, log_sum, safe_log, tails_from
 from jaxtos._numerics.normal import normal_score
 from jaxtos._numerics.quadrature import along_new_axis
 from jaxtos._numerics.random import Level
@@ -140,7 +143,7 @@ class Poisson(Lattice):
         return self.constant(0), jnp.where(self.log_rate == -jnp.inf, 0, self.constant(jnp.inf))
 
     def _log_tails(self, k: Array) -> tuple[Array, Array]:
-        return log_gamma_tails(k + 1, *self._rates())[::-1]
+        return log_gamma_tails(k + 1, *self._rates(), is_rank=True)[::-1]
 
     def _log_mass_at(self, k: Array) -> Array:
         rate, log_rate = self._rates()
@@ -170,9 +173,8 @@ class Binomial(_Trials):
         return jnp.where(self.log_q == -jnp.inf, count, 0), jnp.where(self.log_p == -jnp.inf, 0, count)
 
     def _log_tails(self, k: Array) -> tuple[Array, Array]:
-        return log_beta_tails(k + 1, jnp.maximum(lax.stop_gradient(self.total_count) - k, 1), *self._logs())[
-            ::-1
-        ]
+        rest = jnp.maximum(lax.stop_gradient(self.total_count) - k, 1)
+        return log_beta_tails(k + 1, rest, *self._logs(), are_ranks=True)[::-1]
 
     def _log_mass_at(self, k: Array) -> Array:
         return log_binomial_mass(k, lax.stop_gradient(self.total_count), self.log_p, self.log_q)
@@ -217,6 +219,82 @@ class Geometric(_Trials):
 
     def _mean_and_variance(self) -> tuple[Array, Array]:
         return jnp.exp(self.log_q - self.log_p), jnp.exp(self.log_q - 2 * self.log_p)
+
+
+class Rounded(Lattice):
+    """`base` rounded up to a whole number, then moved into [low, high]."""
+
+    base: Family
+    low: Array
+    high: Array
+
+    cut, log_tails = Family.cut, Family.log_tails
+
+    @property
+    def parts(self) -> tuple[Family, ...]:
+        return (self.base,)
+
+    def is_valid(self) -> Array:
+        return self.base.is_valid()
+
+    def breakpoints(self) -> list[Array]:
+        return []
+
+    def support(self) -> tuple[Array, Array]:
+        start, end = (clamp(jnp.ceil(x), self.low, self.high) for x in self.base.support())
+        return lax.stop_gradient((start, end))
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        first, last = lax.stop_gradient(self.clip(jnp.ceil(low), jnp.floor(high)))
+        start = jnp.where(first <= self.low, -jnp.inf, self.base.over(first - 1))
+        log_mass = self.base.log_between(start, jnp.where(last >= self.high, jnp.inf, last))
+        return jnp.where(first > last, -jnp.inf, log_mass)
+
+    def log_noise(self, x: Array) -> Array:
+        return self.base.log_noise(jnp.floor(x))
+
+    def _mean_and_variance(self) -> tuple[Array, Array]:
+        """Roughly: the quantiles of a normal at 0 and 1 standard deviation."""
+        middle, upper = self.base.quantile(Level.of(self.stack(0.5, 0.84)))
+        return middle, jnp.square(upper - middle)
+
+
+class Skellam(Lattice):
+    """The difference of two Poisson counts."""
+
+    log_rate1: Array
+    log_rate2: Array
+
+    def support(self) -> tuple[Array, Array]:
+        start, end = (
+            jnp.where(x == -jnp.inf, 0, self.constant(jnp.inf)) for x in (self.log_rate2, self.log_rate1)
+        )
+        return -start, end
+
+    def _log_rates(self) -> tuple[Array, Array]:
+        """A rate of zero is dealt with by the support, and a negligible one stands for it."""
+        return jax.tree.map(lambda x: jnp.where(x == -jnp.inf, -60, x), (self.log_rate1, self.log_rate2))
+
+    def _log_tails(self, k: Array) -> tuple[Array, Array]:
+        is_upper, (first, second) = k + 0.5 > self._mean_and_variance()[0], self._log_rates()
+        rates = jnp.where(is_upper, first, second), jnp.where(is_upper, second, first)
+        return tails_from(log_skellam(jnp.where(is_upper, k + 1, -k), *rates, is_tail=True), is_upper)
+
+    def _log_mass_at(self, k: Array) -> Array:
+        return log_skellam(k, *self._log_rates(), is_tail=False)
+
+    def _mean_and_variance(self) -> tuple[Array, Array]:
+        first, second = jnp.exp(self.log_rate1), jnp.exp(self.log_rate2)
+        return first - second, first + second
+
+
+def log_beta_binomial_mass(k: Array, n: Array, a: Array, b: Array) -> Array:
+    """By Bayes' rule: likelihood times prior over posterior, all at the posterior's mean."""
+    heads, tails = a + k, b + jnp.maximum(n - k, 0)
+    logs = lax.stop_gradient((-log1p(tails / heads), -log1p(heads / tails)))
+    return (
+        log_binomial_mass(k, n, *logs) + log_beta_kernel(a, b, *logs) - log_beta_kernel(heads, tails, *logs)
+    )
 
 
 def log_binomial_mass(k: Array, n: Array, log_p: Array, log_q: Array) -> Array:

@@ -1,6 +1,5 @@
-"""Any other TFP distribution with a cdf. Its support is probed, and its accuracy is measured."""
+"""Any other law with a cdf. Its support is probed, and its accuracy is measured."""
 
-import contextlib
 import math
 from typing import Any
 
@@ -11,41 +10,24 @@ from jax import Array, lax
 
 from jaxtos._components.continuous import Continuous, integrate_if_narrow
 from jaxtos._components.family import Cut, Family, Point, subtract_tails, subtraction_error
+from jaxtos._components.foreign import Functions, images_of_ends, probe_points
 from jaxtos._components.lattice import Lattice
-from jaxtos._components.spec import Spec
-from jaxtos._components.tfp import tfd
+from jaxtos._numerics import control
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, is_double
 from jaxtos._numerics.logspace import LOG_HALF, rounding_error, safe_log, share, tails_from_smaller
 from jaxtos._numerics.quadrature import along_new_axis, log_simpson
 from jaxtos._numerics.random import Level
 
-_POWERS = 2.0 ** np.arange(-20, 30)
-_PROBES = np.concatenate([-_POWERS[::-1], [0], _POWERS])
+_CENTRAL_LEVEL = 0.4  # not the median, where many a symmetric cdf has a derivative of NaN
+_SLACK = 1e-3  # far over any usable cdf's error, and far under what a wrong formula gives
 
 
-def implements(cls: type, quantity: str) -> bool:
-    """Whether a class has its own form of a quantity or of its log, and not TFP's fallback."""
-    names = (f"{prefix}{quantity}" for prefix in ("_", "_log_"))
-    return any(getattr(cls, name, None) is not getattr(tfd.Distribution, name, None) for name in names)
-
-
-def _call(distribution: Any, method: str, x: Array) -> Array:
-    own = jax.dtypes.canonicalize_dtype(distribution.dtype)
-    argument = x.astype(own) if jnp.issubdtype(own, jnp.floating) else x
-    return jnp.asarray(getattr(distribution, method)(argument)).astype(x.dtype)
-
-
-def _declared_support(distribution: Any, dtype: Any) -> tuple[Array, Array]:
-    """The image of the real line under the distribution's own bijector, if it has one."""
-    line = jnp.asarray(-jnp.inf, dtype), jnp.asarray(jnp.inf, dtype)
-    with contextlib.suppress(NotImplementedError):
-        bijector = distribution.experimental_default_event_space_bijector()
-        if bijector is not None:
-            first, second = (bijector.forward(end.astype(distribution.dtype)).astype(dtype) for end in line)
-            return finite_or(jnp.minimum(first, second), line[0]), finite_or(
-                jnp.maximum(first, second), line[1]
-            )
-    return line
+def _declared_support(law: Functions, dtype: Any) -> tuple[Array, Array]:
+    start = jnp.full(law.batch_shape, -jnp.inf, dtype)
+    if not law.has("forward"):
+        return start, -start
+    first, second = images_of_ends(law, jnp.stack([start, -start]), jnp.zeros_like(start))
+    return finite_or(jnp.minimum(first, second), -jnp.inf), finite_or(jnp.maximum(first, second), jnp.inf)
 
 
 def _kink_error(log_densities: Array) -> Array:
@@ -57,24 +39,35 @@ def _kink_error(log_densities: Array) -> Array:
 class _Opaque(Family):
     start: Array
     end: Array
-    centre: Array  # the probe nearest the median
+    centre: Array  # a point in the bulk, where it is safe to differentiate
     rises: Array
-    recipe: Spec
+    law: Functions
 
     @classmethod
-    def of(cls, recipe: Spec, dtype: Any) -> Family:
-        distribution = lax.stop_gradient(recipe).build()
-        start, end = (jnp.broadcast_to(x, recipe.batch_shape) for x in _declared_support(distribution, dtype))
-        offsets = along_new_axis(_PROBES, start)
-        one_sided = finite_or(start + 2.0**-21 + offsets, finite_or(end - 2.0**-21 + offsets, offsets))
-        probes = finite_or(start + (end - start) * jax.nn.sigmoid(offsets), one_sided)
-        probes = jnp.floor(probes) if issubclass(cls, Lattice) else probes
-        cdf = jnp.where((start < probes) & (probes < end), _call(distribution, "cdf", probes), jnp.nan)
-        cdf = jnp.where((cdf < -1e-3) | (cdf > 1.001), jnp.nan, cdf)
-        nearest = jnp.argmin(finite_or(jnp.abs(cdf - 0.5), 1), 0)
-        falls = cdf < lax.cummax(finite_or(cdf, 0), 0) - 1e-3
-        rises = jnp.isfinite(cdf).any(0) & ~falls.any(0)
-        return cls(start, end, jnp.take_along_axis(probes, nearest[None], 0)[0], rises, recipe)
+    def of(cls, law: Functions, dtype: Any) -> Family:
+        fixed, is_whole = lax.stop_gradient(law), issubclass(cls, Lattice)
+        start, end = _declared_support(fixed, dtype)
+        probes = jnp.floor(probe_points(start, end)) if is_whole else probe_points(start, end)
+        cdf = fixed("cdf", jnp.concatenate([start[None], probes, end[None]]))
+        spills = (jnp.isfinite(start) & (jnp.abs(cdf[0]) > _SLACK)) | (
+            jnp.isfinite(end) & (jnp.abs(cdf[-1] - 1) > _SLACK)
+        )
+        # Outside a support that is not declared, a cdf may give anything.
+        is_usable = (start < probes) & (probes < end) & (jnp.abs(cdf[1:-1] - 0.5) < 0.5 + _SLACK)
+        cdf = jnp.where(is_usable, cdf[1:-1], jnp.nan)
+        falls = cdf < lax.cummax(finite_or(cdf, 0), 0) - _SLACK
+
+        def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = 0.5 * bracket[0] + 0.5 * bracket[1]
+            middle = jnp.ceil(middle) if is_whole else middle
+            is_past = fixed("cdf", middle) >= _CENTRAL_LEVEL
+            return jnp.where(is_past, bracket[0], middle), jnp.where(is_past, middle, bracket[1])
+
+        over = jnp.where(cdf >= _CENTRAL_LEVEL, probes, probes[-1]).min(0)
+        under = jnp.where(probes < over, probes, probes[0]).max(0)
+        _, centre = control.repeat(48 if is_double(start) else 24, halve, (under, over))
+        rises = jnp.isfinite(cdf).any(0) & ~falls.any(0) & (is_whole | ~spills)
+        return cls(start, end, centre, rises, law)
 
     @property
     def is_opaque(self) -> bool:
@@ -86,16 +79,20 @@ class _Opaque(Family):
     def support(self) -> tuple[Array, Array]:
         return self.start, self.end
 
+    def moving_support(self) -> tuple[Array, Array]:
+        return _declared_support(self.law, self.dtype)
+
+    def breakpoints(self) -> list[Array]:
+        return jax.tree.leaves(self.law)
+
     def interior(self) -> Array:
         return self.centre
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        distribution = self.recipe.build()
-
         def tails(x: Array) -> tuple[Array, Array]:
-            return _call(distribution, "log_cdf", x), _call(distribution, "log_survival_function", x)
+            return self.law("log_cdf", x), self.law("log_sf", x)
 
-        # Where a tail is 0, or NaN as TFP's often is outside the support, no derivative may be taken.
+        # Where a tail is 0, or NaN as it often is outside the support, no derivative may be taken.
         log_cdf, log_sf = lax.stop_gradient(tails(x))
         is_out = ~jnp.isfinite(jnp.minimum(log_cdf, log_sf))
         is_after = jnp.where(jnp.isnan(log_cdf + log_sf), x > self.centre, log_sf < log_cdf)
@@ -105,19 +102,19 @@ class _Opaque(Family):
             jnp.where(is_out, jnp.where(is_after, -jnp.inf, 0), log_sf),
         )
 
-    def _log_prob(self, x: Array) -> Array:
-        log_prob = _call(self.recipe.build(), "log_prob", x)
-        return jnp.where(jnp.isnan(log_prob), -jnp.inf, log_prob)
+    def _log_density(self, x: Array) -> Array:
+        """Or the log mass, of a law on the whole numbers."""
+        is_out = ~jnp.isfinite(log_density := lax.stop_gradient(self.law("log_density", x)))
+        inside = self.law("log_density", jnp.where(is_out, self.centre, x))
+        return jnp.where(is_out, jnp.where(jnp.isnan(log_density), -jnp.inf, log_density), inside)
 
     def _log_mismatch(self, x: Array, log_tail: Array, log_rate: Array, mismatch: Array) -> Array:
         """The noise, from the relative mismatch between a tail's steps and the density's."""
         measured = log_tail + safe_log(finite_or(mismatch, 0) - 16 * rounding_error(log_tail))
-        lost = jnp.minimum(
-            math.log(epsilon(x)), log_rate + jnp.log1p(jnp.abs(x))
-        )  # the tail has rounded to 0
-        noise, cls = jnp.where(log_tail == -jnp.inf, lost, measured), type(self.recipe.build())
-        if not implements(cls, "survival_function"):  # then it is 1 - cdf
-            is_known_zero = (log_tail == -jnp.inf) & implements(cls, "prob")
+        lost = jnp.minimum(math.log(epsilon(x)), log_rate + jnp.log1p(jnp.abs(x)))
+        noise = jnp.where(log_tail == -jnp.inf, lost, measured)  # where the tail has rounded to 0
+        if not self.law.has("log_sf"):  # then it is 1 - cdf
+            is_known_zero = (log_tail == -jnp.inf) & self.law.has("log_density")
             is_upper = (self.log_tails(x)[1] < LOG_HALF) & ~is_known_zero
             noise = jnp.where(is_upper, jnp.maximum(noise, math.log(epsilon(x) / 4)), noise)
         return jnp.where((self.start < x) & (x < self.end), noise, -jnp.inf)
@@ -136,15 +133,6 @@ class Opaque(_Opaque, Continuous):
         wide = subtract_tails(log_cdf[::2], log_sf[::2])
         inside = integrate_if_narrow(low, high, wide, subtraction_error(wide) - _kink_error(logs), logs)
         return wide.replace(inside=inside), logs[0]
-
-    def _log_density(self, x: Array) -> Array:
-        try:
-            return self._log_prob(x)
-        except NotImplementedError:
-            x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
-            return safe_log(
-                jax.jvp(lambda x: _call(self.recipe.build(), "cdf", x), (x,), (jnp.ones_like(x),))[1]
-            )
 
     def _log_density_at_ends(self) -> tuple[Any, Any]:
         ends = self.stack(self.start, self.end)
@@ -176,7 +164,7 @@ class OpaqueLattice(_Opaque, Lattice):
         return self._tails_anywhere(x)
 
     def _log_mass_at(self, k: Array) -> Array:
-        return self._log_prob(k)
+        return self._log_density(k)
 
     def _log_short_sum(self, first: Array, count: Array) -> tuple[Array, Array]:
         total, error = super()._log_short_sum(first, jnp.minimum(count, 3))
@@ -188,10 +176,10 @@ class OpaqueLattice(_Opaque, Lattice):
     def log_noise(self, x: Array) -> Array:
         k = jnp.floor(finite_or(x, self.centre))
         log_cdf, log_sf = self.log_tails(self.stack(k - 1, k))
-        log_tail, log_mass = jnp.minimum(log_cdf[1], log_sf[0]), self._log_prob(k)
+        log_tail, log_mass = jnp.minimum(log_cdf[1], log_sf[0]), self._log_density(k)
         mismatch = jnp.abs(
             share(subtract_tails(log_cdf, log_sf).inside, log_tail) - share(log_mass, log_tail)
         )
-        # Several of TFP's mass functions are finite under the support, where the cdf is rightly 0.
+        # Some mass functions are finite under the support, where the cdf is rightly 0.
         log_mass = jnp.where(k < 0, -jnp.inf, log_mass)
         return self._log_mismatch(x, log_tail, log_mass, mismatch)

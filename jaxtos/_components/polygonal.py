@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,9 +23,8 @@ class _Bounded(Family):
     low: Array
     high: Array
 
-    @property
-    def has_movable_ends(self) -> bool:
-        return True
+    def breakpoints(self) -> list[Array]:
+        return jax.tree.leaves(self)
 
     @property
     def is_searched(self) -> bool:

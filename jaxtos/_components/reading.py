@@ -1,5 +1,6 @@
 """Turns one scalar TFP distribution into a `Spec`, or refuses it by name."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -11,12 +12,14 @@ from jax import Array
 from jaxtos._components.composite import Mixture
 from jaxtos._components.family import Family
 from jaxtos._components.group import Group
-from jaxtos._components.opaque import Opaque, OpaqueLattice, implements
-from jaxtos._components.recipe import float_dtype, take_apart
-from jaxtos._components.registry import KINDS, WEIGHT_RULES, log_weights_of, numbered
-from jaxtos._components.spec import Kind, Spec, as_array, cast
-from jaxtos._components.tfp import tfd
+from jaxtos._components.lattice import Rounded
+from jaxtos._components.opaque import Opaque, OpaqueLattice
+from jaxtos._components.recipe import Rebuilt, take_apart, take_apart_whole
+from jaxtos._components.registry import BETA_BINOMIAL, KINDS, WEIGHT_RULES, log_weights_of, numbered
+from jaxtos._components.spec import Kind, Rule, Spec, as_array, cast, float_dtype, named
+from jaxtos._components.tfp import has_law_of, implements, is_marked_discrete, tfd, value_of
 from jaxtos._components.transformed import transform
+from jaxtos._numerics.staging import is_concrete
 
 _ADVICE = "Use a scalar distribution from tensorflow_probability.substrates.jax.distributions"
 
@@ -28,11 +31,11 @@ _EXACT_TRANSFORMS = (
     tfd.LogitNormal,
     tfd.SinhArcsinh,
 )
+# A BetaBinomial is a table of its outcomes, whose length must be static.
+_MOST_TRIALS, _MOST_TRACED_TRIALS = 2**24 - 1, 2**12 - 1
 _REFUSED = {
     tfd.Bates: "Its cdf cannot run under jit: write that cdf in a tfd.Distribution of your own",
     tfd.BatchConcat: "Concatenate the parameters instead",
-    tfd.BatchReshape: "Reshape the parameters instead",
-    tfd.Masked: "Pass the distribution itself, and mask the result",
     tfd.GaussianProcess: "Pass its marginal as a Normal",
     tfd.StudentTProcess: "Pass its marginal as a StudentT",
 }
@@ -58,20 +61,48 @@ def _expose_transform(recipe: Spec) -> Family:
     return jax.tree.map(jnp.asarray, cast(_read_transformed(distribution), dtype)).build()
 
 
-def _opaque(family: Any) -> Kind:
-    return Kind("distribution", lambda recipe, zero: family.of(recipe, zero.dtype), deferred=("recipe",))
+@dataclasses.dataclass(frozen=True)
+class _OfFunctions:
+    """Makes a family from a foreign object that has these functions of its own."""
+
+    family: Any
+    own: frozenset[Any]
+
+    def __call__(self, recipe: Spec, **others: Any) -> Family:
+        return self.family(**others, functions=Rebuilt(recipe, self.own))
+
+
+def _transform(base: Family, functions: Rebuilt) -> Family:
+    return transform(base, functions)
+
+
+def _black_box(functions: Rebuilt) -> Family:
+    return Opaque.of(functions, jax.tree.leaves(functions)[0].dtype)
+
+
+def _black_box_lattice(functions: Rebuilt) -> Family:
+    return OpaqueLattice.of(functions, jax.tree.leaves(functions)[0].dtype)
 
 
 _WEIGHT_RANKS = (("probs", 1), ("logits", 1))
-_MIXTURE_OF_ONE_FAMILY = Kind(
-    "MixtureSameFamily", _mix_one_family, WEIGHT_RULES, (*_WEIGHT_RANKS, ("members", 1))
+_MIXTURE_OF_ONE_FAMILY = named(
+    Kind("MixtureSameFamily", _mix_one_family, WEIGHT_RULES, (*_WEIGHT_RANKS, ("members", 1)))
 )
-_MIXTURE = Kind("Mixture", _mix, WEIGHT_RULES, _WEIGHT_RANKS)
-_TRANSFORMED = Kind("TransformedDistribution", transform, deferred=("recipe",))
-_EXPOSED = Kind("TransformedDistribution", _expose_transform, deferred=("recipe",))
-_ORDINAL = Kind("ordinal", lambda recipe: numbered(recipe.categorical_log_probs()))
-_BROADCAST = Kind("BatchBroadcast", lambda base, zeros: base)
-_OPAQUE, _OPAQUE_LATTICE = _opaque(Opaque), _opaque(OpaqueLattice)
+_MIXTURE = named(Kind("Mixture", _mix, WEIGHT_RULES, _WEIGHT_RANKS))
+_EXPOSED = named(Kind("TransformedDistribution", _expose_transform, deferred=("recipe",)))
+_ORDINAL = named(Kind("ordinal", lambda recipe: numbered(recipe.categorical_log_probs())))
+_BROADCAST = named(Kind("BatchBroadcast", lambda base, zeros: base))
+_ROUNDED = named(
+    Kind(
+        "QuantizedDistribution",
+        Rounded,
+        (
+            Rule("low", "a whole number", lambda x, _: (x % 1 == 0) | (x == -np.inf)),
+            Rule("high", "a whole number", lambda x, _: (x % 1 == 0) | (x == np.inf)),
+            Rule("high", "at least low", lambda x, others: x >= others["low"]),
+        ),
+    )
+)
 
 
 @functools.cache
@@ -82,27 +113,65 @@ def _parameter_names(kind: Kind) -> tuple[str, ...]:
 def _read_registered(distribution: Any, kind: Kind) -> Spec:
     # `parameters` still holds the user's Python floats, which TFP itself has rounded to float32.
     parameters = distribution.parameters
-    given = {name: parameters.get(name) for name in _parameter_names(kind)}
+    given = {name: value_of(parameters.get(name)) for name in _parameter_names(kind)}
     dtype = promote(distribution.dtype, *(getattr(x, "dtype", None) for x in given.values()))
     return Spec({name: None if x is None else as_array(x) for name, x in given.items()}, kind, dtype)
 
 
+def _read_beta_binomial(distribution: Any) -> Spec:
+    spec = _read_registered(distribution, BETA_BINOMIAL)
+    trials = spec.arguments["total_count"]
+    most = np.nan_to_num(np.asarray(trials)).max(initial=1) if is_concrete(trials) else _MOST_TRACED_TRIALS
+    if most > _MOST_TRIALS:
+        raise ValueError(
+            f"BetaBinomial has total_count={most}, over the limit of {_MOST_TRIALS:,}. Use a Beta."
+        )
+    return spec.replace(arguments=spec.arguments | {"counts": np.arange(2.0 ** int(most).bit_length())})
+
+
 def _read_transformed(distribution: Any) -> Spec:
     bijector = distribution.bijector
-    try:
-        bijector._internal_is_increasing()
-        is_monotone = bijector._is_injective and bijector.forward_min_event_ndims == 0
-    except NotImplementedError:
-        is_monotone = False
-    if not is_monotone:
+    is_scalar = bijector.forward_min_event_ndims == bijector.inverse_min_event_ndims == 0
+    recipe, own = take_apart(bijector) if is_scalar else (None, frozenset())
+    if len(own) < 3:
         raise TypeError(
-            f"the bijector {bijector.name!r} is not known to be monotone. Use a scalar, injective bijector "
-            "that implements `_is_increasing`."
+            f"the bijector {bijector.name!r} is not a monotone map of one number. Use a scalar bijector "
+            "that has one inverse, and a log Jacobian."
         )
     base = read(distribution.distribution)
-    return Spec(
-        {"base": base, "recipe": take_apart(bijector)}, _TRANSFORMED, promote(base.dtype, distribution.dtype)
-    )
+    kind = Kind("TransformedDistribution", _OfFunctions(_transform, own), deferred=("recipe",))
+    return Spec({"base": base, "recipe": recipe}, kind, promote(base.dtype, distribution.dtype))
+
+
+def _read_rounded(distribution: Any) -> Spec:
+    base, bounds = read(distribution.distribution), {"low": distribution.low, "high": distribution.high}
+    ends = {"low": -np.inf, "high": np.inf} | {name: x for name, x in bounds.items() if x is not None}
+    return Spec({"base": base, **{name: as_array(x) for name, x in ends.items()}}, _ROUNDED, base.dtype)
+
+
+def _read_masked(distribution: Any) -> Spec:
+    """Where it is masked, it always draws its one safe value."""
+    base, mask = read(distribution.distribution), as_array(distribution.validity_mask)
+    if is_concrete(mask) and np.asarray(mask).all():
+        return Spec({"base": base, "zeros": np.zeros(mask.shape)}, _BROADCAST, base.dtype)
+    safe = jax.lax.stop_gradient(distribution.safe_sample_fn(distribution.distribution))
+    members = base, Spec({"loc": as_array(safe)}, KINDS[tfd.Deterministic], base.dtype)
+    probs = (np if is_concrete(mask) else jnp).stack([mask != 0, mask == 0], -1)
+    return Spec({"members": members, "probs": probs, "logits": None}, _MIXTURE, base.dtype)
+
+
+def _read_reshaped(distribution: Any) -> Spec:
+    base, shape = read(distribution.distribution), tuple(distribution.batch_shape)
+
+    def reshape(x: Any, rank: int) -> Any:
+        event = ((1,) * rank + x.shape)[x.ndim :]
+        return (
+            (jnp if isinstance(x, jax.Array) else np)
+            .broadcast_to(x, base.batch_shape + event)
+            .reshape(shape + event)
+        )
+
+    return base.map_batch(reshape)
 
 
 def _read_mixture(chooser: Any, members: Any, kind: Kind) -> Spec:
@@ -123,13 +192,22 @@ def _read_opaque(distribution: Any) -> Spec:
         )
     if isinstance(distribution, tfd.Deterministic | tfd.FiniteDiscrete | tfd.Empirical):
         raise TypeError(f"the atoms of the subclass {cls.__name__} are not known. Use jaxtos.Empirical.")
-    recipe = take_apart(distribution)
-    is_discrete = (
-        isinstance(distribution, tfd.QuantizedDistribution) or float_dtype(distribution.dtype) is None
-    )
-    is_discrete |= any(base.__name__ == "DiscreteDistributionMixin" for base in cls.__mro__)
+    if isinstance(distribution, tfd.TransformedDistribution) and _may_have_atoms(distribution.distribution):
+        raise TypeError(
+            f"the atoms of the subclass {cls.__name__} are not known. Apply its bijector directly."
+        )
+    recipe, own = take_apart(distribution)
+    if "cdf" not in own:
+        raise TypeError(f"{cls.__name__} has no cdf. Use a distribution that has one.")
+    make = _OfFunctions(_black_box_lattice if _may_have_atoms(distribution) else _black_box, own)
     dtype = promote(recipe.dtype, *(getattr(x, "dtype", None) for x in distribution.parameters.values()))
-    return Spec({"recipe": recipe, "zero": np.zeros(())}, _OPAQUE_LATTICE if is_discrete else _OPAQUE, dtype)
+    return Spec({"recipe": recipe}, Kind(cls.__name__, make, deferred=("recipe",)), dtype)
+
+
+def _may_have_atoms(distribution: Any) -> bool:
+    finite = tfd.QuantizedDistribution | tfd.Deterministic | tfd.FiniteDiscrete | tfd.Empirical
+    is_listed = isinstance(distribution, finite) or is_marked_discrete(type(distribution))
+    return is_listed or float_dtype(distribution.dtype) is None
 
 
 def _refuse_foreign(thing: Any) -> None:
@@ -145,9 +223,7 @@ def _refuse_foreign(thing: Any) -> None:
 
 
 def _is(distribution: Any, public: type) -> bool:
-    """TFP puts a private base class in place of `public` when a part is not a pytree."""
-    cls = type(distribution)
-    return cls is public or (cls.__name__ == f"_{public.__name__}" and issubclass(public, cls))
+    return has_law_of(type(distribution), public)
 
 
 def read(distribution: Any) -> Spec:
@@ -155,7 +231,11 @@ def read(distribution: Any) -> Spec:
     if cls in KINDS and (cls is not tfd.Empirical or distribution.event_shape.rank == 0):
         return _read_registered(distribution, KINDS[cls])
     _refuse_foreign(distribution)
-    if "_as_spec" in vars(cls):  # the distributions of jaxtos itself
+    if cls is tfd.BetaBinomial:
+        return _read_beta_binomial(distribution)
+    if hasattr(cls, "_as_spec") and has_law_of(
+        cls, next(c for c in cls.__mro__ if "_as_spec" in vars(c))
+    ):  # the distributions of jaxtos itself
         return distribution._as_spec()
     for refused, remedy in _REFUSED.items():
         if isinstance(distribution, refused) or _is(distribution, refused):
@@ -169,7 +249,7 @@ def read(distribution: Any) -> Spec:
     if _is(distribution, tfd.TransformedDistribution):
         return _read_transformed(distribution)
     if cls in _EXACT_TRANSFORMS:
-        return Spec({"recipe": take_apart(distribution)}, _EXPOSED, promote(distribution.dtype))
+        return Spec({"recipe": take_apart_whole(distribution)}, _EXPOSED, promote(distribution.dtype))
     if _is(distribution, tfd.MixtureSameFamily):
         members = read(distribution.components_distribution)
         return _read_mixture(distribution.mixture_distribution, members, _MIXTURE_OF_ONE_FAMILY)
@@ -178,7 +258,13 @@ def read(distribution: Any) -> Spec:
     ):
         return _read_mixture(distribution.cat, tuple(map(read, distribution.components)), _MIXTURE)
     if cls in (tfd.OrderedLogistic, tfd.StoppingRatioLogistic):
-        return Spec({"recipe": take_apart(distribution)}, _ORDINAL, promote(distribution.loc.dtype))
+        return Spec({"recipe": take_apart_whole(distribution)}, _ORDINAL, promote(distribution.loc.dtype))
+    if _is(distribution, tfd.QuantizedDistribution):
+        return _read_rounded(distribution)
+    if _is(distribution, tfd.Masked):
+        return _read_masked(distribution)
+    if _is(distribution, tfd.BatchReshape):
+        return _read_reshaped(distribution)
     if _is(distribution, tfd.BatchBroadcast):
         base = read(distribution.distribution)
         return Spec(
@@ -192,6 +278,11 @@ def read(distribution: Any) -> Spec:
 def read_entry(entry: Any, *, stands_alone: bool) -> Group:
     """One entry of the `components` argument."""
     is_sample, is_independent = _is(entry, tfd.Sample), _is(entry, tfd.Independent)
+    if is_sample and (not is_concrete(copies := entry.sample_shape) or np.size(copies) > 1):
+        raise TypeError(
+            f"tfd.Sample has sample_shape={copies}, and the number of copies must be one static integer. "
+            "Call jaxtos once for each number, outside any vmap over it."
+        )
     if (is_sample or is_independent) and entry.event_shape.rank == 1:
         spec, count = read(entry.distribution), int(entry.event_shape[0])
         return Group(spec, copies=count) if is_sample else Group(spec, "trailing", count)

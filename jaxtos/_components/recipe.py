@@ -1,58 +1,86 @@
-"""Takes apart a distribution or bijector of an unknown class, so that it can be built again inside `jit`.
+"""Takes apart a TFP distribution or bijector of any class, so that its arrays become a program's arguments.
 
-Its arrays then become arguments of the compiled program, whether or not its class is a pytree.
+One of TFP's own classes is built again by its constructor, if it keeps its arguments. Any other is copied
+attribute by attribute, as its constructor may have changed its arguments. An object that hides traced
+values, in a closure for instance, is not rebuilt at all: its functions are recorded.
 """
 
 import contextlib
 import dataclasses
 import functools
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxtos._components.spec import Kind, Rule, Spec, as_array, number, positive
-from jaxtos._components.tfp import tfb, tfd
+from jaxtos._components.foreign import Function
+from jaxtos._components.spec import Kind, Rule, Spec, as_array, cast, float_dtype, not_negative, number
+from jaxtos._components.tfp import attributes_of, implements, is_tfps_own, tfb, tfd, value_of, with_attributes
+from jaxtos._numerics.internals import Tracer, run
+from jaxtos._numerics.logspace import safe_log
+from jaxtos._numerics.node import Node, static
+from jaxtos._numerics.settings import usual_settings
+
+_UNIT = "(unit)"  # an argument that every object has, to show it the working dtype
 
 
-class _ByIdentity:
+class _Fixed:
+    """Any value as part of a compilation key. An array counts by content, an unhashable thing by identity."""
+
     def __init__(self, value: Any) -> None:
         self.value = value
 
-    def __hash__(self) -> int:
+    def _key(self) -> Any:
+        if isinstance(self.value, np.ndarray | jax.Array) and not isinstance(self.value, Tracer):
+            with contextlib.suppress(TypeError):  # a PRNG key has no bytes
+                return self.value.dtype, self.value.shape, np.asarray(self.value).tobytes()
+        with contextlib.suppress(TypeError):
+            return type(self.value), hash(self.value), self.value
         return id(self.value)
 
+    def __hash__(self) -> int:
+        return hash(self._key())
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
+        return isinstance(other, _Fixed) and (other.value is self.value or other._key() == self._key())
 
-    def __call__(self) -> Any:
-        return self.value
-
-
-@dataclasses.dataclass(frozen=True)
-class _Constructor:
-    cls: type
-    options: tuple[tuple[str, Any], ...]
-    has_float_dtype: bool
-
-    def __call__(self, **arguments: Any) -> Any:
-        options = {name: x.value if isinstance(x, _ByIdentity) else x for name, x in self.options}
-        dtypes = [x.dtype for x in arguments.values() if isinstance(x, jax.Array)]
-        if self.has_float_dtype and dtypes:
-            options["dtype"] = dtypes[0]
-        return self.cls(
-            **options, **{name: list(x) if isinstance(x, tuple) else x for name, x in arguments.items()}
+    def in_dtype(self, dtype: Any) -> Any:
+        """The value, widened or narrowed if it is a floating dtype or array."""
+        if isinstance(self.value, type | np.dtype) and float_dtype(self.value):
+            return np.dtype(dtype).type
+        return (
+            cast(self.value, dtype)
+            if isinstance(self.value, np.ndarray) and _is_real(self.value)
+            else self.value
         )
 
 
-def float_dtype(dtype: Any) -> Any:
-    """`dtype` as JAX would hold it, or None if it is not a floating one."""
-    with contextlib.suppress(TypeError):
-        if dtype is not None and jnp.issubdtype(dtype, jnp.floating):
-            return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
-    return None
+@dataclasses.dataclass(frozen=True)
+class _Rebuild:
+    cls: type
+    is_constructed: bool
+    structure: Any
+    leaves: tuple[str | _Fixed, ...]  # each the name of an argument, or a constant
+
+    def __call__(self, **arguments: Any) -> Any:
+        dtype = arguments[_UNIT].dtype
+        state = self.structure.unflatten(
+            [arguments[x] if isinstance(x, str) else x.in_dtype(dtype) for x in self.leaves]
+        )
+        return self.cls(**state) if self.is_constructed else with_attributes(self.cls, state)
+
+
+def _is_part(value: Any) -> bool:
+    return isinstance(value, tfd.Distribution | tfb.Bijector)
+
+
+def _is_real(value: Any) -> bool:
+    is_array = isinstance(value, np.ndarray | np.generic | jax.Array)
+    return isinstance(value, float) or (is_array and float_dtype(value.dtype) is not None)
 
 
 @functools.cache
@@ -65,99 +93,250 @@ def _properties(cls: Any) -> dict[str, Any]:
 @functools.cache
 def _rule(cls: type, name: str) -> Rule:
     with contextlib.suppress(KeyError, NotImplementedError, TypeError):
-        if issubclass(cls, tfd.Distribution):
+        if is_tfps_own(cls) and issubclass(cls, tfd.Distribution) and name != "high":
             constraint = _properties(cls)[name].default_constraining_bijector_fn()
-            if isinstance(constraint, tfb.Softplus) and name not in ("noncentrality", "tailweight", "high"):
-                return positive(name)
+            return not_negative(name) if isinstance(constraint, tfb.Softplus) else number(name)
     return number(name)
 
 
 @functools.cache
-def _accepts(cls: type, names: tuple[str, ...]) -> bool:
-    try:
-        inspect.signature(cls.__init__).bind(None, **dict.fromkeys(names))  # type: ignore[misc]
-    except TypeError:
-        return False
-    return True
+def _keeps_arguments(cls: Any, names: tuple[str, ...]) -> bool:
+    return is_tfps_own(cls) and {*names} - {"parameters"} <= {*inspect.signature(cls.__init__).parameters}
 
 
-def _is_part(value: Any) -> bool:
-    return isinstance(value, tfd.Distribution | tfb.Bijector)
+def _constructor_arguments(thing: Any) -> dict[str, Any]:
+    """With an array for each real parameter, though it was given as a list or as whole numbers."""
+
+    def convert(name: str, value: Any) -> Any:
+        value = value_of(value)
+        leaves = jax.tree.leaves(value, is_leaf=_is_part) if isinstance(value, list | tuple) else [value]
+        is_numeric = all(isinstance(x, int | float | np.ndarray | np.generic | jax.Array) for x in leaves)
+        stored = getattr(thing, name, getattr(thing, f"_{name}", None)) if leaves and is_numeric else None
+        is_real = is_numeric and (any(map(_is_real, leaves)) or _is_real(stored))
+        return as_array(value) if is_real else value
+
+    given = {name: convert(name, x) for name, x in thing.parameters.items() if name != "parameters"}
+    return given | ({"validate_args": False} if "validate_args" in given else {})
 
 
-def _is_real(owner: Any, name: str, value: Any) -> bool:
-    """Whether a parameter holds real numbers, as a Python int may."""
-    leaves = jax.tree.leaves(value) if isinstance(value, list | tuple) else [value]
-    if not leaves or not all(
-        isinstance(x, int | float | np.ndarray | np.generic | jax.Array) for x in leaves
-    ):
-        return False
-    if any(isinstance(x, float) or float_dtype(getattr(x, "dtype", None)) for x in leaves):
-        return True
-    stored = getattr(owner, name, getattr(owner, f"_{name}", None))
-    return not isinstance(value, bool) and float_dtype(getattr(stored, "dtype", None)) is not None
+def _split(thing: Any, is_argument: Callable[[Any], bool]) -> Spec:
+    cls = type(thing)
+    is_constructed = _keeps_arguments(cls, tuple(thing.parameters))
+    state = _constructor_arguments(thing) if is_constructed else attributes_of(thing)
+    paths, structure = jax.tree.flatten_with_path(state, is_leaf=_is_part)
+    arguments: dict[str, Any] = {_UNIT: np.zeros(())}
+    leaves: list[str | _Fixed] = []
+    for path, value in paths:
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if _is_part(value) or is_argument(value):
+            arguments[name] = _take_apart(value) if _is_part(value) else as_array(value)
+        leaves.append(name if name in arguments else _Fixed(value))
 
+    def event_rank(name: str) -> Any:
+        declared = _properties(cls).get(name.rpartition(".")[2].lstrip("_"))
+        if declared is None or isinstance(thing, tfb.Bijector):  # whose ranks may depend on the event's
+            return getattr(declared, "event_ndims", 0)
+        return declared.instance_event_ndims(thing)
 
-def _hashable(value: Any) -> Any:
-    try:
-        hash(value)
-    except TypeError:
-        return _ByIdentity(value)
-    return value
-
-
-def _known_batch_shape(thing: Any) -> tuple[int, ...] | None:
-    if isinstance(thing, tfd.Distribution):
-        with contextlib.suppress(NotImplementedError, TypeError, ValueError):
-            return tuple(map(int, thing.batch_shape))
-    return None
-
-
-def _holds_tracer(thing: Any) -> bool:
-    values = jax.tree.leaves(list(vars(thing).values()), is_leaf=_is_part)
-    return any(_holds_tracer(x) if _is_part(x) else isinstance(x, jax.core.Tracer) for x in values)
-
-
-def take_apart(thing: Any) -> Spec:
-    cls: Any = type(thing)
-    parameters = dict(thing.parameters)
-    parameters.pop("parameters", None)
-    dtype, shape = float_dtype(thing.dtype), _known_batch_shape(thing)
-    if not _accepts(cls, tuple(parameters)):
-        if _holds_tracer(thing):
-            raise TypeError(
-                f"{cls.__name__} holds traced values, but its `parameters` are not its constructor's "
-                "arguments. Set `self._parameters = dict(locals())`, as they were on entry, "
-                "at the end of its `__init__`."
-            )
-        return Spec({}, Kind(cls.__name__, _ByIdentity(thing), fixed_shape=shape or ()), dtype)
-
-    arguments: dict[str, Any] = {}
-    options = {}
-    for name, value in parameters.items():
-        if _is_part(value):
-            arguments[name] = take_apart(value)
-        elif isinstance(value, list | tuple) and value and all(map(_is_part, value)):
-            arguments[name] = tuple(map(take_apart, value))
-        elif _is_real(thing, name, value):
-            arguments[name] = as_array(value)
-        else:
-            options[name] = False if name == "validate_args" else _hashable(value)
-
-    declared = {name: x for name, x in _properties(cls).items() if name in arguments}
-    is_bijector = isinstance(thing, tfb.Bijector)  # whose ranks may be functions of the event's rank
-    ranks = {
-        name: x.event_ndims if is_bijector else x.instance_event_ndims(thing) for name, x in declared.items()
-    }
+    ranks = {name: event_rank(name) for name, x in arguments.items() if isinstance(x, Spec) or x.ndim}
     kind = Kind(
         cls.__name__,
-        _Constructor(cls, tuple(options.items()), float_dtype(options.get("dtype")) is not None),
-        tuple(_rule(cls, name) for name, x in arguments.items() if not isinstance(x, Spec | tuple)),
+        _Rebuild(cls, is_constructed, structure, tuple(leaves)),
+        tuple(_rule(cls, name) for name, x in arguments.items() if not isinstance(x, Spec)),
         tuple((name, rank) for name, rank in ranks.items() if isinstance(rank, int) and rank),
     )
-    spec = Spec(arguments, kind, dtype)
-    if shape is None or spec.batch_shape == shape:
-        return spec
-    # The class does not say which axes of its parameters are batch.
-    whole = tuple((name, np.ndim(x) if hasattr(x, "shape") else 99) for name, x in arguments.items())
-    return spec.replace(kind=dataclasses.replace(kind, event_ranks=whole, fixed_shape=shape))
+    return Spec(arguments, kind, float_dtype(thing.dtype))
+
+
+def _take_apart(thing: Any) -> Spec:
+    """Real numbers are arguments, unless the object must see their values."""
+    spec = _split(thing, _is_real)
+    try:
+        _inspect(spec, is_whole=not _makers(spec)[0].is_constructed)
+    except _HiddenTracerError:
+        pass
+    except Exception:
+        return _split(thing, lambda x: isinstance(x, Tracer) and _is_real(x))
+    return spec
+
+
+def _slope(function: Callable[[Array], Array], x: Array) -> Array:
+    y, pull_back = jax.vjp(function, x)
+    return pull_back(jnp.ones_like(y))[0]
+
+
+def _functions(thing: Any) -> dict[Function, Callable[[Array], Array]]:
+    if isinstance(thing, dict):  # they were recorded
+        return thing
+    if isinstance(thing, tfb.Bijector):
+        return {
+            "forward": thing.forward,
+            "inverse": thing.inverse,
+            "log_inverse_slope": lambda y: thing.inverse_log_det_jacobian(y, 0),
+        }
+    has_density = implements(type(thing), "prob")
+    return {
+        "cdf": thing.cdf,
+        "log_cdf": thing.log_cdf,
+        "log_sf": thing.log_survival_function,
+        "log_density": thing.log_prob if has_density else lambda x: safe_log(_slope(thing.cdf, x)),
+        "forward": lambda x: _onto_support(thing).forward(x),
+    }
+
+
+def _onto_support(distribution: Any) -> Any:
+    if (bijector := distribution.experimental_default_event_space_bijector()) is None:
+        raise NotImplementedError
+    return bijector
+
+
+def _call(thing: Any, name: Function, x: Array) -> Array:
+    own = float_dtype(getattr(thing, "dtype", None)) or x.dtype
+    # The product is a new array: a bijector answers from a cache for one that it has seen.
+    function, x = _functions(thing)[name], x.astype(own) * 1
+    try:
+        return function(x)
+    except TypeError:  # some of TFP, such as its spline, computes shapes with JAX
+        with jax.ensure_compile_time_eval():
+            return function(x)
+
+
+class _HiddenTracerError(Exception):
+    pass
+
+
+def _inspect(spec: Spec, *, is_whole: bool = True) -> dict[Function, Any]:
+    """The types that the object's functions give for one point. Without `is_whole`, it is only built."""
+    leaves, structure = jax.tree.flatten(spec)
+    dtype = spec.dtype or jnp.result_type(float)
+    return _inspect_types(structure, tuple(jax.ShapeDtypeStruct(x.shape, dtype) for x in leaves), is_whole)
+
+
+@functools.lru_cache(maxsize=256)
+@usual_settings()
+def _inspect_types(structure: Any, types: tuple[Any, ...], is_whole: bool) -> dict[Function, Any]:
+    def call_all(spec: Spec) -> dict[Function, Any]:
+        thing, found = spec.build(), {}
+        for name in _functions(thing) if is_whole else ():
+            shape = (
+                spec.batch_shape if name == "log_density" else ()
+            )  # a slope needs a point for each element
+            with contextlib.suppress(NotImplementedError):
+                found[name] = _call(thing, name, jnp.ones(shape, types[0].dtype))
+        return found
+
+    program, found = jax.make_jaxpr(call_all, return_shape=True)(structure.unflatten(types))
+    if any(isinstance(x, Tracer) for x in program.consts):
+        raise _HiddenTracerError
+    return found
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Replay:
+    """Recorded functions. The traced values that they closed over are arguments."""
+
+    programs: dict[Function, Any]
+
+    def __call__(self, **arguments: Array) -> dict[Function, Callable[[Array], Array]]:
+        def replay(name: Function, x: Array) -> Array:
+            program = self.programs[name]
+            constants = [
+                arguments[f"{name} {i}"].astype(c.dtype) if isinstance(c, jax.ShapeDtypeStruct) else c
+                for i, c in enumerate(program.consts)
+            ]
+            return run(program, constants, x.astype(program.in_avals[0].dtype))[0]
+
+        return {name: functools.partial(replay, name) for name in self.programs}
+
+
+@usual_settings()
+def _record(thing: Any) -> tuple[Spec, set[Function]]:
+    dtype = float_dtype(thing.dtype) or np.dtype(jnp.result_type(float))
+    first: Function = "forward" if isinstance(thing, tfb.Bijector) else "cdf"
+    shape = jax.eval_shape(lambda: _call(thing, first, jnp.ones((), dtype))).shape
+    programs, arguments = {}, {_UNIT: np.zeros(())}
+    for name in _functions(thing):
+        with contextlib.suppress(NotImplementedError):
+            program = jax.make_jaxpr(functools.partial(_call, thing, name))(
+                jax.ShapeDtypeStruct(shape, dtype)
+            )
+            arguments |= {f"{name} {i}": c for i, c in enumerate(program.consts) if isinstance(c, Tracer)}
+            blanks = [
+                jax.ShapeDtypeStruct(c.shape, c.dtype) if isinstance(c, Tracer) else c for c in program.consts
+            ]
+            programs[name] = program.replace(consts=blanks)
+    spec = Spec(arguments, Kind(type(thing).__name__, _Replay(programs)), float_dtype(thing.dtype))
+    return _with_fixed_shape(spec, shape), set(programs)
+
+
+def _with_fixed_shape(spec: Spec, shape: tuple[int, ...]) -> Spec:
+    whole = tuple((name, 99) for name in spec.arguments)  # more axes than any array has
+    return spec.replace(kind=dataclasses.replace(spec.kind, event_ranks=whole, fixed_shape=shape))
+
+
+def _can_slice(spec: Spec, name: Function, shape: tuple[int, ...]) -> bool:
+    """Whether the axes taken for a batch are one: a new axis ahead of them must pass through a function."""
+
+    def lift(x: Any, rank: int) -> Any:
+        return jax.ShapeDtypeStruct((2, *shape, *((1,) * rank + x.shape)[x.ndim :]), x.dtype)
+
+    if not shape or all(maker.is_constructed for maker in _makers(spec)):
+        return spec.batch_shape == shape
+    return spec.batch_shape == shape and _inspect(spec.map_batch(lift))[name].shape == (2, *shape)
+
+
+def _makers(spec: Spec) -> list[Any]:
+    parts = [x for x in spec.arguments.values() if isinstance(x, Spec)]
+    return [spec.kind.make, *(maker for part in parts for maker in _makers(part))]
+
+
+class Rebuilt(Node):
+    """The `Functions` of a TFP object. It sees points of its own batch shape, so no rank is promoted."""
+
+    spec: Spec
+    own: frozenset[Function] = static()
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.spec.batch_shape
+
+    def has(self, name: Function) -> bool:
+        return name in self.own
+
+    def __call__(self, name: Function, x: Array) -> Array:
+        thing, batch = self.spec.build(), self.batch_shape
+        shape = jnp.broadcast_shapes(x.shape, batch)
+        padded = (1,) * (len(shape) - len(batch)) + batch
+        shared_first = sorted(range(len(shape)), key=lambda axis: padded[axis] != 1)
+        points = jnp.broadcast_to(x, shape).transpose(shared_first)
+        rows = jax.vmap(lambda row: jnp.broadcast_to(_call(thing, name, row), batch))(
+            points.reshape(-1, *batch)
+        )
+        return rows.reshape(points.shape).transpose(np.argsort(shared_first)).astype(x.dtype)
+
+
+def take_apart(thing: Any) -> tuple[Spec, frozenset[Function]]:
+    """The fields of a `Rebuilt`, for a scalar distribution or bijector."""
+    spec, first = _take_apart(thing), "forward" if isinstance(thing, tfb.Bijector) else "cdf"
+    try:
+        types = _inspect(spec)
+    except _HiddenTracerError:
+        spec, found = _record(thing)
+    else:
+        if not all(hasattr(x, "shape") for x in types.values()) or first not in types:
+            return spec, frozenset()
+        shape, found = types[first].shape, set(types)
+        try:
+            can_slice = _can_slice(spec, first, shape)
+        except Exception:
+            can_slice = False
+        spec = spec if can_slice else _with_fixed_shape(spec, shape)
+    if isinstance(thing, tfd.Distribution):
+        derived = {"log_sf": "survival_function", "log_density": "prob"}
+        found -= {name for name, quantity in derived.items() if not implements(type(thing), quantity)}
+    return spec, frozenset(found)
+
+
+def take_apart_whole(thing: Any) -> Spec:
+    """For one of TFP's own distributions, whose parts are read once it is built again."""
+    return _split(thing, _is_real)

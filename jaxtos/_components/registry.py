@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxtos._components import hazard, lattice, polygonal, special, symmetric
+from jaxtos._components import circular, hazard, lattice, polygonal, special, symmetric
 from jaxtos._components.composite import Truncated
 from jaxtos._components.family import Family
 from jaxtos._components.finite import Finite
-from jaxtos._components.spec import Kind, Rule, finite, number, positive
+from jaxtos._components.spec import Kind, Rule, finite, named, not_negative, number, positive
 from jaxtos._components.tfp import tfd
 from jaxtos._numerics.logspace import safe_log, softplus
 
@@ -50,6 +50,27 @@ def _poisson(rate: Array | None, log_rate: Array) -> Family:
     )
 
 
+def _skellam(rate1: Array | None, rate2: Array | None, log_rate1: Array, log_rate2: Array) -> Family:
+    pairs = (rate1, log_rate1), (rate2, log_rate2)
+    return lattice.Skellam(*(log_rate if rate is None else safe_log(rate) for rate, log_rate in pairs))
+
+
+def _probit_bernoulli(probs: Array | None, probits: Array) -> Family:
+    if probs is None:
+        standard = symmetric.Normal(jnp.zeros_like(probits), jnp.ones_like(probits))
+        return numbered(jnp.stack(standard.log_tails(-probits), -1))
+    return _bernoulli(probs, None)
+
+
+def _bernoulli(probs: Array | None, logits: Array | None) -> Family:
+    return numbered(jnp.stack(_log_chances(probs, logits)[::-1], -1))
+
+
+def _beta_binomial(total_count: Array, concentration1: Array, concentration0: Array, counts: Array) -> Family:
+    parameters = (x[..., None] for x in (lax.stop_gradient(total_count), concentration1, concentration0))
+    return numbered(lattice.log_beta_binomial_mass(lax.stop_gradient(counts), *parameters))
+
+
 def _truncated(base: Callable[..., Family]) -> Callable[..., Family]:
     return lambda loc, scale, low, high: Truncated.of(base(loc, scale), low, high)
 
@@ -60,9 +81,13 @@ def _counted(family: Callable[..., Family]) -> Callable[..., Family]:
 
 def weight_rules(name: str) -> tuple[Rule, ...]:
     return (
-        Rule(name, "finite and not negative", lambda x, _: (x >= 0) & (x < np.inf)),
+        not_negative(name),
         Rule(name, "positive somewhere", lambda x, _: (x > 0).any(-1), reduces=True),
     )
+
+
+def _rate_rules(name: str) -> tuple[Rule, Rule]:
+    return not_negative(name), Rule(f"log_{name}", "a number under infinity", lambda x, _: x < np.inf)
 
 
 _LOC_SCALE = (finite("loc"), positive("scale"))
@@ -114,10 +139,7 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Rule, ...]]] = {
             ),
         ),
     ),
-    "Poisson": (
-        _poisson,
-        (weight_rules("rate")[0], Rule("log_rate", "a number under infinity", lambda x, _: x < np.inf)),
-    ),
+    "Poisson": (_poisson, _rate_rules("rate")),
     "Binomial": (_counted(lattice.Binomial), (*_CHANCES, _COUNT)),
     "NegativeBinomial": (
         _counted(lattice.NegativeBinomial),
@@ -134,7 +156,10 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Rule, ...]]] = {
             Rule("logits", "a number over -infinity", lambda x, _: x > -np.inf),
         ),
     ),
-    "Bernoulli": (lambda probs, logits: numbered(jnp.stack(_log_chances(probs, logits)[::-1], -1)), _CHANCES),
+    "Bernoulli": (_bernoulli, _CHANCES),
+    "ProbitBernoulli": (_probit_bernoulli, (_CHANCES[0], number("probits"))),
+    "Skellam": (_skellam, (*_rate_rules("rate1"), *_rate_rules("rate2"))),
+    "VonMises": (circular.VonMises, (finite("loc"), not_negative("concentration"))),
     "Deterministic": (
         lambda loc: Finite.of_sorted(loc[..., None], jnp.zeros(1, loc.dtype)),
         (finite("loc"),),
@@ -158,6 +183,20 @@ def table_kind(name: str, make: Callable[..., Any], rules: tuple[Rule, ...]) -> 
 
 # A kind's parameters are those that its rules name.
 KINDS: dict[type, Kind] = {
-    **{getattr(tfd, name): Kind(name, *form) for name, form in _FORMS.items()},
-    **{getattr(tfd, name): table_kind(name, *form) for name, form in _TABLES.items()},
+    **{getattr(tfd, name): named(Kind(name, *form)) for name, form in _FORMS.items()},
+    **{getattr(tfd, name): named(table_kind(name, *form)) for name, form in _TABLES.items()},
 }
+
+BETA_BINOMIAL = named(
+    Kind(
+        "BetaBinomial",
+        _beta_binomial,
+        (
+            _COUNT,
+            Rule("total_count", "within the limit", lambda x, others: x < others["counts"].shape[-1]),
+            positive("concentration1"),
+            positive("concentration0"),
+        ),
+        (("counts", 1),),
+    )
+)

@@ -1,5 +1,6 @@
 """A distribution taken apart into arrays and static structure, which is how it enters `jit`."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtos._numerics.internals import Tracer
 from jaxtos._numerics.node import Node, static
 from jaxtos._numerics.staging import is_concrete
 
@@ -36,6 +38,23 @@ class Kind:
 
     def event_rank(self, parameter: str) -> int:
         return dict(self.event_ranks).get(parameter, 0)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        key = next((key for key, kind in _NAMED.items() if kind is self), None)
+        return super().__reduce_ex__(protocol) if key is None else (_look_up, (key,))
+
+
+_NAMED: dict[str, Kind] = {}
+
+
+def _look_up(key: str) -> Kind:
+    return _NAMED[key]
+
+
+def named(kind: Kind, key: str = "") -> Kind:
+    """Lets a constant kind be pickled by its name, or by `key`, whatever functions it holds."""
+    assert _NAMED.setdefault(key or kind.name, kind) is kind
+    return kind
 
 
 def _each(argument: Any) -> tuple[Any, ...]:
@@ -148,15 +167,19 @@ class Spec(Node):
 
 def as_array(value: Any) -> Any:
     """An array for a parameter, with no device work. Python floats keep all their digits."""
-    if hasattr(value, "pretransformed_input"):  # a tfp.util.DeferredTensor
-        value = value._value()
     if isinstance(value, jax.Array):
         return value
-    if isinstance(value, list | tuple) and any(
-        isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)
-    ):
+    if isinstance(value, list | tuple) and any(isinstance(x, Tracer) for x in jax.tree.leaves(value)):
         return jnp.asarray(value)
     return np.asarray(value, np.float64)
+
+
+def float_dtype(dtype: Any) -> Any:
+    """`dtype` as JAX would hold it, or None if it is not a floating one."""
+    with contextlib.suppress(TypeError):
+        if dtype is not None and jnp.issubdtype(dtype, jnp.floating):
+            return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+    return None
 
 
 def cast(tree: Any, dtype: Any) -> Any:
@@ -172,6 +195,10 @@ def positive(name: str) -> Rule:
     return Rule(name, "positive and finite", _is_positive)
 
 
+def not_negative(name: str) -> Rule:
+    return Rule(name, "finite and not negative", _is_not_negative)
+
+
 def number(name: str) -> Rule:
     return Rule(name, "a number", _is_number)
 
@@ -182,6 +209,10 @@ def _is_finite(x: Any, _: Any) -> Any:
 
 def _is_positive(x: Any, _: Any) -> Any:
     return (x > 0) & (x < np.inf)
+
+
+def _is_not_negative(x: Any, _: Any) -> Any:
+    return (x >= 0) & (x < np.inf)
 
 
 def _is_number(x: Any, _: Any) -> Any:

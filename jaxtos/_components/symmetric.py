@@ -26,10 +26,6 @@ class Symmetric(Continuous):
     loc: Array
     scale: Array
 
-    @property
-    def covers_line(self) -> bool:
-        return True
-
     def upper_half(self, distance: Array) -> tuple[Array, Array]:
         """The log of the upper tail, and the log density."""
         raise NotImplementedError
@@ -78,6 +74,9 @@ class Laplace(_Shapeless):
 
     def _invert(self, level: Level) -> Array:
         return self._unfold(self.scale * (LOG_HALF - level.log_p), level)
+
+    def breakpoints(self) -> list[Array]:
+        return [self.loc]
 
     def _log_across(self, low: Array, high: Array) -> Array:
         return LOG_HALF + log(
@@ -157,9 +156,8 @@ class Half(Continuous):
         """log(cdf / t) for 0 <= t <= 1/2."""
         raise NotImplementedError
 
-    @property
-    def has_movable_ends(self) -> bool:
-        return True
+    def breakpoints(self) -> list[Array]:
+        return [self.whole.loc]
 
     def support(self) -> tuple[Array, Array]:
         return self.whole.loc, self.constant(jnp.inf)
@@ -177,9 +175,8 @@ class Half(Continuous):
 
 
 class HalfNormal(Half):
-    @property
-    def has_movable_ends(self) -> bool:
-        return False
+    def breakpoints(self) -> list[Array]:
+        return []
 
     def _log_cdf_near(self, t: Array) -> Array:
         series = [(-0.5) ** i / (math.factorial(i) * (2 * i + 1)) for i in range(10)]  # the next is 7e-18

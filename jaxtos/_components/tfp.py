@@ -1,13 +1,15 @@
-"""Imports TFP's JAX substrate, or says how to mend the installation."""
+"""TFP's JAX substrate, and every private name of it that is used. A test checks what is assumed of each."""
 
 import warnings
+from typing import Any
 
 try:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # TFP uses names that JAX is retiring
-        from tensorflow_probability.substrates.jax import bijectors as tfb
-        from tensorflow_probability.substrates.jax import distributions as tfd
-        from tensorflow_probability.substrates.jax.internal import samplers as tfp_samplers
+        from tensorflow_probability.substrates import jax as tfp
+
+        tfb, tfd, tfp_random = tfp.bijectors, tfp.distributions, tfp.random
+        _ = tfb.Bijector, tfd.Distribution  # the modules are lazy
 except Exception as error:
     raise ImportError(
         f"jaxtos cannot import TensorFlow Probability's JAX substrate ({type(error).__name__}: {error}). "
@@ -16,4 +18,55 @@ except Exception as error:
         "    pip install tfp-nightly"
     ) from error
 
-__all__ = ["tfb", "tfd", "tfp_samplers"]
+_BOOKKEEPING = {"_parameter_properties", "_abc_impl", "_type_spec", "_convert_variables_to_tensors"}
+_CACHES = ("_Distribution__cached_batch_shape", "_cached_batch_shapes", "_tfp_batch_slice_provenance")
+
+
+def attributes_of(thing: Any) -> dict[str, Any]:
+    """All that a distribution or bijector holds, less TFP's caches."""
+    parameters = thing.parameters  # which also resolves those that are lazy
+    return {name: x for name, x in vars(thing).items() if name not in _CACHES} | {"_parameters": parameters}
+
+
+def with_attributes(cls: type, attributes: dict[str, Any]) -> Any:
+    """Undoes `attributes_of`, with no constructor."""
+    thing: Any = object.__new__(cls)
+    vars(thing).update(attributes)
+    return thing
+
+
+def implements(cls: type, quantity: str) -> bool:
+    """Whether a class has its own form of a quantity or of its log, and not TFP's fallback."""
+    names = (f"{prefix}{quantity}" for prefix in ("_", "_log_"))
+    return any(getattr(cls, name, None) is not getattr(tfd.Distribution, name, None) for name in names)
+
+
+def has_law_of(cls: type, public: type) -> bool:
+    """Whether `cls` is `public`, or a user's subclass that changes no formula of it.
+
+    TFP itself puts a private base class in place of `public` when a part is not a pytree.
+    """
+    if cls is public or is_tfps_own(cls) or not issubclass(cls, public):
+        return cls is public or (cls.__name__ == f"_{public.__name__}" and issubclass(public, cls))
+    added = {name for base in cls.__mro__ if base not in public.__mro__ for name in vars(base)}
+    changed = {name for name in added if hasattr(public, name) and not name.startswith("__")}
+    # TFP's metaclass copies the public methods into every subclass, to extend their docstrings.
+    changed = {name for name in changed if _code(cls, name) is not _code(public, name)}
+    return changed <= _BOOKKEEPING
+
+
+def _code(cls: type, name: str) -> Any:
+    return getattr(getattr(cls, name), "__code__", getattr(cls, name))
+
+
+def is_tfps_own(cls: type) -> bool:
+    return cls.__module__.startswith("tensorflow_probability.")
+
+
+def is_marked_discrete(cls: type) -> bool:
+    return any(base.__name__ == "DiscreteDistributionMixin" for base in cls.__mro__)
+
+
+def value_of(parameter: Any) -> Any:
+    """A `tfp.util.DeferredTensor`, evaluated. Anything else, unchanged."""
+    return parameter._value() if hasattr(parameter, "pretransformed_input") else parameter

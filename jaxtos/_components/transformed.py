@@ -1,4 +1,4 @@
-"""A law pushed through a monotone TFP bijector, with tails as exact as its base's."""
+"""A law pushed through a monotone bijection, with tails as exact as its base's."""
 
 from typing import Any
 
@@ -7,16 +7,36 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._components.continuous import Continuous, integrate_if_narrow
-from jaxtos._components.family import Cut, Family, Point
-from jaxtos._components.spec import Spec
+from jaxtos._components.family import Cut, Family, Point, point_between
+from jaxtos._components.foreign import Functions, images_of_ends, probe_points
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, following, preceding, saturate
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import find_root
 
 
+def _keeps_direction(bijection: Functions, ends: Array, falls: Array) -> Array:
+    """Whether no slope between the ends goes the other way, and the inverse undoes the map."""
+    z = jnp.concatenate([saturate(ends[:1]), probe_points(*ends), saturate(ends[1:])])
+    y, pull_back = jax.vjp(lambda z: bijection("forward", z), z)
+    (slopes,) = pull_back(jnp.where(falls, -1, jnp.ones_like(y)))
+    before, back, after = z[:-2], bijection("inverse", y[1:-1]), z[2:]
+    # Where the map has flattened, rounding decides what the inverse gives.
+    is_resolved = slopes[1:-1] * jnp.minimum(after - z[1:-1], z[1:-1] - before) > 16 * epsilon(y) * jnp.abs(
+        y[1:-1]
+    )
+    votes = jnp.where(is_resolved & jnp.isfinite(back), jnp.where((before < back) & (back < after), 1, -1), 0)
+    # Near zero, where no sound formula saturates, it must do so to half the digits.
+    allowed = epsilon(y) ** 0.5 * (1 + jnp.abs(z) + jnp.abs(y / slopes))[1:-1]
+    misses = is_resolved & (jnp.abs(z[1:-1]) < 4) & (jnp.abs(back - z[1:-1]) > allowed)
+    return ~(slopes < 0).any(0) & ~misses.any(0) & (votes.sum(0) >= 0)
+
+
 class _Mapped(Family):
     base: Family
-    recipe: Spec  # of the bijector
+    bijection: Functions
+    start: Array
+    end: Array
+    falls: Array
 
     @property
     def parts(self) -> tuple[Family, ...]:
@@ -26,18 +46,6 @@ class _Mapped(Family):
     def is_searched(self) -> bool:
         return self.base.is_searched
 
-    @property
-    def has_movable_ends(self) -> bool:
-        return self.base.has_movable_ends or bool(jax.tree.leaves(self.recipe))
-
-    @property
-    def bijector(self) -> Any:
-        return self.recipe.build()
-
-    @property
-    def falls(self) -> Array:
-        return ~jnp.asarray(self.bijector._internal_is_increasing())
-
     def _ordered(self, first: Array, second: Array) -> tuple[Array, Array]:
         return jnp.where(self.falls, second, first), jnp.where(self.falls, first, second)
 
@@ -45,31 +53,34 @@ class _Mapped(Family):
         return lax.stop_gradient(self.stack(*self.base.support()))
 
     def support(self) -> tuple[Array, Array]:
-        ends, forward = self._base_ends(), lax.stop_gradient(self).bijector.forward
-        images = forward(ends)
-        return self._ordered(*jnp.where(jnp.isnan(images), forward(saturate(ends)), images))
+        return self.start, self.end
+
+    def moving_support(self) -> tuple[Array, Array]:
+        start, end = self.base.moving_support()
+        first, second = images_of_ends(self.bijection, self.stack(start, end), point_between(start, end))
+        return jnp.minimum(first, second), jnp.maximum(first, second)
+
+    def breakpoints(self) -> list[Array]:
+        return self.base.breakpoints() + jax.tree.leaves(self.bijection)
 
     def is_valid(self) -> Array:
-        """The bijector must keep to its direction over the whole support of the base."""
-        start, end = self.support()
-        ends = saturate(self._base_ends())
-        slopes = jax.jvp(lax.stop_gradient(self).bijector.forward, (ends,), (jnp.ones_like(ends),))[1]
-        turns = jnp.where(self.falls, slopes > 0, slopes < 0).any(0)
-        return self.base.is_valid() & ~turns & ((start < end) | ((start == end) & (ends[0] == ends[1])))
+        fixed, ends = lax.stop_gradient(self), self._base_ends()
+        is_spread = (self.start < self.end) | ((self.start == self.end) & (ends[0] == ends[1]))
+        return self.base.is_valid() & is_spread & _keeps_direction(fixed.bijection, ends, self.falls)
 
     def _stretch(self, x: Array, log_density: Array) -> Array:
         """The log density at x, from the base's at its preimage."""
         start, end = self.support()
         inner = jnp.where((x <= start) | (x >= end), self.interior(), x)
         return jnp.where(
-            log_density == -jnp.inf, -jnp.inf, log_density + self.bijector.inverse_log_det_jacobian(inner, 0)
+            log_density == -jnp.inf, -jnp.inf, log_density + self.bijection("log_inverse_slope", inner)
         )
 
     def _preimage(self, x: Array) -> Array:
         """The inverse, and an infinity outside the support."""
         start, end = self.support()
         before, after = x <= start, x >= end
-        z = self.bijector.inverse(jnp.where(before | after, self.interior(), x))
+        z = self.bijection("inverse", jnp.where(before | after, self.interior(), x))
         return jnp.where(before | after, jnp.where(before ^ self.falls, -jnp.inf, jnp.inf), z)
 
     def log_noise(self, x: Array) -> Array:
@@ -82,16 +93,17 @@ class Transformed(_Mapped, Continuous):
 
     def _log_density_at_ends(self) -> tuple[Any, Any]:
         fixed = lax.stop_gradient(self)
-        ends = self._base_ends()
-        logs = fixed.base.log_density(ends) - fixed.bijector.forward_log_det_jacobian(finite_or(ends, 0), 0)
-        return self._ordered(*jnp.where(jnp.isnan(logs), -jnp.inf, logs))
+        log_densities = jnp.stack(self._ordered(*fixed.base.log_density(self._base_ends())))
+        logs = log_densities + fixed.bijection("log_inverse_slope", fixed.stack(fixed.start, fixed.end))
+        at_start, at_end = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
+        return at_start, at_end
 
     def evaluate(self, x: Array) -> Point:
         log_cdf, log_sf, log_density = self.base.evaluate(self._preimage(x))
         return self._within_support(x, Point(*self._ordered(log_cdf, log_sf), self._stretch(x, log_density)))
 
     def _invert(self, level: Level) -> Array:
-        return self.bijector.forward(self.base.quantile(level.mirrored(self.falls)))
+        return self.bijection("forward", self.base.quantile(level.mirrored(self.falls)))
 
     def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
         wide = self.base.cut(*self._interval(low, high)).mirrored(self.falls)
@@ -101,7 +113,9 @@ class Transformed(_Mapped, Continuous):
         ), logs[0]
 
     def _wide_draw(self, low: Array, high: Array, level: Level, wide: Level) -> Array:
-        return self.bijector.forward(self.base.draw(*self._interval(low, high), level.mirrored(self.falls)))
+        return self.bijection(
+            "forward", self.base.draw(*self._interval(low, high), level.mirrored(self.falls))
+        )
 
     def _wide_error(self, low: Array, high: Array, cut: Cut) -> Array:
         start, end = lax.stop_gradient(self._interval(low, high))
@@ -120,7 +134,7 @@ class TransformedAtoms(_Mapped):
         start, end = (jnp.broadcast_to(x, targets.shape) for x in self._base_ends())
 
         def residual(z: Array) -> tuple[Array, None]:
-            return jnp.where(sign * fixed.bijector.forward(z) >= targets, self.constant(1), -1), None
+            return jnp.where(sign * fixed.bijection("forward", z) >= targets, self.constant(1), -1), None
 
         z = find_root(residual, start, end)
         z = jnp.where((residual(z)[0] < 0) | (targets == jnp.inf), jnp.inf, z)
@@ -139,18 +153,23 @@ class TransformedAtoms(_Mapped):
 
     def draw(self, low: Array, high: Array, level: Level, cut: Cut | None = None) -> Array:
         z = self.base.draw(*self._interval(low, high), level.mirrored(self.falls))
-        return clamp(self.bijector.forward(z), low, high)
+        return clamp(self.bijection("forward", z), low, high)
 
     def atoms(self, low: Array) -> Array:
         first = self._interval(low, jnp.full_like(low, jnp.inf))[0]
-        return self.bijector.forward(self.base.atoms(jnp.broadcast_to(first, low.shape)))
+        return self.bijection("forward", self.base.atoms(jnp.broadcast_to(first, low.shape)))
 
     def motion(self, x: Array) -> Array:
         fixed = lax.stop_gradient(self)
         z = fixed.base.draw(*fixed._interval(x, x), Level.of(self.constant(0.5)))
         surrogate = self.base.motion(z)
-        return self.bijector.forward(z + (surrogate - lax.stop_gradient(surrogate)))
+        return self.bijection("forward", z + (surrogate - lax.stop_gradient(surrogate)))
 
 
-def transform(base: Family, recipe: Spec) -> Family:
-    return (TransformedAtoms if base.has_atoms else Transformed)(base, recipe)
+def transform(base: Family, bijection: Functions) -> Family:
+    fixed, (start, end) = lax.stop_gradient((bijection, base.support()))
+    shape = jnp.broadcast_shapes(base.batch_shape, bijection.batch_shape)
+    ends = jnp.stack([jnp.broadcast_to(x, shape) for x in (start, end)])
+    first, second = images_of_ends(fixed, ends, point_between(start, end))
+    start, end = jnp.minimum(first, second), jnp.maximum(first, second)
+    return (TransformedAtoms if base.has_atoms else Transformed)(base, bijection, start, end, second < first)

@@ -12,12 +12,13 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import custom_vmap
 
 from jaxtos._components.group import Group
 from jaxtos._law.problem import Request
 from jaxtos._numerics import control
+from jaxtos._numerics.internals import custom_vmap
 from jaxtos._numerics.random import BatchStream
+from jaxtos._numerics.settings import check_static_shape
 
 T = TypeVar("T")
 
@@ -117,6 +118,7 @@ def in_chunks_under_vmap(task: Callable[[Job], T], job: Job, width: int, draws: 
 
     @run.def_vmap
     def run_mapped(size: int, is_mapped: list[Job], job: Job) -> tuple[Any, Any]:
+        check_static_shape((size,))
         is_long = size >= max(_FEWEST_LANES, draws, *batch) and any(jax.tree.leaves(is_mapped[0].request))
         if is_long and can_split(job.request):
             folded = in_chunks_under_vmap(task, _fold(job, is_mapped[0], size), width, draws)

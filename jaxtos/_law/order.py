@@ -93,8 +93,7 @@ class Order(OfGroups):
         families = sum(len(part.parts) or 1 for part in self.parts)
         return compact_from_order(2) if families * sites <= _FEW_FORMULAS else contextlib.nullcontext()
 
-    def support(self) -> tuple[Array, Array]:
-        supports = self.by_group(lambda member: member.support())
+    def _join_supports(self, supports: list[tuple[Array, Array]]) -> tuple[Array, Array]:
         if self.n <= MOST_UNROLLED:
             rows = zip(
                 *(group.expand(x) for group, x in zip(self.groups, supports, strict=True)), strict=True

@@ -23,6 +23,7 @@ from jaxtos._numerics.fusion import materialize, together
 from jaxtos._numerics.logspace import sum_rows
 from jaxtos._numerics.quadrature import along_new_axis
 from jaxtos._numerics.scaled import PlainFloat, ScaledFloat
+from jaxtos._numerics.settings import usual_settings
 
 MOST_CELLS = 250_000_000
 _DITHERED_FROM = 256
@@ -226,7 +227,7 @@ def log_total(cut: Cut, is_point: Array | bool, depth: int) -> Array:
 
     @total.defjvp
     def rule(primals: tuple[Cut, list[Array]], tangents: tuple[Cut, Any]) -> tuple[Array, Array]:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with usual_settings():
             log_mass, found = control.map_columns(chances, primals, len(primals[0].inside) * depth)
             terms = jax.tree.map(jnp.multiply, found, together(tangents[0]))
             return log_mass[0], (terms.below + terms.inside + terms.above).sum(0)

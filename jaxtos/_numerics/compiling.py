@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from jaxtos._numerics.control import compact_from_order
+from jaxtos._numerics.settings import usual_settings
 from jaxtos._numerics.staging import is_plain
 
 
@@ -31,14 +32,13 @@ def _with_automatic_sharding(function: Callable[..., Any], args: tuple[Any, ...]
 
 
 def compiled(function: Callable[..., Any], *static_names: str) -> Callable[..., Any]:
-    """Broadcasting is by design inside jaxtos, so strict rank and dtype promotion are lifted there."""
+    """`jax.jit`, under the usual settings."""
 
     @functools.wraps(function)
-    def shielded(*args: Any, **options: Any) -> Any:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return _with_automatic_sharding(functools.partial(function, **options), args)
+    def sharded(*args: Any, **options: Any) -> Any:
+        return _with_automatic_sharding(functools.partial(function, **options), args)
 
-    return jax.jit(shielded, static_argnames=static_names)
+    return usual_settings()(jax.jit(sharded, static_argnames=static_names))
 
 
 def _compactly(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -56,10 +56,10 @@ def staged(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(problem: Any, *args: Any) -> Any:
-        is_watched = jax.debug_nans.value or jax.debug_infs.value  # a stage may hand on either
+        is_watched = jax.debug_nans.value  # a stage may hand on a NaN that a later one discards
         if is_watched or not (problem.is_cheap and is_plain(problem, args)):
             return whole(problem, *args)
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with usual_settings():
             return function(problem, *args)
 
     return call

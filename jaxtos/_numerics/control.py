@@ -1,5 +1,6 @@
 """Loops and branches that keep their cost under `vmap` and their types under `shard_map`."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -8,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import batching, mlir, partial_eval
 
 from jaxtos._numerics.fusion import reduce_at_once
+from jaxtos._numerics.internals import eval_context, live_part, primitive, run, varying_axes
 
 T = TypeVar("T")
 
@@ -22,30 +22,19 @@ CHUNK_VALUES = 2**18
 # slower to launch. In a loop or a branch, launching does not count: it is paid once, not at each step.
 compact_from_order = jax.make_user_context(default_value=1)
 
-_anywhere_p = Primitive("jaxtos_anywhere")
-_anywhere_p.def_impl(lambda mask, **_: jnp.any(mask))
-_anywhere_p.def_abstract_eval(
-    lambda mask, **_: mask.update(shape=(), sharding=mask.sharding.update(spec=jax.P()))
+
+def _any_at_once(mask: Array, **_: bool) -> Array:
+    is_short = 32 < mask.size <= 4096  # XLA makes one kernel of fewer, and is quicker for more
+    return reduce_at_once(lax.bitwise_or, mask, False, range(mask.ndim)) if is_short else jnp.any(mask)
+
+
+_anywhere_p = primitive(
+    "anywhere",
+    plain=_any_at_once,
+    on_many_devices=lambda mask, ask_devices: jnp.any(mask) if ask_devices else jnp.array(True),
+    result_type=lambda mask, **_: mask.update(shape=(), sharding=mask.sharding.update(spec=jax.P())),
+    batch=lambda masks, _, **options: (anywhere(masks[0], **options), None),
 )
-batching.primitive_batchers[_anywhere_p] = lambda masks, _, **options: (anywhere(masks[0], **options), None)
-
-
-def _lower_anywhere(context: Any, mask: Any, *, ask_devices: bool) -> Any:
-    is_split = getattr(context.module_context.axis_context, "num_devices", 1) > 1
-
-    def answer(mask: Array) -> Array:
-        if is_split:
-            return jnp.any(mask) if ask_devices else jnp.array(True)
-        return (
-            reduce_at_once(lax.bitwise_or, mask, False, range(mask.ndim))
-            if 32 < mask.size <= 4096
-            else jnp.any(mask)
-        )
-
-    return mlir.lower_fun(answer, False)(context, mask)
-
-
-mlir.register_lowering(_anywhere_p, _lower_anywhere)
 
 
 def anywhere(mask: Array, *, ask_devices: bool = False) -> Array:
@@ -58,15 +47,11 @@ def anywhere(mask: Array, *, ask_devices: bool = False) -> Array:
     return _anywhere_p.bind(jnp.asarray(mask), ask_devices=ask_devices)
 
 
-def _varying_axes(x: Any) -> frozenset[Any]:
-    return x.manual_axis_type.varying
-
-
 def _vary_like(values: T, *templates: Any) -> T:
     """Under `shard_map`, marks `values` as differing between devices wherever the templates do."""
 
     def cast(value: Any, *others: Any) -> Any:
-        axes = frozenset().union(*map(_varying_axes, others)) - _varying_axes(jax.typeof(value))
+        axes = frozenset().union(*map(varying_axes, others)) - varying_axes(jax.typeof(value))
         return lax.pcast(value, tuple(axes), to="varying") if axes else value
 
     return jax.tree.map(cast, values, *templates)
@@ -92,11 +77,33 @@ def pruned(function: Callable[..., T]) -> Callable[..., T]:
 
     def call(*args: Any) -> T:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        live, _ = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), instantiate=True)
-        results = jaxpr_as_fun(ClosedJaxpr(live, program.consts))(*jax.tree.leaves(args))
+        live, _ = live_part(program, [True] * len(program.out_avals))
+        results = run(live, live.consts, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call
+
+
+def constant_results(function: Callable[[Any], Any], like: Any) -> Any:
+    """The results that are the same for every argument of these shapes, in NumPy. The others are None."""
+    leaves, structure = jax.tree.flatten(like)
+    return _constant_results(function, structure, tuple((x.shape, x.dtype) for x in leaves))
+
+
+@functools.lru_cache(maxsize=256)
+def _constant_results(function: Callable[[Any], Any], structure: Any, types: Any) -> Any:
+    with (
+        eval_context(),
+        jax.debug_nans(False),
+        jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())),
+    ):
+        ones = structure.unflatten([np.ones(*kind) for kind in types])
+        program = jax.make_jaxpr(function)(ones)
+        values, results = jax.tree.flatten(jax.device_get(jax.jit(function)(ones)))
+    is_moved = [any(live_part(program, [j == i for j in range(len(values))])[1]) for i in range(len(values))]
+    return jax.tree.unflatten(
+        results, [None if moves else x for x, moves in zip(values, is_moved, strict=True)]
+    )
 
 
 def _settled(step: Callable[[T], T], state: T) -> T:

@@ -13,10 +13,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from jaxtos._numerics.floats import from_bits, is_double, smallest, to_bits
+from jaxtos._numerics.internals import primitive
 
 _BITS_OF_SQRT_HALF = 0x3FE6A09E667F3BCD
 _LARGE = 512  # measured: from here on the run time saved is a tenth of a small likelihood's
@@ -53,10 +52,9 @@ def _log_double(x: Array) -> Array:
     return jnp.where((x >= smallest(x)) & (x < jnp.inf), value, special)
 
 
-def _lower_log_for_cpu(context: Any, x: Any) -> Any:
-    (kind,) = context.avals_in
-    is_tuned = is_double(kind) and (kind.size >= _LARGE or kind.ndim == 0)  # a `formula` is traced on scalars
-    return mlir.lower_fun(_log_double if is_tuned else lax.log, multiple_results=False)(context, x)
+def _log_for_cpu(x: Array) -> Array:
+    is_tuned = is_double(x) and (x.size >= _LARGE or x.ndim == 0)  # a `formula` is traced on scalars
+    return _log_double(x) if is_tuned else lax.log(x)
 
 
 def _log1p(x: Array) -> Array:
@@ -65,26 +63,25 @@ def _log1p(x: Array) -> Array:
     return log(rounded) + jnp.where(jnp.abs(x) < 0.5, x - (jnp.abs(rounded) - 1), 0)
 
 
-def _primitive(
-    name: str, plain: Callable[[Array], Array], lower_for_cpu: Callable[..., Any], jvp: Callable[..., Array]
-) -> Callable[[Array], Array]:
-    primitive = Primitive(name)
-    primitive.def_impl(plain)
-    primitive.def_abstract_eval(lambda x: x.update(weak_type=False))
-    batching.defvectorized(primitive)
-    ad.defjvp(primitive, jvp)
-    mlir.register_lowering(primitive, mlir.lower_fun(plain, multiple_results=False))
-    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
-    return lambda x: primitive.bind(jnp.asarray(x))
+def _logarithm(name: str, plain: Callable[..., Array], on_cpu: Callable[..., Array], shift: int) -> Any:
+    """log(shift + x)."""
+
+    def jvp(xs: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+        return new.bind(*xs), tangents[0] / (shift + xs[0] if shift else xs[0])
+
+    new = primitive(
+        name,
+        plain=plain,
+        on_cpu=on_cpu,
+        result_type=lambda x: x.update(weak_type=False),
+        batch=lambda xs, axes: (new.bind(*xs), axes[0]),
+        jvp=jvp,
+    )
+    return lambda x: new.bind(jnp.asarray(x))
 
 
-log = _primitive("jaxtos_log", lax.log, _lower_log_for_cpu, lambda tangent, x: tangent / x)
-log1p = _primitive(
-    "jaxtos_log1p",
-    lax.log1p,
-    mlir.lower_fun(_log1p, multiple_results=False),
-    lambda tangent, x: tangent / (1 + x),
-)
+log: Callable[[Any], Array] = _logarithm("log", lax.log, _log_for_cpu, 0)
+log1p: Callable[[Any], Array] = _logarithm("log1p", lax.log1p, _log1p, 1)
 
 
 @functools.cache

@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Literal, Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxtos._numerics.control import compact_from_order, vary_together
 from jaxtos._numerics.floats import saturate
-from jaxtos._numerics.fusion import lowering, materialize, together
+from jaxtos._numerics.fusion import materialize, together
+from jaxtos._numerics.internals import Literal, Zero, live_part, primitive
+from jaxtos._numerics.settings import check_static_shape, usual_settings
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -60,7 +60,7 @@ def _is_scalar(program: Any) -> bool:
 def _trace(function: Callable[..., list[Array]], dtypes: tuple[np.dtype, ...], is_reversed: bool) -> _Traced:
     @jax.jit
     def formula(*arrays: Array) -> list[Array]:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with usual_settings():
             return [lax.convert_element_type(x, jnp.result_type(x)) for x in function(*arrays)]
 
     program = formula.trace(*(jax.ShapeDtypeStruct((), dtype) for dtype in dtypes)).jaxpr
@@ -150,8 +150,8 @@ def _live_part(traced: _Traced, wanted: tuple[int, ...]) -> Callable[..., list[A
     if traced.program is None:
         return lambda *arrays: [x for i, x in enumerate(traced.call(*arrays)) if i in wanted]
     is_wanted = [i in wanted for i in range(len(traced.outputs))]
-    live, _ = partial_eval.dce_jaxpr(traced.program.jaxpr, is_wanted, instantiate=True)
-    return lambda *arrays: _interpret(ClosedJaxpr(live, traced.program.consts), arrays, {})
+    live, _ = live_part(traced.program, is_wanted)
+    return lambda *arrays: _interpret(live, arrays, {})
 
 
 @functools.lru_cache(maxsize=1024)
@@ -210,7 +210,7 @@ def _as_reduction(arrays: Sequence[Array], traced: _Traced, wanted: tuple[int, .
 
 
 def _abstract_eval(*types: Any, traced: _Traced, wanted: tuple[int, ...], **_: int) -> list[Any]:
-    shape = jnp.broadcast_shapes(*(x.shape for x in types))
+    shape = check_static_shape(jnp.broadcast_shapes(*(x.shape for x in types)))
     whole = types[0].sharding.update(spec=jax.P(*[None] * len(shape)))
     return [
         types[0].update(shape=shape, dtype=traced.outputs[i], weak_type=False, sharding=whole) for i in wanted
@@ -220,7 +220,7 @@ def _abstract_eval(*types: Any, traced: _Traced, wanted: tuple[int, ...], **_: i
 def _jvp(
     arrays: Any, tangents: Any, *, traced: _Traced, wanted: tuple[int, ...], compact_from: int
 ) -> tuple[Any, Any]:
-    moving = tuple(i for i, x in enumerate(tangents) if not isinstance(x, ad.Zero) and _is_float(x.dtype))
+    moving = tuple(i for i, x in enumerate(tangents) if not isinstance(x, Zero) and _is_float(x.dtype))
     floats = [i for i, dtype in enumerate(traced.outputs) if _is_float(dtype)]
     places = {
         (i, j): len(traced.outputs) + column * len(floats) + floats.index(i)
@@ -241,7 +241,7 @@ def _jvp(
 
     def chain(i: int, value: Array) -> Any:
         terms = [partials[i, j] * tangent for j, tangent in zip(moving, spread, strict=True) if i in floats]
-        return functools.reduce(jnp.add, terms) if terms else ad.Zero(jax.typeof(value).to_tangent_aval())
+        return functools.reduce(jnp.add, terms) if terms else Zero(jax.typeof(value).to_tangent_aval())
 
     return values, [*map(chain, wanted, values)]
 
@@ -257,8 +257,7 @@ def _batch(
     return _bind(traced, arrays, wanted, compact_from), [0] * len(wanted)
 
 
-def _drop_unused(is_used: list[bool], *others: Any) -> tuple[list[bool], Any]:
-    equation = others[-1]  # what comes before it depends on the version of JAX
+def _drop_unused(is_used: list[bool], equation: Any) -> tuple[list[bool], Any]:
     wanted, outputs = (
         [x for x, keep in zip(side, is_used, strict=True) if keep]
         for side in (equation.params["wanted"], equation.outvars)
@@ -267,21 +266,17 @@ def _drop_unused(is_used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     return [bool(outputs)] * len(equation.invars), pruned if outputs else None
 
 
-_formula_p = Primitive("jaxtos_formula")
-_formula_p.multiple_results = True
-_formula_p.def_impl(
-    jax.jit(
-        lambda *arrays, **options: _formula_p.bind(*arrays, **options),
-        static_argnames=("traced", "wanted", "compact_from"),
-    )
+_formula_p = primitive(
+    "formula",
+    is_multiple=True,
+    plain=_on_arrays,
+    on_cpu=_for_cpu,
+    result_type=_abstract_eval,
+    batch=_batch,
+    jvp=_jvp,
+    drop_unused=_drop_unused,
+    is_outlined=True,  # keeps its results in use: StableHLO crashes on a dead reduction that holds a call
 )
-_formula_p.def_abstract_eval(_abstract_eval)
-ad.primitive_jvps[_formula_p] = _jvp
-batching.primitive_batchers[_formula_p] = _batch
-partial_eval.dce_rules[_formula_p] = _drop_unused
-mlir.register_lowering(_formula_p, lowering(_on_arrays))
-# A function of its own keeps its results in use: StableHLO crashes on a dead reduction that holds a call.
-mlir.register_lowering(_formula_p, lowering(_for_cpu), platform="cpu", inline=False)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -10,26 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
+
+from jaxtos._numerics.internals import Zero, primitive
 
 T = TypeVar("T")
 
 # Measured: from this many values on, storing a cheap result beats computing it in each consumer.
 _LARGE = 3072
-
-
-def lowering(function: Callable[..., Any], *, multiple_results: bool = True) -> Callable[..., Any]:
-    """A primitive's lowering rule. Under `shard_map` it is the code of one device, where nothing varies."""
-
-    def local(kind: Any) -> Any:
-        return kind.update(manual_axis_type=kind.manual_axis_type.update(varying=frozenset()))
-
-    def rule(context: Any, *arrays: Any, **options: Any) -> Any:
-        kinds = {name: [*map(local, getattr(context, name))] for name in ("avals_in", "avals_out")}
-        return mlir.lower_fun(function, multiple_results)(context.replace(**kinds), *arrays, **options)
-
-    return rule
 
 
 def _alone(x: Array) -> Array:
@@ -78,8 +65,7 @@ def _by_shape(*arrays: Array, from_size: int, from_count: int) -> list[Array]:
     return [next(kernels[x.shape]) for x in arrays]
 
 
-def _drop_unused(is_used: list[bool], *others: Any) -> tuple[list[bool], Any]:
-    equation = others[-1]  # what comes before it depends on the version of JAX
+def _drop_unused(is_used: list[bool], equation: Any) -> tuple[list[bool], Any]:
     inputs, outputs = (
         [x for x, keep in zip(side, is_used, strict=True) if keep]
         for side in (equation.invars, equation.outvars)
@@ -92,20 +78,21 @@ def _bind(arrays: Sequence[Array], options: dict[str, int]) -> Sequence[Array]:
 
 
 def _transpose(cotangents: Sequence[Any], *_: Any, **options: int) -> list[Any]:
-    stored = iter(_bind([x for x in cotangents if not isinstance(x, ad.Zero)], options))
-    return [x if isinstance(x, ad.Zero) else next(stored) for x in cotangents]
+    stored = iter(_bind([x for x in cotangents if not isinstance(x, Zero)], options))
+    return [x if isinstance(x, Zero) else next(stored) for x in cotangents]
 
 
-_materialize_p = Primitive("jaxtos_materialize")
-_materialize_p.multiple_results = True
-_materialize_p.def_impl(lambda *arrays, **_: arrays)
-_materialize_p.def_abstract_eval(lambda *types, **_: types)
-ad.primitive_jvps[_materialize_p] = lambda arrays, tangents, **options: (_bind(arrays, options), [*tangents])
-batching.primitive_batchers[_materialize_p] = lambda arrays, axes, **options: (_bind(arrays, options), axes)
-ad.primitive_transposes[_materialize_p] = _transpose
-partial_eval.dce_rules[_materialize_p] = _drop_unused
-mlir.register_lowering(_materialize_p, lambda _, *arrays, **__: arrays)
-mlir.register_lowering(_materialize_p, lowering(_by_shape), platform="cpu")
+_materialize_p = primitive(
+    "materialize",
+    is_multiple=True,
+    plain=lambda *arrays, **_: arrays,
+    on_cpu=_by_shape,
+    result_type=lambda *types, **_: types,
+    batch=lambda arrays, axes, **options: (_bind(arrays, options), axes),
+    jvp=lambda arrays, tangents, **options: (_bind(arrays, options), [*tangents]),
+    transpose=_transpose,
+    drop_unused=_drop_unused,
+)
 
 
 def materialize(tree: T, from_size: int = 1, from_count: int = 1) -> T:

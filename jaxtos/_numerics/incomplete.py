@@ -19,7 +19,7 @@ from jaxtos._numerics import control
 from jaxtos._numerics.elementary import exp_excess, log, log1p, polynomial
 from jaxtos._numerics.floats import is_double
 from jaxtos._numerics.formula import formula
-from jaxtos._numerics.logspace import tails_from
+from jaxtos._numerics.logspace import LOG_HALF, log_complement, tails_from
 from jaxtos._numerics.normal import LOG_SQRT_2PI
 from jaxtos._numerics.quadrature import gauss_rule
 
@@ -29,19 +29,56 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 /
 _SMALLEST_SPLIT = 0.02
 
 
+_RAISED = 10  # from here on, Stirling's series reaches the last place
+
+
 # These functions run loops, beside which a formula's launch does not count.
 _compact = functools.partial(formula, is_compact=True)
 
 
 def _stirling_error(a: Array) -> Array:
     """log Gamma(a) less Stirling's formula. Small arguments are raised by Gamma(a + 1) = a Gamma(a)."""
-    steps = 10 if is_double(a) else 3
+    steps = _RAISED if is_double(a) else 3
     is_small = a < steps
     small = jnp.where(is_small, a, 1)
     raised = jnp.where(is_small, a + steps, a)
     product = math.prod([(small + i) / (small + steps) for i in range(1, steps)], start=jnp.ones_like(a))
     correction = (small + 0.5) * log((small + steps) / small) - log(product) - steps
     return polynomial(_STIRLING, jnp.square(1 / raised)) / raised + jnp.where(is_small, correction, 0)
+
+
+def _log_rising(b: Array, a: Array) -> Array:
+    """log Gamma(b + a) - log Gamma(b), to full relative accuracy for a tiny a."""
+    steps = _RAISED if is_double(a) else 3
+    z, excess = b + steps, jnp.zeros_like(b)
+    for i in range(steps):  # the product of the (1 + a / (b + i)), less 1
+        excess += a / (b + i) * (1 + excess)
+    w = jnp.square(1 / (z + a / 2))  # Stirling's series changes by its slope at the middle
+    series = -a * w * polynomial([(2 * i + 1) * c for i, c in enumerate(_STIRLING)], w)
+    return (z - 0.5) * log1p(a / z) + a * (log(z + a) - 1) + series - log1p(excess)
+
+
+def _log_tail_of_tiny_shape(a: Array, log_x: Array, ratios: list[Array], log_rising: Any) -> Array:
+    """The log of a lower tail that is near 1, from terms that are all of the order of a (DLMF 8.7.1, 8.17.7).
+
+    `ratios` are those of successive terms in the power series of the density's smooth factor.
+    """
+    total = jnp.zeros_like(a)
+    for n in range(len(ratios), 0, -1):
+        total = ratios[n - 1] * (1 / (a + n) + total)
+    return a * log_x + log_rising - _log_rising(jnp.ones_like(a), a) + log1p(a * total)
+
+
+def _is_tiny(a: Array) -> Array:
+    """Over this shape, 1 less the lower tail still has the digits that the manual states."""
+    return a < (1e-3 if is_double(a) else _SMALLEST_SPLIT)
+
+
+def _prefer(is_better: Array, log_tail: Array, is_upper: Any, tails: Any) -> tuple[Array, Array]:
+    is_better &= log_tail > LOG_HALF
+    own = log_tail, log_complement(log_tail)
+    own = jnp.where(is_upper, own[1], own[0]), jnp.where(is_upper, own[0], own[1])
+    return jnp.where(is_better, own[0], tails[0]), jnp.where(is_better, own[1], tails[1])
 
 
 def _deviance(a: Array, excess: Array, log_ratio: Array) -> Array:
@@ -133,9 +170,17 @@ def _gamma_drop_at(drop: _Drop, s: Array) -> Array:
     return slope * s + x * exp_excess(jnp.where(drop.is_upper, s, -s))
 
 
-def log_gamma_tails(a: Array, x: Array, log_x: Array) -> tuple[Array, Array]:
-    """log P(a, x) and log Q(a, x), for finite x > 0."""
-    return _log_tails(log_gamma_kernel(a, x, log_x), _gamma_drop_at, _gamma_drop(a, x))
+@_compact
+def _mend_tiny_gamma(a: Array, x: Array, log_x: Array, tails: Any) -> tuple[Array, Array]:
+    ratios = [-x / n for n in range(1, 8 if is_double(x) else 4)]  # for x up to the split
+    log_cdf = _log_tail_of_tiny_shape(a, log_x, ratios, 0)
+    return _prefer(_is_tiny(a) & (x <= _SMALLEST_SPLIT), log_cdf, False, tails)
+
+
+def log_gamma_tails(a: Array, x: Array, log_x: Array, *, is_rank: bool = False) -> tuple[Array, Array]:
+    """log P(a, x) and log Q(a, x), for finite x > 0. `is_rank` promises that a >= 1."""
+    tails = _log_tails(log_gamma_kernel(a, x, log_x), _gamma_drop_at, _gamma_drop(a, x))
+    return tails if is_rank else _mend_tiny_gamma(a, x, log_x, tails)
 
 
 @_compact
@@ -155,10 +200,18 @@ def _beta_drop_at(drop: _Drop, s: Array) -> Array:
     return jnp.where(close, slope * s + total * bend, near * s + total * log_y)
 
 
+@_compact
+def _mend_tiny_beta(a: Array, b: Array, log_x: Array, log_y: Array, is_upper: Array, tails: Any) -> Any:
+    a, b, log_x = jnp.where(is_upper, b, a), jnp.where(is_upper, a, b), jnp.where(is_upper, log_y, log_x)
+    x = jnp.exp(log_x)
+    ratios = [x * (1 - b / n) for n in range(1, 25 if is_double(x) else 11)]  # for x up to 1/2
+    return _prefer(_is_tiny(a), _log_tail_of_tiny_shape(a, log_x, ratios, _log_rising(b, a)), is_upper, tails)
+
+
 def log_beta_tails(
     a: Array, b: Array, log_x: Array, log_y: Array, *, are_ranks: bool = False
 ) -> tuple[Array, Array]:
     """log I_x(a, b) and log I_y(b, a), for 0 < x = 1 - y < 1. `are_ranks` promises that a, b >= 1."""
-    return _log_tails(
-        log_beta_kernel(a, b, log_x, log_y), _beta_drop_at, _beta_drop(a, b, log_x, log_y), are_ranks
-    )
+    drop = _beta_drop(a, b, log_x, log_y)
+    tails = _log_tails(log_beta_kernel(a, b, log_x, log_y), _beta_drop_at, drop, are_ranks)
+    return tails if are_ranks else _mend_tiny_beta(a, b, log_x, log_y, drop.is_upper, tails)

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 
 from jaxtos._numerics import control
 from jaxtos._numerics.fusion import together
+from jaxtos._numerics.internals import Tracer, is_tracing
 
 T = TypeVar("T")
 
@@ -26,20 +26,15 @@ BLOCK = 256
 
 def is_concrete(x: Any) -> bool:
     """Whether the host can read x now."""
-    return not isinstance(x, jax.core.Tracer) and getattr(x, "is_fully_addressable", True)
+    return not isinstance(x, Tracer) and getattr(x, "is_fully_addressable", True)
 
 
 def is_plain(*trees: Any) -> bool:
     """Whether a call on these arguments is under no transformation, and on one device."""
-    is_traced = get_opaque_trace_state() != _UNTRACED
-    return not is_traced and all(
+    return not is_tracing() and all(
         is_concrete(x) and (not isinstance(x, jax.Array) or len(x.sharding.device_set) == 1)
         for x in jax.tree.leaves(trees)
     )
-
-
-with jax.core.eval_context():
-    _UNTRACED = get_opaque_trace_state()
 
 
 def loop(step: Callable[[T], T], state: T) -> T:

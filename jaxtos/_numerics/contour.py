@@ -1,0 +1,49 @@
+"""The Skellam law, by Cauchy's integral of its generating function on a circle through the saddle point.
+
+There the integrand is close to a positive Gaussian, so the trapezoid rule converges geometrically and
+nothing cancels (Trefethen and Weideman, 2014, sections 3 and 5).
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtos._numerics import control
+from jaxtos._numerics.elementary import exp_excess, log
+from jaxtos._numerics.floats import is_double
+
+
+def log_skellam(k: Array, log_rate1: Array, log_rate2: Array, *, is_tail: bool) -> Array:
+    """log P(X = k), or log P(X >= k) for a k over the mean."""
+    k, log_rate1, log_rate2 = jnp.broadcast_arrays(k, log_rate1, log_rate2)
+    rate1, rate2 = jnp.exp(log_rate1), jnp.exp(log_rate2)
+    s = 0.5 * (log_rate2 - log_rate1) + jnp.arcsinh(0.5 * k * jnp.exp(-0.5 * (log_rate1 + log_rate2)))
+    if is_tail:  # keep 1.5 standard deviations from the pole at 1, which bounds the aliasing by exp(-60)
+        s = jnp.maximum(s, jnp.minimum(1, 1.5 / jnp.sqrt(rate1 + rate2)))
+    s = lax.stop_gradient(s)  # the log radius: any gives the same integral
+    up, down = jnp.exp(log_rate1 + s), jnp.exp(log_rate2 - s)
+    near = jnp.clip(s, -1, 1)
+    log_peak = jnp.where(
+        s == near,
+        rate1 * exp_excess(near) + rate2 * exp_excess(-near) + (rate1 - rate2 - k) * near,
+        (up - rate1) + (down - rate2) - k * s,
+    )
+    nodes, reach = (
+        (64, 9.5) if is_double(k) else (32, 7.0)
+    )  # in standard deviations, where the rest is rounding
+    step = lax.stop_gradient(jnp.minimum(math.pi, reach * 1.2 / jnp.sqrt(up + down))) / nodes
+
+    def add(total: Array, node: Array) -> tuple[Array, None]:
+        angle = step * node
+        fall, sine = 2 * jnp.square(jnp.sin(angle / 2)), jnp.sin(angle)
+        phase = (up - down - k) * sine - k * (angle - sine)
+        term = jnp.cos(phase)
+        if is_tail:  # the real part, after dividing by 1 - 1 / z
+            real, imaginary = jnp.exp(-s) * fall - jnp.expm1(-s), jnp.exp(-s) * sine
+            term = (term * real + jnp.sin(phase) * imaginary) / (real * real + imaginary * imaginary)
+        return total + term * jnp.exp(-(up + down) * fall), None
+
+    total, _ = control.scan(add, jnp.zeros_like(k), (np.arange(nodes) + 0.5).astype(k.dtype))
+    return log_peak + log(total * step / math.pi)

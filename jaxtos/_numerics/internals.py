@@ -1,0 +1,99 @@
+"""Every name of JAX that carries no promise of stability. A test checks what is assumed of each."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.core import Tracer, eval_context
+from jax.custom_batching import custom_vmap
+from jax.extend.core import ClosedJaxpr, Literal, Primitive, get_opaque_trace_state, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+__all__ = ["Literal", "Primitive", "Tracer", "Zero", "custom_vmap", "eval_context"]
+
+Zero = ad.Zero
+
+with eval_context():
+    _UNTRACED = get_opaque_trace_state()
+
+
+def is_tracing() -> bool:
+    """Whether any transformation is under way."""
+    return bool(get_opaque_trace_state() != _UNTRACED)
+
+
+def varying_axes(kind: Any) -> frozenset[Any]:
+    """The axes of a `shard_map` along which values of this type differ."""
+    return kind.manual_axis_type.varying
+
+
+def live_part(program: Any, is_wanted: Sequence[bool]) -> tuple[Any, list[bool]]:
+    """A traced program cut down to some of its results, and which of its arguments those depend on."""
+    live, _ = partial_eval.dce_jaxpr(program.jaxpr, is_wanted, instantiate=True)
+    _, is_used = partial_eval.dce_jaxpr(program.jaxpr, is_wanted)
+    return ClosedJaxpr(live, program.consts), is_used[len(is_used) - len(program.in_avals) :]
+
+
+def run(program: Any, constants: Sequence[Any], *arguments: Any) -> list[Any]:
+    """Evaluates a traced program, with these values for what it closed over."""
+    return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))(*arguments)
+
+
+def lowering(choose: Callable[..., Callable[..., Any]], is_multiple: bool) -> Callable[..., Any]:
+    """A lowering rule for the function that `choose(number of devices)` gives.
+
+    Under `shard_map` it is the code of one device, where nothing varies.
+    """
+
+    def local(kind: Any) -> Any:
+        return kind.update(manual_axis_type=kind.manual_axis_type.update(varying=frozenset()))
+
+    def rule(context: Any, *arrays: Any, **options: Any) -> Any:
+        kinds = {name: [*map(local, getattr(context, name))] for name in ("avals_in", "avals_out")}
+        function = choose(getattr(context.module_context.axis_context, "num_devices", 1))
+        return mlir.lower_fun(function, is_multiple)(context.replace(**kinds), *arrays, **options)
+
+    return rule
+
+
+def primitive(
+    name: str,
+    *,
+    plain: Callable[..., Any],
+    result_type: Callable[..., Any],
+    batch: Callable[..., Any],
+    is_multiple: bool = False,
+    on_cpu: Callable[..., Any] | None = None,
+    on_many_devices: Callable[..., Any] | None = None,
+    jvp: Callable[..., Any] | None = None,
+    transpose: Callable[..., Any] | None = None,
+    drop_unused: Callable[[list[bool], Any], Any] | None = None,
+    is_outlined: bool = False,
+) -> Primitive:
+    """A new operation: `plain` is its meaning, and the two `on_` functions are other ways to compile it.
+
+    The other callables are JAX's usual rules. An outlined operation is lowered as a function of its own.
+    """
+    new = Primitive(f"jaxtos_{name}")
+    new.multiple_results = is_multiple
+    new.def_abstract_eval(result_type)
+    batching.primitive_batchers[new] = batch
+
+    def evaluate(*arrays: Any, **options: Any) -> Any:
+        with jax.disable_jit(False):
+            return alone(tuple(options.items()), *arrays)
+
+    alone = jax.jit(lambda options, *arrays: new.bind(*arrays, **dict(options)), static_argnums=0)
+    new.def_impl(evaluate if on_cpu else plain)
+    for platform, function in ((None, plain), ("cpu", on_cpu or plain)):
+        rule = lowering(
+            lambda count, f=function: on_many_devices if count > 1 and on_many_devices else f, is_multiple
+        )
+        mlir.register_lowering(new, rule, platform=platform, inline=not is_outlined)
+    if jvp:
+        ad.primitive_jvps[new] = jvp
+    if transpose:
+        ad.primitive_transposes[new] = transpose
+    if drop_unused:  # what comes before the equation depends on the version of JAX
+        partial_eval.dce_rules[new] = lambda is_used, *others: drop_unused(is_used, others[-1])
+    return new

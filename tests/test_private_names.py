@@ -1,0 +1,66 @@
+"""What jaxtos assumes of names that JAX and TFP do not promise to keep."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from tensorflow_probability.substrates import jax as tfp
+
+from jaxtos._components import tfp as private_tfp
+from jaxtos._numerics import internals
+
+tfd, tfb = tfp.distributions, tfp.bijectors
+
+
+def test_jax_says_when_it_traces():
+    def traces(_):
+        with internals.eval_context():
+            assert not internals.is_tracing()
+        return internals.is_tracing()
+
+    assert not internals.is_tracing() and jax.jit(traces)(0), (
+        "jax.extend.core.get_opaque_trace_state has changed"
+    )
+
+
+def test_jax_prunes_and_runs_a_program():
+    program = jax.make_jaxpr(lambda a, b: (a + 1, b * 2))(1.0, 2.0)
+    live, is_used = internals.live_part(program, [False, True])
+    assert is_used == [False, True] and internals.run(live, [], 1.0, 2.0) == [4], "dce_jaxpr has changed"
+    assert internals.varying_axes(jax.typeof(1.0)) == frozenset(), "manual_axis_type has changed"
+
+
+def test_jax_follows_the_rules_of_a_primitive():
+    marked = internals.primitive(
+        "test",
+        plain=lambda x: x + 1,
+        on_cpu=lambda x: x + 2,
+        result_type=lambda x: x,
+        batch=lambda xs, axes: (xs[0] + 3, axes[0]),
+        jvp=lambda xs, tangents: (xs[0], 4 * tangents[0]),
+    ).bind
+    found = jax.jit(marked)(0.0), jax.vmap(marked)(jnp.zeros(1))[0], jax.grad(marked)(0.0)
+    assert found == (2 if jax.default_backend() == "cpu" else 1, 3, 4), "jax.interpreters has changed"
+
+
+@pytest.mark.parametrize("thing", [tfd.Normal([0.0, 1.0], 2.0)[1:], tfb.Scale([2.0, 3.0])[1:]], ids=type)
+def test_tfp_keeps_an_objects_state_in_its_attributes(thing):
+    _ = thing.batch_shape if isinstance(thing, tfd.Distribution) else thing.experimental_batch_shape()
+    state = private_tfp.attributes_of(thing)
+    assert not any("cache" in name or "provenance" in name for name in state), "TFP has a new cache"
+    assert private_tfp.with_attributes(type(thing), state).scale == thing.scale
+
+
+def test_tfp_names_its_formulas_as_it_did():
+    class Renamed(tfd.Mixture):
+        def __init__(self):
+            pass
+
+    class Changed(tfd.Mixture):
+        def _log_cdf(self, x):
+            return x
+
+    assert private_tfp.implements(tfd.Normal, "cdf") and not private_tfp.implements(tfd.Horseshoe, "cdf")
+    assert private_tfp.has_law_of(Renamed, tfd.Mixture) and not private_tfp.has_law_of(Changed, tfd.Mixture)
+    assert private_tfp.is_marked_discrete(tfd.Poisson) and not private_tfp.is_marked_discrete(tfd.Normal)
+    assert private_tfp.value_of(tfp.util.DeferredTensor(np.float32(0), jnp.exp)) == 1
