@@ -1,13 +1,13 @@
 """Exact draws of bounded order statistics in JAX."""
 
 from jaxtos import classic, geometry
-from jaxtos._empirical import Empirical
-from jaxtos._expectation import expectation
-from jaxtos._order_statistic import OrderStatistic
-from jaxtos._quantile_table import QuantileTable, tabulate
+from jaxtos._api.empirical import Empirical
+from jaxtos._api.expectation import expectation
+from jaxtos._api.order_statistic import OrderStatistic
+from jaxtos._api.sample import log_mass, region_table, sample, sample_components, transform
+from jaxtos._api.sample_sorted import sample_sorted
+from jaxtos._api.tabulate import QuantileTable, tabulate
 from jaxtos._samplers.boxes import Draws
-from jaxtos._sampling import log_mass, region_table, sample, sample_components, transform
-from jaxtos._sorted import sample_sorted
 
 __all__ = [
     "Draws",

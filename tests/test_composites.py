@@ -15,7 +15,7 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
 from conformance import FALSE_ALARM, KEY, assert_conforms, assert_follows
-from jaxtos._components.registry import KINDS
+from jaxtos._families.catalog import KINDS
 from oracle import Made, Part, normals
 
 

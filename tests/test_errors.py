@@ -90,7 +90,7 @@ def test_bad_arguments(change, error, message):
     ],
 )
 def test_a_window_off_the_supports_is_refused_with_no_mass_compiled(components, k, window, monkeypatch):
-    monkeypatch.delattr(jaxtos._solving, "_solve")
+    monkeypatch.delattr(jaxtos._law.solving, "_solve")
     with pytest.raises(ValueError, match="probability zero"):
         jaxtos.sample(KEY, components, k, *window)
 

@@ -9,8 +9,8 @@ import pytest
 import jaxtos
 import oracle
 from conformance import floats_away
+from jaxtos._inputs.arguments import Arguments
 from jaxtos._numerics.random import Level
-from jaxtos._request import Arguments
 from oracle import Part
 
 # Parameter sets of one family share a compiled program.

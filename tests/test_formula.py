@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtos._numerics.formula import formula, scalar_formula
-from jaxtos._numerics.fusion import materialize, reduce_at_once
+from jaxtos._jax.formula import formula, scalar_formula
+from jaxtos._jax.fusion import materialize, reduce_at_once
 
 pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("x64")]
 A, X = np.array([[0.5], [2.0]]), np.linspace(0.1, 3, 7)

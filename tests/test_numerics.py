@@ -7,8 +7,8 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import special
 
+from jaxtos._jax.fusion import stored
 from jaxtos._numerics import elementary, normal
-from jaxtos._numerics.fusion import stored
 from jaxtos._numerics.incomplete import log_beta_tails
 from jaxtos._numerics.random import Stream, threefry
 from jaxtos._numerics.roots import find_root

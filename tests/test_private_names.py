@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from tensorflow_probability.substrates import jax as tfp
 
-from jaxtos._components import tfp as private_tfp
-from jaxtos._numerics import internals
+from jaxtos._adapters.tfp import private
+from jaxtos._jax import internals
 
 tfd, tfb = tfp.distributions, tfp.bijectors
 
@@ -46,9 +46,9 @@ def test_jax_follows_the_rules_of_a_primitive():
 @pytest.mark.parametrize("thing", [tfd.Normal([0.0, 1.0], 2.0)[1:], tfb.Scale([2.0, 3.0])[1:]], ids=type)
 def test_tfp_keeps_an_objects_state_in_its_attributes(thing):
     _ = thing.batch_shape if isinstance(thing, tfd.Distribution) else thing.experimental_batch_shape()
-    state = private_tfp.attributes_of(thing)
+    state = private.attributes_of(thing)
     assert not any("cache" in name or "provenance" in name for name in state), "TFP has a new cache"
-    assert private_tfp.with_attributes(type(thing), state).scale == thing.scale
+    assert private.with_attributes(type(thing), state).scale == thing.scale
 
 
 def test_tfp_names_its_formulas_as_it_did():
@@ -60,7 +60,7 @@ def test_tfp_names_its_formulas_as_it_did():
         def _log_cdf(self, x):
             return x
 
-    assert private_tfp.implements(tfd.Normal, "cdf") and not private_tfp.implements(tfd.Horseshoe, "cdf")
-    assert private_tfp.has_law_of(Renamed, tfd.Mixture) and not private_tfp.has_law_of(Changed, tfd.Mixture)
-    assert private_tfp.is_marked_discrete(tfd.Poisson) and not private_tfp.is_marked_discrete(tfd.Normal)
-    assert private_tfp.value_of(tfp.util.DeferredTensor(np.float32(0), jnp.exp)) == 1
+    assert private.implements(tfd.Normal, "cdf") and not private.implements(tfd.Horseshoe, "cdf")
+    assert private.has_law_of(Renamed, tfd.Mixture) and not private.has_law_of(Changed, tfd.Mixture)
+    assert private.is_marked_discrete(tfd.Poisson) and not private.is_marked_discrete(tfd.Normal)
+    assert private.value_of(tfp.util.DeferredTensor(np.float32(0), jnp.exp)) == 1

@@ -10,11 +10,11 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 import jaxtos
 import oracle
 from conformance import KEY, assert_follows, floats_away
-from jaxtos import _methods
+from jaxtos._inputs.arguments import Arguments
+from jaxtos._law.solving import prepare
 from jaxtos._numerics.random import Stream
-from jaxtos._request import Arguments
-from jaxtos._samplers import inversion
-from jaxtos._solving import prepare
+from jaxtos._samplers import methods
+from jaxtos._samplers.table import inversion
 from oracle import PAPER, Part, build
 from test_composites import two_modes
 
@@ -64,7 +64,7 @@ def test_tables_under_vmap_and_jit():
 
 def test_auto_tabulates_for_many_draws_only():
     problem = prepare(Arguments.read(build(PAPER, np.float32), 3, 3, 8, None).request())
-    assert [_methods.choose(problem.order, (), count) for count in (1, 10_000, 10**7)] == [
+    assert [methods.choose(problem.order, (), count) for count in (1, 10_000, 10**7)] == [
         "pivot",
         "regions",
         "inversion",

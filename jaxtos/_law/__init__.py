@@ -1,1 +1,1 @@
-"""The law of Y: its masses, density, moments and implicit gradients."""
+"""The mass, density, cdf, moments and derivatives of Y."""

@@ -4,11 +4,11 @@ from typing import cast
 
 from jax import Array
 
-from jaxtos._components.composite import Truncated
-from jaxtos._components.family import Family
+from jaxtos._families.family import Family
+from jaxtos._families.truncated import Truncated
+from jaxtos._jax.derivatives import refuse_derivative, with_derivative
+from jaxtos._jax.loops import compact_from_order, map_points
 from jaxtos._law.order import Order
-from jaxtos._numerics.control import compact_from_order, map_points
-from jaxtos._numerics.derivatives import refuse_derivative, with_derivative
 
 
 def biased(what: str) -> str:

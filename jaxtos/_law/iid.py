@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._components.family import Cut, costly_cancellation, is_sliver, subtract_tails, subtraction_error
-from jaxtos._components.lattice import log_binomial_mass
+from jaxtos._families.family import Cut, costly_cancellation, is_sliver, subtract_tails, subtraction_error
+from jaxtos._families.lattice import log_binomial_mass
+from jaxtos._jax.fusion import materialize
+from jaxtos._jax.loops import refine_if
 from jaxtos._law.recurrence import Block, ends_of
-from jaxtos._numerics.control import refine_if
-from jaxtos._numerics.fusion import materialize
 from jaxtos._numerics.incomplete import log_beta_kernel, log_beta_tails
 from jaxtos._numerics.logspace import LOG_HALF, log_add, safe_log, tails_from_smaller
 from jaxtos._numerics.quadrature import along_new_axis, log_simpson

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._components.composite import OfGroups
-from jaxtos._components.family import Cut, Family, Point
-from jaxtos._components.group import Group, concatenate, count_components
+from jaxtos._batching.group import Group, concatenate, count_components
+from jaxtos._families.family import Cut, Family, Point
+from jaxtos._families.truncated import OfGroups
+from jaxtos._jax.fusion import together
+from jaxtos._jax.loops import compact_from_order, map_columns, map_points
+from jaxtos._jax.node import static
 from jaxtos._law import iid, recurrence
 from jaxtos._law.recurrence import Survey
-from jaxtos._numerics.control import compact_from_order, map_columns, map_points
 from jaxtos._numerics.floats import finite_or
-from jaxtos._numerics.fusion import together
 from jaxtos._numerics.logspace import log_add, log_sum, share, sum_rows, tails_from_smaller
-from jaxtos._numerics.node import static
 from jaxtos._numerics.quadrature import along_new_axis, gauss_rule
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.scaled import ScaledFloat

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._components.collection import Stacks
-from jaxtos._components.composite import Truncated
-from jaxtos._components.family import Cut, Family
+from jaxtos._batching.stack import Stacks
+from jaxtos._families.family import Cut, Family
+from jaxtos._families.truncated import Truncated
+from jaxtos._jax.fusion import materialize
+from jaxtos._jax.loops import compact_from_order
+from jaxtos._jax.node import Node, static
 from jaxtos._law.order import Order
-from jaxtos._numerics.control import compact_from_order
 from jaxtos._numerics.floats import finite_or, is_double
-from jaxtos._numerics.fusion import materialize
 from jaxtos._numerics.logspace import log_sum
-from jaxtos._numerics.node import Node, static
 
 
 class Request(Node):

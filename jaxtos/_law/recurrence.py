@@ -15,15 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._components.family import Cut
-from jaxtos._numerics import control
+from jaxtos._families.family import Cut
+from jaxtos._jax import loops
+from jaxtos._jax.formula import formula
+from jaxtos._jax.fusion import materialize, together
+from jaxtos._jax.settings import usual_settings
 from jaxtos._numerics.floats import epsilon, finite_or, smallest
-from jaxtos._numerics.formula import formula
-from jaxtos._numerics.fusion import materialize, together
 from jaxtos._numerics.logspace import sum_rows
 from jaxtos._numerics.quadrature import along_new_axis
 from jaxtos._numerics.scaled import PlainFloat, ScaledFloat
-from jaxtos._numerics.settings import usual_settings
 
 MOST_CELLS = 250_000_000
 _DITHERED_FROM = 256
@@ -120,7 +120,7 @@ def scan_components(
 ) -> tuple[Counts, T]:
     like = factors.inside
     start = no_components(depth, like.mantissa[0], type(like))
-    n, is_launch_bound = len(like.mantissa), control.compact_from_order.value > 0
+    n, is_launch_bound = len(like.mantissa), loops.compact_from_order.value > 0
     # A step cannot work in place. Two at a time write back and forth, where one would be copied.
     unroll = (
         n
@@ -129,7 +129,7 @@ def scan_components(
         if n > _MOST_UNNORMALISED and start.pre.mantissa.size >= _SLOW_TO_COPY
         else 1
     )
-    return control.scan(step, start, factors, unroll=unroll)
+    return loops.scan(step, start, factors, unroll=unroll)
 
 
 def sweep(factors: Factors, depth: int) -> tuple[Counts, Counts]:
@@ -158,7 +158,7 @@ def at_best_speed(run: Callable[[Cut, Number], tuple[Array, T]], cut: Cut, depth
     floor = math.log(smallest(ceiling) / epsilon(ceiling) * len(ceiling) * depth) + 5
     is_zero = (cut.inside == -jnp.inf).all(0)
     doubtful = (~in_range | (rough[0] < floor + ceiling)) & ~is_zero
-    return control.refine_if(doubtful, lambda: run(cut, ScaledFloat), rough)
+    return loops.refine_if(doubtful, lambda: run(cut, ScaledFloat), rough)
 
 
 @formula
@@ -228,7 +228,7 @@ def log_total(cut: Cut, is_point: Array | bool, depth: int) -> Array:
     @total.defjvp
     def rule(primals: tuple[Cut, list[Array]], tangents: tuple[Cut, Any]) -> tuple[Array, Array]:
         with usual_settings():
-            log_mass, found = control.map_columns(chances, primals, len(primals[0].inside) * depth)
+            log_mass, found = loops.map_columns(chances, primals, len(primals[0].inside) * depth)
             terms = jax.tree.map(jnp.multiply, found, together(tangents[0]))
             return log_mass[0], (terms.below + terms.inside + terms.above).sum(0)
 
@@ -245,7 +245,7 @@ def _ways_around(before: PlainFloat, factors: Factors, depth: int) -> PlainFloat
     def step(after: PlainFloat, row: tuple[PlainFloat, Factors]) -> tuple[PlainFloat, PlainFloat]:
         return advance(Counts(after, after), row[1], n).pre, (row[0][::-1] * after).total()
 
-    return control.scan(step, before[0], (before, factors), reverse=True)[1]
+    return loops.scan(step, before[0], (before, factors), reverse=True)[1]
 
 
 def survey(cut: Cut, depth: int) -> Survey:
@@ -276,6 +276,6 @@ def add_blocks(counts: Counts, blocks: Block) -> Counts:
             return materialize((Counts(old.pre.shifted(), old.post.shifted()), Counts(pre, post))), None
 
         zero = counts.post.only_if(jnp.array(False))
-        return control.scan(add_term, (counts, Counts(zero, zero)), block)[0][1], None
+        return loops.scan(add_term, (counts, Counts(zero, zero)), block)[0][1], None
 
-    return control.scan(add_block, counts, materialize(blocks))[0]
+    return loops.scan(add_block, counts, materialize(blocks))[0]

@@ -1,1 +1,1 @@
-"""Numerical building blocks. Nothing here knows TFP."""
+"""Log space, special functions, roots, quadrature, selection and random bits."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._numerics import control
+from jaxtos._jax import loops
 from jaxtos._numerics.running import running_sum
 
 MOST_PROPOSALS = 2**31 - 2**20  # they are counted in int32
@@ -69,12 +69,10 @@ def accept_reject(
     state = jnp.int32(0), Harvest(empty, none, none, jnp.full(batch, -jnp.inf, np.float32))
     if count == 0:
         return state[1]
-    return control.while_loop(lambda state: control.anywhere(is_open(*state), ask_devices=True), step, state)[
-        1
-    ]
+    return loops.while_loop(lambda state: loops.anywhere(is_open(*state), ask_devices=True), step, state)[1]
 
 
 def block_size(count: int, batch: tuple[int, ...], width: int) -> int:
     """Enough proposals for a step to be worth its overhead, and few enough to stay in cache."""
     size = max(math.prod(batch), 1)
-    return max(1, min(max(2 * count, 2048 // size), control.CHUNK_VALUES // (width * size)))
+    return max(1, min(max(2 * count, 2048 // size), loops.CHUNK_VALUES // (width * size)))

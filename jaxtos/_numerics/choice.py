@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._numerics import control
+from jaxtos._jax import loops
 
 _LARGEST_BLOCK = 1024
 _LONGEST_CHAIN = 256
@@ -35,7 +35,7 @@ def count_up_to(table: Array, x: Array, start: Array | int = 0, size: int | None
 
     strides = 2 ** np.arange(length.bit_length(), dtype=np.int32)[::-1]
     none = jnp.zeros(jnp.broadcast_shapes(table.shape[:-1], x.shape, jnp.shape(start)), np.int32)
-    return control.scan(probe, none, strides)[0]
+    return loops.scan(probe, none, strides)[0]
 
 
 def thresholds(weights: Array) -> Array:
@@ -45,7 +45,7 @@ def thresholds(weights: Array) -> Array:
     ):  # a sum taken in order is flat where it should be, and is one kernel
         rows = jnp.moveaxis(weights, -1, 0)
         running = jnp.moveaxis(
-            control.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)[1], 0, -1
+            loops.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)[1], 0, -1
         )
     else:
         running = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights, -1), 0), weights.ndim - 1)

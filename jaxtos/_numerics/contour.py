@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._numerics import control
+from jaxtos._jax import loops
 from jaxtos._numerics.elementary import exp_excess, log
 from jaxtos._numerics.floats import is_double
 
@@ -45,5 +45,5 @@ def log_skellam(k: Array, log_rate1: Array, log_rate2: Array, *, is_tail: bool) 
             term = (term * real + jnp.sin(phase) * imaginary) / (real * real + imaginary * imaginary)
         return total + term * jnp.exp(-(up + down) * fall), None
 
-    total, _ = control.scan(add, jnp.zeros_like(k), (np.arange(nodes) + 0.5).astype(k.dtype))
+    total, _ = loops.scan(add, jnp.zeros_like(k), (np.arange(nodes) + 0.5).astype(k.dtype))
     return log_peak + log(total * step / math.pi)

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtos._jax.internals import primitive
 from jaxtos._numerics.floats import from_bits, is_double, smallest, to_bits
-from jaxtos._numerics.internals import primitive
 
 _BITS_OF_SQRT_HALF = 0x3FE6A09E667F3BCD
 _LARGE = 512  # measured: from here on the run time saved is a tenth of a small likelihood's

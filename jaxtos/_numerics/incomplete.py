@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._numerics import control
+from jaxtos._jax import loops
+from jaxtos._jax.formula import formula
 from jaxtos._numerics.elementary import exp_excess, log, log1p, polynomial
 from jaxtos._numerics.floats import is_double
-from jaxtos._numerics.formula import formula
 from jaxtos._numerics.logspace import LOG_HALF, log_complement, tails_from
 from jaxtos._numerics.normal import LOG_SQRT_2PI
 from jaxtos._numerics.quadrature import gauss_rule
@@ -146,14 +146,14 @@ def _log_tails(
         return jnp.where(short, start + step, start), None
 
     steps = (16 * 0.5 ** np.arange(9)).astype(scale.dtype)
-    unit, length = _stretch(control.scan(halve, jnp.zeros_like(scale), steps)[0] + steps[-1], scale)
+    unit, length = _stretch(loops.scan(halve, jnp.zeros_like(scale), steps)[0] + steps[-1], scale)
 
     @jax.checkpoint
     def term(node: Array, weight: Array) -> Array:
         stretched = jnp.expm1(length * node)
         return weight * (1 + stretched) * jnp.exp(-at(drop, unit * stretched))
 
-    total, _ = control.scan(
+    total, _ = loops.scan(
         lambda total, x: (total + term(*x), None), jnp.zeros_like(scale), gauss_rule(size, scale.dtype)
     )
     return _join(log_kernel, total, unit, length, drop.is_upper)

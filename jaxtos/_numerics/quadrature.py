@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._numerics import control, staging
+from jaxtos._jax import loops, staging
+from jaxtos._jax.fusion import materialize
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import finite_or, is_double
-from jaxtos._numerics.fusion import materialize
 from jaxtos._numerics.logspace import sum_rows
 
 PANELS = 64
@@ -86,7 +86,7 @@ def _halve_worst(panels: _Panels, values: Array) -> _Panels:
         *halves,
         lax.dynamic_update_index_in_dim(panels.middles, middle, panels.rounds, 0),
         lax.dynamic_update_index_in_dim(panels.errors, worst, panels.rounds, 0),
-        (panels.rounds < _ROUNDS - 1) & control.anywhere(is_rough, ask_devices=True),
+        (panels.rounds < _ROUNDS - 1) & loops.anywhere(is_rough, ask_devices=True),
     )
 
 

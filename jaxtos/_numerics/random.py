@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtos._jax.fusion import materialize, stored
+from jaxtos._jax.node import Node, static
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import epsilon
-from jaxtos._numerics.fusion import materialize, stored
-from jaxtos._numerics.node import Node, static
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 

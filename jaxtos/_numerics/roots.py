@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._numerics import control, staging
+from jaxtos._jax import loops, staging
+from jaxtos._jax.formula import formula
 from jaxtos._numerics.elementary import log1p
 from jaxtos._numerics.floats import (
     epsilon,
@@ -22,7 +23,6 @@ from jaxtos._numerics.floats import (
     to_bits,
     to_ordinal,
 )
-from jaxtos._numerics.formula import formula
 
 _COARSE_STEPS = 10  # fallback steps that assume a root of ordinary size
 _SECANT_STEPS = 40  # after these, bisection alone, which ends within one step for each bit
@@ -107,7 +107,7 @@ def _start(low: Array, high: Array, guess: Array | None, *, whole: bool, ask_dev
         low, high, jnp.zeros_like(low) if guess is None else guess, whole=whole
     )
     search = _Search(under, high, first, first, far, far, far, is_open)
-    return _Loop(jnp.int32(0), search, control.anywhere(is_open, ask_devices=ask_devices))
+    return _Loop(jnp.int32(0), search, loops.anywhere(is_open, ask_devices=ask_devices))
 
 
 @formula
@@ -167,9 +167,7 @@ def _advance(
     x = loop.search.x
     search = _step(loop.steps, loop.search, *found, jnp.asarray(anchor, x.dtype), tolerance, whole=whole)
     is_in_time = loop.steps < _SECANT_STEPS + (66 if is_double(x) else 34)
-    return _Loop(
-        loop.steps + 1, search, is_in_time & control.anywhere(search.is_open, ask_devices=ask_devices)
-    )
+    return _Loop(loop.steps + 1, search, is_in_time & loops.anywhere(search.is_open, ask_devices=ask_devices))
 
 
 def find_root(
@@ -193,7 +191,7 @@ def find_root(
         anchor: a point toward which the residual behaves like a logarithm.
         tolerance: if given, any x with a residual this small will do.
         whole: the residual changes at whole numbers only.
-        ask_devices: see `control.anywhere`.
+        ask_devices: see `loops.anywhere`.
     """
     options = {"whole": whole, "ask_devices": ask_devices}
     start = _start(*lax.stop_gradient((low, high, guess)), **options)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._numerics.control import refine_if
-from jaxtos._numerics.fusion import stored
+from jaxtos._jax.fusion import stored
+from jaxtos._jax.loops import refine_if
 
 _BLOCK = 32
 _NEAR = 4

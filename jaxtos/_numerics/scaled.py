@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtos._jax.node import Node
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import exponent_bias, finite_or, largest, mantissa_bits, power_of_two, to_bits
 from jaxtos._numerics.logspace import max_rows, safe_log, sum_rows
-from jaxtos._numerics.node import Node
 
 # A gather saves a kernel, as XLA fuses it, but is not vectorised. Measured: from here on that costs more.
 _MOST_GATHERED = 16

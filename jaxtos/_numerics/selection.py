@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._numerics import control
+from jaxtos._jax import loops
 from jaxtos._numerics.floats import from_ordinal, is_double, ordinal_midpoint, to_ordinal
 
 MOST_UNROLLED = 12
@@ -35,7 +35,7 @@ def kth_smallest(values: Array | list[Array], k: int) -> Array:
         return values.min(0)
     if k <= _DEEPEST_NETWORK:
         empty = [jnp.full_like(values[0], jnp.inf)] * k
-        return control.scan(lambda kept, value: (_insert(kept, value, k), None), empty, values)[0][-1]
+        return loops.scan(lambda kept, value: (_insert(kept, value, k), None), empty, values)[0][-1]
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = ordinal_midpoint(*bracket)
@@ -43,5 +43,5 @@ def kth_smallest(values: Array | list[Array], k: int) -> Array:
         return jnp.where(enough, bracket[0], middle + 1), jnp.where(enough, middle, bracket[1])
 
     top = to_ordinal(jnp.full_like(values[0], jnp.inf))
-    _, found = control.repeat(64 if is_double(values) else 32, halve, (-top, top))
+    _, found = loops.repeat(64 if is_double(values) else 32, halve, (-top, top))
     return jnp.where(jnp.isnan(values).any(0), jnp.nan, from_ordinal(found))

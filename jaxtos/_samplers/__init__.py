@@ -1,1 +1,1 @@
-"""One file for each method. Each has `draw(stream, problem, count)`, of shape `(count, *batch)`."""
+"""One file for each method, and the choice among them."""

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._components.family import Cut, Family
-from jaxtos._components.group import concatenate
+from jaxtos._batching.group import concatenate
+from jaxtos._families.family import Cut, Family
+from jaxtos._jax.fusion import stored
+from jaxtos._jax.loops import map_indices
 from jaxtos._law.problem import Problem
 from jaxtos._law.recurrence import ends_of
-from jaxtos._numerics.control import map_indices
-from jaxtos._numerics.fusion import stored
 from jaxtos._numerics.random import Level, Stream
 from jaxtos._numerics.selection import kth_smallest
 

@@ -4,8 +4,8 @@ import math
 
 from jax import Array
 
+from jaxtos._jax.loops import map_indices
 from jaxtos._law.problem import Problem
-from jaxtos._numerics.control import map_indices
 from jaxtos._numerics.random import Stream
 
 

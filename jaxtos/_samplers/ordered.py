@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtos._jax.fusion import stored
 from jaxtos._numerics.elementary import log, small_expm1
-from jaxtos._numerics.fusion import stored
 from jaxtos._numerics.logspace import LOG_HALF
 from jaxtos._numerics.quadrature import along_new_axis
 from jaxtos._numerics.random import Level, Stream

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._components.family import Cut
+from jaxtos._families.family import Cut
+from jaxtos._jax import loops
+from jaxtos._jax.fusion import materialize
 from jaxtos._law import recurrence
 from jaxtos._law.problem import Problem
-from jaxtos._numerics import control
 from jaxtos._numerics.choice import take
-from jaxtos._numerics.fusion import materialize
 from jaxtos._numerics.logspace import difference
 from jaxtos._numerics.random import Stream
 from jaxtos._samplers import boxes
@@ -80,7 +80,7 @@ def labeller(problem: Problem) -> boxes.Labeller:
         start = jnp.full(
             (len(draws), *batch), 2 * (depth - 1), np.int32
         )  # twice the count, plus 1 once the pivot is placed
-        return control.scan(backward, start, (jnp.arange(order.n), *chances, *inside_given), reverse=True)[1]
+        return loops.scan(backward, start, (jnp.arange(order.n), *chances, *inside_given), reverse=True)[1]
 
     return labels
 

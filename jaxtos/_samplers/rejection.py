@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtos._jax.fusion import stored
 from jaxtos._law.problem import Problem
 from jaxtos._numerics.accept_reject import accept_reject, block_size
-from jaxtos._numerics.fusion import stored
 from jaxtos._numerics.random import Stream
 from jaxtos._numerics.selection import kth_smallest
 from jaxtos._samplers import boxes

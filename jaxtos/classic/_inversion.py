@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._accepting import NO_GRADIENT, run_fresh
-from jaxtos._checks import check_dtype, check_key, check_shape, default_dtype, real_array
-from jaxtos._components.spec import cast
-from jaxtos._numerics.derivatives import refuse_derivative
+from jaxtos._families.blueprint import cast
+from jaxtos._inputs.checks import check_dtype, check_key, check_shape, default_dtype, real_array
+from jaxtos._jax.derivatives import refuse_derivative
+from jaxtos._jax.staging import is_concrete
 from jaxtos._numerics.floats import epsilon, largest
 from jaxtos._numerics.random import Stream
 from jaxtos._numerics.roots import find_root
-from jaxtos._numerics.staging import is_concrete
+from jaxtos.classic._accepting import NO_GRADIENT, run_fresh
 from jaxtos.classic._natural import draw_rows
 
 

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._accepting import NO_GRADIENT, blank
-from jaxtos._checks import check_key, check_shape, static_int
+from jaxtos._inputs.checks import check_key, check_shape, static_int
+from jaxtos._jax.compiling import jit
+from jaxtos._jax.derivatives import refuse_derivative
+from jaxtos._jax.staging import is_concrete
 from jaxtos._numerics.choice import choose
-from jaxtos._numerics.compiling import jit
-from jaxtos._numerics.derivatives import refuse_derivative
 from jaxtos._numerics.logspace import safe_log
 from jaxtos._numerics.random import Stream
-from jaxtos._numerics.staging import is_concrete
+from jaxtos.classic._accepting import NO_GRADIENT, blank
 from jaxtos.classic._weights import are_weights, read_weights
 
 

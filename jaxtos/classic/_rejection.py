@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._accepting import (
+from jaxtos._adapters.tfp.private import tfd
+from jaxtos._inputs.checks import check_key, check_shape, default_dtype, real_array
+from jaxtos._jax.compiling import jit
+from jaxtos._jax.derivatives import refuse_derivative
+from jaxtos._jax.staging import is_concrete
+from jaxtos._numerics.choice import choose
+from jaxtos._numerics.floats import epsilon, finite_or
+from jaxtos._numerics.random import Stream
+from jaxtos.classic._accepting import (
     NO_GRADIENT,
     Accepted,
     Proposer,
@@ -21,14 +29,6 @@ from jaxtos._accepting import (
     read_box,
     run_fresh,
 )
-from jaxtos._checks import check_key, check_shape, default_dtype, real_array
-from jaxtos._components.tfp import tfd
-from jaxtos._numerics.choice import choose
-from jaxtos._numerics.compiling import jit
-from jaxtos._numerics.derivatives import refuse_derivative
-from jaxtos._numerics.floats import epsilon, finite_or
-from jaxtos._numerics.random import Stream
-from jaxtos._numerics.staging import is_concrete
 from jaxtos.classic._weights import are_weights, read_weights
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._checks import default_dtype, real_array, where
-from jaxtos._numerics.staging import is_concrete
+from jaxtos._inputs.checks import default_dtype, real_array, where
+from jaxtos._jax.staging import is_concrete
 
 
 def read_weights(name: str, weights: Any, size: int | None = None, *, may_vanish: bool = False) -> Any:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._checks import default_dtype, real_array
-from jaxtos._numerics.staging import is_concrete
+from jaxtos._inputs.checks import default_dtype, real_array
+from jaxtos._jax.staging import is_concrete
 
 _EDGES_AT_ONCE = 256
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._accepting import Accepted
 from jaxtos.classic import lahiri
+from jaxtos.classic._accepting import Accepted
 
 
 def in_region(

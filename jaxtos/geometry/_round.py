@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._checks import check_key, check_shape, default_dtype, real_array
-from jaxtos._numerics.compiling import jit
+from jaxtos._inputs.checks import check_key, check_shape, default_dtype, real_array
+from jaxtos._jax.compiling import jit
+from jaxtos._jax.staging import is_concrete
 from jaxtos._numerics.normal import normal_score
 from jaxtos._numerics.random import Stream
-from jaxtos._numerics.staging import is_concrete
 
 
 @jit("shape", "is_solid")

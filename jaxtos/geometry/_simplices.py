@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._accepting import NO_GRADIENT, blank
-from jaxtos._checks import check_key, check_shape
+from jaxtos._inputs.checks import check_key, check_shape
+from jaxtos._jax.compiling import jit
+from jaxtos._jax.derivatives import refuse_derivative
+from jaxtos._jax.fusion import stored
+from jaxtos._jax.loops import map_indices
+from jaxtos._jax.staging import is_concrete
 from jaxtos._numerics.choice import choose
-from jaxtos._numerics.compiling import jit
-from jaxtos._numerics.control import map_indices
-from jaxtos._numerics.derivatives import refuse_derivative
 from jaxtos._numerics.floats import epsilon
-from jaxtos._numerics.fusion import stored
 from jaxtos._numerics.random import Stream
-from jaxtos._numerics.staging import is_concrete
+from jaxtos.classic._accepting import NO_GRADIENT, blank
 from jaxtos.geometry._outlines import check_polygon, is_simple, read_faces, read_vertices, ring_edges
 
 

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._accepting import NO_GRADIENT, Accepted, blank, budget_for, conclude, harvest
-from jaxtos._checks import check_key, check_shape
-from jaxtos._numerics.compiling import jit
-from jaxtos._numerics.derivatives import refuse_derivative
+from jaxtos._inputs.checks import check_key, check_shape
+from jaxtos._jax.compiling import jit
+from jaxtos._jax.derivatives import refuse_derivative
+from jaxtos._jax.staging import is_concrete
 from jaxtos._numerics.random import Stream
-from jaxtos._numerics.staging import is_concrete
+from jaxtos.classic._accepting import NO_GRADIENT, Accepted, blank, budget_for, conclude, harvest
 from jaxtos.geometry import _outlines
 from jaxtos.geometry._simplices import in_cells, point_picker, sizes_of
 

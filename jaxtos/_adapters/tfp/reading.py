@@ -1,0 +1,290 @@
+"""Turns one scalar TFP distribution into a `Spec`, or refuses it by name."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtos._adapters.tfp.private import has_law_of, implements, is_marked_discrete, tfd, value_of
+from jaxtos._adapters.tfp.rebuilding import Rebuilt, take_apart, take_apart_whole
+from jaxtos._batching.group import Group
+from jaxtos._families.black_box import Opaque, OpaqueLattice
+from jaxtos._families.blueprint import Kind, Rule, Spec, as_array, cast, float_dtype, named
+from jaxtos._families.catalog import BETA_BINOMIAL, KINDS, WEIGHT_RULES, log_weights_of, numbered
+from jaxtos._families.family import Family
+from jaxtos._families.lattice import Rounded
+from jaxtos._families.transformed import transform
+from jaxtos._families.truncated import Mixture
+from jaxtos._jax.staging import is_concrete
+
+_ADVICE = "Use a scalar distribution from tensorflow_probability.substrates.jax.distributions"
+
+# TFP's own subclasses of TransformedDistribution whose base keeps its digits in both tails.
+_EXACT_TRANSFORMS = (
+    tfd.Chi,
+    tfd.ExpInverseGamma,
+    tfd.JohnsonSU,
+    tfd.LogitNormal,
+    tfd.SinhArcsinh,
+)
+# A BetaBinomial is a table of its outcomes, whose length must be static.
+_MOST_TRIALS, _MOST_TRACED_TRIALS = 2**24 - 1, 2**12 - 1
+_REFUSED = {
+    tfd.Bates: "Its cdf cannot run under jit: write that cdf in a tfd.Distribution of your own",
+    tfd.BatchConcat: "Concatenate the parameters instead",
+    tfd.GaussianProcess: "Pass its marginal as a Normal",
+    tfd.StudentTProcess: "Pass its marginal as a StudentT",
+}
+
+
+def promote(*dtypes: Any) -> Any:
+    """The widest floating dtype among these, at least float32, or None if there is none."""
+    sizes = [dtype.itemsize for dtype in map(float_dtype, dtypes) if dtype is not None]
+    return None if not sizes else np.dtype(np.float64 if max(sizes) == 8 else np.float32)
+
+
+def _mix_one_family(members: Family, probs: Array | None, logits: Array | None) -> Family:
+    log_weights = log_weights_of(probs, logits)
+    return Mixture((Group(members, "trailing", log_weights.shape[-1]),), log_weights)
+
+
+def _mix(members: tuple[Family, ...], probs: Array | None, logits: Array | None) -> Family:
+    return Mixture(tuple(map(Group, members)), log_weights_of(probs, logits))
+
+
+def _expose_transform(recipe: Spec) -> Family:
+    distribution, dtype = recipe.build(), jax.tree.leaves(recipe)[0].dtype
+    return jax.tree.map(jnp.asarray, cast(_read_transformed(distribution), dtype)).build()
+
+
+@dataclasses.dataclass(frozen=True)
+class _OfFunctions:
+    """Makes a family from a foreign object that has these functions of its own."""
+
+    family: Any
+    own: frozenset[Any]
+
+    def __call__(self, recipe: Spec, **others: Any) -> Family:
+        return self.family(**others, functions=Rebuilt(recipe, self.own))
+
+
+def _transform(base: Family, functions: Rebuilt) -> Family:
+    return transform(base, functions)
+
+
+def _black_box(functions: Rebuilt) -> Family:
+    return Opaque.of(functions, jax.tree.leaves(functions)[0].dtype)
+
+
+def _black_box_lattice(functions: Rebuilt) -> Family:
+    return OpaqueLattice.of(functions, jax.tree.leaves(functions)[0].dtype)
+
+
+_WEIGHT_RANKS = (("probs", 1), ("logits", 1))
+_MIXTURE_OF_ONE_FAMILY = named(
+    Kind("MixtureSameFamily", _mix_one_family, WEIGHT_RULES, (*_WEIGHT_RANKS, ("members", 1)))
+)
+_MIXTURE = named(Kind("Mixture", _mix, WEIGHT_RULES, _WEIGHT_RANKS))
+_EXPOSED = named(Kind("TransformedDistribution", _expose_transform, deferred=("recipe",)))
+_ORDINAL = named(Kind("ordinal", lambda recipe: numbered(recipe.categorical_log_probs())))
+_BROADCAST = named(Kind("BatchBroadcast", lambda base, zeros: base))
+_ROUNDED = named(
+    Kind(
+        "QuantizedDistribution",
+        Rounded,
+        (
+            Rule("low", "a whole number", lambda x, _: (x % 1 == 0) | (x == -np.inf)),
+            Rule("high", "a whole number", lambda x, _: (x % 1 == 0) | (x == np.inf)),
+            Rule("high", "at least low", lambda x, others: x >= others["low"]),
+        ),
+    )
+)
+
+
+@functools.cache
+def _parameter_names(kind: Kind) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(rule.parameter for rule in kind.rules))
+
+
+def _read_registered(distribution: Any, kind: Kind) -> Spec:
+    # `parameters` still holds the user's Python floats, which TFP itself has rounded to float32.
+    parameters = distribution.parameters
+    given = {name: value_of(parameters.get(name)) for name in _parameter_names(kind)}
+    dtype = promote(distribution.dtype, *(getattr(x, "dtype", None) for x in given.values()))
+    return Spec({name: None if x is None else as_array(x) for name, x in given.items()}, kind, dtype)
+
+
+def _read_beta_binomial(distribution: Any) -> Spec:
+    spec = _read_registered(distribution, BETA_BINOMIAL)
+    trials = spec.arguments["total_count"]
+    most = np.nan_to_num(np.asarray(trials)).max(initial=1) if is_concrete(trials) else _MOST_TRACED_TRIALS
+    if most > _MOST_TRIALS:
+        raise ValueError(
+            f"BetaBinomial has total_count={most}, over the limit of {_MOST_TRIALS:,}. Use a Beta."
+        )
+    return spec.replace(arguments=spec.arguments | {"counts": np.arange(2.0 ** int(most).bit_length())})
+
+
+def _read_transformed(distribution: Any) -> Spec:
+    bijector = distribution.bijector
+    is_scalar = bijector.forward_min_event_ndims == bijector.inverse_min_event_ndims == 0
+    recipe, own = take_apart(bijector) if is_scalar else (None, frozenset())
+    if len(own) < 3:
+        raise TypeError(
+            f"the bijector {bijector.name!r} is not a monotone map of one number. Use a scalar bijector "
+            "that has one inverse, and a log Jacobian."
+        )
+    base = read(distribution.distribution)
+    kind = Kind("TransformedDistribution", _OfFunctions(_transform, own), deferred=("recipe",))
+    return Spec({"base": base, "recipe": recipe}, kind, promote(base.dtype, distribution.dtype))
+
+
+def _read_rounded(distribution: Any) -> Spec:
+    base, bounds = read(distribution.distribution), {"low": distribution.low, "high": distribution.high}
+    ends = {"low": -np.inf, "high": np.inf} | {name: x for name, x in bounds.items() if x is not None}
+    return Spec({"base": base, **{name: as_array(x) for name, x in ends.items()}}, _ROUNDED, base.dtype)
+
+
+def _read_masked(distribution: Any) -> Spec:
+    """Where it is masked, it always draws its one safe value."""
+    base, mask = read(distribution.distribution), as_array(distribution.validity_mask)
+    if is_concrete(mask) and np.asarray(mask).all():
+        return Spec({"base": base, "zeros": np.zeros(mask.shape)}, _BROADCAST, base.dtype)
+    safe = jax.lax.stop_gradient(distribution.safe_sample_fn(distribution.distribution))
+    members = base, Spec({"loc": as_array(safe)}, KINDS[tfd.Deterministic], base.dtype)
+    probs = (np if is_concrete(mask) else jnp).stack([mask != 0, mask == 0], -1)
+    return Spec({"members": members, "probs": probs, "logits": None}, _MIXTURE, base.dtype)
+
+
+def _read_reshaped(distribution: Any) -> Spec:
+    base, shape = read(distribution.distribution), tuple(distribution.batch_shape)
+
+    def reshape(x: Any, rank: int) -> Any:
+        event = ((1,) * rank + x.shape)[x.ndim :]
+        return (
+            (jnp if isinstance(x, jax.Array) else np)
+            .broadcast_to(x, base.batch_shape + event)
+            .reshape(shape + event)
+        )
+
+    return base.map_batch(reshape)
+
+
+def _read_mixture(chooser: Any, members: Any, kind: Kind) -> Spec:
+    if type(chooser) is not tfd.Categorical:
+        raise TypeError(
+            f"the mixture is weighted by a {type(chooser).__name__}. Weight it by a tfd.Categorical."
+        )
+    weights = read(chooser)
+    dtypes = [member.dtype for member in (members if isinstance(members, tuple) else (members,))]
+    return Spec({"members": members, **weights.arguments}, kind, promote(weights.dtype, *dtypes))
+
+
+def _read_opaque(distribution: Any) -> Spec:
+    cls = type(distribution)
+    if not implements(cls, "cdf"):
+        raise TypeError(
+            f"{cls.__name__} has no cdf. Use a distribution that has one, or subclass it and add `_cdf`."
+        )
+    if isinstance(distribution, tfd.Deterministic | tfd.FiniteDiscrete | tfd.Empirical):
+        raise TypeError(f"the atoms of the subclass {cls.__name__} are not known. Use jaxtos.Empirical.")
+    if isinstance(distribution, tfd.TransformedDistribution) and _may_have_atoms(distribution.distribution):
+        raise TypeError(
+            f"the atoms of the subclass {cls.__name__} are not known. Apply its bijector directly."
+        )
+    recipe, own = take_apart(distribution)
+    if "cdf" not in own:
+        raise TypeError(f"{cls.__name__} has no cdf. Use a distribution that has one.")
+    make = _OfFunctions(_black_box_lattice if _may_have_atoms(distribution) else _black_box, own)
+    dtype = promote(recipe.dtype, *(getattr(x, "dtype", None) for x in distribution.parameters.values()))
+    return Spec({"recipe": recipe}, Kind(cls.__name__, make, deferred=("recipe",)), dtype)
+
+
+def _may_have_atoms(distribution: Any) -> bool:
+    finite = tfd.QuantizedDistribution | tfd.Deterministic | tfd.FiniteDiscrete | tfd.Empirical
+    is_listed = isinstance(distribution, finite) or is_marked_discrete(type(distribution))
+    return is_listed or float_dtype(distribution.dtype) is None
+
+
+def _refuse_foreign(thing: Any) -> None:
+    if isinstance(thing, type):
+        raise TypeError(f"{thing.__name__} is a class. Call it with its parameters to make a distribution.")
+    if not isinstance(thing, tfd.Distribution):
+        cls = type(thing)
+        origins = {"scipy": "SciPy", "numpyro": "NumPyro", "distrax": "Distrax", "torch": "PyTorch"}
+        origins["tensorflow_probability"] = "TFP's TensorFlow or NumPy backend"
+        origin = origins.get(cls.__module__.partition(".")[0])
+        what = f"{cls.__name__} comes from {origin}" if origin else f"{thing!r:.60} is not a distribution"
+        raise TypeError(f"{what}. {_ADVICE}.")
+
+
+def _is(distribution: Any, public: type) -> bool:
+    return has_law_of(type(distribution), public)
+
+
+def read(distribution: Any) -> Spec:
+    cls = type(distribution)
+    if cls in KINDS and (cls is not tfd.Empirical or distribution.event_shape.rank == 0):
+        return _read_registered(distribution, KINDS[cls])
+    _refuse_foreign(distribution)
+    if cls is tfd.BetaBinomial:
+        return _read_beta_binomial(distribution)
+    if hasattr(cls, "_as_spec") and has_law_of(
+        cls, next(c for c in cls.__mro__ if "_as_spec" in vars(c))
+    ):  # the distributions of jaxtos itself
+        return distribution._as_spec()
+    for refused, remedy in _REFUSED.items():
+        if isinstance(distribution, refused) or _is(distribution, refused):
+            raise TypeError(f"{cls.__name__} cannot be a component. {remedy}.")
+    event_shape = distribution.event_shape
+    if isinstance(event_shape, list | tuple | dict) or event_shape.rank:
+        raise TypeError(
+            f"{cls.__name__} is multivariate, with event shape {event_shape}. Components must be scalar and "
+            "independent: pass a list of them, or tfd.Independent(scalar distribution, 1)."
+        )
+    if _is(distribution, tfd.TransformedDistribution):
+        return _read_transformed(distribution)
+    if cls in _EXACT_TRANSFORMS:
+        return Spec({"recipe": take_apart_whole(distribution)}, _EXPOSED, promote(distribution.dtype))
+    if _is(distribution, tfd.MixtureSameFamily):
+        members = read(distribution.components_distribution)
+        return _read_mixture(distribution.mixture_distribution, members, _MIXTURE_OF_ONE_FAMILY)
+    if any(
+        _is(distribution, public) for public in (tfd.Mixture, tfd.Inflated, tfd.ZeroInflatedNegativeBinomial)
+    ):
+        return _read_mixture(distribution.cat, tuple(map(read, distribution.components)), _MIXTURE)
+    if cls in (tfd.OrderedLogistic, tfd.StoppingRatioLogistic):
+        return Spec({"recipe": take_apart_whole(distribution)}, _ORDINAL, promote(distribution.loc.dtype))
+    if _is(distribution, tfd.QuantizedDistribution):
+        return _read_rounded(distribution)
+    if _is(distribution, tfd.Masked):
+        return _read_masked(distribution)
+    if _is(distribution, tfd.BatchReshape):
+        return _read_reshaped(distribution)
+    if _is(distribution, tfd.BatchBroadcast):
+        base = read(distribution.distribution)
+        return Spec(
+            {"base": base, "zeros": np.zeros(tuple(distribution.batch_shape))}, _BROADCAST, base.dtype
+        )
+    if _is(distribution, tfd.Independent) or _is(distribution, tfd.Sample):  # with nothing reinterpreted
+        return read(distribution.distribution)
+    return _read_opaque(distribution)
+
+
+def read_entry(entry: Any, *, stands_alone: bool) -> Group:
+    """One entry of the `components` argument."""
+    is_sample, is_independent = _is(entry, tfd.Sample), _is(entry, tfd.Independent)
+    if is_sample and (not is_concrete(copies := entry.sample_shape) or np.size(copies) > 1):
+        raise TypeError(
+            f"tfd.Sample has sample_shape={copies}, and the number of copies must be one static integer. "
+            "Call jaxtos once for each number, outside any vmap over it."
+        )
+    if (is_sample or is_independent) and entry.event_shape.rank == 1:
+        spec, count = read(entry.distribution), int(entry.event_shape[0])
+        return Group(spec, copies=count) if is_sample else Group(spec, "trailing", count)
+    spec = read(entry)
+    return Group(spec, "trailing", spec.batch_shape[-1]) if stands_alone and spec.batch_shape else Group(spec)

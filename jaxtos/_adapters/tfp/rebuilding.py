@@ -1,0 +1,350 @@
+"""Takes apart a TFP distribution or bijector of any class, so that its arrays become a program's arguments.
+
+One of TFP's own classes is built again by its constructor, if it keeps its arguments. Any other is copied
+attribute by attribute, as its constructor may have changed its arguments. An object that hides traced
+values, in a closure for instance, is not rebuilt at all: its functions are recorded.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtos._adapters.tfp.private import (
+    attributes_of,
+    implements,
+    is_tfps_own,
+    tfb,
+    tfd,
+    value_of,
+    with_attributes,
+)
+from jaxtos._families.blueprint import Kind, Rule, Spec, as_array, cast, float_dtype, not_negative, number
+from jaxtos._families.foreign import Function
+from jaxtos._jax.internals import Tracer, run
+from jaxtos._jax.node import Node, static
+from jaxtos._jax.settings import usual_settings
+from jaxtos._numerics.logspace import safe_log
+
+_UNIT = "(unit)"  # an argument that every object has, to show it the working dtype
+
+
+class _Fixed:
+    """Any value as part of a compilation key. An array counts by content, an unhashable thing by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def _key(self) -> Any:
+        if isinstance(self.value, np.ndarray | jax.Array) and not isinstance(self.value, Tracer):
+            with contextlib.suppress(TypeError):  # a PRNG key has no bytes
+                return self.value.dtype, self.value.shape, np.asarray(self.value).tobytes()
+        with contextlib.suppress(TypeError):
+            return type(self.value), hash(self.value), self.value
+        return id(self.value)
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Fixed) and (other.value is self.value or other._key() == self._key())
+
+    def in_dtype(self, dtype: Any) -> Any:
+        """The value, widened or narrowed if it is a floating dtype or array."""
+        if isinstance(self.value, type | np.dtype) and float_dtype(self.value):
+            return np.dtype(dtype).type
+        return (
+            cast(self.value, dtype)
+            if isinstance(self.value, np.ndarray) and _is_real(self.value)
+            else self.value
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rebuild:
+    cls: type
+    is_constructed: bool
+    structure: Any
+    leaves: tuple[str | _Fixed, ...]  # each the name of an argument, or a constant
+
+    def __call__(self, **arguments: Any) -> Any:
+        dtype = arguments[_UNIT].dtype
+        state = self.structure.unflatten(
+            [arguments[x] if isinstance(x, str) else x.in_dtype(dtype) for x in self.leaves]
+        )
+        return self.cls(**state) if self.is_constructed else with_attributes(self.cls, state)
+
+
+def _is_part(value: Any) -> bool:
+    return isinstance(value, tfd.Distribution | tfb.Bijector)
+
+
+def _is_real(value: Any) -> bool:
+    is_array = isinstance(value, np.ndarray | np.generic | jax.Array)
+    return isinstance(value, float) or (is_array and float_dtype(value.dtype) is not None)
+
+
+@functools.cache
+def _properties(cls: Any) -> dict[str, Any]:
+    with contextlib.suppress(NotImplementedError):
+        return dict(cls.parameter_properties())
+    return {}
+
+
+@functools.cache
+def _rule(cls: type, name: str) -> Rule:
+    with contextlib.suppress(KeyError, NotImplementedError, TypeError):
+        if is_tfps_own(cls) and issubclass(cls, tfd.Distribution) and name != "high":
+            constraint = _properties(cls)[name].default_constraining_bijector_fn()
+            return not_negative(name) if isinstance(constraint, tfb.Softplus) else number(name)
+    return number(name)
+
+
+@functools.cache
+def _keeps_arguments(cls: Any, names: tuple[str, ...]) -> bool:
+    return is_tfps_own(cls) and {*names} - {"parameters"} <= {*inspect.signature(cls.__init__).parameters}
+
+
+def _constructor_arguments(thing: Any) -> dict[str, Any]:
+    """With an array for each real parameter, though it was given as a list or as whole numbers."""
+
+    def convert(name: str, value: Any) -> Any:
+        value = value_of(value)
+        leaves = jax.tree.leaves(value, is_leaf=_is_part) if isinstance(value, list | tuple) else [value]
+        is_numeric = all(isinstance(x, int | float | np.ndarray | np.generic | jax.Array) for x in leaves)
+        stored = getattr(thing, name, getattr(thing, f"_{name}", None)) if leaves and is_numeric else None
+        is_real = is_numeric and (any(map(_is_real, leaves)) or _is_real(stored))
+        return as_array(value) if is_real else value
+
+    given = {name: convert(name, x) for name, x in thing.parameters.items() if name != "parameters"}
+    return given | ({"validate_args": False} if "validate_args" in given else {})
+
+
+def _split(thing: Any, is_argument: Callable[[Any], bool]) -> Spec:
+    cls = type(thing)
+    is_constructed = _keeps_arguments(cls, tuple(thing.parameters))
+    state = _constructor_arguments(thing) if is_constructed else attributes_of(thing)
+    paths, structure = jax.tree.flatten_with_path(state, is_leaf=_is_part)
+    arguments: dict[str, Any] = {_UNIT: np.zeros(())}
+    leaves: list[str | _Fixed] = []
+    for path, value in paths:
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if _is_part(value) or is_argument(value):
+            arguments[name] = _take_apart(value) if _is_part(value) else as_array(value)
+        leaves.append(name if name in arguments else _Fixed(value))
+
+    def event_rank(name: str) -> Any:
+        declared = _properties(cls).get(name.rpartition(".")[2].lstrip("_"))
+        if declared is None or isinstance(thing, tfb.Bijector):  # whose ranks may depend on the event's
+            return getattr(declared, "event_ndims", 0)
+        return declared.instance_event_ndims(thing)
+
+    ranks = {name: event_rank(name) for name, x in arguments.items() if isinstance(x, Spec) or x.ndim}
+    kind = Kind(
+        cls.__name__,
+        _Rebuild(cls, is_constructed, structure, tuple(leaves)),
+        tuple(_rule(cls, name) for name, x in arguments.items() if not isinstance(x, Spec)),
+        tuple((name, rank) for name, rank in ranks.items() if isinstance(rank, int) and rank),
+    )
+    return Spec(arguments, kind, float_dtype(thing.dtype))
+
+
+def _take_apart(thing: Any) -> Spec:
+    """Real numbers are arguments, unless the object must see their values."""
+    spec = _split(thing, _is_real)
+    try:
+        _inspect(spec, is_whole=not _makers(spec)[0].is_constructed)
+    except _HiddenTracerError:
+        pass
+    except Exception:
+        return _split(thing, lambda x: isinstance(x, Tracer) and _is_real(x))
+    return spec
+
+
+def _slope(function: Callable[[Array], Array], x: Array) -> Array:
+    y, pull_back = jax.vjp(function, x)
+    return pull_back(jnp.ones_like(y))[0]
+
+
+def _functions(thing: Any) -> dict[Function, Callable[[Array], Array]]:
+    if isinstance(thing, dict):  # they were recorded
+        return thing
+    if isinstance(thing, tfb.Bijector):
+        return {
+            "forward": thing.forward,
+            "inverse": thing.inverse,
+            "log_inverse_slope": lambda y: thing.inverse_log_det_jacobian(y, 0),
+        }
+    has_density = implements(type(thing), "prob")
+    return {
+        "cdf": thing.cdf,
+        "log_cdf": thing.log_cdf,
+        "log_sf": thing.log_survival_function,
+        "log_density": thing.log_prob if has_density else lambda x: safe_log(_slope(thing.cdf, x)),
+        "forward": lambda x: _onto_support(thing).forward(x),
+    }
+
+
+def _onto_support(distribution: Any) -> Any:
+    if (bijector := distribution.experimental_default_event_space_bijector()) is None:
+        raise NotImplementedError
+    return bijector
+
+
+def _call(thing: Any, name: Function, x: Array) -> Array:
+    own = float_dtype(getattr(thing, "dtype", None)) or x.dtype
+    # The product is a new array: a bijector answers from a cache for one that it has seen.
+    function, x = _functions(thing)[name], x.astype(own) * 1
+    try:
+        return function(x)
+    except TypeError:  # some of TFP, such as its spline, computes shapes with JAX
+        with jax.ensure_compile_time_eval():
+            return function(x)
+
+
+class _HiddenTracerError(Exception):
+    pass
+
+
+def _inspect(spec: Spec, *, is_whole: bool = True) -> dict[Function, Any]:
+    """The types that the object's functions give for one point. Without `is_whole`, it is only built."""
+    leaves, structure = jax.tree.flatten(spec)
+    dtype = spec.dtype or jnp.result_type(float)
+    return _inspect_types(structure, tuple(jax.ShapeDtypeStruct(x.shape, dtype) for x in leaves), is_whole)
+
+
+@functools.lru_cache(maxsize=256)
+@usual_settings()
+def _inspect_types(structure: Any, types: tuple[Any, ...], is_whole: bool) -> dict[Function, Any]:
+    def call_all(spec: Spec) -> dict[Function, Any]:
+        thing, found = spec.build(), {}
+        for name in _functions(thing) if is_whole else ():
+            shape = (
+                spec.batch_shape if name == "log_density" else ()
+            )  # a slope needs a point for each element
+            with contextlib.suppress(NotImplementedError):
+                found[name] = _call(thing, name, jnp.ones(shape, types[0].dtype))
+        return found
+
+    program, found = jax.make_jaxpr(call_all, return_shape=True)(structure.unflatten(types))
+    if any(isinstance(x, Tracer) for x in program.consts):
+        raise _HiddenTracerError
+    return found
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Replay:
+    """Recorded functions. The traced values that they closed over are arguments."""
+
+    programs: dict[Function, Any]
+
+    def __call__(self, **arguments: Array) -> dict[Function, Callable[[Array], Array]]:
+        def replay(name: Function, x: Array) -> Array:
+            program = self.programs[name]
+            constants = [
+                arguments[f"{name} {i}"].astype(c.dtype) if isinstance(c, jax.ShapeDtypeStruct) else c
+                for i, c in enumerate(program.consts)
+            ]
+            return run(program, constants, x.astype(program.in_avals[0].dtype))[0]
+
+        return {name: functools.partial(replay, name) for name in self.programs}
+
+
+@usual_settings()
+def _record(thing: Any) -> tuple[Spec, set[Function]]:
+    dtype = float_dtype(thing.dtype) or np.dtype(jnp.result_type(float))
+    first: Function = "forward" if isinstance(thing, tfb.Bijector) else "cdf"
+    shape = jax.eval_shape(lambda: _call(thing, first, jnp.ones((), dtype))).shape
+    programs, arguments = {}, {_UNIT: np.zeros(())}
+    for name in _functions(thing):
+        with contextlib.suppress(NotImplementedError):
+            program = jax.make_jaxpr(functools.partial(_call, thing, name))(
+                jax.ShapeDtypeStruct(shape, dtype)
+            )
+            arguments |= {f"{name} {i}": c for i, c in enumerate(program.consts) if isinstance(c, Tracer)}
+            blanks = [
+                jax.ShapeDtypeStruct(c.shape, c.dtype) if isinstance(c, Tracer) else c for c in program.consts
+            ]
+            programs[name] = program.replace(consts=blanks)
+    spec = Spec(arguments, Kind(type(thing).__name__, _Replay(programs)), float_dtype(thing.dtype))
+    return _with_fixed_shape(spec, shape), set(programs)
+
+
+def _with_fixed_shape(spec: Spec, shape: tuple[int, ...]) -> Spec:
+    whole = tuple((name, 99) for name in spec.arguments)  # more axes than any array has
+    return spec.replace(kind=dataclasses.replace(spec.kind, event_ranks=whole, fixed_shape=shape))
+
+
+def _can_slice(spec: Spec, name: Function, shape: tuple[int, ...]) -> bool:
+    """Whether the axes taken for a batch are one: a new axis ahead of them must pass through a function."""
+
+    def lift(x: Any, rank: int) -> Any:
+        return jax.ShapeDtypeStruct((2, *shape, *((1,) * rank + x.shape)[x.ndim :]), x.dtype)
+
+    if not shape or all(maker.is_constructed for maker in _makers(spec)):
+        return spec.batch_shape == shape
+    return spec.batch_shape == shape and _inspect(spec.map_batch(lift))[name].shape == (2, *shape)
+
+
+def _makers(spec: Spec) -> list[Any]:
+    parts = [x for x in spec.arguments.values() if isinstance(x, Spec)]
+    return [spec.kind.make, *(maker for part in parts for maker in _makers(part))]
+
+
+class Rebuilt(Node):
+    """The `Functions` of a TFP object. It sees points of its own batch shape, so no rank is promoted."""
+
+    spec: Spec
+    own: frozenset[Function] = static()
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.spec.batch_shape
+
+    def has(self, name: Function) -> bool:
+        return name in self.own
+
+    def __call__(self, name: Function, x: Array) -> Array:
+        thing, batch = self.spec.build(), self.batch_shape
+        shape = jnp.broadcast_shapes(x.shape, batch)
+        padded = (1,) * (len(shape) - len(batch)) + batch
+        shared_first = sorted(range(len(shape)), key=lambda axis: padded[axis] != 1)
+        points = jnp.broadcast_to(x, shape).transpose(shared_first)
+        rows = jax.vmap(lambda row: jnp.broadcast_to(_call(thing, name, row), batch))(
+            points.reshape(-1, *batch)
+        )
+        return rows.reshape(points.shape).transpose(np.argsort(shared_first)).astype(x.dtype)
+
+
+def take_apart(thing: Any) -> tuple[Spec, frozenset[Function]]:
+    """The fields of a `Rebuilt`, for a scalar distribution or bijector."""
+    spec, first = _take_apart(thing), "forward" if isinstance(thing, tfb.Bijector) else "cdf"
+    try:
+        types = _inspect(spec)
+    except _HiddenTracerError:
+        spec, found = _record(thing)
+    else:
+        if not all(hasattr(x, "shape") for x in types.values()) or first not in types:
+            return spec, frozenset()
+        shape, found = types[first].shape, set(types)
+        try:
+            can_slice = _can_slice(spec, first, shape)
+        except Exception:
+            can_slice = False
+        spec = spec if can_slice else _with_fixed_shape(spec, shape)
+    if isinstance(thing, tfd.Distribution):
+        derived = {"log_sf": "survival_function", "log_density": "prob"}
+        found -= {name for name, quantity in derived.items() if not implements(type(thing), quantity)}
+    return spec, frozenset(found)
+
+
+def take_apart_whole(thing: Any) -> Spec:
+    """For one of TFP's own distributions, whose parts are read once it is built again."""
+    return _split(thing, _is_real)

@@ -1,0 +1,156 @@
+"""What the distributions of jaxtos share: TFP's interface, answered from a solved problem."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtos._adapters.tfp.private import tfd, tfp, tfp_random
+from jaxtos._api.interval import Interval
+from jaxtos._api.sample import draw
+from jaxtos._families.blueprint import cast
+from jaxtos._inputs.arguments import Arguments
+from jaxtos._jax.settings import check_static_shape, usual_settings
+from jaxtos._jax.staging import is_concrete, is_plain
+from jaxtos._law import queries
+from jaxtos._law.gradient import is_reparameterised
+from jaxtos._law.order import Order
+from jaxtos._law.problem import Problem
+from jaxtos._law.solving import prepare, structure_of
+
+# Under this log mass, a float32 density in the window is a difference of logs with fewer than 5 digits.
+_DEEP = -100.0
+
+
+def _slicer(batch: tuple[int, ...], slices: Any) -> Any:
+    """A function that broadcasts an array's leading axes to `batch` and slices them."""
+    slices = slices if isinstance(slices, tuple) else (slices,)
+
+    def slice_array(x: Any, event_rank: int) -> Any:
+        event = ((1,) * event_rank + x.shape)[x.ndim :]
+        xp = jnp if any(isinstance(y, jax.Array) for y in (x, *slices)) else np
+        return xp.broadcast_to(x, batch + event)[(*slices, *(slice(None),) * event_rank)]
+
+    return slice_array
+
+
+class _Measure(tfp.experimental.tangent_spaces.FullSpace):
+    """Length, except at atoms, where a bijector's Jacobian does not count."""
+
+    def __init__(self, is_atom: Array | bool) -> None:
+        self.is_atom = is_atom
+
+    def transform_dimension_preserving(self, x: Any, f: Any, **options: Any) -> tuple[Array, Any]:
+        correction, _ = super().transform_dimension_preserving(x, f, **options)
+        return jnp.where(self.is_atom, 0, correction), self
+
+    transform_coordinatewise = transform_dimension_preserving
+
+
+class Law(tfd.Distribution):
+    """A subclass is a pytree, gives `_arguments` and `_map_batch`, and is set up by `_start`."""
+
+    _solved: Problem | None = None  # kept once it is known
+
+    def _start(self, parameters: dict[str, Any], dtype: Any) -> None:
+        tfd.Distribution.__init__(
+            self,
+            dtype=np.dtype(dtype).type,
+            reparameterization_type=None,
+            validate_args=parameters.get("validate_args", False),
+            allow_nan_stats=True,
+            parameters=parameters,
+            name=parameters.get("name", type(self).__name__),
+        )
+
+    def _arguments(self) -> Arguments:
+        raise NotImplementedError
+
+    def _problem(self, block: int = 0) -> Problem:
+        if self._solved is not None:
+            return self._solved
+        problem = prepare(self._arguments().request(), block=block)
+        if all(map(is_concrete, jax.tree.leaves(problem))):
+            self._solved = problem
+        return problem
+
+    @usual_settings()
+    def _ask(self, query: Callable[..., Any], *arguments: Any, block: int = 0) -> Any:
+        """A plain call about a very rare window is answered in float64, whatever the dtype."""
+        problem = self._problem(block)
+        check_static_shape(sum(map(np.shape, arguments), ()))
+        if is_plain(problem, arguments):
+            log_weight = np.asarray(problem.log_weight)
+            if log_weight.dtype == np.float32 and (log_weight < _DEEP).any():
+                with jax.enable_x64(True):
+                    wide = prepare(cast(self._arguments().request(), np.float64))
+                    return jax.tree.map(lambda x: x.astype(self.dtype), query(wide, *arguments))
+        return jax.tree.map(lambda x: x.astype(self.dtype), query(problem, *arguments))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        children, options = self.tree_flatten()
+        return type(self).tree_unflatten, (options, children)
+
+    def copy(self, **changes: Any) -> Self:
+        """The same law, with any of its constructor's arguments changed."""
+        return type(self)(**self.parameters | changes)
+
+    def __getitem__(self, slices: Any) -> Self:
+        return self._map_batch(_slicer(self._batch_shape(), slices))
+
+    def _broadcast_parameters_with_batch_shape(self, batch_shape: Any) -> Self:
+        return self._map_batch(_slicer(np.broadcast_shapes(self._batch_shape(), tuple(batch_shape)), ...))
+
+    def experimental_local_measure(self, value: Any, backward_compat: bool = False, **options: Any) -> Any:
+        """`log_prob`, and what a bijector must do to it: an atom keeps its mass."""
+        log_prob, law = self.log_prob(value, **options), self._structure()
+        is_mixed = law.has_atoms and law.has_density
+        return log_prob, _Measure(queries.is_atom(self._problem(), value) if is_mixed else law.has_atoms)
+
+    def _structure(self) -> Order:
+        return structure_of(self._arguments().request())
+
+    @classmethod
+    def _blank(cls) -> Self:
+        return object.__new__(cls)
+
+    @property
+    def reparameterization_type(self) -> Any:
+        """Full if every component is continuous, with no gap in its support."""
+        return tfd.FULLY_REPARAMETERIZED if is_reparameterised(self._structure()) else tfd.NOT_REPARAMETERIZED
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self._arguments().batch_shape
+
+    def _batch_shape_tensor(self) -> np.ndarray:
+        return np.array(self._batch_shape(), np.int32)
+
+    def _event_shape(self) -> tuple[()]:
+        return ()
+
+    def _event_shape_tensor(self) -> np.ndarray:
+        return np.zeros(0, np.int32)
+
+    def _sample_n(self, n: int, seed: Array) -> Array:
+        return draw(tfp_random.sanitize_seed(seed), self._arguments(), (int(n),), "auto")
+
+    def _log_prob(self, y: Array) -> Array:
+        return self._ask(queries.log_prob, y)
+
+    def _log_cdf(self, y: Array) -> Array:
+        return self._ask(queries.log_tails, y)[0]
+
+    def _log_survival_function(self, y: Array) -> Array:
+        return self._ask(queries.log_tails, y)[1]
+
+    def _survival_function(self, y: Array) -> Array:
+        return jnp.exp(self._log_survival_function(y))
+
+    def _quantile(self, u: Array) -> Array:
+        return self._ask(queries.quantile, u)
+
+    def _default_event_space_bijector(self) -> Any:
+        return None if self._structure().has_atoms else Interval(*queries.support(self._problem()))

@@ -1,0 +1,123 @@
+"""A finite population or table of outcomes, as a distribution."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtos._api.distribution import Law
+from jaxtos._families.blueprint import Spec, cast, finite, named
+from jaxtos._families.catalog import table_kind, weight_rules
+from jaxtos._families.finite import Finite
+from jaxtos._inputs.arguments import Arguments
+from jaxtos._inputs.checks import default_dtype, real_array
+from jaxtos._jax.compiling import jit
+from jaxtos._jax.staging import is_concrete
+from jaxtos._numerics.logspace import safe_log
+
+_RULES = (finite("values"), *weight_rules("weights"))
+_SORTED = named(
+    table_kind("Empirical", lambda values, weights: Finite.of_sorted(values, safe_log(weights)), _RULES),
+    "sorted",
+)
+_UNSORTED = named(
+    table_kind("Empirical", lambda values, weights: Finite.of(values, safe_log(weights)), _RULES), "unsorted"
+)
+
+
+@jit()
+def _moments(spec: Spec) -> tuple[Array, Array]:
+    values, weights = jnp.broadcast_arrays(*(spec.arguments[name] for name in ("values", "weights")))
+    weights = weights / weights.sum(-1, keepdims=True)
+    mean = jnp.where(spec.is_valid(), (weights * values).sum(-1), jnp.nan)
+    return mean, (weights * jnp.square(values - mean[..., None])).sum(-1)
+
+
+@jax.tree_util.register_pytree_node_class
+class Empirical(Law):
+    """A finite population or table of outcomes: a `tfd.Distribution` and a pytree that can be a component.
+
+    Args:
+        values: the outcomes, of shape `batch_shape + (m,)`, in any order and with repeats: a list, an
+            array or a pandas Series.
+        weights: their relative weights, which broadcast against `values`. Equal by default.
+        validate_args: accepted for TFP's sake. Concrete arguments are always checked.
+        name: the distribution's name.
+
+    Raises:
+        ValueError: for a value that is not finite, a negative weight, or weights that are all zero.
+
+    Examples:
+        >>> delays = jaxtos.Empirical([3.0, 1.0, 3.0, 8.0], weights=[1, 2, 1, 4])
+        >>> round(float(delays.prob(3.0)), 4)
+        0.25
+    """
+
+    def __init__(
+        self, values: Any, weights: Any = None, *, validate_args: bool = False, name: str = "Empirical"
+    ) -> None:
+        dtype = default_dtype(values, weights)
+        values = real_array("values", values, finite=True)
+        weights = None if weights is None else real_array("weights", weights, finite=True)
+        if values.shape[-1:] in ((), (0,)):
+            raise ValueError(
+                f"values has the shape {values.shape}. Pass at least one outcome, on a last axis."
+            )
+        if weights is not None and weights.shape[-1:] != values.shape[-1:]:
+            raise ValueError(
+                f"weights has the shape {weights.shape}, values {values.shape}. "
+                "Give one weight for each value."
+            )
+        self._adopt(*cast((values, weights), dtype), (dtype, validate_args, name))
+        if fault := self._as_spec().find_fault():
+            raise ValueError(f"{fault}. Correct it.")
+
+    def _adopt(self, values: Any, weights: Any, options: tuple[Any, bool, str]) -> None:
+        self._values, self._weights, self._spec = values, weights, None
+        dtype, validate_args, name = options
+        self._start(
+            {"values": values, "weights": weights, "validate_args": validate_args, "name": name}, dtype
+        )
+
+    @classmethod
+    def _parameter_properties(cls, dtype: Any, num_classes: Any = None) -> dict[str, Any]:
+        return {}
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[Any, bool, str]]:
+        return (self._values, self._weights), (self.dtype, self.validate_args, self.parameters["name"])
+
+    @classmethod
+    def tree_unflatten(cls, options: tuple[Any, bool, str], children: tuple[Any, Any]) -> "Empirical":
+        law = cls._blank()
+        law._adopt(*children, options)
+        return law
+
+    def _as_spec(self) -> Spec:
+        if self._spec is not None:
+            return self._spec
+        values, weights = self._values, np.ones(1) if self._weights is None else self._weights
+        if not (is_concrete(values) and is_concrete(weights)):
+            return Spec({"values": values, "weights": weights}, _UNSORTED, np.dtype(self.dtype))
+        # NumPy sorts many times faster than XLA, and need do it only once.
+        if self._weights is None:
+            values = np.sort(np.asarray(values), -1)
+        else:
+            values, weights = np.broadcast_arrays(np.asarray(values), np.asarray(weights))
+            order = np.argsort(values, -1)
+            values, weights = np.take_along_axis(values, order, -1), np.take_along_axis(weights, order, -1)
+        self._spec = Spec({"values": values, "weights": weights}, _SORTED, np.dtype(self.dtype))  # type: ignore[assignment]
+        return self._spec  # type: ignore[return-value]
+
+    def _arguments(self) -> Arguments:
+        return Arguments.read([self], 1, None, None, None)
+
+    def _map_batch(self, function: Any) -> "Empirical":
+        return jax.tree.map(lambda x: function(x, 1), self)
+
+    def _mean(self) -> Array:
+        return _moments(cast(self._as_spec(), self.dtype))[0]
+
+    def _variance(self) -> Array:
+        return _moments(cast(self._as_spec(), self.dtype))[1]

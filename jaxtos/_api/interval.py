@@ -1,0 +1,76 @@
+"""A bijector from the real line onto an interval whose ends may be infinite, and traced."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtos._adapters.tfp.private import tfb
+
+
+class Interval(tfb.AutoCompositeTensorBijector):
+    """A sigmoid between two finite ends, a softplus from one, and the identity with none."""
+
+    def __init__(self, low: Array, high: Array, validate_args: bool = False, name: str = "interval") -> None:
+        parameters = {"low": low, "high": high, "validate_args": validate_args, "name": name}
+        self._low, self._high = low, high
+        super().__init__(
+            forward_min_event_ndims=0, validate_args=validate_args, parameters=parameters, name=name
+        )
+
+    @classmethod
+    def _parameter_properties(cls, dtype: Any) -> dict[str, Any]:
+        shift = tfb.Shift.parameter_properties(dtype)["shift"]
+        return {"low": shift, "high": shift}
+
+    @classmethod
+    def _is_increasing(cls) -> bool:
+        return True
+
+    @property
+    def low(self) -> Array:
+        return self._low
+
+    @property
+    def high(self) -> Array:
+        return self._high
+
+    def _ends(self, like: Array) -> tuple[Array, Array, Array, Array]:
+        """Whether each end is finite, and the ends with 0 and 1 in place of infinite ones."""
+        low, high, _ = jnp.broadcast_arrays(self._low.astype(like.dtype), self._high.astype(like.dtype), like)
+        has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+        return has_low, has_high, jnp.where(has_low, low, 0), jnp.where(has_high, high, 1)
+
+    def _forward(self, x: Array) -> Array:
+        has_low, has_high, low, high = self._ends(x)
+        x = jnp.broadcast_to(x, low.shape)
+        both = jnp.where(
+            x < 0, low + (high - low) * jax.nn.sigmoid(x), high - (high - low) * jax.nn.sigmoid(-x)
+        )
+        return jnp.select(
+            [has_low & has_high, has_low, has_high],
+            [both, low + jax.nn.softplus(x), high - jax.nn.softplus(-x)],
+            x,
+        )
+
+    def _inverse(self, y: Array) -> Array:
+        has_low, has_high, low, high = self._ends(y)
+        y = jnp.broadcast_to(y, low.shape)
+        over, under = jnp.where(has_low, y - low, 1), jnp.where(has_high, high - y, 1)
+        cases = [
+            jnp.log(over) - jnp.log(under),
+            over + jnp.log(-jnp.expm1(-over)),
+            -under - jnp.log(-jnp.expm1(-under)),
+        ]
+        return jnp.select([has_low & has_high, has_low, has_high], cases, y)
+
+    def _forward_log_det_jacobian(self, x: Array) -> Array:
+        has_low, has_high, low, high = self._ends(x)
+        x = jnp.broadcast_to(x, low.shape)
+        log_width = jnp.log(jnp.where(has_low & has_high, high - low, 1))
+        return (
+            log_width
+            - jnp.where(has_low, jax.nn.softplus(-x), 0)
+            - jnp.where(has_high, jax.nn.softplus(x), 0)
+        )

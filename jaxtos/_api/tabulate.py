@@ -1,0 +1,129 @@
+"""A quantile table that is set up once and drawn from many times."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtos._api.sample import deliver
+from jaxtos._inputs.arguments import Arguments
+from jaxtos._inputs.checks import check_key, check_shape, real_array
+from jaxtos._jax.compiling import jit
+from jaxtos._jax.node import Node, static
+from jaxtos._law import queries
+from jaxtos._law.problem import Problem
+from jaxtos._law.solving import prepare
+from jaxtos._numerics.floats import epsilon
+from jaxtos._numerics.random import Stream
+from jaxtos._samplers.table import cells, inversion, tabulation
+
+
+class QuantileTable(Node):
+    """The quantile function of Y in piecewise polynomials: a pytree, made by `tabulate`.
+
+    A draw costs the same whatever n is, and has the same gradients as one from `jaxtos.sample`.
+    """
+
+    _problem: Problem
+    _table: tabulation.Table
+    _batch_rank: int = static()
+    _dtype: np.dtype = static()
+
+    @property
+    def u_error(self) -> Array:
+        """A bound on `|cdf(quantile(u)) - u|`, measured between the table's nodes. It has the batch shape."""
+        return self._table.u_error
+
+    def sample(self, key: Array, shape: Any = ()) -> Array:
+        """Draws Y, of shape `shape + batch_shape`.
+
+        Examples:
+            >>> table = jaxtos.tabulate(tfd.Normal(0.0, 1.0), k=1, low=3.0)
+            >>> table.sample(jax.random.key(0), (2, 3)).shape
+            (2, 3)
+        """
+        check_key(key)
+        return _sample(self, key, shape=check_shape(shape))
+
+    def quantile(self, u: Any) -> Array:
+        """The smallest y with `cdf(y) >= u`. `u` broadcasts with the batch; outside [0, 1] it gives NaN.
+
+        Examples:
+            >>> table = jaxtos.tabulate(tfd.Exponential(1.0), k=1, low=3.0)
+            >>> round(float(table.quantile(0.5)), 3)
+            3.693
+        """
+        return _quantile(self, real_array("u", u))
+
+    @property
+    def _mapped_shape(self) -> tuple[int, ...]:
+        """The axes that `vmap` or `scan` has put in front of every array, if this table came out of one."""
+        return self._problem.batch[: len(self._problem.batch) - self._batch_rank]
+
+    def _over_mapped_axes(self, function: Callable[..., Array]) -> Callable[..., Array]:
+        return functools.reduce(lambda inner, _: jax.vmap(inner, (0, 1), 1), self._mapped_shape, function)
+
+
+@jit("shape")
+def _sample(table: QuantileTable, key: Array, *, shape: tuple[int, ...]) -> Array:
+    def draw(table: QuantileTable, seed: Array) -> Array:
+        y = inversion.draw_from(
+            table._table, Stream(seed), lax.stop_gradient(table._problem), math.prod(shape)
+        )
+        return deliver(y, table._problem, table._dtype)
+
+    seeds = jax.random.bits(key, (2, *table._mapped_shape), np.uint32)
+    return table._over_mapped_axes(draw)(table, seeds).reshape(shape + table._problem.batch)
+
+
+@jit()
+def _quantile(table: QuantileTable, u: Array) -> Array:
+    def read(table: QuantileTable, u: Array) -> Array:
+        problem = table._problem
+        y = inversion.quantile(table._table, lax.stop_gradient(problem), queries.level_of(problem, u))
+        return queries.deliver_quantile(y, u, problem).astype(table._dtype)
+
+    batch = table._problem.batch
+    shape = jnp.broadcast_shapes(u.shape, batch)
+    # Axes along which the table is shared go first, as one.
+    padded = (1,) * (len(shape) - len(batch)) + batch
+    order = sorted(range(len(shape)), key=lambda axis: padded[axis] != 1)
+    moved = jnp.broadcast_to(u.astype(table._problem.low.dtype), shape).transpose(order)
+    y = table._over_mapped_axes(read)(
+        table, moved.reshape(math.prod(shape) // max(math.prod(batch), 1), *batch)
+    )
+    return y.reshape(moved.shape).transpose(np.argsort(order))
+
+
+@jit("dtype")
+def _tabulate(problem: Problem, *, dtype: np.dtype) -> tabulation.Table:
+    table = tabulation.tabulate(problem, float(np.finfo(dtype).eps) / epsilon(problem.low))
+    return table.replace(u_error=jnp.where(problem.is_sound, table.u_error, jnp.nan))
+
+
+def tabulate(
+    components: Any, k: int, low: Any = -math.inf, high: Any = math.inf, *, dtype: Any = None
+) -> QuantileTable:
+    """Tabulates the quantile function of Y, and checks the table against the exact cdf.
+
+    The arguments are those of `sample`. It works under `jit` and `vmap`. Levels that fall where the
+    table failed its check are solved exactly, which takes longer and is just as right.
+
+    Returns:
+        A `QuantileTable` of the batch shape.
+
+    Examples:
+        >>> table = jaxtos.tabulate(tfd.Normal(jnp.arange(5.0), 1.0), k=3, low=2.0, high=4.0)
+        >>> bool(table.u_error < 1e-5)
+        True
+    """
+    arguments = Arguments.read(components, k, low, high, dtype)
+    problem = prepare(arguments.request(), block=cells.COUNT)
+    return QuantileTable(
+        problem, _tabulate(problem, dtype=arguments.dtype), len(problem.batch), arguments.dtype
+    )

@@ -1,0 +1,1 @@
+"""Components stacked by family, so that compiling follows the number of families."""

@@ -1,0 +1,97 @@
+"""Several closed-form families as one, so that the code around their formulas is compiled once."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtos._batching.group import Group, concatenate, count_components
+from jaxtos._families.continuous import Continuous
+from jaxtos._families.family import Family, Point
+from jaxtos._jax.fusion import stored
+from jaxtos._jax.node import static
+from jaxtos._numerics.random import Level
+
+T = TypeVar("T")
+
+
+class Assorted(Continuous):
+    """The members lie on a batch axis that has `rank` more after it. `Group.apply` sets that."""
+
+    groups: tuple[Group, ...]
+    rank: int = static(default=0)
+
+    @property
+    def parts(self) -> tuple[Family, ...]:
+        return tuple(group.members for group in self.groups)
+
+    @property
+    def member_shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(*(group.batch_shape for group in self.groups))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return (count_components(self.groups), *jnp.broadcast_shapes((1,) * self.rank, self.member_shape))
+
+    def _each(self, function: Callable[..., T], *arguments: Any) -> T:
+        full = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in jax.tree.leaves(arguments)))
+        axis = len(full) - 1 - self.rank
+        rows = jax.tree.map(
+            lambda x: jnp.moveaxis(jnp.expand_dims(x, range(len(full) - x.ndim)), axis, 0), arguments
+        )
+        is_shared = all(len(x) == 1 for x in jax.tree.leaves(rows))
+        results, start = [], 0
+        for group in self.groups:
+            shape = full[:axis] + full[axis + 1 :]
+            if is_shared:
+                result = group.apply(function, shape, shared=jax.tree.map(lambda x: x[0], rows))
+            else:
+                own = jax.tree.map(
+                    lambda x, a=start, b=start + group.size: x[a:b] if len(x) > 1 else x.repeat(b - a, 0),
+                    rows,
+                )
+                result = group.apply(function, shape, each=own)
+            results.append(jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), result))
+            start += group.size
+        return concatenate(results, axis)
+
+    def support(self) -> tuple[Array, Array]:
+        return self._each(lambda member: member.support())
+
+    def moving_support(self) -> tuple[Array, Array]:
+        return self._each(lambda member: member.moving_support())
+
+    def evaluate(self, x: Array) -> Point:
+        return self._each(lambda member, x: member.evaluate(x), x)
+
+    def _invert(self, level: Level) -> Array:
+        return self._each(lambda member, level: stored(member._invert(level)), level)
+
+    @property
+    def has_closed_motion(self) -> bool:
+        return all(part.has_closed_motion for part in self.parts)
+
+    def motion(self, x: Array) -> Array:
+        return (
+            self._each(lambda member, x: member.motion(x), x) if self.has_closed_motion else super().motion(x)
+        )
+
+
+def _is_plain(group: Group) -> bool:
+    cls = type(group.members)
+    inherits = all(getattr(cls, name, None) is getattr(Continuous, name) for name in ("measure", "evaluate"))
+    return inherits and group.copies == 1 and not group.members.is_searched
+
+
+def assort(groups: tuple[Group, ...]) -> tuple[Group, ...]:
+    """Joins each run of plain groups. The order of the components stays."""
+    joined: list[Group] = []
+    for is_plain, members in itertools.groupby(groups, _is_plain):
+        run = tuple(members)
+        joined += (
+            [Group(Assorted(run), "leading", count_components(run))] if is_plain and len(run) > 1 else run
+        )
+    return tuple(joined)

@@ -1,0 +1,131 @@
+"""Many parameter sets, a chunk at a time, so that time is linear in the batch and memory is bounded.
+
+A long `vmap` is turned into a batch axis, which lies last and so vectorises. Neither that nor the
+chunks change which random bits an element gets.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtos._batching.group import Group
+from jaxtos._jax import loops
+from jaxtos._jax.internals import custom_vmap
+from jaxtos._jax.settings import check_static_shape
+from jaxtos._law.problem import Request
+from jaxtos._numerics.random import BatchStream
+
+T = TypeVar("T")
+
+_FEWEST_LANES = 128  # of a chunk, to vectorise
+_MOST_VALUES = 2**24  # of a chunk, even if that leaves it fewer lanes
+
+
+class Job(NamedTuple):
+    request: Request
+    stream: BatchStream | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Place:
+    """How many axes an array has before and after its batch axes."""
+
+    before: int = 0
+    after: int = 0
+
+
+def _places(job: Job) -> list[_Place]:
+    """One for each leaf."""
+
+    def of_group(group: Group) -> Group:
+        before, after = int(group.layout == "stacked"), int(group.layout == "trailing")
+        return group.replace(members=group.members.map_batch(lambda _, rank: _Place(before, rank), after))
+
+    request, stream = job
+    stacks = request.stacks.replace(groups=tuple(map(of_group, request.stacks.groups)))
+    stream = stream and stream.replace(seed=_Place(before=1), elements=_Place())
+    return jax.tree.leaves(Job(request.replace(stacks=stacks, low=_Place(), high=_Place()), stream))
+
+
+def _rebuild(job: Job, leaves: list[Array], batch: tuple[int, ...]) -> Job:
+    request, stream = jax.tree.unflatten(jax.tree.structure(job), leaves)
+    return Job(request.replace(batch=batch), stream)
+
+
+def can_split(request: Request) -> bool:
+    return all(group.members.can_slice for group in request.stacks.groups)
+
+
+def count_chunks(request: Request, width: int) -> int:
+    """Along the longest axis of the batch, where each element needs `width` values of work space."""
+    length = max(request.batch, default=1)
+    if 0 in request.batch or not can_split(request):
+        return 1
+    width *= math.prod(request.batch) // length
+    return loops.count_steps(length, width, max(1, min(_FEWEST_LANES, _MOST_VALUES // width)))
+
+
+def in_chunks(task: Callable[[Job], T], job: Job, width: int) -> T:
+    """`task(job)`, each of whose results ends with the batch axes."""
+    batch, steps = job.request.batch, count_chunks(job.request, width)
+    if steps == 1:
+        return task(job)
+    length = max(batch)
+    axis = batch.index(length) - len(batch)
+    leaves = jax.tree.leaves(job)
+    chunks = {
+        i: loops.split(x, x.ndim + axis - place.after, steps)
+        for i, (x, place) in enumerate(zip(leaves, _places(job), strict=True))
+        if x.ndim + axis - place.after >= place.before and x.shape[axis - place.after] == length
+    }
+    shape = list(batch)
+    shape[axis] = -(-length // steps)
+
+    def run(chunk: dict[int, Array]) -> T:
+        return task(_rebuild(job, [chunk.get(i, x) for i, x in enumerate(leaves)], tuple(shape)))
+
+    return jax.tree.map(lambda x: loops.join(x, length, x.ndim - 1 + axis), loops.map_rows(run, chunks))
+
+
+def _fold(job: Job, is_mapped: Any, size: int) -> Job:
+    """Makes the mapped first axis of the leaves the first axis of the batch."""
+    batch = job.request.batch
+
+    def fold(x: Array, place: _Place) -> Array:
+        missing = len(batch) + place.before + place.after - (x.ndim - 1)
+        x = jnp.moveaxis(x, 0, place.before)
+        return jnp.expand_dims(x, range(place.before + 1, place.before + 1 + missing))
+
+    rows = zip(jax.tree.leaves(job), _places(job), jax.tree.leaves(is_mapped), strict=True)
+    return _rebuild(job, [fold(x, place) if mapped else x for x, place, mapped in rows], (size, *batch))
+
+
+def in_chunks_under_vmap(task: Callable[[Job], T], job: Job, width: int, draws: int) -> T:
+    """`in_chunks`, with any `vmap` that is longer than the batch and the draws as one more batch axis.
+
+    It cannot be differentiated.
+    """
+    batch = job.request.batch
+
+    @custom_vmap
+    def run(job: Job) -> T:
+        return loops.pruned(lambda job: in_chunks(task, job, width))(job)
+
+    @run.def_vmap
+    def run_mapped(size: int, is_mapped: list[Job], job: Job) -> tuple[Any, Any]:
+        check_static_shape((size,))
+        is_long = size >= max(_FEWEST_LANES, draws, *batch) and any(jax.tree.leaves(is_mapped[0].request))
+        if is_long and can_split(job.request):
+            folded = in_chunks_under_vmap(task, _fold(job, is_mapped[0], size), width, draws)
+            result = jax.tree.map(lambda x: jnp.moveaxis(x, -1 - len(batch), 0), folded)
+        else:
+            leaves, axes = jax.tree.leaves(job), [0 if x else None for x in jax.tree.leaves(is_mapped)]
+            result = jax.vmap(lambda x: in_chunks(task, _rebuild(job, x, batch), width), (axes,))(leaves)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return run(job)

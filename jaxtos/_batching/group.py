@@ -1,0 +1,87 @@
+"""Several components of one family, held as one set of arrays and evaluated together."""
+
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtos._jax.fusion import together
+from jaxtos._jax.node import Node, static
+
+T = TypeVar("T")
+
+
+class Group(Node):
+    """`size` different members, each standing for `copies` iid components.
+
+    The members lie on the first axis of every array ("stacked"), on the last batch axis ("trailing"),
+    on the first batch axis of an `Assorted` ("leading"), or there is just one ("single").
+    `members` is a `Spec` until the group is built, and a `Family` after.
+    """
+
+    members: Any
+    layout: Literal["single", "stacked", "trailing", "leading"] = static(default="single")
+    size: int = static(default=1)
+    copies: int = static(default=1)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        if self.layout == "stacked":
+            one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.members)
+            return one.batch_shape
+        if self.layout == "leading":
+            return self.members.member_shape
+        return self.members.batch_shape[:-1] if self.layout == "trailing" else self.members.batch_shape
+
+    def apply(
+        self, function: Callable[..., T], shape: tuple[int, ...], shared: Any = (), each: Any = ()
+    ) -> T:
+        """`function(member, *shared, *each)` for every member, each result of shape `(size, *shape)`.
+
+        The arrays in `each` have the members on their first axis.
+        """
+
+        def full(result: T, shape: tuple[int, ...]) -> T:
+            return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), result)
+
+        if self.layout == "stacked":
+            return jax.vmap(lambda member, own: full(function(member, *shared, *own), shape))(
+                self.members, each
+            )
+        if self.layout == "leading":
+            each = jax.tree.map(lambda x: jnp.expand_dims(x, range(1, 2 + len(shape) - x.ndim)), each)
+            return full(function(self.members.replace(rank=len(shape)), *shared, *each), (self.size, *shape))
+        if self.layout == "single":
+            result = function(self.members, *shared, *jax.tree.map(lambda x: x[0], each))
+            return full(result, (1, *shape))
+        shared = jax.tree.map(lambda x: x[..., None], shared)
+        result = function(self.members, *shared, *jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), each))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), full(result, (*shape, self.size)))
+
+    def atoms(self, low: Array) -> Array:
+        """Every member's `atoms`, on one first axis."""
+        if self.layout == "single":
+            return self.members.atoms(low)
+        if self.layout == "stacked":
+            return jax.vmap(lambda member: member.atoms(low))(self.members).reshape(-1, *low.shape)
+        atoms = self.members.atoms(jnp.broadcast_to(low[..., None], (*low.shape, self.size)))
+        return jnp.moveaxis(atoms, -1, 0).reshape(-1, *low.shape)
+
+    def expand(self, rows: T) -> T:
+        """One row for each member to one row for each component."""
+        return rows if self.copies == 1 else jax.tree.map(lambda x: jnp.repeat(x, self.copies, 0), rows)
+
+
+def count_components(groups: tuple[Group, ...]) -> int:
+    return sum(group.size * group.copies for group in groups)
+
+
+def concatenate(rows: list[T], axis: int = 0) -> T:
+    """Work that is fused with a concatenation is not vectorised, so the rows should be stored already."""
+    return (
+        rows[0]
+        if len(rows) == 1
+        else together(jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *rows))
+    )

@@ -1,0 +1,1 @@
+"""The formulas of scalar laws. They know no other library."""

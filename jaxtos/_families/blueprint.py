@@ -1,0 +1,219 @@
+"""A distribution taken apart into arrays and static structure, which is how it enters `jit`."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtos._jax.internals import Tracer
+from jaxtos._jax.node import Node, static
+from jaxtos._jax.staging import is_concrete
+
+
+class Rule(NamedTuple):
+    """A requirement on one parameter. `holds(value, all arguments)` works in NumPy and in JAX."""
+
+    parameter: str
+    requirement: str
+    holds: Callable[[Any, dict[str, Any]], Any]
+    reduces: bool = False  # whether `holds` has already summed over the parameter's event axis
+
+
+@dataclasses.dataclass(frozen=True)
+class Kind:
+    """The static part of a distribution."""
+
+    name: str
+    make: Callable[..., Any]
+    rules: tuple[Rule, ...] = ()
+    event_ranks: tuple[tuple[str, int], ...] = ()  # the trailing axes of a parameter that are not batch
+    deferred: tuple[str, ...] = ()  # arguments that `make` receives unbuilt
+    fixed_shape: tuple[int, ...] = ()  # a batch shape that no argument shows
+
+    def event_rank(self, parameter: str) -> int:
+        return dict(self.event_ranks).get(parameter, 0)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        key = next((key for key, kind in _NAMED.items() if kind is self), None)
+        return super().__reduce_ex__(protocol) if key is None else (_look_up, (key,))
+
+
+_NAMED: dict[str, Kind] = {}
+
+
+def _look_up(key: str) -> Kind:
+    return _NAMED[key]
+
+
+def named(kind: Kind, key: str = "") -> Kind:
+    """Lets a constant kind be pickled by its name, or by `key`, whatever functions it holds."""
+    assert _NAMED.setdefault(key or kind.name, kind) is kind
+    return kind
+
+
+def _each(argument: Any) -> tuple[Any, ...]:
+    return () if argument is None else argument if isinstance(argument, tuple) else (argument,)
+
+
+def _without(shape: tuple[int, ...], rank: int) -> tuple[int, ...]:
+    return shape[: max(len(shape) - rank, 0)]
+
+
+class Spec(Node):
+    """Each argument is an array, None, a `Spec` or a tuple of them."""
+
+    arguments: dict[str, Any]
+    kind: Kind = static()
+    dtype: Any = static(default=None)  # the distribution's own floating dtype, if it has one
+
+    def _items(self) -> Iterator[tuple[str, Any]]:
+        return ((name, item) for name, argument in self.arguments.items() for item in _each(argument))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        shapes = [
+            (name, _without(x.batch_shape if isinstance(x, Spec) else x.shape, self.kind.event_rank(name)))
+            for name, x in self._items()
+        ]
+        try:
+            return np.broadcast_shapes(self.kind.fixed_shape, *(shape for _, shape in shapes))
+        except ValueError:
+            raise ValueError(
+                f"The parameters of {self.kind.name} have the batch shapes {shapes}, which do not broadcast. "
+                "Give them shapes that do."
+            ) from None
+
+    @property
+    def is_elementwise(self) -> bool:
+        """Whether every argument is known to hold one number for each batch element."""
+        is_nested = any(isinstance(x, Spec) for _, x in self._items())
+        return not (is_nested or self.kind.event_ranks or self.kind.fixed_shape)
+
+    @property
+    def can_slice(self) -> bool:
+        return not self.kind.fixed_shape and all(x.can_slice for _, x in self._items() if isinstance(x, Spec))
+
+    def _map(self, function: Callable[[str, Any], Any]) -> dict[str, Any]:
+        def of(name: str, argument: Any) -> Any:
+            if isinstance(argument, tuple):
+                return tuple(function(name, item) for item in argument)
+            return None if argument is None else function(name, argument)
+
+        return {name: of(name, argument) for name, argument in self.arguments.items()}
+
+    def build(self) -> Any:
+        def built(name: str, item: Any) -> Any:
+            return item.build() if isinstance(item, Spec) and name not in self.kind.deferred else item
+
+        return self.kind.make(**self._map(built))
+
+    def map_batch(self, function: Callable[[Array, int], Array], rank: int = 0) -> "Spec":
+        """Replaces each array by `function(array, the number of its axes that are not batch)`."""
+        if self.kind.fixed_shape:
+            raise TypeError(f"A {self.kind.name} cannot be sliced. Slice its parameters and build it again.")
+
+        def mapped(name: str, item: Any) -> Any:
+            inner = rank + self.kind.event_rank(name)
+            return item.map_batch(function, inner) if isinstance(item, Spec) else function(item, inner)
+
+        return self.replace(arguments=self._map(mapped))
+
+    def _rules(self) -> Iterator[tuple[Rule, Any]]:
+        present = ((rule, self.arguments.get(rule.parameter)) for rule in self.kind.rules)
+        return ((rule, value) for rule, value in present if value is not None)
+
+    def is_valid(self) -> Array:
+        """Whether each batch element keeps the rules."""
+
+        def over_events(holds: Array, rank: int) -> Array:
+            return holds.all(tuple(range(len(_without(holds.shape, rank)), holds.ndim)))
+
+        checks = [
+            over_events(
+                rule.holds(value, self.arguments), 0 if rule.reduces else self.kind.event_rank(rule.parameter)
+            )
+            for rule, value in self._rules()
+        ]
+        inner = [
+            over_events(x.is_valid(), self.kind.event_rank(name))
+            for name, x in self._items()
+            if isinstance(x, Spec)
+        ]
+        return functools.reduce(jnp.logical_and, checks + inner, jnp.array(True))
+
+    def find_fault(self) -> str | None:
+        """The first rule that concrete arguments break, in words."""
+        arrays = {name: x for name, x in self.arguments.items() if hasattr(x, "shape") and is_concrete(x)}
+        known = {name: np.asarray(x) for name, x in arrays.items()}
+        for rule, _ in self._rules():
+            try:
+                with np.errstate(all="ignore"):
+                    holds = np.asarray(rule.holds(known[rule.parameter], known))
+            except KeyError:  # it needs a traced argument
+                continue
+            if not holds.all():
+                value = known[rule.parameter]
+                shown = (value if rule.reduces else np.broadcast_to(value, holds.shape))[~holds][0]
+                return f"{self.kind.name} has {rule.parameter}={shown}, which must be {rule.requirement}"
+        faults = (item.find_fault() for _, item in self._items() if isinstance(item, Spec))
+        return next(filter(None, faults), None)
+
+
+def as_array(value: Any) -> Any:
+    """An array for a parameter, with no device work. Python floats keep all their digits."""
+    if isinstance(value, jax.Array):
+        return value
+    if isinstance(value, list | tuple) and any(isinstance(x, Tracer) for x in jax.tree.leaves(value)):
+        return jnp.asarray(value)
+    return np.asarray(value, np.float64)
+
+
+def float_dtype(dtype: Any) -> Any:
+    """`dtype` as JAX would hold it, or None if it is not a floating one."""
+    with contextlib.suppress(TypeError):
+        if dtype is not None and jnp.issubdtype(dtype, jnp.floating):
+            return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+    return None
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    with np.errstate(over="ignore"):
+        return jax.tree.map(lambda x: x.astype(dtype) if hasattr(x, "astype") else np.asarray(x, dtype), tree)
+
+
+def finite(name: str) -> Rule:
+    return Rule(name, "finite", _is_finite)
+
+
+def positive(name: str) -> Rule:
+    return Rule(name, "positive and finite", _is_positive)
+
+
+def not_negative(name: str) -> Rule:
+    return Rule(name, "finite and not negative", _is_not_negative)
+
+
+def number(name: str) -> Rule:
+    return Rule(name, "a number", _is_number)
+
+
+def _is_finite(x: Any, _: Any) -> Any:
+    return abs(x) < np.inf
+
+
+def _is_positive(x: Any, _: Any) -> Any:
+    return (x > 0) & (x < np.inf)
+
+
+def _is_not_negative(x: Any, _: Any) -> Any:
+    return (x >= 0) & (x < np.inf)
+
+
+def _is_number(x: Any, _: Any) -> Any:
+    return x == x

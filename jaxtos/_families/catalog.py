@@ -1,0 +1,202 @@
+"""The TFP families that have exact forms here, by exact type: a subclass may have another law."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtos._adapters.tfp.private import tfd
+from jaxtos._families import circular, hazard, lattice, polygonal, special, symmetric
+from jaxtos._families.blueprint import Kind, Rule, finite, named, not_negative, number, positive
+from jaxtos._families.family import Family
+from jaxtos._families.finite import Finite
+from jaxtos._families.truncated import Truncated
+from jaxtos._numerics.logspace import safe_log, softplus
+
+
+def _log_chances(probs: Array | None, logits: Array | None) -> tuple[Array, Array]:
+    """log p and log(1 - p)."""
+    if probs is None:
+        assert logits is not None
+        return -softplus(-logits), -softplus(logits)
+    sure = probs >= 1
+    return safe_log(probs), jnp.where(sure, -jnp.inf, jnp.log1p(-jnp.where(sure, 0, probs)))
+
+
+def log_weights_of(probs: Array | None, logits: Array | None) -> Array:
+    if probs is None:
+        assert logits is not None
+        return jax.nn.log_softmax(logits)
+    return safe_log(probs / probs.sum(-1, keepdims=True))
+
+
+def numbered(log_weights: Array) -> Family:
+    """The outcomes 0, 1, 2, ..."""
+    return Finite.of_sorted(jnp.arange(log_weights.shape[-1], dtype=log_weights.dtype), log_weights)
+
+
+def _gamma(concentration: Array, rate: Array | None, log_rate: Array) -> Family:
+    return special.Gamma(concentration, jnp.exp(log_rate) if rate is None else rate)
+
+
+def _poisson(rate: Array | None, log_rate: Array) -> Family:
+    return (
+        lattice.Poisson(jnp.exp(log_rate), log_rate)
+        if rate is None
+        else lattice.Poisson(rate, safe_log(rate))
+    )
+
+
+def _skellam(rate1: Array | None, rate2: Array | None, log_rate1: Array, log_rate2: Array) -> Family:
+    pairs = (rate1, log_rate1), (rate2, log_rate2)
+    return lattice.Skellam(*(log_rate if rate is None else safe_log(rate) for rate, log_rate in pairs))
+
+
+def _probit_bernoulli(probs: Array | None, probits: Array) -> Family:
+    if probs is None:
+        standard = symmetric.Normal(jnp.zeros_like(probits), jnp.ones_like(probits))
+        return numbered(jnp.stack(standard.log_tails(-probits), -1))
+    return _bernoulli(probs, None)
+
+
+def _bernoulli(probs: Array | None, logits: Array | None) -> Family:
+    return numbered(jnp.stack(_log_chances(probs, logits)[::-1], -1))
+
+
+def _beta_binomial(total_count: Array, concentration1: Array, concentration0: Array, counts: Array) -> Family:
+    parameters = (x[..., None] for x in (lax.stop_gradient(total_count), concentration1, concentration0))
+    return numbered(lattice.log_beta_binomial_mass(lax.stop_gradient(counts), *parameters))
+
+
+def _truncated(base: Callable[..., Family]) -> Callable[..., Family]:
+    return lambda loc, scale, low, high: Truncated.of(base(loc, scale), low, high)
+
+
+def _counted(family: Callable[..., Family]) -> Callable[..., Family]:
+    return lambda total_count, probs, logits: family(*_log_chances(probs, logits), total_count)
+
+
+def weight_rules(name: str) -> tuple[Rule, ...]:
+    return (
+        not_negative(name),
+        Rule(name, "positive somewhere", lambda x, _: (x > 0).any(-1), reduces=True),
+    )
+
+
+def _rate_rules(name: str) -> tuple[Rule, Rule]:
+    return not_negative(name), Rule(f"log_{name}", "a number under infinity", lambda x, _: x < np.inf)
+
+
+_LOC_SCALE = (finite("loc"), positive("scale"))
+_SHAPE_SCALE = (positive("concentration"), positive("scale"))
+_HIGH = Rule("high", "greater than low", lambda x, others: x > others["low"])
+_CHANCES = (Rule("probs", "between 0 and 1", lambda x, _: (x >= 0) & (x <= 1)), number("logits"))
+_COUNT = Rule("total_count", "a whole number that is not negative", lambda x, _: (x >= 0) & (x % 1 == 0))
+WEIGHT_RULES = (
+    *weight_rules("probs"),
+    Rule("logits", "a number under infinity", lambda x, _: x < np.inf),
+    Rule("logits", "finite somewhere", lambda x, _: (x > -np.inf).any(-1), reduces=True),
+)
+
+_FORMS: dict[str, tuple[Callable[..., Family], tuple[Rule, ...]]] = {
+    "Normal": (symmetric.Normal, _LOC_SCALE),
+    "Logistic": (symmetric.Logistic, _LOC_SCALE),
+    "Laplace": (symmetric.Laplace, _LOC_SCALE),
+    "Cauchy": (symmetric.Cauchy, _LOC_SCALE),
+    "StudentT": (symmetric.StudentT, (*_LOC_SCALE, positive("df"))),
+    "LogNormal": (lambda loc, scale: symmetric.Exponentiated(symmetric.Normal(loc, scale)), _LOC_SCALE),
+    "LogLogistic": (lambda loc, scale: symmetric.Exponentiated(symmetric.Logistic(loc, scale)), _LOC_SCALE),
+    "HalfNormal": (
+        lambda scale: symmetric.HalfNormal(symmetric.Normal(jnp.zeros_like(scale), scale)),
+        (positive("scale"),),
+    ),
+    "HalfCauchy": (lambda loc, scale: symmetric.HalfCauchy(symmetric.Cauchy(loc, scale)), _LOC_SCALE),
+    "TruncatedNormal": (_truncated(symmetric.Normal), (*_LOC_SCALE, number("low"), _HIGH)),
+    "TruncatedCauchy": (_truncated(symmetric.Cauchy), (*_LOC_SCALE, number("low"), _HIGH)),
+    "Exponential": (hazard.Exponential, (positive("rate"),)),
+    "Weibull": (hazard.Weibull, _SHAPE_SCALE),
+    "Pareto": (hazard.Pareto, _SHAPE_SCALE),
+    "Gumbel": (hazard.Gumbel, _LOC_SCALE),
+    "GeneralizedExtremeValue": (hazard.GeneralizedExtremeValue, (*_LOC_SCALE, finite("concentration"))),
+    "GeneralizedPareto": (hazard.GeneralizedPareto, (*_LOC_SCALE, finite("concentration"))),
+    "Gamma": (_gamma, (positive("concentration"), positive("rate"), finite("log_rate"))),
+    "Chi2": (lambda df: special.Gamma(df / 2, jnp.full_like(df, 0.5)), (positive("df"),)),
+    "InverseGamma": (special.InverseGamma, _SHAPE_SCALE),
+    "InverseGaussian": (special.InverseGaussian, (positive("loc"), positive("concentration"))),
+    "Beta": (special.Beta, (positive("concentration1"), positive("concentration0"))),
+    "Uniform": (polygonal.Uniform, (finite("low"), finite("high"), _HIGH)),
+    "Triangular": (
+        polygonal.Triangular,
+        (
+            finite("low"),
+            finite("high"),
+            _HIGH,
+            Rule(
+                "peak", "between low and high", lambda x, others: (others["low"] <= x) & (x <= others["high"])
+            ),
+        ),
+    ),
+    "Poisson": (_poisson, _rate_rules("rate")),
+    "Binomial": (_counted(lattice.Binomial), (*_CHANCES, _COUNT)),
+    "NegativeBinomial": (
+        _counted(lattice.NegativeBinomial),
+        (
+            Rule("probs", "at least 0 and under 1", lambda x, _: (x >= 0) & (x < 1)),
+            Rule("logits", "a number under infinity", lambda x, _: x < np.inf),
+            positive("total_count"),
+        ),
+    ),
+    "Geometric": (
+        lambda probs, logits: lattice.Geometric(*_log_chances(probs, logits)),
+        (
+            Rule("probs", "over 0 and at most 1", lambda x, _: (x > 0) & (x <= 1)),
+            Rule("logits", "a number over -infinity", lambda x, _: x > -np.inf),
+        ),
+    ),
+    "Bernoulli": (_bernoulli, _CHANCES),
+    "ProbitBernoulli": (_probit_bernoulli, (_CHANCES[0], number("probits"))),
+    "Skellam": (_skellam, (*_rate_rules("rate1"), *_rate_rules("rate2"))),
+    "VonMises": (circular.VonMises, (finite("loc"), not_negative("concentration"))),
+    "Deterministic": (
+        lambda loc: Finite.of_sorted(loc[..., None], jnp.zeros(1, loc.dtype)),
+        (finite("loc"),),
+    ),
+}
+
+_TABLES: dict[str, tuple[Callable[..., Family], tuple[Rule, ...]]] = {
+    "Categorical": (lambda probs, logits: numbered(log_weights_of(probs, logits)), WEIGHT_RULES),
+    "FiniteDiscrete": (
+        lambda outcomes, probs, logits: Finite.of(outcomes, log_weights_of(probs, logits)),
+        (finite("outcomes"), *WEIGHT_RULES),
+    ),
+    "Empirical": (lambda samples: Finite.of(samples, jnp.zeros(1, samples.dtype)), (finite("samples"),)),
+}
+
+
+def table_kind(name: str, make: Callable[..., Any], rules: tuple[Rule, ...]) -> Kind:
+    """A kind whose parameters all list outcomes on their last axis."""
+    return Kind(name, make, rules, tuple({rule.parameter: 1 for rule in rules}.items()))
+
+
+# A kind's parameters are those that its rules name.
+KINDS: dict[type, Kind] = {
+    **{getattr(tfd, name): named(Kind(name, *form)) for name, form in _FORMS.items()},
+    **{getattr(tfd, name): named(table_kind(name, *form)) for name, form in _TABLES.items()},
+}
+
+BETA_BINOMIAL = named(
+    Kind(
+        "BetaBinomial",
+        _beta_binomial,
+        (
+            _COUNT,
+            Rule("total_count", "within the limit", lambda x, others: x < others["counts"].shape[-1]),
+            positive("concentration1"),
+            positive("concentration0"),
+        ),
+        (("counts", 1),),
+    )
+)

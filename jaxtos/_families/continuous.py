@@ -1,0 +1,187 @@
+"""Continuous laws given by their tails: the guards on the support, and narrow intervals."""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtos._families.corrections import Corrections, Frame, correct, fit, frame_of, is_narrow
+from jaxtos._families.family import Cut, Family, Point, subtract_tails, subtraction_error, widen
+from jaxtos._jax.formula import formula, scalar_formula
+from jaxtos._jax.loops import refine_if, scan
+from jaxtos._numerics.floats import finite_or, is_double, saturate
+from jaxtos._numerics.logspace import difference, log_width, rounding_error
+from jaxtos._numerics.quadrature import log_simpson
+from jaxtos._numerics.random import Level
+from jaxtos._numerics.roots import find_root
+
+_MANY_INTERVALS = 8192
+
+
+def integrate_if_narrow(low: Array, high: Array, wide: Cut, wide_error: Array, log_densities: Any) -> Array:
+    """The log mass: that of `wide`, or Simpson's rule if its error is smaller."""
+    log_mean, error = log_simpson(*log_densities)
+    better = is_narrow(low, high, wide) & (error < wide_error)
+    exact = log_mean + log_width(jnp.where(better, low, 0), jnp.where(better, high, 1))
+    return jnp.where(better, exact, jnp.where(low >= high, -jnp.inf, wide.inside))
+
+
+@scalar_formula
+def _log_inside(low: Array, high: Array, log_cdf: Any, log_sf: Any, log_densities: Any) -> Array:
+    wide = subtract_tails(log_cdf, log_sf)
+    return integrate_if_narrow(low, high, wide, subtraction_error(wide), log_densities)
+
+
+@formula
+def _evaluate(law: "Continuous", x: Array) -> Point:
+    return law._within_support(x, law._evaluate(x))
+
+
+@formula
+def _newton_terms(point: Point, level: Level) -> tuple[Array, Array]:
+    log_tail = jnp.where(level.is_upper, point.log_sf, point.log_cdf)
+    excess = difference(log_tail, level.log_p)
+    return jnp.where(level.is_upper, -excess, excess), jnp.exp(point.log_density - log_tail)
+
+
+@functools.partial(formula, is_compact=True)
+def _first_guess(law: "Continuous", level: Level) -> tuple[Array, Level]:
+    return law._guess(level), level
+
+
+@formula
+def _node(low: Array, high: Array, place: Any) -> Array:
+    return jnp.where(place == 0, low, jnp.where(place == 2, high, finite_or(0.5 * low + 0.5 * high, 0)))
+
+
+class Continuous(Family):
+    """A subclass gives `_evaluate`, and `_invert` if that has a closed form, or else `_guess`.
+
+    `_evaluate` is a `formula`. What it gives outside the open support is discarded.
+    """
+
+    def _evaluate(self, x: Array) -> Point:
+        raise NotImplementedError
+
+    def _log_density_at_ends(self) -> tuple[Any, Any]:
+        return -jnp.inf, -jnp.inf
+
+    def _guess(self, level: Level) -> Array:
+        raise NotImplementedError
+
+    def _start_search(self, level: Level) -> tuple[Array, Level]:
+        return _first_guess(self, level)
+
+    def _invert(self, level: Level) -> Array:
+        """The quantile, by Newton's method on the log of the nearer tail."""
+        guess, level = self._start_search(level)
+        upper = level.is_upper
+
+        def residual(x: Array) -> tuple[Array, Array]:
+            return _newton_terms(self.evaluate(x), level)
+
+        start, end, _ = self.stack(*self.support(), level.log_p)
+        return find_root(
+            residual,
+            start,
+            jnp.where(jnp.isfinite(level.log_p), end, start),
+            guess=guess,
+            anchor=finite_or(jnp.where(upper, end, start), jnp.where(upper, start, end)),
+            tolerance=None if self.is_opaque else 4 * rounding_error(level.log_p),
+        )
+
+    @property
+    def is_searched(self) -> bool:
+        return type(self)._invert is Continuous._invert
+
+    def _within_support(self, x: Array, point: Point) -> Point:
+        """`point` strictly inside the support, and the law's limits elsewhere."""
+        start, end = self.support()
+        before, after = x <= start, x >= end
+        at_start, at_end = self._log_density_at_ends()
+        edge = jnp.where(x == start, at_start, jnp.where(x == end, at_end, self.constant(-jnp.inf)))
+        return Point(
+            jnp.where(before, -jnp.inf, jnp.where(after, 0, point.log_cdf)),
+            jnp.where(before, 0, jnp.where(after, -jnp.inf, point.log_sf)),
+            jnp.where(before | after, edge, point.log_density),
+        )
+
+    def evaluate(self, x: Array) -> Point:
+        return _evaluate(self, x)
+
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self.evaluate(x)[:2]
+
+    def log_density(self, x: Array) -> Array:
+        return self.evaluate(x).log_density
+
+    def _nodes(self, low: Array, high: Array) -> Array:
+        """Both ends and the middle, on a new first axis."""
+        rank = max(len(self.batch_shape), low.ndim, high.ndim)
+        return _node(low, high, np.arange(3, dtype=np.int32).reshape(3, *(1,) * rank))
+
+    def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
+        nodes = self._nodes(low, high)
+        log_cdf, log_sf, log_densities = self.evaluate(nodes)
+        # The middle needs no tails. Sparing them takes a second kernel, which must be worth compiling.
+        if self.is_searched or math.prod(log_cdf.shape[1:]) >= _MANY_INTERVALS:
+            log_cdf, log_sf = self.log_tails(nodes[::2])
+        (below, *_, last_cdf), (first_sf, *_, above), logs = map(
+            jnp.unstack, (log_cdf, log_sf, log_densities)
+        )
+        return Cut(below, _log_inside(low, high, (below, last_cdf), (first_sf, above), logs), above), logs[0]
+
+    def cut(self, low: Array, high: Array) -> Cut:
+        return self.measure(low, high)[0]
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        return self.cut(low, high).inside
+
+    def quantile(self, level: Level) -> Array:
+        return saturate(self._invert(level))
+
+    def _wide_error(self, low: Array, high: Array, cut: Cut) -> Array:
+        """The relative error of a draw through the tails, which grows as the interval narrows."""
+        return subtraction_error(cut)
+
+    def _wide_draw(self, low: Array, high: Array, level: Level, wide: Level) -> Array:
+        return self._invert(wide)
+
+    def _corrections(self, cut: Cut, frame: Frame, none: Corrections) -> Corrections:
+        """The density at the interval's nodes gives the cubic, and where to look for the parabola."""
+        wide_error = self._wide_error(frame.low, frame.high, cut)
+
+        def refit(state: tuple[Any, Corrections], is_first: Array) -> tuple[Any, None]:
+            ends, found = state
+            logs = jnp.unstack(self.log_density(self._nodes(*ends)))
+            return fit(logs, ends, found, is_first, wide_error, frame._replace(sides=None)), None
+
+        passes = np.array([True] if none.parabola is None else [True, False])
+        return scan(refit, ((frame.low, frame.high), none), passes)[0][1]
+
+    def draw(self, low: Array, high: Array, level: Level, cut: Cut | None = None) -> Array:
+        cut = self.cut(low, high) if cut is None else cut
+        low, high = self.clip(low, high)
+        frame = frame_of(low, high, cut)
+        low, high, zeros = frame.low, frame.high, (jnp.zeros_like(frame.low),) * 2
+        none = Corrections(zeros, None if is_double(low) else zeros)
+        corrections = refine_if(
+            frame.is_narrow | frame.is_far, lambda: self._corrections(cut, frame, none), none
+        )
+        wide, log_part = widen(level, frame.sides)
+        return correct(self._wide_draw(low, high, level, wide), level, log_part, frame, corrections)
+
+
+class Positive(Continuous):
+    """A law on the positive numbers."""
+
+    def support(self) -> tuple[Array, Array]:
+        return self.constant(0), self.constant(jnp.inf)
+
+
+def log_density_of_power(power: Array, log_factor: Array) -> Array:
+    """The limit at 0 of log(factor * x**(power - 1))."""
+    return jnp.where(power == 1, log_factor, jnp.where(power < 1, jnp.inf, -jnp.inf))

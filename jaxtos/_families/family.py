@@ -1,0 +1,349 @@
+"""What every component can do, whatever its distribution."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtos._jax.formula import formula
+from jaxtos._jax.fusion import stored, together
+from jaxtos._jax.node import Node
+from jaxtos._numerics.elementary import log, log1p
+from jaxtos._numerics.floats import finite_or, following, is_double, preceding
+from jaxtos._numerics.logspace import difference, log_add, rounding_error, safe_log, share, tails_from_smaller
+from jaxtos._numerics.random import Level
+from jaxtos._numerics.roots import find_root
+
+
+class Cut(Node):
+    """The log probabilities of lying under, in and over a closed interval."""
+
+    below: Array
+    inside: Array
+    above: Array
+
+    def mirrored(self, where: Array | bool = True) -> "Cut":
+        if isinstance(where, bool):
+            return Cut(self.above, self.inside, self.below) if where else self
+        return Cut(
+            jnp.where(where, self.above, self.below), self.inside, jnp.where(where, self.below, self.above)
+        )
+
+    @property
+    def rest(self) -> Array:
+        """The log probability of not lying under the interval."""
+        return log_add(self.inside, self.above)
+
+    @property
+    def up_to(self) -> Array:
+        """The log probability of not lying over the interval."""
+        return log_add(self.below, self.inside)
+
+    def sides(self) -> tuple["Side", "Side"]:
+        def side(outside: Array) -> Side:
+            is_larger = self.inside > outside
+            larger = jnp.where(is_larger, self.inside, outside)
+            odds = share(jnp.where(is_larger, outside, self.inside), larger)
+            log_total, inverse = larger + log1p(odds), 1 / (1 + odds)
+            shares = jnp.where(is_larger, odds, 1) * inverse, jnp.where(is_larger, 1, odds) * inverse
+            return Side(jnp.exp(log_total), log_total, *shares)
+
+        return side(self.below), side(self.above)
+
+
+class Side(NamedTuple):
+    """A tail that runs to the far end of an interval, and its shares outside and inside the interval."""
+
+    total: Array
+    log_total: Array
+    outside: Array
+    inside: Array
+
+
+def widen(level: Level, sides: tuple[Side, Side]) -> tuple[Level, Array]:
+    """The level in the whole law that answers to `level` within an interval.
+
+    Also the log of its tail's share in that side's total, which keeps its digits far out.
+    """
+    under, over = sides
+    below, above = under.outside + under.inside * level.below, over.outside + over.inside * level.above
+    is_upper = over.total * above < under.total * below
+    part = jnp.where(is_upper, above, below)
+    log_part = stored(log(part))
+    total, log_total = (jnp.where(is_upper, a, b) for a, b in zip(over[:2], under[:2], strict=True))
+    return Level(total * part, log_total + log_part, is_upper), log_part
+
+
+class Point(NamedTuple):
+    """A law at one point x: log P(X <= x), log P(X > x), and the log density of its continuous part."""
+
+    log_cdf: Array
+    log_sf: Array
+    log_density: Array
+
+
+def _guess(low: Array, high: Array, level: Level) -> Array:
+    """The quantile of a flat density, or of an exponential one if the interval has one end."""
+    step = (high - low) * level.p
+    flat = jnp.where(level.is_upper, high - step, low + step)
+    falls = jnp.isfinite(low)
+    step = jnp.where(level.is_upper == falls, -level.log_p, level.p)
+    guess = finite_or(flat, jnp.where(falls, low + step, high - step))
+    return jnp.maximum(guess, following(low))
+
+
+def point_between(start: Array, end: Array) -> Array:
+    start, end = lax.stop_gradient((start, end))
+    one_sided = finite_or(start + 1 + jnp.abs(start), finite_or(end - 1 - jnp.abs(end), 0))
+    return finite_or(0.5 * start + 0.5 * end, one_sided)
+
+
+class Family(Node):
+    """A scalar law. Parameters broadcast from the right against the arguments of every method.
+
+    A subclass gives `support`, `log_between` and `log_density`. The rest follows from those, and is
+    overridden where there is a faster way.
+    """
+
+    @property
+    def parts(self) -> tuple["Family", ...]:
+        """The families that this one is made of."""
+        return ()
+
+    @property
+    def has_atoms(self) -> bool:
+        return any(part.has_atoms for part in self.parts)
+
+    @property
+    def has_density(self) -> bool:
+        return not self.parts or any(part.has_density for part in self.parts)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every value is a whole number."""
+        return False
+
+    @property
+    def may_have_gaps(self) -> bool:
+        """Whether the density can vanish between two parts of the support, where the quantile jumps."""
+        return any(part.may_have_gaps for part in self.parts)
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether it rests on a cdf whose accuracy is not known."""
+        return any(part.is_opaque for part in self.parts)
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether `draw` needs a root finder, which costs about a hundred closed forms."""
+        return True
+
+    @property
+    def has_closed_motion(self) -> bool:
+        """Whether `motion` is overridden with a form that spares differentiating the tails."""
+        return False
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        values = [getattr(self, field.name) for field in dataclasses.fields(self)]  # type: ignore[arg-type]
+        return jnp.broadcast_shapes(*(getattr(x, "batch_shape", getattr(x, "shape", ())) for x in values))
+
+    @property
+    def dtype(self) -> Any:
+        return jax.tree.leaves(self)[0].dtype
+
+    def constant(self, value: Any) -> Array:
+        return jnp.asarray(value, self.dtype)
+
+    def stack(self, *values: Any) -> Array:
+        """The values on a new first axis, ahead of the batch, so that one evaluation serves them all."""
+        shape = jnp.broadcast_shapes(self.batch_shape, *map(jnp.shape, values))
+        return jnp.stack([jnp.broadcast_to(self.constant(value), shape) for value in values])
+
+    def under(self, x: Array) -> Array:
+        """The closed upper end of the values under x."""
+        return preceding(x) if self.has_atoms else x
+
+    def over(self, x: Array) -> Array:
+        return following(x) if self.has_atoms else x
+
+    def is_valid(self) -> Array:
+        """What the ranges of the parameters cannot tell."""
+        return jnp.array(True)
+
+    def support(self) -> tuple[Array, Array]:
+        return self.constant(-jnp.inf), self.constant(jnp.inf)
+
+    def moving_support(self) -> tuple[Array, Array]:
+        """`support` with its derivatives, which a family may have spared there."""
+        return self.support()
+
+    def breakpoints(self) -> list[Array]:
+        """The parameters that can move an atom, or a jump or kink in the density."""
+        return [x for part in self.parts for x in part.breakpoints()]
+
+    def interior(self) -> Array:
+        """Some point strictly inside the support."""
+        return point_between(*self.support())
+
+    def clip(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """An interval cut to the support. It comes out reversed if it misses the support."""
+        start, end = self.support()
+        return jnp.where(low < start, start, low), jnp.where(high > end, end, high)
+
+    def atoms(self, low: Array) -> Array:
+        """Candidates for the atoms from `low` up, on a new first axis, ahead of the shape of `low`."""
+        return jnp.zeros((0, *low.shape), low.dtype)
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        """log P(low <= X <= high), to full relative accuracy."""
+        raise NotImplementedError
+
+    def log_density(self, x: Array) -> Array:
+        """The log density of the continuous part."""
+        return jnp.full(jnp.broadcast_shapes(self.batch_shape, x.shape), -jnp.inf, x.dtype)
+
+    def log_noise(self, x: Array) -> Array:
+        """The log of the absolute error of the cdf at x, beyond what rounding explains."""
+        return Family.log_density(self, x)
+
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        """log P(X <= x) and log P(X > x)."""
+        halves = together((self.stack(-jnp.inf, self.over(x)), self.stack(x, jnp.inf)))
+        return formula(tails_from_smaller)(*self.log_between(*halves))
+
+    def evaluate(self, x: Array) -> Point:
+        return Point(*self.log_tails(x), self.log_density(x))
+
+    def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
+        """The cut, and the log density at `low`, which stands for its mass if the interval is a point."""
+        return self.cut(low, high), self.log_density(low)
+
+    def cut(self, low: Array, high: Array) -> Cut:
+        starts, ends = self.stack(-jnp.inf, low, self.over(high)), self.stack(self.under(low), high, jnp.inf)
+        return Cut(*self.log_between(starts, ends))
+
+    def draw(self, low: Array, high: Array, level: Level, cut: Cut | None = None) -> Array:
+        """The quantile of the law cut to [low, high]. `cut` saves work if it is at hand."""
+        log_mass = self.log_between(low, high) if cut is None else cut.inside
+        return self.search(*self.clip(low, high), level, log_mass)
+
+    def quantile(self, level: Level) -> Array:
+        nothing = jnp.full(self.batch_shape, -jnp.inf, self.dtype)
+        return self.draw(nothing, -nothing, level, Cut(nothing, jnp.zeros_like(nothing), nothing))
+
+    def search(
+        self,
+        low: Array,
+        high: Array,
+        level: Level,
+        log_mass: Array,
+        bracket: tuple[Array, Array] | None = None,
+        **options: Any,
+    ) -> Array:
+        """`draw` by root finding on the mass between x and the nearer end, within `bracket` if given."""
+        is_flat_nowhere = not (self.has_atoms or self.may_have_gaps or self.is_opaque)
+        end, target, anchor, guess, tolerance = _pose(
+            low, high, level, log_mass, bracket or (low, high), whole=self.is_whole
+        )
+        options = {"guess": guess, "tolerance": tolerance if is_flat_nowhere else None} | options
+
+        def residual(x: Array) -> tuple[Array, None]:
+            mass = log_mass_between(self, *toward_end(low, high, x, level.is_upper, has_atoms=self.has_atoms))
+            return _excess(mass, target, level.is_upper), None
+
+        return find_root(residual, (bracket or (low,))[0], end, anchor=anchor, whole=self.is_whole, **options)
+
+    def follow(self, x: Array) -> tuple[Point, Array]:
+        """The law at x with no derivative, and `motion`.
+
+        At a fixed level, the quantile moves by -dF(x) / f(x). The nearer tail has the digits for that.
+        """
+        fixed, x = lax.stop_gradient((self, x))
+        if self.has_closed_motion:
+            return fixed.evaluate(x), self.motion(x)
+        moving = self.evaluate(x)
+        point = lax.stop_gradient(moving)
+        is_upper = point.log_sf < point.log_cdf
+        reach = finite_or(share(jnp.minimum(point.log_cdf, point.log_sf), point.log_density), 0)
+        log_tail = finite_or(jnp.where(is_upper, moving.log_sf, moving.log_cdf), 0)
+        return point, jnp.where(is_upper, reach, -reach) * log_tail
+
+    def motion(self, x: Array) -> Array:
+        """Any finite value that has the derivative of the quantile through x."""
+        return self.follow(x)[1]
+
+
+@jax.jit
+def log_mass_between(law: Family, low: Array, high: Array) -> Array:
+    """`log_between` as a program of its own, for the stages of a plain call to share."""
+    return law.log_between(low, high)
+
+
+@formula
+def _pose(
+    low: Array, high: Array, level: Level, log_mass: Array, bracket: tuple[Array, Array], *, whole: bool
+) -> tuple[Array, ...]:
+    """A search's upper end, the log mass that it is after, its anchor, its first guess and its tolerance."""
+    upper, target = level.is_upper, level.log_p + log_mass
+    anchor = finite_or(jnp.where(upper, high, low), jnp.where(upper, low, high))
+    if whole:
+        anchor += jnp.where(anchor == low, -1, 1)
+    end = jnp.where(jnp.isfinite(target), bracket[1], bracket[0])  # nothing to find: stop at once
+    return end, target, anchor, _guess(low, high, level), rounding_error(target)
+
+
+@formula
+def toward_end(low: Array, high: Array, x: Array, is_upper: Array, *, has_atoms: bool) -> tuple[Array, Array]:
+    """The interval from `low` up to x, or from just over x to `high`."""
+    return jnp.where(is_upper, following(x) if has_atoms else x, low), jnp.where(is_upper, high, x)
+
+
+@jax.jit
+def _excess(log_mass: Array, target: Array, is_upper: Array) -> Array:
+    excess = difference(log_mass, target)
+    return jnp.where(is_upper, -excess, excess)
+
+
+class Discrete(Family):
+    """A law with atoms and nothing else."""
+
+    @property
+    def has_atoms(self) -> bool:
+        return True
+
+    @property
+    def has_density(self) -> bool:
+        return False
+
+
+def shift_and_stretch(x: Array, loc: Array | float, scale: Array) -> Array:
+    """The `motion` of a location-scale family."""
+    return loc + scale * lax.stop_gradient(finite_or((x - loc) / scale, 0))
+
+
+def subtract_tails(log_cdf: Any, log_sf: Any) -> Cut:
+    """A cut from the tails at its two ends (the first axis), subtracting on the smaller side."""
+    from_above = log_sf[0] < log_cdf[1]
+    whole = jnp.where(from_above, log_sf[0], log_cdf[1])
+    excess = jnp.where(from_above, log_sf[1], log_cdf[0])
+    log_ratio = jnp.where(excess > whole, 0, difference(excess, whole))
+    return Cut(log_cdf[0], whole + safe_log(-jnp.expm1(log_ratio)), log_sf[1])
+
+
+def subtraction_error(cut: Cut) -> Array:
+    """The relative error of `cut.inside`, had it come from `subtract_tails`."""
+    outside = jnp.minimum(cut.below, cut.above)
+    return lax.stop_gradient(rounding_error(outside) * (1 + share(outside, cut.inside)))
+
+
+def is_sliver(cut: Cut, log_fraction: float = 0.0) -> Array:
+    """Whether the interval holds less than a given fraction of either tail beside it."""
+    return cut.inside < jnp.minimum(cut.below, cut.above) + log_fraction
+
+
+def costly_cancellation(x: Array) -> float:
+    """The `log_fraction` of `is_sliver` under which a subtraction of tails loses too many digits."""
+    return -4.0 if is_double(x) else -1.0

@@ -1,0 +1,142 @@
+"""A finite table of outcomes.
+
+The log weights are summed pairwise into a binary tree. Any range of outcomes is a union of a few
+nodes, so its mass needs no subtraction, however small it is beside its neighbours.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtos._families.family import Cut, Discrete
+from jaxtos._jax import loops
+from jaxtos._jax.derivatives import with_derivative
+from jaxtos._numerics.choice import count_up_to, take
+from jaxtos._numerics.floats import epsilon, finite_or, preceding
+from jaxtos._numerics.logspace import difference, log_add, log_sum
+from jaxtos._numerics.random import Level
+
+
+def _sum_tree(log_weights: Array) -> Array:
+    """A heap on the last axis: node i has the children 2 i and 2 i + 1, and the leaves come last."""
+    size = log_weights.shape[-1]
+    leaves = max(2, 1 << (size - 1).bit_length())
+    padding = [(0, 0)] * (log_weights.ndim - 1) + [(0, leaves - size)]
+    levels = [jnp.pad(log_weights, padding, constant_values=-jnp.inf)]
+    while levels[-1].shape[-1] > 1:
+        levels.append(log_sum(levels[-1].reshape(*levels[-1].shape[:-1], -1, 2), -1))
+    return jnp.concatenate([levels[-1], *reversed(levels)], -1) - levels[-1]
+
+
+class Finite(Discrete):
+    values: Array  # rising along the last axis; repeats are allowed
+    tree: Array
+
+    @staticmethod
+    def of_sorted(values: Array, log_weights: Array) -> "Finite":
+        size = jnp.broadcast_shapes(values.shape[-1:], log_weights.shape[-1:])
+        return Finite(values, _sum_tree(jnp.broadcast_to(log_weights, log_weights.shape[:-1] + size)))
+
+    @staticmethod
+    def of(values: Array, log_weights: Array) -> "Finite":
+        values, log_weights = jnp.broadcast_arrays(values, log_weights)
+        order = jnp.argsort(values, axis=-1)
+        return Finite.of_sorted(*(jnp.take_along_axis(x, order, -1) for x in (values, log_weights)))
+
+    @property
+    def is_searched(self) -> bool:
+        return False
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(self.values.shape[:-1], self.tree.shape[:-1])
+
+    @property
+    def _leaves(self) -> int:
+        return self.tree.shape[-1] // 2
+
+    def support(self) -> tuple[Array, Array]:
+        return self.values[..., 0], self.values[..., -1]
+
+    def breakpoints(self) -> list[Array]:
+        return [self.values]
+
+    def atoms(self, low: Array) -> Array:
+        """Repeats of a value move as their weighted mean does."""
+        values = jnp.moveaxis(jnp.broadcast_to(self.values, (*low.shape, self.values.shape[-1])), -1, 0)
+        fixed = lax.stop_gradient(self)
+        return with_derivative(
+            values, lambda x, given: given[0].replace(values=given[1]).motion(x), (fixed, self.values)
+        )
+
+    def _span(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        """The first and last leaf in the interval, and whether there is none."""
+        counts = count_up_to(
+            lax.stop_gradient(self.values), lax.stop_gradient(self.stack(preceding(low), high))
+        )
+        empty = counts[0] >= counts[1]
+        return (
+            self._leaves + jnp.where(empty, 0, counts[0]),
+            self._leaves + jnp.where(empty, 0, counts[1] - 1),
+            empty,
+        )
+
+    def _climb(self, first: Array, last: Array) -> tuple[Array, tuple[Array, Array]]:
+        """The span's mass, and at each height its mass within the nodes over its first and last leaf."""
+
+        def step(
+            masses: tuple[Array, Array], height: Array
+        ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            a, b = first >> height, last >> height
+            apart, meet = (a >> 1) != (b >> 1), a == (b ^ 1)
+            after = jnp.where(
+                apart & (a & 1 == 0), take(self.tree, a ^ 1), jnp.where(meet, masses[1], -jnp.inf)
+            )
+            before = jnp.where(
+                apart & (b & 1 == 1), take(self.tree, b ^ 1), jnp.where(meet, masses[0], -jnp.inf)
+            )
+            return (log_add(masses[0], after), log_add(masses[1], before)), masses
+
+        heights = np.arange(self._leaves.bit_length() - 1, dtype=np.int32)
+        (total, _), paths = loops.scan(step, (take(self.tree, first), take(self.tree, last)), heights)
+        return total, paths
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        first, last, empty = self._span(low, high)
+        return jnp.where(empty, -jnp.inf, self._climb(first, last)[0])
+
+    def draw(self, low: Array, high: Array, level: Level, cut: Cut | None = None) -> Array:
+        first, last, _ = self._span(low, high)
+        _, paths = self._climb(first, last)
+
+        def descend(
+            state: tuple[Array, Array], row: tuple[Array, Array, Array]
+        ) -> tuple[tuple[Array, Array], None]:
+            (node, p), (height, over_first, over_last) = state, row
+            a, b = first >> height, last >> height
+
+            def mass(child: Array) -> Array:
+                within = jnp.where(
+                    child == a, over_first, jnp.where(child == b, over_last, take(self.tree, child))
+                )
+                return jnp.where((child < a) | (child > b), -jnp.inf, within)
+
+            near = 2 * node + level.is_upper.astype(np.int32)
+            odds = difference(mass(near), mass(near ^ 1))
+            chance = jax.nn.sigmoid(odds)
+            stays = (p < chance) | ((p == chance) & ~level.is_upper & (chance > 0))
+            p = jnp.where(stays, p, p - chance) / jnp.where(stays, chance, jax.nn.sigmoid(-odds))
+            return (jnp.where(stays, near, near ^ 1), jnp.minimum(p, 1 - epsilon(p))), None
+
+        p = jnp.broadcast_to(level.p, jnp.broadcast_shapes(level.p.shape, first.shape))
+        rows = (np.arange(len(paths[0]), dtype=np.int32), *paths)
+        (leaf, _), _ = loops.scan(descend, (jnp.ones(p.shape, np.int32), p), rows, reverse=True)
+        return take(self.values, jnp.clip(leaf, first, last) - self._leaves)
+
+    def motion(self, x: Array) -> Array:
+        # Tilting each weight by its value's tangent gives the weighted mean of the tangents at x.
+        fixed = lax.stop_gradient(self)
+        log_weights = fixed.tree[..., self._leaves : self._leaves + self.values.shape[-1]]
+        tilted = log_weights + (self.values - fixed.values)
+        return finite_or(Finite.of_sorted(fixed.values, tilted).log_between(x, x), 0) + log_sum(tilted, -1)

@@ -1,0 +1,226 @@
+"""Families with one tail of the form exp(-H(x))."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtos._families.continuous import Continuous, Positive, log_density_of_power
+from jaxtos._families.family import Point, shift_and_stretch
+from jaxtos._numerics.elementary import log, log1p, polynomial
+from jaxtos._numerics.floats import (
+    clamp,
+    epsilon,
+    exponent_bias,
+    finite_or,
+    from_bits,
+    largest,
+    mantissa_bits,
+    power_of_two,
+    saturate,
+    to_bits,
+)
+from jaxtos._numerics.logspace import log_complement, log_ratio
+from jaxtos._numerics.random import Level
+
+
+def _exp(x: Array) -> Array:
+    """exp, with derivative zero where it overflows."""
+    overflows = x > math.log(largest(x)) - 8
+    return jnp.where(overflows, jnp.inf, jnp.exp(x))
+
+
+def _power_of_ratio(x: Array, y: Array, power: Array) -> tuple[Array, Array]:
+    """(x / y)**power, and log(x / y). An exp would lose as many last places as its argument is large."""
+    octaves = ((to_bits(x) - to_bits(y)).astype(x.dtype) * 2.0 ** -mantissa_bits(x)).astype(jnp.int32)
+    half, whole = (octaves >> 1).astype(x.dtype), octaves.astype(x.dtype)
+    log_rest = log(x * power_of_two(-half) * power_of_two(half - whole) / y)
+    log_base = log_rest + whole * math.log(2)
+    log_value = power * log_base
+
+    overflows = log_value > math.log(largest(x)) - 8
+    shift = jnp.floor(jnp.maximum(lax.stop_gradient(log_value) * (1 / math.log(2)), 1 - exponent_bias(x)))
+    head = from_bits(to_bits(power) & -4096)  # short enough for an exact product
+    fraction = (head * whole - shift) + (power - head) * whole
+    value = jnp.exp(power * log_rest + fraction * math.log(2)) * power_of_two(shift)
+    return jnp.where(overflows, jnp.inf, value), log_base
+
+
+def _log1p_over(shape: Array, z: Array) -> Array:
+    """log(1 + shape * z) / shape, smooth through shape = 0."""
+    z = saturate(z)
+    w = clamp(shape * z, epsilon(z) / 2 - 1, largest(z))
+    near = jnp.abs(w) < epsilon(z) ** 0.125
+    series = polynomial([(-1) ** i / (i + 1) for i in range(9)], w)
+    return jnp.where(near, z * series, log1p(w) / shape)
+
+
+def _expm1_over(shape: Array, h: Array) -> Array:
+    return jnp.where(shape == 0, h, jnp.expm1(shape * h) / jnp.where(shape == 0, 1, shape))
+
+
+class Hazard(Continuous):
+    """H comes with its log, which stays exact where H underflows."""
+
+    of_upper_tail: ClassVar[bool] = True
+
+    def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
+        """H, its log, and log |dH / dx|."""
+        raise NotImplementedError
+
+    def _from_hazard(self, h: Array, log_h: Array) -> Array:
+        raise NotImplementedError
+
+    def _evaluate(self, x: Array) -> Point:
+        h, log_h, log_rate = self._hazard(x)
+        other = jnp.where(h < epsilon(h) ** 0.5, log_h - 0.5 * h, log_complement(-h))
+        tails = (other, -h) if self.of_upper_tail else (-h, other)
+        return Point(*tails, jnp.where(h == jnp.inf, -jnp.inf, log_rate - h))
+
+    def _invert(self, level: Level) -> Array:
+        own = level.is_upper == self.of_upper_tail
+        h = -jnp.where(own, level.log_p, log1p(-level.p))
+        return self._from_hazard(h, jnp.where(~own & (level.p < epsilon(h)), level.log_p, log(h)))
+
+
+class Exponential(Hazard, Positive):
+    rate: Array
+
+    def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
+        log_rate = log(self.rate)
+        return self.rate * x, log_rate + log(x), log_rate
+
+    def _from_hazard(self, h: Array, log_h: Array) -> Array:
+        return h / self.rate
+
+    def _log_density_at_ends(self) -> tuple[Any, Any]:
+        return log(self.rate), -jnp.inf
+
+    @property
+    def has_closed_motion(self) -> bool:
+        return True
+
+    def motion(self, x: Array) -> Array:
+        return shift_and_stretch(x, 0.0, 1 / self.rate)
+
+
+class Weibull(Hazard, Positive):
+    concentration: Array
+    scale: Array
+
+    def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
+        h, log_base = _power_of_ratio(x, self.scale, self.concentration)
+        log_h = self.concentration * log_base
+        return h, log_h, log(self.concentration / self.scale) + (self.concentration - 1) * log_base
+
+    def _from_hazard(self, h: Array, log_h: Array) -> Array:
+        return self.scale * jnp.exp(log_h / self.concentration)
+
+    def _log_density_at_ends(self) -> tuple[Any, Any]:
+        return log_density_of_power(self.concentration, -log(self.scale)), -jnp.inf
+
+    @property
+    def has_closed_motion(self) -> bool:
+        return True
+
+    def motion(self, x: Array) -> Array:
+        # log x = log scale + log H / concentration
+        x = finite_or(jnp.maximum(x, 0), 0)
+        log_h = lax.stop_gradient(self.concentration * log_ratio(jnp.where(x > 0, x, 1), self.scale))
+        return lax.stop_gradient(x) * (log(self.scale) + log_h / self.concentration)
+
+
+class Pareto(Hazard):
+    concentration: Array
+    scale: Array
+
+    def breakpoints(self) -> list[Array]:
+        return [self.scale]
+
+    def support(self) -> tuple[Array, Array]:
+        return self.scale, self.constant(jnp.inf)
+
+    def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
+        near = log1p((x - self.scale) / self.scale)
+        h = self.concentration * jnp.where(x < 2 * self.scale, near, log_ratio(x, self.scale))
+        return h, log(h), log(self.concentration) - log(x)
+
+    def _from_hazard(self, h: Array, log_h: Array) -> Array:
+        half = jnp.expm1(0.5 * h / self.concentration)  # in two factors, as the whole may overflow
+        return self.scale + self.scale * half * (half + 2)
+
+    def _log_density_at_ends(self) -> tuple[Any, Any]:
+        return log(self.concentration) - log(self.scale), -jnp.inf
+
+
+class Gumbel(Hazard):
+    loc: Array
+    scale: Array
+
+    of_upper_tail: ClassVar[bool] = False
+
+    def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
+        log_h = (self.loc - x) / self.scale
+        return _exp(log_h), log_h, log_h - log(self.scale)
+
+    def _from_hazard(self, h: Array, log_h: Array) -> Array:
+        return self.loc - self.scale * log_h
+
+
+class _Generalized(Hazard):
+    """The two extreme value laws, in the reduced variable log(1 + concentration * z) / concentration."""
+
+    loc: Array
+    scale: Array
+    concentration: Array
+
+    def breakpoints(self) -> list[Array]:
+        return [self.loc, self.scale, self.concentration]
+
+    def _pole(self, applies: Array, otherwise: float) -> Array:
+        return jnp.where(
+            applies, self.loc - self.scale / jnp.where(applies, self.concentration, 1), otherwise
+        )
+
+    def _reduce(self, x: Array) -> Array:
+        return _log1p_over(self.concentration, (x - self.loc) / self.scale)
+
+    def _restore(self, reduced: Array) -> Array:
+        return self.loc + self.scale * _expm1_over(self.concentration, reduced)
+
+    def _log_density_at_pole(self) -> Array:
+        limit = log_density_of_power(2 + self.concentration, -log(self.scale))
+        return jnp.where(self.concentration < 0, limit, -jnp.inf)
+
+
+class GeneralizedPareto(_Generalized):
+    def support(self) -> tuple[Array, Array]:
+        return self.loc, self._pole(self.concentration < 0, jnp.inf)
+
+    def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
+        h = self._reduce(x)
+        return h, log(h), -self.concentration * h - log(self.scale)
+
+    def _from_hazard(self, h: Array, log_h: Array) -> Array:
+        return self._restore(h)
+
+    def _log_density_at_ends(self) -> tuple[Any, Any]:
+        return -log(self.scale), self._log_density_at_pole()
+
+
+class GeneralizedExtremeValue(_Generalized):
+    of_upper_tail: ClassVar[bool] = False
+
+    def support(self) -> tuple[Array, Array]:
+        return self._pole(self.concentration > 0, -jnp.inf), self._pole(self.concentration < 0, jnp.inf)
+
+    def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
+        log_h = -self._reduce(x)
+        return _exp(log_h), log_h, (1 + self.concentration) * log_h - log(self.scale)
+
+    def _from_hazard(self, h: Array, log_h: Array) -> Array:
+        return self._restore(-log_h)
+
+    def _log_density_at_ends(self) -> tuple[Any, Any]:
+        return -jnp.inf, self._log_density_at_pole()

@@ -1,0 +1,116 @@
+"""Families whose density is made of straight lines, so that every mass has a closed form."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtos._families.continuous import Continuous
+from jaxtos._families.family import Cut, Family, Point, shift_and_stretch
+from jaxtos._jax.formula import formula
+from jaxtos._numerics.elementary import log
+from jaxtos._numerics.floats import clamp
+from jaxtos._numerics.logspace import log_add, log_ratio, log_width, safe_log, tails_from_smaller
+from jaxtos._numerics.random import Level
+
+
+def _log_fraction(part: Array, whole: Array) -> Array:
+    return jnp.where(part <= 0, -jnp.inf, log_ratio(part, whole))
+
+
+class _Bounded(Family):
+    low: Array
+    high: Array
+
+    def breakpoints(self) -> list[Array]:
+        return jax.tree.leaves(self)
+
+    @property
+    def is_searched(self) -> bool:
+        return False
+
+    def support(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+
+class Uniform(_Bounded):
+    def _cut(self, low: Array, high: Array) -> Cut:
+        start, end = (clamp(x, self.low, self.high) for x in (low, high))
+        log_whole = log(self.high - self.low)
+        return Cut(*(log_width(*x) - log_whole for x in ((self.low, start), (start, end), (end, self.high))))
+
+    def cut(self, low: Array, high: Array) -> Cut:
+        return formula(Uniform._cut)(self, low, high)
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        return self.cut(low, high).inside
+
+    def _evaluate(self, x: Array) -> Point:
+        cut = self._cut(x, x)
+        return Point(*tails_from_smaller(cut.below, cut.above), self.log_density(x))
+
+    def evaluate(self, x: Array) -> Point:
+        return formula(Uniform._evaluate)(self, x)
+
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self.evaluate(x)[:2]
+
+    def log_density(self, x: Array) -> Array:
+        return jnp.where((x < self.low) | (x > self.high), -jnp.inf, -log(self.high - self.low))
+
+    def draw(self, low: Array, high: Array, level: Level, cut: Cut | None = None) -> Array:
+        low, high = self.clip(low, high)
+        step = (high - low) * level.p
+        return jnp.where(level.is_upper, high - step, low + step)
+
+    @property
+    def has_closed_motion(self) -> bool:
+        return True
+
+    def motion(self, x: Array) -> Array:
+        return shift_and_stretch(x, self.low, self.high - self.low)
+
+
+class Triangular(_Bounded, Continuous):
+    peak: Array
+
+    def _log_trapezoid(self, a: Array, b: Array, foot: Array, side: int) -> Array:
+        """The mass between two points on one side of the peak."""
+        height = _log_fraction(
+            jnp.where(a < b, side * ((a - foot) + (b - foot)), 0), side * (self.peak - foot)
+        )
+        return log_width(a, b) - log(self.high - self.low) + height
+
+    def _log_between(self, low: Array, high: Array) -> Array:
+        a, b = (clamp(x, self.low, self.peak) for x in (low, high))
+        rising = self._log_trapezoid(a, b, self.low, 1)
+        # At the peak itself, a bound's derivative must count on one side only.
+        a, b = (jnp.where(x <= self.peak, self.peak, clamp(x, self.peak, self.high)) for x in (low, high))
+        return log_add(rising, self._log_trapezoid(a, b, self.high, -1))
+
+    def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
+        # Quadrature would miss the kink.
+        cut, log_density = super().measure(low, high)
+        return cut.replace(inside=formula(Triangular._log_between)(self, low, high)), log_density
+
+    def _evaluate(self, x: Array) -> Point:
+        rising = x < self.peak
+        run = jnp.where(rising, x - self.low, self.high - x)
+        side = jnp.where(rising, self.peak - self.low, self.high - self.peak)
+        tails = tails_from_smaller(self._log_between(self.low, x), self._log_between(x, self.high))
+        return Point(*tails, _log_fraction(run, side) + log(2 / (self.high - self.low)))
+
+    def _log_density_at_ends(self) -> tuple[Any, Any]:
+        top = safe_log(2 / (self.high - self.low))
+        return jnp.where(self.peak == self.low, top, -jnp.inf), jnp.where(
+            self.peak == self.high, top, -jnp.inf
+        )
+
+    def _invert(self, level: Level) -> Array:
+        width, p = self.high - self.low, level.p
+        side = jnp.where(level.is_upper, self.high - self.peak, self.peak - self.low) / width
+        before_peak = jnp.sqrt(side) * jnp.exp(0.5 * level.log_p)
+        after_peak = (side + p * (1 - side)) / (1 + jnp.sqrt((1 - p) * (1 - side)))
+        step = width * jnp.where(p < side, before_peak, after_peak)
+        return jnp.where(level.is_upper, self.high - step, self.low + step)

@@ -1,0 +1,216 @@
+"""Symmetric location-scale families, and their folded and exponentiated forms."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtos._families.continuous import Continuous, Positive, log_density_of_power
+from jaxtos._families.family import Cut, Point, shift_and_stretch
+from jaxtos._jax.formula import formula
+from jaxtos._jax.fusion import materialize
+from jaxtos._numerics import normal
+from jaxtos._numerics.elementary import arctan_over, log, log1p, polynomial, sin_pi
+from jaxtos._numerics.floats import epsilon
+from jaxtos._numerics.incomplete import log_beta_kernel, log_beta_tails
+from jaxtos._numerics.logspace import LOG_HALF, log_ratio, probability, softplus, tails_from
+from jaxtos._numerics.random import Level
+
+_LOG_PI = math.log(math.pi)
+
+
+class Symmetric(Continuous):
+    """A subclass gives the upper half, as a function of the distance from `loc`."""
+
+    loc: Array
+    scale: Array
+
+    def upper_half(self, distance: Array) -> tuple[Array, Array]:
+        """The log of the upper tail, and the log density."""
+        raise NotImplementedError
+
+    def _unfold(self, distance: Array, level: Level) -> Array:
+        return self.loc + jnp.where(level.is_upper, distance, -distance)
+
+    def _evaluate(self, x: Array) -> Point:
+        is_upper = x > self.loc
+        log_tail, log_density = self.upper_half(jnp.where(is_upper, x - self.loc, self.loc - x))
+        return Point(*tails_from(log_tail, is_upper), log_density)
+
+
+class _Shapeless(Symmetric):
+    @property
+    def has_closed_motion(self) -> bool:
+        return True
+
+    def motion(self, x: Array) -> Array:
+        return shift_and_stretch(x, self.loc, self.scale)
+
+
+class Normal(_Shapeless):
+    def upper_half(self, distance: Array) -> tuple[Array, Array]:
+        t = distance / self.scale
+        return normal.log_upper_tail(t), -0.5 * t * t - (log(self.scale) + normal.LOG_SQRT_2PI)
+
+    def _invert(self, level: Level) -> Array:
+        return self._unfold(self.scale * normal.invert_upper_tail(level.log_p), level)
+
+
+class Logistic(_Shapeless):
+    def upper_half(self, distance: Array) -> tuple[Array, Array]:
+        t = distance / self.scale
+        log_cdf = -log1p(probability(-t))
+        return log_cdf - t, 2 * log_cdf - t - log(self.scale)
+
+    def _invert(self, level: Level) -> Array:
+        return self._unfold(self.scale * (log1p(-level.p) - level.log_p), level)
+
+
+class Laplace(_Shapeless):
+    def upper_half(self, distance: Array) -> tuple[Array, Array]:
+        log_tail = LOG_HALF - distance / self.scale
+        return log_tail, log_tail - log(self.scale)
+
+    def _invert(self, level: Level) -> Array:
+        return self._unfold(self.scale * (LOG_HALF - level.log_p), level)
+
+    def breakpoints(self) -> list[Array]:
+        return [self.loc]
+
+    def _log_across(self, low: Array, high: Array) -> Array:
+        return LOG_HALF + log(
+            -jnp.expm1((low - self.loc) / self.scale) - jnp.expm1((self.loc - high) / self.scale)
+        )
+
+    def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
+        # Quadrature would miss the kink. Across it, the two sides add with no cancellation.
+        cut, log_density = super().measure(low, high)
+        across = (low < self.loc) & (self.loc < high) & (high - low < self.scale)
+        exact = formula(Laplace._log_across)(self, *(jnp.where(across, x, self.loc) for x in (low, high)))
+        return cut.replace(inside=jnp.where(across, exact, cut.inside)), log_density
+
+
+def _cotangent_times(scale: Array, p: Array, log_p: Array) -> Array:
+    """scale / tan(pi p) for p <= 1/2, also where p has underflowed."""
+    far = jnp.exp(log(scale) - _LOG_PI - log_p)
+    return jnp.where(p < 1e-36, far, scale * (sin_pi(0.5 - p) / sin_pi(p)))
+
+
+class Cauchy(_Shapeless):
+    def upper_half(self, distance: Array) -> tuple[Array, Array]:
+        """In terms of the smaller of t and 1 / t, and of log max(t, 1)."""
+        is_far = distance > self.scale
+        larger = jnp.where(is_far, distance, self.scale)
+        ratio, log_far = jnp.where(is_far, self.scale, distance) / larger, log_ratio(larger, self.scale)
+        factor = arctan_over(ratio) * (1 / math.pi)
+        return (
+            log(jnp.where(is_far, factor, 0.5 - ratio * factor)) - log_far,
+            -log(math.pi * (1 + ratio * ratio)) - 2 * log_far - log(self.scale),
+        )
+
+    def _invert(self, level: Level) -> Array:
+        return self._unfold(_cotangent_times(self.scale, level.p, level.log_p), level)
+
+
+class StudentT(Symmetric):
+    """The upper tail is I_x(df / 2, 1 / 2) / 2, where x = df / (df + t**2)."""
+
+    df: Array
+
+    def _log_peak(self) -> Array:
+        """The log density of t at 0, from the beta kernel at its own mean, where nothing cancels."""
+        log_x, log_y = -log1p(1 / self.df), -log1p(self.df)
+        kernel = log_beta_kernel(self.df / 2, self.constant(0.5), log_x, log_y)
+        return kernel - 0.5 * (self.df * log_x + log_y + log(self.df))
+
+    def upper_half(self, distance: Array) -> tuple[Array, Array]:
+        # At the centre, a series in t replaces the forms in log t.
+        t, log_peak = distance / self.scale, self._log_peak()
+        central = t < epsilon(t) ** 0.25 * jnp.minimum(jnp.sqrt(self.df), 1)
+        log_odds = 2 * log_ratio(distance, self.scale * jnp.sqrt(self.df))
+        log_x, log_y = materialize((-softplus(log_odds), -softplus(-log_odds)))
+        log_tail, _ = log_beta_tails(self.df / 2, self.constant(0.5), log_x, log_y)
+        series = 2 * jnp.exp(log_peak) * t * (1 - (self.df + 1) * t * t / (6 * self.df))
+        spread = jnp.where(central, log1p(t * t / self.df), -log_x)
+        return (
+            LOG_HALF + jnp.where(central, log1p(-series), log_tail),
+            log_peak - log(self.scale) - 0.5 * (self.df + 1) * spread,
+        )
+
+    def _guess(self, level: Level) -> Array:
+        z = normal.invert_upper_tail(level.log_p)
+        t = jnp.sqrt(self.df * jnp.expm1(z * z * (self.df + 0.4) / jnp.square(self.df)))
+        power_law = jnp.sqrt(self.df) * jnp.exp(
+            (self._log_peak() - 0.5 * log(self.df) - level.log_p) / self.df
+        )
+        return self._unfold(self.scale * jnp.minimum(t, power_law), level)
+
+
+class Half(Continuous):
+    """A symmetric law folded about its centre. A subclass gives the side near the fold."""
+
+    whole: Symmetric
+
+    def _log_cdf_near(self, t: Array) -> Array:
+        """log(cdf / t) for 0 <= t <= 1/2."""
+        raise NotImplementedError
+
+    def breakpoints(self) -> list[Array]:
+        return [self.whole.loc]
+
+    def support(self) -> tuple[Array, Array]:
+        return self.whole.loc, self.constant(jnp.inf)
+
+    def _evaluate(self, x: Array) -> Point:
+        distance, scale = x - self.whole.loc, self.whole.scale
+        is_upper, (log_sf, log_density) = distance > 0.5 * scale, self.whole.upper_half(distance)
+        log_cdf = self._log_cdf_near(distance / scale) + log_ratio(distance, scale)
+        return Point(
+            *tails_from(jnp.where(is_upper, log_sf - LOG_HALF, log_cdf), is_upper), log_density - LOG_HALF
+        )
+
+    def _log_density_at_ends(self) -> tuple[Any, Any]:
+        return self._log_cdf_near(self.constant(0)) - log(self.whole.scale), -jnp.inf
+
+
+class HalfNormal(Half):
+    def breakpoints(self) -> list[Array]:
+        return []
+
+    def _log_cdf_near(self, t: Array) -> Array:
+        series = [(-0.5) ** i / (math.factorial(i) * (2 * i + 1)) for i in range(10)]  # the next is 7e-18
+        return log(math.sqrt(2 / math.pi) * polynomial(series, t * t))
+
+    def _invert(self, level: Level) -> Array:
+        far = normal.invert_upper_tail(level.log_p + LOG_HALF)
+        return self.whole.scale * jnp.where(level.is_upper, far, math.sqrt(2) * lax.erf_inv(level.p))
+
+
+class HalfCauchy(Half):
+    def _log_cdf_near(self, t: Array) -> Array:
+        return log(arctan_over(t) * (2 / math.pi))
+
+    def _invert(self, level: Level) -> Array:
+        p, scale = level.p / 2, self.whole.scale
+        far = _cotangent_times(scale, p, level.log_p + LOG_HALF)
+        return self.whole.loc + jnp.where(level.is_upper, far, scale * sin_pi(p) / sin_pi(0.5 - p))
+
+
+class Exponentiated(Positive):
+    """exp(X), for a symmetric X."""
+
+    exponent: Symmetric
+
+    def _evaluate(self, x: Array) -> Point:
+        log_x = log(x)
+        point = self.exponent._evaluate(log_x)
+        return point._replace(log_density=point.log_density - log_x)
+
+    def _log_density_at_ends(self) -> tuple[Any, Any]:
+        if isinstance(self.exponent, Logistic):
+            return log_density_of_power(1 / self.exponent.scale, -self.exponent.loc), -jnp.inf
+        return super()._log_density_at_ends()
+
+    def _invert(self, level: Level) -> Array:
+        return jnp.exp(self.exponent._invert(level))

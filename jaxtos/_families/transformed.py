@@ -1,0 +1,175 @@
+"""A law pushed through a monotone bijection, with tails as exact as its base's."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtos._families.continuous import Continuous, integrate_if_narrow
+from jaxtos._families.family import Cut, Family, Point, point_between
+from jaxtos._families.foreign import Functions, images_of_ends, probe_points
+from jaxtos._numerics.floats import clamp, epsilon, finite_or, following, preceding, saturate
+from jaxtos._numerics.random import Level
+from jaxtos._numerics.roots import find_root
+
+
+def _keeps_direction(bijection: Functions, ends: Array, falls: Array) -> Array:
+    """Whether no slope between the ends goes the other way, and the inverse undoes the map."""
+    z = jnp.concatenate([saturate(ends[:1]), probe_points(*ends), saturate(ends[1:])])
+    y, pull_back = jax.vjp(lambda z: bijection("forward", z), z)
+    (slopes,) = pull_back(jnp.where(falls, -1, jnp.ones_like(y)))
+    before, back, after = z[:-2], bijection("inverse", y[1:-1]), z[2:]
+    # Where the map has flattened, rounding decides what the inverse gives.
+    is_resolved = slopes[1:-1] * jnp.minimum(after - z[1:-1], z[1:-1] - before) > 16 * epsilon(y) * jnp.abs(
+        y[1:-1]
+    )
+    votes = jnp.where(is_resolved & jnp.isfinite(back), jnp.where((before < back) & (back < after), 1, -1), 0)
+    # Near zero, where no sound formula saturates, it must do so to half the digits.
+    allowed = epsilon(y) ** 0.5 * (1 + jnp.abs(z) + jnp.abs(y / slopes))[1:-1]
+    misses = is_resolved & (jnp.abs(z[1:-1]) < 4) & (jnp.abs(back - z[1:-1]) > allowed)
+    return ~(slopes < 0).any(0) & ~misses.any(0) & (votes.sum(0) >= 0)
+
+
+class _Mapped(Family):
+    base: Family
+    bijection: Functions
+    start: Array
+    end: Array
+    falls: Array
+
+    @property
+    def parts(self) -> tuple[Family, ...]:
+        return (self.base,)
+
+    @property
+    def is_searched(self) -> bool:
+        return self.base.is_searched
+
+    def _ordered(self, first: Array, second: Array) -> tuple[Array, Array]:
+        return jnp.where(self.falls, second, first), jnp.where(self.falls, first, second)
+
+    def _base_ends(self) -> Array:
+        return lax.stop_gradient(self.stack(*self.base.support()))
+
+    def support(self) -> tuple[Array, Array]:
+        return self.start, self.end
+
+    def moving_support(self) -> tuple[Array, Array]:
+        start, end = self.base.moving_support()
+        first, second = images_of_ends(self.bijection, self.stack(start, end), point_between(start, end))
+        return jnp.minimum(first, second), jnp.maximum(first, second)
+
+    def breakpoints(self) -> list[Array]:
+        return self.base.breakpoints() + jax.tree.leaves(self.bijection)
+
+    def is_valid(self) -> Array:
+        fixed, ends = lax.stop_gradient(self), self._base_ends()
+        is_spread = (self.start < self.end) | ((self.start == self.end) & (ends[0] == ends[1]))
+        return self.base.is_valid() & is_spread & _keeps_direction(fixed.bijection, ends, self.falls)
+
+    def _stretch(self, x: Array, log_density: Array) -> Array:
+        """The log density at x, from the base's at its preimage."""
+        start, end = self.support()
+        inner = jnp.where((x <= start) | (x >= end), self.interior(), x)
+        return jnp.where(
+            log_density == -jnp.inf, -jnp.inf, log_density + self.bijection("log_inverse_slope", inner)
+        )
+
+    def _preimage(self, x: Array) -> Array:
+        """The inverse, and an infinity outside the support."""
+        start, end = self.support()
+        before, after = x <= start, x >= end
+        z = self.bijection("inverse", jnp.where(before | after, self.interior(), x))
+        return jnp.where(before | after, jnp.where(before ^ self.falls, -jnp.inf, jnp.inf), z)
+
+    def log_noise(self, x: Array) -> Array:
+        return self.base.log_noise(self._preimage(x))
+
+
+class Transformed(_Mapped, Continuous):
+    def _interval(self, low: Array, high: Array) -> tuple[Array, Array]:
+        return self._ordered(*self._preimage(self.stack(low, high)))
+
+    def _log_density_at_ends(self) -> tuple[Any, Any]:
+        fixed = lax.stop_gradient(self)
+        log_densities = jnp.stack(self._ordered(*fixed.base.log_density(self._base_ends())))
+        logs = log_densities + fixed.bijection("log_inverse_slope", fixed.stack(fixed.start, fixed.end))
+        at_start, at_end = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
+        return at_start, at_end
+
+    def evaluate(self, x: Array) -> Point:
+        log_cdf, log_sf, log_density = self.base.evaluate(self._preimage(x))
+        return self._within_support(x, Point(*self._ordered(log_cdf, log_sf), self._stretch(x, log_density)))
+
+    def _invert(self, level: Level) -> Array:
+        return self.bijection("forward", self.base.quantile(level.mirrored(self.falls)))
+
+    def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
+        wide = self.base.cut(*self._interval(low, high)).mirrored(self.falls)
+        logs = self.log_density(self._nodes(low, high))
+        return wide.replace(
+            inside=integrate_if_narrow(low, high, wide, self._wide_error(low, high, wide), logs)
+        ), logs[0]
+
+    def _wide_draw(self, low: Array, high: Array, level: Level, wide: Level) -> Array:
+        return self.bijection(
+            "forward", self.base.draw(*self._interval(low, high), level.mirrored(self.falls))
+        )
+
+    def _wide_error(self, low: Array, high: Array, cut: Cut) -> Array:
+        start, end = lax.stop_gradient(self._interval(low, high))
+        return jnp.where(
+            start < end, epsilon(start) * (1 + finite_or(jnp.abs(start) / (end - start), 0)), jnp.inf
+        )
+
+
+class TransformedAtoms(_Mapped):
+    """The base has atoms. A rounded inverse could step over one, so bounds are found by the forward map."""
+
+    def _interval(self, low: Array, high: Array) -> tuple[Array, Array]:
+        fixed, sign = lax.stop_gradient(self), jnp.where(self.falls, self.constant(-1), 1)
+        near, far = self._ordered(low, high)
+        targets = lax.stop_gradient(self.stack(sign * near, following(sign * far)))
+        start, end = (jnp.broadcast_to(x, targets.shape) for x in self._base_ends())
+
+        def residual(z: Array) -> tuple[Array, None]:
+            return jnp.where(sign * fixed.bijection("forward", z) >= targets, self.constant(1), -1), None
+
+        z = find_root(residual, start, end)
+        z = jnp.where((residual(z)[0] < 0) | (targets == jnp.inf), jnp.inf, z)
+        if self.has_density:
+            moving = finite_or(self._preimage(self.stack(near, far)), 0)
+            z += moving - lax.stop_gradient(moving)
+        return z[0], preceding(z[1])
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        return self.base.log_between(*self._interval(low, high))
+
+    def log_density(self, x: Array) -> Array:
+        if not self.has_density:
+            return super().log_density(x)
+        return self._stretch(x, self.base.log_density(self._preimage(x)))
+
+    def draw(self, low: Array, high: Array, level: Level, cut: Cut | None = None) -> Array:
+        z = self.base.draw(*self._interval(low, high), level.mirrored(self.falls))
+        return clamp(self.bijection("forward", z), low, high)
+
+    def atoms(self, low: Array) -> Array:
+        first = self._interval(low, jnp.full_like(low, jnp.inf))[0]
+        return self.bijection("forward", self.base.atoms(jnp.broadcast_to(first, low.shape)))
+
+    def motion(self, x: Array) -> Array:
+        fixed = lax.stop_gradient(self)
+        z = fixed.base.draw(*fixed._interval(x, x), Level.of(self.constant(0.5)))
+        surrogate = self.base.motion(z)
+        return self.bijection("forward", z + (surrogate - lax.stop_gradient(surrogate)))
+
+
+def transform(base: Family, bijection: Functions) -> Family:
+    fixed, (start, end) = lax.stop_gradient((bijection, base.support()))
+    shape = jnp.broadcast_shapes(base.batch_shape, bijection.batch_shape)
+    ends = jnp.stack([jnp.broadcast_to(x, shape) for x in (start, end)])
+    first, second = images_of_ends(fixed, ends, point_between(start, end))
+    start, end = jnp.minimum(first, second), jnp.maximum(first, second)
+    return (TransformedAtoms if base.has_atoms else Transformed)(base, bijection, start, end, second < first)

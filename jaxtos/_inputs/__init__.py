@@ -1,0 +1,1 @@
+"""Checks and normalises the arguments, once."""

@@ -1,0 +1,1 @@
+"""Ways around JAX and XLA: primitives, loops, barriers and derivatives. No mathematics."""

@@ -1,0 +1,70 @@
+"""`jax.jit` for the entry points, shielded from the caller's settings."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxtos._jax.loops import compact_from_order
+from jaxtos._jax.settings import usual_settings
+from jaxtos._jax.staging import is_plain
+
+
+def _with_automatic_sharding(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    """On a mesh with explicit axes, leaves the layout inside to XLA.
+
+    An output axis is split like an input axis of the same length. That choice affects no value.
+    """
+    types = [jax.typeof(x) for x in jax.tree.leaves(args)]
+    mesh = next((t.sharding.mesh for t in types if t.sharding.mesh.explicit_axes), None)
+    if mesh is None:
+        return function(*args)
+    splits = {size: axis for t in types for size, axis in zip(t.shape, t.sharding.spec, strict=True) if axis}
+
+    def spec_of(output: Any) -> Any:
+        axes = [splits.get(size) for size in output.shape]
+        return jax.P(*(None if axis in axes[i + 1 :] else axis for i, axis in enumerate(axes)))
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        shapes = jax.eval_shape(jax.sharding.auto_axes(function, out_sharding=jax.P()), *args)
+        return jax.sharding.auto_axes(function, out_sharding=jax.tree.map(spec_of, shapes))(*args)
+
+
+def compiled(function: Callable[..., Any], *static_names: str) -> Callable[..., Any]:
+    """`jax.jit`, under the usual settings."""
+
+    @functools.wraps(function)
+    def sharded(*args: Any, **options: Any) -> Any:
+        return _with_automatic_sharding(functools.partial(function, **options), args)
+
+    return usual_settings()(jax.jit(sharded, static_argnames=static_names))
+
+
+def _compactly(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        with compact_from_order(0):
+            return function(*args)
+
+    return call
+
+
+def staged(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`compiled`, except in a plain call on a cheap problem: that runs the function's own stages in turn."""
+    whole = compiled(_compactly(function))
+
+    @functools.wraps(function)
+    def call(problem: Any, *args: Any) -> Any:
+        is_watched = jax.debug_nans.value  # a stage may hand on a NaN that a later one discards
+        if is_watched or not (problem.is_cheap and is_plain(problem, args)):
+            return whole(problem, *args)
+        with usual_settings():
+            return function(problem, *args)
+
+    return call
+
+
+def jit(*static_names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`compiled` as a decorator. Static arguments are passed by keyword, and no others."""
+    return lambda function: compiled(function, *static_names)

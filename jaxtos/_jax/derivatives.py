@@ -1,0 +1,103 @@
+"""Giving a value a derivative, or refusing it one.
+
+Both are primitives, since `scan` drops a `jax.custom_jvp` rule when it is differentiated twice.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtos._jax.internals import Tracer, Zero, primitive
+from jaxtos._jax.settings import usual_settings
+
+T = TypeVar("T")
+
+_SECOND_ORDER = (
+    "jaxtos has no second derivative of a draw, a quantile or an expectation, nor one of a moment or of "
+    "index_probs by a bound, an atom or the end of a support. Take finite differences of the gradient, or "
+    "use log_mass or OrderStatistic.log_prob, which have derivatives of every order."
+)
+
+
+def _is_moving(tangent: Any) -> bool:
+    return not isinstance(tangent, Zero) and tangent.dtype != jax.dtypes.float0
+
+
+def _refuse(arrays: Sequence[Array], tangents: Sequence[Any], *, message: str) -> tuple[Array, Any]:
+    if _is_moving(tangents[0]):
+        raise TypeError(message)
+    return _refusal_p.bind(*arrays, message=message), tangents[0]
+
+
+_refusal_p = primitive(
+    "refusal",
+    plain=lambda x, **_: x,
+    result_type=lambda x, **_: x,
+    batch=lambda arrays, axes, **options: (_refusal_p.bind(*arrays, **options), axes[0]),
+    jvp=_refuse,
+)
+
+
+def refuse_derivative(values: T, message: str) -> T:
+    """`values`, unchanged. Differentiating through them raises a TypeError."""
+
+    def guard(x: Any) -> Any:
+        can_move = isinstance(x, Tracer) and jnp.issubdtype(x.dtype, jnp.inexact)
+        return _refusal_p.bind(x, message=message) if can_move else x
+
+    return jax.tree.map(guard, values)
+
+
+def _attach_jvp(arrays: Sequence[Array], tangents: Sequence[Any], *, surrogate: Any) -> tuple[Array, Any]:
+    value = _attach_p.bind(*arrays, surrogate=surrogate)
+    arrays = refuse_derivative([value, *arrays[1:]], _SECOND_ORDER)
+    moving = {i: tangent for i, tangent in enumerate(tangents) if i and _is_moving(tangent)}
+    if not moving:
+        return value, Zero(jax.typeof(value).to_tangent_aval())
+
+    def of_moving(changed: dict[int, Array]) -> Array:
+        return surrogate(*(changed.get(i, x) for i, x in enumerate(arrays)))
+
+    with usual_settings():
+        return value, jax.jvp(of_moving, ({i: arrays[i] for i in moving},), (moving,))[1]
+
+
+def _attach_batch(arrays: Sequence[Array], axes: Sequence[Any], *, surrogate: Any) -> tuple[Array, int]:
+    value, *inputs = arrays
+    size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
+    value = lax.broadcast(value, [size]) if axes[0] is None else jnp.moveaxis(value, axes[0], 0)
+    return _attach_p.bind(value, *inputs, surrogate=jax.vmap(surrogate, (0, *axes[1:]))), 0
+
+
+_attach_p = primitive(
+    "attach",
+    plain=lambda value, *_, **__: value,
+    result_type=lambda value, *_, **__: value,
+    batch=_attach_batch,
+    jvp=_attach_jvp,
+)
+
+
+def with_derivative(value: Array, surrogate: Callable[[Array, T], Array], inputs: T) -> Array:
+    """`value`, with the first derivative that `surrogate(value, inputs)` has by `inputs`.
+
+    The surrogate is traced only when a derivative is asked for. A second derivative raises.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+
+    def flat(value: Array, *leaves: Array) -> Array:
+        return jnp.broadcast_to(surrogate(value, jax.tree.unflatten(structure, leaves)), value.shape)
+
+    return _attach_p.bind(lax.stop_gradient(value), *map(jnp.asarray, leaves), surrogate=flat)
+
+
+def refuse_curvature(value: Array, inputs: Sequence[Array]) -> Array:
+    """`value`, unchanged. Differentiating it twice by `inputs` raises."""
+
+    def nothing(_: Array, inputs: Sequence[Array]) -> Any:
+        return sum(jnp.where(x > jnp.inf, x, 0).sum() for x in inputs)  # zero, but it reads them
+
+    return value + with_derivative(jnp.zeros((), value.dtype), nothing, inputs) if inputs else value

@@ -1,0 +1,320 @@
+"""An elementwise formula as one primitive: one kernel, which also gives its partial derivatives.
+
+Left alone, XLA's CPU compiler makes a kernel of every quotient, `exp` or `log` that two results share,
+and autodiff multiplies them. A formula is instead traced once, on scalars, whatever shapes it meets.
+On a CPU it is lowered in one of two ways. As the body of a reduction it compiles soonest, which suits
+large arrays and high derivatives. As operations on arrays it launches soonest, which suits a likelihood.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtos._jax.fusion import materialize, together
+from jaxtos._jax.internals import Literal, Zero, live_part, primitive
+from jaxtos._jax.loops import compact_from_order, vary_together
+from jaxtos._jax.settings import check_static_shape, usual_settings
+from jaxtos._numerics.floats import saturate
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_LARGE = 8192  # elements; from here on a kernel runs for several times what a reduction adds
+_SLOW_TO_FOLD = 1024  # elements; at 20 µs each, folding then takes as long as compiling a kernel
+_EMPTY, _RAW, _DONE = map(np.int8, range(3))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Traced:
+    """A function from arrays to a list of arrays."""
+
+    call: Callable[..., list[Array]]
+    inputs: tuple[np.dtype, ...]
+    outputs: tuple[np.dtype, ...]
+    program: Any  # its jaxpr on scalars, or None if it needs loops or arrays
+    is_reversed: bool
+
+
+def _inner_programs(equation: Any) -> list[Any]:
+    if equation.primitive is _formula_p:
+        return [equation.params["traced"].program]
+    return [x for x in equation.params.values() if hasattr(x, "eqns")]
+
+
+def _is_scalar(program: Any) -> bool:
+    program = getattr(program, "jaxpr", program)
+    return program is not None and all(
+        equation.primitive.name not in ("scan", "while", "cond", "jaxtos_materialize")
+        and all(x.aval.shape == () for x in equation.outvars)
+        and all(map(_is_scalar, _inner_programs(equation)))
+        for equation in program.eqns
+    )
+
+
+def _trace(function: Callable[..., list[Array]], dtypes: tuple[np.dtype, ...], is_reversed: bool) -> _Traced:
+    @jax.jit
+    def formula(*arrays: Array) -> list[Array]:
+        with usual_settings():
+            return [lax.convert_element_type(x, jnp.result_type(x)) for x in function(*arrays)]
+
+    program = formula.trace(*(jax.ShapeDtypeStruct((), dtype) for dtype in dtypes)).jaxpr
+    return _Traced(
+        formula,
+        dtypes,
+        tuple(x.dtype for x in program.out_avals),
+        program if _is_scalar(program) else None,
+        is_reversed,
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def _with_partials(traced: _Traced, moving: tuple[int, ...]) -> _Traced:
+    """Gives the results, then those that are floats again for each moving argument: their partials."""
+
+    def restricted(arrays: Sequence[Array], chosen: Sequence[int]) -> Callable[..., list[Array]]:
+        def call(*values: Array) -> list[Array]:
+            changed = dict(zip(chosen, values, strict=True))
+            return traced.call(*(changed.get(i, x) for i, x in enumerate(arrays)))
+
+        return call
+
+    def forward(*arrays: Array) -> list[Array]:
+        partials = []
+        for i in moving:
+            values, slopes = jax.jvp(restricted(arrays, [i]), [arrays[i]], [jnp.ones_like(arrays[i])])
+            partials += [  # an overflow would turn a weight of zero into NaN
+                jnp.where(jnp.isfinite(value), saturate(slope), 0)
+                for value, slope in zip(values, slopes, strict=True)
+                if _is_float(value.dtype)
+            ]
+        return values + partials
+
+    def reverse(*arrays: Array) -> list[Array]:
+        arrays = tuple(jnp.broadcast_arrays(*arrays))
+        (value,), pull_back = jax.vjp(restricted(arrays, moving), *(arrays[i] for i in moving))
+        return [value, *pull_back([jnp.ones_like(value)])]
+
+    return _trace(reverse if traced.is_reversed else forward, traced.inputs, False)
+
+
+def _is_float(dtype: Any) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.floating))
+
+
+def _bind(traced: _Traced, arrays: Sequence[Array], wanted: Sequence[int], compact_from: int) -> list[Array]:
+    return _formula_p.bind(
+        *vary_together(arrays), traced=traced, wanted=tuple(wanted), compact_from=compact_from
+    )
+
+
+def _interpret(program: Any, arrays: Sequence[Any], done: dict[Any, Any]) -> list[Any]:
+    """Runs a program that was traced on scalars, which is quicker than tracing its function again.
+
+    An operation that is already `done` is not repeated: each partial derivative retraces the values.
+    """
+    program, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    known = dict(zip([*program.constvars, *program.invars], [*constants, *arrays], strict=True))
+
+    def read(x: Any) -> Any:
+        kind: Any = x.aval
+        return np.asarray(x.val, kind.dtype) if isinstance(x, Literal) else known[x]
+
+    def once(operation: Callable[..., Array], *operands: Any, **options: Any) -> Array:
+        names = [(x.dtype, x.tobytes()) if isinstance(x, np.ndarray) else id(x) for x in operands]
+        key = operation, *names, *options.items()
+        if key not in done:  # the operands are kept too, so that their ids stay theirs
+            done[key] = operation(*operands, **options), operands
+        return done[key][0]
+
+    for equation in program.eqns:
+        operands = [*map(read, equation.invars)]
+        if inner := _inner_programs(equation):
+            results = _interpret(inner[0], operands, done)
+            results = [results[i] for i in equation.params.get("wanted", range(len(results)))]
+        else:
+            shape = np.broadcast_shapes(*(x.shape for x in operands))
+            operands = [x if x.shape == shape else once(jnp.broadcast_to, x, shape=shape) for x in operands]
+            results = [once(equation.primitive.bind, *operands, **equation.params)]
+        known.update(zip(equation.outvars, results, strict=True))
+    return [*map(read, program.outvars)]
+
+
+def _live_part(traced: _Traced, wanted: tuple[int, ...]) -> Callable[..., list[Array]]:
+    """The wanted results, whose indices rise, as a function of arrays."""
+    if traced.program is None:
+        return lambda *arrays: [x for i, x in enumerate(traced.call(*arrays)) if i in wanted]
+    is_wanted = [i in wanted for i in range(len(traced.outputs))]
+    live, _ = live_part(traced.program, is_wanted)
+    return lambda *arrays: _interpret(live, arrays, {})
+
+
+@functools.lru_cache(maxsize=1024)
+def _on_scalars(traced: _Traced, wanted: tuple[int, ...]) -> Callable[..., list[Array]]:
+    """One function with no calls in it, which is lowered once however many kernels use it."""
+    return jax.jit(_live_part(traced, wanted))
+
+
+def _on_arrays(*arrays: Array, traced: _Traced, wanted: tuple[int, ...], **_: int) -> list[Array]:
+    shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
+    return [jnp.broadcast_to(x, shape) for x in _live_part(traced, wanted)(*arrays)]
+
+
+def _for_cpu(*arrays: Array, traced: _Traced, wanted: tuple[int, ...], compact_from: int) -> list[Array]:
+    """A reduction compiles sooner, but adds 0.1 µs for each operation to every run of the whole program."""
+    size = math.prod(jnp.broadcast_shapes(*(x.shape for x in arrays)))
+    if traced.program is not None and size >= (_LARGE if compact_from > 0 else 1):
+        return _as_reduction(arrays, traced, wanted)
+    return materialize(_on_arrays(*arrays, traced=traced, wanted=wanted))
+
+
+def _as_reduction(arrays: Sequence[Array], traced: _Traced, wanted: tuple[int, ...]) -> list[Array]:
+    """The formula as the body of a reduction, which XLA compiles whole.
+
+    It reduces two copies of each element by "the later one, evaluated". That is associative, so the
+    result is right in whatever order a compiler combines them. LLVM sees that the first copy is dead.
+    """
+    shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
+    # A reduction gives one array for each that it takes, of its dtype. Results reuse the arguments' slots.
+    operands: list[Any] = list(arrays)
+    slots = {}
+    for i in wanted:
+        free = (j for j, x in enumerate(operands) if x.dtype == traced.outputs[i] and j not in slots)
+        slots[slot := next(free, len(operands))] = i
+        operands += [np.zeros((), traced.outputs[i])] * (slot == len(operands))
+
+    def combine(earlier: list[Array], later: list[Array]) -> list[Array]:
+        is_empty = later[-1] == _EMPTY
+        *values, state = (lax.select(is_empty, a, b) for a, b in zip(earlier, later, strict=True))
+        results, is_raw = (
+            dict(zip(wanted, _on_scalars(traced, wanted)(*values[: len(arrays)]), strict=True)),
+            state == _RAW,
+        )
+        values = [lax.select(is_raw, results[slots[j]], x) if j in slots else x for j, x in enumerate(values)]
+        return [*values, lax.select(is_raw, _DONE, state)]
+
+    if math.prod(shape) >= _SLOW_TO_FOLD:  # were all its arguments constants, XLA would interpret it
+        least = min(range(len(arrays)), key=lambda i: arrays[i].size)
+        operands[least] = lax.optimization_barrier(operands[least])
+    operands.append(_RAW)
+    pairs = [lax.broadcast_in_dim(x, (*shape, 2), range(len(shape) - x.ndim, len(shape))) for x in operands]
+    reduced = lax.reduce(pairs, [np.zeros((), x.dtype) for x in operands], combine, [len(shape)])
+    # With a result unused, StableHLO tries to prune the body, by a search that can take exponential time.
+    reduced = lax.optimization_barrier(reduced)
+    return [reduced[slot] for slot in slots]
+
+
+def _abstract_eval(*types: Any, traced: _Traced, wanted: tuple[int, ...], **_: int) -> list[Any]:
+    shape = check_static_shape(jnp.broadcast_shapes(*(x.shape for x in types)))
+    whole = types[0].sharding.update(spec=jax.P(*[None] * len(shape)))
+    return [
+        types[0].update(shape=shape, dtype=traced.outputs[i], weak_type=False, sharding=whole) for i in wanted
+    ]
+
+
+def _jvp(
+    arrays: Any, tangents: Any, *, traced: _Traced, wanted: tuple[int, ...], compact_from: int
+) -> tuple[Any, Any]:
+    moving = tuple(i for i, x in enumerate(tangents) if not isinstance(x, Zero) and _is_float(x.dtype))
+    floats = [i for i, dtype in enumerate(traced.outputs) if _is_float(dtype)]
+    places = {
+        (i, j): len(traced.outputs) + column * len(floats) + floats.index(i)
+        for column, j in enumerate(moving)
+        for i in wanted
+        if i in floats
+    }
+    found = _bind(
+        _with_partials(traced, moving) if places else traced,
+        arrays,
+        [*wanted, *places.values()],
+        compact_from - 1,
+    )
+    values, partials = found[: len(wanted)], dict(zip(places, found[len(wanted) :], strict=True))
+
+    # In reverse mode, this makes one kernel of the cotangents.
+    spread = together([jnp.broadcast_to(tangents[j], values[0].shape) for j in moving])
+
+    def chain(i: int, value: Array) -> Any:
+        terms = [partials[i, j] * tangent for j, tangent in zip(moving, spread, strict=True) if i in floats]
+        return functools.reduce(jnp.add, terms) if terms else Zero(jax.typeof(value).to_tangent_aval())
+
+    return values, [*map(chain, wanted, values)]
+
+
+def _batch(
+    arrays: Any, axes: Any, *, traced: _Traced, wanted: tuple[int, ...], compact_from: int
+) -> tuple[Any, Any]:
+    rank = max(jnp.ndim(x) - (axis is not None) for x, axis in zip(arrays, axes, strict=True))
+    arrays = [
+        x if axis is None else lax.expand_dims(jnp.moveaxis(x, axis, 0), range(1, 2 + rank - x.ndim))
+        for x, axis in zip(arrays, axes, strict=True)
+    ]
+    return _bind(traced, arrays, wanted, compact_from), [0] * len(wanted)
+
+
+def _drop_unused(is_used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    wanted, outputs = (
+        [x for x, keep in zip(side, is_used, strict=True) if keep]
+        for side in (equation.params["wanted"], equation.outvars)
+    )
+    pruned = equation.replace(outvars=outputs, params={**equation.params, "wanted": tuple(wanted)})
+    return [bool(outputs)] * len(equation.invars), pruned if outputs else None
+
+
+_formula_p = primitive(
+    "formula",
+    is_multiple=True,
+    plain=_on_arrays,
+    on_cpu=_for_cpu,
+    result_type=_abstract_eval,
+    batch=_batch,
+    jvp=_jvp,
+    drop_unused=_drop_unused,
+    is_outlined=True,  # keeps its results in use: StableHLO crashes on a dead reduction that holds a call
+)
+
+
+@functools.lru_cache(maxsize=1024)
+def _flatten(
+    function: Any, structure: Any, dtypes: Any, options: Any, is_reversed: bool
+) -> tuple[_Traced, Any]:
+    found = []
+
+    def flat(*leaves: Array) -> list[Array]:
+        results, result_structure = jax.tree.flatten(function(*structure.unflatten(leaves), **dict(options)))
+        found.append(result_structure)
+        return results
+
+    return _trace(flat, dtypes, is_reversed), found[0]
+
+
+def formula(function: F, *, is_reversed: bool = False, is_compact: bool = False) -> F:
+    """Marks a function as elementwise in every array of its arguments. Keyword arguments are static.
+
+    Every result has the broadcast shape of all the arguments. Partial derivatives are taken in forward
+    mode, to any order, so a branch that `where` discards may be NaN. Those of an infinity are zero.
+    `is_compact` puts compile time before launch time: see `loops.compact_from_order`.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = [*map(jnp.asarray, leaves)]
+        traced, results = _flatten(
+            function, structure, tuple(x.dtype for x in arrays), tuple(options.items()), is_reversed
+        )
+        return results.unflatten(
+            _bind(traced, arrays, range(len(traced.outputs)), 0 if is_compact else compact_from_order.value)
+        )
+
+    return call  # type: ignore[return-value]
+
+
+def scalar_formula(function: F) -> F:
+    """`formula` for many arguments and one result, in reverse mode: no branch of a `where` may be NaN."""
+    return formula(function, is_reversed=True)

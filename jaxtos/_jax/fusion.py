@@ -1,0 +1,116 @@
+"""Saying where a kernel ends, which changes no value.
+
+On a CPU, XLA gives a kernel one output, and copies cheap operations into each of their consumers.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtos._jax.internals import Zero, primitive
+
+T = TypeVar("T")
+
+# Measured: from this many values on, storing a cheap result beats computing it in each consumer.
+_LARGE = 3072
+
+
+def _alone(x: Array) -> Array:
+    # Older XLA drops the barrier before fusing, but it does store a quotient that is used twice.
+    quotient = x / jnp.where(jnp.isnan(x), x, 1)
+    return lax.optimization_barrier(jnp.where(quotient > 0, quotient, jnp.minimum(quotient, 0)))
+
+
+def _together(*arrays: Array) -> Sequence[Array]:
+    """Each array summed with a zero. A variadic reduction is the one kernel that has several outputs."""
+    if len(arrays) == 1 and jnp.issubdtype(arrays[0].dtype, jnp.floating):
+        return [_alone(arrays[0])]
+    axis = arrays[0].ndim
+    zeros = [np.array(-0.0).astype(x.dtype) for x in arrays]
+    padding = [(0, 0, 0)] * axis + [(0, 1, 0)]
+    pairs = [
+        lax.pad(lax.expand_dims(x, [axis]), zero, padding) for x, zero in zip(arrays, zeros, strict=True)
+    ]
+
+    def add(left: list[Array], right: list[Array]) -> list[Array]:
+        return [
+            (lax.bitwise_or if a.dtype == bool else lax.add)(a, b) for a, b in zip(left, right, strict=True)
+        ]
+
+    # With one result in use, XLA would make a plain reduction of it, and store the padding.
+    return lax.optimization_barrier(lax.reduce(pairs, zeros, add, [axis]))
+
+
+def reduce_at_once(
+    operation: Callable[[Array, Array], Array], x: Array, start: Any, axes: Sequence[int]
+) -> Array:
+    """A short reduction as one kernel. XLA makes a tree of kernels of any that is not variadic."""
+    starts = [np.array(start, x.dtype), np.int8(0)]
+    both = lax.reduce(
+        [x, jnp.zeros(x.shape, np.int8)], starts, lambda a, b: [operation(a[0], b[0]), b[1]], axes
+    )
+    return lax.optimization_barrier(both)[0]
+
+
+def _by_shape(*arrays: Array, from_size: int, from_count: int) -> list[Array]:
+    def kernel(alike: list[Array]) -> Sequence[Array]:
+        return _together(*alike) if alike[0].size >= from_size and len(alike) >= from_count else alike
+
+    shapes = dict.fromkeys(x.shape for x in arrays)
+    kernels = {shape: iter(kernel([x for x in arrays if x.shape == shape])) for shape in shapes}
+    return [next(kernels[x.shape]) for x in arrays]
+
+
+def _drop_unused(is_used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    inputs, outputs = (
+        [x for x, keep in zip(side, is_used, strict=True) if keep]
+        for side in (equation.invars, equation.outvars)
+    )
+    return is_used, equation.replace(invars=inputs, outvars=outputs) if inputs else None
+
+
+def _bind(arrays: Sequence[Array], options: dict[str, int]) -> Sequence[Array]:
+    return _materialize_p.bind(*arrays, **options)
+
+
+def _transpose(cotangents: Sequence[Any], *_: Any, **options: int) -> list[Any]:
+    stored = iter(_bind([x for x in cotangents if not isinstance(x, Zero)], options))
+    return [x if isinstance(x, Zero) else next(stored) for x in cotangents]
+
+
+_materialize_p = primitive(
+    "materialize",
+    is_multiple=True,
+    plain=lambda *arrays, **_: arrays,
+    on_cpu=_by_shape,
+    result_type=lambda *types, **_: types,
+    batch=lambda arrays, axes, **options: (_bind(arrays, options), axes),
+    jvp=lambda arrays, tangents, **options: (_bind(arrays, options), [*tangents]),
+    transpose=_transpose,
+    drop_unused=_drop_unused,
+)
+
+
+def materialize(tree: T, from_size: int = 1, from_count: int = 1) -> T:
+    """`tree`, unchanged. Its arrays of one shape are computed by one kernel, and stored.
+
+    XLA follows this for up to 15 arrays. Fewer than `from_count` of them, or arrays of fewer than
+    `from_size` values after any `vmap`, are left to it.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    options = {"from_size": from_size, "from_count": from_count}
+    return jax.tree.unflatten(structure, _bind([*map(jnp.asarray, leaves)], options)) if leaves else tree
+
+
+def together(tree: T) -> T:
+    """`materialize` for results that are stored in any case, such as a loop's: one alone needs nothing."""
+    return materialize(tree, from_count=2)
+
+
+def stored(x: Array) -> Array:
+    """`materialize` for the sake of run time, so for a large array only."""
+    return materialize(x, _LARGE)

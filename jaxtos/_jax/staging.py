@@ -1,0 +1,76 @@
+"""Sharing compiled code: every costly evaluation is made on blocks of one fixed length.
+
+XLA compiles identical kernels once, so in a traced program a second evaluation on blocks costs a
+sixth of the first. A plain call is not traced as a whole. It runs stage by stage, each stage a small
+program of its own, so that every query and every shape of argument reuses the same block program.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtos._jax import loops
+from jaxtos._jax.fusion import together
+from jaxtos._jax.internals import Tracer, is_tracing
+
+T = TypeVar("T")
+
+# Long enough to vectorise and to hide a kernel's launch, and short enough to pad a single point to.
+BLOCK = 256
+
+
+def is_concrete(x: Any) -> bool:
+    """Whether the host can read x now."""
+    return not isinstance(x, Tracer) and getattr(x, "is_fully_addressable", True)
+
+
+def is_plain(*trees: Any) -> bool:
+    """Whether a call on these arguments is under no transformation, and on one device."""
+    return not is_tracing() and all(
+        is_concrete(x) and (not isinstance(x, jax.Array) or len(x.sharding.device_set) == 1)
+        for x in jax.tree.leaves(trees)
+    )
+
+
+def loop(step: Callable[[T], T], state: T) -> T:
+    """Repeats `step` while `state.goes_on`: from Python in a plain call."""
+    if not is_plain(state):
+        return loops.while_loop(lambda state: state.goes_on, step, state)  # type: ignore[attr-defined]
+    while np.asarray(state.goes_on):  # type: ignore[attr-defined]
+        state = step(state)
+    return state
+
+
+def map_blocks(function: Callable[..., T], law: Any, *points: Any) -> T:
+    """`function(law, *points)`, a block at a time. Points and results start with the same axes.
+
+    Those end with the law's batch, and the axes before that are cut into blocks.
+    """
+    is_on_host = is_plain(law, points)
+    xp: Any = np if is_on_host else jnp  # NumPy has nothing to compile
+    points = jax.tree.map(xp.asarray, points)
+    shape = np.broadcast_shapes(law.batch_shape, *(x.shape for x in jax.tree.leaves(points)))
+    batch = shape[len(shape) - len(law.batch_shape) :]
+    count = math.prod(shape[: len(shape) - len(batch)])
+
+    def split(x: Array) -> Array:
+        rows = xp.broadcast_to(x, shape).reshape(count, *batch)
+        if count % BLOCK:
+            rows = xp.pad(rows, [(0, -count % BLOCK)] + [(0, 0)] * len(batch), mode="edge")
+        return rows.reshape(-1, BLOCK, *batch)
+
+    def join(x: Any) -> Array:
+        return x.reshape(-1, *x.shape[2:])[:count].reshape(shape + x.shape[2 + len(batch) :])
+
+    blocks = jax.tree.map(split, points)
+    if is_on_host:
+        results = [
+            function(law, *jax.tree.map(lambda x, i=i: x[i], blocks)) for i in range(-(-count // BLOCK))
+        ]
+        return jax.tree.map(lambda *rows: join(np.stack(rows)), *results)
+    return jax.tree.map(join, loops.map_rows(lambda block: function(law, *together(block)), blocks))

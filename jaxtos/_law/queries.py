@@ -1,0 +1,217 @@
+"""The compiled questions that a distribution answers about a solved problem."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtos._batching.group import concatenate
+from jaxtos._families.family import log_mass_between
+from jaxtos._jax.compiling import compiled, jit, staged
+from jaxtos._jax.derivatives import refuse_derivative, with_derivative
+from jaxtos._jax.loops import refine_if
+from jaxtos._jax.staging import BLOCK, is_plain, map_blocks
+from jaxtos._law import moments
+from jaxtos._law.gradient import biased, is_reparameterised
+from jaxtos._law.problem import Problem
+from jaxtos._numerics.floats import finite_or, following
+from jaxtos._numerics.logspace import difference, rounding_error, tails_from_smaller
+from jaxtos._numerics.random import Level
+
+_NO_MASS = -1e30  # a log that is under every real one, and still a number in float32
+_MOST_BLOCKS = 8  # each costs a dispatch, so beyond this a program for the whole shape runs much sooner
+
+
+def _answer(problem: Problem, value: Array, at_point: Any, is_known: Array | bool = True) -> Array:
+    """`at_point` is the answer for a law that is conditioned on one value."""
+    return jnp.where(problem.is_sound & is_known, jnp.where(problem.is_point, at_point, value), jnp.nan)
+
+
+def _if_resolved(problem: Problem, log_value: Array) -> Array:
+    """NaN for a difference from the log mass, where that log's own rounding is over 3% of it."""
+    is_lost = rounding_error(problem.log_weight) > 0.03 * jnp.maximum(jnp.abs(log_value), 1)
+    return log_value if all(problem.is_open) else jnp.where(is_lost, jnp.nan, log_value)
+
+
+def _log_indicator(holds: Array, like: Array) -> Array:
+    return jnp.where(holds, jnp.zeros((), like.dtype), -jnp.inf)
+
+
+def _is_small(problem: Problem, x: Array) -> bool:
+    """Whether this is a plain call with so few points that sharing programs matters more than speed."""
+    return is_plain(problem, x) and 0 < x.size <= _MOST_BLOCKS * BLOCK and problem.is_cheap
+
+
+@jit()
+def _log_prob(problem: Problem, y: Array) -> Array:
+    law, y = problem.law, y.astype(problem.low.dtype)
+    with problem.order.tuned_for_launch(sites=1 if all(problem.is_open) else 2):
+        value = law.log_density(y) if law.has_density else law.log_between(y, y)
+        if law.has_density and law.has_atoms:
+            atom = law.log_between(y, y)
+            value = jnp.where(atom > -jnp.inf, atom, value)
+    return _answer(problem, _if_resolved(problem, value), _log_indicator(y == problem.low, y), ~jnp.isnan(y))
+
+
+def log_prob(problem: Problem, y: Array) -> Array:
+    return (
+        jax.device_put(map_blocks(_log_prob, problem, y)) if _is_small(problem, y) else _log_prob(problem, y)
+    )
+
+
+@jit()
+def is_atom(problem: Problem, y: Array) -> Array:
+    y = lax.stop_gradient(jnp.asarray(y, problem.low.dtype))
+    return lax.stop_gradient(problem).order.log_between(y, y) > -jnp.inf
+
+
+def _deliver_tails(problem: Problem, y: Array, log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
+    is_known = ~jnp.isnan(_if_resolved(problem, jnp.minimum(log_cdf, log_sf))) & ~jnp.isnan(y)
+    return (
+        _answer(problem, log_cdf, _log_indicator(y >= problem.low, y), is_known),
+        _answer(problem, log_sf, _log_indicator(y < problem.low, y), is_known),
+    )
+
+
+@jit()
+def _log_tails(problem: Problem, y: Array) -> tuple[Array, Array]:
+    y = y.astype(problem.low.dtype)
+    with problem.order.tuned_for_launch(sites=1 if all(problem.is_open) else 2):
+        return _deliver_tails(problem, y, *problem.law.log_tails(y))
+
+
+@jax.jit
+def _halves(problem: Problem, y: Array) -> list[tuple[Array, Array]]:
+    low, high, y = jnp.broadcast_arrays(problem.low, problem.high, y.astype(problem.low.dtype))
+    return [(low, jnp.minimum(y, high)), (jnp.maximum(problem.order.over(y), low), high)]
+
+
+@jax.jit
+def _join_halves(problem: Problem, y: Array, log_masses: list[Array]) -> tuple[Array, Array]:
+    tails = tails_from_smaller(*(difference(x, problem.log_weight) for x in log_masses))
+    return _deliver_tails(problem, y.astype(problem.low.dtype), *tails)
+
+
+@staged
+def _log_tails_of_block(problem: Problem, y: Array) -> tuple[Array, Array]:
+    return _join_halves(problem, y, [log_mass_between(problem.order, *ends) for ends in _halves(problem, y)])
+
+
+def log_tails(problem: Problem, y: Array) -> tuple[Array, Array]:
+    if _is_small(problem, y):
+        return jax.device_put(map_blocks(_log_tails_of_block, problem, y))
+    return _log_tails(problem, y)
+
+
+def level_of(problem: Problem, u: Array) -> Level:
+    """u as a level, with 1/2 in place of any that needs no solving.
+
+    A law with atoms or gaps may start far inside its window, so there 0 and 1 are levels of almost no mass.
+    """
+    u = lax.stop_gradient(u)
+    level = Level.of(jnp.where((u > 0) & (u < 1), u, 0.5))
+    if is_reparameterised(problem.order):
+        return level
+    end = Level(jnp.zeros_like(u), jnp.full_like(u, _NO_MASS), u == 1)
+    level = level.eased() if problem.order.has_atoms else level
+    return jax.tree.map(lambda a, b: jnp.where((u == 0) | (u == 1), a, b), end, level)
+
+
+def deliver_quantile(y: Array, u: Array, problem: Problem) -> Array:
+    """Gives the quantile `y` its derivatives, and its values at 0, at 1 and beyond."""
+    law = problem.law
+    if not is_reparameterised(law):
+        law, u = refuse_derivative((law, u), biased("a quantile that can jump"))
+
+    def motion(y: Array, inputs: Any) -> Array:
+        law, u = inputs
+        return law.motion(y) + u * finite_or(jnp.exp(-lax.stop_gradient(law).log_density(y)), 0)
+
+    def with_ends() -> Array:
+        start, end = law.moving_support()
+        edge = jnp.where(u == 0, start, end)
+        if not is_reparameterised(law):  # then y was solved for
+            edge = jnp.where(
+                jnp.isfinite(edge) & (jnp.abs(y - edge) > following(jnp.abs(edge)) - jnp.abs(edge)), y, edge
+            )
+        return jnp.where((u == 0) | (u == 1), edge, y)
+
+    y = with_derivative(y, motion, (law, u))
+    y = refine_if((u == 0) | (u == 1), with_ends, y)
+    return _answer(problem, y, problem.low, (u >= 0) & (u <= 1))
+
+
+@staged
+def _quantile(problem: Problem, u: Array) -> Array:
+    return _deliver_quantile(
+        moments.find_quantiles(lax.stop_gradient(problem).law, _level_of(problem, u)), u, problem
+    )
+
+
+_level_of = jax.jit(lambda problem, u: level_of(problem, u.astype(problem.low.dtype)))
+_deliver_quantile = jax.jit(lambda y, u, problem: deliver_quantile(y, u.astype(y.dtype), problem))
+_whole_quantile = compiled(_quantile)
+
+
+def quantile(problem: Problem, u: Array) -> Array:
+    return (
+        jax.device_put(map_blocks(_quantile, problem, u))
+        if _is_small(problem, u)
+        else _whole_quantile(problem, u)
+    )
+
+
+@jax.jit
+def _deliver_moments(problem: Problem, mean: Array, variance: Array) -> tuple[Array, Array]:
+    return _answer(problem, mean, problem.low), _answer(
+        problem, variance, 0, ~jnp.isnan(_if_resolved(problem, jnp.zeros_like(mean)))
+    )
+
+
+@staged
+def _moments(problem: Problem) -> tuple[Array, Array]:
+    return _deliver_moments(problem, *moments.moments(problem.law))
+
+
+def mean(problem: Problem) -> Array:
+    return _moments(problem)[0]
+
+
+def variance(problem: Problem) -> Array:
+    return _moments(problem)[1]
+
+
+@staged
+def index_probs(problem: Problem, positions: Array) -> Array:
+    if len(problem.order.groups) == problem.order.groups[0].size == 1:  # every copy has an equal share
+        return _by_component(problem, np.ones((1, *problem.batch), problem.low.dtype), positions)
+    members = moments.member_probabilities(problem.law)
+    may_be_point = np.asarray(problem.is_point).any() if is_plain(problem) else not any(problem.is_open)
+    return _by_component(problem, _at_points(problem, members) if may_be_point else members, positions)
+
+
+@jit()
+def index_probs_at_point(problem: Problem, positions: Array) -> Array:
+    return _by_component(problem, _at_points(problem, jnp.nan), positions)
+
+
+@jax.jit
+def _at_points(problem: Problem, elsewhere: Any) -> Array:
+    return jnp.where(
+        problem.is_point, problem.order.survey(concatenate(list(problem.cuts))).shares, elsewhere
+    )
+
+
+@jax.jit
+def _by_component(problem: Problem, members: Array, positions: Array) -> Array:
+    groups = problem.order.groups
+    rows = jnp.split(jnp.where(problem.is_sound, members, jnp.nan), np.cumsum([g.size for g in groups])[:-1])
+    probs = jnp.concatenate([g.expand(x / g.copies) for g, x in zip(groups, rows, strict=True)])
+    return jnp.moveaxis(jnp.zeros_like(probs).at[positions].set(probs), 0, -1)
+
+
+@jit()
+def support(problem: Problem) -> tuple[Array, Array]:
+    return problem.law.moving_support()

@@ -1,0 +1,1 @@
+"""The quantile table: its cells, building it, and drawing from it."""

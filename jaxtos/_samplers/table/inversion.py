@@ -1,0 +1,145 @@
+"""Draws from a quantile table at a cost that does not depend on n. Failed cells are finished exactly."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtos._jax import loops
+from jaxtos._jax.fusion import materialize, reduce_at_once
+from jaxtos._law.problem import Problem
+from jaxtos._numerics.choice import take
+from jaxtos._numerics.elementary import polynomial
+from jaxtos._numerics.floats import clamp
+from jaxtos._numerics.random import Level, Stream
+from jaxtos._samplers.table import cells
+from jaxtos._samplers.table.tabulation import Table, tabulate
+
+_WORD = 32  # failed draws are marked by the bits of a word
+
+
+def _read(table: Table, problem: Problem, level: Level) -> Array:
+    """The table's quantile, and infinity in a cell that failed."""
+    cell, within = cells.locate(level)
+    y = polynomial([take(c, cell) for c in table.coefficients], within)
+    failed = y == jnp.inf
+    if table.step is not None:
+        atom, start = (take(x, cell) for x in table.step)
+        y = jnp.where(jnp.where(level.is_upper, level.p < start, level.p > start), atom, y)
+    y = jnp.where(failed, jnp.inf, clamp(y, table.edges[..., 0], table.edges[..., -1]))
+    return jnp.where(problem.is_point, problem.low, jnp.where(problem.is_sound, y, 0))
+
+
+def _solve(table: Table, problem: Problem, level: Level, wanted: Array, ask_devices: bool) -> Array:
+    cell, within = cells.locate(level)
+    # The edges are close to their levels but not on them, so the bracket takes in both neighbours.
+    start, left, right, end = (take(table.edges, jnp.clip(cell + i, 0, cells.COUNT)) for i in range(-1, 3))
+    guess = left + (right - left) * jnp.where(level.is_upper, within, 1 - within)
+    low, high = (jnp.broadcast_to(table.edges[..., i], guess.shape) for i in (0, -1))
+    start, end, guess, level, low, high = materialize(
+        (start, jnp.where(wanted, end, start), guess, level, low, high)
+    )
+    return problem.order.search(
+        low, high, level, problem.log_weight, (start, end), guess=guess, ask_devices=ask_devices
+    )
+
+
+def _most_in_a_row(length: int, failed_mass: Array) -> Array:
+    """A count of failed draws that a row exceeds with probability under 1e-26, by Bernstein's inequality."""
+    expected = length * failed_mass
+    return expected + 11 * jnp.sqrt(expected) + 40
+
+
+class _Round(NamedTuple):
+    done: Array
+    grid: Array
+    column: Array  # the last one solved in each row
+    goes_on: Array
+
+
+def _finish(
+    table: Table, problem: Problem, y: Array, level_at: Callable[[Array], Level], is_random: bool
+) -> Array:
+    """Splits the draws into rows, and in each round solves the next failed draw of every row.
+
+    With as many rows as cells, the law has the kernels that built the table. For random levels the
+    number of rounds follows from the table, so devices need not confer.
+    """
+    count, batch = len(y), problem.batch
+    rows = min(count, cells.COUNT)
+    length = -(-count // rows)
+    words = -(-length // _WORD)
+
+    grid = jnp.pad(y, [(0, rows * length - count)] + [(0, 0)] * len(batch)).reshape(rows, length, *batch)
+    starts = length * lax.broadcasted_iota(np.int32, (rows, *batch), 0)
+    failed = jnp.pad(grid == jnp.inf, [(0, 0), (0, words * _WORD - length)] + [(0, 0)] * len(batch))
+    failed = failed.reshape(rows, words, _WORD, *batch)
+    marks = (failed.astype(np.uint32) << lax.broadcasted_iota(np.uint32, failed.shape, 2)).sum(
+        2, dtype=np.uint32
+    )
+    rounds = _most_in_a_row(length, table.failed_mass) if is_random else jnp.asarray(length)
+
+    def next_failed(column: Array) -> Array:
+        ends = _WORD * lax.broadcasted_iota(np.int32, marks.shape, 1) + (_WORD - 1)
+        passed = column[:, None] + _WORD - ends  # how many bits of each word
+        left = jnp.where(
+            passed < _WORD, marks & (~np.uint32(0) << jnp.maximum(passed, 0).astype(np.uint32)), 0
+        )
+        columns = jnp.where(left > 0, ends - lax.clz(left & -left).astype(np.int32), length)
+        return reduce_at_once(lax.min, columns, length, [1])
+
+    def put(row: Array, column: Array, value: Array) -> Array:
+        return row.at[column].set(value, mode="drop", wrap_negative_indices=False)
+
+    for _ in batch:
+        put = jax.vmap(put, in_axes=(1, 0, 0), out_axes=1)
+
+    def one_round(state: _Round) -> _Round:
+        column = next_failed(state.column)
+        level = level_at(jnp.minimum(starts + column, count - 1).astype(np.uint32))
+        grid = jax.vmap(put)(
+            state.grid, column, _solve(table, problem, level, column < length, not is_random)
+        )
+        is_due = loops.anywhere(state.done < rounds, ask_devices=True)
+        return _Round(
+            state.done + 1,
+            grid,
+            column,
+            is_due & loops.anywhere(column < length, ask_devices=not is_random),
+        )
+
+    start = _Round(jnp.int32(0), grid, jnp.full((rows, *batch), -1, np.int32), jnp.array(True))
+    return loops.while_loop(lambda state: state.goes_on, one_round, start).grid.reshape(-1, *batch)[:count]
+
+
+def draw_from(table: Table, stream: Stream, problem: Problem, count: int) -> Array:
+    def level_at(draws: Array) -> Level:
+        return stream.levels(0, draws, problem.batch, problem.low.dtype)
+
+    draws = jnp.arange(count, dtype=np.uint32)
+    y = _read(
+        table,
+        problem,
+        stream.levels(0, draws, problem.batch, problem.low.dtype, is_stored=table.step is not None),
+    )
+    if not y.size:
+        return y
+    # No random level reaches the open cells, so the draws of a flawless table need no inspection.
+    return loops.refine_if(table.failed_mass > 0, lambda: _finish(table, problem, y, level_at, True), y)
+
+
+def quantile(table: Table, problem: Problem, level: Level) -> Array:
+    """`level` has the shape `(count, *batch)` and lies strictly between 0 and 1."""
+
+    def level_at(draws: Array) -> Level:
+        return jax.tree.map(lambda x: jnp.take_along_axis(x, draws, 0), level)
+
+    y = _read(table, problem, level)
+    return _finish(table, problem, y, level_at, False) if y.size else y
+
+
+def draw(stream: Stream, problem: Problem, count: int) -> Array:
+    return draw_from(tabulate(problem), stream, problem, count)

@@ -1,0 +1,150 @@
+"""Builds the quantile table of a problem, and measures its error against the exact cdf."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtos._families.family import toward_end
+from jaxtos._jax.formula import formula
+from jaxtos._jax.fusion import materialize, reduce_at_once
+from jaxtos._jax.loops import map_rows
+from jaxtos._jax.node import Node
+from jaxtos._law.problem import Problem
+from jaxtos._numerics.elementary import polynomial
+from jaxtos._numerics.floats import epsilon, finite_or, following, is_double
+from jaxtos._numerics.logspace import rounding_error, share
+from jaxtos._numerics.quadrature import along_new_axis
+from jaxtos._numerics.random import Level
+from jaxtos._samplers.table import cells
+
+# The largest error between the checked points is taken to be at most this many times theirs.
+_SAFETY = 2.0
+# A cell that is further than this from a line may hide a kink between its nodes.
+_MOST_BEND = 0.2
+
+
+class Table(Node):
+    """The cells lie on the last axis. A cell that failed its check has an infinite constant term."""
+
+    coefficients: tuple[Array, ...]
+    step: tuple[Array, Array] | None  # for a cell of two atoms: the upper one, and the tail where it starts
+    edges: Array  # of the open cells too
+    failed_mass: Array
+    u_error: Array
+
+
+@formula
+def _interpolate(t: list[Array], y: list[Array]) -> list[Array]:
+    """The monomial coefficients of the polynomial through some points, from Newton's form."""
+    newton = [y[0]]
+    for order in range(1, len(t)):
+        y = [(y[i + 1] - y[i]) / (t[i + order] - t[i]) for i in range(len(y) - 1)]
+        newton.append(y[0])
+    coefficients = newton[-1:]
+    for node, constant in zip(t[-2::-1], newton[-2::-1], strict=True):
+        raised = [constant, *coefficients]
+        coefficients = [a - node * b for a, b in zip(raised, coefficients, strict=False)] + raised[-1:]
+    return coefficients
+
+
+def _fit(t: Array, y: Array) -> tuple[list[Array], Array]:
+    """A polynomial through every second point, or a line from 0 to 1 if that is closer, and its misfit.
+
+    `y` runs from 0 to 1 or from 1 to 0.
+    """
+    curve = _interpolate([*t[::2]], [*y[::2]])
+    rises = t[-1] > t[0]
+    line = [jnp.where(rises, y[0], y[-1]), jnp.where(rises, y[-1] - y[0], y[0] - y[-1])]
+    # An interpolation error is proportional to the product of the distances to the nodes. So it can be
+    # larger on an even grid over the cell than at the checked points, by the ratio of those products.
+    grid, is_checked = (
+        along_new_axis(np.linspace(0.02, 0.98, len(t)), t[0]),
+        along_new_axis(np.arange(len(t)) % 2, t[0]),
+    )
+    checked, elsewhere = (jnp.abs(math.prod(points - node for node in t[::2])) for points in (t, grid))
+    misfits = [finite_or(jnp.abs(polynomial(c, t) - y), jnp.inf) for c in (curve, line)]
+    sizes = jnp.maximum(checked, elsewhere), jnp.where(is_checked == 1, -checked, -jnp.inf)
+    off_curve, off_line, most, minus_least = (x.max(0) for x in materialize((*misfits, *sizes)))
+    off_curve = finite_or(jnp.where(off_line < _MOST_BEND, off_curve * most / -minus_least, jnp.inf), jnp.inf)
+    line += [jnp.zeros_like(y[0])] * (len(curve) - 2)
+    chosen = [jnp.where(off_curve < off_line, a, b) for a, b in zip(curve, line, strict=True)]
+    return chosen, jnp.minimum(off_curve, off_line)
+
+
+def tabulate(problem: Problem, coarseness: float = 1.0) -> Table:
+    """`coarseness` is the spacing of the floats that results are rounded to, in those of the problem.
+
+    The law is evaluated for one point of every cell at a time, so that its kernels are compiled once.
+    """
+    problem = lax.stop_gradient(problem)
+    order, log_mass = problem.order, jnp.where(problem.is_sound, problem.log_weight, jnp.nan)
+    degree, tolerance = (5, 1e-10) if is_double(log_mass) else (3, 1e-5)
+    # The relative error of the cdf itself, which no table can beat.
+    noise = 2 * rounding_error(log_mass) + epsilon(log_mass) * (2 + math.sqrt(order.depth))
+    low, high = problem.law.support()
+
+    def by_cell(values: np.ndarray) -> Array:
+        return jnp.asarray(values.reshape(-1, *(1,) * low.ndim), bool if values.dtype == bool else low.dtype)
+
+    tails, index = cells.edge_tails(), np.arange(cells.COUNT)
+    inner, outer = np.maximum(tails[:-1], tails[1:]), np.minimum(tails[:-1], tails[1:])
+    is_upper, is_closed = by_cell(index > cells.PER_SIDE), by_cell((index > 0) & (index < index[-1]))
+    inner, mass = by_cell(inner), by_cell(inner - outer)
+    level = Level(by_cell(tails[1:]), by_cell(np.log(tails[1:])), by_cell(index >= cells.PER_SIDE))
+    close_enough = (
+        None if order.has_atoms else jnp.maximum(by_cell(np.minimum(tolerance / 32 / tails[1:], 1e-3)), noise)
+    )
+    right = order.search(low, high, level, log_mass, tolerance=close_enough)
+    edges = jnp.concatenate([low[None], right[:-1], high[None]])
+    left = right[np.maximum(index - 1, 0)]
+    width = jnp.maximum(right - left, 0)  # only rounding can reverse two edges
+
+    def measure(node: Array) -> Array:
+        return order.log_between(*toward_end(low, high, node, is_upper, has_atoms=order.has_atoms))
+
+    chebyshev = (1 - np.cos(np.linspace(0, np.pi, 2 * degree + 1))) / 2
+    fractions = along_new_axis(chebyshev, left)
+    nodes = jnp.where(fractions == 1, right, left + width * fractions)
+    measured = share(map_rows(measure, nodes), log_mass)
+    t, places = materialize(((inner - measured) / mass, (nodes - left) / jnp.where(width > 0, width, 1)))
+    coefficients, misfit = _fit(t, places)
+    stray = jnp.maximum(
+        jnp.abs(t[0] - ~is_upper), jnp.abs(t[-1] - is_upper)
+    )  # of the edges from their levels
+    magnitude = jnp.maximum(jnp.abs(left), jnp.abs(right))
+    rounding = (following(magnitude) - magnitude) / jnp.where(
+        width > 0, width, 1
+    )  # one float's share of the cell
+
+    error = mass * (_SAFETY * misfit + stray)
+    allowed = jnp.minimum(0.7 * tolerance, 0.05 * mass) + 5 * mass * rounding + 4 * inner * noise
+    passes = ((error <= allowed) & order.has_density) | (width == 0)
+    error = jnp.where(passes, error, 0) + jnp.where(width > 0, coarseness * mass * rounding, 0)
+    step = None
+    if order.has_atoms:
+        is_step = (order.log_between(order.over(left), order.under(right)) == -jnp.inf) | (width == 0)
+        coefficients = [jnp.where(is_step, 0, c) for c in coefficients]
+        never = jnp.where(is_upper, -jnp.inf, jnp.inf)
+        step = jnp.moveaxis(right, 0, -1), jnp.moveaxis(jnp.where(is_step, measured[0], never), 0, -1)
+        passes, error = passes | is_step, jnp.where(is_step, 0, error)
+
+    scaled = [left + width * coefficients[0], *(width * c for c in coefficients[1:])]
+    passes &= jnp.isfinite(sum(scaled)) & is_closed
+    scaled, failed, error = materialize(
+        (
+            [jnp.where(passes, c, 0.0 if power else jnp.inf) for power, c in enumerate(scaled)],
+            jnp.where(passes | ~is_closed | ~problem.is_sound | problem.is_point, 0, mass),
+            jnp.where(is_closed, error, 0),
+        )
+    )
+    return Table(
+        coefficients=materialize(tuple(jnp.moveaxis(c, 0, -1) for c in scaled))
+        if low.ndim
+        else tuple(scaled),
+        step=step,
+        edges=jnp.moveaxis(edges, 0, -1),
+        failed_mass=reduce_at_once(lax.add, failed, 0, [0]),
+        u_error=jnp.where(problem.is_point, 0, error.max(0) + noise),
+    )
