@@ -7,7 +7,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import special
 
-from jaxtos._jax.fusion import stored
+from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._numerics import elementary, normal
 from jaxtos._numerics.incomplete import log_beta_tails
 from jaxtos._numerics.random import Stream, threefry
@@ -41,7 +41,7 @@ def test_the_vectorised_logs():
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(jax.jit(elementary.log)(x), np.log(x), rtol=6e-16)
         np.testing.assert_allclose(jax.jit(elementary.log1p)(x), np.log1p(x), rtol=6e-16)
-    np.testing.assert_array_equal(jax.jit(stored)(x), x)
+    np.testing.assert_array_equal(jax.jit(materialize_if_large)(x), x)
 
 
 def test_the_normal_tail_and_its_inverse(dtype):

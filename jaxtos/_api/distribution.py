@@ -17,7 +17,7 @@ from jaxtos._jax.settings import check_static_shape, usual_settings
 from jaxtos._jax.staging import is_concrete, is_plain
 from jaxtos._law import queries
 from jaxtos._law.gradient import is_reparameterised
-from jaxtos._law.order import Order
+from jaxtos._law.order import KthSmallest
 from jaxtos._law.problem import Problem
 from jaxtos._law.solving import prepare, structure_of
 
@@ -110,7 +110,7 @@ class Law(tfd.Distribution):
         is_mixed = law.has_atoms and law.has_density
         return log_prob, _Measure(queries.is_atom(self._problem(), value) if is_mixed else law.has_atoms)
 
-    def _structure(self) -> Order:
+    def _structure(self) -> KthSmallest:
         return structure_of(self._arguments().request())
 
     @classmethod

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxtos._api.distribution import Law
-from jaxtos._families.blueprint import Spec, cast, finite, named
+from jaxtos._families.blueprint import Blueprint, cast, finite, named
 from jaxtos._families.catalog import table_kind, weight_rules
 from jaxtos._families.finite import Finite
 from jaxtos._inputs.arguments import Arguments
@@ -28,10 +28,10 @@ _UNSORTED = named(
 
 
 @jit()
-def _moments(spec: Spec) -> tuple[Array, Array]:
-    values, weights = jnp.broadcast_arrays(*(spec.arguments[name] for name in ("values", "weights")))
+def _moments(blueprint: Blueprint) -> tuple[Array, Array]:
+    values, weights = jnp.broadcast_arrays(*(blueprint.arguments[name] for name in ("values", "weights")))
     weights = weights / weights.sum(-1, keepdims=True)
-    mean = jnp.where(spec.is_valid(), (weights * values).sum(-1), jnp.nan)
+    mean = jnp.where(blueprint.is_valid(), (weights * values).sum(-1), jnp.nan)
     return mean, (weights * jnp.square(values - mean[..., None])).sum(-1)
 
 
@@ -71,11 +71,11 @@ class Empirical(Law):
                 "Give one weight for each value."
             )
         self._adopt(*cast((values, weights), dtype), (dtype, validate_args, name))
-        if fault := self._as_spec().find_fault():
+        if fault := self._as_blueprint().find_fault():
             raise ValueError(f"{fault}. Correct it.")
 
     def _adopt(self, values: Any, weights: Any, options: tuple[Any, bool, str]) -> None:
-        self._values, self._weights, self._spec = values, weights, None
+        self._values, self._weights, self._blueprint = values, weights, None
         dtype, validate_args, name = options
         self._start(
             {"values": values, "weights": weights, "validate_args": validate_args, "name": name}, dtype
@@ -94,12 +94,12 @@ class Empirical(Law):
         law._adopt(*children, options)
         return law
 
-    def _as_spec(self) -> Spec:
-        if self._spec is not None:
-            return self._spec
+    def _as_blueprint(self) -> Blueprint:
+        if self._blueprint is not None:
+            return self._blueprint
         values, weights = self._values, np.ones(1) if self._weights is None else self._weights
         if not (is_concrete(values) and is_concrete(weights)):
-            return Spec({"values": values, "weights": weights}, _UNSORTED, np.dtype(self.dtype))
+            return Blueprint({"values": values, "weights": weights}, _UNSORTED, np.dtype(self.dtype))
         # NumPy sorts many times faster than XLA, and need do it only once.
         if self._weights is None:
             values = np.sort(np.asarray(values), -1)
@@ -107,8 +107,8 @@ class Empirical(Law):
             values, weights = np.broadcast_arrays(np.asarray(values), np.asarray(weights))
             order = np.argsort(values, -1)
             values, weights = np.take_along_axis(values, order, -1), np.take_along_axis(weights, order, -1)
-        self._spec = Spec({"values": values, "weights": weights}, _SORTED, np.dtype(self.dtype))  # type: ignore[assignment]
-        return self._spec  # type: ignore[return-value]
+        self._blueprint = Blueprint({"values": values, "weights": weights}, _SORTED, np.dtype(self.dtype))  # type: ignore[assignment]
+        return self._blueprint  # type: ignore[return-value]
 
     def _arguments(self) -> Arguments:
         return Arguments.read([self], 1, None, None, None)
@@ -117,7 +117,7 @@ class Empirical(Law):
         return jax.tree.map(lambda x: function(x, 1), self)
 
     def _mean(self) -> Array:
-        return _moments(cast(self._as_spec(), self.dtype))[0]
+        return _moments(cast(self._as_blueprint(), self.dtype))[0]
 
     def _variance(self) -> Array:
-        return _moments(cast(self._as_spec(), self.dtype))[1]
+        return _moments(cast(self._as_blueprint(), self.dtype))[1]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._families.family import Cut, Family
+from jaxtos._families.family import Family, IntervalMasses
 from jaxtos._families.truncated import Truncated
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.checks import check_key, static_int
@@ -26,24 +26,28 @@ _JUMPS = (
 )
 
 
-def _path(member: Family, low: Array, high: Array, _: Array, cut: Cut, rows: tuple[Array, Array]) -> Array:
+def _path(
+    member: Family, low: Array, high: Array, _: Array, masses: IntervalMasses, rows: tuple[Array, Array]
+) -> Array:
     """Each component moves within its side of the box."""
     x, labels = rows
     start, end = jax.tree.map(
         lambda *three: boxes.by_label(labels, *three), *boxes.box_ends(member, low, high)
     )
-    return Truncated(member, start, end, boxes.by_label(labels, cut.below, cut.inside, cut.above)).motion(x)
+    return Truncated(
+        member, start, end, boxes.by_label(labels, masses.below, masses.inside, masses.above)
+    ).quantile_tangent(x)
 
 
 def _log_chance(
-    member: Family, low: Array, high: Array, _: Array, cut: Cut, rows: tuple[Array, Array]
+    member: Family, low: Array, high: Array, _: Array, masses: IntervalMasses, rows: tuple[Array, Array]
 ) -> Array:
     """Of the discrete choices: the side of the box, or the atom."""
     x, labels = rows
     return (
         member.log_between(x, x)
         if member.has_atoms
-        else boxes.by_label(labels, cut.below, cut.inside, cut.above)
+        else boxes.by_label(labels, masses.below, masses.inside, masses.above)
     )
 
 

@@ -12,29 +12,29 @@ from jaxtos._adapters.tfp.reading import promote
 from jaxtos._api.distribution import Law
 from jaxtos._batching.group import Group
 from jaxtos._batching.stack import Entries
-from jaxtos._families.blueprint import Kind, Spec, number
+from jaxtos._families.blueprint import Blueprint, Kind, number
 from jaxtos._families.family import Family
 from jaxtos._families.truncated import Truncated
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._jax.staging import BLOCK, is_concrete
 from jaxtos._law import queries
-from jaxtos._law.order import Order
+from jaxtos._law.order import KthSmallest
 from jaxtos._law.solving import prepare
 
 
 @dataclasses.dataclass(frozen=True)
 class _Nested:
-    """Builds an order statistic as a component, from the specs of its own entries."""
+    """Builds an order statistic as a component, from the blueprints of its own entries."""
 
     groups: tuple[tuple[Any, int, int], ...]  # each entry's layout, size and copies
     k: int
 
-    def __call__(self, low: Array | None, high: Array | None, **members: tuple[Spec, ...]) -> Family:
+    def __call__(self, low: Array | None, high: Array | None, **members: tuple[Blueprint, ...]) -> Family:
         plain, trailing = iter(members["plain"]), iter(members["trailing"])
         entries = Entries(
             tuple(Group(next(trailing if g[0] == "trailing" else plain), *g) for g in self.groups)
         )
-        order = Order(entries.stack(jax.tree.leaves(entries)[0].dtype).build(), self.k)
+        order = KthSmallest(entries.stack(jax.tree.leaves(entries)[0].dtype).build(), self.k)
         if low is None and high is None:
             return order
         return Truncated.of(
@@ -109,7 +109,7 @@ class OrderStatistic(Law):
     def _arguments(self) -> Arguments:
         return self._state
 
-    def _as_spec(self) -> Spec:
+    def _as_blueprint(self) -> Blueprint:
         state, groups = self._state, self._state.entries.groups
         arguments = {
             "plain": tuple(group.members for group in groups if group.layout != "trailing"),
@@ -119,7 +119,7 @@ class OrderStatistic(Law):
         }
         make = _Nested(tuple((group.layout, group.size, group.copies) for group in groups), state.k)
         kind = Kind("OrderStatistic", make, _BOUND_RULES, (("trailing", 1),), deferred=("plain", "trailing"))
-        return Spec(arguments, kind, promote(state.dtype, state.entries.dtype))
+        return Blueprint(arguments, kind, promote(state.dtype, state.entries.dtype))
 
     def _map_batch(self, function: Any) -> "OrderStatistic":
         return self.tree_unflatten(self.tree_flatten()[1], (self._state.map_batch(function),))

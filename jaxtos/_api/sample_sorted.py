@@ -11,7 +11,7 @@ from jaxtos._api.sample import deliver
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.checks import check_choice, check_key, check_shape, static_int
 from jaxtos._jax.compiling import jit
-from jaxtos._jax.fusion import stored
+from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.loops import map_points
 from jaxtos._law.problem import Problem
 from jaxtos._law.solving import prepare
@@ -36,13 +36,13 @@ def _quantiles(problem: Problem, level: Level) -> Array:
     order = problem.order
     if order.is_searched and not order.has_atoms and len(level.p) >= _TABULATED_FROM:
         return inversion.quantile(tabulate(problem), problem, level)
-    cut = jax.tree.map(lambda x: x[0], problem.cuts[0])
+    masses = jax.tree.map(lambda x: x[0], problem.cuts[0])
 
     def invert(*parts: Array) -> Array:
         if all(problem.is_open):
             return order.quantile(Level(*parts))
         return jnp.where(
-            problem.is_point, problem.low, order.draw(problem.low, problem.high, Level(*parts), cut)
+            problem.is_point, problem.low, order.draw(problem.low, problem.high, Level(*parts), masses)
         )
 
     return map_points(invert, (level.p, level.log_p, level.is_upper), problem.batch, int(order.is_searched))
@@ -58,7 +58,7 @@ def _sample_sorted(key: Array, problem: Problem, *, n: int, shape: tuple[int, ..
     )
     values = _quantiles(lax.stop_gradient(problem), level).reshape(n, *full)
     values = (
-        jnp.sort(values, axis=0) if method == "sort" else running_max(stored(values))
+        jnp.sort(values, axis=0) if method == "sort" else running_max(materialize_if_large(values))
     )  # neighbours can swap by rounding
     return jnp.moveaxis(deliver(values, problem, dtype), 0, -1)
 

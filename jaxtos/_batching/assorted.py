@@ -11,14 +11,14 @@ from jax import Array
 from jaxtos._batching.group import Group, concatenate, count_components
 from jaxtos._families.continuous import Continuous
 from jaxtos._families.family import Family, Point
-from jaxtos._jax.fusion import stored
+from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.node import static
 from jaxtos._numerics.random import Level
 
 T = TypeVar("T")
 
 
-class Assorted(Continuous):
+class FamilyUnion(Continuous):
     """The members lie on a batch axis that has `rank` more after it. `Group.apply` sets that."""
 
     groups: tuple[Group, ...]
@@ -68,15 +68,17 @@ class Assorted(Continuous):
         return self._each(lambda member, x: member.evaluate(x), x)
 
     def _invert(self, level: Level) -> Array:
-        return self._each(lambda member, level: stored(member._invert(level)), level)
+        return self._each(lambda member, level: materialize_if_large(member._invert(level)), level)
 
     @property
     def has_closed_motion(self) -> bool:
         return all(part.has_closed_motion for part in self.parts)
 
-    def motion(self, x: Array) -> Array:
+    def quantile_tangent(self, x: Array) -> Array:
         return (
-            self._each(lambda member, x: member.motion(x), x) if self.has_closed_motion else super().motion(x)
+            self._each(lambda member, x: member.quantile_tangent(x), x)
+            if self.has_closed_motion
+            else super().quantile_tangent(x)
         )
 
 
@@ -92,6 +94,6 @@ def assort(groups: tuple[Group, ...]) -> tuple[Group, ...]:
     for is_plain, members in itertools.groupby(groups, _is_plain):
         run = tuple(members)
         joined += (
-            [Group(Assorted(run), "leading", count_components(run))] if is_plain and len(run) > 1 else run
+            [Group(FamilyUnion(run), "leading", count_components(run))] if is_plain and len(run) > 1 else run
         )
     return tuple(joined)

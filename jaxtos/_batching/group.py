@@ -17,8 +17,8 @@ class Group(Node):
     """`size` different members, each standing for `copies` iid components.
 
     The members lie on the first axis of every array ("stacked"), on the last batch axis ("trailing"),
-    on the first batch axis of an `Assorted` ("leading"), or there is just one ("single").
-    `members` is a `Spec` until the group is built, and a `Family` after.
+    on the first batch axis of an `FamilyUnion` ("leading"), or there is just one ("single").
+    `members` is a `Blueprint` until the group is built, and a `Family` after.
     """
 
     members: Any

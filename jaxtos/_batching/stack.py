@@ -12,13 +12,13 @@ from jax import Array
 from jaxtos._adapters.tfp.reading import promote, read_entry
 from jaxtos._batching.assorted import assort
 from jaxtos._batching.group import Group, count_components
-from jaxtos._families.blueprint import Spec, cast
+from jaxtos._families.blueprint import Blueprint, cast
 from jaxtos._jax.node import Node, static
 from jaxtos._jax.staging import is_concrete
 
 
 class Entries(Node):
-    """The user's entries, in their order, each a `Group` of `Spec`s."""
+    """The user's entries, in their order, each a `Group` of `Blueprint`s."""
 
     groups: tuple[Group, ...]
 
@@ -102,7 +102,7 @@ def _members_first(x: Array, size: int) -> Array:
 
 
 class Stacks(Node):
-    """Groups of `Spec`s. `runs` gives the user's positions of their components, if those have moved."""
+    """Groups of `Blueprint`s. `runs` gives the user's positions of their components, if those have moved."""
 
     groups: tuple[Group, ...]
     runs: tuple[tuple[int, int], ...] = static()
@@ -122,11 +122,11 @@ class Stacks(Node):
                 group.layout == "trailing" and group.members.is_elementwise
             ):  # a short last axis is not vectorised
                 group = jax.tree.map(lambda x: _members_first(x, group.size), group).replace(layout="stacked")
-            make = jax.vmap(Spec.build) if group.layout == "stacked" else Spec.build
+            make = jax.vmap(Blueprint.build) if group.layout == "stacked" else Blueprint.build
             return group.replace(members=make(group.members))
 
         return assort(tuple(map(build, self.groups)))
 
     def is_valid(self, batch: tuple[int, ...]) -> Array:
-        checks = [group.apply(Spec.is_valid, group.batch_shape).all(0) for group in self.groups]
+        checks = [group.apply(Blueprint.is_valid, group.batch_shape).all(0) for group in self.groups]
         return jnp.broadcast_to(functools.reduce(jnp.logical_and, checks), batch)

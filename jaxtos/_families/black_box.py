@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._families.continuous import Continuous, integrate_if_narrow
-from jaxtos._families.family import Cut, Family, Point, subtract_tails, subtraction_error
+from jaxtos._families.family import Family, IntervalMasses, Point, subtract_tails, subtraction_error
 from jaxtos._families.foreign import Functions, images_of_ends, probe_points
 from jaxtos._families.lattice import Lattice
 from jaxtos._jax import loops
@@ -36,7 +36,7 @@ def _kink_error(log_densities: Array) -> Array:
     return jnp.abs(first + last - 2 * middle) / 6
 
 
-class _Opaque(Family):
+class _BlackBox(Family):
     start: Array
     end: Array
     centre: Array  # a point in the bulk, where it is safe to differentiate
@@ -70,7 +70,7 @@ class _Opaque(Family):
         return cls(start, end, centre, rises, law)
 
     @property
-    def is_opaque(self) -> bool:
+    def is_black_box(self) -> bool:
         return True
 
     def is_valid(self) -> Array:
@@ -120,7 +120,7 @@ class _Opaque(Family):
         return jnp.where((self.start < x) & (x < self.end), noise, -jnp.inf)
 
 
-class Opaque(_Opaque, Continuous):
+class BlackBox(_BlackBox, Continuous):
     def _start_search(self, level: Level) -> tuple[Array, Level]:
         return self.centre, level
 
@@ -128,7 +128,7 @@ class Opaque(_Opaque, Continuous):
         inner = jnp.where((x <= self.start) | (x >= self.end), self.centre, x)
         return self._within_support(x, Point(*self._log_tails(inner), self._log_density(inner)))
 
-    def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
+    def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
         log_cdf, log_sf, logs = self.evaluate(self._nodes(low, high))
         wide = subtract_tails(log_cdf[::2], log_sf[::2])
         inside = integrate_if_narrow(low, high, wide, subtraction_error(wide) - _kink_error(logs), logs)
@@ -159,7 +159,7 @@ class Opaque(_Opaque, Continuous):
         return self._log_mismatch(x, log_tail, log_density, mismatch.max(0))
 
 
-class OpaqueLattice(_Opaque, Lattice):
+class BlackBoxLattice(_BlackBox, Lattice):
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         return self._tails_anywhere(x)
 

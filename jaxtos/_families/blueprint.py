@@ -65,8 +65,8 @@ def _without(shape: tuple[int, ...], rank: int) -> tuple[int, ...]:
     return shape[: max(len(shape) - rank, 0)]
 
 
-class Spec(Node):
-    """Each argument is an array, None, a `Spec` or a tuple of them."""
+class Blueprint(Node):
+    """Each argument is an array, None, a `Blueprint` or a tuple of them."""
 
     arguments: dict[str, Any]
     kind: Kind = static()
@@ -78,7 +78,10 @@ class Spec(Node):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         shapes = [
-            (name, _without(x.batch_shape if isinstance(x, Spec) else x.shape, self.kind.event_rank(name)))
+            (
+                name,
+                _without(x.batch_shape if isinstance(x, Blueprint) else x.shape, self.kind.event_rank(name)),
+            )
             for name, x in self._items()
         ]
         try:
@@ -92,12 +95,14 @@ class Spec(Node):
     @property
     def is_elementwise(self) -> bool:
         """Whether every argument is known to hold one number for each batch element."""
-        is_nested = any(isinstance(x, Spec) for _, x in self._items())
+        is_nested = any(isinstance(x, Blueprint) for _, x in self._items())
         return not (is_nested or self.kind.event_ranks or self.kind.fixed_shape)
 
     @property
     def can_slice(self) -> bool:
-        return not self.kind.fixed_shape and all(x.can_slice for _, x in self._items() if isinstance(x, Spec))
+        return not self.kind.fixed_shape and all(
+            x.can_slice for _, x in self._items() if isinstance(x, Blueprint)
+        )
 
     def _map(self, function: Callable[[str, Any], Any]) -> dict[str, Any]:
         def of(name: str, argument: Any) -> Any:
@@ -109,18 +114,18 @@ class Spec(Node):
 
     def build(self) -> Any:
         def built(name: str, item: Any) -> Any:
-            return item.build() if isinstance(item, Spec) and name not in self.kind.deferred else item
+            return item.build() if isinstance(item, Blueprint) and name not in self.kind.deferred else item
 
         return self.kind.make(**self._map(built))
 
-    def map_batch(self, function: Callable[[Array, int], Array], rank: int = 0) -> "Spec":
+    def map_batch(self, function: Callable[[Array, int], Array], rank: int = 0) -> "Blueprint":
         """Replaces each array by `function(array, the number of its axes that are not batch)`."""
         if self.kind.fixed_shape:
             raise TypeError(f"A {self.kind.name} cannot be sliced. Slice its parameters and build it again.")
 
         def mapped(name: str, item: Any) -> Any:
             inner = rank + self.kind.event_rank(name)
-            return item.map_batch(function, inner) if isinstance(item, Spec) else function(item, inner)
+            return item.map_batch(function, inner) if isinstance(item, Blueprint) else function(item, inner)
 
         return self.replace(arguments=self._map(mapped))
 
@@ -143,7 +148,7 @@ class Spec(Node):
         inner = [
             over_events(x.is_valid(), self.kind.event_rank(name))
             for name, x in self._items()
-            if isinstance(x, Spec)
+            if isinstance(x, Blueprint)
         ]
         return functools.reduce(jnp.logical_and, checks + inner, jnp.array(True))
 
@@ -161,7 +166,7 @@ class Spec(Node):
                 value = known[rule.parameter]
                 shown = (value if rule.reduces else np.broadcast_to(value, holds.shape))[~holds][0]
                 return f"{self.kind.name} has {rule.parameter}={shown}, which must be {rule.requirement}"
-        faults = (item.find_fault() for _, item in self._items() if isinstance(item, Spec))
+        faults = (item.find_fault() for _, item in self._items() if isinstance(item, Blueprint))
         return next(filter(None, faults), None)
 
 

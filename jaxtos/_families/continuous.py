@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxtos._families.corrections import Corrections, Frame, correct, fit, frame_of, is_narrow
-from jaxtos._families.family import Cut, Family, Point, subtract_tails, subtraction_error, widen
+from jaxtos._families.family import Family, IntervalMasses, Point, subtract_tails, subtraction_error, widen
 from jaxtos._jax.formula import formula, scalar_formula
 from jaxtos._jax.loops import refine_if, scan
 from jaxtos._numerics.floats import finite_or, is_double, saturate
@@ -21,7 +21,9 @@ from jaxtos._numerics.roots import find_root
 _MANY_INTERVALS = 8192
 
 
-def integrate_if_narrow(low: Array, high: Array, wide: Cut, wide_error: Array, log_densities: Any) -> Array:
+def integrate_if_narrow(
+    low: Array, high: Array, wide: IntervalMasses, wide_error: Array, log_densities: Any
+) -> Array:
     """The log mass: that of `wide`, or Simpson's rule if its error is smaller."""
     log_mean, error = log_simpson(*log_densities)
     better = is_narrow(low, high, wide) & (error < wide_error)
@@ -90,7 +92,7 @@ class Continuous(Family):
             jnp.where(jnp.isfinite(level.log_p), end, start),
             guess=guess,
             anchor=finite_or(jnp.where(upper, end, start), jnp.where(upper, start, end)),
-            tolerance=None if self.is_opaque else 4 * rounding_error(level.log_p),
+            tolerance=None if self.is_black_box else 4 * rounding_error(level.log_p),
         )
 
     @property
@@ -123,7 +125,7 @@ class Continuous(Family):
         rank = max(len(self.batch_shape), low.ndim, high.ndim)
         return _node(low, high, np.arange(3, dtype=np.int32).reshape(3, *(1,) * rank))
 
-    def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
+    def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
         nodes = self._nodes(low, high)
         log_cdf, log_sf, log_densities = self.evaluate(nodes)
         # The middle needs no tails. Sparing them takes a second kernel, which must be worth compiling.
@@ -132,27 +134,29 @@ class Continuous(Family):
         (below, *_, last_cdf), (first_sf, *_, above), logs = map(
             jnp.unstack, (log_cdf, log_sf, log_densities)
         )
-        return Cut(below, _log_inside(low, high, (below, last_cdf), (first_sf, above), logs), above), logs[0]
+        return IntervalMasses(
+            below, _log_inside(low, high, (below, last_cdf), (first_sf, above), logs), above
+        ), logs[0]
 
-    def cut(self, low: Array, high: Array) -> Cut:
-        return self.measure(low, high)[0]
+    def masses(self, low: Array, high: Array) -> IntervalMasses:
+        return self.masses_and_density(low, high)[0]
 
     def log_between(self, low: Array, high: Array) -> Array:
-        return self.cut(low, high).inside
+        return self.masses(low, high).inside
 
     def quantile(self, level: Level) -> Array:
         return saturate(self._invert(level))
 
-    def _wide_error(self, low: Array, high: Array, cut: Cut) -> Array:
+    def _wide_error(self, low: Array, high: Array, masses: IntervalMasses) -> Array:
         """The relative error of a draw through the tails, which grows as the interval narrows."""
-        return subtraction_error(cut)
+        return subtraction_error(masses)
 
     def _wide_draw(self, low: Array, high: Array, level: Level, wide: Level) -> Array:
         return self._invert(wide)
 
-    def _corrections(self, cut: Cut, frame: Frame, none: Corrections) -> Corrections:
+    def _corrections(self, masses: IntervalMasses, frame: Frame, none: Corrections) -> Corrections:
         """The density at the interval's nodes gives the cubic, and where to look for the parabola."""
-        wide_error = self._wide_error(frame.low, frame.high, cut)
+        wide_error = self._wide_error(frame.low, frame.high, masses)
 
         def refit(state: tuple[Any, Corrections], is_first: Array) -> tuple[Any, None]:
             ends, found = state
@@ -162,14 +166,14 @@ class Continuous(Family):
         passes = np.array([True] if none.parabola is None else [True, False])
         return scan(refit, ((frame.low, frame.high), none), passes)[0][1]
 
-    def draw(self, low: Array, high: Array, level: Level, cut: Cut | None = None) -> Array:
-        cut = self.cut(low, high) if cut is None else cut
+    def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
+        masses = self.masses(low, high) if masses is None else masses
         low, high = self.clip(low, high)
-        frame = frame_of(low, high, cut)
+        frame = frame_of(low, high, masses)
         low, high, zeros = frame.low, frame.high, (jnp.zeros_like(frame.low),) * 2
         none = Corrections(zeros, None if is_double(low) else zeros)
         corrections = refine_if(
-            frame.is_narrow | frame.is_far, lambda: self._corrections(cut, frame, none), none
+            frame.is_narrow | frame.is_far, lambda: self._corrections(masses, frame, none), none
         )
         wide, log_part = widen(level, frame.sides)
         return correct(self._wide_draw(low, high, level, wide), level, log_part, frame, corrections)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._families.family import Cut, costly_cancellation, is_sliver
+from jaxtos._families.family import IntervalMasses, costly_cancellation, is_sliver
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.floats import clamp, is_double, saturate
 from jaxtos._numerics.logspace import rounding_error
@@ -36,18 +36,18 @@ class Corrections(NamedTuple):
     parabola: tuple[Array, Array] | None
 
 
-def is_narrow(low: Array, high: Array, cut: Cut) -> Array:
-    return is_sliver(cut, costly_cancellation(low)) & (low < high) & jnp.isfinite(high - low)
+def is_narrow(low: Array, high: Array, masses: IntervalMasses) -> Array:
+    return is_sliver(masses, costly_cancellation(low)) & (low < high) & jnp.isfinite(high - low)
 
 
 @functools.partial(formula, is_compact=True)
-def frame_of(low: Array, high: Array, cut: Cut) -> Frame:
-    sides, is_upper = cut.sides(), cut.above < cut.below
+def frame_of(low: Array, high: Array, masses: IntervalMasses) -> Frame:
+    sides, is_upper = masses.sides(), masses.above < masses.below
     log_tail = jnp.minimum(sides[0].log_total, sides[1].log_total)
     is_far = (
         (log_tail < _FAR) & jnp.isfinite(log_tail + jnp.where(is_upper, low, high)) & (not is_double(low))
     )
-    return Frame(low, high, sides, log_tail, is_upper, is_narrow(low, high, cut), is_far)
+    return Frame(low, high, sides, log_tail, is_upper, is_narrow(low, high, masses), is_far)
 
 
 def _fit_cubic(log_densities: tuple[Array, ...], is_narrow: Array, wide_error: Array) -> tuple[Array, Array]:

@@ -8,26 +8,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._jax.formula import formula
-from jaxtos._jax.fusion import stored, together
+from jaxtos._jax.fusion import materialize_if_large, together
 from jaxtos._jax.node import Node
 from jaxtos._numerics.elementary import log, log1p
-from jaxtos._numerics.floats import finite_or, following, is_double, preceding
+from jaxtos._numerics.floats import finite_or, is_double, next_down, next_up
 from jaxtos._numerics.logspace import difference, log_add, rounding_error, safe_log, share, tails_from_smaller
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import find_root
 
 
-class Cut(Node):
+class IntervalMasses(Node):
     """The log probabilities of lying under, in and over a closed interval."""
 
     below: Array
     inside: Array
     above: Array
 
-    def mirrored(self, where: Array | bool = True) -> "Cut":
+    def mirrored(self, where: Array | bool = True) -> "IntervalMasses":
         if isinstance(where, bool):
-            return Cut(self.above, self.inside, self.below) if where else self
-        return Cut(
+            return IntervalMasses(self.above, self.inside, self.below) if where else self
+        return IntervalMasses(
             jnp.where(where, self.above, self.below), self.inside, jnp.where(where, self.below, self.above)
         )
 
@@ -71,7 +71,7 @@ def widen(level: Level, sides: tuple[Side, Side]) -> tuple[Level, Array]:
     below, above = under.outside + under.inside * level.below, over.outside + over.inside * level.above
     is_upper = over.total * above < under.total * below
     part = jnp.where(is_upper, above, below)
-    log_part = stored(log(part))
+    log_part = materialize_if_large(log(part))
     total, log_total = (jnp.where(is_upper, a, b) for a, b in zip(over[:2], under[:2], strict=True))
     return Level(total * part, log_total + log_part, is_upper), log_part
 
@@ -91,7 +91,7 @@ def _guess(low: Array, high: Array, level: Level) -> Array:
     falls = jnp.isfinite(low)
     step = jnp.where(level.is_upper == falls, -level.log_p, level.p)
     guess = finite_or(flat, jnp.where(falls, low + step, high - step))
-    return jnp.maximum(guess, following(low))
+    return jnp.maximum(guess, next_up(low))
 
 
 def point_between(start: Array, end: Array) -> Array:
@@ -131,9 +131,9 @@ class Family(Node):
         return any(part.may_have_gaps for part in self.parts)
 
     @property
-    def is_opaque(self) -> bool:
+    def is_black_box(self) -> bool:
         """Whether it rests on a cdf whose accuracy is not known."""
-        return any(part.is_opaque for part in self.parts)
+        return any(part.is_black_box for part in self.parts)
 
     @property
     def is_searched(self) -> bool:
@@ -142,7 +142,7 @@ class Family(Node):
 
     @property
     def has_closed_motion(self) -> bool:
-        """Whether `motion` is overridden with a form that spares differentiating the tails."""
+        """Whether `quantile_tangent` is overridden with a form that spares differentiating the tails."""
         return False
 
     @property
@@ -164,10 +164,10 @@ class Family(Node):
 
     def under(self, x: Array) -> Array:
         """The closed upper end of the values under x."""
-        return preceding(x) if self.has_atoms else x
+        return next_down(x) if self.has_atoms else x
 
     def over(self, x: Array) -> Array:
-        return following(x) if self.has_atoms else x
+        return next_up(x) if self.has_atoms else x
 
     def is_valid(self) -> Array:
         """What the ranges of the parameters cannot tell."""
@@ -217,22 +217,22 @@ class Family(Node):
     def evaluate(self, x: Array) -> Point:
         return Point(*self.log_tails(x), self.log_density(x))
 
-    def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
+    def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
         """The cut, and the log density at `low`, which stands for its mass if the interval is a point."""
-        return self.cut(low, high), self.log_density(low)
+        return self.masses(low, high), self.log_density(low)
 
-    def cut(self, low: Array, high: Array) -> Cut:
+    def masses(self, low: Array, high: Array) -> IntervalMasses:
         starts, ends = self.stack(-jnp.inf, low, self.over(high)), self.stack(self.under(low), high, jnp.inf)
-        return Cut(*self.log_between(starts, ends))
+        return IntervalMasses(*self.log_between(starts, ends))
 
-    def draw(self, low: Array, high: Array, level: Level, cut: Cut | None = None) -> Array:
-        """The quantile of the law cut to [low, high]. `cut` saves work if it is at hand."""
-        log_mass = self.log_between(low, high) if cut is None else cut.inside
+    def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
+        """The quantile of the law cut to [low, high]. `masses` saves work if it is at hand."""
+        log_mass = self.log_between(low, high) if masses is None else masses.inside
         return self.search(*self.clip(low, high), level, log_mass)
 
     def quantile(self, level: Level) -> Array:
         nothing = jnp.full(self.batch_shape, -jnp.inf, self.dtype)
-        return self.draw(nothing, -nothing, level, Cut(nothing, jnp.zeros_like(nothing), nothing))
+        return self.draw(nothing, -nothing, level, IntervalMasses(nothing, jnp.zeros_like(nothing), nothing))
 
     def search(
         self,
@@ -244,7 +244,7 @@ class Family(Node):
         **options: Any,
     ) -> Array:
         """`draw` by root finding on the mass between x and the nearer end, within `bracket` if given."""
-        is_flat_nowhere = not (self.has_atoms or self.may_have_gaps or self.is_opaque)
+        is_flat_nowhere = not (self.has_atoms or self.may_have_gaps or self.is_black_box)
         end, target, anchor, guess, tolerance = _pose(
             low, high, level, log_mass, bracket or (low, high), whole=self.is_whole
         )
@@ -256,14 +256,14 @@ class Family(Node):
 
         return find_root(residual, (bracket or (low,))[0], end, anchor=anchor, whole=self.is_whole, **options)
 
-    def follow(self, x: Array) -> tuple[Point, Array]:
-        """The law at x with no derivative, and `motion`.
+    def evaluate_with_tangent(self, x: Array) -> tuple[Point, Array]:
+        """The law at x with no derivative, and `quantile_tangent`.
 
         At a fixed level, the quantile moves by -dF(x) / f(x). The nearer tail has the digits for that.
         """
         fixed, x = lax.stop_gradient((self, x))
         if self.has_closed_motion:
-            return fixed.evaluate(x), self.motion(x)
+            return fixed.evaluate(x), self.quantile_tangent(x)
         moving = self.evaluate(x)
         point = lax.stop_gradient(moving)
         is_upper = point.log_sf < point.log_cdf
@@ -271,9 +271,9 @@ class Family(Node):
         log_tail = finite_or(jnp.where(is_upper, moving.log_sf, moving.log_cdf), 0)
         return point, jnp.where(is_upper, reach, -reach) * log_tail
 
-    def motion(self, x: Array) -> Array:
+    def quantile_tangent(self, x: Array) -> Array:
         """Any finite value that has the derivative of the quantile through x."""
-        return self.follow(x)[1]
+        return self.evaluate_with_tangent(x)[1]
 
 
 @jax.jit
@@ -298,7 +298,7 @@ def _pose(
 @formula
 def toward_end(low: Array, high: Array, x: Array, is_upper: Array, *, has_atoms: bool) -> tuple[Array, Array]:
     """The interval from `low` up to x, or from just over x to `high`."""
-    return jnp.where(is_upper, following(x) if has_atoms else x, low), jnp.where(is_upper, high, x)
+    return jnp.where(is_upper, next_up(x) if has_atoms else x, low), jnp.where(is_upper, high, x)
 
 
 @jax.jit
@@ -320,28 +320,28 @@ class Discrete(Family):
 
 
 def shift_and_stretch(x: Array, loc: Array | float, scale: Array) -> Array:
-    """The `motion` of a location-scale family."""
+    """The `quantile_tangent` of a location-scale family."""
     return loc + scale * lax.stop_gradient(finite_or((x - loc) / scale, 0))
 
 
-def subtract_tails(log_cdf: Any, log_sf: Any) -> Cut:
+def subtract_tails(log_cdf: Any, log_sf: Any) -> IntervalMasses:
     """A cut from the tails at its two ends (the first axis), subtracting on the smaller side."""
     from_above = log_sf[0] < log_cdf[1]
     whole = jnp.where(from_above, log_sf[0], log_cdf[1])
     excess = jnp.where(from_above, log_sf[1], log_cdf[0])
     log_ratio = jnp.where(excess > whole, 0, difference(excess, whole))
-    return Cut(log_cdf[0], whole + safe_log(-jnp.expm1(log_ratio)), log_sf[1])
+    return IntervalMasses(log_cdf[0], whole + safe_log(-jnp.expm1(log_ratio)), log_sf[1])
 
 
-def subtraction_error(cut: Cut) -> Array:
-    """The relative error of `cut.inside`, had it come from `subtract_tails`."""
-    outside = jnp.minimum(cut.below, cut.above)
-    return lax.stop_gradient(rounding_error(outside) * (1 + share(outside, cut.inside)))
+def subtraction_error(masses: IntervalMasses) -> Array:
+    """The relative error of `masses.inside`, had it come from `subtract_tails`."""
+    outside = jnp.minimum(masses.below, masses.above)
+    return lax.stop_gradient(rounding_error(outside) * (1 + share(outside, masses.inside)))
 
 
-def is_sliver(cut: Cut, log_fraction: float = 0.0) -> Array:
+def is_sliver(masses: IntervalMasses, log_fraction: float = 0.0) -> Array:
     """Whether the interval holds less than a given fraction of either tail beside it."""
-    return cut.inside < jnp.minimum(cut.below, cut.above) + log_fraction
+    return masses.inside < jnp.minimum(masses.below, masses.above) + log_fraction
 
 
 def costly_cancellation(x: Array) -> float:

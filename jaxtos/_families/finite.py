@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families.family import Cut, Discrete
+from jaxtos._families.family import Discrete, IntervalMasses
 from jaxtos._jax import loops
 from jaxtos._jax.derivatives import with_derivative
 from jaxtos._numerics.choice import count_up_to, take
-from jaxtos._numerics.floats import epsilon, finite_or, preceding
+from jaxtos._numerics.floats import epsilon, finite_or, next_down
 from jaxtos._numerics.logspace import difference, log_add, log_sum
 from jaxtos._numerics.random import Level
 
@@ -67,13 +67,15 @@ class Finite(Discrete):
         values = jnp.moveaxis(jnp.broadcast_to(self.values, (*low.shape, self.values.shape[-1])), -1, 0)
         fixed = lax.stop_gradient(self)
         return with_derivative(
-            values, lambda x, given: given[0].replace(values=given[1]).motion(x), (fixed, self.values)
+            values,
+            lambda x, given: given[0].replace(values=given[1]).quantile_tangent(x),
+            (fixed, self.values),
         )
 
     def _span(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """The first and last leaf in the interval, and whether there is none."""
         counts = count_up_to(
-            lax.stop_gradient(self.values), lax.stop_gradient(self.stack(preceding(low), high))
+            lax.stop_gradient(self.values), lax.stop_gradient(self.stack(next_down(low), high))
         )
         empty = counts[0] >= counts[1]
         return (
@@ -106,7 +108,7 @@ class Finite(Discrete):
         first, last, empty = self._span(low, high)
         return jnp.where(empty, -jnp.inf, self._climb(first, last)[0])
 
-    def draw(self, low: Array, high: Array, level: Level, cut: Cut | None = None) -> Array:
+    def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
         first, last, _ = self._span(low, high)
         _, paths = self._climb(first, last)
 
@@ -134,7 +136,7 @@ class Finite(Discrete):
         (leaf, _), _ = loops.scan(descend, (jnp.ones(p.shape, np.int32), p), rows, reverse=True)
         return take(self.values, jnp.clip(leaf, first, last) - self._leaves)
 
-    def motion(self, x: Array) -> Array:
+    def quantile_tangent(self, x: Array) -> Array:
         # Tilting each weight by its value's tangent gives the weighted mean of the tangents at x.
         fixed = lax.stop_gradient(self)
         log_weights = fixed.tree[..., self._leaves : self._leaves + self.values.shape[-1]]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._numerics.floats import clamp, finite_or, following, largest, preceding, saturate
+from jaxtos._numerics.floats import clamp, finite_or, largest, next_down, next_up, saturate
 
 # A bijection has the first three. A law has some of the rest, and its `forward` maps onto its support.
 Function = Literal["forward", "inverse", "log_inverse_slope", "cdf", "log_cdf", "log_sf", "log_density"]
@@ -40,7 +40,7 @@ def probe_points(start: Array, end: Array) -> Array:
 def images_of_ends(functions: Functions, ends: Array, interior: Array) -> Array:
     """The limits of `forward` at two ends, on the first axis, from between them, with derivatives."""
     fixed, at = lax.stop_gradient((functions, ends))
-    beside = jnp.stack([following(saturate(at[0])), preceding(saturate(at[1]))])
+    beside = jnp.stack([next_up(saturate(at[0])), next_down(saturate(at[1]))])
     exact, near = fixed("forward", jnp.stack([at, beside]))
     is_pole = jnp.isinf(exact) & (jnp.sign(exact) == -jnp.sign(near))  # as for 1 / x from below
     images = jnp.where(is_pole, -exact, jnp.where(jnp.isnan(exact), near, exact))

@@ -101,7 +101,7 @@ class Exponential(Hazard, Positive):
     def has_closed_motion(self) -> bool:
         return True
 
-    def motion(self, x: Array) -> Array:
+    def quantile_tangent(self, x: Array) -> Array:
         return shift_and_stretch(x, 0.0, 1 / self.rate)
 
 
@@ -124,7 +124,7 @@ class Weibull(Hazard, Positive):
     def has_closed_motion(self) -> bool:
         return True
 
-    def motion(self, x: Array) -> Array:
+    def quantile_tangent(self, x: Array) -> Array:
         # log x = log scale + log H / concentration
         x = finite_or(jnp.maximum(x, 0), 0)
         log_h = lax.stop_gradient(self.concentration * log_ratio(jnp.where(x > 0, x, 1), self.scale))

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._families.family import (
-    Cut,
     Discrete,
     Family,
+    IntervalMasses,
     costly_cancellation,
     is_sliver,
     subtract_tails,
@@ -57,7 +57,7 @@ class Lattice(Discrete):
     def atoms(self, low: Array) -> Array:
         return whole_numbers_from(self.clip(low, low)[0])
 
-    def motion(self, x: Array) -> Array:
+    def quantile_tangent(self, x: Array) -> Array:
         return jnp.zeros_like(x)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
@@ -81,20 +81,20 @@ class Lattice(Discrete):
         error = (logs[2] - logs[0]) ** 6 / 1e5 + jnp.abs(logs[0] + logs[2] - 2 * logs[1]) ** 3 / 10
         return total, jnp.where(count <= 3, 0, lax.stop_gradient(error))
 
-    def cut(self, low: Array, high: Array) -> Cut:
+    def masses(self, low: Array, high: Array) -> IntervalMasses:
         first, last = self.stack(*lax.stop_gradient(self.clip(jnp.ceil(low), jnp.floor(high))))
-        cut = subtract_tails(*self.log_tails(self.stack(jnp.ceil(low) - 1, high)))
+        masses = subtract_tails(*self.log_tails(self.stack(jnp.ceil(low) - 1, high)))
         empty = (first > last) | (first == jnp.inf) | (last == -jnp.inf)
         count = last - first + 1
-        short = ~empty & is_sliver(cut, costly_cancellation(low)) & (count < 1e9)
+        short = ~empty & is_sliver(masses, costly_cancellation(low)) & (count < 1e9)
         total, error = self._log_short_sum(
             jnp.where(short, first, self.interior()), jnp.where(short, count, 1)
         )
-        inside = jnp.where(short & (error < subtraction_error(cut)), total, cut.inside)
-        return cut.replace(inside=jnp.where(empty, -jnp.inf, inside))
+        inside = jnp.where(short & (error < subtraction_error(masses)), total, masses.inside)
+        return masses.replace(inside=jnp.where(empty, -jnp.inf, inside))
 
     def log_between(self, low: Array, high: Array) -> Array:
-        return self.cut(low, high).inside
+        return self.masses(low, high).inside
 
     def _look_up(self, first: Array, last: Array, level: Level, log_mass: Array) -> tuple[Array, Array]:
         """A bracket from a table of the atoms nearest the mean. Within the table it is a single atom."""
@@ -114,19 +114,22 @@ class Lattice(Discrete):
         found = jnp.minimum(start + count.astype(start.dtype), last)
         return jnp.where(count == 0, first, found), jnp.where(count == _LOOKUP_SIZE, last, found)
 
-    def draw(self, low: Array, high: Array, level: Level, cut: Cut | None = None) -> Array:
-        cut = self.cut(low, high) if cut is None else cut
+    def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
+        masses = self.masses(low, high) if masses is None else masses
         first, last = self.clip(jnp.ceil(low), jnp.floor(high))
-        shared = math.prod(jnp.broadcast_shapes(level.p.shape, cut.inside.shape)) // max(cut.inside.size, 1)
+        shared = math.prod(jnp.broadcast_shapes(level.p.shape, masses.inside.shape)) // max(
+            masses.inside.size, 1
+        )
         bracket = (
-            self._look_up(first, last, level, cut.inside) if shared >= _LOOKUP_SIZE // 2 else (first, last)
+            self._look_up(first, last, level, masses.inside) if shared >= _LOOKUP_SIZE // 2 else (first, last)
         )
         mean, variance = self._mean_and_variance()
         guess = finite_or(
-            mean + jnp.sqrt(variance) * normal_score(widen(level, formula(Cut.sides)(cut))[0]), mean
+            mean + jnp.sqrt(variance) * normal_score(widen(level, formula(IntervalMasses.sides)(masses))[0]),
+            mean,
         )
         return self.search(
-            first, last, level, cut.inside, bracket, guess=clamp(guess, bracket[0], bracket[1] - 1)
+            first, last, level, masses.inside, bracket, guess=clamp(guess, bracket[0], bracket[1] - 1)
         )
 
 
@@ -228,7 +231,7 @@ class Rounded(Lattice):
     low: Array
     high: Array
 
-    cut, log_tails = Family.cut, Family.log_tails
+    masses, log_tails = Family.masses, Family.log_tails
 
     @property
     def parts(self) -> tuple[Family, ...]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._families.continuous import Continuous
-from jaxtos._families.family import Cut, Family, Point, shift_and_stretch
+from jaxtos._families.family import Family, IntervalMasses, Point, shift_and_stretch
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp
@@ -35,20 +35,22 @@ class _Bounded(Family):
 
 
 class Uniform(_Bounded):
-    def _cut(self, low: Array, high: Array) -> Cut:
+    def _masses(self, low: Array, high: Array) -> IntervalMasses:
         start, end = (clamp(x, self.low, self.high) for x in (low, high))
         log_whole = log(self.high - self.low)
-        return Cut(*(log_width(*x) - log_whole for x in ((self.low, start), (start, end), (end, self.high))))
+        return IntervalMasses(
+            *(log_width(*x) - log_whole for x in ((self.low, start), (start, end), (end, self.high)))
+        )
 
-    def cut(self, low: Array, high: Array) -> Cut:
-        return formula(Uniform._cut)(self, low, high)
+    def masses(self, low: Array, high: Array) -> IntervalMasses:
+        return formula(Uniform._masses)(self, low, high)
 
     def log_between(self, low: Array, high: Array) -> Array:
-        return self.cut(low, high).inside
+        return self.masses(low, high).inside
 
     def _evaluate(self, x: Array) -> Point:
-        cut = self._cut(x, x)
-        return Point(*tails_from_smaller(cut.below, cut.above), self.log_density(x))
+        masses = self._masses(x, x)
+        return Point(*tails_from_smaller(masses.below, masses.above), self.log_density(x))
 
     def evaluate(self, x: Array) -> Point:
         return formula(Uniform._evaluate)(self, x)
@@ -59,7 +61,7 @@ class Uniform(_Bounded):
     def log_density(self, x: Array) -> Array:
         return jnp.where((x < self.low) | (x > self.high), -jnp.inf, -log(self.high - self.low))
 
-    def draw(self, low: Array, high: Array, level: Level, cut: Cut | None = None) -> Array:
+    def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
         low, high = self.clip(low, high)
         step = (high - low) * level.p
         return jnp.where(level.is_upper, high - step, low + step)
@@ -68,7 +70,7 @@ class Uniform(_Bounded):
     def has_closed_motion(self) -> bool:
         return True
 
-    def motion(self, x: Array) -> Array:
+    def quantile_tangent(self, x: Array) -> Array:
         return shift_and_stretch(x, self.low, self.high - self.low)
 
 
@@ -89,10 +91,10 @@ class Triangular(_Bounded, Continuous):
         a, b = (jnp.where(x <= self.peak, self.peak, clamp(x, self.peak, self.high)) for x in (low, high))
         return log_add(rising, self._log_trapezoid(a, b, self.high, -1))
 
-    def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
+    def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
         # Quadrature would miss the kink.
-        cut, log_density = super().measure(low, high)
-        return cut.replace(inside=formula(Triangular._log_between)(self, low, high)), log_density
+        masses, log_density = super().masses_and_density(low, high)
+        return masses.replace(inside=formula(Triangular._log_between)(self, low, high)), log_density
 
     def _evaluate(self, x: Array) -> Point:
         rising = x < self.peak

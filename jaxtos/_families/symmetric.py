@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._families.continuous import Continuous, Positive, log_density_of_power
-from jaxtos._families.family import Cut, Point, shift_and_stretch
+from jaxtos._families.family import IntervalMasses, Point, shift_and_stretch
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize
 from jaxtos._numerics import normal
@@ -44,7 +44,7 @@ class _Shapeless(Symmetric):
     def has_closed_motion(self) -> bool:
         return True
 
-    def motion(self, x: Array) -> Array:
+    def quantile_tangent(self, x: Array) -> Array:
         return shift_and_stretch(x, self.loc, self.scale)
 
 
@@ -83,12 +83,12 @@ class Laplace(_Shapeless):
             -jnp.expm1((low - self.loc) / self.scale) - jnp.expm1((self.loc - high) / self.scale)
         )
 
-    def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
+    def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
         # Quadrature would miss the kink. Across it, the two sides add with no cancellation.
-        cut, log_density = super().measure(low, high)
+        masses, log_density = super().masses_and_density(low, high)
         across = (low < self.loc) & (self.loc < high) & (high - low < self.scale)
         exact = formula(Laplace._log_across)(self, *(jnp.where(across, x, self.loc) for x in (low, high)))
-        return cut.replace(inside=jnp.where(across, exact, cut.inside)), log_density
+        return masses.replace(inside=jnp.where(across, exact, masses.inside)), log_density
 
 
 def _cotangent_times(scale: Array, p: Array, log_p: Array) -> Array:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._families.continuous import Continuous, integrate_if_narrow
-from jaxtos._families.family import Cut, Family, Point, point_between
+from jaxtos._families.family import Family, IntervalMasses, Point, point_between
 from jaxtos._families.foreign import Functions, images_of_ends, probe_points
-from jaxtos._numerics.floats import clamp, epsilon, finite_or, following, preceding, saturate
+from jaxtos._numerics.floats import clamp, epsilon, finite_or, next_down, next_up, saturate
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import find_root
 
@@ -105,8 +105,8 @@ class Transformed(_Mapped, Continuous):
     def _invert(self, level: Level) -> Array:
         return self.bijection("forward", self.base.quantile(level.mirrored(self.falls)))
 
-    def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
-        wide = self.base.cut(*self._interval(low, high)).mirrored(self.falls)
+    def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
+        wide = self.base.masses(*self._interval(low, high)).mirrored(self.falls)
         logs = self.log_density(self._nodes(low, high))
         return wide.replace(
             inside=integrate_if_narrow(low, high, wide, self._wide_error(low, high, wide), logs)
@@ -117,7 +117,7 @@ class Transformed(_Mapped, Continuous):
             "forward", self.base.draw(*self._interval(low, high), level.mirrored(self.falls))
         )
 
-    def _wide_error(self, low: Array, high: Array, cut: Cut) -> Array:
+    def _wide_error(self, low: Array, high: Array, masses: IntervalMasses) -> Array:
         start, end = lax.stop_gradient(self._interval(low, high))
         return jnp.where(
             start < end, epsilon(start) * (1 + finite_or(jnp.abs(start) / (end - start), 0)), jnp.inf
@@ -130,7 +130,7 @@ class TransformedAtoms(_Mapped):
     def _interval(self, low: Array, high: Array) -> tuple[Array, Array]:
         fixed, sign = lax.stop_gradient(self), jnp.where(self.falls, self.constant(-1), 1)
         near, far = self._ordered(low, high)
-        targets = lax.stop_gradient(self.stack(sign * near, following(sign * far)))
+        targets = lax.stop_gradient(self.stack(sign * near, next_up(sign * far)))
         start, end = (jnp.broadcast_to(x, targets.shape) for x in self._base_ends())
 
         def residual(z: Array) -> tuple[Array, None]:
@@ -141,7 +141,7 @@ class TransformedAtoms(_Mapped):
         if self.has_density:
             moving = finite_or(self._preimage(self.stack(near, far)), 0)
             z += moving - lax.stop_gradient(moving)
-        return z[0], preceding(z[1])
+        return z[0], next_down(z[1])
 
     def log_between(self, low: Array, high: Array) -> Array:
         return self.base.log_between(*self._interval(low, high))
@@ -151,7 +151,7 @@ class TransformedAtoms(_Mapped):
             return super().log_density(x)
         return self._stretch(x, self.base.log_density(self._preimage(x)))
 
-    def draw(self, low: Array, high: Array, level: Level, cut: Cut | None = None) -> Array:
+    def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
         z = self.base.draw(*self._interval(low, high), level.mirrored(self.falls))
         return clamp(self.bijection("forward", z), low, high)
 
@@ -159,10 +159,10 @@ class TransformedAtoms(_Mapped):
         first = self._interval(low, jnp.full_like(low, jnp.inf))[0]
         return self.bijection("forward", self.base.atoms(jnp.broadcast_to(first, low.shape)))
 
-    def motion(self, x: Array) -> Array:
+    def quantile_tangent(self, x: Array) -> Array:
         fixed = lax.stop_gradient(self)
         z = fixed.base.draw(*fixed._interval(x, x), Level.of(self.constant(0.5)))
-        surrogate = self.base.motion(z)
+        surrogate = self.base.quantile_tangent(z)
         return self.bijection("forward", z + (surrogate - lax.stop_gradient(surrogate)))
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._batching.group import Group, concatenate
-from jaxtos._families.family import Cut, Family, Point, costly_cancellation, subtract_tails
+from jaxtos._families.family import Family, IntervalMasses, Point, costly_cancellation, subtract_tails
 from jaxtos._families.lattice import whole_numbers_from
 from jaxtos._jax.formula import formula
 from jaxtos._jax.loops import constant_results, refine_if
@@ -25,10 +25,12 @@ T = TypeVar("T")
 def _by_subtraction(start: Point, point: Point, end: Point, log_mass: Array) -> tuple[Array, Array, Array]:
     """The two tails of a point within an interval, and whether they have lost too many digits."""
 
-    def mass(start: Point, end: Point) -> Cut:
+    def mass(start: Point, end: Point) -> IntervalMasses:
         return subtract_tails((start.log_cdf, end.log_cdf), (start.log_sf, end.log_sf))
 
-    log_cdf, log_sf = (difference(cut.inside, log_mass) for cut in (mass(start, point), mass(point, end)))
+    log_cdf, log_sf = (
+        difference(masses.inside, log_mass) for masses in (mass(start, point), mass(point, end))
+    )
     return log_cdf, log_sf, log_mass < jnp.minimum(start.log_cdf, end.log_sf) + costly_cancellation(log_mass)
 
 
@@ -100,29 +102,32 @@ class Truncated(Family):
     def log_noise(self, x: Array) -> Array:
         return difference(log_sum(self.base.log_noise(self.stack(self.low, x, self.high))), self.log_mass)
 
-    def draw(self, low: Array, high: Array, level: Level, cut: Cut | None = None) -> Array:
+    def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
         return self.base.draw(*self.clip(low, high), level)
 
     def quantile(self, level: Level) -> Array:
-        cut = self.base.cut(self.low, self.high)
+        masses = self.base.masses(self.low, self.high)
         log_cdf, log_sf = tails_from(level.log_p, level.is_upper)
-        under, over = log_add(cut.below, cut.inside + log_cdf), log_add(cut.above, cut.inside + log_sf)
+        under, over = (
+            log_add(masses.below, masses.inside + log_cdf),
+            log_add(masses.above, masses.inside + log_sf),
+        )
         log_p = jnp.minimum(under, over)
         wide = clamp(self.base.quantile(Level(jnp.exp(log_p), log_p, over < under)), self.low, self.high)
         return jnp.where(level.p > 0, super().quantile(level), wide)
 
-    def follow(self, x: Array) -> tuple[Point, Array]:
+    def evaluate_with_tangent(self, x: Array) -> tuple[Point, Array]:
         """F(x) = (1 - u) F(low) + u F(high) at a fixed level u, so each bound pulls on x."""
         if all(self.is_open):
-            return self.base.follow(x)
+            return self.base.evaluate_with_tangent(x)
         fixed, x = lax.stop_gradient((self, x))
         # The bounds go after the points, so that the base is evaluated once.
         shape = jnp.broadcast_shapes(self.batch_shape, x.shape)
         batch = shape[len(shape) - len(self.batch_shape) :]
         bounds = jnp.stack([jnp.broadcast_to(bound, batch) for bound in (self.low, self.high)])
         points = jnp.concatenate([jnp.broadcast_to(x, shape).reshape(-1, *batch), lax.stop_gradient(bounds)])
-        found = self.base.follow(points)
-        (point, motion), (start, start_motion), (end, end_motion) = (
+        found = self.base.evaluate_with_tangent(points)
+        (point, tangent), (start, start_tangent), (end, end_tangent) = (
             jax.tree.map(pick, found)
             for pick in (lambda x: x[:-2].reshape(shape), lambda x: x[-2], lambda x: x[-1])
         )
@@ -132,15 +137,15 @@ class Truncated(Family):
             tails = refine_if(cancels | self.has_atoms, lambda: [*fixed.log_tails(x)], tails)
         pulls = _pulls(start.log_density, point.log_density, end.log_density, *tails)
         for weight, bound, own, is_open in zip(
-            pulls, bounds, (start_motion, end_motion), self.is_open, strict=True
+            pulls, bounds, (start_tangent, end_tangent), self.is_open, strict=True
         ):
             if not is_open:
-                motion += weight * jnp.where(jnp.isfinite(bound), bound - own, 0)
-        motion = jnp.where(fixed.high - fixed.low < smallest(x), 0.5 * finite_or(bounds, 0).sum(0), motion)
-        return Point(tails[0], tails[1], fixed._normalise(x, point.log_density)), motion
+                tangent += weight * jnp.where(jnp.isfinite(bound), bound - own, 0)
+        tangent = jnp.where(fixed.high - fixed.low < smallest(x), 0.5 * finite_or(bounds, 0).sum(0), tangent)
+        return Point(tails[0], tails[1], fixed._normalise(x, point.log_density)), tangent
 
-    def motion(self, x: Array) -> Array:
-        return super().motion(x) if self.has_density else self.base.motion(x)
+    def quantile_tangent(self, x: Array) -> Array:
+        return super().quantile_tangent(x) if self.has_density else self.base.quantile_tangent(x)
 
 
 class OfGroups(Family):
@@ -227,11 +232,11 @@ class Mixture(OfGroups):
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         return self.evaluate(x)[:2]
 
-    def measure(self, low: Array, high: Array) -> tuple[Cut, Array]:
-        return self._mix(lambda member, low, high: member.measure(low, high), low, high)
+    def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
+        return self._mix(lambda member, low, high: member.masses_and_density(low, high), low, high)
 
-    def cut(self, low: Array, high: Array) -> Cut:
-        return self._mix(lambda member, low, high: member.cut(low, high), low, high)
+    def masses(self, low: Array, high: Array) -> IntervalMasses:
+        return self._mix(lambda member, low, high: member.masses(low, high), low, high)
 
     def log_between(self, low: Array, high: Array) -> Array:
         return self._mix(lambda member, low, high: member.log_between(low, high), low, high)

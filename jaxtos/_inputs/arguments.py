@@ -62,7 +62,7 @@ class Arguments(Node):
         return self._broadcast(self.entries.groups)
 
     def map_batch(self, function: Callable[[Any, int], Any]) -> "Arguments":
-        """See `Spec.map_batch`."""
+        """See `Blueprint.map_batch`."""
         groups = (
             g.replace(members=g.members.map_batch(function, int(g.layout == "trailing")))
             for g in self.entries.groups

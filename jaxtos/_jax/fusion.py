@@ -111,6 +111,6 @@ def together(tree: T) -> T:
     return materialize(tree, from_count=2)
 
 
-def stored(x: Array) -> Array:
+def materialize_if_large(x: Array) -> Array:
     """`materialize` for the sake of run time, so for a large array only."""
     return materialize(x, _LARGE)

@@ -8,7 +8,7 @@ from jaxtos._families.family import Family
 from jaxtos._families.truncated import Truncated
 from jaxtos._jax.derivatives import refuse_derivative, with_derivative
 from jaxtos._jax.loops import compact_from_order, map_points
-from jaxtos._law.order import Order
+from jaxtos._law.order import KthSmallest
 
 
 def biased(what: str) -> str:
@@ -23,15 +23,15 @@ def is_reparameterised(law: Family) -> bool:
     return not law.has_atoms and not law.may_have_gaps
 
 
-def _motion_in_chunks(draws: Array, law: Truncated) -> Array:
+def _tangent_in_chunks(draws: Array, law: Truncated) -> Array:
     """Only the derivative is used, so in reverse mode each chunk runs once and leaves nothing stored."""
-    order = cast(Order, law.base)
+    order = cast(KthSmallest, law.base)
     with compact_from_order(0):
-        return map_points(law.motion, (draws,), law.batch_shape, order.survey_width)
+        return map_points(law.quantile_tangent, (draws,), law.batch_shape, order.point_width)
 
 
 def with_implicit_gradient(draws: Array, law: Truncated) -> Array:
     if not is_reparameterised(law):
         cause = "a discrete component" if law.has_atoms else "a mixture whose support may have gaps"
         law = refuse_derivative(law, biased(f"a draw with {cause}"))
-    return with_derivative(draws, _motion_in_chunks, law)
+    return with_derivative(draws, _tangent_in_chunks, law)

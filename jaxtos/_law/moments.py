@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._batching.group import concatenate
-from jaxtos._families.family import Cut, Family, log_mass_between
+from jaxtos._families.family import Family, IntervalMasses, log_mass_between
 from jaxtos._families.truncated import Truncated
 from jaxtos._jax import staging
 from jaxtos._jax.derivatives import refuse_curvature, refuse_derivative, with_derivative
@@ -21,9 +21,9 @@ from jaxtos._jax.fusion import materialize
 from jaxtos._jax.loops import map_points
 from jaxtos._jax.staging import map_blocks
 from jaxtos._law.gradient import is_reparameterised
-from jaxtos._law.order import Order
+from jaxtos._law.order import KthSmallest
 from jaxtos._numerics.elementary import log
-from jaxtos._numerics.floats import clamp, finite_or, following, is_double, largest
+from jaxtos._numerics.floats import clamp, finite_or, is_double, largest, next_up
 from jaxtos._numerics.logspace import log_add, log_sum, safe_log, share, sum_rows
 from jaxtos._numerics.quadrature import PANELS, adapt_panels, along_new_axis, gauss_rule
 from jaxtos._numerics.random import Level
@@ -42,7 +42,7 @@ _draw = jax.jit(lambda law, *arguments: law.draw(*arguments))
 def find_quantiles(law: Truncated, level: Level) -> Array:
     """A block of quantiles, with no derivative."""
     order, (low, high) = law.base, _find_support(law)
-    assert isinstance(order, Order)
+    assert isinstance(order, KthSmallest)
     return _draw(order, low, high, level) if order.n == 1 else order.search(low, high, level, law.log_mass)
 
 
@@ -113,7 +113,7 @@ def _first_panels(law: Truncated, quantiles: Array) -> tuple[_Axis, Array]:
 def _outward(low: Array, high: Array, axis: _Axis, w: Array, *, has_atoms: bool) -> tuple[Array, Array]:
     """The part of the window beyond w, as seen from the centre."""
     y = axis.centre + axis.spread * jnp.sinh(w)
-    start = following(y) if has_atoms else y
+    start = next_up(y) if has_atoms else y
     return jnp.where((w > 0) & (start > low), start, low), jnp.where((w <= 0) & (y < high), y, high)
 
 
@@ -258,14 +258,14 @@ def moments(law: Truncated) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _density_and_shares(order: Order, y: Array) -> tuple[Array, Array]:
+def _density_and_shares(order: KthSmallest, y: Array) -> tuple[Array, Array]:
     """The members lie on a last axis."""
 
-    def survey(y: Array) -> tuple[Array, Array]:
-        _, _, log_density, shares = order.survey(concatenate(order.point_cuts(y)))
+    def evaluate(y: Array) -> tuple[Array, Array]:
+        _, _, log_density, shares = order.evaluate_members(concatenate(order.point_cuts(y)))
         return log_density, jnp.moveaxis(shares, 0, -1)
 
-    return map_points(survey, (y,), y.shape[1:], order.survey_width)
+    return map_points(evaluate, (y,), y.shape[1:], order.point_width)
 
 
 @jax.jit
@@ -295,14 +295,14 @@ def _share_panels(law: Truncated, quantiles: Array, edges: Array) -> tuple[Array
 @jax.jit
 def _sum_shares(law: Truncated, edges: Array, log_masses: Array, found: tuple[Array, Array] | None) -> Array:
     order, masses, total = law.base, share(log_masses, law.log_mass), jnp.zeros((), edges.dtype)
-    assert isinstance(order, Order)
+    assert isinstance(order, KthSmallest)
     if law.has_atoms:
         at = _atom_masses(law, edges)
         ties = map_points(
             lambda y: jnp.moveaxis(order.tie_shares(y), 0, -1),
             (edges,),
             law.batch_shape,
-            8 * order.survey_width,
+            8 * order.point_width,
         )
         total += (at[..., None] * ties).sum(0)
         if not law.has_density:  # the mass between two edges is that of atoms which were not listed
@@ -320,11 +320,11 @@ def _flow(probabilities: Array, inputs: tuple[Truncated, Array, Array, Array]) -
     """Has the derivative of each member's probability, even where its density jumps at a point that moves.
 
     That probability is the integral of f W, for its density f and the chance W that it has rank k there.
-    By parts, the change in f gives f W' times its motion, and a term at each bound.
+    By parts, the change in f gives f W' times its tangent, and a term at each bound.
     """
     law, points, log_densities, log_masses = inputs
     order, (fixed, points, log_densities, log_masses) = law.base, lax.stop_gradient(inputs)
-    assert isinstance(order, Order)
+    assert isinstance(order, KthSmallest)
     log_weights = along_new_axis(np.log(np.polynomial.legendre.leggauss(_NODES)[1]), log_masses)
     log_scales = log_sum(finite_or(log_densities, -jnp.inf) + log_weights) - log_weights - log_masses
     bounds = law.stack(law.low, law.high)
@@ -336,18 +336,23 @@ def _flow(probabilities: Array, inputs: tuple[Truncated, Array, Array, Array]) -
 
     def at(y: Array, log_scale: Array, sign: Array) -> Array:
         moving = concatenate(order.point_cuts(lax.stop_gradient(y)))
-        cut, motion = lax.stop_gradient(moving), order.by_member(lambda m, y: m.motion(y), y)
+        masses, tangent = lax.stop_gradient(moving), order.by_member(lambda m, y: m.quantile_tangent(y), y)
 
         def supply(below: Array, above: Array) -> Array:
-            _, _, log_density, shares = order.survey(Cut(below, finite_or(cut.inside, -jnp.inf), above))
+            _, _, log_density, shares = order.evaluate_members(
+                IntervalMasses(below, finite_or(masses.inside, -jnp.inf), above)
+            )
             return shares * share(log_density - fixed.log_mass, log_scale)
 
-        rates = finite_or(share(cut.inside, cut.below), 0), -finite_or(share(cut.inside, cut.above), 0)
-        density, slope = jax.jvp(supply, (cut.below, cut.above), rates)
-        inner = supply(moving.below, moving.above) + slope * motion
-        return jnp.moveaxis(jnp.where(sign == 0, inner, sign * density * (y - motion)), 0, -1)
+        rates = (
+            finite_or(share(masses.inside, masses.below), 0),
+            -finite_or(share(masses.inside, masses.above), 0),
+        )
+        density, slope = jax.jvp(supply, (masses.below, masses.above), rates)
+        inner = supply(moving.below, moving.above) + slope * tangent
+        return jnp.moveaxis(jnp.where(sign == 0, inner, sign * density * (y - tangent)), 0, -1)
 
-    terms = map_points(at, (y, log_scales, along_new_axis(signs, y[0])), law.batch_shape, order.survey_width)
+    terms = map_points(at, (y, log_scales, along_new_axis(signs, y[0])), law.batch_shape, order.point_width)
     change = jnp.moveaxis(terms.sum(0), -1, 0)
     change -= lax.stop_gradient(change)
     return change - probabilities * sum_rows(change)

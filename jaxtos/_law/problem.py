@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._batching.stack import Stacks
-from jaxtos._families.family import Cut, Family
+from jaxtos._families.family import Family, IntervalMasses
 from jaxtos._families.truncated import Truncated
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.loops import compact_from_order
 from jaxtos._jax.node import Node, static
-from jaxtos._law.order import Order
+from jaxtos._law.order import KthSmallest
 from jaxtos._numerics.floats import finite_or, is_double
 from jaxtos._numerics.logspace import log_sum
 
@@ -33,10 +33,10 @@ class Request(Node):
 class Problem(Node):
     """Where `is_point`, Y is conditioned on a value of probability zero: the masses are densities."""
 
-    order: Order
+    order: KthSmallest
     low: Array
     high: Array
-    cuts: tuple[Cut, ...]  # one for each group, of shape (size, *batch)
+    cuts: tuple[IntervalMasses, ...]  # one for each group, of shape (size, *batch)
     is_point: Array
     log_weight: Array
     is_valid: Array  # the parameters and the bounds make sense
@@ -71,7 +71,7 @@ class Problem(Node):
         return Truncated(self.order, self.low, self.high, self.log_weight, self.is_open)
 
 
-def _is_precise(order: Order, low: Array, high: Array, log_mass: Array) -> Array:
+def _is_precise(order: KthSmallest, low: Array, high: Array, log_mass: Array) -> Array:
     bounds = order.stack(low, high)
     scale = jnp.maximum(jnp.minimum(*order.log_tails(bounds)), log_mass)
     excess = jnp.where(
@@ -80,11 +80,11 @@ def _is_precise(order: Order, low: Array, high: Array, log_mass: Array) -> Array
     return ~(log_sum(excess) > math.log(1e-7 if is_double(low) else 5e-4))
 
 
-def order_of(request: Request) -> Order:
-    return Order(request.stacks.build(), request.k)
+def order_of(request: Request) -> KthSmallest:
+    return KthSmallest(request.stacks.build(), request.k)
 
 
-def _build(request: Request) -> tuple[Order, Array, Array]:
+def _build(request: Request) -> tuple[KthSmallest, Array, Array]:
     low, high = (jnp.broadcast_to(bound, request.batch) for bound in (request.low, request.high))
     return order_of(request), low, high
 
@@ -100,37 +100,43 @@ def reconnect(problem: Problem, request: Request) -> Problem:
     return problem.replace(order=order, low=low, high=high)
 
 
-def _cut_at_one_end(member: Family, low: Array, high: Array, is_open: tuple[bool, bool]) -> Cut:
+def _masses_at_one_end(member: Family, low: Array, high: Array, is_open: tuple[bool, bool]) -> IntervalMasses:
     nothing = member.constant(-jnp.inf)
     if all(is_open):
-        return Cut(nothing, member.constant(0), nothing)
+        return IntervalMasses(nothing, member.constant(0), nothing)
     log_cdf, log_sf = member.log_tails(high if is_open[0] else member.under(low))
-    return Cut(nothing, log_cdf, log_sf) if is_open[0] else Cut(log_cdf, log_sf, nothing)
+    return (
+        IntervalMasses(nothing, log_cdf, log_sf) if is_open[0] else IntervalMasses(log_cdf, log_sf, nothing)
+    )
 
 
-def _weigh(order: Order, low: Array, high: Array, is_open: tuple[bool, bool]) -> tuple[list[Cut], Any, Array]:
+def _weigh(
+    order: KthSmallest, low: Array, high: Array, is_open: tuple[bool, bool]
+) -> tuple[list[IntervalMasses], Any, Array]:
     """Each group's cut, where the window is a point of probability zero, and the log mass or density."""
     is_point: Any = False
     if any(is_open):
-        cuts = order.by_group(functools.partial(_cut_at_one_end, is_open=is_open), low, high)
+        cuts = order.by_group(functools.partial(_masses_at_one_end, is_open=is_open), low, high)
     elif not order.has_density:
         cuts = order.cuts(low, high)
     else:
-        measured = order.by_group(lambda member, low, high: member.measure(low, high), low, high)
+        measured = order.by_group(lambda member, low, high: member.masses_and_density(low, high), low, high)
         is_point = (low == high) & jnp.isfinite(low)
         if order.has_atoms:
-            is_point &= order.combine([cut for cut, _ in measured], False) == -jnp.inf
+            is_point &= order.combine([masses for masses, _ in measured], False) == -jnp.inf
         # An infinite density outweighs every finite one, and must still be a number.
         cuts = [
-            cut.replace(
-                inside=jnp.where(is_point, jnp.where(log_density > 1e4, 1e4, log_density), cut.inside)
+            masses.replace(
+                inside=jnp.where(is_point, jnp.where(log_density > 1e4, 1e4, log_density), masses.inside)
             )
-            for cut, log_density in measured
+            for masses, log_density in measured
         ]
     return cuts, is_point, jnp.zeros_like(low) if all(is_open) else order.combine(cuts, is_point)
 
 
-def _weigh_in_block(order: Order, low: Array, high: Array, length: int) -> tuple[list[Cut], Any, Array]:
+def _weigh_in_block(
+    order: KthSmallest, low: Array, high: Array, length: int
+) -> tuple[list[IntervalMasses], Any, Array]:
     """`_weigh`, by the kernels that the rest of the program has for blocks of that length."""
     with compact_from_order(0):
         low, high = materialize([jnp.broadcast_to(x, (length, *x.shape)) for x in (low, high)])
@@ -151,7 +157,7 @@ def solve(request: Request, block: int = 0) -> Problem:
         request.stacks.is_valid(request.batch) & order.is_valid() & (low <= high) & ~jnp.isnan(log_weight)
     )
     is_precise = jnp.ones_like(is_valid)
-    if order.is_opaque and not all(request.is_open):
+    if order.is_black_box and not all(request.is_open):
         is_precise = _is_precise(*lax.stop_gradient((order, low, high, log_weight)))
     is_point = jnp.broadcast_to(is_point, request.batch)
     return Problem(order, low, high, tuple(cuts), is_point, log_weight, is_valid, is_precise, request.is_open)

@@ -16,7 +16,7 @@ from jaxtos._jax.staging import BLOCK, is_plain, map_blocks
 from jaxtos._law import moments
 from jaxtos._law.gradient import biased, is_reparameterised
 from jaxtos._law.problem import Problem
-from jaxtos._numerics.floats import finite_or, following
+from jaxtos._numerics.floats import finite_or, next_up
 from jaxtos._numerics.logspace import difference, rounding_error, tails_from_smaller
 from jaxtos._numerics.random import Level
 
@@ -125,20 +125,20 @@ def deliver_quantile(y: Array, u: Array, problem: Problem) -> Array:
     if not is_reparameterised(law):
         law, u = refuse_derivative((law, u), biased("a quantile that can jump"))
 
-    def motion(y: Array, inputs: Any) -> Array:
+    def quantile_tangent(y: Array, inputs: Any) -> Array:
         law, u = inputs
-        return law.motion(y) + u * finite_or(jnp.exp(-lax.stop_gradient(law).log_density(y)), 0)
+        return law.quantile_tangent(y) + u * finite_or(jnp.exp(-lax.stop_gradient(law).log_density(y)), 0)
 
     def with_ends() -> Array:
         start, end = law.moving_support()
         edge = jnp.where(u == 0, start, end)
         if not is_reparameterised(law):  # then y was solved for
             edge = jnp.where(
-                jnp.isfinite(edge) & (jnp.abs(y - edge) > following(jnp.abs(edge)) - jnp.abs(edge)), y, edge
+                jnp.isfinite(edge) & (jnp.abs(y - edge) > next_up(jnp.abs(edge)) - jnp.abs(edge)), y, edge
             )
         return jnp.where((u == 0) | (u == 1), edge, y)
 
-    y = with_derivative(y, motion, (law, u))
+    y = with_derivative(y, quantile_tangent, (law, u))
     y = refine_if((u == 0) | (u == 1), with_ends, y)
     return _answer(problem, y, problem.low, (u >= 0) & (u <= 1))
 
@@ -200,7 +200,7 @@ def index_probs_at_point(problem: Problem, positions: Array) -> Array:
 @jax.jit
 def _at_points(problem: Problem, elsewhere: Any) -> Array:
     return jnp.where(
-        problem.is_point, problem.order.survey(concatenate(list(problem.cuts))).shares, elsewhere
+        problem.is_point, problem.order.evaluate_members(concatenate(list(problem.cuts))).shares, elsewhere
     )
 
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families.family import Cut
+from jaxtos._families.family import IntervalMasses
 from jaxtos._jax import loops
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize, together
@@ -60,38 +60,41 @@ class Block(NamedTuple):
     with_pivot: PlainFloat
 
 
-class Survey(NamedTuple):
+class RankPoint(NamedTuple):
     log_cdf: Array
     log_sf: Array
     log_density: Array
     shares: Array  # the chance that each member supplies Y
 
 
-def ends_of(cut: Cut, is_point: Array | bool) -> tuple[Array, Array]:
-    """`cut.up_to` and `cut.rest`. At a point, `inside` is a density and adds nothing to them."""
-    return jnp.where(is_point, cut.below, cut.up_to), jnp.where(is_point, cut.above, cut.rest)
+def ends_of(weights: IntervalMasses, is_point: Array | bool) -> tuple[Array, Array]:
+    """`weights.up_to` and `weights.rest`. At a point, `inside` is a density and adds nothing to them."""
+    return jnp.where(is_point, weights.below, weights.up_to), jnp.where(is_point, weights.above, weights.rest)
 
 
 @formula
-def _factors(cut: Cut, is_point: Any, dither: Array | None, *, number: Number) -> Factors:
+def _factors(weights: IntervalMasses, is_point: Any, dither: Array | None, *, number: Number) -> Factors:
     if dither is not None:
-        up_to, rest = ends_of(cut, is_point)
+        up_to, rest = ends_of(weights, is_point)
         return Factors(
-            *(number.from_log(x + dither) for x in (cut.below, up_to, cut.inside, rest, cut.above))
+            *(
+                number.from_log(x + dither)
+                for x in (weights.below, up_to, weights.inside, rest, weights.above)
+            )
         )
-    below, inside, above = map(number.from_log, (cut.below, cut.inside, cut.above))
+    below, inside, above = map(number.from_log, (weights.below, weights.inside, weights.above))
     mass = inside.only_if(~is_point)
     return Factors(below, below.plus(mass), inside, mass.plus(above), above)
 
 
-def factors_of(cut: Cut, is_point: Array | bool, number: Number) -> Factors:
-    dither, like = None, cut.inside
+def factors_of(weights: IntervalMasses, is_point: Array | bool, number: Number) -> Factors:
+    dither, like = None, weights.inside
     if (
         len(like) >= _DITHERED_FROM
     ):  # equal factors near 1 would all round the same way, and n such errors add up
         spread = (jnp.arange(len(like), dtype=np.uint32) * _GOLDEN_RATIO).astype(like.dtype)
         dither = along_new_axis((spread * 2.0**-32 - 0.5) * epsilon(like), like[0])
-    factors = _factors(cut, is_point, dither, number=number)
+    factors = _factors(weights, is_point, dither, number=number)
     return factors._replace(up_to=factors.below, rest=factors.above) if is_point is True else factors
 
 
@@ -144,21 +147,23 @@ def _sweep_back(factors: Factors, depth: int) -> Counts:
     return jax.tree.map(lambda x: x[::-1], sweep(flipped, depth)[1])
 
 
-def at_best_speed(run: Callable[[Cut, Number], tuple[Array, T]], cut: Cut, depth: int) -> tuple[Array, T]:
+def at_best_speed(
+    run: Callable[[IntervalMasses, Number], tuple[Array, T]], weights: IntervalMasses, depth: int
+) -> tuple[Array, T]:
     """`run(cut, number)`, which gives a log total and anything else, in plain floats if they suffice.
 
     No factor is over 1, so underflow adds an absolute error only, and a total far above that is right.
     A small job compiles the scaled form alone.
     """
-    if cut.inside.size * depth < _PLAIN_FROM:
-        return run(cut, ScaledFloat)
-    ceiling = finite_or(jnp.maximum(lax.stop_gradient(cut.inside), 0), 0)
-    in_range = (ceiling < 20) & (cut.inside < jnp.inf)  # a density is the one exception, and counts once
-    rough = run(cut.replace(inside=jnp.where(in_range, cut.inside, 0)), PlainFloat)
+    if weights.inside.size * depth < _PLAIN_FROM:
+        return run(weights, ScaledFloat)
+    ceiling = finite_or(jnp.maximum(lax.stop_gradient(weights.inside), 0), 0)
+    in_range = (ceiling < 20) & (weights.inside < jnp.inf)  # a density is the one exception, and counts once
+    rough = run(weights.replace(inside=jnp.where(in_range, weights.inside, 0)), PlainFloat)
     floor = math.log(smallest(ceiling) / epsilon(ceiling) * len(ceiling) * depth) + 5
-    is_zero = (cut.inside == -jnp.inf).all(0)
+    is_zero = (weights.inside == -jnp.inf).all(0)
     doubtful = (~in_range | (rough[0] < floor + ceiling)) & ~is_zero
-    return loops.refine_if(doubtful, lambda: run(cut, ScaledFloat), rough)
+    return loops.refine_if(doubtful, lambda: run(weights, ScaledFloat), rough)
 
 
 @formula
@@ -174,7 +179,7 @@ def _label_terms(
     factors: tuple[PlainFloat, ...],
     mass: PlainFloat,
     is_point: Any,
-) -> Cut:
+) -> IntervalMasses:
     """For one count before a component, and the count after it that completes the event."""
     below, inside, above = factors
 
@@ -182,20 +187,22 @@ def _label_terms(
         return (first * factor * second).over(mass)
 
     beside_pivot = chance(raised.pre, inside, after.post) + chance(before.post, inside, after.pre)
-    return Cut(
+    return IntervalMasses(
         chance(raised.pre, below, after.post) + chance(raised.post, below, after.pre),
         chance(before.pre, inside, after.pre) + jnp.where(is_point, 0, beside_pivot),
         chance(before.pre, above, after.post) + chance(before.post, above, after.pre),
     )
 
 
-def _label_chances(cut: Cut, number: Number, is_point: Array | bool, depth: int) -> tuple[Array, Cut]:
+def _label_chances(
+    weights: IntervalMasses, number: Number, is_point: Array | bool, depth: int
+) -> tuple[Array, IntervalMasses]:
     """The log mass, and each component's chances of lying under, in and over the window, given the event.
 
     The mass is linear in each component's three probabilities, so these are its log-derivatives by them.
     As in the forward-backward algorithm, each joins the counts before a component with those after it.
     """
-    factors = factors_of(cut, is_point, number)
+    factors = factors_of(weights, is_point, number)
     below, up_to, inside, rest, above = factors
     total, before = sweep(factors, depth)
     after = _sweep_back(Factors(up_to, below, inside, above, rest), depth)  # the threshold falls
@@ -205,34 +212,36 @@ def _label_chances(cut: Cut, number: Number, is_point: Array | bool, depth: int)
     return _log_of(total.post[-1]), materialize(jax.tree.map(sum_rows, terms))
 
 
-def log_total(cut: Cut, is_point: Array | bool, depth: int) -> Array:
-    """The mass of the window, for components on the first axis of `cut`."""
+def log_total(weights: IntervalMasses, is_point: Array | bool, depth: int) -> Array:
+    """The mass of the window, for components on the first axis of `weights`."""
     # A flag that is an array goes with the arguments, so that `vmap` and chunks can split it.
-    flags = [] if isinstance(is_point, bool) else [jnp.broadcast_to(is_point, cut.inside.shape[1:])[None]]
+    flags = [] if isinstance(is_point, bool) else [jnp.broadcast_to(is_point, weights.inside.shape[1:])[None]]
 
     def resolve(flags: list[Array]) -> Array | bool:
         return flags[0][0] if flags else is_point
 
     @jax.custom_jvp
-    def total(cut: Cut, flags: list[Array]) -> Array:
-        def run(cut: Cut, number: Number) -> tuple[Array, None]:
-            return _log_of(sweep(factors_of(cut, resolve(flags), number), depth)[0].post[-1]), None
+    def total(weights: IntervalMasses, flags: list[Array]) -> Array:
+        def run(weights: IntervalMasses, number: Number) -> tuple[Array, None]:
+            return _log_of(sweep(factors_of(weights, resolve(flags), number), depth)[0].post[-1]), None
 
-        return at_best_speed(run, cut, depth)[0]
+        return at_best_speed(run, weights, depth)[0]
 
-    def chances(cut: Cut, flags: list[Array]) -> tuple[Array, Cut]:
+    def chances(weights: IntervalMasses, flags: list[Array]) -> tuple[Array, IntervalMasses]:
         run = functools.partial(_label_chances, is_point=resolve(flags), depth=depth)
-        log_mass, found = at_best_speed(run, cut, depth)
+        log_mass, found = at_best_speed(run, weights, depth)
         return log_mass[None], found
 
     @total.defjvp
-    def rule(primals: tuple[Cut, list[Array]], tangents: tuple[Cut, Any]) -> tuple[Array, Array]:
+    def rule(
+        primals: tuple[IntervalMasses, list[Array]], tangents: tuple[IntervalMasses, Any]
+    ) -> tuple[Array, Array]:
         with usual_settings():
             log_mass, found = loops.map_columns(chances, primals, len(primals[0].inside) * depth)
             terms = jax.tree.map(jnp.multiply, found, together(tangents[0]))
             return log_mass[0], (terms.below + terms.inside + terms.above).sum(0)
 
-    return total(cut, flags)
+    return total(weights, flags)
 
 
 def _ways_around(before: PlainFloat, factors: Factors, depth: int) -> PlainFloat:
@@ -248,17 +257,17 @@ def _ways_around(before: PlainFloat, factors: Factors, depth: int) -> PlainFloat
     return loops.scan(step, before[0], (before, factors), reverse=True)[1]
 
 
-def survey(cut: Cut, depth: int) -> Survey:
+def evaluate(weights: IntervalMasses, depth: int) -> RankPoint:
 
-    def run(cut: Cut, number: Number) -> tuple[Array, Survey]:
-        factors = factors_of(cut, True, number)
+    def run(weights: IntervalMasses, number: Number) -> tuple[Array, RankPoint]:
+        factors = factors_of(weights, True, number)
         (too_few, _), (before, _) = sweep(factors, depth)
         terms = together(_ways_around(before, factors, depth) * factors.inside)
         totals = terms.total(), (before[:, -1] * factors.below).total(), too_few.total()
         log_density, log_cdf, log_sf, least, density = _logs_and_least(*totals)
-        return least, Survey(log_cdf, log_sf, log_density, terms.over(density))
+        return least, RankPoint(log_cdf, log_sf, log_density, terms.over(density))
 
-    return at_best_speed(run, cut, depth)[1]
+    return at_best_speed(run, weights, depth)[1]
 
 
 @formula

@@ -14,7 +14,7 @@ from jaxtos._jax.compiling import jit
 from jaxtos._jax.internals import eval_context
 from jaxtos._jax.settings import usual_settings
 from jaxtos._jax.staging import is_concrete
-from jaxtos._law.order import Order, count_cells, is_block
+from jaxtos._law.order import KthSmallest, count_cells, is_block
 from jaxtos._law.problem import Problem, Request, disconnect, order_of, reconnect, solve
 from jaxtos._law.recurrence import MOST_CELLS
 
@@ -39,7 +39,7 @@ _order_of = jax.jit(order_of)
 
 
 @usual_settings()
-def structure_of(request: Request) -> Order:
+def structure_of(request: Request) -> KthSmallest:
     """The law with no values in it, for its static facts."""
     return _order_of.eval_shape(request)
 

@@ -66,15 +66,15 @@ def ordinal_midpoint(low: Array, high: Array) -> Array:
     return (low >> 1) + (high >> 1) + (low & high & 1)
 
 
-def following(x: Array) -> Array:
+def next_up(x: Array) -> Array:
     """The next float above x, with the derivative of x. Infinities stay."""
     finite = jnp.isfinite(x)
     safe = jnp.where(finite, x, 0)
     return jnp.where(finite, from_ordinal(to_ordinal(safe) + 1) + (safe - lax.stop_gradient(safe)), x)
 
 
-def preceding(x: Array) -> Array:
-    return -following(-x)
+def next_down(x: Array) -> Array:
+    return -next_up(-x)
 
 
 def clamp(x: Array, low: Any, high: Any) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._jax.fusion import materialize, stored
+from jaxtos._jax.fusion import materialize, materialize_if_large
 from jaxtos._jax.node import Node, static
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import epsilon
@@ -137,7 +137,7 @@ class Stream(Node):
         high, low = self.words(slots, draws, batch)
         p = 0.5 * _long_fraction(high, low, dtype)
         signed = materialize(jnp.where((high & 1) == 1, p, -p), from_count=1 if is_stored else 2)
-        return Level(jnp.abs(signed), stored(log(jnp.abs(signed))), signed > 0)
+        return Level(jnp.abs(signed), materialize_if_large(log(jnp.abs(signed))), signed > 0)
 
     @property
     def key(self) -> Array:

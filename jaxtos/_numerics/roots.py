@@ -17,8 +17,8 @@ from jaxtos._numerics.floats import (
     from_ordinal,
     is_double,
     mantissa_bits,
+    next_down,
     ordinal_midpoint,
-    preceding,
     saturate,
     to_bits,
     to_ordinal,
@@ -96,8 +96,8 @@ def _bracket(low: Array, high: Array, guess: Array, *, whole: bool) -> tuple[Arr
     low, high = saturate(low), saturate(high)
     if whole:
         low, high = jnp.ceil(low), jnp.floor(high)
-    under = jnp.minimum(low - 1, preceding(low)) if whole else preceding(low)
-    first = jnp.maximum(low, jnp.minimum(finite_or(guess, 0), preceding(high)))
+    under = jnp.minimum(low - 1, next_down(low)) if whole else next_down(low)
+    first = jnp.maximum(low, jnp.minimum(finite_or(guess, 0), next_down(high)))
     return under, high, jnp.floor(first) if whole else first, jnp.full_like(low, jnp.inf), low < high
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._jax.fusion import stored
+from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.loops import refine_if
 
 _BLOCK = 32
@@ -31,5 +31,7 @@ def running_max(x: Array) -> Array:
     """A cumulative maximum that is quick where x rises but for rounding."""
     if len(x) > _NEAR:
         padded = jnp.pad(x, [(_NEAR, 0)] + [(0, 0)] * (x.ndim - 1), constant_values=-jnp.inf)
-        x = stored(functools.reduce(jnp.maximum, [padded[i : i + len(x)] for i in range(_NEAR + 1)]))
+        x = materialize_if_large(
+            functools.reduce(jnp.maximum, [padded[i : i + len(x)] for i in range(_NEAR + 1)])
+        )
     return refine_if(x[1:] < x[:-1], lambda: lax.cummax(x, 0), x)

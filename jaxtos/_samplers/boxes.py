@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxtos._batching.group import concatenate
-from jaxtos._families.family import Cut, Family
-from jaxtos._jax.fusion import stored
+from jaxtos._families.family import Family, IntervalMasses
+from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.loops import map_indices
 from jaxtos._law.problem import Problem
 from jaxtos._law.recurrence import ends_of
@@ -22,7 +22,7 @@ from jaxtos._numerics.random import Level, Stream
 from jaxtos._numerics.selection import kth_smallest
 
 # Draws labels for a vector of draw indices.
-Labeller = Callable[[Stream, Array], Array]
+BoxSampler = Callable[[Stream, Array], Array]
 
 
 class Draws(NamedTuple):
@@ -44,14 +44,14 @@ def by_component(problem: Problem, function: Callable[..., Array], rows: object)
     """`function(member, low, high, is_point, cut, rows)`, where `rows` has one row for each component."""
     shape = jax.tree.leaves(rows)[0].shape[1:]
     shared, results, start = (problem.low, problem.high, problem.is_point), [], 0
-    for group, cut in zip(problem.order.groups, problem.cuts, strict=True):
+    for group, masses in zip(problem.order.groups, problem.cuts, strict=True):
         end = start + group.size * group.copies
         own = jax.tree.map(lambda x, a=start, b=end, g=group: x[a:b].reshape(g.size, g.copies, *shape), rows)
         results.append(
-            group.apply(function, (group.copies, *shape), shared, (cut, own)).reshape(end - start, *shape)
+            group.apply(function, (group.copies, *shape), shared, (masses, own)).reshape(end - start, *shape)
         )
         start = end
-    return concatenate([*map(stored, results)])
+    return concatenate([*map(materialize_if_large, results)])
 
 
 def component_levels(stream: Stream, problem: Problem, draws: Array) -> Level:
@@ -72,15 +72,22 @@ def draw_freely(member: Family, *arguments: Any) -> Array:
     return member.quantile(arguments[-1])
 
 
-def _draw_inside(member: Family, low: Array, high: Array, is_point: Array, cut: Cut, level: Level) -> Array:
-    return jnp.where(is_point, low, member.draw(low, high, level, cut))
+def _draw_inside(
+    member: Family, low: Array, high: Array, is_point: Array, masses: IntervalMasses, level: Level
+) -> Array:
+    return jnp.where(is_point, low, member.draw(low, high, level, masses))
 
 
 def _draw_labelled(
-    member: Family, low: Array, high: Array, is_point: Array, cut: Cut, rows: tuple[Level, Array]
+    member: Family,
+    low: Array,
+    high: Array,
+    is_point: Array,
+    masses: IntervalMasses,
+    rows: tuple[Level, Array],
 ) -> Array:
     level, labels = rows
-    up_to, rest = ends_of(cut, is_point)
+    up_to, rest = ends_of(masses, is_point)
     none = jnp.full_like(rest, -jnp.inf)
 
     def stack(*three: Array) -> Array:
@@ -88,7 +95,9 @@ def _draw_labelled(
         return stacked.reshape(3, *(1,) * (labels.ndim - rest.ndim), *rest.shape)
 
     starts, ends = jax.tree.map(stack, *box_ends(member, low, high))
-    cuts = jax.tree.map(stack, Cut(none, cut.below, rest), cut, Cut(up_to, cut.above, none))
+    cuts = jax.tree.map(
+        stack, IntervalMasses(none, masses.below, rest), masses, IntervalMasses(up_to, masses.above, none)
+    )
     below, inside, above = member.draw(starts, ends, level, cuts)
     return by_label(labels, below, jnp.where(is_point, low, inside), above)
 
@@ -111,7 +120,7 @@ def _width(problem: Problem) -> int:
     return problem.order.n * math.prod(problem.batch)
 
 
-def draw(labeller: Labeller, stream: Stream, problem: Problem, count: int) -> Array:
+def draw(box_sampler: BoxSampler, stream: Stream, problem: Problem, count: int) -> Array:
     """Y alone, which is one of the components inside the window: the others need no value."""
     choices, positions = stream.fork(0), stream.fork(1)
 
@@ -122,18 +131,20 @@ def draw(labeller: Labeller, stream: Stream, problem: Problem, count: int) -> Ar
         )
         if is_free or problem.order.n == 1:
             return kth_smallest(values, problem.order.k)
-        return kth_smallest(by_label(labeller(choices, draws), -jnp.inf, values, jnp.inf), problem.order.k)
+        return kth_smallest(by_label(box_sampler(choices, draws), -jnp.inf, values, jnp.inf), problem.order.k)
 
     is_one_pass = not problem.order.is_searched and not problem.order.has_atoms
     return map_indices(chunk, count, 0 if is_one_pass else _width(problem))
 
 
-def draw_labelled(labeller: Labeller, stream: Stream, problem: Problem, count: int) -> tuple[Draws, Array]:
+def draw_labelled(
+    box_sampler: BoxSampler, stream: Stream, problem: Problem, count: int
+) -> tuple[Draws, Array]:
     """Draws and their labels, with the components on the second axis."""
     choices, positions, ties = map(stream.fork, range(3))
 
     def chunk(draws: Array) -> tuple[Draws, Array]:
-        labels = labeller(choices, draws)
+        labels = box_sampler(choices, draws)
         tie_break = ties.uniform(0, draws, problem.batch, problem.low.dtype)
         result = fill(problem, labels, component_levels(positions, problem, draws), tie_break)
         return result._replace(components=result.components.swapaxes(0, 1)), labels.swapaxes(0, 1)

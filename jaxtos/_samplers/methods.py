@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxtos._inputs.checks import where
 from jaxtos._jax.staging import is_concrete
-from jaxtos._law.order import Order, count_cells, is_block
+from jaxtos._law.order import KthSmallest, count_cells, is_block
 from jaxtos._law.problem import Problem, Request
 from jaxtos._law.recurrence import MOST_CELLS
 from jaxtos._numerics.random import Stream
@@ -91,7 +91,7 @@ def check_rejection(problem: Problem, count: int) -> None:
             )
 
 
-def choose(order: Order, batch: tuple[int, ...], count: int) -> str:
+def choose(order: KthSmallest, batch: tuple[int, ...], count: int) -> str:
     """The method of least estimated time, compiling included.
 
     The constants are nanoseconds, fitted to the "auto" benchmark on one CPU. Only their ratios matter.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._jax.fusion import stored
+from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._numerics.elementary import log, small_expm1
 from jaxtos._numerics.logspace import LOG_HALF
 from jaxtos._numerics.quadrature import along_new_axis
@@ -29,7 +29,7 @@ def sequential(stream: Stream, n: int, batch: tuple[int, ...], dtype: Any) -> Le
     hazard = running_sum(gaps / along_new_axis(jnp.arange(n, 0, -1), gaps[0]))
     is_upper = hazard > -LOG_HALF
     below = -small_expm1(-hazard)
-    log_p = stored(jnp.where(is_upper, -hazard, log(below)))
+    log_p = materialize_if_large(jnp.where(is_upper, -hazard, log(below)))
     return Level(jnp.where(is_upper, jnp.exp(-hazard), below), log_p, is_upper)
 
 

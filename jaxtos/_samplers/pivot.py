@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._families.family import Cut
+from jaxtos._families.family import IntervalMasses
 from jaxtos._jax import loops
 from jaxtos._jax.fusion import materialize
 from jaxtos._law import recurrence
@@ -45,11 +45,11 @@ def _look_up(chances: Array, state: Array) -> Array:
     return found
 
 
-def labeller(problem: Problem) -> boxes.Labeller:
+def box_sampler(problem: Problem) -> boxes.BoxSampler:
     order, depth, batch = problem.order, problem.order.depth, problem.batch
     cuts = order.by_component(problem.cuts)
 
-    def run(cuts: Cut, number: recurrence.Number) -> tuple[Array, tuple[Array, ...]]:
+    def run(cuts: IntervalMasses, number: recurrence.Number) -> tuple[Array, tuple[Array, ...]]:
         factors = recurrence.factors_of(cuts, problem.is_point, number)
         counts, chances = recurrence.scan_components(functools.partial(_forward, order.n), factors, depth)
         return counts.post[-1].log(), chances
@@ -86,8 +86,8 @@ def labeller(problem: Problem) -> boxes.Labeller:
 
 
 def draw(stream: Stream, problem: Problem, count: int) -> Array:
-    return boxes.draw(labeller(problem), stream, problem, count)
+    return boxes.draw(box_sampler(problem), stream, problem, count)
 
 
 def draw_jointly(stream: Stream, problem: Problem, count: int) -> tuple[boxes.Draws, Array]:
-    return boxes.draw_labelled(labeller(problem), stream, problem, count)
+    return boxes.draw_labelled(box_sampler(problem), stream, problem, count)

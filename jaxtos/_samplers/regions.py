@@ -65,7 +65,7 @@ def _labels(columns: np.ndarray, region: Array) -> Array:
     return (((word >> shifts) & 3) - 1).astype(np.int8)
 
 
-def labeller(problem: Problem) -> boxes.Labeller:
+def box_sampler(problem: Problem) -> boxes.BoxSampler:
     columns = table(problem.order.n, problem.order.k).T
     pick = choose(_volumes(problem, columns))
     return lambda stream, draws: _labels(
@@ -74,11 +74,11 @@ def labeller(problem: Problem) -> boxes.Labeller:
 
 
 def draw(stream: Stream, problem: Problem, count: int) -> Array:
-    return boxes.draw(labeller(problem), stream, problem, count)
+    return boxes.draw(box_sampler(problem), stream, problem, count)
 
 
 def draw_jointly(stream: Stream, problem: Problem, count: int) -> tuple[boxes.Draws, Array]:
-    return boxes.draw_labelled(labeller(problem), stream, problem, count)
+    return boxes.draw_labelled(box_sampler(problem), stream, problem, count)
 
 
 def transform(u: Array, problem: Problem, positions: np.ndarray) -> boxes.Draws:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._jax.fusion import stored
+from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._law.problem import Problem
 from jaxtos._numerics.accept_reject import accept_reject, block_size
 from jaxtos._numerics.random import Stream
@@ -36,7 +36,7 @@ def _harvest(stream: Stream, problem: Problem, count: int, keep_components: bool
         values = boxes.by_component(
             problem, boxes.draw_freely, boxes.component_levels(stream, problem, indices)
         )
-        y = stored(kth_smallest(values, order.k))
+        y = materialize_if_large(kth_smallest(values, order.k))
         kept = (y, jnp.moveaxis(values, 0, -1)) if keep_components else (y,)
         return kept, (problem.low <= y) & (y <= problem.high), jnp.zeros((), np.float32)
 

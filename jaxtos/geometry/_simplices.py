@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtos._inputs.checks import check_key, check_shape
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.derivatives import refuse_derivative
-from jaxtos._jax.fusion import stored
+from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.loops import map_indices
 from jaxtos._jax.staging import is_concrete
 from jaxtos._numerics.choice import choose
@@ -49,7 +49,7 @@ def point_picker(corners: Array, sizes: Array) -> Callable[[Stream, Array], tupl
             weights = [u] if m == 2 else [jnp.where(u + v > 1, 1 - u, u), jnp.where(u + v > 1, 1 - v, v)]
             chosen = corners[which]
             steps = (w[:, None] * (chosen[:, i + 1] - chosen[:, 0]) for i, w in enumerate(weights))
-            return stored(sum(steps, chosen[:, 0])), which
+            return materialize_if_large(sum(steps, chosen[:, 0])), which
         gaps = stream.fork(1).levels(jnp.arange(m), draws, (), dtype).exponential
         chosen = corners[which] if len(corners) > 1 else corners
         return chosen[:, 0] + ((gaps / gaps.sum(0)).T[:, :, None] * (chosen - chosen[:, :1])).sum(1), which

@@ -1,4 +1,4 @@
-"""Turns one scalar TFP distribution into a `Spec`, or refuses it by name."""
+"""Turns one scalar TFP distribution into a `Blueprint`, or refuses it by name."""
 
 import dataclasses
 import functools
@@ -12,8 +12,8 @@ from jax import Array
 from jaxtos._adapters.tfp.private import has_law_of, implements, is_marked_discrete, tfd, value_of
 from jaxtos._adapters.tfp.rebuilding import Rebuilt, take_apart, take_apart_whole
 from jaxtos._batching.group import Group
-from jaxtos._families.black_box import Opaque, OpaqueLattice
-from jaxtos._families.blueprint import Kind, Rule, Spec, as_array, cast, float_dtype, named
+from jaxtos._families.black_box import BlackBox, BlackBoxLattice
+from jaxtos._families.blueprint import Blueprint, Kind, Rule, as_array, cast, float_dtype, named
 from jaxtos._families.catalog import BETA_BINOMIAL, KINDS, WEIGHT_RULES, log_weights_of, numbered
 from jaxtos._families.family import Family
 from jaxtos._families.lattice import Rounded
@@ -56,7 +56,7 @@ def _mix(members: tuple[Family, ...], probs: Array | None, logits: Array | None)
     return Mixture(tuple(map(Group, members)), log_weights_of(probs, logits))
 
 
-def _expose_transform(recipe: Spec) -> Family:
+def _expose_transform(recipe: Blueprint) -> Family:
     distribution, dtype = recipe.build(), jax.tree.leaves(recipe)[0].dtype
     return jax.tree.map(jnp.asarray, cast(_read_transformed(distribution), dtype)).build()
 
@@ -68,7 +68,7 @@ class _OfFunctions:
     family: Any
     own: frozenset[Any]
 
-    def __call__(self, recipe: Spec, **others: Any) -> Family:
+    def __call__(self, recipe: Blueprint, **others: Any) -> Family:
         return self.family(**others, functions=Rebuilt(recipe, self.own))
 
 
@@ -77,11 +77,11 @@ def _transform(base: Family, functions: Rebuilt) -> Family:
 
 
 def _black_box(functions: Rebuilt) -> Family:
-    return Opaque.of(functions, jax.tree.leaves(functions)[0].dtype)
+    return BlackBox.of(functions, jax.tree.leaves(functions)[0].dtype)
 
 
 def _black_box_lattice(functions: Rebuilt) -> Family:
-    return OpaqueLattice.of(functions, jax.tree.leaves(functions)[0].dtype)
+    return BlackBoxLattice.of(functions, jax.tree.leaves(functions)[0].dtype)
 
 
 _WEIGHT_RANKS = (("probs", 1), ("logits", 1))
@@ -110,26 +110,28 @@ def _parameter_names(kind: Kind) -> tuple[str, ...]:
     return tuple(dict.fromkeys(rule.parameter for rule in kind.rules))
 
 
-def _read_registered(distribution: Any, kind: Kind) -> Spec:
+def _read_registered(distribution: Any, kind: Kind) -> Blueprint:
     # `parameters` still holds the user's Python floats, which TFP itself has rounded to float32.
     parameters = distribution.parameters
     given = {name: value_of(parameters.get(name)) for name in _parameter_names(kind)}
     dtype = promote(distribution.dtype, *(getattr(x, "dtype", None) for x in given.values()))
-    return Spec({name: None if x is None else as_array(x) for name, x in given.items()}, kind, dtype)
+    return Blueprint({name: None if x is None else as_array(x) for name, x in given.items()}, kind, dtype)
 
 
-def _read_beta_binomial(distribution: Any) -> Spec:
-    spec = _read_registered(distribution, BETA_BINOMIAL)
-    trials = spec.arguments["total_count"]
+def _read_beta_binomial(distribution: Any) -> Blueprint:
+    blueprint = _read_registered(distribution, BETA_BINOMIAL)
+    trials = blueprint.arguments["total_count"]
     most = np.nan_to_num(np.asarray(trials)).max(initial=1) if is_concrete(trials) else _MOST_TRACED_TRIALS
     if most > _MOST_TRIALS:
         raise ValueError(
             f"BetaBinomial has total_count={most}, over the limit of {_MOST_TRIALS:,}. Use a Beta."
         )
-    return spec.replace(arguments=spec.arguments | {"counts": np.arange(2.0 ** int(most).bit_length())})
+    return blueprint.replace(
+        arguments=blueprint.arguments | {"counts": np.arange(2.0 ** int(most).bit_length())}
+    )
 
 
-def _read_transformed(distribution: Any) -> Spec:
+def _read_transformed(distribution: Any) -> Blueprint:
     bijector = distribution.bijector
     is_scalar = bijector.forward_min_event_ndims == bijector.inverse_min_event_ndims == 0
     recipe, own = take_apart(bijector) if is_scalar else (None, frozenset())
@@ -140,27 +142,27 @@ def _read_transformed(distribution: Any) -> Spec:
         )
     base = read(distribution.distribution)
     kind = Kind("TransformedDistribution", _OfFunctions(_transform, own), deferred=("recipe",))
-    return Spec({"base": base, "recipe": recipe}, kind, promote(base.dtype, distribution.dtype))
+    return Blueprint({"base": base, "recipe": recipe}, kind, promote(base.dtype, distribution.dtype))
 
 
-def _read_rounded(distribution: Any) -> Spec:
+def _read_rounded(distribution: Any) -> Blueprint:
     base, bounds = read(distribution.distribution), {"low": distribution.low, "high": distribution.high}
     ends = {"low": -np.inf, "high": np.inf} | {name: x for name, x in bounds.items() if x is not None}
-    return Spec({"base": base, **{name: as_array(x) for name, x in ends.items()}}, _ROUNDED, base.dtype)
+    return Blueprint({"base": base, **{name: as_array(x) for name, x in ends.items()}}, _ROUNDED, base.dtype)
 
 
-def _read_masked(distribution: Any) -> Spec:
+def _read_masked(distribution: Any) -> Blueprint:
     """Where it is masked, it always draws its one safe value."""
     base, mask = read(distribution.distribution), as_array(distribution.validity_mask)
     if is_concrete(mask) and np.asarray(mask).all():
-        return Spec({"base": base, "zeros": np.zeros(mask.shape)}, _BROADCAST, base.dtype)
+        return Blueprint({"base": base, "zeros": np.zeros(mask.shape)}, _BROADCAST, base.dtype)
     safe = jax.lax.stop_gradient(distribution.safe_sample_fn(distribution.distribution))
-    members = base, Spec({"loc": as_array(safe)}, KINDS[tfd.Deterministic], base.dtype)
+    members = base, Blueprint({"loc": as_array(safe)}, KINDS[tfd.Deterministic], base.dtype)
     probs = (np if is_concrete(mask) else jnp).stack([mask != 0, mask == 0], -1)
-    return Spec({"members": members, "probs": probs, "logits": None}, _MIXTURE, base.dtype)
+    return Blueprint({"members": members, "probs": probs, "logits": None}, _MIXTURE, base.dtype)
 
 
-def _read_reshaped(distribution: Any) -> Spec:
+def _read_reshaped(distribution: Any) -> Blueprint:
     base, shape = read(distribution.distribution), tuple(distribution.batch_shape)
 
     def reshape(x: Any, rank: int) -> Any:
@@ -174,17 +176,17 @@ def _read_reshaped(distribution: Any) -> Spec:
     return base.map_batch(reshape)
 
 
-def _read_mixture(chooser: Any, members: Any, kind: Kind) -> Spec:
+def _read_mixture(chooser: Any, members: Any, kind: Kind) -> Blueprint:
     if type(chooser) is not tfd.Categorical:
         raise TypeError(
             f"the mixture is weighted by a {type(chooser).__name__}. Weight it by a tfd.Categorical."
         )
     weights = read(chooser)
     dtypes = [member.dtype for member in (members if isinstance(members, tuple) else (members,))]
-    return Spec({"members": members, **weights.arguments}, kind, promote(weights.dtype, *dtypes))
+    return Blueprint({"members": members, **weights.arguments}, kind, promote(weights.dtype, *dtypes))
 
 
-def _read_opaque(distribution: Any) -> Spec:
+def _read_opaque(distribution: Any) -> Blueprint:
     cls = type(distribution)
     if not implements(cls, "cdf"):
         raise TypeError(
@@ -201,7 +203,7 @@ def _read_opaque(distribution: Any) -> Spec:
         raise TypeError(f"{cls.__name__} has no cdf. Use a distribution that has one.")
     make = _OfFunctions(_black_box_lattice if _may_have_atoms(distribution) else _black_box, own)
     dtype = promote(recipe.dtype, *(getattr(x, "dtype", None) for x in distribution.parameters.values()))
-    return Spec({"recipe": recipe}, Kind(cls.__name__, make, deferred=("recipe",)), dtype)
+    return Blueprint({"recipe": recipe}, Kind(cls.__name__, make, deferred=("recipe",)), dtype)
 
 
 def _may_have_atoms(distribution: Any) -> bool:
@@ -226,17 +228,17 @@ def _is(distribution: Any, public: type) -> bool:
     return has_law_of(type(distribution), public)
 
 
-def read(distribution: Any) -> Spec:
+def read(distribution: Any) -> Blueprint:
     cls = type(distribution)
     if cls in KINDS and (cls is not tfd.Empirical or distribution.event_shape.rank == 0):
         return _read_registered(distribution, KINDS[cls])
     _refuse_foreign(distribution)
     if cls is tfd.BetaBinomial:
         return _read_beta_binomial(distribution)
-    if hasattr(cls, "_as_spec") and has_law_of(
-        cls, next(c for c in cls.__mro__ if "_as_spec" in vars(c))
+    if hasattr(cls, "_as_blueprint") and has_law_of(
+        cls, next(c for c in cls.__mro__ if "_as_blueprint" in vars(c))
     ):  # the distributions of jaxtos itself
-        return distribution._as_spec()
+        return distribution._as_blueprint()
     for refused, remedy in _REFUSED.items():
         if isinstance(distribution, refused) or _is(distribution, refused):
             raise TypeError(f"{cls.__name__} cannot be a component. {remedy}.")
@@ -249,7 +251,7 @@ def read(distribution: Any) -> Spec:
     if _is(distribution, tfd.TransformedDistribution):
         return _read_transformed(distribution)
     if cls in _EXACT_TRANSFORMS:
-        return Spec({"recipe": take_apart_whole(distribution)}, _EXPOSED, promote(distribution.dtype))
+        return Blueprint({"recipe": take_apart_whole(distribution)}, _EXPOSED, promote(distribution.dtype))
     if _is(distribution, tfd.MixtureSameFamily):
         members = read(distribution.components_distribution)
         return _read_mixture(distribution.mixture_distribution, members, _MIXTURE_OF_ONE_FAMILY)
@@ -258,7 +260,9 @@ def read(distribution: Any) -> Spec:
     ):
         return _read_mixture(distribution.cat, tuple(map(read, distribution.components)), _MIXTURE)
     if cls in (tfd.OrderedLogistic, tfd.StoppingRatioLogistic):
-        return Spec({"recipe": take_apart_whole(distribution)}, _ORDINAL, promote(distribution.loc.dtype))
+        return Blueprint(
+            {"recipe": take_apart_whole(distribution)}, _ORDINAL, promote(distribution.loc.dtype)
+        )
     if _is(distribution, tfd.QuantizedDistribution):
         return _read_rounded(distribution)
     if _is(distribution, tfd.Masked):
@@ -267,7 +271,7 @@ def read(distribution: Any) -> Spec:
         return _read_reshaped(distribution)
     if _is(distribution, tfd.BatchBroadcast):
         base = read(distribution.distribution)
-        return Spec(
+        return Blueprint(
             {"base": base, "zeros": np.zeros(tuple(distribution.batch_shape))}, _BROADCAST, base.dtype
         )
     if _is(distribution, tfd.Independent) or _is(distribution, tfd.Sample):  # with nothing reinterpreted
@@ -284,7 +288,11 @@ def read_entry(entry: Any, *, stands_alone: bool) -> Group:
             "Call jaxtos once for each number, outside any vmap over it."
         )
     if (is_sample or is_independent) and entry.event_shape.rank == 1:
-        spec, count = read(entry.distribution), int(entry.event_shape[0])
-        return Group(spec, copies=count) if is_sample else Group(spec, "trailing", count)
-    spec = read(entry)
-    return Group(spec, "trailing", spec.batch_shape[-1]) if stands_alone and spec.batch_shape else Group(spec)
+        blueprint, count = read(entry.distribution), int(entry.event_shape[0])
+        return Group(blueprint, copies=count) if is_sample else Group(blueprint, "trailing", count)
+    blueprint = read(entry)
+    return (
+        Group(blueprint, "trailing", blueprint.batch_shape[-1])
+        if stands_alone and blueprint.batch_shape
+        else Group(blueprint)
+    )

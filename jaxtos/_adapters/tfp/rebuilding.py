@@ -26,7 +26,16 @@ from jaxtos._adapters.tfp.private import (
     value_of,
     with_attributes,
 )
-from jaxtos._families.blueprint import Kind, Rule, Spec, as_array, cast, float_dtype, not_negative, number
+from jaxtos._families.blueprint import (
+    Blueprint,
+    Kind,
+    Rule,
+    as_array,
+    cast,
+    float_dtype,
+    not_negative,
+    number,
+)
 from jaxtos._families.foreign import Function
 from jaxtos._jax.internals import Tracer, run
 from jaxtos._jax.node import Node, static
@@ -127,7 +136,7 @@ def _constructor_arguments(thing: Any) -> dict[str, Any]:
     return given | ({"validate_args": False} if "validate_args" in given else {})
 
 
-def _split(thing: Any, is_argument: Callable[[Any], bool]) -> Spec:
+def _split(thing: Any, is_argument: Callable[[Any], bool]) -> Blueprint:
     cls = type(thing)
     is_constructed = _keeps_arguments(cls, tuple(thing.parameters))
     state = _constructor_arguments(thing) if is_constructed else attributes_of(thing)
@@ -146,26 +155,26 @@ def _split(thing: Any, is_argument: Callable[[Any], bool]) -> Spec:
             return getattr(declared, "event_ndims", 0)
         return declared.instance_event_ndims(thing)
 
-    ranks = {name: event_rank(name) for name, x in arguments.items() if isinstance(x, Spec) or x.ndim}
+    ranks = {name: event_rank(name) for name, x in arguments.items() if isinstance(x, Blueprint) or x.ndim}
     kind = Kind(
         cls.__name__,
         _Rebuild(cls, is_constructed, structure, tuple(leaves)),
-        tuple(_rule(cls, name) for name, x in arguments.items() if not isinstance(x, Spec)),
+        tuple(_rule(cls, name) for name, x in arguments.items() if not isinstance(x, Blueprint)),
         tuple((name, rank) for name, rank in ranks.items() if isinstance(rank, int) and rank),
     )
-    return Spec(arguments, kind, float_dtype(thing.dtype))
+    return Blueprint(arguments, kind, float_dtype(thing.dtype))
 
 
-def _take_apart(thing: Any) -> Spec:
+def _take_apart(thing: Any) -> Blueprint:
     """Real numbers are arguments, unless the object must see their values."""
-    spec = _split(thing, _is_real)
+    blueprint = _split(thing, _is_real)
     try:
-        _inspect(spec, is_whole=not _makers(spec)[0].is_constructed)
+        _inspect(blueprint, is_whole=not _makers(blueprint)[0].is_constructed)
     except _HiddenTracerError:
         pass
     except Exception:
         return _split(thing, lambda x: isinstance(x, Tracer) and _is_real(x))
-    return spec
+    return blueprint
 
 
 def _slope(function: Callable[[Array], Array], x: Array) -> Array:
@@ -213,21 +222,21 @@ class _HiddenTracerError(Exception):
     pass
 
 
-def _inspect(spec: Spec, *, is_whole: bool = True) -> dict[Function, Any]:
+def _inspect(blueprint: Blueprint, *, is_whole: bool = True) -> dict[Function, Any]:
     """The types that the object's functions give for one point. Without `is_whole`, it is only built."""
-    leaves, structure = jax.tree.flatten(spec)
-    dtype = spec.dtype or jnp.result_type(float)
+    leaves, structure = jax.tree.flatten(blueprint)
+    dtype = blueprint.dtype or jnp.result_type(float)
     return _inspect_types(structure, tuple(jax.ShapeDtypeStruct(x.shape, dtype) for x in leaves), is_whole)
 
 
 @functools.lru_cache(maxsize=256)
 @usual_settings()
 def _inspect_types(structure: Any, types: tuple[Any, ...], is_whole: bool) -> dict[Function, Any]:
-    def call_all(spec: Spec) -> dict[Function, Any]:
-        thing, found = spec.build(), {}
+    def call_all(blueprint: Blueprint) -> dict[Function, Any]:
+        thing, found = blueprint.build(), {}
         for name in _functions(thing) if is_whole else ():
             shape = (
-                spec.batch_shape if name == "log_density" else ()
+                blueprint.batch_shape if name == "log_density" else ()
             )  # a slope needs a point for each element
             with contextlib.suppress(NotImplementedError):
                 found[name] = _call(thing, name, jnp.ones(shape, types[0].dtype))
@@ -258,7 +267,7 @@ class _Replay:
 
 
 @usual_settings()
-def _record(thing: Any) -> tuple[Spec, set[Function]]:
+def _record(thing: Any) -> tuple[Blueprint, set[Function]]:
     dtype = float_dtype(thing.dtype) or np.dtype(jnp.result_type(float))
     first: Function = "forward" if isinstance(thing, tfb.Bijector) else "cdf"
     shape = jax.eval_shape(lambda: _call(thing, first, jnp.ones((), dtype))).shape
@@ -273,46 +282,46 @@ def _record(thing: Any) -> tuple[Spec, set[Function]]:
                 jax.ShapeDtypeStruct(c.shape, c.dtype) if isinstance(c, Tracer) else c for c in program.consts
             ]
             programs[name] = program.replace(consts=blanks)
-    spec = Spec(arguments, Kind(type(thing).__name__, _Replay(programs)), float_dtype(thing.dtype))
-    return _with_fixed_shape(spec, shape), set(programs)
+    blueprint = Blueprint(arguments, Kind(type(thing).__name__, _Replay(programs)), float_dtype(thing.dtype))
+    return _with_fixed_shape(blueprint, shape), set(programs)
 
 
-def _with_fixed_shape(spec: Spec, shape: tuple[int, ...]) -> Spec:
-    whole = tuple((name, 99) for name in spec.arguments)  # more axes than any array has
-    return spec.replace(kind=dataclasses.replace(spec.kind, event_ranks=whole, fixed_shape=shape))
+def _with_fixed_shape(blueprint: Blueprint, shape: tuple[int, ...]) -> Blueprint:
+    whole = tuple((name, 99) for name in blueprint.arguments)  # more axes than any array has
+    return blueprint.replace(kind=dataclasses.replace(blueprint.kind, event_ranks=whole, fixed_shape=shape))
 
 
-def _can_slice(spec: Spec, name: Function, shape: tuple[int, ...]) -> bool:
+def _can_slice(blueprint: Blueprint, name: Function, shape: tuple[int, ...]) -> bool:
     """Whether the axes taken for a batch are one: a new axis ahead of them must pass through a function."""
 
     def lift(x: Any, rank: int) -> Any:
         return jax.ShapeDtypeStruct((2, *shape, *((1,) * rank + x.shape)[x.ndim :]), x.dtype)
 
-    if not shape or all(maker.is_constructed for maker in _makers(spec)):
-        return spec.batch_shape == shape
-    return spec.batch_shape == shape and _inspect(spec.map_batch(lift))[name].shape == (2, *shape)
+    if not shape or all(maker.is_constructed for maker in _makers(blueprint)):
+        return blueprint.batch_shape == shape
+    return blueprint.batch_shape == shape and _inspect(blueprint.map_batch(lift))[name].shape == (2, *shape)
 
 
-def _makers(spec: Spec) -> list[Any]:
-    parts = [x for x in spec.arguments.values() if isinstance(x, Spec)]
-    return [spec.kind.make, *(maker for part in parts for maker in _makers(part))]
+def _makers(blueprint: Blueprint) -> list[Any]:
+    parts = [x for x in blueprint.arguments.values() if isinstance(x, Blueprint)]
+    return [blueprint.kind.make, *(maker for part in parts for maker in _makers(part))]
 
 
 class Rebuilt(Node):
     """The `Functions` of a TFP object. It sees points of its own batch shape, so no rank is promoted."""
 
-    spec: Spec
+    blueprint: Blueprint
     own: frozenset[Function] = static()
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return self.spec.batch_shape
+        return self.blueprint.batch_shape
 
     def has(self, name: Function) -> bool:
         return name in self.own
 
     def __call__(self, name: Function, x: Array) -> Array:
-        thing, batch = self.spec.build(), self.batch_shape
+        thing, batch = self.blueprint.build(), self.batch_shape
         shape = jnp.broadcast_shapes(x.shape, batch)
         padded = (1,) * (len(shape) - len(batch)) + batch
         shared_first = sorted(range(len(shape)), key=lambda axis: padded[axis] != 1)
@@ -323,28 +332,28 @@ class Rebuilt(Node):
         return rows.reshape(points.shape).transpose(np.argsort(shared_first)).astype(x.dtype)
 
 
-def take_apart(thing: Any) -> tuple[Spec, frozenset[Function]]:
+def take_apart(thing: Any) -> tuple[Blueprint, frozenset[Function]]:
     """The fields of a `Rebuilt`, for a scalar distribution or bijector."""
-    spec, first = _take_apart(thing), "forward" if isinstance(thing, tfb.Bijector) else "cdf"
+    blueprint, first = _take_apart(thing), "forward" if isinstance(thing, tfb.Bijector) else "cdf"
     try:
-        types = _inspect(spec)
+        types = _inspect(blueprint)
     except _HiddenTracerError:
-        spec, found = _record(thing)
+        blueprint, found = _record(thing)
     else:
         if not all(hasattr(x, "shape") for x in types.values()) or first not in types:
-            return spec, frozenset()
+            return blueprint, frozenset()
         shape, found = types[first].shape, set(types)
         try:
-            can_slice = _can_slice(spec, first, shape)
+            can_slice = _can_slice(blueprint, first, shape)
         except Exception:
             can_slice = False
-        spec = spec if can_slice else _with_fixed_shape(spec, shape)
+        blueprint = blueprint if can_slice else _with_fixed_shape(blueprint, shape)
     if isinstance(thing, tfd.Distribution):
         derived = {"log_sf": "survival_function", "log_density": "prob"}
         found -= {name for name, quantity in derived.items() if not implements(type(thing), quantity)}
-    return spec, frozenset(found)
+    return blueprint, frozenset(found)
 
 
-def take_apart_whole(thing: Any) -> Spec:
+def take_apart_whole(thing: Any) -> Blueprint:
     """For one of TFP's own distributions, whose parts are read once it is built again."""
     return _split(thing, _is_real)

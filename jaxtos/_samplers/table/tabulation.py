@@ -13,7 +13,7 @@ from jaxtos._jax.loops import map_rows
 from jaxtos._jax.node import Node
 from jaxtos._law.problem import Problem
 from jaxtos._numerics.elementary import polynomial
-from jaxtos._numerics.floats import epsilon, finite_or, following, is_double
+from jaxtos._numerics.floats import epsilon, finite_or, is_double, next_up
 from jaxtos._numerics.logspace import rounding_error, share
 from jaxtos._numerics.quadrature import along_new_axis
 from jaxtos._numerics.random import Level
@@ -114,7 +114,7 @@ def tabulate(problem: Problem, coarseness: float = 1.0) -> Table:
         jnp.abs(t[0] - ~is_upper), jnp.abs(t[-1] - is_upper)
     )  # of the edges from their levels
     magnitude = jnp.maximum(jnp.abs(left), jnp.abs(right))
-    rounding = (following(magnitude) - magnitude) / jnp.where(
+    rounding = (next_up(magnitude) - magnitude) / jnp.where(
         width > 0, width, 1
     )  # one float's share of the cell
 
