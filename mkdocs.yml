@@ -9,6 +9,7 @@ nav:
   - Ordered samples, classical samplers, geometry: classical.md
   - Benchmarks: benchmarks.md
   - How it works: how-it-works.md
+  - Architecture: architecture.md
   - API reference: api.md
 markdown_extensions: [tables, fenced_code]
 plugins:

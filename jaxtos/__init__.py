@@ -3,10 +3,13 @@
 from jaxtos import classic, geometry
 from jaxtos._api.empirical import Empirical
 from jaxtos._api.expectation import expectation
+from jaxtos._api.log_mass import log_mass
 from jaxtos._api.order_statistic import OrderStatistic
-from jaxtos._api.sample import log_mass, region_table, sample, sample_components, transform
+from jaxtos._api.sample import sample
+from jaxtos._api.sample_components import sample_components
 from jaxtos._api.sample_sorted import sample_sorted
 from jaxtos._api.tabulate import QuantileTable, tabulate
+from jaxtos._api.transform import region_table, transform
 from jaxtos._samplers.boxes import Draws
 
 __all__ = [

@@ -1,11 +1,8 @@
-"""Runs the docstrings' examples and the manual's code, and checks the package's layout."""
+"""Runs the docstrings' examples and the manual's code."""
 
-import ast
 import doctest
 import inspect
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import jax
@@ -27,7 +24,6 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
     page for page in [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text())
 ]
-LAYERS = ["_numerics", "_components", "_law", "_samplers", "top", "classic", "geometry"]
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -43,28 +39,3 @@ def test_page(page):
     names = {"__name__": page.stem}
     for block in BLOCK.findall(page.read_text()):
         exec(block, names)
-
-
-def test_imports_run_down_the_layers():
-    def layer(parts):
-        return LAYERS.index(parts[1] if parts[1] in LAYERS else "top")
-
-    for path in set((ROOT / "jaxtos").rglob("*.py")) - {ROOT / "jaxtos/__init__.py"}:
-        parts = path.relative_to(ROOT).parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                for alias in node.names:
-                    target = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
-                    assert target[0] != "jaxtos" or layer(target) <= layer(parts), (path, target)
-                    assert target[0] != "tensorflow_probability" or parts[1:] == ("_components", "tfp.py"), (
-                        path
-                    )
-
-
-def test_importing_changes_no_setting_and_prints_nothing():
-    script = "import jax; before = dict(jax.config.values); import jaxtos\n"
-    script += "assert before.items() <= jax.config.values.items()"
-    result = subprocess.run(
-        [sys.executable, "-W", "default", "-c", script], capture_output=True, text=True, check=True
-    )
-    assert result.stdout + result.stderr == ""

@@ -1,6 +1,7 @@
 """Each example at a small size, with its answer checked."""
 
 import importlib
+import itertools
 from pathlib import Path
 
 import matplotlib
@@ -9,6 +10,7 @@ import pytest
 from scipy import integrate, stats
 
 import oracle
+from conformance import assert_counts
 
 matplotlib.use("Agg")
 
@@ -46,7 +48,17 @@ def test_reliability(load):
         for step in 0.01 * np.eye(5)
     ]
     np.testing.assert_allclose(elasticity, slopes, rtol=1e-3)
-    assert last_straw.sum() == pytest.approx(1)
+    laws = [stats.weibull_min(a, scale=b) for a, b in zip(example.SHAPES, example.SCALES, strict=True)]
+
+    def fails_third(y, j):
+        pairs = [pair for pair in itertools.combinations(range(5), 2) if j not in pair]
+        states = [
+            [law.cdf(y) if i in pair else law.sf(y) for i, law in enumerate(laws) if i != j] for pair in pairs
+        ]
+        return laws[j].pdf(y) * np.prod(states, 1).sum() / float(risk)
+
+    shares = [integrate.quad(fails_third, 0, example.WARRANTY, (j,))[0] for j in range(5)]
+    assert_counts(np.round(5000 * np.asarray(last_straw)), 5000, np.array(shares))
 
 
 @pytest.mark.usefixtures("x64")

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtos._adapters.tfp.interval import Interval
 from jaxtos._adapters.tfp.private import tfd, tfp, tfp_random
-from jaxtos._api.interval import Interval
-from jaxtos._api.sample import draw
-from jaxtos._families.blueprint import cast
-from jaxtos._inputs.arguments import Arguments
+from jaxtos._api.sample import draw_values
+from jaxtos._jax.arrays import broadcast_batch, cast
+from jaxtos._jax.concrete import is_concrete, is_plain
 from jaxtos._jax.settings import check_static_shape, usual_settings
-from jaxtos._jax.staging import is_concrete, is_plain
 from jaxtos._law import queries
 from jaxtos._law.gradient import is_reparameterised
 from jaxtos._law.order import KthSmallest
@@ -30,9 +29,8 @@ def _slicer(batch: tuple[int, ...], slices: Any) -> Any:
     slices = slices if isinstance(slices, tuple) else (slices,)
 
     def slice_array(x: Any, event_rank: int) -> Any:
-        event = ((1,) * event_rank + x.shape)[x.ndim :]
-        xp = jnp if any(isinstance(y, jax.Array) for y in (x, *slices)) else np
-        return xp.broadcast_to(x, batch + event)[(*slices, *(slice(None),) * event_rank)]
+        x = jnp.asarray(x) if any(isinstance(y, jax.Array) for y in slices) else x
+        return broadcast_batch(x, batch, event_rank)[(*slices, *(slice(None),) * event_rank)]
 
     return slice_array
 
@@ -54,6 +52,7 @@ class Law(tfd.Distribution):
     """A subclass is a pytree, gives `_arguments` and `_map_batch`, and is set up by `_start`."""
 
     _solved: Problem | None = None  # kept once it is known
+    no_properties: Any = staticmethod(lambda dtype, num_classes=None: {})
 
     def _start(self, parameters: dict[str, Any], dtype: Any) -> None:
         tfd.Distribution.__init__(
@@ -65,9 +64,6 @@ class Law(tfd.Distribution):
             parameters=parameters,
             name=parameters.get("name", type(self).__name__),
         )
-
-    def _arguments(self) -> Arguments:
-        raise NotImplementedError
 
     def _problem(self, block: int = 0) -> Problem:
         if self._solved is not None:
@@ -113,10 +109,6 @@ class Law(tfd.Distribution):
     def _structure(self) -> KthSmallest:
         return structure_of(self._arguments().request())
 
-    @classmethod
-    def _blank(cls) -> Self:
-        return object.__new__(cls)
-
     @property
     def reparameterization_type(self) -> Any:
         """Full if every component is continuous, with no gap in its support."""
@@ -135,7 +127,7 @@ class Law(tfd.Distribution):
         return np.zeros(0, np.int32)
 
     def _sample_n(self, n: int, seed: Array) -> Array:
-        return draw(tfp_random.sanitize_seed(seed), self._arguments(), (int(n),), "auto")
+        return draw_values(tfp_random.sanitize_seed(seed), self._arguments(), (int(n),), "auto")
 
     def _log_prob(self, y: Array) -> Array:
         return self._ask(queries.log_prob, y)

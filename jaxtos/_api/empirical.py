@@ -8,23 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxtos._api.distribution import Law
-from jaxtos._families.blueprint import Blueprint, cast, finite, named
-from jaxtos._families.catalog import table_kind, weight_rules
-from jaxtos._families.finite import Finite
+from jaxtos._families.blueprint import Blueprint
+from jaxtos._families.catalog import POPULATION, SORTED_POPULATION
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.checks import default_dtype, real_array
+from jaxtos._jax.arrays import cast
 from jaxtos._jax.compiling import jit
-from jaxtos._jax.staging import is_concrete
-from jaxtos._numerics.logspace import safe_log
-
-_RULES = (finite("values"), *weight_rules("weights"))
-_SORTED = named(
-    table_kind("Empirical", lambda values, weights: Finite.of_sorted(values, safe_log(weights)), _RULES),
-    "sorted",
-)
-_UNSORTED = named(
-    table_kind("Empirical", lambda values, weights: Finite.of(values, safe_log(weights)), _RULES), "unsorted"
-)
+from jaxtos._jax.concrete import is_concrete
 
 
 @jit()
@@ -55,6 +45,8 @@ class Empirical(Law):
         0.25
     """
 
+    _blueprint: Blueprint | None = None  # kept once it is sorted
+
     def __init__(
         self, values: Any, weights: Any = None, *, validate_args: bool = False, name: str = "Empirical"
     ) -> None:
@@ -70,27 +62,26 @@ class Empirical(Law):
                 f"weights has the shape {weights.shape}, values {values.shape}. "
                 "Give one weight for each value."
             )
-        self._adopt(*cast((values, weights), dtype), (dtype, validate_args, name))
+        values, weights = cast((values, weights), dtype)
+        self._adopt(values, weights, (dtype, validate_args, name))
         if fault := self._as_blueprint().find_fault():
             raise ValueError(f"{fault}. Correct it.")
 
     def _adopt(self, values: Any, weights: Any, options: tuple[Any, bool, str]) -> None:
-        self._values, self._weights, self._blueprint = values, weights, None
+        self._values, self._weights = values, weights
         dtype, validate_args, name = options
         self._start(
             {"values": values, "weights": weights, "validate_args": validate_args, "name": name}, dtype
         )
 
-    @classmethod
-    def _parameter_properties(cls, dtype: Any, num_classes: Any = None) -> dict[str, Any]:
-        return {}
+    _parameter_properties = staticmethod(Law.no_properties)  # TFP asks each class that has a constructor
 
     def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[Any, bool, str]]:
         return (self._values, self._weights), (self.dtype, self.validate_args, self.parameters["name"])
 
     @classmethod
     def tree_unflatten(cls, options: tuple[Any, bool, str], children: tuple[Any, Any]) -> "Empirical":
-        law = cls._blank()
+        law = object.__new__(cls)
         law._adopt(*children, options)
         return law
 
@@ -98,8 +89,9 @@ class Empirical(Law):
         if self._blueprint is not None:
             return self._blueprint
         values, weights = self._values, np.ones(1) if self._weights is None else self._weights
+        dtype = np.dtype(self.dtype)
         if not (is_concrete(values) and is_concrete(weights)):
-            return Blueprint({"values": values, "weights": weights}, _UNSORTED, np.dtype(self.dtype))
+            return Blueprint({"values": values, "weights": weights}, POPULATION, dtype)
         # NumPy sorts many times faster than XLA, and need do it only once.
         if self._weights is None:
             values = np.sort(np.asarray(values), -1)
@@ -107,8 +99,8 @@ class Empirical(Law):
             values, weights = np.broadcast_arrays(np.asarray(values), np.asarray(weights))
             order = np.argsort(values, -1)
             values, weights = np.take_along_axis(values, order, -1), np.take_along_axis(weights, order, -1)
-        self._blueprint = Blueprint({"values": values, "weights": weights}, _SORTED, np.dtype(self.dtype))  # type: ignore[assignment]
-        return self._blueprint  # type: ignore[return-value]
+        self._blueprint = Blueprint({"values": values, "weights": weights}, SORTED_POPULATION, dtype)
+        return self._blueprint
 
     def _arguments(self) -> Arguments:
         return Arguments.read([self], 1, None, None, None)

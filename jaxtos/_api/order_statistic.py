@@ -1,6 +1,5 @@
 """The law of a bounded order statistic, as a TFP distribution."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -8,41 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxtos._adapters.tfp.reading import promote
 from jaxtos._api.distribution import Law
-from jaxtos._batching.group import Group
-from jaxtos._batching.stack import Entries
-from jaxtos._families.blueprint import Blueprint, Kind, number
-from jaxtos._families.family import Family
-from jaxtos._families.truncated import Truncated
+from jaxtos._families.blueprint import Blueprint
 from jaxtos._inputs.arguments import Arguments
-from jaxtos._jax.staging import BLOCK, is_concrete
+from jaxtos._jax.concrete import is_concrete
+from jaxtos._jax.staging import BLOCK
 from jaxtos._law import queries
-from jaxtos._law.order import KthSmallest
+from jaxtos._law.composites import nested
 from jaxtos._law.solving import prepare
-
-
-@dataclasses.dataclass(frozen=True)
-class _Nested:
-    """Builds an order statistic as a component, from the blueprints of its own entries."""
-
-    groups: tuple[tuple[Any, int, int], ...]  # each entry's layout, size and copies
-    k: int
-
-    def __call__(self, low: Array | None, high: Array | None, **members: tuple[Blueprint, ...]) -> Family:
-        plain, trailing = iter(members["plain"]), iter(members["trailing"])
-        entries = Entries(
-            tuple(Group(next(trailing if g[0] == "trailing" else plain), *g) for g in self.groups)
-        )
-        order = KthSmallest(entries.stack(jax.tree.leaves(entries)[0].dtype).build(), self.k)
-        if low is None and high is None:
-            return order
-        return Truncated.of(
-            order, *order.stack(-np.inf if low is None else low, np.inf if high is None else high)
-        )
-
-
-_BOUND_RULES = (number("low"), number("high"))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -88,16 +60,14 @@ class OrderStatistic(Law):
         given = {"components": components, "k": k, "low": low, "high": high, "dtype": dtype}
         self._start({**given, "validate_args": validate_args, "name": name}, self._state.dtype)
 
-    @classmethod
-    def _parameter_properties(cls, dtype: Any, num_classes: Any = None) -> dict[str, Any]:
-        return {}
+    _parameter_properties = staticmethod(Law.no_properties)  # TFP asks each class that has a constructor
 
     def tree_flatten(self) -> tuple[tuple[Arguments], tuple[bool, str]]:
         return (self._state,), (self.validate_args, self.parameters["name"])
 
     @classmethod
     def tree_unflatten(cls, options: tuple[bool, str], children: tuple[Arguments]) -> "OrderStatistic":
-        law = cls._blank()
+        law = object.__new__(cls)
         law._state = state = children[0]
         fields = {name: getattr(state, name, None) for name in ("k", "low", "high", "dtype")}
         parameters = {"components": getattr(state, "entries", None), **fields}
@@ -110,16 +80,8 @@ class OrderStatistic(Law):
         return self._state
 
     def _as_blueprint(self) -> Blueprint:
-        state, groups = self._state, self._state.entries.groups
-        arguments = {
-            "plain": tuple(group.members for group in groups if group.layout != "trailing"),
-            "trailing": tuple(group.members for group in groups if group.layout == "trailing"),
-            "low": state.low,
-            "high": state.high,
-        }
-        make = _Nested(tuple((group.layout, group.size, group.copies) for group in groups), state.k)
-        kind = Kind("OrderStatistic", make, _BOUND_RULES, (("trailing", 1),), deferred=("plain", "trailing"))
-        return Blueprint(arguments, kind, promote(state.dtype, state.entries.dtype))
+        state = self._state
+        return nested(state.entries, state.k, state.low, state.high, state.working_dtype)
 
     def _map_batch(self, function: Any) -> "OrderStatistic":
         return self.tree_unflatten(self.tree_flatten()[1], (self._state.map_batch(function),))
@@ -141,7 +103,7 @@ class OrderStatistic(Law):
             >>> [round(p, 4) for p in race.index_probs().tolist()]
             [0.25, 0.75]
         """
-        positions = self._state.request().stacks.positions()
+        positions = self._state.request().positions()
         if self._state.is_one_value and not self._structure().has_atoms:
             return self._ask(queries.index_probs_at_point, positions)
         return self._ask(queries.index_probs, positions, block=BLOCK)

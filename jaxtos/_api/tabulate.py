@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._api.sample import deliver
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.checks import check_key, check_shape, real_array
+from jaxtos._jax.arrays import map_shared
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.node import Node, static
 from jaxtos._law import queries
@@ -20,6 +20,7 @@ from jaxtos._law.problem import Problem
 from jaxtos._law.solving import prepare
 from jaxtos._numerics.floats import epsilon
 from jaxtos._numerics.random import Stream
+from jaxtos._samplers.drawing import deliver
 from jaxtos._samplers.table import cells, inversion, tabulation
 
 
@@ -63,7 +64,7 @@ class QuantileTable(Node):
     @property
     def _mapped_shape(self) -> tuple[int, ...]:
         """The axes that `vmap` or `scan` has put in front of every array, if this table came out of one."""
-        return self._problem.batch[: len(self._problem.batch) - self._batch_rank]
+        return self._problem.batch_shape[: len(self._problem.batch_shape) - self._batch_rank]
 
     def _over_mapped_axes(self, function: Callable[..., Array]) -> Callable[..., Array]:
         return functools.reduce(lambda inner, _: jax.vmap(inner, (0, 1), 1), self._mapped_shape, function)
@@ -72,13 +73,12 @@ class QuantileTable(Node):
 @jit("shape")
 def _sample(table: QuantileTable, key: Array, *, shape: tuple[int, ...]) -> Array:
     def draw(table: QuantileTable, seed: Array) -> Array:
-        y = inversion.draw_from(
-            table._table, Stream(seed), lax.stop_gradient(table._problem), math.prod(shape)
-        )
-        return deliver(y, table._problem, table._dtype)
+        problem = lax.stop_gradient(table._problem)
+        y = inversion.draw_from(table._table, Stream(seed), problem, math.prod(shape))
+        return deliver(y, table._problem.law, table._problem.is_sound, table._dtype)
 
     seeds = jax.random.bits(key, (2, *table._mapped_shape), np.uint32)
-    return table._over_mapped_axes(draw)(table, seeds).reshape(shape + table._problem.batch)
+    return table._over_mapped_axes(draw)(table, seeds).reshape(shape + table._problem.batch_shape)
 
 
 @jit()
@@ -88,16 +88,8 @@ def _quantile(table: QuantileTable, u: Array) -> Array:
         y = inversion.quantile(table._table, lax.stop_gradient(problem), queries.level_of(problem, u))
         return queries.deliver_quantile(y, u, problem).astype(table._dtype)
 
-    batch = table._problem.batch
-    shape = jnp.broadcast_shapes(u.shape, batch)
-    # Axes along which the table is shared go first, as one.
-    padded = (1,) * (len(shape) - len(batch)) + batch
-    order = sorted(range(len(shape)), key=lambda axis: padded[axis] != 1)
-    moved = jnp.broadcast_to(u.astype(table._problem.low.dtype), shape).transpose(order)
-    y = table._over_mapped_axes(read)(
-        table, moved.reshape(math.prod(shape) // max(math.prod(batch), 1), *batch)
-    )
-    return y.reshape(moved.shape).transpose(np.argsort(order))
+    rows = functools.partial(table._over_mapped_axes(read), table)
+    return map_shared(rows, u.astype(table._problem.low.dtype), table._problem.batch_shape)
 
 
 @jit("dtype")
@@ -124,6 +116,5 @@ def tabulate(
     """
     arguments = Arguments.read(components, k, low, high, dtype)
     problem = prepare(arguments.request(), block=cells.COUNT)
-    return QuantileTable(
-        problem, _tabulate(problem, dtype=arguments.dtype), len(problem.batch), arguments.dtype
-    )
+    table = _tabulate(problem, dtype=arguments.dtype)
+    return QuantileTable(problem, table, len(problem.batch_shape), arguments.dtype)

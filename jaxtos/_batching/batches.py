@@ -13,17 +13,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._batching.group import Group
-from jaxtos._jax import loops
+from jaxtos._batching.request import Request
+from jaxtos._batching.stack import Stack
+from jaxtos._jax import chunks, loops
+from jaxtos._jax.compiling import pruned
 from jaxtos._jax.internals import custom_vmap
 from jaxtos._jax.settings import check_static_shape
-from jaxtos._law.problem import Request
 from jaxtos._numerics.random import BatchStream
 
 T = TypeVar("T")
 
 _FEWEST_LANES = 128  # of a chunk, to vectorise
-_MOST_VALUES = 2**24  # of a chunk, even if that leaves it fewer lanes
+_MOST_VALUES = 2**24  # of a chunk (130 MB in float64), even if that leaves it fewer lanes
 
 
 class Job(NamedTuple):
@@ -42,44 +43,42 @@ class _Place:
 def _places(job: Job) -> list[_Place]:
     """One for each leaf."""
 
-    def of_group(group: Group) -> Group:
-        before, after = int(group.layout == "stacked"), int(group.layout == "trailing")
-        return group.replace(members=group.members.map_batch(lambda _, rank: _Place(before, rank), after))
+    def of_stack(stack: Stack) -> Stack:
+        return stack.map_batch(lambda _, rank: _Place(int(stack.layout == "stacked"), rank))
 
     request, stream = job
-    stacks = request.stacks.replace(groups=tuple(map(of_group, request.stacks.groups)))
-    stream = stream and stream.replace(seed=_Place(before=1), elements=_Place())
-    return jax.tree.leaves(Job(request.replace(stacks=stacks, low=_Place(), high=_Place()), stream))
+    request = request.replace(stacks=tuple(map(of_stack, request.stacks)), low=_Place(), high=_Place())
+    return jax.tree.leaves(Job(request, stream and stream.replace(seed=_Place(before=1), elements=_Place())))
 
 
 def _rebuild(job: Job, leaves: list[Array], batch: tuple[int, ...]) -> Job:
     request, stream = jax.tree.unflatten(jax.tree.structure(job), leaves)
-    return Job(request.replace(batch=batch), stream)
+    return Job(request.replace(batch_shape=batch), stream)
 
 
 def can_split(request: Request) -> bool:
-    return all(group.members.can_slice for group in request.stacks.groups)
+    return all(stack.blueprint.can_slice for stack in request.stacks)
 
 
 def count_chunks(request: Request, width: int) -> int:
     """Along the longest axis of the batch, where each element needs `width` values of work space."""
-    length = max(request.batch, default=1)
-    if 0 in request.batch or not can_split(request):
+    length = max(request.batch_shape, default=1)
+    if 0 in request.batch_shape or not can_split(request):
         return 1
-    width *= math.prod(request.batch) // length
-    return loops.count_steps(length, width, max(1, min(_FEWEST_LANES, _MOST_VALUES // width)))
+    width *= math.prod(request.batch_shape) // length
+    return chunks.count_steps(length, width, max(1, min(_FEWEST_LANES, _MOST_VALUES // width)))
 
 
 def in_chunks(task: Callable[[Job], T], job: Job, width: int) -> T:
     """`task(job)`, each of whose results ends with the batch axes."""
-    batch, steps = job.request.batch, count_chunks(job.request, width)
+    batch, steps = job.request.batch_shape, count_chunks(job.request, width)
     if steps == 1:
         return task(job)
     length = max(batch)
     axis = batch.index(length) - len(batch)
     leaves = jax.tree.leaves(job)
-    chunks = {
-        i: loops.split(x, x.ndim + axis - place.after, steps)
+    parts = {
+        i: chunks.split(x, x.ndim + axis - place.after, steps)
         for i, (x, place) in enumerate(zip(leaves, _places(job), strict=True))
         if x.ndim + axis - place.after >= place.before and x.shape[axis - place.after] == length
     }
@@ -89,12 +88,12 @@ def in_chunks(task: Callable[[Job], T], job: Job, width: int) -> T:
     def run(chunk: dict[int, Array]) -> T:
         return task(_rebuild(job, [chunk.get(i, x) for i, x in enumerate(leaves)], tuple(shape)))
 
-    return jax.tree.map(lambda x: loops.join(x, length, x.ndim - 1 + axis), loops.map_rows(run, chunks))
+    return jax.tree.map(lambda x: chunks.join(x, length, x.ndim - 1 + axis), loops.map_rows(run, parts))
 
 
 def _fold(job: Job, is_mapped: Any, size: int) -> Job:
     """Makes the mapped first axis of the leaves the first axis of the batch."""
-    batch = job.request.batch
+    batch = job.request.batch_shape
 
     def fold(x: Array, place: _Place) -> Array:
         missing = len(batch) + place.before + place.after - (x.ndim - 1)
@@ -108,13 +107,16 @@ def _fold(job: Job, is_mapped: Any, size: int) -> Job:
 def in_chunks_under_vmap(task: Callable[[Job], T], job: Job, width: int, draws: int) -> T:
     """`in_chunks`, with any `vmap` that is longer than the batch and the draws as one more batch axis.
 
-    It cannot be differentiated.
+    It cannot be differentiated. A width of 0 keeps the batch as it is.
     """
-    batch = job.request.batch
+    batch = job.request.batch_shape
+
+    if not width:
+        return task(job)
 
     @custom_vmap
     def run(job: Job) -> T:
-        return loops.pruned(lambda job: in_chunks(task, job, width))(job)
+        return pruned(lambda job: in_chunks(task, job, width))(job)
 
     @run.def_vmap
     def run_mapped(size: int, is_mapped: list[Job], job: Job) -> tuple[Any, Any]:

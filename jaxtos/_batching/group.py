@@ -1,12 +1,13 @@
 """Several components of one family, held as one set of arrays and evaluated together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtos._families.family import Family
 from jaxtos._jax.fusion import together
 from jaxtos._jax.node import Node, static
 
@@ -18,10 +19,9 @@ class Group(Node):
 
     The members lie on the first axis of every array ("stacked"), on the last batch axis ("trailing"),
     on the first batch axis of an `FamilyUnion` ("leading"), or there is just one ("single").
-    `members` is a `Blueprint` until the group is built, and a `Family` after.
     """
 
-    members: Any
+    members: Family
     layout: Literal["single", "stacked", "trailing", "leading"] = static(default="single")
     size: int = static(default=1)
     copies: int = static(default=1)
@@ -29,10 +29,9 @@ class Group(Node):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         if self.layout == "stacked":
-            one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.members)
-            return one.batch_shape
+            return first_member(self.members).batch_shape
         if self.layout == "leading":
-            return self.members.member_shape
+            return self.members.member_shape  # type: ignore[attr-defined]
         return self.members.batch_shape[:-1] if self.layout == "trailing" else self.members.batch_shape
 
     def apply(
@@ -47,9 +46,8 @@ class Group(Node):
             return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), result)
 
         if self.layout == "stacked":
-            return jax.vmap(lambda member, own: full(function(member, *shared, *own), shape))(
-                self.members, each
-            )
+            mapped = jax.vmap(lambda member, own: full(function(member, *shared, *own), shape))
+            return mapped(self.members, each)
         if self.layout == "leading":
             each = jax.tree.map(lambda x: jnp.expand_dims(x, range(1, 2 + len(shape) - x.ndim)), each)
             return full(function(self.members.replace(rank=len(shape)), *shared, *each), (self.size, *shape))
@@ -74,14 +72,18 @@ class Group(Node):
         return rows if self.copies == 1 else jax.tree.map(lambda x: jnp.repeat(x, self.copies, 0), rows)
 
 
-def count_components(groups: tuple[Group, ...]) -> int:
+def first_member(stacked: T) -> T:
+    """Its shapes alone."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), stacked)
+
+
+def count_components(groups: Sequence[Any]) -> int:
+    """Of groups, or of stacks."""
     return sum(group.size * group.copies for group in groups)
 
 
 def concatenate(rows: list[T], axis: int = 0) -> T:
     """Work that is fused with a concatenation is not vectorised, so the rows should be stored already."""
-    return (
-        rows[0]
-        if len(rows) == 1
-        else together(jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *rows))
-    )
+    if len(rows) == 1:
+        return rows[0]
+    return together(jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *rows))

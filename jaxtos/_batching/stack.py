@@ -1,132 +1,80 @@
-"""The `components` argument: read entry by entry, then stacked by family."""
+"""Blueprints of one structure, stacked, so that compile time follows the number of families."""
 
-import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._adapters.tfp.reading import promote, read_entry
-from jaxtos._batching.assorted import assort
-from jaxtos._batching.group import Group, count_components
-from jaxtos._families.blueprint import Blueprint, cast
+from jaxtos._batching.group import Group, first_member
+from jaxtos._batching.union import unite_families
+from jaxtos._families.blueprint import Blueprint
+from jaxtos._jax.arrays import cast
+from jaxtos._jax.concrete import is_on_one_device
 from jaxtos._jax.node import Node, static
-from jaxtos._jax.staging import is_concrete
 
 
-class Entries(Node):
-    """The user's entries, in their order, each a `Group` of `Blueprint`s."""
+class Stack(Node):
+    """The blueprint of a `Group`, whose other fields these are. Each of the user's entries is one."""
 
-    groups: tuple[Group, ...]
-
-    @staticmethod
-    def read(components: Any) -> "Entries":
-        if isinstance(components, Entries):
-            return components
-        is_list = isinstance(components, list | tuple)
-        groups = []
-        for i, entry in enumerate(components if is_list else [components]):
-            try:
-                groups.append(read_entry(entry, stands_alone=not is_list))
-            except TypeError as error:
-                raise TypeError(f"components{f'[{i}]' if is_list else ''}: {error}") from None
-        entries = Entries(tuple(group for group in groups if group.size * group.copies))
-        if not entries.groups:
-            raise ValueError(f"components={components!r} is empty. Pass at least one distribution.")
-        return entries
+    blueprint: Blueprint
+    layout: Literal["single", "stacked", "trailing"] = static(default="single")
+    size: int = static(default=1)
+    copies: int = static(default=1)
 
     @property
-    def count(self) -> int:
-        return count_components(self.groups)
+    def batch_shape(self) -> tuple[int, ...]:
+        if self.layout == "stacked":
+            return first_member(self.blueprint).batch_shape
+        return self.blueprint.batch_shape[: -1 if self.layout == "trailing" else None]
 
-    @property
-    def dtype(self) -> Any:
-        return promote(*{group.members.dtype for group in self.groups})
+    def map_batch(self, function: Callable[[Any, int], Any]) -> "Stack":
+        """See `Blueprint.map_batch`. A trailing axis of members is no batch."""
+        return self.replace(blueprint=self.blueprint.map_batch(function, int(self.layout == "trailing")))
 
-    def stack(self, dtype: Any) -> "Stacks":
-        """Entries of the same structure become one group, so that compile time follows the families."""
-        buckets: dict[Any, list[tuple[int, list[Any]]]] = {}
-        for i, group in enumerate(self.groups):
-            leaves, structure = jax.tree.flatten(group)
-            apart = i if group.layout == "trailing" else None
-            buckets.setdefault((structure, tuple(map(np.shape, leaves)), apart), []).append((i, leaves))
+    def is_valid(self) -> Array:
+        blueprint = jax.tree.map(jnp.asarray, self.blueprint)
+        if self.layout == "stacked":
+            return jax.vmap(Blueprint.is_valid)(blueprint).all(0)
+        is_valid = blueprint.is_valid()
+        return jnp.atleast_1d(is_valid).all(-1) if self.layout == "trailing" else is_valid
 
-        groups = []
-        for (structure, _, _), rows in buckets.items():
-            if len(rows) == 1:
-                groups.append(cast(self.groups[rows[0][0]], dtype))
-            else:
-                columns = [
-                    _stack(column, dtype) for column in zip(*(leaves for _, leaves in rows), strict=True)
-                ]
-                groups.append(structure.unflatten(columns).replace(layout="stacked", size=len(rows)))
-        order = [i for rows in buckets.values() for i, _ in rows]
-        starts = np.cumsum([0] + [group.size * group.copies for group in self.groups])
-        in_place = order == sorted(order)
-        runs = () if in_place else tuple((int(starts[i]), int(starts[i + 1])) for i in order)
-        return Stacks(tuple(groups), runs)
+    def build(self) -> Group:
+        blueprint, layout = jax.tree.map(jnp.asarray, self.blueprint), self.layout
+        if layout == "trailing" and blueprint.is_elementwise:  # a short last axis is not vectorised
+            blueprint, layout = jax.tree.map(self._members_first, blueprint), "stacked"
+        make = jax.vmap(Blueprint.build) if layout == "stacked" else Blueprint.build
+        return Group(make(blueprint), layout, self.size, self.copies)
 
-    def check(self, stacks: "Stacks") -> None:
-        """Raises for a concrete parameter that is out of range in the working dtype."""
-        if all(map(_is_plainly_valid, stacks.groups)):
-            return
-        dtype = jax.tree.leaves(stacks)[0].dtype
-        for i, group in enumerate(self.groups):
-            fault = jax.tree.map(
-                lambda x: cast(np.asarray(x), dtype) if is_concrete(x) else x, group
-            ).members.find_fault()
-            if fault:
-                raise ValueError(f"components[{i}]: {fault} in {dtype}. Correct that parameter.")
+    def _members_first(self, x: Array) -> Array:
+        return jnp.moveaxis(jnp.broadcast_to(x, (*x.shape[:-1], self.size)), -1, 0)
 
 
-def _is_plainly_valid(group: Group) -> bool:
-    """The quick check of a whole stack, which needs every array known and their axes to line up."""
-    leaves = jax.tree.leaves(group)
-    lines_up = group.layout != "stacked" or len({x.ndim for x in leaves}) == 1
-    return lines_up and all(map(is_concrete, leaves)) and not group.members.find_fault()
-
-
-def _stack(values: Sequence[Any], dtype: Any) -> Any:
-    if all(
-        is_concrete(x) and (not isinstance(x, jax.Array) or len(x.sharding.device_set) == 1) for x in values
-    ):
+def _stack_arrays(values: Sequence[Any], dtype: Any) -> Any:
+    if all(map(is_on_one_device, values)):
         return cast(np.stack([np.asarray(x) for x in values]), dtype)
     return jnp.stack(cast(values, dtype))
 
 
-def _members_first(x: Array, size: int) -> Array:
-    return jnp.moveaxis(jnp.broadcast_to(x, (*x.shape[:-1], size)), -1, 0)
+def stack_alike(entries: Sequence[Stack], dtype: Any) -> tuple[tuple[Stack, ...], list[int]]:
+    """One stack for each structure, and the order that the entries are then in."""
+    buckets: dict[Any, dict[int, list[Any]]] = {}
+    for i, entry in enumerate(entries):
+        leaves, structure = jax.tree.flatten(entry)
+        apart = i if entry.layout == "trailing" else None
+        buckets.setdefault((structure, tuple(map(np.shape, leaves)), apart), {})[i] = leaves
+
+    def merge(structure: Any, rows: dict[int, list[Any]]) -> Stack:
+        if len(rows) == 1:
+            return cast(entries[min(rows)], dtype)
+        columns = [_stack_arrays(column, dtype) for column in zip(*rows.values(), strict=True)]
+        return structure.unflatten(columns).replace(layout="stacked", size=len(rows))
+
+    stacks = tuple(merge(key[0], rows) for key, rows in buckets.items())
+    return stacks, [i for rows in buckets.values() for i in rows]
 
 
-class Stacks(Node):
-    """Groups of `Blueprint`s. `runs` gives the user's positions of their components, if those have moved."""
-
-    groups: tuple[Group, ...]
-    runs: tuple[tuple[int, int], ...] = static()
-
-    @property
-    def count(self) -> int:
-        return count_components(self.groups)
-
-    def positions(self) -> np.ndarray:
-        """The user's index of each component."""
-        return np.concatenate([np.arange(*run, dtype=np.int32) for run in self.runs or ((0, self.count),)])
-
-    def build(self) -> tuple[Group, ...]:
-        def build(group: Group) -> Group:
-            group = jax.tree.map(jnp.asarray, group)
-            if (
-                group.layout == "trailing" and group.members.is_elementwise
-            ):  # a short last axis is not vectorised
-                group = jax.tree.map(lambda x: _members_first(x, group.size), group).replace(layout="stacked")
-            make = jax.vmap(Blueprint.build) if group.layout == "stacked" else Blueprint.build
-            return group.replace(members=make(group.members))
-
-        return assort(tuple(map(build, self.groups)))
-
-    def is_valid(self, batch: tuple[int, ...]) -> Array:
-        checks = [group.apply(Blueprint.is_valid, group.batch_shape).all(0) for group in self.groups]
-        return jnp.broadcast_to(functools.reduce(jnp.logical_and, checks), batch)
+def build_groups(stacks: Sequence[Stack]) -> tuple[Group, ...]:
+    return unite_families(tuple(stack.build() for stack in stacks))

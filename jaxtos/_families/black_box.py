@@ -8,13 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families.continuous import Continuous, integrate_if_narrow
-from jaxtos._families.family import Family, IntervalMasses, Point, subtract_tails, subtraction_error
+from jaxtos._families.continuous import Searched, integrate_if_narrow
+from jaxtos._families.family import Family, Trait
 from jaxtos._families.foreign import Functions, images_of_ends, probe_points
+from jaxtos._families.intervals import IntervalMasses, Point, subtract_tails, subtraction_error
 from jaxtos._families.lattice import Lattice
 from jaxtos._jax import loops
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, is_double
-from jaxtos._numerics.logspace import LOG_HALF, rounding_error, safe_log, share, tails_from_smaller
+from jaxtos._numerics.logspace import (
+    LOG_HALF,
+    rounding_error,
+    safe_log,
+    share,
+    tails_from_smaller,
+    tails_within,
+)
 from jaxtos._numerics.quadrature import along_new_axis, log_simpson
 from jaxtos._numerics.random import Level
 
@@ -22,8 +30,8 @@ _CENTRAL_LEVEL = 0.4  # not the median, where many a symmetric cdf has a derivat
 _SLACK = 1e-3  # far over any usable cdf's error, and far under what a wrong formula gives
 
 
-def _declared_support(law: Functions, dtype: Any) -> tuple[Array, Array]:
-    start = jnp.full(law.batch_shape, -jnp.inf, dtype)
+def _declared_support(law: Functions) -> tuple[Array, Array]:
+    start = jnp.full(law.batch_shape, -jnp.inf, jax.tree.leaves(law)[0].dtype)
     if not law.has("forward"):
         return start, -start
     first, second = images_of_ends(law, jnp.stack([start, -start]), jnp.zeros_like(start))
@@ -44,14 +52,13 @@ class _BlackBox(Family):
     law: Functions
 
     @classmethod
-    def of(cls, law: Functions, dtype: Any) -> Family:
+    def of(cls, law: Functions) -> Family:
         fixed, is_whole = lax.stop_gradient(law), issubclass(cls, Lattice)
-        start, end = _declared_support(fixed, dtype)
+        start, end = _declared_support(fixed)
         probes = jnp.floor(probe_points(start, end)) if is_whole else probe_points(start, end)
         cdf = fixed("cdf", jnp.concatenate([start[None], probes, end[None]]))
-        spills = (jnp.isfinite(start) & (jnp.abs(cdf[0]) > _SLACK)) | (
-            jnp.isfinite(end) & (jnp.abs(cdf[-1] - 1) > _SLACK)
-        )
+        misses = jnp.abs(cdf[0]) > _SLACK, jnp.abs(cdf[-1] - 1) > _SLACK
+        spills = (jnp.isfinite(start) & misses[0]) | (jnp.isfinite(end) & misses[1])
         # Outside a support that is not declared, a cdf may give anything.
         is_usable = (start < probes) & (probes < end) & (jnp.abs(cdf[1:-1] - 0.5) < 0.5 + _SLACK)
         cdf = jnp.where(is_usable, cdf[1:-1], jnp.nan)
@@ -69,10 +76,6 @@ class _BlackBox(Family):
         rises = jnp.isfinite(cdf).any(0) & ~falls.any(0) & (is_whole | ~spills)
         return cls(start, end, centre, rises, law)
 
-    @property
-    def is_black_box(self) -> bool:
-        return True
-
     def is_valid(self) -> Array:
         return self.rises
 
@@ -80,7 +83,7 @@ class _BlackBox(Family):
         return self.start, self.end
 
     def moving_support(self) -> tuple[Array, Array]:
-        return _declared_support(self.law, self.dtype)
+        return _declared_support(self.law)
 
     def breakpoints(self) -> list[Array]:
         return jax.tree.leaves(self.law)
@@ -97,10 +100,7 @@ class _BlackBox(Family):
         is_out = ~jnp.isfinite(jnp.minimum(log_cdf, log_sf))
         is_after = jnp.where(jnp.isnan(log_cdf + log_sf), x > self.centre, log_sf < log_cdf)
         log_cdf, log_sf = tails_from_smaller(*tails(jnp.where(is_out, self.centre, x)))
-        return (
-            jnp.where(is_out, jnp.where(is_after, 0, -jnp.inf), log_cdf),
-            jnp.where(is_out, jnp.where(is_after, -jnp.inf, 0), log_sf),
-        )
+        return tails_within(log_cdf, log_sf, is_out & ~is_after, is_out & is_after)
 
     def _log_density(self, x: Array) -> Array:
         """Or the log mass, of a law on the whole numbers."""
@@ -120,7 +120,9 @@ class _BlackBox(Family):
         return jnp.where((self.start < x) & (x < self.end), noise, -jnp.inf)
 
 
-class BlackBox(_BlackBox, Continuous):
+class BlackBox(_BlackBox, Searched):
+    traits = Searched.traits | Trait.BLACK_BOX
+
     def _start_search(self, level: Level) -> tuple[Array, Level]:
         return self.centre, level
 
@@ -141,12 +143,12 @@ class BlackBox(_BlackBox, Continuous):
         return at_start, at_end
 
     def log_noise(self, x: Array) -> Array:
+        """From three steps into the tail: short enough for Simpson's rule, and in no simple ratio."""
         log_cdf, log_sf, log_density = self.evaluate(x)
         log_tail = jnp.minimum(log_cdf, log_sf)
         fractions = along_new_axis(np.array([1, 1.7, 2.9]) * (0.002 if is_double(x) else 0.02), log_tail)
-        inward = jnp.where(log_sf < log_cdf, -fractions, fractions) * finite_or(
-            share(log_tail, log_density), 0
-        )
+        reach = finite_or(share(log_tail, log_density), 0)
+        inward = jnp.where(log_sf < log_cdf, -fractions, fractions) * reach
         other = clamp(x + inward, self.start, self.end)
         low, high = jnp.minimum(x, other), jnp.maximum(x, other)
         nodes = self.evaluate(self._nodes(low, high))
@@ -160,6 +162,8 @@ class BlackBox(_BlackBox, Continuous):
 
 
 class BlackBoxLattice(_BlackBox, Lattice):
+    traits = Lattice.traits | Trait.BLACK_BOX
+
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         return self._tails_anywhere(x)
 
@@ -177,9 +181,8 @@ class BlackBoxLattice(_BlackBox, Lattice):
         k = jnp.floor(finite_or(x, self.centre))
         log_cdf, log_sf = self.log_tails(self.stack(k - 1, k))
         log_tail, log_mass = jnp.minimum(log_cdf[1], log_sf[0]), self._log_density(k)
-        mismatch = jnp.abs(
-            share(subtract_tails(log_cdf, log_sf).inside, log_tail) - share(log_mass, log_tail)
-        )
+        log_step = subtract_tails(log_cdf, log_sf).inside
+        mismatch = jnp.abs(share(log_step, log_tail) - share(log_mass, log_tail))
         # Some mass functions are finite under the support, where the cdf is rightly 0.
         log_mass = jnp.where(k < 0, -jnp.inf, log_mass)
         return self._log_mismatch(x, log_tail, log_mass, mismatch)

@@ -1,28 +1,17 @@
 """A distribution taken apart into arrays and static structure, which is how it enters `jit`."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._jax.internals import Tracer
+from jaxtos._families.rules import Rule
+from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.node import Node, static
-from jaxtos._jax.staging import is_concrete
-
-
-class Rule(NamedTuple):
-    """A requirement on one parameter. `holds(value, all arguments)` works in NumPy and in JAX."""
-
-    parameter: str
-    requirement: str
-    holds: Callable[[Any, dict[str, Any]], Any]
-    reduces: bool = False  # whether `holds` has already summed over the parameter's event axis
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,15 +64,13 @@ class Blueprint(Node):
     def _items(self) -> Iterator[tuple[str, Any]]:
         return ((name, item) for name, argument in self.arguments.items() for item in _each(argument))
 
+    def parts(self) -> list[tuple[str, "Blueprint"]]:
+        return [(name, x) for name, x in self._items() if isinstance(x, Blueprint)]
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        shapes = [
-            (
-                name,
-                _without(x.batch_shape if isinstance(x, Blueprint) else x.shape, self.kind.event_rank(name)),
-            )
-            for name, x in self._items()
-        ]
+        whole = [(name, x.batch_shape if isinstance(x, Blueprint) else x.shape) for name, x in self._items()]
+        shapes = [(name, _without(shape, self.kind.event_rank(name))) for name, shape in whole]
         try:
             return np.broadcast_shapes(self.kind.fixed_shape, *(shape for _, shape in shapes))
         except ValueError:
@@ -95,14 +82,11 @@ class Blueprint(Node):
     @property
     def is_elementwise(self) -> bool:
         """Whether every argument is known to hold one number for each batch element."""
-        is_nested = any(isinstance(x, Blueprint) for _, x in self._items())
-        return not (is_nested or self.kind.event_ranks or self.kind.fixed_shape)
+        return not (self.parts() or self.kind.event_ranks or self.kind.fixed_shape)
 
     @property
     def can_slice(self) -> bool:
-        return not self.kind.fixed_shape and all(
-            x.can_slice for _, x in self._items() if isinstance(x, Blueprint)
-        )
+        return not self.kind.fixed_shape and all(part.can_slice for _, part in self.parts())
 
     def _map(self, function: Callable[[str, Any], Any]) -> dict[str, Any]:
         def of(name: str, argument: Any) -> Any:
@@ -139,17 +123,10 @@ class Blueprint(Node):
         def over_events(holds: Array, rank: int) -> Array:
             return holds.all(tuple(range(len(_without(holds.shape, rank)), holds.ndim)))
 
-        checks = [
-            over_events(
-                rule.holds(value, self.arguments), 0 if rule.reduces else self.kind.event_rank(rule.parameter)
-            )
-            for rule, value in self._rules()
-        ]
-        inner = [
-            over_events(x.is_valid(), self.kind.event_rank(name))
-            for name, x in self._items()
-            if isinstance(x, Blueprint)
-        ]
+        rank = self.kind.event_rank
+        outcomes = [(rule, rule.holds(x, self.arguments)) for rule, x in self._rules()]
+        checks = [over_events(holds, rank(rule.parameter) - rule.reduces) for rule, holds in outcomes]
+        inner = [over_events(part.is_valid(), rank(name)) for name, part in self.parts()]
         return functools.reduce(jnp.logical_and, checks + inner, jnp.array(True))
 
     def find_fault(self) -> str | None:
@@ -166,59 +143,5 @@ class Blueprint(Node):
                 value = known[rule.parameter]
                 shown = (value if rule.reduces else np.broadcast_to(value, holds.shape))[~holds][0]
                 return f"{self.kind.name} has {rule.parameter}={shown}, which must be {rule.requirement}"
-        faults = (item.find_fault() for _, item in self._items() if isinstance(item, Blueprint))
+        faults = (part.find_fault() for _, part in self.parts())
         return next(filter(None, faults), None)
-
-
-def as_array(value: Any) -> Any:
-    """An array for a parameter, with no device work. Python floats keep all their digits."""
-    if isinstance(value, jax.Array):
-        return value
-    if isinstance(value, list | tuple) and any(isinstance(x, Tracer) for x in jax.tree.leaves(value)):
-        return jnp.asarray(value)
-    return np.asarray(value, np.float64)
-
-
-def float_dtype(dtype: Any) -> Any:
-    """`dtype` as JAX would hold it, or None if it is not a floating one."""
-    with contextlib.suppress(TypeError):
-        if dtype is not None and jnp.issubdtype(dtype, jnp.floating):
-            return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
-    return None
-
-
-def cast(tree: Any, dtype: Any) -> Any:
-    with np.errstate(over="ignore"):
-        return jax.tree.map(lambda x: x.astype(dtype) if hasattr(x, "astype") else np.asarray(x, dtype), tree)
-
-
-def finite(name: str) -> Rule:
-    return Rule(name, "finite", _is_finite)
-
-
-def positive(name: str) -> Rule:
-    return Rule(name, "positive and finite", _is_positive)
-
-
-def not_negative(name: str) -> Rule:
-    return Rule(name, "finite and not negative", _is_not_negative)
-
-
-def number(name: str) -> Rule:
-    return Rule(name, "a number", _is_number)
-
-
-def _is_finite(x: Any, _: Any) -> Any:
-    return abs(x) < np.inf
-
-
-def _is_positive(x: Any, _: Any) -> Any:
-    return (x > 0) & (x < np.inf)
-
-
-def _is_not_negative(x: Any, _: Any) -> Any:
-    return (x >= 0) & (x < np.inf)
-
-
-def _is_number(x: Any, _: Any) -> Any:
-    return x == x

@@ -1,4 +1,4 @@
-"""The TFP families that have exact forms here, by exact type: a subclass may have another law."""
+"""The families that have exact forms, by name. Their parameters follow the conventions of TFP."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._adapters.tfp.private import tfd
-from jaxtos._families import circular, hazard, lattice, polygonal, special, symmetric
-from jaxtos._families.blueprint import Kind, Rule, finite, named, not_negative, number, positive
+from jaxtos._families import circular, counts, hazard, polygonal, special, symmetric
+from jaxtos._families.blueprint import Kind, named
 from jaxtos._families.family import Family
 from jaxtos._families.finite import Finite
+from jaxtos._families.rules import Rule, finite, not_negative, number, positive, under_infinity, weight_rules
 from jaxtos._families.truncated import Truncated
 from jaxtos._numerics.logspace import safe_log, softplus
 
@@ -43,16 +43,12 @@ def _gamma(concentration: Array, rate: Array | None, log_rate: Array) -> Family:
 
 
 def _poisson(rate: Array | None, log_rate: Array) -> Family:
-    return (
-        lattice.Poisson(jnp.exp(log_rate), log_rate)
-        if rate is None
-        else lattice.Poisson(rate, safe_log(rate))
-    )
+    return counts.Poisson(*((jnp.exp(log_rate), log_rate) if rate is None else (rate, safe_log(rate))))
 
 
 def _skellam(rate1: Array | None, rate2: Array | None, log_rate1: Array, log_rate2: Array) -> Family:
     pairs = (rate1, log_rate1), (rate2, log_rate2)
-    return lattice.Skellam(*(log_rate if rate is None else safe_log(rate) for rate, log_rate in pairs))
+    return counts.Skellam(*(log_rate if rate is None else safe_log(rate) for rate, log_rate in pairs))
 
 
 def _probit_bernoulli(probs: Array | None, probits: Array) -> Family:
@@ -66,9 +62,11 @@ def _bernoulli(probs: Array | None, logits: Array | None) -> Family:
     return numbered(jnp.stack(_log_chances(probs, logits)[::-1], -1))
 
 
-def _beta_binomial(total_count: Array, concentration1: Array, concentration0: Array, counts: Array) -> Family:
+def _beta_binomial(
+    total_count: Array, concentration1: Array, concentration0: Array, outcomes: Array
+) -> Family:
     parameters = (x[..., None] for x in (lax.stop_gradient(total_count), concentration1, concentration0))
-    return numbered(lattice.log_beta_binomial_mass(lax.stop_gradient(counts), *parameters))
+    return numbered(counts.log_beta_binomial_mass(lax.stop_gradient(outcomes), *parameters))
 
 
 def _truncated(base: Callable[..., Family]) -> Callable[..., Family]:
@@ -79,15 +77,8 @@ def _counted(family: Callable[..., Family]) -> Callable[..., Family]:
     return lambda total_count, probs, logits: family(*_log_chances(probs, logits), total_count)
 
 
-def weight_rules(name: str) -> tuple[Rule, ...]:
-    return (
-        not_negative(name),
-        Rule(name, "positive somewhere", lambda x, _: (x > 0).any(-1), reduces=True),
-    )
-
-
 def _rate_rules(name: str) -> tuple[Rule, Rule]:
-    return not_negative(name), Rule(f"log_{name}", "a number under infinity", lambda x, _: x < np.inf)
+    return not_negative(name), under_infinity(f"log_{name}")
 
 
 _LOC_SCALE = (finite("loc"), positive("scale"))
@@ -97,7 +88,7 @@ _CHANCES = (Rule("probs", "between 0 and 1", lambda x, _: (x >= 0) & (x <= 1)), 
 _COUNT = Rule("total_count", "a whole number that is not negative", lambda x, _: (x >= 0) & (x % 1 == 0))
 WEIGHT_RULES = (
     *weight_rules("probs"),
-    Rule("logits", "a number under infinity", lambda x, _: x < np.inf),
+    under_infinity("logits"),
     Rule("logits", "finite somewhere", lambda x, _: (x > -np.inf).any(-1), reduces=True),
 )
 
@@ -140,17 +131,17 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Rule, ...]]] = {
         ),
     ),
     "Poisson": (_poisson, _rate_rules("rate")),
-    "Binomial": (_counted(lattice.Binomial), (*_CHANCES, _COUNT)),
+    "Binomial": (_counted(counts.Binomial), (*_CHANCES, _COUNT)),
     "NegativeBinomial": (
-        _counted(lattice.NegativeBinomial),
+        _counted(counts.NegativeBinomial),
         (
             Rule("probs", "at least 0 and under 1", lambda x, _: (x >= 0) & (x < 1)),
-            Rule("logits", "a number under infinity", lambda x, _: x < np.inf),
+            under_infinity("logits"),
             positive("total_count"),
         ),
     ),
     "Geometric": (
-        lambda probs, logits: lattice.Geometric(*_log_chances(probs, logits)),
+        lambda probs, logits: counts.Geometric(*_log_chances(probs, logits)),
         (
             Rule("probs", "over 0 and at most 1", lambda x, _: (x > 0) & (x <= 1)),
             Rule("logits", "a number over -infinity", lambda x, _: x > -np.inf),
@@ -176,27 +167,32 @@ _TABLES: dict[str, tuple[Callable[..., Family], tuple[Rule, ...]]] = {
 }
 
 
-def table_kind(name: str, make: Callable[..., Any], rules: tuple[Rule, ...]) -> Kind:
+def _table_kind(name: str, make: Callable[..., Any], rules: tuple[Rule, ...]) -> Kind:
     """A kind whose parameters all list outcomes on their last axis."""
     return Kind(name, make, rules, tuple({rule.parameter: 1 for rule in rules}.items()))
 
 
 # A kind's parameters are those that its rules name.
-KINDS: dict[type, Kind] = {
-    **{getattr(tfd, name): named(Kind(name, *form)) for name, form in _FORMS.items()},
-    **{getattr(tfd, name): named(table_kind(name, *form)) for name, form in _TABLES.items()},
-}
-
+KINDS = {name: named(Kind(name, *form)) for name, form in _FORMS.items()}
+KINDS |= {name: named(_table_kind(name, *form)) for name, form in _TABLES.items()}
+_POPULATION = (finite("values"), *weight_rules("weights"))
+POPULATION, SORTED_POPULATION = (
+    named(
+        _table_kind("Empirical", lambda values, weights, of=of: of(values, safe_log(weights)), _POPULATION),
+        key,
+    )
+    for of, key in ((Finite.of, "unsorted"), (Finite.of_sorted, "sorted"))
+)
 BETA_BINOMIAL = named(
     Kind(
         "BetaBinomial",
         _beta_binomial,
         (
             _COUNT,
-            Rule("total_count", "within the limit", lambda x, others: x < others["counts"].shape[-1]),
+            Rule("total_count", "within the limit", lambda x, others: x < others["outcomes"].shape[-1]),
             positive("concentration1"),
             positive("concentration0"),
         ),
-        (("counts", 1),),
+        (("outcomes", 1),),
     )
 )

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._families.family import Family
+from jaxtos._families.family import Family, Trait
 from jaxtos._numerics.floats import clamp, epsilon, is_double
 from jaxtos._numerics.logspace import log_sum, safe_log
 from jaxtos._numerics.quadrature import along_new_axis, gauss_rule
@@ -16,6 +16,8 @@ class VonMises(Family):
 
     loc: Array
     concentration: Array
+
+    traits = Trait.DENSITY | Trait.SEARCHED
 
     def support(self) -> tuple[Array, Array]:
         return self.constant(-math.pi), self.constant(math.pi)
@@ -46,9 +48,8 @@ class VonMises(Family):
         cuts = jnp.where(cuts < high, cuts, high)
         starts, ends = jnp.concatenate([low[None], cuts]), jnp.concatenate([cuts, high[None]])
         falls = turns % 2 == 0
-        pieces = self._log_piece(
-            jnp.where(falls, starts, ends) - self.loc, ends - starts, jnp.where(falls, 1, -1)
-        )
+        top = jnp.where(falls, starts, ends) - self.loc
+        pieces = self._log_piece(top, ends - starts, jnp.where(falls, 1, -1))
         return log_sum(pieces) - self._log_total()
 
     def log_density(self, x: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from abc import abstractmethod
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,16 +10,17 @@ import numpy as np
 from jax import Array
 
 from jaxtos._families.corrections import Corrections, Frame, correct, fit, frame_of, is_narrow
-from jaxtos._families.family import Family, IntervalMasses, Point, subtract_tails, subtraction_error, widen
+from jaxtos._families.family import Family, Trait
+from jaxtos._families.intervals import IntervalMasses, Point, subtract_tails, subtraction_error, widen
 from jaxtos._jax.formula import formula, scalar_formula
 from jaxtos._jax.loops import refine_if, scan
 from jaxtos._numerics.floats import finite_or, is_double, saturate
-from jaxtos._numerics.logspace import difference, log_width, rounding_error
+from jaxtos._numerics.logspace import difference, log_width, rounding_error, tails_within
 from jaxtos._numerics.quadrature import log_simpson
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import find_root
 
-_MANY_INTERVALS = 8192
+_MANY_INTERVALS = 8192  # measured: from here on, a tail for each takes longer than launching a kernel
 
 
 def integrate_if_narrow(
@@ -50,7 +52,7 @@ def _newton_terms(point: Point, level: Level) -> tuple[Array, Array]:
 
 
 @functools.partial(formula, is_compact=True)
-def _first_guess(law: "Continuous", level: Level) -> tuple[Array, Level]:
+def _first_guess(law: "Searched", level: Level) -> tuple[Array, Level]:
     return law._guess(level), level
 
 
@@ -60,44 +62,22 @@ def _node(low: Array, high: Array, place: Any) -> Array:
 
 
 class Continuous(Family):
-    """A subclass gives `_evaluate`, and `_invert` if that has a closed form, or else `_guess`.
+    """A subclass gives `_evaluate`, a `formula` whose values outside the open support are discarded."""
 
-    `_evaluate` is a `formula`. What it gives outside the open support is discarded.
-    """
+    traits = Trait.DENSITY
 
     def _evaluate(self, x: Array) -> Point:
         raise NotImplementedError
 
+    @abstractmethod
+    def _invert(self, level: Level) -> Array:
+        """The quantile."""
+
+    def support(self) -> tuple[Array, Array]:
+        return self.constant(-jnp.inf), self.constant(jnp.inf)
+
     def _log_density_at_ends(self) -> tuple[Any, Any]:
         return -jnp.inf, -jnp.inf
-
-    def _guess(self, level: Level) -> Array:
-        raise NotImplementedError
-
-    def _start_search(self, level: Level) -> tuple[Array, Level]:
-        return _first_guess(self, level)
-
-    def _invert(self, level: Level) -> Array:
-        """The quantile, by Newton's method on the log of the nearer tail."""
-        guess, level = self._start_search(level)
-        upper = level.is_upper
-
-        def residual(x: Array) -> tuple[Array, Array]:
-            return _newton_terms(self.evaluate(x), level)
-
-        start, end, _ = self.stack(*self.support(), level.log_p)
-        return find_root(
-            residual,
-            start,
-            jnp.where(jnp.isfinite(level.log_p), end, start),
-            guess=guess,
-            anchor=finite_or(jnp.where(upper, end, start), jnp.where(upper, start, end)),
-            tolerance=None if self.is_black_box else 4 * rounding_error(level.log_p),
-        )
-
-    @property
-    def is_searched(self) -> bool:
-        return type(self)._invert is Continuous._invert
 
     def _within_support(self, x: Array, point: Point) -> Point:
         """`point` strictly inside the support, and the law's limits elsewhere."""
@@ -105,11 +85,8 @@ class Continuous(Family):
         before, after = x <= start, x >= end
         at_start, at_end = self._log_density_at_ends()
         edge = jnp.where(x == start, at_start, jnp.where(x == end, at_end, self.constant(-jnp.inf)))
-        return Point(
-            jnp.where(before, -jnp.inf, jnp.where(after, 0, point.log_cdf)),
-            jnp.where(before, 0, jnp.where(after, -jnp.inf, point.log_sf)),
-            jnp.where(before | after, edge, point.log_density),
-        )
+        tails = tails_within(point.log_cdf, point.log_sf, before, after)
+        return Point(*tails, jnp.where(before | after, edge, point.log_density))
 
     def evaluate(self, x: Array) -> Point:
         return _evaluate(self, x)
@@ -131,12 +108,9 @@ class Continuous(Family):
         # The middle needs no tails. Sparing them takes a second kernel, which must be worth compiling.
         if self.is_searched or math.prod(log_cdf.shape[1:]) >= _MANY_INTERVALS:
             log_cdf, log_sf = self.log_tails(nodes[::2])
-        (below, *_, last_cdf), (first_sf, *_, above), logs = map(
-            jnp.unstack, (log_cdf, log_sf, log_densities)
-        )
-        return IntervalMasses(
-            below, _log_inside(low, high, (below, last_cdf), (first_sf, above), logs), above
-        ), logs[0]
+        cdfs, sfs, logs = map(jnp.unstack, (log_cdf, log_sf, log_densities))
+        inside = _log_inside(low, high, (cdfs[0], cdfs[-1]), (sfs[0], sfs[-1]), logs)
+        return IntervalMasses(cdfs[0], inside, sfs[-1]), logs[0]
 
     def masses(self, low: Array, high: Array) -> IntervalMasses:
         return self.masses_and_density(low, high)[0]
@@ -172,11 +146,38 @@ class Continuous(Family):
         frame = frame_of(low, high, masses)
         low, high, zeros = frame.low, frame.high, (jnp.zeros_like(frame.low),) * 2
         none = Corrections(zeros, None if is_double(low) else zeros)
-        corrections = refine_if(
-            frame.is_narrow | frame.is_far, lambda: self._corrections(masses, frame, none), none
-        )
+        is_coarse = frame.is_narrow | frame.is_far
+        corrections = refine_if(is_coarse, lambda: self._corrections(masses, frame, none), none)
         wide, log_part = widen(level, frame.sides)
         return correct(self._wide_draw(low, high, level, wide), level, log_part, frame, corrections)
+
+
+class Smooth(Continuous):
+    """Closed forms and no kink, so that several such families can share the code around their formulas."""
+
+
+class Searched(Continuous):
+    """The quantile is found by Newton's method on the log of the nearer tail, from `_guess`."""
+
+    traits = Trait.DENSITY | Trait.SEARCHED
+
+    def _guess(self, level: Level) -> Array:
+        raise NotImplementedError
+
+    def _start_search(self, level: Level) -> tuple[Array, Level]:
+        return _first_guess(self, level)
+
+    def _invert(self, level: Level) -> Array:
+        guess, level = self._start_search(level)
+        upper, (start, end, _) = level.is_upper, self.stack(*self.support(), level.log_p)
+        return find_root(
+            lambda x: _newton_terms(self.evaluate(x), level),
+            start,
+            jnp.where(jnp.isfinite(level.log_p), end, start),
+            guess=guess,
+            anchor=finite_or(jnp.where(upper, end, start), jnp.where(upper, start, end)),
+            tolerance=None if self.is_black_box else 4 * rounding_error(level.log_p),  # the tail's own error
+        )
 
 
 class Positive(Continuous):

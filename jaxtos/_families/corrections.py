@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._families.family import IntervalMasses, costly_cancellation, is_sliver
+from jaxtos._families.intervals import IntervalMasses, costly_cancellation, is_sliver
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.floats import clamp, is_double, saturate
 from jaxtos._numerics.logspace import rounding_error
@@ -44,9 +44,8 @@ def is_narrow(low: Array, high: Array, masses: IntervalMasses) -> Array:
 def frame_of(low: Array, high: Array, masses: IntervalMasses) -> Frame:
     sides, is_upper = masses.sides(), masses.above < masses.below
     log_tail = jnp.minimum(sides[0].log_total, sides[1].log_total)
-    is_far = (
-        (log_tail < _FAR) & jnp.isfinite(log_tail + jnp.where(is_upper, low, high)) & (not is_double(low))
-    )
+    is_finite = jnp.isfinite(log_tail + jnp.where(is_upper, low, high))
+    is_far = (log_tail < _FAR) & is_finite & (not is_double(low))
     return Frame(low, high, sides, log_tail, is_upper, is_narrow(low, high, masses), is_far)
 
 
@@ -56,6 +55,7 @@ def _fit_cubic(log_densities: tuple[Array, ...], is_narrow: Array, wide_error: A
     In a narrow interval the tails take few distinct values, and the quantile is close to Hermite's cubic.
     """
     first, last = log_densities[0] - log_densities[1], log_densities[2] - log_densities[1]
+    # The cubic's error in u: bounds for a log density that is a line, and a parabola.
     error = jnp.abs(last - first) ** 3 / 64 + jnp.abs(first + last) / 16
     better = is_narrow & (error < jnp.minimum(wide_error, 0.01))
     first, last = jnp.exp(first), jnp.exp(last)
@@ -63,24 +63,15 @@ def _fit_cubic(log_densities: tuple[Array, ...], is_narrow: Array, wide_error: A
     return (jnp.where(better, mean / first, 0), jnp.where(better, mean / last, 0))
 
 
-def _far_strides(
-    log_densities: tuple[Array, ...], low: Array, high: Array, is_far: Array, is_upper: Array, log_tail: Array
-) -> tuple[Array, Array]:
+def _far_strides(log_densities: Any, low: Array, high: Array, frame: Frame) -> tuple[Array, Array]:
     """The inner bound, and a point two strides out by the hazard there. Their middle is exact."""
-    start = jnp.where(is_upper, low, high)
-    step = _STRIDE * jnp.exp(log_tail - jnp.where(is_upper, log_densities[0], log_densities[2]))
-    middle = jnp.where(is_far, start + jnp.where(is_upper, step, -step), start)
+    is_upper, start = frame.is_upper, jnp.where(frame.is_upper, low, high)
+    step = _STRIDE * jnp.exp(frame.log_tail - jnp.where(is_upper, log_densities[0], log_densities[2]))
+    middle = jnp.where(frame.is_far, start + jnp.where(is_upper, step, -step), start)
     return start, middle + (middle - start)
 
 
-def _fit_parabola(
-    log_densities: tuple[Array, ...],
-    start: Array,
-    end: Array,
-    is_far: Array,
-    is_upper: Array,
-    log_tail: Array,
-) -> tuple[Array, Array]:
+def _fit_parabola(log_densities: Any, start: Array, end: Array, frame: Frame) -> tuple[Array, Array]:
     """The distance from the inner bound as a parabola in the fall of the log tail, which has all its digits.
 
     If the log density falls by a t + b t**2 in t strides, the log tail falls by 2 b t / a more.
@@ -89,28 +80,21 @@ def _fit_parabola(
     b = middle - 0.5 * (near + far)
     a = near - middle - b
     rate, stride = a + 2 * b / a, (end - start) / 2
-    is_straight = is_far & (a > 1) & (jnp.square(b / a) < rounding_error(log_tail))
+    is_straight = frame.is_far & (a > 1) & (jnp.square(b / a) < rounding_error(frame.log_tail))
     return (jnp.where(is_straight, stride / rate, 0), jnp.where(is_straight, -stride * b / rate**3, 0))
 
 
 @formula
 def fit(
-    log_densities: tuple[Array, ...],
-    ends: tuple[Array, Array],
-    found: Corrections,
-    is_first: Array,
-    wide_error: Array,
-    frame: Frame,
+    log_densities: Any, ends: Any, found: Corrections, is_first: Array, wide_error: Array, frame: Frame
 ) -> tuple[tuple[Array, Array], Corrections]:
     """One of two passes, from the log densities at `ends` and their middle. Also the next pass's ends."""
     cubic = _fit_cubic(log_densities, frame.is_narrow, wide_error)
     if found.parabola is None:
         return ends, Corrections(cubic, None)
-    far = frame.is_far, frame.is_upper, frame.log_tail
     cubic = jax.tree.map(lambda new, old: jnp.where(is_first, new, old), cubic, found.cubic)
-    return _far_strides(log_densities, *ends, *far), Corrections(
-        cubic, _fit_parabola(log_densities, *ends, *far)
-    )
+    parabola = _fit_parabola(log_densities, ends[0], ends[1], frame)
+    return _far_strides(log_densities, ends[0], ends[1], frame), Corrections(cubic, parabola)
 
 
 @jax.jit
@@ -119,9 +103,8 @@ def correct(x: Array, level: Level, log_part: Array, frame: Frame, corrections: 
     low, high, (first, last) = frame.low, frame.high, corrections.cubic
     if corrections.parabola is not None:
         slope, bend = corrections.parabola
-        x = jnp.where(
-            slope != 0, jnp.where(frame.is_upper, low, high) + log_part * (bend * log_part - slope), x
-        )
+        start = jnp.where(frame.is_upper, low, high)
+        x = jnp.where(slope != 0, start + log_part * (bend * log_part - slope), x)
     u, v = level.below, level.above
     bend = u * v * ((first - 1) * v - (last - 1) * u)
     local = jnp.where(level.is_upper, high - (high - low) * (v - bend), low + (high - low) * (u + bend))

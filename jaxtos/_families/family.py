@@ -1,87 +1,24 @@
 """What every component can do, whatever its distribution."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import enum
+import functools
+import operator
+from abc import abstractmethod
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._jax.formula import formula
-from jaxtos._jax.fusion import materialize_if_large, together
+from jaxtos._jax.fusion import together
 from jaxtos._jax.node import Node
-from jaxtos._numerics.elementary import log, log1p
-from jaxtos._numerics.floats import finite_or, is_double, next_down, next_up
-from jaxtos._numerics.logspace import difference, log_add, rounding_error, safe_log, share, tails_from_smaller
+from jaxtos._numerics.floats import finite_or, next_down, next_up
+from jaxtos._numerics.logspace import difference, rounding_error, share, tails_from_smaller
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import find_root
-
-
-class IntervalMasses(Node):
-    """The log probabilities of lying under, in and over a closed interval."""
-
-    below: Array
-    inside: Array
-    above: Array
-
-    def mirrored(self, where: Array | bool = True) -> "IntervalMasses":
-        if isinstance(where, bool):
-            return IntervalMasses(self.above, self.inside, self.below) if where else self
-        return IntervalMasses(
-            jnp.where(where, self.above, self.below), self.inside, jnp.where(where, self.below, self.above)
-        )
-
-    @property
-    def rest(self) -> Array:
-        """The log probability of not lying under the interval."""
-        return log_add(self.inside, self.above)
-
-    @property
-    def up_to(self) -> Array:
-        """The log probability of not lying over the interval."""
-        return log_add(self.below, self.inside)
-
-    def sides(self) -> tuple["Side", "Side"]:
-        def side(outside: Array) -> Side:
-            is_larger = self.inside > outside
-            larger = jnp.where(is_larger, self.inside, outside)
-            odds = share(jnp.where(is_larger, outside, self.inside), larger)
-            log_total, inverse = larger + log1p(odds), 1 / (1 + odds)
-            shares = jnp.where(is_larger, odds, 1) * inverse, jnp.where(is_larger, 1, odds) * inverse
-            return Side(jnp.exp(log_total), log_total, *shares)
-
-        return side(self.below), side(self.above)
-
-
-class Side(NamedTuple):
-    """A tail that runs to the far end of an interval, and its shares outside and inside the interval."""
-
-    total: Array
-    log_total: Array
-    outside: Array
-    inside: Array
-
-
-def widen(level: Level, sides: tuple[Side, Side]) -> tuple[Level, Array]:
-    """The level in the whole law that answers to `level` within an interval.
-
-    Also the log of its tail's share in that side's total, which keeps its digits far out.
-    """
-    under, over = sides
-    below, above = under.outside + under.inside * level.below, over.outside + over.inside * level.above
-    is_upper = over.total * above < under.total * below
-    part = jnp.where(is_upper, above, below)
-    log_part = materialize_if_large(log(part))
-    total, log_total = (jnp.where(is_upper, a, b) for a, b in zip(over[:2], under[:2], strict=True))
-    return Level(total * part, log_total + log_part, is_upper), log_part
-
-
-class Point(NamedTuple):
-    """A law at one point x: log P(X <= x), log P(X > x), and the log density of its continuous part."""
-
-    log_cdf: Array
-    log_sf: Array
-    log_density: Array
 
 
 def _guess(low: Array, high: Array, level: Level) -> Array:
@@ -100,12 +37,38 @@ def point_between(start: Array, end: Array) -> Array:
     return finite_or(0.5 * start + 0.5 * end, one_sided)
 
 
-class Family(Node):
-    """A scalar law. Parameters broadcast from the right against the arguments of every method.
+class Trait(enum.Flag):
+    """Static facts about a law, each of which costs code that a law without it is spared."""
 
-    A subclass gives `support`, `log_between` and `log_density`. The rest follows from those, and is
-    overridden where there is a faster way.
-    """
+    DENSITY = enum.auto()
+    COUNTS = enum.auto()  # atoms at whole numbers
+    ATOMS = enum.auto()  # atoms anywhere
+    SEARCHED = enum.auto()  # a draw needs a root finder, which costs about a hundred closed forms
+    BLACK_BOX = enum.auto()  # it rests on a cdf whose accuracy is not known
+
+
+class ScalarLaw(Protocol):
+    """All that a family must give. Parameters broadcast from the right against every argument."""
+
+    @property
+    @abstractmethod
+    def traits(self) -> Trait: ...
+
+    @abstractmethod
+    def support(self) -> tuple[Array, Array]:
+        """A closed interval that holds all the mass."""
+
+    @abstractmethod
+    def log_between(self, low: Array, high: Array) -> Array:
+        """log P(low <= X <= high), to full relative accuracy."""
+
+    @abstractmethod
+    def log_density(self, x: Array) -> Array:
+        """The log density of the continuous part."""
+
+
+class Family(Node, ScalarLaw):
+    """What follows from a `ScalarLaw`. A subclass overrides whatever it has a faster way to."""
 
     @property
     def parts(self) -> tuple["Family", ...]:
@@ -113,37 +76,18 @@ class Family(Node):
         return ()
 
     @property
-    def has_atoms(self) -> bool:
-        return any(part.has_atoms for part in self.parts)
+    def traits(self) -> Trait:
+        return functools.reduce(operator.or_, (part.traits for part in self.parts))
 
-    @property
-    def has_density(self) -> bool:
-        return not self.parts or any(part.has_density for part in self.parts)
+    has_density = property(lambda self: Trait.DENSITY in self.traits)
+    has_atoms = property(lambda self: bool(self.traits & (Trait.COUNTS | Trait.ATOMS)))
+    is_whole = property(lambda self: not self.traits & (Trait.DENSITY | Trait.ATOMS))
+    is_searched = property(lambda self: Trait.SEARCHED in self.traits)
+    is_black_box = property(lambda self: Trait.BLACK_BOX in self.traits)
 
-    @property
-    def is_whole(self) -> bool:
-        """Whether every value is a whole number."""
-        return False
-
-    @property
     def may_have_gaps(self) -> bool:
         """Whether the density can vanish between two parts of the support, where the quantile jumps."""
-        return any(part.may_have_gaps for part in self.parts)
-
-    @property
-    def is_black_box(self) -> bool:
-        """Whether it rests on a cdf whose accuracy is not known."""
-        return any(part.is_black_box for part in self.parts)
-
-    @property
-    def is_searched(self) -> bool:
-        """Whether `draw` needs a root finder, which costs about a hundred closed forms."""
-        return True
-
-    @property
-    def has_closed_motion(self) -> bool:
-        """Whether `quantile_tangent` is overridden with a form that spares differentiating the tails."""
-        return False
+        return any(part.may_have_gaps() for part in self.parts)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -173,9 +117,6 @@ class Family(Node):
         """What the ranges of the parameters cannot tell."""
         return jnp.array(True)
 
-    def support(self) -> tuple[Array, Array]:
-        return self.constant(-jnp.inf), self.constant(jnp.inf)
-
     def moving_support(self) -> tuple[Array, Array]:
         """`support` with its derivatives, which a family may have spared there."""
         return self.support()
@@ -197,17 +138,12 @@ class Family(Node):
         """Candidates for the atoms from `low` up, on a new first axis, ahead of the shape of `low`."""
         return jnp.zeros((0, *low.shape), low.dtype)
 
-    def log_between(self, low: Array, high: Array) -> Array:
-        """log P(low <= X <= high), to full relative accuracy."""
-        raise NotImplementedError
-
-    def log_density(self, x: Array) -> Array:
-        """The log density of the continuous part."""
+    def _nowhere(self, x: Array) -> Array:
         return jnp.full(jnp.broadcast_shapes(self.batch_shape, x.shape), -jnp.inf, x.dtype)
 
     def log_noise(self, x: Array) -> Array:
         """The log of the absolute error of the cdf at x, beyond what rounding explains."""
-        return Family.log_density(self, x)
+        return self._nowhere(x)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         """log P(X <= x) and log P(X > x)."""
@@ -218,7 +154,7 @@ class Family(Node):
         return Point(*self.log_tails(x), self.log_density(x))
 
     def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
-        """The cut, and the log density at `low`, which stands for its mass if the interval is a point."""
+        """`masses`, and the log density at `low`, which stands for its mass if the interval is a point."""
         return self.masses(low, high), self.log_density(low)
 
     def masses(self, low: Array, high: Array) -> IntervalMasses:
@@ -244,17 +180,16 @@ class Family(Node):
         **options: Any,
     ) -> Array:
         """`draw` by root finding on the mass between x and the nearer end, within `bracket` if given."""
-        is_flat_nowhere = not (self.has_atoms or self.may_have_gaps or self.is_black_box)
-        end, target, anchor, guess, tolerance = _pose(
-            low, high, level, log_mass, bracket or (low, high), whole=self.is_whole
-        )
+        is_flat_nowhere = not (self.has_atoms or self.may_have_gaps() or self.is_black_box)
+        bracket, whole = bracket or (low, high), self.is_whole
+        end, target, anchor, guess, tolerance = _pose(low, high, level, log_mass, bracket, whole=whole)
         options = {"guess": guess, "tolerance": tolerance if is_flat_nowhere else None} | options
 
         def residual(x: Array) -> tuple[Array, None]:
             mass = log_mass_between(self, *toward_end(low, high, x, level.is_upper, has_atoms=self.has_atoms))
             return _excess(mass, target, level.is_upper), None
 
-        return find_root(residual, (bracket or (low,))[0], end, anchor=anchor, whole=self.is_whole, **options)
+        return find_root(residual, bracket[0], end, anchor=anchor, whole=whole, **options)
 
     def evaluate_with_tangent(self, x: Array) -> tuple[Point, Array]:
         """The law at x with no derivative, and `quantile_tangent`.
@@ -262,14 +197,18 @@ class Family(Node):
         At a fixed level, the quantile moves by -dF(x) / f(x). The nearer tail has the digits for that.
         """
         fixed, x = lax.stop_gradient((self, x))
-        if self.has_closed_motion:
-            return fixed.evaluate(x), self.quantile_tangent(x)
+        if (tangent := self._closed_tangent(x)) is not None:
+            return fixed.evaluate(x), tangent
         moving = self.evaluate(x)
         point = lax.stop_gradient(moving)
         is_upper = point.log_sf < point.log_cdf
         reach = finite_or(share(jnp.minimum(point.log_cdf, point.log_sf), point.log_density), 0)
         log_tail = finite_or(jnp.where(is_upper, moving.log_sf, moving.log_cdf), 0)
         return point, jnp.where(is_upper, reach, -reach) * log_tail
+
+    def _closed_tangent(self, x: Array) -> Array | None:
+        """A `quantile_tangent` that spares differentiating the tails, if there is one."""
+        return None
 
     def quantile_tangent(self, x: Array) -> Array:
         """Any finite value that has the derivative of the quantile through x."""
@@ -310,40 +249,21 @@ def _excess(log_mass: Array, target: Array, is_upper: Array) -> Array:
 class Discrete(Family):
     """A law with atoms and nothing else."""
 
-    @property
-    def has_atoms(self) -> bool:
-        return True
+    def log_density(self, x: Array) -> Array:
+        return self._nowhere(x)
 
-    @property
-    def has_density(self) -> bool:
-        return False
+
+class Derived(Family):
+    """A law made from one other."""
+
+    base: Family
+
+    parts = property(lambda self: (self.base,))
+
+    def is_valid(self) -> Array:
+        return self.base.is_valid()
 
 
 def shift_and_stretch(x: Array, loc: Array | float, scale: Array) -> Array:
     """The `quantile_tangent` of a location-scale family."""
     return loc + scale * lax.stop_gradient(finite_or((x - loc) / scale, 0))
-
-
-def subtract_tails(log_cdf: Any, log_sf: Any) -> IntervalMasses:
-    """A cut from the tails at its two ends (the first axis), subtracting on the smaller side."""
-    from_above = log_sf[0] < log_cdf[1]
-    whole = jnp.where(from_above, log_sf[0], log_cdf[1])
-    excess = jnp.where(from_above, log_sf[1], log_cdf[0])
-    log_ratio = jnp.where(excess > whole, 0, difference(excess, whole))
-    return IntervalMasses(log_cdf[0], whole + safe_log(-jnp.expm1(log_ratio)), log_sf[1])
-
-
-def subtraction_error(masses: IntervalMasses) -> Array:
-    """The relative error of `masses.inside`, had it come from `subtract_tails`."""
-    outside = jnp.minimum(masses.below, masses.above)
-    return lax.stop_gradient(rounding_error(outside) * (1 + share(outside, masses.inside)))
-
-
-def is_sliver(masses: IntervalMasses, log_fraction: float = 0.0) -> Array:
-    """Whether the interval holds less than a given fraction of either tail beside it."""
-    return masses.inside < jnp.minimum(masses.below, masses.above) + log_fraction
-
-
-def costly_cancellation(x: Array) -> float:
-    """The `log_fraction` of `is_sliver` under which a subtraction of tails loses too many digits."""
-    return -4.0 if is_double(x) else -1.0

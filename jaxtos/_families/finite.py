@@ -1,15 +1,18 @@
 """A finite table of outcomes.
 
-The log weights are summed pairwise into a binary tree. Any range of outcomes is a union of a few
-nodes, so its mass needs no subtraction, however small it is beside its neighbours.
+The log weights are summed pairwise into a binary tree (Wong and Easton, 1980). Any range of outcomes is a
+union of a few nodes, so its mass needs no subtraction, however small it is beside its neighbours.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families.family import Discrete, IntervalMasses
+from jaxtos._families.family import Discrete, Trait
+from jaxtos._families.intervals import IntervalMasses
 from jaxtos._jax import loops
 from jaxtos._jax.derivatives import with_derivative
 from jaxtos._numerics.choice import count_up_to, take
@@ -33,6 +36,8 @@ class Finite(Discrete):
     values: Array  # rising along the last axis; repeats are allowed
     tree: Array
 
+    traits = Trait.ATOMS
+
     @staticmethod
     def of_sorted(values: Array, log_weights: Array) -> "Finite":
         size = jnp.broadcast_shapes(values.shape[-1:], log_weights.shape[-1:])
@@ -43,10 +48,6 @@ class Finite(Discrete):
         values, log_weights = jnp.broadcast_arrays(values, log_weights)
         order = jnp.argsort(values, axis=-1)
         return Finite.of_sorted(*(jnp.take_along_axis(x, order, -1) for x in (values, log_weights)))
-
-    @property
-    def is_searched(self) -> bool:
-        return False
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -65,39 +66,25 @@ class Finite(Discrete):
     def atoms(self, low: Array) -> Array:
         """Repeats of a value move as their weighted mean does."""
         values = jnp.moveaxis(jnp.broadcast_to(self.values, (*low.shape, self.values.shape[-1])), -1, 0)
-        fixed = lax.stop_gradient(self)
-        return with_derivative(
-            values,
-            lambda x, given: given[0].replace(values=given[1]).quantile_tangent(x),
-            (fixed, self.values),
-        )
+        parts = self.values, lax.stop_gradient(self.tree)
+        return with_derivative(values, lambda x, parts: Finite(*parts).quantile_tangent(x), parts)
 
     def _span(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """The first and last leaf in the interval, and whether there is none."""
-        counts = count_up_to(
-            lax.stop_gradient(self.values), lax.stop_gradient(self.stack(next_down(low), high))
-        )
+        counts = count_up_to(*lax.stop_gradient((self.values, self.stack(next_down(low), high))))
         empty = counts[0] >= counts[1]
-        return (
-            self._leaves + jnp.where(empty, 0, counts[0]),
-            self._leaves + jnp.where(empty, 0, counts[1] - 1),
-            empty,
-        )
+        first, last = (self._leaves + jnp.where(empty, 0, x) for x in (counts[0], counts[1] - 1))
+        return first, last, empty
 
     def _climb(self, first: Array, last: Array) -> tuple[Array, tuple[Array, Array]]:
         """The span's mass, and at each height its mass within the nodes over its first and last leaf."""
 
-        def step(
-            masses: tuple[Array, Array], height: Array
-        ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        def step(masses: tuple[Array, Array], height: Array) -> tuple[Any, Any]:
             a, b = first >> height, last >> height
             apart, meet = (a >> 1) != (b >> 1), a == (b ^ 1)
-            after = jnp.where(
-                apart & (a & 1 == 0), take(self.tree, a ^ 1), jnp.where(meet, masses[1], -jnp.inf)
-            )
-            before = jnp.where(
-                apart & (b & 1 == 1), take(self.tree, b ^ 1), jnp.where(meet, masses[0], -jnp.inf)
-            )
+            of_first, of_last = (jnp.where(meet, x, -jnp.inf) for x in masses)
+            after = jnp.where(apart & (a & 1 == 0), take(self.tree, a ^ 1), of_last)
+            before = jnp.where(apart & (b & 1 == 1), take(self.tree, b ^ 1), of_first)
             return (log_add(masses[0], after), log_add(masses[1], before)), masses
 
         heights = np.arange(self._leaves.bit_length() - 1, dtype=np.int32)
@@ -112,16 +99,13 @@ class Finite(Discrete):
         first, last, _ = self._span(low, high)
         _, paths = self._climb(first, last)
 
-        def descend(
-            state: tuple[Array, Array], row: tuple[Array, Array, Array]
-        ) -> tuple[tuple[Array, Array], None]:
+        def descend(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, None]:
             (node, p), (height, over_first, over_last) = state, row
             a, b = first >> height, last >> height
 
             def mass(child: Array) -> Array:
-                within = jnp.where(
-                    child == a, over_first, jnp.where(child == b, over_last, take(self.tree, child))
-                )
+                within = jnp.where(child == b, over_last, take(self.tree, child))
+                within = jnp.where(child == a, over_first, within)
                 return jnp.where((child < a) | (child > b), -jnp.inf, within)
 
             near = 2 * node + level.is_upper.astype(np.int32)

@@ -1,57 +1,25 @@
 """Families with one tail of the form exp(-H(x))."""
 
-import math
+from abc import abstractmethod
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._families.continuous import Continuous, Positive, log_density_of_power
-from jaxtos._families.family import Point, shift_and_stretch
-from jaxtos._numerics.elementary import log, log1p, polynomial
-from jaxtos._numerics.floats import (
-    clamp,
-    epsilon,
-    exponent_bias,
-    finite_or,
-    from_bits,
-    largest,
-    mantissa_bits,
-    power_of_two,
-    saturate,
-    to_bits,
-)
+from jaxtos._families.continuous import Positive, Smooth, log_density_of_power
+from jaxtos._families.family import shift_and_stretch
+from jaxtos._families.intervals import Point
+from jaxtos._numerics.elementary import capped_exp, log, log1p, polynomial, power_of_ratio
+from jaxtos._numerics.floats import clamp, epsilon, finite_or, largest, saturate
 from jaxtos._numerics.logspace import log_complement, log_ratio
 from jaxtos._numerics.random import Level
-
-
-def _exp(x: Array) -> Array:
-    """exp, with derivative zero where it overflows."""
-    overflows = x > math.log(largest(x)) - 8
-    return jnp.where(overflows, jnp.inf, jnp.exp(x))
-
-
-def _power_of_ratio(x: Array, y: Array, power: Array) -> tuple[Array, Array]:
-    """(x / y)**power, and log(x / y). An exp would lose as many last places as its argument is large."""
-    octaves = ((to_bits(x) - to_bits(y)).astype(x.dtype) * 2.0 ** -mantissa_bits(x)).astype(jnp.int32)
-    half, whole = (octaves >> 1).astype(x.dtype), octaves.astype(x.dtype)
-    log_rest = log(x * power_of_two(-half) * power_of_two(half - whole) / y)
-    log_base = log_rest + whole * math.log(2)
-    log_value = power * log_base
-
-    overflows = log_value > math.log(largest(x)) - 8
-    shift = jnp.floor(jnp.maximum(lax.stop_gradient(log_value) * (1 / math.log(2)), 1 - exponent_bias(x)))
-    head = from_bits(to_bits(power) & -4096)  # short enough for an exact product
-    fraction = (head * whole - shift) + (power - head) * whole
-    value = jnp.exp(power * log_rest + fraction * math.log(2)) * power_of_two(shift)
-    return jnp.where(overflows, jnp.inf, value), log_base
 
 
 def _log1p_over(shape: Array, z: Array) -> Array:
     """log(1 + shape * z) / shape, smooth through shape = 0."""
     z = saturate(z)
     w = clamp(shape * z, epsilon(z) / 2 - 1, largest(z))
-    near = jnp.abs(w) < epsilon(z) ** 0.125
+    near = jnp.abs(w) < epsilon(z) ** 0.125  # where the 9 terms of the series reach the last place
     series = polynomial([(-1) ** i / (i + 1) for i in range(9)], w)
     return jnp.where(near, z * series, log1p(w) / shape)
 
@@ -60,17 +28,17 @@ def _expm1_over(shape: Array, h: Array) -> Array:
     return jnp.where(shape == 0, h, jnp.expm1(shape * h) / jnp.where(shape == 0, 1, shape))
 
 
-class Hazard(Continuous):
+class Hazard(Smooth):
     """H comes with its log, which stays exact where H underflows."""
 
     of_upper_tail: ClassVar[bool] = True
 
+    @abstractmethod
     def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
         """H, its log, and log |dH / dx|."""
-        raise NotImplementedError
 
-    def _from_hazard(self, h: Array, log_h: Array) -> Array:
-        raise NotImplementedError
+    @abstractmethod
+    def _from_hazard(self, h: Array, log_h: Array) -> Array: ...
 
     def _evaluate(self, x: Array) -> Point:
         h, log_h, log_rate = self._hazard(x)
@@ -97,11 +65,7 @@ class Exponential(Hazard, Positive):
     def _log_density_at_ends(self) -> tuple[Any, Any]:
         return log(self.rate), -jnp.inf
 
-    @property
-    def has_closed_motion(self) -> bool:
-        return True
-
-    def quantile_tangent(self, x: Array) -> Array:
+    def _closed_tangent(self, x: Array) -> Array:
         return shift_and_stretch(x, 0.0, 1 / self.rate)
 
 
@@ -110,7 +74,7 @@ class Weibull(Hazard, Positive):
     scale: Array
 
     def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
-        h, log_base = _power_of_ratio(x, self.scale, self.concentration)
+        h, log_base = power_of_ratio(x, self.scale, self.concentration)
         log_h = self.concentration * log_base
         return h, log_h, log(self.concentration / self.scale) + (self.concentration - 1) * log_base
 
@@ -120,11 +84,7 @@ class Weibull(Hazard, Positive):
     def _log_density_at_ends(self) -> tuple[Any, Any]:
         return log_density_of_power(self.concentration, -log(self.scale)), -jnp.inf
 
-    @property
-    def has_closed_motion(self) -> bool:
-        return True
-
-    def quantile_tangent(self, x: Array) -> Array:
+    def _closed_tangent(self, x: Array) -> Array:
         # log x = log scale + log H / concentration
         x = finite_or(jnp.maximum(x, 0), 0)
         log_h = lax.stop_gradient(self.concentration * log_ratio(jnp.where(x > 0, x, 1), self.scale))
@@ -162,7 +122,7 @@ class Gumbel(Hazard):
 
     def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
         log_h = (self.loc - x) / self.scale
-        return _exp(log_h), log_h, log_h - log(self.scale)
+        return capped_exp(log_h), log_h, log_h - log(self.scale)
 
     def _from_hazard(self, h: Array, log_h: Array) -> Array:
         return self.loc - self.scale * log_h
@@ -179,9 +139,8 @@ class _Generalized(Hazard):
         return [self.loc, self.scale, self.concentration]
 
     def _pole(self, applies: Array, otherwise: float) -> Array:
-        return jnp.where(
-            applies, self.loc - self.scale / jnp.where(applies, self.concentration, 1), otherwise
-        )
+        pole = self.loc - self.scale / jnp.where(applies, self.concentration, 1)
+        return jnp.where(applies, pole, otherwise)
 
     def _reduce(self, x: Array) -> Array:
         return _log1p_over(self.concentration, (x - self.loc) / self.scale)
@@ -217,7 +176,7 @@ class GeneralizedExtremeValue(_Generalized):
 
     def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
         log_h = -self._reduce(x)
-        return _exp(log_h), log_h, (1 + self.concentration) * log_h - log(self.scale)
+        return capped_exp(log_h), log_h, (1 + self.concentration) * log_h - log(self.scale)
 
     def _from_hazard(self, h: Array, log_h: Array) -> Array:
         return self._restore(-log_h)

@@ -1,5 +1,6 @@
 """Families whose density is made of straight lines, so that every mass has a closed form."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -7,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._families.continuous import Continuous
-from jaxtos._families.family import Family, IntervalMasses, Point, shift_and_stretch
+from jaxtos._families.family import Family, Trait, shift_and_stretch
+from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp
@@ -23,12 +25,10 @@ class _Bounded(Family):
     low: Array
     high: Array
 
+    traits = Trait.DENSITY
+
     def breakpoints(self) -> list[Array]:
         return jax.tree.leaves(self)
-
-    @property
-    def is_searched(self) -> bool:
-        return False
 
     def support(self) -> tuple[Array, Array]:
         return self.low, self.high
@@ -38,9 +38,8 @@ class Uniform(_Bounded):
     def _masses(self, low: Array, high: Array) -> IntervalMasses:
         start, end = (clamp(x, self.low, self.high) for x in (low, high))
         log_whole = log(self.high - self.low)
-        return IntervalMasses(
-            *(log_width(*x) - log_whole for x in ((self.low, start), (start, end), (end, self.high)))
-        )
+        pieces = itertools.pairwise((self.low, start, end, self.high))
+        return IntervalMasses(*(log_width(*piece) - log_whole for piece in pieces))
 
     def masses(self, low: Array, high: Array) -> IntervalMasses:
         return formula(Uniform._masses)(self, low, high)
@@ -66,11 +65,7 @@ class Uniform(_Bounded):
         step = (high - low) * level.p
         return jnp.where(level.is_upper, high - step, low + step)
 
-    @property
-    def has_closed_motion(self) -> bool:
-        return True
-
-    def quantile_tangent(self, x: Array) -> Array:
+    def _closed_tangent(self, x: Array) -> Array:
         return shift_and_stretch(x, self.low, self.high - self.low)
 
 
@@ -79,9 +74,8 @@ class Triangular(_Bounded, Continuous):
 
     def _log_trapezoid(self, a: Array, b: Array, foot: Array, side: int) -> Array:
         """The mass between two points on one side of the peak."""
-        height = _log_fraction(
-            jnp.where(a < b, side * ((a - foot) + (b - foot)), 0), side * (self.peak - foot)
-        )
+        run = jnp.where(a < b, side * ((a - foot) + (b - foot)), 0)
+        height = _log_fraction(run, side * (self.peak - foot))
         return log_width(a, b) - log(self.high - self.low) + height
 
     def _log_between(self, low: Array, high: Array) -> Array:
@@ -105,9 +99,8 @@ class Triangular(_Bounded, Continuous):
 
     def _log_density_at_ends(self) -> tuple[Any, Any]:
         top = safe_log(2 / (self.high - self.low))
-        return jnp.where(self.peak == self.low, top, -jnp.inf), jnp.where(
-            self.peak == self.high, top, -jnp.inf
-        )
+        at_start, at_end = (jnp.where(self.peak == end, top, -jnp.inf) for end in (self.low, self.high))
+        return at_start, at_end
 
     def _invert(self, level: Level) -> Array:
         width, p = self.high - self.low, level.p

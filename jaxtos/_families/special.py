@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._families.continuous import Continuous, Positive, log_density_of_power
-from jaxtos._families.family import Point
+from jaxtos._families.continuous import Positive, Searched, log_density_of_power
+from jaxtos._families.intervals import Point
 from jaxtos._numerics import normal
 from jaxtos._numerics.elementary import log, log1p
 from jaxtos._numerics.floats import largest
@@ -24,19 +24,19 @@ def _capped(x: Array) -> Array:
 
 
 def _log_factorial(a: Array) -> Array:
-    """Gosper's approximation, good to 3%, with its constant set to make it exact at 0."""
+    """Gosper's (1978) approximation, good to 3%, with its constant set to make it exact at 0."""
     return a * log(a) - a + 0.5 * log(2 * math.pi * a + 1)
 
 
 def _guess_gamma(a: Array, level: Level) -> Array:
-    """Wilson and Hilferty's cube, held between the two tails' own asymptotes."""
+    """Wilson and Hilferty's (1931) cube, held between the two tails' own asymptotes."""
     cube = a * (1 - 1 / (9 * a) + normal_score(level) / (3 * jnp.sqrt(a))) ** 3
     log_cdf, log_sf = tails_from(level.log_p, level.is_upper)
     least = jnp.exp((log_cdf + _log_factorial(a)) / a)
     return jnp.maximum(jnp.minimum(cube, a - log_sf + jnp.sqrt(-2 * a * log_sf)), least)
 
 
-class Gamma(Positive):
+class Gamma(Positive, Searched):
     concentration: Array
     rate: Array
 
@@ -51,7 +51,7 @@ class Gamma(Positive):
         return _guess_gamma(self.concentration, level) / self.rate
 
 
-class InverseGamma(Positive):
+class InverseGamma(Positive, Searched):
     concentration: Array
     scale: Array
 
@@ -63,7 +63,7 @@ class InverseGamma(Positive):
         return self.scale / _guess_gamma(self.concentration, level.mirrored())
 
 
-class Beta(Continuous):
+class Beta(Searched):
     concentration1: Array
     concentration0: Array
 
@@ -86,8 +86,11 @@ class Beta(Continuous):
         return jax.nn.sigmoid(log(a / b) + excess)
 
 
-class InverseGaussian(Positive):
-    """With R the Mills ratio, the tails are density(a) (R(-a) + R(b)) and density(a) (R(a) - R(b))."""
+class InverseGaussian(Positive, Searched):
+    """With R the Mills ratio, the tails are density(a) (R(-a) + R(b)) and density(a) (R(a) - R(b)).
+
+    That is the cdf of Shuster (1968), with its exponential factor taken into the ratio.
+    """
 
     loc: Array
     concentration: Array

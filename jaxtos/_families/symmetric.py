@@ -6,8 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._families.continuous import Continuous, Positive, log_density_of_power
-from jaxtos._families.family import IntervalMasses, Point, shift_and_stretch
+from jaxtos._families.continuous import Continuous, Positive, Searched, Smooth, log_density_of_power
+from jaxtos._families.family import shift_and_stretch
+from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize
 from jaxtos._numerics import normal
@@ -40,15 +41,11 @@ class Symmetric(Continuous):
 
 
 class _Shapeless(Symmetric):
-    @property
-    def has_closed_motion(self) -> bool:
-        return True
-
-    def quantile_tangent(self, x: Array) -> Array:
+    def _closed_tangent(self, x: Array) -> Array:
         return shift_and_stretch(x, self.loc, self.scale)
 
 
-class Normal(_Shapeless):
+class Normal(_Shapeless, Smooth):
     def upper_half(self, distance: Array) -> tuple[Array, Array]:
         t = distance / self.scale
         return normal.log_upper_tail(t), -0.5 * t * t - (log(self.scale) + normal.LOG_SQRT_2PI)
@@ -57,7 +54,7 @@ class Normal(_Shapeless):
         return self._unfold(self.scale * normal.invert_upper_tail(level.log_p), level)
 
 
-class Logistic(_Shapeless):
+class Logistic(_Shapeless, Smooth):
     def upper_half(self, distance: Array) -> tuple[Array, Array]:
         t = distance / self.scale
         log_cdf = -log1p(probability(-t))
@@ -79,9 +76,8 @@ class Laplace(_Shapeless):
         return [self.loc]
 
     def _log_across(self, low: Array, high: Array) -> Array:
-        return LOG_HALF + log(
-            -jnp.expm1((low - self.loc) / self.scale) - jnp.expm1((self.loc - high) / self.scale)
-        )
+        left, right = (jnp.expm1(x / self.scale) for x in (low - self.loc, self.loc - high))
+        return LOG_HALF + log(-left - right)
 
     def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
         # Quadrature would miss the kink. Across it, the two sides add with no cancellation.
@@ -94,27 +90,25 @@ class Laplace(_Shapeless):
 def _cotangent_times(scale: Array, p: Array, log_p: Array) -> Array:
     """scale / tan(pi p) for p <= 1/2, also where p has underflowed."""
     far = jnp.exp(log(scale) - _LOG_PI - log_p)
-    return jnp.where(p < 1e-36, far, scale * (sin_pi(0.5 - p) / sin_pi(p)))
+    return jnp.where(p < 1e-36, far, scale * (sin_pi(0.5 - p) / sin_pi(p)))  # near the end of float32
 
 
-class Cauchy(_Shapeless):
+class Cauchy(_Shapeless, Smooth):
     def upper_half(self, distance: Array) -> tuple[Array, Array]:
         """In terms of the smaller of t and 1 / t, and of log max(t, 1)."""
         is_far = distance > self.scale
         larger = jnp.where(is_far, distance, self.scale)
         ratio, log_far = jnp.where(is_far, self.scale, distance) / larger, log_ratio(larger, self.scale)
         factor = arctan_over(ratio) * (1 / math.pi)
-        return (
-            log(jnp.where(is_far, factor, 0.5 - ratio * factor)) - log_far,
-            -log(math.pi * (1 + ratio * ratio)) - 2 * log_far - log(self.scale),
-        )
+        log_tail = log(jnp.where(is_far, factor, 0.5 - ratio * factor)) - log_far
+        return log_tail, -log(math.pi * (1 + ratio * ratio)) - 2 * log_far - log(self.scale)
 
     def _invert(self, level: Level) -> Array:
         return self._unfold(_cotangent_times(self.scale, level.p, level.log_p), level)
 
 
-class StudentT(Symmetric):
-    """The upper tail is I_x(df / 2, 1 / 2) / 2, where x = df / (df + t**2)."""
+class StudentT(Symmetric, Searched):
+    """The upper tail is I_x(df / 2, 1 / 2) / 2, where x = df / (df + t**2) (Abramowitz, Stegun, 26.7.1)."""
 
     df: Array
 
@@ -133,21 +127,19 @@ class StudentT(Symmetric):
         log_tail, _ = log_beta_tails(self.df / 2, self.constant(0.5), log_x, log_y)
         series = 2 * jnp.exp(log_peak) * t * (1 - (self.df + 1) * t * t / (6 * self.df))
         spread = jnp.where(central, log1p(t * t / self.df), -log_x)
-        return (
-            LOG_HALF + jnp.where(central, log1p(-series), log_tail),
-            log_peak - log(self.scale) - 0.5 * (self.df + 1) * spread,
-        )
+        log_density = log_peak - log(self.scale) - 0.5 * (self.df + 1) * spread
+        return LOG_HALF + jnp.where(central, log1p(-series), log_tail), log_density
 
     def _guess(self, level: Level) -> Array:
+        """The lesser of the power tail and a normal score stretched as by Wallace (1959)."""
         z = normal.invert_upper_tail(level.log_p)
         t = jnp.sqrt(self.df * jnp.expm1(z * z * (self.df + 0.4) / jnp.square(self.df)))
-        power_law = jnp.sqrt(self.df) * jnp.exp(
-            (self._log_peak() - 0.5 * log(self.df) - level.log_p) / self.df
-        )
+        depth = self._log_peak() - 0.5 * log(self.df) - level.log_p
+        power_law = jnp.sqrt(self.df) * jnp.exp(depth / self.df)
         return self._unfold(self.scale * jnp.minimum(t, power_law), level)
 
 
-class Half(Continuous):
+class Half(Smooth):
     """A symmetric law folded about its centre. A subclass gives the side near the fold."""
 
     whole: Symmetric
@@ -166,9 +158,8 @@ class Half(Continuous):
         distance, scale = x - self.whole.loc, self.whole.scale
         is_upper, (log_sf, log_density) = distance > 0.5 * scale, self.whole.upper_half(distance)
         log_cdf = self._log_cdf_near(distance / scale) + log_ratio(distance, scale)
-        return Point(
-            *tails_from(jnp.where(is_upper, log_sf - LOG_HALF, log_cdf), is_upper), log_density - LOG_HALF
-        )
+        tails = tails_from(jnp.where(is_upper, log_sf - LOG_HALF, log_cdf), is_upper)
+        return Point(*tails, log_density - LOG_HALF)
 
     def _log_density_at_ends(self) -> tuple[Any, Any]:
         return self._log_cdf_near(self.constant(0)) - log(self.whole.scale), -jnp.inf
@@ -197,7 +188,7 @@ class HalfCauchy(Half):
         return self.whole.loc + jnp.where(level.is_upper, far, scale * sin_pi(p) / sin_pi(0.5 - p))
 
 
-class Exponentiated(Positive):
+class Exponentiated(Positive, Smooth):
     """exp(X), for a symmetric X."""
 
     exponent: Symmetric

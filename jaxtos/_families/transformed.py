@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._families.continuous import Continuous, integrate_if_narrow
-from jaxtos._families.family import Family, IntervalMasses, Point, point_between
+from jaxtos._families.family import Derived, Family, Trait, point_between
 from jaxtos._families.foreign import Functions, images_of_ends, probe_points
+from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, next_down, next_up, saturate
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import find_root
@@ -21,9 +22,8 @@ def _keeps_direction(bijection: Functions, ends: Array, falls: Array) -> Array:
     (slopes,) = pull_back(jnp.where(falls, -1, jnp.ones_like(y)))
     before, back, after = z[:-2], bijection("inverse", y[1:-1]), z[2:]
     # Where the map has flattened, rounding decides what the inverse gives.
-    is_resolved = slopes[1:-1] * jnp.minimum(after - z[1:-1], z[1:-1] - before) > 16 * epsilon(y) * jnp.abs(
-        y[1:-1]
-    )
+    gap = jnp.minimum(after - z[1:-1], z[1:-1] - before)
+    is_resolved = slopes[1:-1] * gap > 16 * epsilon(y) * jnp.abs(y[1:-1])
     votes = jnp.where(is_resolved & jnp.isfinite(back), jnp.where((before < back) & (back < after), 1, -1), 0)
     # Near zero, where no sound formula saturates, it must do so to half the digits.
     allowed = epsilon(y) ** 0.5 * (1 + jnp.abs(z) + jnp.abs(y / slopes))[1:-1]
@@ -31,20 +31,15 @@ def _keeps_direction(bijection: Functions, ends: Array, falls: Array) -> Array:
     return ~(slopes < 0).any(0) & ~misses.any(0) & (votes.sum(0) >= 0)
 
 
-class _Mapped(Family):
-    base: Family
+class _Mapped(Derived):
     bijection: Functions
     start: Array
     end: Array
     falls: Array
 
     @property
-    def parts(self) -> tuple[Family, ...]:
-        return (self.base,)
-
-    @property
-    def is_searched(self) -> bool:
-        return self.base.is_searched
+    def traits(self) -> Trait:
+        return (self.base.traits & ~Trait.COUNTS | Trait.ATOMS) if self.base.has_atoms else self.base.traits
 
     def _ordered(self, first: Array, second: Array) -> tuple[Array, Array]:
         return jnp.where(self.falls, second, first), jnp.where(self.falls, first, second)
@@ -72,9 +67,8 @@ class _Mapped(Family):
         """The log density at x, from the base's at its preimage."""
         start, end = self.support()
         inner = jnp.where((x <= start) | (x >= end), self.interior(), x)
-        return jnp.where(
-            log_density == -jnp.inf, -jnp.inf, log_density + self.bijection("log_inverse_slope", inner)
-        )
+        stretched = log_density + self.bijection("log_inverse_slope", inner)
+        return jnp.where(log_density == -jnp.inf, -jnp.inf, stretched)
 
     def _preimage(self, x: Array) -> Array:
         """The inverse, and an infinity outside the support."""
@@ -87,7 +81,7 @@ class _Mapped(Family):
         return self.base.log_noise(self._preimage(x))
 
 
-class Transformed(_Mapped, Continuous):
+class Transformed(_Mapped, Continuous):  # type: ignore[override]
     def _interval(self, low: Array, high: Array) -> tuple[Array, Array]:
         return self._ordered(*self._preimage(self.stack(low, high)))
 
@@ -108,20 +102,17 @@ class Transformed(_Mapped, Continuous):
     def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
         wide = self.base.masses(*self._interval(low, high)).mirrored(self.falls)
         logs = self.log_density(self._nodes(low, high))
-        return wide.replace(
-            inside=integrate_if_narrow(low, high, wide, self._wide_error(low, high, wide), logs)
-        ), logs[0]
+        inside = integrate_if_narrow(low, high, wide, self._wide_error(low, high, wide), logs)
+        return wide.replace(inside=inside), logs[0]
 
     def _wide_draw(self, low: Array, high: Array, level: Level, wide: Level) -> Array:
-        return self.bijection(
-            "forward", self.base.draw(*self._interval(low, high), level.mirrored(self.falls))
-        )
+        z = self.base.draw(*self._interval(low, high), level.mirrored(self.falls))
+        return self.bijection("forward", z)
 
     def _wide_error(self, low: Array, high: Array, masses: IntervalMasses) -> Array:
         start, end = lax.stop_gradient(self._interval(low, high))
-        return jnp.where(
-            start < end, epsilon(start) * (1 + finite_or(jnp.abs(start) / (end - start), 0)), jnp.inf
-        )
+        magnified = 1 + finite_or(jnp.abs(start) / (end - start), 0)
+        return jnp.where(start < end, epsilon(start) * magnified, jnp.inf)
 
 
 class TransformedAtoms(_Mapped):
@@ -148,7 +139,7 @@ class TransformedAtoms(_Mapped):
 
     def log_density(self, x: Array) -> Array:
         if not self.has_density:
-            return super().log_density(x)
+            return self._nowhere(x)
         return self._stretch(x, self.base.log_density(self._preimage(x)))
 
     def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:

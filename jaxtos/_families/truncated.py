@@ -1,24 +1,17 @@
-"""Laws made of other laws: truncations and mixtures."""
-
-import functools
-from collections.abc import Callable
-from typing import TypeVar
+"""A law, given that it lies in an interval."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._batching.group import Group, concatenate
-from jaxtos._families.family import Family, IntervalMasses, Point, costly_cancellation, subtract_tails
-from jaxtos._families.lattice import whole_numbers_from
+from jaxtos._families.family import Derived, Family
+from jaxtos._families.intervals import IntervalMasses, Point, costly_cancellation, subtract_tails
 from jaxtos._jax.formula import formula
-from jaxtos._jax.loops import constant_results, refine_if
+from jaxtos._jax.loops import refine_if
 from jaxtos._jax.node import static
 from jaxtos._numerics.floats import clamp, finite_or, smallest
-from jaxtos._numerics.logspace import difference, log_add, log_sum, share, tails_from, tails_from_smaller
+from jaxtos._numerics.logspace import difference, log_add, log_sum, share, tails_from
 from jaxtos._numerics.random import Level
-
-T = TypeVar("T")
 
 
 @formula
@@ -28,25 +21,20 @@ def _by_subtraction(start: Point, point: Point, end: Point, log_mass: Array) -> 
     def mass(start: Point, end: Point) -> IntervalMasses:
         return subtract_tails((start.log_cdf, end.log_cdf), (start.log_sf, end.log_sf))
 
-    log_cdf, log_sf = (
-        difference(masses.inside, log_mass) for masses in (mass(start, point), mass(point, end))
-    )
+    log_cdf, log_sf = (difference(x.inside, log_mass) for x in (mass(start, point), mass(point, end)))
     return log_cdf, log_sf, log_mass < jnp.minimum(start.log_cdf, end.log_sf) + costly_cancellation(log_mass)
 
 
 @formula
 def _pulls(at_start: Array, at_point: Array, at_end: Array, log_cdf: Array, log_sf: Array) -> list[Array]:
     """How far a quantile moves for a move of each bound, from the log densities there."""
-    return [
-        finite_or(share(finite_or(x, -jnp.inf) + log_tail, at_point), 0)
-        for x, log_tail in ((at_start, log_sf), (at_end, log_cdf))
-    ]
+    pairs = (at_start, log_sf), (at_end, log_cdf)
+    return [finite_or(share(finite_or(x, -jnp.inf) + log_tail, at_point), 0) for x, log_tail in pairs]
 
 
-class Truncated(Family):
+class Truncated(Derived):
     """`base`, given that it lies in [low, high]."""
 
-    base: Family
     low: Array
     high: Array
     log_mass: Array
@@ -55,18 +43,6 @@ class Truncated(Family):
     @staticmethod
     def of(base: Family, low: Array, high: Array) -> "Truncated":
         return Truncated(base, low, high, base.log_between(low, high))
-
-    @property
-    def parts(self) -> tuple[Family, ...]:
-        return (self.base,)
-
-    @property
-    def is_whole(self) -> bool:
-        return self.base.is_whole
-
-    @property
-    def is_searched(self) -> bool:
-        return self.base.is_searched
 
     def is_valid(self) -> Array:
         return self.base.is_valid() & (self.log_mass > -jnp.inf)
@@ -108,10 +84,8 @@ class Truncated(Family):
     def quantile(self, level: Level) -> Array:
         masses = self.base.masses(self.low, self.high)
         log_cdf, log_sf = tails_from(level.log_p, level.is_upper)
-        under, over = (
-            log_add(masses.below, masses.inside + log_cdf),
-            log_add(masses.above, masses.inside + log_sf),
-        )
+        under = log_add(masses.below, masses.inside + log_cdf)
+        over = log_add(masses.above, masses.inside + log_sf)
         log_p = jnp.minimum(under, over)
         wide = clamp(self.base.quantile(Level(jnp.exp(log_p), log_p, over < under)), self.low, self.high)
         return jnp.where(level.p > 0, super().quantile(level), wide)
@@ -136,113 +110,11 @@ class Truncated(Family):
         if self.has_atoms or not any(self.is_open):
             tails = refine_if(cancels | self.has_atoms, lambda: [*fixed.log_tails(x)], tails)
         pulls = _pulls(start.log_density, point.log_density, end.log_density, *tails)
-        for weight, bound, own, is_open in zip(
-            pulls, bounds, (start_tangent, end_tangent), self.is_open, strict=True
-        ):
-            if not is_open:
-                tangent += weight * jnp.where(jnp.isfinite(bound), bound - own, 0)
+        for i, own in enumerate((start_tangent, end_tangent)):
+            if not self.is_open[i]:
+                tangent += pulls[i] * jnp.where(jnp.isfinite(bounds[i]), bounds[i] - own, 0)
         tangent = jnp.where(fixed.high - fixed.low < smallest(x), 0.5 * finite_or(bounds, 0).sum(0), tangent)
         return Point(tails[0], tails[1], fixed._normalise(x, point.log_density)), tangent
 
     def quantile_tangent(self, x: Array) -> Array:
         return super().quantile_tangent(x) if self.has_density else self.base.quantile_tangent(x)
-
-
-class OfGroups(Family):
-    """A law whose value is that of one of its members."""
-
-    groups: tuple[Group, ...]
-
-    @property
-    def parts(self) -> tuple[Family, ...]:
-        return tuple(group.members for group in self.groups)
-
-    @property
-    def is_whole(self) -> bool:
-        return all(part.is_whole for part in self.parts)
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return jnp.broadcast_shapes(*(group.batch_shape for group in self.groups))
-
-    def by_group(self, function: Callable[..., T], *points: Array) -> list[T]:
-        """`function(member, *points)`, with each group's members on a new first axis."""
-        shape = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in points))
-        return [group.apply(function, shape, points) for group in self.groups]
-
-    def by_member(self, function: Callable[..., T], *points: Array) -> T:
-        return concatenate(self.by_group(function, *points))
-
-    def is_valid(self) -> Array:
-        return functools.reduce(
-            jnp.logical_and, (x.all(0) for x in self.by_group(lambda member: member.is_valid()))
-        )
-
-    def _join_supports(self, supports: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-        starts, ends = concatenate(supports)
-        return starts.min(0), ends.max(0)
-
-    def support(self) -> tuple[Array, Array]:
-        return self._join_supports(self.by_group(lambda member: member.support()))
-
-    def moving_support(self) -> tuple[Array, Array]:
-        return self._join_supports(_moving_supports(self))
-
-    def atoms(self, low: Array) -> Array:
-        if self.is_whole:
-            return whole_numbers_from(low)
-        return jnp.concatenate(
-            [Family.atoms(self, low), *(g.atoms(low) for g in self.groups if g.members.has_atoms)]
-        )
-
-
-def _moving_supports(law: OfGroups) -> list[tuple[Array, Array]]:
-    return law.by_group(lambda member: member.moving_support())
-
-
-class Mixture(OfGroups):
-    log_weights: Array  # normalised, with the members on the last axis
-
-    @property
-    def may_have_gaps(self) -> bool:
-        """Not if the members that do not fill the line have one end in common, whatever their parameters."""
-        ends = [
-            [None if x is None or x.min() != x.max() else x.max() for x in support]
-            for group, support in zip(self.groups, constant_results(_moving_supports, self), strict=True)
-            for _ in range(min(group.size, 2))
-        ]
-        bounded = [pair for pair in ends if pair != [-jnp.inf, jnp.inf]]
-        is_shared = any(None not in side and len(set(side)) == 1 for side in zip(*bounded, strict=True))
-        return super().may_have_gaps or (len(bounded) > 1 and not is_shared)
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return jnp.broadcast_shapes(super().batch_shape, self.log_weights.shape[:-1])
-
-    def _mix(self, function: Callable[..., T], *points: Array) -> T:
-        def mix(logs: Array) -> Array:
-            return log_sum(jnp.moveaxis(logs, 0, -1) + self.log_weights, -1)
-
-        return jax.tree.map(mix, self.by_member(function, *points))
-
-    def evaluate(self, x: Array) -> Point:
-        log_cdf, log_sf, log_density = self._mix(lambda member, x: member.evaluate(x), x)
-        return Point(*tails_from_smaller(log_cdf, log_sf), log_density)
-
-    def log_tails(self, x: Array) -> tuple[Array, Array]:
-        return self.evaluate(x)[:2]
-
-    def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
-        return self._mix(lambda member, low, high: member.masses_and_density(low, high), low, high)
-
-    def masses(self, low: Array, high: Array) -> IntervalMasses:
-        return self._mix(lambda member, low, high: member.masses(low, high), low, high)
-
-    def log_between(self, low: Array, high: Array) -> Array:
-        return self._mix(lambda member, low, high: member.log_between(low, high), low, high)
-
-    def log_density(self, x: Array) -> Array:
-        return self._mix(lambda member, x: member.log_density(x), x)
-
-    def log_noise(self, x: Array) -> Array:
-        return self._mix(lambda member, x: member.log_noise(x), x)

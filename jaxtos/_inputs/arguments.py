@@ -3,22 +3,23 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxtos._adapters.tfp.reading import promote
-from jaxtos._batching.group import Group
-from jaxtos._batching.stack import Entries
-from jaxtos._families.blueprint import cast
-from jaxtos._inputs.checks import check_dtype, check_rank, real_array, strong_dtype, where
+from jaxtos._adapters.components import read_components
+from jaxtos._batching.group import count_components
+from jaxtos._batching.request import Request
+from jaxtos._batching.stack import Stack, stack_alike
+from jaxtos._inputs.checks import check_dtype, check_rank, real_array, strong_dtype
+from jaxtos._jax.arrays import cast, promote
+from jaxtos._jax.concrete import at_index, is_concrete
 from jaxtos._jax.node import Node, static
-from jaxtos._jax.staging import is_concrete
-from jaxtos._law.problem import Request
 
 
 class Arguments(Node):
     """The checked arguments, still one entry at a time. An open end is None."""
 
-    entries: Entries
+    entries: tuple[Stack, ...]
     low: Any
     high: Any
     k: int = static()
@@ -26,14 +27,14 @@ class Arguments(Node):
 
     @staticmethod
     def read(components: Any, k: Any, low: Any, high: Any, dtype: Any) -> "Arguments":
-        entries = Entries.read(components)
+        entries = read_components(components)
         if dtype is None:
-            dtype = promote(entries.dtype, strong_dtype(low), strong_dtype(high)) or np.float32
+            dtype = promote(_dtype_of(entries), strong_dtype(low), strong_dtype(high)) or np.float32
         low, high = (
             None if bound is None or (isinstance(bound, float) and bound == end) else real_array(name, bound)
             for name, bound, end in (("low", low, -np.inf), ("high", high, np.inf))
         )
-        return Arguments(entries, low, high, check_rank(k, entries.count), check_dtype(dtype))
+        return Arguments(entries, low, high, check_rank(k, count_components(entries)), check_dtype(dtype))
 
     @property
     def _bounds(self) -> tuple[Any, Any]:
@@ -46,8 +47,8 @@ class Arguments(Node):
         low, high = self._bounds
         return low is high or (is_concrete(low) and is_concrete(high) and bool(np.all(np.equal(low, high))))
 
-    def _broadcast(self, groups: tuple[Group, ...]) -> tuple[int, ...]:
-        shapes = list(dict.fromkeys(group.batch_shape for group in groups))
+    def _broadcast(self, stacks: tuple[Stack, ...]) -> tuple[int, ...]:
+        shapes = list(dict.fromkeys(stack.batch_shape for stack in stacks))
         low, high = map(np.shape, self._bounds)
         try:
             return np.broadcast_shapes(*shapes, low, high)
@@ -59,26 +60,47 @@ class Arguments(Node):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return self._broadcast(self.entries.groups)
+        return self._broadcast(self.entries)
 
     def map_batch(self, function: Callable[[Any, int], Any]) -> "Arguments":
         """See `Blueprint.map_batch`."""
-        groups = (
-            g.replace(members=g.members.map_batch(function, int(g.layout == "trailing")))
-            for g in self.entries.groups
-        )
         low, high = (None if bound is None else function(bound, 0) for bound in (self.low, self.high))
-        return self.replace(entries=Entries(tuple(groups)), low=low, high=high)
+        return self.replace(entries=tuple(x.map_batch(function) for x in self.entries), low=low, high=high)
+
+    @property
+    def working_dtype(self) -> np.dtype:
+        """Results narrower than the components are rounded at the end. The window is rounded first."""
+        return promote(self.dtype, _dtype_of(self.entries))
 
     def request(self) -> Request:
-        # Results narrower than the components are rounded at the end; the window is rounded first.
-        working = promote(self.dtype, self.entries.dtype)
-        stacks = self.entries.stack(working)
-        batch = self._broadcast(stacks.groups)
-        self.entries.check(stacks)
+        dtype, is_open = self.working_dtype, (self.low is None, self.high is None)
+        stacks, order = stack_alike(self.entries, dtype)
+        batch = self._broadcast(stacks)
+        if not all(map(_is_plainly_valid, stacks)):
+            _check_parameters(self.entries, dtype)
         _check_order(*self._bounds)
-        low, high = cast(cast(self._bounds, self.dtype), working)
-        return Request(stacks, low, high, self.k, batch, (self.low is None, self.high is None))
+        low, high = cast(cast(self._bounds, self.dtype), dtype)
+        starts = np.cumsum([0] + [entry.size * entry.copies for entry in self.entries]).tolist()
+        runs = () if order == sorted(order) else tuple((starts[i], starts[i + 1]) for i in order)
+        return Request(stacks, low, high, self.k, batch, is_open, runs)
+
+
+def _dtype_of(entries: tuple[Stack, ...]) -> Any:
+    return promote(*{entry.blueprint.dtype for entry in entries})
+
+
+def _is_plainly_valid(stack: Stack) -> bool:
+    """The quick check of a whole stack, which needs every array known and their axes to line up."""
+    leaves = jax.tree.leaves(stack)
+    lines_up = stack.layout != "stacked" or len({x.ndim for x in leaves}) == 1
+    return lines_up and all(map(is_concrete, leaves)) and not stack.blueprint.find_fault()
+
+
+def _check_parameters(entries: tuple[Stack, ...], dtype: Any) -> None:
+    for i, entry in enumerate(entries):
+        rounded = jax.tree.map(lambda x: cast(np.asarray(x), dtype) if is_concrete(x) else x, entry.blueprint)
+        if fault := rounded.find_fault():
+            raise ValueError(f"components[{i}]: {fault} in {dtype}. Correct that parameter.")
 
 
 def _check_order(low: Any, high: Any) -> None:
@@ -86,5 +108,5 @@ def _check_order(low: Any, high: Any) -> None:
         low, high = np.broadcast_arrays(np.asarray(low), np.asarray(high))
         if (faults := low > high).any():
             raise ValueError(
-                f"low={low[faults][0]} is over high={high[faults][0]}{where(faults)}. Swap them."
+                f"low={low[faults][0]} is over high={high[faults][0]}{at_index(faults)}. Swap them."
             )

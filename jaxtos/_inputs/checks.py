@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtos._adapters.tfp.reading import promote
-from jaxtos._families.blueprint import as_array
+from jaxtos._adapters.tfp.private import value_of
+from jaxtos._jax.arrays import as_array, promote
+from jaxtos._jax.concrete import at_index, is_concrete
 from jaxtos._jax.internals import Tracer
 from jaxtos._jax.settings import check_static_shape
-from jaxtos._jax.staging import is_concrete
 
 MOST_DRAWS = 2**31 - 1
 
@@ -108,7 +108,7 @@ def real_array(name: str, value: Any, *, finite: bool = False) -> Any:
     except ValueError:
         raise TypeError(f"{name}={value!r:.60} is not real. Pass a number or an array of numbers.") from None
     try:
-        array = as_array(value)
+        array = as_array(value_of(value))
     except (TypeError, ValueError):
         raise TypeError(
             f"{name}={value!r:.60} is not numeric. Pass a number or an array of numbers."
@@ -117,9 +117,5 @@ def real_array(name: str, value: Any, *, finite: bool = False) -> Any:
         known = np.asarray(array)
         faults = ~np.isfinite(known) if finite else np.isnan(known)
         if faults.any():
-            raise ValueError(f"{name} holds {known[faults][0]}{where(faults)}. Replace it with a number.")
+            raise ValueError(f"{name} holds {known[faults][0]}{at_index(faults)}. Replace it with a number.")
     return array
-
-
-def where(faults: np.ndarray) -> str:
-    return f" at index {tuple(np.argwhere(faults)[0].tolist())}" if faults.ndim else ""

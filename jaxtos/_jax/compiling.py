@@ -1,14 +1,18 @@
-"""`jax.jit` for the entry points, shielded from the caller's settings."""
+"""`jax.jit` for the entry points, and what can be read off a traced program."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
+from jaxtos._jax.concrete import is_plain
+from jaxtos._jax.internals import eval_context, live_part, run
 from jaxtos._jax.loops import compact_from_order
 from jaxtos._jax.settings import usual_settings
-from jaxtos._jax.staging import is_plain
+
+T = TypeVar("T")
 
 
 def _with_automatic_sharding(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
@@ -68,3 +72,33 @@ def staged(function: Callable[..., Any]) -> Callable[..., Any]:
 def jit(*static_names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`compiled` as a decorator. Static arguments are passed by keyword, and no others."""
     return lambda function: compiled(function, *static_names)
+
+
+def pruned(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` with no dead code, for the places where JAX does not look for any."""
+
+    def call(*args: Any) -> T:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        live, _ = live_part(program, [True] * len(program.out_avals))
+        results = run(live, live.consts, *jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return call
+
+
+def constant_results(function: Callable[[Any], Any], like: Any) -> Any:
+    """The results that are the same for every argument of these shapes, in NumPy. The others are None."""
+    leaves, structure = jax.tree.flatten(like)
+    return _constant_results(function, structure, tuple((x.shape, x.dtype) for x in leaves))
+
+
+@functools.lru_cache(maxsize=256)
+def _constant_results(function: Callable[[Any], Any], structure: Any, types: Any) -> Any:
+    no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+    with eval_context(), no_mesh, jax.debug_nans(False):
+        ones = structure.unflatten([np.ones(*kind) for kind in types])
+        program = jax.make_jaxpr(function)(ones)
+        values, results = jax.tree.flatten(jax.device_get(jax.jit(function)(ones)))
+    is_moved = [any(live_part(program, [j == i for j in range(len(values))])[1]) for i in range(len(values))]
+    constants = [None if moves else x for x, moves in zip(values, is_moved, strict=True)]
+    return jax.tree.unflatten(results, constants)

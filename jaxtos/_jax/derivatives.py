@@ -32,7 +32,7 @@ def _refuse(arrays: Sequence[Array], tangents: Sequence[Any], *, message: str) -
     return _refusal_p.bind(*arrays, message=message), tangents[0]
 
 
-_refusal_p = primitive(
+_refusal_p: Any = primitive(
     "refusal",
     plain=lambda x, **_: x,
     result_type=lambda x, **_: x,

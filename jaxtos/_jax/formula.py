@@ -8,6 +8,7 @@ large arrays and high derivatives. As operations on arrays it launches soonest, 
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -21,13 +22,12 @@ from jaxtos._jax.fusion import materialize, together
 from jaxtos._jax.internals import Literal, Zero, live_part, primitive
 from jaxtos._jax.loops import compact_from_order, vary_together
 from jaxtos._jax.settings import check_static_shape, usual_settings
-from jaxtos._numerics.floats import saturate
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _LARGE = 8192  # elements; from here on a kernel runs for several times what a reduction adds
 _SLOW_TO_FOLD = 1024  # elements; at 20 µs each, folding then takes as long as compiling a kernel
-_EMPTY, _RAW, _DONE = map(np.int8, range(3))
+_EMPTY, _RAW, _DONE = map(np.int8, range(3))  # the states of an element in `_as_reduction`
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,13 +64,8 @@ def _trace(function: Callable[..., list[Array]], dtypes: tuple[np.dtype, ...], i
             return [lax.convert_element_type(x, jnp.result_type(x)) for x in function(*arrays)]
 
     program = formula.trace(*(jax.ShapeDtypeStruct((), dtype) for dtype in dtypes)).jaxpr
-    return _Traced(
-        formula,
-        dtypes,
-        tuple(x.dtype for x in program.out_avals),
-        program if _is_scalar(program) else None,
-        is_reversed,
-    )
+    outputs = tuple(x.dtype for x in program.out_avals)
+    return _Traced(formula, dtypes, outputs, program if _is_scalar(program) else None, is_reversed)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -89,7 +84,7 @@ def _with_partials(traced: _Traced, moving: tuple[int, ...]) -> _Traced:
         for i in moving:
             values, slopes = jax.jvp(restricted(arrays, [i]), [arrays[i]], [jnp.ones_like(arrays[i])])
             partials += [  # an overflow would turn a weight of zero into NaN
-                jnp.where(jnp.isfinite(value), saturate(slope), 0)
+                jnp.where(jnp.isfinite(value), _saturate(slope), 0)
                 for value, slope in zip(values, slopes, strict=True)
                 if _is_float(value.dtype)
             ]
@@ -103,14 +98,17 @@ def _with_partials(traced: _Traced, moving: tuple[int, ...]) -> _Traced:
     return _trace(reverse if traced.is_reversed else forward, traced.inputs, False)
 
 
+def _saturate(x: Array) -> Array:
+    return jnp.where(jnp.isinf(x), jnp.sign(x) * jnp.finfo(x.dtype).max, x)
+
+
 def _is_float(dtype: Any) -> bool:
     return bool(jnp.issubdtype(dtype, jnp.floating))
 
 
 def _bind(traced: _Traced, arrays: Sequence[Array], wanted: Sequence[int], compact_from: int) -> list[Array]:
-    return _formula_p.bind(
-        *vary_together(arrays), traced=traced, wanted=tuple(wanted), compact_from=compact_from
-    )
+    arrays = vary_together(arrays)
+    return _formula_p.bind(*arrays, traced=traced, wanted=tuple(wanted), compact_from=compact_from)
 
 
 def _interpret(program: Any, arrays: Sequence[Any], done: dict[Any, Any]) -> list[Any]:
@@ -191,10 +189,8 @@ def _as_reduction(arrays: Sequence[Array], traced: _Traced, wanted: tuple[int, .
     def combine(earlier: list[Array], later: list[Array]) -> list[Array]:
         is_empty = later[-1] == _EMPTY
         *values, state = (lax.select(is_empty, a, b) for a, b in zip(earlier, later, strict=True))
-        results, is_raw = (
-            dict(zip(wanted, _on_scalars(traced, wanted)(*values[: len(arrays)]), strict=True)),
-            state == _RAW,
-        )
+        results = dict(zip(wanted, _on_scalars(traced, wanted)(*values[: len(arrays)]), strict=True))
+        is_raw = state == _RAW
         values = [lax.select(is_raw, results[slots[j]], x) if j in slots else x for j, x in enumerate(values)]
         return [*values, lax.select(is_raw, _DONE, state)]
 
@@ -212,9 +208,8 @@ def _as_reduction(arrays: Sequence[Array], traced: _Traced, wanted: tuple[int, .
 def _abstract_eval(*types: Any, traced: _Traced, wanted: tuple[int, ...], **_: int) -> list[Any]:
     shape = check_static_shape(jnp.broadcast_shapes(*(x.shape for x in types)))
     whole = types[0].sharding.update(spec=jax.P(*[None] * len(shape)))
-    return [
-        types[0].update(shape=shape, dtype=traced.outputs[i], weak_type=False, sharding=whole) for i in wanted
-    ]
+    kind = types[0].update(shape=shape, weak_type=False, sharding=whole)
+    return [kind.update(dtype=traced.outputs[i]) for i in wanted]
 
 
 def _jvp(
@@ -222,18 +217,10 @@ def _jvp(
 ) -> tuple[Any, Any]:
     moving = tuple(i for i, x in enumerate(tangents) if not isinstance(x, Zero) and _is_float(x.dtype))
     floats = [i for i, dtype in enumerate(traced.outputs) if _is_float(dtype)]
-    places = {
-        (i, j): len(traced.outputs) + column * len(floats) + floats.index(i)
-        for column, j in enumerate(moving)
-        for i in wanted
-        if i in floats
-    }
-    found = _bind(
-        _with_partials(traced, moving) if places else traced,
-        arrays,
-        [*wanted, *places.values()],
-        compact_from - 1,
-    )
+    pairs = enumerate(itertools.product(moving, floats), len(traced.outputs))
+    places = {(i, j): place for place, (j, i) in pairs if i in wanted}
+    derived = _with_partials(traced, moving) if places else traced
+    found = _bind(derived, arrays, [*wanted, *places.values()], compact_from - 1)
     values, partials = found[: len(wanted)], dict(zip(places, found[len(wanted) :], strict=True))
 
     # In reverse mode, this makes one kernel of the cotangents.
@@ -246,22 +233,18 @@ def _jvp(
     return values, [*map(chain, wanted, values)]
 
 
-def _batch(
-    arrays: Any, axes: Any, *, traced: _Traced, wanted: tuple[int, ...], compact_from: int
-) -> tuple[Any, Any]:
+def _batch(arrays: Any, axes: Any, **options: Any) -> tuple[Any, Any]:
     rank = max(jnp.ndim(x) - (axis is not None) for x, axis in zip(arrays, axes, strict=True))
     arrays = [
         x if axis is None else lax.expand_dims(jnp.moveaxis(x, axis, 0), range(1, 2 + rank - x.ndim))
         for x, axis in zip(arrays, axes, strict=True)
     ]
-    return _bind(traced, arrays, wanted, compact_from), [0] * len(wanted)
+    return _bind(arrays=arrays, **options), [0] * len(options["wanted"])
 
 
 def _drop_unused(is_used: list[bool], equation: Any) -> tuple[list[bool], Any]:
-    wanted, outputs = (
-        [x for x, keep in zip(side, is_used, strict=True) if keep]
-        for side in (equation.params["wanted"], equation.outvars)
-    )
+    sides = equation.params["wanted"], equation.outvars
+    wanted, outputs = ([*itertools.compress(side, is_used)] for side in sides)
     pruned = equation.replace(outvars=outputs, params={**equation.params, "wanted": tuple(wanted)})
     return [bool(outputs)] * len(equation.invars), pruned if outputs else None
 
@@ -305,12 +288,9 @@ def formula(function: F, *, is_reversed: bool = False, is_compact: bool = False)
     def call(*arguments: Any, **options: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         arrays = [*map(jnp.asarray, leaves)]
-        traced, results = _flatten(
-            function, structure, tuple(x.dtype for x in arrays), tuple(options.items()), is_reversed
-        )
-        return results.unflatten(
-            _bind(traced, arrays, range(len(traced.outputs)), 0 if is_compact else compact_from_order.value)
-        )
+        dtypes, order = tuple(x.dtype for x in arrays), 0 if is_compact else compact_from_order.value
+        traced, results = _flatten(function, structure, dtypes, tuple(options.items()), is_reversed)
+        return results.unflatten(_bind(traced, arrays, range(len(traced.outputs)), order))
 
     return call  # type: ignore[return-value]
 

@@ -3,6 +3,7 @@
 On a CPU, XLA gives a kernel one output, and copies cheap operations into each of their consumers.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -32,14 +33,10 @@ def _together(*arrays: Array) -> Sequence[Array]:
     axis = arrays[0].ndim
     zeros = [np.array(-0.0).astype(x.dtype) for x in arrays]
     padding = [(0, 0, 0)] * axis + [(0, 1, 0)]
-    pairs = [
-        lax.pad(lax.expand_dims(x, [axis]), zero, padding) for x, zero in zip(arrays, zeros, strict=True)
-    ]
+    pairs = [*map(lambda x, zero: lax.pad(lax.expand_dims(x, [axis]), zero, padding), arrays, zeros)]
 
     def add(left: list[Array], right: list[Array]) -> list[Array]:
-        return [
-            (lax.bitwise_or if a.dtype == bool else lax.add)(a, b) for a, b in zip(left, right, strict=True)
-        ]
+        return [a | b if a.dtype == bool else lax.add(a, b) for a, b in zip(left, right, strict=True)]
 
     # With one result in use, XLA would make a plain reduction of it, and store the padding.
     return lax.optimization_barrier(lax.reduce(pairs, zeros, add, [axis]))
@@ -50,9 +47,8 @@ def reduce_at_once(
 ) -> Array:
     """A short reduction as one kernel. XLA makes a tree of kernels of any that is not variadic."""
     starts = [np.array(start, x.dtype), np.int8(0)]
-    both = lax.reduce(
-        [x, jnp.zeros(x.shape, np.int8)], starts, lambda a, b: [operation(a[0], b[0]), b[1]], axes
-    )
+    operands = [x, jnp.zeros(x.shape, np.int8)]
+    both = lax.reduce(operands, starts, lambda a, b: [operation(a[0], b[0]), b[1]], axes)
     return lax.optimization_barrier(both)[0]
 
 
@@ -66,10 +62,7 @@ def _by_shape(*arrays: Array, from_size: int, from_count: int) -> list[Array]:
 
 
 def _drop_unused(is_used: list[bool], equation: Any) -> tuple[list[bool], Any]:
-    inputs, outputs = (
-        [x for x, keep in zip(side, is_used, strict=True) if keep]
-        for side in (equation.invars, equation.outvars)
-    )
+    inputs, outputs = ([*itertools.compress(x, is_used)] for x in (equation.invars, equation.outvars))
     return is_used, equation.replace(invars=inputs, outvars=outputs) if inputs else None
 
 

@@ -39,18 +39,15 @@ def run(program: Any, constants: Sequence[Any], *arguments: Any) -> list[Any]:
     return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))(*arguments)
 
 
-def lowering(choose: Callable[..., Callable[..., Any]], is_multiple: bool) -> Callable[..., Any]:
-    """A lowering rule for the function that `choose(number of devices)` gives.
-
-    Under `shard_map` it is the code of one device, where nothing varies.
-    """
+def _lowering(on_one: Any, on_many: Any, is_multiple: bool) -> Callable[..., Any]:
+    """A rule by the number of devices. Under `shard_map` it is the code of one, where nothing varies."""
 
     def local(kind: Any) -> Any:
         return kind.update(manual_axis_type=kind.manual_axis_type.update(varying=frozenset()))
 
     def rule(context: Any, *arrays: Any, **options: Any) -> Any:
         kinds = {name: [*map(local, getattr(context, name))] for name in ("avals_in", "avals_out")}
-        function = choose(getattr(context.module_context.axis_context, "num_devices", 1))
+        function = on_many if getattr(context.module_context.axis_context, "num_devices", 1) > 1 else on_one
         return mlir.lower_fun(function, is_multiple)(context.replace(**kinds), *arrays, **options)
 
     return rule
@@ -86,9 +83,7 @@ def primitive(
     alone = jax.jit(lambda options, *arrays: new.bind(*arrays, **dict(options)), static_argnums=0)
     new.def_impl(evaluate if on_cpu else plain)
     for platform, function in ((None, plain), ("cpu", on_cpu or plain)):
-        rule = lowering(
-            lambda count, f=function: on_many_devices if count > 1 and on_many_devices else f, is_multiple
-        )
+        rule = _lowering(function, on_many_devices or function, is_multiple)
         mlir.register_lowering(new, rule, platform=platform, inline=not is_outlined)
     if jvp:
         ad.primitive_jvps[new] = jvp

@@ -6,6 +6,7 @@ program of its own, so that every query and every shape of argument reuses the s
 """
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,26 +16,13 @@ import numpy as np
 from jax import Array
 
 from jaxtos._jax import loops
+from jaxtos._jax.concrete import is_plain
 from jaxtos._jax.fusion import together
-from jaxtos._jax.internals import Tracer, is_tracing
 
 T = TypeVar("T")
 
 # Long enough to vectorise and to hide a kernel's launch, and short enough to pad a single point to.
 BLOCK = 256
-
-
-def is_concrete(x: Any) -> bool:
-    """Whether the host can read x now."""
-    return not isinstance(x, Tracer) and getattr(x, "is_fully_addressable", True)
-
-
-def is_plain(*trees: Any) -> bool:
-    """Whether a call on these arguments is under no transformation, and on one device."""
-    return not is_tracing() and all(
-        is_concrete(x) and (not isinstance(x, jax.Array) or len(x.sharding.device_set) == 1)
-        for x in jax.tree.leaves(trees)
-    )
 
 
 def loop(step: Callable[[T], T], state: T) -> T:
@@ -69,8 +57,7 @@ def map_blocks(function: Callable[..., T], law: Any, *points: Any) -> T:
 
     blocks = jax.tree.map(split, points)
     if is_on_host:
-        results = [
-            function(law, *jax.tree.map(lambda x, i=i: x[i], blocks)) for i in range(-(-count // BLOCK))
-        ]
+        starts = range(-(-count // BLOCK))
+        results = [function(law, *jax.tree.map(operator.itemgetter(i), blocks)) for i in starts]
         return jax.tree.map(lambda *rows: join(np.stack(rows)), *results)
     return jax.tree.map(join, loops.map_rows(lambda block: function(law, *together(block)), blocks))

@@ -1,4 +1,4 @@
-"""Implicit gradients: a draw moves so that its level in the law stays the same."""
+"""Implicit gradients: a draw moves so that its level in the law stays the same (Figurnov et al., 2018)."""
 
 from typing import cast
 
@@ -6,8 +6,9 @@ from jax import Array
 
 from jaxtos._families.family import Family
 from jaxtos._families.truncated import Truncated
+from jaxtos._jax.chunks import map_points
 from jaxtos._jax.derivatives import refuse_derivative, with_derivative
-from jaxtos._jax.loops import compact_from_order, map_points
+from jaxtos._jax.loops import compact_from_order
 from jaxtos._law.order import KthSmallest
 
 
@@ -20,7 +21,7 @@ def biased(what: str) -> str:
 
 def is_reparameterised(law: Family) -> bool:
     """Whether the quantile function is continuous in the parameters."""
-    return not law.has_atoms and not law.may_have_gaps
+    return not law.has_atoms and not law.may_have_gaps()
 
 
 def _tangent_in_chunks(draws: Array, law: Truncated) -> Array:

@@ -1,4 +1,4 @@
-"""A window on an order statistic: as the user asked for it, and with its probabilities worked out."""
+"""A window on an order statistic, with its probabilities worked out."""
 
 import functools
 import math
@@ -8,52 +8,48 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._batching.stack import Stacks
-from jaxtos._families.family import Family, IntervalMasses
+from jaxtos._batching.request import Request
+from jaxtos._batching.stack import build_groups
+from jaxtos._families.family import Family
 from jaxtos._families.truncated import Truncated
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.loops import compact_from_order
 from jaxtos._jax.node import Node, static
 from jaxtos._law.order import KthSmallest
-from jaxtos._numerics.floats import finite_or, is_double
+from jaxtos._law.recurrence import Weights
+from jaxtos._numerics.floats import clamp, finite_or, is_double, largest
 from jaxtos._numerics.logspace import log_sum
 
-
-class Request(Node):
-    """Arrays of one dtype, and static structure."""
-
-    stacks: Stacks
-    low: Array
-    high: Array
-    k: int = static()
-    batch: tuple[int, ...] = static()
-    is_open: tuple[bool, bool] = static()  # whether `low` and `high` are known to be infinite
+# In float32 and float64: the most error that a black box's cdf may put into the mass, as the manual states.
+_MOST_NOISE = (5e-4, 1e-7)
+_LOG_INFINITE_DENSITY = 1e4  # it outweighs every finite one, and must still be a number
 
 
 class Problem(Node):
-    """Where `is_point`, Y is conditioned on a value of probability zero: the masses are densities."""
+    """Where `is_point`, Y is conditioned on a value of probability zero, and the weights hold densities."""
 
     order: KthSmallest
     low: Array
     high: Array
-    cuts: tuple[IntervalMasses, ...]  # one for each group, of shape (size, *batch)
+    weights: tuple[Weights, ...]  # one for each group, of shape (size, *batch)
     is_point: Array
-    log_weight: Array
+    log_weight: Array  # their total
     is_valid: Array  # the parameters and the bounds make sense
-    is_precise: Array  # no cdf of an unknown family has run out of digits
+    is_precise: Array  # no black box has run out of digits
     is_open: tuple[bool, bool] = static()
 
     @property
-    def batch(self) -> tuple[int, ...]:
+    def batch_shape(self) -> tuple[int, ...]:
         return self.low.shape
 
     @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.batch
+    def findings(self) -> tuple[Any, ...]:
+        """The fields that `solve` works out. Each array ends with the batch axes."""
+        return self.weights, self.is_point, self.log_weight, self.is_valid, self.is_precise
 
     @property
     def is_cheap(self) -> bool:
-        return self.order.is_cheap(self.batch)
+        return self.order.is_cheap(self.batch_shape)
 
     @property
     def is_sound(self) -> Array:
@@ -71,93 +67,68 @@ class Problem(Node):
         return Truncated(self.order, self.low, self.high, self.log_weight, self.is_open)
 
 
+def build(request: Request) -> tuple[KthSmallest, Array, Array]:
+    low, high = (jnp.broadcast_to(bound, request.batch_shape) for bound in (request.low, request.high))
+    return KthSmallest(build_groups(request.stacks), request.k), low, high
+
+
 def _is_precise(order: KthSmallest, low: Array, high: Array, log_mass: Array) -> Array:
     bounds = order.stack(low, high)
-    scale = jnp.maximum(jnp.minimum(*order.log_tails(bounds)), log_mass)
-    excess = jnp.where(
-        jnp.isfinite(bounds), order.log_noise(finite_or(bounds, 0)) - finite_or(scale, -1e30), -jnp.inf
-    )
-    return ~(log_sum(excess) > math.log(1e-7 if is_double(low) else 5e-4))
+    scale = finite_or(jnp.maximum(jnp.minimum(*order.log_tails(bounds)), log_mass), -largest(low) / 2)
+    excess = jnp.where(jnp.isfinite(bounds), order.log_noise(finite_or(bounds, 0)) - scale, -jnp.inf)
+    return ~(log_sum(excess) > math.log(_MOST_NOISE[is_double(low)]))
 
 
-def order_of(request: Request) -> KthSmallest:
-    return KthSmallest(request.stacks.build(), request.k)
-
-
-def _build(request: Request) -> tuple[KthSmallest, Array, Array]:
-    low, high = (jnp.broadcast_to(bound, request.batch) for bound in (request.low, request.high))
-    return order_of(request), low, high
-
-
-def disconnect(problem: Problem) -> Problem:
-    """Without its law and window, so that every array in it ends with the batch axes."""
-    return problem.replace(order=None, low=None, high=None)
-
-
-def reconnect(problem: Problem, request: Request) -> Problem:
-    """Undoes `disconnect`, with a law that has the request's derivatives."""
-    order, low, high = _build(request)
-    return problem.replace(order=order, low=low, high=high)
-
-
-def _masses_at_one_end(member: Family, low: Array, high: Array, is_open: tuple[bool, bool]) -> IntervalMasses:
+def _weigh_one_end(member: Family, low: Array, high: Array, is_open: tuple[bool, bool]) -> Weights:
     nothing = member.constant(-jnp.inf)
     if all(is_open):
-        return IntervalMasses(nothing, member.constant(0), nothing)
+        return Weights(nothing, member.constant(0), nothing)
     log_cdf, log_sf = member.log_tails(high if is_open[0] else member.under(low))
-    return (
-        IntervalMasses(nothing, log_cdf, log_sf) if is_open[0] else IntervalMasses(log_cdf, log_sf, nothing)
-    )
+    return Weights(nothing, log_cdf, log_sf) if is_open[0] else Weights(log_cdf, log_sf, nothing)
 
 
-def _weigh(
-    order: KthSmallest, low: Array, high: Array, is_open: tuple[bool, bool]
-) -> tuple[list[IntervalMasses], Any, Array]:
-    """Each group's cut, where the window is a point of probability zero, and the log mass or density."""
+def _weigh(order: KthSmallest, low: Array, high: Array, is_open: tuple[bool, bool]) -> tuple[Any, Any, Array]:
+    """Each group's weights, where the window is a point of probability zero, and the log total."""
     is_point: Any = False
     if any(is_open):
-        cuts = order.by_group(functools.partial(_masses_at_one_end, is_open=is_open), low, high)
+        weights = order.by_group(functools.partial(_weigh_one_end, is_open=is_open), low, high)
     elif not order.has_density:
-        cuts = order.cuts(low, high)
+        weights = order.weights_over(low, high)
     else:
-        measured = order.by_group(lambda member, low, high: member.masses_and_density(low, high), low, high)
-        is_point = (low == high) & jnp.isfinite(low)
+        found = order.by_group(lambda member, *ends: member.masses_and_density(*ends), low, high)
+        weights, is_point = [Weights.over(masses) for masses, _ in found], (low == high) & jnp.isfinite(low)
         if order.has_atoms:
-            is_point &= order.combine([masses for masses, _ in measured], False) == -jnp.inf
-        # An infinite density outweighs every finite one, and must still be a number.
-        cuts = [
-            masses.replace(
-                inside=jnp.where(is_point, jnp.where(log_density > 1e4, 1e4, log_density), masses.inside)
+            is_point &= order.combine(weights, False) == -jnp.inf
+        weights = [
+            own.replace(
+                pivot=jnp.where(is_point, clamp(log_density, -jnp.inf, _LOG_INFINITE_DENSITY), own.pivot)
             )
-            for masses, log_density in measured
+            for own, (_, log_density) in zip(weights, found, strict=True)
         ]
-    return cuts, is_point, jnp.zeros_like(low) if all(is_open) else order.combine(cuts, is_point)
+    return tuple(weights), is_point, jnp.zeros_like(low) if all(is_open) else order.combine(weights, is_point)
 
 
-def _weigh_in_block(
-    order: KthSmallest, low: Array, high: Array, length: int
-) -> tuple[list[IntervalMasses], Any, Array]:
+def _weigh_in_block(order: KthSmallest, low: Array, high: Array, length: int) -> tuple[Any, Any, Array]:
     """`_weigh`, by the kernels that the rest of the program has for blocks of that length."""
     with compact_from_order(0):
         low, high = materialize([jnp.broadcast_to(x, (length, *x.shape)) for x in (low, high)])
-        cuts, is_point, log_weight = _weigh(order, low, high, (False, False))
-    return jax.tree.map(lambda x: x[:, 0], cuts), is_point is not False and is_point[0], log_weight[0]
+        weights, is_point, log_weight = _weigh(order, low, high, (False, False))
+    return jax.tree.map(lambda x: x[:, 0], weights), is_point is not False and is_point[0], log_weight[0]
 
 
 def solve(request: Request, block: int = 0) -> Problem:
     """`block` is the length of any blocks on which the same program goes on to evaluate the law."""
-    order, low, high = _build(request)
-    if block and not all(request.is_open) and order.is_cheap(request.batch):
+    order, low, high = build(request)
+    if block and not all(request.is_open) and order.is_cheap(request.batch_shape):
         order = materialize(order)  # so that no constant is folded into some of those kernels alone
-        cuts, is_point, log_weight = _weigh_in_block(order, low, high, block)
+        weights, is_point, log_weight = _weigh_in_block(order, low, high, block)
     else:
         with order.tuned_for_launch(sites=2):
-            cuts, is_point, log_weight = _weigh(order, low, high, request.is_open)
-    is_valid = (
-        request.stacks.is_valid(request.batch) & order.is_valid() & (low <= high) & ~jnp.isnan(log_weight)
-    )
+            weights, is_point, log_weight = _weigh(order, low, high, request.is_open)
+    checks = [*(stack.is_valid() for stack in request.stacks), order.is_valid(), low <= high]
+    is_valid = functools.reduce(jnp.logical_and, checks) & ~jnp.isnan(log_weight)
     is_precise = jnp.ones_like(is_valid)
     if order.is_black_box and not all(request.is_open):
         is_precise = _is_precise(*lax.stop_gradient((order, low, high, log_weight)))
-    is_point = jnp.broadcast_to(is_point, request.batch)
-    return Problem(order, low, high, tuple(cuts), is_point, log_weight, is_valid, is_precise, request.is_open)
+    is_point = jnp.broadcast_to(is_point, request.batch_shape)
+    return Problem(order, low, high, weights, is_point, log_weight, is_valid, is_precise, request.is_open)

@@ -1,5 +1,6 @@
 """The compiled questions that a distribution answers about a solved problem."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,12 +11,15 @@ from jax import Array, lax
 from jaxtos._batching.group import concatenate
 from jaxtos._families.family import log_mass_between
 from jaxtos._jax.compiling import compiled, jit, staged
+from jaxtos._jax.concrete import is_plain
 from jaxtos._jax.derivatives import refuse_derivative, with_derivative
 from jaxtos._jax.loops import refine_if
-from jaxtos._jax.staging import BLOCK, is_plain, map_blocks
+from jaxtos._jax.staging import BLOCK, map_blocks
 from jaxtos._law import moments
 from jaxtos._law.gradient import biased, is_reparameterised
+from jaxtos._law.panels import find_quantiles
 from jaxtos._law.problem import Problem
+from jaxtos._law.shares import member_probabilities
 from jaxtos._numerics.floats import finite_or, next_up
 from jaxtos._numerics.logspace import difference, rounding_error, tails_from_smaller
 from jaxtos._numerics.random import Level
@@ -39,9 +43,10 @@ def _log_indicator(holds: Array, like: Array) -> Array:
     return jnp.where(holds, jnp.zeros((), like.dtype), -jnp.inf)
 
 
-def _is_small(problem: Problem, x: Array) -> bool:
-    """Whether this is a plain call with so few points that sharing programs matters more than speed."""
-    return is_plain(problem, x) and 0 < x.size <= _MOST_BLOCKS * BLOCK and problem.is_cheap
+def _by_size(on_block: Callable[..., Any], on_all: Callable[..., Any], problem: Problem, x: Array) -> Any:
+    """For a plain call with few points, sharing programs matters more than speed."""
+    is_small = is_plain(problem, x) and 0 < x.size <= _MOST_BLOCKS * BLOCK and problem.is_cheap
+    return jax.device_put(map_blocks(on_block, problem, x)) if is_small else on_all(problem, x)
 
 
 @jit()
@@ -56,9 +61,7 @@ def _log_prob(problem: Problem, y: Array) -> Array:
 
 
 def log_prob(problem: Problem, y: Array) -> Array:
-    return (
-        jax.device_put(map_blocks(_log_prob, problem, y)) if _is_small(problem, y) else _log_prob(problem, y)
-    )
+    return _by_size(_log_prob, _log_prob, problem, y)
 
 
 @jit()
@@ -69,10 +72,9 @@ def is_atom(problem: Problem, y: Array) -> Array:
 
 def _deliver_tails(problem: Problem, y: Array, log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
     is_known = ~jnp.isnan(_if_resolved(problem, jnp.minimum(log_cdf, log_sf))) & ~jnp.isnan(y)
-    return (
-        _answer(problem, log_cdf, _log_indicator(y >= problem.low, y), is_known),
-        _answer(problem, log_sf, _log_indicator(y < problem.low, y), is_known),
-    )
+    pairs = (log_cdf, y >= problem.low), (log_sf, y < problem.low)
+    log_cdf, log_sf = (_answer(problem, x, _log_indicator(holds, y), is_known) for x, holds in pairs)
+    return log_cdf, log_sf
 
 
 @jit()
@@ -100,9 +102,7 @@ def _log_tails_of_block(problem: Problem, y: Array) -> tuple[Array, Array]:
 
 
 def log_tails(problem: Problem, y: Array) -> tuple[Array, Array]:
-    if _is_small(problem, y):
-        return jax.device_put(map_blocks(_log_tails_of_block, problem, y))
-    return _log_tails(problem, y)
+    return _by_size(_log_tails_of_block, _log_tails, problem, y)
 
 
 def level_of(problem: Problem, u: Array) -> Level:
@@ -133,9 +133,8 @@ def deliver_quantile(y: Array, u: Array, problem: Problem) -> Array:
         start, end = law.moving_support()
         edge = jnp.where(u == 0, start, end)
         if not is_reparameterised(law):  # then y was solved for
-            edge = jnp.where(
-                jnp.isfinite(edge) & (jnp.abs(y - edge) > next_up(jnp.abs(edge)) - jnp.abs(edge)), y, edge
-            )
+            is_apart = jnp.abs(y - edge) > next_up(jnp.abs(edge)) - jnp.abs(edge)
+            edge = jnp.where(jnp.isfinite(edge) & is_apart, y, edge)
         return jnp.where((u == 0) | (u == 1), edge, y)
 
     y = with_derivative(y, quantile_tangent, (law, u))
@@ -145,9 +144,8 @@ def deliver_quantile(y: Array, u: Array, problem: Problem) -> Array:
 
 @staged
 def _quantile(problem: Problem, u: Array) -> Array:
-    return _deliver_quantile(
-        moments.find_quantiles(lax.stop_gradient(problem).law, _level_of(problem, u)), u, problem
-    )
+    y = find_quantiles(lax.stop_gradient(problem).law, _level_of(problem, u))
+    return _deliver_quantile(y, u, problem)
 
 
 _level_of = jax.jit(lambda problem, u: level_of(problem, u.astype(problem.low.dtype)))
@@ -156,18 +154,13 @@ _whole_quantile = compiled(_quantile)
 
 
 def quantile(problem: Problem, u: Array) -> Array:
-    return (
-        jax.device_put(map_blocks(_quantile, problem, u))
-        if _is_small(problem, u)
-        else _whole_quantile(problem, u)
-    )
+    return _by_size(_quantile, _whole_quantile, problem, u)
 
 
 @jax.jit
 def _deliver_moments(problem: Problem, mean: Array, variance: Array) -> tuple[Array, Array]:
-    return _answer(problem, mean, problem.low), _answer(
-        problem, variance, 0, ~jnp.isnan(_if_resolved(problem, jnp.zeros_like(mean)))
-    )
+    is_known = ~jnp.isnan(_if_resolved(problem, jnp.zeros_like(mean)))
+    return _answer(problem, mean, problem.low), _answer(problem, variance, 0, is_known)
 
 
 @staged
@@ -186,8 +179,8 @@ def variance(problem: Problem) -> Array:
 @staged
 def index_probs(problem: Problem, positions: Array) -> Array:
     if len(problem.order.groups) == problem.order.groups[0].size == 1:  # every copy has an equal share
-        return _by_component(problem, np.ones((1, *problem.batch), problem.low.dtype), positions)
-    members = moments.member_probabilities(problem.law)
+        return _by_component(problem, np.ones((1, *problem.batch_shape), problem.low.dtype), positions)
+    members = member_probabilities(problem.law)
     may_be_point = np.asarray(problem.is_point).any() if is_plain(problem) else not any(problem.is_open)
     return _by_component(problem, _at_points(problem, members) if may_be_point else members, positions)
 
@@ -199,9 +192,8 @@ def index_probs_at_point(problem: Problem, positions: Array) -> Array:
 
 @jax.jit
 def _at_points(problem: Problem, elsewhere: Any) -> Array:
-    return jnp.where(
-        problem.is_point, problem.order.evaluate_members(concatenate(list(problem.cuts))).shares, elsewhere
-    )
+    shares = problem.order.evaluate_members(concatenate(list(problem.weights))).shares
+    return jnp.where(problem.is_point, shares, elsewhere)
 
 
 @jax.jit

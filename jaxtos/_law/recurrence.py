@@ -15,28 +15,56 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families.family import IntervalMasses
+from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._jax import loops
+from jaxtos._jax.chunks import map_columns
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize, together
+from jaxtos._jax.node import Node
 from jaxtos._jax.settings import usual_settings
 from jaxtos._numerics.floats import epsilon, finite_or, smallest
 from jaxtos._numerics.logspace import sum_rows
 from jaxtos._numerics.quadrature import along_new_axis
 from jaxtos._numerics.scaled import PlainFloat, ScaledFloat
 
-MOST_CELLS = 250_000_000
-_DITHERED_FROM = 256
+MOST_CELLS = 250_000_000  # the pivot method keeps three floats for each: 3 GB in float32
+_DITHERED_FROM = 256  # equal factors near 1 all round the same way, and this many such errors reach 1e-5
 _SLOW_TO_COPY = 4096  # counts; measured: copying fewer costs less than scheduling a longer step
 _MOST_UNROLLED = 4  # a loop's own steps would take most of a small likelihood's time
 _PLAIN_FROM = 2**15  # cells; with fewer, a second form takes longer to compile than it can save
-_GOLDEN_RATIO = np.uint32(2654435769)  # 2**32 over it: its multiples spread evenly
+_MOST_LOG_DENSITY = 20  # n times this much stays far inside float32
+_GOLDEN_RATIO = np.uint32(2654435769)  # 2**32 over it: its multiples spread evenly (Knuth, 1998, 6.4)
 # A step at most triples a mantissa and multiplies it by one within 0.7 to 2.9: this many stay in float32.
 _MOST_UNNORMALISED = 32
 
 
 T = TypeVar("T")
 Number = type[PlainFloat]
+
+
+class Weights(Node):
+    """The log weights of a component's three edges: it lies under the window, is the pivot, or lies over it.
+
+    The total is linear in the pivots' weights. So masses give Y's mass, and densities its density.
+    """
+
+    below: Array
+    pivot: Array
+    above: Array
+
+    @staticmethod
+    def over(masses: IntervalMasses) -> "Weights":
+        return Weights(masses.below, masses.inside, masses.above)
+
+    @staticmethod
+    def at(point: Point) -> "Weights":
+        return Weights(point.log_cdf, point.log_density, point.log_sf)
+
+    def masses(self, is_point: Array | bool) -> IntervalMasses:
+        return IntervalMasses(self.below, jnp.where(is_point, -jnp.inf, self.pivot), self.above)
+
+    def mirrored(self, where: bool) -> "Weights":
+        return Weights(self.above, self.pivot, self.below) if where else self
 
 
 class Counts(NamedTuple):
@@ -67,31 +95,20 @@ class RankPoint(NamedTuple):
     shares: Array  # the chance that each member supplies Y
 
 
-def ends_of(weights: IntervalMasses, is_point: Array | bool) -> tuple[Array, Array]:
-    """`weights.up_to` and `weights.rest`. At a point, `inside` is a density and adds nothing to them."""
-    return jnp.where(is_point, weights.below, weights.up_to), jnp.where(is_point, weights.above, weights.rest)
-
-
 @formula
-def _factors(weights: IntervalMasses, is_point: Any, dither: Array | None, *, number: Number) -> Factors:
+def _factors(weights: Weights, is_point: Any, dither: Array | None, *, number: Number) -> Factors:
     if dither is not None:
-        up_to, rest = ends_of(weights, is_point)
-        return Factors(
-            *(
-                number.from_log(x + dither)
-                for x in (weights.below, up_to, weights.inside, rest, weights.above)
-            )
-        )
-    below, inside, above = map(number.from_log, (weights.below, weights.inside, weights.above))
+        masses = weights.masses(is_point)
+        logs = masses.below, masses.up_to, weights.pivot, masses.rest, masses.above
+        return Factors(*(number.from_log(x + dither) for x in logs))
+    below, inside, above = map(number.from_log, (weights.below, weights.pivot, weights.above))
     mass = inside.only_if(~is_point)
     return Factors(below, below.plus(mass), inside, mass.plus(above), above)
 
 
-def factors_of(weights: IntervalMasses, is_point: Array | bool, number: Number) -> Factors:
-    dither, like = None, weights.inside
-    if (
-        len(like) >= _DITHERED_FROM
-    ):  # equal factors near 1 would all round the same way, and n such errors add up
+def factors_of(weights: Weights, is_point: Array | bool, number: Number) -> Factors:
+    dither, like = None, weights.pivot
+    if len(like) >= _DITHERED_FROM:
         spread = (jnp.arange(len(like), dtype=np.uint32) * _GOLDEN_RATIO).astype(like.dtype)
         dither = along_new_axis((spread * 2.0**-32 - 0.5) * epsilon(like), like[0])
     factors = _factors(weights, is_point, dither, number=number)
@@ -106,10 +123,8 @@ def no_components(depth: int, like: Array, number: Number) -> Counts:
 def ways(counts: Counts, factor: Factors) -> tuple[tuple[PlainFloat, ...], tuple[PlainFloat, ...]]:
     """The terms of the new `pre` (up to high, above) and of the new `post` (below, pivot, rest)."""
     pre, post = counts
-    return (
-        (pre.shifted() * factor.up_to, pre * factor.above),
-        (post.shifted() * factor.below, pre * factor.inside, post * factor.rest),
-    )
+    of_pre = pre.shifted() * factor.up_to, pre * factor.above
+    return of_pre, (post.shifted() * factor.below, pre * factor.inside, post * factor.rest)
 
 
 def advance(counts: Counts, factor: Factors, n: int) -> Counts:
@@ -125,13 +140,8 @@ def scan_components(
     start = no_components(depth, like.mantissa[0], type(like))
     n, is_launch_bound = len(like.mantissa), loops.compact_from_order.value > 0
     # A step cannot work in place. Two at a time write back and forth, where one would be copied.
-    unroll = (
-        n
-        if n <= _MOST_UNROLLED and is_launch_bound
-        else 2
-        if n > _MOST_UNNORMALISED and start.pre.mantissa.size >= _SLOW_TO_COPY
-        else 1
-    )
+    is_long = n > _MOST_UNNORMALISED and start.pre.mantissa.size >= _SLOW_TO_COPY
+    unroll = n if n <= _MOST_UNROLLED and is_launch_bound else 1 + is_long
     return loops.scan(step, start, factors, unroll=unroll)
 
 
@@ -148,20 +158,20 @@ def _sweep_back(factors: Factors, depth: int) -> Counts:
 
 
 def at_best_speed(
-    run: Callable[[IntervalMasses, Number], tuple[Array, T]], weights: IntervalMasses, depth: int
+    run: Callable[[Weights, Number], tuple[Array, T]], weights: Weights, depth: int
 ) -> tuple[Array, T]:
-    """`run(cut, number)`, which gives a log total and anything else, in plain floats if they suffice.
+    """`run(weights, number)`, which gives a log total and anything else, in plain floats if they suffice.
 
     No factor is over 1, so underflow adds an absolute error only, and a total far above that is right.
     A small job compiles the scaled form alone.
     """
-    if weights.inside.size * depth < _PLAIN_FROM:
+    if weights.pivot.size * depth < _PLAIN_FROM:
         return run(weights, ScaledFloat)
-    ceiling = finite_or(jnp.maximum(lax.stop_gradient(weights.inside), 0), 0)
-    in_range = (ceiling < 20) & (weights.inside < jnp.inf)  # a density is the one exception, and counts once
-    rough = run(weights.replace(inside=jnp.where(in_range, weights.inside, 0)), PlainFloat)
+    ceiling = finite_or(jnp.maximum(lax.stop_gradient(weights.pivot), 0), 0)
+    in_range = (ceiling < _MOST_LOG_DENSITY) & (weights.pivot < jnp.inf)  # a density may be over 1, once
+    rough = run(weights.replace(pivot=jnp.where(in_range, weights.pivot, 0)), PlainFloat)
     floor = math.log(smallest(ceiling) / epsilon(ceiling) * len(ceiling) * depth) + 5
-    is_zero = (weights.inside == -jnp.inf).all(0)
+    is_zero = (weights.pivot == -jnp.inf).all(0)
     doubtful = (~in_range | (rough[0] < floor + ceiling)) & ~is_zero
     return loops.refine_if(doubtful, lambda: run(weights, ScaledFloat), rough)
 
@@ -173,13 +183,8 @@ def _log_of(x: PlainFloat) -> Array:
 
 @formula
 def _label_terms(
-    before: Counts,
-    raised: Counts,
-    after: Counts,
-    factors: tuple[PlainFloat, ...],
-    mass: PlainFloat,
-    is_point: Any,
-) -> IntervalMasses:
+    before: Counts, raised: Counts, after: Counts, factors: Any, mass: PlainFloat, is_point: Any
+) -> Weights:
     """For one count before a component, and the count after it that completes the event."""
     below, inside, above = factors
 
@@ -187,7 +192,7 @@ def _label_terms(
         return (first * factor * second).over(mass)
 
     beside_pivot = chance(raised.pre, inside, after.post) + chance(before.post, inside, after.pre)
-    return IntervalMasses(
+    return Weights(
         chance(raised.pre, below, after.post) + chance(raised.post, below, after.pre),
         chance(before.pre, inside, after.pre) + jnp.where(is_point, 0, beside_pivot),
         chance(before.pre, above, after.post) + chance(before.post, above, after.pre),
@@ -195,12 +200,12 @@ def _label_terms(
 
 
 def _label_chances(
-    weights: IntervalMasses, number: Number, is_point: Array | bool, depth: int
-) -> tuple[Array, IntervalMasses]:
+    weights: Weights, number: Number, is_point: Array | bool, depth: int
+) -> tuple[Array, Weights]:
     """The log mass, and each component's chances of lying under, in and over the window, given the event.
 
     The mass is linear in each component's three probabilities, so these are its log-derivatives by them.
-    As in the forward-backward algorithm, each joins the counts before a component with those after it.
+    As in the forward-backward algorithm (Rabiner, 1989), each joins the counts before and after it.
     """
     factors = factors_of(weights, is_point, number)
     below, up_to, inside, rest, above = factors
@@ -212,34 +217,32 @@ def _label_chances(
     return _log_of(total.post[-1]), materialize(jax.tree.map(sum_rows, terms))
 
 
-def log_total(weights: IntervalMasses, is_point: Array | bool, depth: int) -> Array:
+def log_total(weights: Weights, is_point: Array | bool, depth: int) -> Array:
     """The mass of the window, for components on the first axis of `weights`."""
     # A flag that is an array goes with the arguments, so that `vmap` and chunks can split it.
-    flags = [] if isinstance(is_point, bool) else [jnp.broadcast_to(is_point, weights.inside.shape[1:])[None]]
+    flags = [] if isinstance(is_point, bool) else [jnp.broadcast_to(is_point, weights.pivot.shape[1:])[None]]
 
     def resolve(flags: list[Array]) -> Array | bool:
         return flags[0][0] if flags else is_point
 
     @jax.custom_jvp
-    def total(weights: IntervalMasses, flags: list[Array]) -> Array:
-        def run(weights: IntervalMasses, number: Number) -> tuple[Array, None]:
+    def total(weights: Weights, flags: list[Array]) -> Array:
+        def run(weights: Weights, number: Number) -> tuple[Array, None]:
             return _log_of(sweep(factors_of(weights, resolve(flags), number), depth)[0].post[-1]), None
 
         return at_best_speed(run, weights, depth)[0]
 
-    def chances(weights: IntervalMasses, flags: list[Array]) -> tuple[Array, IntervalMasses]:
+    def chances(weights: Weights, flags: list[Array]) -> tuple[Array, Weights]:
         run = functools.partial(_label_chances, is_point=resolve(flags), depth=depth)
         log_mass, found = at_best_speed(run, weights, depth)
         return log_mass[None], found
 
     @total.defjvp
-    def rule(
-        primals: tuple[IntervalMasses, list[Array]], tangents: tuple[IntervalMasses, Any]
-    ) -> tuple[Array, Array]:
+    def rule(primals: tuple[Weights, list[Array]], tangents: tuple[Weights, Any]) -> tuple[Array, Array]:
         with usual_settings():
-            log_mass, found = loops.map_columns(chances, primals, len(primals[0].inside) * depth)
+            log_mass, found = map_columns(chances, primals, len(primals[0].pivot) * depth)
             terms = jax.tree.map(jnp.multiply, found, together(tangents[0]))
-            return log_mass[0], (terms.below + terms.inside + terms.above).sum(0)
+            return log_mass[0], (terms.below + terms.pivot + terms.above).sum(0)
 
     return total(weights, flags)
 
@@ -257,9 +260,9 @@ def _ways_around(before: PlainFloat, factors: Factors, depth: int) -> PlainFloat
     return loops.scan(step, before[0], (before, factors), reverse=True)[1]
 
 
-def evaluate(weights: IntervalMasses, depth: int) -> RankPoint:
+def evaluate(weights: Weights, depth: int) -> RankPoint:
 
-    def run(weights: IntervalMasses, number: Number) -> tuple[Array, RankPoint]:
+    def run(weights: Weights, number: Number) -> tuple[Array, RankPoint]:
         factors = factors_of(weights, True, number)
         (too_few, _), (before, _) = sweep(factors, depth)
         terms = together(_ways_around(before, factors, depth) * factors.inside)

@@ -9,51 +9,50 @@ import numpy as np
 from jax import Array
 
 from jaxtos._batching import batches
-from jaxtos._inputs.checks import where
+from jaxtos._batching.request import Request
 from jaxtos._jax.compiling import jit
+from jaxtos._jax.concrete import at_index, is_concrete
 from jaxtos._jax.internals import eval_context
 from jaxtos._jax.settings import usual_settings
-from jaxtos._jax.staging import is_concrete
 from jaxtos._law.order import KthSmallest, count_cells, is_block
-from jaxtos._law.problem import Problem, Request, disconnect, order_of, reconnect, solve
+from jaxtos._law.problem import Problem, build, solve
 from jaxtos._law.recurrence import MOST_CELLS
 
+_MOST_SUPPORTS = 10_000  # with more, checking them first would slow a call that is in order
 _VALUES_PER_ROW = 4  # that each kernel reads or writes for a component, roughly
 
 
 @jit("block")
 def _solve(request: Request, *, block: int) -> tuple[Problem, Array]:
-    rows = sum(group.size * (1 if is_block(group) else group.copies) for group in request.stacks.groups)
-    width = _VALUES_PER_ROW * rows + min(request.k, request.stacks.count - request.k + 1, rows)
+    rows = sum(group.size * (1 if is_block(group) else group.copies) for group in request.stacks)
+    width = _VALUES_PER_ROW * rows + min(request.depth, rows)
     if batches.count_chunks(request, width) == 1:
         problem = solve(request, block)
     else:
-        problem = reconnect(
-            batches.in_chunks(lambda job: disconnect(solve(job.request)), batches.Job(request), width),
-            request,
-        )
+        findings = batches.in_chunks(lambda job: solve(job.request).findings, batches.Job(request), width)
+        problem = Problem(*build(request), *findings, request.is_open)  # type: ignore[call-arg]
     return problem, problem.is_sound
 
 
-_order_of = jax.jit(order_of)
+_build = jax.jit(build)
 
 
 @usual_settings()
 def structure_of(request: Request) -> KthSmallest:
     """The law with no values in it, for its static facts."""
-    return _order_of.eval_shape(request)
+    return _build.eval_shape(request)[0]
 
 
 @jit()
 def _supports(request: Request) -> tuple[list[tuple[Array, Array, int]], bool]:
     """For each group, its members' two ends and their number of copies. Also whether Y is whole."""
-    order = order_of(request)
-    ends = order.by_group(lambda member, _: member.support(), jnp.zeros(request.batch))
+    order = build(request)[0]
+    ends = order.by_group(lambda member, _: member.support(), jnp.zeros(request.batch_shape))
     return [(a, b, group.copies) for (a, b), group in zip(ends, order.groups, strict=True)], order.is_whole
 
 
 def _window(low: np.ndarray, high: np.ndarray, faults: np.ndarray) -> str:
-    return f"low={low[faults][0]}, high={high[faults][0]}{where(faults)}"
+    return f"low={low[faults][0]}, high={high[faults][0]}{at_index(faults)}"
 
 
 def _refuse_empty(low: np.ndarray, high: np.ndarray, faults: np.ndarray) -> None:
@@ -66,20 +65,19 @@ def _refuse_empty(low: np.ndarray, high: np.ndarray, faults: np.ndarray) -> None
 
 def _check_supports(request: Request) -> None:
     """Most empty windows miss the supports, which shows that long before the mass is compiled."""
-    groups, n, k = request.stacks.groups, request.stacks.count, request.k
-    is_small = sum(group.size for group in groups) * math.prod(request.batch) <= 10_000
-    if is_small and all(group.members.is_elementwise for group in groups):
+    groups, n, k = request.stacks, request.n, request.k
+    is_small = sum(group.size for group in groups) * math.prod(request.batch_shape) <= _MOST_SUPPORTS
+    if is_small and all(group.blueprint.is_elementwise for group in groups):
         supports, is_whole = jax.tree.map(np.asarray, _supports(request))
-        low, high = (np.broadcast_to(np.asarray(x), request.batch) for x in (request.low, request.high))
+        low, high = (np.broadcast_to(np.asarray(x), request.batch_shape) for x in (request.low, request.high))
         under = sum(copies * (end < low).sum(0) for _, end, copies in supports)
         over = sum(copies * (start > high).sum(0) for start, _, copies in supports)
         _refuse_empty(low, high, (under >= k) | (over > n - k) | (is_whole & (np.ceil(low) > high)))
 
 
 def _explain(problem: Problem, needs_mass: bool) -> None:
-    valid, precise, log_weight, low, high = map(
-        np.asarray, (problem.is_valid, problem.is_precise, problem.log_weight, problem.low, problem.high)
-    )
+    low, high, log_weight = map(np.asarray, (problem.low, problem.high, problem.log_weight))
+    valid, precise = np.asarray(problem.is_valid), np.asarray(problem.is_precise)
 
     if not valid.all():
         raise ValueError(
@@ -104,12 +102,10 @@ def is_known(request: Request) -> bool:
 
 
 def check_cells(request: Request) -> None:
-    groups, n = request.stacks.groups, request.stacks.count
-    cells = count_cells(groups, min(request.k, n - request.k + 1))
-    if cells > MOST_CELLS:
+    if (cells := count_cells(request.stacks, request.depth)) > MOST_CELLS:
         raise ValueError(
-            f"k={request.k} of {n:,} components needs {cells:,} cells, over the limit of {MOST_CELLS:,}. "
-            "Use fewer components, a rank nearer one end, or a single tfd.Sample."
+            f"k={request.k} of {request.n:,} components needs {cells:,} cells, over the limit of "
+            f"{MOST_CELLS:,}. Use fewer components, a rank nearer one end, or a single tfd.Sample."
         )
 
 

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxtos._jax import loops
 
-_LARGEST_BLOCK = 1024
-_LONGEST_CHAIN = 256
+_LARGEST_BLOCK = 1024  # entries; a float32 threshold then places each to 1e-4 of an even share
+_LONGEST_CHAIN = 256  # entries; a longer loop runs for more than the kernels that it saves
 
 
 def take(table: Array, index: Array) -> Array:
@@ -40,13 +40,10 @@ def count_up_to(table: Array, x: Array, start: Array | int = 0, size: int | None
 
 def thresholds(weights: Array) -> Array:
     """Cumulative shares that rise to exactly 1 and are exactly flat across a weight of zero."""
-    if (
-        weights.shape[-1] <= _LONGEST_CHAIN
-    ):  # a sum taken in order is flat where it should be, and is one kernel
+    if weights.shape[-1] <= _LONGEST_CHAIN:  # a sum taken in order is flat where it should be
         rows = jnp.moveaxis(weights, -1, 0)
-        running = jnp.moveaxis(
-            loops.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)[1], 0, -1
-        )
+        _, sums = loops.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)
+        running = jnp.moveaxis(sums, 0, -1)
     else:
         running = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights, -1), 0), weights.ndim - 1)
     total = running[..., -1:]

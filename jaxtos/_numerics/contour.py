@@ -25,14 +25,9 @@ def log_skellam(k: Array, log_rate1: Array, log_rate2: Array, *, is_tail: bool) 
     s = lax.stop_gradient(s)  # the log radius: any gives the same integral
     up, down = jnp.exp(log_rate1 + s), jnp.exp(log_rate2 - s)
     near = jnp.clip(s, -1, 1)
-    log_peak = jnp.where(
-        s == near,
-        rate1 * exp_excess(near) + rate2 * exp_excess(-near) + (rate1 - rate2 - k) * near,
-        (up - rate1) + (down - rate2) - k * s,
-    )
-    nodes, reach = (
-        (64, 9.5) if is_double(k) else (32, 7.0)
-    )  # in standard deviations, where the rest is rounding
+    central = rate1 * exp_excess(near) + rate2 * exp_excess(-near) + (rate1 - rate2 - k) * near
+    log_peak = jnp.where(s == near, central, (up - rate1) + (down - rate2) - k * s)
+    nodes, reach = (64, 9.5) if is_double(k) else (32, 7.0)  # standard deviations; the rest is rounding
     step = lax.stop_gradient(jnp.minimum(math.pi, reach * 1.2 / jnp.sqrt(up + down))) / nodes
 
     def add(total: Array, node: Array) -> tuple[Array, None]:

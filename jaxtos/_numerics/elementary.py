@@ -15,9 +15,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._jax.internals import primitive
-from jaxtos._numerics.floats import from_bits, is_double, smallest, to_bits
+from jaxtos._numerics.floats import (
+    exponent_bias,
+    from_bits,
+    is_double,
+    largest,
+    mantissa_bits,
+    power_of_two,
+    smallest,
+    to_bits,
+)
 
 _BITS_OF_SQRT_HALF = 0x3FE6A09E667F3BCD
+_HEADROOM = 8  # e-folds under the largest float, which a product with a parameter may need
 _LARGE = 512  # measured: from here on the run time saved is a tenth of a small likelihood's
 
 
@@ -41,7 +51,7 @@ def fit_polynomial(function: Callable[[np.ndarray], np.ndarray], degree: int) ->
 
 
 def _log_double(x: Array) -> Array:
-    """log m = 2 atanh((m - 1) / (m + 1)) for the mantissa m, whose series needs 10 terms."""
+    """log m = 2 atanh((m - 1) / (m + 1)) for the mantissa m, whose series needs 10 terms (as in fdlibm)."""
     bits = to_bits(x)
     exponent = (bits - _BITS_OF_SQRT_HALF) >> 52
     m = from_bits(bits - (exponent << 52))
@@ -111,3 +121,21 @@ def exp_excess(x: Array) -> Array:
     small = jnp.where(near, x, 0)
     series = polynomial([1 / math.factorial(i) for i in range(2, 16 if is_double(x) else 9)], small)
     return jnp.where(near, small * small * series, jnp.exp(x) - 1 - x)
+
+
+def capped_exp(x: Array, value: Array | None = None) -> Array:
+    """exp(x), or a better `value` for it. Near overflow it is infinite, with a derivative of zero."""
+    return jnp.where(x > math.log(largest(x)) - _HEADROOM, jnp.inf, jnp.exp(x) if value is None else value)
+
+
+def power_of_ratio(x: Array, y: Array, power: Array) -> tuple[Array, Array]:
+    """(x / y)**power, and log(x / y). An exp would lose as many last places as its argument is large."""
+    octaves = ((to_bits(x) - to_bits(y)).astype(x.dtype) * 2.0 ** -mantissa_bits(x)).astype(jnp.int32)
+    half, whole = (octaves >> 1).astype(x.dtype), octaves.astype(x.dtype)
+    log_rest = log(x * power_of_two(-half) * power_of_two(half - whole) / y)
+    log_value = power * (log_base := log_rest + whole * math.log(2))
+    shift = jnp.floor(jnp.maximum(lax.stop_gradient(log_value) * (1 / math.log(2)), 1 - exponent_bias(x)))
+    head = from_bits(to_bits(power) & -4096)  # 12 bits shorter, for an exact product (Dekker, 1971)
+    fraction = (head * whole - shift) + (power - head) * whole
+    value = jnp.exp(power * log_rest + fraction * math.log(2)) * power_of_two(shift)
+    return capped_exp(log_value, value), log_base

@@ -23,9 +23,10 @@ from jaxtos._numerics.logspace import LOG_HALF, log_complement, tails_from
 from jaxtos._numerics.normal import LOG_SQRT_2PI
 from jaxtos._numerics.quadrature import gauss_rule
 
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)  # DLMF 5.11.1
 
-# A tiny shape parameter puts the mean deep in the upper tail. Change sides here, not there.
+# A tiny shape parameter puts the mean deep in the upper tail. Change sides here: the integrand then has a
+# flat stretch of 4 e-folds at most, which the rule can follow.
 _SMALLEST_SPLIT = 0.02
 
 
@@ -113,9 +114,8 @@ class _Drop(NamedTuple):
 
     @staticmethod
     def of(is_upper: Array, slope: Array, curvature: Array, *terms: Array) -> "_Drop":
-        return _Drop(
-            is_upper, lax.stop_gradient(1 / (jnp.abs(slope) + jnp.sqrt(curvature) + 1)), (slope, *terms)
-        )
+        scale = lax.stop_gradient(1 / (jnp.abs(slope) + jnp.sqrt(curvature) + 1))
+        return _Drop(is_upper, scale, (slope, *terms))
 
 
 @_compact
@@ -139,13 +139,14 @@ def _log_tails(
     A steep drop, whose slope far out is at least 1, leaves no long slow tail and needs fewer nodes.
     """
     scale = drop.scale
+    # exp(-depth) is under the rounding, and the sizes are the least that meet the stated accuracy.
     depth, size = (38.0, 32 if is_steep else 56) if is_double(scale) else (18.0, 24)
 
     def halve(start: Array, step: Array) -> tuple[Array, None]:
         short = lax.stop_gradient(at(drop, scale * jnp.exp(start + step))) < depth
         return jnp.where(short, start + step, start), None
 
-    steps = (16 * 0.5 ** np.arange(9)).astype(scale.dtype)
+    steps = (16 * 0.5 ** np.arange(9)).astype(scale.dtype)  # the log of the reach, up to 32, to 1/16
     unit, length = _stretch(loops.scan(halve, jnp.zeros_like(scale), steps)[0] + steps[-1], scale)
 
     @jax.checkpoint
@@ -153,9 +154,8 @@ def _log_tails(
         stretched = jnp.expm1(length * node)
         return weight * (1 + stretched) * jnp.exp(-at(drop, unit * stretched))
 
-    total, _ = loops.scan(
-        lambda total, x: (total + term(*x), None), jnp.zeros_like(scale), gauss_rule(size, scale.dtype)
-    )
+    rule = gauss_rule(size, scale.dtype)
+    total, _ = loops.scan(lambda total, x: (total + term(*x), None), jnp.zeros_like(scale), rule)
     return _join(log_kernel, total, unit, length, drop.is_upper)
 
 
@@ -194,7 +194,7 @@ def _beta_drop(a: Array, b: Array, log_x: Array, log_y: Array) -> _Drop:
 def _beta_drop_at(drop: _Drop, s: Array) -> Array:
     """Near x, log(y exp(x s) + x exp(-y s)) from positive terms. Far off, its asymptote."""
     slope, x, y, log_y, near, total = drop.terms
-    close = s < 40
+    close = s < 40  # past this, exp(-s) is under the rounding
     t = jnp.where(close, s, 0)
     bend = log1p(y * exp_excess(x * t) + x * exp_excess(-y * t))
     return jnp.where(close, slope * s + total * bend, near * s + total * log_y)

@@ -88,6 +88,12 @@ def tails_from_smaller(log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
     return tails_from(jnp.where(is_upper, log_sf, log_cdf), is_upper)
 
 
+def tails_within(log_cdf: Array, log_sf: Array, before: Array, after: Array) -> tuple[Array, Array]:
+    """With their limits before and after the support."""
+    log_cdf = jnp.where(before, -jnp.inf, jnp.where(after, 0, log_cdf))
+    return log_cdf, jnp.where(before, 0, jnp.where(after, -jnp.inf, log_sf))
+
+
 def rounding_error(log_p: Array) -> Array:
     """The relative error of a probability that is held as its log."""
     return epsilon(log_p) * (1 + jnp.abs(finite_or(lax.stop_gradient(log_p), 0)))

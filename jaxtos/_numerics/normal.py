@@ -19,7 +19,7 @@ _LOG_2 = math.log(2)
 
 
 # The Mills ratio R(t) = P(Z > t) / density(t) is u P(2 u - 1), for a polynomial P and u = 4 / (t + 4.5),
-# which maps t >= -1/2 onto (0, 1]. Of the whole numerators, 4 needs the lowest degree.
+# which maps t >= -1/2 onto (0, 1] (after Shepherd and Laframboise, 1981). 4 needs the lowest degree.
 LEAST_MILLS_ARGUMENT = -0.5
 _NUMERATOR = 4.0
 

@@ -14,9 +14,9 @@ from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import finite_or, is_double
 from jaxtos._numerics.logspace import sum_rows
 
-PANELS = 64
+PANELS = 64  # with 8 points each, a round fills two blocks
 _ROUNDS = 24  # a step in the integrand is then placed to 1e-7 of a panel
-_CHECKED = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
+_CHECKED = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2  # Chebyshev points, as Clenshaw and Curtis (1960) use
 # In float32 and float64: terms of degree 7 this small leave a 12-point Gauss rule a kink's error at most.
 _SMOOTH = (1e-6, 1e-10)
 
@@ -39,7 +39,7 @@ def log_simpson(first: Array, middle: Array, last: Array) -> tuple[Array, Array]
     as its slope and curvature suggest. The divisor bounds it for a power of x, the worst case met.
     """
     left, right = first - middle, last - middle
-    usable = jnp.abs(left) + jnp.abs(right) < 8  # and so finite
+    usable = jnp.abs(left) + jnp.abs(right) < 8  # and so finite; beyond that the error is over 1
     left, right = jnp.where(usable, left, 0), jnp.where(usable, right, 0)
     error = jnp.square(jnp.square(right - left) + 4 * jnp.abs(left + right)) / 250
     log_mean = jnp.where(usable, middle, 0) + log((jnp.exp(left) + 4 + jnp.exp(right)) / 6)
@@ -92,9 +92,8 @@ def _halve_worst(panels: _Panels, values: Array) -> _Panels:
 
 @jax.jit
 def _gather_edges(edges: Array, panels: _Panels) -> Array:
-    _, middles = lax.sort(
-        [lax.collapse(x, 0, 2) for x in (panels.errors, panels.middles)], 0, is_stable=False
-    )
+    columns = [lax.collapse(x, 0, 2) for x in (panels.errors, panels.middles)]
+    _, middles = lax.sort(columns, 0, is_stable=False)
     return lax.sort(jnp.concatenate([edges, middles[: staging.BLOCK - PANELS]]), 0, is_stable=False)
 
 
@@ -104,7 +103,5 @@ def adapt_panels(integrand: Callable[[Array], Array], edges: Array) -> Array:
     Each round halves the worse half of the last round's panels. The error estimate uses each panel's
     ends, so it sees a step or a kink wherever it lies. The integral should be of the order of 1.
     """
-    panels = staging.loop(
-        lambda panels: _halve_worst(panels, integrand(_check_points(panels))), _begin(edges)
-    )
+    panels = staging.loop(lambda old: _halve_worst(old, integrand(_check_points(old))), _begin(edges))
     return _gather_edges(edges, panels)

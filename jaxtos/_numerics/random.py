@@ -51,7 +51,7 @@ class Level(Node):
 
     def eased(self) -> "Level":
         """A little lower, so that a level that is an atom's cdf, but for rounding, gives that atom."""
-        change = jnp.where(self.is_upper, 1, -1) * (16 * epsilon(self.p) * self.p)
+        change = jnp.where(self.is_upper, 1, -1) * (16 * epsilon(self.p) * self.p)  # a cdf's own error
         return Level.of_tail(self.p + change + jnp.where(self.is_upper, epsilon(self.p), 0), self.is_upper)
 
     def mirrored(self, where: Array | bool = True) -> "Level":
@@ -148,7 +148,7 @@ class Stream(Node):
         return self.levels(0, jnp.arange(count, dtype=np.uint32), batch, dtype).exponential
 
     def integers(self, draws: Array, bound: int) -> Array:
-        """Uniform on range(bound): 64 bits times the bound, over 2**64, in 32-bit arithmetic."""
+        """Uniform on range(bound): 64 bits times the bound, over 2**64 (Lemire, 2019), in 32-bit words."""
         high, low = self.words(0, draws, ())
         top, middle = _multiply(high, bound)
         carry = middle + _multiply(low, bound)[0] < middle

@@ -1,4 +1,7 @@
-"""One bracketed root finder, for rising functions that may be flat or may jump."""
+"""One bracketed root finder, for rising functions that may be flat or may jump.
+
+A fast step is trusted only while it halves the one before last, which is Brent's (1973) safeguard.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,7 +18,6 @@ from jaxtos._numerics.floats import (
     finite_or,
     from_bits,
     from_ordinal,
-    is_double,
     mantissa_bits,
     next_down,
     ordinal_midpoint,
@@ -24,8 +26,9 @@ from jaxtos._numerics.floats import (
     to_ordinal,
 )
 
-_COARSE_STEPS = 10  # fallback steps that assume a root of ordinary size
-_SECANT_STEPS = 40  # after these, bisection alone, which ends within one step for each bit
+_COARSE_STEPS = 10  # fallback steps that assume a root of ordinary size: one for each bit of an exponent
+_SECANT_STEPS = 40  # far over what a smooth root needs; then bisection, which takes a step for each bit
+_LONGEST_STRIDE = 2.0**30  # in floats; it must fit an int32
 
 
 class _Search(NamedTuple):
@@ -103,9 +106,8 @@ def _bracket(low: Array, high: Array, guess: Array, *, whole: bool) -> tuple[Arr
 
 @jax.jit(static_argnames=("whole", "ask_devices"))
 def _start(low: Array, high: Array, guess: Array | None, *, whole: bool, ask_devices: bool) -> _Loop:
-    under, high, first, far, is_open = _bracket(
-        low, high, jnp.zeros_like(low) if guess is None else guess, whole=whole
-    )
+    guess = jnp.zeros_like(low) if guess is None else guess
+    under, high, first, far, is_open = _bracket(low, high, guess, whole=whole)
     search = _Search(under, high, first, first, far, far, far, is_open)
     return _Loop(jnp.int32(0), search, loops.anywhere(is_open, ask_devices=ask_devices))
 
@@ -142,9 +144,9 @@ def _step(
     shrinks = _floats_between(proposal, x) <= search.older_step / 2
     trusted = (low < proposal) & (proposal < high) & shrinks
     # Where rounding noise hides the slope, the root is near: stride toward it, 4 times further each time.
-    gallop = stride(jnp.minimum(4 * search.last_step, 2.0**30))
+    gallop = stride(jnp.minimum(4 * search.last_step, _LONGEST_STRIDE))
     gallop = jnp.floor(gallop) if whole else gallop
-    noisy = (jnp.abs(residual) < epsilon(x) ** 0.5) & (search.last_step < 2.0**28)
+    noisy = (jnp.abs(residual) < epsilon(x) ** 0.5) & (4 * search.last_step < _LONGEST_STRIDE)
     noisy &= (jnp.abs(gallop - x) < jnp.abs(split - x)) & (low < gallop) & (gallop < high)
     chosen = jnp.where(trusted, proposal, jnp.where(noisy, gallop, split))
     chosen = jnp.where(steps < _SECANT_STEPS, chosen, split)
@@ -166,7 +168,7 @@ def _advance(
 ) -> _Loop:
     x = loop.search.x
     search = _step(loop.steps, loop.search, *found, jnp.asarray(anchor, x.dtype), tolerance, whole=whole)
-    is_in_time = loop.steps < _SECANT_STEPS + (66 if is_double(x) else 34)
+    is_in_time = loop.steps < _SECANT_STEPS + 8 * x.dtype.itemsize + 2
     return _Loop(loop.steps + 1, search, is_in_time & loops.anywhere(search.is_open, ask_devices=ask_devices))
 
 
@@ -195,6 +197,5 @@ def find_root(
     """
     options = {"whole": whole, "ask_devices": ask_devices}
     start = _start(*lax.stop_gradient((low, high, guess)), **options)
-    return staging.loop(
-        lambda loop: _advance(loop, function(loop.search.x), anchor, tolerance, **options), start
-    ).search.high
+    end = staging.loop(lambda old: _advance(old, function(old.search.x), anchor, tolerance, **options), start)
+    return end.search.high

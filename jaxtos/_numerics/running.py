@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.loops import refine_if
 
-_BLOCK = 32
-_NEAR = 4
+_BLOCK = 32  # measured: the quickest triangular product
+_NEAR = 4  # rounding swaps values that are this few places apart, but seldom more
 
 
 def running_sum(x: Array, *, reverse: bool = False) -> Array:
@@ -31,7 +31,6 @@ def running_max(x: Array) -> Array:
     """A cumulative maximum that is quick where x rises but for rounding."""
     if len(x) > _NEAR:
         padded = jnp.pad(x, [(_NEAR, 0)] + [(0, 0)] * (x.ndim - 1), constant_values=-jnp.inf)
-        x = materialize_if_large(
-            functools.reduce(jnp.maximum, [padded[i : i + len(x)] for i in range(_NEAR + 1)])
-        )
+        shifts = [padded[i : i + len(x)] for i in range(_NEAR + 1)]
+        x = materialize_if_large(functools.reduce(jnp.maximum, shifts))
     return refine_if(x[1:] < x[:-1], lambda: lax.cummax(x, 0), x)

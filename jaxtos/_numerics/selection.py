@@ -7,8 +7,8 @@ from jax import Array
 from jaxtos._jax import loops
 from jaxtos._numerics.floats import from_ordinal, is_double, ordinal_midpoint, to_ordinal
 
-MOST_UNROLLED = 12
-_DEEPEST_NETWORK = 16
+MOST_UNROLLED = 12  # values; the network for more would take longer to compile than a loop
+DEEPEST_NETWORK = 16  # ranks; its 2 k operations on each value then match a bisection of the 32 bits
 
 
 def _insert(kept: list[Array], value: Array, k: int) -> list[Array]:
@@ -33,7 +33,7 @@ def kth_smallest(values: Array | list[Array], k: int) -> Array:
     values = jnp.asarray(values)
     if k == 1:
         return values.min(0)
-    if k <= _DEEPEST_NETWORK:
+    if k <= DEEPEST_NETWORK:
         empty = [jnp.full_like(values[0], jnp.inf)] * k
         return loops.scan(lambda kept, value: (_insert(kept, value, k), None), empty, values)[0][-1]
 

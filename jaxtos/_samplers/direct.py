@@ -1,17 +1,27 @@
 """Inversion with no table: one root of the exact cdf for each draw. It never visits single iid copies."""
 
-import math
-
 from jax import Array
 
-from jaxtos._jax.loops import map_indices
+from jaxtos._batching.request import Request
+from jaxtos._jax.chunks import map_indices
+from jaxtos._law.order import KthSmallest
 from jaxtos._law.problem import Problem
 from jaxtos._numerics.random import Stream
+from jaxtos._samplers.sampler import Sampler, nanoseconds_for_cdf
 
 
-def draw(stream: Stream, problem: Problem, count: int) -> Array:
-    def chunk(draws: Array) -> Array:
-        levels = stream.levels(0, draws, problem.batch, problem.low.dtype)
-        return problem.order.search(*problem.law.support(), levels, problem.log_weight)
+class Direct(Sampler):
+    compile_seconds = 0.3
 
-    return map_indices(chunk, count, 64 * math.prod(problem.batch))
+    def draw(self, stream: Stream, problem: Problem, count: int) -> Array:
+        def chunk(draws: Array) -> Array:
+            levels = stream.levels(0, draws, problem.batch_shape, problem.low.dtype)
+            return problem.order.search(*problem.law.support(), levels, problem.log_weight)
+
+        return map_indices(chunk, count, 64 * problem.low.size)  # the values that a search keeps
+
+    def work_space(self, request: Request) -> int:
+        return 4 * sum(stack.size for stack in request.stacks)
+
+    def nanoseconds(self, order: KthSmallest, count: int) -> float:
+        return 25 * count * nanoseconds_for_cdf(order)

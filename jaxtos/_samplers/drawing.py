@@ -1,81 +1,113 @@
-"""Runs a sampler on a request: whole where that is known and small, else solving it chunk by chunk."""
+"""Runs a sampler on a request, whole or chunk by chunk, and gives its draws their last form."""
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxtos._batching import batches
+from jaxtos._batching.batches import in_chunks_under_vmap
+from jaxtos._batching.request import Request
+from jaxtos._families.truncated import Truncated
+from jaxtos._jax.compiling import jit
+from jaxtos._jax.concrete import is_concrete
+from jaxtos._jax.derivatives import refuse_derivative
 from jaxtos._jax.loops import compact_from_order
-from jaxtos._jax.staging import is_concrete
-from jaxtos._law.problem import Problem, Request, disconnect, reconnect, solve
+from jaxtos._law.gradient import biased, with_implicit_gradient
+from jaxtos._law.problem import Problem, build, solve
 from jaxtos._law.solving import check_cells, is_known, prepare
 from jaxtos._numerics.random import Stream
-from jaxtos._samplers import methods
-from jaxtos._samplers.table import cells
+from jaxtos._samplers.boxes import Draws
 
 _MANY_DRAWS = 512  # these take longer than the launch of a compact program does
 
 
-@dataclasses.dataclass(frozen=True)
-class Sampling:
-    """Static: `count` draws for each batch element. The results of `draw` end with the batch axes."""
+def deliver(y: Array, law: Truncated, is_sound: Array, dtype: Any) -> Array:
+    """Draws as the user gets them: with their gradient, and NaN where there is no law."""
+    return jnp.where(is_sound, with_implicit_gradient(y, law), jnp.nan).astype(dtype)
 
-    method: str
-    draw: Callable[[Stream, Problem, int], Any]
-    count: int
+
+def deliver_jointly(draws: Draws, is_sound: Array, positions: Array, dtype: Any) -> Draws:
+    """Puts the components, which lie on the last axis, back in the user's order."""
+    is_sound &= ~jnp.isnan(draws.value)
+    places = jnp.zeros_like(positions).at[positions].set(jnp.arange(len(positions), dtype=positions.dtype))
+    return Draws(
+        jnp.where(is_sound, draws.value, jnp.nan).astype(dtype),
+        jnp.where(is_sound[..., None], draws.components[..., places], jnp.nan).astype(dtype),
+        jnp.where(is_sound, positions[draws.index], -1),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The static part of a call: draws of this shape for each batch element, of Y or of all components."""
+
+    sampler: Any
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    is_joint: bool = False
+
+    def _draw(self, stream: Any, problem: Problem) -> Any:
+        draw = self.sampler.draw_jointly if self.is_joint else self.sampler.draw
+        return draw(stream, problem, math.prod(self.shape))
 
     @jax.jit(static_argnums=0)
-    def _solve_and_draw(self, job: batches.Job) -> tuple[Any, Problem]:
-        assert job.stream is not None
-        problem = solve(job.request, cells.COUNT if self.method == "inversion" else 0)
-        return self.draw(job.stream, problem, self.count), disconnect(problem).replace(cuts=())
+    def _solve_and_draw(self, job: batches.Job) -> tuple[Any, Array, Array]:
+        problem = solve(job.request, self.sampler.block)
+        return self._draw(job.stream, problem), problem.log_weight, problem.is_sound
 
     def is_chunked(self, request: Request) -> bool:
-        width = methods.work_space(self.method, request)
-        return self.method != "rejection" and batches.count_chunks(request, width) > 1
+        return batches.count_chunks(request, self.sampler.work_space(request)) > 1
 
-    def run(self, key: Array, source: Problem | Request) -> tuple[Any, Problem]:
-        """The draws, with no derivative, and the problem, whose law has the derivatives of `source`."""
-        with compact_from_order(int(self.count * math.prod(source.batch) < _MANY_DRAWS)):
-            return self._run(key, source)
+    def run(self, key: Array, source: Problem | Request) -> tuple[Any, Truncated, Array]:
+        """The draws, with no derivative; their law, with the derivatives of `source`; where it is sound."""
+        count = math.prod(self.shape)
+        with compact_from_order(int(count * math.prod(source.batch_shape) < _MANY_DRAWS)):
+            if isinstance(source, Problem):
+                return self._draw(Stream.of(key), lax.stop_gradient(source)), source.law, source.is_sound
+            job = batches.Job(lax.stop_gradient(source), Stream.of(key).over(source.batch_shape))
+            width = self.sampler.work_space(source)
+            draws, log_weight, is_sound = in_chunks_under_vmap(self._solve_and_draw, job, width, count)
+            return draws, Truncated(*build(source), log_weight, source.is_open), is_sound
 
-    def _run(self, key: Array, source: Problem | Request) -> tuple[Any, Problem]:
-        if isinstance(source, Problem):
-            return self.draw(Stream.of(key), lax.stop_gradient(source), self.count), source
-        job = batches.Job(lax.stop_gradient(source), Stream.of(key).over(source.batch))
-        width = methods.work_space(self.method, source)
-        if self.method == "rejection":  # its limits are on the whole batch
-            draws, verdicts = self._solve_and_draw(job)
-        else:
-            draws, verdicts = batches.in_chunks_under_vmap(self._solve_and_draw, job, width, self.count)
-        return draws, reconnect(verdicts, source)
-
-    def call(
-        self,
-        program: Callable[..., tuple[Any, Array]],
-        key: Array,
-        request: Request,
-        *args: Any,
-        **options: Any,
-    ) -> Any:
-        """`program(key, source, *args, sampling=self, **options)`, which also says where there is a law."""
-        methods.check_limits(self.method, request)
+    def sample(self, key: Array, request: Request) -> Any:
+        """Known values are solved first, so that they can raise, unless the batch is too large for that."""
+        self.sampler.check(request)
         check_cells(request)
-        source: Problem | Request = request
-        if is_known(request) and not self.is_chunked(request):
-            source = prepare(request)
-            if self.method == "rejection":
-                methods.check_rejection(source, self.count)
-        results, is_sound = program(key, source, *args, sampling=self, **options)
-        if (
-            source is request
-            and is_known(request)
-            and not (is_concrete(is_sound) and np.asarray(is_sound).all())
-        ):
+        source, can_raise = request, is_known(request)
+        if can_raise and not self.is_chunked(request):
+            self.sampler.check_solved(problem := prepare(request), math.prod(self.shape))
+            source = problem  # type: ignore[assignment]
+        if self.is_joint:
+            results, is_sound = _sample_jointly(key, source, request.positions(), plan=self)
+        else:
+            results, is_sound = _sample(key, source, plan=self)
+        if can_raise and source is request and not (is_concrete(is_sound) and np.asarray(is_sound).all()):
             prepare(request)  # raises, with the cause
         return results
+
+
+@jit("plan")
+def _sample(key: Array, source: Problem | Request, *, plan: Plan) -> tuple[Array, Any]:
+    if 0 in (shape := plan.shape + source.batch_shape):
+        return jnp.zeros(shape, plan.dtype), True
+    y, law, is_sound = plan.run(key, source)
+    return deliver(y, law, is_sound, plan.dtype).reshape(shape), is_sound
+
+
+@jit("plan")
+def _sample_jointly(
+    key: Array, source: Problem | Request, positions: Array, *, plan: Plan
+) -> tuple[Draws, Any]:
+    source = lax.stop_gradient(refuse_derivative(source, biased("sample_components")))
+    if 0 in (shape := plan.shape + source.batch_shape):
+        none = jnp.zeros((*shape, len(positions)), plan.dtype)
+        return Draws(none[..., 0], none, jnp.zeros(shape, np.int32)), True
+    (draws, _), _, is_sound = plan.run(key, source)
+    draws = draws._replace(components=jnp.moveaxis(draws.components, 1, -1))
+    draws = deliver_jointly(draws, is_sound, positions, plan.dtype)
+    return Draws(*(x.reshape(plan.shape + x.shape[1:]) for x in draws)), is_sound

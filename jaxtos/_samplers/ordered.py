@@ -1,17 +1,24 @@
-"""Rising uniform levels: the order statistics of n uniforms, on the first axis."""
+"""Whole ordered samples, from the order statistics of n uniforms (Devroye, 1986, section V.3)."""
 
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxtos._jax.chunks import map_points
+from jaxtos._jax.compiling import jit
 from jaxtos._jax.fusion import materialize_if_large
+from jaxtos._law.problem import Problem
 from jaxtos._numerics.elementary import log, small_expm1
 from jaxtos._numerics.logspace import LOG_HALF
 from jaxtos._numerics.quadrature import along_new_axis
 from jaxtos._numerics.random import Level, Stream
-from jaxtos._numerics.running import running_sum
+from jaxtos._numerics.running import running_max, running_sum
+from jaxtos._samplers.drawing import deliver
+from jaxtos._samplers.table import inversion, tabulation
 
 
 def _from_both_ends(below: Array, above: Array) -> Level:
@@ -39,3 +46,37 @@ def spacings(stream: Stream, n: int, batch: tuple[int, ...], dtype: Any) -> Leve
     below, above = running_sum(gaps)[:-1], running_sum(gaps, reverse=True)[1:]
     total = below[-1] + above[-1]
     return _from_both_ends(below / total, above / total)
+
+
+SORTED_METHODS = {"auto": sequential, "sort": independent, "sequential": sequential, "spacings": spacings}
+# From this many values on, a table is cheaper than a root for each.
+_TABULATED_FROM = 20_000
+
+
+def _quantiles(problem: Problem, level: Level) -> Array:
+    order = problem.order
+    if order.is_searched and not order.has_atoms and len(level.p) >= _TABULATED_FROM:
+        return inversion.quantile(tabulation.tabulate(problem), problem, level)
+    masses = jax.tree.map(lambda x: x[0], problem.weights[0]).masses(problem.is_point)
+
+    def invert(*parts: Array) -> Array:
+        if all(problem.is_open):
+            return order.quantile(Level(*parts))
+        values = order.draw(problem.low, problem.high, Level(*parts), masses)
+        return jnp.where(problem.is_point, problem.low, values)
+
+    parts = level.p, level.log_p, level.is_upper
+    return map_points(invert, parts, problem.batch_shape, int(order.is_searched))
+
+
+@jit("n", "shape", "method")
+def draw_sorted(key: Array, problem: Problem, *, n: int, shape: tuple[int, ...], method: str) -> Array:
+    full, dtype = shape + problem.batch_shape, problem.low.dtype
+    if n * math.prod(full) == 0:
+        return jnp.zeros((*full, n), dtype)
+    level = SORTED_METHODS[method](Stream.of(key), n, full, dtype)
+    level = jax.tree.map(lambda x: x.reshape(-1, *problem.batch_shape), level)
+    values = _quantiles(lax.stop_gradient(problem), level).reshape(n, *full)
+    # Neighbours can swap by rounding.
+    values = jnp.sort(values, axis=0) if method == "sort" else running_max(materialize_if_large(values))
+    return jnp.moveaxis(deliver(values, problem.law, problem.is_sound, dtype), 0, -1)

@@ -7,13 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtos._batching.request import Request
+from jaxtos._law.order import KthSmallest
 from jaxtos._law.problem import Problem
 from jaxtos._numerics.choice import choose, count_up_to, take, thresholds
 from jaxtos._numerics.floats import finite_or, to_bits
-from jaxtos._numerics.random import Level, Stream, threefry
+from jaxtos._numerics.random import Level, threefry
 from jaxtos._samplers import boxes
+from jaxtos._samplers.sampler import nanoseconds_for_components
 
-MOST_ROWS = 2_000_000
+MOST_ROWS = 2_000_000  # 40 MB of labels at most
+_MOST_CHOSEN = 8  # components; with more, the volumes leave the cache and the gain over the pivot is gone
 
 
 def count_rows(n: int, k: int) -> int:
@@ -23,6 +27,15 @@ def count_rows(n: int, k: int) -> int:
         return sum(math.comb(n, c) << (n - c) for c in range(count, n + 1))
 
     return 3**n - at_least(k) - at_least(n - k + 1)
+
+
+def check_rows(n: int, k: int) -> None:
+    rows = count_rows(n, k) if n <= 200 else None  # a longer count would be slow, and is at least 2**n - 1
+    if rows is None or rows > MOST_ROWS:
+        raise ValueError(
+            f"n={n}, k={k} has {f'over 2**{n - 1}' if rows is None else f'{rows:,}'} regions, over the limit "
+            f'of {MOST_ROWS:,} rows. Use method="pivot", which needs no table.'
+        )
 
 
 @functools.lru_cache(maxsize=64)
@@ -40,15 +53,13 @@ def table(n: int, k: int) -> np.ndarray:
 
 def _volumes(problem: Problem, columns: np.ndarray) -> Array:
     """Relative volumes, with the regions on the last axis."""
-    cuts = problem.order.by_component(problem.cuts).mirrored(problem.order.is_mirrored)
+    weights = problem.order.by_component(problem.weights).mirrored(problem.order.is_mirrored)
     # Taking out each component's largest log first keeps the sums small, and their digits.
-    logs = [cuts.below, cuts.inside, cuts.above]
+    logs = [weights.below, weights.pivot, weights.above]
     logs = [(x - finite_or(functools.reduce(jnp.maximum, logs), 0))[..., None] for x in logs]
     one_inside = (columns == 0).sum(0) == 1
     start = jnp.where(problem.is_point[..., None] & ~one_inside, -jnp.inf, jnp.zeros((), logs[0].dtype))
-    total = sum(
-        (boxes.by_label(labels, *options) for labels, *options in zip(columns, *logs, strict=True)), start
-    )
+    total = sum(map(boxes.by_label, columns, *logs), start)
     return jnp.exp(total - finite_or(total.max(-1, keepdims=True), 0))
 
 
@@ -56,29 +67,31 @@ def _labels(columns: np.ndarray, region: Array) -> Array:
     """Rows of the table, read from words of 15 two-bit labels: one look-up in place of 15."""
     shifts = 2 * (np.arange(len(columns), dtype=np.int32) % 15)
     packed = (columns.astype(np.int32) + 1) << shifts[:, None]
-    words = [
-        take(jnp.asarray(packed[i : i + 15].sum(0, dtype=np.int32)), region)
-        for i in range(0, len(columns), 15)
-    ]
+    tables = [packed[i : i + 15].sum(0, dtype=np.int32) for i in range(0, len(columns), 15)]
+    words = [take(jnp.asarray(table), region) for table in tables]
     shifts = shifts.reshape(-1, *(1,) * region.ndim)
     word = jnp.where(np.arange(len(columns)).reshape(shifts.shape) < 15, words[0], words[-1])
     return (((word >> shifts) & 3) - 1).astype(np.int8)
 
 
-def box_sampler(problem: Problem) -> boxes.BoxSampler:
-    columns = table(problem.order.n, problem.order.k).T
-    pick = choose(_volumes(problem, columns))
-    return lambda stream, draws: _labels(
-        columns, pick(*stream.pairs(draws, problem.batch, problem.low.dtype))
-    )
+class Regions(boxes.BoxMethod):
+    def box_sampler(self, problem: Problem) -> boxes.BoxSampler:
+        columns, batch = table(problem.order.n, problem.order.k).T, problem.batch_shape
+        pick = choose(_volumes(problem, columns))
+        return lambda stream, draws: _labels(columns, pick(*stream.pairs(draws, batch, problem.low.dtype)))
 
+    def work_space(self, request: Request) -> int:
+        return 3 * request.n + count_rows(request.n, request.k)
 
-def draw(stream: Stream, problem: Problem, count: int) -> Array:
-    return boxes.draw(box_sampler(problem), stream, problem, count)
+    def nanoseconds(self, order: KthSmallest, count: int) -> float:
+        if order.n > _MOST_CHOSEN:
+            return math.inf
+        # One search for the box saves a uniform for each component.
+        one_draw = nanoseconds_for_components(order, count) - 3 * order.n
+        return 3 * order.n * count_rows(order.n, order.k) + count * one_draw
 
-
-def draw_jointly(stream: Stream, problem: Problem, count: int) -> tuple[boxes.Draws, Array]:
-    return boxes.draw_labelled(box_sampler(problem), stream, problem, count)
+    def check(self, request: Request) -> None:
+        check_rows(request.n, request.k)
 
 
 def transform(u: Array, problem: Problem, positions: np.ndarray) -> boxes.Draws:

@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxtos._inputs.checks import real_array, static_int
 from jaxtos._jax.compiling import compiled
+from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.derivatives import refuse_derivative
-from jaxtos._jax.staging import is_concrete
 from jaxtos._numerics.accept_reject import MOST_PROPOSALS, accept_reject, block_size
 from jaxtos._numerics.random import Stream
 
@@ -71,19 +71,11 @@ def harvest(
 
     probe = refuse_derivative(propose(proposals, jnp.zeros(1, np.uint32)), NO_GRADIENT)[1]
     wanted = count if wanted is None else wanted
-    crop = accept_reject(
-        lambda i: lax.stop_gradient(trial(i)),
-        count,
-        jnp.asarray(budget, np.int32),
-        block_size(count, (), width),
-        wanted,
-    )
+    block, most = block_size(count, (), width), jnp.asarray(budget, np.int32)
+    crop = accept_reject(lambda i: lax.stop_gradient(trial(i)), count, most, block, wanted)
     worst = jnp.where(crop.worst > 64 * jnp.finfo(probe.dtype).eps, crop.worst, 0)  # beyond rounding
-    return (
-        Accepted(blank(crop.values, (crop.filled >= wanted) & (worst == 0)), crop.proposals),
-        wanted - crop.filled,
-        worst,
-    )
+    values = blank(crop.values, (crop.filled >= wanted) & (worst == 0))
+    return Accepted(values, crop.proposals), wanted - crop.filled, worst
 
 
 def conclude(result: tuple[Accepted, Array, Array], shape: tuple[int, ...], bound: str = "bound") -> Accepted:

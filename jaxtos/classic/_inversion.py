@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families.blueprint import cast
 from jaxtos._inputs.checks import check_dtype, check_key, check_shape, default_dtype, real_array
+from jaxtos._jax.arrays import cast
+from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.derivatives import refuse_derivative
-from jaxtos._jax.staging import is_concrete
 from jaxtos._numerics.floats import epsilon, largest
 from jaxtos._numerics.random import Stream
 from jaxtos._numerics.roots import find_root
@@ -83,10 +83,8 @@ def from_conditionals(
     shape, dtype = check_shape(shape), default_dtype(low, high) if dtype is None else check_dtype(dtype)
     if not isinstance(cdfs, list | tuple) or not cdfs or not all(map(callable, cdfs)):
         raise TypeError(f"cdfs={cdfs!r:.80} is not a list of functions. Pass one cdf for each coordinate.")
-    ends = [
-        real_array(name, end if x is None else x)
-        for name, x, end in (("low", low, -np.inf), ("high", high, np.inf))
-    ]
+    low, high = -np.inf if low is None else low, np.inf if high is None else high
+    ends = [real_array("low", low), real_array("high", high)]
     if any(end.shape not in ((), (len(cdfs),)) for end in ends):
         raise ValueError(f"low={low} and high={high} must each be a number or have length {len(cdfs)}.")
 

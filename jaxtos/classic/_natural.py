@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxtos._inputs.checks import check_key, check_shape, static_int
 from jaxtos._jax.compiling import jit
+from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.derivatives import refuse_derivative
-from jaxtos._jax.staging import is_concrete
 from jaxtos._numerics.choice import choose
 from jaxtos._numerics.logspace import safe_log
 from jaxtos._numerics.random import Stream
@@ -111,11 +111,5 @@ def from_population(
         >>> sorted(rows["age"].tolist())
         [27, 31, 45]
     """
-    return draw_rows(
-        "population",
-        key,
-        population,
-        weights,
-        (*check_shape(shape), static_int("size", size, 0)),
-        bool(replace),
-    )
+    shape = (*check_shape(shape), static_int("size", size, 0))
+    return draw_rows("population", key, population, weights, shape, bool(replace))

@@ -12,10 +12,11 @@ from jax import Array
 from jaxtos._adapters.tfp.private import tfd
 from jaxtos._inputs.checks import check_key, check_shape, default_dtype, real_array
 from jaxtos._jax.compiling import jit
+from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.derivatives import refuse_derivative
-from jaxtos._jax.staging import is_concrete
 from jaxtos._numerics.choice import choose
 from jaxtos._numerics.floats import epsilon, finite_or
+from jaxtos._numerics.logspace import difference
 from jaxtos._numerics.random import Stream
 from jaxtos.classic._accepting import (
     NO_GRADIENT,
@@ -51,9 +52,8 @@ def _accept(
 ) -> Accepted:
     count = math.prod(shape)
     budget = budget_for(count, max_proposals)
-    return conclude(
-        run_fresh(lambda key: harvest(Stream.of(key), propose, count, budget), key), shape, bound_name
-    )
+    result = run_fresh(lambda key: harvest(Stream.of(key), propose, count, budget), key)
+    return conclude(result, shape, bound_name)
 
 
 def accept_reject(
@@ -103,9 +103,7 @@ def accept_reject(
     def propose(stream: Stream, indices: Array) -> tuple[Array, Array]:
         x = proposal.sample(len(indices), seed=stream.fork(indices[0]).key)
         log_f, log_g = _at_each("log_density", log_density, x), proposal.log_prob(x)
-        log_chance = jnp.where(
-            log_f == -jnp.inf, -jnp.inf, log_f - log_g - jnp.asarray(log_bound, log_g.dtype)
-        )
+        log_chance = difference(log_f, log_g + jnp.asarray(log_bound, log_g.dtype))
         # A bound that is met exactly may be passed by the rounding of these logs, which grows with them.
         rounding = 8 * epsilon(log_g) * finite_or(jnp.abs(log_f) + jnp.abs(log_g), 0)
         return x, jnp.where(log_chance <= rounding, jnp.minimum(log_chance, 0), log_chance)
@@ -225,12 +223,10 @@ def lahiri_mixed(
         part = choose(weights)(*stream.fork(0).pairs(jnp.arange(count, dtype=np.uint32), (), masses.dtype))
         is_atom = part < len(atoms)
         wanted = (~is_atom).sum(dtype=np.int32)
-        (spread, proposals), missing, worst = harvest(
-            stream.fork(1), propose, count, budget_for(count, max_proposals), wanted
-        )
-        values = jnp.where(
-            is_atom.reshape(-1, *(1,) * len(point)), atoms[part], spread[jnp.cumsum(~is_atom) - 1]
-        )
+        budget = budget_for(count, max_proposals)
+        (spread, proposals), missing, worst = harvest(stream.fork(1), propose, count, budget, wanted)
+        others = spread[jnp.cumsum(~is_atom) - 1]
+        values = jnp.where(is_atom.reshape(-1, *(1,) * len(point)), atoms[part], others)
         is_sound = are_weights(weights) & (masses.sum() <= most) & (missing <= 0) & (worst == 0)
         return Accepted(blank(values, is_sound), proposals + count - wanted), missing, worst
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._inputs.checks import default_dtype, real_array, where
-from jaxtos._jax.staging import is_concrete
+from jaxtos._inputs.checks import default_dtype, real_array
+from jaxtos._jax.concrete import at_index, is_concrete
 
 
 def read_weights(name: str, weights: Any, size: int | None = None, *, may_vanish: bool = False) -> Any:
@@ -19,7 +19,7 @@ def read_weights(name: str, weights: Any, size: int | None = None, *, may_vanish
         known = np.asarray(weights)
         if (known < 0).any():
             raise ValueError(
-                f"{name} holds {known[known < 0][0]}{where(known < 0)}. Pass none that is negative."
+                f"{name} holds {known[known < 0][0]}{at_index(known < 0)}. Pass none that is negative."
             )
         if not may_vanish and not known.any():
             raise ValueError(f"{name} is zero everywhere. Make at least one entry positive.")

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxtos._inputs.checks import default_dtype, real_array
-from jaxtos._jax.staging import is_concrete
+from jaxtos._jax.concrete import is_concrete
 
 _EDGES_AT_ONCE = 256
 
@@ -49,9 +49,8 @@ def _meets_another(xp: Any, ring: Any, edge: Any) -> Any:
     def straddles(p: Any, q: Any, r: Any, s: Any) -> Any:
         return xp.sign(cross(q - p, r - p)) * xp.sign(cross(q - p, s - p)) <= 0
 
-    overlaps = (
-        (xp.minimum(a, b) <= xp.maximum(start, end)) & (xp.minimum(start, end) <= xp.maximum(a, b))
-    ).all(-1)
+    meets = (xp.minimum(a, b) <= xp.maximum(start, end)) & (xp.minimum(start, end) <= xp.maximum(a, b))
+    overlaps = meets.all(-1)
     meets = overlaps & straddles(a, b, start, end) & straddles(start, end, a, b)
     return is_real[edge] & (meets & is_real & (apart > 1) & (apart < rank[-1] - 1)).any(-1)
 
@@ -89,9 +88,8 @@ def triangulate(ring: np.ndarray) -> np.ndarray | None:
         import mapbox_earcut
     except ImportError:
         return None
-    triangles = mapbox_earcut.triangulate_float64(np.array(ring), np.array([len(ring)], np.uint32)).reshape(
-        -1, 3
-    )
+    corners = mapbox_earcut.triangulate_float64(np.array(ring), np.array([len(ring)], np.uint32))
+    triangles = corners.reshape(-1, 3)
     return triangles.astype(int) if tiles(triangles) else None
 
 
@@ -131,17 +129,14 @@ def read_faces(faces: Any, vertices: Any) -> Any:
             raise ValueError(f"faces holds the index {table[faults][0]}. Use 0 to {len(vertices) - 1}.")
     if not is_ragged and tables[0].shape[1] == 3:
         return tables[0].astype(np.int32)
-    return np.concatenate([_split_face(vertices, face) for table in tables for face in table]).astype(
-        np.int32
-    )
+    triangles = [_split_face(vertices, face) for table in tables for face in table]
+    return np.concatenate(triangles).astype(np.int32)
 
 
 def is_closed(xp: Any, triangles: Any) -> Any:
     """Whether every edge belongs to an even number of triangles."""
     edges = xp.sort(xp.stack([triangles, xp.roll(triangles, 1, 1)], -1).reshape(-1, 2), 1)
-    edges = xp.where(
-        edges[:, :1] == edges[:, 1:], 0, edges
-    )  # collapsed edges count as one edge, in any number
+    edges = xp.where(edges[:, :1] == edges[:, 1:], 0, edges)  # all the collapsed edges count as one
     edges = xp.concatenate([edges[: len(edges) % 2] * 0, edges])
     edges = edges[xp.lexsort(edges.T)]
     return (edges[::2] == edges[1::2]).all()

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxtos._inputs.checks import check_key, check_shape, default_dtype, real_array
 from jaxtos._jax.compiling import jit
-from jaxtos._jax.staging import is_concrete
+from jaxtos._jax.concrete import is_concrete
 from jaxtos._numerics.normal import normal_score
 from jaxtos._numerics.random import Stream
 

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._inputs.checks import check_key, check_shape
+from jaxtos._jax.chunks import map_indices
 from jaxtos._jax.compiling import jit
+from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.derivatives import refuse_derivative
 from jaxtos._jax.fusion import materialize_if_large
-from jaxtos._jax.loops import map_indices
-from jaxtos._jax.staging import is_concrete
 from jaxtos._numerics.choice import choose
 from jaxtos._numerics.floats import epsilon
 from jaxtos._numerics.random import Stream
@@ -88,9 +88,8 @@ def in_cells(key: Array, vertices: Any, cells: Any, dtype: Any, shape: Any, is_r
             raise ValueError(
                 "vertices give a shape of zero size: every simplex in it is flat. Move them apart."
             )
-    return draw_in_simplices(
-        key, vertices.astype(dtype), cells, sizes, shape=check_shape(shape), is_ring=is_ring
-    )
+    vertices, shape = vertices.astype(dtype), check_shape(shape)
+    return draw_in_simplices(key, vertices, cells, sizes, shape=shape, is_ring=is_ring)
 
 
 def in_simplex(key: Array, vertices: Any, *, shape: Any = ()) -> Array:

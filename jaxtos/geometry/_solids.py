@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jaxtos._inputs.checks import check_key, check_shape
 from jaxtos._jax.compiling import jit
+from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.derivatives import refuse_derivative
-from jaxtos._jax.staging import is_concrete
 from jaxtos._numerics.random import Stream
 from jaxtos.classic._accepting import NO_GRADIENT, Accepted, blank, budget_for, conclude, harvest
 from jaxtos.geometry import _outlines
@@ -25,9 +25,8 @@ from jaxtos.geometry._simplices import in_cells, point_picker, sizes_of
 def _cones(xp: Any, vertices: Any, facets: Any) -> tuple[Any, Any]:
     """The vertices with the apex added last, and each cone's indices, the apex first."""
     apex = vertices[facets].reshape(-1, vertices.shape[1]).mean(0)
-    return xp.concatenate([vertices, apex[None]]), xp.concatenate(
-        [xp.full_like(facets[:, :1], len(vertices)), facets], 1
-    )
+    cones = xp.concatenate([xp.full_like(facets[:, :1], len(vertices)), facets], 1)
+    return xp.concatenate([vertices, apex[None]]), cones
 
 
 @jit("count", "budget", "needs_check")
@@ -43,9 +42,8 @@ def _draw_in_cones(
         is_sound &= (
             _outlines.is_simple(vertices) if vertices.shape[1] == 2 else _outlines.is_closed(jnp, facets)
         )
-    inverses = jnp.linalg.inv(
-        jnp.where(sizes[:, None, None] > 0, corners[:, 1:], jnp.eye(vertices.shape[1], dtype=sizes.dtype))
-    )
+    identity = jnp.eye(vertices.shape[1], dtype=sizes.dtype)
+    inverses = jnp.linalg.inv(jnp.where(sizes[:, None, None] > 0, corners[:, 1:], identity))
     draw = point_picker(corners, sizes)
 
     def propose(stream: Stream, indices: Array) -> tuple[Array, Array]:
@@ -59,9 +57,8 @@ def _draw_in_cones(
         is_kept = ~(crossed & (way > own_way)).any(0) & (crossed.sum(0) % 2 == 0)
         return x + points[-1], jnp.where(is_kept, jnp.zeros((), x.dtype), -jnp.inf)
 
-    accepted, missing, worst = harvest(
-        Stream.of(key), propose, count, jnp.where(is_sound, budget, 0), width=len(facets) // 8 + 4
-    )
+    most, width = jnp.where(is_sound, budget, 0), len(facets) // 8 + 4
+    accepted, missing, worst = harvest(Stream.of(key), propose, count, most, width=width)
     return accepted._replace(value=blank(accepted.value, is_sound)), missing, worst
 
 
@@ -72,9 +69,8 @@ def _by_rejection(
     shape = check_shape(shape)
     count = math.prod(shape)
     budget = budget_for(count, max_proposals)
-    result = _draw_in_cones(
-        key, vertices.astype(dtype), facets, count=count, budget=budget, needs_check=needs_check
-    )
+    vertices = vertices.astype(dtype)
+    result = _draw_in_cones(key, vertices, facets, count=count, budget=budget, needs_check=needs_check)
     return conclude(result, shape).value
 
 

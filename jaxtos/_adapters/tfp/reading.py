@@ -1,36 +1,26 @@
 """Turns one scalar TFP distribution into a `Blueprint`, or refuses it by name."""
 
-import dataclasses
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtos._adapters.tfp.private import has_law_of, implements, is_marked_discrete, tfd, value_of
-from jaxtos._adapters.tfp.rebuilding import Rebuilt, take_apart, take_apart_whole
-from jaxtos._batching.group import Group
-from jaxtos._families.black_box import BlackBox, BlackBoxLattice
-from jaxtos._families.blueprint import Blueprint, Kind, Rule, as_array, cast, float_dtype, named
-from jaxtos._families.catalog import BETA_BINOMIAL, KINDS, WEIGHT_RULES, log_weights_of, numbered
+from jaxtos._adapters.tfp.rebuilding import take_apart, take_apart_whole
+from jaxtos._batching.stack import Stack
+from jaxtos._families.blueprint import Blueprint, Kind, named
+from jaxtos._families.catalog import BETA_BINOMIAL, KINDS, numbered
 from jaxtos._families.family import Family
-from jaxtos._families.lattice import Rounded
-from jaxtos._families.transformed import transform
-from jaxtos._families.truncated import Mixture
-from jaxtos._jax.staging import is_concrete
-
-_ADVICE = "Use a scalar distribution from tensorflow_probability.substrates.jax.distributions"
+from jaxtos._jax.arrays import as_array, broadcast_batch, cast, float_dtype, promote
+from jaxtos._jax.concrete import is_concrete
+from jaxtos._law import composites
 
 # TFP's own subclasses of TransformedDistribution whose base keeps its digits in both tails.
-_EXACT_TRANSFORMS = (
-    tfd.Chi,
-    tfd.ExpInverseGamma,
-    tfd.JohnsonSU,
-    tfd.LogitNormal,
-    tfd.SinhArcsinh,
-)
+_EXACT_TRANSFORMS = (tfd.Chi, tfd.ExpInverseGamma, tfd.JohnsonSU, tfd.LogitNormal, tfd.SinhArcsinh)
+# By exact type: a subclass may have another law.
+_KINDS = {getattr(tfd, name): kind for name, kind in KINDS.items()}
 # A BetaBinomial is a table of its outcomes, whose length must be static.
 _MOST_TRIALS, _MOST_TRACED_TRIALS = 2**24 - 1, 2**12 - 1
 _REFUSED = {
@@ -41,68 +31,13 @@ _REFUSED = {
 }
 
 
-def promote(*dtypes: Any) -> Any:
-    """The widest floating dtype among these, at least float32, or None if there is none."""
-    sizes = [dtype.itemsize for dtype in map(float_dtype, dtypes) if dtype is not None]
-    return None if not sizes else np.dtype(np.float64 if max(sizes) == 8 else np.float32)
-
-
-def _mix_one_family(members: Family, probs: Array | None, logits: Array | None) -> Family:
-    log_weights = log_weights_of(probs, logits)
-    return Mixture((Group(members, "trailing", log_weights.shape[-1]),), log_weights)
-
-
-def _mix(members: tuple[Family, ...], probs: Array | None, logits: Array | None) -> Family:
-    return Mixture(tuple(map(Group, members)), log_weights_of(probs, logits))
-
-
 def _expose_transform(recipe: Blueprint) -> Family:
     distribution, dtype = recipe.build(), jax.tree.leaves(recipe)[0].dtype
     return jax.tree.map(jnp.asarray, cast(_read_transformed(distribution), dtype)).build()
 
 
-@dataclasses.dataclass(frozen=True)
-class _OfFunctions:
-    """Makes a family from a foreign object that has these functions of its own."""
-
-    family: Any
-    own: frozenset[Any]
-
-    def __call__(self, recipe: Blueprint, **others: Any) -> Family:
-        return self.family(**others, functions=Rebuilt(recipe, self.own))
-
-
-def _transform(base: Family, functions: Rebuilt) -> Family:
-    return transform(base, functions)
-
-
-def _black_box(functions: Rebuilt) -> Family:
-    return BlackBox.of(functions, jax.tree.leaves(functions)[0].dtype)
-
-
-def _black_box_lattice(functions: Rebuilt) -> Family:
-    return BlackBoxLattice.of(functions, jax.tree.leaves(functions)[0].dtype)
-
-
-_WEIGHT_RANKS = (("probs", 1), ("logits", 1))
-_MIXTURE_OF_ONE_FAMILY = named(
-    Kind("MixtureSameFamily", _mix_one_family, WEIGHT_RULES, (*_WEIGHT_RANKS, ("members", 1)))
-)
-_MIXTURE = named(Kind("Mixture", _mix, WEIGHT_RULES, _WEIGHT_RANKS))
 _EXPOSED = named(Kind("TransformedDistribution", _expose_transform, deferred=("recipe",)))
 _ORDINAL = named(Kind("ordinal", lambda recipe: numbered(recipe.categorical_log_probs())))
-_BROADCAST = named(Kind("BatchBroadcast", lambda base, zeros: base))
-_ROUNDED = named(
-    Kind(
-        "QuantizedDistribution",
-        Rounded,
-        (
-            Rule("low", "a whole number", lambda x, _: (x % 1 == 0) | (x == -np.inf)),
-            Rule("high", "a whole number", lambda x, _: (x % 1 == 0) | (x == np.inf)),
-            Rule("high", "at least low", lambda x, others: x >= others["low"]),
-        ),
-    )
-)
 
 
 @functools.cache
@@ -126,52 +61,48 @@ def _read_beta_binomial(distribution: Any) -> Blueprint:
         raise ValueError(
             f"BetaBinomial has total_count={most}, over the limit of {_MOST_TRIALS:,}. Use a Beta."
         )
-    return blueprint.replace(
-        arguments=blueprint.arguments | {"counts": np.arange(2.0 ** int(most).bit_length())}
-    )
+    outcomes = np.arange(2.0 ** int(most).bit_length())
+    return blueprint.replace(arguments=blueprint.arguments | {"outcomes": outcomes})
 
 
 def _read_transformed(distribution: Any) -> Blueprint:
     bijector = distribution.bijector
     is_scalar = bijector.forward_min_event_ndims == bijector.inverse_min_event_ndims == 0
-    recipe, own = take_apart(bijector) if is_scalar else (None, frozenset())
-    if len(own) < 3:
+    bijection, own = take_apart(bijector) if is_scalar else (None, frozenset())
+    if own != {"forward", "inverse", "log_inverse_slope"}:
         raise TypeError(
             f"the bijector {bijector.name!r} is not a monotone map of one number. Use a scalar bijector "
             "that has one inverse, and a log Jacobian."
         )
     base = read(distribution.distribution)
-    kind = Kind("TransformedDistribution", _OfFunctions(_transform, own), deferred=("recipe",))
-    return Blueprint({"base": base, "recipe": recipe}, kind, promote(base.dtype, distribution.dtype))
+    dtype = promote(base.dtype, distribution.dtype)
+    return Blueprint({"base": base, "bijection": bijection}, composites.TRANSFORMED, dtype)
 
 
 def _read_rounded(distribution: Any) -> Blueprint:
     base, bounds = read(distribution.distribution), {"low": distribution.low, "high": distribution.high}
     ends = {"low": -np.inf, "high": np.inf} | {name: x for name, x in bounds.items() if x is not None}
-    return Blueprint({"base": base, **{name: as_array(x) for name, x in ends.items()}}, _ROUNDED, base.dtype)
+    arguments = {name: as_array(x) for name, x in ends.items()}
+    return Blueprint({"base": base, **arguments}, composites.ROUNDED, base.dtype)
 
 
 def _read_masked(distribution: Any) -> Blueprint:
     """Where it is masked, it always draws its one safe value."""
     base, mask = read(distribution.distribution), as_array(distribution.validity_mask)
     if is_concrete(mask) and np.asarray(mask).all():
-        return Blueprint({"base": base, "zeros": np.zeros(mask.shape)}, _BROADCAST, base.dtype)
+        return composites.broadcast(base, mask.shape)
     safe = jax.lax.stop_gradient(distribution.safe_sample_fn(distribution.distribution))
-    members = base, Blueprint({"loc": as_array(safe)}, KINDS[tfd.Deterministic], base.dtype)
+    members = base, Blueprint({"loc": as_array(safe)}, KINDS["Deterministic"], base.dtype)
     probs = (np if is_concrete(mask) else jnp).stack([mask != 0, mask == 0], -1)
-    return Blueprint({"members": members, "probs": probs, "logits": None}, _MIXTURE, base.dtype)
+    return Blueprint({"members": members, "probs": probs, "logits": None}, composites.MIXTURE, base.dtype)
 
 
 def _read_reshaped(distribution: Any) -> Blueprint:
     base, shape = read(distribution.distribution), tuple(distribution.batch_shape)
 
     def reshape(x: Any, rank: int) -> Any:
-        event = ((1,) * rank + x.shape)[x.ndim :]
-        return (
-            (jnp if isinstance(x, jax.Array) else np)
-            .broadcast_to(x, base.batch_shape + event)
-            .reshape(shape + event)
-        )
+        x = broadcast_batch(x, base.batch_shape, rank)
+        return x.reshape(shape + x.shape[x.ndim - rank :])
 
     return base.map_batch(reshape)
 
@@ -186,24 +117,22 @@ def _read_mixture(chooser: Any, members: Any, kind: Kind) -> Blueprint:
     return Blueprint({"members": members, **weights.arguments}, kind, promote(weights.dtype, *dtypes))
 
 
-def _read_opaque(distribution: Any) -> Blueprint:
+def _read_black_box(distribution: Any) -> Blueprint:
     cls = type(distribution)
-    if not implements(cls, "cdf"):
-        raise TypeError(
-            f"{cls.__name__} has no cdf. Use a distribution that has one, or subclass it and add `_cdf`."
-        )
     if isinstance(distribution, tfd.Deterministic | tfd.FiniteDiscrete | tfd.Empirical):
         raise TypeError(f"the atoms of the subclass {cls.__name__} are not known. Use jaxtos.Empirical.")
     if isinstance(distribution, tfd.TransformedDistribution) and _may_have_atoms(distribution.distribution):
         raise TypeError(
             f"the atoms of the subclass {cls.__name__} are not known. Apply its bijector directly."
         )
-    recipe, own = take_apart(distribution)
-    if "cdf" not in own:
-        raise TypeError(f"{cls.__name__} has no cdf. Use a distribution that has one.")
-    make = _OfFunctions(_black_box_lattice if _may_have_atoms(distribution) else _black_box, own)
-    dtype = promote(recipe.dtype, *(getattr(x, "dtype", None) for x in distribution.parameters.values()))
-    return Blueprint({"recipe": recipe}, Kind(cls.__name__, make, deferred=("recipe",)), dtype)
+    law, own = take_apart(distribution) if implements(cls, "cdf") else (None, frozenset())
+    if law is None or "cdf" not in own:
+        raise TypeError(
+            f"{cls.__name__} has no cdf. Use a distribution that has one, or subclass it and add `_cdf`."
+        )
+    dtype = promote(law.dtype, *(getattr(x, "dtype", None) for x in distribution.parameters.values()))
+    kind = composites.BLACK_BOX_LATTICE if _may_have_atoms(distribution) else composites.BLACK_BOX
+    return Blueprint({"law": law}, kind, dtype)
 
 
 def _may_have_atoms(distribution: Any) -> bool:
@@ -212,27 +141,14 @@ def _may_have_atoms(distribution: Any) -> bool:
     return is_listed or float_dtype(distribution.dtype) is None
 
 
-def _refuse_foreign(thing: Any) -> None:
-    if isinstance(thing, type):
-        raise TypeError(f"{thing.__name__} is a class. Call it with its parameters to make a distribution.")
-    if not isinstance(thing, tfd.Distribution):
-        cls = type(thing)
-        origins = {"scipy": "SciPy", "numpyro": "NumPyro", "distrax": "Distrax", "torch": "PyTorch"}
-        origins["tensorflow_probability"] = "TFP's TensorFlow or NumPy backend"
-        origin = origins.get(cls.__module__.partition(".")[0])
-        what = f"{cls.__name__} comes from {origin}" if origin else f"{thing!r:.60} is not a distribution"
-        raise TypeError(f"{what}. {_ADVICE}.")
-
-
 def _is(distribution: Any, public: type) -> bool:
     return has_law_of(type(distribution), public)
 
 
 def read(distribution: Any) -> Blueprint:
     cls = type(distribution)
-    if cls in KINDS and (cls is not tfd.Empirical or distribution.event_shape.rank == 0):
-        return _read_registered(distribution, KINDS[cls])
-    _refuse_foreign(distribution)
+    if cls in _KINDS and (cls is not tfd.Empirical or distribution.event_shape.rank == 0):
+        return _read_registered(distribution, _KINDS[cls])
     if cls is tfd.BetaBinomial:
         return _read_beta_binomial(distribution)
     if hasattr(cls, "_as_blueprint") and has_law_of(
@@ -254,15 +170,14 @@ def read(distribution: Any) -> Blueprint:
         return Blueprint({"recipe": take_apart_whole(distribution)}, _EXPOSED, promote(distribution.dtype))
     if _is(distribution, tfd.MixtureSameFamily):
         members = read(distribution.components_distribution)
-        return _read_mixture(distribution.mixture_distribution, members, _MIXTURE_OF_ONE_FAMILY)
+        return _read_mixture(distribution.mixture_distribution, members, composites.MIXTURE_OF_ONE_FAMILY)
     if any(
         _is(distribution, public) for public in (tfd.Mixture, tfd.Inflated, tfd.ZeroInflatedNegativeBinomial)
     ):
-        return _read_mixture(distribution.cat, tuple(map(read, distribution.components)), _MIXTURE)
+        return _read_mixture(distribution.cat, tuple(map(read, distribution.components)), composites.MIXTURE)
     if cls in (tfd.OrderedLogistic, tfd.StoppingRatioLogistic):
-        return Blueprint(
-            {"recipe": take_apart_whole(distribution)}, _ORDINAL, promote(distribution.loc.dtype)
-        )
+        recipe = take_apart_whole(distribution)
+        return Blueprint({"recipe": recipe}, _ORDINAL, promote(distribution.loc.dtype))
     if _is(distribution, tfd.QuantizedDistribution):
         return _read_rounded(distribution)
     if _is(distribution, tfd.Masked):
@@ -271,16 +186,15 @@ def read(distribution: Any) -> Blueprint:
         return _read_reshaped(distribution)
     if _is(distribution, tfd.BatchBroadcast):
         base = read(distribution.distribution)
-        return Blueprint(
-            {"base": base, "zeros": np.zeros(tuple(distribution.batch_shape))}, _BROADCAST, base.dtype
-        )
+        return composites.broadcast(base, tuple(distribution.batch_shape))
     if _is(distribution, tfd.Independent) or _is(distribution, tfd.Sample):  # with nothing reinterpreted
         return read(distribution.distribution)
-    return _read_opaque(distribution)
+    return _read_black_box(distribution)
 
 
-def read_entry(entry: Any, *, stands_alone: bool) -> Group:
-    """One entry of the `components` argument."""
+def read_entry(entry: Any, stands_alone: bool) -> Stack | None:
+    if not isinstance(entry, tfd.Distribution):
+        return None
     is_sample, is_independent = _is(entry, tfd.Sample), _is(entry, tfd.Independent)
     if is_sample and (not is_concrete(copies := entry.sample_shape) or np.size(copies) > 1):
         raise TypeError(
@@ -289,10 +203,7 @@ def read_entry(entry: Any, *, stands_alone: bool) -> Group:
         )
     if (is_sample or is_independent) and entry.event_shape.rank == 1:
         blueprint, count = read(entry.distribution), int(entry.event_shape[0])
-        return Group(blueprint, copies=count) if is_sample else Group(blueprint, "trailing", count)
+        return Stack(blueprint, copies=count) if is_sample else Stack(blueprint, "trailing", count)
     blueprint = read(entry)
-    return (
-        Group(blueprint, "trailing", blueprint.batch_shape[-1])
-        if stands_alone and blueprint.batch_shape
-        else Group(blueprint)
-    )
+    shape = blueprint.batch_shape if stands_alone else ()
+    return Stack(blueprint, "trailing", shape[-1]) if shape else Stack(blueprint)

@@ -15,34 +15,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxtos._adapters.tfp.private import (
-    attributes_of,
-    implements,
-    is_tfps_own,
-    tfb,
-    tfd,
-    value_of,
-    with_attributes,
+from jaxtos._adapters.tfp import private
+from jaxtos._adapters.tfp.functions import (
+    UNIT,
+    call_function,
+    functions_kind,
+    functions_of,
+    record,
+    with_fixed_shape,
 )
-from jaxtos._families.blueprint import (
-    Blueprint,
-    Kind,
-    Rule,
-    as_array,
-    cast,
-    float_dtype,
-    not_negative,
-    number,
-)
+from jaxtos._adapters.tfp.private import tfb, tfd
+from jaxtos._families.blueprint import Blueprint, Kind
 from jaxtos._families.foreign import Function
-from jaxtos._jax.internals import Tracer, run
-from jaxtos._jax.node import Node, static
+from jaxtos._families.rules import Rule, not_negative, number
+from jaxtos._jax.arrays import as_array, cast, float_dtype
+from jaxtos._jax.internals import Tracer
 from jaxtos._jax.settings import usual_settings
-from jaxtos._numerics.logspace import safe_log
-
-_UNIT = "(unit)"  # an argument that every object has, to show it the working dtype
 
 
 class _Fixed:
@@ -69,11 +58,8 @@ class _Fixed:
         """The value, widened or narrowed if it is a floating dtype or array."""
         if isinstance(self.value, type | np.dtype) and float_dtype(self.value):
             return np.dtype(dtype).type
-        return (
-            cast(self.value, dtype)
-            if isinstance(self.value, np.ndarray) and _is_real(self.value)
-            else self.value
-        )
+        is_array = isinstance(self.value, np.ndarray) and _is_real(self.value)
+        return cast(self.value, dtype) if is_array else self.value
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,11 +70,10 @@ class _Rebuild:
     leaves: tuple[str | _Fixed, ...]  # each the name of an argument, or a constant
 
     def __call__(self, **arguments: Any) -> Any:
-        dtype = arguments[_UNIT].dtype
-        state = self.structure.unflatten(
-            [arguments[x] if isinstance(x, str) else x.in_dtype(dtype) for x in self.leaves]
-        )
-        return self.cls(**state) if self.is_constructed else with_attributes(self.cls, state)
+        dtype = arguments[UNIT].dtype
+        leaves = [arguments[x] if isinstance(x, str) else x.in_dtype(dtype) for x in self.leaves]
+        state = self.structure.unflatten(leaves)
+        return self.cls(**state) if self.is_constructed else private.with_attributes(self.cls, state)
 
 
 def _is_part(value: Any) -> bool:
@@ -110,7 +95,7 @@ def _properties(cls: Any) -> dict[str, Any]:
 @functools.cache
 def _rule(cls: type, name: str) -> Rule:
     with contextlib.suppress(KeyError, NotImplementedError, TypeError):
-        if is_tfps_own(cls) and issubclass(cls, tfd.Distribution) and name != "high":
+        if private.is_tfps_own(cls) and issubclass(cls, tfd.Distribution) and name != "high":
             constraint = _properties(cls)[name].default_constraining_bijector_fn()
             return not_negative(name) if isinstance(constraint, tfb.Softplus) else number(name)
     return number(name)
@@ -118,14 +103,15 @@ def _rule(cls: type, name: str) -> Rule:
 
 @functools.cache
 def _keeps_arguments(cls: Any, names: tuple[str, ...]) -> bool:
-    return is_tfps_own(cls) and {*names} - {"parameters"} <= {*inspect.signature(cls.__init__).parameters}
+    accepted = {"parameters", *inspect.signature(cls.__init__).parameters}
+    return private.is_tfps_own(cls) and accepted.issuperset(names)
 
 
 def _constructor_arguments(thing: Any) -> dict[str, Any]:
     """With an array for each real parameter, though it was given as a list or as whole numbers."""
 
     def convert(name: str, value: Any) -> Any:
-        value = value_of(value)
+        value = private.value_of(value)
         leaves = jax.tree.leaves(value, is_leaf=_is_part) if isinstance(value, list | tuple) else [value]
         is_numeric = all(isinstance(x, int | float | np.ndarray | np.generic | jax.Array) for x in leaves)
         stored = getattr(thing, name, getattr(thing, f"_{name}", None)) if leaves and is_numeric else None
@@ -137,11 +123,11 @@ def _constructor_arguments(thing: Any) -> dict[str, Any]:
 
 
 def _split(thing: Any, is_argument: Callable[[Any], bool]) -> Blueprint:
-    cls = type(thing)
+    cls: Any = type(thing)
     is_constructed = _keeps_arguments(cls, tuple(thing.parameters))
-    state = _constructor_arguments(thing) if is_constructed else attributes_of(thing)
+    state = _constructor_arguments(thing) if is_constructed else private.attributes_of(thing)
     paths, structure = jax.tree.flatten_with_path(state, is_leaf=_is_part)
-    arguments: dict[str, Any] = {_UNIT: np.zeros(())}
+    arguments: dict[str, Any] = {UNIT: np.zeros(())}
     leaves: list[str | _Fixed] = []
     for path, value in paths:
         name = jax.tree_util.keystr(path, simple=True, separator=".")
@@ -177,47 +163,6 @@ def _take_apart(thing: Any) -> Blueprint:
     return blueprint
 
 
-def _slope(function: Callable[[Array], Array], x: Array) -> Array:
-    y, pull_back = jax.vjp(function, x)
-    return pull_back(jnp.ones_like(y))[0]
-
-
-def _functions(thing: Any) -> dict[Function, Callable[[Array], Array]]:
-    if isinstance(thing, dict):  # they were recorded
-        return thing
-    if isinstance(thing, tfb.Bijector):
-        return {
-            "forward": thing.forward,
-            "inverse": thing.inverse,
-            "log_inverse_slope": lambda y: thing.inverse_log_det_jacobian(y, 0),
-        }
-    has_density = implements(type(thing), "prob")
-    return {
-        "cdf": thing.cdf,
-        "log_cdf": thing.log_cdf,
-        "log_sf": thing.log_survival_function,
-        "log_density": thing.log_prob if has_density else lambda x: safe_log(_slope(thing.cdf, x)),
-        "forward": lambda x: _onto_support(thing).forward(x),
-    }
-
-
-def _onto_support(distribution: Any) -> Any:
-    if (bijector := distribution.experimental_default_event_space_bijector()) is None:
-        raise NotImplementedError
-    return bijector
-
-
-def _call(thing: Any, name: Function, x: Array) -> Array:
-    own = float_dtype(getattr(thing, "dtype", None)) or x.dtype
-    # The product is a new array: a bijector answers from a cache for one that it has seen.
-    function, x = _functions(thing)[name], x.astype(own) * 1
-    try:
-        return function(x)
-    except TypeError:  # some of TFP, such as its spline, computes shapes with JAX
-        with jax.ensure_compile_time_eval():
-            return function(x)
-
-
 class _HiddenTracerError(Exception):
     pass
 
@@ -234,61 +179,16 @@ def _inspect(blueprint: Blueprint, *, is_whole: bool = True) -> dict[Function, A
 def _inspect_types(structure: Any, types: tuple[Any, ...], is_whole: bool) -> dict[Function, Any]:
     def call_all(blueprint: Blueprint) -> dict[Function, Any]:
         thing, found = blueprint.build(), {}
-        for name in _functions(thing) if is_whole else ():
-            shape = (
-                blueprint.batch_shape if name == "log_density" else ()
-            )  # a slope needs a point for each element
+        for name in functions_of(thing) if is_whole else ():
+            shape = blueprint.batch_shape if name == "log_density" else ()  # a slope needs every element
             with contextlib.suppress(NotImplementedError):
-                found[name] = _call(thing, name, jnp.ones(shape, types[0].dtype))
+                found[name] = call_function(thing, name, jnp.ones(shape, types[0].dtype))
         return found
 
     program, found = jax.make_jaxpr(call_all, return_shape=True)(structure.unflatten(types))
     if any(isinstance(x, Tracer) for x in program.consts):
         raise _HiddenTracerError
     return found
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Replay:
-    """Recorded functions. The traced values that they closed over are arguments."""
-
-    programs: dict[Function, Any]
-
-    def __call__(self, **arguments: Array) -> dict[Function, Callable[[Array], Array]]:
-        def replay(name: Function, x: Array) -> Array:
-            program = self.programs[name]
-            constants = [
-                arguments[f"{name} {i}"].astype(c.dtype) if isinstance(c, jax.ShapeDtypeStruct) else c
-                for i, c in enumerate(program.consts)
-            ]
-            return run(program, constants, x.astype(program.in_avals[0].dtype))[0]
-
-        return {name: functools.partial(replay, name) for name in self.programs}
-
-
-@usual_settings()
-def _record(thing: Any) -> tuple[Blueprint, set[Function]]:
-    dtype = float_dtype(thing.dtype) or np.dtype(jnp.result_type(float))
-    first: Function = "forward" if isinstance(thing, tfb.Bijector) else "cdf"
-    shape = jax.eval_shape(lambda: _call(thing, first, jnp.ones((), dtype))).shape
-    programs, arguments = {}, {_UNIT: np.zeros(())}
-    for name in _functions(thing):
-        with contextlib.suppress(NotImplementedError):
-            program = jax.make_jaxpr(functools.partial(_call, thing, name))(
-                jax.ShapeDtypeStruct(shape, dtype)
-            )
-            arguments |= {f"{name} {i}": c for i, c in enumerate(program.consts) if isinstance(c, Tracer)}
-            blanks = [
-                jax.ShapeDtypeStruct(c.shape, c.dtype) if isinstance(c, Tracer) else c for c in program.consts
-            ]
-            programs[name] = program.replace(consts=blanks)
-    blueprint = Blueprint(arguments, Kind(type(thing).__name__, _Replay(programs)), float_dtype(thing.dtype))
-    return _with_fixed_shape(blueprint, shape), set(programs)
-
-
-def _with_fixed_shape(blueprint: Blueprint, shape: tuple[int, ...]) -> Blueprint:
-    whole = tuple((name, 99) for name in blueprint.arguments)  # more axes than any array has
-    return blueprint.replace(kind=dataclasses.replace(blueprint.kind, event_ranks=whole, fixed_shape=shape))
 
 
 def _can_slice(blueprint: Blueprint, name: Function, shape: tuple[int, ...]) -> bool:
@@ -303,42 +203,17 @@ def _can_slice(blueprint: Blueprint, name: Function, shape: tuple[int, ...]) -> 
 
 
 def _makers(blueprint: Blueprint) -> list[Any]:
-    parts = [x for x in blueprint.arguments.values() if isinstance(x, Blueprint)]
-    return [blueprint.kind.make, *(maker for part in parts for maker in _makers(part))]
-
-
-class Rebuilt(Node):
-    """The `Functions` of a TFP object. It sees points of its own batch shape, so no rank is promoted."""
-
-    blueprint: Blueprint
-    own: frozenset[Function] = static()
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.blueprint.batch_shape
-
-    def has(self, name: Function) -> bool:
-        return name in self.own
-
-    def __call__(self, name: Function, x: Array) -> Array:
-        thing, batch = self.blueprint.build(), self.batch_shape
-        shape = jnp.broadcast_shapes(x.shape, batch)
-        padded = (1,) * (len(shape) - len(batch)) + batch
-        shared_first = sorted(range(len(shape)), key=lambda axis: padded[axis] != 1)
-        points = jnp.broadcast_to(x, shape).transpose(shared_first)
-        rows = jax.vmap(lambda row: jnp.broadcast_to(_call(thing, name, row), batch))(
-            points.reshape(-1, *batch)
-        )
-        return rows.reshape(points.shape).transpose(np.argsort(shared_first)).astype(x.dtype)
+    return [blueprint.kind.make, *(maker for _, part in blueprint.parts() for maker in _makers(part))]
 
 
 def take_apart(thing: Any) -> tuple[Blueprint, frozenset[Function]]:
-    """The fields of a `Rebuilt`, for a scalar distribution or bijector."""
-    blueprint, first = _take_apart(thing), "forward" if isinstance(thing, tfb.Bijector) else "cdf"
+    """The blueprint of a scalar distribution's or bijector's `Functions`, and those that are its own."""
+    first: Function = "forward" if isinstance(thing, tfb.Bijector) else "cdf"
+    blueprint = _take_apart(thing)
     try:
         types = _inspect(blueprint)
     except _HiddenTracerError:
-        blueprint, found = _record(thing)
+        blueprint, found = record(thing)
     else:
         if not all(hasattr(x, "shape") for x in types.values()) or first not in types:
             return blueprint, frozenset()
@@ -347,11 +222,12 @@ def take_apart(thing: Any) -> tuple[Blueprint, frozenset[Function]]:
             can_slice = _can_slice(blueprint, first, shape)
         except Exception:
             can_slice = False
-        blueprint = blueprint if can_slice else _with_fixed_shape(blueprint, shape)
+        blueprint = blueprint if can_slice else with_fixed_shape(blueprint, shape)
     if isinstance(thing, tfd.Distribution):
         derived = {"log_sf": "survival_function", "log_density": "prob"}
-        found -= {name for name, quantity in derived.items() if not implements(type(thing), quantity)}
-    return blueprint, frozenset(found)
+        found -= {name for name, quantity in derived.items() if not private.implements(type(thing), quantity)}
+    own = frozenset(found)
+    return Blueprint({"blueprint": blueprint}, functions_kind(own), blueprint.dtype), own
 
 
 def take_apart_whole(thing: Any) -> Blueprint:

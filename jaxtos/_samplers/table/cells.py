@@ -11,7 +11,8 @@ from jaxtos._jax.fusion import materialize
 from jaxtos._numerics.floats import from_bits, mantissa_bits, to_bits
 from jaxtos._numerics.random import Level
 
-# Going out from the median: how many octaves of the tail, with how many index bits in each.
+# Going out from the median: how many octaves of the tail, with how many index bits in each. A cell's
+# error is its mass times a power of its width, so each tier about equals it. The last reaches 2**-66.
 _TIERS = ((2, 6), (2, 5), (4, 4), (8, 3), (10, 2), (39, 0))
 PER_SIDE = sum(octaves << bits for octaves, bits in _TIERS)
 COUNT = 2 * PER_SIDE + 2  # 800: a multiple of every vector length, and a divisor of round numbers of draws

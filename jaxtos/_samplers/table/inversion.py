@@ -1,4 +1,7 @@
-"""Draws from a quantile table at a cost that does not depend on n. Failed cells are finished exactly."""
+"""Draws from a quantile table at a cost that does not depend on n. Failed cells are finished exactly.
+
+The table is in the manner of Derflinger, Hoermann and Leydold (2010), with cells found by index.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,15 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtos._batching.request import Request
 from jaxtos._jax import loops
 from jaxtos._jax.fusion import materialize, reduce_at_once
+from jaxtos._law.order import KthSmallest
 from jaxtos._law.problem import Problem
 from jaxtos._numerics.choice import take
 from jaxtos._numerics.elementary import polynomial
 from jaxtos._numerics.floats import clamp
 from jaxtos._numerics.random import Level, Stream
-from jaxtos._samplers.table import cells
-from jaxtos._samplers.table.tabulation import Table, tabulate
+from jaxtos._samplers.sampler import Sampler, nanoseconds_for_cdf
+from jaxtos._samplers.table import cells, tabulation
+from jaxtos._samplers.table.tabulation import Table
 
 _WORD = 32  # failed draws are marked by the bits of a word
 
@@ -39,12 +45,10 @@ def _solve(table: Table, problem: Problem, level: Level, wanted: Array, ask_devi
     start, left, right, end = (take(table.edges, jnp.clip(cell + i, 0, cells.COUNT)) for i in range(-1, 3))
     guess = left + (right - left) * jnp.where(level.is_upper, within, 1 - within)
     low, high = (jnp.broadcast_to(table.edges[..., i], guess.shape) for i in (0, -1))
-    start, end, guess, level, low, high = materialize(
-        (start, jnp.where(wanted, end, start), guess, level, low, high)
-    )
-    return problem.order.search(
-        low, high, level, problem.log_weight, (start, end), guess=guess, ask_devices=ask_devices
-    )
+    end = jnp.where(wanted, end, start)
+    bracket, guess, level, low, high = materialize(((start, end), guess, level, low, high))
+    options = {"guess": guess, "ask_devices": ask_devices}
+    return problem.order.search(low, high, level, problem.log_weight, bracket, **options)
 
 
 def _most_in_a_row(length: int, failed_mass: Array) -> Array:
@@ -68,7 +72,7 @@ def _finish(
     With as many rows as cells, the law has the kernels that built the table. For random levels the
     number of rounds follows from the table, so devices need not confer.
     """
-    count, batch = len(y), problem.batch
+    count, batch = len(y), problem.batch_shape
     rows = min(count, cells.COUNT)
     length = -(-count // rows)
     words = -(-length // _WORD)
@@ -77,17 +81,15 @@ def _finish(
     starts = length * lax.broadcasted_iota(np.int32, (rows, *batch), 0)
     failed = jnp.pad(grid == jnp.inf, [(0, 0), (0, words * _WORD - length)] + [(0, 0)] * len(batch))
     failed = failed.reshape(rows, words, _WORD, *batch)
-    marks = (failed.astype(np.uint32) << lax.broadcasted_iota(np.uint32, failed.shape, 2)).sum(
-        2, dtype=np.uint32
-    )
+    bits = failed.astype(np.uint32) << lax.broadcasted_iota(np.uint32, failed.shape, 2)
+    marks = bits.sum(2, dtype=np.uint32)
     rounds = _most_in_a_row(length, table.failed_mass) if is_random else jnp.asarray(length)
 
     def next_failed(column: Array) -> Array:
         ends = _WORD * lax.broadcasted_iota(np.int32, marks.shape, 1) + (_WORD - 1)
         passed = column[:, None] + _WORD - ends  # how many bits of each word
-        left = jnp.where(
-            passed < _WORD, marks & (~np.uint32(0) << jnp.maximum(passed, 0).astype(np.uint32)), 0
-        )
+        unseen = ~np.uint32(0) << jnp.maximum(passed, 0).astype(np.uint32)
+        left = jnp.where(passed < _WORD, marks & unseen, 0)
         columns = jnp.where(left > 0, ends - lax.clz(left & -left).astype(np.int32), length)
         return reduce_at_once(lax.min, columns, length, [1])
 
@@ -100,16 +102,10 @@ def _finish(
     def one_round(state: _Round) -> _Round:
         column = next_failed(state.column)
         level = level_at(jnp.minimum(starts + column, count - 1).astype(np.uint32))
-        grid = jax.vmap(put)(
-            state.grid, column, _solve(table, problem, level, column < length, not is_random)
-        )
+        solved = _solve(table, problem, level, column < length, not is_random)
         is_due = loops.anywhere(state.done < rounds, ask_devices=True)
-        return _Round(
-            state.done + 1,
-            grid,
-            column,
-            is_due & loops.anywhere(column < length, ask_devices=not is_random),
-        )
+        goes_on = is_due & loops.anywhere(column < length, ask_devices=not is_random)
+        return _Round(state.done + 1, jax.vmap(put)(state.grid, column, solved), column, goes_on)
 
     start = _Round(jnp.int32(0), grid, jnp.full((rows, *batch), -1, np.int32), jnp.array(True))
     return loops.while_loop(lambda state: state.goes_on, one_round, start).grid.reshape(-1, *batch)[:count]
@@ -117,14 +113,11 @@ def _finish(
 
 def draw_from(table: Table, stream: Stream, problem: Problem, count: int) -> Array:
     def level_at(draws: Array) -> Level:
-        return stream.levels(0, draws, problem.batch, problem.low.dtype)
+        return stream.levels(0, draws, problem.batch_shape, problem.low.dtype)
 
     draws = jnp.arange(count, dtype=np.uint32)
-    y = _read(
-        table,
-        problem,
-        stream.levels(0, draws, problem.batch, problem.low.dtype, is_stored=table.step is not None),
-    )
+    levels = stream.levels(0, draws, problem.batch_shape, problem.low.dtype, is_stored=table.step is not None)
+    y = _read(table, problem, levels)
     if not y.size:
         return y
     # No random level reaches the open cells, so the draws of a flawless table need no inspection.
@@ -141,5 +134,16 @@ def quantile(table: Table, problem: Problem, level: Level) -> Array:
     return _finish(table, problem, y, level_at, False) if y.size else y
 
 
-def draw(stream: Stream, problem: Problem, count: int) -> Array:
-    return draw_from(tabulate(problem), stream, problem, count)
+class Inversion(Sampler):
+    block, compile_seconds = cells.COUNT, 1.0
+
+    def draw(self, stream: Stream, problem: Problem, count: int) -> Array:
+        return draw_from(tabulation.tabulate(problem), stream, problem, count)
+
+    def work_space(self, request: Request) -> int:
+        return cells.COUNT * sum(stack.size for stack in request.stacks)
+
+    def nanoseconds(self, order: KthSmallest, count: int) -> float:
+        # A cell with several atoms in it is solved draw by draw.
+        solved = 0 if not order.has_atoms else 0.01 if order.is_whole else 20
+        return (15_000 + count * solved) * nanoseconds_for_cdf(order) + 6 * count

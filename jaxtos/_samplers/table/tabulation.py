@@ -59,10 +59,8 @@ def _fit(t: Array, y: Array) -> tuple[list[Array], Array]:
     line = [jnp.where(rises, y[0], y[-1]), jnp.where(rises, y[-1] - y[0], y[0] - y[-1])]
     # An interpolation error is proportional to the product of the distances to the nodes. So it can be
     # larger on an even grid over the cell than at the checked points, by the ratio of those products.
-    grid, is_checked = (
-        along_new_axis(np.linspace(0.02, 0.98, len(t)), t[0]),
-        along_new_axis(np.arange(len(t)) % 2, t[0]),
-    )
+    grid = along_new_axis(np.linspace(0.02, 0.98, len(t)), t[0])  # short of the ends, which are nodes
+    is_checked = along_new_axis(np.arange(len(t)) % 2, t[0])
     checked, elsewhere = (jnp.abs(math.prod(points - node for node in t[::2])) for points in (t, grid))
     misfits = [finite_or(jnp.abs(polynomial(c, t) - y), jnp.inf) for c in (curve, line)]
     sizes = jnp.maximum(checked, elsewhere), jnp.where(is_checked == 1, -checked, -jnp.inf)
@@ -80,7 +78,7 @@ def tabulate(problem: Problem, coarseness: float = 1.0) -> Table:
     """
     problem = lax.stop_gradient(problem)
     order, log_mass = problem.order, jnp.where(problem.is_sound, problem.log_weight, jnp.nan)
-    degree, tolerance = (5, 1e-10) if is_double(log_mass) else (3, 1e-5)
+    degree, tolerance = (5, 1e-10) if is_double(log_mass) else (3, 1e-5)  # the manual's tolerances
     # The relative error of the cdf itself, which no table can beat.
     noise = 2 * rounding_error(log_mass) + epsilon(log_mass) * (2 + math.sqrt(order.depth))
     low, high = problem.law.support()
@@ -93,9 +91,8 @@ def tabulate(problem: Problem, coarseness: float = 1.0) -> Table:
     is_upper, is_closed = by_cell(index > cells.PER_SIDE), by_cell((index > 0) & (index < index[-1]))
     inner, mass = by_cell(inner), by_cell(inner - outer)
     level = Level(by_cell(tails[1:]), by_cell(np.log(tails[1:])), by_cell(index >= cells.PER_SIDE))
-    close_enough = (
-        None if order.has_atoms else jnp.maximum(by_cell(np.minimum(tolerance / 32 / tails[1:], 1e-3)), noise)
-    )
+    wanted = by_cell(np.minimum(tolerance / 32 / tails[1:], 1e-3))  # little of the tolerance, or of a cell
+    close_enough = None if order.has_atoms else jnp.maximum(wanted, noise)
     right = order.search(low, high, level, log_mass, tolerance=close_enough)
     edges = jnp.concatenate([low[None], right[:-1], high[None]])
     left = right[np.maximum(index - 1, 0)]
@@ -110,15 +107,12 @@ def tabulate(problem: Problem, coarseness: float = 1.0) -> Table:
     measured = share(map_rows(measure, nodes), log_mass)
     t, places = materialize(((inner - measured) / mass, (nodes - left) / jnp.where(width > 0, width, 1)))
     coefficients, misfit = _fit(t, places)
-    stray = jnp.maximum(
-        jnp.abs(t[0] - ~is_upper), jnp.abs(t[-1] - is_upper)
-    )  # of the edges from their levels
+    stray = jnp.maximum(jnp.abs(t[0] - ~is_upper), jnp.abs(t[-1] - is_upper))  # of edges from levels
     magnitude = jnp.maximum(jnp.abs(left), jnp.abs(right))
-    rounding = (next_up(magnitude) - magnitude) / jnp.where(
-        width > 0, width, 1
-    )  # one float's share of the cell
+    rounding = (next_up(magnitude) - magnitude) / jnp.where(width > 0, width, 1)  # one float's share of it
 
     error = mass * (_SAFETY * misfit + stray)
+    # Most of the tolerance, yet a twentieth of a tail cell at most; then the roundings of y and of the cdf.
     allowed = jnp.minimum(0.7 * tolerance, 0.05 * mass) + 5 * mass * rounding + 4 * inner * noise
     passes = ((error <= allowed) & order.has_density) | (width == 0)
     error = jnp.where(passes, error, 0) + jnp.where(width > 0, coarseness * mass * rounding, 0)

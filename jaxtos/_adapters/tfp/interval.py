@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._adapters.tfp.private import tfb
+from jaxtos._numerics.elementary import log
+from jaxtos._numerics.logspace import log_complement, softplus
 
 
 class Interval(tfb.AutoCompositeTensorBijector):
@@ -45,32 +47,19 @@ class Interval(tfb.AutoCompositeTensorBijector):
     def _forward(self, x: Array) -> Array:
         has_low, has_high, low, high = self._ends(x)
         x = jnp.broadcast_to(x, low.shape)
-        both = jnp.where(
-            x < 0, low + (high - low) * jax.nn.sigmoid(x), high - (high - low) * jax.nn.sigmoid(-x)
-        )
-        return jnp.select(
-            [has_low & has_high, has_low, has_high],
-            [both, low + jax.nn.softplus(x), high - jax.nn.softplus(-x)],
-            x,
-        )
+        step = (high - low) * jax.nn.sigmoid(jnp.where(x < 0, x, -x))
+        cases = [jnp.where(x < 0, low + step, high - step), low + softplus(x), high - softplus(-x)]
+        return jnp.select([has_low & has_high, has_low, has_high], cases, x)
 
     def _inverse(self, y: Array) -> Array:
         has_low, has_high, low, high = self._ends(y)
         y = jnp.broadcast_to(y, low.shape)
         over, under = jnp.where(has_low, y - low, 1), jnp.where(has_high, high - y, 1)
-        cases = [
-            jnp.log(over) - jnp.log(under),
-            over + jnp.log(-jnp.expm1(-over)),
-            -under - jnp.log(-jnp.expm1(-under)),
-        ]
+        cases = [log(over) - log(under), over + log_complement(-over), -under - log_complement(-under)]
         return jnp.select([has_low & has_high, has_low, has_high], cases, y)
 
     def _forward_log_det_jacobian(self, x: Array) -> Array:
         has_low, has_high, low, high = self._ends(x)
         x = jnp.broadcast_to(x, low.shape)
         log_width = jnp.log(jnp.where(has_low & has_high, high - low, 1))
-        return (
-            log_width
-            - jnp.where(has_low, jax.nn.softplus(-x), 0)
-            - jnp.where(has_high, jax.nn.softplus(x), 0)
-        )
+        return log_width - jnp.where(has_low, softplus(-x), 0) - jnp.where(has_high, softplus(x), 0)

@@ -1,5 +1,6 @@
 """Several closed-form families as one, so that the code around their formulas is compiled once."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -9,13 +10,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._batching.group import Group, concatenate, count_components
-from jaxtos._families.continuous import Continuous
-from jaxtos._families.family import Family, Point
+from jaxtos._families.continuous import Continuous, Smooth
+from jaxtos._families.family import Family
+from jaxtos._families.intervals import Point
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.node import static
 from jaxtos._numerics.random import Level
 
 T = TypeVar("T")
+
+
+def _rows_from(start: int, count: int, x: Array) -> Array:
+    return x[start : start + count] if len(x) > 1 else x.repeat(count, 0)
 
 
 class FamilyUnion(Continuous):
@@ -39,9 +45,8 @@ class FamilyUnion(Continuous):
     def _each(self, function: Callable[..., T], *arguments: Any) -> T:
         full = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in jax.tree.leaves(arguments)))
         axis = len(full) - 1 - self.rank
-        rows = jax.tree.map(
-            lambda x: jnp.moveaxis(jnp.expand_dims(x, range(len(full) - x.ndim)), axis, 0), arguments
-        )
+        padded = jax.tree.map(lambda x: jnp.expand_dims(x, range(len(full) - x.ndim)), arguments)
+        rows = jax.tree.map(lambda x: jnp.moveaxis(x, axis, 0), padded)
         is_shared = all(len(x) == 1 for x in jax.tree.leaves(rows))
         results, start = [], 0
         for group in self.groups:
@@ -49,10 +54,7 @@ class FamilyUnion(Continuous):
             if is_shared:
                 result = group.apply(function, shape, shared=jax.tree.map(lambda x: x[0], rows))
             else:
-                own = jax.tree.map(
-                    lambda x, a=start, b=start + group.size: x[a:b] if len(x) > 1 else x.repeat(b - a, 0),
-                    rows,
-                )
+                own = jax.tree.map(functools.partial(_rows_from, start, group.size), rows)
                 result = group.apply(function, shape, each=own)
             results.append(jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), result))
             start += group.size
@@ -61,39 +63,25 @@ class FamilyUnion(Continuous):
     def support(self) -> tuple[Array, Array]:
         return self._each(lambda member: member.support())
 
-    def moving_support(self) -> tuple[Array, Array]:
-        return self._each(lambda member: member.moving_support())
-
     def evaluate(self, x: Array) -> Point:
         return self._each(lambda member, x: member.evaluate(x), x)
 
     def _invert(self, level: Level) -> Array:
         return self._each(lambda member, level: materialize_if_large(member._invert(level)), level)
 
-    @property
-    def has_closed_motion(self) -> bool:
-        return all(part.has_closed_motion for part in self.parts)
-
-    def quantile_tangent(self, x: Array) -> Array:
-        return (
-            self._each(lambda member, x: member.quantile_tangent(x), x)
-            if self.has_closed_motion
-            else super().quantile_tangent(x)
-        )
+    def evaluate_with_tangent(self, x: Array) -> tuple[Point, Array]:
+        return self._each(lambda member, x: member.evaluate_with_tangent(x), x)
 
 
-def _is_plain(group: Group) -> bool:
-    cls = type(group.members)
-    inherits = all(getattr(cls, name, None) is getattr(Continuous, name) for name in ("measure", "evaluate"))
-    return inherits and group.copies == 1 and not group.members.is_searched
+def _can_join(group: Group) -> bool:
+    return isinstance(group.members, Smooth) and group.copies == 1
 
 
-def assort(groups: tuple[Group, ...]) -> tuple[Group, ...]:
-    """Joins each run of plain groups. The order of the components stays."""
+def unite_families(groups: tuple[Group, ...]) -> tuple[Group, ...]:
+    """Joins each run of smooth families. The order of the components stays."""
     joined: list[Group] = []
-    for is_plain, members in itertools.groupby(groups, _is_plain):
+    for is_plain, members in itertools.groupby(groups, _can_join):
         run = tuple(members)
-        joined += (
-            [Group(FamilyUnion(run), "leading", count_components(run))] if is_plain and len(run) > 1 else run
-        )
+        is_joined = is_plain and len(run) > 1
+        joined += [Group(FamilyUnion(run), "leading", count_components(run))] if is_joined else run
     return tuple(joined)

@@ -6,8 +6,8 @@ from tensorflow_probability.substrates.jax import bijectors as tfb
 
 import jaxtos
 import oracle
+from cases import DISCRETE, FAMILIES, members
 from conformance import KEY, assert_follows
-from test_families import DISCRETE, FAMILIES, members
 
 WINDOWS, DRAWS = 6, 4000
 
@@ -31,9 +31,8 @@ def random_problem(seed, dtype):
 
 
 @pytest.mark.parametrize(
-    "seed", [seed if seed == 1 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(60)]
+    "seed", [seed if seed < 5 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(60)]
 )
-@pytest.mark.slow("float64")
 def test_properties(seed, dtype):
     parts, k, low, middle, high = random_problem(seed + 1000 * dtype.itemsize, dtype)
     components = oracle.build(parts, dtype)

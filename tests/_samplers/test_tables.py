@@ -9,14 +9,14 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
 import oracle
+from cases import two_modes
 from conformance import KEY, assert_follows, floats_away
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._law.solving import prepare
 from jaxtos._numerics.random import Stream
-from jaxtos._samplers import methods
+from jaxtos._samplers.methods import METHODS, choose_sampler
 from jaxtos._samplers.table import inversion
 from oracle import PAPER, Part, build
-from test_composites import two_modes
 
 RNG = np.random.default_rng(0)
 LEVELS = np.concatenate([RNG.random(300), 10 ** -RNG.uniform(1, 25, 40), 1 - 10 ** -RNG.uniform(1, 7, 20)])
@@ -64,11 +64,8 @@ def test_tables_under_vmap_and_jit():
 
 def test_auto_tabulates_for_many_draws_only():
     problem = prepare(Arguments.read(build(PAPER, np.float32), 3, 3, 8, None).request())
-    assert [methods.choose(problem.order, (), count) for count in (1, 10_000, 10**7)] == [
-        "pivot",
-        "regions",
-        "inversion",
-    ]
+    chosen = [choose_sampler(problem.order, (), count) for count in (1, 10_000, 10**7)]
+    assert chosen == [METHODS[name] for name in ("pivot", "regions", "inversion")]
 
 
 def test_rare_windows_leave_few_draws_to_solve(dtype):

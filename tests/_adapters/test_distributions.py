@@ -14,6 +14,7 @@ from tensorflow_probability.substrates.jax import bijectors as tfb
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
+from cases import two_modes
 from conformance import FALSE_ALARM, KEY, assert_conforms, assert_follows
 from jaxtos._families.catalog import KINDS
 from oracle import Made, Part, normals
@@ -21,21 +22,6 @@ from oracle import Made, Part, normals
 
 def negated(part):
     return Made(lambda dtype: tfb.Scale(dtype.type(-1))(part.tfp(dtype)), lambda x: part.tails(-x)[::-1])
-
-
-def two_modes(weight, distance):
-    parts = normals(-distance, distance)
-
-    def tails(x):
-        return [
-            weight * a + (1 - weight) * b for a, b in zip(*(part.tails(x) for part in parts), strict=True)
-        ]
-
-    def tfp(dtype):
-        chooser = tfd.Categorical(probs=np.array([weight, 1 - weight], dtype))
-        return tfd.MixtureSameFamily(chooser, tfd.Normal(np.array([-distance, distance], dtype), 1))
-
-    return Made(tfp, tails)
 
 
 def test_a_decreasing_bijector_keeps_the_tails(dtype):
@@ -166,7 +152,7 @@ def _examples():
 
 def _manual():
     """The manual's table of distributions, as {name: its row's heading}."""
-    text = (Path(__file__).parents[1] / "docs/distributions.md").read_text()
+    text = (Path(__file__).parents[2] / "docs/distributions.md").read_text()
     rows = re.findall(r"^\| \*\*(.+?)\*\*.*\| (`.+) \|$", text, re.MULTILINE)
     return {name: heading for heading, names in rows for name in re.findall(r"`(\w+)`", names)}
 
@@ -188,13 +174,11 @@ def test_the_manual_lists_all_of_tfd():
     vector_valued = re.compile("Multivariate|Process|Vector|OneHot|Independent")
     for name, cls in classes.items():
         if _has_cdf(cls) and not vector_valued.search(name):
-            assert (manual[name] != "Refused") == (cls in KINDS or name in examples), name
+            assert (manual[name] != "Refused") == (name in KINDS or name in examples), name
         elif name in manual:
-            assert (manual[name] != "Refused") == (cls in KINDS or name == "BetaBinomial"), name
+            assert (manual[name] != "Refused") == (name in KINDS or name == "BetaBinomial"), name
     assert set(manual) <= set(classes)
-    assert {name for name, heading in manual.items() if heading.startswith("Exact")} >= {
-        cls.__name__ for cls in KINDS
-    }
+    assert {name for name, heading in manual.items() if heading.startswith("Exact")} >= set(KINDS)
 
 
 def test_the_refused_are_refused_by_name():
@@ -219,28 +203,24 @@ def test_the_refused_are_refused_by_name():
 
 with jax.enable_x64(True):
     _NAMES = list(_examples())
-
-
-@pytest.mark.usefixtures("x64")
-def test_the_rest_of_tfd_is_accepted():
-    for distribution in _examples().values():
-        assert jax.eval_shape(lambda low, d=distribution: jaxtos.log_mass([d], 1, low), 0.5).size == 1
+_ON_COUNTS = ("Inflated", "Zipf", "ZeroInflatedNegativeBinomial")  # TFP's cdf is off between their atoms
 
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", _NAMES)
-@pytest.mark.slow(*set(_NAMES) - {"Chi", "Empirical", "Inflated", "JohnsonSU", "Mixture", "OrderedLogistic"})
 def test_the_rest_of_tfd_has_tfps_own_cdf(name):
     distribution = _examples()[name]
-    points = np.array([0.25, 0.75, 2.0] if name != "Zipf" else [1.0, 2.0, 5.0])
-    found = np.exp(jaxtos.log_mass([distribution], 1, None, points))
-    if name in ("Inflated", "Mixture", "ZeroInflatedNegativeBinomial"):  # TFP's cdf is off between the atoms
-        points, found = points[2:], found[2:]
+    is_unit = name in ("ContinuousBernoulli", "Kumaraswamy", "LogitNormal", "RelaxedBernoulli")
+    points = np.array(
+        [0.125, 0.25, 0.75] if is_unit else [1.0, 2.0] if name in _ON_COUNTS else [1.25, 1.5, 2.5]
+    )
     if "Logistic" in name:
         expected = np.cumsum(distribution.categorical_probs())[points.astype(int)]
     else:
-        expected = np.nan_to_num(jax.jit(lambda: distribution.cdf(points))(), nan=-1)
-    assert np.allclose(found[expected > 0], expected[expected > 0], atol=1e-7) and (expected > 0).any()
+        expected = np.ravel(jax.jit(lambda: distribution.cdf(points))())
+    found = np.exp(jaxtos.log_mass([distribution], 1, None, points)).ravel()
+    assert ((expected > 0) & (expected < 1)).all()
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
 
 
 @pytest.mark.usefixtures("x64")

@@ -1,0 +1,33 @@
+"""`log_mass`."""
+
+import math
+from typing import Any
+
+from jax import Array
+
+from jaxtos._inputs.arguments import Arguments
+from jaxtos._jax.compiling import jit
+from jaxtos._law.problem import Problem
+from jaxtos._law.solving import prepare
+
+
+@jit("dtype")
+def _log_mass(problem: Problem, *, dtype: Any) -> Array:
+    return problem.log_mass.astype(dtype)
+
+
+def log_mass(
+    components: Any, k: int, low: Any = -math.inf, high: Any = math.inf, *, dtype: Any = None
+) -> Array:
+    """log P(low <= Y <= high), which can be differentiated twice. The arguments are those of `sample`.
+
+    Returns:
+        An array of the batch shape: -inf for a window of probability zero, NaN for invalid traced inputs.
+
+    Examples:
+        >>> lives = [tfd.Exponential(1.0), tfd.Exponential(3.0)]
+        >>> round(float(jaxtos.log_mass(lives, k=1, low=2000.0)))
+        -8000
+    """
+    arguments = Arguments.read(components, k, low, high, dtype)
+    return _log_mass(prepare(arguments.request(), needs_mass=False), dtype=arguments.dtype)

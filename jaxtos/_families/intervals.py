@@ -1,0 +1,107 @@
+"""A law at a point and over an interval, and the arithmetic between the two."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtos._jax.fusion import materialize_if_large
+from jaxtos._jax.node import Node
+from jaxtos._numerics.elementary import log, log1p
+from jaxtos._numerics.floats import is_double
+from jaxtos._numerics.logspace import difference, log_add, rounding_error, safe_log, share
+from jaxtos._numerics.random import Level
+
+
+class Point(NamedTuple):
+    """A law at one point x: log P(X <= x), log P(X > x), and the log density of its continuous part."""
+
+    log_cdf: Array
+    log_sf: Array
+    log_density: Array
+
+
+class IntervalMasses(Node):
+    """The log probabilities of lying under, in and over a closed interval."""
+
+    below: Array
+    inside: Array
+    above: Array
+
+    def mirrored(self, where: Array | bool = True) -> "IntervalMasses":
+        if isinstance(where, bool):
+            return IntervalMasses(self.above, self.inside, self.below) if where else self
+        below, above = jnp.where(where, self.above, self.below), jnp.where(where, self.below, self.above)
+        return IntervalMasses(below, self.inside, above)
+
+    @property
+    def rest(self) -> Array:
+        """The log probability of not lying under the interval."""
+        return log_add(self.inside, self.above)
+
+    @property
+    def up_to(self) -> Array:
+        """The log probability of not lying over the interval."""
+        return log_add(self.below, self.inside)
+
+    def sides(self) -> tuple["Side", "Side"]:
+        def side(outside: Array) -> Side:
+            is_larger = self.inside > outside
+            larger = jnp.where(is_larger, self.inside, outside)
+            odds = share(jnp.where(is_larger, outside, self.inside), larger)
+            log_total, inverse = larger + log1p(odds), 1 / (1 + odds)
+            shares = jnp.where(is_larger, odds, 1) * inverse, jnp.where(is_larger, 1, odds) * inverse
+            return Side(jnp.exp(log_total), log_total, *shares)
+
+        return side(self.below), side(self.above)
+
+
+class Side(NamedTuple):
+    """A tail that runs to the far end of an interval, and its shares outside and inside the interval."""
+
+    total: Array
+    log_total: Array
+    outside: Array
+    inside: Array
+
+
+def widen(level: Level, sides: tuple[Side, Side]) -> tuple[Level, Array]:
+    """The level in the whole law that answers to `level` within an interval.
+
+    Also the log of its tail's share in that side's total, which keeps its digits far out.
+    """
+    under, over = sides
+    below, above = under.outside + under.inside * level.below, over.outside + over.inside * level.above
+    is_upper = over.total * above < under.total * below
+    part = jnp.where(is_upper, above, below)
+    log_part = materialize_if_large(log(part))
+    total, log_total = (jnp.where(is_upper, a, b) for a, b in zip(over[:2], under[:2], strict=True))
+    return Level(total * part, log_total + log_part, is_upper), log_part
+
+
+def subtract_tails(log_cdf: Any, log_sf: Any) -> IntervalMasses:
+    """From the tails at the two ends (the first axis), subtracting on the smaller side."""
+    from_above = log_sf[0] < log_cdf[1]
+    whole = jnp.where(from_above, log_sf[0], log_cdf[1])
+    excess = jnp.where(from_above, log_sf[1], log_cdf[0])
+    log_ratio = jnp.where(excess > whole, 0, difference(excess, whole))
+    return IntervalMasses(log_cdf[0], whole + safe_log(-jnp.expm1(log_ratio)), log_sf[1])
+
+
+def subtraction_error(masses: IntervalMasses) -> Array:
+    """The relative error of `masses.inside`, had it come from `subtract_tails`."""
+    outside = jnp.minimum(masses.below, masses.above)
+    return lax.stop_gradient(rounding_error(outside) * (1 + share(outside, masses.inside)))
+
+
+def is_sliver(masses: IntervalMasses, log_fraction: float = 0.0) -> Array:
+    """Whether the interval holds less than a given fraction of either tail beside it."""
+    return masses.inside < jnp.minimum(masses.below, masses.above) + log_fraction
+
+
+def costly_cancellation(x: Array) -> float:
+    """The `log_fraction` of `is_sliver` under which a subtraction of tails loses too many digits.
+
+    Those fractions magnify a tail's rounding 56 and 4 times, which the stated accuracies leave room for.
+    """
+    return -4.0 if is_double(x) else -1.0

@@ -1,0 +1,53 @@
+"""Requirements on parameters."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Rule(NamedTuple):
+    """A requirement on one parameter. `holds(value, all arguments)` works in NumPy and in JAX."""
+
+    parameter: str
+    requirement: str
+    holds: Callable[[Any, dict[str, Any]], Any]
+    reduces: bool = False  # whether `holds` has already summed over the parameter's event axis
+
+
+def _is_between(x: Any, _: Any, *, least: float, is_strict: bool) -> Any:
+    return ((x > least) if is_strict else (x >= least)) & (x < np.inf)
+
+
+def _is_number(x: Any, _: Any) -> Any:
+    return x == x
+
+
+@functools.cache  # equal rules are then one object, and make equal compilation keys
+def _range(name: str, requirement: str, least: float, is_strict: bool) -> Rule:
+    return Rule(name, requirement, functools.partial(_is_between, least=least, is_strict=is_strict))
+
+
+def finite(name: str) -> Rule:
+    return _range(name, "finite", -np.inf, True)
+
+
+def positive(name: str) -> Rule:
+    return _range(name, "positive and finite", 0, True)
+
+
+def not_negative(name: str) -> Rule:
+    return _range(name, "finite and not negative", 0, False)
+
+
+def under_infinity(name: str) -> Rule:
+    return _range(name, "a number under infinity", -np.inf, False)
+
+
+def number(name: str) -> Rule:
+    return Rule(name, "a number", _is_number)
+
+
+def weight_rules(name: str) -> tuple[Rule, ...]:
+    return not_negative(name), Rule(name, "positive somewhere", lambda x, _: (x > 0).any(-1), reduces=True)

@@ -1,0 +1,57 @@
+"""Arrays that may be NumPy's or JAX's, and their dtypes. NumPy's stay so, which spares compiling."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtos._jax.internals import Tracer
+
+
+def as_array(value: Any) -> Any:
+    """An array for a parameter, with no device work. Python floats keep all their digits."""
+    if isinstance(value, jax.Array):
+        return value
+    if isinstance(value, list | tuple) and any(isinstance(x, Tracer) for x in jax.tree.leaves(value)):
+        return jnp.asarray(value)
+    return np.asarray(value, np.float64)
+
+
+def float_dtype(dtype: Any) -> Any:
+    """`dtype` as JAX would hold it, or None if it is not a floating one."""
+    with contextlib.suppress(TypeError):
+        if dtype is not None and jnp.issubdtype(dtype, jnp.floating):
+            return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+    return None
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    with np.errstate(over="ignore"):
+        return jax.tree.map(lambda x: x.astype(dtype) if hasattr(x, "astype") else np.asarray(x, dtype), tree)
+
+
+def promote(*dtypes: Any) -> Any:
+    """The widest floating dtype among these, at least float32, or None if there is none."""
+    sizes = [dtype.itemsize for dtype in map(float_dtype, dtypes) if dtype is not None]
+    return None if not sizes else np.dtype(np.float64 if max(sizes) == 8 else np.float32)
+
+
+def broadcast_batch(x: Any, batch: tuple[int, ...], event_rank: int) -> Any:
+    """Broadcasts the axes before the last `event_rank`."""
+    event = ((1,) * event_rank + x.shape)[x.ndim :]
+    return (jnp if isinstance(x, jax.Array) else np).broadcast_to(x, batch + event)
+
+
+def map_shared(function: Callable[[Array], Array], x: Array, batch: tuple[int, ...]) -> Array:
+    """`function` of an x that broadcasts with `batch`, given to it in the shape `(count, *batch)`."""
+    shape = jnp.broadcast_shapes(x.shape, batch)
+    padded = (1,) * (len(shape) - len(batch)) + batch
+    shared_first = sorted(range(len(shape)), key=lambda axis: padded[axis] != 1)
+    moved = jnp.broadcast_to(x, shape).transpose(shared_first)
+    rows = function(moved.reshape(moved.size // max(math.prod(batch), 1), *batch))
+    return rows.reshape(moved.shape).transpose(np.argsort(shared_first))

@@ -1,0 +1,27 @@
+"""Whether the host can read values now, which it must to raise an error about them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtos._jax.internals import Tracer, is_tracing
+
+
+def is_concrete(x: Any) -> bool:
+    """Whether the host can read x now."""
+    return not isinstance(x, Tracer) and getattr(x, "is_fully_addressable", True)
+
+
+def is_on_one_device(x: Any) -> bool:
+    return is_concrete(x) and (not isinstance(x, jax.Array) or len(x.sharding.device_set) == 1)
+
+
+def is_plain(*trees: Any) -> bool:
+    """Whether a call on these arguments is under no transformation, and on one device."""
+    return not is_tracing() and all(map(is_on_one_device, jax.tree.leaves(trees)))
+
+
+def at_index(faults: np.ndarray) -> str:
+    """Where the first fault lies, for a message."""
+    return f" at index {tuple(np.argwhere(faults)[0].tolist())}" if faults.ndim else ""

@@ -1,0 +1,67 @@
+"""Finite mixtures."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtos._batching.grouped import OfGroups, moving_supports
+from jaxtos._families.family import Trait
+from jaxtos._families.intervals import IntervalMasses, Point
+from jaxtos._jax.compiling import constant_results
+from jaxtos._numerics.logspace import log_sum, tails_from_smaller
+
+T = TypeVar("T")
+
+
+class Mixture(OfGroups):
+    log_weights: Array  # normalised, with the members on the last axis
+
+    @property
+    def traits(self) -> Trait:
+        return super().traits | Trait.SEARCHED
+
+    def may_have_gaps(self) -> bool:
+        """Not if the members that do not fill the line have one end in common, whatever their parameters."""
+        ends = [
+            [None if x is None or x.min() != x.max() else x.max() for x in support]
+            for group, support in zip(self.groups, constant_results(moving_supports, self), strict=True)
+            for _ in range(min(group.size, 2))
+        ]
+        bounded = [pair for pair in ends if pair != [-jnp.inf, jnp.inf]]
+        is_shared = any(None not in side and len(set(side)) == 1 for side in zip(*bounded, strict=True))
+        return super().may_have_gaps() or (len(bounded) > 1 and not is_shared)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(super().batch_shape, self.log_weights.shape[:-1])
+
+    def _mix(self, function: Callable[..., T], *points: Array) -> T:
+        def mix(logs: Array) -> Array:
+            return log_sum(jnp.moveaxis(logs, 0, -1) + self.log_weights, -1)
+
+        return jax.tree.map(mix, self.by_member(function, *points))
+
+    def evaluate(self, x: Array) -> Point:
+        log_cdf, log_sf, log_density = self._mix(lambda member, x: member.evaluate(x), x)
+        return Point(*tails_from_smaller(log_cdf, log_sf), log_density)
+
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self.evaluate(x)[:2]
+
+    def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
+        return self._mix(lambda member, low, high: member.masses_and_density(low, high), low, high)
+
+    def masses(self, low: Array, high: Array) -> IntervalMasses:
+        return self._mix(lambda member, low, high: member.masses(low, high), low, high)
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        return self._mix(lambda member, low, high: member.log_between(low, high), low, high)
+
+    def log_density(self, x: Array) -> Array:
+        return self._mix(lambda member, x: member.log_density(x), x)
+
+    def log_noise(self, x: Array) -> Array:
+        return self._mix(lambda member, x: member.log_noise(x), x)

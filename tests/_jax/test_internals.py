@@ -1,0 +1,37 @@
+"""What jaxtos assumes of names that JAX does not promise to keep."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxtos._jax import internals
+
+
+def test_jax_says_when_it_traces():
+    def traces(_):
+        with internals.eval_context():
+            assert not internals.is_tracing()
+        return internals.is_tracing()
+
+    assert not internals.is_tracing() and jax.jit(traces)(0), (
+        "jax.extend.core.get_opaque_trace_state has changed"
+    )
+
+
+def test_jax_prunes_and_runs_a_program():
+    program = jax.make_jaxpr(lambda a, b: (a + 1, b * 2))(1.0, 2.0)
+    live, is_used = internals.live_part(program, [False, True])
+    assert is_used == [False, True] and internals.run(live, [], 1.0, 2.0) == [4], "dce_jaxpr has changed"
+    assert internals.varying_axes(jax.typeof(1.0)) == frozenset(), "manual_axis_type has changed"
+
+
+def test_jax_follows_the_rules_of_a_primitive():
+    marked = internals.primitive(
+        "test",
+        plain=lambda x: x + 1,
+        on_cpu=lambda x: x + 2,
+        result_type=lambda x: x,
+        batch=lambda xs, axes: (xs[0] + 3, axes[0]),
+        jvp=lambda xs, tangents: (xs[0], 4 * tangents[0]),
+    ).bind
+    found = jax.jit(marked)(0.0), jax.vmap(marked)(jnp.zeros(1))[0], jax.grad(marked)(0.0)
+    assert found == (2 if jax.default_backend() == "cpu" else 1, 3, 4), "jax.interpreters has changed"

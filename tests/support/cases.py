@@ -1,0 +1,65 @@
+"""Components that several tests use."""
+
+import numpy as np
+from tensorflow_probability.substrates.jax import distributions as tfd
+
+from oracle import Made, Part, normals
+
+# Parameter sets of one family share a compiled program.
+FAMILIES = {
+    "Normal": {"loc": [0, 1.35], "scale": [1, 0.01]},
+    "LogNormal": {"loc": [0, 7], "scale": [2, 0.6]},
+    "HalfNormal": {"scale": [1, 300]},
+    "TruncatedNormal": {"loc": [0, 0], "scale": [1, 1], "low": [-1, 30], "high": [200, 31]},
+    "Logistic": {"loc": [0, 3], "scale": [1, 0.02]},
+    "LogLogistic": {"loc": [0, 2], "scale": [1, 0.005]},
+    "Cauchy": {"loc": [0, 5], "scale": [1, 1e-6]},
+    "HalfCauchy": {"loc": [0, 2], "scale": [1, 30]},
+    "StudentT": {"df": [0.5, 4, 3000], "loc": [0, 1, 0], "scale": [1, 2, 1]},
+    "Laplace": {"loc": [0, -3], "scale": [1, 7]},
+    "Exponential": {"rate": [1, 1e-4]},
+    "Weibull": {"concentration": [0.3, 2.5, 200], "scale": [1, 900, 2]},
+    "Gamma": {"concentration": [1e-8, 5e-4, 0.01, 1, 40, 1e5], "rate": [1, 1, 1, 2, 0.1, 1]},
+    "Chi2": {"df": [1, 500]},
+    "InverseGamma": {"concentration": [0.5, 300], "scale": [2, 1]},
+    "InverseGaussian": {"loc": [1, 2, 1], "concentration": [3, 0.01, 500]},
+    "Beta": {
+        "concentration1": [1e-7, 5e-4, 3, 0.2, 30, 2000, 2],
+        "concentration0": [2, 1e-9, 1e-6, 0.5, 4, 3000, 1e6],
+    },
+    "Uniform": {"low": [0, -5], "high": [1, 20]},
+    "Triangular": {"low": [0, 5, -1], "high": [1, 7, 0], "peak": [0, 5.5, 0]},
+    "Gumbel": {"loc": [0, 4], "scale": [1, 0.1]},
+    "GeneralizedExtremeValue": {"loc": [0, 0, 1], "scale": [1, 1, 2], "concentration": [-0.25, 0, 0.5]},
+    "GeneralizedPareto": {"loc": [0, 0, 1], "scale": [1, 1, 2], "concentration": [-0.25, 0, 0.01]},
+    "Pareto": {"concentration": [0.5, 400], "scale": [1, 3]},
+    "Poisson": {"rate": [1e-3, 3, 1e6]},
+    "Geometric": {"probs": [0.2, 1e-5]},
+    "Binomial": {"total_count": [12, 1e6], "probs": [0.4, 0.01]},
+    "NegativeBinomial": {"total_count": [1e-8, 5, 2000], "probs": [0.95, 0.3, 0.9]},
+    "Skellam": {"rate1": [1e-3, 40, 3], "rate2": [1e-6, 25, 0.5]},
+    "VonMises": {"loc": [1, -3, 2], "concentration": [1e-3, 150, 3]},
+}
+DISCRETE = ("Poisson", "Geometric", "Binomial", "NegativeBinomial", "Skellam")
+
+
+def members(family):
+    columns = FAMILIES[family]
+    return [
+        Part(family, **dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)
+    ]
+
+
+def two_modes(weight, distance):
+    parts = normals(-distance, distance)
+
+    def tails(x):
+        return [
+            weight * a + (1 - weight) * b for a, b in zip(*(part.tails(x) for part in parts), strict=True)
+        ]
+
+    def tfp(dtype):
+        chooser = tfd.Categorical(probs=np.array([weight, 1 - weight], dtype))
+        return tfd.MixtureSameFamily(chooser, tfd.Normal(np.array([-distance, distance], dtype), 1))
+
+    return Made(tfp, tails)
