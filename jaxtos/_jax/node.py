@@ -16,6 +16,7 @@ class Node:
     """Makes each subclass a frozen dataclass and registers it as a pytree."""
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         dataclasses.dataclass(frozen=True, eq=False)(cls)
         jax.tree_util.register_dataclass(cls)
 

@@ -76,11 +76,8 @@ def test_identities(family, wrapper, dtype_name, request):
 
     def close(found, expected, allowed, what):
         wrong = ~(np.abs(found - expected) <= allowed) & is_usable
-        assert not wrong.any(), (
-            what,
-            wrong.sum(),
-            *(x[wrong][:3] for x in (a, b, low, high, found, expected)),
-        )
+        rows = np.stack([a, b, low, middle, high, found, expected, allowed], 1)[wrong]
+        assert not len(rows), f"{what}: a, b, window, found, expected, allowed: {rows[:3].tolist()}"
 
     with jax.enable_x64(dtype == np.float64), np.errstate(all="ignore"):
         a, b = (10 ** rng.uniform(-3, 3, (2, count))).astype(dtype)
@@ -110,9 +107,17 @@ def test_identities(family, wrapper, dtype_name, request):
         far = np.full_like(low, np.inf)
         whole, first, second = (mass(a, b, *ends) for ends in ((low, high), (low, middle), (middle, high)))
         close(np.logaddexp(first, second), whole, tolerance * -whole + blur, "masses add up")
-        slack = (tolerance + blur) * np.minimum(levels[1], 1 - levels[1]) * 10 + 2 * eps
+        floor = 32 * eps  # a log mass near 0 has an absolute error
+        slack = (tolerance + blur) * np.minimum(levels[1], 1 - levels[1]) * 10 + floor
         close(np.exp(mass(a, b, -far, middle)), levels[1], slack, "quantile inverts cdf")
-        close(np.asarray(moved(a, b, low, high)), whole, tolerance * -whole + blur, "shifting and scaling")
+        nudge = 8 * eps * size  # the shift rounds both ends at the scale of the larger
+        spread = mass(a, b, low - nudge, high + nudge) - mass(a, b, low + nudge, high - nudge)
+        close(
+            np.asarray(moved(a, b, low, high)),
+            whole,
+            tolerance * -whole + blur + spread,
+            "shifting and scaling",
+        )
 
         # The density, and the derivative by a parameter, each integrate to a change in the mass.
         def slopes(a, b, y):
@@ -124,5 +129,7 @@ def test_identities(family, wrapper, dtype_name, request):
         close(by_y, density, (30 * tolerance + blur) * density, "the cdf's slope is the density")
         step = (a * eps ** (1 / 3)).astype(dtype)
         before, at, after = (mass(a + h, b, -far, middle) for h in (-step, 0 * step, step))
-        noise = np.abs(before + after - 2 * at) + (tolerance / 10 + blur * width) * np.abs(at) + eps
+        by_halves = 2 * (mass(a + step / 2, b, -far, middle) - mass(a - step / 2, b, -far, middle))
+        truncation = np.abs(before + after - 2 * at) + 2 * np.abs(after - before - by_halves)
+        noise = truncation + (tolerance / 10 + blur * width) * np.abs(at) + floor
         close(by_a * 2 * step, after - before, noise + 0.01 * np.abs(after - before), "finite differences")
