@@ -63,7 +63,7 @@ def can_split(request: Request) -> bool:
 def count_chunks(request: Request, width: int) -> int:
     """Along the longest axis of the batch, where each element needs `width` values of work space."""
     length = max(request.batch_shape, default=1)
-    if 0 in request.batch_shape or not can_split(request):
+    if 0 in (width, *request.batch_shape) or not can_split(request):
         return 1
     width *= math.prod(request.batch_shape) // length
     return chunks.count_steps(length, width, max(1, min(_FEWEST_LANES, _MOST_VALUES // width)))

@@ -111,7 +111,7 @@ def _examples():
     halves = tfd.Categorical(probs=np.array([0.5, 0.5]))
     return {
         "BatchBroadcast": tfd.BatchBroadcast(normal, [1]),
-        "BatchReshape": tfd.BatchReshape(normal[None], [1, 1]),
+        "BatchReshape": tfd.BatchReshape(normal[None], []),
         "Masked": tfd.Masked(normal, True),
         "Chi": tfd.Chi(f(3)),
         "ContinuousBernoulli": tfd.ContinuousBernoulli(probs=f(0.3), dtype=f),
