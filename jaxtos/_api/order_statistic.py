@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxtos._adapters.building import nested
 from jaxtos._api.distribution import Law
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.staging import BLOCK
 from jaxtos._law import queries
-from jaxtos._law.composites import nested
 from jaxtos._law.solving import prepare
 
 

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtos._adapters import building
+from jaxtos._adapters.rebuilding import take_apart, take_apart_whole
 from jaxtos._adapters.tfp.private import has_law_of, implements, is_marked_discrete, tfd, value_of
-from jaxtos._adapters.tfp.rebuilding import take_apart, take_apart_whole
 from jaxtos._batching.stack import Stack
 from jaxtos._families.blueprint import Blueprint, Kind, named
 from jaxtos._families.catalog import BETA_BINOMIAL, KINDS, numbered
 from jaxtos._families.family import Family
 from jaxtos._jax.arrays import as_array, broadcast_batch, cast, float_dtype, promote
 from jaxtos._jax.concrete import is_concrete
-from jaxtos._law import composites
 
 # TFP's own subclasses of TransformedDistribution whose base keeps its digits in both tails.
 _EXACT_TRANSFORMS = (tfd.Chi, tfd.ExpInverseGamma, tfd.JohnsonSU, tfd.LogitNormal, tfd.SinhArcsinh)
@@ -76,25 +76,25 @@ def _read_transformed(distribution: Any) -> Blueprint:
         )
     base = read(distribution.distribution)
     dtype = promote(base.dtype, distribution.dtype)
-    return Blueprint({"base": base, "bijection": bijection}, composites.TRANSFORMED, dtype)
+    return Blueprint({"base": base, "bijection": bijection}, building.TRANSFORMED, dtype)
 
 
 def _read_rounded(distribution: Any) -> Blueprint:
     base, bounds = read(distribution.distribution), {"low": distribution.low, "high": distribution.high}
     ends = {"low": -np.inf, "high": np.inf} | {name: x for name, x in bounds.items() if x is not None}
     arguments = {name: as_array(x) for name, x in ends.items()}
-    return Blueprint({"base": base, **arguments}, composites.ROUNDED, base.dtype)
+    return Blueprint({"base": base, **arguments}, building.ROUNDED, base.dtype)
 
 
 def _read_masked(distribution: Any) -> Blueprint:
     """Where it is masked, it always draws its one safe value."""
     base, mask = read(distribution.distribution), as_array(distribution.validity_mask)
     if is_concrete(mask) and np.asarray(mask).all():
-        return composites.broadcast(base, mask.shape)
+        return building.broadcast(base, mask.shape)
     safe = jax.lax.stop_gradient(distribution.safe_sample_fn(distribution.distribution))
     members = base, Blueprint({"loc": as_array(safe)}, KINDS["Deterministic"], base.dtype)
     probs = (np if is_concrete(mask) else jnp).stack([mask != 0, mask == 0], -1)
-    return Blueprint({"members": members, "probs": probs, "logits": None}, composites.MIXTURE, base.dtype)
+    return Blueprint({"members": members, "probs": probs, "logits": None}, building.MIXTURE, base.dtype)
 
 
 def _read_reshaped(distribution: Any) -> Blueprint:
@@ -131,7 +131,7 @@ def _read_black_box(distribution: Any) -> Blueprint:
             f"{cls.__name__} has no cdf. Use a distribution that has one, or subclass it and add `_cdf`."
         )
     dtype = promote(law.dtype, *(getattr(x, "dtype", None) for x in distribution.parameters.values()))
-    kind = composites.BLACK_BOX_LATTICE if _may_have_atoms(distribution) else composites.BLACK_BOX
+    kind = building.BLACK_BOX_LATTICE if _may_have_atoms(distribution) else building.BLACK_BOX
     return Blueprint({"law": law}, kind, dtype)
 
 
@@ -170,11 +170,11 @@ def read(distribution: Any) -> Blueprint:
         return Blueprint({"recipe": take_apart_whole(distribution)}, _EXPOSED, promote(distribution.dtype))
     if _is(distribution, tfd.MixtureSameFamily):
         members = read(distribution.components_distribution)
-        return _read_mixture(distribution.mixture_distribution, members, composites.MIXTURE_OF_ONE_FAMILY)
+        return _read_mixture(distribution.mixture_distribution, members, building.MIXTURE_OF_ONE_FAMILY)
     if any(
         _is(distribution, public) for public in (tfd.Mixture, tfd.Inflated, tfd.ZeroInflatedNegativeBinomial)
     ):
-        return _read_mixture(distribution.cat, tuple(map(read, distribution.components)), composites.MIXTURE)
+        return _read_mixture(distribution.cat, tuple(map(read, distribution.components)), building.MIXTURE)
     if cls in (tfd.OrderedLogistic, tfd.StoppingRatioLogistic):
         recipe = take_apart_whole(distribution)
         return Blueprint({"recipe": recipe}, _ORDINAL, promote(distribution.loc.dtype))
@@ -186,7 +186,7 @@ def read(distribution: Any) -> Blueprint:
         return _read_reshaped(distribution)
     if _is(distribution, tfd.BatchBroadcast):
         base = read(distribution.distribution)
-        return composites.broadcast(base, tuple(distribution.batch_shape))
+        return building.broadcast(base, tuple(distribution.batch_shape))
     if _is(distribution, tfd.Independent) or _is(distribution, tfd.Sample):  # with nothing reinterpreted
         return read(distribution.distribution)
     return _read_black_box(distribution)

@@ -16,8 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtos._adapters.tfp import private
-from jaxtos._adapters.tfp.functions import (
+from jaxtos._adapters.functions import (
     UNIT,
     call_function,
     functions_kind,
@@ -25,6 +24,7 @@ from jaxtos._adapters.tfp.functions import (
     record,
     with_fixed_shape,
 )
+from jaxtos._adapters.tfp import private
 from jaxtos._adapters.tfp.private import tfb, tfd
 from jaxtos._families.blueprint import Blueprint, Kind
 from jaxtos._families.foreign import Function
