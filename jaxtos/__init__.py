@@ -1,5 +1,8 @@
 """Exact draws of bounded order statistics in JAX."""
 
+import importlib
+from types import ModuleType
+
 from jaxtos import classic, geometry
 from jaxtos._api.empirical import Empirical
 from jaxtos._api.expectation import expectation
@@ -28,3 +31,9 @@ __all__ = [
     "tabulate",
     "transform",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "numpyro":  # imported on first use, as NumPyro is optional
+        return importlib.import_module("jaxtos.numpyro")
+    raise AttributeError(f"module 'jaxtos' has no attribute {name!r}")

@@ -31,7 +31,7 @@ def imports(path):
 
 
 def test_imports_run_down_the_layers():
-    assert [path.name for path in SOURCE.glob("*.py")] == ["__init__.py"]
+    assert {path.name for path in SOURCE.glob("*.py")} == {"__init__.py", "numpyro.py"}
     for path in SOURCE.glob("*/**/*.py"):
         allowed = LAYERS[: LAYERS.index(path.relative_to(SOURCE).parts[0]) + 1]
         for name in imports(path):
@@ -57,7 +57,8 @@ def test_the_tests_mirror_the_source_and_import_no_test():
 
 def test_importing_changes_no_setting_and_prints_nothing():
     script = "import jax; before = dict(jax.config.values); import jaxtos\n"
-    script += "assert before.items() <= jax.config.values.items()"
+    script += "assert before.items() <= jax.config.values.items()\n"
+    script += "import sys; assert not {'numpyro', 'distrax'} & set(sys.modules)"
     result = subprocess.run(
         [sys.executable, "-W", "default", "-c", script], capture_output=True, text=True, check=True
     )

@@ -1,23 +1,31 @@
-"""The kinds of blueprint that are made of other blueprints, for any adapter to use."""
+"""Blueprints by name and from other blueprints: the words in which every adapter speaks."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtos._adapters.functions import Describer
+from jaxtos._adapters.rebuilding import take_apart
 from jaxtos._batching.group import Group
 from jaxtos._batching.stack import Stack, build_groups, stack_alike
 from jaxtos._families.black_box import BlackBox, BlackBoxLattice
 from jaxtos._families.blueprint import Blueprint, Kind, named
-from jaxtos._families.catalog import WEIGHT_RULES, log_weights_of
+from jaxtos._families.catalog import KINDS, WEIGHT_RULES, log_weights_of
 from jaxtos._families.family import Family
+from jaxtos._families.folded import fold
 from jaxtos._families.lattice import Rounded
 from jaxtos._families.rules import Rule, number
+from jaxtos._families.steps import Steps
 from jaxtos._families.transformed import transform
 from jaxtos._families.truncated import Truncated
+from jaxtos._jax.arrays import as_array, default_dtype, promote, strong_dtype
+from jaxtos._jax.concrete import is_concrete
 from jaxtos._law.mixture import Mixture
 from jaxtos._law.order import KthSmallest
 
@@ -32,25 +40,136 @@ def _mix(members: tuple[Family, ...], probs: Array | None, logits: Array | None)
 
 
 _WEIGHT_RANKS = (("probs", 1), ("logits", 1))
-MIXTURE_OF_ONE_FAMILY = named(
+_MIXTURE = named(Kind("Mixture", _mix, WEIGHT_RULES, _WEIGHT_RANKS))
+_SAME_FAMILY = named(
     Kind("MixtureSameFamily", _mix_one_family, WEIGHT_RULES, (*_WEIGHT_RANKS, ("members", 1)))
 )
-MIXTURE = named(Kind("Mixture", _mix, WEIGHT_RULES, _WEIGHT_RANKS))
-_BROADCAST = named(Kind("BatchBroadcast", lambda base, zeros: base))
-ROUNDED = named(
-    Kind(
-        "QuantizedDistribution",
-        Rounded,
-        (
-            Rule("low", "a whole number", lambda x, _: (x % 1 == 0) | (x == -np.inf)),
-            Rule("high", "a whole number", lambda x, _: (x % 1 == 0) | (x == np.inf)),
-            Rule("high", "at least low", lambda x, others: x >= others["low"]),
-        ),
-    )
+_ORDERED = Rule("high", "at least low", lambda x, others: x >= others["low"])
+_WHOLE = (
+    Rule(name, "a whole number", lambda x, _: (x % 1 == 0) | (abs(x) == np.inf)) for name in ("low", "high")
 )
+_ROUNDED = named(Kind("a rounded law", Rounded, (*_WHOLE, _ORDERED)))
+_TRUNCATED = named(Kind("a truncated law", Truncated.of, (number("low"), _ORDERED)))
+_BROADCAST = named(Kind("broadcast", lambda base, zeros: base))
+_FOLDED, _TRANSFORMED = named(Kind("folded", fold)), named(Kind("transformed", transform))
+_BLACK_BOX, _BLACK_BOX_LATTICE = (named(Kind(cls.__name__, cls.of)) for cls in (BlackBox, BlackBoxLattice))
+_MOST_TRIALS, _MOST_TRACED_TRIALS = 2**24 - 1, 2**12 - 1  # of a BetaBinomial: a table, whose length is static
+_BIJECTION = {"forward", "inverse", "log_inverse_slope"}
 
-TRANSFORMED = named(Kind("transformed", transform))
-BLACK_BOX, BLACK_BOX_LATTICE = (named(Kind(cls.__name__, cls.of)) for cls in (BlackBox, BlackBoxLattice))
+
+@functools.cache
+def parameter_names(name: str) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(rule.parameter for rule in KINDS[name].rules))
+
+
+def family(name: str, dtype: Any = None, **given: Any) -> Blueprint:
+    """One of the catalog. Its dtype is that of its arrays, or else JAX's default, unless one is given."""
+    arguments = dict.fromkeys(parameter_names(name)) | {
+        key: as_array(x) for key, x in given.items() if x is not None
+    }
+    if name == "BetaBinomial":
+        arguments["outcomes"] = _outcomes_up_to(arguments["total_count"])
+    return Blueprint(arguments, KINDS[name], dtype or default_dtype(*given.values()))
+
+
+def alike(name: str, distribution: Any) -> Blueprint:
+    """For a distribution whose attributes are the catalog's parameters."""
+    keys = [key for key in parameter_names(name) if not key.startswith("log_")]
+    return family(name, **{key: getattr(distribution, key) for key in keys})
+
+
+def _outcomes_up_to(trials: Any) -> np.ndarray:
+    most = np.nan_to_num(np.asarray(trials)).max(initial=1) if is_concrete(trials) else _MOST_TRACED_TRIALS
+    if most > _MOST_TRIALS:
+        raise TypeError(
+            f"BetaBinomial has total_count={most}, over the limit of {_MOST_TRIALS:,}. Use a Beta."
+        )
+    return np.arange(2.0 ** int(most).bit_length())
+
+
+def _bounded(kind: Kind, base: Blueprint, low: Any, high: Any) -> Blueprint:
+    ends = {"low": -np.inf if low is None else low, "high": np.inf if high is None else high}
+    dtype = promote(base.dtype, strong_dtype(low), strong_dtype(high))
+    return Blueprint({"base": base, **{name: as_array(x) for name, x in ends.items()}}, kind, dtype)
+
+
+truncated, rounded = (functools.partial(_bounded, kind) for kind in (_TRUNCATED, _ROUNDED))
+
+
+def folded(base: Blueprint) -> Blueprint:
+    return Blueprint({"base": base}, _FOLDED, base.dtype)
+
+
+def mixture(chooser: Blueprint, members: Blueprint | tuple[Blueprint, ...]) -> Blueprint:
+    """Of several laws, or of the last batch axis of one."""
+    if chooser.kind is not KINDS["Categorical"]:
+        raise TypeError(
+            f"the mixture is weighted by a {chooser.kind.name}. Weight it by a plain Categorical."
+        )
+    kind, each = (_MIXTURE, members) if isinstance(members, tuple) else (_SAME_FAMILY, (members,))
+    dtype = promote(*(x.dtype for x in each), chooser.dtype)
+    return Blueprint({"members": members, **chooser.arguments}, kind, dtype)
+
+
+def either(chance: Any, first: Blueprint, second: Blueprint) -> Blueprint:
+    """`first` with that probability, or else `second`."""
+    chance = as_array(chance) * 1.0
+    probs = (jnp if isinstance(chance, jax.Array) else np).stack([chance, 1 - chance], -1)
+    return mixture(family("Categorical", second.dtype, probs=probs), (first, second))
+
+
+@functools.cache
+def _steps_kind(names: tuple[str, ...]) -> Kind:
+    return Kind("steps", functools.partial(Steps, names=names))
+
+
+def mapped(base: Blueprint, *steps: str | tuple[str, Any]) -> Blueprint:
+    """`base` through the steps of `Steps`: each a name, with its constant if it needs one."""
+    pairs = [(step, 0.0) if isinstance(step, str) else step for step in steps]
+    idle = {"shift": 0, "scale": 1}
+    pairs = [
+        (name, c) for name, c in pairs if not (np.ndim(c) == 0 and is_concrete(c) and idle.get(name) == c)
+    ]
+    if not pairs:
+        return base
+    dtype = promote(base.dtype, *(strong_dtype(c) for _, c in pairs)) or default_dtype()
+    constants = {"constants": tuple(as_array(c) for _, c in pairs)}
+    bijection = Blueprint(constants, _steps_kind(tuple(name for name, _ in pairs)))
+    return Blueprint({"base": base, "bijection": bijection}, _TRANSFORMED, dtype)
+
+
+def transformed(base: Blueprint, bijector: Any, describe: Describer | None) -> Blueprint:
+    """`base` through another library's bijector, which has no describer if it is not scalar."""
+    bijection, own = take_apart(bijector, describe) if describe else (base, frozenset())
+    if own != _BIJECTION:
+        raise TypeError(
+            f"the bijector {type(bijector).__name__} is not a monotone map of one number. Use a scalar "
+            "bijector that has one inverse, and a log Jacobian."
+        )
+    return Blueprint(
+        {"base": base, "bijection": bijection}, _TRANSFORMED, promote(base.dtype, bijection.dtype)
+    )
+
+
+def black_box(distribution: Any, describe: Describer, dtype: Any, *, is_whole: bool) -> Blueprint:
+    """Another library's distribution, by its own cdf."""
+    law, own = take_apart(distribution, describe) if "cdf" in describe(distribution) else (None, frozenset())
+    if "cdf" not in own:
+        name = type(distribution).__name__
+        raise TypeError(f"{name} has no cdf. Use a distribution that has one, or add one in a subclass.")
+    return Blueprint({"law": law}, _BLACK_BOX_LATTICE if is_whole else _BLACK_BOX, dtype)
+
+
+def refuse_multivariate(distribution: Any, independent: str) -> NoReturn:
+    raise TypeError(
+        f"{type(distribution).__name__} is multivariate, with event shape {distribution.event_shape}. "
+        f"Components must be scalar and independent: pass a list of them, or {independent}."
+    )
+
+
+def class_name(thing: Any, library: str) -> str:
+    """Empty for a user's subclass, which may have another law."""
+    return type(thing).__name__ if type(thing).__module__.partition(".")[0] == library else ""
 
 
 @dataclasses.dataclass(frozen=True)

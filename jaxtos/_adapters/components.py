@@ -1,39 +1,99 @@
 """The `components` argument, read entry by entry by the adapter of each one's library."""
 
+import dataclasses
+import functools
+import itertools
+import re
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+from jax import Array
+
+from jaxtos._adapters import distrax, numpyro, scipy
 from jaxtos._adapters.tfp import reading
 from jaxtos._batching.group import count_components
 from jaxtos._batching.stack import Stack
 
-# Each gives a `Stack` for an entry and whether it stands alone, or None if the entry is not its library's.
-_ADAPTERS = (reading.read_entry,)
-_ORIGINS = {"scipy": "SciPy", "numpyro": "NumPyro", "distrax": "Distrax", "torch": "PyTorch"}
-_ORIGINS["tensorflow_probability"] = "TFP's TensorFlow or NumPy backend"
+# By a base class of the entry: the start of its module's name, and a pattern for its own.
+_ADAPTERS: dict[tuple[str, str], Callable[[Any], Stack]] = {
+    ("tensorflow_probability.substrates.jax.", "Distribution"): reading.read_entry,
+    ("numpyro.", "Distribution"): numpyro.read_entry,
+    ("distrax.", "Distribution"): distrax.read_entry,
+    ("scipy.stats.", "rv_frozen|rv_generic|_ProbabilityDistribution|multi_rv_frozen"): scipy.read_entry,
+}
+_ORIGINS = {"torch": "PyTorch", "tensorflow_probability": "TFP's TensorFlow or NumPy backend"}
 
 
-def _read_entry(entry: Any, stands_alone: bool) -> Stack:
-    if isinstance(entry, Stack):  # as an `OrderStatistic` holds it
+@functools.lru_cache(maxsize=256)
+def _adapter_for(cls: type) -> Callable[[Any], Stack] | None:
+    for base, ((module, name), adapter) in itertools.product(cls.__mro__, _ADAPTERS.items()):
+        if base.__module__.startswith(module) and re.fullmatch(name, base.__name__):
+            return adapter
+    return None
+
+
+def _read_entry(entry: Any) -> Stack:
+    cls: Any = type(entry)
+    if cls is Stack:  # as an `OrderStatistic` holds it
         return entry
-    for adapter in _ADAPTERS:
-        if (stack := adapter(entry, stands_alone)) is not None:
-            return stack
+    if adapter := _adapter_for(cls):
+        return adapter(entry)
     if isinstance(entry, type):
         raise TypeError(f"{entry.__name__} is a class. Call it with its parameters to make a distribution.")
-    origin = _ORIGINS.get(type(entry).__module__.partition(".")[0])
-    what = f"{type(entry).__name__} comes from {origin}" if origin else f"{entry!r:.60} is not a distribution"
-    raise TypeError(
-        f"{what}. Use a scalar distribution from tensorflow_probability.substrates.jax.distributions."
-    )
+    origin = _ORIGINS.get(cls.__module__.partition(".")[0])
+    what = f"{cls.__name__} comes from {origin}" if origin else f"{entry!r:.60} is not a distribution"
+    raise TypeError(f"{what}. Use one from NumPyro, Distrax, SciPy or tensorflow_probability.substrates.jax.")
 
 
-def read_components(components: Any) -> tuple[Stack, ...]:
-    is_list, entries = isinstance(components, list | tuple), []
-    for i, entry in enumerate(components if is_list else [components]):
+@dataclasses.dataclass(frozen=True)
+class Names:
+    """The keys of a dict of components, and how many each stands for: None for one scalar."""
+
+    keys: tuple[Any, ...]
+    counts: tuple[int | None, ...]
+
+    def label(self, x: Array) -> dict[Any, Array]:
+        """From the components on the last axis."""
+        starts = np.cumsum([0, *(1 if count is None else count for count in self.counts)]).tolist()
+        rows = zip(self.keys, self.counts, starts, strict=False)
+        return {key: x[..., i] if count is None else x[..., i : i + count] for key, count, i in rows}
+
+
+def _sorted_items(components: Mapping[Any, Any]) -> list[tuple[Any, Any]]:
+    try:
+        return [(key, components[key]) for key in sorted(components)]
+    except TypeError:
+        raise TypeError(
+            f"components has the keys {[*components]}, which cannot be sorted. Use strings."
+        ) from None
+
+
+def read_components(components: Any) -> tuple[tuple[Stack, ...], Names | None]:
+    is_named, is_list = isinstance(components, Mapping), isinstance(components, list | tuple)
+    given = _sorted_items(components) if is_named else [*enumerate(components if is_list else [components])]
+    entries = []
+    for key, entry in given:
         try:
-            entries.append(_read_entry(entry, not is_list))
-        except TypeError as error:
-            raise TypeError(f"components{f'[{i}]' if is_list else ''}: {error}") from None
+            entries.append(_read_entry(entry))
+        except (TypeError, ValueError) as error:
+            where = f"[{key!r}]" if is_named or is_list else ""
+            raise (TypeError if isinstance(error, TypeError) else ValueError)(
+                f"components{where}: {error}"
+            ) from None
+    if not (is_named or is_list or _is_vector(components, entries[0])) and (shape := entries[0].batch_shape):
+        entries = [Stack(entries[0].blueprint, "trailing", shape[-1])]
     if not count_components(entries):
         raise ValueError(f"components={components!r} is empty. Pass at least one distribution.")
-    return tuple(entry for entry in entries if entry.size * entry.copies)
+    if not is_named:
+        return tuple(entries), None
+    counts = (
+        x.size * x.copies if _is_vector(components[key], x) else None
+        for (key, _), x in zip(given, entries, strict=True)
+    )
+    return tuple(entries), Names(tuple(key for key, _ in given), tuple(counts))
+
+
+def _is_vector(entry: Any, stack: Stack) -> bool:
+    is_plural = stack.layout == "trailing" or stack.copies != 1
+    return is_plural or len(getattr(entry, "event_shape", ())) == 1

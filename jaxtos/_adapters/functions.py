@@ -1,9 +1,9 @@
-"""A TFP distribution or bijector as `Functions`, and a record of them for one that cannot be rebuilt."""
+"""A foreign object as `Functions`, and a record of them for one that cannot be rebuilt."""
 
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -11,16 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._adapters.tfp.private import implements, tfb
+from jaxtos._adapters.tfp.private import tfb, tfd
 from jaxtos._families.blueprint import Blueprint, Kind
 from jaxtos._families.foreign import Function
-from jaxtos._jax.arrays import float_dtype, map_shared
+from jaxtos._jax.arrays import default_dtype, float_dtype, map_shared
 from jaxtos._jax.internals import Tracer, run
 from jaxtos._jax.node import Node, static
 from jaxtos._jax.settings import usual_settings
 from jaxtos._numerics.logspace import safe_log
 
 UNIT = "(unit)"  # an argument that every object has, to show it the working dtype
+# An adapter's view of a distribution or bijector: those functions that it has of its own.
+Describer = Callable[[Any], dict[Function, Callable[[Array], Array]]]
 
 
 def _type_of(x: Any) -> jax.ShapeDtypeStruct:
@@ -32,37 +34,24 @@ def _slope(function: Callable[[Array], Array], x: Array) -> Array:
     return pull_back(jnp.ones_like(y))[0]
 
 
-def functions_of(thing: Any) -> dict[Function, Callable[[Array], Array]]:
-    if isinstance(thing, dict):  # they were recorded
-        return thing
-    if isinstance(thing, tfb.Bijector):
-        log_slope = functools.partial(thing.inverse_log_det_jacobian, event_ndims=0)
-        return {"forward": thing.forward, "inverse": thing.inverse, "log_inverse_slope": log_slope}
-    has_density = implements(type(thing), "prob")
-    return {
-        "cdf": thing.cdf,
-        "log_cdf": thing.log_cdf,
-        "log_sf": thing.log_survival_function,
-        "log_density": thing.log_prob if has_density else lambda x: safe_log(_slope(thing.cdf, x)),
-        "forward": lambda x: _onto_support(thing).forward(x),
-    }
+def dtype_of(thing: Any) -> Any:
+    """Its floating dtype if it insists on one, as only TFP's objects do."""
+    return float_dtype(thing.dtype) if isinstance(thing, tfd.Distribution | tfb.Bijector) else None
 
 
-def _onto_support(distribution: Any) -> Any:
-    if (bijector := distribution.experimental_default_event_space_bijector()) is None:
-        raise NotImplementedError
-    return bijector
-
-
-def call_function(thing: Any, name: Function, x: Array) -> Array:
-    own = float_dtype(getattr(thing, "dtype", None)) or x.dtype
+def call_function(thing: Any, describe: Describer, name: Function, x: Array) -> Array:
     # The product is a new array: a bijector answers from a cache for one that it has seen.
-    function, x = functions_of(thing)[name], x.astype(own) * 1
+    function, x = describe(thing)[name], x.astype(dtype_of(thing) or x.dtype) * 1
     try:
         return function(x)
     except TypeError:  # some of TFP, such as its spline, computes shapes with JAX
         with jax.ensure_compile_time_eval():
             return function(x)
+
+
+def first_function(names: Collection[Function]) -> Function:
+    """The one whose result shows the batch shape."""
+    return "cdf" if "cdf" in names else "forward"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,7 +64,9 @@ class _Replay:
         def replay(name: Function, x: Array) -> Array:
             program = self.programs[name]
             constants = [
-                arguments[f"{name} {i}"].astype(c.dtype) if isinstance(c, jax.ShapeDtypeStruct) else c
+                arguments[f"{name} {i}"].astype(c.dtype).reshape(c.shape)
+                if isinstance(c, jax.ShapeDtypeStruct)
+                else c
                 for i, c in enumerate(program.consts)
             ]
             return run(program, constants, x.astype(program.in_avals[0].dtype))[0]
@@ -84,19 +75,19 @@ class _Replay:
 
 
 @usual_settings()
-def record(thing: Any) -> tuple[Blueprint, set[Function]]:
-    dtype = float_dtype(thing.dtype) or np.dtype(jnp.result_type(float))
-    first: Function = "forward" if isinstance(thing, tfb.Bijector) else "cdf"
-    shape = jax.eval_shape(lambda: call_function(thing, first, jnp.ones((), dtype))).shape
+def record(thing: Any, describe: Describer) -> tuple[Blueprint, set[Function]]:
+    """The blueprint builds a dict, which is its own description."""
+    dtype, call = dtype_of(thing) or default_dtype(), functools.partial(call_function, thing, describe)
+    shape = jax.eval_shape(lambda: call(first_function(describe(thing)), jnp.ones((), dtype))).shape
     arguments: dict[str, Any] = {UNIT: np.zeros(())}
     programs = {}
-    for name in functions_of(thing):
+    for name in describe(thing):
         with contextlib.suppress(NotImplementedError):
-            program = jax.make_jaxpr(functools.partial(call_function, thing, name))(jnp.ones(shape, dtype))
+            program = jax.make_jaxpr(functools.partial(call, name))(jnp.ones(shape, dtype))
             arguments |= {f"{name} {i}": c for i, c in enumerate(program.consts) if isinstance(c, Tracer)}
             blanks = [_type_of(c) if isinstance(c, Tracer) else c for c in program.consts]
             programs[name] = program.replace(consts=blanks)
-    blueprint = Blueprint(arguments, Kind(type(thing).__name__, _Replay(programs)), float_dtype(thing.dtype))
+    blueprint = Blueprint(arguments, Kind(type(thing).__name__, _Replay(programs)), dtype_of(thing))
     return with_fixed_shape(blueprint, shape), set(programs)
 
 
@@ -106,9 +97,10 @@ def with_fixed_shape(blueprint: Blueprint, shape: tuple[int, ...]) -> Blueprint:
 
 
 class Rebuilt(Node):
-    """The `Functions` of a TFP object. It sees points of its own batch shape, so no rank is promoted."""
+    """The `Functions` of an object. It sees points of its own batch shape, so no rank is promoted."""
 
     blueprint: Blueprint
+    describe: Describer = static()
     own: frozenset[Function] = static()
 
     @property
@@ -120,10 +112,18 @@ class Rebuilt(Node):
 
     def __call__(self, name: Function, x: Array) -> Array:
         thing, batch = self.blueprint.build(), self.batch_shape
-        rows = jax.vmap(lambda row: jnp.broadcast_to(call_function(thing, name, row), batch))
-        return map_shared(rows, x, batch).astype(x.dtype)
+
+        def call(name: Function, row: Array) -> Array:
+            if name in self.own:
+                return jnp.broadcast_to(call_function(thing, self.describe, name, row), batch)
+            cdf = functools.partial(call, "cdf")
+            if name == "log_density":
+                return safe_log(_slope(cdf, row))
+            return jnp.log(cdf(row)) if name == "log_cdf" else jnp.log1p(-cdf(row))
+
+        return map_shared(jax.vmap(functools.partial(call, name)), x, batch).astype(x.dtype)
 
 
 @functools.cache
-def functions_kind(own: frozenset[Function]) -> Kind:
-    return Kind("functions", functools.partial(Rebuilt, own=own), deferred=("blueprint",))
+def functions_kind(describe: Describer, own: frozenset[Function]) -> Kind:
+    return Kind("functions", functools.partial(Rebuilt, describe=describe, own=own), deferred=("blueprint",))

@@ -1,4 +1,4 @@
-"""Takes apart a TFP distribution or bijector of any class, so that its arrays become a program's arguments.
+"""Takes apart a distribution or bijector of any class, so that its arrays become a program's arguments.
 
 One of TFP's own classes is built again by its constructor, if it keeps its arguments. Any other is copied
 attribute by attribute, as its constructor may have changed its arguments. An object that hides traced
@@ -9,6 +9,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -18,9 +19,11 @@ import numpy as np
 
 from jaxtos._adapters.functions import (
     UNIT,
+    Describer,
     call_function,
+    dtype_of,
+    first_function,
     functions_kind,
-    functions_of,
     record,
     with_fixed_shape,
 )
@@ -29,7 +32,7 @@ from jaxtos._adapters.tfp.private import tfb, tfd
 from jaxtos._families.blueprint import Blueprint, Kind
 from jaxtos._families.foreign import Function
 from jaxtos._families.rules import Rule, not_negative, number
-from jaxtos._jax.arrays import as_array, cast, float_dtype
+from jaxtos._jax.arrays import as_array, cast, default_dtype, float_dtype
 from jaxtos._jax.internals import Tracer
 from jaxtos._jax.settings import usual_settings
 
@@ -77,6 +80,12 @@ class _Rebuild:
 
 
 def _is_part(value: Any) -> bool:
+    """Whether it is an object of one of the libraries, with a state of its own."""
+    is_theirs = any(base.__module__.startswith(("numpyro.", "distrax.")) for base in type(value).__mro__)
+    return _is_tfps(value) or (is_theirs and bool(getattr(value, "__dict__", None)))
+
+
+def _is_tfps(value: Any) -> bool:
     return isinstance(value, tfd.Distribution | tfb.Bijector)
 
 
@@ -87,7 +96,7 @@ def _is_real(value: Any) -> bool:
 
 @functools.cache
 def _properties(cls: Any) -> dict[str, Any]:
-    with contextlib.suppress(NotImplementedError):
+    with contextlib.suppress(AttributeError, NotImplementedError):
         return dict(cls.parameter_properties())
     return {}
 
@@ -124,8 +133,11 @@ def _constructor_arguments(thing: Any) -> dict[str, Any]:
 
 def _split(thing: Any, is_argument: Callable[[Any], bool]) -> Blueprint:
     cls: Any = type(thing)
-    is_constructed = _keeps_arguments(cls, tuple(thing.parameters))
-    state = _constructor_arguments(thing) if is_constructed else private.attributes_of(thing)
+    is_constructed = _is_tfps(thing) and _keeps_arguments(cls, tuple(thing.parameters))
+    if _is_tfps(thing):
+        state = _constructor_arguments(thing) if is_constructed else private.attributes_of(thing)
+    else:  # a weak reference is a cache, such as that of a NumPyro transform's inverse
+        state = {name: None if isinstance(x, weakref.ref) else x for name, x in vars(thing).items()}
     paths, structure = jax.tree.flatten_with_path(state, is_leaf=_is_part)
     arguments: dict[str, Any] = {UNIT: np.zeros(())}
     leaves: list[str | _Fixed] = []
@@ -148,14 +160,15 @@ def _split(thing: Any, is_argument: Callable[[Any], bool]) -> Blueprint:
         tuple(_rule(cls, name) for name, x in arguments.items() if not isinstance(x, Blueprint)),
         tuple((name, rank) for name, rank in ranks.items() if isinstance(rank, int) and rank),
     )
-    return Blueprint(arguments, kind, float_dtype(thing.dtype))
+    return Blueprint(arguments, kind, dtype_of(thing))
 
 
-def _take_apart(thing: Any) -> Blueprint:
+def _take_apart(thing: Any, describe: Describer | None = None) -> Blueprint:
     """Real numbers are arguments, unless the object must see their values."""
     blueprint = _split(thing, _is_real)
     try:
-        _inspect(blueprint, is_whole=not _makers(blueprint)[0].is_constructed)
+        is_copied_tfp = _is_tfps(thing) and not _makers(blueprint)[0].is_constructed
+        _inspect(blueprint, private.describe if is_copied_tfp else None if _is_tfps(thing) else describe)
     except _HiddenTracerError:
         pass
     except Exception:
@@ -167,22 +180,21 @@ class _HiddenTracerError(Exception):
     pass
 
 
-def _inspect(blueprint: Blueprint, *, is_whole: bool = True) -> dict[Function, Any]:
-    """The types that the object's functions give for one point. Without `is_whole`, it is only built."""
+def _inspect(blueprint: Blueprint, describe: Describer | None) -> dict[Function, Any]:
+    """The types that the object's functions give for one point. With no describer, it is only built."""
     leaves, structure = jax.tree.flatten(blueprint)
-    dtype = blueprint.dtype or jnp.result_type(float)
-    return _inspect_types(structure, tuple(jax.ShapeDtypeStruct(x.shape, dtype) for x in leaves), is_whole)
+    dtype = blueprint.dtype or default_dtype()
+    return _inspect_types(structure, tuple(jax.ShapeDtypeStruct(x.shape, dtype) for x in leaves), describe)
 
 
 @functools.lru_cache(maxsize=256)
 @usual_settings()
-def _inspect_types(structure: Any, types: tuple[Any, ...], is_whole: bool) -> dict[Function, Any]:
+def _inspect_types(structure: Any, types: tuple[Any, ...], describe: Any) -> dict[Function, Any]:
     def call_all(blueprint: Blueprint) -> dict[Function, Any]:
         thing, found = blueprint.build(), {}
-        for name in functions_of(thing) if is_whole else ():
-            shape = blueprint.batch_shape if name == "log_density" else ()  # a slope needs every element
+        for name in describe(thing) if describe else ():
             with contextlib.suppress(NotImplementedError):
-                found[name] = call_function(thing, name, jnp.ones(shape, types[0].dtype))
+                found[name] = call_function(thing, describe, name, jnp.ones((), types[0].dtype))
         return found
 
     program, found = jax.make_jaxpr(call_all, return_shape=True)(structure.unflatten(types))
@@ -191,43 +203,42 @@ def _inspect_types(structure: Any, types: tuple[Any, ...], is_whole: bool) -> di
     return found
 
 
-def _can_slice(blueprint: Blueprint, name: Function, shape: tuple[int, ...]) -> bool:
-    """Whether the axes taken for a batch are one: a new axis ahead of them must pass through a function."""
+def _can_slice(blueprint: Blueprint, describe: Describer, shape: tuple[int, ...]) -> bool:
+    """Whether the axes taken for a batch are one: a batch of another shape must pass through a function."""
+    other = (2, *(size + 1 for size in shape))
 
     def lift(x: Any, rank: int) -> Any:
-        return jax.ShapeDtypeStruct((2, *shape, *((1,) * rank + x.shape)[x.ndim :]), x.dtype)
+        return jax.ShapeDtypeStruct((*other, *((1,) * rank + x.shape)[x.ndim :]), x.dtype)
 
-    if not shape or all(maker.is_constructed for maker in _makers(blueprint)):
-        return blueprint.batch_shape == shape
-    return blueprint.batch_shape == shape and _inspect(blueprint.map_batch(lift))[name].shape == (2, *shape)
+    try:
+        if not shape or all(maker.is_constructed for maker in _makers(blueprint)):
+            return blueprint.batch_shape == shape
+        types = _inspect(blueprint.map_batch(lift), describe)
+        return blueprint.batch_shape == shape and types[first_function(types)].shape == other
+    except Exception:  # whatever the object's own code raises for shapes that it was not made for
+        return False
 
 
 def _makers(blueprint: Blueprint) -> list[Any]:
     return [blueprint.kind.make, *(maker for _, part in blueprint.parts() for maker in _makers(part))]
 
 
-def take_apart(thing: Any) -> tuple[Blueprint, frozenset[Function]]:
+def take_apart(thing: Any, describe: Describer) -> tuple[Blueprint, frozenset[Function]]:
     """The blueprint of a scalar distribution's or bijector's `Functions`, and those that are its own."""
-    first: Function = "forward" if isinstance(thing, tfb.Bijector) else "cdf"
-    blueprint = _take_apart(thing)
+    blueprint, first = _take_apart(thing, describe), first_function(describe(thing))
     try:
-        types = _inspect(blueprint)
+        types = _inspect(blueprint, describe)
     except _HiddenTracerError:
-        blueprint, found = record(thing)
+        (blueprint, found), describe = record(thing, describe), dict
     else:
         if not all(hasattr(x, "shape") for x in types.values()) or first not in types:
             return blueprint, frozenset()
         shape, found = types[first].shape, set(types)
-        try:
-            can_slice = _can_slice(blueprint, first, shape)
-        except Exception:
-            can_slice = False
-        blueprint = blueprint if can_slice else with_fixed_shape(blueprint, shape)
-    if isinstance(thing, tfd.Distribution):
-        derived = {"log_sf": "survival_function", "log_density": "prob"}
-        found -= {name for name, quantity in derived.items() if not private.implements(type(thing), quantity)}
+        blueprint = (
+            blueprint if _can_slice(blueprint, describe, shape) else with_fixed_shape(blueprint, shape)
+        )
     own = frozenset(found)
-    return Blueprint({"blueprint": blueprint}, functions_kind(own), blueprint.dtype), own
+    return Blueprint({"blueprint": blueprint}, functions_kind(describe, own), blueprint.dtype), own
 
 
 def take_apart_whole(thing: Any) -> Blueprint:

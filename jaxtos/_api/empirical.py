@@ -11,8 +11,8 @@ from jaxtos._api.distribution import Law
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._families.catalog import POPULATION, SORTED_POPULATION
 from jaxtos._inputs.arguments import Arguments
-from jaxtos._inputs.checks import default_dtype, real_array
-from jaxtos._jax.arrays import cast
+from jaxtos._inputs.checks import real_array
+from jaxtos._jax.arrays import cast, default_dtype
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.concrete import is_concrete
 

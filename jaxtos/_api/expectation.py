@@ -16,7 +16,7 @@ from jaxtos._samplers.methods import METHODS
 
 
 def expectation(
-    fn: Callable[[Array], Any],
+    fn: Callable[[Any], Any],
     key: Array,
     components: Any,
     k: int,
@@ -33,6 +33,7 @@ def expectation(
 
     Args:
         fn: maps one vector of shape `(n,)` to a pytree of arrays. It may close over traced values.
+            For components in a dict, it gets a dict.
         num_draws: the static number of draws to average.
 
     Returns:
@@ -54,4 +55,4 @@ def expectation(
     x, score = draw_with_score(key, request, prepare(request), request.positions(), plan=plan)
     for _ in range(score.ndim):
         fn = jax.vmap(fn)
-    return jax.tree.map(lambda values: average(values, score), fn(x))
+    return jax.tree.map(lambda values: average(values, score), fn(arguments.label(x)))

@@ -70,7 +70,7 @@ class OrderStatistic(Law):
         law = object.__new__(cls)
         law._state = state = children[0]
         fields = {name: getattr(state, name, None) for name in ("k", "low", "high", "dtype")}
-        parameters = {"components": getattr(state, "entries", None), **fields}
+        parameters = {"components": getattr(state, "components", None), **fields}
         law._start(
             {**parameters, "validate_args": options[0], "name": options[1]}, fields["dtype"] or np.float32
         )
@@ -92,11 +92,12 @@ class OrderStatistic(Law):
     def _variance(self) -> Array:
         return self._ask(queries.variance, block=BLOCK)
 
-    def index_probs(self) -> Array:
+    def index_probs(self) -> Any:
         """The probability that each component is Y. Tied components share it equally.
 
         Returns:
-            An array of shape `batch_shape + (n,)` that sums to 1 over its last axis.
+            An array of shape `batch_shape + (n,)` that sums to 1 over its last axis, or a dict for
+            components in a dict.
 
         Examples:
             >>> race = jaxtos.OrderStatistic([tfd.Exponential(1.0), tfd.Exponential(3.0)], k=1)
@@ -105,5 +106,5 @@ class OrderStatistic(Law):
         """
         positions = self._state.request().positions()
         if self._state.is_one_value and not self._structure().has_atoms:
-            return self._ask(queries.index_probs_at_point, positions)
-        return self._ask(queries.index_probs, positions, block=BLOCK)
+            return self._state.label(self._ask(queries.index_probs_at_point, positions))
+        return self._state.label(self._ask(queries.index_probs, positions, block=BLOCK))

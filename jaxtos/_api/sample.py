@@ -29,9 +29,10 @@ def sample(
 
     Args:
         key: a JAX PRNG key, typed or legacy.
-        components: a list of scalar TFP distributions. `tfd.Independent(d, 1)` is one component for each
-            element of `d`'s last batch axis, and `tfd.Sample(d, m)` is m iid copies. Either may stand
-            alone, and any other distribution that stands alone is read like `Independent`.
+        components: a list or dict of scalar distributions from TFP, NumPyro, Distrax or SciPy.
+            `tfd.Independent(d, 1)` or `d.to_event(1)` is one component for each element of `d`'s last batch
+            axis, and `tfd.Sample(d, m)` is m iid copies. Either may stand alone, and any other distribution
+            that stands alone is read like `Independent`.
         k: the static rank: 1 is the minimum, -1 the maximum.
         low: the closed lower end of the window, or None.
         high: the closed upper end, or None. `low == high` conditions on that value.

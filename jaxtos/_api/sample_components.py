@@ -43,4 +43,5 @@ def sample_components(
     if not isinstance(sampler := METHODS.get(method, METHODS["pivot"]), JointSampler):
         raise ValueError(f'method="{method}" draws Y alone, not the components. Use method="pivot".')
     arguments = Arguments.read(components, k, low, high, dtype)
-    return Plan(sampler, check_shape(shape), arguments.dtype, is_joint=True).sample(key, arguments.request())
+    draws = Plan(sampler, check_shape(shape), arguments.dtype, is_joint=True).sample(key, arguments.request())
+    return draws._replace(components=arguments.label(draws.components))

@@ -75,7 +75,8 @@ def transform(
             f"u holds {np.asarray(u)[faults][0]}{at_index(faults)}. Pass points of the unit cube."
         )
     problem = prepare(request.replace(batch_shape=shape[len(shape) - len(request.batch_shape) :]))
-    return _transform(u, problem, positions=tuple(request.positions().tolist()), dtype=arguments.dtype)
+    draws = _transform(u, problem, positions=tuple(request.positions().tolist()), dtype=arguments.dtype)
+    return draws._replace(components=arguments.label(draws.components))
 
 
 def region_table(n: int, k: int) -> np.ndarray:

@@ -59,9 +59,9 @@ def _stack_arrays(values: Sequence[Any], dtype: Any) -> Any:
 
 
 def stack_alike(entries: Sequence[Stack], dtype: Any) -> tuple[tuple[Stack, ...], list[int]]:
-    """One stack for each structure, and the order that the entries are then in."""
+    """One stack for each structure, and the order that the entries are then in. Empty ones are left out."""
     buckets: dict[Any, dict[int, list[Any]]] = {}
-    for i, entry in enumerate(entries):
+    for i, entry in ((i, x) for i, x in enumerate(entries) if x.size * x.copies):
         leaves, structure = jax.tree.flatten(entry)
         apart = i if entry.layout == "trailing" else None
         buckets.setdefault((structure, tuple(map(np.shape, leaves)), apart), {})[i] = leaves

@@ -14,7 +14,16 @@ from jaxtos._families.foreign import Functions, images_of_ends, probe_points
 from jaxtos._families.intervals import IntervalMasses, Point, subtract_tails, subtraction_error
 from jaxtos._families.lattice import Lattice
 from jaxtos._jax import loops
-from jaxtos._numerics.floats import clamp, epsilon, finite_or, is_double
+from jaxtos._numerics.floats import (
+    clamp,
+    epsilon,
+    finite_or,
+    from_ordinal,
+    is_double,
+    ordinal_midpoint,
+    saturate,
+    to_ordinal,
+)
 from jaxtos._numerics.logspace import (
     LOG_HALF,
     rounding_error,
@@ -65,14 +74,14 @@ class _BlackBox(Family):
         falls = cdf < lax.cummax(finite_or(cdf, 0), 0) - _SLACK
 
         def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = 0.5 * bracket[0] + 0.5 * bracket[1]
+            middle = from_ordinal(ordinal_midpoint(*map(to_ordinal, bracket)))
             middle = jnp.ceil(middle) if is_whole else middle
             is_past = fixed("cdf", middle) >= _CENTRAL_LEVEL
             return jnp.where(is_past, bracket[0], middle), jnp.where(is_past, middle, bracket[1])
 
-        over = jnp.where(cdf >= _CENTRAL_LEVEL, probes, probes[-1]).min(0)
-        under = jnp.where(probes < over, probes, probes[0]).max(0)
-        _, centre = loops.repeat(48 if is_double(start) else 24, halve, (under, over))
+        over = jnp.where(cdf >= _CENTRAL_LEVEL, probes, saturate(end)).min(0)
+        under = jnp.where(probes < over, probes, saturate(start)).max(0)
+        _, centre = loops.repeat(8 * start.dtype.itemsize, halve, (under, over))
         rises = jnp.isfinite(cdf).any(0) & ~falls.any(0) & (is_whole | ~spills)
         return cls(start, end, centre, rises, law)
 

@@ -183,7 +183,7 @@ POPULATION, SORTED_POPULATION = (
     )
     for of, key in ((Finite.of, "unsorted"), (Finite.of_sorted, "sorted"))
 )
-BETA_BINOMIAL = named(
+KINDS["BetaBinomial"] = named(
     Kind(
         "BetaBinomial",
         _beta_binomial,

@@ -5,13 +5,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxtos._adapters.components import read_components
+from jaxtos._adapters.components import Names, read_components
 from jaxtos._batching.group import count_components
 from jaxtos._batching.request import Request
 from jaxtos._batching.stack import Stack, stack_alike
-from jaxtos._inputs.checks import check_dtype, check_rank, real_array, strong_dtype
-from jaxtos._jax.arrays import cast, promote
+from jaxtos._inputs.checks import check_dtype, check_rank, real_array
+from jaxtos._jax.arrays import cast, promote, strong_dtype
 from jaxtos._jax.concrete import at_index, is_concrete
 from jaxtos._jax.node import Node, static
 
@@ -24,17 +25,28 @@ class Arguments(Node):
     high: Any
     k: int = static()
     dtype: np.dtype = static()  # of the results
+    names: Names | None = static()
 
     @staticmethod
     def read(components: Any, k: Any, low: Any, high: Any, dtype: Any) -> "Arguments":
-        entries = read_components(components)
+        entries, names = read_components(components)
         if dtype is None:
             dtype = promote(_dtype_of(entries), strong_dtype(low), strong_dtype(high)) or np.float32
         low, high = (
             None if bound is None or (isinstance(bound, float) and bound == end) else real_array(name, bound)
             for name, bound, end in (("low", low, -np.inf), ("high", high, np.inf))
         )
-        return Arguments(entries, low, high, check_rank(k, count_components(entries)), check_dtype(dtype))
+        k = check_rank(k, count_components(entries))
+        return Arguments(entries, low, high, k, check_dtype(dtype), names)
+
+    @property
+    def components(self) -> Any:
+        """The entries, in a form that `read` takes."""
+        return dict(zip(self.names.keys, self.entries, strict=True)) if self.names else self.entries
+
+    def label(self, x: Array) -> Any:
+        """From the components on the last axis: a dict, if they came in one."""
+        return self.names.label(x) if self.names else x
 
     @property
     def _bounds(self) -> tuple[Any, Any]:
@@ -77,7 +89,7 @@ class Arguments(Node):
         stacks, order = stack_alike(self.entries, dtype)
         batch = self._broadcast(stacks)
         if not all(map(_is_plainly_valid, stacks)):
-            _check_parameters(self.entries, dtype)
+            _check_parameters(self.components, dtype)
         _check_order(*self._bounds)
         low, high = cast(cast(self._bounds, self.dtype), dtype)
         starts = np.cumsum([0] + [entry.size * entry.copies for entry in self.entries]).tolist()
@@ -96,11 +108,11 @@ def _is_plainly_valid(stack: Stack) -> bool:
     return lines_up and all(map(is_concrete, leaves)) and not stack.blueprint.find_fault()
 
 
-def _check_parameters(entries: tuple[Stack, ...], dtype: Any) -> None:
-    for i, entry in enumerate(entries):
+def _check_parameters(entries: Any, dtype: Any) -> None:
+    for key, entry in entries.items() if isinstance(entries, dict) else enumerate(entries):
         rounded = jax.tree.map(lambda x: cast(np.asarray(x), dtype) if is_concrete(x) else x, entry.blueprint)
         if fault := rounded.find_fault():
-            raise ValueError(f"components[{i}]: {fault} in {dtype}. Correct that parameter.")
+            raise ValueError(f"components[{key!r}]: {fault} in {dtype}. Correct that parameter.")
 
 
 def _check_order(low: Any, high: Any) -> None:

@@ -6,11 +6,10 @@ from collections.abc import Collection
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxtos._adapters.tfp.private import value_of
-from jaxtos._jax.arrays import as_array, promote
+from jaxtos._jax.arrays import as_array
 from jaxtos._jax.concrete import at_index, is_concrete
 from jaxtos._jax.internals import Tracer
 from jaxtos._jax.settings import check_static_shape
@@ -84,15 +83,6 @@ def check_dtype(dtype: Any) -> np.dtype:
             "dtype=float64 needs jax.config.update('jax_enable_x64', True). Set that, or pass float32."
         )
     return np.dtype(jax.dtypes.canonicalize_dtype(wanted))
-
-
-def strong_dtype(value: Any) -> Any:
-    """The floating dtype of a value given as an array. Python numbers, traced or not, have none."""
-    return None if getattr(value, "weak_type", False) else promote(getattr(value, "dtype", None))
-
-
-def default_dtype(*values: Any) -> np.dtype:
-    return promote(*map(strong_dtype, values)) or np.dtype(jnp.result_type(float))
 
 
 def real_array(name: str, value: Any, *, finite: bool = False) -> Any:

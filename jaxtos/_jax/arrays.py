@@ -55,3 +55,12 @@ def map_shared(function: Callable[[Array], Array], x: Array, batch: tuple[int, .
     moved = jnp.broadcast_to(x, shape).transpose(shared_first)
     rows = function(moved.reshape(moved.size // max(math.prod(batch), 1), *batch))
     return rows.reshape(moved.shape).transpose(np.argsort(shared_first))
+
+
+def strong_dtype(value: Any) -> Any:
+    """The floating dtype of a value given as an array. Python numbers, traced or not, have none."""
+    return None if getattr(value, "weak_type", False) else promote(getattr(value, "dtype", None))
+
+
+def default_dtype(*values: Any) -> np.dtype:
+    return promote(*map(strong_dtype, values)) or np.dtype(jnp.result_type(float))

@@ -32,13 +32,13 @@ class Draws(NamedTuple):
 
     Attributes:
         value: Y, of shape `shape + batch_shape`.
-        components: every X_i, of shape `shape + batch_shape + (n,)`.
+        components: every X_i, of shape `shape + batch_shape + (n,)`, or a dict for components in a dict.
         index: the 0-based i with X_i = Y, as int32. Among ties each is equally likely.
             It is -1 where `value` is NaN.
     """
 
     value: Array
-    components: Array
+    components: Any
     index: Array  # type: ignore[assignment]
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._inputs.checks import check_dtype, check_key, check_shape, default_dtype, real_array
-from jaxtos._jax.arrays import cast
+from jaxtos._inputs.checks import check_dtype, check_key, check_shape, real_array
+from jaxtos._jax.arrays import cast, default_dtype
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.derivatives import refuse_derivative
 from jaxtos._numerics.floats import epsilon, largest

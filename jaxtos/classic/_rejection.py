@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxtos._adapters.tfp.private import tfd
-from jaxtos._inputs.checks import check_key, check_shape, default_dtype, real_array
+from jaxtos._inputs.checks import check_key, check_shape, real_array
+from jaxtos._jax.arrays import default_dtype
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.derivatives import refuse_derivative

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._inputs.checks import default_dtype, real_array
+from jaxtos._inputs.checks import real_array
+from jaxtos._jax.arrays import default_dtype
 from jaxtos._jax.concrete import is_concrete
 
 _EDGES_AT_ONCE = 256

@@ -218,6 +218,8 @@ def test_the_rest_of_tfd_has_tfps_own_cdf(name):
         expected = np.cumsum(distribution.categorical_probs())[points.astype(int)]
     else:
         expected = np.ravel(jax.jit(lambda: distribution.cdf(points))())
+    if name == "VonMises":  # TFP's cdf starts opposite the mode, though its draws start at -pi
+        expected = expected - distribution.cdf(-np.pi)
     found = np.exp(jaxtos.log_mass([distribution], 1, None, points)).ravel()
     assert ((expected > 0) & (expected < 1)).all()
     np.testing.assert_allclose(found, expected, rtol=1e-7)

@@ -38,7 +38,7 @@ def test_against_mpmath(family, dtype):
         # The inverse: the level lies between the tails 16 floats either side of x. No x is excused: near
         # the ends of the dtype's range, the interval just widens to take in what lies beyond.
         for point, target, upper in zip(x.tolist(), log_p, is_upper, strict=True):
-            size = dtype.type(min(max(abs(point), abs(part.parameters.get("loc", 0))), most))
+            size = dtype.type(min(max(abs(point), abs(float(part.parameters.get("loc", 0)))), most))
             spread = max(16 * float(np.spacing(size)), least * (abs(point) < least))
             start = min(point - spread - step, most) if point > -most else -np.inf
             end = max(point + spread, -most) if point < most else np.inf

@@ -1,5 +1,6 @@
 """TFP's JAX substrate, and every private name of it that is used. A test checks what is assumed of each."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -39,6 +40,30 @@ def implements(cls: type, quantity: str) -> bool:
     """Whether a class has its own form of a quantity or of its log, and not TFP's fallback."""
     names = (f"{prefix}{quantity}" for prefix in ("_", "_log_"))
     return any(getattr(cls, name, None) is not getattr(tfd.Distribution, name, None) for name in names)
+
+
+def describe(thing: Any) -> dict[Any, Any]:
+    """The functions that a distribution or bijector has of its own."""
+    if isinstance(thing, tfb.Bijector):
+        log_slope = functools.partial(thing.inverse_log_det_jacobian, event_ndims=0)
+        return {"forward": thing.forward, "inverse": thing.inverse, "log_inverse_slope": log_slope}
+
+    def onto_support(x: Any) -> Any:
+        if (bijector := thing.experimental_default_event_space_bijector()) is None:
+            raise NotImplementedError
+        return bijector.forward(x)
+
+    forms = {
+        "cdf": {"cdf": thing.cdf, "log_cdf": thing.log_cdf, "forward": onto_support},
+        "survival_function": {"log_sf": thing.log_survival_function},
+        "prob": {"log_density": thing.log_prob},
+    }
+    return {
+        name: f
+        for quantity in forms
+        if implements(type(thing), quantity)
+        for name, f in forms[quantity].items()
+    }
 
 
 def has_law_of(cls: type, public: type) -> bool:

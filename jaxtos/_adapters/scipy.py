@@ -1,0 +1,216 @@
+"""Reads a SciPy distribution into the family that is its counterpart. SciPy's own code cannot be traced."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from jaxtos._adapters import building
+from jaxtos._adapters.building import family, folded, mapped, mixture, nested, rounded, truncated
+from jaxtos._batching.stack import Stack
+from jaxtos._families.blueprint import Blueprint
+from jaxtos._jax.arrays import default_dtype
+from jaxtos._jax.concrete import is_concrete
+
+_SQRT_2 = math.sqrt(2)
+
+
+def _located(name: str, **shapes: Any) -> Any:
+    return lambda loc, scale: family(name, loc=loc, scale=scale, **shapes)
+
+
+def _scaled(make: Callable[[Any], Blueprint]) -> Any:
+    """For a family that has a scale and no location."""
+    return lambda loc, scale: mapped(make(scale), ("shift", loc))
+
+
+def _standard(base: Blueprint, *steps: Any) -> Any:
+    return lambda loc, scale: mapped(base, *steps, ("scale", scale), ("shift", loc))
+
+
+def _gamma(a: Any, scale: Any = 1.0) -> Blueprint:
+    return family("Gamma", concentration=a, rate=1 / scale)
+
+
+def _weibull(c: Any, scale: Any = 1.0) -> Blueprint:
+    return family("Weibull", concentration=c, scale=scale)
+
+
+def _beta(a: Any, b: Any) -> Blueprint:
+    return family("Beta", concentration1=a, concentration0=b)
+
+
+def _normal(loc: Any, scale: Any) -> Blueprint:
+    return family("Normal", loc=loc, scale=scale)
+
+
+def _levy(scale: Any = 1.0) -> Blueprint:
+    return family("InverseGamma", concentration=0.5, scale=scale / 2)
+
+
+def _lomax(c: Any) -> Blueprint:
+    return family("GeneralizedPareto", loc=0.0, scale=1 / c, concentration=1 / c)
+
+
+def _inverse_gaussian(mu: Any, scale: Any = 1.0) -> Blueprint:
+    return family("InverseGaussian", loc=mu * scale, concentration=scale)
+
+
+def _truncated_normal(a: Any, b: Any) -> Any:
+    return lambda m, s: family("TruncatedNormal", loc=m, scale=s, low=m + a * s, high=m + b * s)
+
+
+# From SciPy's shape parameters to a function of its `loc` and `scale`.
+_CONTINUOUS: dict[str, Callable[..., Callable[[Any, Any], Blueprint]]] = {
+    "arcsine": lambda: _standard(_beta(0.5, 0.5)),
+    "beta": lambda a, b: _standard(_beta(a, b)),
+    "burr": lambda c, d: _standard(_lomax(d), ("power", -1 / c)),
+    "burr12": lambda c, d: _standard(_lomax(d), ("power", 1 / c)),
+    "cauchy": lambda: _located("Cauchy"),
+    "chi": lambda df: _standard(_gamma(df / 2, 2), ("power", 0.5)),
+    "chi2": lambda df: _scaled(lambda s: _gamma(df / 2, 2 * s)),
+    "erlang": lambda a: _scaled(lambda s: _gamma(a, s)),
+    "expon": lambda: _scaled(lambda s: family("Exponential", rate=1 / s)),
+    "fatiguelife": lambda c: _standard(_normal(0.0, c / 2), "arcsinh", ("scale", 2), "exp"),
+    "fisk": lambda c: _scaled(lambda s: family("LogLogistic", loc=np.log(s), scale=1 / c)),
+    "foldcauchy": lambda c: _standard(folded(family("Cauchy", loc=c, scale=1.0))),
+    "foldnorm": lambda c: _standard(folded(_normal(c, 1.0))),
+    "gamma": lambda a: _scaled(lambda s: _gamma(a, s)),
+    "genextreme": lambda c: _located("GeneralizedExtremeValue", concentration=-c),
+    "gengamma": lambda a, c: _standard(_gamma(a), ("power", 1 / c)),
+    "genpareto": lambda c: _located("GeneralizedPareto", concentration=c),
+    "gibrat": lambda: _CONTINUOUS["lognorm"](1.0),
+    "gompertz": lambda c: _standard(family("Exponential", rate=c), "log1p"),
+    "gumbel_l": lambda: _standard(_located("Gumbel")(0.0, 1.0), ("scale", -1)),
+    "gumbel_r": lambda: _located("Gumbel"),
+    "halfcauchy": lambda: _located("HalfCauchy"),
+    "halfgennorm": lambda beta: _standard(_gamma(1 / beta), ("power", 1 / beta)),
+    "halflogistic": lambda: _standard(truncated(_located("Logistic")(0.0, 1.0), 0, None)),
+    "halfnorm": lambda: _scaled(lambda s: family("HalfNormal", scale=s)),
+    "invgamma": lambda a: _scaled(lambda s: family("InverseGamma", concentration=a, scale=s)),
+    "invgauss": lambda mu: _scaled(lambda s: _inverse_gaussian(mu, s)),
+    "invweibull": lambda c: _standard(_weibull(c), ("power", -1)),
+    "johnsonsb": lambda a, b: _standard(_normal(-a / b, 1 / b), "sigmoid"),
+    "johnsonsu": lambda a, b: _standard(_normal(-a / b, 1 / b), "sinh"),
+    "laplace": lambda: _located("Laplace"),
+    "levy": lambda: _scaled(_levy),
+    "levy_l": lambda: _standard(_levy(), ("scale", -1)),
+    "loggamma": lambda c: _standard(_gamma(c), "log"),
+    "logistic": lambda: _located("Logistic"),
+    "loglaplace": lambda c: _standard(_located("Laplace")(0.0, 1 / c), "exp"),
+    "lognorm": lambda sigma: _scaled(lambda s: family("LogNormal", loc=np.log(s), scale=sigma)),
+    "loguniform": lambda a, b: _standard(family("Uniform", low=np.log(a), high=np.log(b)), "exp"),
+    "lomax": lambda c: lambda m, s: family("GeneralizedPareto", loc=m, scale=s / c, concentration=1 / c),
+    "maxwell": lambda: _CONTINUOUS["chi"](3.0),
+    "moyal": lambda: _standard(_gamma(0.5, 2), "log", ("scale", -1)),
+    "nakagami": lambda nu: _standard(_gamma(nu, 1 / nu), ("power", 0.5)),
+    "norm": lambda: _normal,
+    "pareto": lambda b: _scaled(lambda s: family("Pareto", concentration=b, scale=s)),
+    "powerlaw": lambda a: _standard(_beta(a, 1.0)),
+    "rayleigh": lambda: _scaled(lambda s: _weibull(2.0, _SQRT_2 * s)),
+    "rdist": lambda c: _standard(_beta(c / 2, c / 2), ("scale", 2), ("shift", -1)),
+    "recipinvgauss": lambda mu: _standard(_inverse_gaussian(mu), ("power", -1)),
+    "reciprocal": lambda a, b: _CONTINUOUS["loguniform"](a, b),
+    "semicircular": lambda: _CONTINUOUS["rdist"](3.0),
+    "t": lambda df: _located("StudentT", df=df),
+    "triang": lambda c: lambda m, s: family("Triangular", low=m, high=m + s, peak=m + c * s),
+    "truncexpon": lambda b: _standard(truncated(family("Exponential", rate=1.0), None, b)),
+    "truncnorm": _truncated_normal,
+    "truncweibull_min": lambda c, a, b: _standard(truncated(_weibull(c), a, b)),
+    "uniform": lambda: lambda m, s: family("Uniform", low=m, high=m + s),
+    "vonmises_line": lambda kappa: _standard(family("VonMises", loc=0.0, concentration=kappa)),
+    "wald": lambda: _CONTINUOUS["invgauss"](1.0),
+    "weibull_max": lambda c: _standard(_weibull(c), ("scale", -1)),
+    "weibull_min": lambda c: _scaled(lambda s: _weibull(c, s)),
+}
+_DISCRETE: dict[str, Callable[..., Blueprint]] = {
+    "bernoulli": lambda p: family("Bernoulli", probs=p),
+    "betabinom": lambda n, a, b: family("BetaBinomial", total_count=n, concentration1=a, concentration0=b),
+    "binom": lambda n, p: family("Binomial", total_count=n, probs=p),
+    "boltzmann": lambda rate, count: truncated(_DISCRETE["planck"](rate), None, count - 1),
+    # It counts the trials, from 1, so it is an exponential rounded up. A rate of 800 leaves no mass at 2.
+    "geom": lambda p: rounded(family("Exponential", rate=np.minimum(-np.log1p(-p), 800)), 1, None),
+    # It counts the failures, where the catalog counts the successes.
+    "nbinom": lambda n, p: family("NegativeBinomial", total_count=n, logits=np.log1p(-p) - np.log(p)),
+    "planck": lambda rate: family("Geometric", logits=rate + np.log(-np.expm1(-rate))),
+    "poisson": lambda mu: family("Poisson", rate=mu),
+    "randint": lambda low, high: rounded(family("Uniform", low=low - 1, high=high - 1), low, None),
+    "skellam": lambda mu1, mu2: family("Skellam", rate1=mu1, rate2=mu2),
+}
+
+
+def _refuse(name: str) -> NoReturn:
+    raise TypeError(
+        f"SciPy's {name} has no counterpart in jaxtos, and SciPy's code cannot be traced. "
+        "Write its cdf with jax.numpy, in a TFP or NumPyro distribution."
+    )
+
+
+def _read_named(generator: Any, shapes: Any, loc: Any = 0.0, scale: Any = 1.0) -> Blueprint:
+    from scipy import (
+        stats,  # already loaded by whoever made the distribution, and slow to load for the others
+    )
+
+    name = generator.name
+    if not all(map(is_concrete, (*shapes, loc, scale))):
+        raise TypeError(
+            f"SciPy's {name} holds traced values. Use its counterpart in TFP, NumPyro or Distrax."
+        )
+    *shapes, loc, scale = (np.asarray(x, float) for x in (*shapes, loc, scale))
+    if hasattr(generator, "xk"):  # rv_discrete(values=...)
+        return mapped(family("FiniteDiscrete", outcomes=generator.xk, probs=generator.pk), ("shift", loc))
+    is_scipys = type(generator) is type(getattr(stats, name, stats))
+    if not is_scipys or name not in _CONTINUOUS | _DISCRETE:
+        _refuse(name if hasattr(stats, name) else type(generator).__name__)
+    if np.isnan(generator.support(*shapes)).any() or not (scale > 0).all():
+        values = ", ".join(map(str, shapes))
+        raise ValueError(f"SciPy's {name}({values}) with scale={scale} is no law. Correct its parameters.")
+    with np.errstate(divide="ignore"):
+        if name in _DISCRETE:
+            return mapped(_DISCRETE[name](*shapes), ("shift", loc))
+        return _CONTINUOUS[name](*shapes)(loc, scale)
+
+
+def _read_newer(d: Any) -> Blueprint:
+    """The random variables of SciPy 1.15 and later. What one wraps has no public name."""
+    name, inner = building.class_name(d, "scipy"), vars(d).get("_dist")
+    match name:
+        case "Normal" | "StandardNormal":
+            return _normal(d.mu, d.sigma)
+        case "Logistic":
+            return _located("Logistic")(0.0, 1.0)
+        case "Uniform":
+            return family("Uniform", low=d.a, high=d.b)
+        case "Binomial":
+            return _DISCRETE["binom"](d.n, d.p)
+        case "Mixture":
+            return mixture(family("Categorical", probs=d.weights), tuple(map(_read_newer, d.components)))
+        case "ShiftedScaledDistribution":
+            return _standard(_read_newer(inner))(d.loc, d.scale)
+        case "TruncatedDistribution":
+            return truncated(_read_newer(inner), d.lb, d.ub)
+        case "FoldedDistribution":
+            return folded(_read_newer(inner))
+        case "MonotonicTransformedDistribution" if vars(d).get("_g") in (np.exp, np.log):
+            return mapped(_read_newer(inner), vars(d)["_g"].__name__)
+        case "OrderStatisticDistribution" if np.ndim(d.r) == np.ndim(d.n) == 0:
+            return nested([Stack(_read_newer(inner), copies=int(d.n))], int(d.r), None, None, default_dtype())
+        case "CustomDistribution":  # by make_distribution, which keeps the older class's methods
+            owners = (getattr(x, "__self__", None) for x in vars(type(d)).values())
+            if generator := next((x for x in owners if hasattr(x, "numargs")), None):
+                return _read_named(
+                    generator, [getattr(d, x) for x in re.findall(r"\w+", generator.shapes or "")]
+                )
+    _refuse(type(d).__name__)
+
+
+def read_entry(entry: Any) -> Stack:
+    if hasattr(entry, "numargs"):  # not frozen
+        if entry.numargs:
+            raise TypeError(f"SciPy's {entry.name} has no parameters yet. Call it with {entry.shapes}.")
+        entry = entry()
+    if hasattr(entry, "dist") and hasattr(entry, "kwds"):
+        return Stack(_read_named(entry.dist, *entry.dist._parse_args(*entry.args, **entry.kwds)))
+    return Stack(_read_newer(entry))

@@ -1,0 +1,41 @@
+"""The absolute value of a continuous law."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtos._families.family import Derived, Family, Trait
+from jaxtos._numerics.logspace import log_add
+
+
+class Folded(Derived):
+    @property
+    def traits(self) -> Trait:
+        return self.base.traits | Trait.SEARCHED
+
+    def support(self) -> tuple[Array, Array]:
+        return _fold(*self.base.support())
+
+    def moving_support(self) -> tuple[Array, Array]:
+        return _fold(*self.base.moving_support())
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        low = jnp.where(low < 0, 0, low)
+        return log_add(*self.base.log_between(self.stack(low, -high), self.stack(high, -low)))
+
+    def log_density(self, x: Array) -> Array:
+        return jnp.where(x < 0, -jnp.inf, log_add(*self.base.log_density(self.stack(x, -x))))
+
+    def log_noise(self, x: Array) -> Array:
+        return log_add(*self.base.log_noise(self.stack(x, -x)))
+
+
+def _fold(start: Array, end: Array) -> tuple[Array, Array]:
+    return jnp.maximum(jnp.maximum(start, -end), 0), jnp.maximum(-start, end)
+
+
+def fold(base: Family) -> Family:
+    if base.has_atoms:
+        raise TypeError(
+            "components: a law with atoms cannot be folded. List its outcomes in jaxtos.Empirical."
+        )
+    return Folded(base)

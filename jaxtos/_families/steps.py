@@ -1,0 +1,63 @@
+"""A bijection made of elementary steps, for laws that are a simple function of a known one."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import xlogy
+
+from jaxtos._families.foreign import Function
+from jaxtos._jax.node import Node, static
+from jaxtos._numerics.elementary import log, log1p
+from jaxtos._numerics.logspace import LOG_HALF, log_add
+
+
+class _Step(NamedTuple):
+    """Each takes a value and the step's one constant."""
+
+    forward: Callable[[Array, Array], Array]
+    inverse: Callable[[Array, Array], Array]
+    log_inverse_slope: Callable[[Array, Array], Array]
+
+
+_STEPS = {
+    "shift": _Step(jnp.add, jnp.subtract, lambda y, _: jnp.zeros_like(y)),
+    "scale": _Step(jnp.multiply, jnp.divide, lambda _, c: -log(jnp.abs(c))),
+    "power": _Step(jnp.power, lambda y, c: y ** (1 / c), lambda y, c: xlogy(1 / c - 1, y) - log(jnp.abs(c))),
+    "exp": _Step(lambda x, _: jnp.exp(x), lambda y, _: log(y), lambda y, _: -log(y)),
+    "log": _Step(lambda x, _: log(x), lambda y, _: jnp.exp(y), lambda y, _: y),
+    "log1p": _Step(lambda x, _: log1p(x), lambda y, _: jnp.expm1(y), lambda y, _: y),
+    "sigmoid": _Step(
+        lambda x, _: lax.logistic(x), lambda y, _: log(y) - log1p(-y), lambda y, _: -log(y) - log1p(-y)
+    ),
+    "sinh": _Step(lambda x, _: jnp.sinh(x), lambda y, _: jnp.arcsinh(y), lambda y, _: -log(jnp.hypot(1, y))),
+    "arcsinh": _Step(
+        lambda x, _: jnp.arcsinh(x), lambda y, _: jnp.sinh(y), lambda y, _: log_add(y, -y) + LOG_HALF
+    ),
+}
+
+
+class Steps(Node):
+    """`Functions` that apply the named steps in turn."""
+
+    constants: tuple[Array, ...]
+    names: tuple[str, ...] = static()
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(*(x.shape for x in self.constants))
+
+    def has(self, name: Function) -> bool:
+        return name in _Step._fields
+
+    def __call__(self, name: Function, x: Array) -> Array:
+        x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
+        steps, log_slope = [*zip(self.names, self.constants, strict=True)], jnp.zeros_like(x)
+        if name == "forward":
+            return functools.reduce(lambda x, step: _STEPS[step[0]].forward(x, step[1]), steps, x)
+        for step, constant in reversed(steps):
+            log_slope += _STEPS[step].log_inverse_slope(x, constant)
+            x = _STEPS[step].inverse(x, constant)
+        return x if name == "inverse" else log_slope
