@@ -3,6 +3,7 @@
 import math
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,6 +21,10 @@ except ImportError as error:
     raise ImportError('jaxtos.numpyro needs NumPyro. Run: pip install "jaxtos[numpyro]"') from error
 
 __all__ = ["OrderStatistic"]
+
+# NumPyro's wrappers require each leaf to broadcast with their batch, which an axis of components does not.
+# So the leaves end with this many axes of length 1: more than a model has plates.
+_PADDING = 6
 
 
 class _Support(constraints.interval):
@@ -85,7 +90,8 @@ class OrderStatistic(Distribution):
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
-    pytree_data_fields = ("_law",)
+    pytree_data_fields = ("_padded",)
+    _given: Any = None  # the law as it was made, which may have been solved
 
     def __init__(
         self,
@@ -98,8 +104,15 @@ class OrderStatistic(Distribution):
         validate_args: bool | None = None,
         name: str = "OrderStatistic",
     ) -> None:
-        self._law = order_statistic.OrderStatistic(components, k, low, high, dtype=dtype, name=name)
+        self._given = order_statistic.OrderStatistic(components, k, low, high, dtype=dtype, name=name)
+        self._padded = jax.tree.map(lambda x: x.reshape(x.shape + (1,) * _PADDING), self._given)
         super().__init__(self.batch_shape, validate_args=validate_args)
+
+    @property
+    def _law(self) -> order_statistic.OrderStatistic:
+        if self._given is not None:
+            return self._given
+        return jax.tree.map(lambda x: x.reshape(x.shape[:-_PADDING]), self._padded)
 
     def _as_blueprint(self) -> Blueprint:
         return self._law._as_blueprint()

@@ -25,7 +25,8 @@ def _log1p_over(shape: Array, z: Array) -> Array:
 
 
 def _expm1_over(shape: Array, h: Array) -> Array:
-    return jnp.where(shape == 0, h, jnp.expm1(shape * h) / jnp.where(shape == 0, 1, shape))
+    is_flat = (shape == 0) | (jnp.abs(shape * h) < epsilon(h))  # the product may underflow
+    return jnp.where(is_flat, h, jnp.expm1(shape * h) / jnp.where(is_flat, 1, shape))
 
 
 class Hazard(Smooth):

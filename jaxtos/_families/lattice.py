@@ -11,7 +11,7 @@ from jaxtos._families.intervals import IntervalMasses, subtract_tails, subtracti
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.choice import count_up_to
 from jaxtos._numerics.elementary import log
-from jaxtos._numerics.floats import clamp, finite_or
+from jaxtos._numerics.floats import clamp, finite_or, largest
 from jaxtos._numerics.logspace import log_sum, safe_log, tails_within
 from jaxtos._numerics.normal import normal_score
 from jaxtos._numerics.quadrature import along_new_axis
@@ -54,7 +54,8 @@ class Lattice(Discrete):
     def _tails_anywhere(self, x: Array) -> tuple[Array, Array]:
         start, end = self.support()
         before, after = (x < start) | (x == -jnp.inf), x >= end
-        log_cdf, log_sf = self._log_tails(jnp.where(before | after, self.interior(), jnp.floor(x)))
+        k = jnp.floor(jnp.minimum(x, largest(x) ** 0.75))  # past all use, and short of overflowing products
+        log_cdf, log_sf = self._log_tails(jnp.where(before | after, self.interior(), k))
         return tails_within(log_cdf, log_sf, before, after)
 
     def _log_short_sum(self, first: Array, count: Array) -> tuple[Array, Array]:

@@ -12,12 +12,13 @@ from jax import Array, lax
 
 from jaxtos._jax import loops
 from jaxtos._numerics.elementary import exp_excess, log
-from jaxtos._numerics.floats import is_double
+from jaxtos._numerics.floats import is_double, largest
 
 
 def log_skellam(k: Array, log_rate1: Array, log_rate2: Array, *, is_tail: bool) -> Array:
     """log P(X = k), or log P(X >= k) for a k over the mean."""
-    k, log_rate1, log_rate2 = jnp.broadcast_arrays(k, log_rate1, log_rate2)
+    far = largest(k) ** 0.25  # the tail is beyond all use there, and no product below overflows
+    k, log_rate1, log_rate2 = jnp.broadcast_arrays(jnp.clip(k, -far, far), log_rate1, log_rate2)
     rate1, rate2 = jnp.exp(log_rate1), jnp.exp(log_rate2)
     s = 0.5 * (log_rate2 - log_rate1) + jnp.arcsinh(0.5 * k * jnp.exp(-0.5 * (log_rate1 + log_rate2)))
     if is_tail:  # keep 1.5 standard deviations from the pole at 1, which bounds the aliasing by exp(-60)
@@ -41,4 +42,4 @@ def log_skellam(k: Array, log_rate1: Array, log_rate2: Array, *, is_tail: bool) 
         return total + term * jnp.exp(-(up + down) * fall), None
 
     total, _ = loops.scan(add, jnp.zeros_like(k), (np.arange(nodes) + 0.5).astype(k.dtype))
-    return log_peak + log(total * step / math.pi)
+    return log_peak + log(jnp.abs(total) * step / math.pi)

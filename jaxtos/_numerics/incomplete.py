@@ -95,11 +95,16 @@ def log_gamma_kernel(a: Array, x: Array, log_x: Array) -> Array:
     return 0.5 * log_a - LOG_SQRT_2PI - _stirling_error(a) - _deviance(a, x - a, log_x - log_a)
 
 
+def _log_share(a: Array, b: Array) -> Array:
+    """log(a / (a + b)), also where b / a overflows."""
+    return jnp.where(b / a < jnp.inf, -log1p(b / a), log(a) - log(b))
+
+
 @_compact
 def log_beta_kernel(a: Array, b: Array, log_x: Array, log_y: Array) -> Array:
     """log(x**a y**b / B(a, b)), where y = 1 - x."""
     slope = a * jnp.exp(log_y) - b * jnp.exp(log_x)
-    log_share_a, log_share_b = -log1p(b / a), -log1p(a / b)
+    log_share_a, log_share_b = _log_share(a, b), _log_share(b, a)
     errors = [*map(_stirling_error, (a + b, a, b))]
     constant = 0.5 * (log(a) + log_share_b) - LOG_SQRT_2PI + (errors[0] - errors[1] - errors[2])
     return constant - _deviance(a, -slope, log_x - log_share_a) - _deviance(b, slope, log_y - log_share_b)

@@ -160,7 +160,9 @@ def test_it_has_its_librarys_law(library, name):
         expected = integrate.fixed_quad(lambda x: np.exp(jax.vmap(log_prob)(x)), low, high, n=30)[0]
     assert expected > 0.001
     found = jax.jit(lambda law: jaxtos.log_mass([law], 1, low, high))(law)
-    np.testing.assert_allclose(np.exp(found), expected, rtol=1e-8)
+    np.testing.assert_allclose(
+        np.exp(found), expected, rtol=1e-6 if name == "BetaBinomial" else 1e-8
+    )  # JAX's betaln
 
 
 def test_a_foreign_component_compiles_to_the_program_of_its_twin():

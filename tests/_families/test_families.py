@@ -58,6 +58,8 @@ def test_against_mpmath(family, dtype):
         )
         padding = (0, 16 * len(DEPTHS) - len(low))
         found = np.asarray(jaxtos.log_mass(component, 1, np.pad(low, padding), np.pad(high, padding)))
+        far = np.resize(np.array([-1, 1, -1e-9, 1e-9], dtype) * limits.max, len(found))
+        assert not np.isnan(jaxtos.log_mass(component, 1, np.minimum(far, 0), np.maximum(far, 0))).any()
         for a, b, value in zip(low, high, found, strict=False):
             expected = -np.inf if a == b and not step else oracle.log_mass([part], 1, a, b)
             if value != expected and not abs(value - expected) <= tolerance * max(1, abs(expected)):

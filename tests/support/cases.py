@@ -31,12 +31,16 @@ FAMILIES = {
     "Triangular": {"low": [0, 5, -1], "high": [1, 7, 0], "peak": [0, 5.5, 0]},
     "Gumbel": {"loc": [0, 4], "scale": [1, 0.1]},
     "GeneralizedExtremeValue": {"loc": [0, 0, 1], "scale": [1, 1, 2], "concentration": [-0.25, 0, 0.5]},
-    "GeneralizedPareto": {"loc": [0, 0, 1], "scale": [1, 1, 2], "concentration": [-0.25, 0, 0.01]},
+    "GeneralizedPareto": {
+        "loc": [0, 0, 0, 1],
+        "scale": [1, 1, 1e4, 2],
+        "concentration": [-0.25, 0, 1e-9, 0.01],
+    },
     "Pareto": {"concentration": [0.5, 400], "scale": [1, 3]},
     "Poisson": {"rate": [1e-3, 3, 1e6]},
     "Geometric": {"probs": [0.2, 1e-5]},
     "Binomial": {"total_count": [12, 1e6], "probs": [0.4, 0.01]},
-    "NegativeBinomial": {"total_count": [1e-8, 5, 2000], "probs": [0.95, 0.3, 0.9]},
+    "NegativeBinomial": {"total_count": [1e-8, 7.5e-7, 5, 2000], "probs": [0.95, 0.999997, 0.3, 0.9]},
     "Skellam": {"rate1": [1e-3, 40, 3], "rate2": [1e-6, 25, 0.5]},
     "VonMises": {"loc": [1, -3, 2], "concentration": [1e-3, 150, 3]},
 }
