@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._jax import loops
+from jaxtos._jax.fusion import reduce_at_once
 
 _LARGEST_BLOCK = 1024  # entries; a float32 threshold then places each to 1e-4 of an even share
 _LONGEST_CHAIN = 256  # entries; a longer loop runs for more than the kernels that it saves
@@ -40,7 +41,10 @@ def count_up_to(table: Array, x: Array, start: Array | int = 0, size: int | None
 
 def thresholds(weights: Array) -> Array:
     """Cumulative shares that rise to exactly 1 and are exactly flat across a weight of zero."""
-    if weights.shape[-1] <= _LONGEST_CHAIN:  # a sum taken in order is flat where it should be
+    if weights.size == weights.shape[-1] <= _LONGEST_CHAIN:  # a sum taken in order is flat where it should be
+        is_passed = np.tri(weights.size, dtype=bool)
+        running = reduce_at_once(lax.add, jnp.where(is_passed, weights[..., None, :], 0), 0, [weights.ndim])
+    elif weights.shape[-1] <= _LONGEST_CHAIN:
         rows = jnp.moveaxis(weights, -1, 0)
         _, sums = loops.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)
         running = jnp.moveaxis(sums, 0, -1)

@@ -5,9 +5,10 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtos._batching.request import Request
+from jaxtos._jax.fusion import reduce_at_once
 from jaxtos._law.order import KthSmallest
 from jaxtos._law.problem import Problem
 from jaxtos._numerics.choice import choose, count_up_to, take, thresholds
@@ -60,7 +61,7 @@ def _volumes(problem: Problem, columns: np.ndarray) -> Array:
     one_inside = (columns == 0).sum(0) == 1
     start = jnp.where(problem.is_point[..., None] & ~one_inside, -jnp.inf, jnp.zeros((), logs[0].dtype))
     total = sum(map(boxes.by_label, columns, *logs), start)
-    return jnp.exp(total - finite_or(total.max(-1, keepdims=True), 0))
+    return jnp.exp(total - finite_or(reduce_at_once(lax.max, total, -np.inf, [total.ndim - 1])[..., None], 0))
 
 
 def _labels(columns: np.ndarray, region: Array) -> Array:
