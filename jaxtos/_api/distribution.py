@@ -22,6 +22,7 @@ from jaxtos._law.solving import prepare, structure_of
 
 # Under this log mass, a float32 density in the window is a difference of logs with fewer than 5 digits.
 _DEEP = -100.0
+_TOO_DEEP = -1e14  # and under this, a float64 one has fewer than 2
 
 
 def _slicer(batch: tuple[int, ...], slices: Any) -> Any:
@@ -80,6 +81,11 @@ class Law(tfd.Distribution):
         check_static_shape(sum(map(np.shape, arguments), ()))
         if is_plain(problem, arguments):
             log_weight = np.asarray(problem.log_weight)
+            if query in queries.FROM_LOG_MASS and (log_weight < _TOO_DEEP).any():
+                raise ValueError(
+                    f"The window's log mass is {log_weight.min():.3g}, whose rounding swamps its density, "
+                    "cdf and variance. Move the window, or shift the components toward it."
+                )
             if log_weight.dtype == np.float32 and (log_weight < _DEEP).any():
                 with jax.enable_x64(True):
                     wide = prepare(cast(self._arguments().request(), np.float64))

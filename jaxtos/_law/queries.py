@@ -207,3 +207,6 @@ def _by_component(problem: Problem, members: Array, positions: Array) -> Array:
 @jit()
 def support(problem: Problem) -> tuple[Array, Array]:
     return problem.law.moving_support()
+
+
+FROM_LOG_MASS = (log_prob, log_tails, variance)  # they take on its rounding error

@@ -46,6 +46,8 @@ def test_a_rare_window_keeps_the_digits_of_its_density():
     assert found == pytest.approx((np.log(6000) - 0.6, -0.6, 1 / 6000), rel=1e-5)
     assert {x.dtype for x in found} == {np.dtype("float32")}
     assert np.isnan(jax.jit(lambda law: law.log_prob(-1e-4))(law))
+    with pytest.raises(ValueError, match="rounding swamps"):
+        OrderStatistic([tfd.Normal(1e9, 3.0)], 1, high=0.0).log_prob(-1e-9)
 
 
 @pytest.mark.usefixtures("x64")
