@@ -20,7 +20,7 @@ from jaxtos._law.gradient import biased, is_reparameterised
 from jaxtos._law.panels import find_quantiles
 from jaxtos._law.problem import Problem
 from jaxtos._law.shares import member_probabilities
-from jaxtos._numerics.floats import finite_or, next_up
+from jaxtos._numerics.floats import next_up, saturate
 from jaxtos._numerics.logspace import difference, rounding_error, tails_from_smaller
 from jaxtos._numerics.random import Level
 
@@ -125,20 +125,23 @@ def deliver_quantile(y: Array, u: Array, problem: Problem) -> Array:
     if not is_reparameterised(law):
         law, u = refuse_derivative((law, u), biased("a quantile that can jump"))
 
-    def quantile_tangent(y: Array, inputs: Any) -> Array:
+    def tangent(y: Array, inputs: Any) -> Array:
         law, u = inputs
-        return law.quantile_tangent(y) + u * finite_or(jnp.exp(-lax.stop_gradient(law).log_density(y)), 0)
+        is_end = (u == 0) | (u == 1)
+        inner = law.quantile_tangent(jnp.where(is_end, law.interior(), y))
 
-    def with_ends() -> Array:
-        start, end = law.moving_support()
-        edge = jnp.where(u == 0, start, end)
-        if not is_reparameterised(law):  # then y was solved for
-            is_apart = jnp.abs(y - edge) > next_up(jnp.abs(edge)) - jnp.abs(edge)
-            edge = jnp.where(jnp.isfinite(edge) & is_apart, y, edge)
-        return jnp.where((u == 0) | (u == 1), edge, y)
+        def at_ends() -> Array:
+            return jnp.where(is_end, jnp.where(u == 0, *law.moving_support()), inner)
 
-    y = with_derivative(y, quantile_tangent, (law, u))
-    y = refine_if((u == 0) | (u == 1), with_ends, y)
+        return refine_if(is_end, at_ends, inner) + u * saturate(
+            jnp.exp(-lax.stop_gradient(law).log_density(y))
+        )
+
+    edge = jnp.where(u == 0, *lax.stop_gradient(law).support())
+    if not is_reparameterised(law):  # then y was solved for
+        is_apart = jnp.abs(y - edge) > next_up(jnp.abs(edge)) - jnp.abs(edge)
+        edge = jnp.where(jnp.isfinite(edge) & is_apart, y, edge)
+    y = with_derivative(jnp.where((u == 0) | (u == 1), edge, y), tangent, (law, u))
     return _answer(problem, y, problem.low, (u >= 0) & (u <= 1))
 
 

@@ -83,6 +83,11 @@ def test_the_ends_of_a_support_move():
     np.testing.assert_allclose(jax.jit(jax.jacrev(ends))(np.array([3.0, 7.0])), [[1, 0], [0, 1], [0.5, 0.5]])
 
 
+def test_a_quantile_has_its_slope_at_both_ends():
+    slopes = jax.grad(lambda u: OrderStatistic([tfd.Exponential(ONE)], 1, None, 1.0).quantile(u).sum())
+    np.testing.assert_allclose(slopes(np.array([0.0, 1.0])), [1 - 1 / np.e, np.e - 1])
+
+
 def test_index_probs_where_a_density_jumps_at_a_point_that_moves():
     def shares(p):
         parts = [tfd.Uniform(p[0], p[1]), tfd.Sample(tfd.Exponential(p[2]), 2), tfd.Pareto(2, p[3])]
