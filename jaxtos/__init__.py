@@ -6,6 +6,7 @@ from types import ModuleType
 from jaxtos import classic, geometry
 from jaxtos._api.empirical import Empirical
 from jaxtos._api.expectation import expectation
+from jaxtos._api.joint import JointOrderStatistics
 from jaxtos._api.log_mass import log_mass
 from jaxtos._api.order_statistic import OrderStatistic
 from jaxtos._api.sample import sample
@@ -13,15 +14,21 @@ from jaxtos._api.sample_components import sample_components
 from jaxtos._api.sample_sorted import sample_sorted
 from jaxtos._api.tabulate import QuantileTable, tabulate
 from jaxtos._api.transform import region_table, transform
+from jaxtos._inputs.dependent import Dependent, gaussian_copula
+from jaxtos._inputs.rank import Rank
 from jaxtos._samplers.boxes import Draws
 
 __all__ = [
+    "Dependent",
     "Draws",
     "Empirical",
+    "JointOrderStatistics",
     "OrderStatistic",
     "QuantileTable",
+    "Rank",
     "classic",
     "expectation",
+    "gaussian_copula",
     "geometry",
     "log_mass",
     "region_table",

@@ -96,15 +96,18 @@ class OrderStatistic(Distribution):
     def __init__(
         self,
         components: Any,
-        k: int,
+        k: Any,
         low: Any = -math.inf,
         high: Any = math.inf,
         *,
         dtype: Any = None,
+        where: Any = None,
         validate_args: bool | None = None,
         name: str = "OrderStatistic",
     ) -> None:
-        self._given = order_statistic.OrderStatistic(components, k, low, high, dtype=dtype, name=name)
+        self._given = order_statistic.OrderStatistic(
+            components, k, low, high, dtype=dtype, where=where, name=name
+        )
         self._padded = jax.tree.map(lambda x: x.reshape(x.shape + (1,) * _PADDING), self._given)
         super().__init__(self.batch_shape, validate_args=validate_args)
 
@@ -113,6 +116,9 @@ class OrderStatistic(Distribution):
         if self._given is not None:
             return self._given
         return jax.tree.map(lambda x: x.reshape(x.shape[:-_PADDING]), self._padded)
+
+    def __repr__(self) -> str:
+        return f"numpyro.{self._law!r}"
 
     def _as_blueprint(self) -> Blueprint:
         return self._law._as_blueprint()
@@ -135,8 +141,8 @@ class OrderStatistic(Distribution):
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         return draw_values(key, self._law._arguments(), sample_shape, "auto")
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        return self._law.log_prob(value)
+    def log_prob(self, value: Any, intermediates: Any = None, *, index: Any = None) -> Array:
+        return self._law.log_prob(value, index=index)
 
     def cdf(self, value: Any) -> Array:
         return self._law.cdf(value)

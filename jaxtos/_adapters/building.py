@@ -13,7 +13,9 @@ from jax import Array
 from jaxtos._adapters.functions import Describer
 from jaxtos._adapters.rebuilding import take_apart
 from jaxtos._batching.group import Group
-from jaxtos._batching.stack import Stack, build_groups, stack_alike
+from jaxtos._batching.ranking import RankArray, Ranking
+from jaxtos._batching.request import arrange
+from jaxtos._batching.stack import Stack
 from jaxtos._families.black_box import BlackBox, BlackBoxLattice
 from jaxtos._families.blueprint import Blueprint, Kind, named
 from jaxtos._families.catalog import KINDS, WEIGHT_RULES, log_weights_of
@@ -26,8 +28,8 @@ from jaxtos._families.transformed import transform
 from jaxtos._families.truncated import Truncated
 from jaxtos._jax.arrays import as_array, default_dtype, promote, strong_dtype
 from jaxtos._jax.concrete import is_concrete
+from jaxtos._law.independent import law_of
 from jaxtos._law.mixture import Mixture
-from jaxtos._law.order import KthSmallest
 
 
 def _mix_one_family(members: Family, probs: Array | None, logits: Array | None) -> Family:
@@ -175,12 +177,16 @@ def class_name(thing: Any, library: str) -> str:
 @dataclasses.dataclass(frozen=True)
 class _Nested:
     shapes: tuple[tuple[Any, int, int], ...]  # each entry's layout, size and copies
-    k: int
+    ranking: Any  # its tree structure
 
-    def __call__(self, low: Array | None, high: Array | None, plain: Any, trailing: Any) -> Family:
+    def __call__(
+        self, low: Array | None, high: Array | None, plain: Any, trailing: Any, **arrays: Any
+    ) -> Family:
         plain, trailing = iter(plain), iter(trailing)
         entries = [Stack(next(trailing if x[0] == "trailing" else plain), *x) for x in self.shapes]
-        order = KthSmallest(build_groups(stack_alike(entries, jax.tree.leaves(entries)[0].dtype)[0]), self.k)
+        k = self.ranking.unflatten(jax.tree.leaves(arrays))
+        stacks, _, (k,) = arrange(entries, jax.tree.leaves(entries)[0].dtype, k)
+        order = law_of(stacks, k)
         if low is None and high is None:
             return order
         bounds = order.stack(-np.inf if low is None else low, np.inf if high is None else high)
@@ -191,11 +197,14 @@ def broadcast(base: Blueprint, batch: tuple[int, ...]) -> Blueprint:
     return Blueprint({"base": base, "zeros": np.zeros(batch)}, _BROADCAST, base.dtype)
 
 
-def nested(entries: Sequence[Stack], k: int, low: Any, high: Any, dtype: Any) -> Blueprint:
+def nested(entries: Sequence[Stack], k: Ranking, low: Any, high: Any, dtype: Any) -> Blueprint:
     """An order statistic as a component."""
     plain = tuple(x.blueprint for x in entries if x.layout != "trailing")
     trailing = tuple(x.blueprint for x in entries if x.layout == "trailing")
-    make = _Nested(tuple((x.layout, x.size, x.copies) for x in entries), k)
+    make = _Nested(tuple((x.layout, x.size, x.copies) for x in entries), jax.tree.structure(k))
+    arrays = {"k": k.k, "where": k.where} if isinstance(k, RankArray) else {}
     rules, deferred = (number("low"), number("high")), ("plain", "trailing")
-    kind = Kind("OrderStatistic", make, rules, (("trailing", 1),), deferred)
-    return Blueprint({"plain": plain, "trailing": trailing, "low": low, "high": high}, kind, dtype)
+    kind = Kind(
+        "OrderStatistic", make, rules, (("trailing", 1), ("where", 1)), deferred, checks_parts=bool(arrays)
+    )
+    return Blueprint({"plain": plain, "trailing": trailing, "low": low, "high": high, **arrays}, kind, dtype)

@@ -33,12 +33,16 @@ def _adapter_for(cls: type) -> Callable[[Any], Stack] | None:
     return None
 
 
-def _read_entry(entry: Any) -> Stack:
+def read_component(entry: Any) -> Stack:
     cls: Any = type(entry)
     if cls is Stack:  # as an `OrderStatistic` holds it
         return entry
     if adapter := _adapter_for(cls):
         return adapter(entry)
+    if cls.__name__ == "Dependent" and cls.__module__.startswith("jaxtos."):
+        raise TypeError(
+            "a Dependent stands alone, and has one factor. Have its fn return all the components."
+        )
     if isinstance(entry, type):
         raise TypeError(f"{entry.__name__} is a class. Call it with its parameters to make a distribution.")
     origin = _ORIGINS.get(cls.__module__.partition(".")[0])
@@ -52,6 +56,19 @@ class Names:
 
     keys: tuple[Any, ...]
     counts: tuple[int | None, ...]
+
+    def position(self, key: Any, what: str) -> int:
+        if key not in self.keys:
+            raise ValueError(
+                f"{what} names {key!r}, which is no component. Use one of {[*self.keys]!r:.200}."
+            )
+        place = self.keys.index(key)
+        start = sum(1 if count is None else count for count in self.counts[:place])
+        if (count := self.counts[place]) is not None:
+            raise ValueError(
+                f"{what} names {key!r}, which stands for {count} components. Use their positions, from {start} on."
+            )
+        return start
 
     def label(self, x: Array) -> dict[Any, Array]:
         """From the components on the last axis."""
@@ -75,7 +92,7 @@ def read_components(components: Any) -> tuple[tuple[Stack, ...], Names | None]:
     entries = []
     for key, entry in given:
         try:
-            entries.append(_read_entry(entry))
+            entries.append(read_component(entry))
         except (TypeError, ValueError) as error:
             where = f"[{key!r}]" if is_named or is_list else ""
             raise (TypeError if isinstance(error, TypeError) else ValueError)(

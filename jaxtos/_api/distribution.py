@@ -11,14 +11,14 @@ from jax import Array
 from jaxtos._adapters.tfp.interval import Interval
 from jaxtos._adapters.tfp.private import tfd, tfp, tfp_random
 from jaxtos._api.sample import draw_values
+from jaxtos._inputs.arguments import Arguments
 from jaxtos._jax.arrays import broadcast_batch, cast
 from jaxtos._jax.concrete import is_concrete, is_plain
 from jaxtos._jax.settings import check_static_shape, usual_settings
 from jaxtos._law import queries
 from jaxtos._law.gradient import is_reparameterised
-from jaxtos._law.order import KthSmallest
 from jaxtos._law.problem import Problem
-from jaxtos._law.solving import prepare, structure_of
+from jaxtos._law.solving import UNRESOLVED, prepare, structure_of
 
 # Under this log mass, a float32 density in the window is a difference of logs with fewer than 5 digits.
 _DEEP = -100.0
@@ -34,6 +34,14 @@ def _slicer(batch: tuple[int, ...], slices: Any) -> Any:
         return broadcast_batch(x, batch, event_rank)[(*slices, *(slice(None),) * event_rank)]
 
     return slice_array
+
+
+def _is_unresolved(query: Callable[..., Any], arguments: Any, answer: Any) -> bool:
+    """Whether an answer is NaN though its question is sound. A moment that does not exist is NaN too."""
+    is_sound = not any(np.isnan(x).any() for x in arguments) and query not in (queries.mean, queries.variance)
+    if query is queries.quantile:
+        is_sound = bool(((arguments[0] >= 0) & (arguments[0] <= 1)).all())
+    return is_sound and any(np.isnan(x).any() for x in jax.tree.leaves(answer))
 
 
 class _Measure(tfp.experimental.tangent_spaces.FullSpace):
@@ -78,6 +86,7 @@ class Law(tfd.Distribution):
     def _ask(self, query: Callable[..., Any], *arguments: Any, block: int = 0) -> Any:
         """A plain call about a very rare window is answered in float64, whatever the dtype."""
         problem = self._problem(block)
+        is_dependent = self._arguments().dependence is not None
         check_static_shape(sum(map(np.shape, arguments), ()))
         if is_plain(problem, arguments):
             log_weight = np.asarray(problem.log_weight)
@@ -86,11 +95,14 @@ class Law(tfd.Distribution):
                     f"The window's log mass is {log_weight.min():.3g}, whose rounding swamps its density, "
                     "cdf and variance. Move the window, or shift the components toward it."
                 )
-            if log_weight.dtype == np.float32 and (log_weight < _DEEP).any():
+            if log_weight.dtype == np.float32 and (log_weight < _DEEP).any() and not is_dependent:
                 with jax.enable_x64(True):
                     wide = prepare(cast(self._arguments().request(), np.float64))
                     return jax.tree.map(lambda x: x.astype(self.dtype), query(wide, *arguments))
-        return jax.tree.map(lambda x: x.astype(self.dtype), query(problem, *arguments))
+        answer = jax.tree.map(lambda x: x.astype(self.dtype), query(problem, *arguments))
+        if is_dependent and is_plain(problem, arguments) and _is_unresolved(query, arguments, answer):
+            raise ValueError(UNRESOLVED)
+        return answer
 
     def __reduce__(self) -> tuple[Any, ...]:
         children, options = self.tree_flatten()
@@ -106,19 +118,8 @@ class Law(tfd.Distribution):
     def _broadcast_parameters_with_batch_shape(self, batch_shape: Any) -> Self:
         return self._map_batch(_slicer(np.broadcast_shapes(self._batch_shape(), tuple(batch_shape)), ...))
 
-    def experimental_local_measure(self, value: Any, backward_compat: bool = False, **options: Any) -> Any:
-        """`log_prob`, and what a bijector must do to it: an atom keeps its mass."""
-        log_prob, law = self.log_prob(value, **options), self._structure()
-        is_mixed = law.has_atoms and law.has_density
-        return log_prob, _Measure(queries.is_atom(self._problem(), value) if is_mixed else law.has_atoms)
-
-    def _structure(self) -> KthSmallest:
+    def _structure(self) -> Any:
         return structure_of(self._arguments().request())
-
-    @property
-    def reparameterization_type(self) -> Any:
-        """Full if every component is continuous, with no gap in its support."""
-        return tfd.FULLY_REPARAMETERIZED if is_reparameterised(self._structure()) else tfd.NOT_REPARAMETERIZED
 
     def _batch_shape(self) -> tuple[int, ...]:
         return self._arguments().batch_shape
@@ -126,14 +127,29 @@ class Law(tfd.Distribution):
     def _batch_shape_tensor(self) -> np.ndarray:
         return np.array(self._batch_shape(), np.int32)
 
-    def _event_shape(self) -> tuple[()]:
+    def _event_shape(self) -> tuple[int, ...]:
         return ()
 
     def _event_shape_tensor(self) -> np.ndarray:
-        return np.zeros(0, np.int32)
+        return np.array(self._event_shape(), np.int32)
 
     def _sample_n(self, n: int, seed: Array) -> Array:
         return draw_values(tfp_random.sanitize_seed(seed), self._arguments(), (int(n),), "auto")
+
+
+class ScalarDistribution(Law):
+    """The law of one number."""
+
+    @property
+    def reparameterization_type(self) -> Any:
+        """Full if every component is continuous, with no gap in its support."""
+        return tfd.FULLY_REPARAMETERIZED if is_reparameterised(self._structure()) else tfd.NOT_REPARAMETERIZED
+
+    def experimental_local_measure(self, value: Any, backward_compat: bool = False, **options: Any) -> Any:
+        """`log_prob`, and what a bijector must do to it: an atom keeps its mass."""
+        log_prob, law = self.log_prob(value, **options), self._structure()
+        is_mixed = law.has_atoms and law.has_density
+        return log_prob, _Measure(queries.is_atom(self._problem(), value) if is_mixed else law.has_atoms)
 
     def _log_prob(self, y: Array) -> Array:
         return self._ask(queries.log_prob, y)
@@ -152,3 +168,48 @@ class Law(tfd.Distribution):
 
     def _default_event_space_bijector(self) -> Any:
         return None if self._structure().has_atoms else Interval(*queries.support(self._problem()))
+
+
+class LawOfArguments(Law):
+    """A law that is made from the arguments of `sample`, which are its pytree."""
+
+    _state: Arguments
+
+    @staticmethod
+    def _ranking_parameters(k: Any) -> dict[str, Any]:
+        """The constructor's arguments that give this ranking again."""
+        raise NotImplementedError
+
+    def _adopt(self, state: Arguments, parameters: dict[str, Any], *, needs_mass: bool = True) -> None:
+        self._state, request = state, state.request()
+        if all(map(is_concrete, jax.tree.leaves(request))):
+            problem = prepare(request, needs_mass=needs_mass)
+            self._solved = problem if needs_mass or (np.asarray(problem.log_weight) > -np.inf).all() else None
+        self._start(parameters, state.dtype)
+
+    def tree_flatten(self) -> tuple[tuple[Arguments], tuple[bool, str]]:
+        return (self._state,), (self.validate_args, self.parameters["name"])
+
+    @classmethod
+    def tree_unflatten(cls, options: tuple[bool, str], children: tuple[Arguments]) -> Self:
+        law = object.__new__(cls)
+        law._state = state = children[0]
+        fields = {name: getattr(state, name, None) for name in ("components", "low", "high", "dtype")}
+        fields |= cls._ranking_parameters(getattr(state, "k", None))
+        law._start({**fields, "validate_args": options[0], "name": options[1]}, fields["dtype"] or np.float32)
+        return law
+
+    def _arguments(self) -> Arguments:
+        return self._state
+
+    def _map_batch(self, function: Any) -> Self:
+        return self.tree_unflatten(self.tree_flatten()[1], (self._state.map_batch(function),))
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}({self._state.describe()})"
+            if isinstance(self._state, Arguments)
+            else object.__repr__(self)
+        )
+
+    __str__ = __repr__

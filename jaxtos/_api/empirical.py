@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._api.distribution import Law
+from jaxtos._api.distribution import Law, ScalarDistribution
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._families.catalog import POPULATION, SORTED_POPULATION
 from jaxtos._inputs.arguments import Arguments
@@ -26,7 +26,7 @@ def _moments(blueprint: Blueprint) -> tuple[Array, Array]:
 
 
 @jax.tree_util.register_pytree_node_class
-class Empirical(Law):
+class Empirical(ScalarDistribution):
     """A finite population or table of outcomes: a `tfd.Distribution` and a pytree that can be a component.
 
     Args:

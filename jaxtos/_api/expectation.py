@@ -12,19 +12,20 @@ from jaxtos._inputs.checks import check_key, static_int
 from jaxtos._law.solving import prepare
 from jaxtos._samplers.averaging import average, draw_with_score
 from jaxtos._samplers.drawing import Plan
-from jaxtos._samplers.methods import METHODS
+from jaxtos._samplers.methods import sampler_named
 
 
 def expectation(
     fn: Callable[[Any], Any],
     key: Array,
     components: Any,
-    k: int,
+    k: Any,
     low: Any = -math.inf,
     high: Any = math.inf,
     *,
     num_draws: int,
     dtype: Any = None,
+    where: Any = None,
 ) -> Any:
     """The Monte Carlo mean of `fn(x)`, for the components x given that their k-th smallest is in the window.
 
@@ -33,7 +34,7 @@ def expectation(
 
     Args:
         fn: maps one vector of shape `(n,)` to a pytree of arrays. It may close over traced values.
-            For components in a dict, it gets a dict.
+            For components in a dict, it gets a dict. An absent component is 0.
         num_draws: the static number of draws to average.
 
     Returns:
@@ -46,11 +47,19 @@ def expectation(
         >>> bool(jax.grad(spread)(8.0) > 0.5)
         True
     """
+    check_function_and_key(fn, key)
+    return mean_of(fn, key, Arguments.read(components, k, low, high, dtype, where), num_draws)
+
+
+def check_function_and_key(fn: Any, key: Array) -> None:
     if not callable(fn):
         raise TypeError(f"fn={fn!r:.60} is not callable. Pass the function first, then the key.")
     check_key(key)
-    arguments, count = Arguments.read(components, k, low, high, dtype), static_int("num_draws", num_draws, 1)
-    request, plan = arguments.request(), Plan(METHODS["pivot"], (count,), arguments.dtype, is_joint=True)
+
+
+def mean_of(fn: Callable[[Any], Any], key: Array, arguments: Arguments, num_draws: int) -> Any:
+    request, count = arguments.request(), static_int("num_draws", num_draws, 1)
+    plan = Plan(sampler_named("pivot", request), (count,), arguments.dtype, is_joint=True)
     plan.sampler.check(request)
     x, score = draw_with_score(key, request, prepare(request), request.positions(), plan=plan)
     for _ in range(score.ndim):

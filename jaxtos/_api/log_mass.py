@@ -17,7 +17,13 @@ def _log_mass(problem: Problem, *, dtype: Any) -> Array:
 
 
 def log_mass(
-    components: Any, k: int, low: Any = -math.inf, high: Any = math.inf, *, dtype: Any = None
+    components: Any,
+    k: Any,
+    low: Any = -math.inf,
+    high: Any = math.inf,
+    *,
+    dtype: Any = None,
+    where: Any = None,
 ) -> Array:
     """log P(low <= Y <= high), which can be differentiated twice. The arguments are those of `sample`.
 
@@ -29,5 +35,8 @@ def log_mass(
         >>> round(float(jaxtos.log_mass(lives, k=1, low=2000.0)))
         -8000
     """
-    arguments = Arguments.read(components, k, low, high, dtype)
+    return log_mass_of(Arguments.read(components, k, low, high, dtype, where))
+
+
+def log_mass_of(arguments: Arguments) -> Array:
     return _log_mass(prepare(arguments.request(), needs_mass=False), dtype=arguments.dtype)

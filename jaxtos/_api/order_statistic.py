@@ -8,23 +8,26 @@ import numpy as np
 from jax import Array
 
 from jaxtos._adapters.building import nested
-from jaxtos._api.distribution import Law
+from jaxtos._api.distribution import Law, LawOfArguments, ScalarDistribution
+from jaxtos._batching.ranking import RankArray
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._inputs.arguments import Arguments
-from jaxtos._jax.concrete import is_concrete
+from jaxtos._inputs.ranking import read_index
 from jaxtos._jax.staging import BLOCK
 from jaxtos._law import queries
-from jaxtos._law.solving import prepare
 
 
 @jax.tree_util.register_pytree_node_class
-class OrderStatistic(Law):
+class OrderStatistic(LawOfArguments, ScalarDistribution):
     """The law of Y, the k-th smallest of independent components, given that `low <= Y <= high`.
 
     It is a scalar `tfd.Distribution` and a pytree, and it can be a component of another. The first
     arguments are those of `jaxtos.sample`. It has `sample`, `log_prob`, `prob`, `cdf`, `log_cdf`,
     `survival_function`, `log_survival_function`, `quantile`, `mean`, `variance`, `stddev`, `copy`,
     batch slicing and a default event-space bijector, with TFP's shapes.
+
+    A distribution is a law and not a variable: one that is passed twice, or to two nested
+    `OrderStatistic`s, gives two independent copies. To share a part between blocks, use `jaxtos.Rank`.
 
     `log_prob` is a log density, except at an atom of Y, where it is a log mass. A moment that does not
     exist is infinite, or NaN if both tails diverge.
@@ -45,46 +48,56 @@ class OrderStatistic(Law):
     def __init__(
         self,
         components: Any,
-        k: int,
+        k: Any,
         low: Any = -math.inf,
         high: Any = math.inf,
         *,
         dtype: Any = None,
+        where: Any = None,
         validate_args: bool = False,
         name: str = "OrderStatistic",
     ) -> None:
-        self._state = Arguments.read(components, k, low, high, dtype)
-        request = self._state.request()
-        if all(map(is_concrete, jax.tree.leaves(request))):
-            self._solved = prepare(request)
-        given = {"components": components, "k": k, "low": low, "high": high, "dtype": dtype}
-        self._start({**given, "validate_args": validate_args, "name": name}, self._state.dtype)
+        given = {"components": components, "k": k, "low": low, "high": high, "dtype": dtype, "where": where}
+        self._adopt(Arguments.read(**given), {**given, "validate_args": validate_args, "name": name})
 
     _parameter_properties = staticmethod(Law.no_properties)  # TFP asks each class that has a constructor
 
-    def tree_flatten(self) -> tuple[tuple[Arguments], tuple[bool, str]]:
-        return (self._state,), (self.validate_args, self.parameters["name"])
-
-    @classmethod
-    def tree_unflatten(cls, options: tuple[bool, str], children: tuple[Arguments]) -> "OrderStatistic":
-        law = object.__new__(cls)
-        law._state = state = children[0]
-        fields = {name: getattr(state, name, None) for name in ("k", "low", "high", "dtype")}
-        parameters = {"components": getattr(state, "components", None), **fields}
-        law._start(
-            {**parameters, "validate_args": options[0], "name": options[1]}, fields["dtype"] or np.float32
-        )
-        return law
-
-    def _arguments(self) -> Arguments:
-        return self._state
+    @staticmethod
+    def _ranking_parameters(k: Any) -> dict[str, Any]:
+        return {"k": k, "where": k if isinstance(k, RankArray) else None}
 
     def _as_blueprint(self) -> Blueprint:
         state = self._state
+        if state.dependence:
+            raise TypeError("the law of a Dependent cannot be a component. Use a Rank over the Dependent.")
         return nested(state.entries, state.k, state.low, state.high, state.working_dtype)
 
-    def _map_batch(self, function: Any) -> "OrderStatistic":
-        return self.tree_unflatten(self.tree_flatten()[1], (self._state.map_batch(function),))
+    def log_prob(self, value: Any, name: str = "log_prob", *, index: Any = None, **options: Any) -> Array:
+        """The log density of Y, or its log mass at an atom, of the shape of `value` broadcast with the batch.
+
+        Args:
+            index: if given, the result is that of Y and `Draws.index` together: the likelihood of a failure
+                time with its cause. It is a name, or 0-based positions that broadcast with `value`.
+
+        Examples:
+            >>> race = jaxtos.OrderStatistic({"a": tfd.Exponential(1.0), "b": tfd.Exponential(3.0)}, k=1)
+            >>> round(float(race.log_prob(0.5, index="a")), 4)
+            -2.0
+        """
+        return super().log_prob(value, name, **options, **({} if index is None else {"index": index}))
+
+    def _log_prob(self, y: Array, index: Any = None) -> Array:
+        if index is None:
+            return super()._log_prob(y)
+        index = read_index(index, self._state.n, self._state.names)
+        try:
+            np.broadcast_shapes(index.shape, y.shape, self._batch_shape())
+        except ValueError:
+            raise ValueError(
+                f"index has the shape {index.shape}, the value {y.shape} and the batch {self._batch_shape()}. "
+                "Reshape them so that they broadcast."
+            ) from None
+        return self._ask(queries.log_prob_by, y, index, self._state.request().first_positions())
 
     def _mean(self) -> Array:
         return self._ask(queries.mean, block=BLOCK)
@@ -93,7 +106,7 @@ class OrderStatistic(Law):
         return self._ask(queries.variance, block=BLOCK)
 
     def index_probs(self) -> Any:
-        """The probability that each component is Y. Tied components share it equally.
+        """The probability that each component is Y. Ties are put in a random order.
 
         Returns:
             An array of shape `batch_shape + (n,)` that sums to 1 over its last axis, or a dict for

@@ -7,21 +7,22 @@ from jax import Array
 
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.checks import check_choice, check_key, check_shape
-from jaxtos._law.solving import check_cells, structure_of
+from jaxtos._law.solving import check_cells
 from jaxtos._samplers.drawing import Plan
-from jaxtos._samplers.methods import METHODS, choose_sampler
+from jaxtos._samplers.methods import METHODS, choose_sampler, sampler_named
 
 
 def sample(
     key: Array,
     components: Any,
-    k: int,
+    k: Any,
     low: Any = -math.inf,
     high: Any = math.inf,
     *,
     shape: Any = (),
     method: str = "auto",
     dtype: Any = None,
+    where: Any = None,
 ) -> Array:
     """Draws Y, the k-th smallest of independent components, given that `low <= Y <= high`.
 
@@ -33,12 +34,16 @@ def sample(
             `tfd.Independent(d, 1)` or `d.to_event(1)` is one component for each element of `d`'s last batch
             axis, and `tfd.Sample(d, m)` is m iid copies. Either may stand alone, and any other distribution
             that stands alone is read like `Independent`.
-        k: the static rank: 1 is the minimum, -1 the maximum.
+            A `Dependent` gives components that share a factor.
+        k: the rank: 1 is the minimum, -1 the maximum. An integer array, traced or not, broadcasts with the
+            batch. A `Rank` is a system of them.
         low: the closed lower end of the window, or None.
         high: the closed upper end, or None. `low == high` conditions on that value.
         shape: the shape of the draws for each batch element.
         method: `"auto"`, `"pivot"`, `"regions"`, `"inversion"` or `"rejection"`. All draw the same law.
         dtype: float32 or float64. By default, the promotion of the components' and of array bounds'.
+        where: booleans of shape `[..., n]`, traced or not: which components exist in each batch element.
+            Ranks count among those. Whatever pads the others changes nothing.
 
     Returns:
         Y, of shape `shape + batch_shape`, where the batch shapes of the components and of the bounds are
@@ -54,15 +59,15 @@ def sample(
         >>> y.shape, bool(y.min() >= 40), bool(y.max() <= 41)
         ((1000,), True, True)
     """
-    return draw_values(key, Arguments.read(components, k, low, high, dtype), shape, method)
+    return draw_values(key, Arguments.read(components, k, low, high, dtype, where), shape, method)
 
 
 def draw_values(key: Array, arguments: Arguments, shape: Any, method: str) -> Array:
     check_key(key)
     check_choice("method", method, ["auto", *METHODS])
     shape, request = check_shape(shape), arguments.request()
-    if method != "auto":
-        return Plan(METHODS[method], shape, arguments.dtype).sample(key, request)
     check_cells(request)
-    sampler = choose_sampler(structure_of(request), request.batch_shape, math.prod(shape))
-    return Plan(sampler, shape, arguments.dtype).sample(key, request)
+    sampler = (
+        choose_sampler(request, math.prod(shape)) if method == "auto" else sampler_named(method, request)
+    )
+    return Plan(sampler, shape, arguments.dtype, event_shape=request.k.event_shape).sample(key, request)

@@ -7,23 +7,23 @@ from jax import Array
 
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.checks import check_choice, check_key, check_shape
-from jaxtos._samplers.boxes import Draws
 from jaxtos._samplers.drawing import Plan
-from jaxtos._samplers.methods import METHODS
+from jaxtos._samplers.methods import METHODS, sampler_named
 from jaxtos._samplers.sampler import JointSampler
 
 
 def sample_components(
     key: Array,
     components: Any,
-    k: int,
+    k: Any,
     low: Any = -math.inf,
     high: Any = math.inf,
     *,
     shape: Any = (),
     method: str = "auto",
     dtype: Any = None,
-) -> Draws:
+    where: Any = None,
+) -> Any:
     """Draws all n components jointly, given that their k-th smallest lies in the window.
 
     The arguments are those of `sample`. A table gives Y alone, so `"inversion"` is refused.
@@ -31,6 +31,7 @@ def sample_components(
 
     Returns:
         `Draws(value, components, index)`, of shape `shape + batch_shape`, plus `(n,)` for `components`.
+        An absent component is NaN. For a `Dependent`, the named tuple has a fourth field, `factor`.
 
     Examples:
         >>> bids = [tfd.LogNormal(0.0, 1.0), tfd.LogNormal(0.5, 0.5), tfd.Uniform(0.0, 4.0)]
@@ -38,10 +39,18 @@ def sample_components(
         >>> draws.components.shape, draws.value.tolist()
         ((5, 3), [2.0, 2.0, 2.0, 2.0, 2.0])
     """
+    return draw_components(key, Arguments.read(components, k, low, high, dtype, where), shape, method)
+
+
+def draw_components(key: Array, arguments: Arguments, shape: Any, method: str) -> Any:
     check_key(key)
     check_choice("method", method, ["auto", *METHODS])
-    if not isinstance(sampler := METHODS.get(method, METHODS["pivot"]), JointSampler):
+    request = arguments.request()
+    if not isinstance(
+        sampler := sampler_named("pivot" if method == "auto" else method, request), JointSampler
+    ):
         raise ValueError(f'method="{method}" draws Y alone, not the components. Use method="pivot".')
-    arguments = Arguments.read(components, k, low, high, dtype)
-    draws = Plan(sampler, check_shape(shape), arguments.dtype, is_joint=True).sample(key, arguments.request())
+    draws = Plan(sampler, check_shape(shape), arguments.dtype, True, request.k.event_shape).sample(
+        key, request
+    )
     return draws._replace(components=arguments.label(draws.components))

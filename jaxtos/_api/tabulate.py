@@ -14,6 +14,7 @@ from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.checks import check_key, check_shape, real_array
 from jaxtos._jax.arrays import map_shared
 from jaxtos._jax.compiling import jit
+from jaxtos._jax.concrete import is_concrete, show
 from jaxtos._jax.node import Node, static
 from jaxtos._law import queries
 from jaxtos._law.problem import Problem
@@ -34,6 +35,21 @@ class QuantileTable(Node):
     _table: tabulation.Table
     _batch_rank: int = static()
     _dtype: np.dtype = static()
+
+    def __repr__(self) -> str:
+        problem, error = self._problem, self._table.u_error
+        if not hasattr(error, "shape"):  # the leaves of a pytree can be anything
+            return object.__repr__(self)
+        worst = (
+            f"{np.max(np.asarray(error), initial=0):.1e}"
+            if isinstance(error, jax.Array) and is_concrete(error)
+            else show(error)
+        )
+        window, batch = (
+            f"low={show(problem.low)}, high={show(problem.high)}",
+            f"batch_shape={error.shape}, " * bool(error.shape),
+        )
+        return f"QuantileTable({problem.order.n} components, {window}, {batch}u_error={worst}, dtype={self._dtype})"
 
     @property
     def u_error(self) -> Array:
@@ -99,7 +115,13 @@ def _tabulate(problem: Problem, *, dtype: np.dtype) -> tabulation.Table:
 
 
 def tabulate(
-    components: Any, k: int, low: Any = -math.inf, high: Any = math.inf, *, dtype: Any = None
+    components: Any,
+    k: Any,
+    low: Any = -math.inf,
+    high: Any = math.inf,
+    *,
+    dtype: Any = None,
+    where: Any = None,
 ) -> QuantileTable:
     """Tabulates the quantile function of Y, and checks the table against the exact cdf.
 
@@ -114,7 +136,7 @@ def tabulate(
         >>> bool(table.u_error < 1e-5)
         True
     """
-    arguments = Arguments.read(components, k, low, high, dtype)
+    arguments = Arguments.read(components, k, low, high, dtype, where)
     problem = prepare(arguments.request(), block=cells.COUNT)
     table = _tabulate(problem, dtype=arguments.dtype)
     return QuantileTable(problem, table, len(problem.batch_shape), arguments.dtype)

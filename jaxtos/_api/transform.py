@@ -19,6 +19,7 @@ from jaxtos._law.solving import prepare
 from jaxtos._samplers import regions
 from jaxtos._samplers.boxes import Draws
 from jaxtos._samplers.drawing import deliver_jointly
+from jaxtos._samplers.sampler import refuse_unless_fixed
 
 
 @jit("positions", "dtype")
@@ -33,7 +34,7 @@ def _transform(u: Array, problem: Problem, *, positions: tuple[int, ...], dtype:
 
 
 def transform(
-    u: Any, components: Any, k: int, low: Any = -math.inf, high: Any = math.inf, *, dtype: Any = None
+    u: Any, components: Any, k: Any, low: Any = -math.inf, high: Any = math.inf, *, dtype: Any = None
 ) -> Draws:
     """The map of Morrison and Pinkney (2019) from the unit cube onto the event, with no key.
 
@@ -54,8 +55,9 @@ def transform(
     """
     arguments, u = Arguments.read(components, k, low, high, dtype), real_array("u", u)
     n = (request := arguments.request()).n
-    regions.check_rows(n, request.k)
-    if (volumes := regions.count_rows(n, request.k) * math.prod(request.batch_shape)) > MOST_CELLS:
+    refuse_unless_fixed(request, "transform")
+    regions.check_rows(n, k := request.k.among(n))
+    if (volumes := regions.count_rows(n, k) * math.prod(request.batch_shape)) > MOST_CELLS:
         raise ValueError(
             f"transform needs {volumes:,} volumes for the batch shape {request.batch_shape}, over the "
             f"limit of {MOST_CELLS:,}. Split the batch, or use sample_components."

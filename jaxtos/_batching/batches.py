@@ -47,7 +47,12 @@ def _places(job: Job) -> list[_Place]:
         return stack.map_batch(lambda _, rank: _Place(int(stack.layout == "stacked"), rank))
 
     request, stream = job
-    request = request.replace(stacks=tuple(map(of_stack, request.stacks)), low=_Place(), high=_Place())
+    bound = _Place(after=len(request.k.event_shape))
+    k, dependence = (
+        x and x.map_batch(lambda _, rank: _Place(0, rank)) for x in (request.k, request.dependence)
+    )
+    stacks = tuple(map(of_stack, request.stacks))
+    request = request.replace(stacks=stacks, low=bound, high=bound, k=k, dependence=dependence)
     return jax.tree.leaves(Job(request, stream and stream.replace(seed=_Place(before=1), elements=_Place())))
 
 
@@ -57,7 +62,8 @@ def _rebuild(job: Job, leaves: list[Array], batch: tuple[int, ...]) -> Job:
 
 
 def can_split(request: Request) -> bool:
-    return all(stack.blueprint.can_slice for stack in request.stacks)
+    parts = [stack.blueprint for stack in request.stacks] + [*filter(None, [request.dependence])]
+    return all(part.can_slice for part in parts)
 
 
 def count_chunks(request: Request, width: int) -> int:

@@ -1,13 +1,16 @@
 """Several components of one family, held as one set of arrays and evaluated together."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtos._families.family import Family
+from jaxtos._jax.derivatives import frozen_unless
 from jaxtos._jax.fusion import together
 from jaxtos._jax.node import Node, static
 
@@ -25,6 +28,7 @@ class Group(Node):
     layout: Literal["single", "stacked", "trailing", "leading"] = static(default="single")
     size: int = static(default=1)
     copies: int = static(default=1)
+    present: Array | None = None  # for each member, where it exists
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -39,8 +43,11 @@ class Group(Node):
     ) -> T:
         """`function(member, *shared, *each)` for every member, each result of shape `(size, *shape)`.
 
-        The arrays in `each` have the members on their first axis.
+        The arrays in `each` have the members on their first axis. An absent member gives 0, or True.
         """
+        if self.present is not None:
+            guarded = functools.partial(_if_present, function)
+            return self.replace(present=None).apply(guarded, shape, shared, (*each, self.present))
 
         def full(result: T, shape: tuple[int, ...]) -> T:
             return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), result)
@@ -72,6 +79,11 @@ class Group(Node):
         return rows if self.copies == 1 else jax.tree.map(lambda x: jnp.repeat(x, self.copies, 0), rows)
 
 
+def _if_present(function: Callable[..., T], member: Family, *arguments: Any) -> T:
+    results = function(member, *frozen_unless(present := arguments[-1], arguments[:-1]))
+    return jax.tree.map(lambda x: jnp.where(present, x, jnp.result_type(x) == jnp.bool_), results)
+
+
 def first_member(stacked: T) -> T:
     """Its shapes alone."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), stacked)
@@ -80,6 +92,11 @@ def first_member(stacked: T) -> T:
 def count_components(groups: Sequence[Any]) -> int:
     """Of groups, or of stacks."""
     return sum(group.size * group.copies for group in groups)
+
+
+def split_members(x: Array, groups: Sequence[Any], axis: int = 0) -> list[Array]:
+    """An axis of members, cut into those of each group or stack."""
+    return jnp.split(x, np.cumsum([group.size for group in groups])[:-1], axis)
 
 
 def concatenate(rows: list[T], axis: int = 0) -> T:

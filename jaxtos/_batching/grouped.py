@@ -2,14 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._batching.group import Group, concatenate
+from jaxtos._batching.group import Group, concatenate, count_components
 from jaxtos._families.family import Family
 from jaxtos._families.lattice import whole_numbers_from
+from jaxtos._numerics.floats import number_or
 
 T = TypeVar("T")
 
@@ -27,6 +28,10 @@ class OfGroups(Family):
     def batch_shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(*(group.batch_shape for group in self.groups))
 
+    @property
+    def n(self) -> int:
+        return count_components(self.groups)
+
     def by_group(self, function: Callable[..., T], *points: Array) -> list[T]:
         """`function(member, *points)`, with each group's members on a new first axis."""
         shape = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in points))
@@ -34,6 +39,13 @@ class OfGroups(Family):
 
     def by_member(self, function: Callable[..., T], *points: Array) -> T:
         return concatenate(self.by_group(function, *points))
+
+    def by_presence(self, rows: Array, fill: Any) -> Array:
+        """A row for each component, with `fill` where it is absent."""
+        if self.groups[0].present is None:
+            return rows
+        present = jnp.concatenate([group.present for group in self.groups])  # type: ignore[misc]
+        return jnp.where(jnp.expand_dims(present, range(1, 1 + rows.ndim - present.ndim)), rows, fill)
 
     def is_valid(self) -> Array:
         checks = self.by_group(lambda member: member.is_valid())
@@ -53,7 +65,8 @@ class OfGroups(Family):
         if self.is_whole:
             return whole_numbers_from(low)
         listed = [group.atoms(low) for group in self.groups if group.members.has_atoms]
-        return jnp.concatenate([Family.atoms(self, low), *listed])
+        atoms = jnp.concatenate([Family.atoms(self, low), *listed])
+        return number_or(atoms, low)  # those of an absent member
 
 
 def moving_supports(law: OfGroups) -> list[tuple[Array, Array]]:

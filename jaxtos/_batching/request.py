@@ -1,23 +1,28 @@
 """A call as it enters a compiled program: arrays of one dtype, and static structure."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from jax import Array
 
+from jaxtos._batching.dependence import Dependence
 from jaxtos._batching.group import count_components
-from jaxtos._batching.stack import Stack
+from jaxtos._batching.stack import Stack, stack_alike
 from jaxtos._jax.node import Node, static
+
+Runs = tuple[tuple[int, int], ...]  # the user's positions of the components, if those have moved
 
 
 class Request(Node):
     stacks: tuple[Stack, ...]
     low: Array
     high: Array
-    k: int = static()
+    k: Any  # a `Ranking`
+    dependence: Dependence | None
     batch_shape: tuple[int, ...] = static()
     is_open: tuple[bool, bool] = static()  # whether `low` and `high` are known to be infinite
-    runs: tuple[tuple[int, int], ...] = (
-        static()
-    )  # the user's positions of the components, if those have moved
+    runs: Runs = static()
 
     @property
     def n(self) -> int:
@@ -25,9 +30,39 @@ class Request(Node):
 
     @property
     def depth(self) -> int:
-        """The rank counted from the nearer end."""
-        return min(self.k, self.n - self.k + 1)
+        return self.k.depth(self.n)
 
     def positions(self) -> np.ndarray:
         """The user's index of each component."""
-        return np.concatenate([np.arange(*run, dtype=np.int32) for run in self.runs or ((0, self.n),)])
+        return _positions(self.runs or ((0, self.n),))
+
+    def first_positions(self) -> np.ndarray:
+        """The user's index of each member's first copy. It never lists the copies, which may be billions."""
+        copies = np.repeat([x.copies for x in self.stacks], [x.size for x in self.stacks])
+        starts, ends = np.array(self.runs or ((0, self.n),)).T
+        places, passed = np.cumsum(copies) - copies, np.cumsum(ends - starts)
+        run = np.searchsorted(passed, places, "right")
+        return ends[run] - (passed[run] - places)
+
+    def given(self, z: Array) -> "Request":
+        """With the factor at z, whose shape ends with the batch."""
+        assert self.dependence
+        return self.replace(
+            stacks=self.dependence.given(self.stacks, z), dependence=None, batch_shape=z.shape
+        )
+
+
+def _positions(runs: Runs) -> np.ndarray:
+    return np.concatenate([np.arange(*run, dtype=np.int32) for run in runs])
+
+
+def arrange(entries: Sequence[Stack], dtype: Any, *rules: Any) -> tuple[tuple[Stack, ...], Runs, list[Any]]:
+    """The entries stacked, where they came from, and a ranking and any dependence in that order."""
+    stacks, order = stack_alike(entries, dtype)
+    if not all(rule.is_symmetric for rule in rules if rule is not None):
+        stacks = tuple(stack.one_by_one() for stack in stacks)
+    if order == sorted(order):
+        return stacks, (), [*rules]
+    starts = np.cumsum([0] + [entry.size * entry.copies for entry in entries]).tolist()
+    runs = tuple((starts[i], starts[i + 1]) for i in order)
+    return stacks, runs, [None if x is None else x.reordered(lambda: _positions(runs)) for x in rules]

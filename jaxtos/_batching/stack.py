@@ -13,6 +13,7 @@ from jaxtos._batching.union import unite_families
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._jax.arrays import cast
 from jaxtos._jax.concrete import is_on_one_device
+from jaxtos._jax.derivatives import frozen_unless
 from jaxtos._jax.node import Node, static
 
 
@@ -34,22 +35,56 @@ class Stack(Node):
         """See `Blueprint.map_batch`. A trailing axis of members is no batch."""
         return self.replace(blueprint=self.blueprint.map_batch(function, int(self.layout == "trailing")))
 
-    def is_valid(self) -> Array:
+    def is_valid(self, present: Array | None = None) -> Array:
+        """`present` has the members on its last axis. An absent one need keep no rule."""
         blueprint = jax.tree.map(jnp.asarray, self.blueprint)
         if self.layout == "stacked":
-            return jax.vmap(Blueprint.is_valid)(blueprint).all(0)
-        is_valid = blueprint.is_valid()
-        return jnp.atleast_1d(is_valid).all(-1) if self.layout == "trailing" else is_valid
+            by_member = jnp.moveaxis(jax.vmap(Blueprint.is_valid)(blueprint), 0, -1)
+        else:
+            by_member = blueprint.is_valid()[..., *[None] * (self.layout == "single")]
+        return jnp.atleast_1d(by_member if present is None else by_member | ~present).all(-1)
+
+    def members_first(self) -> "Stack":
+        """Stacked in place of trailing, where that is possible: a short last axis is not vectorised."""
+        if self.layout != "trailing" or not self.blueprint.is_elementwise:
+            return self
+
+        def move(x: Array) -> Array:
+            return jnp.moveaxis(jnp.broadcast_to(x, (*x.shape[:-1], self.size)), -1, 0)
+
+        return self.replace(blueprint=jax.tree.map(move, self.blueprint), layout="stacked")
+
+    def one_by_one(self) -> "Stack":
+        """With each copy as a member of its own."""
+        if self.copies == 1:
+            return self
+        rows = jax.tree.map(lambda x: x if self.layout == "stacked" else x[None], self.blueprint)
+        return Stack(
+            jax.tree.map(lambda x: x.repeat(self.copies, 0), rows), "stacked", self.size * self.copies
+        )
+
+    def laid_out(self, x: Array) -> Array:
+        """An array that has the members, or one for them all, on its last axis, as one of the blueprint's."""
+        if self.layout == "stacked":
+            return jnp.broadcast_to(jnp.moveaxis(x, -1, 0), (self.size, *x.shape[:-1]))
+        return x if self.layout == "trailing" else x[..., 0]
+
+    def frozen_unless(self, present: Array) -> "Stack":
+        """So that whatever pads an absent member gets a derivative of zero."""
+        present, lead = self.laid_out(present), int(self.layout == "stacked")
+
+        def freeze(x: Array, rank: int) -> Array:
+            moves = present[..., *[None] * (rank - (self.layout == "trailing"))]
+            most = max(x.ndim, moves.ndim)
+            moves, x = (jnp.expand_dims(y, range(lead, lead + most - y.ndim)) for y in (moves, x))
+            return frozen_unless(moves, x)
+
+        return self.map_batch(freeze) if self.blueprint.can_slice else self
 
     def build(self) -> Group:
-        blueprint, layout = jax.tree.map(jnp.asarray, self.blueprint), self.layout
-        if layout == "trailing" and blueprint.is_elementwise:  # a short last axis is not vectorised
-            blueprint, layout = jax.tree.map(self._members_first, blueprint), "stacked"
-        make = jax.vmap(Blueprint.build) if layout == "stacked" else Blueprint.build
-        return Group(make(blueprint), layout, self.size, self.copies)
-
-    def _members_first(self, x: Array) -> Array:
-        return jnp.moveaxis(jnp.broadcast_to(x, (*x.shape[:-1], self.size)), -1, 0)
+        stack = jax.tree.map(jnp.asarray, self).members_first()
+        make = jax.vmap(Blueprint.build) if stack.layout == "stacked" else Blueprint.build
+        return Group(make(stack.blueprint), stack.layout, self.size, self.copies)
 
 
 def _stack_arrays(values: Sequence[Any], dtype: Any) -> Any:

@@ -24,6 +24,7 @@ class Kind:
     event_ranks: tuple[tuple[str, int], ...] = ()  # the trailing axes of a parameter that are not batch
     deferred: tuple[str, ...] = ()  # arguments that `make` receives unbuilt
     fixed_shape: tuple[int, ...] = ()  # a batch shape that no argument shows
+    checks_parts: bool = False  # whether the family's own `is_valid` answers for its parts' rules
 
     def event_rank(self, parameter: str) -> int:
         return dict(self.event_ranks).get(parameter, 0)
@@ -113,6 +114,9 @@ class Blueprint(Node):
 
         return self.replace(arguments=self._map(mapped))
 
+    def _ruled_parts(self) -> list[tuple[str, "Blueprint"]]:
+        return [] if self.kind.checks_parts else self.parts()
+
     def _rules(self) -> Iterator[tuple[Rule, Any]]:
         present = ((rule, self.arguments.get(rule.parameter)) for rule in self.kind.rules)
         return ((rule, value) for rule, value in present if value is not None)
@@ -126,7 +130,7 @@ class Blueprint(Node):
         rank = self.kind.event_rank
         outcomes = [(rule, rule.holds(x, self.arguments)) for rule, x in self._rules()]
         checks = [over_events(holds, rank(rule.parameter) - rule.reduces) for rule, holds in outcomes]
-        inner = [over_events(part.is_valid(), rank(name)) for name, part in self.parts()]
+        inner = [over_events(part.is_valid(), rank(name)) for name, part in self._ruled_parts()]
         return functools.reduce(jnp.logical_and, checks + inner, jnp.array(True))
 
     def find_fault(self) -> str | None:
@@ -143,5 +147,5 @@ class Blueprint(Node):
                 value = known[rule.parameter]
                 shown = (value if rule.reduces else np.broadcast_to(value, holds.shape))[~holds][0]
                 return f"{self.kind.name} has {rule.parameter}={shown}, which must be {rule.requirement}"
-        faults = (part.find_fault() for _, part in self.parts())
+        faults = (part.find_fault() for _, part in self._ruled_parts())
         return next(filter(None, faults), None)

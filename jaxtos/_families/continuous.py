@@ -3,8 +3,10 @@
 import functools
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -141,15 +143,27 @@ class Continuous(Family):
         return scan(refit, ((frame.low, frame.high), none), passes)[0][1]
 
     def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
-        masses = self.masses(low, high) if masses is None else masses
+        return self._draw(lambda x: x, low, high, level, self.masses(low, high) if masses is None else masses)
+
+    def draw_among(
+        self, pick: Callable[[Array], Array], low: Array, high: Array, level: Level, masses: IntervalMasses
+    ) -> Array:
+        return self._draw(pick, low, high, level, masses)
+
+    def _draw(
+        self, pick: Callable[[Array], Array], low: Array, high: Array, level: Level, masses: IntervalMasses
+    ) -> Array:
         low, high = self.clip(low, high)
         frame = frame_of(low, high, masses)
-        low, high, zeros = frame.low, frame.high, (jnp.zeros_like(frame.low),) * 2
+        zeros = (jnp.zeros_like(frame.low),) * 2
         none = Corrections(zeros, None if is_double(low) else zeros)
         is_coarse = frame.is_narrow | frame.is_far
         corrections = refine_if(is_coarse, lambda: self._corrections(masses, frame, none), none)
+        frame, corrections = jax.tree.map(pick, (frame, corrections))
         wide, log_part = widen(level, frame.sides)
-        return correct(self._wide_draw(low, high, level, wide), level, log_part, frame, corrections)
+        return correct(
+            self._wide_draw(frame.low, frame.high, level, wide), level, log_part, frame, corrections
+        )
 
 
 class Smooth(Continuous):

@@ -5,6 +5,7 @@ import enum
 import functools
 import operator
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
@@ -165,6 +166,12 @@ class Family(Node, ScalarLaw):
         """The quantile of the law cut to [low, high]. `masses` saves work if it is at hand."""
         log_mass = self.log_between(low, high) if masses is None else masses.inside
         return self.search(*self.clip(low, high), level, log_mass)
+
+    def draw_among(
+        self, pick: Callable[[Array], Array], low: Array, high: Array, level: Level, masses: IntervalMasses
+    ) -> Array:
+        """`draw` in one of the intervals on the first axis, which `pick` chooses for each level."""
+        return pick(self.draw(low, high, level, masses))
 
     def quantile(self, level: Level) -> Array:
         nothing = jnp.full(self.batch_shape, -jnp.inf, self.dtype)

@@ -56,6 +56,15 @@ class IntervalMasses(Node):
         return side(self.below), side(self.above)
 
 
+class Cell(NamedTuple):
+    """A closed interval that a box may give to a component. At a point, its weight is a density."""
+
+    start: Array
+    end: Array
+    masses: IntervalMasses
+    log_weight: Array
+
+
 class Side(NamedTuple):
     """A tail that runs to the far end of an interval, and its shares outside and inside the interval."""
 

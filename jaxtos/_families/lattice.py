@@ -17,12 +17,12 @@ from jaxtos._numerics.normal import normal_score
 from jaxtos._numerics.quadrature import along_new_axis
 from jaxtos._numerics.random import Level
 
-_LISTED_ATOMS = 2048  # 16 standard deviations of a Poisson count of mean 16,000
+LISTED_ATOMS = 2048  # 16 standard deviations of a Poisson count of mean 16,000
 _LOOKUP_SIZE = 256  # the same for a mean of 250
 
 
 def whole_numbers_from(low: Array) -> Array:
-    return jnp.ceil(low) + along_new_axis(jnp.arange(_LISTED_ATOMS), low)
+    return jnp.ceil(low) + along_new_axis(jnp.arange(LISTED_ATOMS), low)
 
 
 class Lattice(Discrete):

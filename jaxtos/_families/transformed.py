@@ -82,6 +82,8 @@ class _Mapped(Derived):
 
 
 class Transformed(_Mapped, Continuous):  # type: ignore[override]
+    draw_among = Family.draw_among  # the base's set-up is for each interval, and not for each draw
+
     def _interval(self, low: Array, high: Array) -> tuple[Array, Array]:
         return self._ordered(*self._preimage(self.stack(low, high)))
 

@@ -1,5 +1,8 @@
 """The user's components, rank and window, checked and made into a `Request`."""
 
+import contextlib
+import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +11,22 @@ import numpy as np
 from jax import Array
 
 from jaxtos._adapters.components import Names, read_components
+from jaxtos._batching.dependence import Dependence, RecordedDependence
 from jaxtos._batching.group import count_components
-from jaxtos._batching.request import Request
-from jaxtos._batching.stack import Stack, stack_alike
-from jaxtos._inputs.checks import check_dtype, check_rank, real_array
-from jaxtos._jax.arrays import cast, promote, strong_dtype
-from jaxtos._jax.concrete import at_index, is_concrete
+from jaxtos._batching.request import Request, arrange
+from jaxtos._batching.stack import Stack
+from jaxtos._families.blueprint import Blueprint
+from jaxtos._inputs.checks import check_dtype, real_array
+from jaxtos._inputs.dependent import Dependent
+from jaxtos._inputs.ranking import read_ranking, read_ranks
+from jaxtos._jax.arrays import broadcast_batch, cast, promote, strong_dtype
+from jaxtos._jax.concrete import at_index, is_concrete, show
 from jaxtos._jax.node import Node, static
+from jaxtos._law.automata.product import check_states
+from jaxtos._law.joint import Ranks
+from jaxtos._law.solving import check_size
+
+_SHOWN = 6  # names or families, in a repr
 
 
 class Arguments(Node):
@@ -23,26 +35,60 @@ class Arguments(Node):
     entries: tuple[Stack, ...]
     low: Any
     high: Any
-    k: int = static()
+    k: Any  # a `Ranking`
+    dependence: Dependence | None
     dtype: np.dtype = static()  # of the results
     names: Names | None = static()
 
     @staticmethod
-    def read(components: Any, k: Any, low: Any, high: Any, dtype: Any) -> "Arguments":
-        entries, names = read_components(components)
+    def read(
+        components: Any, k: Any, low: Any, high: Any, dtype: Any, where: Any = None, *, is_joint: bool = False
+    ) -> "Arguments":
+        if isinstance(components, Dependent):
+            (entries, dependence), names = components.tree_flatten()
+        else:
+            (entries, names), dependence = read_components(components), None
         if dtype is None:
             dtype = promote(_dtype_of(entries), strong_dtype(low), strong_dtype(high)) or np.float32
         low, high = (
             None if bound is None or (isinstance(bound, float) and bound == end) else real_array(name, bound)
             for name, bound, end in (("low", low, -np.inf), ("high", high, np.inf))
         )
-        k = check_rank(k, count_components(entries))
-        return Arguments(entries, low, high, k, check_dtype(dtype), names)
+        n = count_components(entries)
+        k = read_ranks(k, n) if is_joint else read_ranking(k, where, n, names)
+        if is_joint:
+            low, high = (
+                None if x is None else _by_rank(name, x, len(k.ranks))
+                for name, x in (("low", low), ("high", high))
+            )
+        return Arguments(entries, low, high, k, dependence, check_dtype(dtype), names)
+
+    @property
+    def n(self) -> int:
+        return count_components(self.entries)
 
     @property
     def components(self) -> Any:
         """The entries, in a form that `read` takes."""
+        if self.dependence:
+            return Dependent.tree_unflatten(self.names, (self.entries, self.dependence))
         return dict(zip(self.names.keys, self.entries, strict=True)) if self.names else self.entries
+
+    def describe(self) -> str:
+        """One line, for a repr."""
+        kinds = [*dict.fromkeys(entry.blueprint.kind.name for entry in self.entries)]
+        words = [*map(repr, self.names.keys)] if self.names else kinds
+        listed = ", ".join(words[:_SHOWN] + ["..."] * (len(words) > _SHOWN))
+        fields = [
+            f"{self.n} {'dependent ' if self.dependence else ''}component{'s' * (self.n != 1)} [{listed}]",
+            str(self.k),
+        ]
+        fields += [
+            f"{name}={show(x)}" for name, x in (("low", self.low), ("high", self.high)) if x is not None
+        ]
+        with contextlib.suppress(AttributeError, ValueError):  # the leaves of a pytree can be anything
+            fields += [f"batch_shape={self.batch_shape}"] * bool(self.batch_shape)
+        return ", ".join([*fields, f"dtype={self.dtype}"])
 
     def label(self, x: Array) -> Any:
         """From the components on the last axis: a dict, if they came in one."""
@@ -61,12 +107,14 @@ class Arguments(Node):
 
     def _broadcast(self, stacks: tuple[Stack, ...]) -> tuple[int, ...]:
         shapes = list(dict.fromkeys(stack.batch_shape for stack in stacks))
-        low, high = map(np.shape, self._bounds)
+        shapes += [self.dependence.batch_shape] if self.dependence else []
+        low, high = (np.shape(x)[: -1 if self.k.event_shape else None] for x in self._bounds)
         try:
-            return np.broadcast_shapes(*shapes, low, high)
+            return np.broadcast_shapes(*shapes, low, high, self.k.batch_shape)
         except ValueError:
+            ranks = f", k and where have {self.k.batch_shape}" if self.k.batch_shape else ""
             raise ValueError(
-                f"The batch shapes do not broadcast: components have {shapes}, "
+                f"The batch shapes do not broadcast: components have {shapes}{ranks}, "
                 f"low has {low} and high has {high}. Reshape them so that they do."
             ) from None
 
@@ -76,8 +124,12 @@ class Arguments(Node):
 
     def map_batch(self, function: Callable[[Any, int], Any]) -> "Arguments":
         """See `Blueprint.map_batch`."""
-        low, high = (None if bound is None else function(bound, 0) for bound in (self.low, self.high))
-        return self.replace(entries=tuple(x.map_batch(function) for x in self.entries), low=low, high=high)
+        low, high = (
+            None if x is None else function(x, len(self.k.event_shape)) for x in (self.low, self.high)
+        )
+        k, dependence = (x and x.map_batch(function) for x in (self.k, self.dependence))
+        entries = tuple(x.map_batch(function) for x in self.entries)
+        return self.replace(entries=entries, low=low, high=high, k=k, dependence=dependence)
 
     @property
     def working_dtype(self) -> np.dtype:
@@ -86,15 +138,51 @@ class Arguments(Node):
 
     def request(self) -> Request:
         dtype, is_open = self.working_dtype, (self.low is None, self.high is None)
-        stacks, order = stack_alike(self.entries, dtype)
+        k, dependence = cast(self.k, dtype), self.dependence and self.dependence.cast(dtype)
+        if isinstance(k, Ranks):
+            k = dataclasses.replace(k, are_points=self.is_one_value)
+            if not all(is_open):
+                check_states(k.ranks, self.n, is_open, k.are_points)
+        if not k.is_symmetric:
+            check_size(self.n * k.depth(self.n), self.n)  # before any copies are listed
+        stacks, runs, (k, dependence) = arrange(self.entries, dtype, k, dependence)
         batch = self._broadcast(stacks)
-        if not all(map(_is_plainly_valid, stacks)):
-            _check_parameters(self.components, dtype)
+        if not isinstance(dependence, RecordedDependence) and not all(map(_is_plainly_valid, stacks)):
+            self._check_parameters(batch)
         _check_order(*self._bounds)
         low, high = cast(cast(self._bounds, self.dtype), dtype)
-        starts = np.cumsum([0] + [entry.size * entry.copies for entry in self.entries]).tolist()
-        runs = () if order == sorted(order) else tuple((starts[i], starts[i + 1]) for i in order)
-        return Request(stacks, low, high, self.k, batch, is_open, runs)
+        return Request(stacks, low, high, k, dependence, batch, is_open, runs)
+
+    def _check_parameters(self, batch: tuple[int, ...]) -> None:
+        dtype, where, start = self.working_dtype, getattr(self.k, "where", None), 0
+        for key, entry in zip(
+            self.names.keys if self.names else itertools.count(), self.entries, strict=False
+        ):
+            blueprint = jax.tree.map(
+                lambda x: cast(np.asarray(x), dtype) if is_concrete(x) else x, entry.blueprint
+            )
+            start += (count := entry.size * entry.copies)
+            if where is not None:
+                if not (is_concrete(where) and blueprint.can_slice):
+                    continue
+                present = np.broadcast_to(np.asarray(where) != 0, (*batch, self.n))[
+                    ..., start - count : start
+                ]
+                blueprint = _only(present if entry.layout == "trailing" else present.any(-1), blueprint)
+            if fault := blueprint.find_fault():
+                raise ValueError(f"components[{key!r}]: {fault} in {dtype}. Correct that parameter.")
+
+
+def _only(present: np.ndarray, blueprint: Blueprint) -> Blueprint:
+    return blueprint.map_batch(lambda x, rank: broadcast_batch(x, present.shape, rank)[present])
+
+
+def _by_rank(name: str, bound: Any, count: int) -> Any:
+    if bound.shape[-1:] not in ((), (1,), (count,)):
+        raise ValueError(
+            f"{name} has the shape {bound.shape}. Give it a last axis of length {count}, one for each rank."
+        )
+    return broadcast_batch(bound, bound.shape[:-1], 1)
 
 
 def _dtype_of(entries: tuple[Stack, ...]) -> Any:
@@ -106,13 +194,6 @@ def _is_plainly_valid(stack: Stack) -> bool:
     leaves = jax.tree.leaves(stack)
     lines_up = stack.layout != "stacked" or len({x.ndim for x in leaves}) == 1
     return lines_up and all(map(is_concrete, leaves)) and not stack.blueprint.find_fault()
-
-
-def _check_parameters(entries: Any, dtype: Any) -> None:
-    for key, entry in entries.items() if isinstance(entries, dict) else enumerate(entries):
-        rounded = jax.tree.map(lambda x: cast(np.asarray(x), dtype) if is_concrete(x) else x, entry.blueprint)
-        if fault := rounded.find_fault():
-            raise ValueError(f"components[{key!r}]: {fault} in {dtype}. Correct that parameter.")
 
 
 def _check_order(low: Any, high: Any) -> None:

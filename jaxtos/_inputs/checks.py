@@ -44,7 +44,7 @@ def static_int(name: str, value: Any, least: int | None = None) -> int:
     return number
 
 
-def check_rank(k: Any, n: int) -> int:
+def check_rank(k: Any, n: int, among: str = "components") -> int:
     """k counted from 1 at the minimum."""
     k = static_int("k", k)
     if k == 0:
@@ -52,7 +52,7 @@ def check_rank(k: Any, n: int) -> int:
             "k=0 is no rank: ranks start at 1. Pass k=1 for the minimum, or k=-1 for the maximum."
         )
     if abs(k) > n:
-        raise ValueError(f"k={k} is out of range for {n} components. Pass 1 to {n}, or -1 to -{n}.")
+        raise ValueError(f"k={k} is out of range for {n} {among}. Pass 1 to {n}, or -1 to -{n}.")
     return k if k > 0 else n + 1 + k
 
 

@@ -86,6 +86,12 @@ def pruned(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
+def depends_on(function: Callable[[Any], Any], x: Any) -> bool:
+    """Whether any result is computed from the argument."""
+    program = jax.make_jaxpr(function)(x)
+    return any(live_part(program, [True] * len(program.out_avals))[1])
+
+
 def constant_results(function: Callable[[Any], Any], like: Any) -> Any:
     """The results that are the same for every argument of these shapes, in NumPy. The others are None."""
     leaves, structure = jax.tree.flatten(like)

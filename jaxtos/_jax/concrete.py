@@ -25,3 +25,17 @@ def is_plain(*trees: Any) -> bool:
 def at_index(faults: np.ndarray) -> str:
     """Where the first fault lies, for a message."""
     return f" at index {tuple(np.argwhere(faults)[0].tolist())}" if faults.ndim else ""
+
+
+def show(x: Any) -> str:
+    """A few numbers, or else the shape that they have."""
+    if not hasattr(x, "shape"):
+        return repr(x)
+    if (
+        not (is_concrete(x) and isinstance(x, np.ndarray | np.generic | jax.Array))
+        or x.size > 6
+        or x.ndim > 1
+    ):
+        return f"<array {x.shape}>"
+    words = ", ".join(f"{number:.6g}" for number in np.ravel(x).tolist())
+    return f"[{words}]" if x.ndim else words

@@ -17,8 +17,8 @@ T = TypeVar("T")
 
 _SECOND_ORDER = (
     "jaxtos has no second derivative of a draw, a quantile or an expectation, nor one of a moment or of "
-    "index_probs by a bound, an atom or the end of a support. Take finite differences of the gradient, or "
-    "use log_mass or OrderStatistic.log_prob, which have derivatives of every order."
+    "index_probs by a bound, an atom or the end of a support, nor one of joint ranks by their bounds. "
+    "Take finite differences of the gradient, or use log_mass or OrderStatistic.log_prob of one rank."
 )
 
 
@@ -51,9 +51,11 @@ def refuse_derivative(values: T, message: str) -> T:
     return jax.tree.map(guard, values)
 
 
-def _attach_jvp(arrays: Sequence[Array], tangents: Sequence[Any], *, surrogate: Any) -> tuple[Array, Any]:
-    value = _attach_p.bind(*arrays, surrogate=surrogate)
-    arrays = refuse_derivative([value, *arrays[1:]], _SECOND_ORDER)
+def _attach_jvp(
+    arrays: Sequence[Array], tangents: Any, *, surrogate: Any, is_exact: bool
+) -> tuple[Array, Any]:
+    value = _attach_p.bind(*arrays, surrogate=surrogate, is_exact=is_exact)
+    arrays = arrays if is_exact else refuse_derivative([value, *arrays[1:]], _SECOND_ORDER)
     moving = {i: tangent for i, tangent in enumerate(tangents) if i and _is_moving(tangent)}
     if not moving:
         return value, Zero(jax.typeof(value).to_tangent_aval())
@@ -65,11 +67,11 @@ def _attach_jvp(arrays: Sequence[Array], tangents: Sequence[Any], *, surrogate: 
         return value, jax.jvp(of_moving, ({i: arrays[i] for i in moving},), (moving,))[1]
 
 
-def _attach_batch(arrays: Sequence[Array], axes: Sequence[Any], *, surrogate: Any) -> tuple[Array, int]:
+def _attach_batch(arrays: Sequence[Array], axes: Any, *, surrogate: Any, is_exact: bool) -> tuple[Array, int]:
     value, *inputs = arrays
     size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
     value = lax.broadcast(value, [size]) if axes[0] is None else jnp.moveaxis(value, axes[0], 0)
-    return _attach_p.bind(value, *inputs, surrogate=jax.vmap(surrogate, (0, *axes[1:]))), 0
+    return _attach_p.bind(value, *inputs, surrogate=jax.vmap(surrogate, (0, *axes[1:])), is_exact=is_exact), 0
 
 
 _attach_p = primitive(
@@ -81,17 +83,22 @@ _attach_p = primitive(
 )
 
 
-def with_derivative(value: Array, surrogate: Callable[[Array, T], Array], inputs: T) -> Array:
+def with_derivative(
+    value: Array, surrogate: Callable[[Array, T], Array], inputs: T, is_exact: bool = False
+) -> Array:
     """`value`, with the first derivative that `surrogate(value, inputs)` has by `inputs`.
 
-    The surrogate is traced only when a derivative is asked for. A second derivative raises.
+    The surrogate is traced only when a derivative is asked for. A second derivative raises, unless the
+    surrogate `is_exact`: another way to the same function.
     """
     leaves, structure = jax.tree.flatten(inputs)
 
     def flat(value: Array, *leaves: Array) -> Array:
         return jnp.broadcast_to(surrogate(value, jax.tree.unflatten(structure, leaves)), value.shape)
 
-    return _attach_p.bind(lax.stop_gradient(value), *map(jnp.asarray, leaves), surrogate=flat)
+    return _attach_p.bind(
+        lax.stop_gradient(value), *map(jnp.asarray, leaves), surrogate=flat, is_exact=is_exact
+    )
 
 
 def refuse_curvature(value: Array, inputs: Sequence[Array]) -> Array:
@@ -101,3 +108,17 @@ def refuse_curvature(value: Array, inputs: Sequence[Array]) -> Array:
         return sum(jnp.where(x > jnp.inf, x, 0).sum() for x in inputs)  # zero, but it reads them
 
     return value + with_derivative(jnp.zeros((), value.dtype), nothing, inputs) if inputs else value
+
+
+def frozen_unless(moves: Array, tree: T) -> T:
+    """`tree`, broadcast with `moves`. Elsewhere it has no derivative, even if a NaN is passed back to it."""
+
+    def freeze(x: Array) -> Array:
+        return jnp.where(moves, x, lax.stop_gradient(x)) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+
+    return jax.tree.map(freeze, tree)
+
+
+def nan_derivative_where(is_unknown: Array, x: Array) -> Array:
+    """`x`, unchanged, with a derivative of NaN in some places: a refusal that rests on traced values."""
+    return with_derivative(x, lambda _, both: both[0] * jnp.where(both[1], jnp.nan, 1), (x, is_unknown), True)

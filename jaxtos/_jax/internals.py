@@ -1,9 +1,12 @@
 """Every name of JAX that carries no promise of stability. A test checks what is assumed of each."""
 
+import contextlib
+import types
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.core import Tracer, eval_context
 from jax.custom_batching import custom_vmap
 from jax.extend.core import ClosedJaxpr, Literal, Primitive, get_opaque_trace_state, jaxpr_as_fun
@@ -34,9 +37,29 @@ def live_part(program: Any, is_wanted: Sequence[bool]) -> tuple[Any, list[bool]]
     return ClosedJaxpr(live, program.consts), is_used[len(is_used) - len(program.in_avals) :]
 
 
+def without_constants(program: Any) -> Any:
+    """For `run`. It keeps no traced value alive."""
+    return types.SimpleNamespace(jaxpr=program.jaxpr)
+
+
 def run(program: Any, constants: Sequence[Any], *arguments: Any) -> list[Any]:
     """Evaluates a traced program, with these values for what it closed over."""
     return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))(*arguments)
+
+
+def fingerprint(program: Any) -> Any:
+    """A key that two traced programs share only if they compute the same from the same constants."""
+    jaxpr, numbers = program.jaxpr, {}  # type: ignore[var-annotated]
+
+    def name(x: Any) -> Any:
+        is_literal = isinstance(x, Literal)
+        return x.aval, np.asarray(x.val).tobytes() if is_literal else numbers.setdefault(x, len(numbers))
+
+    steps = [(x.primitive, *x.params.items(), *map(name, [*x.invars, *x.outvars])) for x in jaxpr.eqns]
+    key = *steps, *(tuple(map(name, side)) for side in (jaxpr.constvars, jaxpr.invars, jaxpr.outvars))
+    with contextlib.suppress(TypeError):
+        return hash(key), key
+    return jaxpr  # some parameter has no hash
 
 
 def _lowering(on_one: Any, on_many: Any, is_multiple: bool) -> Callable[..., Any]:

@@ -1,6 +1,7 @@
 """Implicit gradients: a draw moves so that its level in the law stays the same (Figurnov et al., 2018)."""
 
-from typing import cast
+from collections.abc import Callable
+from typing import Any
 
 from jax import Array
 
@@ -9,7 +10,6 @@ from jaxtos._families.truncated import Truncated
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.derivatives import refuse_derivative, with_derivative
 from jaxtos._jax.loops import compact_from_order
-from jaxtos._law.order import KthSmallest
 
 
 def biased(what: str) -> str:
@@ -26,13 +26,22 @@ def is_reparameterised(law: Family) -> bool:
 
 def _tangent_in_chunks(draws: Array, law: Truncated) -> Array:
     """Only the derivative is used, so in reverse mode each chunk runs once and leaves nothing stored."""
-    order = cast(KthSmallest, law.base)
+    order: Any = law.base
     with compact_from_order(0):
         return map_points(law.quantile_tangent, (draws,), law.batch_shape, order.point_width)
 
 
-def with_implicit_gradient(draws: Array, law: Truncated) -> Array:
+def with_reparameterised_gradient(
+    draws: Array,
+    law: Family,
+    what: str,
+    tangent: Callable[[Array, Any], Array] = lambda x, law: law.quantile_tangent(x),
+) -> Array:
     if not is_reparameterised(law):
         cause = "a discrete component" if law.has_atoms else "a mixture whose support may have gaps"
-        law = refuse_derivative(law, biased(f"a draw with {cause}"))
-    return with_derivative(draws, _tangent_in_chunks, law)
+        law = refuse_derivative(law, biased(f"{what} with {cause}"))
+    return with_derivative(draws, tangent, law)
+
+
+def with_implicit_gradient(draws: Array, law: Truncated) -> Array:
+    return with_reparameterised_gradient(draws, law, "a draw", _tangent_in_chunks)

@@ -12,7 +12,7 @@ from jaxtos._families.family import Family
 from jaxtos._families.truncated import Truncated
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.staging import map_blocks
-from jaxtos._law.order import KthSmallest
+from jaxtos._law.order import OrderLaw
 from jaxtos._numerics.floats import clamp
 from jaxtos._numerics.quadrature import PANELS, along_new_axis, gauss_rule
 from jaxtos._numerics.random import Level
@@ -26,8 +26,11 @@ _draw = jax.jit(lambda law, *arguments: law.draw(*arguments))
 def find_quantiles(law: Truncated, level: Level) -> Array:
     """A block of quantiles, with no derivative."""
     order, (low, high) = law.base, _find_support(law)
-    assert isinstance(order, KthSmallest)
-    return _draw(order, low, high, level) if order.n == 1 else order.search(low, high, level, law.log_mass)
+    return (
+        _draw(order, low, high, level)
+        if isinstance(order, OrderLaw) and order.n == 1
+        else order.search(low, high, level, law.log_mass)
+    )
 
 
 def edge_depths(deepest: float) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._batching.group import concatenate
+from jaxtos._batching.group import split_members
 from jaxtos._families.family import log_mass_between
 from jaxtos._jax.compiling import compiled, jit, staged
 from jaxtos._jax.concrete import is_plain
@@ -62,6 +62,34 @@ def _log_prob(problem: Problem, y: Array) -> Array:
 
 def log_prob(problem: Problem, y: Array) -> Array:
     return _by_size(_log_prob, _log_prob, problem, y)
+
+
+@jit()
+def log_prob_by(problem: Problem, y: Array, index: Array, firsts: Array) -> Array:
+    """Of Y = y, with that component supplying it. `firsts` is the user's index of each member's first copy."""
+    order, low = problem.order, problem.low
+    copies = np.repeat([x.copies for x in order.groups], [x.size for x in order.groups])
+    offsets = index[..., None] - firsts
+    is_own = (offsets >= 0) & (offsets < jnp.asarray(copies, firsts.dtype))
+    y, member = jnp.broadcast_arrays(y.astype(low.dtype), is_own.argmax(-1).astype(np.int32))
+    with order.tuned_for_launch(sites=1 if all(problem.is_open) else 2):
+        value = order.log_density_by(y, member) if order.has_density else order.log_atom_by(y, member)
+        if order.has_density and order.has_atoms:
+            value = jnp.where(is_atom(problem, y), order.log_atom_by(y, member), value)
+    value = jnp.where((y < low) | (y > problem.high), -jnp.inf, difference(value, problem.log_weight))
+    value = _if_resolved(problem, value - jnp.asarray(np.log(copies), low.dtype)[member])
+    return jnp.where(problem.is_sound & is_own.any(-1) & ~jnp.isnan(y), value, jnp.nan)
+
+
+@jit()
+def joint_log_prob(problem: Problem, y: Array) -> Array:
+    """A rank whose window is a point has been conditioned on, so its density cancels."""
+    y = y.astype(problem.low.dtype)
+    with problem.order.tuned_for_launch(sites=1 if all(problem.is_open) else 2):
+        value = difference(problem.order.log_density(y), problem.log_weight)
+    is_inside = ((y >= problem.low) & (y <= problem.high)).all(-1)
+    value = _if_resolved(problem, jnp.where(is_inside, value, -jnp.inf))
+    return jnp.where(problem.is_sound & ~jnp.isnan(y).any(-1), value, jnp.nan)
 
 
 @jit()
@@ -195,14 +223,14 @@ def index_probs_at_point(problem: Problem, positions: Array) -> Array:
 
 @jax.jit
 def _at_points(problem: Problem, elsewhere: Any) -> Array:
-    shares = problem.order.evaluate_members(concatenate(list(problem.weights))).shares
+    shares = problem.order.shares_at_point(problem.weights, problem.low)
     return jnp.where(problem.is_point, shares, elsewhere)
 
 
 @jax.jit
 def _by_component(problem: Problem, members: Array, positions: Array) -> Array:
     groups = problem.order.groups
-    rows = jnp.split(jnp.where(problem.is_sound, members, jnp.nan), np.cumsum([g.size for g in groups])[:-1])
+    rows = split_members(jnp.where(problem.is_sound, members, jnp.nan), groups)
     probs = jnp.concatenate([g.expand(x / g.copies) for g, x in zip(groups, rows, strict=True)])
     return jnp.moveaxis(jnp.zeros_like(probs).at[positions].set(probs), 0, -1)
 
@@ -212,4 +240,10 @@ def support(problem: Problem) -> tuple[Array, Array]:
     return problem.law.moving_support()
 
 
-FROM_LOG_MASS = (log_prob, log_tails, variance)  # they take on its rounding error
+FROM_LOG_MASS = (
+    log_prob,
+    log_prob_by,
+    joint_log_prob,
+    log_tails,
+    variance,
+)  # they take on its rounding error

@@ -2,7 +2,7 @@
 
 Raise the threshold from `low` to `high`, one component at a time. `pre[c]` is the probability that
 c components so far lie under their thresholds and none was the pivot, `post[c]` that c others do
-and one was. Counts past `depth - 1` are never needed.
+and one was. Counts past `depth - 1` are never needed. A rank nearer its end than `depth` has a head start.
 """
 
 import functools
@@ -63,8 +63,8 @@ class Weights(Node):
     def masses(self, is_point: Array | bool) -> IntervalMasses:
         return IntervalMasses(self.below, jnp.where(is_point, -jnp.inf, self.pivot), self.above)
 
-    def mirrored(self, where: bool) -> "Weights":
-        return Weights(self.above, self.pivot, self.below) if where else self
+    def mirrored(self, where: Array | bool) -> "Weights":
+        return Weights.over(IntervalMasses(self.below, self.pivot, self.above).mirrored(where))
 
 
 class Counts(NamedTuple):
@@ -106,18 +106,24 @@ def _factors(weights: Weights, is_point: Any, dither: Array | None, *, number: N
     return Factors(below, below.plus(mass), inside, mass.plus(above), above)
 
 
+def dither_for(logs: Array) -> Array | None:
+    """Shifts of under one rounding for the rows of `logs`, if they are many."""
+    if len(logs) < _DITHERED_FROM:
+        return None
+    spread = (jnp.arange(len(logs), dtype=np.uint32) * _GOLDEN_RATIO).astype(logs.dtype)
+    return along_new_axis((spread * 2.0**-32 - 0.5) * epsilon(logs), logs[0])
+
+
 def factors_of(weights: Weights, is_point: Array | bool, number: Number) -> Factors:
-    dither, like = None, weights.pivot
-    if len(like) >= _DITHERED_FROM:
-        spread = (jnp.arange(len(like), dtype=np.uint32) * _GOLDEN_RATIO).astype(like.dtype)
-        dither = along_new_axis((spread * 2.0**-32 - 0.5) * epsilon(like), like[0])
-    factors = _factors(weights, is_point, dither, number=number)
+    factors = _factors(weights, is_point, dither_for(weights.pivot), number=number)
     return factors._replace(up_to=factors.below, rest=factors.above) if is_point is True else factors
 
 
-def no_components(depth: int, like: Array, number: Number) -> Counts:
+def no_components(depth: int, like: Array, number: Number, head_start: Array | int = 0) -> Counts:
     one = number.ones_like(jnp.broadcast_to(like, (depth, *like.shape)))
-    return Counts(one.only_if(along_new_axis(np.arange(depth), like) == 0), one.only_if(jnp.array(False)))
+    return Counts(
+        one.only_if(along_new_axis(np.arange(depth), like) == head_start), one.only_if(jnp.array(False))
+    )
 
 
 def ways(counts: Counts, factor: Factors) -> tuple[tuple[PlainFloat, ...], tuple[PlainFloat, ...]]:
@@ -134,10 +140,10 @@ def advance(counts: Counts, factor: Factors, n: int) -> Counts:
 
 
 def scan_components(
-    step: Callable[[Counts, Factors], tuple[Counts, T]], factors: Factors, depth: int
+    step: Callable[[Counts, Factors], tuple[Counts, T]], factors: Factors, depth: int, head_start: Array | int
 ) -> tuple[Counts, T]:
     like = factors.inside
-    start = no_components(depth, like.mantissa[0], type(like))
+    start = no_components(depth, like.mantissa[0], type(like), head_start)
     n, is_launch_bound = len(like.mantissa), loops.compact_from_order.value > 0
     # A step cannot work in place. Two at a time write back and forth, where one would be copied.
     is_long = n > _MOST_UNNORMALISED and start.pre.mantissa.size >= _SLOW_TO_COPY
@@ -145,10 +151,12 @@ def scan_components(
     return loops.scan(step, start, factors, unroll=unroll)
 
 
-def sweep(factors: Factors, depth: int) -> tuple[Counts, Counts]:
+def sweep(factors: Factors, depth: int, head_start: Array | int = 0) -> tuple[Counts, Counts]:
     """The counts after all the components, and those before each one."""
     n = len(factors.inside.mantissa)
-    return scan_components(lambda old, factor: (together(advance(old, factor, n)), old), factors, depth)
+    return scan_components(
+        lambda old, factor: (together(advance(old, factor, n)), old), factors, depth, head_start
+    )
 
 
 def _sweep_back(factors: Factors, depth: int) -> Counts:
@@ -200,7 +208,7 @@ def _label_terms(
 
 
 def _label_chances(
-    weights: Weights, number: Number, is_point: Array | bool, depth: int
+    weights: Weights, number: Number, is_point: Array | bool, head_start: Array | int, depth: int
 ) -> tuple[Array, Weights]:
     """The log mass, and each component's chances of lying under, in and over the window, given the event.
 
@@ -209,7 +217,7 @@ def _label_chances(
     """
     factors = factors_of(weights, is_point, number)
     below, up_to, inside, rest, above = factors
-    total, before = sweep(factors, depth)
+    total, before = sweep(factors, depth, head_start)
     after = _sweep_back(Factors(up_to, below, inside, above, rest), depth)  # the threshold falls
     before, after = jax.tree.map(lambda x: x.swapaxes(0, 1), (before, after))
     raised, after = Counts(*(x.shifted() for x in before)), Counts(*(x[::-1] for x in after))
@@ -217,28 +225,31 @@ def _label_chances(
     return _log_of(total.post[-1]), materialize(jax.tree.map(sum_rows, terms))
 
 
-def log_total(weights: Weights, is_point: Array | bool, depth: int) -> Array:
+def log_total(weights: Weights, is_point: Array | bool, depth: int, head_start: Array | int = 0) -> Array:
     """The mass of the window, for components on the first axis of `weights`."""
-    # A flag that is an array goes with the arguments, so that `vmap` and chunks can split it.
-    flags = [] if isinstance(is_point, bool) else [jnp.broadcast_to(is_point, weights.pivot.shape[1:])[None]]
+    # An option that is an array goes with the arguments, so that `vmap` and chunks can split it.
+    given, shape = {"is_point": is_point, "head_start": head_start}, weights.pivot.shape[1:]
+    flags = {name: jnp.broadcast_to(x, shape)[None] for name, x in given.items() if not isinstance(x, int)}
 
-    def resolve(flags: list[Array]) -> Array | bool:
-        return flags[0][0] if flags else is_point
+    def resolve(flags: dict[str, Array]) -> dict[str, Any]:
+        return given | {name: x[0] for name, x in flags.items()}
 
     @jax.custom_jvp
-    def total(weights: Weights, flags: list[Array]) -> Array:
+    def total(weights: Weights, flags: dict[str, Array]) -> Array:
+        is_point, head_start = resolve(flags).values()
+
         def run(weights: Weights, number: Number) -> tuple[Array, None]:
-            return _log_of(sweep(factors_of(weights, resolve(flags), number), depth)[0].post[-1]), None
+            return _log_of(sweep(factors_of(weights, is_point, number), depth, head_start)[0].post[-1]), None
 
         return at_best_speed(run, weights, depth)[0]
 
-    def chances(weights: Weights, flags: list[Array]) -> tuple[Array, Weights]:
-        run = functools.partial(_label_chances, is_point=resolve(flags), depth=depth)
+    def chances(weights: Weights, flags: dict[str, Array]) -> tuple[Array, Weights]:
+        run = functools.partial(_label_chances, **resolve(flags), depth=depth)
         log_mass, found = at_best_speed(run, weights, depth)
         return log_mass[None], found
 
     @total.defjvp
-    def rule(primals: tuple[Weights, list[Array]], tangents: tuple[Weights, Any]) -> tuple[Array, Array]:
+    def rule(primals: tuple[Weights, Any], tangents: tuple[Weights, Any]) -> tuple[Array, Array]:
         with usual_settings():
             log_mass, found = map_columns(chances, primals, len(primals[0].pivot) * depth)
             terms = jax.tree.map(jnp.multiply, found, together(tangents[0]))
@@ -257,14 +268,14 @@ def _ways_around(before: PlainFloat, factors: Factors, depth: int) -> PlainFloat
     def step(after: PlainFloat, row: tuple[PlainFloat, Factors]) -> tuple[PlainFloat, PlainFloat]:
         return advance(Counts(after, after), row[1], n).pre, (row[0][::-1] * after).total()
 
-    return loops.scan(step, before[0], (before, factors), reverse=True)[1]
+    none = no_components(depth, before.mantissa[0, 0], type(before)).pre
+    return loops.scan(step, none, (before, factors), reverse=True)[1]
 
 
-def evaluate(weights: Weights, depth: int) -> RankPoint:
-
+def evaluate(weights: Weights, depth: int, head_start: Array | int = 0) -> RankPoint:
     def run(weights: Weights, number: Number) -> tuple[Array, RankPoint]:
         factors = factors_of(weights, True, number)
-        (too_few, _), (before, _) = sweep(factors, depth)
+        (too_few, _), (before, _) = sweep(factors, depth, head_start)
         terms = together(_ways_around(before, factors, depth) * factors.inside)
         totals = terms.total(), (before[:, -1] * factors.below).total(), too_few.total()
         log_density, log_cdf, log_sf, least, density = _logs_and_least(*totals)

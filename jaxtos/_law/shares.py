@@ -1,5 +1,7 @@
 """The chance that each member supplies Y. Only arrays pass between the compiled stages: see `staging`."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +16,7 @@ from jaxtos._jax.derivatives import refuse_curvature, refuse_derivative, with_de
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.staging import map_blocks
 from jaxtos._law.gradient import is_reparameterised
-from jaxtos._law.order import KthSmallest
+from jaxtos._law.order import OrderLaw
 from jaxtos._law.panels import (
     NEGLIGIBLE_DEPTH,
     NODES,
@@ -32,17 +34,17 @@ from jaxtos._numerics.quadrature import adapt_panels, along_new_axis
 _STEPS = 32  # in each panel; the error falls as its square, and this gives 1e-6
 _MOVING_JUMPS = (
     "index_probs has no derivative by a parameter that moves an atom or the end of a support, in a law that "
-    "has a density beside atoms or gaps. Take finite differences, or wrap it in jax.lax.stop_gradient."
+    "has a density beside atoms, gaps or a factor. Take finite differences, or wrap it in jax.lax.stop_gradient."
 )
 _share = jax.jit(share)
 
 
 @jax.jit
-def _density_and_shares(order: KthSmallest, y: Array) -> tuple[Array, Array]:
+def _density_and_shares(order: OrderLaw, y: Array) -> tuple[Array, Array]:
     """The members lie on a last axis."""
 
     def evaluate(y: Array) -> tuple[Array, Array]:
-        _, _, log_density, shares = order.evaluate_members(concatenate(order.weights_at(y)))
+        log_density, shares = order.density_and_shares(y)
         return log_density, jnp.moveaxis(shares, 0, -1)
 
     return map_points(evaluate, (y,), y.shape[1:], order.point_width)
@@ -72,8 +74,8 @@ def _share_panels(law: Truncated, quantiles: Array, edges: Array) -> tuple[Array
 
 @jax.jit
 def _sum_shares(law: Truncated, edges: Array, log_masses: Array, found: tuple[Array, Array] | None) -> Array:
-    order, masses, total = law.base, share(log_masses, law.log_mass), jnp.zeros((), edges.dtype)
-    assert isinstance(order, KthSmallest)
+    order: Any = law.base
+    masses, total = share(log_masses, law.log_mass), jnp.zeros((), edges.dtype)
     if law.has_atoms:
         at = atom_masses(law, edges)
         batch, width = law.batch_shape, 8 * order.point_width  # for the nodes across each atom
@@ -98,7 +100,7 @@ def _flow(probabilities: Array, inputs: tuple[Truncated, Array, Array, Array]) -
     """
     law, points, log_densities, log_masses = inputs
     order, (fixed, points, log_densities, log_masses) = law.base, lax.stop_gradient(inputs)
-    assert isinstance(order, KthSmallest)
+    assert isinstance(order, OrderLaw)
     log_weights = along_new_axis(np.log(np.polynomial.legendre.leggauss(NODES)[1]), log_masses)
     log_scales = log_sum(finite_or(log_densities, -jnp.inf) + log_weights) - log_weights - log_masses
     bounds = law.stack(law.low, law.high)
@@ -133,7 +135,9 @@ def member_probabilities(law: Truncated) -> Array:
     It is the sum over panels of each one's exact mass times its mean shares.
     """
     fixed, breakpoints = lax.stop_gradient(law), law.base.breakpoints()
-    is_by_parts = bool(breakpoints) and is_reparameterised(law) and not is_plain(law)
+    is_by_parts = (
+        bool(breakpoints) and isinstance(law.base, OrderLaw) and is_reparameterised(law) and not is_plain(law)
+    )
     moving = fixed if is_by_parts else law
 
     def density(y: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,23 +10,31 @@ import numpy as np
 from jax import Array
 
 from jaxtos._batching import batches
+from jaxtos._batching.ranking import FixedRank
 from jaxtos._batching.request import Request
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.concrete import at_index, is_concrete
 from jaxtos._jax.internals import eval_context
 from jaxtos._jax.settings import usual_settings
-from jaxtos._law.order import KthSmallest, count_cells, is_block
+from jaxtos._law.dependent import Averaged
+from jaxtos._law.factor import BLOCK_NODES
+from jaxtos._law.order import count_cells, is_block
 from jaxtos._law.problem import Problem, build, solve
 from jaxtos._law.recurrence import MOST_CELLS
 
 _MOST_SUPPORTS = 10_000  # with more, checking them first would slow a call that is in order
 _VALUES_PER_ROW = 4  # that each kernel reads or writes for a component, roughly
+UNRESOLVED = (
+    "The average over the factor did not reach its accuracy. Check that fn gives valid parameters wherever "
+    "the factor has mass, and has few jumps or kinks, and that a count as factor spans under 2,000 values. "
+    "A factor that underflows, or a very thin peak, may need float64."
+)
 
 
 @jit("block")
 def _solve(request: Request, *, block: int) -> tuple[Problem, Array]:
     rows = sum(group.size * (1 if is_block(group) else group.copies) for group in request.stacks)
-    width = _VALUES_PER_ROW * rows + min(request.depth, rows)
+    width = (_VALUES_PER_ROW * rows + min(request.depth, rows)) * (BLOCK_NODES if request.dependence else 1)
     if batches.count_chunks(request, width) == 1:
         problem = solve(request, block)
     else:
@@ -38,7 +47,7 @@ _build = jax.jit(build)
 
 
 @usual_settings()
-def structure_of(request: Request) -> KthSmallest:
+def structure_of(request: Request) -> Any:
     """The law with no values in it, for its static facts."""
     return _build.eval_shape(request)[0]
 
@@ -60,12 +69,16 @@ def _refuse_empty(low: np.ndarray, high: np.ndarray, faults: np.ndarray) -> None
         raise ValueError(
             f"The window {_window(low, high, faults)} has probability zero. "
             "Widen it, or check the components' supports and k."
+            + " The windows of several ranks must leave room for rising values."
+            * (low.ndim > faults.ndim)
         )
 
 
 def _check_supports(request: Request) -> None:
     """Most empty windows miss the supports, which shows that long before the mass is compiled."""
-    groups, n, k = request.stacks, request.n, request.k
+    if request.dependence or not isinstance(request.k, FixedRank):
+        return
+    groups, n, k = request.stacks, request.n, request.k.among(request.n)
     is_small = sum(group.size for group in groups) * math.prod(request.batch_shape) <= _MOST_SUPPORTS
     if is_small and all(group.blueprint.is_elementwise for group in groups):
         supports, is_whole = jax.tree.map(np.asarray, _supports(request))
@@ -80,6 +93,8 @@ def _explain(problem: Problem, needs_mass: bool) -> None:
     valid, precise = np.asarray(problem.is_valid), np.asarray(problem.is_precise)
 
     if not valid.all():
+        if isinstance(problem.order, Averaged):
+            raise ValueError(f"{UNRESOLVED} That is for {_window(low, high, ~valid)}.")
         raise ValueError(
             f"components do not define a law for {_window(low, high, ~valid)}. "
             "Check that each bijector is monotone over its base's support and has an exact inverse, that "
@@ -101,12 +116,16 @@ def is_known(request: Request) -> bool:
     return all(map(is_concrete, jax.tree.leaves(request))) and not is_manual
 
 
-def check_cells(request: Request) -> None:
-    if (cells := count_cells(request.stacks, request.depth)) > MOST_CELLS:
+def check_size(cells: int, n: int) -> None:
+    if cells > MOST_CELLS:
         raise ValueError(
-            f"k={request.k} of {request.n:,} components needs {cells:,} cells, over the limit of "
-            f"{MOST_CELLS:,}. Use fewer components, a rank nearer one end, or a single tfd.Sample."
+            f"This k of {n:,} components needs {cells:,} cells, over the limit of {MOST_CELLS:,}. "
+            "Use fewer components, a rank nearer one end, or a single tfd.Sample with a plain k."
         )
+
+
+def check_cells(request: Request) -> None:
+    check_size(count_cells(request.stacks, request.depth), request.n)
 
 
 def prepare(request: Request, *, needs_mass: bool = True, block: int = 0) -> Problem:

@@ -88,3 +88,7 @@ def saturate(x: Array) -> Array:
 
 def finite_or(x: Array, fill: Any) -> Array:
     return jnp.where(jnp.isfinite(x), x, fill)
+
+
+def number_or(x: Array, fill: Any) -> Array:
+    return jnp.where(jnp.isnan(x), fill, x)

@@ -56,10 +56,28 @@ def mills_ratio_and_slope(a: Array, b: Array) -> tuple[Array, Array]:
     return v * value, (value + 2 * u * slope) * u * v / _NUMERATOR
 
 
+_CENTRE = 0.5  # up to here, degree 4 reaches the last place of float32
+
+
+@functools.cache
+def _central_coefficients() -> list[float]:
+    def exact(v: np.ndarray) -> np.ndarray:
+        t = (v + 1) * (_CENTRE / 2)
+        return np.log1p(-special.erf(t / math.sqrt(2))) / t
+
+    return fit_polynomial(exact, 4)
+
+
 @jax.custom_jvp
 def log_upper_tail(t: Array) -> Array:
     """log P(Z > t), to full relative accuracy for t >= 0."""
-    return log(mills_ratio(t)) - (0.5 * t * t + LOG_SQRT_2PI)
+    far = log(mills_ratio(t)) - (0.5 * t * t + LOG_SQRT_2PI)
+    if is_double(t):
+        return far
+    # The median of n copies magnifies the rounding of `far` by sqrt(n). Near 0 a series rounds less.
+    return jnp.where(
+        t < _CENTRE, t * polynomial(_central_coefficients(), t * (2 / _CENTRE) - 1) - _LOG_2, far
+    )
 
 
 log_upper_tail.defjvp(lambda ts, tangents: (log_upper_tail(*ts), -tangents[0] / mills_ratio(*ts)))

@@ -171,3 +171,19 @@ class BatchStream(Stream):
 
     def over(self, batch: tuple[int, ...]) -> "BatchStream":
         return self
+
+
+class DrawStream(Stream):
+    """Some draws of another stream, as the first axis of a batch from which one draw is taken."""
+
+    source: Stream
+    draws: Array
+
+    def fork(self, label: int | Array) -> "Stream":
+        return self.replace(source=self.source.fork(label))
+
+    def words(self, slots: Any, draws: Array, batch: tuple[int, ...]) -> tuple[Array, Array]:
+        high, low = (
+            jnp.expand_dims(x, jnp.ndim(slots)) for x in self.source.words(slots, self.draws, batch[1:])
+        )
+        return high, low

@@ -8,13 +8,14 @@ from jax import Array, lax
 
 from jaxtos._batching.request import Request
 from jaxtos._families.family import Family
+from jaxtos._families.intervals import Cell
 from jaxtos._families.truncated import Truncated
 from jaxtos._jax.compiling import jit
-from jaxtos._jax.derivatives import refuse_derivative, with_derivative
-from jaxtos._law.problem import Problem
-from jaxtos._law.recurrence import Weights
+from jaxtos._jax.derivatives import nan_derivative_where, refuse_derivative, with_derivative
+from jaxtos._law.joint import has_seam
+from jaxtos._law.problem import Problem, solve
 from jaxtos._numerics.floats import finite_or
-from jaxtos._samplers.boxes import box_ends, by_component, by_label
+from jaxtos._samplers.boxes import by_component, cells_of, pick_cell
 from jaxtos._samplers.drawing import Plan
 
 _JUMPS = (
@@ -23,17 +24,20 @@ _JUMPS = (
 )
 
 
-def _path(member: Family, low: Array, high: Array, _: Array, weights: Weights, rows: Any) -> Array:
-    """Each component moves within its side of the box."""
-    x, labels = rows
-    start, end = jax.tree.map(lambda *three: by_label(labels, *three), *box_ends(member, low, high))
-    return Truncated(member, start, end, by_label(labels, *jax.tree.leaves(weights))).quantile_tangent(x)
+def _cell_of(member: Family, window: Any, own: Any, index: Array) -> Cell:
+    return jax.tree.map(lambda *each: pick_cell(index, each), *cells_of(member, window, own))
 
 
-def _log_chance(member: Family, low: Array, high: Array, _: Array, weights: Weights, rows: Any) -> Array:
-    """Of the discrete choices: the side of the box, or the atom."""
-    x, labels = rows
-    return member.log_between(x, x) if member.has_atoms else by_label(labels, *jax.tree.leaves(weights))
+def _path(member: Family, window: Any, own: Any, rows: Any) -> Array:
+    """Each component moves within its cell."""
+    start, end, _, log_weight = _cell_of(member, window, own, rows[1])
+    return Truncated(member, start, end, log_weight).quantile_tangent(rows[0])
+
+
+def _log_chance(member: Family, window: Any, own: Any, rows: Any) -> Array:
+    """Of the discrete choices: the cell, or the atom."""
+    x, index = rows
+    return member.log_between(x, x) if member.has_atoms else _cell_of(member, window, own, index).log_weight
 
 
 def _guard(problem: Problem) -> Problem:
@@ -47,18 +51,30 @@ def _guard(problem: Problem) -> Problem:
 @jit("plan")
 def draw_with_score(key: Array, request: Request, problem: Problem, positions: Array, *, plan: Plan) -> Any:
     """The components, with their path derivative, and zeros whose derivative is the score."""
-    problem = _guard(problem)
-    (draws, labels), *_ = plan.run(key, request if plan.is_chunked(request) else problem)
-    rows = draws.components.swapaxes(0, 1), labels.swapaxes(0, 1)
+    (draws, cells), *_ = plan.run(key, request if plan.is_chunked(request) else problem)
+    given, prior = problem, jnp.zeros_like(problem.log_weight)
+    if request.k.event_shape and not all(
+        request.is_open
+    ):  # no draw falls in a seam, though it has a derivative
+        is_seam = has_seam(problem.low, problem.high)[..., None] & problem.order.has_density
+        low, high = (nan_derivative_where(is_seam, x) for x in (problem.low, problem.high))
+        problem = given = solve(request.replace(low=low, high=high))
+    if request.dependence:
+        cells, nodes = cells
+        conditional, _, prior = problem.order.given(nodes)
+        given = solve(conditional)
+    rows = jnp.nan_to_num(draws.components.swapaxes(0, 1)), cells.swapaxes(0, 1)
 
     def path(_: Array, inputs: tuple[Problem, Any]) -> Array:
         return by_component(inputs[0], _path, inputs[1])
 
-    def log_chance(_: Array, inputs: tuple[Problem, Any]) -> Array:
-        return finite_or(by_component(inputs[0], _log_chance, inputs[1]), 0).sum(0) - inputs[0].log_weight
+    def log_chance(_: Array, inputs: tuple[Problem, Any, Array]) -> Array:
+        return finite_or(by_component(inputs[0], _log_chance, inputs[1]), 0).sum(0) + inputs[2]
 
-    x = with_derivative(rows[0], path, (problem, rows))
-    score = with_derivative(jnp.zeros_like(draws.value), log_chance, (problem, rows))
+    given = _guard(given)
+    x = given.order.by_presence(draws.components.swapaxes(0, 1), 0)
+    x = with_derivative(x, path, (given, rows))
+    score = with_derivative(jnp.zeros_like(x[0]), log_chance, (given, rows, prior - problem.log_weight))
     x = jnp.moveaxis(jnp.zeros_like(x).at[positions].set(x, unique_indices=True), 0, -1)
     return x.astype(plan.dtype), jnp.where(problem.is_sound, score, jnp.nan).astype(plan.dtype)
 

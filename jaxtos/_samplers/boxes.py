@@ -3,6 +3,8 @@
 Components lie on the first axis, in the order of their groups, then come the draws and the batch.
 """
 
+import functools
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,17 +12,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtos._batching.group import concatenate
 from jaxtos._families.family import Family
-from jaxtos._families.intervals import IntervalMasses
+from jaxtos._families.intervals import Cell, IntervalMasses
 from jaxtos._jax.chunks import map_indices
 from jaxtos._jax.fusion import materialize_if_large
+from jaxtos._jax.loops import refine_if
+from jaxtos._law.order import OrderLaw
 from jaxtos._law.problem import Problem
 from jaxtos._law.recurrence import Weights
-from jaxtos._numerics.random import Level, Stream
-from jaxtos._numerics.selection import kth_smallest
+from jaxtos._law.system import System
+from jaxtos._numerics.floats import to_bits
+from jaxtos._numerics.random import Level, Stream, threefry
 from jaxtos._samplers.sampler import JointSampler
 
 # Draws labels for a vector of draw indices.
@@ -43,14 +48,20 @@ class Draws(NamedTuple):
 
 
 def by_component(problem: Problem, function: Callable[..., Array], rows: object) -> Array:
-    """`function(member, low, high, is_point, weights, rows)`, where `rows` has a row for each component."""
+    """`function(member, window, weights, rows)`, where `rows` has a row for each component.
+
+    The window is `low`, `high` and `is_point`. Joint ranks have theirs in their weights.
+    """
     shape = jax.tree.leaves(rows)[0].shape[1:]
-    shared, results, start = (problem.low, problem.high, problem.is_point), [], 0
+    window = () if problem.low.shape != problem.batch_shape else (problem.low, problem.high, problem.is_point)
+    results, start = [], 0
     for group, weights in zip(problem.order.groups, problem.weights, strict=True):
         end = start + group.size * group.copies
         own = jax.tree.map(lambda x, a=start, b=end, g=group: x[a:b].reshape(g.size, g.copies, *shape), rows)
         results.append(
-            group.apply(function, (group.copies, *shape), shared, (weights, own)).reshape(end - start, *shape)
+            group.apply(function, (group.copies, *shape), (window,), (weights, own)).reshape(
+                end - start, *shape
+            )
         )
         start = end
     return concatenate([*map(materialize_if_large, results)])
@@ -60,10 +71,24 @@ def component_levels(stream: Stream, problem: Problem, draws: Array) -> Level:
     return stream.levels(jnp.arange(problem.order.n), draws, problem.batch_shape, problem.low.dtype)
 
 
-def box_ends(member: Family, low: Array, high: Array) -> list[tuple[Array, Array]]:
-    """The closed intervals that the labels -1, 0 and 1 stand for."""
-    everything = jnp.full_like(low, jnp.inf)
-    return [(-everything, member.under(low)), (low, high), (member.over(high), everything)]
+def cells_of(member: Family, window: Any, own: Any) -> list[Cell]:
+    """For one window, the cells under, in and over it."""
+    if not window:
+        return own
+    (low, high, is_point), far = window, jnp.full_like(window[0], jnp.inf)
+    inside, none = own.masses(is_point), jnp.full_like(own.pivot, -jnp.inf)
+    return [
+        Cell(-far, member.under(low), IntervalMasses(none, inside.below, inside.rest), own.below),
+        Cell(low, high, inside, own.pivot),
+        Cell(member.over(high), far, IntervalMasses(inside.up_to, inside.above, none), own.above),
+    ]
+
+
+def pick_cell(index: Array, options: Any) -> Array:
+    found = options[0]
+    for i in range(1, len(options)):
+        found = jnp.where(index == i, options[i], found)
+    return found
 
 
 def by_label(labels: Array, below: Array | float, inside: Array, above: Array | float) -> Array:
@@ -74,22 +99,29 @@ def draw_freely(member: Family, *arguments: Any) -> Array:
     return member.quantile(arguments[-1])
 
 
-def _draw_inside(member: Family, low: Array, high: Array, is_point: Array, own: Weights, u: Level) -> Array:
+def _draw_inside(member: Family, window: Any, own: Weights, u: Level) -> Array:
+    low, high, is_point = window
     return jnp.where(is_point, low, member.draw(low, high, u, own.masses(is_point)))
 
 
-def _draw_in_box(member: Family, low: Array, high: Array, is_point: Array, own: Weights, rows: Any) -> Array:
-    (level, labels), window = rows, own.masses(is_point)
-    none = jnp.full_like(window.inside, -jnp.inf)
+def draw_in_cells(member: Family, window: Any, own: Any, rows: tuple[Level, Array]) -> Array:
+    (level, index), cells = rows, cells_of(member, window, own)
+    pick, shape = (
+        functools.partial(pick_cell, index),
+        jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(cells))),
+    )
 
-    def stack(*three: Array) -> Array:
-        stacked = jnp.stack([jnp.broadcast_to(x, none.shape) for x in three])
-        return stacked.reshape(3, *(1,) * (labels.ndim - none.ndim), *none.shape)
+    def stack(*each: Array) -> Array:
+        stacked = jnp.stack([jnp.broadcast_to(x, shape) for x in each])
+        return stacked.reshape(len(each), *(1,) * (index.ndim - len(shape)), *shape)
 
-    starts, ends = jax.tree.map(stack, *box_ends(member, low, high))
-    sides = IntervalMasses(none, window.below, window.rest), IntervalMasses(window.up_to, window.above, none)
-    below, inside, above = member.draw(starts, ends, level, jax.tree.map(stack, sides[0], window, sides[1]))
-    return by_label(labels, below, jnp.where(is_point, low, inside), above)
+    start, end, masses, _ = jax.tree.map(lambda *each: pick(each), *cells)
+    if index.size == math.prod(shape):  # with one draw from each law, the other cells need no set-up
+        values = member.draw(start, end, level, masses)
+    else:
+        starts, ends, masses, _ = jax.tree.map(stack, *cells)
+        values = member.draw_among(pick, starts, ends, level, masses)
+    return jnp.where(start == end, start, values)
 
 
 def pick_tie(is_tied: Array, u: Array) -> Array:
@@ -99,11 +131,39 @@ def pick_tie(is_tied: Array, u: Array) -> Array:
     return (seen <= chosen).sum(0, dtype=np.int32)
 
 
+def random_keys(tie_break: Array, n: int) -> Array:
+    """A uniform for each component, hashed from one, to put tied components in a random order."""
+    bits = to_bits(tie_break.astype(np.float32)).astype(np.uint32)
+    words, _ = threefry(jnp.zeros(2, np.uint32), bits, lax.broadcasted_iota(np.uint32, (n, *bits.shape), 0))
+    return (words >> 8).astype(tie_break.dtype) * 2.0**-24
+
+
+def only_index(is_tied: Array) -> Array:
+    """Of the one component that is marked."""
+    return jnp.where(is_tied, lax.broadcasted_iota(np.int32, is_tied.shape, 0), 0).max(0)
+
+
+def deciding_index(order: OrderLaw, values: Array, value: Array, tie_break: Array) -> Array:
+    """The component that gives Y, were ties put in a random order. For a rank, any of them is as likely."""
+    is_tied = order.by_presence(values == value, False)
+    if not isinstance(order, System):
+        return pick_tie(is_tied, tie_break)
+
+    def in_random_order() -> Array:
+        keys = jnp.where(
+            is_tied, random_keys(tie_break, order.n), jnp.where(values < value, -jnp.inf, jnp.inf)
+        )
+        return only_index(keys == order.select(keys))
+
+    return refine_if(is_tied.sum(0, dtype=np.int32) > 1, in_random_order, only_index(is_tied))
+
+
 def fill(problem: Problem, labels: Array, levels: Level, tie_break: Array) -> Draws:
     """The point of a box at these levels. `components` keeps the first axis."""
-    values = by_component(problem, _draw_in_box, (levels, labels))
-    value = kth_smallest(by_label(labels, -jnp.inf, values, jnp.inf), problem.order.k)
-    return Draws(value, values, pick_tie((labels == 0) & (values == value), tie_break))
+    order, values = problem.order, by_component(problem, draw_in_cells, (levels, labels + 1))
+    inside = by_label(labels, -jnp.inf, values, jnp.inf)
+    value = order.select(inside)
+    return Draws(value, order.by_presence(values, jnp.nan), deciding_index(order, inside, value, tie_break))
 
 
 class BoxMethod(JointSampler):
@@ -122,10 +182,10 @@ class BoxMethod(JointSampler):
             values = by_component(problem, draw_freely if is_free else _draw_inside, levels)
             if not (is_free or order.n == 1):
                 values = by_label(draw_boxes(choices, draws), -jnp.inf, values, jnp.inf)
-            return kth_smallest(values, order.k)
+            return order.select(values)
 
         is_one_pass = not order.is_searched and not order.has_atoms
-        return map_indices(chunk, count, 0 if is_one_pass else order.n * problem.low.size)
+        return map_indices(chunk, count, 0 if is_one_pass else order.n * problem.log_weight.size)
 
     def draw_jointly(self, stream: Stream, problem: Problem, count: int) -> tuple[Draws, Array]:
         (choices, positions, ties), draw_boxes = map(stream.fork, range(3)), self.box_sampler(problem)
@@ -134,6 +194,6 @@ class BoxMethod(JointSampler):
             labels = draw_boxes(choices, draws)
             tie_break = ties.uniform(0, draws, problem.batch_shape, problem.low.dtype)
             result = fill(problem, labels, component_levels(positions, problem, draws), tie_break)
-            return result._replace(components=result.components.swapaxes(0, 1)), labels.swapaxes(0, 1)
+            return result._replace(components=result.components.swapaxes(0, 1)), labels.swapaxes(0, 1) + 1
 
-        return map_indices(chunk, count, 3 * problem.order.n * problem.low.size)
+        return map_indices(chunk, count, 3 * problem.order.n * problem.log_weight.size)

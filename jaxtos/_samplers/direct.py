@@ -4,7 +4,7 @@ from jax import Array
 
 from jaxtos._batching.request import Request
 from jaxtos._jax.chunks import map_indices
-from jaxtos._law.order import KthSmallest
+from jaxtos._law.order import OrderLaw
 from jaxtos._law.problem import Problem
 from jaxtos._numerics.random import Stream
 from jaxtos._samplers.sampler import Sampler, nanoseconds_for_cdf
@@ -23,5 +23,5 @@ class Direct(Sampler):
     def work_space(self, request: Request) -> int:
         return 4 * sum(stack.size for stack in request.stacks)
 
-    def nanoseconds(self, order: KthSmallest, count: int) -> float:
+    def nanoseconds(self, order: OrderLaw, count: int) -> float:
         return 25 * count * nanoseconds_for_cdf(order)

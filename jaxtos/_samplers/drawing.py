@@ -22,6 +22,7 @@ from jaxtos._law.problem import Problem, build, solve
 from jaxtos._law.solving import check_cells, is_known, prepare
 from jaxtos._numerics.random import Stream
 from jaxtos._samplers.boxes import Draws
+from jaxtos._samplers.conditional import Conditional, DependentDraws
 
 _MANY_DRAWS = 512  # these take longer than the launch of a compact program does
 
@@ -31,14 +32,22 @@ def deliver(y: Array, law: Truncated, is_sound: Array, dtype: Any) -> Array:
     return jnp.where(is_sound, with_implicit_gradient(y, law), jnp.nan).astype(dtype)
 
 
-def deliver_jointly(draws: Draws, is_sound: Array, positions: Array, dtype: Any) -> Draws:
-    """Puts the components, which lie on the last axis, back in the user's order."""
-    is_sound &= ~jnp.isnan(draws.value)
+def deliver_jointly(draws: Any, is_sound: Array, positions: Array, dtype: Any) -> Any:
+    """Puts the components, which lie on the last axis as any ranks do, back in the user's order."""
+    rank = draws.components.ndim - 1
+    is_sound &= ~jnp.isnan(draws.value).any(tuple(range(rank, draws.value.ndim)))
     places = jnp.zeros_like(positions).at[positions].set(jnp.arange(len(positions), dtype=positions.dtype))
-    return Draws(
-        jnp.where(is_sound, draws.value, jnp.nan).astype(dtype),
-        jnp.where(is_sound[..., None], draws.components[..., places], jnp.nan).astype(dtype),
-        jnp.where(is_sound, positions[draws.index], -1),
+
+    def if_sound(x: Array) -> Array:
+        holds = is_sound[..., *[None] * (x.ndim - rank)]
+        return (
+            jnp.where(holds, x, -1)
+            if x.dtype == positions.dtype
+            else jnp.where(holds, x, jnp.nan).astype(dtype)
+        )
+
+    return jax.tree.map(
+        if_sound, draws._replace(components=draws.components[..., places], index=positions[draws.index])
     )
 
 
@@ -50,6 +59,7 @@ class Plan:
     shape: tuple[int, ...]
     dtype: np.dtype
     is_joint: bool = False
+    event_shape: tuple[int, ...] = ()
 
     def _draw(self, stream: Any, problem: Problem) -> Any:
         draw = self.sampler.draw_jointly if self.is_joint else self.sampler.draw
@@ -93,21 +103,31 @@ class Plan:
 
 @jit("plan")
 def _sample(key: Array, source: Problem | Request, *, plan: Plan) -> tuple[Array, Any]:
-    if 0 in (shape := plan.shape + source.batch_shape):
+    shape = plan.shape + source.batch_shape + plan.event_shape
+    if plan.event_shape:
+        source = lax.stop_gradient(refuse_derivative(source, biased("a draw of several ranks")))
+    if 0 in shape:
         return jnp.zeros(shape, plan.dtype), True
     y, law, is_sound = plan.run(key, source)
+    if plan.event_shape:
+        return jnp.where(is_sound[..., None], jnp.moveaxis(y, 1, -1), jnp.nan).astype(plan.dtype).reshape(
+            shape
+        ), is_sound
     return deliver(y, law, is_sound, plan.dtype).reshape(shape), is_sound
 
 
 @jit("plan")
 def _sample_jointly(
     key: Array, source: Problem | Request, positions: Array, *, plan: Plan
-) -> tuple[Draws, Any]:
+) -> tuple[Any, Any]:
     source = lax.stop_gradient(refuse_derivative(source, biased("sample_components")))
     if 0 in (shape := plan.shape + source.batch_shape):
-        none = jnp.zeros((*shape, len(positions)), plan.dtype)
-        return Draws(none[..., 0], none, jnp.zeros(shape, np.int32)), True
+        value, components, factor = (
+            jnp.zeros(shape + x, plan.dtype) for x in (plan.event_shape, positions.shape, ())
+        )
+        none = Draws(value, components, value.astype(np.int32))
+        return DependentDraws(*none, factor) if isinstance(plan.sampler, Conditional) else none, True  # type: ignore[call-arg]
     (draws, _), _, is_sound = plan.run(key, source)
-    draws = draws._replace(components=jnp.moveaxis(draws.components, 1, -1))
+    draws = jax.tree.map(lambda x: jnp.moveaxis(x, 1, -1) if x.ndim > 1 + is_sound.ndim else x, draws)
     draws = deliver_jointly(draws, is_sound, positions, plan.dtype)
-    return Draws(*(x.reshape(plan.shape + x.shape[1:]) for x in draws)), is_sound
+    return jax.tree.map(lambda x: x.reshape(plan.shape + x.shape[1:]), draws), is_sound

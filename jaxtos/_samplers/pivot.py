@@ -12,7 +12,7 @@ from jaxtos._batching.request import Request
 from jaxtos._jax import loops
 from jaxtos._jax.fusion import materialize
 from jaxtos._law import recurrence
-from jaxtos._law.order import KthSmallest
+from jaxtos._law.order import OrderLaw
 from jaxtos._law.problem import Problem
 from jaxtos._law.recurrence import MOST_CELLS, Weights
 from jaxtos._numerics.choice import take
@@ -54,7 +54,9 @@ def _box_sampler(problem: Problem) -> boxes.BoxSampler:
 
     def run(weights: Weights, number: recurrence.Number) -> tuple[Array, tuple[Array, ...]]:
         factors = recurrence.factors_of(weights, problem.is_point, number)
-        counts, chances = recurrence.scan_components(functools.partial(_forward, order.n), factors, depth)
+        counts, chances = recurrence.scan_components(
+            functools.partial(_forward, order.n), factors, depth, order.head_start
+        )
         return counts.post[-1].log(), chances
 
     _, chances = recurrence.at_best_speed(run, weights, depth)
@@ -89,7 +91,7 @@ class Pivot(boxes.BoxMethod):
     def work_space(self, request: Request) -> int:
         return request.n * (3 + request.depth)
 
-    def nanoseconds(self, order: KthSmallest, count: int) -> float:
+    def nanoseconds(self, order: OrderLaw, count: int) -> float:
         cells = order.n * order.depth
         total = 6 * cells + count * nanoseconds_for_components(order, count)
         return total if cells <= MOST_CELLS else math.inf
@@ -97,6 +99,6 @@ class Pivot(boxes.BoxMethod):
     def check(self, request: Request) -> None:
         if (cells := request.n * request.depth) > MOST_CELLS:
             raise ValueError(
-                f'method="pivot" needs {cells:,} cells for n={request.n}, k={request.k}, over the limit of '
+                f'method="pivot" needs {cells:,} cells for n={request.n} at a depth of {request.depth}, over the limit of '
                 f'{MOST_CELLS:,}. Pass iid components as tfd.Sample to `sample` with method="auto".'
             )

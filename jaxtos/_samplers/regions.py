@@ -9,13 +9,14 @@ from jax import Array, lax
 
 from jaxtos._batching.request import Request
 from jaxtos._jax.fusion import reduce_at_once
-from jaxtos._law.order import KthSmallest
+from jaxtos._law.kth import KthSmallest
+from jaxtos._law.order import OrderLaw
 from jaxtos._law.problem import Problem
 from jaxtos._numerics.choice import choose, count_up_to, take, thresholds
 from jaxtos._numerics.floats import finite_or, to_bits
 from jaxtos._numerics.random import Level, threefry
 from jaxtos._samplers import boxes
-from jaxtos._samplers.sampler import nanoseconds_for_components
+from jaxtos._samplers.sampler import nanoseconds_for_components, refuse_unless_fixed
 
 MOST_ROWS = 2_000_000  # 40 MB of labels at most
 _MOST_CHOSEN = 8  # components; with more, the volumes leave the cache and the gain over the pivot is gone
@@ -82,17 +83,18 @@ class Regions(boxes.BoxMethod):
         return lambda stream, draws: _labels(columns, pick(*stream.pairs(draws, batch, problem.low.dtype)))
 
     def work_space(self, request: Request) -> int:
-        return 3 * request.n + count_rows(request.n, request.k)
+        return 3 * request.n + count_rows(request.n, request.depth)
 
-    def nanoseconds(self, order: KthSmallest, count: int) -> float:
-        if order.n > _MOST_CHOSEN:
+    def nanoseconds(self, order: OrderLaw, count: int) -> float:
+        if order.n > _MOST_CHOSEN or not isinstance(order, KthSmallest):
             return math.inf
         # One search for the box saves a uniform for each component.
         one_draw = nanoseconds_for_components(order, count) - 3 * order.n
         return 3 * order.n * count_rows(order.n, order.k) + count * one_draw
 
     def check(self, request: Request) -> None:
-        check_rows(request.n, request.k)
+        refuse_unless_fixed(request, 'method="regions"')
+        check_rows(request.n, request.k.among(request.n))
 
 
 def transform(u: Array, problem: Problem, positions: np.ndarray) -> boxes.Draws:

@@ -13,9 +13,8 @@ from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._law.problem import Problem
 from jaxtos._numerics.accept_reject import accept_reject, block_size
 from jaxtos._numerics.random import Stream
-from jaxtos._numerics.selection import kth_smallest
 from jaxtos._samplers import boxes
-from jaxtos._samplers.sampler import JointSampler
+from jaxtos._samplers.sampler import JointSampler, refuse_unless_fixed
 
 # About a minute of work on a CPU.
 MOST_EXPECTED_PROPOSALS = 1e9
@@ -39,7 +38,7 @@ def _harvest(stream: Stream, problem: Problem, count: int, keep_components: bool
     def propose(indices: Array) -> tuple[tuple[Array, ...], Array, Array]:
         levels = boxes.component_levels(stream, problem, indices)
         values = boxes.by_component(problem, boxes.draw_freely, levels)
-        y = materialize_if_large(kth_smallest(values, order.k))
+        y = materialize_if_large(order.select(values))
         kept = (y, jnp.moveaxis(values, 0, -1)) if keep_components else (y,)
         return kept, (problem.low <= y) & (y <= problem.high), jnp.zeros((), np.float32)
 
@@ -58,11 +57,16 @@ class Rejection(JointSampler):
         y, components = _harvest(stream.fork(0), problem, count, True)
         draws = jnp.arange(count, dtype=np.uint32)
         tie_break = stream.fork(1).uniform(0, draws, problem.batch_shape, y.dtype)
-        index = boxes.pick_tie(jnp.moveaxis(components, -1, 0) == y, tie_break)
-        return boxes.Draws(y, jnp.moveaxis(components, -1, 1), index), None
+        values = problem.order.by_presence(jnp.moveaxis(components, -1, 0), jnp.nan)
+        index = boxes.deciding_index(problem.order, values, y, tie_break)
+        return boxes.Draws(y, values.swapaxes(0, 1), index), None
 
     def work_space(self, request: Request) -> int:
         return 0  # its limits are on the whole batch
+
+    def check(self, request: Request) -> None:
+        if request.dependence:
+            refuse_unless_fixed(request, 'method="rejection"')
 
     def check_solved(self, problem: Problem, count: int) -> None:
         log_mass = np.where(np.asarray(problem.is_point), -np.inf, np.asarray(problem.log_weight, float))

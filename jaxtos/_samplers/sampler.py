@@ -6,10 +6,12 @@ from typing import Any, Protocol, runtime_checkable
 
 from jax import Array
 
+from jaxtos._batching.ranking import FixedRank
 from jaxtos._batching.request import Request
 from jaxtos._families.family import Family
-from jaxtos._law.order import KthSmallest, count_cells, is_block
+from jaxtos._law.order import OrderLaw, count_cells, is_block
 from jaxtos._law.problem import Problem
+from jaxtos._law.system import Wiring
 from jaxtos._numerics.random import Stream
 from jaxtos._numerics.selection import DEEPEST_NETWORK
 
@@ -26,12 +28,12 @@ class Sampler(Protocol):
     def work_space(self, request: Request) -> int:
         """Roughly how many values it keeps for each batch element, or 0 if the batch must stay whole."""
 
-    def nanoseconds(self, order: KthSmallest, count: int) -> float:
+    def nanoseconds(self, order: OrderLaw, count: int) -> float:
         """The time for one batch element, fitted to the "auto" benchmark. Infinity keeps "auto" from it."""
         return math.inf
 
     def check(self, request: Request) -> None:
-        """Raises for a size that is over its limits."""
+        """Raises for a problem that it cannot take, or a size that is over its limits."""
         return
 
     def check_solved(self, problem: Problem, count: int) -> None:
@@ -42,11 +44,24 @@ class Sampler(Protocol):
 @runtime_checkable
 class JointSampler(Sampler, Protocol):
     @abstractmethod
-    def draw_jointly(self, stream: Stream, problem: Problem, count: int) -> tuple[Any, Array | None]:
-        """`Draws`, with the components on the second axis, and the labels of any boxes."""
+    def draw_jointly(self, stream: Stream, problem: Problem, count: int) -> tuple[Any, Any]:
+        """`Draws`, with the components on the second axis, and the cells of any boxes."""
 
 
-def nanoseconds_for_components(order: KthSmallest, count: int) -> float:
+def refuse_unless_fixed(request: Request, what: str) -> None:
+    """For the paper's regions, which are those of one static rank of independent components."""
+    if request.dependence or not isinstance(request.k, FixedRank):
+        given = (
+            "a Dependent"
+            if request.dependence
+            else "a Rank"
+            if isinstance(request.k, Wiring)
+            else "`where` or an array k"
+        )
+        raise ValueError(f'{what} cannot take {given}. Use sample or sample_components, with method="auto".')
+
+
+def nanoseconds_for_components(order: OrderLaw, count: int) -> float:
     """One value of each, and the k-th smallest of those."""
 
     def inverse(member: Family) -> int:
@@ -57,7 +72,7 @@ def nanoseconds_for_components(order: KthSmallest, count: int) -> float:
     return sum(group.size * group.copies * (inverse(group.members) + selection) for group in order.groups)
 
 
-def nanoseconds_for_cdf(order: KthSmallest) -> float:
+def nanoseconds_for_cdf(order: OrderLaw) -> float:
     total = 2.4 * count_cells(order.groups, order.depth)
     for group in order.groups:
         total += group.size * (800 if group.members.is_searched else 90)

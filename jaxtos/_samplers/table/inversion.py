@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtos._batching.request import Request
 from jaxtos._jax import loops
 from jaxtos._jax.fusion import materialize, reduce_at_once
-from jaxtos._law.order import KthSmallest
+from jaxtos._law.order import OrderLaw
 from jaxtos._law.problem import Problem
 from jaxtos._numerics.choice import take
 from jaxtos._numerics.elementary import polynomial
@@ -143,7 +143,7 @@ class Inversion(Sampler):
     def work_space(self, request: Request) -> int:
         return cells.COUNT * sum(stack.size for stack in request.stacks)
 
-    def nanoseconds(self, order: KthSmallest, count: int) -> float:
+    def nanoseconds(self, order: OrderLaw, count: int) -> float:
         # A cell with several atoms in it is solved draw by draw.
         solved = 0 if not order.has_atoms else 0.01 if order.is_whole else 20
         return (15_000 + count * solved) * nanoseconds_for_cdf(order) + 6 * count

@@ -1,0 +1,101 @@
+"""The joint law of several ranks, as a TFP distribution."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxtos._adapters.tfp.private import tfd
+from jaxtos._api.distribution import Law, LawOfArguments
+from jaxtos._api.expectation import check_function_and_key, mean_of
+from jaxtos._api.log_mass import log_mass_of
+from jaxtos._api.sample_components import draw_components
+from jaxtos._inputs.arguments import Arguments
+from jaxtos._law import queries
+
+
+@jax.tree_util.register_pytree_node_class
+class JointOrderStatistics(LawOfArguments):
+    """The law of r ranks at once, given that each lies in its own window.
+
+    It is a `tfd.Distribution` of event shape `[r]`, and a pytree. `sample` is exact. `log_prob` is a joint
+    log density, with a mass for each rank that is at an atom. A draw has no gradient: use `expectation`.
+
+    Args:
+        components: as for `jaxtos.sample`.
+        ranks: static integers, which are distinct and rise once negative ones are resolved.
+        low: the closed lower ends, which broadcast to `batch_shape + (r,)`.
+        high: the upper ends. Windows may overlap, and `low == high` conditions on that rank's value.
+
+    Examples:
+        >>> bids = tfd.LogNormal(jnp.array([0.0, 0.3, 0.6, 0.9]), 0.5)
+        >>> top = jaxtos.JointOrderStatistics(bids, (-2, -1), low=[20.0, 30.0], high=[20.0, jnp.inf])
+        >>> y = top.sample(100, seed=jax.random.key(0))
+        >>> y.shape, bool((y[:, 0] == 20).all()), bool((y[:, 1] >= 30).all())
+        ((100, 2), True, True)
+    """
+
+    def __init__(
+        self,
+        components: Any,
+        ranks: Sequence[int],
+        low: Any = -math.inf,
+        high: Any = math.inf,
+        *,
+        dtype: Any = None,
+        validate_args: bool = False,
+        name: str = "JointOrderStatistics",
+    ) -> None:
+        given = {"components": components, "ranks": ranks, "low": low, "high": high, "dtype": dtype}
+        state = Arguments.read(components, ranks, low, high, dtype, is_joint=True)
+        self._adopt(state, {**given, "validate_args": validate_args, "name": name}, needs_mass=False)
+
+    _parameter_properties = staticmethod(Law.no_properties)  # TFP asks each class that has a constructor
+    reparameterization_type = tfd.NOT_REPARAMETERIZED
+
+    @staticmethod
+    def _ranking_parameters(k: Any) -> dict[str, Any]:
+        return {"ranks": getattr(k, "ranks", None)}
+
+    def _event_shape(self) -> tuple[int, ...]:
+        return self._state.k.event_shape
+
+    def _log_prob(self, y: Array) -> Array:
+        if y.shape[-1:] != self._event_shape():
+            raise ValueError(
+                f"value has the shape {y.shape}. Give it a last axis of length {self._event_shape()[0]}, one for each rank."
+            )
+        return self._ask(queries.joint_log_prob, y)
+
+    def log_mass(self) -> Array:
+        """The log probability that every rank lies in its window, of the batch shape.
+
+        Examples:
+            >>> extremes = jaxtos.JointOrderStatistics(tfd.Sample(tfd.Uniform(), 3), (1, -1), 0.25, 0.75)
+            >>> round(float(jnp.exp(extremes.log_mass())), 4)
+            0.125
+        """
+        return log_mass_of(self._state)
+
+    def sample_components(self, key: Array, shape: Any = ()) -> Any:
+        """As `jaxtos.sample_components`. `value` and `index` have a last axis of length r.
+
+        Examples:
+            >>> extremes = jaxtos.JointOrderStatistics(tfd.Sample(tfd.Uniform(), 3), (1, -1), 0.25, 0.75)
+            >>> [x.shape for x in extremes.sample_components(jax.random.key(0), 5)]
+            [(5, 2), (5, 3), (5, 2)]
+        """
+        return draw_components(key, self._state, shape, "auto")
+
+    def expectation(self, fn: Callable[[Any], Any], key: Array, *, num_draws: int) -> Any:
+        """As `jaxtos.expectation`: the mean of `fn(x)`, for x of shape `(n,)`, with an unbiased gradient.
+
+        Examples:
+            >>> extremes = jaxtos.JointOrderStatistics(tfd.Sample(tfd.Uniform(), 3), (1, -1), 0.25, 0.75)
+            >>> round(float(extremes.expectation(jnp.ptp, jax.random.key(0), num_draws=20_000)), 2)
+            0.25
+        """
+        check_function_and_key(fn, key)
+        return mean_of(fn, key, self._state, num_draws)

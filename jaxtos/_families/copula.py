@@ -1,0 +1,115 @@
+"""A component of a one-factor Gaussian copula, given the factor (Vasicek, 1987; Li, 2000).
+
+Its normal score, which is standard normal with no factor given, is then `shift + scale * noise`.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtos._families.blueprint import Kind, named
+from jaxtos._families.continuous import Continuous
+from jaxtos._families.family import Derived, Family, Trait
+from jaxtos._families.intervals import IntervalMasses, Point
+from jaxtos._families.rules import Rule
+from jaxtos._families.symmetric import Normal
+from jaxtos._jax.formula import formula
+from jaxtos._numerics import normal
+from jaxtos._numerics.floats import epsilon, finite_or
+from jaxtos._numerics.quadrature import log_simpson
+from jaxtos._numerics.random import Level
+
+
+def _score(log_cdf: Array, log_sf: Array) -> Array:
+    """The normal score of a level, from its nearer tail."""
+    is_upper = log_sf < log_cdf
+    log_p = jnp.where(is_upper, log_sf, log_cdf)
+    distance = jnp.where(log_p == -jnp.inf, jnp.inf, normal.invert_upper_tail(finite_or(log_p, -1)))
+    return jnp.where(jnp.isnan(log_p), log_p, jnp.where(is_upper, distance, -distance))
+
+
+_scores = formula(_score)
+
+
+@formula
+def _given_factor(scores: Normal, score: Array, log_density: Array) -> Point:
+    finite = finite_or(score, 0)
+    point = scores._within_support(score, scores._evaluate(finite))
+    log_ratio = point.log_density + (0.5 * finite * finite + normal.LOG_SQRT_2PI)
+    # At an end of the support that ratio tends to 0, unless the factor has no bearing.
+    at_end = jnp.where((scores.loc == 0) & (scores.scale == 1), log_density, -jnp.inf)
+    return point._replace(log_density=jnp.where(jnp.isinf(score), at_end, log_density + log_ratio))
+
+
+@formula
+def level_of_score(score: Array) -> Level:
+    log_p = normal.log_upper_tail(jnp.abs(score))
+    return Level(jnp.exp(log_p), log_p, score > 0)
+
+
+class _Coupled(Derived):
+    scores: Normal
+
+    def support(self) -> tuple[Array, Array]:
+        return self.base.support()
+
+    def moving_support(self) -> tuple[Array, Array]:
+        return self.base.moving_support()
+
+    def evaluate(self, x: Array) -> Point:
+        log_cdf, log_sf, log_density = self.base.evaluate(x)
+        return _given_factor(self.scores, _scores(log_cdf, log_sf), log_density)
+
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self.evaluate(x)[:2]
+
+    def log_density(self, x: Array) -> Array:
+        return self.evaluate(x).log_density
+
+    def log_noise(self, x: Array) -> Array:
+        """An error in the base's cdf is scaled as its density is."""
+        return _given_factor(
+            self.scores, _scores(*self.base.log_tails(x)), self.base.log_noise(x)
+        ).log_density
+
+
+class CoupledContinuous(_Coupled, Continuous):  # type: ignore[override]
+    traits = property(lambda self: self.base.traits)  # type: ignore[assignment]
+
+    def _invert(self, level: Level) -> Array:
+        return self.base.quantile(level_of_score(self.scores.quantile(level)))
+
+
+class CoupledAtoms(_Coupled):
+    """An interval of values is an interval of scores, which may be too narrow for its ends to tell apart."""
+
+    traits = property(lambda self: self.base.traits | Trait.SEARCHED)  # type: ignore[assignment]
+
+    def atoms(self, low: Array) -> Array:
+        return self.base.atoms(low)
+
+    def masses(self, low: Array, high: Array) -> IntervalMasses:
+        own = self.base.masses(low, high)
+        start, end = _scores(own.below, own.rest), _scores(own.up_to, own.above)
+        wide = self.scores.masses(start, end)
+        # A narrow one has the base's mass, times the ratio of the two normal densities' means over it.
+        nodes = [finite_or(x, 0) for x in (start, 0.5 * (start + end), end)]
+        given, error = log_simpson(*map(self.scores.log_density, nodes))
+        free, other_error = log_simpson(*(-0.5 * x * x - normal.LOG_SQRT_2PI for x in nodes))
+        is_narrow = ((error + other_error) * (end - start) < epsilon(start)) & (error + other_error < 0.01)
+        inside = jnp.where(is_narrow, own.inside + given - free, wide.inside)
+        return wide.replace(inside=jnp.where(own.inside == -jnp.inf, -jnp.inf, inside))
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        return self.masses(low, high).inside
+
+    def quantile_tangent(self, x: Array) -> Array:
+        return self.base.quantile_tangent(x)
+
+
+def couple(base: Family, loading: Array, factor: Array) -> Family:
+    scores = Normal(loading * factor, jnp.sqrt((1 - loading) * (1 + loading)))
+    return (CoupledAtoms if base.has_atoms else CoupledContinuous)(base, scores)
+
+
+LOADING = Rule("loading", "strictly between -1 and 1", lambda x, _: abs(x) < 1)
+COUPLED = named(Kind("gaussian_copula", couple, (LOADING,)))

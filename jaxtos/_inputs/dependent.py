@@ -1,0 +1,158 @@
+"""`Dependent` and `gaussian_copula`."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxtos._adapters import building
+from jaxtos._adapters.components import Names, read_component, read_components
+from jaxtos._batching.dependence import Dependence, GaussianCopula, RecordedDependence, Recording
+from jaxtos._batching.group import count_components
+from jaxtos._batching.stack import Stack
+from jaxtos._families.blueprint import Blueprint
+from jaxtos._inputs.checks import real_array
+from jaxtos._jax.arrays import default_dtype, promote, strong_dtype
+from jaxtos._jax.concrete import at_index, is_concrete
+from jaxtos._jax.internals import fingerprint, without_constants
+
+
+def _read_factor(factor: Any) -> Blueprint:
+    try:
+        entry = read_component(factor)
+    except TypeError as error:
+        raise TypeError(f"factor: {error} Only one scalar factor is supported.") from None
+    if entry.layout != "single" or entry.copies != 1 or len(getattr(factor, "event_shape", ())):
+        raise TypeError(f"factor is a vector of {entry.size * entry.copies}. Pass one scalar distribution.")
+    if fault := entry.blueprint.find_fault():
+        raise ValueError(f"factor: {fault}. Correct that parameter.")
+    return entry.blueprint
+
+
+def _draws_integers(factor: Any) -> bool:
+    """In the ways of TFP and Distrax, of NumPyro, and of SciPy."""
+    is_integer = np.dtype(getattr(factor, "dtype", float)).kind in "biu"
+    return (
+        is_integer or getattr(factor, "is_discrete", False) or hasattr(getattr(factor, "dist", None), "pmf")
+    )
+
+
+def _record(fn: Callable[[Array], Any], dtype: Any) -> tuple[Any, tuple[Stack, ...], Names | None]:
+    names = []
+
+    def entries_at(z: Array) -> tuple[Stack, ...]:
+        if (given := fn(z)) is None or (
+            isinstance(given, Collection) and not hasattr(given, "cdf") and not len(given)
+        ):
+            raise ValueError(
+                f"fn returned {given!r}, which holds no components. Have it return distributions."
+            )
+        entries, found = read_components(given)
+        names.append(found)
+        return entries
+
+    program, entries = jax.make_jaxpr(entries_at, return_shape=True)(jax.ShapeDtypeStruct((), dtype))
+    for entry in entries:
+        if not entry.blueprint.can_slice:
+            raise TypeError(
+                "fn returned a distribution whose batch shape does not come from its parameters, or which hides "
+                "the factor in a closure. Give the factor to it as a parameter."
+            )
+    return program, jax.tree.map(lambda x: np.ones(x.shape, x.dtype), entries), names[0]
+
+
+def _with_dtype(entries: tuple[Stack, ...], dtype: Any) -> tuple[Stack, ...]:
+    return tuple(
+        x.replace(blueprint=x.blueprint.replace(dtype=promote(x.blueprint.dtype, dtype))) for x in entries
+    )
+
+
+@jax.tree_util.register_pytree_node_class
+class Dependent:
+    """Components that are independent given one shared factor Z. Pass it as `components`.
+
+    `sample_components` then gives a fourth field, `factor`. It is a pytree. Gradients reach the factor's
+    parameters and whatever `fn` closes over.
+
+    Args:
+        factor: the law of Z: any scalar distribution that could be a component. Its batch shape broadcasts
+            with the others.
+        fn: gives the components, in any form that `sample` takes, for one value of Z. It is traced at once.
+            Z is a float, or an integer if the factor draws integers and `fn` needs one, as an index does.
+
+    Examples:
+        >>> parts = jaxtos.Dependent(tfd.Gamma(2.0, 2.0), lambda z: [tfd.Exponential(z), tfd.Exponential(3 * z)])
+        >>> round(float(jnp.exp(jaxtos.log_mass(parts, k=1, low=2.0))), 4)
+        0.04
+    """
+
+    def __init__(self, factor: Any, fn: Callable[[Array], Any]) -> None:
+        blueprint = _read_factor(factor)
+        if not callable(fn):
+            raise TypeError(
+                f"fn={fn!r:.60} is not callable. Pass the factor first, then a function of its value."
+            )
+        # The widest float keeps the integrand smooth, while the factor's own says what dtype was meant.
+        own, recordings, errors = blueprint.dtype or np.dtype(np.float32), {}, []
+        for dtype in dict.fromkeys([own, default_dtype(), *[np.dtype(np.int32)] * _draws_integers(factor)]):
+            try:
+                if dtype.kind == "f" or not recordings:
+                    recordings[dtype] = _record(fn, dtype)
+            except (TypeError, ValueError, IndexError) as error:
+                errors.append(error)
+        if not recordings:
+            raise errors[-1]
+        (_, (_, meant, _)), *_ = recordings.items()
+        dtype, (program, entries, self._names) = recordings.popitem()
+        recording = Recording(
+            without_constants(program), fingerprint(program), jax.tree.structure(entries), dtype
+        )
+        self._dependence: Dependence = RecordedDependence(blueprint, [*program.consts], recording)
+        self._entries = _with_dtype(meant, blueprint.dtype)
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], Names | None]:
+        return (self._entries, self._dependence), self._names
+
+    @classmethod
+    def tree_unflatten(cls, names: Names | None, children: tuple[Any, Any]) -> "Dependent":
+        dependent = object.__new__(cls)
+        dependent._names, (dependent._entries, dependent._dependence) = names, children
+        return dependent
+
+    def __repr__(self) -> str:
+        kind = (
+            "a Gaussian copula"
+            if isinstance(self._dependence, GaussianCopula)
+            else f"a {self._dependence.factor.kind.name} factor"
+        )
+        return f"Dependent({count_components(self._entries)} components, by {kind})"
+
+
+def gaussian_copula(components: Any, loadings: Any) -> Dependent:
+    """Components that keep their own laws, and whose normal scores are `b * Z + sqrt(1 - b**2) * noise`.
+
+    Z is standard normal, so two scores have the correlation `b[i] * b[j]`. Far tails stay exact.
+
+    Args:
+        components: as for `sample`.
+        loadings: b, strictly between -1 and 1, which broadcasts to `batch_shape + (n,)`.
+
+    Examples:
+        >>> pair = jaxtos.gaussian_copula(tfd.Sample(tfd.Normal(0.0, 1.0), 2), 0.5**0.5)
+        >>> round(float(jnp.exp(jaxtos.log_mass(pair, k=-1, high=0.0))), 4)
+        0.3333
+    """
+    (entries, names), dtype = read_components(components), strong_dtype(loadings)
+    loadings, n = real_array("loadings", loadings), count_components(entries)
+    if loadings.shape[-1:] not in ((), (1,), (n,)):
+        raise ValueError(f"loadings has the shape {loadings.shape}. Give it a last axis of length {n}, or 1.")
+    if is_concrete(loadings) and (faults := np.abs(np.asarray(loadings)) >= 1).any():
+        raise ValueError(
+            f"loadings holds {np.asarray(loadings)[faults][0]}{at_index(faults)}. Pass values strictly between -1 and 1."
+        )
+    copula = GaussianCopula(
+        building.family("Normal", np.float32, loc=0.0, scale=1.0), loadings.reshape(loadings.shape or (1,))
+    )
+    return Dependent.tree_unflatten(names, (_with_dtype(entries, dtype), copula))

@@ -1,0 +1,123 @@
+"""The arguments `k`, `where`, `ranks` and `index`, checked."""
+
+import itertools
+import operator
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtos._adapters.components import Names
+from jaxtos._batching.ranking import FixedRank, RankArray, Ranking
+from jaxtos._inputs.checks import check_rank, static_int
+from jaxtos._inputs.rank import Rank, wire
+from jaxtos._jax.concrete import at_index, is_concrete, is_on_one_device
+from jaxtos._jax.internals import Tracer
+from jaxtos._jax.settings import check_static_shape
+from jaxtos._law.joint import Ranks
+from jaxtos._law.system import Wiring
+
+_MOST_RANKED = 2**24  # components, so that a float32 holds every rank
+
+
+def _array(name: str, value: Any, kind: Any, remedy: str) -> Any:
+    is_traced = any(isinstance(x, Tracer) for x in jax.tree.leaves(value))
+    array = value if isinstance(value, jax.Array) else (jnp if is_traced else np).asarray(value)
+    check_static_shape(array.shape)
+    if not jnp.issubdtype(array.dtype, kind):
+        raise TypeError(f"{name}={value!r:.60} has the dtype {array.dtype}. Pass {remedy}.")
+    return np.asarray(array) if is_on_one_device(array) else array
+
+
+def _read_where(where: Any, n: int) -> Any:
+    if isinstance(where, RankArray):  # as an `OrderStatistic` holds it
+        return where.where
+    if isinstance(where, Mapping):
+        raise TypeError(
+            f"where is a dict. Pass an array of shape [..., {n}], in the order of the sorted names."
+        )
+    where = _array("where", where, jnp.bool_, "booleans, such as `mask != 0`")
+    if where.shape[-1:] != (n,):
+        raise ValueError(
+            f"where has the shape {where.shape}. Give it a last axis of length {n}, one for each component."
+        )
+    return where
+
+
+def _check_present(k: np.ndarray, where: np.ndarray) -> None:
+    k, count = np.broadcast_arrays(k, (where != 0).sum(-1))
+    if (faults := np.abs(k) > count).any():
+        raise ValueError(
+            f"k={k[faults][0]:.0f} needs more components than the {count[faults][0]} that `where` leaves present"
+            f"{at_index(faults)}. Drop that element, or pass a lower rank for it in an array k."
+        )
+
+
+def read_ranking(k: Any, where: Any, n: int, names: Names | None) -> Ranking:
+    where = None if where is None else _read_where(where, n)
+    k = wire(k, n, names) if isinstance(k, Rank) else k
+    if isinstance(k, Wiring | Ranks):
+        if where is not None:
+            raise ValueError(
+                "`where` cannot be combined with a Rank. Leave the absent parts out of the system."
+            )
+        return k
+    if isinstance(k, RankArray):
+        k = k.k
+    elif isinstance(k, Tracer | list | tuple) or np.ndim(k):
+        k = _array("k", k, jnp.integer, "integers")
+    else:
+        check_rank(k, n)
+        if where is None:
+            return FixedRank(k)
+        k = np.asarray(operator.index(k))
+    if n > _MOST_RANKED:
+        raise ValueError(
+            f"An array k or `where` takes up to {_MOST_RANKED:,} components, not {n:,}. Pass a plain k."
+        )
+    deepest = (n + 1) // 2
+    if is_concrete(k):
+        known = np.asarray(k).astype(np.int64)
+        for rank in np.unique(known).tolist():
+            check_rank(rank, n)
+        most = int(np.minimum(np.abs(known), n + 1 - np.abs(known)).max(initial=1))
+        deepest = min(deepest, 1 << (most - 1).bit_length()) if known.ndim else most  # a power of 2 is shared
+    ranks = RankArray(*(None if x is None else x.astype(np.float32) for x in (k, where)), deepest)  # type: ignore[call-arg,arg-type]
+    try:
+        ranks.batch_shape  # noqa: B018
+    except ValueError:
+        raise ValueError(
+            f"k has the shape {k.shape}, and where {where.shape}. Make k broadcast with all but the last axis."
+        ) from None
+    if where is not None and is_concrete(k) and is_concrete(where):
+        _check_present(np.asarray(k), np.asarray(where))
+    return ranks
+
+
+def read_ranks(ranks: Any, n: int) -> Ranks:
+    if isinstance(ranks, Ranks):
+        return ranks
+    is_sequence = isinstance(ranks, list | tuple | range) or np.ndim(ranks) == 1
+    if not is_sequence or not len(ranks) or any(isinstance(k, Rank) for k in ranks):
+        raise TypeError(f"ranks={ranks!r:.60} is not a sequence of integers. Pass one, such as (1, -1).")
+    resolved = tuple(check_rank(static_int("ranks", k), n) for k in ranks)
+    for earlier, later in itertools.pairwise(resolved):
+        if earlier >= later:
+            raise ValueError(
+                f"ranks={ranks} are {resolved} of {n} components, which {'repeat' if earlier == later else 'fall'}. "
+                "Pass distinct ranks in rising order."
+            )
+    return Ranks(resolved)
+
+
+def read_index(index: Any, n: int, names: Names | None) -> Any:
+    if names and isinstance(index, str):
+        index = names.position(index, "index")
+    index = _array("index", index, jnp.integer, "0-based positions as integers, or one name")
+    if is_concrete(index) and (faults := (np.asarray(index) < 0) | (np.asarray(index) >= n)).any():
+        raise ValueError(
+            f"index holds {np.asarray(index)[faults][0]}{at_index(faults)}, and there are {n} components. Use 0 to {n - 1}."
+        )
+    return index

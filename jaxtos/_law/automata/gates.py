@@ -1,0 +1,56 @@
+"""A system as a list of like steps on registers, which gives its life and builds its decision diagram.
+
+A gate keeps, for each c, the time by which c of its members so far have failed. One more member makes
+that min(the same, max(the member, the time for c - 1)).
+"""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtos._jax import loops
+from jaxtos._jax.fusion import materialize
+
+NEVER, ALWAYS, FIRST_PART = range(3)  # the registers that hold inf and -inf, and where the parts' begin
+
+
+@dataclasses.dataclass(frozen=True)
+class Gates:
+    """The parts are numbered as a depth-first search meets them. The last step gives the system."""
+
+    packed_steps: bytes  # which remember their hash
+    shallow_first: tuple[int, ...]  # the parts, as met by a search that takes a gate's own before its gates'
+
+    @property
+    def steps(self) -> np.ndarray:
+        """Rows of registers: the result, the member, the count before, and the same count."""
+        return np.frombuffer(self.packed_steps, np.int32).reshape(-1, 4)
+
+    def life(self, parts: Array) -> Array:
+        """From the parts' lives, on the first axis."""
+        steps, shape = self.steps, parts.shape[1:]
+        start = jnp.full((steps.max() + 1, *shape), jnp.inf, parts.dtype).at[ALWAYS].set(-jnp.inf)
+
+        def step(registers: Array, row: Array) -> tuple[Array, None]:
+            options = {"axis": 0, "allow_negative_indices": False}
+            member, fewer, same = (lax.dynamic_index_in_dim(registers, i, **options) for i in row[1:])
+            life = materialize(jnp.minimum(same, jnp.maximum(member, fewer)))
+            return lax.dynamic_update_index_in_dim(registers, life, row[0], **options), None
+
+        return loops.scan(step, start.at[FIRST_PART : FIRST_PART + len(parts)].set(parts), steps)[0][
+            steps[-1, 0]
+        ]
+
+
+def steps_of_gate(k: int, members: Sequence[int], first: int) -> Iterator[tuple[int, int, int, int]]:
+    """For the k-th smallest of some registers, in k new ones from `first` on. The last gets the result.
+
+    The members are taken from the last, so that each lies above the diagram so far.
+    """
+    for seen, member in enumerate(reversed(members), 1):
+        for count in range(min(seen, k), max(0, k - 1 - (len(members) - seen)), -1):
+            register = first + count - 1
+            yield register, member, register - 1 if count > 1 else ALWAYS, register if count < seen else NEVER

@@ -1,0 +1,61 @@
+"""The tables of a layered automaton, made in NumPy.
+
+Layer j reads a symbol for component j. An edge may pass over layers, whose components are then free.
+The states lie in blocks of one length, so that one loop serves layers of any width.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+_STEP_LANES = 16  # measured: a step of the loop costs about as much as this many more states
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Automaton:
+    """The states are numbered block by block. After them come the one that accepts and the one that rejects."""
+
+    targets: np.ndarray  # [blocks, symbols, lanes]
+    layers: np.ndarray  # of each block
+    ends: np.ndarray  # for each layer, the first state after it. The walk starts at state 0.
+
+    @property
+    def size(self) -> int:
+        return len(self.targets) * self.targets.shape[2]
+
+    @property
+    def edges(self) -> np.ndarray:
+        """`targets`, as [states, symbols]."""
+        return self.targets.swapaxes(1, 2).reshape(self.size, -1)
+
+
+def lay_out(states: Sequence[np.ndarray], targets: Sequence[np.ndarray], accepting: int) -> Automaton:
+    """From each layer's states and their [states, symbols] targets, all named by distinct integers.
+
+    A target that is no state rejects, and a state that cannot accept is dropped.
+    """
+    names = np.concatenate([*states, [accepting]])
+    order, edges = np.argsort(names), np.concatenate(targets)
+    found = order[np.minimum(np.searchsorted(names, edges, sorter=order), len(names) - 1)]
+    edges = np.where(names[found] == edges, found, len(names))
+    is_live, starts = np.arange(len(names) + 1) == len(names) - 1, np.cumsum([0, *map(len, states)])
+    for start, end in zip(starts[-2::-1], starts[:0:-1], strict=True):
+        is_live[start:end] = is_live[edges[start:end]].any(1)
+
+    kept = np.flatnonzero(is_live[:-2])
+    layer = np.searchsorted(starts, kept, "right") - 1
+    widths = np.bincount(layer, minlength=len(states))
+    options = [int(widths.max()), *(2**i for i in range(13))]
+    lanes = min(options, key=lambda lanes: np.ceil(widths / lanes).sum() * (lanes + _STEP_LANES))
+    blocks = -(-widths // lanes)
+    ends = np.cumsum(blocks) * lanes
+    numbers = np.full(len(is_live), ends[-1] + 1, np.int32)
+    numbers[kept] = np.arange(len(kept)) + (ends - blocks * lanes - np.cumsum(widths) + widths)[layer]
+    numbers[-2] = ends[-1]
+    table = np.full((ends[-1], edges.shape[1]), ends[-1] + 1, np.int32)
+    table[numbers[kept]] = numbers[edges[kept]]
+    by_block = np.ascontiguousarray(table.reshape(-1, lanes, edges.shape[1]).swapaxes(1, 2))
+    return Automaton(
+        by_block, np.repeat(np.arange(len(states), dtype=np.int32), blocks), ends.astype(np.int32)
+    )

@@ -1,0 +1,99 @@
+"""The pivot partition of several ranks at once: the product of one automaton for each.
+
+A rank's state is its count, and whether its pivot is placed. The lows rise with the ranks, as do the
+highs, so a value's place among them is how many lows it has reached and how many highs it has passed.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtos._law.automata.layout import Automaton, lay_out
+
+MOST_EDGES = 50_000_000  # in the bound below; about a fifth of them are built, in a few seconds
+_LEAST_EDGES = 1000  # building a layer takes as long as this many edges do
+
+
+class Symbol(NamedTuple):
+    """The value is in the windows of the ranks in range(passed, reached), and the pivot of some of those."""
+
+    reached: int
+    passed: int
+    pivots: tuple[int, ...]
+
+
+def _places(r: int, is_open: tuple[bool, bool]) -> list[tuple[int, int]]:
+    pairs = itertools.product([r] if is_open[0] else range(r + 1), [0] if is_open[1] else range(r + 1))
+    return [(reached, passed) for reached, passed in pairs if passed <= reached]
+
+
+def _gaps(ranks: tuple[int, ...], n: int) -> list[int]:
+    """How many components lie before, between and after the ranks."""
+    return [b - a - 1 for a, b in itertools.pairwise([0, *ranks, n + 1])]
+
+
+def _symbols(ranks: tuple[int, ...], n: int, is_open: tuple[bool, bool], at_points: bool) -> list[Symbol]:
+    if at_points:
+        gaps = [Symbol(i, i, ()) for i, size in enumerate(_gaps(ranks, n)) if size]
+        return gaps + [Symbol(i + 1, i, (i,)) for i in range(len(ranks))]
+    return [
+        Symbol(reached, passed, pivots)
+        for reached, passed in _places(len(ranks), is_open)
+        for count in range(reached - passed + 1)
+        for pivots in itertools.combinations(range(passed, reached), count)
+    ]
+
+
+def _radices(ranks: tuple[int, ...], n: int) -> list[int]:
+    """The states of each rank in one layer, of those that can still accept."""
+    return [2 * min(k, n - k + 2) for k in ranks]
+
+
+def check_states(ranks: tuple[int, ...], n: int, is_open: tuple[bool, bool], at_points: bool) -> None:
+    """By a bound, so that the answer takes no time."""
+    states = math.prod(2 * min(k, n - k + 1) for k in ranks)
+    symbols = sum(2 ** (reached - passed) for reached, passed in _places(len(ranks), is_open))
+    if at_points:
+        counts = sorted(size + 1 for size in _gaps(ranks, n))[:-1]  # the last follows from the layer
+        states, symbols = min(states, 2 ** len(ranks) * math.prod(counts)), 2 * len(ranks) + 1
+    can_be_named = math.prod(_radices(ranks, n)) * (n + 1) < 2**63
+    if (edges := n * max(states * symbols, _LEAST_EDGES)) > MOST_EDGES or not can_be_named:
+        raise ValueError(
+            f"ranks={ranks} of {n:,} components need up to {states:,} states for each component and {edges:,} "
+            f"edges in all, and the limit is {MOST_EDGES:,} edges. Use fewer ranks, ranks nearer the ends, "
+            "or fewer components."
+        )
+
+
+@functools.lru_cache(maxsize=16)
+def product_of(
+    ranks: tuple[int, ...], n: int, is_open: tuple[bool, bool], at_points: bool
+) -> tuple[Automaton, tuple[Symbol, ...]]:
+    """`at_points` is for windows that are all points of probability zero, where most symbols cannot occur."""
+    check_states(ranks, n, is_open, at_points)
+    symbols, each = _symbols(ranks, n, is_open, at_points), np.arange(len(ranks))
+    is_pivot = np.array([np.isin(each, x.pivots) for x in symbols])
+    under_low, up_to_high = (each >= np.array([x[i] for x in symbols])[:, None] for i in (0, 1))
+    goal, units = np.array(ranks) - 1, np.cumprod([1, *_radices(ranks, n)])
+
+    def name(counts: np.ndarray, placed: np.ndarray, layer: int) -> np.ndarray:
+        return (2 * (counts - np.maximum(goal - (n - layer), 0)) + placed) @ units[:-1] + layer * units[-1]
+
+    counts, placed = np.zeros((1, len(ranks)), np.int32), np.zeros((1, len(ranks)), bool)
+    states, targets = [], []
+    for layer in range(n):
+        states.append(name(counts, placed, layer))
+        old = placed[:, None]
+        counts, placed = counts[:, None] + np.where(old, under_low, up_to_high & ~is_pivot), old | is_pivot
+        is_live = (~(old & is_pivot) & (counts <= goal) & (goal - counts + ~placed < n - layer)).all(-1)
+        targets.append(np.where(is_live, name(counts, placed, layer + 1), -1))
+        _, firsts = np.unique(targets[-1][is_live], return_index=True)
+        counts, placed = counts[is_live][firsts], placed[is_live][firsts]
+    automaton = lay_out(states, targets, int(name(goal, np.ones(len(ranks), bool), n)))
+    is_used = (automaton.targets <= automaton.size).any((0, 2))
+    used = dataclasses.replace(automaton, targets=automaton.targets[:, is_used])
+    return used, tuple(itertools.compress(symbols, is_used))

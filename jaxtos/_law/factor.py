@@ -1,0 +1,218 @@
+"""The average over a shared factor: a sum if it is discrete, and otherwise an integral over its normal score.
+
+A node is a value of the variable of summation: an atom, or a score.
+"""
+
+import functools
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtos._families.copula import level_of_score
+from jaxtos._families.family import Family
+from jaxtos._families.lattice import LISTED_ATOMS
+from jaxtos._jax import loops
+from jaxtos._jax.derivatives import with_derivative
+from jaxtos._jax.fusion import materialize
+from jaxtos._jax.loops import refine_if
+from jaxtos._jax.node import Node
+from jaxtos._law.gradient import with_reparameterised_gradient
+from jaxtos._numerics import peaks
+from jaxtos._numerics.choice import choose, take
+from jaxtos._numerics.elementary import log
+from jaxtos._numerics.floats import epsilon, finite_or, is_double, number_or
+from jaxtos._numerics.logspace import log_add, log_sum, safe_log, share
+from jaxtos._numerics.quadrature import along_new_axis
+from jaxtos._numerics.random import Level, Stream
+
+BLOCK_NODES = 2 * peaks.NODES
+# Scores at which to look for the ends of a support. The outer pairs are past where a bounded factor ends.
+_PROBES = np.array([-4000, -1000, -40, -12, -6, -3, -1.5, -0.7, 0, 0.6, 1.4, 3, 6, 12, 40, 1000, 4000])
+
+
+class Quadrature(NamedTuple):
+    """Nodes, as [blocks, nodes, ...], the weightiest blocks first. It has no derivative."""
+
+    nodes: Array
+    log_weights: Array
+    log_bounds: Array  # each block's weight, if that bounds its part in the sum
+
+
+class Factor(Node):
+    law: Family
+
+    @abstractmethod
+    def at(self, nodes: Array) -> tuple[Array, Array]:
+        """The factor's values, and zeros that have the derivative of the log weights."""
+
+    @abstractmethod
+    def survey(self, integrand: peaks.Integrand, like: Array) -> peaks.Integral | None:
+        """Where the mass lies, for each element of `like`, if that must be searched for."""
+
+    @abstractmethod
+    def rule(self, survey: Any, like: Array) -> Quadrature: ...
+
+    @abstractmethod
+    def posterior(self, rule: Quadrature, log_terms: Array) -> Callable[[Stream, Array], Array]:
+        """Draws nodes, for a vector of draw indices, from the terms of a sum."""
+
+    @abstractmethod
+    def span(self, ends: Callable[[Array], tuple[Array, Array]], like: Array) -> tuple[Array, Array]:
+        """The least start and the greatest end of some intervals, which are NaN where there are none."""
+
+    def log_left_out(self, rule: Quadrature) -> Array:
+        """The weight of the nodes that a rule does not list, where its survey has not answered for them."""
+        return self.law.constant(-jnp.inf)
+
+    def add_up(
+        self, rule: Quadrature, log_term: Callable[[Array], Array], leading: int = 0
+    ) -> tuple[Array, Array]:
+        """The log of the sum, and of each term. Those have the nodes first, or after one axis of that length."""
+        shape, nothing = rule.nodes.shape[1:], self.law.constant(-jnp.inf)
+        none = jnp.full((max(leading, 1), *shape), nothing)
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def terms(nodes: Array, log_weights: Array) -> tuple[Array, Array]:
+            logs = log_term(nodes).reshape(none.shape)
+            return jnp.where(log_weights == nothing, nothing, logs + log_weights), finite_or(logs, 0).max(
+                (0, 1)
+            )
+
+        def add_block(state: tuple[Array, Array], block: Quadrature) -> tuple[tuple[Array, Array], Array]:
+            log_total, log_ceiling = state  # a density is taken not to rise far over what it has reached
+            negligible = log_total.max(0) + 2 * math.log(epsilon(none)) - log_ceiling
+            is_needed = lax.stop_gradient(block.log_bounds > negligible)
+            logs, highest = refine_if(
+                is_needed, lambda: terms(*block[:2]), (none, jnp.zeros_like(log_ceiling))
+            )
+            return (
+                log_add(log_total, log_sum(logs, 1)),
+                jnp.maximum(log_ceiling, lax.stop_gradient(highest)),
+            ), logs
+
+        (log_total, log_ceiling), logs = loops.scan(add_block, (none[:, 0], jnp.zeros_like(none[0, 0])), rule)
+        reference = finite_or(log_total.max(0) - log_ceiling, 0)
+        is_whole = self.log_left_out(rule) <= reference + math.log(peaks.MOST_ERROR[is_double(none)] / 10)
+        log_total = jnp.where(is_whole, log_total, jnp.nan)
+        return (log_total, logs) if leading else (log_total[0], logs[:, 0])
+
+
+class DiscreteFactor(Factor):
+    def at(self, nodes: Array) -> tuple[Array, Array]:
+        log_mass = finite_or(self.law.log_between(nodes, nodes), 0)
+        z = (
+            with_derivative(nodes, lambda z, law: law.quantile_tangent(z), self.law)
+            if self.law.breakpoints()
+            else nodes
+        )
+        return z, log_mass - lax.stop_gradient(log_mass)
+
+    def survey(self, integrand: peaks.Integrand, like: Array) -> None:
+        return None
+
+    def _atoms(self) -> tuple[Array, Array]:
+        """Rising, each with its log mass. A count has too many to list, so those around its median stand."""
+        law = lax.stop_gradient(self.law)
+        start = jnp.broadcast_to(law.support()[0], law.batch_shape)
+        if law.is_searched:
+            start = jnp.maximum(start, law.quantile(Level.of(law.constant(0.5))) - LISTED_ATOMS // 2)
+        atoms = jnp.sort(law.atoms(start), axis=0)
+        repeats = jnp.concatenate([jnp.zeros_like(atoms[:1], bool), atoms[1:] == atoms[:-1]])
+        return atoms, jnp.where(repeats, -jnp.inf, law.log_between(atoms, atoms))
+
+    def rule(self, survey: None, like: Array) -> Quadrature:
+        atoms, log_masses = self._atoms()
+        minus_logs, atoms = lax.sort([-log_masses, atoms], 0)
+        padding = [(0, -len(atoms) % (size := min(len(atoms), BLOCK_NODES)))] + [(0, 0)] * (atoms.ndim - 1)
+        log_masses = jnp.pad(-minus_logs, padding, constant_values=-jnp.inf)
+        atoms = jnp.where(log_masses == -jnp.inf, atoms[0], jnp.pad(atoms, padding))
+
+        def in_blocks(x: Array) -> Array:
+            x = x.reshape(-1, size, *(1,) * (like.ndim + 1 - x.ndim), *x.shape[1:])
+            return jnp.broadcast_to(x, (len(x), size, *like.shape))
+
+        return Quadrature(in_blocks(atoms), in_blocks(log_masses), in_blocks(log_masses)[:, 0])
+
+    def log_left_out(self, rule: Quadrature) -> Array:
+        law = lax.stop_gradient(self.law)
+        if not law.is_searched:
+            return super().log_left_out(rule)
+        atoms, log_masses = self._atoms()
+        outside = law.masses(atoms[0], atoms[-1])
+        missing = -jnp.expm1(log_sum(log_masses))  # between them, if the lists of several laws are joined
+        return log_add(log_add(outside.below, outside.above), safe_log(missing - 64 * epsilon(missing)))
+
+    def posterior(self, rule: Quadrature, log_terms: Array) -> Callable[[Stream, Array], Array]:
+        nodes, logs = (jnp.moveaxis(lax.collapse(x, 0, 2), 0, -1) for x in (rule.nodes, log_terms))
+        pick = choose(share(logs, logs.max(-1, keepdims=True)))
+        return lambda stream, draws: take(nodes, pick(*stream.pairs(draws, nodes.shape[:-1], nodes.dtype)))
+
+    def span(self, ends: Callable[[Array], tuple[Array, Array]], like: Array) -> tuple[Array, Array]:
+        starts, stops = ends(lax.collapse(self.rule(None, like).nodes, 0, 2))
+        return number_or(starts, jnp.inf).min(0), number_or(stops, -jnp.inf).max(0)
+
+
+class ContinuousFactor(Factor):
+    """It may have atoms too, over which its quantile function is flat."""
+
+    def at(self, nodes: Array) -> tuple[Array, Array]:
+        """A density that is smooth in its parameters brings their derivatives, and otherwise the values do."""
+        law, z = self.law, lax.stop_gradient(self.law).quantile(level_of_score(nodes))
+        if law.breakpoints():
+            return with_reparameterised_gradient(z, law, "an average over a factor"), jnp.zeros_like(z)
+        log_density = law.log_density(z)
+        if law.has_atoms:
+            log_density = jnp.where((log_mass := law.log_between(z, z)) > -jnp.inf, log_mass, log_density)
+        return z, finite_or(log_density, 0) - lax.stop_gradient(finite_or(log_density, 0))
+
+    def survey(self, integrand: peaks.Integrand, like: Array) -> peaks.Integral:
+        return peaks.integrate(integrand, like)
+
+    def rule(self, survey: peaks.Integral, like: Array) -> Quadrature:
+        left, right, counts = peaks.heaviest_first(survey)
+        t = peaks.nodes_of(left, right)
+        log_widths = jnp.where(counts, log(right - left), -jnp.inf)[:, None]
+        log_weights = log_widths + along_new_axis(np.log(peaks.WEIGHTS), like) + peaks.log_normal_density(t)
+        nodes, log_weights = (x.reshape(-1, BLOCK_NODES, *like.shape) for x in (t, log_weights))
+        return Quadrature(nodes, log_weights, jnp.where(counts[::2], self.law.constant(jnp.inf), -jnp.inf))
+
+    def add_up(
+        self, rule: Quadrature, log_term: Callable[[Array], Array], leading: int = 0
+    ) -> tuple[Array, Array]:
+        """The survey has answered for the nodes where there is no law."""
+        return super().add_up(rule, lambda nodes: number_or(log_term(nodes), -jnp.inf), leading)
+
+    def posterior(self, rule: Quadrature, log_terms: Array) -> Callable[[Stream, Array], Array]:
+        batch = rule.nodes.shape[2:]
+        nodes, logs = (
+            jnp.moveaxis(x.reshape(-1, peaks.NODES, *batch), 0, -1) for x in (rule.nodes, log_terms)
+        )
+        log_masses = log_sum(logs)
+        pick = choose(share(log_masses, log_masses.max(-1, keepdims=True)))
+        logs = materialize(logs - along_new_axis(np.log(peaks.WEIGHTS), log_masses))
+
+        def draw(stream: Stream, draws: Array) -> Array:
+            panel = pick(*stream.pairs(draws, batch, nodes.dtype))
+            own = jax.vmap(take, (0, None))(logs, panel)
+            place = peaks.invert_panel(own, stream.uniform(2, draws, batch, nodes.dtype))
+            left, right = take(nodes[0], panel), take(nodes[-1], panel)
+            return left + (right - left) * place
+
+        return draw
+
+    def span(self, ends: Callable[[Array], tuple[Array, Array]], like: Array) -> tuple[Array, Array]:
+        """An end that moves with the factor is infinite, unless it moves one way and comes to rest."""
+
+        def least(x: Array) -> Array:
+            steps, found = jnp.diff(lax.stop_gradient(x), axis=0), number_or(x, jnp.inf).min(0)
+            is_monotone = ~(steps > 0).any(0) | ~(steps < 0).any(0)
+            return jnp.where(is_monotone & ((x == found).sum(0) > 1), found, -jnp.inf)
+
+        starts, stops = ends(along_new_axis(_PROBES, like) + jnp.zeros_like(like))
+        return least(starts), -least(-stops)

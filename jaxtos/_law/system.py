@@ -1,0 +1,82 @@
+"""The law of a system: its life is that of the part that brings it down."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtos._batching.group import concatenate
+from jaxtos._batching.ranking import Ranking
+from jaxtos._jax.node import static
+from jaxtos._law.automata.diagram import PIVOT, Diagram, diagram_of
+from jaxtos._law.automata.gates import Gates
+from jaxtos._law.automata.sums import log_sum_of_paths, symbol_chances
+from jaxtos._law.order import OrderLaw
+from jaxtos._law.recurrence import RankPoint, Weights
+from jaxtos._numerics.logspace import tails_from_smaller
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Wiring(Ranking):
+    gates: Gates
+    components: tuple[int, ...]  # the one that each part is
+
+    def depth(self, n: int) -> int:
+        return -(-diagram_of(self.gates).window.size // n)
+
+    def __str__(self) -> str:
+        return f"k=<Rank of {len(self.components)} parts>"
+
+    def reordered(self, positions: Callable[[], np.ndarray]) -> "Wiring":
+        return Wiring(self.gates, tuple(np.argsort(positions())[[*self.components]].tolist()))
+
+
+class System(OrderLaw):
+    wiring: Wiring = static()
+
+    @property
+    def diagram(self) -> Diagram:
+        return diagram_of(self.wiring.gates)
+
+    @property
+    def depth(self) -> int:
+        return self.wiring.depth(self.n)
+
+    @property
+    def point_width(self) -> int:
+        return self.n * self.depth
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The component that each layer reads."""
+        return np.array(self.wiring.components, np.int32)[self.diagram.parts]
+
+    def symbols(self, own: Weights, is_point: Array | bool) -> Array:
+        """The log weights of each component's symbols, on a new second axis."""
+        return jnp.stack([own.below, own.masses(is_point).inside, own.pivot, own.above], 1)
+
+    def combine(self, weights: Sequence[Weights], is_point: Array | bool) -> Array:
+        logs = self.symbols(concatenate([*weights]), is_point)
+        return log_sum_of_paths(self.diagram.window, logs[self.rows])
+
+    def tails_of(self, weights: Sequence[Weights]) -> tuple[Array, Array]:
+        own = concatenate([*weights])
+        logs = jnp.stack([own.below, own.above], 1)[self.rows]
+        return tails_from_smaller(
+            *(log_sum_of_paths(x, logs) for x in (self.diagram.failed, self.diagram.working))
+        )
+
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self._in_chunks(lambda x: self.tails_of(self.weights_at(x)), x)
+
+    def evaluate_members(self, own: Weights) -> RankPoint:
+        log_density, chances = symbol_chances(self.diagram.window, self.symbols(own, True)[self.rows])
+        shares = jnp.zeros_like(own.pivot).at[self.rows].set(chances[:, PIVOT], unique_indices=True)
+        return RankPoint(*self.tails_of([own]), log_density, shares)
+
+    def select(self, values: Array) -> Array:
+        return self.wiring.gates.life(values[np.array(self.wiring.components)])

@@ -1,0 +1,213 @@
+"""An integral against the standard normal density that finds its own mass, and measures its own error.
+
+The integrand is known by its log, which slopes toward a peak from far away. Each round halves the panel of
+most error. That error is the largest of: the last Chebyshev terms; what a peak between two nodes could
+hold, were the log concave there; and the normal's own mass, wherever nothing is known.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import special
+
+from jaxtos._jax import loops
+from jaxtos._jax.fusion import materialize
+from jaxtos._numerics.elementary import log
+from jaxtos._numerics.floats import clamp, epsilon, finite_or, is_double, largest, mantissa_bits
+from jaxtos._numerics.logspace import log_sum, rounding_error, safe_log, share
+from jaxtos._numerics.normal import LOG_SQRT_2PI
+from jaxtos._numerics.quadrature import along_new_axis
+
+NODES = 16  # in a panel: Chebyshev points, with both ends (Clenshaw and Curtis, 1960)
+PLACES = (1 - np.cos(np.linspace(0, np.pi, NODES))) / 2
+_TO_TERMS = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * PLACES - 1, NODES - 1))
+_TO_INTEGRAL = np.polynomial.chebyshev.chebint(_TO_TERMS, lbnd=-1) / 2  # the terms of the integral from 0
+WEIGHTS = _TO_INTEGRAL.sum(0)
+# An ordinary integral needs the middle panels alone. Past the last edge lies a mass of exp(-8e6).
+_EDGES = np.array([-4096, -64, -9, 0, 9, 64, 4096.0])
+_FIRST = len(_EDGES) - 1
+# Each pair is for float32 and float64.
+_AIM = (4e-6, 1e-9)  # one panel's error, over the heaviest panel's mass
+MOST_ERROR = (2e-4, 1e-7)  # the whole error over the whole mass, as the manual states
+_ROUNDS = (96, 256)  # a kink takes about 5 and 12, and a jump 15 and 30
+_LEAST_JUMP = (
+    2e-3,
+    1e-4,
+)  # of the error's density: over that of a kink, which is the root of the aim over 20
+_HIDDEN = 2.0  # a peak that may rise this many e-folds over its nodes is not resolved
+
+# Gives the log at nodes on the first axis, NaN where it is not defined, and whether mass may lie between
+# two neighbours at which it is zero.
+Integrand = Callable[[Array], tuple[Array, Array]]
+
+
+class Panels(NamedTuple):
+    """They lie on the first axis. One that has been halved has neither mass nor error."""
+
+    left: Array
+    right: Array
+    log_mass: Array
+    log_error: Array
+    log_undefined: Array  # a bound for the part where the integrand is NaN
+
+
+class Integral(NamedTuple):
+    panels: Panels
+    log_total: Array  # NaN where the error is too large
+    has_jump: Array
+
+
+class _Round(NamedTuple):
+    count: Array
+    panels: Panels
+    log_ceiling: Array  # of the integrand so far, or 0 if that is more
+    worst: Array
+    goes_on: Array
+
+
+def nodes_of(left: Array, right: Array) -> Array:
+    """Of the panels on the first axis, on a new second one."""
+    return left[:, None] + (right - left)[:, None] * along_new_axis(PLACES, left[0])
+
+
+def log_normal_density(t: Array) -> Array:
+    return -0.5 * t * t - LOG_SQRT_2PI
+
+
+def _combine(weights: np.ndarray, values: Array) -> Array:
+    return (along_new_axis(weights, values[0, 0]) * values).sum(1)
+
+
+def _assess(left: Array, right: Array, logs: Array, may_hide: Array, log_ceiling: Array) -> Panels:
+    t = nodes_of(left, right)
+    is_undefined = jnp.isnan(logs)
+    g = jnp.where(is_undefined, -jnp.inf, logs + log_normal_density(t))
+    top, log_width = g.max(1), log(right - left)
+    values = share(g, top[:, None])
+    last_terms = jnp.abs(_combine(_TO_TERMS[-1], values)) + jnp.abs(_combine(_TO_TERMS[-2], values))
+
+    # A concave log lies under the secant on either side of a gap, carried across it.
+    gaps, rises = jnp.diff(t, axis=1), jnp.diff(g, axis=1)
+    none, stretch = (
+        jnp.full_like(g[:, :1], jnp.inf),
+        along_new_axis(np.diff(PLACES)[1:] / np.diff(PLACES)[:-1], left[0]),
+    )
+    from_left = jnp.concatenate([none, g[:, 1:-1] + rises[:, :-1] * stretch], 1)
+    from_right = jnp.concatenate([g[:, 1:-1] - rises[:, 1:] / stretch, none], 1)
+    seen = jnp.maximum(g[:, :-1], g[:, 1:])
+    peak = jnp.minimum(finite_or(from_left, jnp.inf), finite_or(from_right, jnp.inf))
+    is_hidden = jnp.where(seen == -jnp.inf, may_hide, peak > seen + _HIDDEN + 16 * rounding_error(seen))
+    is_hidden &= gaps > epsilon(t) * jnp.maximum(jnp.abs(t[:, 1:]), 1)  # no float lies between
+    roof = log_ceiling + log_normal_density(jnp.minimum(jnp.abs(t[:, :-1]), jnp.abs(t[:, 1:])))
+    is_lost, log_gaps = is_undefined[:, :-1] | is_undefined[:, 1:], safe_log(gaps)
+    log_hidden = jnp.where(is_hidden & ~is_lost, jnp.minimum(peak, roof) + log_gaps, -jnp.inf).max(1)
+    return Panels(
+        left,
+        right,
+        top + log_width + safe_log(_combine(WEIGHTS, values)),
+        jnp.maximum(top + log_width + safe_log(last_terms), log_hidden),
+        jnp.where(is_lost, roof + log_gaps, -jnp.inf).max(1),
+    )
+
+
+def _errors(panels: Panels, log_ceiling: Array) -> tuple[Array, Array]:
+    """Each panel's log error, and the log mass of the heaviest."""
+    heaviest = panels.log_mass.max(0)
+    is_first = lax.broadcasted_iota(np.int32, panels.left.shape, 0) < _FIRST
+    # An integrand that is zero wherever it is defined, which is nearly everywhere, has the integral zero.
+    is_moot = (heaviest == -jnp.inf) & (panels.log_undefined < math.log(_AIM[is_double(heaviest)]))
+    undefined = jnp.where(is_moot, -jnp.inf, panels.log_undefined)
+    return jnp.maximum(panels.log_error + jnp.where(is_first, log_ceiling, 0), undefined), heaviest
+
+
+def integrate(integrand: Integrand, like: Array) -> Integral:
+    """One integral for each element of `like`. It cannot be differentiated."""
+    rounds, aim, most_error, least_jump = (
+        x[is_double(like)] for x in (_ROUNDS, _AIM, MOST_ERROR, _LEAST_JUMP)
+    )
+    huge = largest(like) / 16  # stands for an infinite density
+
+    def first(values: np.ndarray, fill: float) -> Array:
+        column = along_new_axis(np.pad(values, (0, 2 * rounds), constant_values=fill), like)
+        return jnp.broadcast_to(column, (len(column), *like.shape))
+
+    def one_round(old: _Round) -> _Round:
+        left, right = (
+            jnp.take_along_axis(x, old.worst[None], 0, mode="promise_in_bounds") for x in old.panels[:2]
+        )
+        middle = 0.5 * left + 0.5 * right
+        left, right = materialize((jnp.concatenate([left, middle]), jnp.concatenate([middle, right])))
+        logs, may_hide = integrand(lax.collapse(nodes_of(left, right), 0, 2))
+        may_hide = jnp.concatenate([may_hide, may_hide[:1]]).reshape(2, NODES, *like.shape)[:, :-1]
+        log_ceiling = jnp.maximum(old.log_ceiling, finite_or(logs, 0).max(0))
+        halves = _assess(
+            left, right, jnp.minimum(logs, huge).reshape(2, NODES, *like.shape), may_hide, log_ceiling
+        )
+        is_halved = lax.broadcasted_iota(np.int32, old.panels.left.shape, 0) == old.worst
+        kept = Panels(*old.panels[:2], *(jnp.where(is_halved, -jnp.inf, x) for x in old.panels[2:]))
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=_FIRST + 2 * old.count, axis=0)
+        panels = jax.tree.map(put, kept, materialize(halves))
+        errors, heaviest = _errors(panels, log_ceiling)
+        is_rough = errors.max(0) > heaviest + log(aim + 2 * rounding_error(heaviest))
+        goes_on = (old.count < rounds - 1) & loops.anywhere(is_rough, ask_devices=True)
+        return _Round(old.count + 1, panels, log_ceiling, errors.argmax(0).astype(np.int32), goes_on)
+
+    nothing = first(np.full(_FIRST, -np.inf), -np.inf)
+    unseen = special.log_ndtr(-np.minimum(np.abs(_EDGES[:-1]), np.abs(_EDGES[1:])))
+    panels = Panels(first(_EDGES[:-1], 0), first(_EDGES[1:], 1), nothing, first(unseen, -np.inf), nothing)
+    start = _Round(
+        jnp.int32(0),
+        panels,
+        jnp.zeros_like(like),
+        jnp.full(like.shape, _FIRST // 2, np.int32),
+        jnp.array(True),
+    )
+    _, panels, log_ceiling, *_ = loops.while_loop(lambda state: state.goes_on, one_round, start)
+
+    errors, heaviest = _errors(panels, log_ceiling)
+    log_total, noise = log_sum(panels.log_mass), 8 * rounding_error(heaviest)
+    is_sure = log_sum(errors) <= log_total + log(most_error + noise)
+    is_sure &= (log_total == -jnp.inf) | (log_total > log_ceiling - 0.49 * _EDGES[-1] ** 2)
+    widths = panels.right - panels.left
+    widest = jnp.where(panels.log_mass == heaviest, widths, 0).max(0)
+    has_jump = (share(panels.log_error, heaviest) * widest > (least_jump + noise) * widths)[_FIRST:].any(0)
+    return Integral(
+        panels, jnp.where(is_sure, jnp.where(log_total > huge / 2, jnp.inf, log_total), jnp.nan), has_jump
+    )
+
+
+def heaviest_first(integral: Integral) -> tuple[Array, Array, Array]:
+    """The panels that have not been halved, and whether each counts. The others repeat the heaviest."""
+    left, right, log_mass, *_ = integral.panels
+    minus_logs, left, right = (
+        x[: _FIRST + (len(left) - _FIRST) // 2] for x in lax.sort([-log_mass, left, right], 0)
+    )
+    counts = -minus_logs > integral.log_total + math.log(epsilon(left))
+    return jnp.where(counts, left, left[0]), jnp.where(counts, right, right[0]), counts
+
+
+def invert_panel(logs: Array, u: Array) -> Array:
+    """The place in a panel, from 0 to 1, before which the integrand has the share u of its mass there.
+
+    `logs` are those at its nodes. The result lies between the outermost nodes where it is not zero.
+    """
+    values = share(logs, logs.max(0))
+    terms = materialize(jnp.tensordot(jnp.asarray(_TO_INTEGRAL, u.dtype), values, 1, precision="highest"))
+    target = u * terms.sum(0)
+
+    def halve(start: Array, step: Array) -> tuple[Array, None]:
+        x, (this, last) = 2 * (start + step) - 1, (terms[-1], 0)
+        for term in terms[-2:0:-1]:  # Clenshaw's recurrence
+            this, last = term + 2 * x * this - last, this
+        return jnp.where(terms[0] + x * this - last < target, start + step, start), None
+
+    steps = 0.5 ** np.arange(1, mantissa_bits(u) + 1, dtype=u.dtype)
+    places = along_new_axis(PLACES, u)
+    first, last = jnp.where(logs > -jnp.inf, places, 1).min(0), jnp.where(logs > -jnp.inf, places, 0).max(0)
+    return clamp(loops.scan(halve, jnp.zeros_like(u), steps)[0], first, last)
