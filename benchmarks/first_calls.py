@@ -13,7 +13,7 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
 from problems import KEY, paper
-from timing import duration, race
+from timing import Time, check_close, duration, race, report
 
 
 def cold(call: Callable[[], Any]) -> float:
@@ -27,6 +27,15 @@ def cold(call: Callable[[], Any]) -> float:
         return time.process_time() - start
 
     return min(once(), once())
+
+
+def _unit() -> float:
+    return cold(lambda: jax.jit(lambda s: tfd.Gamma(2 + s, 1).sample(10_000, seed=KEY))(jnp.zeros(())))
+
+
+def report_first_call(work: str, call: Callable[[], Any]) -> None:
+    seconds = cold(call)
+    report(f"The first call for {work}", Time(seconds, seconds), "that of TFP's Gamma sampler", _unit())
 
 
 def _law(shift: Any) -> jaxtos.OrderStatistic:
@@ -76,8 +85,7 @@ def programs() -> None:
     calls = {name: lambda f=f: jax.jit(f)(zero) for name, f in PROGRAMS.items()} | PLAIN_CALLS
     print("\n| Work | First call | TFP's Gamma sampler | Ratio |\n|---|---|---|---|")
     for name, call in calls.items():
-        unit = cold(lambda: jax.jit(lambda s: tfd.Gamma(2 + s, 1).sample(10_000, seed=KEY))(zero))
-        own = cold(call)
+        unit, own = _unit(), cold(call)
         print(f"| {name} | {own:.1f} s | {unit:.1f} s | {own / unit:.1f} |", flush=True)
 
 
@@ -131,8 +139,7 @@ def likelihoods() -> None:
         "A race of two inverse Gaussians, 1,000 observations": _race_of_two(),
     }.items():
         own, hand = (lambda g=jax.jit(jax.value_and_grad(f)), p=start: g(p) for f in both)  # noqa: B008
-        for a, b in zip(own(), hand(), strict=True):
-            np.testing.assert_allclose(a, b, rtol=1e-8 if jax.config.jax_enable_x64 else 1e-3)
+        check_close(own(), hand())
         waits, times = (cold(own), cold(hand)), race({"own": own, "hand": hand}, rounds=2000)
         cells = [
             f"{duration(a)} | {duration(b)} | {a / b:.2f}"

@@ -30,7 +30,8 @@ class ByHand:
 
     def __init__(self, low: float, high: float) -> None:
         self.low, self.high = low, high
-        self.start, self.end = self.untruncated_cdf(low), self.untruncated_cdf(high)
+        with np.errstate(invalid="ignore"):  # the densities at an infinite bound, which are not used
+            self.start, self.end = self.untruncated_cdf(low), self.untruncated_cdf(high)
 
     @staticmethod
     def _parts(y: Any) -> tuple[list[Any], list[Any]]:

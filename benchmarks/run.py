@@ -5,9 +5,12 @@ import os
 
 import jax
 
+import factor
 import first_calls
 import peers
+import ranks
 import scaling
+import systems
 from timing import heading
 
 SECTIONS = {
@@ -17,6 +20,9 @@ SECTIONS = {
     "gradient": scaling.gradient,
     "growth": scaling.growth,
     "list": scaling.long_list,
+    "ranks": ranks.run,
+    "systems": systems.run,
+    "factor": factor.run,
     "first": first_calls.programs,
     "likelihood": first_calls.likelihoods,
     "memory": scaling.memory,

@@ -32,9 +32,15 @@ def race(
     return {name: Time(first[name], best[name]) for name in contestants}
 
 
-def check_law(name: str, draws: Any, cdf: Callable[[np.ndarray], np.ndarray]) -> None:
-    if not stats.kstest(np.asarray(draws, float).ravel()[:200_000], cdf).pvalue > 1e-6:
+def check_law(name: str, draws: Any, cdf: Callable[[np.ndarray], np.ndarray], most: int = 200_000) -> None:
+    if not stats.kstest(np.asarray(draws, float).ravel()[:most], cdf).pvalue > 1e-6:
         raise SystemExit(f"{name} draws the wrong law")
+
+
+def check_close(own: Any, peer: Any) -> None:
+    for a, b in zip(jax.tree.leaves(own), jax.tree.leaves(peer), strict=True):
+        tolerance = 1e-8 if jax.config.jax_enable_x64 else 1e-3
+        np.testing.assert_allclose(a, b, tolerance, tolerance * np.abs(b).max())
 
 
 def duration(seconds: float) -> str:

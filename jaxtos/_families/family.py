@@ -86,6 +86,11 @@ class Family(Node, ScalarLaw):
     is_searched = property(lambda self: Trait.SEARCHED in self.traits)
     is_black_box = property(lambda self: Trait.BLACK_BOX in self.traits)
 
+    @property
+    def mass_error(self) -> float:
+        """The relative error of a mass, beyond rounding, that a quadrature aims at."""
+        return 0.0
+
     def may_have_gaps(self) -> bool:
         """Whether the density can vanish between two parts of the support, where the quantile jumps."""
         return any(part.may_have_gaps() for part in self.parts)
@@ -190,6 +195,7 @@ class Family(Node, ScalarLaw):
         is_flat_nowhere = not (self.has_atoms or self.may_have_gaps() or self.is_black_box)
         bracket, whole = bracket or (low, high), self.is_whole
         end, target, anchor, guess, tolerance = _pose(low, high, level, log_mass, bracket, whole=whole)
+        tolerance = tolerance + self.mass_error if self.mass_error else tolerance
         options = {"guess": guess, "tolerance": tolerance if is_flat_nowhere else None} | options
 
         def residual(x: Array) -> tuple[Array, None]:

@@ -21,6 +21,7 @@ from jaxtos._law.factor import BLOCK_NODES, ContinuousFactor, DiscreteFactor, Fa
 from jaxtos._law.independent import keeps_rules, law_of
 from jaxtos._law.order import OrderLaw, both_tails
 from jaxtos._numerics import peaks
+from jaxtos._numerics.floats import is_double
 from jaxtos._numerics.logspace import log_sum, safe_log, share, tails_from_smaller
 from jaxtos._numerics.quadrature import along_new_axis
 from jaxtos._numerics.random import Stream
@@ -105,6 +106,10 @@ class Averaged(Family):
     n = property(lambda self: self.typical.n)
     depth = property(lambda self: self.typical.depth)
     point_width = property(lambda self: BLOCK_NODES * self.typical.point_width)
+
+    @property
+    def mass_error(self) -> float:
+        return peaks.AIM[is_double(self)] if isinstance(self.factor, ContinuousFactor) else 0.0
 
     def is_cheap(self, batch: tuple[int, ...]) -> bool:
         return False

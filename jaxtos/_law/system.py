@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxtos._batching.group import concatenate
 from jaxtos._batching.ranking import Ranking
+from jaxtos._jax.chunks import map_points
 from jaxtos._jax.node import static
 from jaxtos._law.automata.diagram import PIVOT, Diagram, diagram_of
 from jaxtos._law.automata.gates import Gates
@@ -71,7 +72,8 @@ class System(OrderLaw):
         )
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
-        return self._in_chunks(lambda x: self.tails_of(self.weights_at(x)), x)
+        width = self.n + self.diagram.failed.storage[2]
+        return map_points(lambda x: self.tails_of(self.weights_at(x)), (x,), self.batch_shape, width)
 
     def evaluate_members(self, own: Weights) -> RankPoint:
         log_density, chances = symbol_chances(self.diagram.window, self.symbols(own, True)[self.rows])

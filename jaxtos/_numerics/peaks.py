@@ -33,7 +33,7 @@ WEIGHTS = _TO_INTEGRAL.sum(0)
 _EDGES = np.array([-4096, -64, -9, 0, 9, 64, 4096.0])
 _FIRST = len(_EDGES) - 1
 # Each pair is for float32 and float64.
-_AIM = (4e-6, 1e-9)  # one panel's error, over the heaviest panel's mass
+AIM = (4e-6, 1e-9)  # one panel's error, over the heaviest panel's mass
 MOST_ERROR = (2e-4, 1e-7)  # the whole error over the whole mass, as the manual states
 _ROUNDS = (96, 256)  # a kink takes about 5 and 12, and a jump 15 and 30
 _LEAST_JUMP = (
@@ -121,7 +121,7 @@ def _errors(panels: Panels, log_ceiling: Array) -> tuple[Array, Array]:
     heaviest = panels.log_mass.max(0)
     is_first = lax.broadcasted_iota(np.int32, panels.left.shape, 0) < _FIRST
     # An integrand that is zero wherever it is defined, which is nearly everywhere, has the integral zero.
-    is_moot = (heaviest == -jnp.inf) & (panels.log_undefined < math.log(_AIM[is_double(heaviest)]))
+    is_moot = (heaviest == -jnp.inf) & (panels.log_undefined < math.log(AIM[is_double(heaviest)]))
     undefined = jnp.where(is_moot, -jnp.inf, panels.log_undefined)
     return jnp.maximum(panels.log_error + jnp.where(is_first, log_ceiling, 0), undefined), heaviest
 
@@ -129,7 +129,7 @@ def _errors(panels: Panels, log_ceiling: Array) -> tuple[Array, Array]:
 def integrate(integrand: Integrand, like: Array) -> Integral:
     """One integral for each element of `like`. It cannot be differentiated."""
     rounds, aim, most_error, least_jump = (
-        x[is_double(like)] for x in (_ROUNDS, _AIM, MOST_ERROR, _LEAST_JUMP)
+        x[is_double(like)] for x in (_ROUNDS, AIM, MOST_ERROR, _LEAST_JUMP)
     )
     huge = largest(like) / 16  # stands for an infinite density
 

@@ -4,7 +4,9 @@ Layer j reads a symbol for component j. An edge may pass over layers, whose comp
 The states lie in blocks of one length, so that one loop serves layers of any width.
 """
 
+import collections
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,6 +25,27 @@ class Automaton:
     @property
     def size(self) -> int:
         return len(self.targets) * self.targets.shape[2]
+
+    @functools.cached_property
+    def storage(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """For a sum from the last block, which reuses the rows of those that no edge leads to any more.
+
+        It gives each block's first row, `targets` as rows, and their number. Row 0 accepts, and row 1 rejects.
+        """
+        count, _, lanes = self.targets.shape
+        blocks, last_reader = self.targets // lanes, np.arange(count + 2)
+        for block in reversed(range(count)):
+            last_reader[blocks[block]] = block
+        released = collections.defaultdict(list)
+        firsts, free, rows = np.zeros(count + 2, np.int32), [], 2
+        for block in reversed(range(count)):
+            firsts[block], rows = (free.pop(), rows) if free else (rows, rows + lanes)
+            released[last_reader[block]].append(firsts[block])
+            free += released[block]
+        targets = np.where(
+            self.targets < self.size, firsts[blocks] + self.targets % lanes, self.targets - self.size
+        )
+        return firsts[:count], targets, rows
 
     @property
     def edges(self) -> np.ndarray:

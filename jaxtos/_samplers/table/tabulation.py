@@ -80,7 +80,11 @@ def tabulate(problem: Problem, coarseness: float = 1.0) -> Table:
     order, log_mass = problem.order, jnp.where(problem.is_sound, problem.log_weight, jnp.nan)
     degree, tolerance = (5, 1e-10) if is_double(log_mass) else (3, 1e-5)  # the manual's tolerances
     # The relative error of the cdf itself, which no table can beat.
-    noise = 2 * rounding_error(log_mass) + epsilon(log_mass) * (2 + math.sqrt(order.depth))
+    noise = (
+        2 * rounding_error(log_mass)
+        + epsilon(log_mass) * (2 + math.sqrt(min(order.depth, order.n)))
+        + order.mass_error
+    )
     low, high = problem.law.support()
 
     def by_cell(values: np.ndarray) -> Array:

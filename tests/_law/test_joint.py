@@ -1,0 +1,246 @@
+"""Several ranks at once."""
+
+import itertools
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from tensorflow_probability.substrates.jax import distributions as tfd
+
+import brute
+from conformance import KEY, assert_counts, assert_follows, assert_mean, assert_shares, differences
+from jaxtos import JointOrderStatistics
+
+INF = np.inf
+LOC = np.array([0.25, 1.5, 0.5, 0.75])
+RANKS = [ranks for r in (1, 2, 3, 4) for ranks in itertools.combinations((1, 2, 3, 4), r)]
+USUAL = [(1, 4), (1, 2, 4)]
+EVERY = [pytest.param(x, marks=[] if x in USUAL else pytest.mark.slow, id=str(x)) for x in RANKS]
+
+
+def parts(p):
+    return [tfd.Normal(p[0], 1), tfd.Weibull(p[1], 2), tfd.Normal(p[2], 1), tfd.Logistic(p[3], 1)]
+
+
+def laws(p=LOC):
+    return [stats.norm(p[0]), stats.weibull_min(p[1], scale=2), stats.norm(p[2]), stats.logistic(p[3])]
+
+
+def exact(ranks, low, high, p=LOC):
+    points = np.flatnonzero(np.equal(low, high))
+    return brute.mass(laws(p), [(k, range(4)) for k in ranks], low, high, points)
+
+
+def windows(r, grid, count):
+    """They overlap, touch, are open, are points, and are out of order."""
+    low, high = np.sort(np.random.default_rng(r).choice(grid, (2, 4 * count, r)), 0)
+    keep = ~((low == high) & np.isinf(low)).any(1)
+    return low[keep][:count], high[keep][:count]
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("ranks", EVERY)
+def test_mass_and_density_by_brute_force(ranks):
+    low, high = windows(len(ranks), [-INF, -1, 0.5, 0.5 + 1e-4, 2, 9, INF], 80)
+    is_wide = (low < high).all(1)
+    found = JointOrderStatistics(parts(LOC), ranks, low, high).log_mass()
+    expected = [exact(ranks, a, b) if wide else 0 for a, b, wide in zip(low, high, is_wide, strict=True)]
+    np.testing.assert_allclose(np.exp(found), expected, 1e-9)
+    assert 0 < np.count_nonzero(expected) < len(expected)
+
+    y = np.sort(np.random.default_rng(0).uniform(0, 4, (6, len(ranks))))
+    law = JointOrderStatistics(parts(LOC), ranks)
+    np.testing.assert_allclose(law.prob(y), [exact(ranks, x, x) for x in y], 1e-9)
+    assert len(ranks) == 1 or (law.log_prob(y[:, ::-1]) == -INF).all()
+
+
+@pytest.mark.parametrize("ranks", EVERY)
+def test_ties_by_brute_force(ranks):
+    probs = np.random.default_rng(1).dirichlet(np.ones(3), 4).astype("f")
+    dice, (x, weights) = tfd.Categorical(probs=probs), brute.outcomes(probs)
+    y, (low, high) = np.sort(x)[:, np.subtract(ranks, 1)], windows(len(ranks), [-INF, 0, 0.5, 1, 2, INF], 80)
+    expected = ((low[:, None] <= y) & (y <= high[:, None])).all(-1) @ weights
+    np.testing.assert_allclose(
+        np.exp(JointOrderStatistics(dice, ranks, low, high).log_mass()), expected, 1e-5
+    )
+
+    law, weights = (
+        JointOrderStatistics(dice, ranks, 0.5),
+        weights * (y[:, 0] >= 1) / (weights @ (y[:, 0] >= 1)),
+    )
+    values, labels = np.unique(y, axis=0, return_inverse=True)
+    np.testing.assert_allclose(law.prob(values.astype("f")), np.bincount(labels, weights), 1e-5)
+    value, components, index = map(np.asarray, law.sample_components(KEY, 30_000))
+    assert_shares(components @ 3 ** np.arange(4)[::-1], weights)
+    assert (np.take_along_axis(components, index, 1) == value).all() and np.diff(np.sort(index)).all()
+    for k, column in zip(ranks, index.T, strict=True):
+        assert_shares(column, weights @ brute.tie_blame((k, range(4)), x))
+
+
+def test_draws_against_rejection():
+    low, high = np.array([-0.5, 0.25, 1], "f"), np.array([1, 1.5, INF], "f")
+    x = np.stack([law.rvs(2_000_000, random_state=i) for i, law in enumerate(laws())], 1)
+    y = np.sort(x)[:, [0, 1, 3]]
+    kept = x[((low <= y) & (y <= high)).all(1)]
+    draws = JointOrderStatistics(parts(LOC.astype("f")), (1, 2, -1), low, high).sample_components(KEY, 50_000)
+    x = np.asarray(draws.components)
+    assert (np.sort(x)[:, [0, 1, 3]] == draws.value).all()
+    for view in (*np.eye(4), np.array([1, -1, 1, -1])):
+        assert stats.ks_2samp(x @ view, kept @ view).pvalue > 2e-7
+
+
+def test_draws_far_out_narrow_and_at_points(dtype):
+    low = np.array([[20, 22], [1, 1.001], [1, 1], [-INF, 2.5], [0.5, 2.5]], dtype)
+    high = np.array([[25, INF], [1.002, 1.003], [1, INF], [INF, 2.5], [0.5, 2.5]], dtype)
+    law = JointOrderStatistics(parts(LOC.astype(dtype)), (-2, -1), low, high)
+    draws = law.sample_components(KEY, 20_000)
+    y = np.asarray(draws.value)
+    assert y.dtype == dtype and ((low <= y) & (y <= high)).all()
+    for (a, b, column), i in itertools.product(
+        zip(low.astype(float), high.astype(float), y.swapaxes(0, 1), strict=True), (0, 1)
+    ):
+        if a[i] < b[i]:
+            assert_follows(
+                column[:, i],
+                lambda t, a=a, b=b, i=i: (
+                    exact((3, 4), a, np.where(np.arange(2) == i, max(t, a[i] + 1e-12), b))
+                    / exact((3, 4), a, b)
+                ),
+            )
+    pairs = [*itertools.permutations(range(4), 2)]
+    terms = [
+        laws()[i].pdf(0.5)
+        * laws()[j].pdf(2.5)
+        * np.prod([x.cdf(0.5) for m, x in enumerate(laws()) if m not in (i, j)])
+        for i, j in pairs
+    ]
+    assert_counts(
+        [(np.asarray(draws.index[:, 4]) == pair).all(1).sum() for pair in pairs],
+        20_000,
+        terms / np.sum(terms),
+    )
+    given = law.prob(np.array([1, 2.5], dtype))[2]
+    assert given == pytest.approx(
+        exact((3, 4), [1, 2.5], [1, 2.5]) / exact((3, 4), [1, 1], [1, INF]), rel=1e-4
+    )
+
+
+@pytest.mark.usefixtures("x64")
+def test_derivatives():
+    def log_mass(p):
+        return JointOrderStatistics(parts(p), (1, 3), p[4:6], p[6:]).log_mass()
+
+    slope = jax.jit(jax.grad(log_mass))
+    for bounds in (
+        [0, 0.5, 1, 2],
+        [0, 1, 1, 2],
+        [0, 0, 2, 2],
+        [-2, -1, -1, 1],
+    ):  # they overlap, touch or agree
+        p = np.append(LOC, np.add(bounds, 0.25))
+        expected = differences(lambda p: np.log(exact((1, 3), p[4:6], p[6:], p)), p, 1e-6)
+        np.testing.assert_allclose(slope(p), expected, atol=2e-5)
+
+    def log_prob(p):
+        return JointOrderStatistics(parts(p), (1, 3)).log_prob(p[4:])
+
+    p = np.append(LOC, [0.5, 1.5])
+    expected = differences(
+        lambda p: differences(lambda p: np.log(exact((1, 3), p[4:], p[4:], p)), p, 1e-3), p, 1e-3
+    )
+    np.testing.assert_allclose(jax.jit(jax.hessian(log_prob))(p), expected, atol=1e-4)
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_gradient_of_an_expectation():
+    """Given that both lie in [a, b], the range of three uniforms has the mean (b - a) / 2."""
+
+    def mean_range(p, key):
+        law = JointOrderStatistics(
+            tfd.Sample(tfd.Uniform(0, p[0]), 3), (1, -1), jnp.stack([p[1], -1.0]), jnp.stack([9.0, p[2]])
+        )
+        return law.expectation(jnp.ptp, key, num_draws=300)
+
+    def mean_sum(rates, key):
+        law = JointOrderStatistics(tfd.Exponential(rates), (1, 2), [0, 1.0], [1.0, INF])
+        return law.expectation(jnp.sum, key, num_draws=300)
+
+    def exact_sum(rates):
+        under, over = -np.expm1(-rates), np.exp(-rates)
+        early, late = 1 / rates - over / under, 1 + 1 / rates
+        return np.average(early + late[::-1], weights=under * over[::-1])
+
+    rates, keys = np.array([0.5, 2.0]), jax.random.split(KEY, 60)
+    for function, p, expected in [
+        (mean_range, np.array([2, 0.5, 1.5]), [0, -0.5, 0.5]),
+        (mean_sum, rates, differences(exact_sum, rates)),
+    ]:
+        assert_mean(jax.jit(jax.vmap(jax.grad(function), (None, 0)))(p, keys), expected)
+
+
+def test_the_extremes_of_a_thousand():
+    loc = np.linspace(-1, 1, 1000, dtype="f")
+    law = JointOrderStatistics(tfd.Normal(loc, 1), (1, -1), [-1.0, -INF], [INF, 2.0])
+    assert law.log_mass() == pytest.approx(
+        np.log(stats.norm.cdf(2 - loc) - stats.norm.cdf(-1 - loc)).sum(), rel=1e-5
+    )
+    least, inside = np.asarray(law.sample(3000, seed=KEY)[:, 0]), stats.truncnorm(-1 - loc, 2 - loc, loc)
+    assert_follows(least, lambda y: 1 - inside.sf(y).prod())
+
+
+def test_as_a_pytree_under_vmap():
+    law = JointOrderStatistics(
+        {"a": tfd.Sample(tfd.Exponential(np.array([1, 2], "f")), 2), "b": tfd.Exponential(1.0)}, (1, -1), 1.0
+    )
+    assert (law.batch_shape, law.event_shape) == ((2,), (2,)) and "ranks=(1, 3)" in repr(law)
+    np.testing.assert_allclose(
+        jax.vmap(lambda law: law.log_mass())(pickle.loads(pickle.dumps(law))[...]), [-3, -5], 1e-5
+    )
+    draws = jax.jit(lambda law: law.sample_components(KEY, (3, 0)))(law)
+    assert draws.components["a"].shape == draws.value.shape == draws.index.shape == (3, 0, 2, 2)
+    y = jax.jit(
+        lambda low: JointOrderStatistics(tfd.Normal(np.zeros(3, "f"), 1), (1, 2), low, [2.0, 1.0]).sample(
+            seed=KEY
+        )
+    )(np.array([[0, 0], [1.5, 0], [0, np.nan]], "f"))
+    assert (np.isnan(y) == [[False], [True], [True]]).all()
+
+
+FIVE = tfd.Normal(np.zeros(5, "f"), 1)
+
+
+def test_windows_that_no_rising_values_meet():
+    law = JointOrderStatistics(FIVE, (1, 2), [2.0, 0.0], [3.0, 1.0])
+    assert law.log_mass() == -INF
+    for call in (lambda: law.sample(seed=KEY), lambda: law.log_prob([2.5, 0.5])):
+        with pytest.raises(ValueError, match="rising values"):
+            call()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: JointOrderStatistics(FIVE, (2, 2)), "repeat"),
+        (lambda: JointOrderStatistics(FIVE, (5, -1)), "repeat"),
+        (lambda: JointOrderStatistics(FIVE, (-1, -2)), "fall"),
+        (lambda: JointOrderStatistics(FIVE, (1, 6)), "out of range"),
+        (lambda: JointOrderStatistics(FIVE, 2), "sequence"),
+        (lambda: JointOrderStatistics(FIVE, (1, 2), [0.0, 1.0, 2.0]), "length 2"),
+        (lambda: JointOrderStatistics(FIVE, (1, 2), [0.0, 1.0], [1.0, 0.0]), "Swap"),
+        (lambda: JointOrderStatistics(FIVE, (1, 2)).log_prob(np.zeros(3, "f")), "length 2"),
+        (
+            lambda: JointOrderStatistics(tfd.Normal(np.zeros(400, "f"), 1), (100, 200, 300), 0.0),
+            "states.*limit",
+        ),
+        (
+            lambda: jax.grad(lambda x: JointOrderStatistics(FIVE, (1, 2), x).sample(seed=KEY)[0])(0.0),
+            "expectation",
+        ),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call()
