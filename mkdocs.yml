@@ -2,6 +2,15 @@ site_name: jaxtos
 strict: true
 nav:
   - Start: index.md
+  - Tutorials:
+      - A system's reliability: tutorials/reliability.md
+      - Competing risks in NumPyro: tutorials/armature.md
+      - An auction: tutorials/auction.md
+      - A credit basket: tutorials/credit.md
+      - Quorum latency: tutorials/quorum.md
+  - Real data and several ranks: ranks.md
+  - Systems: systems.md
+  - Dependent components: dependence.md
   - Choosing a method: methods.md
   - Inside JAX models: models.md
   - Gradients: gradients.md
@@ -11,7 +20,12 @@ nav:
   - How it works: how-it-works.md
   - Architecture: architecture.md
   - API reference: api.md
-markdown_extensions: [tables, fenced_code]
+markdown_extensions:
+  - tables
+  - fenced_code
+  - pymdownx.snippets:
+      base_path: !relative $config_dir
+      check_paths: true
 plugins:
   - search
   - mkdocstrings:

@@ -2,17 +2,20 @@
 
 import functools
 import time
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import trimesh
+from numpyro import distributions as dist
 from scipy import stats
 from scipy.stats.sampling import NumericalInversePolynomial
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
 from problems import KEY, MILLION, ByHand, far_cdf, paper, proposals_by_tfp
+from scaling import normals
 from timing import check_law, duration, race, report
 
 
@@ -149,3 +152,25 @@ def mesh() -> None:
         times["peer"].best / MILLION,
         MILLION,
     )
+
+
+def reach() -> None:
+    """What each library makes of a window far out, and of other inputs."""
+    largest = stats.order_statistic(stats.Normal(), r=5, n=5)
+    calls = {
+        "jaxtos: the largest of 5 normals, over 40": lambda: jaxtos.sample(KEY, normals(5), 5, 40.0, shape=3),
+        "SciPy: the same, for iid ones": lambda: stats.truncate(largest, 40).sample(3, rng=0),
+        "SciPy: unlike normals": lambda: stats.order_statistic(
+            [stats.Normal(), stats.Normal(mu=1)], r=1, n=2
+        ),
+        "NumPyro: one normal over 40": lambda: dist.TruncatedNormal(low=40.0).sample(KEY, (3,)),
+        "NumPyro: one Weibull over 2": lambda: dist.TruncatedDistribution(dist.Weibull(1.0, 2.0), low=2.0),
+    }
+    print("\n| Call | Result |\n|---|---|")
+    for name, call in calls.items():
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                result = call()
+        except Exception as error:
+            result = f"raises {type(error).__name__}"
+        print(f"| {name} | {result} |", flush=True)

@@ -27,6 +27,8 @@ SECTIONS = {
     "likelihood": first_calls.likelihoods,
     "memory": scaling.memory,
     "auto": scaling.auto,
+    "reach": peers.reach,
+    "plots": scaling.plots,
 }
 
 if __name__ == "__main__":

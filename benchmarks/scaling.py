@@ -5,6 +5,7 @@ import itertools
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -127,3 +128,35 @@ def auto() -> None:
             flush=True,
         )
         jax.clear_caches()
+
+
+def plots() -> None:
+    """Saves docs/cost.png."""
+    import matplotlib.pyplot as plt  # here, so that it adds nothing to the memory figures
+
+    figure, (by_mass, by_n) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+
+    def each(method: str, count: int, *arguments: Any) -> float:
+        call = functools.partial(jaxtos.sample, KEY, *arguments, shape=count, method=method)
+        return 1e9 * race({method: call}, rounds=3, seconds=1)[method].best / count
+
+    lows = [0.0, 7.0, 10.0, 14.0, 18.0, 22.0, 30.0, 40.0, 50.0]
+    masses = np.exp([jaxtos.log_mass(paper(), 3, low) for low in lows])
+    sizes = [3, 10, 30, 100, 300]
+    starts = [float(jaxtos.OrderStatistic(normals(n), 2).quantile(0.99)) for n in sizes]
+    for method, count in {"rejection": 2000, "pivot": 100_000, "inversion": 10**6}.items():
+        label, reached = f'"{method}", {count:,} draws', (masses > 1e-5) | (method != "rejection")
+        times = [each(method, count, paper(), 3, low) for low in np.array(lows)[reached].tolist()]
+        by_mass.loglog(masses[reached], times, "o-", label=label)
+        by_n.loglog(
+            sizes,
+            [each(method, count, normals(n), 2, low) for n, low in zip(sizes, starts, strict=True)],
+            "o-",
+        )
+    by_mass.set(
+        title="The median of five unlike laws", xlabel="mass of the window", ylabel="ns for each draw"
+    )
+    by_mass.invert_xaxis()
+    by_mass.legend()
+    by_n.set(title="The second least of n normals, at mass 0.01", xlabel="n", ylabel="ns for each draw")
+    figure.savefig(Path(__file__).parents[1] / "docs/cost.png", dpi=80)

@@ -1,96 +1,72 @@
-"""Real data: 58 generator armature bars under high voltage, each failing early (E) or by degradation (D).
+"""58 generator armature bars ran under high voltage. Each failed early (E), wore out (D) or was taken off.
+
+What is each mode's law, and how much longer would the bars that were taken off have lasted?
 
 Source: N. Doganaksoy, G. J. Hahn and W. Q. Meeker, "Reliability Analysis by Failure Mode", Quality
 Progress 35(6), 47-52, 2002. The figures are those of the data set `voltage` in the R package weibulltools.
-
-A bar's life is the minimum of two Weibull lives. Fit them with the modes known and hidden, then ask
-what would have become of the bars that were taken off the test.
 """
 
-from collections.abc import Callable
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy import optimize
-from tensorflow_probability.substrates.jax import distributions as tfd
+import numpyro
+import numpyro.distributions as dist
+from scipy import stats
 
 import jaxtos
 
-TABLE = np.genfromtxt(
-    Path(__file__).with_name("armature_bars.csv"), delimiter=",", names=True, dtype=None, encoding="utf-8"
-)
+TABLE = np.genfromtxt(Path(__file__).with_name("armature_bars.csv"), delimiter=",", names=True, dtype=None)
 HOURS, MODES = TABLE["hours"].astype(float), TABLE["failure_mode"]
-CENSORED = MODES == "censored"
+CENSORED, NAMES = MODES == "censored", ["D", "E"]
 
 
-def lives(logs: jax.Array) -> tfd.Distribution:
-    """From the logs of the shapes of E and D, then of their scales."""
-    return tfd.Weibull(jnp.exp(logs[:2]), jnp.exp(logs[2:]))
+def model() -> None:
+    with numpyro.plate("modes", 2):
+        shape = numpyro.sample("shape", dist.LogNormal(0.5, 2))
+        scale = numpyro.sample("scale", dist.LogNormal(6, 3))
+    modes = dist.Weibull(scale, shape)  # a bar fails with the first of its two modes
+    life, causes = jaxtos.numpyro.OrderStatistic(modes, k=1), np.searchsorted(NAMES, MODES[~CENSORED])
+    numpyro.factor("failed", life.log_prob(HOURS[~CENSORED], index=causes))
+    numpyro.factor("taken off", jaxtos.log_mass(modes, k=1, low=HOURS[CENSORED]))
 
 
-def modes_known(logs: jax.Array) -> jax.Array:
-    """Each mode is censored by the other."""
-    outlasted = jaxtos.log_mass([lives(logs)], k=1, low=HOURS[:, None])
-    return jnp.where(MODES[:, None] == ["E", "D"], lives(logs).log_prob(HOURS[:, None]), outlasted).sum()
+def fit_by_scipy(mode: str) -> dict[str, float]:
+    """The independent check: maximum likelihood for one mode, which the other censors."""
+    shape, _, scale = stats.weibull_min.fit(stats.CensoredData.right_censored(HOURS, mode != MODES), floc=0)
+    return {"shape": shape, "scale": scale}
 
 
-def modes_hidden(logs: jax.Array) -> jax.Array:
-    failed = jaxtos.OrderStatistic(lives(logs), k=1).log_prob(HOURS[~CENSORED])
-    return failed.sum() + jaxtos.log_mass(lives(logs), k=1, low=HOURS[CENSORED]).sum()
+def main(draws: int = 1000) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    kernel = numpyro.infer.NUTS(model, init_strategy=numpyro.infer.init_to_median)
+    mcmc = numpyro.infer.MCMC(kernel, num_warmup=draws // 2, num_samples=draws, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    posterior = jax.device_get(mcmc.get_samples())
+    for i, mode in enumerate(NAMES):
+        for name, expected in fit_by_scipy(mode).items():
+            low, median, high = np.quantile(posterior[name][:, i], [0.05, 0.5, 0.95])
+            print(f"Mode {mode}, {name}: {median:.4g} ({low:.4g} to {high:.4g}). SciPy fits {expected:.4g}.")
+            assert low < expected < high
 
-
-def fit(log_likelihood: Callable[[jax.Array], jax.Array]) -> np.ndarray:
-    loss = jax.jit(jax.value_and_grad(lambda logs: -log_likelihood(logs)))
-    result = optimize.minimize(loss, np.log([1.0, 4.0, 1000.0, 300.0]), jac=True)
-    shape_e, shape_d, scale_e, scale_d = np.exp(result.x)
-    print(
-        f"{log_likelihood.__name__}: E has shape {shape_e:.4f}, scale {scale_e:.1f}; "
-        f"D has {shape_d:.4f}, {scale_d:.1f}; log likelihood {-result.fun:.3f}",
-        flush=True,
-    )
-    return result.x
-
-
-def main(draws: int = 20_000) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    known, hidden = fit(modes_known), fit(modes_hidden)
-    early = jaxtos.OrderStatistic(
-        lives(known), 1, low=np.array([0.0, 500.0]), high=np.array([24.0, np.inf])
-    ).index_probs()[:, 0]
-    print(
-        f"A failure is of mode E with probability {early[0]:.5f} in the first 24 hours, "
-        f"and {early[1]:.5f} after 500."
-    )
-    fates = jaxtos.sample_components(jax.random.key(0), lives(known), k=1, low=HOURS[CENSORED], shape=draws)
-    remaining, by_wear = np.asarray(fates.value - HOURS[CENSORED]), np.asarray(fates.index == 1).mean(0)
-    for hours, more, share in zip(HOURS[CENSORED], remaining.mean(0), by_wear, strict=True):
-        print(
-            f"Taken off at {hours:3.0f} hours: {more:3.0f} more on average, "
-            f"ended by degradation with probability {share:.2f}"
-        )
+    # One life for each posterior draw and each bar, given that it outlasted its time on the test.
+    modes = dist.Weibull(posterior["scale"][:, None], posterior["shape"][:, None])
+    fates = jaxtos.sample_components(jax.random.key(1), modes, k=1, low=HOURS[CENSORED])
+    remaining, by_wear = np.asarray(fates.value) - HOURS[CENSORED], np.mean(np.asarray(fates.index) == 0)
+    print(f"Those taken off had {remaining.mean():.0f} hours left, and {by_wear:.0%} would have worn out.")
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
-    grid, order = np.linspace(1, 500, 200), np.argsort(HOURS)
-    left.step(
-        HOURS[order],
-        np.cumprod(1 - ~CENSORED[order] / np.arange(len(HOURS), 0, -1)),
-        "k",
-        where="post",
-        label="Kaplan-Meier",
-    )
-    for logs, style, label in [(known, "-", "modes known"), (hidden, "--", "modes hidden")]:
-        left.plot(grid, np.exp(jaxtos.log_mass(lives(logs), k=1, low=grid)), style, label=label)
-    left.set(title="Survival of a bar", xlabel="hours", ylabel="share alive")
+    grid = np.linspace(1, 500, 100)
+    curves = np.exp(jaxtos.log_mass(modes, k=1, low=grid))
+    left.fill_between(grid, *np.quantile(curves, [0.05, 0.95], 0), alpha=0.4, label="90% of the posterior")
+    stats.ecdf(stats.CensoredData.right_censored(HOURS, CENSORED)).sf.plot(left, c="k", label="Kaplan-Meier")
+    left.set(title="Survival of a bar", xlabel="hours", ylabel="share alive", xlim=(0, 500))
     left.legend()
     low, median, high = np.quantile(remaining, [0.05, 0.5, 0.95], 0)
     right.errorbar(HOURS[CENSORED], median, [median - low, high - median], fmt="o")
-    right.set(
-        title="Censored bars: median and 90% range", xlabel="hours when taken off", ylabel="remaining hours"
-    )
-    figure.savefig("armature.png", dpi=90)
-    return np.exp(known), np.exp(hidden), np.asarray(early)
+    right.set(title="Bars taken off: median and 90% range", xlabel="hours on test", ylabel="hours left")
+    figure.savefig("armature.png", dpi=80)
+    return posterior, remaining
 
 
 if __name__ == "__main__":

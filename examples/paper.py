@@ -44,7 +44,7 @@ def timings(by_count: Axes, by_mass: Axes, counts: tuple[int, ...], draws: int) 
     masses = np.array([np.exp(jaxtos.log_mass(COMPONENTS, 3, -50.0, high)) for high in highs])
     for method in METHODS:
         print(f"Timing {method} ...", flush=True)
-        sizes = counts[-2:] if method == "inversion" else counts  # each table takes long to compile
+        sizes = counts[-2:] if method == "inversion" else counts  # a table is for many draws
         by_count.loglog(sizes, [timed(0.1, 0.9, size, method)[1] for size in sizes], "o-", label=method)
         reachable = masses > (1e-4 if method == "rejection" else 0)
         each = [1e9 * timed(-50.0, high, draws, method)[1] / draws for high in highs[reachable]]

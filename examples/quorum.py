@@ -1,63 +1,64 @@
-"""A write waits for 3 of 5 unlike replicas, and writes queue behind each other.
+"""A write waits for k of 5 unlike replicas, and writes queue behind each other.
 
-Very few writes take over 100 ms. After one that does, how long does the backlog last?
-Each placement of the replicas is simulated through a run with several such slow writes.
+Which quorums keep the chance of a write over 100 ms under one in 100,000? After one such write, how long
+does the backlog last?
 """
+
+import itertools
 
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from tensorflow_probability.substrates.jax import distributions as tfd
+from scipy import stats
 
 import jaxtos
 
-SLOW, INTERVAL, WRITES, EVERY = 100.0, 25.0, 120, 40  # ms, ms, and a slow write at every 40th
+MEDIANS, SPREADS = (
+    np.array([2.0, 3.0, 10.0, 15.0, 20.0]),
+    np.array([0.5, 0.5, 0.9, 0.7, 0.6]),
+)  # ms, and of logs
+REPLICAS = stats.lognorm(SPREADS, scale=MEDIANS)
+QUORUMS = np.arange(1, 6)
+SLOW, INTERVAL, WRITES = 100.0, 40.0, 20  # ms, ms between writes, and the length of a run
 
 
-def replicas(distance: jax.Array) -> tfd.Distribution:
-    """Two are local, and three have a median latency that grows with their distance."""
-    medians = jnp.concatenate([jnp.array([2.0, 3.0]), distance * jnp.array([1.0, 1.5, 2.0])])
-    return tfd.LogNormal(jnp.log(medians), jnp.array([0.5, 0.5, 0.9, 0.7, 0.6]))
+def chances_by_enumeration() -> np.ndarray:
+    """The independent check: all 32 sets of replicas that have answered in time."""
+    answered = np.array([*itertools.product([False, True], repeat=5)])
+    weights = np.where(answered, REPLICAS.cdf(SLOW), REPLICAS.sf(SLOW)).prod(1)
+    return (answered.sum(1) < QUORUMS[:, None]) @ weights
 
 
-def simulate(key: jax.Array, distance: jax.Array, runs: int) -> jax.Array:
-    """Each write's response time, averaged over the runs."""
+def responses_after_a_slow_write(key: jax.Array, runs: int) -> jax.Array:
+    """The mean response time of each write, for each quorum. The first is slow, however rare that is."""
 
     def write(backlog: jax.Array, inputs: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        key, is_slow = inputs
-        low, high = jnp.where(is_slow, SLOW, 0), jnp.where(is_slow, jnp.inf, SLOW)
-        response = backlog + jaxtos.sample(key, replicas(distance), k=3, low=low, high=high, shape=runs)
-        return jnp.maximum(response - INTERVAL, 0), response.mean()
+        key, low = inputs
+        response = backlog + jaxtos.sample(key, REPLICAS, k=QUORUMS, low=low, shape=runs)
+        return jnp.maximum(response - INTERVAL, 0), response.mean(0)
 
-    return jax.lax.scan(
-        write, jnp.zeros(runs), (jax.random.split(key, WRITES), jnp.arange(WRITES) % EVERY == 5)
-    )[1]
+    lows = jnp.zeros(WRITES).at[0].set(SLOW)
+    return jax.lax.scan(write, jnp.zeros((runs, len(QUORUMS))), (jax.random.split(key, WRITES), lows))[1]
 
 
-def main(placements: int = 32, runs: int = 1000) -> tuple[np.ndarray, np.ndarray]:
-    distances, keys = jnp.linspace(4, 16, placements), jax.random.split(jax.random.key(0), placements)
-    print(f"Simulating {placements} placements, {runs:,} runs of {WRITES} writes each ...", flush=True)
-    responses = np.asarray(
-        jax.jit(jax.vmap(lambda key, distance: simulate(key, distance, runs)))(keys, distances)
-    )
-    chances = np.exp(
-        jax.jit(jax.vmap(lambda distance: jaxtos.log_mass(replicas(distance), k=3, low=SLOW)))(distances)
-    )
-
-    figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
-    for i in np.linspace(0, placements - 1, 4).astype(int):
-        late = (responses[i] > INTERVAL).sum() * EVERY / WRITES
+def main(runs: int = 20_000) -> tuple[np.ndarray, np.ndarray]:
+    chances, expected = np.exp(jaxtos.log_mass(REPLICAS, k=QUORUMS, low=SLOW)), chances_by_enumeration()
+    assert np.allclose(chances, expected, rtol=1e-3, atol=0)
+    responses = np.asarray(jax.jit(responses_after_a_slow_write, static_argnums=1)(jax.random.key(0), runs))
+    for k, chance, check, row in zip(QUORUMS, chances, expected, responses.T, strict=True):
         print(
-            f"Distance {distances[i]:4.1f}: P(slow) = {chances[i]:.1e}; "
-            f"it takes {responses[i, 5]:.0f} ms and leaves {late:.0f} writes late"
+            f"k = {k}: slow with probability {chance:.3g} (enumeration: {check:.3g}). "
+            f"A slow write takes {row[0]:.0f} ms, and the next {row[1]:.0f} ms."
         )
-        axes.plot(
-            responses[i, :EVERY], "o-", ms=3, label=f"distance {distances[i]:.0f}: P(slow) = {chances[i]:.0e}"
-        )
+    print(f"The largest quorum that meets the target is {QUORUMS[chances < 1e-5].max()}.")
+
+    figure, axes = plt.subplots(figsize=(7, 3.8), layout="constrained")
+    axes.plot(responses, "o-", ms=3, label=[f"k = {k}: P(slow) = {x:.0e}" for k, x in enumerate(chances, 1)])
     axes.set(title="The backlog after one slow write", xlabel="write", ylabel="mean response, ms")
+    axes.set_xticks(range(0, WRITES, 5))
     axes.legend()
-    figure.savefig("quorum.png", dpi=90)
+    figure.savefig("quorum.png", dpi=80)
     return chances, responses
 
 

@@ -1,7 +1,15 @@
+import gc
+
 import jax
+import matplotlib
 import numpy as np
 import pytest
 from jax._src import compiler
+
+matplotlib.use("Agg")
+# Neither changes a program. Tracing makes many objects, and pytest's deep stacks would be copied into each.
+gc.set_threshold(200_000, 20, 50)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def pytest_addoption(parser):

@@ -20,7 +20,8 @@ PUBLIC = {
     if not inspect.ismodule(thing := getattr(module, name))
     and not (inspect.isclass(thing) and issubclass(thing, tuple))
 }
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# A block that includes an example is run by test_examples.py.
+BLOCK = re.compile(r"^```python\n(?!--8<--)(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
     page for page in [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text())
 ]
@@ -35,7 +36,17 @@ def test_docstring(name):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page):
+def test_page(page, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     names = {"__name__": page.stem}
     for block in BLOCK.findall(page.read_text()):
         exec(block, names)
+
+
+def test_each_tutorial_includes_an_example_that_is_tested():
+    tests = (ROOT / "tests/test_examples.py").read_text()
+    pages = [*ROOT.glob("docs/tutorials/*.md")]
+    assert len(pages) == 5
+    for page in pages:
+        assert f'--8<-- "examples/{page.stem}.py"' in page.read_text() and f'load("{page.stem}")' in tests
+        assert not BLOCK.search(page.read_text())

@@ -1,18 +1,14 @@
-"""Each example at a small size, with its answer checked."""
+"""Each example at a small size. Each checks its main answer itself, and the rest are checked here."""
 
 import importlib
-import itertools
 from pathlib import Path
 
-import matplotlib
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import stats
 
-import oracle
-from conformance import assert_counts
-
-matplotlib.use("Agg")
+import brute
+from conformance import assert_counts, assert_mean, differences
 
 
 @pytest.fixture
@@ -27,64 +23,58 @@ def test_quickstart(load):
 
 
 def test_paper(load):
-    assert max(load("paper").main(counts=(500,), draws=500)) < stats.kstwo.isf(1e-6, 500)
+    assert max(load("paper").main(counts=(2000,), draws=2000)) < stats.kstwo.isf(1e-6, 2000)
     assert Path("paper.png").exists()
 
 
 def test_reliability(load):
     example = load("reliability")
-    risk, last_straw, elasticity = example.main(draws=5000)
+    _, blame, elasticities = example.main(draws=5000)
+    shapes, scales = np.transpose([*example.PARTS.values()])
+    trains = (-1, [(1, [3, (-1, [0, 1])]), (1, [4, (-1, [0, 1, 2])])])
+    plant = (1, [trains, (2, [5, 6, 7])])
 
-    def log_risk(scales):
-        parts = [
-            oracle.Part("Weibull", concentration=a, scale=b)
-            for a, b in zip(example.SHAPES, scales, strict=True)
-        ]
-        return oracle.log_mass(parts, 3, None, example.WARRANTY)
+    def laws(logs):
+        return [stats.weibull_min(a, scale=b) for a, b in zip(shapes, np.exp(logs), strict=True)]
 
-    assert np.log(risk) == pytest.approx(log_risk(example.SCALES), rel=1e-5) and 3e-10 < risk < 3e-9
-    slopes = [
-        (log_risk(example.SCALES * np.exp(step)) - log_risk(example.SCALES * np.exp(-step))) / 0.02
-        for step in 0.01 * np.eye(5)
-    ]
-    np.testing.assert_allclose(elasticity, slopes, rtol=1e-3)
-    laws = [stats.weibull_min(a, scale=b) for a, b in zip(example.SHAPES, example.SCALES, strict=True)]
-
-    def fails_third(y, j):
-        pairs = [pair for pair in itertools.combinations(range(5), 2) if j not in pair]
-        states = [
-            [law.cdf(y) if i in pair else law.sf(y) for i, law in enumerate(laws) if i != j] for pair in pairs
-        ]
-        return laws[j].pdf(y) * np.prod(states, 1).sum() / float(risk)
-
-    shares = [integrate.quad(fails_third, 0, example.WARRANTY, (j,))[0] for j in range(5)]
-    assert_counts(np.round(5000 * np.asarray(last_straw)), 5000, np.array(shares))
+    slopes = differences(lambda x: np.log(brute.window_mass(laws(x), plant, -np.inf, 100)), np.log(scales))
+    np.testing.assert_allclose([elasticities[name] for name in example.PARTS], slopes, rtol=1e-3)
+    terms = sum(brute.density_by_part(laws(np.log(scales)), plant, y) for y in np.arange(1, 100, 2))
+    assert_counts(np.round([5000 * blame[name] for name in example.PARTS]), 5000, terms / terms.sum())
 
 
 @pytest.mark.usefixtures("x64")
 def test_auction(load):
     example = load("auction")
-    fitted, bids = example.main(auctions=10_000, draws=1000)
+    fitted, bids = example.main(auctions=10_000, draws=2000)
     np.testing.assert_allclose(fitted, example.TRUTH, atol=0.08)
     assert (np.sort(bids)[:, -2] == example.PRICE).all()
 
 
 def test_quorum(load):
-    chances, responses = load("quorum").main(placements=4, runs=50)
-    parts = [
-        oracle.Part("LogNormal", loc=np.log(m), scale=s)
-        for m, s in [(2, 0.5), (3, 0.5), (4, 0.9), (6, 0.7), (8, 0.6)]
-    ]
-    assert np.log(chances[0]) == pytest.approx(oracle.log_mass(parts, 3, 100, None), rel=1e-4)
-    assert (responses[:, 5] > 100).all() and (responses[:, 4] < 25).all()
+    example = load("quorum")
+    _, responses = example.main(runs=2000)
+    y = np.linspace(100, 1500, 5000)
+    survival = -np.expm1(example.REPLICAS.logcdf(y[:, None]).sum(1))
+    assert responses[0, -1] == pytest.approx(100 + np.trapezoid(survival / survival[0], y), abs=6)
+    assert (responses[0] > 100).all() and (responses[-1, :3] < 20).all()
 
 
 @pytest.mark.usefixtures("x64")
 def test_armature(load):
-    known, hidden, early = load("armature").main(draws=500)
-    np.testing.assert_allclose(known, [0.635369, 5.602007, 1170.183, 344.2966], rtol=1e-4)
-    np.testing.assert_allclose(hidden, known, rtol=0.2)
-    e, d = (stats.weibull_min(known[i], scale=known[i + 2]) for i in (0, 1))
-    assert early[1] == pytest.approx(
-        integrate.quad(lambda y: e.pdf(y) * d.sf(y), 500, 900)[0] / (e.sf(500) * d.sf(500)), rel=1e-5
-    )
+    example = load("armature")
+    posterior, remaining = example.main(draws=400)
+    hours = example.HOURS[example.CENSORED]
+    laws = stats.weibull_min(posterior["shape"][:, None], scale=posterior["scale"][:, None])
+    levels = np.exp((laws.logsf((hours + remaining)[..., None]) - laws.logsf(hours[:, None])).sum(-1))
+    assert_mean(levels.ravel(), 0.5)
+
+
+@pytest.mark.usefixtures("x64")
+def test_credit(load):
+    example = load("credit")
+    spreads, slopes, market = example.main(draws=2000)
+    assert slopes[0] == pytest.approx((spreads[2, 0] - spreads[0, 0]) / 60, rel=0.01)
+    z, law = np.linspace(-10, 5, 1501), stats.expon(scale=100)
+    weights = brute.copula_terms([law.cdf(1)] * 10, np.ones(10), 0.3**0.5, z)[8:].sum(0) * stats.norm.pdf(z)
+    assert_mean(market, np.average(z, weights=weights))

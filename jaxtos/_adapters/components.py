@@ -66,7 +66,8 @@ class Names:
         start = sum(1 if count is None else count for count in self.counts[:place])
         if (count := self.counts[place]) is not None:
             raise ValueError(
-                f"{what} names {key!r}, which stands for {count} components. Use their positions, from {start} on."
+                f"{what} names {key!r}, which stands for {count} components. "
+                f"Use their positions, from {start} on."
             )
         return start
 

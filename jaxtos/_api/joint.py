@@ -65,7 +65,8 @@ class JointOrderStatistics(LawOfArguments):
     def _log_prob(self, y: Array) -> Array:
         if y.shape[-1:] != self._event_shape():
             raise ValueError(
-                f"value has the shape {y.shape}. Give it a last axis of length {self._event_shape()[0]}, one for each rank."
+                f"value has the shape {y.shape}. Give it a last axis of length {self._event_shape()[0]}, "
+                "one for each rank."
             )
         return self._ask(queries.joint_log_prob, y)
 

@@ -94,8 +94,8 @@ class OrderStatistic(LawOfArguments, ScalarDistribution):
             np.broadcast_shapes(index.shape, y.shape, self._batch_shape())
         except ValueError:
             raise ValueError(
-                f"index has the shape {index.shape}, the value {y.shape} and the batch {self._batch_shape()}. "
-                "Reshape them so that they broadcast."
+                f"index has the shape {index.shape}, the value {y.shape} and the batch "
+                f"{self._batch_shape()}. Reshape them so that they broadcast."
             ) from None
         return self._ask(queries.log_prob_by, y, index, self._state.request().first_positions())
 

@@ -49,7 +49,8 @@ class QuantileTable(Node):
             f"low={show(problem.low)}, high={show(problem.high)}",
             f"batch_shape={error.shape}, " * bool(error.shape),
         )
-        return f"QuantileTable({problem.order.n} components, {window}, {batch}u_error={worst}, dtype={self._dtype})"
+        fields = f"{problem.order.n} components, {window}, {batch}u_error={worst}, dtype={self._dtype}"
+        return f"QuantileTable({fields})"
 
     @property
     def u_error(self) -> Array:

@@ -173,7 +173,7 @@ class Arguments(Node):
                 raise ValueError(f"components[{key!r}]: {fault} in {dtype}. Correct that parameter.")
 
 
-def _only(present: np.ndarray, blueprint: Blueprint) -> Blueprint:
+def _only(present: Any, blueprint: Blueprint) -> Blueprint:
     return blueprint.map_batch(lambda x, rank: broadcast_batch(x, present.shape, rank)[present])
 
 

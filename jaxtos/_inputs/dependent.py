@@ -57,8 +57,8 @@ def _record(fn: Callable[[Array], Any], dtype: Any) -> tuple[Any, tuple[Stack, .
     for entry in entries:
         if not entry.blueprint.can_slice:
             raise TypeError(
-                "fn returned a distribution whose batch shape does not come from its parameters, or which hides "
-                "the factor in a closure. Give the factor to it as a parameter."
+                "fn returned a distribution whose batch shape does not come from its parameters, or which "
+                "hides the factor in a closure. Give the factor to it as a parameter."
             )
     return program, jax.tree.map(lambda x: np.ones(x.shape, x.dtype), entries), names[0]
 
@@ -83,7 +83,7 @@ class Dependent:
             Z is a float, or an integer if the factor draws integers and `fn` needs one, as an index does.
 
     Examples:
-        >>> parts = jaxtos.Dependent(tfd.Gamma(2.0, 2.0), lambda z: [tfd.Exponential(z), tfd.Exponential(3 * z)])
+        >>> parts = jaxtos.Dependent(tfd.Gamma(2.0, 2.0), lambda z: tfd.Exponential(z * jnp.array([1, 3])))
         >>> round(float(jnp.exp(jaxtos.log_mass(parts, k=1, low=2.0))), 4)
         0.04
     """
@@ -95,7 +95,8 @@ class Dependent:
                 f"fn={fn!r:.60} is not callable. Pass the factor first, then a function of its value."
             )
         # The widest float keeps the integrand smooth, while the factor's own says what dtype was meant.
-        own, recordings, errors = blueprint.dtype or np.dtype(np.float32), {}, []
+        own, errors = blueprint.dtype or np.dtype(np.float32), []
+        recordings: dict[Any, Any] = {}
         for dtype in dict.fromkeys([own, default_dtype(), *[np.dtype(np.int32)] * _draws_integers(factor)]):
             try:
                 if dtype.kind == "f" or not recordings:
@@ -150,7 +151,8 @@ def gaussian_copula(components: Any, loadings: Any) -> Dependent:
         raise ValueError(f"loadings has the shape {loadings.shape}. Give it a last axis of length {n}, or 1.")
     if is_concrete(loadings) and (faults := np.abs(np.asarray(loadings)) >= 1).any():
         raise ValueError(
-            f"loadings holds {np.asarray(loadings)[faults][0]}{at_index(faults)}. Pass values strictly between -1 and 1."
+            f"loadings holds {np.asarray(loadings)[faults][0]}{at_index(faults)}. "
+            "Pass values strictly between -1 and 1."
         )
     copula = GaussianCopula(
         building.family("Normal", np.float32, loc=0.0, scale=1.0), loadings.reshape(loadings.shape or (1,))

@@ -135,11 +135,8 @@ def wire(top: Rank, n: int, names: Names | None) -> FixedRank | Wiring:
         return FixedRank(top.k)
     if (count := sum(abs(x.k) * (len(x.members) - abs(x.k) + 1) for x in gates)) > MOST_STEPS:
         refuse_system(f"{count:,} steps for its gates, over the limit of {MOST_STEPS:,}")
-    registers, steps, free = (
-        {x: FIRST_PART + numbers[i] for x, i in positions.items()},
-        [],
-        FIRST_PART + len(numbers),
-    )
+    registers, free = {x: FIRST_PART + numbers[i] for x, i in positions.items()}, FIRST_PART + len(numbers)
+    steps: list[tuple[int, ...]] = []
     for gate in gates:
         k = FixedRank(gate.k).among(len(gate.members))
         steps += steps_of_gate(k, [registers[x] for x in gate.members], free)

@@ -50,8 +50,8 @@ def _check_present(k: np.ndarray, where: np.ndarray) -> None:
     k, count = np.broadcast_arrays(k, (where != 0).sum(-1))
     if (faults := np.abs(k) > count).any():
         raise ValueError(
-            f"k={k[faults][0]:.0f} needs more components than the {count[faults][0]} that `where` leaves present"
-            f"{at_index(faults)}. Drop that element, or pass a lower rank for it in an array k."
+            f"k={k[faults][0]:.0f} needs more components than the {count[faults][0]} that `where` leaves "
+            f"present{at_index(faults)}. Drop that element, or pass a lower rank for it in an array k."
         )
 
 
@@ -89,7 +89,7 @@ def read_ranking(k: Any, where: Any, n: int, names: Names | None) -> Ranking:
         ranks.batch_shape  # noqa: B018
     except ValueError:
         raise ValueError(
-            f"k has the shape {k.shape}, and where {where.shape}. Make k broadcast with all but the last axis."
+            f"k has the shape {k.shape}, and where {where.shape}. Make k broadcast with its leading axes."
         ) from None
     if where is not None and is_concrete(k) and is_concrete(where):
         _check_present(np.asarray(k), np.asarray(where))
@@ -106,8 +106,8 @@ def read_ranks(ranks: Any, n: int) -> Ranks:
     for earlier, later in itertools.pairwise(resolved):
         if earlier >= later:
             raise ValueError(
-                f"ranks={ranks} are {resolved} of {n} components, which {'repeat' if earlier == later else 'fall'}. "
-                "Pass distinct ranks in rising order."
+                f"ranks={ranks} are {resolved} of {n} components, "
+                f"which {'repeat' if earlier == later else 'fall'}. Pass distinct ranks in rising order."
             )
     return Ranks(resolved)
 
@@ -118,6 +118,7 @@ def read_index(index: Any, n: int, names: Names | None) -> Any:
     index = _array("index", index, jnp.integer, "0-based positions as integers, or one name")
     if is_concrete(index) and (faults := (np.asarray(index) < 0) | (np.asarray(index) >= n)).any():
         raise ValueError(
-            f"index holds {np.asarray(index)[faults][0]}{at_index(faults)}, and there are {n} components. Use 0 to {n - 1}."
+            f"index holds {np.asarray(index)[faults][0]}{at_index(faults)}, and there are {n} components. "
+            f"Use 0 to {n - 1}."
         )
     return index

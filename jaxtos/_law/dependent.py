@@ -36,7 +36,7 @@ Question = Callable[..., tuple[Array, Any]]
 
 
 def _may_hide_mass(weights: Any, nodes: Array) -> Array:
-    """Between two nodes: an event that is impossible at both needs one weight to appear, and one to vanish."""
+    """For an event to be possible only between two nodes, one weight must appear there and one vanish."""
     appears = vanishes = jnp.zeros(nodes[1:].shape, bool)
     for x in jax.tree.leaves(weights):
         is_zero = jnp.broadcast_to(x == -jnp.inf, jnp.broadcast_shapes(x.shape, (1, *nodes.shape))).reshape(
@@ -60,7 +60,7 @@ def _tail(law: OrderLaw, x: Array, is_upper: Array) -> tuple[Array, Any]:
     halves = [
         jax.tree.map(lambda x: jnp.where(is_upper, x[:, 1], x[:, 0]), both_tails(own)) for own in weights
     ]
-    return law.combine(halves, False), []  # a tail is positive on a half-line of the factor, or is seen to be
+    return law.combine(halves, False), halves
 
 
 def _in_window(
@@ -232,7 +232,7 @@ class Averaged(Family):
         return self._answer(lambda law, x, i: (law.log_atom_by(x, i), []), x, member)
 
     def log_noise(self, x: Array) -> Array:
-        survey = self._survey(lambda law, x: (sum(law.log_tails(x)), []), [x], self._like(x))  # type: ignore[arg-type]
+        survey = self._survey(lambda law, x: (jnp.add(*law.log_tails(x)), []), [x], self._like(x))
         return self._add_up(survey, lambda law, x: (law.log_noise(x), []), [x], self._like(x))[0]
 
     def _total_and_shares(

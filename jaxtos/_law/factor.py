@@ -73,7 +73,7 @@ class Factor(Node):
     def add_up(
         self, rule: Quadrature, log_term: Callable[[Array], Array], leading: int = 0
     ) -> tuple[Array, Array]:
-        """The log of the sum, and of each term. Those have the nodes first, or after one axis of that length."""
+        """The log of the sum and of each term. A term has the nodes first, or after a `leading` axis."""
         shape, nothing = rule.nodes.shape[1:], self.law.constant(-jnp.inf)
         none = jnp.full((max(leading, 1), *shape), nothing)
 
@@ -162,7 +162,7 @@ class ContinuousFactor(Factor):
     """It may have atoms too, over which its quantile function is flat."""
 
     def at(self, nodes: Array) -> tuple[Array, Array]:
-        """A density that is smooth in its parameters brings their derivatives, and otherwise the values do."""
+        """The derivative comes from the density if that is smooth in its parameters, or else from z."""
         law, z = self.law, lax.stop_gradient(self.law).quantile(level_of_score(nodes))
         if law.breakpoints():
             return with_reparameterised_gradient(z, law, "an average over a factor"), jnp.zeros_like(z)

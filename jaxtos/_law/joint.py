@@ -54,9 +54,9 @@ def _tighten(low: Array, high: Array) -> tuple[list[Array], list[Array]]:
     is_point = (low == high) & jnp.isfinite(low)
     middle = low + 0.5 * (finite_or(high, 0) - finite_or(low, 0))
     lows, highs = (jnp.unstack(jnp.where(is_point, middle, x), axis=-1) for x in (low, high))
-    lows = itertools.accumulate(lows, lambda old, new: jnp.where(new > old, new, old))
-    highs = itertools.accumulate(highs[::-1], lambda old, new: jnp.where(new < old, new, old))
-    return [*lows], [*highs][::-1]
+    rising = itertools.accumulate(lows, lambda old, new: jnp.where(new > old, new, old))
+    falling = itertools.accumulate(highs[::-1], lambda old, new: jnp.where(new < old, new, old))
+    return [*rising], [*falling][::-1]
 
 
 class _Bounds(NamedTuple):
@@ -135,7 +135,7 @@ class JointRanks(OfGroups):
         places, is_point = places_of(symbols), self._is_point(low, high)
         bounds, none = _bounds_of(places, low, high), jnp.zeros_like(is_point[0])
         at_point = jnp.stack([is_point[b] if a == b + 1 else none for a, b in places])
-        # A seam gets a width that rounding hides, so that its derivative by the bounds has a log to pass through.
+        # A seam gets a width that rounding hides, so that its derivative has a log to pass through.
         length = lax.stop_gradient(jnp.abs(finite_or(bounds.start, 0)))
         sliver = jnp.maximum(epsilon(low) ** 2 * length, smallest(low) ** 0.5)
         log_width = log(

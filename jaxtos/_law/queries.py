@@ -66,7 +66,7 @@ def log_prob(problem: Problem, y: Array) -> Array:
 
 @jit()
 def log_prob_by(problem: Problem, y: Array, index: Array, firsts: Array) -> Array:
-    """Of Y = y, with that component supplying it. `firsts` is the user's index of each member's first copy."""
+    """Of Y = y, supplied by that component. `firsts` is the user's index of each member's first copy."""
     order, low = problem.order, problem.low
     copies = np.repeat([x.copies for x in order.groups], [x.size for x in order.groups])
     offsets = index[..., None] - firsts
@@ -149,7 +149,7 @@ def level_of(problem: Problem, u: Array) -> Level:
 
 def deliver_quantile(y: Array, u: Array, problem: Problem) -> Array:
     """Gives the quantile `y` its derivatives, and its values at 0, at 1 and beyond."""
-    law = problem.law
+    law: Any = problem.law
     if not is_reparameterised(law):
         law, u = refuse_derivative((law, u), biased("a quantile that can jump"))
 

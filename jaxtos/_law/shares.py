@@ -34,7 +34,7 @@ from jaxtos._numerics.quadrature import adapt_panels, along_new_axis
 _STEPS = 32  # in each panel; the error falls as its square, and this gives 1e-6
 _MOVING_JUMPS = (
     "index_probs has no derivative by a parameter that moves an atom or the end of a support, in a law that "
-    "has a density beside atoms, gaps or a factor. Take finite differences, or wrap it in jax.lax.stop_gradient."
+    "has a density beside atoms, gaps or a factor. Take finite differences, or use jax.lax.stop_gradient."
 )
 _share = jax.jit(share)
 

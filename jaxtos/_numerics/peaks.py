@@ -64,7 +64,7 @@ class Integral(NamedTuple):
 
 
 class _Round(NamedTuple):
-    count: Array
+    done: Array
     panels: Panels
     log_ceiling: Array  # of the integrand so far, or 0 if that is more
     worst: Array
@@ -128,9 +128,8 @@ def _errors(panels: Panels, log_ceiling: Array) -> tuple[Array, Array]:
 
 def integrate(integrand: Integrand, like: Array) -> Integral:
     """One integral for each element of `like`. It cannot be differentiated."""
-    rounds, aim, most_error, least_jump = (
-        x[is_double(like)] for x in (_ROUNDS, AIM, MOST_ERROR, _LEAST_JUMP)
-    )
+    rounds = _ROUNDS[is_double(like)]
+    aim, most_error, least_jump = (x[is_double(like)] for x in (AIM, MOST_ERROR, _LEAST_JUMP))
     huge = largest(like) / 16  # stands for an infinite density
 
     def first(values: np.ndarray, fill: float) -> Array:
@@ -151,12 +150,12 @@ def integrate(integrand: Integrand, like: Array) -> Integral:
         )
         is_halved = lax.broadcasted_iota(np.int32, old.panels.left.shape, 0) == old.worst
         kept = Panels(*old.panels[:2], *(jnp.where(is_halved, -jnp.inf, x) for x in old.panels[2:]))
-        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=_FIRST + 2 * old.count, axis=0)
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=_FIRST + 2 * old.done, axis=0)
         panels = jax.tree.map(put, kept, materialize(halves))
         errors, heaviest = _errors(panels, log_ceiling)
         is_rough = errors.max(0) > heaviest + log(aim + 2 * rounding_error(heaviest))
-        goes_on = (old.count < rounds - 1) & loops.anywhere(is_rough, ask_devices=True)
-        return _Round(old.count + 1, panels, log_ceiling, errors.argmax(0).astype(np.int32), goes_on)
+        goes_on = (old.done < rounds - 1) & loops.anywhere(is_rough, ask_devices=True)
+        return _Round(old.done + 1, panels, log_ceiling, errors.argmax(0).astype(np.int32), goes_on)
 
     nothing = first(np.full(_FIRST, -np.inf), -np.inf)
     unseen = special.log_ndtr(-np.minimum(np.abs(_EDGES[:-1]), np.abs(_EDGES[1:])))

@@ -99,6 +99,6 @@ class Pivot(boxes.BoxMethod):
     def check(self, request: Request) -> None:
         if (cells := request.n * request.depth) > MOST_CELLS:
             raise ValueError(
-                f'method="pivot" needs {cells:,} cells for n={request.n} at a depth of {request.depth}, over the limit of '
+                f'method="pivot" needs {cells:,} cells for n={request.n} at this rank, over the limit of '
                 f'{MOST_CELLS:,}. Pass iid components as tfd.Sample to `sample` with method="auto".'
             )

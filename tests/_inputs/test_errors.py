@@ -106,9 +106,9 @@ def test_a_window_between_two_atoms():
         jaxtos.sample(KEY, jaxtos.Empirical([0.5, 2.5]), 1, 1, 2)
 
 
-def test_a_traced_rank():
-    with pytest.raises(TypeError, match=r"k=.*static"):
-        jax.jit(lambda k: jaxtos.sample(**GOOD | {"k": k}))(1)
+def test_a_traced_size():
+    with pytest.raises(TypeError, match=r"shape=.*static"):
+        jax.jit(lambda size: jaxtos.sample(KEY, tfd.Normal(0.0, 1.0), 1, shape=size))(1)
 
 
 def test_a_number_of_copies_that_is_an_array():

@@ -9,6 +9,8 @@ import oracle
 from cases import DISCRETE, FAMILIES, members
 from conformance import KEY, assert_follows
 
+pytestmark = pytest.mark.optimised  # its incomplete gamma and beta functions would run for minutes
+
 WINDOWS, DRAWS = 6, 4000
 QUICK = [name for name in FAMILIES if name not in ("Skellam", "VonMises")]  # their oracles are long series
 

@@ -80,3 +80,9 @@ def test_the_most_extreme_random_bits_land_in_a_checked_cell(dtype, monkeypatch)
     monkeypatch.setattr(Stream, "words", lambda *_: (jnp.arange(2, dtype=np.uint32), jnp.zeros(2, np.uint32)))
     y = jax.jit(lambda: inversion.draw_from(table._table, Stream.of(KEY), table._problem, 2))()
     np.testing.assert_allclose(y, np.array([1, -1]) * stats.norm.ppf(2.0**-64), rtol=1e-3)
+
+
+def test_the_median_of_many_normals_leaves_few_draws_to_solve():
+    """It magnifies the rounding of the normal's cdf near its centre a hundredfold."""
+    table = jaxtos.tabulate(tfd.Sample(tfd.Normal(0.0, 1.0), 10**4), 5000)
+    assert table._table.failed_mass < 1e-4 and table.u_error < 1e-4

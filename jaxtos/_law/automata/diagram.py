@@ -36,7 +36,7 @@ def refuse_system(size: str) -> NoReturn:
 
 
 def _build(gates: Gates, parts: Sequence[int], most_steps: int) -> tuple[np.ndarray, int] | None:
-    """Rows of (layer, node if it works, node if it has failed), and the root (Brace, Rudell, Bryant, 1990)."""
+    """Rows of (layer, node if it works, node if it has failed), and the root (Brace et al., 1990)."""
     nodes = [(len(parts), _FALSE, _FALSE), (len(parts), _TRUE, _TRUE)]
     nodes += [(layer, _FALSE, _TRUE) for layer in range(len(parts))]
     numbers = {node: i for i, node in enumerate(nodes)}

@@ -16,7 +16,7 @@ _STEP_LANES = 16  # measured: a step of the loop costs about as much as this man
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Automaton:
-    """The states are numbered block by block. After them come the one that accepts and the one that rejects."""
+    """The states are numbered block by block. Then come one that accepts and one that rejects."""
 
     targets: np.ndarray  # [blocks, symbols, lanes]
     layers: np.ndarray  # of each block
@@ -30,14 +30,15 @@ class Automaton:
     def storage(self) -> tuple[np.ndarray, np.ndarray, int]:
         """For a sum from the last block, which reuses the rows of those that no edge leads to any more.
 
-        It gives each block's first row, `targets` as rows, and their number. Row 0 accepts, and row 1 rejects.
+        Each block's first row, `targets` as rows, and their number. Row 0 accepts, and row 1 rejects.
         """
         count, _, lanes = self.targets.shape
         blocks, last_reader = self.targets // lanes, np.arange(count + 2)
         for block in reversed(range(count)):
             last_reader[blocks[block]] = block
         released = collections.defaultdict(list)
-        firsts, free, rows = np.zeros(count + 2, np.int32), [], 2
+        firsts, rows = np.zeros(count + 2, np.int32), 2
+        free: list[int] = []
         for block in reversed(range(count)):
             firsts[block], rows = (free.pop(), rows) if free else (rows, rows + lanes)
             released[last_reader[block]].append(firsts[block])

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,9 +63,9 @@ def check_states(ranks: tuple[int, ...], n: int, is_open: tuple[bool, bool], at_
     can_be_named = math.prod(_radices(ranks, n)) * (n + 1) < 2**63
     if (edges := n * max(states * symbols, _LEAST_EDGES)) > MOST_EDGES or not can_be_named:
         raise ValueError(
-            f"ranks={ranks} of {n:,} components need up to {states:,} states for each component and {edges:,} "
-            f"edges in all, and the limit is {MOST_EDGES:,} edges. Use fewer ranks, ranks nearer the ends, "
-            "or fewer components."
+            f"ranks={ranks} of {n:,} components need up to {states:,} states for each component and "
+            f"{edges:,} edges in all, and the limit is {MOST_EDGES:,} edges. Use fewer ranks, ranks nearer "
+            "the ends, or fewer components."
         )
 
 
@@ -94,6 +94,6 @@ def product_of(
         _, firsts = np.unique(targets[-1][is_live], return_index=True)
         counts, placed = counts[is_live][firsts], placed[is_live][firsts]
     automaton = lay_out(states, targets, int(name(goal, np.ones(len(ranks), bool), n)))
-    is_used = (automaton.targets <= automaton.size).any((0, 2))
+    is_used: Any = (automaton.targets <= automaton.size).any((0, 2))
     used = dataclasses.replace(automaton, targets=automaton.targets[:, is_used])
     return used, tuple(itertools.compress(symbols, is_used))

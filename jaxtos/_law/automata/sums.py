@@ -60,7 +60,7 @@ def _sweep(automaton: Automaton, logs: Array, number: Number) -> tuple[Array, Ar
 
 
 def edge_chances(automaton: Automaton, logs: Array) -> tuple[Array, Array]:
-    """`_sweep`, in plain floats if they suffice: underflow adds an absolute error, which densities magnify."""
+    """`_sweep`, in plain floats if they suffice. Underflow is an absolute error, which densities magnify."""
     if automaton.targets.size * logs[0, 0].size < _PLAIN_FROM:
         return _sweep(automaton, logs, ScaledFloat)
     ceiling = jnp.maximum(lax.stop_gradient(logs).max((0, 1)), 0) * logs.shape[1]
