@@ -174,7 +174,10 @@ class Arguments(Node):
 
 
 def _only(present: Any, blueprint: Blueprint) -> Blueprint:
-    return blueprint.map_batch(lambda x, rank: broadcast_batch(x, present.shape, rank)[present])
+    def keep(x: Any, rank: int) -> Any:
+        return broadcast_batch(x, present.shape, rank)[present] if is_concrete(x) else x
+
+    return blueprint.map_batch(keep)
 
 
 def _by_rank(name: str, bound: Any, count: int) -> Any:

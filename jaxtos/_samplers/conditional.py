@@ -39,7 +39,7 @@ class Conditional(JointSampler):
 
         def chunk(draws: Array) -> Any:
             request, z, _ = law.given(nodes := materialize(draw_nodes(stream.fork(0), draws)))
-            given = solve(request)
+            given = solve(request).replace(is_precise=True)  # the whole law has been checked for that
             found = draw(DrawStream(stream.seed, stream.fork(1), draws), given, 1)
             axis = -nodes.ndim  # of the draws, which are now part of the batch
 

@@ -134,6 +134,22 @@ def test_gradients_of_draws_and_expectations():
         assert_mean(slopes, expected)
 
 
+@pytest.mark.slow
+def test_the_gradient_of_a_share_by_the_end_of_a_support():
+    def share(top):
+        three = [tfd.Uniform(0.0, top), tfd.Exponential(1.0), tfd.Exponential(np.nan)]
+        return OrderStatistic(three, 1, where=[True, True, False]).index_probs()[0]
+
+    assert jax.grad(share)(2.0) == pytest.approx((3 * np.exp(-2) - 1) / 4, rel=1e-4)
+
+
+def test_a_traced_component_beside_padding():
+    def log_mass(rate):
+        return jaxtos.log_mass([tfd.Exponential(rate), tfd.Exponential(-1.0)], 1, 2.0, where=[True, False])
+
+    assert jax.grad(log_mass)(3.0) == pytest.approx(-2)
+
+
 def test_copies_ties_and_names():
     probs = np.array([[0.2, 0.5, 0.3]] * 3 + [[0.6, 0.1, 0.3]], "f")
     dice = {"many": tfd.Sample(tfd.Categorical(probs=probs[0]), 3), "one": tfd.Categorical(probs=probs[3])}
