@@ -22,7 +22,7 @@ BRIDGE = (4, [(1, [0, 3]), (1, [1, 4]), (1, [0, 2, 4]), (1, [1, 2, 3])])
 
 
 def tree() -> Any:
-    """98 parts and 27,000 states. Four of 23 voting gates must fail, and each has two of 5 shared parts."""
+    """98 parts, in layers 900 wide. Two of 23 voting gates must fail; each has two of 5 shared parts."""
     rng = np.random.default_rng(0)
     shared = [rng.choice(5, 2, replace=False).tolist() for _ in range(23)]
     return 1, [97, (2, [(3, [*pair, *range(5 + 4 * i, 9 + 4 * i)]) for i, pair in enumerate(shared)])]

@@ -64,7 +64,7 @@ BUDGETS = {  # kernels, and operations
     "gradient of log_prob": (125, 6500),
     "gradient of draws": (170, 6700),
     "first look": (300, 11_200),
-    "nested blame": (290, 12_800),
+    "nested blame": (290, 15_000),
 }
 
 

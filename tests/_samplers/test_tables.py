@@ -12,7 +12,6 @@ import oracle
 from cases import two_modes
 from conformance import KEY, assert_follows, floats_away
 from jaxtos._inputs.arguments import Arguments
-from jaxtos._law.solving import prepare
 from jaxtos._numerics.random import Stream
 from jaxtos._samplers.methods import METHODS, choose_sampler
 from jaxtos._samplers.table import inversion
@@ -63,8 +62,8 @@ def test_tables_under_vmap_and_jit():
 
 
 def test_auto_tabulates_for_many_draws_only():
-    problem = prepare(Arguments.read(build(PAPER, np.float32), 3, 3, 8, None).request())
-    chosen = [choose_sampler(problem.order, (), count) for count in (1, 10_000, 10**7)]
+    request = Arguments.read(build(PAPER, np.float32), 3, 3, 8, None).request()
+    chosen = [choose_sampler(request, count) for count in (1, 10_000, 10**7)]
     assert chosen == [METHODS[name] for name in ("pivot", "regions", "inversion")]
 
 
