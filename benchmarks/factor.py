@@ -42,19 +42,22 @@ def by_hand(p: jax.Array, high: float) -> jax.Array:
 
 @jax.jit
 def propose(p: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The factor, the names, and their 10th smallest by a min/max network."""
-    z = jax.random.normal(KEY, (N + 1, DRAWS))
-    scores = p[1][:, None] * z[0] + jnp.sqrt(1 - p[1] ** 2)[:, None] * z[1:]
-    x = -jnp.log(special.ndtr(-scores)) / p[0][:, None]
+    """The factor, the names, and their 10th smallest by a min/max network. One name at a time is quickest."""
+    keys = jax.random.split(KEY, N + 1)
+    z = jax.random.normal(keys[0], (DRAWS,))
 
-    def insert(kept: list[jax.Array], value: jax.Array) -> tuple[list[jax.Array], None]:
+    def add_name(kept: list[jax.Array], name: tuple[jax.Array, ...]) -> tuple[list[jax.Array], jax.Array]:
+        key, rate, loading = name
+        score = loading * z + jnp.sqrt(1 - loading**2) * jax.random.normal(key, (DRAWS,))
+        x = value = -jnp.log(jax.lax.erfc(score * 0.5**0.5) / 2) / rate
         merged = []
         for old in kept:
             merged.append(jnp.minimum(old, value))
             value = jnp.maximum(old, value)
-        return merged, None
+        return merged, x
 
-    return jax.lax.scan(insert, [jnp.full(DRAWS, jnp.inf)] * K, x)[0][-1], x
+    kept, x = jax.lax.scan(add_name, [jnp.full(DRAWS, jnp.inf)] * K, (keys[1:], *p))
+    return kept[-1], x
 
 
 def run() -> None:
@@ -69,8 +72,8 @@ def run() -> None:
     }
     for mass, high in highs.items():
         calls = {"own": functools.partial(own, p, high), "hand": functools.partial(hand, p, high)}
-        check_close(calls["own"](), calls["hand"]())
         times = race(calls, rounds=100)
+        check_close(calls["own"](), calls["hand"]())
         report(
             f"Basket: `log_mass` and its gradient at mass {mass}",
             times["own"],

@@ -64,8 +64,8 @@ def _top_two() -> None:
     calls = _slopes(
         own=lambda p: jaxtos.JointOrderStatistics(_bids(p), (-2, -1)).log_prob(y).sum(), hand=by_hand
     )(_bidders(8))
-    check_close(calls["own"](), calls["hand"]())
     times = race(calls, rounds=300)
+    check_close(calls["own"](), calls["hand"]())
     report(
         "Value and gradient of 1,000 top two bids of 8", times["own"], "the same by hand", times["hand"].best
     )

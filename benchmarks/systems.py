@@ -111,8 +111,8 @@ def _measure(title: str, system: Any, n: int, count: int) -> None:
     grid, peer = np.linspace(half / 100, 2 * half, 1000), as_fault_tree(system, shapes, scales)
     survival = jax.jit(lambda p, y: jaxtos.OrderStatistic(tfd.Weibull(*p), rank).survival_function(y))
     calls = {"own": functools.partial(survival, p, jnp.asarray(grid)), "peer": lambda: peer.sf(grid)}
-    check_close(calls["own"](), calls["peer"]())
     times = race(calls, rounds=100)
+    check_close(calls["own"](), calls["peer"]())
     report(
         f"{title}: survival at 1,000 times", times["own"], "RePyability's `FaultTree.sf`", times["peer"].best
     )

@@ -159,13 +159,15 @@ def deliver_quantile(y: Array, u: Array, problem: Problem) -> Array:
         inner = law.quantile_tangent(jnp.where(is_end, law.interior(), y))
 
         def at_ends() -> Array:
-            return jnp.where(is_end, jnp.where(u == 0, *law.moving_support()), inner)
+            first, last = law.moving_support()
+            return jnp.where(is_end, jnp.where(u == 0, first, last), inner)
 
         return refine_if(is_end, at_ends, inner) + u * saturate(
             jnp.exp(-lax.stop_gradient(law).log_density(y))
         )
 
-    edge = jnp.where(u == 0, *lax.stop_gradient(law).support())
+    first, last = lax.stop_gradient(law).support()
+    edge = jnp.where(u == 0, first, last)
     if not is_reparameterised(law):  # then y was solved for
         is_apart = jnp.abs(y - edge) > next_up(jnp.abs(edge)) - jnp.abs(edge)
         edge = jnp.where(jnp.isfinite(edge) & is_apart, y, edge)
