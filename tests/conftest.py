@@ -1,4 +1,5 @@
 import gc
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -29,6 +30,7 @@ def _is_slow(item):
 
 
 def pytest_collection_modifyitems(config, items):
+    items.sort(key=lambda item: not item.get_closest_marker("optimised"))
     if not config.getoption("--slow"):
         config.hook.pytest_deselected(items=[*filter(_is_slow, items)])
         items[:] = [item for item in items if not _is_slow(item)]
@@ -60,8 +62,18 @@ def _compile_quickly(request):
         options.env_option_overrides = [*flags.items()]
         return options
 
-    with pytest.MonkeyPatch.context() as patch:
-        if not (request.config.getoption("--optimised") or request.node.get_closest_marker("optimised")):
-            patch.setattr(compiler, "get_compile_options", unoptimised)
+    if request.config.getoption("--optimised") or request.node.get_closest_marker("optimised"):
+        jax.clear_caches()  # so that it uses no unoptimised program
         yield
-    jax.clear_caches()  # no program may outlive its options, and each holds memory maps, which are limited
+    else:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(compiler, "get_compile_options", unoptimised)
+            yield
+
+
+@pytest.fixture(autouse=True)
+def _limit_programs():
+    """Tests share programs until there are too many: each holds memory maps, and Linux allows 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()

@@ -24,12 +24,14 @@ def negated(part):
     return Made(lambda dtype: tfb.Scale(dtype.type(-1))(part.tfp(dtype)), lambda x: part.tails(-x)[::-1])
 
 
+@pytest.mark.slow("float64")
 def test_a_decreasing_bijector_keeps_the_tails(dtype):
     parts = [negated(Part("Exponential", rate=2)), Part("Normal", loc=0, scale=5)]
     for low, high in [(None, -200), (-1e-12, None), (-3, -2.99999), (None, None)]:
         assert_conforms(parts, 1, low, high, dtype)
 
 
+@pytest.mark.slow("float64")
 def test_a_chain_of_bijectors(dtype):
     exact = Part("LogNormal", loc=20, scale=1)
     chain = Made(
@@ -86,6 +88,7 @@ class Widened(tfd.Normal):
         return -x * x / 8 - np.log(2 * np.sqrt(2 * np.pi)).item()
 
 
+@pytest.mark.slow("float64")
 def test_a_users_distribution(dtype):
     y = jax.jit(lambda scale: jaxtos.sample(KEY, Rayleigh(scale), 1, -1, 5, shape=10_000))(dtype.type(2))
     assert_follows(y, lambda y: stats.rayleigh.cdf(y, scale=2) / stats.rayleigh.cdf(5, scale=2))
@@ -208,6 +211,9 @@ _ON_COUNTS = ("Inflated", "Zipf", "ZeroInflatedNegativeBinomial")  # TFP's cdf i
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", _NAMES)
+@pytest.mark.slow(
+    "NoncentralChi2", "LambertWNormal", "LambertWDistribution", "TwoPieceStudentT", "HalfStudentT"
+)
 def test_the_rest_of_tfd_has_tfps_own_cdf(name):
     distribution = _examples()[name]
     is_unit = name in ("ContinuousBernoulli", "Kumaraswamy", "LogitNormal", "RelaxedBernoulli")

@@ -82,6 +82,7 @@ def test_predictive_and_svi():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_nuts_recovers_the_fit_of_the_armature_bars():
     """The modes are hidden, and a bar's life is latent beside them."""
     path = Path(__file__).parents[2] / "examples/armature_bars.csv"

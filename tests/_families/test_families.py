@@ -24,6 +24,7 @@ def quantiles_from_logs(request, log_p, is_upper):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow("Skellam")
 def test_against_mpmath(family, dtype):
     tolerance, limits = 1e-10 if dtype == np.float64 else 1e-4, np.finfo(dtype)
     log_p, is_upper = -np.tile(DEPTHS, 2).astype(dtype), np.repeat([False, True], len(DEPTHS))

@@ -1,4 +1,7 @@
-"""Run by test_devices.py in a process of its own: `on_two_devices.py method [port process]`."""
+"""Run by test_devices.py in a process of its own: `on_two_devices.py case [port process]`.
+
+A case is a method, or "wider" for long batches, a gradient and explicit axes.
+"""
 
 import re
 import sys
@@ -58,12 +61,12 @@ def mapped(locs):
     return jax.vmap(lambda loc: draw(loc, (50,), METHOD, (loc * 7).astype(int)))(locs)
 
 
-check(f"batch {METHOD}", jax.jit(batched), batched, spread(LOCS), LOCS, METHOD == "inversion")
-check(f"draws {METHOD}", jax.jit(many, out_shardings=NamedSharding(MESH, SPLIT)), many, LOCS[1], LOCS[1])
-manual = jax.jit(jax.shard_map(mapped, mesh=MESH, in_specs=SPLIT, out_specs=SPLIT))
-check(f"shard_map {METHOD}", manual, mapped, spread(LOCS), LOCS)
-
-if METHOD == "pivot" and not IS_DISTRIBUTED:
+if METHOD != "wider":
+    check(f"batch {METHOD}", jax.jit(batched), batched, spread(LOCS), LOCS, METHOD == "inversion")
+    check(f"draws {METHOD}", jax.jit(many, out_shardings=NamedSharding(MESH, SPLIT)), many, LOCS[1], LOCS[1])
+    manual = jax.jit(jax.shard_map(mapped, mesh=MESH, in_specs=SPLIT, out_specs=SPLIT))
+    check(f"shard_map {METHOD}", manual, mapped, spread(LOCS), LOCS)
+else:
     long = np.linspace(0, 1, 60_000, dtype=np.float32)
     check("long batch", jax.jit(draw), draw, spread(long), long)
     check("long vmap", jax.jit(jax.vmap(draw)), jax.vmap(draw), spread(long), long)

@@ -10,8 +10,8 @@ import pytest
 COMMAND = [sys.executable, str(Path(__file__).with_name("on_two_devices.py"))]
 
 
-@pytest.mark.slow("regions", "inversion")
-@pytest.mark.parametrize("method", ["pivot", "regions", "inversion"])
+@pytest.mark.slow("regions", "inversion", "wider")
+@pytest.mark.parametrize("method", ["pivot", "regions", "inversion", "wider"])
 def test_two_host_devices(method):
     result = subprocess.run([*COMMAND, method], capture_output=True, text=True, timeout=600, check=False)
     assert result.returncode == 0 and result.stdout.count("ok ") >= 3, result.stderr

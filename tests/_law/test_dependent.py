@@ -28,6 +28,7 @@ def log_survival(p, y):
 FRAILTY = np.array([2.0, 1.5, *RATES])
 
 
+@pytest.mark.slow("float64")
 def test_frailty_far_out_and_narrow(dtype):
     low, high = np.array([[0, 1e6, 1, 0.5, 0], [1e-7, INF, 1.001, 0.5, INF]], dtype)
     parts, law = frailty(FRAILTY.astype(dtype)), stats.lomax(2, scale=0.25)
@@ -76,14 +77,12 @@ def test_the_costly_queries(query):
 
 
 @pytest.mark.usefixtures("x64")
-def test_derivatives_by_the_factor_and_the_closure():
+@pytest.mark.parametrize("order", [jax.grad, pytest.param(jax.hessian, marks=pytest.mark.slow)])
+def test_derivatives_by_the_factor_and_the_closure(order):
     def own(p):
         return jaxtos.log_mass(frailty(p), 1, 50.0)
 
-    for order in (jax.grad, jax.hessian):
-        np.testing.assert_allclose(
-            jax.jit(order(own))(FRAILTY), order(log_survival)(FRAILTY, 50.0), atol=1e-7
-        )
+    np.testing.assert_allclose(jax.jit(order(own))(FRAILTY), order(log_survival)(FRAILTY, 50.0), atol=1e-7)
 
 
 @pytest.mark.usefixtures("x64")

@@ -65,6 +65,7 @@ STRUCTURES = [
     ("family", "wrapper", "dtype_name"),
     [x if i < len(WRAPPERS) else pytest.param(*x, marks=pytest.mark.slow) for i, x in enumerate(STRUCTURES)],
 )
+@pytest.mark.slow("Beta", "StudentT")
 def test_identities(family, wrapper, dtype_name, request):
     seed, dtype = STRUCTURES.index((family, wrapper, dtype_name)), np.dtype(dtype_name)
     rng, count = np.random.default_rng(seed), CASES * request.config.getoption("--scale")

@@ -34,7 +34,7 @@ def random_problem(seed, dtype):
 
 
 @pytest.mark.parametrize(
-    "seed", [seed if seed < 5 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(60)]
+    "seed", [seed if 1 <= seed <= 3 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(60)]
 )
 def test_properties(seed, dtype):
     parts, k, low, middle, high = random_problem(seed + 1000 * dtype.itemsize, dtype)

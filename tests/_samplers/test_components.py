@@ -48,6 +48,7 @@ def test_joint_law_of_the_paper(method, dtype):
 
 
 @pytest.mark.parametrize("method", ["pivot", "regions"])
+@pytest.mark.slow("regions")
 def test_ties_and_the_users_order(method):
     components = [
         tfd.Poisson(2.0),

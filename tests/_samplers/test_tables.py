@@ -30,6 +30,7 @@ LEVELS = np.concatenate([RNG.random(300), 10 ** -RNG.uniform(1, 25, 40), 1 - 10 
     ],
     ids=["paper", "modes", "heavy"],
 )
+@pytest.mark.slow("heavy")
 def test_u_error_is_truthful_and_small(parts, k, windows, dtype):
     u = LEVELS.astype(dtype)
     for low, high in np.array(windows, dtype):

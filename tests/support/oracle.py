@@ -213,6 +213,7 @@ class Part:
     def __init__(self, family, **parameters):
         self.family = family
         self.parameters = {name: np.asarray(value, np.float32) for name, value in parameters.items()}
+        self.tails = functools.cache(self._tails)
 
     def __repr__(self):
         return f"{self.family}({', '.join(map(str, self.parameters.values()))})"
@@ -220,7 +221,7 @@ class Part:
     def tfp(self, dtype):
         return getattr(tfd, self.family)(**{name: x.astype(dtype) for name, x in self.parameters.items()})
 
-    def tails(self, x):
+    def _tails(self, x):
         exact = {
             name: [*map(mp.mpf, x.tolist())] if x.ndim else mp.mpf(x.item())
             for name, x in self.parameters.items()
