@@ -212,7 +212,12 @@ _ON_COUNTS = ("Inflated", "Zipf", "ZeroInflatedNegativeBinomial")  # TFP's cdf i
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", _NAMES)
 @pytest.mark.slow(
-    "NoncentralChi2", "LambertWNormal", "LambertWDistribution", "TwoPieceStudentT", "HalfStudentT"
+    "NoncentralChi2",
+    "LambertWNormal",
+    "LambertWDistribution",
+    "TwoPieceStudentT",
+    "HalfStudentT",
+    "ExponentiallyModifiedGaussian",
 )
 def test_the_rest_of_tfd_has_tfps_own_cdf(name):
     distribution = _examples()[name]

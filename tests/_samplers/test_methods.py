@@ -146,7 +146,11 @@ def test_region_table_is_cached_and_read_only():
 
 @pytest.mark.parametrize(
     ("m", "k", "low"),
-    [(1000, 500, 0.2), (10**9, -1, None), pytest.param(10**9, 3, -5.5, marks=pytest.mark.slow)],
+    [
+        pytest.param(1000, 500, 0.2, marks=pytest.mark.slow),
+        (10**9, -1, None),
+        pytest.param(10**9, 3, -5.5, marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.slow("float64")
 def test_many_iid_copies(m, k, low, dtype):

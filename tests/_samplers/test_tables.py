@@ -26,11 +26,10 @@ LEVELS = np.concatenate([RNG.random(300), 10 ** -RNG.uniform(1, 25, 40), 1 - 10 
     [
         (PAPER, 3, [(3, 8), (-np.inf, np.inf), (-6, 1), (400, np.inf), (5, 5.001)]),
         ([two_modes(0.25, 20)], 1, [(-np.inf, np.inf)]),
-        ([Part("StudentT", df=0.5, loc=0, scale=1)], 1, [(-1e12, 1e12)]),
+        pytest.param([Part("StudentT", df=0.5, loc=0, scale=1)], 1, [(-1e12, 1e12)], marks=pytest.mark.slow),
     ],
     ids=["paper", "modes", "heavy"],
 )
-@pytest.mark.slow("heavy")
 def test_u_error_is_truthful_and_small(parts, k, windows, dtype):
     u = LEVELS.astype(dtype)
     for low, high in np.array(windows, dtype):
