@@ -21,10 +21,10 @@ from jaxtos._law.factor import BLOCK_NODES, ContinuousFactor, DiscreteFactor, Fa
 from jaxtos._law.independent import keeps_rules, law_of
 from jaxtos._law.order import OrderLaw, both_tails
 from jaxtos._numerics import peaks
-from jaxtos._numerics.floats import is_double
+from jaxtos._numerics.floats import finite_or, is_double
 from jaxtos._numerics.logspace import log_sum, safe_log, share, tails_from_smaller
 from jaxtos._numerics.quadrature import along_new_axis
-from jaxtos._numerics.random import Stream
+from jaxtos._numerics.random import Level, Stream
 
 _MOVING_ATOMS = (
     "components: fn gives a component whose atoms move with the factor, which jaxtos cannot average. "
@@ -78,6 +78,7 @@ class Averaged(Family):
     request: Request
     typical: Any  # the law at one value of the factor, for its structure
     has_gaps: bool = static()
+    log_floor: Array | None = None  # in a search: a mass that is known only to be under this counts as zero
 
     @staticmethod
     def of(request: Request) -> "Averaged":
@@ -170,7 +171,12 @@ class Averaged(Family):
 
     def _answer(self, question: Question, *points: Array) -> Array:
         def answer(*points: Array) -> Array:
-            return self._average(question, points, self._like(*points))[1]
+            survey, logs = self._average(question, points, self._like(*points))
+            if self.log_floor is None:
+                return logs
+            return jnp.where(
+                jnp.isnan(logs) & (self.factor.log_bound(survey) < self.log_floor), -jnp.inf, logs
+            )
 
         return map_points(answer, points, self.batch_shape, self.point_width)
 
@@ -213,6 +219,13 @@ class Averaged(Family):
 
     def log_between(self, low: Array, high: Array) -> Array:
         return self._answer(_between, low, high)
+
+    def search(
+        self, low: Array, high: Array, level: Level, log_mass: Array, *rest: Any, **options: Any
+    ) -> Array:
+        """A trial point may lie too far out to be averaged. It is enough to know that it is past the root."""
+        law = self.replace(log_floor=finite_or(level.log_p + log_mass, 0).min())
+        return Family.search(law, low, high, level, log_mass, *rest, **options)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         is_upper = along_new_axis([0, 1], self._like(x)) == 1

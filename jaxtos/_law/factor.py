@@ -66,7 +66,11 @@ class Factor(Node):
     def span(self, ends: Callable[[Array], tuple[Array, Array]], like: Array) -> tuple[Array, Array]:
         """The least start and the greatest end of some intervals, which are NaN where there are none."""
 
-    def log_left_out(self, rule: Quadrature) -> Array:
+    @abstractmethod
+    def log_bound(self, survey: Any) -> Array:
+        """Of an average of probabilities that missed its accuracy."""
+
+    def log_left_out(self) -> Array:
         """The weight of the nodes that a rule does not list, where its survey has not answered for them."""
         return self.law.constant(-jnp.inf)
 
@@ -98,7 +102,7 @@ class Factor(Node):
 
         (log_total, log_ceiling), logs = loops.scan(add_block, (none[:, 0], jnp.zeros_like(none[0, 0])), rule)
         reference = finite_or(log_total.max(0) - log_ceiling, 0)
-        is_whole = self.log_left_out(rule) <= reference + math.log(peaks.MOST_ERROR[is_double(none)] / 10)
+        is_whole = self.log_left_out() <= reference + math.log(peaks.MOST_ERROR[is_double(none)] / 10)
         log_total = jnp.where(is_whole, log_total, jnp.nan)
         return (log_total, logs) if leading else (log_total[0], logs[:, 0])
 
@@ -139,10 +143,13 @@ class DiscreteFactor(Factor):
 
         return Quadrature(in_blocks(atoms), in_blocks(log_masses), in_blocks(log_masses)[:, 0])
 
-    def log_left_out(self, rule: Quadrature) -> Array:
+    def log_bound(self, survey: None) -> Array:
+        return self.log_left_out() - math.log(peaks.MOST_ERROR[is_double(self.law)] / 20)
+
+    def log_left_out(self) -> Array:
         law = lax.stop_gradient(self.law)
         if not law.is_searched:
-            return super().log_left_out(rule)
+            return super().log_left_out()
         atoms, log_masses = self._atoms()
         outside = law.masses(atoms[0], atoms[-1])
         missing = -jnp.expm1(log_sum(log_masses))  # between them, if the lists of several laws are joined
@@ -173,6 +180,9 @@ class ContinuousFactor(Factor):
 
     def survey(self, integrand: peaks.Integrand, like: Array) -> peaks.Integral:
         return peaks.integrate(integrand, like)
+
+    def log_bound(self, survey: peaks.Integral) -> Array:
+        return survey.log_bound
 
     def rule(self, survey: peaks.Integral, like: Array) -> Quadrature:
         left, right, counts = peaks.heaviest_first(survey)

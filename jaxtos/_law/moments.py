@@ -10,11 +10,12 @@ from jax import Array, lax
 
 from jaxtos._families.family import log_mass_between
 from jaxtos._families.truncated import Truncated
-from jaxtos._jax.derivatives import refuse_curvature
+from jaxtos._jax.derivatives import nan_derivative_where, refuse_curvature
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.staging import map_blocks
 from jaxtos._law import panels
+from jaxtos._law.dependent import Averaged
 from jaxtos._law.panels import NODES
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp, is_double, largest, next_up
@@ -52,6 +53,17 @@ def _first_panels(law: Truncated, quantiles: Array) -> tuple[_Axis, Array]:
     axis = materialize(_Axis(quantiles[middle], spread, reach))
     start, end = (jnp.broadcast_to(x, spread.shape)[None] for x in (start, end))
     return axis, _to_axis(jnp.concatenate([start, quantiles, end]), axis)
+
+
+def _without_light_tails(law: Truncated, axis: _Axis, quantiles: Array) -> Truncated:
+    """Cut at the deepest quantile, if the tail has fallen as fast as a power of index 8 by then.
+
+    The rest adds nothing to a moment, and an average over a factor cannot follow it out to the reach.
+    """
+    ends, (start, end) = quantiles[np.array([0, -1])], lax.stop_gradient(law).support()
+    is_light = jnp.abs(ends - axis.centre) < axis.spread * math.exp(_moment_depths(ends).max() / 8)
+    low = jnp.where(is_light[0] & jnp.isinf(start), ends[0], law.low)
+    return law.replace(low=low, high=jnp.where(is_light[1] & jnp.isinf(end), ends[1], law.high))
 
 
 @formula
@@ -188,6 +200,9 @@ def moments(law: Truncated) -> tuple[Array, Array]:
     fixed = lax.stop_gradient(law)
     quantiles = panels.quantiles_at(fixed, _moment_depths(law.low))
     axis, edges = _first_panels(fixed, quantiles)
+    if isinstance(law.base, Averaged):
+        law = _without_light_tails(law, axis, quantiles)
+        axis, edges = _first_panels(fixed := lax.stop_gradient(law), quantiles)
 
     def integrand(w: Array) -> Array:
         values = _stretched(_log_tail(fixed, axis, w), fixed.log_mass, w)
@@ -196,4 +211,7 @@ def moments(law: Truncated) -> tuple[Array, Array]:
     if law.has_density or law.is_whole:
         edges = adapt_panels(integrand, edges)
     w, weights, atoms = _moment_points(law, axis, quantiles, edges)
-    return _sum_moments(law, axis, w, weights, _log_tail(law, axis, w), atoms)
+    mean, variance = _sum_moments(law, axis, w, weights, _log_tail(law, axis, w), atoms)
+    if isinstance(law.base, Averaged):  # a formula gives no slope to a term that missed its accuracy
+        mean, variance = (nan_derivative_where(jnp.isnan(x), x) for x in (mean, variance))
+    return mean, variance

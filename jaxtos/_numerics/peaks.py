@@ -20,7 +20,7 @@ from jaxtos._jax import loops
 from jaxtos._jax.fusion import materialize
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, is_double, largest, mantissa_bits
-from jaxtos._numerics.logspace import log_sum, rounding_error, safe_log, share
+from jaxtos._numerics.logspace import log_add, log_sum, rounding_error, safe_log, share
 from jaxtos._numerics.normal import LOG_SQRT_2PI
 from jaxtos._numerics.quadrature import along_new_axis
 
@@ -60,6 +60,7 @@ class Panels(NamedTuple):
 class Integral(NamedTuple):
     panels: Panels
     log_total: Array  # NaN where the error is too large
+    log_bound: Array  # the total is no more than this, even there
     has_jump: Array
 
 
@@ -172,12 +173,17 @@ def integrate(integrand: Integrand, like: Array) -> Integral:
     errors, heaviest = _errors(panels, log_ceiling)
     log_total, noise = log_sum(panels.log_mass), 8 * rounding_error(heaviest)
     is_sure = log_sum(errors) <= log_total + log(most_error + noise)
-    is_sure &= (log_total == -jnp.inf) | (log_total > log_ceiling - 0.49 * _EDGES[-1] ** 2)
+    log_outside = log_ceiling - 0.49 * _EDGES[-1] ** 2
+    is_sure &= (log_total == -jnp.inf) | (log_total > log_outside)
+    log_bound = log_add(log_add(log_total, log_sum(errors)), log_outside)
     widths = panels.right - panels.left
     widest = jnp.where(panels.log_mass == heaviest, widths, 0).max(0)
     has_jump = (share(panels.log_error, heaviest) * widest > (least_jump + noise) * widths)[_FIRST:].any(0)
     return Integral(
-        panels, jnp.where(is_sure, jnp.where(log_total > huge / 2, jnp.inf, log_total), jnp.nan), has_jump
+        panels,
+        jnp.where(is_sure, jnp.where(log_total > huge / 2, jnp.inf, log_total), jnp.nan),
+        log_bound,
+        has_jump,
     )
 
 

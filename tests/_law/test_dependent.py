@@ -138,6 +138,26 @@ def test_equicorrelated_normals():
         np.testing.assert_allclose(own(b), jax.value_and_grad(exact)(b), 1e-7, 1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_the_moments_of_two_correlated_normals():
+    """Their far tails need a factor beyond the integral's range."""
+
+    def moments(b):
+        law = OrderStatistic(gaussian_copula(tfd.Sample(tfd.Normal(0 * b, 1), 2), b), -1)
+        return law.mean(), law.variance()
+
+    (mean, variance), slope = jax.jit(jax.value_and_grad(moments, has_aux=True))(0.6)
+    root = np.sqrt(np.pi)
+    np.testing.assert_allclose([mean, variance, slope], [0.8 / root, 1 - 0.64 / np.pi, -0.75 / root], 1e-6)
+
+
+@pytest.mark.slow
+def test_the_moments_with_a_count_as_the_factor():
+    law = OrderStatistic(Dependent(tfd.Poisson(3.0), lambda z: [tfd.Normal(z, 1.0)]), 1)
+    np.testing.assert_allclose([law.mean(), law.variance()], [3, 4], 2e-4)
+
+
 @pytest.mark.usefixtures("x64")
 def test_a_thin_spike():
     """Given Z, the median of a million has a spread of about 0.001."""
