@@ -133,4 +133,6 @@ def test_identities(family, wrapper, dtype_name, request):
         by_halves = 2 * (mass(a + step / 2, b, -far, middle) - mass(a - step / 2, b, -far, middle))
         truncation = np.abs(before + after - 2 * at) + 2 * np.abs(after - before - by_halves)
         noise = truncation + (tolerance / 10 + blur * width) * np.abs(at) + floor
+        is_usable &= np.minimum(before, after) > -np.inf  # else the step moved the support past the point
+        assert is_usable.mean() > 0.3
         close(by_a * 2 * step, after - before, noise + 0.01 * np.abs(after - before), "finite differences")
