@@ -27,9 +27,10 @@ def the_paper() -> None:
         law, center=5, domain=(3, 8), random_state=np.random.default_rng(0)
     )
     set_up = time.perf_counter() - start
-    unbounded = NumericalInversePolynomial(
-        ByHand(-np.inf, np.inf), center=5, random_state=np.random.default_rng(0)
-    )
+    with np.errstate(invalid="ignore"):  # it asks for the density at infinity
+        unbounded = NumericalInversePolynomial(
+            ByHand(-np.inf, np.inf), center=5, random_state=np.random.default_rng(0)
+        )
     table, open_table = jaxtos.tabulate(components, 3, 3, 8), jaxtos.tabulate(components, 3)
     windows = {"0.84": (3, 8), "0.0048": (0.1, 0.9), "1e-200": (400, np.inf)}
     draw = functools.partial(jaxtos.sample, KEY, components, 3, shape=MILLION)

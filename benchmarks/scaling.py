@@ -144,15 +144,20 @@ def plots() -> None:
     masses = np.exp([jaxtos.log_mass(paper(), 3, low) for low in lows])
     sizes = [3, 10, 30, 100, 300]
     starts = [float(jaxtos.OrderStatistic(normals(n), 2).quantile(0.99)) for n in sizes]
-    for method, count in {"rejection": 2000, "pivot": 100_000, "inversion": 10**6}.items():
-        label, reached = f'"{method}", {count:,} draws', (masses > 1e-5) | (method != "rejection")
-        times = [each(method, count, paper(), 3, low) for low in np.array(lows)[reached].tolist()]
-        by_mass.loglog(masses[reached], times, "o-", label=label)
-        by_n.loglog(
-            sizes,
-            [each(method, count, normals(n), 2, low) for n, low in zip(sizes, starts, strict=True)],
-            "o-",
-        )
+    for method, count in {"rejection": 100_000, "pivot": 100_000, "inversion": 10**6}.items():
+        # Rejection gets fewer draws where it is slow, but enough to hide the cost of the call.
+        is_slow = method == "rejection"
+        reached = masses > 1e-5 * is_slow
+        times = [
+            each(method, min(count, int(1e7 * mass)) if is_slow else count, paper(), 3, low)
+            for low, mass in zip(np.array(lows)[reached].tolist(), masses[reached], strict=True)
+        ]
+        by_mass.loglog(masses[reached], times, "o-", label=f'"{method}"')
+        times = [
+            each(method, 100_000 // n if is_slow else count, normals(n), 2, low)
+            for n, low in zip(sizes, starts, strict=True)
+        ]
+        by_n.loglog(sizes, times, "o-")
     by_mass.set(
         title="The median of five unlike laws", xlabel="mass of the window", ylabel="ns for each draw"
     )
