@@ -75,5 +75,5 @@ def _compile_quickly(request):
 def _limit_programs():
     """Tests share programs until there are too many: each holds memory maps, and Linux allows 65,530."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 15_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
