@@ -94,6 +94,11 @@ def count_components(groups: Sequence[Any]) -> int:
     return sum(group.size * group.copies for group in groups)
 
 
+def copies_by_member(groups: Sequence[Any]) -> np.ndarray:
+    """Of groups or stacks."""
+    return np.repeat([group.copies for group in groups], [group.size for group in groups])
+
+
 def split_members(x: Array, groups: Sequence[Any], axis: int = 0) -> list[Array]:
     """An axis of members, cut into those of each group or stack."""
     return jnp.split(x, np.cumsum([group.size for group in groups])[:-1], axis)

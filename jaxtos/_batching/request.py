@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxtos._batching.dependence import Dependence
-from jaxtos._batching.group import count_components
+from jaxtos._batching.group import copies_by_member, count_components
 from jaxtos._batching.stack import Stack, stack_alike
 from jaxtos._jax.node import Node, static
 
@@ -38,7 +38,7 @@ class Request(Node):
 
     def first_positions(self) -> np.ndarray:
         """The user's index of each member's first copy. It never lists the copies, which may be billions."""
-        copies = np.repeat([x.copies for x in self.stacks], [x.size for x in self.stacks])
+        copies = copies_by_member(self.stacks)
         starts, ends = np.array(self.runs or ((0, self.n),)).T
         places, passed = np.cumsum(copies) - copies, np.cumsum(ends - starts)
         run = np.searchsorted(passed, places, "right")

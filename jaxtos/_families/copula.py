@@ -19,15 +19,13 @@ from jaxtos._numerics.quadrature import log_simpson
 from jaxtos._numerics.random import Level
 
 
-def _score(log_cdf: Array, log_sf: Array) -> Array:
+@formula
+def _scores(log_cdf: Array, log_sf: Array) -> Array:
     """The normal score of a level, from its nearer tail."""
     is_upper = log_sf < log_cdf
     log_p = jnp.where(is_upper, log_sf, log_cdf)
     distance = jnp.where(log_p == -jnp.inf, jnp.inf, normal.invert_upper_tail(finite_or(log_p, -1)))
     return jnp.where(jnp.isnan(log_p), log_p, jnp.where(is_upper, distance, -distance))
-
-
-_scores = formula(_score)
 
 
 @formula
@@ -94,7 +92,7 @@ class CoupledAtoms(_Coupled):
         # A narrow one has the base's mass, times the ratio of the two normal densities' means over it.
         nodes = [finite_or(x, 0) for x in (start, 0.5 * (start + end), end)]
         given, error = log_simpson(*map(self.scores.log_density, nodes))
-        free, other_error = log_simpson(*(-0.5 * x * x - normal.LOG_SQRT_2PI for x in nodes))
+        free, other_error = log_simpson(*map(normal.log_normal_density, nodes))
         is_narrow = ((error + other_error) * (end - start) < epsilon(start)) & (error + other_error < 0.01)
         inside = jnp.where(is_narrow, own.inside + given - free, wide.inside)
         return wide.replace(inside=jnp.where(own.inside == -jnp.inf, -jnp.inf, inside))

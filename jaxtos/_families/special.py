@@ -98,7 +98,7 @@ class InverseGaussian(Positive, Searched):
     def _evaluate(self, x: Array) -> Point:
         root = jnp.sqrt(self.concentration) / jnp.sqrt(x)
         a = _capped(root * ((x - self.loc) / self.loc))  # and b = a + 2 root
-        is_upper, log_normal = a > normal.LEAST_MILLS_ARGUMENT, -0.5 * a * a - normal.LOG_SQRT_2PI
+        is_upper, log_normal = a > normal.LEAST_MILLS_ARGUMENT, normal.log_normal_density(a)
         near, far = jnp.where(is_upper, a, -a), a + 2 * root
         ratio, slope = normal.mills_ratio_and_slope(near, far)
         log_root = log(root)

@@ -28,6 +28,7 @@ from jaxtos._numerics.choice import choose, take
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import epsilon, finite_or, is_double, number_or
 from jaxtos._numerics.logspace import log_add, log_sum, safe_log, share
+from jaxtos._numerics.normal import log_normal_density
 from jaxtos._numerics.quadrature import along_new_axis
 from jaxtos._numerics.random import Level, Stream
 
@@ -188,7 +189,7 @@ class ContinuousFactor(Factor):
         left, right, counts = peaks.heaviest_first(survey)
         t = peaks.nodes_of(left, right)
         log_widths = jnp.where(counts, log(right - left), -jnp.inf)[:, None]
-        log_weights = log_widths + along_new_axis(np.log(peaks.WEIGHTS), like) + peaks.log_normal_density(t)
+        log_weights = log_widths + along_new_axis(np.log(peaks.WEIGHTS), like) + log_normal_density(t)
         nodes, log_weights = (x.reshape(-1, BLOCK_NODES, *like.shape) for x in (t, log_weights))
         return Quadrature(nodes, log_weights, jnp.where(counts[::2], self.law.constant(jnp.inf), -jnp.inf))
 

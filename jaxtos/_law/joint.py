@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
@@ -21,7 +20,7 @@ from jaxtos._jax.chunks import map_points
 from jaxtos._jax.derivatives import refuse_curvature
 from jaxtos._jax.node import static
 from jaxtos._law.automata.layout import Automaton
-from jaxtos._law.automata.product import MOST_EDGES, Symbol, product_of
+from jaxtos._law.automata.product import MOST_EDGES, Symbol, bound_on_states, product_of
 from jaxtos._law.automata.sums import log_sum_of_paths
 from jaxtos._law.order import LOG_INFINITE_DENSITY, tuned_for_launch
 from jaxtos._numerics.elementary import log
@@ -41,7 +40,7 @@ class Ranks(Ranking):
         return f"ranks={self.ranks}"
 
     def depth(self, n: int) -> int:
-        return min(math.prod(2 * min(k, n - k + 1) for k in self.ranks), max(MOST_EDGES // n, 1))
+        return min(bound_on_states(self.ranks, n), max(MOST_EDGES // n, 1))
 
 
 def places_of(symbols: Sequence[Symbol]) -> list[tuple[int, int]]:

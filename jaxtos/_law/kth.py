@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._batching.group import Group, concatenate
+from jaxtos._batching.group import Group, concatenate, copies_by_member
 from jaxtos._jax.fusion import together
 from jaxtos._jax.node import static
 from jaxtos._law import iid, recurrence
@@ -35,7 +35,7 @@ class KthSmallest(OrderLaw):
     @property
     def _copies(self) -> np.ndarray:
         """Of each member."""
-        return np.repeat([g.copies for g in self.groups], [g.size for g in self.groups])
+        return copies_by_member(self.groups)
 
     def _join_supports(self, supports: list[tuple[Array, Array]]) -> tuple[Array, Array]:
         if self.n <= MOST_UNROLLED:

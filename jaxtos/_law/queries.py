@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._batching.group import split_members
+from jaxtos._batching.group import copies_by_member, split_members
 from jaxtos._families.family import log_mass_between
 from jaxtos._jax.compiling import compiled, jit, staged
 from jaxtos._jax.concrete import is_plain
@@ -68,7 +68,7 @@ def log_prob(problem: Problem, y: Array) -> Array:
 def log_prob_by(problem: Problem, y: Array, index: Array, firsts: Array) -> Array:
     """Of Y = y, supplied by that component. `firsts` is the user's index of each member's first copy."""
     order, low = problem.order, problem.low
-    copies = np.repeat([x.copies for x in order.groups], [x.size for x in order.groups])
+    copies = copies_by_member(order.groups)
     offsets = index[..., None] - firsts
     is_own = (offsets >= 0) & (offsets < jnp.asarray(copies, firsts.dtype))
     y, member = jnp.broadcast_arrays(y.astype(low.dtype), is_own.argmax(-1).astype(np.int32))

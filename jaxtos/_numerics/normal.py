@@ -106,6 +106,10 @@ def invert_upper_tail(log_p: Array) -> Array:
     return (root - math.sqrt(_LOG_2)) * polynomial(chains, x)
 
 
+def log_normal_density(t: Array) -> Array:
+    return -0.5 * t * t - LOG_SQRT_2PI
+
+
 def normal_score(level: Level) -> Array:
     t = invert_upper_tail(level.log_p)
     return jnp.where(level.is_upper, t, -t)

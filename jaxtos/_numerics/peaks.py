@@ -21,7 +21,7 @@ from jaxtos._jax.fusion import materialize
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, is_double, largest, mantissa_bits
 from jaxtos._numerics.logspace import log_add, log_sum, rounding_error, safe_log, share
-from jaxtos._numerics.normal import LOG_SQRT_2PI
+from jaxtos._numerics.normal import log_normal_density
 from jaxtos._numerics.quadrature import along_new_axis
 
 NODES = 16  # in a panel: Chebyshev points, with both ends (Clenshaw and Curtis, 1960)
@@ -75,10 +75,6 @@ class _Round(NamedTuple):
 def nodes_of(left: Array, right: Array) -> Array:
     """Of the panels on the first axis, on a new second one."""
     return left[:, None] + (right - left)[:, None] * along_new_axis(PLACES, left[0])
-
-
-def log_normal_density(t: Array) -> Array:
-    return -0.5 * t * t - LOG_SQRT_2PI
 
 
 def _combine(weights: np.ndarray, values: Array) -> Array:

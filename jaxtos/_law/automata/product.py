@@ -53,9 +53,14 @@ def _radices(ranks: tuple[int, ...], n: int) -> list[int]:
     return [2 * min(k, n - k + 2) for k in ranks]
 
 
+def bound_on_states(ranks: tuple[int, ...], n: int) -> int:
+    """For each component."""
+    return math.prod(2 * min(k, n - k + 1) for k in ranks)
+
+
 def check_states(ranks: tuple[int, ...], n: int, is_open: tuple[bool, bool], at_points: bool) -> None:
     """By a bound, so that the answer takes no time."""
-    states = math.prod(2 * min(k, n - k + 1) for k in ranks)
+    states = bound_on_states(ranks, n)
     symbols = sum(2 ** (reached - passed) for reached, passed in _places(len(ranks), is_open))
     if at_points:
         counts = sorted(size + 1 for size in _gaps(ranks, n))[:-1]  # the last follows from the layer
