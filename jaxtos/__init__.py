@@ -9,6 +9,7 @@ from jaxtos._api.expectation import expectation
 from jaxtos._api.joint import JointOrderStatistics
 from jaxtos._api.log_mass import log_mass
 from jaxtos._api.order_statistic import OrderStatistic
+from jaxtos._api.plain_reference import plain_reference
 from jaxtos._api.sample import sample
 from jaxtos._api.sample_components import sample_components
 from jaxtos._api.sample_sorted import sample_sorted
@@ -31,6 +32,7 @@ __all__ = [
     "gaussian_copula",
     "geometry",
     "log_mass",
+    "plain_reference",
     "region_table",
     "sample",
     "sample_components",

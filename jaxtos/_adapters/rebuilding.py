@@ -27,6 +27,7 @@ from jaxtos._adapters.functions import (
     record,
     with_fixed_shape,
 )
+from jaxtos._adapters.snapshot import snapshot
 from jaxtos._adapters.tfp import private
 from jaxtos._adapters.tfp.private import tfb, tfd
 from jaxtos._families.blueprint import Blueprint, Kind
@@ -34,28 +35,23 @@ from jaxtos._families.foreign import Function
 from jaxtos._families.rules import Rule, not_negative, number
 from jaxtos._jax.arrays import as_array, cast, default_dtype, float_dtype
 from jaxtos._jax.internals import Tracer
-from jaxtos._jax.settings import usual_settings
+from jaxtos._jax.settings import cache_traces, usual_settings
 
 
 class _Fixed:
-    """Any value as part of a compilation key. An array counts by content, an unhashable thing by identity."""
+    """A copy of any value, as part of a compilation key."""
 
     def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def _key(self) -> Any:
-        if isinstance(self.value, np.ndarray | jax.Array) and not isinstance(self.value, Tracer):
-            with contextlib.suppress(TypeError):  # a PRNG key has no bytes
-                return self.value.dtype, self.value.shape, np.asarray(self.value).tobytes()
-        with contextlib.suppress(TypeError):
-            return type(self.value), hash(self.value), self.value
-        return id(self.value)
+        self.value, self._key = snapshot(value)
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Fixed) and (other.value is self.value or other._key() == self._key())
+        return isinstance(other, _Fixed) and other._key == self._key
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Fixed, (self.value,)
 
     def in_dtype(self, dtype: Any) -> Any:
         """The value, widened or narrowed if it is a floating dtype or array."""
@@ -187,7 +183,7 @@ def _inspect(blueprint: Blueprint, describe: Describer | None) -> dict[Function,
     return _inspect_types(structure, tuple(jax.ShapeDtypeStruct(x.shape, dtype) for x in leaves), describe)
 
 
-@functools.lru_cache(maxsize=256)
+@cache_traces(256)
 @usual_settings()
 def _inspect_types(structure: Any, types: tuple[Any, ...], describe: Any) -> dict[Function, Any]:
     def call_all(blueprint: Blueprint) -> dict[Function, Any]:

@@ -14,12 +14,15 @@ from jaxtos._jax.internals import Tracer
 
 
 def as_array(value: Any) -> Any:
-    """An array for a parameter, with no device work. Python floats keep all their digits."""
+    """An array for a parameter, with no device work. Python floats keep all their digits.
+
+    It is a copy, as the caller may go on to change a NumPy array in place.
+    """
     if isinstance(value, jax.Array):
         return value
     if isinstance(value, list | tuple) and any(isinstance(x, Tracer) for x in jax.tree.leaves(value)):
         return jnp.asarray(value)
-    return np.asarray(value, np.float64)
+    return np.array(value, np.float64)
 
 
 def float_dtype(dtype: Any) -> Any:

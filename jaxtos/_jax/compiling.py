@@ -10,7 +10,7 @@ import numpy as np
 from jaxtos._jax.concrete import is_plain
 from jaxtos._jax.internals import eval_context, live_part, run
 from jaxtos._jax.loops import compact_from_order
-from jaxtos._jax.settings import usual_settings
+from jaxtos._jax.settings import cache_traces, usual_settings
 
 T = TypeVar("T")
 
@@ -98,7 +98,7 @@ def constant_results(function: Callable[[Any], Any], like: Any) -> Any:
     return _constant_results(function, structure, tuple((x.shape, x.dtype) for x in leaves))
 
 
-@functools.lru_cache(maxsize=256)
+@cache_traces(256)
 def _constant_results(function: Callable[[Any], Any], structure: Any, types: Any) -> Any:
     no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
     with eval_context(), no_mesh, jax.debug_nans(False):

@@ -21,7 +21,7 @@ from jax import Array, lax
 from jaxtos._jax.fusion import materialize, together
 from jaxtos._jax.internals import Literal, Zero, live_part, primitive
 from jaxtos._jax.loops import compact_from_order, vary_together
-from jaxtos._jax.settings import check_static_shape, usual_settings
+from jaxtos._jax.settings import cache_traces, check_static_shape, usual_settings
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -68,7 +68,7 @@ def _trace(function: Callable[..., list[Array]], dtypes: tuple[np.dtype, ...], i
     return _Traced(formula, dtypes, outputs, program if _is_scalar(program) else None, is_reversed)
 
 
-@functools.lru_cache(maxsize=1024)
+@cache_traces(1024)
 def _with_partials(traced: _Traced, moving: tuple[int, ...]) -> _Traced:
     """Gives the results, then those that are floats again for each moving argument: their partials."""
 
@@ -152,7 +152,7 @@ def _live_part(traced: _Traced, wanted: tuple[int, ...]) -> Callable[..., list[A
     return lambda *arrays: _interpret(live, arrays, {})
 
 
-@functools.lru_cache(maxsize=1024)
+@cache_traces(1024)
 def _on_scalars(traced: _Traced, wanted: tuple[int, ...]) -> Callable[..., list[Array]]:
     """One function with no calls in it, which is lowered once however many kernels use it."""
     return jax.jit(_live_part(traced, wanted))
@@ -262,7 +262,7 @@ _formula_p = primitive(
 )
 
 
-@functools.lru_cache(maxsize=1024)
+@cache_traces(1024)
 def _flatten(
     function: Any, structure: Any, dtypes: Any, options: Any, is_reversed: bool
 ) -> tuple[_Traced, Any]:

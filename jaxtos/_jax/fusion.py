@@ -42,6 +42,23 @@ def _together(*arrays: Array) -> Sequence[Array]:
     return lax.optimization_barrier(lax.reduce(pairs, zeros, add, [axis]))
 
 
+_barrier_p: Any = primitive(
+    "barrier",
+    is_multiple=True,
+    plain=lambda *arrays: arrays,
+    on_cpu=lambda *arrays: lax.optimization_barrier(arrays),
+    result_type=lambda *types: types,
+    batch=lambda arrays, axes: (_barrier_p.bind(*arrays), axes),
+    jvp=lambda arrays, tangents: (_barrier_p.bind(*arrays), [*tangents]),
+)
+
+
+def barrier(tree: T) -> T:
+    """`tree`, unchanged. On a CPU, XLA neither folds its arrays as constants nor drops any of them."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, _barrier_p.bind(*map(jnp.asarray, leaves)))
+
+
 def reduce_at_once(
     operation: Callable[[Array, Array], Array], x: Array, start: Any, axes: Sequence[int]
 ) -> Array:
@@ -49,7 +66,7 @@ def reduce_at_once(
     starts = [np.array(start, x.dtype), np.int8(0)]
     operands = [x, jnp.zeros(x.shape, np.int8)]
     both = lax.reduce(operands, starts, lambda a, b: [operation(a[0], b[0]), b[1]], axes)
-    return lax.optimization_barrier(both)[0]
+    return barrier(both)[0]
 
 
 def _by_shape(*arrays: Array, from_size: int, from_count: int) -> list[Array]:

@@ -12,6 +12,8 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import ClosedJaxpr, Literal, Primitive, get_opaque_trace_state, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
+from jaxtos._jax.settings import plain_form
+
 __all__ = ["Literal", "Primitive", "Tracer", "Zero", "custom_vmap", "eval_context"]
 
 Zero = ad.Zero
@@ -62,7 +64,7 @@ def fingerprint(program: Any) -> Any:
     return jaxpr  # some parameter has no hash
 
 
-def _lowering(on_one: Any, on_many: Any, is_multiple: bool) -> Callable[..., Any]:
+def _lowering(plain: Any, on_one: Any, on_many: Any, is_multiple: bool) -> Callable[..., Any]:
     """A rule by the number of devices. Under `shard_map` it is the code of one, where nothing varies."""
 
     def local(kind: Any) -> Any:
@@ -71,6 +73,7 @@ def _lowering(on_one: Any, on_many: Any, is_multiple: bool) -> Callable[..., Any
     def rule(context: Any, *arrays: Any, **options: Any) -> Any:
         kinds = {name: [*map(local, getattr(context, name))] for name in ("avals_in", "avals_out")}
         function = on_many if getattr(context.module_context.axis_context, "num_devices", 1) > 1 else on_one
+        function = plain if plain_form.value else function
         return mlir.lower_fun(function, is_multiple)(context.replace(**kinds), *arrays, **options)
 
     return rule
@@ -106,7 +109,7 @@ def primitive(
     alone = jax.jit(lambda options, *arrays: new.bind(*arrays, **dict(options)), static_argnums=0)
     new.def_impl(evaluate if on_cpu else plain)
     for platform, function in ((None, plain), ("cpu", on_cpu or plain)):
-        rule = _lowering(function, on_many_devices or function, is_multiple)
+        rule = _lowering(plain, function, on_many_devices or function, is_multiple)
         mlir.register_lowering(new, rule, platform=platform, inline=not is_outlined)
     if jvp:
         ad.primitive_jvps[new] = jvp

@@ -25,7 +25,8 @@ def _any_at_once(mask: Array, **_: bool) -> Array:
 
 _anywhere_p = primitive(
     "anywhere",
-    plain=_any_at_once,
+    plain=lambda mask, **_: jnp.any(mask),
+    on_cpu=_any_at_once,
     on_many_devices=lambda mask, ask_devices: jnp.any(mask) if ask_devices else jnp.array(True),
     result_type=lambda mask, **_: mask.update(shape=(), sharding=mask.sharding.update(spec=jax.P())),
     batch=lambda masks, _, **options: (anywhere(masks[0], **options), None),

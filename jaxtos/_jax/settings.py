@@ -1,10 +1,31 @@
-"""What the caller's JAX set-up must not change."""
+"""The settings that a traced program depends on, and those that the caller's set-up must not change."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Whether each primitive is compiled as its definition, with no tuning. It is a part of `jax.jit`'s key.
+plain_form = jax.make_user_context(default_value=False)
+
+
+def cache_traces(most: int) -> Callable[[F], F]:
+    """`functools.lru_cache` for a function that traces, and so depends on settings as well as arguments."""
+
+    def decorate(function: F) -> F:
+        cached = functools.lru_cache(most)(lambda _, *arguments: function(*arguments))
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            return cached((jax.enable_x64.value, plain_form.value), *arguments)
+
+        return call  # type: ignore[return-value]
+
+    return decorate
 
 
 @contextlib.contextmanager

@@ -29,7 +29,7 @@ from jaxtos._law.panels import (
 from jaxtos._law.recurrence import Weights
 from jaxtos._numerics.floats import finite_or
 from jaxtos._numerics.logspace import log_sum, share, sum_rows
-from jaxtos._numerics.quadrature import adapt_panels, along_new_axis
+from jaxtos._numerics.quadrature import adapt_panels, along_new_axis, log_gauss_weights
 
 _STEPS = 32  # in each panel; the error falls as its square, and this gives 1e-6
 _MOVING_JUMPS = (
@@ -86,7 +86,7 @@ def _sum_shares(law: Truncated, edges: Array, log_masses: Array, found: tuple[Ar
             total += (masses[..., None] * between / jnp.maximum(between.sum(-1, keepdims=True), 1)).sum(0)
     if found is not None:
         log_density, shares = found
-        log_weights = np.log(np.polynomial.legendre.leggauss(NODES)[1])
+        log_weights = log_gauss_weights(NODES)
         log_parts = finite_or(log_density, -jnp.inf) + along_new_axis(log_weights, edges)
         total += (materialize(masses * share(log_parts, log_sum(log_parts)))[..., None] * shares).sum((0, 1))
     return jnp.moveaxis(total / total.sum(-1, keepdims=True), -1, 0)
@@ -101,7 +101,7 @@ def _flow(probabilities: Array, inputs: tuple[Truncated, Array, Array, Array]) -
     law, points, log_densities, log_masses = inputs
     order, (fixed, points, log_densities, log_masses) = law.base, lax.stop_gradient(inputs)
     assert isinstance(order, OrderLaw)
-    log_weights = along_new_axis(np.log(np.polynomial.legendre.leggauss(NODES)[1]), log_masses)
+    log_weights = along_new_axis(log_gauss_weights(NODES), log_masses)
     log_scales = log_sum(finite_or(log_densities, -jnp.inf) + log_weights) - log_weights - log_masses
     bounds = law.stack(law.low, law.high)
     inner = lax.collapse(finite_or(log_scales, jnp.inf), 0, 2)

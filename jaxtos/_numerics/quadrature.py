@@ -1,5 +1,6 @@
 """Quadrature rules, and panels that adapt to an integrand."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,14 +18,28 @@ from jaxtos._numerics.logspace import sum_rows
 PANELS = 64  # with 8 points each, a round fills two blocks
 _ROUNDS = 24  # a step in the integrand is then placed to 1e-7 of a panel
 _CHECKED = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2  # Chebyshev points, as Clenshaw and Curtis (1960) use
+# Weights at those points that give the last two Chebyshev terms: one is even and one odd.
+_CONTRAST = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * _CHECKED - 1, len(_CHECKED) - 1))[-2:]
 # In float32 and float64: terms of degree 7 this small leave a 12-point Gauss rule a kink's error at most.
 _SMOOTH = (1e-6, 1e-10)
 
 
-def gauss_rule(size: int, dtype: Any) -> tuple[Array, Array]:
-    """Gauss-Legendre nodes and weights on [0, 1]."""
+@functools.cache
+def _gauss_table(size: int, dtype: np.dtype) -> tuple[np.ndarray, ...]:
     nodes, weights = np.polynomial.legendre.leggauss(size)
-    return jnp.asarray((1 + nodes) / 2, dtype), jnp.asarray(weights / 2, dtype)
+    table = np.array([(1 + nodes) / 2, weights / 2], dtype)
+    table.setflags(write=False)
+    return tuple(table)
+
+
+def gauss_rule(size: int, dtype: Any) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and weights on [0, 1]. Each rule is computed once."""
+    nodes, weights = _gauss_table(size, np.dtype(dtype))
+    return jnp.asarray(nodes), jnp.asarray(weights)
+
+
+def log_gauss_weights(size: int) -> np.ndarray:
+    return np.log(_gauss_table(size, np.dtype(np.float64))[1])
 
 
 def along_new_axis(values: Any, like: Array) -> Array:
@@ -55,11 +70,6 @@ class _Panels(NamedTuple):
     goes_on: Array
 
 
-def _contrast() -> np.ndarray:
-    """Weights at `_CHECKED` that give the last two Chebyshev terms: one is even and one odd."""
-    return np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * _CHECKED - 1, len(_CHECKED) - 1))[-2:]
-
-
 @jax.jit
 def _begin(edges: Array) -> _Panels:
     unused = jnp.zeros((_ROUNDS, PANELS // 2, *edges.shape[1:]), edges.dtype)
@@ -73,7 +83,7 @@ def _check_points(panels: _Panels) -> Array:
 
 @jax.jit
 def _halve_worst(panels: _Panels, values: Array) -> _Panels:
-    terms = [sum_rows(along_new_axis(weights, panels.left) * values) for weights in _contrast()]
+    terms = [sum_rows(along_new_axis(weights, panels.left) * values) for weights in _CONTRAST]
     width = panels.right - panels.left
     error = finite_or((jnp.abs(terms[0]) + jnp.abs(terms[1])) * width, 0)
     rows = lax.sort(materialize((-error, panels.left, panels.right)), 0, is_stable=False)

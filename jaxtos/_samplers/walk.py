@@ -13,7 +13,7 @@ from jaxtos._batching.group import concatenate
 from jaxtos._batching.request import Request
 from jaxtos._jax import loops
 from jaxtos._jax.chunks import map_indices
-from jaxtos._jax.fusion import materialize
+from jaxtos._jax.fusion import barrier, materialize
 from jaxtos._jax.loops import refine_if
 from jaxtos._law.automata.diagram import ABOVE, BELOW, PIVOT
 from jaxtos._law.automata.layout import Automaton
@@ -45,7 +45,7 @@ def walker(automaton: Automaton, logs: Array, free: Array | None = None) -> boxe
     (layers, count), batch = logs.shape[:2], logs.shape[2:]
     chances = lax.collapse(edge_chances(automaton, logs)[1].swapaxes(1, 2), 0, 2)
     ends = _cumulative(chances if free is None else jnp.concatenate([chances, free]))
-    edges = lax.optimization_barrier(automaton.edges.ravel())
+    edges = barrier(jnp.asarray(automaton.edges.ravel()))
 
     def symbols(stream: Stream, draws: Array) -> Array:
         def forward(state: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:

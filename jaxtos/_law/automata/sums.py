@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxtos._jax import loops
 from jaxtos._jax.chunks import map_columns
-from jaxtos._jax.fusion import materialize, together
+from jaxtos._jax.fusion import barrier, materialize, together
 from jaxtos._jax.loops import refine_if
 from jaxtos._jax.settings import usual_settings
 from jaxtos._law.automata.layout import Automaton
@@ -54,7 +54,7 @@ def _sweep(automaton: Automaton, logs: Array, number: Number) -> tuple[Array, Ar
         put = functools.partial(lax.dynamic_update_index_in_dim, index=first, **_UNWRAPPED)
         return jax.tree.map(put, values, sums), terms.over(materialize(sums))
 
-    blocks = lax.optimization_barrier((firsts, automaton.layers, targets))  # or XLA would fold them, slowly
+    blocks = barrier((firsts, automaton.layers, targets))  # or XLA would fold them, slowly
     values, chances = loops.scan(step, start, blocks, reverse=True)
     return values[firsts[0]].log(), chances
 
@@ -84,9 +84,7 @@ def symbol_chances(automaton: Automaton, logs: Array) -> tuple[Array, Array]:
         log_total, chances = edge_chances(automaton, columns.reshape(*logs.shape[:2], *columns.shape[1:]))
         start = jnp.zeros((automaton.size + 2, *log_total.shape), logs.dtype).at[0].set(1)
         firsts = np.arange(0, automaton.size, automaton.targets.shape[2], dtype=np.int32)
-        by_block = loops.scan(spread, start, (firsts, lax.optimization_barrier(automaton.targets), chances))[
-            1
-        ]
+        by_block = loops.scan(spread, start, (firsts, barrier(automaton.targets), chances))[1]
         if not np.array_equal(automaton.layers, np.arange(len(logs))):
             by_block = jax.ops.segment_sum(by_block, automaton.layers, len(logs), indices_are_sorted=True)
         return log_total[None], lax.collapse(by_block, 0, 2)
