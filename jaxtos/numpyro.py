@@ -1,5 +1,6 @@
 """The law of a bounded order statistic, as a NumPyro distribution."""
 
+import copy
 import math
 from typing import Any, ClassVar
 
@@ -12,11 +13,13 @@ from jaxtos._api import order_statistic
 from jaxtos._api.sample import draw_values
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._families.family import point_between
+from jaxtos._jax.arrays import cast
 from jaxtos._law import queries
 from jaxtos._law.gradient import is_reparameterised
 
 try:
     from numpyro.distributions import Distribution, constraints, transforms
+    from numpyro.distributions.batch_util import promote_batch_shape
 except ImportError as error:
     raise ImportError('jaxtos.numpyro needs NumPyro. Run: pip install "jaxtos[numpyro]"') from error
 
@@ -128,10 +131,18 @@ class OrderStatistic(Distribution):
         """From its arrays, so that it stays true under `vmap`."""
         return self._law._batch_shape()
 
+    def expand(self, batch_shape: Any) -> Any:
+        """As in NumPyro: the same law, repeated over more batch axes."""
+        if tuple(batch_shape) == self.batch_shape:
+            return self
+        base = object.__new__(_InPlate)
+        base.__dict__ = self.__dict__ | {"_batch_shape": self.batch_shape}
+        return Distribution.expand(base, batch_shape)
+
     @constraints.dependent_property(event_dim=0)
     def support(self) -> _Support:
         """From the least value of Y to the greatest."""
-        start, end = self._law._ask(queries.support)
+        start, end = cast(queries.support(self._law._problem()), self._law.dtype)
         return (_SupportOfAtoms if self._law._structure().has_atoms else _Support)(start, end)
 
     @property
@@ -164,3 +175,17 @@ class OrderStatistic(Distribution):
     def index_probs(self) -> Any:
         """The probability that each component is Y: see `jaxtos.OrderStatistic.index_probs`."""
         return self._law.index_probs()
+
+
+class _InPlate(OrderStatistic):
+    """NumPyro finds the axes that `scan` has added to a plate's law from a batch shape that lags behind."""
+
+    batch_shape = Distribution.batch_shape
+    _as_blueprint = OrderStatistic._as_blueprint  # the adapter looks for it in the class itself
+
+
+@promote_batch_shape.register
+def _catch_up(law: _InPlate) -> _InPlate:
+    promoted = copy.copy(law)
+    promoted._batch_shape = law._law._batch_shape()
+    return promoted

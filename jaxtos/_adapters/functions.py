@@ -14,7 +14,7 @@ from jax import Array
 from jaxtos._adapters.tfp.private import tfb, tfd
 from jaxtos._families.blueprint import Blueprint, Kind
 from jaxtos._families.foreign import Function
-from jaxtos._jax.arrays import default_dtype, float_dtype, map_shared
+from jaxtos._jax.arrays import broadcast_batch, default_dtype, float_dtype, map_shared
 from jaxtos._jax.internals import Tracer, run
 from jaxtos._jax.node import Node, static
 from jaxtos._jax.settings import usual_settings
@@ -92,7 +92,12 @@ def record(thing: Any, describe: Describer) -> tuple[Blueprint, set[Function]]:
 
 
 def with_fixed_shape(blueprint: Blueprint, shape: tuple[int, ...]) -> Blueprint:
-    whole = tuple((name, 99) for name in blueprint.arguments)  # more axes than any array has
+    """With none of the axes of its arguments as a batch axis."""
+    shapes = {
+        name: x.batch_shape if isinstance(x, Blueprint) else x.shape
+        for name, x in blueprint.arguments.items()
+    }
+    whole = tuple((name, len(own)) for name, own in shapes.items())
     return blueprint.replace(kind=dataclasses.replace(blueprint.kind, event_ranks=whole, fixed_shape=shape))
 
 
@@ -102,6 +107,7 @@ class Rebuilt(Node):
     blueprint: Blueprint
     describe: Describer = static()
     own: frozenset[Function] = static()
+    is_scalar: bool = static()  # its code has only been seen to work with no batch
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -111,6 +117,13 @@ class Rebuilt(Node):
         return name in self.own
 
     def __call__(self, name: Function, x: Array) -> Array:
+        if self.blueprint.kind.fixed_shape and self.blueprint.arguments[UNIT].ndim:
+            raise TypeError(
+                f"A {self.blueprint.kind.name} that came out of vmap or scan cannot be used, as its batch "
+                "shape does not come from its parameters. Ask the question inside the vmap or the scan."
+            )
+        if self.is_scalar and self.batch_shape:
+            return self._element_by_element(name, x)
         thing, batch = self.blueprint.build(), self.batch_shape
 
         def call(name: Function, row: Array) -> Array:
@@ -123,7 +136,18 @@ class Rebuilt(Node):
 
         return map_shared(jax.vmap(functools.partial(call, name)), x, batch).astype(x.dtype)
 
+    def _element_by_element(self, name: Function, x: Array) -> Array:
+        batch = self.batch_shape
+        rows = self.blueprint.map_batch(lambda array, rank: broadcast_batch(array, batch, rank))
+
+        def call(blueprint: Blueprint, x: Array) -> Array:
+            return self.replace(blueprint=blueprint)(name, x)
+
+        mapped = functools.reduce(lambda inner, _: jax.vmap(inner, (0, 1), 1), batch, call)
+        return map_shared(functools.partial(mapped, rows), x, batch)
+
 
 @functools.cache
-def functions_kind(describe: Describer, own: frozenset[Function]) -> Kind:
-    return Kind("functions", functools.partial(Rebuilt, describe=describe, own=own), deferred=("blueprint",))
+def functions_kind(describe: Describer, own: frozenset[Function], is_scalar: bool) -> Kind:
+    make = functools.partial(Rebuilt, describe=describe, own=own, is_scalar=is_scalar)
+    return Kind("functions", make, deferred=("blueprint",))

@@ -57,8 +57,8 @@ class _Fixed:
         """The value, widened or narrowed if it is a floating dtype or array."""
         if isinstance(self.value, type | np.dtype) and float_dtype(self.value):
             return np.dtype(dtype).type
-        is_array = isinstance(self.value, np.ndarray) and _is_real(self.value)
-        return cast(self.value, dtype) if is_array else self.value
+        value = snapshot(self.value)[0]  # JAX remembers the dtype in which it first met a NumPy array
+        return cast(value, dtype) if isinstance(value, np.ndarray) and _is_real(value) else value
 
 
 @dataclasses.dataclass(frozen=True)
@@ -233,8 +233,8 @@ def take_apart(thing: Any, describe: Describer) -> tuple[Blueprint, frozenset[Fu
         blueprint = (
             blueprint if _can_slice(blueprint, describe, shape) else with_fixed_shape(blueprint, shape)
         )
-    own = frozenset(found)
-    return Blueprint({"blueprint": blueprint}, functions_kind(describe, own), blueprint.dtype), own
+    kind = functions_kind(describe, own := frozenset(found), not blueprint.batch_shape)
+    return Blueprint({"blueprint": blueprint}, kind, blueprint.dtype), own
 
 
 def take_apart_whole(thing: Any) -> Blueprint:

@@ -1,5 +1,7 @@
 """What the distributions of jaxtos share: TFP's interface, answered from a solved problem."""
 
+import contextlib
+import operator
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -14,15 +16,17 @@ from jaxtos._api.sample import draw_values
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._jax.arrays import broadcast_batch, cast
 from jaxtos._jax.concrete import is_concrete, is_plain
-from jaxtos._jax.settings import check_static_shape, usual_settings
+from jaxtos._jax.settings import check_static_shape, check_x64, usual_settings
 from jaxtos._law import queries
 from jaxtos._law.gradient import is_reparameterised
 from jaxtos._law.problem import Problem
-from jaxtos._law.solving import UNRESOLVED, prepare, structure_of
+from jaxtos._law.sensitivity import differentiable, nan_where_nan
+from jaxtos._law.solving import UNRESOLVED, is_known, prepare, structure_of
+from jaxtos._numerics.floats import is_double
 
 # Under this log mass, a float32 density in the window is a difference of logs with fewer than 5 digits.
 _DEEP = -100.0
-_TOO_DEEP = -1e14  # and under this, a float64 one has fewer than 2
+_TOO_DEEP = (-2e5, -1e14)  # and under these, one in float32 and in float64 has fewer than 2
 
 
 def _slicer(batch: tuple[int, ...], slices: Any) -> Any:
@@ -34,6 +38,14 @@ def _slicer(batch: tuple[int, ...], slices: Any) -> Any:
         return broadcast_batch(x, batch, event_rank)[(*slices, *(slice(None),) * event_rank)]
 
     return slice_array
+
+
+def _check_depth(query: Callable[..., Any], log_weight: np.ndarray) -> None:
+    if query in queries.FROM_LOG_MASS and (log_weight < _TOO_DEEP[is_double(log_weight)]).any():
+        raise ValueError(
+            f"The window's log mass is {log_weight.min():.3g}, whose rounding swamps its density, "
+            f"cdf and variance in {log_weight.dtype}. Move the window, or shift the components toward it."
+        )
 
 
 def _is_unresolved(query: Callable[..., Any], arguments: Any, answer: Any) -> bool:
@@ -74,35 +86,58 @@ class Law(tfd.Distribution):
             name=parameters.get("name", type(self).__name__),
         )
 
-    def _problem(self, block: int = 0) -> Problem:
+    def _problem(self) -> Problem:
+        check_x64(self.dtype == np.float64, "This law")
         if self._solved is not None:
+            check_x64(self._solved.low.dtype == np.float64, "This law")
             return self._solved
-        problem = prepare(self._arguments().request(), block=block)
+        problem = prepare(self._arguments().request())
         if all(map(is_concrete, jax.tree.leaves(problem))):
             self._solved = problem
         return problem
 
     @usual_settings()
-    def _ask(self, query: Callable[..., Any], *arguments: Any, block: int = 0) -> Any:
-        """A plain call about a very rare window is answered in float64, whatever the dtype."""
-        problem = self._problem(block)
-        is_dependent = self._arguments().dependence is not None
+    def _ask(
+        self,
+        query: Callable[..., Any],
+        *arguments: Any,
+        then: Callable[[Any], Array] = lambda x: x,
+        block: int = 0,
+        event_rank: int = 0,
+    ) -> Array:
+        """`then(query(problem, *arguments))`, whose last `event_rank` axes come after the batch."""
+
+        def answer(problem: Problem, *arguments: Any) -> Array:
+            return then(query(problem, *arguments)).astype(self.dtype)
+
         check_static_shape(sum(map(np.shape, arguments), ()))
-        if is_plain(problem, arguments):
-            log_weight = np.asarray(problem.log_weight)
-            if query in queries.FROM_LOG_MASS and (log_weight < _TOO_DEEP).any():
-                raise ValueError(
-                    f"The window's log mass is {log_weight.min():.3g}, whose rounding swamps its density, "
-                    "cdf and variance. Move the window, or shift the components toward it."
-                )
-            if log_weight.dtype == np.float32 and (log_weight < _DEEP).any() and not is_dependent:
-                with jax.enable_x64(True):
-                    wide = prepare(cast(self._arguments().request(), np.float64))
-                    return jax.tree.map(lambda x: x.astype(self.dtype), query(wide, *arguments))
-        answer = jax.tree.map(lambda x: x.astype(self.dtype), query(problem, *arguments))
-        if is_dependent and is_plain(problem, arguments) and _is_unresolved(query, arguments, answer):
+        if self._solved is None and not is_known(request := self._arguments().request()):
+            found = differentiable(
+                lambda x, *rest: answer(prepare(x, block=block), *rest),
+                request,
+                *arguments,
+                event_rank=event_rank,
+            )
+        elif is_plain(problem := self._problem(), arguments):
+            return self._ask_now(query, answer, problem, arguments)
+        else:
+            found = answer(problem, *arguments)
+        is_pointwise = arguments and query in queries.POINTWISE and not is_concrete(arguments[0])
+        return nan_where_nan(found, arguments[0]) if is_pointwise else found
+
+    def _ask_now(self, query: Any, answer: Callable[..., Array], problem: Problem, arguments: Any) -> Array:
+        """An eager call can raise, and answers in float64 about a very rare window, whatever the dtype."""
+        log_weight, is_dependent = np.asarray(problem.log_weight), self._arguments().dependence is not None
+        if log_weight.dtype == np.float32 and (log_weight < _DEEP).any() and not is_dependent:
+            _check_depth(query, log_weight.astype(np.float64))
+            # A user's class may work in float32 alone, as JAX makes it if it reads a global NumPy array.
+            with jax.enable_x64(True), contextlib.suppress(TypeError, ValueError):
+                return answer(prepare(cast(self._arguments().request(), np.float64)), *arguments)
+        _check_depth(query, log_weight)
+        found = answer(problem, *arguments)
+        if is_dependent and _is_unresolved(query, arguments, found):
             raise ValueError(UNRESOLVED)
-        return answer
+        return found
 
     def __reduce__(self) -> tuple[Any, ...]:
         children, options = self.tree_flatten()
@@ -133,6 +168,9 @@ class Law(tfd.Distribution):
     def _event_shape_tensor(self) -> np.ndarray:
         return np.array(self._event_shape(), np.int32)
 
+    def _prob(self, y: Array, **options: Any) -> Array:
+        return self._log_prob(y, then=jnp.exp, **options)
+
     def _sample_n(self, n: int, seed: Array) -> Array:
         return draw_values(tfp_random.sanitize_seed(seed), self._arguments(), (int(n),), "auto")
 
@@ -151,17 +189,20 @@ class ScalarDistribution(Law):
         is_mixed = law.has_atoms and law.has_density
         return log_prob, _Measure(queries.is_atom(self._problem(), value) if is_mixed else law.has_atoms)
 
-    def _log_prob(self, y: Array) -> Array:
-        return self._ask(queries.log_prob, y)
+    def _log_prob(self, y: Array, **options: Any) -> Array:
+        return self._ask(queries.log_prob, y, **options)
 
     def _log_cdf(self, y: Array) -> Array:
-        return self._ask(queries.log_tails, y)[0]
+        return self._ask(queries.log_tails, y, then=operator.itemgetter(0))
+
+    def _cdf(self, y: Array) -> Array:
+        return self._ask(queries.log_tails, y, then=lambda tails: jnp.exp(tails[0]))
 
     def _log_survival_function(self, y: Array) -> Array:
-        return self._ask(queries.log_tails, y)[1]
+        return self._ask(queries.log_tails, y, then=operator.itemgetter(1))
 
     def _survival_function(self, y: Array) -> Array:
-        return jnp.exp(self._log_survival_function(y))
+        return self._ask(queries.log_tails, y, then=lambda tails: jnp.exp(tails[1]))
 
     def _quantile(self, u: Array) -> Array:
         return self._ask(queries.quantile, u)
@@ -174,6 +215,7 @@ class LawOfArguments(Law):
     """A law that is made from the arguments of `sample`, which are its pytree."""
 
     _state: Arguments
+    _aligned: Arguments  # the same, as the leaves of a pytree
 
     @staticmethod
     def _ranking_parameters(k: Any) -> dict[str, Any]:
@@ -185,15 +227,23 @@ class LawOfArguments(Law):
         if all(map(is_concrete, jax.tree.leaves(request))):
             problem = prepare(request, needs_mass=needs_mass)
             self._solved = problem if needs_mass or (np.asarray(problem.log_weight) > -np.inf).all() else None
-        self._start(parameters, state.dtype)
+        self._aligned = state.aligned(len(request.batch_shape))
+        arrays = {name: x.copy() for name, x in parameters.items() if isinstance(x, np.ndarray)}
+        self._start(parameters | arrays, state.dtype)
+
+    def copy(self, **changes: Any) -> Self:
+        """The same law, with any of its constructor's arguments changed."""
+        return super().copy(
+            **{"components": self._state.components} | changes
+        )  # as they were when it was made
 
     def tree_flatten(self) -> tuple[tuple[Arguments], tuple[bool, str]]:
-        return (self._state,), (self.validate_args, self.parameters["name"])
+        return (self._aligned,), (self.validate_args, self.parameters["name"])
 
     @classmethod
     def tree_unflatten(cls, options: tuple[bool, str], children: tuple[Arguments]) -> Self:
         law = object.__new__(cls)
-        law._state = state = children[0]
+        law._state = law._aligned = state = children[0]
         fields = {name: getattr(state, name, None) for name in ("components", "low", "high", "dtype")}
         fields |= cls._ranking_parameters(getattr(state, "k", None))
         law._start({**fields, "validate_args": options[0], "name": options[1]}, fields["dtype"] or np.float32)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxtos._api.distribution import Law, ScalarDistribution
+from jaxtos._batching.aligning import aligner
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._families.catalog import POPULATION, SORTED_POPULATION
 from jaxtos._inputs.arguments import Arguments
@@ -62,7 +63,8 @@ class Empirical(ScalarDistribution):
                 f"weights has the shape {weights.shape}, values {values.shape}. "
                 "Give one weight for each value."
             )
-        values, weights = cast((values, weights), dtype)
+        align = aligner(max(np.ndim(values), np.ndim(weights)))
+        values, weights = jax.tree.map(lambda x: align(x, 0), cast((values, weights), dtype))
         self._adopt(values, weights, (dtype, validate_args, name))
         if fault := self._as_blueprint().find_fault():
             raise ValueError(f"{fault}. Correct it.")

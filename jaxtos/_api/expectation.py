@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.checks import check_key, static_int
+from jaxtos._law.sensitivity import tethers_of
 from jaxtos._law.solving import prepare
 from jaxtos._samplers.averaging import average, draw_with_score
 from jaxtos._samplers.drawing import Plan
@@ -64,4 +65,5 @@ def mean_of(fn: Callable[[Any], Any], key: Array, arguments: Arguments, num_draw
     x, score = draw_with_score(key, request, prepare(request), request.positions(), plan=plan)
     for _ in range(score.ndim):
         fn = jax.vmap(fn)
-    return jax.tree.map(lambda values: average(values, score), fn(arguments.label(x)))
+    tethers = tethers_of(request)
+    return jax.tree.map(lambda values: average(values, score, tethers), fn(arguments.label(x)))

@@ -62,13 +62,13 @@ class JointOrderStatistics(LawOfArguments):
     def _event_shape(self) -> tuple[int, ...]:
         return self._state.k.event_shape
 
-    def _log_prob(self, y: Array) -> Array:
+    def _log_prob(self, y: Array, **options: Any) -> Array:
         if y.shape[-1:] != self._event_shape():
             raise ValueError(
                 f"value has the shape {y.shape}. Give it a last axis of length {self._event_shape()[0]}, "
                 "one for each rank."
             )
-        return self._ask(queries.joint_log_prob, y)
+        return self._ask(queries.joint_log_prob, y, **options)
 
     def log_mass(self) -> Array:
         """The log probability that every rank lies in its window, of the batch shape.

@@ -5,9 +5,11 @@ from typing import Any
 
 from jax import Array
 
+from jaxtos._batching.request import Request
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._jax.compiling import jit
 from jaxtos._law.problem import Problem
+from jaxtos._law.sensitivity import differentiable
 from jaxtos._law.solving import prepare
 
 
@@ -39,4 +41,7 @@ def log_mass(
 
 
 def log_mass_of(arguments: Arguments) -> Array:
-    return _log_mass(prepare(arguments.request(), needs_mass=False), dtype=arguments.dtype)
+    def answer(request: Request) -> Array:
+        return _log_mass(prepare(request, needs_mass=False), dtype=arguments.dtype)
+
+    return differentiable(answer, arguments.request())

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -78,6 +79,7 @@ class OrderStatistic(LawOfArguments, ScalarDistribution):
         Args:
             index: if given, the result is that of Y and `Draws.index` together: the likelihood of a failure
                 time with its cause. It is a name, or 0-based positions that broadcast with `value`.
+                An integer that is a key of the components is a name, and an array always holds positions.
 
         Examples:
             >>> race = jaxtos.OrderStatistic({"a": tfd.Exponential(1.0), "b": tfd.Exponential(3.0)}, k=1)
@@ -86,9 +88,9 @@ class OrderStatistic(LawOfArguments, ScalarDistribution):
         """
         return super().log_prob(value, name, **options, **({} if index is None else {"index": index}))
 
-    def _log_prob(self, y: Array, index: Any = None) -> Array:
+    def _log_prob(self, y: Array, index: Any = None, **options: Any) -> Array:
         if index is None:
-            return super()._log_prob(y)
+            return super()._log_prob(y, **options)
         index = read_index(index, self._state.n, self._state.names)
         try:
             np.broadcast_shapes(index.shape, y.shape, self._batch_shape())
@@ -97,13 +99,16 @@ class OrderStatistic(LawOfArguments, ScalarDistribution):
                 f"index has the shape {index.shape}, the value {y.shape} and the batch "
                 f"{self._batch_shape()}. Reshape them so that they broadcast."
             ) from None
-        return self._ask(queries.log_prob_by, y, index, self._state.request().first_positions())
+        return self._ask(queries.log_prob_by, y, index, self._state.request().first_positions(), **options)
 
     def _mean(self) -> Array:
         return self._ask(queries.mean, block=BLOCK)
 
     def _variance(self) -> Array:
         return self._ask(queries.variance, block=BLOCK)
+
+    def _stddev(self) -> Array:
+        return self._ask(queries.variance, then=jnp.sqrt, block=BLOCK)
 
     def index_probs(self) -> Any:
         """The probability that each component is Y. Ties are put in a random order.
@@ -119,5 +124,5 @@ class OrderStatistic(LawOfArguments, ScalarDistribution):
         """
         positions = self._state.request().positions()
         if self._state.is_one_value and not self._structure().has_atoms:
-            return self._state.label(self._ask(queries.index_probs_at_point, positions))
-        return self._state.label(self._ask(queries.index_probs, positions, block=BLOCK))
+            return self._state.label(self._ask(queries.index_probs_at_point, positions, event_rank=1))
+        return self._state.label(self._ask(queries.index_probs, positions, block=BLOCK, event_rank=1))

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.checks import check_choice, check_key, check_shape
+from jaxtos._law.sensitivity import differentiable
 from jaxtos._law.solving import check_cells
 from jaxtos._samplers.drawing import Plan
 from jaxtos._samplers.methods import METHODS, choose_sampler, sampler_named
@@ -70,4 +71,5 @@ def draw_values(key: Array, arguments: Arguments, shape: Any, method: str) -> Ar
     sampler = (
         choose_sampler(request, math.prod(shape)) if method == "auto" else sampler_named(method, request)
     )
-    return Plan(sampler, shape, arguments.dtype, event_shape=request.k.event_shape).sample(key, request)
+    plan = Plan(sampler, shape, arguments.dtype, event_shape=request.k.event_shape)
+    return differentiable(lambda x, key: plan.sample(key, x), request, key, event_rank=len(plan.event_shape))

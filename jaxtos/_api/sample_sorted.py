@@ -1,5 +1,6 @@
 """`sample_sorted`."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,6 +8,7 @@ from jax import Array
 
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.checks import check_choice, check_key, check_shape, static_int
+from jaxtos._law.sensitivity import differentiable
 from jaxtos._law.solving import prepare
 from jaxtos._samplers.ordered import SORTED_METHODS, draw_sorted
 
@@ -52,4 +54,5 @@ def sample_sorted(
         raise type(error)(str(error).replace("components[0]", "distribution")) from None
     if request.n != 1:
         raise TypeError(f"distribution stands for {request.n} components. Pass one scalar distribution.")
-    return draw_sorted(key, prepare(request), n=n, shape=shape, method=method)
+    draw = functools.partial(draw_sorted, n=n, shape=shape, method=method)
+    return differentiable(lambda x, key: draw(key, prepare(x)), request, key, event_rank=1)

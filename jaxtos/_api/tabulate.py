@@ -16,8 +16,10 @@ from jaxtos._jax.arrays import map_shared
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.concrete import is_concrete, show
 from jaxtos._jax.node import Node, static
+from jaxtos._jax.settings import check_x64
 from jaxtos._law import queries
 from jaxtos._law.problem import Problem
+from jaxtos._law.sensitivity import Tethers, tethers_of
 from jaxtos._law.solving import prepare
 from jaxtos._numerics.floats import epsilon
 from jaxtos._numerics.random import Stream
@@ -33,6 +35,7 @@ class QuantileTable(Node):
 
     _problem: Problem
     _table: tabulation.Table
+    _tethers: Tethers
     _batch_rank: int = static()
     _dtype: np.dtype = static()
 
@@ -66,6 +69,7 @@ class QuantileTable(Node):
             (2, 3)
         """
         check_key(key)
+        self._check_x64()
         return _sample(self, key, shape=check_shape(shape))
 
     def quantile(self, u: Any) -> Array:
@@ -76,7 +80,11 @@ class QuantileTable(Node):
             >>> round(float(table.quantile(0.5)), 3)
             3.693
         """
+        self._check_x64()
         return _quantile(self, real_array("u", u))
+
+    def _check_x64(self) -> None:
+        check_x64(np.float64 in (self._dtype, self._problem.low.dtype), "This table")
 
     @property
     def _mapped_shape(self) -> tuple[int, ...]:
@@ -95,7 +103,8 @@ def _sample(table: QuantileTable, key: Array, *, shape: tuple[int, ...]) -> Arra
         return deliver(y, table._problem.law, table._problem.is_sound, table._dtype)
 
     seeds = jax.random.bits(key, (2, *table._mapped_shape), np.uint32)
-    return table._over_mapped_axes(draw)(table, seeds).reshape(shape + table._problem.batch_shape)
+    draws = table._over_mapped_axes(draw)(table, seeds)
+    return table._tethers.guard(draws.reshape(shape + table._problem.batch_shape))
 
 
 @jit()
@@ -106,7 +115,9 @@ def _quantile(table: QuantileTable, u: Array) -> Array:
         return queries.deliver_quantile(y, u, problem).astype(table._dtype)
 
     rows = functools.partial(table._over_mapped_axes(read), table)
-    return map_shared(rows, u.astype(table._problem.low.dtype), table._problem.batch_shape)
+    return table._tethers.guard(
+        map_shared(rows, u.astype(table._problem.low.dtype), table._problem.batch_shape)
+    )
 
 
 @jit("dtype")
@@ -138,6 +149,6 @@ def tabulate(
         True
     """
     arguments = Arguments.read(components, k, low, high, dtype, where)
-    problem = prepare(arguments.request(), block=cells.COUNT)
+    problem = prepare(request := arguments.request(), block=cells.COUNT)
     table = _tabulate(problem, dtype=arguments.dtype)
-    return QuantileTable(problem, table, len(problem.batch_shape), arguments.dtype)
+    return QuantileTable(problem, table, tethers_of(request), len(problem.batch_shape), arguments.dtype)

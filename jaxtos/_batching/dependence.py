@@ -12,12 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._batching.group import split_members
-from jaxtos._batching.stack import Stack, stack_alike
+from jaxtos._batching.stack import Grouping, Stack, stack_groups
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._families.copula import COUPLED
+from jaxtos._families.edges import moved_inside
 from jaxtos._jax.arrays import cast
-from jaxtos._jax.internals import run
+from jaxtos._jax.internals import constant_ranks, run
 from jaxtos._jax.node import Node, static
+from jaxtos._jax.settings import check_x64
 
 
 class Dependence(Node):
@@ -25,6 +27,11 @@ class Dependence(Node):
 
     is_symmetric = True  # see `Ranking`
     can_slice = False
+
+    @property
+    def grouping(self) -> Grouping:
+        """How the entries must be stacked, if that is fixed already."""
+        return ()
 
     @abstractmethod
     def given(self, stacks: tuple[Stack, ...], z: Array) -> tuple[Stack, ...]:
@@ -40,8 +47,9 @@ class Dependence(Node):
     def cast(self, dtype: Any) -> "Dependence":
         return self.replace(factor=cast(self.factor, dtype))
 
+    @abstractmethod
     def map_batch(self, function: Callable[[Any, int], Any]) -> "Dependence":
-        raise TypeError("A law of a Dependent cannot be sliced. Slice its parameters and build it again.")
+        """See `Blueprint.map_batch`. Unless it `can_slice`, some of its batch is in none of its arrays."""
 
 
 class GaussianCopula(Dependence):
@@ -81,19 +89,41 @@ class Recording:
     program: Any = dataclasses.field(compare=False)
     key: Any  # equal for equal programs, so that a new closure compiles nothing
     structure: Any
+    grouping: Grouping
     dtype: np.dtype  # of its argument
+    has_x64: bool  # whether that setting was on
 
 
 class RecordedDependence(Dependence):
     """The request's own stacks then hold shapes alone, and no values."""
 
-    constants: list[Any]
+    constants: list[Any]  # any axes before those that were recorded are batch axes
     recording: Recording = static()
+    edge_step: Array | None = None  # see `moved_inside`
+
+    @property
+    def grouping(self) -> Grouping:
+        return self.recording.grouping
+
+    def cast(self, dtype: Any) -> Dependence:
+        check_x64(self.recording.has_x64, "This Dependent")
+        return super().cast(dtype)
+
+    def _map_constants(self, function: Callable[[Any, int], Any]) -> list[Any]:
+        return [*map(function, self.constants, constant_ranks(self.recording.program))]
+
+    def map_batch(self, function: Callable[[Any, int], Any]) -> Dependence:
+        factor = self.factor.map_batch(function) if self.factor.can_slice else self.factor
+        return self.replace(factor=factor, constants=self._map_constants(function))
 
     def given(self, stacks: tuple[Stack, ...], z: Array) -> tuple[Stack, ...]:
         def of_element(z: Array, index: list[Array]) -> tuple[Stack, ...]:
-            leaves = run(self.recording.program, self.constants, z.astype(self.recording.dtype))
-            found, _ = stack_alike(self.recording.structure.unflatten(leaves), z.dtype)
+            constants = self._map_constants(
+                lambda x, rank: _element(index, 0, x, rank) if x.ndim > rank else x
+            )
+            leaves = run(self.recording.program, constants, z.astype(self.recording.dtype))
+            found = stack_groups(self.recording.structure.unflatten(leaves), self.grouping, z.dtype)
+            found = found if self.edge_step is None else moved_inside(found, self.edge_step)
             found = tuple(
                 x.one_by_one() if x.size < like.size else x for x, like in zip(found, stacks, strict=True)
             )

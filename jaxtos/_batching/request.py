@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxtos._batching.dependence import Dependence
 from jaxtos._batching.group import copies_by_member, count_components
-from jaxtos._batching.stack import Stack, stack_alike
+from jaxtos._batching.stack import Grouping, Stack, group_alike, stack_groups
 from jaxtos._jax.node import Node, static
 
 Runs = tuple[tuple[int, int], ...]  # the user's positions of the components, if those have moved
@@ -56,9 +56,12 @@ def _positions(runs: Runs) -> np.ndarray:
     return np.concatenate([np.arange(*run, dtype=np.int32) for run in runs])
 
 
-def arrange(entries: Sequence[Stack], dtype: Any, *rules: Any) -> tuple[tuple[Stack, ...], Runs, list[Any]]:
+def arrange(
+    entries: Sequence[Stack], dtype: Any, *rules: Any, grouping: Grouping = ()
+) -> tuple[tuple[Stack, ...], Runs, list[Any]]:
     """The entries stacked, where they came from, and a ranking and any dependence in that order."""
-    stacks, order = stack_alike(entries, dtype)
+    grouping = grouping or group_alike(entries)
+    stacks, order = stack_groups(entries, grouping, dtype), [i for group in grouping for i in group]
     if not all(rule.is_symmetric for rule in rules if rule is not None):
         stacks = tuple(stack.one_by_one() for stack in stacks)
     if order == sorted(order):

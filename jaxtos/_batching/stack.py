@@ -16,6 +16,8 @@ from jaxtos._jax.concrete import is_on_one_device
 from jaxtos._jax.derivatives import frozen_unless
 from jaxtos._jax.node import Node, static
 
+Grouping = tuple[tuple[int, ...], ...]  # for each stack, the positions of its entries
+
 
 class Stack(Node):
     """The blueprint of a `Group`, whose other fields these are. Each of the user's entries is one."""
@@ -93,22 +95,26 @@ def _stack_arrays(values: Sequence[Any], dtype: Any) -> Any:
     return jnp.stack(cast(values, dtype))
 
 
-def stack_alike(entries: Sequence[Stack], dtype: Any) -> tuple[tuple[Stack, ...], list[int]]:
-    """One stack for each structure, and the order that the entries are then in. Empty ones are left out."""
-    buckets: dict[Any, dict[int, list[Any]]] = {}
+def group_alike(entries: Sequence[Stack]) -> Grouping:
+    """The entries that have one structure and one shape. Empty ones are left out."""
+    groups: dict[Any, list[int]] = {}
     for i, entry in ((i, x) for i, x in enumerate(entries) if x.size * x.copies):
         leaves, structure = jax.tree.flatten(entry)
         apart = i if entry.layout == "trailing" else None
-        buckets.setdefault((structure, tuple(map(np.shape, leaves)), apart), {})[i] = leaves
+        groups.setdefault((structure, tuple(map(np.shape, leaves)), apart), []).append(i)
+    return tuple(map(tuple, groups.values()))
 
-    def merge(structure: Any, rows: dict[int, list[Any]]) -> Stack:
-        if len(rows) == 1:
-            return cast(entries[min(rows)], dtype)
-        columns = [_stack_arrays(column, dtype) for column in zip(*rows.values(), strict=True)]
-        return structure.unflatten(columns).replace(layout="stacked", size=len(rows))
 
-    stacks = tuple(merge(key[0], rows) for key, rows in buckets.items())
-    return stacks, [i for rows in buckets.values() for i in rows]
+def stack_groups(entries: Sequence[Stack], grouping: Grouping, dtype: Any) -> tuple[Stack, ...]:
+    def merge(alike: list[Stack]) -> Stack:
+        if len(alike) == 1:
+            return cast(alike[0], dtype)
+        columns = [_stack_arrays(column, dtype) for column in zip(*map(jax.tree.leaves, alike), strict=True)]
+        return jax.tree.unflatten(jax.tree.structure(alike[0]), columns).replace(
+            layout="stacked", size=len(alike)
+        )
+
+    return tuple(merge([entries[i] for i in group]) for group in grouping)
 
 
 def build_groups(stacks: Sequence[Stack]) -> tuple[Group, ...]:

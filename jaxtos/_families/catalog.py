@@ -12,7 +12,16 @@ from jaxtos._families import circular, counts, hazard, polygonal, special, symme
 from jaxtos._families.blueprint import Kind, named
 from jaxtos._families.family import Family
 from jaxtos._families.finite import Finite
-from jaxtos._families.rules import Rule, finite, not_negative, number, positive, under_infinity, weight_rules
+from jaxtos._families.rules import (
+    Rule,
+    amount,
+    finite,
+    not_negative,
+    number,
+    positive,
+    under_infinity,
+    weight_rules,
+)
 from jaxtos._families.truncated import Truncated
 from jaxtos._numerics.logspace import safe_log, softplus
 
@@ -78,13 +87,16 @@ def _counted(family: Callable[..., Family]) -> Callable[..., Family]:
 
 
 def _rate_rules(name: str) -> tuple[Rule, Rule]:
-    return not_negative(name), under_infinity(f"log_{name}")
+    return amount(name), under_infinity(f"log_{name}")
 
 
 _LOC_SCALE = (finite("loc"), positive("scale"))
 _SHAPE_SCALE = (positive("concentration"), positive("scale"))
 _HIGH = Rule("high", "greater than low", lambda x, others: x > others["low"])
-_CHANCES = (Rule("probs", "between 0 and 1", lambda x, _: (x >= 0) & (x <= 1)), number("logits"))
+_CHANCES = (
+    Rule("probs", "between 0 and 1", lambda x, _: (x >= 0) & (x <= 1), edges=(0, 1)),
+    number("logits"),
+)
 _COUNT = Rule("total_count", "a whole number that is not negative", lambda x, _: (x >= 0) & (x % 1 == 0))
 WEIGHT_RULES = (
     *weight_rules("probs"),
@@ -135,7 +147,7 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Rule, ...]]] = {
     "NegativeBinomial": (
         _counted(counts.NegativeBinomial),
         (
-            Rule("probs", "at least 0 and under 1", lambda x, _: (x >= 0) & (x < 1)),
+            Rule("probs", "at least 0 and under 1", lambda x, _: (x >= 0) & (x < 1), edges=(0,)),
             under_infinity("logits"),
             positive("total_count"),
         ),
@@ -143,7 +155,7 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Rule, ...]]] = {
     "Geometric": (
         lambda probs, logits: counts.Geometric(*_log_chances(probs, logits)),
         (
-            Rule("probs", "over 0 and at most 1", lambda x, _: (x > 0) & (x <= 1)),
+            Rule("probs", "over 0 and at most 1", lambda x, _: (x > 0) & (x <= 1), edges=(1,)),
             Rule("logits", "a number over -infinity", lambda x, _: x > -np.inf),
         ),
     ),

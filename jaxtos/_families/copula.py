@@ -3,6 +3,8 @@
 Its normal score, which is standard normal with no factor given, is then `shift + scale * noise`.
 """
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,7 +16,7 @@ from jaxtos._families.rules import Rule
 from jaxtos._families.symmetric import Normal
 from jaxtos._jax.formula import formula
 from jaxtos._numerics import normal
-from jaxtos._numerics.floats import epsilon, finite_or
+from jaxtos._numerics.floats import epsilon, finite_or, smallest
 from jaxtos._numerics.quadrature import log_simpson
 from jaxtos._numerics.random import Level
 
@@ -30,12 +32,14 @@ def _scores(log_cdf: Array, log_sf: Array) -> Array:
 
 @formula
 def _given_factor(scores: Normal, score: Array, log_density: Array) -> Point:
-    finite = finite_or(score, 0)
-    point = scores._within_support(score, scores._evaluate(finite))
+    # At an end of the support the ratio of densities is a spike at an infinite factor, whose mean is still 1.
+    # So the score of the least probability stands in for an infinite one.
+    far = math.sqrt(-2 * math.log(smallest(score)))
+    finite = finite_or(score, jnp.where(score > 0, far, -far))
+    point = scores._evaluate(finite)
     log_ratio = point.log_density + (0.5 * finite * finite + normal.LOG_SQRT_2PI)
-    # At an end of the support that ratio tends to 0, unless the factor has no bearing.
-    at_end = jnp.where((scores.loc == 0) & (scores.scale == 1), log_density, -jnp.inf)
-    return point._replace(log_density=jnp.where(jnp.isinf(score), at_end, log_density + log_ratio))
+    log_density = jnp.where(jnp.isnan(score), score, log_density + log_ratio)
+    return scores._within_support(score, point)._replace(log_density=log_density)
 
 
 @formula

@@ -14,6 +14,7 @@ class Rule(NamedTuple):
     requirement: str
     holds: Callable[[Any, dict[str, Any]], Any]
     reduces: bool = False  # whether `holds` has already summed over the parameter's event axis
+    edges: tuple[float, ...] = ()  # the values that it allows, at which the log of a probability is -inf
 
 
 def _is_between(x: Any, _: Any, *, least: float, is_strict: bool) -> Any:
@@ -41,6 +42,11 @@ def not_negative(name: str) -> Rule:
     return _range(name, "finite and not negative", 0, False)
 
 
+def amount(name: str) -> Rule:
+    """For a weight, or the rate of a count."""
+    return not_negative(name)._replace(edges=(0,))
+
+
 def under_infinity(name: str) -> Rule:
     return _range(name, "a number under infinity", -np.inf, False)
 
@@ -50,4 +56,4 @@ def number(name: str) -> Rule:
 
 
 def weight_rules(name: str) -> tuple[Rule, ...]:
-    return not_negative(name), Rule(name, "positive somewhere", lambda x, _: (x > 0).any(-1), reduces=True)
+    return amount(name), Rule(name, "positive somewhere", lambda x, _: (x > 0).any(-1), reduces=True)

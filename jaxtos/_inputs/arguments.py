@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxtos._adapters.components import Names, read_components
+from jaxtos._batching.aligning import align_entries, aligner
 from jaxtos._batching.dependence import Dependence, RecordedDependence
 from jaxtos._batching.group import count_components
 from jaxtos._batching.request import Request, arrange
@@ -22,6 +23,7 @@ from jaxtos._inputs.ranking import read_ranking, read_ranks
 from jaxtos._jax.arrays import broadcast_batch, cast, promote, strong_dtype
 from jaxtos._jax.concrete import at_index, is_concrete, show
 from jaxtos._jax.node import Node, static
+from jaxtos._jax.settings import check_x64
 from jaxtos._law.automata.product import check_states
 from jaxtos._law.joint import Ranks
 from jaxtos._law.solving import check_size
@@ -45,7 +47,7 @@ class Arguments(Node):
         components: Any, k: Any, low: Any, high: Any, dtype: Any, where: Any = None, *, is_joint: bool = False
     ) -> "Arguments":
         if isinstance(components, Dependent):
-            (entries, dependence), names = components.tree_flatten()
+            entries, dependence, names = components._entries, components._dependence, components._names
         else:
             (entries, names), dependence = read_components(components), None
         if dtype is None:
@@ -124,11 +126,19 @@ class Arguments(Node):
 
     def map_batch(self, function: Callable[[Any, int], Any]) -> "Arguments":
         """See `Blueprint.map_batch`."""
+        if self.dependence and not self.dependence.can_slice:
+            raise TypeError("A law of a Dependent cannot be sliced. Slice its parameters and build it again.")
+        return self._map_others(function, tuple(x.map_batch(function) for x in self.entries))
+
+    def aligned(self, batch_rank: int) -> "Arguments":
+        """See `aligner`."""
+        return self._map_others(aligner(batch_rank), align_entries(self.entries, batch_rank))
+
+    def _map_others(self, function: Callable[[Any, int], Any], entries: tuple[Stack, ...]) -> "Arguments":
         low, high = (
             None if x is None else function(x, len(self.k.event_shape)) for x in (self.low, self.high)
         )
         k, dependence = (x and x.map_batch(function) for x in (self.k, self.dependence))
-        entries = tuple(x.map_batch(function) for x in self.entries)
         return self.replace(entries=entries, low=low, high=high, k=k, dependence=dependence)
 
     @property
@@ -137,6 +147,7 @@ class Arguments(Node):
         return promote(self.dtype, _dtype_of(self.entries))
 
     def request(self) -> Request:
+        check_x64(self.dtype == np.float64, "This law")
         dtype, is_open = self.working_dtype, (self.low is None, self.high is None)
         k, dependence = cast(self.k, dtype), self.dependence and self.dependence.cast(dtype)
         if isinstance(k, Ranks):
@@ -145,7 +156,8 @@ class Arguments(Node):
                 check_states(k.ranks, self.n, is_open, k.are_points)
         if not k.is_symmetric:
             check_size(self.n * k.depth(self.n), self.n)  # before any copies are listed
-        stacks, runs, (k, dependence) = arrange(self.entries, dtype, k, dependence)
+        grouping = dependence.grouping if dependence else ()
+        stacks, runs, (k, dependence) = arrange(self.entries, dtype, k, dependence, grouping=grouping)
         batch = self._broadcast(stacks)
         if not isinstance(dependence, RecordedDependence) and not all(map(_is_plainly_valid, stacks)):
             self._check_parameters(batch)

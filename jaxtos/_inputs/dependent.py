@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxtos._adapters import building
 from jaxtos._adapters.components import Names, read_component, read_components
+from jaxtos._batching.aligning import align_entries, aligner
 from jaxtos._batching.dependence import Dependence, GaussianCopula, RecordedDependence, Recording
 from jaxtos._batching.group import count_components
-from jaxtos._batching.stack import Stack
+from jaxtos._batching.stack import Stack, group_alike
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._inputs.checks import real_array
 from jaxtos._jax.arrays import default_dtype, promote, strong_dtype
@@ -63,10 +64,9 @@ def _record(fn: Callable[[Array], Any], dtype: Any) -> tuple[Any, tuple[Stack, .
     return program, jax.tree.map(lambda x: np.ones(x.shape, x.dtype), entries), names[0]
 
 
-def _with_dtype(entries: tuple[Stack, ...], dtype: Any) -> tuple[Stack, ...]:
-    return tuple(
-        x.replace(blueprint=x.blueprint.replace(dtype=promote(x.blueprint.dtype, dtype))) for x in entries
-    )
+def _with_dtypes(entries: tuple[Stack, ...], dtypes: list[Any]) -> tuple[Stack, ...]:
+    pairs = zip(entries, dtypes, strict=True)
+    return tuple(x.replace(blueprint=x.blueprint.replace(dtype=dtype)) for x, dtype in pairs)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -106,20 +106,33 @@ class Dependent:
         if not recordings:
             raise errors[-1]
         (_, (_, meant, _)), *_ = recordings.items()
-        dtype, (program, entries, self._names) = recordings.popitem()
+        dtype, (program, entries, names) = recordings.popitem()
         recording = Recording(
-            without_constants(program), fingerprint(program), jax.tree.structure(entries), dtype
+            without_constants(program),
+            fingerprint(program),
+            jax.tree.structure(entries),
+            group_alike(entries),
+            dtype,
+            jax.enable_x64.value,
         )
-        self._dependence: Dependence = RecordedDependence(blueprint, [*program.consts], recording)
-        self._entries = _with_dtype(meant, blueprint.dtype)
+        dtypes = [promote(x.blueprint.dtype, blueprint.dtype) for x in meant]
+        dependence = RecordedDependence(blueprint, [*program.consts], recording)
+        self._adopt(_with_dtypes(entries, dtypes), dependence, names)
+
+    def _adopt(self, entries: tuple[Stack, ...], dependence: Dependence, names: Names | None) -> "Dependent":
+        rank = max(len(dependence.batch_shape), *(len(x.batch_shape) for x in entries))
+        self._entries, self._dependence, self._names = entries, dependence, names
+        self._children = align_entries(entries, rank), dependence.map_batch(aligner(rank))
+        return self
 
     def tree_flatten(self) -> tuple[tuple[Any, Any], Names | None]:
-        return (self._entries, self._dependence), self._names
+        return self._children, self._names
 
     @classmethod
     def tree_unflatten(cls, names: Names | None, children: tuple[Any, Any]) -> "Dependent":
         dependent = object.__new__(cls)
-        dependent._names, (dependent._entries, dependent._dependence) = names, children
+        dependent._names, dependent._children = names, children
+        dependent._entries, dependent._dependence = children
         return dependent
 
     def __repr__(self) -> str:
@@ -157,4 +170,5 @@ def gaussian_copula(components: Any, loadings: Any) -> Dependent:
     copula = GaussianCopula(
         building.family("Normal", np.float32, loc=0.0, scale=1.0), loadings.reshape(loadings.shape or (1,))
     )
-    return Dependent.tree_unflatten(names, (_with_dtype(entries, dtype), copula))
+    entries = _with_dtypes(entries, [promote(x.blueprint.dtype, dtype) for x in entries])
+    return object.__new__(Dependent)._adopt(entries, copula, names)

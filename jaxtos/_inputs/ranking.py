@@ -2,7 +2,7 @@
 
 import itertools
 import operator
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import jax
@@ -113,7 +113,8 @@ def read_ranks(ranks: Any, n: int) -> Ranks:
 
 
 def read_index(index: Any, n: int, names: Names | None) -> Any:
-    if names and isinstance(index, str):
+    is_key = names and isinstance(index, Hashable) and not hasattr(index, "shape") and index in names.keys
+    if names and (is_key or isinstance(index, str)):  # a name comes before a position, as in a `Rank`
         index = names.position(index, "index")
     index = _array("index", index, jnp.integer, "0-based positions as integers, or one name")
     if is_concrete(index) and (faults := (np.asarray(index) < 0) | (np.asarray(index) >= n)).any():

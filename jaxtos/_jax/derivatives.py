@@ -1,6 +1,6 @@
 """Giving a value a derivative, or refusing it one.
 
-Both are primitives, since `scan` drops a `jax.custom_jvp` rule when it is differentiated twice.
+These are primitives, since `scan` drops a `jax.custom_jvp` rule when it is differentiated twice.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._jax.internals import Tracer, Zero, primitive
+from jaxtos._jax.loops import vary_together
 from jaxtos._jax.settings import usual_settings
 
 T = TypeVar("T")
@@ -122,3 +123,38 @@ def frozen_unless(moves: Array, tree: T) -> T:
 def nan_derivative_where(is_unknown: Array, x: Array) -> Array:
     """`x`, unchanged, with a derivative of NaN in some places: a refusal that rests on traced values."""
     return with_derivative(x, lambda _, both: both[0] * jnp.where(both[1], jnp.nan, 1), (x, is_unknown), True)
+
+
+def _spoil(x: Any, is_unknown: Array) -> Any:
+    """NaN for any x but 0 where `is_unknown`, and else 0. It is linear, in that it keeps zeros."""
+    return x if isinstance(x, Zero) else _spoil_p.bind(*vary_together(jnp.broadcast_arrays(x, is_unknown)))
+
+
+def _spoil_batch(arrays: Sequence[Array], axes: Any) -> tuple[Array, int]:
+    rows = (
+        x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(arrays, axes, strict=True)
+    )
+    return _spoil(*rows), 0
+
+
+_spoil_p = primitive(
+    "spoil",
+    plain=lambda x, is_unknown: jnp.where(is_unknown & (x != 0), jnp.nan, jnp.zeros_like(x)),
+    result_type=lambda x, _: x,
+    batch=_spoil_batch,
+    jvp=lambda arrays, tangents: (_spoil(*arrays), _spoil(tangents[0], arrays[1])),
+    transpose=lambda cotangent, _, is_unknown: [_spoil(cotangent, is_unknown), None],
+)
+
+
+def spoil_derivative(value: Array, is_unknown: Array, source: Array) -> Array:
+    """`value`, unchanged. Where `is_unknown`, its derivative by whatever moves `source` is NaN.
+
+    A cotangent of 0 stays 0, so an element that the caller masks out does no harm.
+    """
+
+    def surrogate(_: Array, inputs: tuple[Array, Array, Array]) -> Array:
+        value, is_unknown, source = inputs
+        return value + _spoil(jnp.broadcast_to(source, value.shape).astype(value.dtype), is_unknown)
+
+    return with_derivative(value, surrogate, (value, is_unknown, source), is_exact=True)

@@ -44,6 +44,10 @@ def without_constants(program: Any) -> Any:
     return types.SimpleNamespace(jaxpr=program.jaxpr)
 
 
+def constant_ranks(program: Any) -> list[int]:
+    return [x.aval.ndim for x in program.jaxpr.constvars]
+
+
 def run(program: Any, constants: Sequence[Any], *arguments: Any) -> list[Any]:
     """Evaluates a traced program, with these values for what it closed over."""
     return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))(*arguments)

@@ -40,6 +40,13 @@ def usual_settings() -> Iterator[None]:
         yield
 
 
+def check_x64(is_needed: bool, what: str) -> None:
+    if is_needed and not jax.enable_x64.value:
+        raise ValueError(
+            f"{what} was built with jax_enable_x64 on, and it is now off. Turn it on, or build it again."
+        )
+
+
 def check_static_shape(shape: tuple[Any, ...]) -> tuple[int, ...]:
     if any(map(jax.export.is_symbolic_dim, shape)):
         raise TypeError(

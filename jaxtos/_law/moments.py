@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxtos._families.family import log_mass_between
 from jaxtos._families.truncated import Truncated
-from jaxtos._jax.derivatives import nan_derivative_where, refuse_curvature
+from jaxtos._jax.derivatives import refuse_curvature
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.staging import map_blocks
@@ -211,7 +211,4 @@ def moments(law: Truncated) -> tuple[Array, Array]:
     if law.has_density or law.is_whole:
         edges = adapt_panels(integrand, edges)
     w, weights, atoms = _moment_points(law, axis, quantiles, edges)
-    mean, variance = _sum_moments(law, axis, w, weights, _log_tail(law, axis, w), atoms)
-    if isinstance(law.base, Averaged):  # a formula gives no slope to a term that missed its accuracy
-        mean, variance = (nan_derivative_where(jnp.isnan(x), x) for x in (mean, variance))
-    return mean, variance
+    return _sum_moments(law, axis, w, weights, _log_tail(law, axis, w), atoms)

@@ -242,6 +242,7 @@ def support(problem: Problem) -> tuple[Array, Array]:
     return problem.law.moving_support()
 
 
+POINTWISE = (log_prob, log_prob_by, log_tails, quantile)  # one answer for each value of the first argument
 FROM_LOG_MASS = (
     log_prob,
     log_prob_by,

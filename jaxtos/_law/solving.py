@@ -136,6 +136,6 @@ def prepare(request: Request, *, needs_mass: bool = True, block: int = 0) -> Pro
         if can_raise and needs_mass:
             _check_supports(request)
         problem, is_sound = _solve(request, block=0 if can_raise else block)
-        if is_concrete(is_sound) and not np.asarray(is_sound).all():
+        if can_raise and not np.asarray(is_sound).all():
             _explain(problem, needs_mass)
     return problem

@@ -14,6 +14,7 @@ from jaxtos._jax.compiling import jit
 from jaxtos._jax.derivatives import nan_derivative_where, refuse_derivative, with_derivative
 from jaxtos._law.joint import has_seam
 from jaxtos._law.problem import Problem, solve
+from jaxtos._law.sensitivity import Tethers
 from jaxtos._numerics.floats import finite_or
 from jaxtos._samplers.boxes import by_component, cells_of, pick_cell
 from jaxtos._samplers.drawing import Plan
@@ -80,10 +81,11 @@ def draw_with_score(key: Array, request: Request, problem: Problem, positions: A
 
 
 @jit()
-def average(values: Array, score: Array) -> Array:
+def average(values: Array, score: Array, tethers: Tethers) -> Array:
     """Each draw's baseline is the mean of the others (Kool, van Hoof and Welling, 2019)."""
     values = values if jnp.issubdtype(values.dtype, jnp.inexact) else values.astype(score.dtype)
     count, fixed = len(values), finite_or(lax.stop_gradient(values), 0)
     advantage = fixed if count == 1 else (fixed - fixed.mean(0)) * (count / (count - 1))
     score = score.reshape(score.shape + (1,) * (values.ndim - score.ndim)).astype(values.dtype)
-    return values.mean(0) + (advantage * score).mean(0)
+    # No draw has an outcome of probability 0, so the score knows nothing of its derivative.
+    return tethers.guard(values.mean(0) + (advantage * score).mean(0), values.ndim - 1 - tethers.own.ndim)

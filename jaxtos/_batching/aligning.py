@@ -1,0 +1,31 @@
+"""Arrays with all of their batch axes, as the leaves of a public pytree must have.
+
+`vmap` and `scan` put a new axis in front of every leaf of their results. That is a batch axis only if the
+leaves agree on how many axes follow it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxtos._batching.stack import Stack
+from jaxtos._jax.concrete import is_on_one_device
+
+
+def aligner(batch_rank: int) -> Callable[[Any, int], Any]:
+    """For `map_batch`: gives an array leading axes of length 1, until it has that many batch axes."""
+
+    def align(x: Any, event_rank: int) -> Any:
+        missing = batch_rank + event_rank - np.ndim(x)
+        if missing <= 0:
+            return x
+        is_number = is_on_one_device(x) and isinstance(x.dtype, np.dtype)  # NumPy has nothing to compile
+        return (np.asarray(x) if is_number else x).reshape((1,) * missing + x.shape)
+
+    return align
+
+
+def align_entries(entries: Sequence[Stack], batch_rank: int) -> tuple[Stack, ...]:
+    """One that cannot be sliced stays as it is, and raises if it is stacked."""
+    return tuple(x.map_batch(aligner(batch_rank)) if x.blueprint.can_slice else x for x in entries)

@@ -1,0 +1,65 @@
+"""Probabilities, weights and rates at an edge of their range, where their logs have no derivative."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtos._families.blueprint import Blueprint
+from jaxtos._families.catalog import KINDS
+from jaxtos._families.rules import Rule
+from jaxtos._numerics.logspace import safe_log
+
+
+def _edge_rules(blueprint: Blueprint) -> Iterator[Rule]:
+    return (x for x in blueprint.kind.rules if x.edges and blueprint.arguments.get(x.parameter) is not None)
+
+
+def _rewrite(tree: Any, change: Callable[[Blueprint, Rule], Blueprint]) -> Any:
+    """Changes each blueprint in the tree, at any depth, for each of its parameters that has an edge."""
+
+    def visit(x: Any) -> Any:
+        if not isinstance(x, Blueprint):
+            return x
+        x = x.replace(arguments=_rewrite(x.arguments, change))
+        for rule in [*_edge_rules(x)]:
+            x = change(x, rule)
+        return x
+
+    return jax.tree.map(visit, tree, is_leaf=lambda x: isinstance(x, Blueprint))
+
+
+def parameters_with_edges(tree: Any) -> list[tuple[Any, tuple[float, ...]]]:
+    """Each array in the tree's blueprints that has edges, and those edges."""
+    found = []
+
+    def note(blueprint: Blueprint, rule: Rule) -> Blueprint:
+        found.append((blueprint.arguments[rule.parameter], rule.edges))
+        return blueprint
+
+    _rewrite(tree, note)
+    return found
+
+
+def is_at_edge(x: Array, edges: tuple[float, ...]) -> Array:
+    return (x == edges[0]) | (x == edges[-1])
+
+
+def moved_inside(tree: Any, step: Array) -> Any:
+    """With each parameter that is at an edge moved in by `step`."""
+
+    def move(blueprint: Blueprint, rule: Rule) -> Blueprint:
+        x = blueprint.arguments[rule.parameter]
+        inside = x + jnp.where((x == 0) & (0 in rule.edges), step, 0)
+        if 1 not in rule.edges:
+            return blueprint.replace(arguments=blueprint.arguments | {rule.parameter: inside})
+        # 1 - step rounds to 1, so such a probability is given by its log odds.
+        logits = safe_log(inside) - safe_log(1 - x + jnp.where(x == 1, step, 0))
+        chances = {"probs": None, "logits": jnp.where(rule.holds(x, blueprint.arguments), logits, jnp.nan)}
+        if "logits" not in blueprint.arguments:  # a ProbitBernoulli
+            return blueprint.replace(arguments=chances, kind=KINDS["Bernoulli"])
+        return blueprint.replace(arguments=blueprint.arguments | chances)
+
+    return _rewrite(tree, move)

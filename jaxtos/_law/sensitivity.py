@@ -1,0 +1,178 @@
+"""Derivatives that autodiff would give as a silent zero: of an answer that is NaN, and at a probability of 0.
+
+Probabilities are held as logs, and log 0 has no derivative. So a parameter at such an edge is moved inside
+its range by a step far under rounding, and the derivative there is the one-sided one.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxtos._batching.dependence import RecordedDependence
+from jaxtos._batching.request import Request
+from jaxtos._batching.stack import Stack
+from jaxtos._families.edges import is_at_edge, moved_inside, parameters_with_edges
+from jaxtos._jax.compiling import compiled, jit
+from jaxtos._jax.concrete import is_concrete
+from jaxtos._jax.derivatives import spoil_derivative, with_derivative
+from jaxtos._jax.loops import refine_if
+from jaxtos._jax.settings import usual_settings
+from jaxtos._numerics.floats import epsilon, finite_or, smallest
+
+Answer = Callable[..., Array]  # of a request and any other arrays
+
+
+def _at_typical_factor(request: Request) -> tuple[Stack, ...]:
+    """Stacks that hold every parameter of the request's laws: the factor's too, if there is one."""
+    if not request.dependence:
+        return request.stacks
+    factor = jax.tree.map(jnp.asarray, request.dependence.factor)
+    z = jnp.broadcast_to(lax.stop_gradient(factor).build().interior(), request.batch_shape)
+    return *request.given(z).stacks, Stack(factor)
+
+
+def _sum_by_element(request: Request) -> Array:
+    """The sum of the parameters and bounds of each batch element."""
+    terms = [jnp.zeros(request.batch_shape, request.low.dtype)]
+
+    def add(x: Array, rank: int, lead: int = 0) -> Array:
+        terms.append(jnp.sum(x, [*range(lead), *range(max(x.ndim - rank, lead), x.ndim)]))
+        return x
+
+    for stack in _at_typical_factor(request):
+        if stack.blueprint.can_slice:
+            stack.map_batch(functools.partial(add, lead=int(stack.layout == "stacked")))
+        else:
+            jax.tree.map(lambda x: add(x, x.ndim), stack)
+    for bound in (request.low, request.high):
+        add(bound, len(request.k.event_shape))
+    return functools.reduce(jnp.add, terms)
+
+
+def _find_edges(request: Request) -> list[tuple[Array, Array]]:
+    """Each parameter that has edges, and where it is at one."""
+    return [(x, is_at_edge(x, edges)) for x, edges in parameters_with_edges(_at_typical_factor(request))]
+
+
+def _sum_at_edges(request: Request) -> Array:
+    return sum((jnp.where(is_edge, x, 0).sum() for x, is_edge in _find_edges(request)), jnp.zeros(()))
+
+
+class Tethers(NamedTuple):
+    """Zeros of the batch shape. They link an answer to its parameters where autodiff has no path."""
+
+    own: Array  # moved by every parameter and bound of that element
+    edges: Array  # moved by those that are at an edge
+
+    def guard(self, value: Array, event_rank: int = 0) -> Array:
+        """`value`, with a derivative of NaN where it is NaN, and by a parameter at an edge."""
+        own, edges = (x[..., *[None] * event_rank] for x in self)
+        return spoil_derivative(nan_where_nan(value, own), jnp.array(True), edges)
+
+
+def _tether(total: Callable[[Request], Array], request: Request) -> Array:
+    zeros = jnp.zeros(request.batch_shape, request.low.dtype)
+    return with_derivative(zeros, lambda _, request: total(request).astype(zeros.dtype), request, True)
+
+
+_tethers = compiled(lambda request: Tethers(*(_tether(x, request) for x in (_sum_by_element, _sum_at_edges))))
+
+
+def tethers_of(request: Request) -> Tethers:
+    """For an answer that cannot go through `differentiable`."""
+    if all(map(is_concrete, jax.tree.leaves(request))):
+        zeros: Any = np.zeros(request.batch_shape, request.low.dtype)
+        return Tethers(zeros, zeros)
+    return _tethers(request)
+
+
+def nan_where_nan(value: Array, source: Array) -> Array:
+    """`value`, with a derivative of NaN by `source` where it is NaN."""
+    return spoil_derivative(value, jnp.isnan(value), source)
+
+
+@jit("event_rank")
+def _guarded(value: Array, request: Request, *, event_rank: int) -> Array:
+    return nan_where_nan(value, _tether(_sum_by_element, request)[..., *[None] * event_rank])
+
+
+def _movable(request: Request) -> list[Any]:
+    """The arrays that can move a parameter which has an edge."""
+    found = [x for x, _ in parameters_with_edges(request)]
+    is_recorded = isinstance(request.dependence, RecordedDependence) and parameters_with_edges(request.stacks)
+    return found + request.dependence.constants if is_recorded else found  # type: ignore[union-attr]
+
+
+def _moved_inside(request: Request, step: Array) -> Request:
+    if isinstance(dependence := request.dependence, RecordedDependence):
+        factor = moved_inside(dependence.factor, step)
+        return request.replace(dependence=dependence.replace(factor=factor, edge_step=step))
+    return moved_inside(request, step)
+
+
+def _choose_step(answer: Answer, request: Request, *others: Any) -> tuple[Array, Array]:
+    """The step, which is 0 if it would change the answer by more than rounding; and the exact answer.
+
+    Its square is the least float, so a product with any chance of that size is still a number.
+    """
+    step = smallest(request.low) ** 0.5
+    steps = np.array([0, step], request.low.dtype)
+    exact, moved = lax.map(lambda step: answer(_moved_inside(request, step), *others), steps)
+    is_close = jnp.abs(moved - exact) <= epsilon(exact) ** 0.5 * jnp.maximum(jnp.abs(finite_or(exact, 0)), 1)
+    return jnp.where((is_close | (moved == exact) | jnp.isnan(exact)).all(), steps[1], steps[0]), exact
+
+
+def _is_moving(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+@usual_settings()
+def _one_sided(answer: Answer, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The answer and its tangent."""
+    leaves, structure = jax.tree.flatten(primals)
+    moving = {i: x for i, x in enumerate(jax.tree.leaves(tangents)) if _is_moving(x)}
+
+    def differentiate(function: Answer) -> tuple[Array, Array]:
+        def of_moving(changed: dict[int, Array]) -> Array:
+            return function(*jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)]))
+
+        return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+
+    if not any(leaves[i] is x for i in moving for x in _movable(primals[0])):
+        return differentiate(answer)
+    fixed = lax.stop_gradient(primals)
+    is_edge = functools.reduce(jnp.logical_or, [x.any() for _, x in _find_edges(fixed[0])])
+    if is_concrete(is_edge) and not is_edge and all(map(is_concrete, leaves)):
+        return differentiate(answer)
+    like = jax.eval_shape(answer, *fixed)
+    nothing = jnp.zeros((), fixed[0].low.dtype), jnp.zeros(like.shape, like.dtype)
+    step, exact = refine_if(is_edge, lambda: _choose_step(answer, *fixed), nothing)
+
+    def inside(request: Request, *others: Any) -> Array:
+        value = answer(_moved_inside(request, step), *others)
+        return spoil_derivative(value, is_edge & (step == 0), _sum_at_edges(request))
+
+    value, tangent = differentiate(inside)
+    # A second derivative by the logs would be rounding noise over the square of the step.
+    tangent *= spoil_derivative(jnp.ones((), value.dtype), is_edge, _sum_at_edges(primals[0]))
+    return value + lax.stop_gradient(jnp.where(is_edge, finite_or(exact - value, 0), 0)), tangent
+
+
+def differentiable(answer: Answer, request: Request, *others: Any, event_rank: int = 0) -> Array:
+    """`answer(request, *others)`, whose derivative is one-sided at an edge, and NaN where it is NaN.
+
+    The answer's last `event_rank` axes come after the batch.
+    """
+    if all(map(is_concrete, jax.tree.leaves(request))):
+        return answer(request, *others)
+    if all(map(is_concrete, _movable(request))):
+        return _guarded(answer(request, *others), request, event_rank=event_rank)
+    with_rule = jax.custom_jvp(answer)
+    with_rule.defjvp(functools.partial(_one_sided, answer), symbolic_zeros=True)
+    return _guarded(with_rule(request, *others), request, event_rank=event_rank)
