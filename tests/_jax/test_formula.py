@@ -8,7 +8,7 @@ import pytest
 from jaxtos._jax.formula import formula, scalar_formula
 from jaxtos._jax.fusion import materialize, reduce_at_once
 
-pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("x64")]
+pytestmark = pytest.mark.usefixtures("x64")
 A, X = np.array([[0.5], [2.0]]), np.linspace(0.1, 3, 7)
 
 
@@ -58,3 +58,10 @@ def test_a_formula_whose_results_are_never_used():
         return x + 1
 
     assert jax.lax.while_loop(lambda x: x < 3, step, 1.0) == 3
+
+
+def test_this_jaxlib_adds_up_long_batches_rightly():
+    """jaxlib 0.10.2 gets the rows after the 16,384th wrong, which is why it is excluded."""
+    rows, matrix = np.arange(3 * 16_385.0).reshape(-1, 3), np.triu(np.ones((3, 3)))
+    found = jax.jit(jax.vmap(lambda row: jnp.square(jnp.asarray(matrix) @ row).sum()))(rows)
+    assert_same(found, np.square(rows @ matrix.T).sum(1))

@@ -1,0 +1,111 @@
+"""An answer depends on its arguments alone, and a law keeps the values that it was built from."""
+
+import pickle
+import threading
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+from tensorflow_probability.substrates.jax import distributions as tfd
+
+import jaxtos
+from jaxtos import Dependent, OrderStatistic, log_mass
+from jaxtos._adapters.snapshot import snapshot
+
+WEAR = np.array([0.1, 0.02])
+
+
+class Located(dist.Distribution):
+    """A logistic law, whose location comes from a function of any object."""
+
+    support = dist.constraints.real
+
+    def __init__(self, source, read):
+        self.source, self.read = source, read
+        super().__init__()
+
+    def cdf(self, value):
+        return jax.nn.sigmoid(value - self.read(self.source))
+
+
+def closure_over(counts):
+    return lambda _: counts[0]
+
+
+def test_a_change_in_place_reaches_new_calls_and_no_old_law():
+    counts = np.array([1, 2])
+    part = Located(counts, jnp.sum)
+    before = OrderStatistic([part], 1)
+    counts[0] = 3
+    assert OrderStatistic([part], 1).cdf(3.0) == pytest.approx(stats.logistic.cdf(-2))
+    assert before.cdf(3.0) == before.copy(name="other").cdf(3.0) == pytest.approx(0.5)
+
+
+def test_keys_follow_content():
+    counts, lock = np.array([1, 2]), threading.Lock()
+    helper = types.SimpleNamespace(counts=counts, lock=lock, flags={True})
+    helper.itself = helper
+    for value in (counts, helper, read := closure_over(counts)):
+        counts[0] = 1
+        (_, first), (_, second) = snapshot(value), snapshot(value)
+        counts[0] = 5
+        assert first == second != snapshot(value)[1]
+    (own_helper, own_read), _ = snapshot((helper, read))
+    counts[0] = 7
+    assert own_helper.counts[0] == own_read(None) == 5 and own_helper.itself.lock is lock
+    assert snapshot(1)[1] != snapshot(True)[1]
+
+
+def test_a_law_of_a_users_class_can_be_pickled():
+    law = OrderStatistic([Located(np.array([1, 2]), sum)], 1)
+    assert pickle.loads(pickle.dumps(law)).cdf(3.0) == pytest.approx(0.5)
+
+
+def test_a_law_keeps_its_bounds_and_parameters():
+    low, rate = np.array([1.0]), np.array([2.0])
+    law = OrderStatistic([dist.Exponential(rate)], 1, low)
+    low += 5
+    rate *= 3
+    for same in (law, law.copy(), jax.tree.map(lambda x: x, law)):
+        assert same.log_survival_function(2.0) == pytest.approx(-2)
+
+
+def test_x64_can_be_switched_between_calls():
+    parts = [tfd.Logistic(0.0, 1.0), tfd.Laplace(1.0, 1.0), Located(np.array([1, 2]), jnp.sum)]
+    laws = stats.logistic(), stats.laplace(1), stats.logistic(3)
+    expected = np.log(-np.diff(np.prod([x.sf([0.3, 2]) for x in laws], 0))[0])
+    for is_on in (True, False):
+        with jax.enable_x64(is_on):
+            assert log_mass(parts, 1, 0.3, 2.0) == pytest.approx(expected, 1e-5)
+
+
+def test_what_was_built_with_x64_is_refused_without_it():
+    with jax.enable_x64(True):
+        law = OrderStatistic([dist.Exponential(1.0)], 1)
+        parts = Dependent(tfd.Normal(0.0, 1.0), lambda z: tfd.Normal(z, 1.0))
+        table = jax.eval_shape(lambda: jaxtos.tabulate([dist.Exponential(1.0)], 1))
+    for ask in (law.mean, lambda: log_mass(parts, 1), lambda: table.quantile(0.5)):
+        with pytest.raises(ValueError, match="x64 on, and it is now off"):
+            ask()
+
+
+def test_a_class_that_reads_a_numpy_constant_in_a_very_rare_window():
+    class Wearing(tfd.Distribution):
+        def __init__(self):
+            super().__init__(np.float32, tfd.NOT_REPARAMETERIZED, False, True)
+
+        def _log_survival_function(self, x):
+            return -(WEAR * jnp.maximum(x, 0)[..., None] ** jnp.array([1, 2])).sum(-1)
+
+        def _cdf(self, x):
+            return -jnp.expm1(self._log_survival_function(x))
+
+        def _log_prob(self, x):
+            return jnp.where(x < 0, -jnp.inf, jnp.log(0.1 + 0.04 * x) + self._log_survival_function(x))
+
+    expected = np.log(0.1 + 0.04 * 81) - 0.1 - 0.02 * (81**2 - 80**2)
+    assert OrderStatistic([Wearing()], 1, 80.0).log_prob(81.0) == pytest.approx(expected, abs=1e-4)

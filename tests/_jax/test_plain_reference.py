@@ -1,0 +1,127 @@
+"""The code that is tuned for a CPU gives the answers of the plain form, which is also what a GPU runs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from tensorflow_probability.substrates.jax import distributions as tfd
+
+import jaxtos
+from cases import DISCRETE, FAMILIES
+from conformance import KEY
+from jaxtos import OrderStatistic, Rank, plain_reference
+from jaxtos._jax.formula import formula
+from jaxtos._jax.fusion import materialize_if_large
+from jaxtos._jax.loops import anywhere
+from jaxtos._numerics.elementary import log, log1p
+
+# The least sizes of `anywhere`, `log`, `formula`, `materialize_if_large`, `anywhere` and `formula` again
+# that are lowered in another way than the size before.
+THRESHOLDS = (33, 512, 1024, 3072, 4097, 8192)
+UNDER_ALL, OVER_ALL = 20, 9000
+
+
+def both_forms(function, *arguments):
+    tuned = jax.jit(function)(*arguments)
+    with plain_reference():
+        return tuned, jax.jit(function)(*arguments)
+
+
+def assert_alike(tuned, plain, tolerance, most_unlike=0.0):
+    for a, b in zip(jax.tree.leaves(tuned), jax.tree.leaves(plain), strict=True):
+        assert np.isfinite(b).mean() > 0.5
+        assert np.mean(~np.isclose(a, b, tolerance, tolerance)) <= most_unlike
+
+
+def test_the_plain_form_has_no_barrier_and_no_log_of_ours(x64):
+    parts = [tfd.Normal(0.0, 1.0), tfd.Exponential(1.0), tfd.Gamma(2.0, 1.0)]
+    draw = jax.jit(lambda low: jaxtos.sample(KEY, parts, Rank(1, [0, Rank(-1, [1, 2])]), low, shape=OVER_ALL))
+    logs = jax.jit(lambda x: (log(x), log1p(x)))
+    for is_plain in (False, True):
+        with plain_reference(is_plain):
+            assert ("optimization_barrier" in draw.lower(0.5).as_text()) != is_plain
+            text = logs.lower(np.ones(OVER_ALL)).as_text()
+            assert ("stablehlo.log " in text, "stablehlo.log_plus_one" in text) == (is_plain, is_plain)
+
+
+def test_the_switch_is_refused_under_a_transformation():
+    with pytest.raises(ValueError, match="outermost call"):
+        jax.jit(lambda: plain_reference())()
+
+
+def test_each_primitive_on_both_sides_of_its_thresholds(dtype):
+    def bent(a, x):
+        return log(x) * a, log1p(x * a), x > a
+
+    def at(x):
+        def total(a, is_compact):
+            first, second, _ = formula(bent, is_compact=is_compact)(a, x)
+            return materialize_if_large(first * second)
+
+        slopes = [jax.jvp(lambda a, flag=flag: total(a, flag), [x[0]], [x[1]]) for flag in (False, True)]
+        return slopes, log(x), anywhere(x == x[-1]), anywhere(x < 0)
+
+    points = [np.geomspace(0.3, 1e3, size - under, dtype=dtype) for size in THRESHOLDS for under in (1, 0)]
+    assert_alike(*both_forms(lambda points: [*map(at, points)], points), 50 * np.finfo(dtype).eps)
+
+
+@pytest.mark.slow(*(name for name in FAMILIES if name not in ("Normal", "Weibull")))
+@pytest.mark.parametrize("name", FAMILIES)
+def test_each_family(name, x64):
+    """Draws, and at them the tails and the density, with their derivatives by all the parameters."""
+
+    def results(parameters):
+        def part(parameters):
+            return [getattr(tfd, name)(**parameters)]
+
+        def logs(parameters, y):
+            law = OrderStatistic(part(parameters), 1)
+            return law.log_prob(y), law.log_cdf(y)
+
+        y = jaxtos.sample(KEY, part(parameters), 1, shape=OVER_ALL, method="pivot")
+        moves = {key: x * (key != "total_count") for key, x in parameters.items()}
+        return y, [
+            jax.jvp(lambda x, n=n: logs(x, y[:n]), [parameters], [moves]) for n in (UNDER_ALL, OVER_ALL)
+        ]
+
+    parameters = {key: np.float64(column[-1]) for key, column in FAMILIES[name].items()}
+    # Rounding moves a draw of a count by a whole step, once in about 1e10.
+    assert_alike(*both_forms(results, parameters), 1e-7, most_unlike=1e-3 * (name in DISCRETE))
+
+
+def three(shift):
+    return [tfd.Normal(shift, 1.0), tfd.Normal(1 + shift, 2.0), tfd.Logistic(0.5 + shift, 1.0)]
+
+
+def draws(method, k=2, parts=three):
+    return lambda shift, size: jaxtos.sample(KEY, parts(shift), k, 0.0, 2.0, shape=size, method=method)
+
+
+def joint_density(shift, size):
+    y = jnp.linspace(-1, 1, size)[:, None] + jnp.array([0, 1.0])
+    return jaxtos.JointOrderStatistics(three(shift), (1, 3)).log_prob(y)
+
+
+CALLS = {
+    **{method: draws(method) for method in ("pivot", "regions", "inversion", "rejection")},
+    "system": draws("pivot", Rank(1, [0, Rank(-1, [1, 2])])),
+    "ranks": lambda shift, size: jaxtos.log_mass(three(shift), np.arange(size) % 3 + 1, 0.0, 2.0),
+    "factor": lambda shift, size: jaxtos.log_mass(
+        jaxtos.gaussian_copula(three(shift), 0.5), 2, jnp.linspace(0, 1, size // 20)
+    ),
+    "joint": joint_density,
+    "expectation": lambda shift, size: jaxtos.expectation(jnp.sin, KEY, three(shift), 2, 0.0, num_draws=size),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "precision"), [(UNDER_ALL, np.float64), (OVER_ALL, np.float32)])
+@pytest.mark.parametrize("name", CALLS)
+def test_each_method_with_its_gradient(name, size, precision):
+    def results(shift):
+        values, pull_back = jax.vjp(lambda x: CALLS[name](x, size), shift)
+        return values, pull_back(jnp.ones_like(values) / values.size)
+
+    with jax.enable_x64(precision == np.float64):
+        # In float32, rounding sends a draw to the next region about once in a million.
+        assert_alike(*both_forms(results, precision(0.25)), np.finfo(precision).eps ** 0.5, 1e-3)
