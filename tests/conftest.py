@@ -1,24 +1,31 @@
+"""Options, the order of the tests, and a bound on memory. Every program is compiled as users compile it."""
+
+import ctypes
 import gc
+import mmap
 from pathlib import Path
 
 import jax
 import matplotlib
 import numpy as np
 import pytest
-from jax._src import compiler
 
 matplotlib.use("Agg")
 # Neither changes a program. Tracing makes many objects, and pytest's deep stacks would be copied into each.
 gc.set_threshold(200_000, 20, 50)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
+TESTS = Path(__file__).parent
+PROCESS = Path("/proc/self")
+MOST_MAPS = 25_000  # each compiled kernel holds some memory maps, and Linux allows a process 65,530
+MOST_RESIDENT_BYTES = 2.0e9  # leaves 1 GB for the next test, so that a worker stays under 3 GB
+# The workers start on these groups, so that the short ones are left to even out the end.
+LONGEST_GROUPS = ["_adapters", "_families", "_samplers", "_api", "_jax", "test_dependent", "test_examples"]
+
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the wide sweeps")
     parser.addoption("--scale", type=int, default=1, help="multiply the cases of the property tests")
-    parser.addoption(
-        "--optimised", action="store_true", help="compile every test as users do, which is slower"
-    )
 
 
 def _is_slow(item):
@@ -29,11 +36,23 @@ def _is_slow(item):
     )
 
 
+def _group(item):
+    """The tests of a folder share programs. In `_law` and at the top, only those of a file do."""
+    folder = item.path.parent
+    return item.path.stem if folder in (TESTS, TESTS / "_law") else folder.name
+
+
+@pytest.hookimpl(wrapper=True)  # xdist reads the groups in its own hook, so this one must come first
 def pytest_collection_modifyitems(config, items):
-    items.sort(key=lambda item: not item.get_closest_marker("optimised"))
+    """One worker runs a whole group, in the order in which it is written."""
     if not config.getoption("--slow"):
         config.hook.pytest_deselected(items=[*filter(_is_slow, items)])
         items[:] = [item for item in items if not _is_slow(item)]
+    places = {group: place for place, group in enumerate(LONGEST_GROUPS)}
+    items.sort(key=lambda item: places.get(_group(item), len(places)))
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(_group(item)))
+    return (yield)
 
 
 @pytest.fixture(params=["float32", "float64"])
@@ -49,31 +68,25 @@ def x64():
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _compile_quickly(request):
-    """Turns LLVM's optimiser off, unless a module is marked `optimised`. That saves most of the time."""
-    usual = compiler.get_compile_options
+def _holds_too_much():
+    maps = (PROCESS / "maps").read_bytes().count(b"\n")
+    resident_bytes = int((PROCESS / "statm").read_text().split()[1]) * mmap.PAGESIZE
+    return maps > MOST_MAPS or resident_bytes > MOST_RESIDENT_BYTES
 
-    def unoptimised(*arguments, **keywords):
-        options = usual(*arguments, **keywords)
-        flags = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
-        if jax.__version__.startswith("0.10."):  # later versions have no other emitters
-            flags["xla_cpu_use_fusion_emitters"] = False
-        options.env_option_overrides = [*flags.items()]
-        return options
 
-    if request.config.getoption("--optimised") or request.node.get_closest_marker("optimised"):
-        jax.clear_caches()  # so that it uses no unoptimised program
-        yield
-    else:
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(compiler, "get_compile_options", unoptimised)
-            yield
+def _return_freed_memory():
+    """glibc keeps the pages that are freed, unless it is asked to give them back."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 @pytest.fixture(autouse=True)
 def _limit_programs():
-    """Tests share programs until there are too many: each holds memory maps, and Linux allows 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+    """Tests share compiled programs until those hold too much memory. Only Linux is watched."""
+    if not PROCESS.exists() or not _holds_too_much():
+        return
+    _return_freed_memory()
+    if _holds_too_much():
         jax.clear_caches()
+        gc.collect()
+        _return_freed_memory()

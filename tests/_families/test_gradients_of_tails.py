@@ -10,7 +10,7 @@ import jaxtos
 from cases import DISCRETE, FAMILIES, members
 from oracle import TAILS
 
-pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("x64")]
+pytestmark = pytest.mark.usefixtures("x64")
 
 
 @pytest.mark.parametrize("family", FAMILIES)

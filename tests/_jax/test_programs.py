@@ -15,8 +15,6 @@ import jaxtos
 from conformance import KEY
 from jaxtos import OrderStatistic
 
-pytestmark = pytest.mark.optimised
-
 
 def paper(s):
     located = [tfd.Cauchy(5 + s, 1.0), tfd.Normal(6 + s, 2.0), tfd.Logistic(3 + s, 2.0)]

@@ -14,7 +14,6 @@ from conformance import KEY, assert_conforms, assert_follows
 from jaxtos._samplers import regions
 from oracle import PAPER, Part, build, normals
 
-pytestmark = pytest.mark.optimised
 EXACT = ("regions", "pivot", "inversion")
 MANY = 1_000_000
 
