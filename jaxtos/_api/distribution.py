@@ -233,9 +233,8 @@ class LawOfArguments(Law):
 
     def copy(self, **changes: Any) -> Self:
         """The same law, with any of its constructor's arguments changed."""
-        return super().copy(
-            **{"components": self._state.components} | changes
-        )  # as they were when it was made
+        held = {"components": self._state.components}  # the user's own may have changed since
+        return super().copy(**held | changes)
 
     def tree_flatten(self) -> tuple[tuple[Arguments], tuple[bool, str]]:
         return (self._aligned,), (self.validate_args, self.parameters["name"])

@@ -125,36 +125,43 @@ def nan_derivative_where(is_unknown: Array, x: Array) -> Array:
     return with_derivative(x, lambda _, both: both[0] * jnp.where(both[1], jnp.nan, 1), (x, is_unknown), True)
 
 
-def _spoil(x: Any, is_unknown: Array) -> Any:
+def _spoil(x: Any, is_unknown: Array, *, can_mask: bool) -> Any:
     """NaN for any x but 0 where `is_unknown`, and else 0. It is linear, in that it keeps zeros."""
-    return x if isinstance(x, Zero) else _spoil_p.bind(*vary_together(jnp.broadcast_arrays(x, is_unknown)))
+    if isinstance(x, Zero):
+        return x
+    return _spoil_p.bind(*vary_together(jnp.broadcast_arrays(x, is_unknown)), can_mask=can_mask)
 
 
-def _spoil_batch(arrays: Sequence[Array], axes: Any) -> tuple[Array, int]:
-    rows = (
-        x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(arrays, axes, strict=True)
-    )
-    return _spoil(*rows), 0
+def _spoil_batch(arrays: Sequence[Array], axes: Any, **options: bool) -> tuple[Array, int]:
+    pairs = zip(arrays, axes, strict=True)
+    return _spoil(*(x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs), **options), 0
+
+
+def _spoil_transpose(cotangent: Any, _: Any, is_unknown: Array, *, can_mask: bool) -> list[Any]:
+    if not (can_mask or isinstance(cotangent, Zero)):
+        cotangent = jnp.ones_like(cotangent)
+    return [_spoil(cotangent, is_unknown, can_mask=True), None]
 
 
 _spoil_p = primitive(
     "spoil",
-    plain=lambda x, is_unknown: jnp.where(is_unknown & (x != 0), jnp.nan, jnp.zeros_like(x)),
-    result_type=lambda x, _: x,
+    plain=lambda x, is_unknown, **_: jnp.where(is_unknown & (x != 0), jnp.nan, jnp.zeros_like(x)),
+    result_type=lambda x, *_, **__: x,
     batch=_spoil_batch,
-    jvp=lambda arrays, tangents: (_spoil(*arrays), _spoil(tangents[0], arrays[1])),
-    transpose=lambda cotangent, _, is_unknown: [_spoil(cotangent, is_unknown), None],
+    jvp=lambda xs, tangents, **options: (_spoil(*xs, **options), _spoil(tangents[0], xs[1], **options)),
+    transpose=_spoil_transpose,
 )
 
 
-def spoil_derivative(value: Array, is_unknown: Array, source: Array) -> Array:
+def spoil_derivative(value: Array, is_unknown: Array, source: Array, *, can_mask: bool = True) -> Array:
     """`value`, unchanged. Where `is_unknown`, its derivative by whatever moves `source` is NaN.
 
-    A cotangent of 0 stays 0, so an element that the caller masks out does no harm.
+    If the caller `can_mask` an element, a cotangent of 0 stays 0. Otherwise it may be 0 times infinity.
     """
 
     def surrogate(_: Array, inputs: tuple[Array, Array, Array]) -> Array:
         value, is_unknown, source = inputs
-        return value + _spoil(jnp.broadcast_to(source, value.shape).astype(value.dtype), is_unknown)
+        spread = jnp.broadcast_to(source, value.shape).astype(value.dtype)
+        return value + _spoil(spread, is_unknown, can_mask=can_mask)
 
     return with_derivative(value, surrogate, (value, is_unknown, source), is_exact=True)

@@ -156,7 +156,7 @@ def _one_sided(answer: Answer, primals: Any, tangents: Any) -> tuple[Array, Arra
 
     def inside(request: Request, *others: Any) -> Array:
         value = answer(_moved_inside(request, step), *others)
-        return spoil_derivative(value, is_edge & (step == 0), _sum_at_edges(request))
+        return spoil_derivative(value, is_edge & (step == 0), _sum_at_edges(request), can_mask=False)
 
     value, tangent = differentiate(inside)
     # A second derivative by the logs would be rounding noise over the square of the step.

@@ -4,8 +4,11 @@ There the integrand is close to a positive Gaussian, so the trapezoid rule conve
 nothing cancels (Trefethen and Weideman, 2014, sections 3 and 5).
 """
 
+import functools
 import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,7 +18,8 @@ from jaxtos._numerics.elementary import exp_excess, log
 from jaxtos._numerics.floats import is_double, largest
 
 
-def log_skellam(k: Array, log_rate1: Array, log_rate2: Array, *, is_tail: bool) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def log_skellam(k: Array, log_rate1: Array, log_rate2: Array, is_tail: bool) -> Array:
     """log P(X = k), or log P(X >= k) for a k over the mean."""
     far = largest(k) ** 0.25  # the tail is beyond all use there, and no product below overflows
     k, log_rate1, log_rate2 = jnp.broadcast_arrays(jnp.clip(k, -far, far), log_rate1, log_rate2)
@@ -43,3 +47,18 @@ def log_skellam(k: Array, log_rate1: Array, log_rate2: Array, *, is_tail: bool) 
 
     total, _ = loops.scan(add, jnp.zeros_like(k), (np.arange(nodes) + 0.5).astype(k.dtype))
     return log_peak + log(jnp.abs(total) * step / math.pi)
+
+
+@log_skellam.defjvp
+def _by_rates(is_tail: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """A rate moves mass by one step at that rate. The integral's own derivative cancels if it is small."""
+    k, *log_rates = jnp.broadcast_arrays(*primals)
+    under, at, over = log_skellam(jnp.stack([k - 1, k, k + 1]), *log_rates, False)
+    value = log_skellam(k, *log_rates, True) if is_tail else at
+
+    def flow(log_mass: Array, i: int) -> Array:
+        return jnp.exp(log_rates[i] + (log_mass - value))
+
+    if is_tail:
+        return value, flow(under, 0) * tangents[1] - flow(at, 1) * tangents[2]
+    return value, (flow(under, 0) - flow(at, 0)) * tangents[1] + (flow(over, 1) - flow(at, 1)) * tangents[2]

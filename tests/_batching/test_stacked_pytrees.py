@@ -78,8 +78,12 @@ def test_a_class_for_one_element_under_a_factor_and_a_mask():
 
 
 def test_a_stacked_object_whose_batch_is_in_no_parameter_raises():
-    def law(scale):
-        return OrderStatistic([tfd.BatchReshape(tfd.Normal(np.zeros((3, 1), np.float32), scale), [3])], 1)
+    class ThreeAtOnce(Staged):
+        def _cdf(self, x):
+            return super()._cdf(x * jnp.arange(1, 4))
+
+    def law(speed):
+        return OrderStatistic([ThreeAtOnce(speed, [1])], 1)
 
     with pytest.raises(TypeError, match="came out of vmap"):
         jax.vmap(law)(SHARED).cdf(0.0)
