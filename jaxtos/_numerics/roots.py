@@ -28,6 +28,7 @@ from jaxtos._numerics.floats import (
 
 _COARSE_STEPS = 10  # fallback steps that assume a root of ordinary size: one for each bit of an exponent
 _SECANT_STEPS = 40  # far over what a smooth root needs; then bisection, which takes a step for each bit
+_PATIENCE = 2  # steps on one side of the root, before it is looked for beyond the last float
 _LONGEST_STRIDE = 2.0**30  # in floats; it must fit an int32
 
 
@@ -39,6 +40,7 @@ class _Search(NamedTuple):
     last_residual: Array
     last_step: Array
     older_step: Array
+    has_crossed: Array  # residuals of both signs have been seen
     is_open: Array
 
 
@@ -108,7 +110,7 @@ def _bracket(low: Array, high: Array, guess: Array, *, whole: bool) -> tuple[Arr
 def _start(low: Array, high: Array, guess: Array | None, *, whole: bool, ask_devices: bool) -> _Loop:
     guess = jnp.zeros_like(low) if guess is None else guess
     under, high, first, far, is_open = _bracket(low, high, guess, whole=whole)
-    search = _Search(under, high, first, first, far, far, far, is_open)
+    search = _Search(under, high, first, first, far, far, far, jnp.zeros_like(is_open), is_open)
     return _Loop(jnp.int32(0), search, loops.anywhere(is_open, ask_devices=ask_devices))
 
 
@@ -148,6 +150,13 @@ def _step(
     gallop = jnp.floor(gallop) if whole else gallop
     noisy = (jnp.abs(residual) < epsilon(x) ** 0.5) & (4 * search.last_step < _LONGEST_STRIDE)
     noisy &= (jnp.abs(gallop - x) < jnp.abs(split - x)) & (low < gallop) & (gallop < high)
+    has_crossed = search.has_crossed | ((steps > 0) & (reached != (search.last_residual >= 0)))
+    if not whole:
+        # Many roots of a law with a tiny shape lie between an end and the float beside it. Bisection would
+        # take a step for each bit to find that out, with the whole batch waiting. `low` is under its end.
+        beside_end = from_ordinal(jnp.where(reached, to_ordinal(low) + 2, to_ordinal(high) - 1))
+        is_due = ~has_crossed & (steps >= _PATIENCE) & (low < beside_end) & (beside_end < high)
+        split = jnp.where(is_due, beside_end, split)
     chosen = jnp.where(trusted, proposal, jnp.where(noisy, gallop, split))
     chosen = jnp.where(steps < _SECANT_STEPS, chosen, split)
     return _Search(
@@ -158,6 +167,7 @@ def _step(
         last_residual=residual,
         last_step=_floats_between(chosen, x),
         older_step=jnp.where(trusted | noisy, search.last_step, jnp.inf),  # a fresh start after a split
+        has_crossed=has_crossed,
         is_open=search.is_open & ~done,
     )
 
