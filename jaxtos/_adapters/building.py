@@ -19,12 +19,14 @@ from jaxtos._batching.stack import Stack
 from jaxtos._families.black_box import BlackBox, BlackBoxLattice
 from jaxtos._families.blueprint import Blueprint, Kind, named
 from jaxtos._families.catalog import KINDS, WEIGHT_RULES, log_weights_of
+from jaxtos._families.composed import COMPOSED
 from jaxtos._families.family import Family
 from jaxtos._families.folded import fold
 from jaxtos._families.lattice import Rounded
+from jaxtos._families.nonzero import Nonzero
 from jaxtos._families.rules import Rule, number
 from jaxtos._families.steps import Steps
-from jaxtos._families.transformed import transform
+from jaxtos._families.transformed import transform, transform_evenly
 from jaxtos._families.truncated import Truncated
 from jaxtos._jax.arrays import as_array, default_dtype, promote, strong_dtype
 from jaxtos._jax.concrete import is_concrete
@@ -41,6 +43,7 @@ def _mix(members: tuple[Family, ...], probs: Array | None, logits: Array | None)
     return Mixture(tuple(map(Group, members)), log_weights_of(probs, logits))
 
 
+_BY_NAME = KINDS | COMPOSED
 _WEIGHT_RANKS = (("probs", 1), ("logits", 1))
 _MIXTURE = named(Kind("Mixture", _mix, WEIGHT_RULES, _WEIGHT_RANKS))
 _SAME_FAMILY = named(
@@ -54,6 +57,7 @@ _ROUNDED = named(Kind("a rounded law", Rounded, (*_WHOLE, _ORDERED)))
 _TRUNCATED = named(Kind("a truncated law", Truncated.of, (number("low"), _ORDERED)))
 _BROADCAST = named(Kind("broadcast", lambda base, zeros: base))
 _FOLDED, _TRANSFORMED = named(Kind("folded", fold)), named(Kind("transformed", transform))
+_AFFINE, _NONZERO = named(Kind("transformed", transform_evenly), "affine"), named(Kind("nonzero", Nonzero.of))
 _BLACK_BOX, _BLACK_BOX_LATTICE = (named(Kind(cls.__name__, cls.of)) for cls in (BlackBox, BlackBoxLattice))
 _MOST_TRIALS, _MOST_TRACED_TRIALS = 2**24 - 1, 2**12 - 1  # of a BetaBinomial: a table, whose length is static
 _BIJECTION = {"forward", "inverse", "log_inverse_slope"}
@@ -61,17 +65,17 @@ _BIJECTION = {"forward", "inverse", "log_inverse_slope"}
 
 @functools.cache
 def parameter_names(name: str) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(rule.parameter for rule in KINDS[name].rules))
+    return tuple(dict.fromkeys(rule.parameter for rule in _BY_NAME[name].rules))
 
 
 def family(name: str, dtype: Any = None, **given: Any) -> Blueprint:
-    """One of the catalog. Its dtype is that of its arrays, or else JAX's default, unless one is given."""
+    """A named law. Its dtype is that of its arrays, or else JAX's default, unless one is given."""
     arguments = dict.fromkeys(parameter_names(name)) | {
         key: as_array(x) for key, x in given.items() if x is not None
     }
     if name == "BetaBinomial":
         arguments["outcomes"] = _outcomes_up_to(arguments["total_count"])
-    return Blueprint(arguments, KINDS[name], dtype or default_dtype(*given.values()))
+    return Blueprint(arguments, _BY_NAME[name], dtype or default_dtype(*given.values()))
 
 
 def alike(name: str, distribution: Any) -> Blueprint:
@@ -102,6 +106,10 @@ def folded(base: Blueprint) -> Blueprint:
     return Blueprint({"base": base}, _FOLDED, base.dtype)
 
 
+def nonzero(base: Blueprint) -> Blueprint:
+    return Blueprint({"base": base}, _NONZERO, base.dtype)
+
+
 def mixture(chooser: Blueprint, members: Blueprint | tuple[Blueprint, ...]) -> Blueprint:
     """Of several laws, or of the last batch axis of one."""
     if chooser.kind is not KINDS["Categorical"]:
@@ -118,6 +126,14 @@ def either(chance: Any, first: Blueprint, second: Blueprint) -> Blueprint:
     chance = as_array(chance) * 1.0
     probs = (jnp if isinstance(chance, jax.Array) else np).stack([chance, 1 - chance], -1)
     return mixture(family("Categorical", second.dtype, probs=probs), (first, second))
+
+
+def either_by_logits(logits: Any, first: Blueprint, second: Blueprint) -> Blueprint:
+    """`either`, for the log odds of `first`. They may be infinite."""
+    logits = as_array(logits) * 1.0
+    xp: Any = jnp if isinstance(logits, jax.Array) else np
+    both = xp.stack([xp.where(logits > 0, 0, logits), xp.where(logits > 0, -logits, 0)], -1)
+    return mixture(family("Categorical", second.dtype, logits=both), (first, second))
 
 
 @functools.cache
@@ -148,9 +164,8 @@ def transformed(base: Blueprint, bijector: Any, describe: Describer | None) -> B
             f"the bijector {type(bijector).__name__} is not a monotone map of one number. Use a scalar "
             "bijector that has one inverse, and a log Jacobian."
         )
-    return Blueprint(
-        {"base": base, "bijection": bijection}, _TRANSFORMED, promote(base.dtype, bijection.dtype)
-    )
+    kind = _AFFINE if getattr(bijector, "is_constant_jacobian", False) else _TRANSFORMED
+    return Blueprint({"base": base, "bijection": bijection}, kind, promote(base.dtype, bijection.dtype))
 
 
 def black_box(distribution: Any, describe: Describer, dtype: Any, *, is_whole: bool) -> Blueprint:

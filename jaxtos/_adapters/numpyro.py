@@ -13,51 +13,29 @@ from jax import Array
 
 from jaxtos._adapters import building
 from jaxtos._adapters.building import family, mapped, mixture
+from jaxtos._adapters.tfp import reading
 from jaxtos._batching.stack import Stack
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._families.foreign import Function
 from jaxtos._jax.arrays import default_dtype
+from jaxtos._jax.concrete import is_concrete
 
 _NAME = functools.partial(building.class_name, library="numpyro")
 # Classes that have the catalog's name and parameters.
 _ALIKE = {"Beta", "BetaBinomial", "Cauchy", "Chi2", "Exponential", "Gamma", "Gumbel", "HalfNormal", "Laplace"}
 _ALIKE |= {"Logistic", "LogNormal", "Normal", "Poisson", "StudentT", "Uniform", "VonMises", "Weibull"}
+_ALIKE |= {"Dagum", "GammaPoisson", "Gompertz", "Kumaraswamy", "LogUniform", "RelaxedBernoulliLogits"}
 _BY_CHANCES = re.compile("(Bernoulli|Binomial|Categorical|Geometric|NegativeBinomial)(Probs|Logits)")
-
-
-def _log(x: Any) -> Any:
-    return (jnp if isinstance(x, jax.Array) else np).log(x)
-
-
-def _gamma_poisson(d: Any) -> Blueprint:
-    dtype = default_dtype(d.concentration, d.rate)
-    return family("NegativeBinomial", dtype, total_count=d.concentration, logits=-_log(d.rate))
-
-
-def _dagum(d: Any) -> Blueprint:
-    lomax = family("GeneralizedPareto", loc=0.0, scale=1 / d.concentration, concentration=1 / d.concentration)
-    return mapped(lomax, ("power", -1 / d.sharpness), ("scale", d.scale))
-
-
-def _kumaraswamy(d: Any) -> Blueprint:
-    return mapped(
-        family("Beta", concentration1=1.0, concentration0=d.concentration0), ("power", 1 / d.concentration1)
-    )
-
 
 _OTHERS: dict[str, Callable[[Any], Blueprint]] = {
     "BetaProportion": lambda d: building.alike("Beta", d),
-    "Dagum": _dagum,
     "Delta": lambda d: family("Deterministic", loc=d.v),
     "DiscreteUniform": lambda d: building.rounded(family("Uniform", low=d.low - 1, high=d.high), d.low, None),
-    "GammaPoisson": _gamma_poisson,
-    "Gompertz": lambda d: mapped(family("Exponential", rate=d.concentration), "log1p", ("scale", 1 / d.rate)),
     "HalfCauchy": lambda d: family("HalfCauchy", loc=0.0, scale=d.scale),
     "InverseGamma": lambda d: family("InverseGamma", concentration=d.concentration, scale=d.rate),
-    "Kumaraswamy": _kumaraswamy,
     "Levy": lambda d: mapped(family("InverseGamma", concentration=0.5, scale=d.scale / 2), ("shift", d.loc)),
-    "NegativeBinomial2": _gamma_poisson,
-    "OrderedLogistic": lambda d: family("Categorical", probs=d.probs),
+    "NegativeBinomial2": lambda d: building.alike("GammaPoisson", d),
+    "OrderedLogistic": lambda d: family("OrderedLogistic", cutpoints=d.cutpoints, loc=d.predictor),
     "Pareto": lambda d: family("Pareto", concentration=d.alpha, scale=d.scale),
     "ExpandedDistribution": lambda d: building.broadcast(read(d.base_dist), d.batch_shape),
     "FoldedDistribution": lambda d: building.folded(read(d.base_dist)),
@@ -98,20 +76,48 @@ def _through(base: Blueprint, transforms: list[Any]) -> Blueprint:
             base = mapped(base, *(step for t in run for step in _STEPS[_NAME(t)](t)))
             continue
         for t in run:
-            if _NAME(t) in ("ComposeTransform", "AbsTransform"):
-                base = building.folded(base) if _NAME(t) == "AbsTransform" else _through(base, t.parts)
-            else:
-                base = building.transformed(base, t, None if t.domain.event_dim else _describe_transform)
+            base = _through_one(base, t)
     return base
 
 
-def _with_zeros(d: Any, is_hurdle: bool) -> Blueprint:
-    base = read(d.base_dist)
-    base = building.truncated(base, 1, None) if is_hurdle and d.base_dist.support.is_discrete else base
-    return building.either(d.gate, family("Deterministic", base.dtype, loc=0.0), base)
+def _through_one(base: Blueprint, t: Any) -> Blueprint:
+    match _NAME(t):
+        case "AbsTransform":
+            return building.folded(base)
+        case "ComposeTransform":
+            return _through(base, t.parts)
+        case "BijectorTransform":
+            return reading.read_bijector(base, t.bijector)
+        case "_InverseTransform" if _NAME(t.inv) == "ExpTransform":
+            return mapped(base, "log")
+    return building.transformed(base, t, None if t.domain.event_dim else _describe_transform)
+
+
+def _without_zero(d: Any) -> Blueprint:
+    """A hurdle draws from a discrete base until the value is not 0. A negative one will do."""
+    least = getattr(d.support, "lower_bound", -np.inf)
+    if is_concrete(least) and np.all(np.asarray(least) >= 0):
+        return building.truncated(read(d), 1, None)
+    return building.nonzero(read(d))
+
+
+def _with_zeros(d: Any, name: str) -> Blueprint:
+    is_cut = name.startswith("Hurdle") and d.base_dist.support.is_discrete
+    base = _without_zero(d.base_dist) if is_cut else read(d.base_dist)
+    zero = family("Deterministic", base.dtype, loc=0.0)
+    if name.endswith("Logits"):  # its `gate` is rounded
+        return building.either_by_logits(d.gate_logits, zero, base)
+    return building.either(d.gate, zero, base)
+
+
+def _wraps_tfp(d: Any) -> bool:
+    """The classes of `numpyro.contrib.tfp` have TFP's names and conventions, which NumPyro's need not."""
+    return bool(_NAME(d)) and "tfp_dist" in vars(d)
 
 
 def read(d: Any) -> Blueprint:
+    if _wraps_tfp(d):
+        return reading.read(d.tfp_dist)
     name = _NAME(d)
     if d.event_shape:
         building.refuse_multivariate(d, "a scalar distribution's .to_event(1)")
@@ -124,18 +130,18 @@ def read(d: Any) -> Blueprint:
         return family(match[1], **{key: getattr(d, key) for key in keys})
     if name in _OTHERS:
         return _OTHERS[name](d)
-    if name in ("TransformedDistribution", "LogUniform", "RelaxedBernoulliLogits"):
+    if name == "TransformedDistribution":
         return _through(read(d.base_dist), d.transforms)
     if re.fullmatch("(Left|Right|TwoSided)Truncated(Distribution|Gamma)", name):
         return building.truncated(read(d.base_dist), vars(d).get("low"), vars(d).get("high"))
     if name.startswith(("ZeroInflated", "Hurdle")):
-        return _with_zeros(d, name.startswith("Hurdle"))
-    return building.black_box(
-        d, _describe, default_dtype(*jax.tree.leaves(d)), is_whole=d.support.is_discrete
-    )
+        return _with_zeros(d, name)
+    return building.black_box(d, _describe, default_dtype(*jax.tree.leaves(d)), is_whole=d.is_discrete)
 
 
 def read_entry(entry: Any) -> Stack:
+    if _wraps_tfp(entry):
+        return reading.read_entry(entry.tfp_dist)
     if _NAME(entry) != "Independent" or len(entry.event_shape) != 1:
         return Stack(read(entry))
     inner, (count,) = entry.base_dist, entry.event_shape

@@ -1,5 +1,6 @@
 """Reads a SciPy distribution into the family that is its counterpart. SciPy's own code cannot be traced."""
 
+import functools
 import math
 import re
 from collections.abc import Callable
@@ -11,7 +12,8 @@ from jaxtos._adapters import building
 from jaxtos._adapters.building import family, folded, mapped, mixture, nested, rounded, truncated
 from jaxtos._batching.ranking import FixedRank
 from jaxtos._batching.stack import Stack
-from jaxtos._families.blueprint import Blueprint
+from jaxtos._families.blueprint import Blueprint, Kind
+from jaxtos._families.rules import Rule, positive
 from jaxtos._jax.arrays import default_dtype
 from jaxtos._jax.concrete import is_concrete
 
@@ -51,8 +53,13 @@ def _levy(scale: Any = 1.0) -> Blueprint:
     return family("InverseGamma", concentration=0.5, scale=scale / 2)
 
 
-def _lomax(c: Any) -> Blueprint:
-    return family("GeneralizedPareto", loc=0.0, scale=1 / c, concentration=1 / c)
+def _burr(power: Any, concentration: Any) -> Any:
+    return _standard(family("Burr", concentration=concentration, power=power))
+
+
+def _generalized_gamma(a: Any, c: Any) -> Any:
+    """The scale stays a log: it may be all that brings a high power of the gamma variable into range."""
+    return _scaled(lambda s: family("GeneralizedGamma", concentration=a, power=c, log_scale=np.log(s)))
 
 
 def _inverse_gaussian(mu: Any, scale: Any = 1.0) -> Blueprint:
@@ -67,10 +74,10 @@ def _truncated_normal(a: Any, b: Any) -> Any:
 _CONTINUOUS: dict[str, Callable[..., Callable[[Any, Any], Blueprint]]] = {
     "arcsine": lambda: _standard(_beta(0.5, 0.5)),
     "beta": lambda a, b: _standard(_beta(a, b)),
-    "burr": lambda c, d: _standard(_lomax(d), ("power", -1 / c)),
-    "burr12": lambda c, d: _standard(_lomax(d), ("power", 1 / c)),
+    "burr": lambda c, d: _burr(-c, d),
+    "burr12": _burr,
     "cauchy": lambda: _located("Cauchy"),
-    "chi": lambda df: _standard(_gamma(df / 2, 2), ("power", 0.5)),
+    "chi": lambda df: _standard(family("Chi", df=df)),
     "chi2": lambda df: _scaled(lambda s: _gamma(df / 2, 2 * s)),
     "erlang": lambda a: _scaled(lambda s: _gamma(a, s)),
     "expon": lambda: _scaled(lambda s: family("Exponential", rate=1 / s)),
@@ -80,14 +87,15 @@ _CONTINUOUS: dict[str, Callable[..., Callable[[Any, Any], Blueprint]]] = {
     "foldnorm": lambda c: _standard(folded(_normal(c, 1.0))),
     "gamma": lambda a: _scaled(lambda s: _gamma(a, s)),
     "genextreme": lambda c: _located("GeneralizedExtremeValue", concentration=-c),
-    "gengamma": lambda a, c: _standard(_gamma(a), ("power", 1 / c)),
+    "gengamma": _generalized_gamma,
+    "gennorm": lambda beta: _located("GeneralizedNormal", power=beta),
     "genpareto": lambda c: _located("GeneralizedPareto", concentration=c),
     "gibrat": lambda: _CONTINUOUS["lognorm"](1.0),
     "gompertz": lambda c: _standard(family("Exponential", rate=c), "log1p"),
     "gumbel_l": lambda: _standard(_located("Gumbel")(0.0, 1.0), ("scale", -1)),
     "gumbel_r": lambda: _located("Gumbel"),
     "halfcauchy": lambda: _located("HalfCauchy"),
-    "halfgennorm": lambda beta: _standard(_gamma(1 / beta), ("power", 1 / beta)),
+    "halfgennorm": lambda beta: _generalized_gamma(1 / beta, beta),
     "halflogistic": lambda: _standard(truncated(_located("Logistic")(0.0, 1.0), 0, None)),
     "halfnorm": lambda: _scaled(lambda s: family("HalfNormal", scale=s)),
     "invgamma": lambda a: _scaled(lambda s: family("InverseGamma", concentration=a, scale=s)),
@@ -105,7 +113,8 @@ _CONTINUOUS: dict[str, Callable[..., Callable[[Any, Any], Blueprint]]] = {
     "loguniform": lambda a, b: _standard(family("Uniform", low=np.log(a), high=np.log(b)), "exp"),
     "lomax": lambda c: lambda m, s: family("GeneralizedPareto", loc=m, scale=s / c, concentration=1 / c),
     "maxwell": lambda: _CONTINUOUS["chi"](3.0),
-    "moyal": lambda: _standard(_gamma(0.5, 2), "log", ("scale", -1)),
+    "mielke": lambda k, s: _burr(-s, k / s),
+    "moyal": lambda: _located("Moyal"),
     "nakagami": lambda nu: _standard(_gamma(nu, 1 / nu), ("power", 0.5)),
     "norm": lambda: _normal,
     "pareto": lambda b: _scaled(lambda s: family("Pareto", concentration=b, scale=s)),
@@ -149,6 +158,28 @@ def _refuse(name: str) -> NoReturn:
     )
 
 
+def _base_alone(base: Any, **_: Any) -> Any:
+    return base
+
+
+def _is_allowed(_: Any, others: dict[str, Any]) -> Any:
+    return others["is_allowed"] > 0
+
+
+@functools.cache
+def _faulty_kind(name: str) -> Kind:
+    rules = positive("scale"), Rule("shapes", "in the range that SciPy allows", _is_allowed, reduces=True)
+    return Kind(f"SciPy's {name}", _base_alone, rules, (("shapes", 1),))
+
+
+def _with_faults(base: Blueprint, name: str, shapes: list[Any], scale: Any, is_allowed: Any) -> Blueprint:
+    """Parameters that SciPy rejects are a fault only where `where` keeps them, which is not known yet."""
+    *shapes, is_allowed = np.broadcast_arrays(*shapes, is_allowed * 1.0)
+    listed = np.stack(shapes, -1) if shapes else None
+    arguments = {"base": base, "shapes": listed, "scale": scale, "is_allowed": np.asarray(is_allowed)}
+    return Blueprint(arguments, _faulty_kind(name), base.dtype)
+
+
 def _read_named(generator: Any, shapes: Any, loc: Any = 0.0, scale: Any = 1.0) -> Blueprint:
     from scipy import (
         stats,  # already loaded by whoever made the distribution, and slow to load for the others
@@ -165,13 +196,14 @@ def _read_named(generator: Any, shapes: Any, loc: Any = 0.0, scale: Any = 1.0) -
     is_scipys = type(generator) is type(getattr(stats, name, stats))
     if not is_scipys or name not in _CONTINUOUS | _DISCRETE:
         _refuse(name if hasattr(stats, name) else type(generator).__name__)
-    if np.isnan(generator.support(*shapes)).any() or not (scale > 0).all():
-        values = ", ".join(map(str, shapes))
-        raise ValueError(f"SciPy's {name}({values}) with scale={scale} is no law. Correct its parameters.")
-    with np.errstate(divide="ignore"):
+    with np.errstate(all="ignore"):
+        is_allowed = ~np.isnan(generator.support(*shapes)[0])
+        usable = [np.where(is_allowed, x, np.nan) if not is_allowed.all() else x for x in shapes]
         if name in _DISCRETE:
-            return mapped(_DISCRETE[name](*shapes), ("shift", loc))
-        return _CONTINUOUS[name](*shapes)(loc, scale)
+            law = mapped(_DISCRETE[name](*usable), ("shift", loc))
+        else:
+            law = _CONTINUOUS[name](*usable)(loc, scale)
+    return law if (is_allowed & (scale > 0)).all() else _with_faults(law, name, shapes, scale, is_allowed)
 
 
 def _read_newer(d: Any) -> Blueprint:

@@ -115,6 +115,31 @@ class Pareto(Hazard):
         return log(self.concentration) - log(self.scale), -jnp.inf
 
 
+class Kumaraswamy(Hazard):
+    """The survival function is (1 - x**a)**b. Only the log of x**a is formed."""
+
+    concentration1: Array
+    concentration0: Array
+
+    def support(self) -> tuple[Array, Array]:
+        return self.constant(0), self.constant(1)
+
+    def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
+        a, b, log_x = self.concentration1, self.concentration0, log(x)
+        unit = -log_complement(a * log_x)
+        log_unit = jnp.where(unit < epsilon(x), a * log_x, log(unit))
+        return b * unit, log(b) + log_unit, log(a) + log(b) + (a - 1) * log_x + unit
+
+    def _from_hazard(self, h: Array, log_h: Array) -> Array:
+        unit = h / self.concentration0
+        log_power = jnp.where(unit < epsilon(h), log_h - log(self.concentration0), log_complement(-unit))
+        return jnp.exp(log_power / self.concentration1)
+
+    def _log_density_at_ends(self) -> tuple[Any, Any]:
+        a, b = self.concentration1, self.concentration0
+        return log_density_of_power(a, log(b)), log_density_of_power(b, log(a))
+
+
 class Gumbel(Hazard):
     loc: Array
     scale: Array

@@ -1,19 +1,25 @@
 """Families whose tails are special functions, inverted by Newton's method."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxtos._families.continuous import Positive, Searched, log_density_of_power
-from jaxtos._families.intervals import Point
+from jaxtos._families.continuous import Positive, Searched, integrate_if_narrow, log_density_of_power
+from jaxtos._families.intervals import IntervalMasses, Point
+from jaxtos._families.symmetric import Symmetric
+from jaxtos._families.valley import LARGEST_SHAPE, Valley
+from jaxtos._jax.formula import formula
+from jaxtos._jax.loops import refine_if
 from jaxtos._numerics import normal
 from jaxtos._numerics.elementary import log, log1p
-from jaxtos._numerics.floats import largest
+from jaxtos._numerics.floats import epsilon, largest, smallest
 from jaxtos._numerics.incomplete import log_beta_kernel, log_beta_tails, log_gamma_kernel, log_gamma_tails
-from jaxtos._numerics.logspace import log_ratio, tails_from
+from jaxtos._numerics.logspace import LOG_HALF, log_ratio, rounding_error, safe_log, tails_from
 from jaxtos._numerics.normal import normal_score
 from jaxtos._numerics.random import Level
 
@@ -34,6 +40,12 @@ def _guess_gamma(a: Array, level: Level) -> Array:
     log_cdf, log_sf = tails_from(level.log_p, level.is_upper)
     least = jnp.exp((log_cdf + _log_factorial(a)) / a)
     return jnp.maximum(jnp.minimum(cube, a - log_sf + jnp.sqrt(-2 * a * log_sf)), least)
+
+
+def guess_log_gamma(a: Array, level: Level) -> Array:
+    """The log of `_guess_gamma`, also where that has underflowed."""
+    guess, log_cdf = _guess_gamma(a, level), tails_from(level.log_p, level.is_upper)[0]
+    return jnp.where(guess > smallest(guess), log(guess), (log_cdf + _log_factorial(a)) / a)
 
 
 class Gamma(Positive, Searched):
@@ -84,6 +96,80 @@ class Beta(Searched):
         a, b, z = self.concentration1, self.concentration0, normal_score(level)
         excess = z * jnp.sqrt(1 / a + 1 / b) + z * jnp.abs(z) / (3 * jnp.where(z > 0, b, a))
         return jax.nn.sigmoid(log(a / b) + excess)
+
+    def _is_in_valley(self, low: Array, high: Array) -> Array:
+        has_spikes = jnp.maximum(self.concentration1, self.concentration0) < LARGEST_SHAPE
+        return has_spikes & (low > 0) & (low < high) & (high < 1)
+
+    def _mend_valley(self, answer: Callable[..., Array], low: Array, high: Array, rough: Array) -> Array:
+        """`answer(valley, low, high)` for intervals between two spikes, and `rough` for the others."""
+
+        def mend() -> Array:
+            arguments = self.concentration1, self.concentration0, low, high
+            a, b, start, end = (jnp.where(applies, x, 0.25) for x in arguments)
+            return jnp.where(applies, answer(Valley(a, b), start, end), rough)
+
+        applies = self._is_in_valley(low, high)
+        return refine_if(applies, mend, rough)
+
+    def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
+        masses, log_density = super().masses_and_density(low, high)
+        inside = self._mend_valley(Valley.log_between, low, high, masses.inside)
+        return masses.replace(inside=inside), log_density
+
+    def _wide_error(self, low: Array, high: Array, masses: IntervalMasses) -> Array:
+        error = super()._wide_error(low, high, masses)
+        return jnp.where(self._is_in_valley(low, high), rounding_error(masses.inside), error)
+
+    def _wide_draw(self, low: Array, high: Array, level: Level, wide: Level) -> Array:
+        return self._mend_valley(functools.partial(Valley.invert, level=level), low, high, self._invert(wide))
+
+
+class GeneralizedNormal(Symmetric, Searched):
+    """(|X - loc| / scale)**power is a gamma variable of shape 1 / power, which is held by its log."""
+
+    power: Array
+
+    def breakpoints(self) -> list[Array]:
+        return [self.loc]
+
+    def _radial(self, distance: Array) -> Point:
+        """The law of |X - loc|."""
+        a, t = 1 / self.power, distance / self.scale
+        log_z = jnp.minimum(self.power * log_ratio(distance, self.scale), 0.5 * math.log(largest(t)))
+        z = jnp.where(distance > 0, jnp.exp(log_z), 0)
+        log_peak = log_gamma_kernel(a, self.constant(1), self.constant(0)) + 1 + log(self.power)
+        log_cdf, log_sf = log_gamma_tails(a, z, log_z)
+        # At the centre the form in log t has no derivative, and the cdf is the density times t.
+        log_sf = jnp.where(distance > 0, log_sf, -t * jnp.exp(log_peak))
+        return Point(jnp.where(distance > 0, log_cdf, -jnp.inf), log_sf, log_peak - log(self.scale) - z)
+
+    def upper_half(self, distance: Array) -> tuple[Array, Array]:
+        _, log_sf, log_density = self._radial(distance)
+        return LOG_HALF + log_sf, LOG_HALF + log_density
+
+    def _from_centre(self, x: Array) -> tuple[Array, Array]:
+        """The cdf less 1/2, with all its digits, and the log density."""
+        is_upper = x > self.loc
+        _, log_sf, log_density = self._radial(jnp.where(is_upper, x - self.loc, self.loc - x))
+        return jnp.where(is_upper, -0.5, 0.5) * jnp.expm1(log_sf), LOG_HALF + log_density
+
+    def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
+        # Quadrature would miss the cusp, and tails near 1/2 cancel. So measure from the centre there.
+        masses, log_density = super().masses_and_density(low, high)
+        is_central = (jnp.minimum(masses.below, masses.above) > 2 * LOG_HALF) & (low < high)
+        nodes = jnp.where(is_central, self._nodes(low, high), self.loc)
+        (first, _, last), logs = formula(GeneralizedNormal._from_centre)(self, nodes)
+        error = lax.stop_gradient(epsilon(low) * (jnp.abs(first) + jnp.abs(last)) / (last - first))
+        central = masses.replace(inside=safe_log(last - first))
+        inside = integrate_if_narrow(low, high, central, jnp.where(first * last > 0, error, 0), logs)
+        return masses.replace(inside=jnp.where(is_central, inside, masses.inside)), log_density
+
+    def _guess(self, level: Level) -> Array:
+        both_tails = Level(2 * level.p, level.log_p - LOG_HALF, jnp.ones_like(level.is_upper))
+        inner = Level.of_tail(1 - both_tails.p, ~both_tails.is_upper)
+        radial = jax.tree.map(functools.partial(jnp.where, both_tails.p < 0.5), both_tails, inner)
+        return self._unfold(self.scale * jnp.exp(guess_log_gamma(1 / self.power, radial) / self.power), level)
 
 
 class InverseGaussian(Positive, Searched):

@@ -49,6 +49,9 @@ class Steps(Node):
     def batch_shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(*(x.shape for x in self.constants))
 
+    def part(self, start: int, stop: int | None) -> "Steps":
+        return Steps(self.constants[start:stop], self.names[start:stop])
+
     def has(self, name: Function) -> bool:
         return name in _Step._fields
 

@@ -1,5 +1,6 @@
 """A law pushed through a monotone bijection, with tails as exact as its base's."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,10 +10,36 @@ from jax import Array, lax
 from jaxtos._families.continuous import Continuous, integrate_if_narrow
 from jaxtos._families.family import Derived, Family, Trait, point_between
 from jaxtos._families.foreign import Functions, images_of_ends, probe_points
+from jaxtos._families.hazard import Gumbel
 from jaxtos._families.intervals import IntervalMasses, Point
-from jaxtos._numerics.floats import clamp, epsilon, finite_or, next_down, next_up, saturate
+from jaxtos._families.logarithms import LogExponential, LogGamma, as_powered
+from jaxtos._families.steps import Steps
+from jaxtos._families.symmetric import Laplace, Logistic, Normal
+from jaxtos._numerics.floats import (
+    clamp,
+    epsilon,
+    finite_or,
+    is_double,
+    largest,
+    next_down,
+    next_up,
+    saturate,
+    smallest,
+)
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import find_root
+
+# In float32 and float64: the most probability that may be misplaced. It is what a black box is allowed.
+_MOST_HIDDEN = (5e-4, 1e-7)
+_DEEPEST = -10_000.0  # the log probability down to which the manual states an accuracy
+_LIGHT_TAILED = (
+    Normal,
+    Logistic,
+    Laplace,
+    Gumbel,
+    LogGamma,
+    LogExponential,
+)  # with no mass beyond the floats
 
 
 def _keeps_direction(bijection: Functions, ends: Array, falls: Array) -> Array:
@@ -117,6 +144,45 @@ class Transformed(_Mapped, Continuous):  # type: ignore[override]
         return jnp.where(start < end, epsilon(start) * magnified, jnp.inf)
 
 
+class Magnified(Transformed):
+    """Through a map that may spread out what the floats cannot resolve at the ends of the base.
+
+    A log does so with the values under the smallest float. Their mass is measured: if it is large the law is
+    not valid, and otherwise it is the error of the cdf at the points that those values map to.
+    """
+
+    @property
+    def traits(self) -> Trait:  # type: ignore[override]
+        return self.base.traits | Trait.BLACK_BOX
+
+    def _hidden(self) -> tuple[Array, Array, Array]:
+        """For the start and the end of the base, on the first axis: the image of the nearest float, the log
+        mass beyond that float, and whether the map spreads that mass over values of ordinary size.
+        """
+        fixed, ends = lax.stop_gradient(self), self._base_ends()
+        nearest = jnp.stack([next_up(saturate(ends[0])), next_down(saturate(ends[1]))])
+        second = finite_or(nearest + (nearest - ends), nearest / 2)
+        edge, inner = fixed.bijection("forward", jnp.stack([nearest, second]))
+        limits = fixed.stack(*fixed._ordered(fixed.start, fixed.end))
+        gap = jnp.abs(edge - limits)
+        is_resolved = gap > smallest(edge) ** 0.5 + 16 * epsilon(edge) * jnp.abs(edge)
+        is_spread = is_resolved & (gap > 2 * jnp.abs(inner - edge)) & (jnp.abs(edge) < largest(edge) ** 0.5)
+        log_cdf, log_sf = fixed.base.log_tails(nearest)
+        return edge, jnp.stack([log_cdf[0], log_sf[1]]), is_spread
+
+    def is_valid(self) -> Array:
+        _, log_mass, is_spread = self._hidden()
+        is_lost = is_spread & (log_mass > math.log(_MOST_HIDDEN[is_double(log_mass)]))
+        return super().is_valid() & ~is_lost.any(0)
+
+    def log_noise(self, x: Array) -> Array:
+        edges, log_masses, _ = self._hidden()
+        (first, last), (under, over) = self._ordered(*edges), self._ordered(*log_masses)
+        hidden = jnp.where(x < first, under, jnp.where(x > last, over, -jnp.inf))
+        counts = (self.start < x) & (x < self.end) & (hidden > _DEEPEST)
+        return jnp.maximum(super().log_noise(x), jnp.where(counts, hidden, -jnp.inf))
+
+
 class TransformedAtoms(_Mapped):
     """The base has atoms. A rounded inverse could step over one, so bounds are found by the forward map."""
 
@@ -159,10 +225,35 @@ class TransformedAtoms(_Mapped):
         return self.bijection("forward", z + (surrogate - lax.stop_gradient(surrogate)))
 
 
-def transform(base: Family, bijection: Functions) -> Family:
+def _push(cls: type[Transformed], base: Family, bijection: Functions) -> Family:
     fixed, (start, end) = lax.stop_gradient((bijection, base.support()))
     shape = jnp.broadcast_shapes(base.batch_shape, bijection.batch_shape)
     ends = jnp.stack([jnp.broadcast_to(x, shape) for x in (start, end)])
     first, second = images_of_ends(fixed, ends, point_between(start, end))
     start, end = jnp.minimum(first, second), jnp.maximum(first, second)
-    return (TransformedAtoms if base.has_atoms else Transformed)(base, bijection, start, end, second < first)
+    return (TransformedAtoms if base.has_atoms else cls)(base, bijection, start, end, second < first)
+
+
+def transform_evenly(base: Family, bijection: Functions) -> Family:
+    """For a bijection that is known to magnify neither end of the base, such as an affine one."""
+    return _push(Transformed, base, bijection)
+
+
+def _through_steps(base: Family, steps: Steps) -> Family:
+    """A power or a log is taken in the law of its argument's log, where that is known."""
+    place = next((i for i, name in enumerate(steps.names) if name in ("power", "log")), None)
+    if place is None:
+        return transform_evenly(base, steps) if steps.names else base
+    base, rest = _through_steps(base, steps.part(0, place)), steps.part(place + 1, None)
+    if (law := as_powered(base)) is None:
+        return _through_steps(_push(Magnified, base, steps.part(place, place + 1)), rest)
+    if steps.names[place] == "power":
+        return _through_steps(law.raised(steps.constants[place]), rest)
+    affine = Steps((law.power, law.log_scale, *rest.constants), ("scale", "shift", *rest.names))
+    return _through_steps(law.logarithm, affine)
+
+
+def transform(base: Family, bijection: Functions) -> Family:
+    if isinstance(bijection, Steps):
+        return _through_steps(base, bijection)
+    return _push(Transformed if isinstance(base, _LIGHT_TAILED) else Magnified, base, bijection)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtos._adapters import building
 from jaxtos._adapters.rebuilding import take_apart_whole
-from jaxtos._adapters.tfp.private import describe, has_law_of, is_marked_discrete, tfd, value_of
+from jaxtos._adapters.tfp.private import describe, has_law_of, is_marked_discrete, tfb, tfd, value_of
 from jaxtos._batching.stack import Stack
 from jaxtos._families.blueprint import Blueprint, Kind, named
 from jaxtos._families.catalog import KINDS, numbered
@@ -17,9 +17,26 @@ from jaxtos._jax.arrays import as_array, broadcast_batch, cast, float_dtype, pro
 from jaxtos._jax.concrete import is_concrete
 
 # TFP's own subclasses of TransformedDistribution whose base keeps its digits in both tails.
-_EXACT_TRANSFORMS = (tfd.Chi, tfd.ExpInverseGamma, tfd.JohnsonSU, tfd.LogitNormal, tfd.SinhArcsinh)
+_EXACT_TRANSFORMS = (tfd.JohnsonSU, tfd.LogitNormal, tfd.SinhArcsinh)
+_COMPOSED = (
+    "Chi",
+    "ExpGamma",
+    "ExpInverseGamma",
+    "GeneralizedNormal",
+    "Kumaraswamy",
+    "Moyal",
+    "OrderedLogistic",
+)
+_POSITIVE = (
+    "Chi",
+    "Chi2",
+    "Exponential",
+    "Gamma",
+    "InverseGamma",
+    "Weibull",
+)  # the laws of their logs are known
 # By exact type: a subclass may have another law.
-_NAMES = {getattr(tfd, name): name for name in KINDS}
+_NAMES = {getattr(tfd, name): name for name in (*KINDS, *_COMPOSED)}
 _REFUSED = {
     tfd.Bates: "Its cdf cannot run under jit: write that cdf in a tfd.Distribution of your own",
     tfd.BatchConcat: "Concatenate the parameters instead",
@@ -45,7 +62,32 @@ def _read_registered(distribution: Any, name: str) -> Blueprint:
     return building.family(name, np.float32, **given).replace(dtype=dtype)
 
 
+def _as_step(bijector: Any) -> str | tuple[str, Any] | None:
+    """The step of `building.mapped` that a log or a power is."""
+    if type(bijector) is tfb.Power:
+        return "power", value_of(bijector.power)
+    is_log = type(bijector) is tfb.Log or (
+        type(bijector) is tfb.Invert and type(bijector.bijector) is tfb.Exp
+    )
+    return "log" if is_log else None
+
+
 def read_bijector(base: Blueprint, bijector: Any) -> Blueprint:
+    """A chain is cut before each log or power, so that what goes into that is a law of its own."""
+    links = [*bijector.bijectors] if type(bijector) is tfb.Chain else [bijector]  # the last acts first
+    place = max((i for i, link in enumerate(links) if _as_step(link)), default=None)
+    if place is None:
+        return _read_whole_bijector(base, bijector)
+    if earlier := links[place + 1 :]:
+        base = _read_whole_bijector(base, tfb.Chain(earlier))
+    if base.kind.name in _POSITIVE and (step := _as_step(links[place])):
+        base = building.mapped(base, step)
+    else:
+        base = _read_whole_bijector(base, links[place])
+    return read_bijector(base, tfb.Chain(links[:place])) if place else base
+
+
+def _read_whole_bijector(base: Blueprint, bijector: Any) -> Blueprint:
     is_scalar = bijector.forward_min_event_ndims == bijector.inverse_min_event_ndims == 0
     return building.transformed(base, bijector, describe if is_scalar else None)
 
@@ -120,7 +162,7 @@ def read(distribution: Any) -> Blueprint:
         )
     if any(_is(distribution, x) for x in (tfd.Mixture, tfd.Inflated, tfd.ZeroInflatedNegativeBinomial)):
         return building.mixture(read(distribution.cat), tuple(map(read, distribution.components)))
-    if cls in (tfd.OrderedLogistic, tfd.StoppingRatioLogistic):
+    if cls is tfd.StoppingRatioLogistic:
         recipe = take_apart_whole(distribution)
         return Blueprint({"recipe": recipe}, _ORDINAL, promote(distribution.loc.dtype))
     if _is(distribution, tfd.QuantizedDistribution):

@@ -1,0 +1,116 @@
+"""Named laws that are made from other families.
+
+Each keeps the parameters that the user gave, and converts them only when it is built. By then `where` has
+cut the derivatives of absent components, so that a padding of 0 meets no 1 / 0 on the way back.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtos._families import hazard, polygonal, special, symmetric
+from jaxtos._families.blueprint import Kind, named
+from jaxtos._families.catalog import KINDS, numbered
+from jaxtos._families.family import Family
+from jaxtos._families.logarithms import LogGamma, LogLomax, Powered
+from jaxtos._families.rules import Rule, finite, number, positive
+from jaxtos._families.steps import Steps
+from jaxtos._families.transformed import transform
+from jaxtos._numerics.elementary import log
+from jaxtos._numerics.logspace import safe_log, softplus
+
+
+def _through(base: Family, **steps: Array | float) -> Family:
+    """The steps are applied in the order of the keywords."""
+    return transform(base, Steps(tuple(map(base.constant, steps.values())), tuple(steps)))
+
+
+def _chi(df: Array) -> Family:
+    return Powered(LogGamma(df / 2), jnp.full_like(df, 0.5), jnp.full_like(df, 0.5 * math.log(2)))
+
+
+def _exp_gamma(concentration: Array, rate: Array | None, log_rate: Array) -> Family:
+    return _through(LogGamma(concentration), shift=-(log_rate if rate is None else log(rate)))
+
+
+def _exp_inverse_gamma(concentration: Array, scale: Array | None, log_scale: Array) -> Family:
+    return _through(LogGamma(concentration), scale=-1, shift=log_scale if scale is None else log(scale))
+
+
+def _moyal(loc: Array, scale: Array) -> Family:
+    """Minus the log of a chi-squared variable with one degree of freedom."""
+    return _through(LogGamma(jnp.full_like(scale, 0.5)), scale=-scale, shift=loc - scale * math.log(2))
+
+
+def _generalized_gamma(concentration: Array, power: Array, log_scale: Array) -> Family:
+    return Powered(LogGamma(concentration), 1 / power, log_scale)
+
+
+def _burr(concentration: Array, power: Array) -> Family:
+    """Burr's type XII if the power is positive, and type III if it is negative."""
+    return Powered(LogLomax(concentration), 1 / power, jnp.zeros_like(power))
+
+
+def _dagum(concentration: Array, sharpness: Array, scale: Array) -> Family:
+    return _through(_burr(concentration, -sharpness), scale=scale)
+
+
+def _gompertz(concentration: Array, rate: Array) -> Family:
+    return _through(hazard.Exponential(concentration), log1p=0, scale=1 / rate)
+
+
+def _log_uniform(low: Array, high: Array) -> Family:
+    return _through(polygonal.Uniform(log(low), log(high)), exp=0)
+
+
+def _relaxed_bernoulli(temperature: Array, logits: Array) -> Family:
+    return _through(symmetric.Logistic(logits / temperature, 1 / temperature), sigmoid=0)
+
+
+def _gamma_poisson(concentration: Array, rate: Array) -> Family:
+    return KINDS["NegativeBinomial"].make(total_count=concentration, probs=None, logits=-log(rate))
+
+
+def _ordered_logistic(cutpoints: Array, loc: Array) -> Family:
+    """With s the sigmoid, s(b) - s(a) = s(b) s(-a) (1 - exp(a - b)), in which nothing cancels."""
+
+    def padded(x: Array, before: int, after: int) -> Array:
+        return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)])
+
+    z, lower, upper = cutpoints - loc[..., None], cutpoints[..., :-1], cutpoints[..., 1:]
+    log_gaps = safe_log(-jnp.expm1(jnp.where(lower < upper, lower - upper, 0)))
+    return numbered(padded(log_gaps, 1, 1) - padded(softplus(-z), 0, 1) - padded(softplus(z), 1, 0))
+
+
+_LOC_SCALE, _SHAPE = (finite("loc"), positive("scale")), positive("concentration")
+_POWER = Rule("power", "finite and not zero", lambda x, _: (x != 0) & (abs(x) < np.inf))
+_OVER_LOW = Rule("high", "greater than low", lambda x, others: x > others["low"])
+_RISING = Rule("cutpoints", "in rising order", lambda x, _: (x[..., :-1] <= x[..., 1:]).all(-1), reduces=True)
+
+_FORMS: dict[str, tuple[Callable[..., Family], tuple[Rule, ...]]] = {
+    "Burr": (_burr, (_SHAPE, _POWER)),
+    "Chi": (_chi, (positive("df"),)),
+    "Dagum": (_dagum, (_SHAPE, positive("sharpness"), positive("scale"))),
+    "ExpGamma": (_exp_gamma, (_SHAPE, positive("rate"), finite("log_rate"))),
+    "ExpInverseGamma": (_exp_inverse_gamma, (_SHAPE, positive("scale"), finite("log_scale"))),
+    "GammaPoisson": (_gamma_poisson, (_SHAPE, Rule("rate", "positive", lambda x, _: x > 0))),
+    "GeneralizedGamma": (_generalized_gamma, (_SHAPE, _POWER, finite("log_scale"))),
+    "GeneralizedNormal": (special.GeneralizedNormal, (*_LOC_SCALE, positive("power"))),
+    "Gompertz": (_gompertz, (_SHAPE, positive("rate"))),
+    "Kumaraswamy": (hazard.Kumaraswamy, (positive("concentration1"), positive("concentration0"))),
+    "LogUniform": (_log_uniform, (positive("low"), positive("high"), _OVER_LOW)),
+    "Moyal": (_moyal, _LOC_SCALE),
+    "RelaxedBernoulliLogits": (_relaxed_bernoulli, (positive("temperature"), finite("logits"))),
+}
+COMPOSED = {name: named(Kind(name, *form)) for name, form in _FORMS.items()}
+COMPOSED["OrderedLogistic"] = named(
+    Kind(
+        "OrderedLogistic",
+        _ordered_logistic,
+        (number("cutpoints"), _RISING, finite("loc")),
+        (("cutpoints", 1),),
+    )
+)

@@ -1,0 +1,135 @@
+"""Powers and logs of a positive law, computed from the law of its log.
+
+A Gamma(0.02) variable is under the smallest float32 one time in six, though its 50th root is of ordinary
+size. Its log is always in range, so no value is lost on the way.
+"""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtos._families.continuous import Continuous, Positive, Searched, log_density_of_power
+from jaxtos._families.family import Family, Trait
+from jaxtos._families.hazard import Exponential, Hazard, Weibull
+from jaxtos._families.intervals import Point
+from jaxtos._families.special import Gamma, InverseGamma, guess_log_gamma
+from jaxtos._numerics.elementary import capped_exp, log
+from jaxtos._numerics.floats import epsilon, largest, smallest
+from jaxtos._numerics.incomplete import log_gamma_kernel, log_gamma_tails
+from jaxtos._numerics.logspace import log_complement, softplus
+from jaxtos._numerics.random import Level
+
+
+class Logarithm(Continuous):
+    """The law of the log of a positive variable."""
+
+    @abstractmethod
+    def asymptote(self, is_upper: Array) -> tuple[Array, Array]:
+        """r and c such that the log density far into one tail is c - r |x|. A lighter tail has r = inf."""
+
+
+class LogGamma(Logarithm, Searched):
+    """The log of a gamma variable of rate 1."""
+
+    concentration: Array
+
+    def _evaluate(self, x: Array) -> Point:
+        most = 0.5 * math.log(largest(x))  # the tail is beyond all use here, and no product overflows yet
+        x = jnp.where(x > most, most, x)
+        arguments = self.concentration, jnp.exp(x), x
+        return Point(*log_gamma_tails(*arguments), log_gamma_kernel(*arguments))
+
+    def _guess(self, level: Level) -> Array:
+        return guess_log_gamma(self.concentration, level)
+
+    def asymptote(self, is_upper: Array) -> tuple[Array, Array]:
+        a = self.concentration
+        log_constant = log_gamma_kernel(a, self.constant(1), self.constant(0)) + 1  # -log Gamma(a)
+        return jnp.where(is_upper, jnp.inf, a), log_constant
+
+
+class LogExponential(Logarithm, Hazard):
+    """The log of an exponential variable."""
+
+    log_rate: Array
+
+    def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
+        log_h = x + self.log_rate
+        return capped_exp(log_h), log_h, log_h
+
+    def _from_hazard(self, h: Array, log_h: Array) -> Array:
+        return log_h - self.log_rate
+
+    def asymptote(self, is_upper: Array) -> tuple[Array, Array]:
+        return jnp.where(is_upper, jnp.inf, self.constant(1)), self.log_rate
+
+
+class LogLomax(Logarithm, Hazard):
+    """The survival function is (1 + exp(x))**-concentration. Burr's laws are powers of exp(X)."""
+
+    concentration: Array
+
+    def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
+        unit, log_factor = softplus(x), log(self.concentration)
+        log_unit = jnp.where(unit < epsilon(x), x, log(unit))
+        return self.concentration * unit, log_factor + log_unit, log_factor - softplus(-x)
+
+    def _from_hazard(self, h: Array, log_h: Array) -> Array:
+        unit = h / self.concentration
+        return jnp.where(unit < epsilon(h), log_h - log(self.concentration), unit + log_complement(-unit))
+
+    def asymptote(self, is_upper: Array) -> tuple[Array, Array]:
+        return jnp.where(is_upper, self.concentration, 1), log(self.concentration)
+
+
+class Powered(Positive):
+    """exp(log_scale + power * T), for T of the law `logarithm`. The power may be negative."""
+
+    logarithm: Logarithm
+    power: Array
+    log_scale: Array
+
+    @property
+    def traits(self) -> Trait:  # type: ignore[override]
+        return self.logarithm.traits
+
+    def raised(self, power: Array) -> "Powered":
+        return Powered(self.logarithm, self.power * power, self.log_scale * power)
+
+    def is_valid(self) -> Array:
+        return (self.power != 0) & jnp.isfinite(self.power) & jnp.isfinite(self.log_scale)
+
+    def _evaluate(self, x: Array) -> Point:
+        log_x, falls = log(x), self.power < 0
+        under, over, log_density = self.logarithm._evaluate((log_x - self.log_scale) / self.power)
+        log_density -= log(jnp.abs(self.power)) + log_x
+        return Point(jnp.where(falls, over, under), jnp.where(falls, under, over), log_density)
+
+    def _log_density_at_ends(self) -> tuple[Any, Any]:
+        (rate, log_constant), size = self.logarithm.asymptote(self.power < 0), jnp.abs(self.power)
+        # Both are often rounded quotients, as 1 / 50 is.
+        power = jnp.where(jnp.abs(rate - size) <= 2 * epsilon(size) * size, 1, rate / size)
+        return log_density_of_power(power, log_constant - log(size) - self.log_scale), -jnp.inf
+
+    def _invert(self, level: Level) -> Array:
+        x = jnp.exp(self.log_scale + self.power * self.logarithm._invert(level.mirrored(self.power < 0)))
+        return jnp.where(level.log_p > -jnp.inf, jnp.maximum(x, smallest(x)), x)
+
+
+def as_powered(law: Family) -> Powered | None:
+    """The same law in terms of its log, if that has a form of its own."""
+    match law:
+        case Powered():
+            return law
+        case Gamma():
+            return Powered(LogGamma(law.concentration), law.constant(1), -log(law.rate))
+        case InverseGamma():
+            return Powered(LogGamma(law.concentration), law.constant(-1), log(law.scale))
+        case Exponential():
+            return Powered(LogExponential(law.constant(0)), law.constant(1), -log(law.rate))
+        case Weibull():
+            return Powered(LogExponential(law.constant(0)), 1 / law.concentration, log(law.scale))
+    return None

@@ -1,0 +1,44 @@
+"""A discrete law, given that it is not zero."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtos._families.family import Derived, Discrete, Family, Trait
+from jaxtos._numerics.floats import smallest
+from jaxtos._numerics.logspace import difference, log_add
+
+
+def _log_beside_zero(law: Family, low: Array, high: Array) -> Array:
+    starts = law.stack(low, jnp.maximum(low, smallest(low)), high)[:2]
+    ends = law.stack(jnp.minimum(high, -smallest(high)), high, low)[:2]
+    return log_add(*law.log_between(starts, ends))
+
+
+class Nonzero(Derived, Discrete):
+    log_mass: Array
+
+    @staticmethod
+    def of(base: Family) -> "Nonzero":
+        return Nonzero(base, _log_beside_zero(base, base.constant(-jnp.inf), base.constant(jnp.inf)))
+
+    @property
+    def traits(self) -> Trait:
+        return self.base.traits | Trait.SEARCHED
+
+    def is_valid(self) -> Array:
+        return self.base.is_valid() & (self.log_mass > -jnp.inf)
+
+    def support(self) -> tuple[Array, Array]:
+        return self.base.support()
+
+    def atoms(self, low: Array) -> Array:
+        return self.base.atoms(low)
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        return difference(_log_beside_zero(self.base, low, high), self.log_mass)
+
+    def log_noise(self, x: Array) -> Array:
+        return difference(self.base.log_noise(x), self.log_mass)
+
+    def quantile_tangent(self, x: Array) -> Array:
+        return self.base.quantile_tangent(x)
