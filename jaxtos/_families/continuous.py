@@ -181,9 +181,13 @@ class Searched(Continuous):
     def _start_search(self, level: Level) -> tuple[Array, Level]:
         return _first_guess(self, level)
 
+    def _is_near_end(self, guess: Array, level: Level) -> Array:
+        """Whether to measure steps from the end of the support rather than its start, if both are finite."""
+        return level.is_upper
+
     def _invert(self, level: Level) -> Array:
         guess, level = self._start_search(level)
-        upper, (start, end, _) = level.is_upper, self.stack(*self.support(), level.log_p)
+        upper, (start, end, _) = self._is_near_end(guess, level), self.stack(*self.support(), level.log_p)
         return find_root(
             lambda x: _newton_terms(self.evaluate(x), level),
             start,

@@ -75,6 +75,12 @@ class InverseGamma(Positive, Searched):
         return self.scale / _guess_gamma(self.concentration, level.mirrored())
 
 
+def _beta_near_zero(a: Array, b: Array, log_cdf: Array) -> Array:
+    """Solves x**a = a B(a, b) cdf, with Gosper's factorials arranged so that a large b cancels nothing."""
+    growth = (b - 1) * log1p(a / b) + a * (log(a + b) - 1) + 0.5 * log1p(a / (b + 0.5 / math.pi))
+    return jnp.exp((log_cdf + _log_factorial(a) - growth) / a)
+
+
 class Beta(Searched):
     concentration1: Array
     concentration0: Array
@@ -95,7 +101,14 @@ class Beta(Searched):
         # The logit is about normal in the middle, and exponential in each tail.
         a, b, z = self.concentration1, self.concentration0, normal_score(level)
         excess = z * jnp.sqrt(1 / a + 1 / b) + z * jnp.abs(z) / (3 * jnp.where(z > 0, b, a))
-        return jax.nn.sigmoid(log(a / b) + excess)
+        # A shape under 1 makes a spike, in which the cdf is a power until the density's other factor bends.
+        log_cdf, log_sf = tails_from(level.log_p, level.is_upper)
+        x, y = _beta_near_zero(a, b, log_cdf), _beta_near_zero(b, a, log_sf)
+        guess = jnp.where((b < 1) & (y * (1 + a) < 0.5), 1 - y, jax.nn.sigmoid(log(a / b) + excess))
+        return jnp.where((a < 1) & (x * (1 + b) < 0.5), jnp.maximum(x, smallest(x)), guess)
+
+    def _is_near_end(self, guess: Array, level: Level) -> Array:
+        return guess > 0.5  # a spike at 0 may hold the upper quantiles too
 
     def _is_in_valley(self, low: Array, high: Array) -> Array:
         has_spikes = jnp.maximum(self.concentration1, self.concentration0) < LARGEST_SHAPE
