@@ -194,7 +194,7 @@ class Family(Node, ScalarLaw):
         """`draw` by root finding on the mass between x and the nearer end, within `bracket` if given."""
         is_flat_nowhere = not (self.has_atoms or self.may_have_gaps() or self.is_black_box)
         bracket, whole = bracket or (low, high), self.is_whole
-        end, target, anchor, guess, tolerance = _pose(low, high, level, log_mass, bracket, whole=whole)
+        end, target, anchor, other, guess, tolerance = _pose(low, high, level, log_mass, bracket, whole=whole)
         tolerance = tolerance + self.mass_error if self.mass_error else tolerance
         options = {"guess": guess, "tolerance": tolerance if is_flat_nowhere else None} | options
 
@@ -202,7 +202,7 @@ class Family(Node, ScalarLaw):
             mass = log_mass_between(self, *toward_end(low, high, x, level.is_upper, has_atoms=self.has_atoms))
             return _excess(mass, target, level.is_upper), None
 
-        return find_root(residual, bracket[0], end, anchor=anchor, whole=whole, **options)
+        return find_root(residual, bracket[0], end, anchor=anchor, other_anchor=other, whole=whole, **options)
 
     def evaluate_with_tangent(self, x: Array) -> tuple[Point, Array]:
         """The law at x with no derivative, and `quantile_tangent`.
@@ -238,13 +238,13 @@ def log_mass_between(law: Family, low: Array, high: Array) -> Array:
 def _pose(
     low: Array, high: Array, level: Level, log_mass: Array, bracket: tuple[Array, Array], *, whole: bool
 ) -> tuple[Array, ...]:
-    """A search's upper end, the log mass that it is after, its anchor, its first guess and its tolerance."""
+    """A search's upper end, the log mass that it is after, its anchors, its first guess and tolerance."""
     upper, target = level.is_upper, level.log_p + log_mass
     anchor = finite_or(jnp.where(upper, high, low), jnp.where(upper, low, high))
     if whole:
         anchor += jnp.where(anchor == low, -1, 1)
     end = jnp.where(jnp.isfinite(target), bracket[1], bracket[0])  # nothing to find: stop at once
-    return end, target, anchor, _guess(low, high, level), rounding_error(target)
+    return end, target, anchor, jnp.where(upper, low, high), _guess(low, high, level), rounding_error(target)
 
 
 @formula

@@ -28,7 +28,7 @@ from jaxtos._numerics.floats import (
 
 _COARSE_STEPS = 10  # fallback steps that assume a root of ordinary size: one for each bit of an exponent
 _SECANT_STEPS = 40  # far over what a smooth root needs; then bisection, which takes a step for each bit
-_PATIENCE = 2  # steps on one side of the root, before it is looked for beyond the last float
+_PATIENCE = 2  # ordinary steps, before a root is suspected to lie in a spike at an end
 _LONGEST_STRIDE = 2.0**30  # in floats; it must fit an int32
 
 
@@ -66,6 +66,11 @@ def _coarse_midpoint(low: Array, high: Array) -> Array:
         return jnp.sign(x) * (from_bits((jnp.abs(x) * unit).astype(one.dtype) + one) - 1)
 
     return stretch(stretch(0.5 * (squeeze(squeeze(low)) + squeeze(squeeze(high)))))
+
+
+def _nearer_anchor(steps: Array, x: Array, anchor: Array, other: Array) -> Array:
+    """A search that lingers beside the other anchor is in a spike there, where the cdf is a power."""
+    return jnp.where((steps >= _PATIENCE) & (16 * jnp.abs(x - other) < jnp.abs(x - anchor)), other, anchor)
 
 
 def _extrapolate(steps: Array, search: _Search, residual: Array, slope: Array | None, anchor: Array) -> Array:
@@ -120,7 +125,7 @@ def _step(
     search: _Search,
     residual: Array,
     slope: Array | None,
-    anchor: Array,
+    anchors: tuple[Array, Array],
     tolerance: Any,
     *,
     whole: bool,
@@ -139,7 +144,9 @@ def _step(
         count = jnp.asarray(floats).astype(to_ordinal(x).dtype)
         return from_ordinal(to_ordinal(x) + jnp.where(reached, -count, count))
 
-    proposal = _extrapolate(steps, search, residual, slope, anchor)
+    proposal = _extrapolate(
+        steps, search, residual, slope, anchors[0] if whole else _nearer_anchor(steps, x, *anchors)
+    )
     if whole:
         proposal = jnp.where(reached, jnp.minimum(jnp.ceil(proposal), x - 1), jnp.ceil(proposal))
     proposal = jnp.where(proposal == x, x + 1 if whole else stride(1), proposal)
@@ -174,10 +181,11 @@ def _step(
 
 @jax.jit(static_argnames=("whole", "ask_devices"))
 def _advance(
-    loop: _Loop, found: tuple[Array, Any], anchor: Any, tolerance: Any, *, whole: bool, ask_devices: bool
+    loop: _Loop, found: tuple[Array, Any], anchors: Any, tolerance: Any, *, whole: bool, ask_devices: bool
 ) -> _Loop:
     x = loop.search.x
-    search = _step(loop.steps, loop.search, *found, jnp.asarray(anchor, x.dtype), tolerance, whole=whole)
+    anchors = tuple(jnp.asarray(anchor, x.dtype) for anchor in anchors)
+    search = _step(loop.steps, loop.search, *found, anchors, tolerance, whole=whole)
     is_in_time = loop.steps < _SECANT_STEPS + 8 * x.dtype.itemsize + 2
     return _Loop(loop.steps + 1, search, is_in_time & loops.anywhere(search.is_open, ask_devices=ask_devices))
 
@@ -189,6 +197,7 @@ def find_root(
     *,
     guess: Array | None = None,
     anchor: Any = jnp.inf,
+    other_anchor: Any = jnp.inf,
     tolerance: Any = None,
     whole: bool = False,
     ask_devices: bool = True,
@@ -201,11 +210,15 @@ def find_root(
         high: the upper end, taken to have a residual that is not negative.
         guess: the first point to try.
         anchor: a point toward which the residual behaves like a logarithm.
+        other_anchor: another such point, which is used where the search has come much nearer to it.
         tolerance: if given, any x with a residual this small will do.
         whole: the residual changes at whole numbers only.
         ask_devices: see `loops.anywhere`.
     """
     options = {"whole": whole, "ask_devices": ask_devices}
     start = _start(*lax.stop_gradient((low, high, guess)), **options)
-    end = staging.loop(lambda old: _advance(old, function(old.search.x), anchor, tolerance, **options), start)
+    anchors = anchor, other_anchor
+    end = staging.loop(
+        lambda old: _advance(old, function(old.search.x), anchors, tolerance, **options), start
+    )
     return end.search.high
