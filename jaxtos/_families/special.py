@@ -173,7 +173,7 @@ class GeneralizedNormal(Symmetric, Searched):
         is_central = (jnp.minimum(masses.below, masses.above) > 2 * LOG_HALF) & (low < high)
         nodes = jnp.where(is_central, self._nodes(low, high), self.loc)
         (first, _, last), logs = formula(GeneralizedNormal._from_centre)(self, nodes)
-        error = lax.stop_gradient(epsilon(low) * (jnp.abs(first) + jnp.abs(last)) / (last - first))
+        error = lax.stop_gradient(epsilon(low) * jnp.abs((first + last) / (last - first)))
         central = masses.replace(inside=safe_log(last - first))
         inside = integrate_if_narrow(low, high, central, jnp.where(first * last > 0, error, 0), logs)
         return masses.replace(inside=jnp.where(is_central, inside, masses.inside)), log_density

@@ -3,15 +3,16 @@
 import inspect
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from numpyro import distributions as dist
+from scipy import special, stats
 from tensorflow_probability.substrates.jax import bijectors as tfb
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
 from conformance import KEY, assert_follows
+from walking import measure
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("ignore:Explicitly requested dtype")]
 f = np.float64
@@ -74,12 +75,13 @@ def test_every_bijector_is_accounted_for():
 
 
 @pytest.mark.parametrize("name", SCALAR)
+@pytest.mark.slow(*set(SCALAR) - {"Chain", "Exp", "Log", "Power", "Reciprocal", "Scale", "Sigmoid"})
 def test_a_window_has_the_mass_of_its_preimage(name):
     base, *arguments = SCALAR[name]
     bijector = getattr(tfb, name)(*(x() if callable(x) else np.asarray(x, f) for x in arguments))
     first, second = base.ppf([[0.1, 0.3, 0.6], [0.2, 0.31, 0.99]])
     low, high = np.sort([bijector.forward(first), bijector.forward(second)], 0)
-    found = jaxtos.log_mass([bijector(BASES[base]())], 1, low, high)
+    found = measure(bijector(BASES[base]()), low, high)[1]
     np.testing.assert_allclose(np.exp(found), base.cdf(second) - base.cdf(first), rtol=1e-8)
 
 
@@ -100,26 +102,56 @@ FOLDED = {
 
 
 @pytest.mark.parametrize("name", FOLDED)
+@pytest.mark.slow(*set(FOLDED) - {"square", "pole", "two inverses"})
 def test_a_map_that_is_not_monotone_on_the_support_is_refused(name):
     with pytest.raises((TypeError, ValueError), match="monotone"):
         jaxtos.log_mass([FOLDED[name]()], 1)
 
 
+@pytest.mark.slow
 def test_a_pole_at_the_end_of_the_support():
     law = jaxtos.OrderStatistic([tfb.Reciprocal()(tfd.Uniform(f(-1), 0))], 1)
     np.testing.assert_allclose(law.quantile(np.array([0, 0.25, 1])), [-np.inf, -4, -1])
     assert_follows(law.sample(5000, seed=KEY), lambda y: -1 / y)
 
 
+@pytest.mark.slow
 def test_a_spline_has_its_gradient():
-    def log_mass(slope):
-        spline = tfb.RationalQuadraticSpline(*SPLINE[:2], slope[None])
-        return jaxtos.log_mass([spline(BASES[LINE]())], 1, 0.5)
+    def spline(slope):
+        return tfb.RationalQuadraticSpline(*SPLINE[:2], slope[None])
 
-    expected = (log_mass(jnp.array(0.7001)) - log_mass(jnp.array(0.6999))) / 2e-4
-    assert jax.grad(log_mass)(0.7) == pytest.approx(float(expected), rel=1e-6) and abs(expected) > 0.01
+    after, before = (LINE.logsf(spline(np.array(x)).inverse(f(0.5))) for x in (0.7001, 0.6999))
+    found = jax.jit(jax.grad(lambda slope: jaxtos.log_mass([spline(slope)(BASES[LINE]())], 1, 0.5)))(0.7)
+    assert found == pytest.approx((after - before) / 2e-4, rel=1e-6) and abs(after - before) > 2e-6
 
 
+SPIKE = 0.001  # a gamma variable of this shape is under the smallest float64 half of the time
+ROOTS = {  # each is at most 1/4 where that variable is at most 4**-1000
+    "power": lambda: tfb.Power(f(SPIKE))(tfd.Gamma(f(SPIKE), 1)),
+    "chain": lambda: tfb.Chain([tfb.Exp(), tfb.Scale(f(SPIKE)), tfb.Log()])(tfd.Gamma(f(SPIKE), 1)),
+    "inverse gamma": lambda: tfb.Power(f(-SPIKE))(tfd.InverseGamma(f(SPIKE), 1)),
+    "NumPyro": lambda: dist.TransformedDistribution(dist.Gamma(SPIKE), dist.transforms.PowerTransform(SPIKE)),
+}
+
+
+@pytest.mark.parametrize("name", ROOTS)
+def test_a_root_of_a_value_that_underflows(name):
+    _, log_mass, _, _ = measure(ROOTS[name](), 0, 0.25)
+    assert log_mass == pytest.approx(np.log(0.25) - special.gammaln(1 + SPIKE), rel=1e-10)
+
+
+def test_values_that_underflow_into_a_bijector_are_refused():
+    def log_mass(a, high):
+        return jaxtos.log_mass([tfb.Log()(tfd.Beta(f(a), 1))], 1, None, high)
+
+    assert log_mass(0.5, -700.0) == pytest.approx(-350)
+    with pytest.raises(ValueError, match="underflow"):
+        log_mass(SPIKE, -1.0)
+    with pytest.raises(ValueError, match="run out of digits"):
+        log_mass(0.5, -800.0)
+
+
+@pytest.mark.slow
 def test_tfp_transforms_the_laws_of_jaxtos():
     assert tfb.Scale(f(10))(jaxtos.Empirical([1.0, 2.0], [1.0, 3.0])).prob(20.0) == pytest.approx(0.75)
     capped = jaxtos.OrderStatistic([tfd.Exponential(f(1)), tfd.Deterministic(f(2))], 1)

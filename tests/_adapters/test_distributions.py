@@ -15,16 +15,17 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
 from cases import two_modes
-from conformance import FALSE_ALARM, KEY, assert_conforms, assert_follows
+from conformance import KEY, assert_conforms, assert_follows
 from jaxtos._families.catalog import KINDS
 from oracle import Made, Part, normals
+from walking import DRAWS, POINTS, assert_has_law
 
 
 def negated(part):
     return Made(lambda dtype: tfb.Scale(dtype.type(-1))(part.tfp(dtype)), lambda x: part.tails(-x)[::-1])
 
 
-@pytest.mark.slow("float64")
+@pytest.mark.slow
 def test_a_decreasing_bijector_keeps_the_tails(dtype):
     parts = [negated(Part("Exponential", rate=2)), Part("Normal", loc=0, scale=5)]
     for low, high in [(None, -200), (-1e-12, None), (-3, -2.99999), (None, None)]:
@@ -41,14 +42,14 @@ def test_a_chain_of_bijectors(dtype):
         assert_conforms([chain], 1, low, high, dtype, slack=40)
 
 
-@pytest.mark.slow("float64")
+@pytest.mark.slow
 def test_far_apart_modes(dtype):
     with mp.workdps(200):
         for low, high in [(None, None), (-2, 2.125), (60, None)]:
             assert_conforms([two_modes(0.25, 20)], 1, low, high, dtype, ["pivot", "inversion"], draws=20_000)
 
 
-@pytest.mark.slow("float64")
+@pytest.mark.slow
 def test_a_gap_in_a_mixture_is_never_drawn(dtype):
     blocks = tfd.MixtureSameFamily(
         tfd.Categorical(probs=np.array([0.3, 0.7], dtype)),
@@ -107,50 +108,63 @@ def test_a_subclass_does_not_get_its_parents_formulas():
     assert jaxtos.log_mass(Widened(), 1, 3.0) == pytest.approx(stats.norm.logsf(1.5), rel=1e-5)
 
 
-def _examples():
-    """An instance of every class of `tfd` that has a cdf and is not in the registry."""
-    f = np.float64
-    normal, pair = tfd.Normal(f(0), 1), tfd.Normal(np.array([0.0, 3.0]), 1)
-    halves = tfd.Categorical(probs=np.array([0.5, 0.5]))
-    return {
-        "BatchBroadcast": tfd.BatchBroadcast(normal, [1]),
-        "BatchReshape": tfd.BatchReshape(normal[None], []),
-        "Masked": tfd.Masked(normal, True),
-        "Chi": tfd.Chi(f(3)),
-        "ContinuousBernoulli": tfd.ContinuousBernoulli(probs=f(0.3), dtype=f),
-        "ExpGamma": tfd.ExpGamma(f(2), 1),
-        "ExpInverseGamma": tfd.ExpInverseGamma(f(2), 1),
-        "ExponentiallyModifiedGaussian": tfd.ExponentiallyModifiedGaussian(f(0), 1, 1),
-        "GeneralizedNormal": tfd.GeneralizedNormal(f(0), 1, 3),
-        "HalfStudentT": tfd.HalfStudentT(f(4), 1, 1),
-        "Inflated": tfd.Inflated(tfd.Poisson(f(2)), inflated_loc_probs=f(0.3), inflated_loc=f(1)),
-        "JohnsonSU": tfd.JohnsonSU(f(0.5), 2, 0.5, 0.3),
-        "Kumaraswamy": tfd.Kumaraswamy(f(2), 3),
-        "LambertWDistribution": tfd.LambertWDistribution(normal, f(0), f(1), f(0.1)),
-        "LambertWNormal": tfd.LambertWNormal(f(0), 1, 0.1),
-        "LogitNormal": tfd.LogitNormal(f(0), 1),
-        "Mixture": tfd.Mixture(halves, [normal, tfd.Exponential(f(1))]),
-        "MixtureSameFamily": tfd.MixtureSameFamily(halves, pair),
-        "Moyal": tfd.Moyal(f(0), 1),
-        "NoncentralChi2": tfd.NoncentralChi2(f(3), 2),
-        "OrderedLogistic": tfd.OrderedLogistic(np.array([-1.0, 0.0, 2.0]), f(0)),
-        "PERT": tfd.PERT(f(1), 2, 5),
-        "QuantizedDistribution": tfd.QuantizedDistribution(tfd.Normal(f(0), 3)),
-        "RelaxedBernoulli": tfd.RelaxedBernoulli(f(0.5), probs=f(0.3)),
-        "SigmoidBeta": tfd.SigmoidBeta(f(2), 3),
-        "SinhArcsinh": tfd.SinhArcsinh(f(0), 1, 0.5, 1.5),
-        "StoppingRatioLogistic": tfd.StoppingRatioLogistic(np.array([-1.0, 0.0, 2.0]), f(0)),
-        "TransformedDistribution": tfb.Softplus()(normal),
-        "TwoPieceNormal": tfd.TwoPieceNormal(f(0), 1, 2),
-        "TwoPieceStudentT": tfd.TwoPieceStudentT(f(4), 0, 1, 2),
-        "VonMises": tfd.VonMises(f(1), 2),
-        "ZeroInflatedNegativeBinomial": tfd.ZeroInflatedNegativeBinomial(
-            inflated_loc_probs=f(0.3), total_count=f(4), probs=f(0.5)
-        ),
-        "Zipf": tfd.Zipf(f(3)),
-        "TruncatedCauchy": tfd.TruncatedCauchy(f(0), 1, -1, 5),
-        "Empirical": tfd.Empirical(np.array([3.0, 1.0, 3.0, 2.0])),
-    }
+def rows(*values):
+    """An ordinary value of a parameter, and two extreme ones."""
+    return np.array(values, float)
+
+
+f = np.float64
+LOC, SCALE, SHAPE, LOGITS = rows(0, 0, -1e4), rows(1, 1e-20, 1e6), rows(3, 0.05, 300), rows(-0.8, -40, 40)
+CUTS, MILD = rows([-1, 0, 2], [-41, -39, 30], [0, 39, 39.5]), rows(2, 0.1, 20)
+
+
+def normal():
+    return tfd.Normal(LOC, SCALE)
+
+
+def halves():
+    return tfd.Categorical(logits=np.stack([LOGITS, 0 * LOGITS], -1))
+
+
+# Every class of `tfd` that has a cdf, or is read from its parts, and is not in `cases.FAMILIES`.
+EXAMPLES = {
+    "BatchBroadcast": lambda: tfd.BatchBroadcast(tfd.Normal(f(0), 1), [3]),
+    "BatchReshape": lambda: tfd.BatchReshape(tfd.Normal(LOC[None], SCALE), [3]),
+    "Masked": lambda: tfd.Masked(normal(), True),
+    "Chi": lambda: tfd.Chi(SHAPE),
+    "ContinuousBernoulli": lambda: tfd.ContinuousBernoulli(logits=rows(-0.8, -10, 10), dtype=f),
+    "ExpGamma": lambda: tfd.ExpGamma(rows(2, 1e-3, 1e4), log_rate=rows(0, 900, -900)),
+    "ExpInverseGamma": lambda: tfd.ExpInverseGamma(rows(2, 1e-3, 1e4), SCALE),
+    "ExponentiallyModifiedGaussian": lambda: tfd.ExponentiallyModifiedGaussian(LOC, 1, rows(1, 1e-3, 30)),
+    "GeneralizedNormal": lambda: tfd.GeneralizedNormal(LOC, SCALE, rows(3, 0.05, 50)),
+    "HalfStudentT": lambda: tfd.HalfStudentT(rows(4, 0.5, 300), 1, rows(1, 1e-3, 1e6)),
+    "Inflated": lambda: tfd.Inflated(tfd.Poisson(MILD), inflated_loc_logits=LOGITS, inflated_loc=f(1)),
+    "JohnsonSU": lambda: tfd.JohnsonSU(rows(0.5, -20, 8), MILD, 0.5, 0.3),
+    "Kumaraswamy": lambda: tfd.Kumaraswamy(rows(2, 0.05, 300), rows(3, 200, 2)),
+    "LambertWDistribution": lambda: tfd.LambertWDistribution(tfd.Normal(f(0), 1), LOC, SCALE, f(0.1)),
+    "LambertWNormal": lambda: tfd.LambertWNormal(LOC, SCALE, rows(0.1, 1e-6, 3)),
+    "LogitNormal": lambda: tfd.LogitNormal(rows(0, -200, 3), rows(1, 30, 1e-4)),
+    "Mixture": lambda: tfd.Mixture(halves(), [normal(), tfd.Logistic(LOC, SHAPE)]),
+    "MixtureSameFamily": lambda: tfd.MixtureSameFamily(halves(), tfd.Normal(CUTS[:, ::2], 1)),
+    "Moyal": lambda: tfd.Moyal(LOC, SCALE),
+    "NoncentralChi2": lambda: tfd.NoncentralChi2(rows(3, 0.5, 50), MILD),
+    "OrderedLogistic": lambda: tfd.OrderedLogistic(CUTS, LOGITS),
+    "PERT": lambda: tfd.PERT(f(1), rows(2, 1.001, 4.999), 5, rows(4, 100, 0.1)),
+    "QuantizedDistribution": lambda: tfd.QuantizedDistribution(tfd.Normal(LOC, rows(3, 1e-3, 1e3))),
+    "RelaxedBernoulli": lambda: tfd.RelaxedBernoulli(rows(0.5, 0.2, 100), logits=LOGITS),
+    "SigmoidBeta": lambda: tfd.SigmoidBeta(rows(2, 0.05, 300), rows(3, 200, 2)),
+    "SinhArcsinh": lambda: tfd.SinhArcsinh(LOC, SCALE, rows(0.5, -5, 3), rows(1.5, 0.1, 8)),
+    "StoppingRatioLogistic": lambda: tfd.StoppingRatioLogistic(CUTS, LOGITS),
+    "TransformedDistribution": lambda: tfb.Softplus()(tfd.Normal(rows(0, -300, 1e4), MILD)),
+    "TwoPieceNormal": lambda: tfd.TwoPieceNormal(LOC, SCALE, MILD),
+    "TwoPieceStudentT": lambda: tfd.TwoPieceStudentT(rows(4, 0.5, 300), LOC, SCALE, MILD),
+    "ZeroInflatedNegativeBinomial": lambda: tfd.ZeroInflatedNegativeBinomial(
+        inflated_loc_probs=rows(0.3, 1e-9, 0.99), total_count=SHAPE, logits=rows(0, 8, -3)
+    ),
+    "Zipf": lambda: tfd.Zipf(rows(3, 1.8, 30)),
+    "TruncatedCauchy": lambda: tfd.TruncatedCauchy(rows(0, 1e3, 0), rows(1, 1, 1e-9), -1, 5),
+    "Empirical": lambda: tfd.Empirical(rows([3, 1, 3, 2], [0, 0, 0, 0], [-1e300, 1e300, 0, 1e-300])),
+}
 
 
 def _manual():
@@ -166,9 +180,8 @@ def _has_cdf(cls):
     )
 
 
-@pytest.mark.usefixtures("x64")
 def test_the_manual_lists_all_of_tfd():
-    manual, examples = _manual(), _examples()
+    manual = _manual()
     classes = {
         name: cls
         for name in dir(tfd)
@@ -177,7 +190,7 @@ def test_the_manual_lists_all_of_tfd():
     vector_valued = re.compile("Multivariate|Process|Vector|OneHot|Independent")
     for name, cls in classes.items():
         if _has_cdf(cls) and not vector_valued.search(name):
-            assert (manual[name] != "Refused") == (name in KINDS or name in examples), name
+            assert (manual[name] != "Refused") == (name in KINDS or name in EXAMPLES), name
         elif name in manual:
             assert (manual[name] != "Refused") == (name in KINDS or name == "BetaBinomial"), name
     assert set(manual) <= set(classes)
@@ -204,44 +217,44 @@ def test_the_refused_are_refused_by_name():
             jaxtos.log_mass([distribution], 1)
 
 
-with jax.enable_x64(True):
-    _NAMES = list(_examples())
 _ON_COUNTS = ("Inflated", "Zipf", "ZeroInflatedNegativeBinomial")  # TFP's cdf is off between their atoms
+_QUICK = {
+    "BatchBroadcast",
+    "BatchReshape",
+    "Empirical",
+    "Kumaraswamy",
+    "Masked",
+    "Mixture",
+    "OrderedLogistic",
+}
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("name", _NAMES)
-@pytest.mark.slow(
-    "NoncentralChi2",
-    "LambertWNormal",
-    "LambertWDistribution",
-    "TwoPieceStudentT",
-    "HalfStudentT",
-    "ExponentiallyModifiedGaussian",
-)
-def test_the_rest_of_tfd_has_tfps_own_cdf(name):
-    distribution = _examples()[name]
+@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.slow(*set(EXAMPLES) - _QUICK)
+def test_the_rest_of_tfd_has_tfps_own_law(name):
     is_unit = name in ("ContinuousBernoulli", "Kumaraswamy", "LogitNormal", "RelaxedBernoulli")
-    points = np.array(
-        [0.125, 0.25, 0.75] if is_unit else [1.0, 2.0] if name in _ON_COUNTS else [1.25, 1.5, 2.5]
+    points = (
+        rows(0.125, 0.25, 0.75) if is_unit else rows(1, 2, 2) if name in _ON_COUNTS else rows(1.25, 1.5, 2.5)
     )
-    if "Logistic" in name:
-        expected = np.cumsum(distribution.categorical_probs())[points.astype(int)]
-    else:
-        expected = np.ravel(jax.jit(lambda: distribution.cdf(points))())
-    if name == "VonMises":  # TFP's cdf starts opposite the mode, though its draws start at -pi
-        expected = expected - distribution.cdf(-np.pi)
-    found = np.exp(jaxtos.log_mass([distribution], 1, None, points)).ravel()
-    assert ((expected > 0) & (expected < 1)).all()
-    np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+    @jax.jit
+    def ask(key):
+        law = EXAMPLES[name]()
+        draws = law.sample(DRAWS, seed=key)
+        if "Logistic" in name:
+            cdf = law.categorical_probs()[0].cumsum()[points.astype(int), None]
+        else:
+            cdf = law.cdf(points[:, None])[:, :1]
+        return draws, law.log_prob(draws[:POINTS]), cdf
+
+    draws, log_probs, cdf = ask(KEY)
+    assert ((cdf > 0) & (cdf < 1)).all()
+    assert_has_law(EXAMPLES[name](), draws, log_probs, (-np.inf, points[:, None]), cdf, 1e-7)
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.slow(*set(_NAMES) - {"Kumaraswamy", "Zipf"})
-@pytest.mark.parametrize("name", _NAMES)
-def test_the_rest_of_tfd_follows_tfps_own_sampler(name):
-    distribution = _examples()[name]
-    own = np.asarray(distribution.sample(20_000, seed=jax.random.key(1)), float).ravel()
-    low = np.quantile(own[:100], 0.3, method="nearest")
-    y = np.asarray(jaxtos.sample(KEY, [distribution], 1, low, shape=3000, method="pivot")).ravel()
-    assert stats.ks_2samp(y, own[100:][own[100:] >= low], method="asymp").pvalue > FALSE_ALARM
+@pytest.mark.slow
+def test_draws_of_a_count_that_goes_by_its_own_cdf():
+    y = jaxtos.sample(KEY, [tfd.Zipf(f(3))], 1, 2, shape=3000, method="pivot")
+    assert_follows(y, lambda y: max(1 - stats.zipf.sf(np.floor(y), 3) / stats.zipf.sf(1, 3), 0))

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import warnings
 from pathlib import Path
 
 import distrax
@@ -10,81 +11,108 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro import distributions as dist
-from scipy import integrate, stats
+from scipy import special, stats
 from tensorflow_probability.substrates.jax import bijectors as tfb
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
-from conformance import KEY
+from conformance import KEY, assert_shares
+from walking import DRAWS, POINTS, assert_has_law, measure
 
 pytestmark = pytest.mark.usefixtures("x64")
 PAIR, HALVES = np.array([0.5, 2.0]), np.array([0.3, 0.7])
 to = dist.transforms
+SIMPLE_KEY = jax.random.key(0, impl="rbg")  # it compiles several times sooner than the default
+
+
+def rows(*values):
+    """An ordinary value of a parameter, and two extreme ones."""
+    return np.array(values)
+
+
+LOC, SCALE, LOGITS = rows(0.5, 0, -1e4), rows(2.0, 1e-20, 1e6), rows(0.3, -40, 40)
+PROBS, GATE = rows(0.3, 1e-6, 1 - 1e-6), rows(0.3, 1e-12, 0.99)
+SHAPE, OTHER, RATE = rows(3.0, 0.05, 300), rows(0.5, 200, 2), rows(2.0, 1e-2, 1e4)
+WEIGHTS, SCORES = rows(HALVES, [1e-12, 1 - 1e-12], [1, 0]), rows(PAIR, [-800, 0], [60, 61])
 
 
 def normal():
-    return dist.Normal(0.5, 2.0)
+    return dist.Normal(rows(0.5, -6, 0), rows(2.0, 2, 1e4))
 
 
 def gamma():
-    return dist.Gamma(3.0, 2.0)
+    return dist.Gamma(rows(3.0, 0.05, 20), rows(2.0, 2, 10))
 
 
 def plain():
-    return distrax.Normal(0.5, 2.0)
+    return distrax.Normal(rows(0.5, -6, 0), rows(2.0, 2, 20))
 
 
 # The arguments of an example of each scalar class. A function stands for its result.
 NUMPYRO = {
-    **dict.fromkeys(["Cauchy", "Gumbel", "Laplace", "Levy", "Logistic", "LogNormal", "Normal"], (0.5, 2.0)),
-    **dict.fromkeys(["Beta", "Gamma", "GammaPoisson", "Gompertz", "InverseGamma", "Kumaraswamy"], (3.0, 0.5)),
     **dict.fromkeys(
-        ["LogUniform", "NegativeBinomial2", "Pareto", "SoftLaplace", "Uniform", "Weibull"], (1.5, 4.0)
+        ["Cauchy", "Gumbel", "Laplace", "Levy", "Logistic", "Normal", "SoftLaplace"], (LOC, SCALE)
     ),
-    **dict.fromkeys(["BernoulliLogits", "BernoulliProbs", "GeometricLogits", "GeometricProbs"], (0.3,)),
-    **dict.fromkeys(["Chi2", "Delta", "Exponential", "HalfCauchy", "HalfNormal", "Poisson"], (3.0,)),
-    **dict.fromkeys(["AsymmetricLaplace", "AsymmetricLaplaceQuantile"], (0.5, 2.0, 0.3)),
-    **dict.fromkeys(["BinomialLogits", "BinomialProbs"], (0.3, 9)),
-    **dict.fromkeys(["CategoricalLogits", "CategoricalProbs"], (HALVES,)),
-    **dict.fromkeys(["NegativeBinomialLogits", "NegativeBinomialProbs"], (4.0, 0.3)),
-    **dict.fromkeys(["HurdleGamma", "HurdleLogNormal"], (0.3, 2.0, 1.5)),
-    **dict.fromkeys(["BetaProportion", "HurdlePoisson", "ZeroInflatedPoisson", "VonMises"], (0.3, 2.0)),
-    **dict.fromkeys(
-        ["HurdleLogits", "HurdleProbs", "ZeroInflatedLogits", "ZeroInflatedProbs"],
-        (lambda: dist.Poisson(2.0), 0.3),
-    ),
-    **dict.fromkeys(["LeftTruncatedDistribution", "RightTruncatedDistribution"], (normal, 1.0)),
-    **dict.fromkeys(["LeftTruncatedGamma", "RightTruncatedGamma"], (gamma, 1.0)),
-    "TwoSidedTruncatedDistribution": (normal, 1.0, 3.0),
-    "TwoSidedTruncatedGamma": (gamma, 1.0, 3.0),
-    "BetaBinomial": (2.0, 3.0, 9),
-    "Dagum": (2.0, 3.0, 1.5),
-    "DiscreteUniform": (2, 7),
-    "DoublyTruncatedPowerLaw": (-2.5, 1.0, 9.0),
-    "ExpandedDistribution": (normal, (1,)),
+    **dict.fromkeys(["Beta", "Gamma", "Gompertz", "InverseGamma", "Kumaraswamy"], (SHAPE, OTHER)),
+    **dict.fromkeys(["GammaPoisson", "NegativeBinomial2"], (SHAPE, OTHER)),
+    **dict.fromkeys(["LogUniform", "Uniform"], (rows(1.5, 1e-100, 7), rows(4.0, 1e100, 7.001))),
+    **dict.fromkeys(["Pareto", "Weibull"], (rows(1.5, 1e-20, 1e6), SHAPE)),
+    **dict.fromkeys(["BernoulliProbs", "GeometricProbs"], (PROBS,)),
+    **dict.fromkeys(["Chi2", "Delta"], (SHAPE,)),
+    **dict.fromkeys(["Exponential", "HalfCauchy", "HalfNormal"], (SCALE,)),
+    **dict.fromkeys(["AsymmetricLaplace", "AsymmetricLaplaceQuantile"], (LOC, SCALE, rows(0.3, 0.01, 0.99))),
+    **dict.fromkeys(["HurdleGamma", "HurdleLogNormal"], (GATE, SHAPE, rows(1.5, 20, 1e-3))),
+    **dict.fromkeys(["HurdlePoisson", "ZeroInflatedPoisson"], (GATE, RATE)),
+    **dict.fromkeys(["HurdleLogits", "ZeroInflatedLogits"], (lambda: dist.Poisson(RATE), LOGITS)),
+    **dict.fromkeys(["HurdleProbs", "ZeroInflatedProbs"], (lambda: dist.Poisson(RATE), GATE)),
+    **dict.fromkeys(["LeftTruncatedDistribution", "RightTruncatedDistribution"], (normal, rows(1.0, 1, 1))),
+    **dict.fromkeys(["LeftTruncatedGamma", "RightTruncatedGamma"], (gamma, rows(1.0, 1, 1))),
+    "TwoSidedTruncatedDistribution": (normal, rows(1.0, 1, 1), rows(3.0, 3, 3)),
+    "TwoSidedTruncatedGamma": (gamma, rows(1.0, 1, 1), rows(3.0, 3, 3)),
+    "BernoulliLogits": (LOGITS,),
+    "BetaBinomial": (SHAPE, OTHER, rows(9, 1000, 1)),
+    "BetaProportion": (rows(0.3, 1e-4, 0.99), rows(2.0, 500, 1e4)),
+    "BinomialLogits": (LOGITS, rows(9, 10**5, 3)),
+    "BinomialProbs": (PROBS, rows(9, 10**5, 3)),
+    "CategoricalLogits": (SCORES,),
+    "CategoricalProbs": (WEIGHTS,),
+    "Dagum": (rows(2.0, 0.05, 200), rows(3.0, 30, 0.2), rows(1.5, 1e-20, 1e6)),
+    "DiscreteUniform": (rows(2, -(10**6), 3), rows(7, 10**6, 3)),
+    "DoublyTruncatedPowerLaw": (rows(-2.5, -1, 20), rows(1.0, 1e-6, 1), rows(9.0, 1e6, 2)),
+    "ExpandedDistribution": (lambda: dist.Normal(0.5, 2.0), (3,)),
     "FoldedDistribution": (normal,),
+    "GeometricLogits": (rows(0.3, -25, 40),),
     "Independent": (normal, 0),
-    "LowerTruncatedPowerLaw": (-2.5, 1.5),
+    "LogNormal": (rows(0.5, -200, 5), rows(2.0, 30, 1e-4)),
+    "LowerTruncatedPowerLaw": (rows(-2.5, -1.1, -50), rows(1.5, 1e-3, 1e3)),
     "MaskedDistribution": (normal, True),
-    "MixtureGeneral": (lambda: dist.Categorical(HALVES), lambda: [normal(), dist.Logistic(3.0, 1.0)]),
-    "MixtureSameFamily": (lambda: dist.Categorical(HALVES), lambda: dist.Normal(PAIR, 1.0)),
-    "OrderedLogistic": (0.3, PAIR),
-    "RelaxedBernoulliLogits": (0.5, 0.3),
-    "StudentT": (4.0, 0.5, 2.0),
-    "TransformedDistribution": (normal, lambda: [to.AffineTransform(1.0, 0.5), to.SoftplusTransform()]),
+    "MixtureGeneral": (lambda: dist.Categorical(WEIGHTS), lambda: [normal(), dist.Logistic(LOC, SCALE)]),
+    "MixtureSameFamily": (lambda: dist.Categorical(logits=SCORES), lambda: dist.Normal(SCORES, 1.0)),
+    "NegativeBinomialLogits": (SHAPE, rows(0.3, 8, -30)),
+    "NegativeBinomialProbs": (SHAPE, rows(0.3, 0.999, 1e-9)),
+    "OrderedLogistic": (LOGITS, rows(PAIR, [-41, 30], [39, 39.5])),
+    "Poisson": (RATE,),
+    "RelaxedBernoulliLogits": (rows(0.5, 0.2, 100), rows(0.3, -40, 40)),
+    "StudentT": (SHAPE, LOC, SCALE),
+    "TransformedDistribution": (
+        normal,
+        lambda: [to.AffineTransform(1.0, rows(0.5, -3, 1e-3)), to.SoftplusTransform()],
+    ),
+    "VonMises": (rows(0.3, 3.1, -9), rows(2.0, 1e4, 1e-3)),
 }
 DISTRAX = {
-    **dict.fromkeys(["Beta", "Gamma", "Gumbel", "Laplace", "Logistic", "LogStddevNormal"], (0.5, 2.0)),
-    **dict.fromkeys(["Normal", "Uniform", "VonMises"], (0.5, 2.0)),
-    **dict.fromkeys(["Categorical", "Greedy", "Softmax"], (PAIR,)),
-    "Bernoulli": (0.3,),
-    "Deterministic": (2.0,),
-    "EpsilonGreedy": (PAIR, 0.3),
+    **dict.fromkeys(["Gumbel", "Laplace", "Logistic", "Normal"], (LOC, SCALE)),
+    **dict.fromkeys(["Categorical", "Greedy", "Softmax"], (SCORES,)),
+    **{name: NUMPYRO[name] for name in ("Beta", "Gamma", "Uniform", "VonMises")},
+    "Bernoulli": (LOGITS,),
+    "Deterministic": (SHAPE,),
+    "EpsilonGreedy": (SCORES, 0.3),
     "Independent": (plain, 0),
-    "MixtureOfTwo": (0.3, plain, lambda: distrax.Laplace(3.0, 1.0)),
-    "MixtureSameFamily": (lambda: distrax.Categorical(probs=HALVES), lambda: distrax.Normal(PAIR, 1.0)),
+    "LogStddevNormal": (LOC, np.log(SCALE)),
+    "MixtureOfTwo": (GATE, plain, lambda: distrax.Laplace(LOC, SCALE)),
+    "MixtureSameFamily": (lambda: distrax.Categorical(probs=WEIGHTS), lambda: distrax.Normal(SCORES, 1.0)),
     "Quantized": (plain, -1.0, 4.0),
-    "Transformed": (plain, lambda: distrax.Chain([distrax.Tanh(), distrax.ScalarAffine(0.1, -0.3)])),
+    "Transformed": (plain, lambda: distrax.Chain([distrax.Tanh(), distrax.ScalarAffine(0.1, -0.03)])),
 }
 NO_CDF = {
     dist: {
@@ -144,25 +172,99 @@ ON_COUNTS = re.compile(
 )
 
 
+COSTLY = re.compile(
+    "Beta|Binom|Gamma|Chi2|Poisson|Hurdle|Zero|Student|VonMises|Power|Asymm|SoftL"
+)  # to compile
+
+
 @pytest.mark.parametrize(
     ("library", "name"),
     [(library, name) for library in ACCEPTED for name in ACCEPTED[library]],
     ids=lambda x: getattr(x, "__name__", x),
 )
+@pytest.mark.slow(*filter(COSTLY.search, NUMPYRO))
 def test_it_has_its_librarys_law(library, name):
-    law = example(library, name)
-    log_prob = jax.jit(lambda x: law.log_prob(x).reshape(x.shape))
     if ON_COUNTS.search(name) and not name.startswith("Relaxed"):
-        low, high = (1, 1) if "Bernoulli" in name or "Categ" in name else (1, 3)
-        expected = np.exp(jax.vmap(log_prob)(np.arange(low, high + 1))).sum()
+        low, high = (1, 1) if re.search("Bernoulli|Categ|Greedy|Softmax|Ordered", name) else (2, 3)
+        nodes, weights = np.arange(low, high + 1), np.ones(high + 1 - low)
     else:
         low, high = WINDOWS.get(name, (1.6, 1.9))
-        expected = integrate.fixed_quad(lambda x: np.exp(jax.vmap(log_prob)(x)), low, high, n=30)[0]
+        nodes, weights = special.roots_sh_legendre(30)
+        nodes, weights = low + (high - low) * nodes, (high - low) * weights
+
+    @jax.jit
+    def ask(key):
+        law = example(library, name)
+        draws = law.sample(key, (DRAWS,)) if library is dist else law.sample(seed=key, sample_shape=DRAWS)
+        return law, draws, law.log_prob(jnp.concatenate([draws[:POINTS], np.tile(nodes[:, None], 3)]))
+
+    law, draws, log_probs = jax.tree.map(np.asarray, ask(SIMPLE_KEY))
+    expected = weights @ np.exp(log_probs[POINTS:, 0])
     assert expected > 0.001
-    found = jax.jit(lambda law: jaxtos.log_mass([law], 1, low, high))(law)
-    np.testing.assert_allclose(
-        np.exp(found), expected, rtol=1e-6 if name == "BetaBinomial" else 1e-8
-    )  # JAX's betaln
+    rtol = 1e-6 if name == "BetaBinomial" else 1e-8  # JAX's betaln
+    assert_has_law(law, draws, log_probs[:POINTS], (low, high), np.full((3, 1), expected), rtol)
+
+
+def test_logits_never_pass_through_a_rounded_probability():
+    logits, atoms = np.array([15.0, 800.0, np.inf, -np.inf, -800.0]), np.array([[0.0], [2.0]])
+    base = dist.DiscreteUniform(1, 2)
+    expected = [special.log_expit(logits), special.log_expit(-logits) - np.log(2)]
+    for cls in (dist.ZeroInflatedLogits, dist.HurdleLogits):
+        np.testing.assert_allclose(
+            measure(cls(base, logits, validate_args=False), atoms, atoms)[1], expected, atol=1e-15
+        )
+    loc, cuts, atoms = np.array([-800.0, 800.0]), np.array([0.0, 1e-9]), np.arange(3.0)[:, None]
+    expected = [[0, -800], [-800 + np.log(1e-9)] * 2, [-800, 0]]
+    for law in (dist.OrderedLogistic(loc, cuts), tfd.OrderedLogistic(cuts, loc)):
+        np.testing.assert_allclose(measure(law, atoms, atoms)[1], expected, 1e-10, 1e-15)
+
+
+def test_a_hurdle_removes_zero_alone():
+    law = dist.HurdleDistribution(dist.DiscreteUniform(-2, 1), gate=0.4)
+    found = measure(law, [-2, -1, 0, 1, -np.inf, -1], [-2, -1, 0, 1, -0.5, 5])[1]
+    np.testing.assert_allclose(np.exp(found), [0.2, 0.2, 0.4, 0.2, 0.4, 0.8])
+
+
+@pytest.mark.slow
+def test_the_draws_of_a_hurdle_with_negative_values():
+    law = dist.HurdleDistribution(dist.DiscreteUniform(-2, 1), gate=0.4)
+    assert_shares(jaxtos.sample(KEY, [law], 1, shape=3000, method="pivot") + 2, [0.2, 0.2, 0.4, 0.2])
+
+
+def test_numpyros_wrappers_keep_the_conventions_of_tfp():
+    with warnings.catch_warnings(action="ignore"):
+        from numpyro.contrib.tfp import distributions as wrapped
+
+        laws = {
+            wrapped.HalfCauchy(1.0, 1.0): 0.5,
+            wrapped.Geometric(probs=0.5): 0.25,
+            dist.TransformedDistribution(dist.Exponential(1.0), wrapped.BijectorTransform(tfb.Log())): np.exp(
+                -np.exp(2)
+            ),
+        }
+        copies = wrapped.Sample(tfd.Exponential(1.0), 5)
+    for law, expected in laws.items():
+        assert np.exp(measure(law, 2, np.inf)[1]) == pytest.approx(expected)
+    assert jaxtos.log_mass(copies, 1, 2.0) == pytest.approx(-10)
+
+
+PADDED = {  # each has a parameter of which a log or a reciprocal is taken, and the log of P(X >= 1/2)
+    "Gompertz": (lambda x: dist.Gompertz(1.0, x), lambda x: -np.expm1(x / 2)),
+    "Dagum": (lambda x: dist.Dagum(x, x, 1.0), lambda x: stats.burr.logsf(0.5, x, x)),
+    "Kumaraswamy": (lambda x: dist.Kumaraswamy(x, 3.0), lambda x: 3 * np.log1p(-(0.5**x))),
+    "GammaPoisson": (lambda x: dist.GammaPoisson(1.0, x), lambda x: -np.log1p(x)),
+    "LogUniform": (lambda x: dist.LogUniform(0.1, x), lambda x: np.log(np.log(2 * x) / np.log(10 * x))),
+    "Relaxed": (lambda x: dist.RelaxedBernoulliLogits(x, x), special.log_expit),
+}
+
+
+@pytest.mark.parametrize("name", PADDED)
+@pytest.mark.slow(*set(PADDED) - {"Gompertz"})
+def test_padding_has_a_gradient_of_zero(name):
+    make, exact = PADDED[name]
+    gradient = jax.jit(jax.grad(lambda x: jaxtos.log_mass(make(x), 1, 0.5, where=np.arange(3) == 0)))
+    slope = (exact(2 + 1e-5) - exact(2 - 1e-5)) / 2e-5
+    np.testing.assert_allclose(gradient(np.array([2.0, 0.0, np.nan])), [slope, 0, 0], rtol=1e-7)
 
 
 def test_a_foreign_component_compiles_to_the_program_of_its_twin():
@@ -174,6 +276,7 @@ def test_a_foreign_component_compiles_to_the_program_of_its_twin():
     assert twin == program(lambda s: [dist.Weibull(s, 2.0), dist.Normal(s, 3.0), stats.gamma(2, scale=4)])
 
 
+@pytest.mark.slow
 def test_gradients_reach_each_librarys_parameters_far_out():
     def log_mass(p):
         parts = [dist.Exponential(p[0]), distrax.Laplace(0.0, p[1]), dist.Gompertz(p[2], 0.01)]
@@ -209,6 +312,7 @@ class Shifted(dist.Exponential):
         return super().log_prob(x - self.shift)
 
 
+@pytest.mark.slow
 def test_a_subclass_goes_by_its_own_cdf():
     np.testing.assert_allclose(jax.jacfwd(lambda s: jaxtos.log_mass([Shifted(s)], 1, 3.0))(PAIR), np.eye(2))
     with pytest.raises(ValueError, match="run out of digits"):

@@ -10,6 +10,7 @@ from scipy.stats._distr_params import distcont, distdiscrete
 
 import jaxtos
 from conformance import KEY, assert_follows
+from walking import DRAWS, POINTS, ROWS, assert_has_law, measure
 
 pytestmark = pytest.mark.usefixtures("x64")
 SHAPES = {
@@ -32,13 +33,55 @@ def test_the_others_are_refused_by_name():
             jaxtos.log_mass([getattr(stats, name)(*SHAPES[name])], 1)
 
 
+# Two more rows for each shape, after SciPy's example. They go about as far as SciPy keeps its own digits.
+EXTREMES = {
+    **dict.fromkeys(["chi", "chi2", "gamma", "invgamma", "nakagami", "powerlaw", "t"], ((0.05, 1e4),)),
+    **dict.fromkeys(["fisk", "invweibull", "loglaplace", "weibull_max", "weibull_min"], ((0.05, 300),)),
+    **dict.fromkeys(["fatiguelife", "foldcauchy", "gompertz", "lognorm", "truncexpon"], ((1e-4, 30),)),
+    **dict.fromkeys(["foldnorm", "invgauss", "recipinvgauss", "vonmises_line"], ((0.01, 40),)),
+    **dict.fromkeys(["gennorm", "halfgennorm"], ((0.05, 50),)),
+    **dict.fromkeys(["genextreme", "genpareto"], ((-1.5, 1e-9),)),
+    **dict.fromkeys(["burr", "burr12"], ((30, 0.2), (0.05, 200))),
+    **dict.fromkeys(["johnsonsb", "johnsonsu"], ((8, -20), (0.3, 50))),
+    **dict.fromkeys(["loguniform", "reciprocal"], ((1e-100, 1), (1e100, 1.001))),
+    **dict.fromkeys(["lomax", "pareto"], ((0.02, 1e4),)),
+    "bernoulli": ((1e-12, 1),),
+    "beta": ((0.05, 1e5), (300, 2e5)),
+    "betabinom": ((1, 1000), (0.01, 500), (0.02, 3)),
+    "binom": ((10**6, 7), (1e-7, 1 - 1e-9)),
+    "boltzmann": ((1e-4, 30), (5000, 2)),
+    "erlang": ((1, 10_000),),
+    "gengamma": ((0.02, 300), (50, -0.1)),
+    "geom": ((1e-7, 1 - 1e-9),),
+    "loggamma": ((0.001, 1e4),),
+    "mielke": ((1.5, 40), (30, 0.2)),
+    "nbinom": ((0.01, 1e4), (1e-4, 1 - 1e-6)),
+    "planck": ((1e-6, 30),),
+    "poisson": ((1e-9, 1e5),),
+    "randint": ((-(10**6), 3), (10**6, 4)),
+    "rdist": ((0.8, 1e4),),
+    "skellam": ((1e-3, 400), (50, 300)),
+    "triang": ((0, 1),),
+    "truncnorm": ((30, -1e-3), (np.inf, 1e-3)),
+    "truncweibull_min": ((0.05, 8), (0, 1.2), (1e9, 1.5)),
+}
+
+
 @pytest.mark.parametrize("name", ACCEPTED)
-def test_it_has_scipys_cdf(name):
+def test_it_has_scipys_law(name):
     generator = getattr(stats, name)
-    is_discrete = isinstance(generator, stats.rv_discrete)
-    law = generator(*SHAPES[name]) if is_discrete else generator(*SHAPES[name], loc=-1.5, scale=2.5)
-    y = law.ppf(LEVELS)
-    np.testing.assert_allclose(np.exp(jaxtos.log_mass([law], 1, None, y)), law.cdf(y), rtol=1e-8)
+    extremes = EXTREMES[name] if generator.numargs else ()
+    shapes = [np.array([x, *others]) for x, others in zip(SHAPES[name], extremes, strict=True)]
+    if isinstance(generator, stats.rv_discrete):
+        law = generator(*shapes)
+        log_prob = law.logpmf
+    else:
+        law = generator(*shapes, loc=np.array([-1.5, 0, 0]), scale=np.array([2.5, 1e-20, 1e20]))
+        log_prob = law.logpdf
+    with np.errstate(all="ignore"):
+        draws, y = law.rvs((DRAWS, ROWS), random_state=0), law.ppf(LEVELS[:, None])
+        expected = log_prob(draws[:POINTS]), (-np.inf, y), law.cdf(y)
+    assert_has_law(law, draws, *expected)
 
 
 NEWER = {
@@ -58,7 +101,7 @@ NEWER = {
 def test_the_newer_classes(name):
     law = NEWER[name]()
     y = law.icdf(LEVELS)
-    np.testing.assert_allclose(np.exp(jaxtos.log_mass([law], 1, None, y)), law.cdf(y), rtol=1e-8)
+    np.testing.assert_allclose(np.exp(measure(law, -np.inf, y)[1]), law.cdf(y), rtol=1e-8)
 
 
 def test_far_tails_shifted_counts_and_tables():
@@ -70,6 +113,21 @@ def test_far_tails_shifted_counts_and_tables():
     )
 
 
+@pytest.mark.parametrize(
+    ("make", "fault"),
+    [
+        (lambda x: stats.norm(0, x), "norm has scale=0.0"),
+        (lambda x: stats.weibull_min(x), r"weibull_min has shapes=\[0.\]"),
+    ],
+)
+def test_padding_is_a_fault_only_where_it_is_kept(make, fault):
+    padded, where = make(np.array([2.0, 0.0])), np.array([True, False])
+    assert jaxtos.log_mass(padded, 1, 0.5, where=where) == pytest.approx(make(2.0).logsf(0.5))
+    for options in ({}, {"where": ~where}):
+        with pytest.raises(ValueError, match=fault):
+            jaxtos.log_mass(padded, 1, 0.5, **options)
+
+
 def test_a_subclass_is_refused():
     class Other(type(stats.norm)):
         pass
@@ -78,6 +136,7 @@ def test_a_subclass_is_refused():
         jaxtos.log_mass([Other(name="norm")()], 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", [stats.fatiguelife(0.5, 1, 2), stats.foldnorm(1.5)], ids=["steps", "folded"])
 def test_draws_and_densities(law):
     y = jaxtos.sample_sorted(KEY, law, 5000)
