@@ -50,8 +50,8 @@ CALLS = {
     "mean": jax.jit(lambda s: OrderStatistic(*paper(s)).mean()),
     "gradient of log_prob": jax.jit(jax.grad(log_likelihood)),
     "gradient of draws": jax.jit(jax.grad(lambda s: jaxtos.sample(KEY, *paper(s), shape=1000).mean())),
-    "first look": first_look,
     "nested blame": nested_blame,
+    "first look": first_look,  # last, so that the next test finds its programs
 }
 BUDGETS = {  # kernels, and operations
     "mass": (27, 1800),
@@ -61,8 +61,8 @@ BUDGETS = {  # kernels, and operations
     "mean": (145, 5200),
     "gradient of log_prob": (125, 6500),
     "gradient of draws": (170, 6700),
-    "first look": (300, 11_200),
     "nested blame": (290, 15_000),
+    "first look": (300, 11_200),
 }
 
 
@@ -81,12 +81,15 @@ def compiled(monkeypatch):
     return found
 
 
+@pytest.mark.slow("table", "lifetimes", "mean", "gradient of log_prob", "gradient of draws", "nested blame")
 @pytest.mark.parametrize("name", CALLS)
 def test_budget(name, compiled):
+    """A count far under its budget means that programs were missed, or that their text has changed."""
     jax.clear_caches()
     CALLS[name](0.0)
-    kernels, operations = map(sum, zip(*compiled, strict=True))
-    assert kernels <= BUDGETS[name][0] and operations <= BUDGETS[name][1]
+    assert compiled, "no compilation was recorded"
+    for count, budget in zip(map(sum, zip(*compiled, strict=True)), BUDGETS[name], strict=True):
+        assert budget / 3 <= count <= budget
 
 
 def test_new_shapes_and_new_values_share_the_programs_of_plain_calls(compiled):
@@ -98,6 +101,9 @@ def test_new_shapes_and_new_values_share_the_programs_of_plain_calls(compiled):
         )
 
     ask(OrderStatistic(*paper(0.0)), 3)
+    compiled.clear()
+    jax.jit(lambda x: jnp.exp(x) + 1)(0.0)
+    assert compiled.pop()[0] == 1, "a new program's kernel was not recorded"
     compiled.clear()
     ask(OrderStatistic(*paper(0.5)), 700)
     assert sum(kernels for kernels, _ in compiled) <= 3

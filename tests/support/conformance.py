@@ -1,5 +1,7 @@
 """The statistical checks. Each has a false-alarm rate of at most 1e-6, whatever the seed."""
 
+import functools
+
 import jax
 import numpy as np
 from scipy import stats
@@ -16,6 +18,7 @@ _PILOT = 1000
 def assert_counts(counts, total, least, most=None):
     """Each count is binomial, with a probability from `least` to `most`."""
     counts, most = np.asarray(counts), least if most is None else most
+    assert total > 0 and counts.size > 0, "nothing was counted"
     alarm = FALSE_ALARM / (2 * counts.size)
     lowest, highest = (
         stats.binom.ppf(alarm, total, np.clip(least, 0, 1)),
@@ -33,6 +36,14 @@ def differences(function, x, step=1e-4):
     """Central differences by each element of x, on the first axis."""
     moves = step * np.eye(len(x))
     return np.array([(function(x + move) - function(x - move)) / (2 * step) for move in moves])
+
+
+def assert_derivatives_match_differences(function, x, step=1e-4, **tolerances):
+    """Forward derivatives, against differences of the values that the same program gives."""
+    along = jax.jit(lambda x, direction: jax.jvp(function, (x,), (direction,)))
+    expected = differences(lambda x: np.asarray(along(x, 0 * x)[0]), x, step)
+    assert np.isfinite(expected).all() and expected.any()
+    np.testing.assert_allclose([along(x, row)[1] for row in np.eye(len(x))], expected, **tolerances)
 
 
 def floats_away(x, count):
@@ -68,15 +79,24 @@ def assert_mean(values, expected):
     )
 
 
-def assert_conforms(parts, k, low, high, dtype, methods=("pivot",), draws=50_000, components=None, slack=4):
-    """The mass, and the draws of each method, against the oracle."""
+def assert_conforms(
+    parts, k, low, high, dtype, methods=("pivot",), draws=50_000, components=None, slack=4, as_arrays=False
+):
+    """The mass, and the draws of each method, against the oracle.
+
+    In float64, an infinite bound is compiled as an open end, in programs of its own. With `as_arrays`,
+    it is an argument like any other, so that all windows share their programs.
+    """
     low, high = (dtype.type(end if x is None else x) for x, end in ((low, -np.inf), (high, np.inf)))
+    window = (np.asarray(low), np.asarray(high)) if as_arrays else (low, high)
     components = oracle.build(parts, dtype) if components is None else components
     expected = oracle.log_mass(parts, k, low, high)
     tolerance = 1e-10 if dtype == np.float64 else 1e-4
-    assert abs(jaxtos.log_mass(components, k, low, high) - expected) <= tolerance * max(1, abs(expected))
+    assert np.isfinite(expected)
+    assert abs(jaxtos.log_mass(components, k, *window) - expected) <= tolerance * max(1, abs(expected))
+    cdf = functools.cache(oracle.cdf_of(parts, k, low, high))
     for method in methods:
-        y = np.asarray(jaxtos.sample(KEY, components, k, low, high, shape=draws, method=method))
+        y = np.asarray(jaxtos.sample(KEY, components, k, *window, shape=draws, method=method))
         assert y.dtype == dtype and y.shape == (draws,)
         assert low <= y.min() and y.max() <= high
-        assert_follows(y, oracle.cdf_of(parts, k, low, high), slack)
+        assert_follows(y, cdf, slack)
