@@ -1,5 +1,6 @@
 """Several ranks at once."""
 
+import functools
 import itertools
 import pickle
 
@@ -13,25 +14,26 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 import brute
 from conformance import KEY, assert_counts, assert_follows, assert_mean, assert_shares, differences
 from jaxtos import JointOrderStatistics
+from jaxtos._law.automata.product import product_of
+from paths import count_paths, patterns
 
 INF = np.inf
 LOC = np.array([0.25, 1.5, 0.5, 0.75])
 RANKS = [ranks for r in (1, 2, 3, 4) for ranks in itertools.combinations((1, 2, 3, 4), r)]
-USUAL = [(1, 4), (1, 2, 4)]
-EVERY = [pytest.param(x, marks=[] if x in USUAL else pytest.mark.slow, id=str(x)) for x in RANKS]
 
 
 def parts(p):
     return [tfd.Normal(p[0], 1), tfd.Weibull(p[1], 2), tfd.Normal(p[2], 1), tfd.Logistic(p[3], 1)]
 
 
-def laws(p=LOC):
+@functools.cache
+def laws(p=tuple(LOC)):
     return [stats.norm(p[0]), stats.weibull_min(p[1], scale=2), stats.norm(p[2]), stats.logistic(p[3])]
 
 
 def exact(ranks, low, high, p=LOC):
     points = np.flatnonzero(np.equal(low, high))
-    return brute.mass(laws(p), [(k, range(4)) for k in ranks], low, high, points)
+    return brute.mass(laws(tuple(p)), [(k, range(4)) for k in ranks], low, high, points)
 
 
 def windows(r, grid, count):
@@ -41,8 +43,43 @@ def windows(r, grid, count):
     return low[keep][:count], high[keep][:count]
 
 
+def slow(ranks):
+    return pytest.param(ranks, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize("ranks", RANKS, ids=str)
+def test_each_outcome_in_the_windows_has_one_path_and_no_other_has_any(ranks):
+    """A value's place is how many lows it has reached, and how many highs it has passed."""
+    r = len(ranks)
+    for is_open in [(False, False), (True, False), (False, True)]:
+        automaton, symbols = product_of(ranks, 4, is_open, False)
+        places = [
+            (reached, passed)
+            for reached in ([r] if is_open[0] else range(r + 1))
+            for passed in ([0] if is_open[1] else range(reached + 1))
+        ]
+        by_place = [[i for i, symbol in enumerate(symbols) if symbol[:2] == place] for place in places]
+        reached, passed = np.sort(np.transpose(places)[:, patterns(4, len(places))])[
+            ..., np.subtract(ranks, 1)
+        ]
+        holds = ((reached > np.arange(r)) & (passed <= np.arange(r))).all(1)
+        np.testing.assert_array_equal(count_paths(automaton, 4, by_place), holds)
+
+
+@pytest.mark.parametrize("ranks", RANKS, ids=str)
+def test_each_outcome_at_the_points_has_one_path_and_no_other_has_any(ranks):
+    """Gap i between the points has the label 2 i, and point i the label 2 i + 1."""
+    automaton, symbols = product_of(ranks, 4, (False, False), True)
+    labels = range(2 * len(ranks) + 1)
+    by_label = [[i for i, x in enumerate(symbols) if x.reached + x.passed == label] for label in labels]
+    x = np.sort(patterns(4, len(labels)))
+    holds = (x[:, np.subtract(ranks, 1)] == labels[1::2]).all(1) & ((x % 2).sum(1) == len(ranks))
+    np.testing.assert_array_equal(count_paths(automaton, 4, by_label), holds)
+
+
+# The sets of ranks that are compiled have neighbours, gaps, both extremes, neither, and one to four ranks.
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("ranks", EVERY)
+@pytest.mark.parametrize("ranks", [(1, 2, 4), slow((3,)), slow((1, 4)), slow((1, 2, 3, 4))], ids=str)
 def test_mass_and_density_by_brute_force(ranks):
     low, high = windows(len(ranks), [-INF, -1, 0.5, 0.5 + 1e-4, 2, 9, INF], 80)
     is_wide = (low < high).all(1)
@@ -57,7 +94,7 @@ def test_mass_and_density_by_brute_force(ranks):
     assert len(ranks) == 1 or (law.log_prob(y[:, ::-1]) == -INF).all()
 
 
-@pytest.mark.parametrize("ranks", EVERY)
+@pytest.mark.parametrize("ranks", [(2, 3), slow((1, 2, 4))], ids=str)
 def test_ties_by_brute_force(ranks):
     probs = np.random.default_rng(1).dirichlet(np.ones(3), 4).astype("f")
     dice, (x, weights) = tfd.Categorical(probs=probs), brute.outcomes(probs)
@@ -130,7 +167,7 @@ def test_draws_far_out_narrow_and_at_points(dtype):
 
 
 @pytest.mark.usefixtures("x64")
-def test_derivatives():
+def test_the_gradient_of_the_mass():
     def log_mass(p):
         return JointOrderStatistics(parts(p), (1, 3), p[4:6], p[6:]).log_mass()
 
@@ -145,6 +182,10 @@ def test_derivatives():
         expected = differences(lambda p: np.log(exact((1, 3), p[4:6], p[6:], p)), p, 1e-6)
         np.testing.assert_allclose(slope(p), expected, atol=2e-5)
 
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_second_derivatives_of_the_density():
     def log_prob(p):
         return JointOrderStatistics(parts(p), (1, 3)).log_prob(p[4:])
 
@@ -157,31 +198,34 @@ def test_derivatives():
 
 @pytest.mark.usefixtures("x64")
 def test_the_gradient_of_an_expectation():
-    """Given that both lie in [a, b], the range of three uniforms has the mean (b - a) / 2."""
-
-    def mean_range(p, key):
-        law = JointOrderStatistics(
-            tfd.Sample(tfd.Uniform(0, p[0]), 3), (1, -1), jnp.stack([p[1], -1.0]), jnp.stack([9.0, p[2]])
-        )
-        return law.expectation(jnp.ptp, key, num_draws=300)
-
     def mean_sum(rates, key):
         law = JointOrderStatistics(tfd.Exponential(rates), (1, 2), [0, 1.0], [1.0, INF])
-        return law.expectation(jnp.sum, key, num_draws=300)
+        return law.expectation(jnp.sum, key, num_draws=1000)
 
     def exact_sum(rates):
         under, over = -np.expm1(-rates), np.exp(-rates)
         early, late = 1 / rates - over / under, 1 + 1 / rates
         return np.average(early + late[::-1], weights=under * over[::-1])
 
-    rates, keys = np.array([0.5, 2.0]), jax.random.split(KEY, 60)
-    for function, p, expected in [
-        (mean_range, np.array([2, 0.5, 1.5]), [0, -0.5, 0.5]),
-        (mean_sum, rates, differences(exact_sum, rates)),
-    ]:
-        assert_mean(jax.jit(jax.vmap(jax.grad(function), (None, 0)))(p, keys), expected)
+    rates, gradient = np.array([0.5, 2.0]), jax.jit(jax.grad(mean_sum))
+    assert_mean([gradient(rates, key) for key in jax.random.split(KEY, 60)], differences(exact_sum, rates))
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_the_gradient_of_an_expectation_with_respect_to_the_bounds():
+    """Given that both extremes lie in [a, b], the range of three uniforms has the mean (b - a) / 2."""
+
+    def mean_range(p, key):
+        low, high = jnp.stack([p[1], -1.0]), jnp.stack([9.0, p[2]])
+        law = JointOrderStatistics(tfd.Sample(tfd.Uniform(0, p[0]), 3), (1, -1), low, high)
+        return law.expectation(jnp.ptp, key, num_draws=1000)
+
+    slopes = jax.jit(jax.vmap(jax.grad(mean_range), (None, 0)))
+    assert_mean(slopes(np.array([2, 0.5, 1.5]), jax.random.split(KEY, 60)), [0, -0.5, 0.5])
+
+
+@pytest.mark.slow
 def test_the_extremes_of_a_thousand():
     loc = np.linspace(-1, 1, 1000, dtype="f")
     law = JointOrderStatistics(tfd.Normal(loc, 1), (1, -1), [-1.0, -INF], [INF, 2.0])
@@ -202,12 +246,15 @@ def test_as_a_pytree_under_vmap():
     )
     draws = jax.jit(lambda law: law.sample_components(KEY, (3, 0)))(law)
     assert draws.components["a"].shape == draws.value.shape == draws.index.shape == (3, 0, 2, 2)
+
+
+def test_traced_windows_that_are_empty_or_nan_give_nan_alone():
     y = jax.jit(
         lambda low: JointOrderStatistics(tfd.Normal(np.zeros(3, "f"), 1), (1, 2), low, [2.0, 1.0]).sample(
             seed=KEY
         )
     )(np.array([[0, 0], [1.5, 0], [0, np.nan]], "f"))
-    assert (np.isnan(y) == [[False], [True], [True]]).all()
+    assert (np.isnan(y) == [[False], [True], [True]]).all() and 0 <= y[0, 0] <= y[0, 1] <= 1
 
 
 FIVE = tfd.Normal(np.zeros(5, "f"), 1)
@@ -237,7 +284,9 @@ def test_windows_that_no_rising_values_meet():
             "states.*limit",
         ),
         (
-            lambda: jax.grad(lambda x: JointOrderStatistics(FIVE, (1, 2), x).sample(seed=KEY)[0])(0.0),
+            lambda: jax.eval_shape(
+                jax.grad(lambda x: JointOrderStatistics(FIVE, (1, 2), x).sample(seed=KEY)[0]), 0.0
+            ),
             "expectation",
         ),
     ],
