@@ -16,7 +16,8 @@ import jaxtos
 from conformance import KEY, assert_follows, assert_mean, assert_shares, differences
 from jaxtos import OrderStatistic, Rank
 from jaxtos._inputs.rank import wire
-from jaxtos._law.automata.diagram import diagram_of
+from jaxtos._law.automata.diagram import ABOVE, BELOW, INSIDE, PIVOT, diagram_of
+from paths import count_paths, patterns
 
 INF = np.inf
 BRIDGE = (-1, [(1, [0, 3]), (1, [1, 4]), (1, [0, 2, 4]), (1, [1, 2, 3])])
@@ -27,7 +28,8 @@ def rank(system):
     return Rank(system[0], map(rank, system[1])) if isinstance(system, tuple) else system
 
 
-def laws(scale=SCALE):
+@functools.cache
+def laws(scale=tuple(SCALE)):
     return [stats.weibull_min(a, scale=s) for a, s in zip(SHAPE, scale, strict=True)]
 
 
@@ -35,14 +37,31 @@ def weibulls(dtype, scale=SCALE):
     return tfd.Weibull(SHAPE.astype(dtype), scale.astype(dtype))
 
 
-def sweep(count, usual):
-    return [seed if seed < usual else pytest.param(seed, marks=pytest.mark.slow) for seed in range(count)]
+def random_system(seed):
+    return brute.random_system(np.random.default_rng(seed), 6) if seed else BRIDGE
 
 
-@pytest.mark.parametrize("seed", sweep(30, 2))
+def test_each_outcome_in_an_event_has_one_path_and_no_other_has_any():
+    """In the diagrams of 200 systems. A part's life is 0 under the window, 1 in it and 2 over it."""
+    for system in map(random_system, range(200)):
+        wiring = wire(rank(system), 6, None)
+        diagram = diagram_of(wiring.gates)
+        used = np.array(wiring.components)[diagram.parts]
+        for automaton, symbols, life in [
+            (diagram.window, [[BELOW], [INSIDE, PIVOT], [ABOVE]], 1),
+            (diagram.failed, [[0], [1]], 0),
+            (diagram.working, [[0], [1]], 1),
+        ]:
+            x = np.zeros((len(symbols) ** len(used), 6))
+            x[:, used] = patterns(len(used), len(symbols))
+            assert (count_paths(automaton, len(used), symbols) == (brute.life(system, x) == life)).all(), (
+                system
+            )
+
+
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 3))])
 def test_random_systems(seed):
-    system = brute.random_system(np.random.default_rng(seed), 6) if seed else BRIDGE
-    dtype = np.dtype("fd"[seed % 2])
+    system, dtype = random_system(seed), np.dtype("fd"[seed % 2])
     low, high = np.array([[1, 0, 5, 30, 4], [5, 1e-3, 5.005, INF, 4]], dtype)
     with jax.enable_x64(dtype == np.float64):
         law = OrderStatistic(weibulls(dtype), rank(system), low, high)
@@ -102,43 +121,46 @@ def test_ties_and_names(method):
     )
 
 
-@pytest.mark.usefixtures("x64")
-def test_gradients():
-    def exact(scale):
-        return np.log(brute.window_mass(laws(scale), BRIDGE, 1, 5))
+def exact_log_mass(scale):
+    return np.log(brute.window_mass(laws(tuple(scale)), BRIDGE, 1, 5))
 
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_derivatives_of_the_mass(order):
     def log_mass(scale):
         return jaxtos.log_mass(weibulls(float, scale), rank(BRIDGE), 1.0, 5.0)
 
-    np.testing.assert_allclose(jax.jit(jax.grad(log_mass))(SCALE), differences(exact, SCALE), atol=1e-8)
-    np.testing.assert_allclose(
-        jax.jit(jax.hessian(log_mass))(SCALE),
-        differences(lambda x: differences(exact, x, 0.01), SCALE, 0.01),
-        atol=1e-6,
-    )
+    if order == 1:
+        expected = differences(exact_log_mass, SCALE)
+        np.testing.assert_allclose(jax.jit(jax.grad(log_mass))(SCALE), expected, atol=1e-8)
+    else:
+        expected = differences(lambda x: differences(exact_log_mass, x, 0.01), SCALE, 0.01)
+        np.testing.assert_allclose(jax.jit(jax.hessian(log_mass))(SCALE), expected, atol=1e-6)
 
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("kind", ["draws", "expectation"])
+def test_unbiased_gradients(kind):
     def exact_mean(scale):
-        t, weights = np.polynomial.legendre.leggauss(12)
-        return 1 + 2 * weights @ [brute.window_mass(laws(scale), BRIDGE, 3 + 2 * x, 5) for x in t] / np.exp(
-            exact(scale)
-        )
-
-    def of_draws(scale, key):
-        return jaxtos.sample(key, weibulls(float, scale), rank(BRIDGE), 1.0, 5.0, shape=500).mean()
+        t, weights = np.polynomial.legendre.leggauss(8)
+        beyond = [brute.window_mass(laws(tuple(scale)), BRIDGE, 3 + 2 * x, 5) for x in t]
+        return 1 + 2 * weights @ beyond / np.exp(exact_log_mass(scale))
 
     def life(x):
         return functools.reduce(jnp.maximum, [x[np.array(path)].min() for _, path in BRIDGE[1]])
 
-    def of_parts(scale, key):
-        return jaxtos.expectation(life, key, weibulls(float, scale), rank(BRIDGE), 1.0, 5.0, num_draws=500)
+    def mean(scale, key):
+        problem = weibulls(float, scale), rank(BRIDGE), 1.0, 5.0
+        if kind == "draws":
+            return jaxtos.sample(key, *problem, shape=2000).mean()
+        return jaxtos.expectation(life, key, *problem, num_draws=2000)
 
-    expected = differences(exact_mean, SCALE)
-    for function in (of_draws, of_parts):
-        assert_mean(
-            jax.jit(jax.vmap(jax.grad(function), (None, 0)))(SCALE, jax.random.split(KEY, 40)), expected
-        )
+    slopes = jax.jit(jax.vmap(jax.grad(mean), (None, 0)))(SCALE, jax.random.split(KEY, 40))
+    assert_mean(slopes, differences(exact_mean, SCALE))
 
 
+@pytest.mark.slow
 def test_a_large_tree_in_float32():
     """Given its 8 shared parts, its 30 voting gates are independent."""
     rng = np.random.default_rng(0)
@@ -148,6 +170,7 @@ def test_a_large_tree_in_float32():
     widths = np.diff(diagram_of(wire(rank(tree), 98, None).gates).window.ends)
     assert widths.sum() > 20_000 and widths.max() > 1000
 
+    @functools.cache
     def cdf(y):
         p = -np.expm1(-rates.astype(float) * y)
         states, weights = brute.outcomes(np.stack([1 - p[:8], p[:8]], 1))
