@@ -1,5 +1,8 @@
 """The manual's table of which inputs combine with which functions, and the reprs."""
 
+import dataclasses
+import functools
+import itertools
 import re
 from pathlib import Path
 
@@ -11,75 +14,152 @@ from numpyro import distributions as dist
 from scipy import stats
 from tensorflow_probability.substrates.jax import distributions as tfd
 
+import brute
 import jaxtos
-from conformance import KEY, assert_follows
+from conformance import KEY, assert_follows, assert_mean
 
 PAGE = (Path(__file__).parents[2] / "docs/index.md").read_text()
 HEADER, _, *ROWS = (
     [cell.strip() for cell in line.strip("|").split("|")]
     for line in re.search(r"^\| Input .*?\n\n", PAGE, re.MULTILINE | re.DOTALL)[0].strip().splitlines()
 )
-PARTS = tfd.Exponential(np.array([1, 2, 3], "f"))
+CELLS = {(row[0], column): cell for row in ROWS for column, cell in zip(HEADER[1:], row[1:], strict=True)}
+RATES, LOW, DRAWS = np.array([1.0, 2.0, 3.0]), 0.25, 20_000
+PARTS = tfd.Exponential(RATES.astype("f"))
 SYSTEM = jaxtos.Rank(1, [0, jaxtos.Rank(-1, [1, 2])])
-DEPENDENT = jaxtos.Dependent(tfd.Bernoulli(0.0), lambda z: tfd.Exponential(PARTS.rate + z))
-INPUTS = {
-    "Names": {"components": {name: tfd.Exponential(1.0) for name in "abc"}},
-    "`where`": {"where": np.array([True, False, True])},
-    "An array `k`": {"k": np.array([1])},
-    "`Rank`": {"k": SYSTEM},
-    "`Dependent`": {"components": DEPENDENT},
+DEPENDENT = jaxtos.Dependent(tfd.Bernoulli(probs=0.25), lambda z: tfd.Exponential(PARTS.rate + 2 * z))
+
+
+@dataclasses.dataclass
+class Column:
+    """The arguments that a column of the table changes, and the law that they give, for the oracle."""
+
+    changes: dict
+    system: tuple = (2, range(3))
+    shifts: tuple = ((1, 0),)  # each probability, with what is then added to the rates
+    present: tuple = (1, 1, 1)
+
+    def __post_init__(self):
+        self.arguments = {"components": PARTS, "k": 2, "low": LOW} | self.changes
+        self.regimes = [(p, [stats.expon(scale=1 / x) for x in RATES + shift]) for p, shift in self.shifts]
+
+    def mass(self, systems, lows):
+        return sum(p * brute.mass(laws, systems, lows, [np.inf] * len(lows)) for p, laws in self.regimes)
+
+    @functools.cached_property
+    def window_mass(self):
+        return self.mass([self.system], [LOW])
+
+    def cdf(self, y):
+        return 1 - self.mass([self.system], [max(y, LOW)]) / self.window_mass
+
+    def means(self):
+        """Of each component given the window, by summing over which of them lie over `LOW`."""
+        total = 0
+        for p, shift in self.shifts:
+            rates = RATES + shift
+            over = np.exp(-rates * LOW)
+            x, weights = brute.outcomes(np.stack([1 - over, over], 1))
+            means = np.where(x, LOW + 1 / rates, 1 / rates - LOW * over / (1 - over))
+            total += p * (weights * brute.life(self.system, x)) @ means
+        return total * self.present / self.window_mass
+
+
+COLUMNS = {
+    "Names": Column({"components": {"c": PARTS[2], "a": PARTS[0], "b": PARTS[1]}}),
+    "`where`": Column({"where": np.array([False, True, True])}, (2, [1, 2]), present=(0, 1, 1)),
+    "An array `k`": Column({"k": np.array([-1])}, (-1, range(3))),
+    "`Rank`": Column({"k": SYSTEM}, (1, [0, (-1, [1, 2])])),
+    "`Dependent`": Column({"components": DEPENDENT}, shifts=((0.75, 0), (0.25, 2))),
 }
 
 
-def joint(components, k, low, **options):
-    return jaxtos.JointOrderStatistics(components, (1, 2) if isinstance(k, int) else (1, k), low, **options)
+def assert_close(found, expected):
+    assert np.asarray(found).item() == pytest.approx(expected, rel=1e-4)
 
 
-def total(x):
-    return sum(jnp.sum(leaf) for leaf in jax.tree.leaves(x))
+def check_log_mass(column):
+    assert_close(jaxtos.log_mass(**column.arguments), np.log(column.window_mass))
 
 
-CALLS = {
-    "`log_mass`": jaxtos.log_mass,
-    "`sample`, `sample_components`": lambda **x: (
-        jaxtos.sample(KEY, **x) + jaxtos.sample_components(KEY, **x).value
-    ),
-    "`expectation`": lambda **x: jaxtos.expectation(total, KEY, **x, num_draws=2),
-    "`tabulate`": lambda **x: jaxtos.tabulate(**x).u_error,
-    "Both `OrderStatistic`s": lambda **x: (
-        jaxtos.OrderStatistic(**x).cdf(2.0) + jaxtos.numpyro.OrderStatistic(**x).cdf(2.0)
-    ),
-    "`JointOrderStatistics`": lambda **x: joint(**x).log_mass(),
-    '`"rejection"`': lambda **x: jaxtos.sample(KEY, **x, method="rejection"),
-    '`"regions"`, `transform`': lambda **x: (
-        jaxtos.sample(KEY, **x, method="regions") + jaxtos.transform([0.5] * 3, **x).value
-    ),
-    "As a component": lambda low, **x: jaxtos.log_mass(
-        [jaxtos.OrderStatistic(**x), tfd.Exponential(1.0)], 1, low
-    ),
+def check_sample(column, method="auto"):
+    assert_follows(jaxtos.sample(KEY, **column.arguments, shape=DRAWS, method=method), column.cdf)
+
+
+def assert_components(draws, column):
+    assert_follows(draws.value, column.cdf)
+    x = np.column_stack(jax.tree.leaves(jax.tree.map(lambda x: np.reshape(x, (DRAWS, -1)), draws.components)))
+    assert (brute.life(column.system, x) == np.ravel(draws.value)).all()
+    assert_mean(np.where(column.present, x, 0), column.means())
+
+
+def check_sample_components(column):
+    assert_components(jaxtos.sample_components(KEY, **column.arguments, shape=DRAWS), column)
+
+
+def check_transform(column):
+    u = np.random.default_rng(0).random((DRAWS, 3), np.float32)
+    assert_components(jaxtos.transform(u, **column.arguments), column)
+
+
+def check_expectation(column):
+    def means(key):
+        found = jaxtos.expectation(lambda x: x, key, **column.arguments, num_draws=500)
+        return np.ravel(jax.tree.leaves(found))
+
+    assert_mean([means(key) for key in jax.random.split(KEY, 40)], column.means())
+
+
+def check_tabulate(column):
+    assert_close(column.cdf(jaxtos.tabulate(**column.arguments).quantile(0.3).item()), 0.3)
+
+
+def check_cdf(column, law):
+    assert_close(law(**column.arguments).cdf(0.5), column.cdf(0.5))
+
+
+def check_joint(column):
+    arguments = column.arguments | {"low": [LOW, 2 * LOW]}
+    law = jaxtos.JointOrderStatistics(ranks=(1, arguments.pop("k")), **arguments)
+    assert_close(law.log_mass(), np.log(column.mass([(1, range(3)), column.system], [LOW, 2 * LOW])))
+
+
+def check_nested(column):
+    race = [jaxtos.OrderStatistic(**column.arguments), tfd.Exponential(1.0)]
+    assert_close(jaxtos.log_mass(race, 1, 0.5), np.log(1 - column.cdf(0.5)) - 0.5)
+
+
+CHECKS = {
+    "`log_mass`": [check_log_mass],
+    "`sample`, `sample_components`": [check_sample, check_sample_components],
+    "`expectation`": [check_expectation],
+    "`tabulate`": [check_tabulate],
+    "Both `OrderStatistic`s": [
+        functools.partial(check_cdf, law=law)
+        for law in (jaxtos.OrderStatistic, jaxtos.numpyro.OrderStatistic)
+    ],
+    "`JointOrderStatistics`": [check_joint],
+    '`"rejection"`': [functools.partial(check_sample, method="rejection")],
+    '`"regions"`, `transform`': [functools.partial(check_sample, method="regions"), check_transform],
+    "As a component": [check_nested],
 }
 
 
-@pytest.mark.parametrize("row", ROWS, ids=lambda row: row[0])
-def test_the_table(row):
-    """The values are tested with each input, so tracing is enough here."""
-    for name, cell in zip(HEADER[1:], row[1:], strict=True):
-
-        def call(low, name=name):
-            return CALLS[row[0]](**{"components": PARTS, "k": 1, "low": low} | INPUTS[name])
-
-        if cell == "yes":
-            assert jax.eval_shape(call, 0.25).size == 1
-        else:
-            with pytest.raises((TypeError, ValueError), match=r"where|rank|Rank|array k|Dependent"):
-                jax.eval_shape(call, 0.25)
+def test_every_cell_of_the_table_has_a_check():
+    assert set(CELLS) == set(itertools.product(CHECKS, COLUMNS)) and set(CELLS.values()) == {"yes", "no"}
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("row", ROWS, ids=lambda row: row[0])
-def test_the_table_by_running(row):
-    for name in (name for name, cell in zip(HEADER[1:], row[1:], strict=True) if cell == "yes"):
-        assert np.isfinite(CALLS[row[0]](**{"components": PARTS, "k": 1, "low": 0.25} | INPUTS[name])).all()
+@pytest.mark.parametrize(("row", "column"), [cell for cell in CELLS if CELLS[cell] == "yes"])
+def test_each_yes_gives_the_oracles_value(row, column):
+    for check in CHECKS[row]:
+        check(COLUMNS[column])
+
+
+@pytest.mark.parametrize(("row", "column"), [cell for cell in CELLS if CELLS[cell] == "no"])
+def test_each_no_raises(row, column):
+    for check in CHECKS[row]:
+        with pytest.raises((TypeError, ValueError), match=r"where|rank|Rank|array k|Dependent"):
+            check(COLUMNS[column])
 
 
 def test_a_factor_and_components_from_other_libraries():
@@ -91,15 +171,15 @@ def test_a_factor_and_components_from_other_libraries():
 
 
 def test_a_table_of_a_system():
-    table = jaxtos.tabulate(PARTS, SYSTEM)
-    assert_follows(table.sample(KEY, 20_000), lambda y: 1 - np.exp(-3 * y) - np.exp(-4 * y) + np.exp(-6 * y))
+    table = jaxtos.tabulate(**COLUMNS["`Rank`"].arguments)
+    assert_follows(table.sample(KEY, DRAWS), COLUMNS["`Rank`"].cdf)
     assert re.fullmatch(
-        r"QuantileTable\(3 components, low=-inf, high=inf, u_error=\S+, dtype=float32\)", repr(table)
+        r"QuantileTable\(3 components, low=0.25, high=inf, u_error=\S+, dtype=float32\)", repr(table)
     )
 
 
 def test_reprs():
-    law = jaxtos.OrderStatistic(INPUTS["Names"]["components"], -1, np.array([0.5, 2], "f"))
+    law = jaxtos.OrderStatistic(COLUMNS["Names"].arguments["components"], -1, np.array([0.5, 2], "f"))
     assert (
         repr(law)
         == "OrderStatistic(3 components ['a', 'b', 'c'], k=-1, low=[0.5, 2], batch_shape=(2,), dtype=float32)"
