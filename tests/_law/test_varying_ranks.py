@@ -1,5 +1,6 @@
 """Absent components, ranks as arrays, and the deciding index."""
 
+import functools
 import itertools
 import pickle
 
@@ -37,7 +38,8 @@ def parts(p):
     ]
 
 
-def laws(p=LOC):
+@functools.cache
+def laws(p=tuple(LOC)):
     return [
         stats.norm(p[0]),
         stats.weibull_min(p[1], scale=2),
@@ -54,6 +56,7 @@ def padded(dtype, rows=slice(None)):
     return np.where(WHERE[rows], LOC, np.nan).astype(dtype)
 
 
+@pytest.mark.slow("float32")
 def test_every_pattern_and_rank(dtype):
     @jax.jit
     def answers(p, k, where):
@@ -102,13 +105,24 @@ def test_components_and_shares():
         np.testing.assert_allclose(shares[j], blame, atol=2e-5)
 
 
+def test_quantiles_and_moments():
+    law = OrderStatistic(parts(padded("f", SOME)), K[SOME], 0.5, 2.0, where=WHERE[SOME])
+    quantiles, means = law.quantile(0.3), law.mean()
+    t, weights = np.polynomial.legendre.leggauss(12)
+    for j, i in enumerate(SOME):
+        points = [2, float(quantiles[j]), *(1.25 + 0.75 * t)]
+        total, under, *masses = (brute.window_mass(laws(), system(i), 0.5, y) for y in points)
+        expected = [0.3, 2 - 0.75 * weights @ masses / total]
+        np.testing.assert_allclose([under / total, means[j]], expected, 1e-4)
+
+
 @pytest.mark.usefixtures("x64")
 def test_padding_gets_no_gradient_and_spoils_none():
     def log_mass(p, low):
         return jaxtos.log_mass(parts(p), K[SOME], low, 2.0, where=WHERE[SOME]).sum()
 
     def exact(p, i):
-        return np.log(brute.window_mass(laws(p), system(i), p[4], 2))
+        return np.log(brute.window_mass(laws(tuple(p)), system(i), p[4], 2))
 
     expected = np.array([differences(lambda p, i=i: exact(p, i), np.append(LOC, 0.5)) for i in SOME])
     slopes = jax.jit(jax.grad(log_mass, (0, 1)))
@@ -119,19 +133,19 @@ def test_padding_gets_no_gradient_and_spoils_none():
 
 
 @pytest.mark.usefixtures("x64")
-def test_gradients_of_draws_and_expectations():
+@pytest.mark.parametrize(
+    ("kind", "expected"), [("draws", [-1 / 16, 0, -1 / 16]), ("expectation", [-1, 0, -1 / 9])]
+)
+def test_unbiased_gradients(kind, expected):
     """The least of the present exponentials, over 1, is 1 plus an exponential of their total rate."""
     where, rates = np.array([True, False, True]), np.array([1.0, np.nan, 3.0])
 
-    def of_draws(rates, key):
-        return jaxtos.sample(key, tfd.Exponential(rates), 1, 1.0, where=where, shape=500).mean()
+    def mean(rates, key):
+        if kind == "draws":
+            return jaxtos.sample(key, tfd.Exponential(rates), 1, 1.0, where=where, shape=2000).mean()
+        return jaxtos.expectation(jnp.sum, key, tfd.Exponential(rates), 1, 1.0, where=where, num_draws=2000)
 
-    def of_sum(rates, key):
-        return jaxtos.expectation(jnp.sum, key, tfd.Exponential(rates), 1, 1.0, where=where, num_draws=500)
-
-    for function, expected in ((of_draws, [-1 / 16, 0, -1 / 16]), (of_sum, [-1, 0, -1 / 9])):
-        slopes = jax.jit(jax.vmap(jax.grad(function), (None, 0)))(rates, jax.random.split(KEY, 40))
-        assert_mean(slopes, expected)
+    assert_mean(jax.jit(jax.vmap(jax.grad(mean), (None, 0)))(rates, jax.random.split(KEY, 40)), expected)
 
 
 @pytest.mark.slow
@@ -140,7 +154,7 @@ def test_the_gradient_of_a_share_by_the_end_of_a_support():
         three = [tfd.Uniform(0.0, top), tfd.Exponential(1.0), tfd.Exponential(np.nan)]
         return OrderStatistic(three, 1, where=[True, True, False]).index_probs()[0]
 
-    assert jax.grad(share)(2.0) == pytest.approx((3 * np.exp(-2) - 1) / 4, rel=1e-4)
+    assert jax.jit(jax.grad(share))(2.0) == pytest.approx((3 * np.exp(-2) - 1) / 4, rel=1e-4)
 
 
 def test_a_traced_component_beside_padding():
@@ -170,7 +184,8 @@ def test_copies_ties_and_names():
 
 
 @pytest.mark.usefixtures("x64")
-def test_the_index_has_two_derivatives_where_a_part_cannot_yet_have_failed():
+@pytest.mark.parametrize("order", [jax.grad, pytest.param(jax.hessian, marks=pytest.mark.slow)])
+def test_the_index_has_two_derivatives_where_a_part_cannot_yet_have_failed(order):
     y, cause = np.array([0.5, 0.8, 1.7, 2.5]), np.array([0, 0, 1, 0])
 
     def own(p):
@@ -182,9 +197,8 @@ def test_the_index_has_two_derivatives_where_a_part_cannot_yet_have_failed():
         hazards = jnp.where(cause == 0, p[0], p[1] / y)
         return (jnp.log(hazards) - p[0] * y - jnp.where(y > p[2], p[1] * jnp.log(y / p[2]), 0)).sum()
 
-    for order in (jax.grad, jax.hessian):
-        found, expected = (jax.jit(order(f))(np.array([0.7, 2.0, 1.0])) for f in (own, by_hand))
-        np.testing.assert_allclose(found, expected, atol=1e-10)
+    found, expected = (jax.jit(order(f))(np.array([0.7, 2.0, 1.0])) for f in (own, by_hand))
+    np.testing.assert_allclose(found, expected, atol=1e-10)
 
 
 def test_the_index_of_one_in_a_billion_copies():
