@@ -1,6 +1,7 @@
 """Seeded property tests that need no oracle: a random family, extreme parameters, a wrapper and a window.
 
-`--scale 100` draws a hundred times as many parameter sets, and `--slow` a great many more structures.
+They reach families, wrappers and shapes that the oracle of `tests/test_generated.py` does not.
+`--scale 100` draws a hundred times as many parameter sets.
 """
 
 import jax
@@ -54,18 +55,29 @@ TRANSFORMATIONS = {
     "vmap": lambda function: jax.jit(jax.vmap(function)),
     "scan": lambda function: jax.jit(lambda *rows: jax.lax.map(lambda row: function(*row), rows)),
 }
-STRUCTURES = [
-    (family, [*WRAPPERS][(i + turn) % len(WRAPPERS)], ("float32", "float64")[(i // 2 + turn) % 2])
-    for turn in range(len(WRAPPERS))
-    for i, family in enumerate(FAMILIES)
+# Each family, and each wrapper in both dtypes. Compiling is the cost, so the costly are kept apart.
+QUICK = [("Normal", "subclass", "float64"), ("Triangular", "bijector", "float32")]
+WIDE = [
+    ("LogNormal", "copies", "float32"),
+    ("Weibull", "slice", "float32"),
+    ("Gamma", "alone", "float64"),
+    ("Beta", "alone", "float32"),
+    ("StudentT", "alone", "float64"),
+    ("InverseGaussian", "alone", "float32"),
+    ("Pareto", "mixture", "float32"),
+    ("GeneralizedPareto", "bijector", "float64"),
+    ("Gumbel", "slice", "float64"),
+    ("Laplace", "subclass", "float32"),
+    ("VonMises", "alone", "float64"),
+    ("Cauchy", "mixture", "float64"),
+    ("Normal", "copies", "float64"),
 ]
+STRUCTURES = QUICK + WIDE
 
 
 @pytest.mark.parametrize(
-    ("family", "wrapper", "dtype_name"),
-    [x if i < len(WRAPPERS) else pytest.param(*x, marks=pytest.mark.slow) for i, x in enumerate(STRUCTURES)],
+    ("family", "wrapper", "dtype_name"), [*QUICK, *(pytest.param(*x, marks=pytest.mark.slow) for x in WIDE)]
 )
-@pytest.mark.slow("Beta", "StudentT")
 def test_identities(family, wrapper, dtype_name, request):
     seed, dtype = STRUCTURES.index((family, wrapper, dtype_name)), np.dtype(dtype_name)
     rng, count = np.random.default_rng(seed), CASES * request.config.getoption("--scale")

@@ -1,27 +1,30 @@
-"""Seeded property tests over random families, n, k and windows."""
+"""Seeded property tests of every family's extreme members side by side, in windows down to exp(-3000).
 
+That is deeper than the oracle of `tests/test_generated.py` reaches. Parameters and windows are a batch, so
+that each set of families is compiled once.
+"""
+
+import jax
 import numpy as np
 import pytest
 from tensorflow_probability.substrates.jax import bijectors as tfb
+from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
 import oracle
 from cases import DISCRETE, FAMILIES, members
 from conformance import KEY, assert_follows
 
-pytestmark = pytest.mark.optimised  # its incomplete gamma and beta functions would run for minutes
+CASES, DRAWN_CASES, DRAWS = 24, 6, 4000
+NAMES = [name for name in FAMILIES if name not in ("Skellam", "VonMises")]  # their oracles are long series
+SETS = 9  # of three families
+METHODS = ("pivot", "regions", "inversion", "pivot")
 
-WINDOWS, DRAWS = 6, 4000
-QUICK = [name for name in FAMILIES if name not in ("Skellam", "VonMises")]  # their oracles are long series
 
-
-def random_problem(seed, dtype):
-    """Components, a rank, and a batch of windows from the bulk to the far tails, each with a point inside."""
-    rng = np.random.default_rng(seed)
-    families = rng.choice(QUICK, rng.integers(1, 4))
-    parts = [rng.choice(members(family)) for family in rng.choice(families, rng.integers(1, 6))]
-    k, windows = int(rng.integers(1, len(parts) + 1)), []
-    while len(windows) < WINDOWS:
+def random_case(rng, families, k, dtype):
+    """Components, and a window from the bulk to the far tails, with a point inside."""
+    while True:
+        parts = [rng.choice(members(family)) for family in families]
         start = rng.choice([-1, 1]) * 10 ** rng.uniform(-3, 6)
         steps = np.abs(start) * 10 ** rng.uniform(-3, 1) * rng.uniform(0.2, 1, 2)
         low, middle, high = np.cumsum([start, *steps]).astype(dtype)
@@ -29,36 +32,53 @@ def random_problem(seed, dtype):
             dtype.type(end) if rng.random() < 0.2 else x for x, end in ((low, -np.inf), (high, np.inf))
         )
         if oracle.log_mass(parts, k, low, high) > -3000:
-            windows.append((low, middle, high))
-    return parts, k, *np.array(windows).T
+            return parts, low, middle, high
 
 
-@pytest.mark.parametrize(
-    "seed", [seed if 1 <= seed <= 3 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(60)]
+def batched(parts, dtype):
+    """One distribution for parts of one family."""
+    columns = {name: np.array([x.parameters[name] for x in parts], dtype) for name in parts[0].parameters}
+    return getattr(tfd, parts[0].family)(**columns)
+
+
+def random_problem(number, dtype, count):
+    """The first family comes twice, with unlike parameters."""
+    rng, families = np.random.default_rng([number, dtype.itemsize]), [*NAMES[number::SETS], NAMES[number]]
+    k = int(rng.integers(1, len(families) + 1))
+    cases, *window = zip(*(random_case(rng, families, k, dtype) for _ in range(count)), strict=True)
+    return cases, [batched(parts, dtype) for parts in zip(*cases, strict=True)], k, *np.array(window)
+
+
+each_set = pytest.mark.parametrize(
+    "number", [0, *(pytest.param(number, marks=pytest.mark.slow) for number in range(1, SETS))]
 )
-def test_properties(seed, dtype):
-    parts, k, low, middle, high = random_problem(seed + 1000 * dtype.itemsize, dtype)
-    components = oracle.build(parts, dtype)
+
+
+@each_set
+def test_masses(number, dtype):
+    cases, components, k, low, middle, high = random_problem(number, dtype, CASES)
     tolerance = dict.fromkeys(("rtol", "atol"), 1e-10 if dtype == np.float64 else 1e-4)
-    whole = jaxtos.log_mass(components, k, low, high)
-    np.testing.assert_allclose(
-        whole, [oracle.log_mass(parts, k, *w) for w in zip(low, high, strict=True)], **tolerance
-    )
+    expected = [oracle.log_mass(parts, k, a, b) for parts, a, b in zip(cases, low, high, strict=True)]
+    has_atoms = any(part.family in DISCRETE for part in cases[0])
+    past_middle = np.nextafter(middle, dtype.type(np.inf)) if has_atoms else middle
+    lows, highs = np.array([low, low, past_middle]), np.array([high, middle, high])
+    if (number + dtype.itemsize // 4) % 2:  # each set is mirrored and reversed in one dtype
+        components = [tfb.Scale(dtype.type(-1))(component) for component in reversed(components)]
+        k, lows, highs = -k, -highs, -lows
+    whole, *halves = np.asarray(jaxtos.log_mass(components, k, lows, highs))
+    np.testing.assert_allclose(whole, expected, **tolerance)
+    np.testing.assert_allclose(np.logaddexp(*halves), expected, **tolerance)
 
-    past_middle = (
-        np.nextafter(middle, dtype.type(np.inf)) if any(p.family in DISCRETE for p in parts) else middle
-    )
-    halves = jaxtos.log_mass(components, k, low, middle), jaxtos.log_mass(components, k, past_middle, high)
-    np.testing.assert_allclose(np.logaddexp(*halves), whole, **tolerance)
-    np.testing.assert_allclose(jaxtos.log_mass(components[::-1], k, low, high), whole, **tolerance)
-    mirrored = [tfb.Scale(dtype.type(-1))(component) for component in components]
-    np.testing.assert_allclose(jaxtos.log_mass(mirrored, -k, -high, -low), whole, **tolerance)
 
-    y = np.asarray(jaxtos.sample(KEY, components, k, low, high, shape=DRAWS, method="pivot"))
-    other = np.asarray(
-        jaxtos.sample(KEY, components, k, low, high, shape=DRAWS, method=("inversion", "regions")[seed % 2])
+@each_set
+def test_draws(number):
+    dtype, method = (
+        np.dtype(("float32", "float64")[(number + number // 4) % 2]),
+        METHODS[number % len(METHODS)],
     )
-    for draws in (y, other):
-        assert ((low <= draws) & (draws <= high)).all()
-        for column, a, b in zip(draws.T, low, high, strict=True):
-            assert_follows(column, oracle.cdf_of(parts, k, a, b), slack=16)
+    cases, components, k, low, _, high = random_problem(number, dtype, DRAWN_CASES)
+    with jax.enable_x64(dtype == np.float64):
+        draws = np.asarray(jaxtos.sample(KEY, components, k, low, high, shape=DRAWS, method=method))
+    assert ((low <= draws) & (draws <= high)).all()
+    for parts, column, a, b in zip(cases, draws.T, low, high, strict=True):
+        assert_follows(column, oracle.cdf_of(parts, k, a, b), slack=16)

@@ -1,0 +1,228 @@
+"""Draws a structure: all that decides what is compiled."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+import brute
+from generated.families import FAMILIES
+
+# The values of each axis, with their weights. What is slow to compile is rare.
+AXES = {
+    "family": {name: family.weight for name, family in FAMILIES.items()},
+    "library": {"tfp": 3, "numpyro": 3, "distrax": 3, "scipy": 2},
+    "wrapper": {"none": 12, "affine": 2, "mirrored": 1.5, "exp": 2, "truncated": 1.5, "mixture": 1},
+    "copies": {1: 6, 2: 1, 3: 1},
+    "rule": {"fixed": 3, "negative": 2, "array": 2, "system": 2, "joint": 1.2},
+    "factor": {"none": 20, "regime": 1.5, "normal": 1, "copula": 1},
+    "has_names": {False: 3, True: 1},
+    "has_where": {False: 3, True: 1},
+    "query": {
+        **{"log_mass": 4, "cdf": 1.5, "log_survival": 1, "log_prob": 2, "log_prob_by_index": 1},
+        **{"quantile": 1.5, "mean": 0.7, "variance": 0.4, "index_probs": 0.8},
+        **{"draws": 4, "components": 1.5, "expectation": 0.6, "table": 0.4},
+    },
+    "method": {"auto": 1, "pivot": 2, "regions": 3, "inversion": 0.6, "rejection": 1, "transform": 3},
+    "setting": {"eager": 2, "batch": 1.5, "jit": 2, "vmap": 2, "scan": 1.5, "grad": 3},
+    "passing": {"inside": 2, "pytree": 1},
+    "dtype": {"float32": 1, "float64": 1},
+    "x64": {False: 3, True: 1},
+    "is_plain": {False: 9, True: 1},
+    "variation": {"none": 10, "setting": 1, "library": 1, "order": 1, "plain": 1},
+}
+JOINT_QUERIES = ("log_mass", "log_prob", "draws")
+DIFFERENTIATED = ("log_mass", "cdf", "log_survival", "log_prob", "log_prob_by_index", "quantile")
+RANDOM_QUERIES = ("draws", "components", "expectation")
+_OF_COMPONENTS = ("log_mass", *RANDOM_QUERIES)  # functions that take the components, and not a law
+_MOST_COMPONENTS = 5  # the oracle visits 3^n states, and 5^n for joint ranks
+
+
+@dataclass(frozen=True)
+class Part:
+    family: str
+    library: str
+    wrapper: str
+    copies: int
+    dtype: str
+    is_constant: bool  # the same values in every case, since SciPy's cannot be traced
+    is_moved: bool  # by the factor
+
+
+@dataclass(frozen=True)
+class Structure:
+    seed: int
+    parts: tuple[Part, ...]
+    order: tuple[int, ...]  # in which jaxtos is given the parts
+    rule: str
+    k: int | tuple | None  # a rank, a system as in `brute`, two joint ranks, or None if each case has its own
+    factor: str
+    has_names: bool
+    has_where: bool
+    query: str
+    method: str
+    setting: str
+    passing: str
+    dtype: str
+    x64: bool
+    is_plain: bool
+    variation: str
+
+    @property
+    def owners(self):
+        """The part that each component is a copy of."""
+        return [i for i, part in enumerate(self.parts) for _ in range(part.copies)]
+
+    @property
+    def has_atoms(self):
+        return any(FAMILIES[part.family].is_discrete for part in self.parts)
+
+    @property
+    def takes_components(self):
+        return self.query in _OF_COMPONENTS and self.rule != "joint"
+
+    def __str__(self):
+        factor = [] if self.factor == "none" else [self.factor]
+        return "-".join([str(self.seed), self.query, self.rule, *factor, self.setting, self.dtype])
+
+
+def _pick(rng, axis, is_allowed=lambda value: True):
+    values = [value for value in AXES[axis] if is_allowed(value)]
+    weights = np.array([AXES[axis][value] for value in values], float)
+    return values[rng.choice(len(values), p=weights / weights.sum())]
+
+
+def _can_spell(library, family, wrapper):
+    return getattr(FAMILIES[family], library) and (library != "scipy" or wrapper in ("none", "truncated"))
+
+
+def _can_wrap(wrapper, family):
+    if FAMILIES[family].is_discrete:
+        return wrapper in ("none", "truncated")  # the oracle looks for atoms at the whole numbers
+    return wrapper != "exp" or family in ("Normal", "Logistic", "Laplace", "Gumbel", "Uniform")
+
+
+def _draw_parts(rng, factor, dtype, most, is_continuous):
+    def draw_family():
+        return _pick(rng, "family", lambda x: not (is_continuous and FAMILIES[x].is_discrete))
+
+    def draw_part(family, room):
+        wrapper = _pick(rng, "wrapper", lambda x: _can_wrap(x, family))
+        library = _pick(rng, "library", lambda x: _can_spell(x, family, wrapper))
+        is_moved = factor in ("regime", "normal") and library != "scipy" and bool(FAMILIES[family].moved)
+        # A float32 function of the factor would be too rough for a float64 integral.
+        own_dtype = "float32" if rng.random() < 0.2 and not is_moved else dtype
+        copies = _pick(rng, "copies", lambda x: x <= room)
+        return Part(family, library, wrapper, copies, own_dtype, library == "scipy", is_moved)
+
+    parts = []
+    for _ in range(rng.choice([1, 2, 3, 4], p=[0.1, 0.45, 0.35, 0.1])):
+        if room := most - sum(part.copies for part in parts):
+            # Parts of one family are stacked, which is a path of its own and is quick to compile.
+            parts.append(draw_part(parts[-1].family if parts and rng.random() < 0.4 else draw_family(), room))
+    return tuple(parts)
+
+
+def _draw_k(rng, rule, n):
+    match rule:
+        case "fixed" | "negative":
+            return int(rng.integers(1, n + 1)) * (1 if rule == "fixed" else -1)
+        case "system":
+            return brute.random_system(rng, n, depth=int(rng.integers(1, 3)))
+        case "joint":
+            first, second = sorted(rng.choice(n, 2, replace=False).tolist())
+            return first + 1, second + 1 if rng.random() < 0.5 else second - n
+    return None
+
+
+def _can_use(method, s):
+    """By the table in docs/index.md."""
+    if s.query not in ("draws", "components") or s.rule == "joint":
+        return method == "auto"
+    is_simple = s.rule in ("fixed", "negative") and not s.has_where and s.factor == "none"
+    return {
+        "regions": is_simple,
+        "transform": is_simple and s.query == "components",
+        "inversion": s.query == "draws" and s.factor in ("none", "regime"),  # 20,000 integrals otherwise
+        "rejection": s.factor == "none",
+    }.get(method, True)
+
+
+def _can_run(setting, s):
+    """By the table in docs/gradients.md."""
+    if setting != "grad":
+        return True
+    has_gaps = s.has_atoms or any(part.wrapper == "mixture" for part in s.parts)
+    return s.query in DIFFERENTIATED and not (s.query == "quantile" and has_gaps)
+
+
+def _can_pass(passing, s):
+    """jaxtos's own objects are pytrees anywhere. Those of other libraries are so only in part."""
+    if passing == "inside" or not s.takes_components or s.factor != "none":
+        return True
+    return s.setting == "jit" and all(part.library in ("tfp", "numpyro") for part in s.parts)
+
+
+def draw_structure(seed):
+    """Each axis is drawn by its own weights, among the values that the manual allows with the others."""
+    rng = np.random.default_rng([seed, 0])
+    factor, dtype, rule = (_pick(rng, axis) for axis in ("factor", "dtype", "rule"))
+    if rule == "joint":
+        query = _pick(rng, "query", lambda x: x in JOINT_QUERIES)
+    else:
+        query = _pick(rng, "query", lambda x: x != "table" or factor in ("none", "regime"))
+    most = 3 if factor != "none" else _MOST_COMPONENTS - (rule == "joint")
+    n, parts = 0, ()
+    while n < 1 + (rule in ("system", "joint")) or (
+        factor in ("regime", "normal") and not any(part.is_moved for part in parts)
+    ):
+        parts = _draw_parts(rng, factor, dtype, most, is_continuous=(rule, query) == ("joint", "log_prob"))
+        n = sum(part.copies for part in parts)
+    s = Structure(
+        seed=seed,
+        parts=parts,
+        order=tuple(range(len(parts))),
+        rule=rule,
+        k=_draw_k(rng, rule, n),
+        factor=factor,
+        has_names=_pick(rng, "has_names"),
+        has_where=rule not in ("system", "joint") and _pick(rng, "has_where"),
+        query=query,
+        method="auto",
+        setting="eager",
+        passing="inside",
+        dtype=dtype,
+        x64=dtype == "float64" or _pick(rng, "x64"),
+        is_plain=_pick(rng, "is_plain"),
+        variation=_pick(rng, "variation"),
+    )
+    s = replace(s, method=_pick(rng, "method", lambda x: _can_use(x, s)))
+    s = replace(s, setting=_pick(rng, "setting", lambda x: _can_run(x, s)))
+    return replace(s, passing=_pick(rng, "passing", lambda x: _can_pass(x, s)))
+
+
+def vary(s):
+    """The same problem asked in the way that `s.variation` names, or None if there is no other such way."""
+    rng = np.random.default_rng([s.seed, 1])
+
+    def respell(part):
+        libraries = [
+            x
+            for x in AXES["library"]
+            if x != part.library
+            and _can_spell(x, part.family, part.wrapper)
+            and (x != "scipy" or part.is_constant)
+        ]
+        return replace(part, library=libraries[rng.integers(len(libraries))])
+
+    match s.variation:
+        case "setting" if s.setting != "grad":
+            other = replace(s, setting=_pick(rng, "setting", lambda x: x not in (s.setting, "grad")))
+        case "library":
+            other = replace(s, parts=tuple(map(respell, s.parts)))
+        case "order" if len(s.parts) > 1:
+            other = replace(s, order=(*s.order[1:], s.order[0]))
+        case "plain":
+            other = replace(s, is_plain=not s.is_plain)
+        case _:
+            return None
+    return replace(other, passing=_pick(rng, "passing", lambda x: _can_pass(x, other)))

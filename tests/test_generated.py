@@ -1,0 +1,57 @@
+"""Whole problems from the seeded generator. `python tests/soak.py` runs as many more as there is time for."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from generated import AXES, Trial, draw_structure
+
+QUICK, WIDE = range(8), range(8, 38)
+
+
+def _param(seed, *marks):
+    return pytest.param(seed, id=str(draw_structure(seed)), marks=marks)
+
+
+@functools.cache
+def answered(seed):
+    trial = Trial(seed)
+    answers = trial.run()
+    del trial.programs  # they would keep their compiled code alive
+    return trial, answers
+
+
+@pytest.mark.parametrize("seed", [*map(_param, QUICK), *(_param(seed, pytest.mark.slow) for seed in WIDE)])
+def test_against_the_oracle(seed):
+    trial, answers = answered(seed)
+    mismatches = trial.judge(answers)
+    assert not mismatches, "\n".join([repr(trial.structure), *(x.message for x in mismatches)])
+
+
+def spoil(structure, answer):
+    """An error of 1e-5 in float64 or 2% in float32, and for draws a bias of a tenth."""
+    if structure.query in ("draws", "components"):
+        y = jax.tree.leaves(answer)[0]
+        order = np.argsort(y.reshape(len(y), -1)[:, 0])
+        kept = np.resize(order[: len(y) // 10 : -1], len(y))  # the highest stand in for the lowest
+        return jax.tree.map(lambda x: x[kept], answer)
+    error = 0.1 if structure.query == "expectation" else 1e-5 if structure.dtype == "float64" else 0.02
+    return jax.tree.map(lambda x: x * x.dtype.type(1 + error), answer)
+
+
+@pytest.mark.parametrize("seed", [*map(_param, QUICK)])
+def test_a_slightly_wrong_answer_is_caught(seed):
+    """In most cases: an answer of 0 stays right, and so do draws that are all on one atom."""
+    trial, answers = answered(seed)
+    spoilt = [[spoil(trial.structure, answer) for answer in way] for way in answers]
+    assert len(trial.judge(spoilt)) >= len(trial.cases) / 2
+
+
+def test_every_value_of_every_axis_is_drawn():
+    structures = [draw_structure(seed) for seed in range(600)]
+    parts = [part for structure in structures for part in structure.parts]
+    for axis, values in AXES.items():
+        owners = parts if hasattr(parts[0], axis) and axis != "dtype" else structures
+        assert {getattr(owner, axis) for owner in owners} == set(values), axis
+    assert any(len({part.dtype for part in structure.parts}) > 1 for structure in structures)
