@@ -83,7 +83,7 @@ class _Judge:
         return reference.moved(**{name: moved})
 
     def conditioning(self, function, eps=None):
-        """How far the inputs' rounding can move `function(reference)`, plus the error of the factor's grid."""
+        """How far rounding the inputs can move `function(reference)`, plus the factor's grid's error."""
         value = function(self.reference)
         spread = np.abs(function(Reference(self.s, self.inputs, stride=2)) - value)
         require(spread <= self.accuracy)

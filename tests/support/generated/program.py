@@ -1,6 +1,5 @@
 """The call to jaxtos that a structure describes, under its transformation."""
 
-import contextlib
 import functools
 
 import jax
@@ -131,8 +130,8 @@ class Program:
 
     def __call__(self, cases):
         s = self.structure
-        cases = [
-            {name: np.asarray(x) for name, x in case.items() if name not in self._constants} for case in cases
-        ]
-        with jax.enable_x64(s.x64), jaxtos.plain_reference(True) if s.is_plain else contextlib.nullcontext():
+        # A NumPy scalar that a Dependent's function closes over would be compiled in, for each case anew.
+        convert = np.asarray if s.factor == "none" else jnp.asarray
+        with jax.enable_x64(s.x64), jaxtos.plain_reference(s.is_plain):
+            cases = [{name: convert(x[name]) for name in x if name not in self._constants} for x in cases]
             return jax.device_get(self._answer(cases))

@@ -169,7 +169,7 @@ class Reference:
 
     @functools.cached_property
     def quadrature(self):
-        """Nodes y, and their probabilities by deciding component. Their sum's distance from 1 is the error."""
+        """Nodes y, and their probabilities by deciding component. The error shows in their sum."""
         edges = self.quantile([*_PANEL_TAILS, *-_PANEL_TAILS])
         first, last = edges.min(), edges.max()
         counts = np.arange(300.0 if len(self.z) <= 2 else 30.0) if self.structure.has_atoms else np.zeros(0)

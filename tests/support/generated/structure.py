@@ -14,21 +14,21 @@ AXES = {
     "wrapper": {"none": 12, "affine": 2, "mirrored": 1.5, "exp": 2, "truncated": 1.5, "mixture": 1},
     "copies": {1: 6, 2: 1, 3: 1},
     "rule": {"fixed": 3, "negative": 2, "array": 2, "system": 2, "joint": 1.2},
-    "factor": {"none": 20, "regime": 1.5, "normal": 1, "copula": 1},
+    "factor": {"none": 36, "regime": 1.2, "normal": 1, "copula": 1},
     "has_names": {False: 3, True: 1},
     "has_where": {False: 3, True: 1},
     "query": {
         **{"log_mass": 4, "cdf": 1.5, "log_survival": 1, "log_prob": 2, "log_prob_by_index": 1},
         **{"quantile": 1.5, "mean": 0.7, "variance": 0.4, "index_probs": 0.8},
-        **{"draws": 4, "components": 1.5, "expectation": 0.6, "table": 0.4},
+        **{"draws": 4, "components": 1.5, "expectation": 0.6, "table": 0.3},
     },
-    "method": {"auto": 1, "pivot": 2, "regions": 3, "inversion": 0.6, "rejection": 1, "transform": 3},
+    "method": {"auto": 1, "pivot": 2, "regions": 3, "inversion": 0.4, "rejection": 1, "transform": 3},
     "setting": {"eager": 2, "batch": 1.5, "jit": 2, "vmap": 2, "scan": 1.5, "grad": 3},
     "passing": {"inside": 2, "pytree": 1},
     "dtype": {"float32": 1, "float64": 1},
     "x64": {False: 3, True: 1},
     "is_plain": {False: 9, True: 1},
-    "variation": {"none": 10, "setting": 1, "library": 1, "order": 1, "plain": 1},
+    "variation": {"none": 12, "setting": 1, "library": 1, "order": 1, "plain": 1},
 }
 JOINT_QUERIES = ("log_mass", "log_prob", "draws")
 DIFFERENTIATED = ("log_mass", "cdf", "log_survival", "log_prob", "log_prob_by_index", "quantile")
@@ -102,11 +102,11 @@ def _can_wrap(wrapper, family):
 
 
 def _draw_parts(rng, factor, dtype, most, is_continuous):
-    def draw_family():
-        return _pick(rng, "family", lambda x: not (is_continuous and FAMILIES[x].is_discrete))
+    def draw_kind():
+        family = _pick(rng, "family", lambda x: not (is_continuous and FAMILIES[x].is_discrete))
+        return family, _pick(rng, "wrapper", lambda x: _can_wrap(x, family))
 
-    def draw_part(family, room):
-        wrapper = _pick(rng, "wrapper", lambda x: _can_wrap(x, family))
+    def draw_part(family, wrapper, room):
         library = _pick(rng, "library", lambda x: _can_spell(x, family, wrapper))
         is_moved = factor in ("regime", "normal") and library != "scipy" and bool(FAMILIES[family].moved)
         # A float32 function of the factor would be too rough for a float64 integral.
@@ -114,11 +114,11 @@ def _draw_parts(rng, factor, dtype, most, is_continuous):
         copies = _pick(rng, "copies", lambda x: x <= room)
         return Part(family, library, wrapper, copies, own_dtype, library == "scipy", is_moved)
 
-    parts = []
-    for _ in range(rng.choice([1, 2, 3, 4], p=[0.1, 0.45, 0.35, 0.1])):
+    # Compile time follows the kinds. Parts of one kind are stacked, whatever their libraries.
+    kinds, parts = [draw_kind() for _ in range(rng.choice([1, 2, 3], p=[0.35, 0.55, 0.1]))], []
+    for i in range(len(kinds) + rng.integers(3)):
         if room := most - sum(part.copies for part in parts):
-            # Parts of one family are stacked, which is a path of its own and is quick to compile.
-            parts.append(draw_part(parts[-1].family if parts and rng.random() < 0.4 else draw_family(), room))
+            parts.append(draw_part(*kinds[i % len(kinds)], room))
     return tuple(parts)
 
 
@@ -193,11 +193,15 @@ def draw_structure(seed):
         dtype=dtype,
         x64=dtype == "float64" or _pick(rng, "x64"),
         is_plain=_pick(rng, "is_plain"),
-        variation=_pick(rng, "variation"),
+        variation="none",
     )
     s = replace(s, method=_pick(rng, "method", lambda x: _can_use(x, s)))
     s = replace(s, setting=_pick(rng, "setting", lambda x: _can_run(x, s)))
-    return replace(s, passing=_pick(rng, "passing", lambda x: _can_pass(x, s)))
+    s = replace(s, passing=_pick(rng, "passing", lambda x: _can_pass(x, s)))
+    is_costly = (
+        factor != "none" or query == "table" or s.method == "inversion"
+    )  # too much so to compile twice
+    return s if is_costly else replace(s, variation=_pick(rng, "variation"))
 
 
 def vary(s):
