@@ -1,5 +1,7 @@
 """The distributions and arguments that a user would write for a case. Its inputs may be traced or batched."""
 
+from dataclasses import replace
+
 import distrax
 import jax
 import jax.numpy as jnp
@@ -41,6 +43,8 @@ def _mixture(library, base, share, centre, width):
 
 
 def _distribution(part, values):
+    if (part.library, part.wrapper) == ("distrax", "mixture") and values["share"].ndim:
+        part = replace(part, library="tfp")  # Distrax's mixture takes no batch of weights
     family = FAMILIES[part.family]
     base = getattr(family, part.library)(*(values[name] for name in family.parameters))
     match part.wrapper:
