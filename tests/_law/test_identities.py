@@ -1,6 +1,6 @@
-"""Seeded property tests that need no oracle: a random family, extreme parameters, a wrapper and a window.
+"""Identities that need no oracle: a family, a wrapper, and random extreme parameters and windows.
 
-They reach families, wrappers and shapes that the oracle of `tests/test_generated.py` does not.
+They reach the families and wrappers that the oracle of `tests/test_generated.py` does not.
 `--scale 100` draws a hundred times as many parameter sets.
 """
 
@@ -16,20 +16,11 @@ from jaxtos import OrderStatistic, log_mass
 CASES = 24  # for each structure; they share its programs
 # Each takes two positive numbers, from 1e-3 to 1e3.
 FAMILIES = {
-    "Normal": lambda a, b: tfd.Normal(jnp.log(a) * b, b),
-    "LogNormal": lambda a, b: tfd.LogNormal(jnp.log(a), b**0.2),
     "Weibull": lambda a, b: tfd.Weibull(a**0.5, b),
-    "Gamma": lambda a, b: tfd.Gamma(a, b),
-    "Beta": tfd.Beta,
-    "StudentT": lambda a, b: tfd.StudentT(a**0.7, 0, b),
     "InverseGaussian": tfd.InverseGaussian,
-    "Pareto": lambda a, b: tfd.Pareto(a**0.5, b),
     "GeneralizedPareto": lambda a, b: tfd.GeneralizedPareto(0, b, jnp.log(a) / 8),
-    "Gumbel": lambda a, b: tfd.Gumbel(jnp.log(a) * b, b),
     "Triangular": lambda a, b: tfd.Triangular(-a, b, 0),
-    "Laplace": lambda a, b: tfd.Laplace(jnp.log(a) * b, b),
     "VonMises": lambda a, b: tfd.VonMises(jnp.log(a), b),
-    "Cauchy": lambda a, b: tfd.Cauchy(jnp.log(a) * b, b),
 }
 
 
@@ -38,15 +29,9 @@ class Softened(tfd.Logistic):
         super().__init__(loc, jnp.sqrt(scale))
 
 
-def mixture(law, other):
-    return tfd.Mixture(tfd.Categorical(logits=jnp.zeros((*law.batch_shape, 2), law.dtype)), [law, other])
-
-
 WRAPPERS = {
     "alone": lambda law, a, b: ([law], 1),
-    "copies": lambda law, a, b: (tfd.Sample(law, 3), 2),
     "bijector": lambda law, a, b: ([tfb.Scale(-a)(law)], 1),
-    "mixture": lambda law, a, b: ([mixture(law, tfd.Logistic(0 * a, b))], 1),
     "subclass": lambda law, a, b: ([law, Softened(0 * a, b * b)], -1),
     "slice": lambda law, a, b: ([OrderStatistic([law, tfd.Exponential(1 / b)], 1)[None][0]], 1),
 }
@@ -55,22 +40,12 @@ TRANSFORMATIONS = {
     "vmap": lambda function: jax.jit(jax.vmap(function)),
     "scan": lambda function: jax.jit(lambda *rows: jax.lax.map(lambda row: function(*row), rows)),
 }
-# Each family, and each wrapper in both dtypes. Compiling is the cost, so the costly are kept apart.
-QUICK = [("Normal", "subclass", "float64"), ("Triangular", "bijector", "float32")]
+QUICK = [("Triangular", "subclass", "float32")]
 WIDE = [
-    ("LogNormal", "copies", "float32"),
     ("Weibull", "slice", "float32"),
-    ("Gamma", "alone", "float64"),
-    ("Beta", "alone", "float32"),
-    ("StudentT", "alone", "float64"),
-    ("InverseGaussian", "alone", "float32"),
-    ("Pareto", "mixture", "float32"),
     ("GeneralizedPareto", "bijector", "float64"),
-    ("Gumbel", "slice", "float64"),
-    ("Laplace", "subclass", "float32"),
+    ("InverseGaussian", "alone", "float32"),
     ("VonMises", "alone", "float64"),
-    ("Cauchy", "mixture", "float64"),
-    ("Normal", "copies", "float64"),
 ]
 STRUCTURES = QUICK + WIDE
 

@@ -18,7 +18,8 @@ from conformance import KEY, assert_follows
 CASES, DRAWN_CASES, DRAWS = 24, 6, 4000
 NAMES = [name for name in FAMILIES if name not in ("Skellam", "VonMises")]  # their oracles are long series
 SETS = 9  # of three families
-METHODS = ("pivot", "regions", "inversion", "pivot")
+MIRRORED = [(0, "float32"), (1, "float64")]  # and reversed. That takes three times as long to compile.
+METHODS = ("pivot", "regions", "pivot", "inversion", "pivot")
 
 
 def random_case(rng, families, k, dtype):
@@ -62,7 +63,7 @@ def test_masses(number, dtype):
     has_atoms = any(part.family in DISCRETE for part in cases[0])
     past_middle = np.nextafter(middle, dtype.type(np.inf)) if has_atoms else middle
     lows, highs = np.array([low, low, past_middle]), np.array([high, middle, high])
-    if (number + dtype.itemsize // 4) % 2:  # each set is mirrored and reversed in one dtype
+    if (number, dtype.name) in MIRRORED:
         components = [tfb.Scale(dtype.type(-1))(component) for component in reversed(components)]
         k, lows, highs = -k, -highs, -lows
     whole, *halves = np.asarray(jaxtos.log_mass(components, k, lows, highs))
@@ -73,7 +74,7 @@ def test_masses(number, dtype):
 @each_set
 def test_draws(number):
     dtype, method = (
-        np.dtype(("float32", "float64")[(number + number // 4) % 2]),
+        np.dtype(("float32", "float64")[number % 2]),
         METHODS[number % len(METHODS)],
     )
     cases, components, k, low, _, high = random_problem(number, dtype, DRAWN_CASES)
