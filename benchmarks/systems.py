@@ -14,7 +14,7 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 import jaxtos
 from first_calls import report_first_call
 from jaxtos._inputs.rank import wire
-from jaxtos._law.automata.diagram import diagram_of
+from jaxtos._rules.automata.diagram import diagram_of
 from problems import KEY
 from timing import check_close, check_law, race, report
 

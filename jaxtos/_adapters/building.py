@@ -13,8 +13,7 @@ from jax import Array
 from jaxtos._adapters.functions import Describer
 from jaxtos._adapters.rebuilding import take_apart
 from jaxtos._batching.group import Group
-from jaxtos._batching.ranking import RankArray, Ranking
-from jaxtos._batching.request import arrange
+from jaxtos._batching.mixture import Mixture
 from jaxtos._batching.stack import Stack
 from jaxtos._families.black_box import BlackBox, BlackBoxLattice
 from jaxtos._families.blueprint import Blueprint, Kind, named
@@ -31,7 +30,8 @@ from jaxtos._families.truncated import Truncated
 from jaxtos._jax.arrays import as_array, default_dtype, promote, strong_dtype
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._law.independent import law_of
-from jaxtos._law.mixture import Mixture
+from jaxtos._law.request import arrange
+from jaxtos._rules.rule import RankArray, Ranking
 
 
 def _mix_one_family(members: Family, probs: Array | None, logits: Array | None) -> Family:

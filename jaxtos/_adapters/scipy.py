@@ -10,12 +10,12 @@ import numpy as np
 
 from jaxtos._adapters import building
 from jaxtos._adapters.building import family, folded, mapped, mixture, nested, rounded, truncated
-from jaxtos._batching.ranking import FixedRank
 from jaxtos._batching.stack import Stack
 from jaxtos._families.blueprint import Blueprint, Kind
 from jaxtos._families.rules import Rule, positive
 from jaxtos._jax.arrays import default_dtype
 from jaxtos._jax.concrete import is_concrete
+from jaxtos._rules.rule import FixedRank
 
 _SQRT_2 = math.sqrt(2)
 

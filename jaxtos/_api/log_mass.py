@@ -5,10 +5,10 @@ from typing import Any
 
 from jax import Array
 
-from jaxtos._batching.request import Request
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._jax.compiling import jit
 from jaxtos._law.problem import Problem
+from jaxtos._law.request import Request
 from jaxtos._law.sensitivity import differentiable
 from jaxtos._law.solving import prepare
 

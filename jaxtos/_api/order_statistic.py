@@ -10,12 +10,12 @@ from jax import Array
 
 from jaxtos._adapters.building import nested
 from jaxtos._api.distribution import Law, LawOfArguments, ScalarDistribution
-from jaxtos._batching.ranking import RankArray
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.ranking import read_index
 from jaxtos._jax.staging import BLOCK
 from jaxtos._law import queries
+from jaxtos._rules.rule import RankArray
 
 
 @jax.tree_util.register_pytree_node_class

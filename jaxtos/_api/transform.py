@@ -14,8 +14,8 @@ from jaxtos._jax.concrete import at_index, is_concrete
 from jaxtos._jax.derivatives import refuse_derivative
 from jaxtos._law.gradient import biased
 from jaxtos._law.problem import Problem
-from jaxtos._law.recurrence import MOST_CELLS
 from jaxtos._law.solving import prepare
+from jaxtos._paths.recurrence import MOST_CELLS
 from jaxtos._samplers import regions
 from jaxtos._samplers.boxes import Draws
 from jaxtos._samplers.drawing import deliver_jointly

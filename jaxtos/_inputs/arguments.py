@@ -12,9 +12,7 @@ from jax import Array
 
 from jaxtos._adapters.components import Names, read_components
 from jaxtos._batching.aligning import align_entries, aligner
-from jaxtos._batching.dependence import Dependence, RecordedDependence
 from jaxtos._batching.group import count_components
-from jaxtos._batching.request import Request, arrange
 from jaxtos._batching.stack import Stack
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._inputs.checks import check_dtype, real_array
@@ -24,9 +22,11 @@ from jaxtos._jax.arrays import broadcast_batch, cast, promote, strong_dtype
 from jaxtos._jax.concrete import at_index, is_concrete, show
 from jaxtos._jax.node import Node, static
 from jaxtos._jax.settings import check_x64
-from jaxtos._law.automata.product import check_states
-from jaxtos._law.joint import Ranks
+from jaxtos._law.factor.dependence import Dependence, RecordedDependence
+from jaxtos._law.request import Request, arrange
 from jaxtos._law.solving import check_size
+from jaxtos._rules.automata.product import check_states
+from jaxtos._rules.joint import Ranks
 
 _SHOWN = 6  # names or families, in a repr
 

@@ -10,7 +10,6 @@ from jax import Array
 from jaxtos._adapters import building
 from jaxtos._adapters.components import Names, read_component, read_components
 from jaxtos._batching.aligning import align_entries, aligner
-from jaxtos._batching.dependence import Dependence, GaussianCopula, RecordedDependence, Recording
 from jaxtos._batching.group import count_components
 from jaxtos._batching.stack import Stack, group_alike
 from jaxtos._families.blueprint import Blueprint
@@ -18,6 +17,7 @@ from jaxtos._inputs.checks import real_array
 from jaxtos._jax.arrays import default_dtype, promote, strong_dtype
 from jaxtos._jax.concrete import at_index, is_concrete
 from jaxtos._jax.internals import fingerprint, without_constants
+from jaxtos._law.factor.dependence import Dependence, GaussianCopula, RecordedDependence, Recording
 
 
 def _read_factor(factor: Any) -> Blueprint:

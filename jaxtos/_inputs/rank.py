@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from jaxtos._adapters.components import Names
-from jaxtos._batching.ranking import FixedRank
 from jaxtos._inputs.checks import check_rank, static_int
-from jaxtos._law.automata.diagram import MOST_STEPS, refuse_system
-from jaxtos._law.automata.gates import FIRST_PART, Gates, steps_of_gate
-from jaxtos._law.system import Wiring
+from jaxtos._rules.automata.diagram import MOST_STEPS, refuse_system
+from jaxtos._rules.automata.gates import FIRST_PART, Gates, steps_of_gate
+from jaxtos._rules.rule import FixedRank
+from jaxtos._rules.system import Wiring
 
 _SHOWN_DEPTH, _SHOWN_MEMBERS = 4, 8  # in a repr, which must stay short for a system of any size
 _made: "weakref.WeakValueDictionary[Any, Rank]" = weakref.WeakValueDictionary()

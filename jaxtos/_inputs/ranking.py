@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtos._adapters.components import Names
-from jaxtos._batching.ranking import FixedRank, RankArray, Ranking
 from jaxtos._inputs.checks import check_rank, static_int
 from jaxtos._inputs.rank import Rank, wire
 from jaxtos._jax.concrete import at_index, is_concrete, is_on_one_device
 from jaxtos._jax.internals import Tracer
 from jaxtos._jax.settings import check_static_shape
-from jaxtos._law.joint import Ranks
-from jaxtos._law.system import Wiring
+from jaxtos._rules.joint import Ranks
+from jaxtos._rules.rule import FixedRank, RankArray, Ranking
+from jaxtos._rules.system import Wiring
 
 _MOST_RANKED = 2**24  # components, so that a float32 holds every rank
 

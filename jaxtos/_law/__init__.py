@@ -1,1 +1,1 @@
-"""The mass, density, cdf, moments and derivatives of Y."""
+"""From a request to the law of Y in a window, and the answers that follow from it."""

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._batching.group import count_components
-from jaxtos._batching.ranking import FixedRank, RankArray, Ranking
 from jaxtos._batching.stack import Stack, build_groups
 from jaxtos._families.family import Family
-from jaxtos._law.joint import JointRanks
-from jaxtos._law.kth import KthSmallest
-from jaxtos._law.system import System, Wiring
-from jaxtos._law.varying import VaryingRank
+from jaxtos._rules.count import KthSmallest
+from jaxtos._rules.joint import JointRanks
+from jaxtos._rules.rule import FixedRank, RankArray, Ranking
+from jaxtos._rules.system import System, Wiring
+from jaxtos._rules.varying import VaryingRank
 
 
 def law_of(stacks: Sequence[Stack], k: Ranking) -> Any:

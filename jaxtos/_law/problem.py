@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._batching.ranking import FixedRank
-from jaxtos._batching.request import Request
 from jaxtos._families.truncated import Truncated
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.loops import compact_from_order
 from jaxtos._jax.node import Node, static
-from jaxtos._law.dependent import Averaged
+from jaxtos._law.factor.averaged import Averaged
 from jaxtos._law.independent import keeps_rules, law_of
-from jaxtos._law.order import OrderLaw
+from jaxtos._law.request import Request
 from jaxtos._numerics.floats import finite_or, is_double, largest
 from jaxtos._numerics.logspace import log_sum
+from jaxtos._rules.order import OrderLaw
+from jaxtos._rules.rule import FixedRank
 
 # In float32 and float64: the most error that a black box's cdf may put into the mass, as the manual states.
 _MOST_NOISE = (5e-4, 1e-7)

@@ -15,11 +15,11 @@ from jaxtos._jax.concrete import is_plain
 from jaxtos._jax.derivatives import refuse_derivative, with_derivative
 from jaxtos._jax.loops import refine_if
 from jaxtos._jax.staging import BLOCK, map_blocks
-from jaxtos._law import moments
 from jaxtos._law.gradient import biased, is_reparameterised
-from jaxtos._law.panels import find_quantiles
+from jaxtos._law.integrals import moments
+from jaxtos._law.integrals.panels import find_quantiles
+from jaxtos._law.integrals.shares import member_probabilities
 from jaxtos._law.problem import Problem
-from jaxtos._law.shares import member_probabilities
 from jaxtos._numerics.floats import next_up, saturate
 from jaxtos._numerics.logspace import difference, rounding_error, tails_from_smaller
 from jaxtos._numerics.random import Level

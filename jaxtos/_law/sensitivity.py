@@ -14,8 +14,6 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxtos._batching.dependence import RecordedDependence
-from jaxtos._batching.request import Request
 from jaxtos._batching.stack import Stack
 from jaxtos._families.edges import is_at_edge, moved_inside, parameters_with_edges
 from jaxtos._jax.compiling import compiled, jit
@@ -23,6 +21,8 @@ from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.derivatives import spoil_derivative, with_derivative
 from jaxtos._jax.loops import refine_if
 from jaxtos._jax.settings import usual_settings
+from jaxtos._law.factor.dependence import RecordedDependence
+from jaxtos._law.request import Request
 from jaxtos._numerics.floats import epsilon, finite_or, smallest
 
 Answer = Callable[..., Array]  # of a request and any other arrays

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._batching import batches
-from jaxtos._batching.ranking import FixedRank
-from jaxtos._batching.request import Request
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.concrete import at_index, is_concrete
 from jaxtos._jax.internals import eval_context
 from jaxtos._jax.settings import usual_settings
-from jaxtos._law.dependent import Averaged
-from jaxtos._law.factor import BLOCK_NODES
-from jaxtos._law.order import count_cells, is_block
+from jaxtos._law import batches
+from jaxtos._law.factor.averaged import Averaged
+from jaxtos._law.factor.nodes import BLOCK_NODES
 from jaxtos._law.problem import Problem, build, solve
-from jaxtos._law.recurrence import MOST_CELLS
+from jaxtos._law.request import Request
+from jaxtos._paths.recurrence import MOST_CELLS
+from jaxtos._rules.order import count_cells, is_block
+from jaxtos._rules.rule import FixedRank
 
 _MOST_SUPPORTS = 10_000  # with more, checking them first would slow a call that is in order
 _VALUES_PER_ROW = 4  # that each kernel reads or writes for a component, roughly

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._batching.request import Request
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import Cell
 from jaxtos._families.truncated import Truncated
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.derivatives import nan_derivative_where, refuse_derivative, with_derivative
-from jaxtos._law.joint import has_seam
 from jaxtos._law.problem import Problem, solve
+from jaxtos._law.request import Request
 from jaxtos._law.sensitivity import Tethers
 from jaxtos._numerics.floats import finite_or
+from jaxtos._rules.joint import has_seam
 from jaxtos._samplers.boxes import by_component, cells_of, pick_cell
 from jaxtos._samplers.drawing import Plan
 

@@ -20,12 +20,12 @@ from jaxtos._families.intervals import Cell, IntervalMasses
 from jaxtos._jax.chunks import map_indices
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.loops import refine_if
-from jaxtos._law.order import OrderLaw
 from jaxtos._law.problem import Problem
-from jaxtos._law.recurrence import Weights
-from jaxtos._law.system import System
 from jaxtos._numerics.floats import to_bits
 from jaxtos._numerics.random import Level, Stream, threefry
+from jaxtos._paths.recurrence import Weights
+from jaxtos._rules.order import OrderLaw
+from jaxtos._rules.system import System
 from jaxtos._samplers.sampler import JointSampler
 
 # Draws labels for a vector of draw indices.

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._batching.request import Request
 from jaxtos._jax.chunks import map_indices
 from jaxtos._jax.fusion import materialize
-from jaxtos._law.dependent import Averaged
-from jaxtos._law.factor import BLOCK_NODES
+from jaxtos._law.factor.averaged import Averaged
+from jaxtos._law.factor.nodes import BLOCK_NODES
 from jaxtos._law.problem import Problem, solve
+from jaxtos._law.request import Request
 from jaxtos._numerics.random import DrawStream, Stream
 from jaxtos._samplers.sampler import JointSampler
 

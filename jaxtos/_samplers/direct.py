@@ -2,11 +2,11 @@
 
 from jax import Array
 
-from jaxtos._batching.request import Request
 from jaxtos._jax.chunks import map_indices
-from jaxtos._law.order import OrderLaw
 from jaxtos._law.problem import Problem
+from jaxtos._law.request import Request
 from jaxtos._numerics.random import Stream
+from jaxtos._rules.order import OrderLaw
 from jaxtos._samplers.sampler import Sampler, nanoseconds_for_cdf
 
 

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._batching import batches
-from jaxtos._batching.batches import in_chunks_under_vmap
-from jaxtos._batching.request import Request
 from jaxtos._families.truncated import Truncated
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.derivatives import refuse_derivative
 from jaxtos._jax.loops import compact_from_order
+from jaxtos._law import batches
+from jaxtos._law.batches import in_chunks_under_vmap
 from jaxtos._law.gradient import biased, with_implicit_gradient
 from jaxtos._law.problem import Problem, build, solve
+from jaxtos._law.request import Request
 from jaxtos._law.solving import check_cells, is_known, prepare
 from jaxtos._numerics.random import Stream
 from jaxtos._samplers.boxes import Draws

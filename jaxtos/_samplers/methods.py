@@ -2,10 +2,11 @@
 
 import math
 
-from jaxtos._batching.request import Request
-from jaxtos._law.joint import Ranks
+from jaxtos._law.request import Request
 from jaxtos._law.solving import structure_of
-from jaxtos._law.system import Wiring
+from jaxtos._paths.automaton import JointWalk, SystemWalk
+from jaxtos._rules.joint import Ranks
+from jaxtos._rules.system import Wiring
 from jaxtos._samplers.conditional import Conditional
 from jaxtos._samplers.direct import Direct
 from jaxtos._samplers.pivot import Pivot
@@ -13,7 +14,6 @@ from jaxtos._samplers.regions import Regions
 from jaxtos._samplers.rejection import Rejection
 from jaxtos._samplers.sampler import Sampler
 from jaxtos._samplers.table.inversion import Inversion
-from jaxtos._samplers.walk import JointWalk, SystemWalk
 
 METHODS: dict[str, Sampler] = {
     "regions": Regions(),

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._batching.request import Request
 from jaxtos._jax import loops
 from jaxtos._jax.fusion import materialize
-from jaxtos._law import recurrence
-from jaxtos._law.order import OrderLaw
 from jaxtos._law.problem import Problem
-from jaxtos._law.recurrence import MOST_CELLS, Weights
+from jaxtos._law.request import Request
 from jaxtos._numerics.choice import take
 from jaxtos._numerics.logspace import difference
 from jaxtos._numerics.random import Stream
+from jaxtos._paths import recurrence
+from jaxtos._paths.recurrence import MOST_CELLS, Weights
+from jaxtos._rules.order import OrderLaw
 from jaxtos._samplers import boxes
 from jaxtos._samplers.sampler import nanoseconds_for_components
 

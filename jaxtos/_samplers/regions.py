@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._batching.request import Request
 from jaxtos._jax.fusion import reduce_at_once
-from jaxtos._law.kth import KthSmallest
-from jaxtos._law.order import OrderLaw
 from jaxtos._law.problem import Problem
+from jaxtos._law.request import Request
 from jaxtos._numerics.choice import choose, count_up_to, take, thresholds
 from jaxtos._numerics.floats import finite_or, to_bits
 from jaxtos._numerics.random import Level, threefry
+from jaxtos._rules.count import KthSmallest
+from jaxtos._rules.order import OrderLaw
 from jaxtos._samplers import boxes
 from jaxtos._samplers.sampler import nanoseconds_for_components, refuse_unless_fixed
 

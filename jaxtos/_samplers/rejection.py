@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._batching.request import Request
 from jaxtos._jax.concrete import at_index
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._law.problem import Problem
+from jaxtos._law.request import Request
 from jaxtos._numerics.accept_reject import accept_reject, block_size
 from jaxtos._numerics.random import Stream
 from jaxtos._samplers import boxes

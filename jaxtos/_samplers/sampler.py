@@ -6,14 +6,14 @@ from typing import Any, Protocol, runtime_checkable
 
 from jax import Array
 
-from jaxtos._batching.ranking import FixedRank
-from jaxtos._batching.request import Request
 from jaxtos._families.family import Family
-from jaxtos._law.order import OrderLaw, count_cells, is_block
 from jaxtos._law.problem import Problem
-from jaxtos._law.system import Wiring
+from jaxtos._law.request import Request
 from jaxtos._numerics.random import Stream
 from jaxtos._numerics.selection import DEEPEST_NETWORK
+from jaxtos._rules.order import OrderLaw, count_cells, is_block
+from jaxtos._rules.rule import FixedRank
+from jaxtos._rules.system import Wiring
 
 
 class Sampler(Protocol):

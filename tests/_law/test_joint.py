@@ -14,7 +14,7 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 import brute
 from conformance import KEY, assert_counts, assert_follows, assert_mean, assert_shares, differences
 from jaxtos import JointOrderStatistics
-from jaxtos._law.automata.product import product_of
+from jaxtos._rules.automata.product import product_of
 from paths import count_paths, patterns
 
 INF = np.inf

@@ -16,7 +16,7 @@ import jaxtos
 from conformance import KEY, assert_follows, assert_mean, assert_shares, differences
 from jaxtos import OrderStatistic, Rank
 from jaxtos._inputs.rank import wire
-from jaxtos._law.automata.diagram import ABOVE, BELOW, INSIDE, PIVOT, diagram_of
+from jaxtos._rules.automata.diagram import ABOVE, BELOW, INSIDE, PIVOT, diagram_of
 from paths import count_paths, patterns
 
 INF = np.inf

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._batching.request import Request
 from jaxtos._jax import loops
 from jaxtos._jax.fusion import materialize, reduce_at_once
-from jaxtos._law.order import OrderLaw
 from jaxtos._law.problem import Problem
+from jaxtos._law.request import Request
 from jaxtos._numerics.choice import take
 from jaxtos._numerics.elementary import polynomial
 from jaxtos._numerics.floats import clamp
 from jaxtos._numerics.random import Level, Stream
+from jaxtos._rules.order import OrderLaw
 from jaxtos._samplers.sampler import Sampler, nanoseconds_for_cdf
 from jaxtos._samplers.table import cells, tabulation
 from jaxtos._samplers.table.tabulation import Table

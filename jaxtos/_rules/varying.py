@@ -10,15 +10,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._batching.group import concatenate, count_components, split_members
-from jaxtos._batching.ranking import RankArray
 from jaxtos._batching.stack import Stack, build_groups
 from jaxtos._families.intervals import Point
 from jaxtos._jax.fusion import together
 from jaxtos._jax.node import static
-from jaxtos._law import recurrence
-from jaxtos._law.order import OrderLaw
-from jaxtos._law.recurrence import RankPoint, Weights
 from jaxtos._numerics.selection import kth_smallest
+from jaxtos._paths import recurrence
+from jaxtos._paths.recurrence import RankPoint, Weights
+from jaxtos._rules.order import OrderLaw
+from jaxtos._rules.rule import RankArray
 
 
 class VaryingRank(OrderLaw):

@@ -10,12 +10,12 @@ from jax import Array, lax
 from jaxtos._batching.group import Group, concatenate, copies_by_member
 from jaxtos._jax.fusion import together
 from jaxtos._jax.node import static
-from jaxtos._law import iid, recurrence
-from jaxtos._law.order import OrderLaw, both_tails, is_block
-from jaxtos._law.recurrence import RankPoint, Weights
 from jaxtos._numerics.quadrature import along_new_axis
 from jaxtos._numerics.scaled import ScaledFloat
 from jaxtos._numerics.selection import MOST_UNROLLED, kth_smallest
+from jaxtos._paths import iid, recurrence
+from jaxtos._paths.recurrence import RankPoint, Weights
+from jaxtos._rules.order import OrderLaw, both_tails, is_block
 
 
 class KthSmallest(OrderLaw):

@@ -14,9 +14,9 @@ from jaxtos._jax.derivatives import refuse_curvature
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.staging import map_blocks
-from jaxtos._law import panels
-from jaxtos._law.dependent import Averaged
-from jaxtos._law.panels import NODES
+from jaxtos._law.factor.averaged import Averaged
+from jaxtos._law.integrals import panels
+from jaxtos._law.integrals.panels import NODES
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp, is_double, largest, next_up
 from jaxtos._numerics.logspace import log_add, safe_log, share

@@ -16,8 +16,7 @@ from jaxtos._jax.derivatives import refuse_curvature, refuse_derivative, with_de
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.staging import map_blocks
 from jaxtos._law.gradient import is_reparameterised
-from jaxtos._law.order import OrderLaw
-from jaxtos._law.panels import (
+from jaxtos._law.integrals.panels import (
     NEGLIGIBLE_DEPTH,
     NODES,
     atom_masses,
@@ -26,10 +25,11 @@ from jaxtos._law.panels import (
     list_atoms,
     quantiles_at,
 )
-from jaxtos._law.recurrence import Weights
 from jaxtos._numerics.floats import finite_or
 from jaxtos._numerics.logspace import log_sum, share, sum_rows
 from jaxtos._numerics.quadrature import adapt_panels, along_new_axis, log_gauss_weights
+from jaxtos._paths.recurrence import Weights
+from jaxtos._rules.order import OrderLaw
 
 _STEPS = 32  # in each panel; the error falls as its square, and this gives 1e-6
 _MOVING_JUMPS = (

@@ -10,21 +10,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._batching.grouped import moving_supports
-from jaxtos._batching.request import Request
+from jaxtos._batching.components import moving_supports
 from jaxtos._families.family import Family, Trait
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.compiling import depends_on
 from jaxtos._jax.derivatives import nan_derivative_where, with_derivative
 from jaxtos._jax.node import static
-from jaxtos._law.factor import BLOCK_NODES, ContinuousFactor, DiscreteFactor, Factor
+from jaxtos._law.factor.nodes import BLOCK_NODES, ContinuousFactor, DiscreteFactor, Factor
 from jaxtos._law.independent import keeps_rules, law_of
-from jaxtos._law.order import OrderLaw, both_tails
+from jaxtos._law.request import Request
 from jaxtos._numerics import peaks
 from jaxtos._numerics.floats import finite_or, is_double
 from jaxtos._numerics.logspace import log_sum, safe_log, share, tails_from_smaller
 from jaxtos._numerics.quadrature import along_new_axis
 from jaxtos._numerics.random import Level, Stream
+from jaxtos._rules.order import OrderLaw, both_tails
 
 _MOVING_ATOMS = (
     "components: fn gives a component whose atoms move with the factor, which jaxtos cannot average. "

@@ -11,21 +11,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtos._batching.components import OfGroups
 from jaxtos._batching.group import concatenate
-from jaxtos._batching.grouped import OfGroups
-from jaxtos._batching.ranking import Ranking
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import Cell, IntervalMasses
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.derivatives import refuse_curvature
 from jaxtos._jax.node import static
-from jaxtos._law.automata.layout import Automaton
-from jaxtos._law.automata.product import MOST_EDGES, Symbol, bound_on_states, product_of
-from jaxtos._law.automata.sums import log_sum_of_paths
-from jaxtos._law.order import LOG_INFINITE_DENSITY, tuned_for_launch
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, smallest
 from jaxtos._numerics.selection import kth_smallest
+from jaxtos._paths.layout import Automaton
+from jaxtos._paths.sums import log_sum_of_paths
+from jaxtos._rules.automata.product import MOST_EDGES, Symbol, bound_on_states, product_of
+from jaxtos._rules.order import LOG_INFINITE_DENSITY, tuned_for_launch
+from jaxtos._rules.rule import Ranking
 
 
 @jax.tree_util.register_static

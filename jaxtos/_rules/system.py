@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxtos._batching.group import concatenate
-from jaxtos._batching.ranking import Ranking
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.node import static
-from jaxtos._law.automata.diagram import PIVOT, Diagram, diagram_of
-from jaxtos._law.automata.gates import Gates
-from jaxtos._law.automata.sums import log_sum_of_paths, symbol_chances
-from jaxtos._law.order import OrderLaw
-from jaxtos._law.recurrence import RankPoint, Weights
 from jaxtos._numerics.logspace import tails_from_smaller
+from jaxtos._paths.recurrence import RankPoint, Weights
+from jaxtos._paths.sums import log_sum_of_paths, symbol_chances
+from jaxtos._rules.automata.diagram import PIVOT, Diagram, diagram_of
+from jaxtos._rules.automata.gates import Gates
+from jaxtos._rules.order import OrderLaw
+from jaxtos._rules.rule import Ranking
 
 
 @jax.tree_util.register_static

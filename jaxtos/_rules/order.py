@@ -13,18 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtos._batching.components import OfGroups
 from jaxtos._batching.group import Group, concatenate, split_members
-from jaxtos._batching.grouped import OfGroups
 from jaxtos._batching.stack import Stack
 from jaxtos._families.family import Family, Trait
 from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._jax.chunks import map_columns, map_points
 from jaxtos._jax.loops import compact_from_order
-from jaxtos._law.recurrence import RankPoint, Weights
 from jaxtos._numerics.floats import clamp, finite_or
 from jaxtos._numerics.logspace import log_add, log_sum, share, sum_rows, tails_from_smaller
 from jaxtos._numerics.quadrature import along_new_axis, gauss_rule
 from jaxtos._numerics.random import Level
+from jaxtos._paths.recurrence import RankPoint, Weights
 
 # Up to this many copies, one step for each is cheaper than the closed form.
 _MOST_EXPANDED = 64

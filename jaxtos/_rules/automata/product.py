@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtos._law.automata.layout import Automaton, lay_out
+from jaxtos._paths.layout import Automaton, lay_out
 
 MOST_EDGES = 50_000_000  # in the bound below; about a fifth of them are built, in a few seconds
 _LEAST_EDGES = 1000  # building a layer takes as long as this many edges do

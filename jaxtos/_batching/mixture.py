@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._batching.grouped import OfGroups, moving_supports
+from jaxtos._batching.components import OfGroups, moving_supports
 from jaxtos._families.family import Trait
 from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._jax.compiling import constant_results

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from jaxtos._law.automata.gates import ALWAYS, FIRST_PART, NEVER, Gates
-from jaxtos._law.automata.layout import Automaton, lay_out
+from jaxtos._paths.layout import Automaton, lay_out
+from jaxtos._rules.automata.gates import ALWAYS, FIRST_PART, NEVER, Gates
 
 MOST_STATES = 1_000_000
 MOST_STEPS = 1_000_000  # in building a diagram: about 3 s and 250 MB

@@ -12,10 +12,10 @@ from jaxtos._families.family import Family
 from jaxtos._families.truncated import Truncated
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.staging import map_blocks
-from jaxtos._law.order import OrderLaw
 from jaxtos._numerics.floats import clamp
 from jaxtos._numerics.quadrature import PANELS, along_new_axis, gauss_rule
 from jaxtos._numerics.random import Level
+from jaxtos._rules.order import OrderLaw
 
 NODES = 12  # of the Gauss rule in each panel: see `quadrature._SMOOTH`
 NEGLIGIBLE_DEPTH = 36.0  # a tail of exp(-36) is under float64's rounding

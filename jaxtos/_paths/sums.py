@@ -17,11 +17,11 @@ from jaxtos._jax.chunks import map_columns
 from jaxtos._jax.fusion import barrier, materialize, together
 from jaxtos._jax.loops import refine_if
 from jaxtos._jax.settings import usual_settings
-from jaxtos._law.automata.layout import Automaton
-from jaxtos._law.recurrence import Number, dither_for
 from jaxtos._numerics.floats import epsilon, largest, smallest
 from jaxtos._numerics.logspace import sum_rows
 from jaxtos._numerics.scaled import PlainFloat, ScaledFloat
+from jaxtos._paths.layout import Automaton
+from jaxtos._paths.recurrence import Number, dither_for
 
 _PLAIN_FROM = (
     2**14

@@ -10,19 +10,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._batching.group import concatenate
-from jaxtos._batching.request import Request
 from jaxtos._jax import loops
 from jaxtos._jax.chunks import map_indices
 from jaxtos._jax.fusion import barrier, materialize
 from jaxtos._jax.loops import refine_if
-from jaxtos._law.automata.diagram import ABOVE, BELOW, PIVOT
-from jaxtos._law.automata.layout import Automaton
-from jaxtos._law.automata.sums import edge_chances
-from jaxtos._law.joint import JointRanks, places_of
 from jaxtos._law.problem import Problem
-from jaxtos._law.system import System
+from jaxtos._law.request import Request
 from jaxtos._numerics.choice import take
 from jaxtos._numerics.random import Stream
+from jaxtos._paths.layout import Automaton
+from jaxtos._paths.sums import edge_chances
+from jaxtos._rules.automata.diagram import ABOVE, BELOW, PIVOT
+from jaxtos._rules.joint import JointRanks, places_of
+from jaxtos._rules.system import System
 from jaxtos._samplers import boxes
 from jaxtos._samplers.pivot import Pivot
 from jaxtos._samplers.sampler import JointSampler

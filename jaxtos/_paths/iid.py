@@ -14,11 +14,11 @@ from jaxtos._families.counts import log_binomial_mass
 from jaxtos._families.intervals import IntervalMasses, subtract_tails, subtraction_error
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.loops import refine_if
-from jaxtos._law.recurrence import Block, Weights
 from jaxtos._numerics.incomplete import log_beta_kernel, log_beta_tails
 from jaxtos._numerics.logspace import LOG_HALF, log_add, safe_log, tails_from_smaller, tails_within
 from jaxtos._numerics.quadrature import along_new_axis, log_simpson
 from jaxtos._numerics.scaled import ScaledFloat
+from jaxtos._paths.recurrence import Block, Weights
 
 
 def _log_rank_between(masses: IntervalMasses, a: Array, b: Array) -> Array:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxtos._batching.dependence import Dependence
 from jaxtos._batching.group import copies_by_member, count_components
 from jaxtos._batching.stack import Grouping, Stack, group_alike, stack_groups
 from jaxtos._jax.node import Node, static
+from jaxtos._law.factor.dependence import Dependence
 
 Runs = tuple[tuple[int, int], ...]  # the user's positions of the components, if those have moved
 

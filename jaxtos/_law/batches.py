@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._batching.request import Request
 from jaxtos._batching.stack import Stack
 from jaxtos._jax import chunks, loops
 from jaxtos._jax.compiling import pruned
 from jaxtos._jax.internals import custom_vmap
 from jaxtos._jax.settings import check_static_shape
+from jaxtos._law.request import Request
 from jaxtos._numerics.random import BatchStream
 
 T = TypeVar("T")

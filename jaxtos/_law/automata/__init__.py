@@ -1,1 +1,0 @@
-"""Layered automata, whose accepted paths partition an event into boxes: of a system, or of joint ranks."""

@@ -1,0 +1,1 @@
+"""The average of any law over a factor that the components share."""

@@ -1,0 +1,1 @@
+"""Moments and index probabilities, by quadrature over Y."""

@@ -1,0 +1,1 @@
+"""Sums over the boxes of an event, and draws of a box: the `PathSum` axis."""

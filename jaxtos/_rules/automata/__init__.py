@@ -1,0 +1,1 @@
+"""Builds the automata of systems and of joint ranks, in NumPy."""
