@@ -17,7 +17,7 @@ from jaxtos._api.tabulate import QuantileTable, tabulate
 from jaxtos._api.transform import region_table, transform
 from jaxtos._inputs.dependent import Dependent, gaussian_copula
 from jaxtos._inputs.rank import Rank
-from jaxtos._samplers.boxes import Draws
+from jaxtos._samplers.draws import Draws
 
 __all__ = [
     "Dependent",

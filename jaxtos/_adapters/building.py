@@ -1,8 +1,6 @@
 """Blueprints by name and from other blueprints: the words in which every adapter speaks."""
 
-import dataclasses
 import functools
-from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jax
@@ -14,7 +12,6 @@ from jaxtos._adapters.functions import Describer
 from jaxtos._adapters.rebuilding import take_apart
 from jaxtos._batching.group import Group
 from jaxtos._batching.mixture import Mixture
-from jaxtos._batching.stack import Stack
 from jaxtos._families.black_box import BlackBox, BlackBoxLattice
 from jaxtos._families.blueprint import Blueprint, Kind, named
 from jaxtos._families.catalog import KINDS, WEIGHT_RULES, log_weights_of
@@ -29,9 +26,6 @@ from jaxtos._families.transformed import transform, transform_evenly
 from jaxtos._families.truncated import Truncated
 from jaxtos._jax.arrays import as_array, default_dtype, promote, strong_dtype
 from jaxtos._jax.concrete import is_concrete
-from jaxtos._law.independent import law_of
-from jaxtos._law.request import arrange
-from jaxtos._rules.rule import RankArray, Ranking
 
 
 def _mix_one_family(members: Family, probs: Array | None, logits: Array | None) -> Family:
@@ -189,37 +183,5 @@ def class_name(thing: Any, library: str) -> str:
     return type(thing).__name__ if type(thing).__module__.partition(".")[0] == library else ""
 
 
-@dataclasses.dataclass(frozen=True)
-class _Nested:
-    shapes: tuple[tuple[Any, int, int], ...]  # each entry's layout, size and copies
-    ranking: Any  # its tree structure
-
-    def __call__(
-        self, low: Array | None, high: Array | None, plain: Any, trailing: Any, **arrays: Any
-    ) -> Family:
-        plain, trailing = iter(plain), iter(trailing)
-        entries = [Stack(next(trailing if x[0] == "trailing" else plain), *x) for x in self.shapes]
-        k = self.ranking.unflatten(jax.tree.leaves(arrays))
-        stacks, _, (k,) = arrange(entries, jax.tree.leaves(entries)[0].dtype, k)
-        order = law_of(stacks, k)
-        if low is None and high is None:
-            return order
-        bounds = order.stack(-np.inf if low is None else low, np.inf if high is None else high)
-        return Truncated.of(order, *bounds)
-
-
 def broadcast(base: Blueprint, batch: tuple[int, ...]) -> Blueprint:
     return Blueprint({"base": base, "zeros": np.zeros(batch)}, _BROADCAST, base.dtype)
-
-
-def nested(entries: Sequence[Stack], k: Ranking, low: Any, high: Any, dtype: Any) -> Blueprint:
-    """An order statistic as a component."""
-    plain = tuple(x.blueprint for x in entries if x.layout != "trailing")
-    trailing = tuple(x.blueprint for x in entries if x.layout == "trailing")
-    make = _Nested(tuple((x.layout, x.size, x.copies) for x in entries), jax.tree.structure(k))
-    arrays = {"k": k.k, "where": k.where} if isinstance(k, RankArray) else {}
-    rules, deferred = (number("low"), number("high")), ("plain", "trailing")
-    kind = Kind(
-        "OrderStatistic", make, rules, (("trailing", 1), ("where", 1)), deferred, checks_parts=bool(arrays)
-    )
-    return Blueprint({"plain": plain, "trailing": trailing, "low": low, "high": high, **arrays}, kind, dtype)

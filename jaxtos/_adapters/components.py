@@ -14,6 +14,7 @@ from jaxtos._adapters import distrax, numpyro, scipy
 from jaxtos._adapters.tfp import reading
 from jaxtos._batching.group import count_components
 from jaxtos._batching.stack import Stack
+from jaxtos._law.factor.dependence import HasFactor
 
 # By a base class of the entry: the start of its module's name, and a pattern for its own.
 _ADAPTERS: dict[tuple[str, str], Callable[[Any], Stack]] = {
@@ -39,9 +40,10 @@ def read_component(entry: Any) -> Stack:
         return entry
     if adapter := _adapter_for(cls):
         return adapter(entry)
-    if cls.__name__ == "Dependent" and cls.__module__.startswith("jaxtos."):
+    if isinstance(entry, HasFactor):
         raise TypeError(
-            "a Dependent stands alone, and has one factor. Have its fn return all the components."
+            "a Dependent stands alone, and has one factor. Have its fn return all the components, "
+            "or pass an OrderStatistic of it."
         )
     if isinstance(entry, type):
         raise TypeError(f"{entry.__name__} is a class. Call it with its parameters to make a distribution.")

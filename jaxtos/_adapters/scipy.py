@@ -9,13 +9,14 @@ from typing import Any, NoReturn
 import numpy as np
 
 from jaxtos._adapters import building
-from jaxtos._adapters.building import family, folded, mapped, mixture, nested, rounded, truncated
+from jaxtos._adapters.building import family, folded, mapped, mixture, rounded, truncated
+from jaxtos._adapters.nesting import nested
 from jaxtos._batching.stack import Stack
 from jaxtos._families.blueprint import Blueprint, Kind
 from jaxtos._families.rules import Rule, positive
 from jaxtos._jax.arrays import default_dtype
 from jaxtos._jax.concrete import is_concrete
-from jaxtos._rules.rule import FixedRank
+from jaxtos._rules.count import FixedRank
 
 _SQRT_2 = math.sqrt(2)
 
@@ -230,7 +231,12 @@ def _read_newer(d: Any) -> Blueprint:
             return mapped(_read_newer(inner), vars(d)["_g"].__name__)
         case "OrderStatisticDistribution" if np.ndim(d.r) == np.ndim(d.n) == 0:
             return nested(
-                [Stack(_read_newer(inner), copies=int(d.n))], FixedRank(d.r), None, None, default_dtype()
+                [Stack(_read_newer(inner), copies=int(d.n))],
+                FixedRank(d.r),
+                None,
+                None,
+                None,
+                default_dtype(),
             )
         case "CustomDistribution":  # by make_distribution, which keeps the older class's methods
             owners = (getattr(x, "__self__", None) for x in vars(type(d)).values())

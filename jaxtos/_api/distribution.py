@@ -23,6 +23,8 @@ from jaxtos._law.problem import Problem
 from jaxtos._law.sensitivity import differentiable, nan_where_nan
 from jaxtos._law.solving import UNRESOLVED, is_known, prepare, structure_of
 from jaxtos._numerics.floats import is_double
+from jaxtos._rules.rule import Rule
+from jaxtos._rules.window_law import WindowLaw
 
 # Under this log mass, a float32 density in the window is a difference of logs with fewer than 5 digits.
 _DEEP = -100.0
@@ -50,10 +52,13 @@ def _check_depth(query: Callable[..., Any], log_weight: np.ndarray) -> None:
 
 def _is_unresolved(query: Callable[..., Any], arguments: Any, answer: Any) -> bool:
     """Whether an answer is NaN though its question is sound. A moment that does not exist is NaN too."""
-    is_sound = not any(np.isnan(x).any() for x in arguments) and query not in (queries.mean, queries.variance)
+    is_well_posed = not any(np.isnan(x).any() for x in arguments) and query not in (
+        queries.mean,
+        queries.variance,
+    )
     if query is queries.quantile:
-        is_sound = bool(((arguments[0] >= 0) & (arguments[0] <= 1)).all())
-    return is_sound and any(np.isnan(x).any() for x in jax.tree.leaves(answer))
+        is_well_posed = bool(((arguments[0] >= 0) & (arguments[0] <= 1)).all())
+    return is_well_posed and any(np.isnan(x).any() for x in jax.tree.leaves(answer))
 
 
 class _Measure(tfp.experimental.tangent_spaces.FullSpace):
@@ -127,7 +132,7 @@ class Law(tfd.Distribution):
 
     def _ask_now(self, query: Any, answer: Callable[..., Array], problem: Problem, arguments: Any) -> Array:
         """An eager call can raise, and answers in float64 about a very rare window, whatever the dtype."""
-        log_weight, is_dependent = np.asarray(problem.log_weight), self._arguments().dependence is not None
+        log_weight, is_dependent = np.asarray(problem.log_weight), problem.order.is_averaged
         if log_weight.dtype == np.float32 and (log_weight < _DEEP).any() and not is_dependent:
             _check_depth(query, log_weight.astype(np.float64))
             # A user's class may work in float32 alone, as JAX makes it if it reads a global NumPy array.
@@ -153,7 +158,7 @@ class Law(tfd.Distribution):
     def _broadcast_parameters_with_batch_shape(self, batch_shape: Any) -> Self:
         return self._map_batch(_slicer(np.broadcast_shapes(self._batch_shape(), tuple(batch_shape)), ...))
 
-    def _structure(self) -> Any:
+    def _structure(self) -> WindowLaw:
         return structure_of(self._arguments().request())
 
     def _batch_shape(self) -> tuple[int, ...]:
@@ -218,8 +223,8 @@ class LawOfArguments(Law):
     _aligned: Arguments  # the same, as the leaves of a pytree
 
     @staticmethod
-    def _ranking_parameters(k: Any) -> dict[str, Any]:
-        """The constructor's arguments that give this ranking again."""
+    def _rule_parameters(rule: Rule | None) -> dict[str, Any]:
+        """The constructor's arguments that give this rule again."""
         raise NotImplementedError
 
     def _adopt(self, state: Arguments, parameters: dict[str, Any], *, needs_mass: bool = True) -> None:
@@ -244,7 +249,7 @@ class LawOfArguments(Law):
         law = object.__new__(cls)
         law._state = law._aligned = state = children[0]
         fields = {name: getattr(state, name, None) for name in ("components", "low", "high", "dtype")}
-        fields |= cls._ranking_parameters(getattr(state, "k", None))
+        fields |= cls._rule_parameters(getattr(state, "rule", None))
         law._start({**fields, "validate_args": options[0], "name": options[1]}, fields["dtype"] or np.float32)
         return law
 

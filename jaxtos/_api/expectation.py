@@ -60,7 +60,7 @@ def check_function_and_key(fn: Any, key: Array) -> None:
 
 def mean_of(fn: Callable[[Any], Any], key: Array, arguments: Arguments, num_draws: int) -> Any:
     request, count = arguments.request(), static_int("num_draws", num_draws, 1)
-    plan = Plan(sampler_named("pivot", request), (count,), arguments.dtype, is_joint=True)
+    plan = Plan(sampler_named("pivot", request), (count,), arguments.dtype, with_components=True)
     plan.sampler.check(request)
     x, score = draw_with_score(key, request, prepare(request), request.positions(), plan=plan)
     for _ in range(score.ndim):

@@ -14,6 +14,7 @@ from jaxtos._api.log_mass import log_mass_of
 from jaxtos._api.sample_components import draw_components
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._law import queries
+from jaxtos._rules.rule import Rule
 
 
 @jax.tree_util.register_pytree_node_class
@@ -28,6 +29,8 @@ class JointOrderStatistics(LawOfArguments):
         ranks: static integers, which are distinct and rise once negative ones are resolved.
         low: the closed lower ends, which broadcast to `batch_shape + (r,)`.
         high: the upper ends. Windows may overlap, and `low == high` conditions on that rank's value.
+        where: as for `jaxtos.sample`. Ranks then count among the components that are present, from the
+            minimum if they are positive and from the maximum if they are negative. Positive ones come first.
 
     Examples:
         >>> bids = tfd.LogNormal(jnp.array([0.0, 0.3, 0.6, 0.9]), 0.5)
@@ -45,22 +48,28 @@ class JointOrderStatistics(LawOfArguments):
         high: Any = math.inf,
         *,
         dtype: Any = None,
+        where: Any = None,
         validate_args: bool = False,
         name: str = "JointOrderStatistics",
     ) -> None:
         given = {"components": components, "ranks": ranks, "low": low, "high": high, "dtype": dtype}
-        state = Arguments.read(components, ranks, low, high, dtype, is_joint=True)
-        self._adopt(state, {**given, "validate_args": validate_args, "name": name}, needs_mass=False)
+        state = Arguments.read(components, ranks, low, high, dtype, where, has_several_ranks=True)
+        self._adopt(
+            state, {**given, "where": where, "validate_args": validate_args, "name": name}, needs_mass=False
+        )
 
     _parameter_properties = staticmethod(Law.no_properties)  # TFP asks each class that has a constructor
     reparameterization_type = tfd.NOT_REPARAMETERIZED
 
     @staticmethod
-    def _ranking_parameters(k: Any) -> dict[str, Any]:
-        return {"ranks": getattr(k, "ranks", None)}
+    def _rule_parameters(rule: Rule | None) -> dict[str, Any]:
+        return {
+            "ranks": getattr(rule, "given", None),
+            "where": None if rule is None or rule.where is None else rule,
+        }
 
     def _event_shape(self) -> tuple[int, ...]:
-        return self._state.k.event_shape
+        return self._state.rule.event_shape
 
     def _log_prob(self, y: Array, **options: Any) -> Array:
         if y.shape[-1:] != self._event_shape():

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._adapters.building import nested
+from jaxtos._adapters.nesting import nested
 from jaxtos._api.distribution import Law, LawOfArguments, ScalarDistribution
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.ranking import read_index
 from jaxtos._jax.staging import BLOCK
 from jaxtos._law import queries
-from jaxtos._rules.rule import RankArray
+from jaxtos._rules.rule import Rule
 
 
 @jax.tree_util.register_pytree_node_class
@@ -64,14 +64,12 @@ class OrderStatistic(LawOfArguments, ScalarDistribution):
     _parameter_properties = staticmethod(Law.no_properties)  # TFP asks each class that has a constructor
 
     @staticmethod
-    def _ranking_parameters(k: Any) -> dict[str, Any]:
-        return {"k": k, "where": k if isinstance(k, RankArray) else None}
+    def _rule_parameters(rule: Rule | None) -> dict[str, Any]:
+        return {"k": rule, "where": None if rule is None or rule.where is None else rule}
 
     def _as_blueprint(self) -> Blueprint:
         state = self._state
-        if state.dependence:
-            raise TypeError("the law of a Dependent cannot be a component. Use a Rank over the Dependent.")
-        return nested(state.entries, state.k, state.low, state.high, state.working_dtype)
+        return nested(state.entries, state.rule, state.dependence, state.low, state.high, state.working_dtype)
 
     def log_prob(self, value: Any, name: str = "log_prob", *, index: Any = None, **options: Any) -> Array:
         """The log density of Y, or its log mass at an atom, of the shape of `value` broadcast with the batch.

@@ -44,7 +44,8 @@ def sample(
         method: `"auto"`, `"pivot"`, `"regions"`, `"inversion"` or `"rejection"`. All draw the same law.
         dtype: float32 or float64. By default, the promotion of the components' and of array bounds'.
         where: booleans of shape `[..., n]`, traced or not: which components exist in each batch element.
-            Ranks count among those. Whatever pads the others changes nothing.
+            Ranks count among those. Whatever pads the others changes nothing. For components in a dict it may
+            be a dict too, in which a name that is left out is present.
 
     Returns:
         Y, of shape `shape + batch_shape`, where the batch shapes of the components and of the bounds are
@@ -71,5 +72,7 @@ def draw_values(key: Array, arguments: Arguments, shape: Any, method: str) -> Ar
     sampler = (
         choose_sampler(request, math.prod(shape)) if method == "auto" else sampler_named(method, request)
     )
-    plan = Plan(sampler, shape, arguments.dtype, event_shape=request.k.event_shape)
-    return differentiable(lambda x, key: plan.sample(key, x), request, key, event_rank=len(plan.event_shape))
+    plan = Plan(sampler, shape, arguments.dtype)
+    return differentiable(
+        lambda x, key: plan.sample(key, x), request, key, event_rank=len(request.event_shape)
+    )

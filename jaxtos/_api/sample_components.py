@@ -9,7 +9,7 @@ from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.checks import check_choice, check_key, check_shape
 from jaxtos._samplers.drawing import Plan
 from jaxtos._samplers.methods import METHODS, sampler_named
-from jaxtos._samplers.sampler import JointSampler
+from jaxtos._samplers.sampler import ComponentSampler
 
 
 def sample_components(
@@ -46,11 +46,8 @@ def draw_components(key: Array, arguments: Arguments, shape: Any, method: str) -
     check_key(key)
     check_choice("method", method, ["auto", *METHODS])
     request = arguments.request()
-    if not isinstance(
-        sampler := sampler_named("pivot" if method == "auto" else method, request), JointSampler
-    ):
+    sampler = sampler_named("pivot" if method == "auto" else method, request)
+    if not isinstance(sampler, ComponentSampler):
         raise ValueError(f'method="{method}" draws Y alone, not the components. Use method="pivot".')
-    draws = Plan(sampler, check_shape(shape), arguments.dtype, True, request.k.event_shape).sample(
-        key, request
-    )
+    draws = Plan(sampler, check_shape(shape), arguments.dtype, with_components=True).sample(key, request)
     return draws._replace(components=arguments.label(draws.components))

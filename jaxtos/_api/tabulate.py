@@ -18,7 +18,7 @@ from jaxtos._jax.concrete import is_concrete, show
 from jaxtos._jax.node import Node, static
 from jaxtos._jax.settings import check_x64
 from jaxtos._law import queries
-from jaxtos._law.problem import Problem
+from jaxtos._law.problem import ScalarProblem
 from jaxtos._law.sensitivity import Tethers, tethers_of
 from jaxtos._law.solving import prepare
 from jaxtos._numerics.floats import epsilon
@@ -33,7 +33,7 @@ class QuantileTable(Node):
     A draw costs the same whatever n is, and has the same gradients as one from `jaxtos.sample`.
     """
 
-    _problem: Problem
+    _problem: ScalarProblem
     _table: tabulation.Table
     _tethers: Tethers
     _batch_rank: int = static()
@@ -52,7 +52,9 @@ class QuantileTable(Node):
             f"low={show(problem.low)}, high={show(problem.high)}",
             f"batch_shape={error.shape}, " * bool(error.shape),
         )
-        fields = f"{problem.order.n} components, {window}, {batch}u_error={worst}, dtype={self._dtype}"
+        fields = (
+            f"{problem.order.independent.n} components, {window}, {batch}u_error={worst}, dtype={self._dtype}"
+        )
         return f"QuantileTable({fields})"
 
     @property
@@ -100,7 +102,7 @@ def _sample(table: QuantileTable, key: Array, *, shape: tuple[int, ...]) -> Arra
     def draw(table: QuantileTable, seed: Array) -> Array:
         problem = lax.stop_gradient(table._problem)
         y = inversion.draw_from(table._table, Stream(seed), problem, math.prod(shape))
-        return deliver(y, table._problem.law, table._problem.is_sound, table._dtype)
+        return deliver(y, table._problem.law, table._problem.is_well_posed, table._dtype)
 
     seeds = jax.random.bits(key, (2, *table._mapped_shape), np.uint32)
     draws = table._over_mapped_axes(draw)(table, seeds)
@@ -121,9 +123,9 @@ def _quantile(table: QuantileTable, u: Array) -> Array:
 
 
 @jit("dtype")
-def _tabulate(problem: Problem, *, dtype: np.dtype) -> tabulation.Table:
+def _tabulate(problem: ScalarProblem, *, dtype: np.dtype) -> tabulation.Table:
     table = tabulation.tabulate(problem, float(np.finfo(dtype).eps) / epsilon(problem.low))
-    return table.replace(u_error=jnp.where(problem.is_sound, table.u_error, jnp.nan))
+    return table.replace(u_error=jnp.where(problem.is_well_posed, table.u_error, jnp.nan))
 
 
 def tabulate(

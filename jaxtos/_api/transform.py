@@ -17,9 +17,8 @@ from jaxtos._law.problem import Problem
 from jaxtos._law.solving import prepare
 from jaxtos._paths.recurrence import MOST_CELLS
 from jaxtos._samplers import regions
-from jaxtos._samplers.boxes import Draws
-from jaxtos._samplers.drawing import deliver_jointly
-from jaxtos._samplers.sampler import refuse_unless_fixed
+from jaxtos._samplers.drawing import deliver_components
+from jaxtos._samplers.draws import Draws
 
 
 @jit("positions", "dtype")
@@ -30,7 +29,7 @@ def _transform(u: Array, problem: Problem, *, positions: tuple[int, ...], dtype:
     draws = regions.transform(u, problem, np.array(positions))
     value = jnp.where(((u >= 0) & (u <= 1)).all(0), draws.value, jnp.nan)
     draws = Draws(value, jnp.moveaxis(draws.components, 0, -1), draws.index)
-    return deliver_jointly(draws, problem.is_sound, jnp.array(positions, np.int32), dtype)
+    return deliver_components(draws, problem.is_well_posed, jnp.array(positions, np.int32), dtype)
 
 
 def transform(
@@ -55,8 +54,7 @@ def transform(
     """
     arguments, u = Arguments.read(components, k, low, high, dtype), real_array("u", u)
     n = (request := arguments.request()).n
-    refuse_unless_fixed(request, "transform")
-    regions.check_rows(n, k := request.k.among(n))
+    regions.check_rows(n, k := regions.static_rank(request, "transform"))
     if (volumes := regions.count_rows(n, k) * math.prod(request.batch_shape)) > MOST_CELLS:
         raise ValueError(
             f"transform needs {volumes:,} volumes for the batch shape {request.batch_shape}, over the "

@@ -1,23 +1,29 @@
-"""What mixtures and order statistics share: a value that is one of their members'."""
+"""Many independent components, held as groups of one family each.
+
+A group has `size` members, and a member stands for `copies` iid components. Arrays that are "by member" or
+"by component" have those on their first axis, in the order of the groups.
+"""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._batching.group import Group, concatenate, count_components
 from jaxtos._families.family import Family
 from jaxtos._families.lattice import whole_numbers_from
+from jaxtos._families.traits import HasTraits
+from jaxtos._jax.fusion import materialize_if_large
+from jaxtos._jax.node import Node
 from jaxtos._numerics.floats import number_or
 
 T = TypeVar("T")
 
 
-class OfGroups(Family):
-    """A law whose value is that of one of its members."""
-
+class Components(Node, HasTraits):
     groups: tuple[Group, ...]
 
     @property
@@ -33,23 +39,50 @@ class OfGroups(Family):
         return count_components(self.groups)
 
     def by_group(self, function: Callable[..., T], *points: Array) -> list[T]:
-        """`function(member, *points)`, with each group's members on a new first axis."""
+        """`function(member, *points)` for each group, with its members on a new first axis."""
         shape = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in points))
         return [group.apply(function, shape, points) for group in self.groups]
 
     def by_member(self, function: Callable[..., T], *points: Array) -> T:
+        """`by_group`, with the groups joined."""
         return concatenate(self.by_group(function, *points))
 
-    def by_presence(self, rows: Array, fill: Any) -> Array:
-        """A row for each component, with `fill` where it is absent."""
-        if self.groups[0].present is None:
+    def by_component(
+        self, function: Callable[..., Array], shared: object, own: Sequence[object], rows: object
+    ) -> Array:
+        """`function(member, shared, own, rows)` for every component, of the shape of the arrays in `rows`.
+
+        `own` has a pytree for each group, by member. `rows` is one pytree, by component.
+        """
+        shape = jax.tree.leaves(rows)[0].shape[1:]
+
+        def of_group(group: Group, own: object, start: int) -> Array:
+            count = group.size * group.copies
+            mine = jax.tree.map(
+                lambda x: x[start : start + count].reshape(group.size, group.copies, *shape), rows
+            )
+            return group.apply(function, (group.copies, *shape), (shared,), (own, mine)).reshape(
+                count, *shape
+            )
+
+        starts = [count_components(self.groups[:i]) for i in range(len(self.groups))]
+        return concatenate([materialize_if_large(x) for x in map(of_group, self.groups, own, starts)])
+
+    def by_presence(self, rows: Array, fill: Array | float) -> Array:
+        """`rows`, which are by component, with `fill` wherever the component is absent."""
+        masks = [group.present for group in self.groups if group.present is not None]
+        if not masks:
             return rows
-        present = jnp.concatenate([group.present for group in self.groups])  # type: ignore[misc]
+        present = jnp.concatenate(masks)
         return jnp.where(jnp.expand_dims(present, range(1, 1 + rows.ndim - present.ndim)), rows, fill)
 
     def is_valid(self) -> Array:
         checks = self.by_group(lambda member: member.is_valid())
         return functools.reduce(jnp.logical_and, (x.all(0) for x in checks))
+
+
+class OfGroups(Components, Family):
+    """A scalar law whose value is that of one of its members, as that of a mixture or of Y is."""
 
     def _join_supports(self, supports: list[tuple[Array, Array]]) -> tuple[Array, Array]:
         starts, ends = concatenate(supports)
@@ -69,5 +102,5 @@ class OfGroups(Family):
         return number_or(atoms, low)  # those of an absent member
 
 
-def moving_supports(law: OfGroups) -> list[tuple[Array, Array]]:
+def moving_supports(law: Components) -> list[tuple[Array, Array]]:
     return law.by_group(lambda member: member.moving_support())

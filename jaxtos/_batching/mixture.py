@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._batching.components import OfGroups, moving_supports
-from jaxtos._families.family import Trait
 from jaxtos._families.intervals import IntervalMasses, Point
+from jaxtos._families.traits import Trait
 from jaxtos._jax.compiling import constant_results
 from jaxtos._numerics.logspace import log_sum, tails_from_smaller
 

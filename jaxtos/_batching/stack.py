@@ -1,5 +1,6 @@
 """Blueprints of one structure, stacked, so that compile time follows the number of families."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._batching.group import Group, first_member
+from jaxtos._batching.group import Group, first_member, split_members
 from jaxtos._batching.union import unite_families
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._jax.arrays import cast
@@ -119,3 +120,17 @@ def stack_groups(entries: Sequence[Stack], grouping: Grouping, dtype: Any) -> tu
 
 def build_groups(stacks: Sequence[Stack]) -> tuple[Group, ...]:
     return unite_families(tuple(stack.build() for stack in stacks))
+
+
+def build_present_groups(stacks: Sequence[Stack], where: Array) -> tuple[tuple[Group, ...], Array, Array]:
+    """The groups, of which `where` marks the members that are present. They must have no copies.
+
+    Also, for each batch element, how many are present and whether those have valid parameters.
+    """
+    where = jnp.asarray(where) != 0
+    pairs = [*zip(stacks, split_members(where, stacks, -1), strict=True)]
+    groups = build_groups([stack.frozen_unless(present) for stack, present in pairs])
+    rows = split_members(jnp.moveaxis(where, -1, 0), groups)
+    groups = tuple(group.replace(present=row) for group, row in zip(groups, rows, strict=True))
+    is_valid = functools.reduce(jnp.logical_and, [stack.is_valid(present) for stack, present in pairs])
+    return groups, where.sum(-1, dtype=np.int32), is_valid

@@ -13,6 +13,9 @@ from jaxtos._families.rules import Rule
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.node import Node, static
 
+# Takes an array, which may be NumPy's, and the number of its last axes that are not batch axes.
+BatchMap = Callable[[Any, int], Any]
+
 
 @dataclasses.dataclass(frozen=True)
 class Kind:
@@ -103,7 +106,7 @@ class Blueprint(Node):
 
         return self.kind.make(**self._map(built))
 
-    def map_batch(self, function: Callable[[Array, int], Array], rank: int = 0) -> "Blueprint":
+    def map_batch(self, function: BatchMap, rank: int = 0) -> "Blueprint":
         """Replaces each array by `function(array, the number of its axes that are not batch)`."""
         if self.kind.fixed_shape:
             raise TypeError(f"A {self.kind.name} cannot be sliced. Slice its parameters and build it again.")

@@ -5,7 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._families.family import Family, Trait
+from jaxtos._families.family import Family
+from jaxtos._families.traits import Trait
 from jaxtos._numerics.floats import clamp, epsilon, is_double
 from jaxtos._numerics.logspace import log_sum, safe_log
 from jaxtos._numerics.quadrature import along_new_axis, gauss_rule

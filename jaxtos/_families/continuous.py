@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxtos._families.corrections import Corrections, Frame, correct, fit, frame_of, is_narrow
-from jaxtos._families.family import Family, Trait
+from jaxtos._families.family import Family
 from jaxtos._families.intervals import IntervalMasses, Point, subtract_tails, subtraction_error, widen
+from jaxtos._families.traits import Trait
 from jaxtos._jax.formula import formula, scalar_formula
 from jaxtos._jax.loops import refine_if, scan
 from jaxtos._numerics.floats import finite_or, is_double, saturate

@@ -1,9 +1,6 @@
 """What every component can do, whatever its distribution."""
 
 import dataclasses
-import enum
-import functools
-import operator
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -13,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._families.intervals import IntervalMasses, Point
+from jaxtos._families.traits import HasTraits
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import together
 from jaxtos._jax.node import Node
@@ -38,22 +36,11 @@ def point_between(start: Array, end: Array) -> Array:
     return finite_or(0.5 * start + 0.5 * end, one_sided)
 
 
-class Trait(enum.Flag):
-    """Static facts about a law, each of which costs code that a law without it is spared."""
+class ScalarLaw(HasTraits, Protocol):
+    """All that a family must give, besides its `traits` or its `parts`.
 
-    DENSITY = enum.auto()
-    COUNTS = enum.auto()  # atoms at whole numbers
-    ATOMS = enum.auto()  # atoms anywhere
-    SEARCHED = enum.auto()  # a draw needs a root finder, which costs about a hundred closed forms
-    BLACK_BOX = enum.auto()  # it rests on a cdf whose accuracy is not known
-
-
-class ScalarLaw(Protocol):
-    """All that a family must give. Parameters broadcast from the right against every argument."""
-
-    @property
-    @abstractmethod
-    def traits(self) -> Trait: ...
+    Parameters broadcast from the right against every argument.
+    """
 
     @abstractmethod
     def support(self) -> tuple[Array, Array]:
@@ -72,40 +59,9 @@ class Family(Node, ScalarLaw):
     """What follows from a `ScalarLaw`. A subclass overrides whatever it has a faster way to."""
 
     @property
-    def parts(self) -> tuple["Family", ...]:
-        """The families that this one is made of."""
-        return ()
-
-    @property
-    def traits(self) -> Trait:
-        return functools.reduce(operator.or_, (part.traits for part in self.parts))
-
-    has_density = property(lambda self: Trait.DENSITY in self.traits)
-    has_atoms = property(lambda self: bool(self.traits & (Trait.COUNTS | Trait.ATOMS)))
-    is_whole = property(lambda self: not self.traits & (Trait.DENSITY | Trait.ATOMS))
-    is_searched = property(lambda self: Trait.SEARCHED in self.traits)
-    is_black_box = property(lambda self: Trait.BLACK_BOX in self.traits)
-
-    @property
-    def mass_error(self) -> float:
-        """The relative error of a mass, beyond rounding, that a quadrature aims at."""
-        return 0.0
-
-    def may_have_gaps(self) -> bool:
-        """Whether the density can vanish between two parts of the support, where the quantile jumps."""
-        return any(part.may_have_gaps() for part in self.parts)
-
-    @property
     def batch_shape(self) -> tuple[int, ...]:
         values = [getattr(self, field.name) for field in dataclasses.fields(self)]  # type: ignore[arg-type]
         return jnp.broadcast_shapes(*(getattr(x, "batch_shape", getattr(x, "shape", ())) for x in values))
-
-    @property
-    def dtype(self) -> Any:
-        return jax.tree.leaves(self)[0].dtype
-
-    def constant(self, value: Any) -> Array:
-        return jnp.asarray(value, self.dtype)
 
     def stack(self, *values: Any) -> Array:
         """The values on a new first axis, ahead of the batch, so that one evaluation serves them all."""
@@ -119,17 +75,9 @@ class Family(Node, ScalarLaw):
     def over(self, x: Array) -> Array:
         return next_up(x) if self.has_atoms else x
 
-    def is_valid(self) -> Array:
-        """What the ranges of the parameters cannot tell."""
-        return jnp.array(True)
-
     def moving_support(self) -> tuple[Array, Array]:
         """`support` with its derivatives, which a family may have spared there."""
         return self.support()
-
-    def breakpoints(self) -> list[Array]:
-        """The parameters that can move an atom, or a jump or kink in the density."""
-        return [x for part in self.parts for x in part.breakpoints()]
 
     def interior(self) -> Array:
         """Some point strictly inside the support."""
@@ -194,7 +142,9 @@ class Family(Node, ScalarLaw):
         """`draw` by root finding on the mass between x and the nearer end, within `bracket` if given."""
         is_flat_nowhere = not (self.has_atoms or self.may_have_gaps() or self.is_black_box)
         bracket, whole = bracket or (low, high), self.is_whole
-        end, target, anchor, other, guess, tolerance = _pose(low, high, level, log_mass, bracket, whole=whole)
+        end, target, anchor, other, guess, tolerance = _set_up_search(
+            low, high, level, log_mass, bracket, whole=whole
+        )
         tolerance = tolerance + self.mass_error if self.mass_error else tolerance
         options = {"guess": guess, "tolerance": tolerance if is_flat_nowhere else None} | options
 
@@ -235,7 +185,7 @@ def log_mass_between(law: Family, low: Array, high: Array) -> Array:
 
 
 @formula
-def _pose(
+def _set_up_search(
     low: Array, high: Array, level: Level, log_mass: Array, bracket: tuple[Array, Array], *, whole: bool
 ) -> tuple[Array, ...]:
     """A search's upper end, the log mass that it is after, its anchors, its first guess and tolerance."""
@@ -271,7 +221,9 @@ class Derived(Family):
 
     base: Family
 
-    parts = property(lambda self: (self.base,))
+    @property
+    def parts(self) -> tuple[Family, ...]:
+        return (self.base,)
 
     def is_valid(self) -> Array:
         return self.base.is_valid()

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families.family import Discrete, Trait
+from jaxtos._families.family import Discrete
 from jaxtos._families.intervals import IntervalMasses
+from jaxtos._families.traits import Trait
 from jaxtos._jax import loops
 from jaxtos._jax.derivatives import with_derivative
 from jaxtos._numerics.choice import count_up_to, take

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._families.family import Derived, Family, Trait
+from jaxtos._families.family import Derived, Family
+from jaxtos._families.traits import Trait
 from jaxtos._numerics.logspace import log_add
 
 

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._families import intervals
-from jaxtos._families.family import Derived, Discrete, Family, Trait
+from jaxtos._families.family import Derived, Discrete, Family
 from jaxtos._families.intervals import IntervalMasses, subtract_tails, subtraction_error
+from jaxtos._families.traits import Trait
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.choice import count_up_to
 from jaxtos._numerics.elementary import log

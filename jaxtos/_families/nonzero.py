@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._families.family import Derived, Discrete, Family, Trait
+from jaxtos._families.family import Derived, Discrete, Family
+from jaxtos._families.traits import Trait
 from jaxtos._numerics.floats import smallest
 from jaxtos._numerics.logspace import difference, log_add
 

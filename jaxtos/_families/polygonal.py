@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._families.continuous import Continuous
-from jaxtos._families.family import Family, Trait, shift_and_stretch
+from jaxtos._families.family import Family, shift_and_stretch
 from jaxtos._families.intervals import IntervalMasses, Point
+from jaxtos._families.traits import Trait
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp

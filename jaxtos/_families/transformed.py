@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._families.continuous import Continuous, integrate_if_narrow
-from jaxtos._families.family import Derived, Family, Trait, point_between
+from jaxtos._families.family import Derived, Family, point_between
 from jaxtos._families.foreign import Functions, images_of_ends, probe_points
 from jaxtos._families.hazard import Gumbel
 from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._families.logarithms import LogExponential, LogGamma, as_powered
 from jaxtos._families.steps import Steps
 from jaxtos._families.symmetric import Laplace, Logistic, Normal
+from jaxtos._families.traits import Trait
 from jaxtos._numerics.floats import (
     clamp,
     epsilon,

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._families.family import Family, Trait
+from jaxtos._families.family import Family
+from jaxtos._families.traits import Trait
 from jaxtos._jax import loops
 from jaxtos._numerics.elementary import log, log1p
 from jaxtos._numerics.floats import mantissa_bits

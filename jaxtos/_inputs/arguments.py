@@ -1,7 +1,6 @@
 """The user's components, rank and window, checked and made into a `Request`."""
 
 import contextlib
-import dataclasses
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +16,7 @@ from jaxtos._batching.stack import Stack
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._inputs.checks import check_dtype, real_array
 from jaxtos._inputs.dependent import Dependent
-from jaxtos._inputs.ranking import read_ranking, read_ranks
+from jaxtos._inputs.ranking import read_ranks, read_rule
 from jaxtos._jax.arrays import broadcast_batch, cast, promote, strong_dtype
 from jaxtos._jax.concrete import at_index, is_concrete, show
 from jaxtos._jax.node import Node, static
@@ -25,8 +24,7 @@ from jaxtos._jax.settings import check_x64
 from jaxtos._law.factor.dependence import Dependence, RecordedDependence
 from jaxtos._law.request import Request, arrange
 from jaxtos._law.solving import check_size
-from jaxtos._rules.automata.product import check_states
-from jaxtos._rules.joint import Ranks
+from jaxtos._rules.rule import Rule
 
 _SHOWN = 6  # names or families, in a repr
 
@@ -37,14 +35,21 @@ class Arguments(Node):
     entries: tuple[Stack, ...]
     low: Any
     high: Any
-    k: Any  # a `Ranking`
+    rule: Rule
     dependence: Dependence | None
     dtype: np.dtype = static()  # of the results
     names: Names | None = static()
 
     @staticmethod
     def read(
-        components: Any, k: Any, low: Any, high: Any, dtype: Any, where: Any = None, *, is_joint: bool = False
+        components: Any,
+        k: Any,
+        low: Any,
+        high: Any,
+        dtype: Any,
+        where: Any = None,
+        *,
+        has_several_ranks: bool = False,
     ) -> "Arguments":
         if isinstance(components, Dependent):
             entries, dependence, names = components._entries, components._dependence, components._names
@@ -57,13 +62,13 @@ class Arguments(Node):
             for name, bound, end in (("low", low, -np.inf), ("high", high, np.inf))
         )
         n = count_components(entries)
-        k = read_ranks(k, n) if is_joint else read_ranking(k, where, n, names)
-        if is_joint:
+        rule = (read_ranks if has_several_ranks else read_rule)(k, where, n, names)
+        if rule.event_shape:
             low, high = (
-                None if x is None else _by_rank(name, x, len(k.ranks))
+                None if x is None else _by_rank(name, x, rule.event_shape[0])
                 for name, x in (("low", low), ("high", high))
             )
-        return Arguments(entries, low, high, k, dependence, check_dtype(dtype), names)
+        return Arguments(entries, low, high, rule, dependence, check_dtype(dtype), names)
 
     @property
     def n(self) -> int:
@@ -83,7 +88,7 @@ class Arguments(Node):
         listed = ", ".join(words[:_SHOWN] + ["..."] * (len(words) > _SHOWN))
         fields = [
             f"{self.n} {'dependent ' if self.dependence else ''}component{'s' * (self.n != 1)} [{listed}]",
-            str(self.k),
+            str(self.rule),
         ]
         fields += [
             f"{name}={show(x)}" for name, x in (("low", self.low), ("high", self.high)) if x is not None
@@ -110,11 +115,11 @@ class Arguments(Node):
     def _broadcast(self, stacks: tuple[Stack, ...]) -> tuple[int, ...]:
         shapes = list(dict.fromkeys(stack.batch_shape for stack in stacks))
         shapes += [self.dependence.batch_shape] if self.dependence else []
-        low, high = (np.shape(x)[: -1 if self.k.event_shape else None] for x in self._bounds)
+        low, high = (np.shape(x)[: -1 if self.rule.event_shape else None] for x in self._bounds)
         try:
-            return np.broadcast_shapes(*shapes, low, high, self.k.batch_shape)
+            return np.broadcast_shapes(*shapes, low, high, self.rule.batch_shape)
         except ValueError:
-            ranks = f", k and where have {self.k.batch_shape}" if self.k.batch_shape else ""
+            ranks = f", k and where have {self.rule.batch_shape}" if self.rule.batch_shape else ""
             raise ValueError(
                 f"The batch shapes do not broadcast: components have {shapes}{ranks}, "
                 f"low has {low} and high has {high}. Reshape them so that they do."
@@ -136,10 +141,13 @@ class Arguments(Node):
 
     def _map_others(self, function: Callable[[Any, int], Any], entries: tuple[Stack, ...]) -> "Arguments":
         low, high = (
-            None if x is None else function(x, len(self.k.event_shape)) for x in (self.low, self.high)
+            None if x is None else function(x, len(self.rule.event_shape)) for x in (self.low, self.high)
         )
-        k, dependence = (x and x.map_batch(function) for x in (self.k, self.dependence))
-        return self.replace(entries=entries, low=low, high=high, k=k, dependence=dependence)
+        rule, dependence = (
+            self.rule.map_batch(function),
+            self.dependence and self.dependence.map_batch(function),
+        )
+        return self.replace(entries=entries, low=low, high=high, rule=rule, dependence=dependence)
 
     @property
     def working_dtype(self) -> np.dtype:
@@ -149,24 +157,20 @@ class Arguments(Node):
     def request(self) -> Request:
         check_x64(self.dtype == np.float64, "This law")
         dtype, is_open = self.working_dtype, (self.low is None, self.high is None)
-        k, dependence = cast(self.k, dtype), self.dependence and self.dependence.cast(dtype)
-        if isinstance(k, Ranks):
-            k = dataclasses.replace(k, are_points=self.is_one_value)
-            if not all(is_open):
-                check_states(k.ranks, self.n, is_open, k.are_points)
-        if not k.is_symmetric:
-            check_size(self.n * k.depth(self.n), self.n)  # before any copies are listed
-        grouping = dependence.grouping if dependence else ()
-        stacks, runs, (k, dependence) = arrange(self.entries, dtype, k, dependence, grouping=grouping)
+        rule = cast(self.rule, dtype).for_window(self.n, is_open, lambda: self.is_one_value)
+        if not rule.is_symmetric:
+            check_size(self.n * rule.depth(self.n), self.n)  # before any copies are listed
+        dependence = self.dependence and self.dependence.cast(dtype)
+        stacks, rule, dependence, runs = arrange(self.entries, dtype, rule, dependence)
         batch = self._broadcast(stacks)
         if not isinstance(dependence, RecordedDependence) and not all(map(_is_plainly_valid, stacks)):
             self._check_parameters(batch)
         _check_order(*self._bounds)
         low, high = cast(cast(self._bounds, self.dtype), dtype)
-        return Request(stacks, low, high, k, dependence, batch, is_open, runs)
+        return Request(stacks, low, high, rule, dependence, batch, is_open, runs)
 
     def _check_parameters(self, batch: tuple[int, ...]) -> None:
-        dtype, where, start = self.working_dtype, getattr(self.k, "where", None), 0
+        dtype, where, start = self.working_dtype, self.rule.where, 0
         for key, entry in zip(
             self.names.keys if self.names else itertools.count(), self.entries, strict=False
         ):

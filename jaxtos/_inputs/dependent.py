@@ -17,7 +17,7 @@ from jaxtos._inputs.checks import real_array
 from jaxtos._jax.arrays import default_dtype, promote, strong_dtype
 from jaxtos._jax.concrete import at_index, is_concrete
 from jaxtos._jax.internals import fingerprint, without_constants
-from jaxtos._law.factor.dependence import Dependence, GaussianCopula, RecordedDependence, Recording
+from jaxtos._law.factor.dependence import Dependence, GaussianCopula, HasFactor, RecordedDependence, Recording
 
 
 def _read_factor(factor: Any) -> Blueprint:
@@ -70,7 +70,7 @@ def _with_dtypes(entries: tuple[Stack, ...], dtypes: list[Any]) -> tuple[Stack, 
 
 
 @jax.tree_util.register_pytree_node_class
-class Dependent:
+class Dependent(HasFactor):
     """Components that are independent given one shared factor Z. Pass it as `components`.
 
     `sample_components` then gives a fourth field, `factor`. It is a pytree. Gradients reach the factor's

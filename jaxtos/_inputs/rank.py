@@ -14,7 +14,7 @@ from jaxtos._adapters.components import Names
 from jaxtos._inputs.checks import check_rank, static_int
 from jaxtos._rules.automata.diagram import MOST_STEPS, refuse_system
 from jaxtos._rules.automata.gates import FIRST_PART, Gates, steps_of_gate
-from jaxtos._rules.rule import FixedRank
+from jaxtos._rules.count import FixedRank
 from jaxtos._rules.system import Wiring
 
 _SHOWN_DEPTH, _SHOWN_MEMBERS = 4, 8  # in a repr, which must stay short for a system of any size
@@ -138,7 +138,7 @@ def wire(top: Rank, n: int, names: Names | None) -> FixedRank | Wiring:
     registers, free = {x: FIRST_PART + numbers[i] for x, i in positions.items()}, FIRST_PART + len(numbers)
     steps: list[tuple[int, ...]] = []
     for gate in gates:
-        k = FixedRank(gate.k).among(len(gate.members))
+        k = FixedRank(gate.k).static_rank(len(gate.members))
         steps += steps_of_gate(k, [registers[x] for x in gate.members], free)
         registers[gate], free = free + k - 1, free + k
     shallow_first = tuple(dict.fromkeys(numbers[positions[x]] for x in shallow))

@@ -12,12 +12,15 @@ import numpy as np
 from jaxtos._adapters.components import Names
 from jaxtos._inputs.checks import check_rank, static_int
 from jaxtos._inputs.rank import Rank, wire
+from jaxtos._jax.arrays import cast
 from jaxtos._jax.concrete import at_index, is_concrete, is_on_one_device
 from jaxtos._jax.internals import Tracer
 from jaxtos._jax.settings import check_static_shape
+from jaxtos._rules.count import FixedRank
 from jaxtos._rules.joint import Ranks
-from jaxtos._rules.rule import FixedRank, RankArray, Ranking
+from jaxtos._rules.rule import Rule
 from jaxtos._rules.system import Wiring
+from jaxtos._rules.varying import RankArray
 
 _MOST_RANKED = 2**24  # components, so that a float32 holds every rank
 
@@ -31,13 +34,30 @@ def _array(name: str, value: Any, kind: Any, remedy: str) -> Any:
     return np.asarray(array) if is_on_one_device(array) else array
 
 
-def _read_where(where: Any, n: int) -> Any:
-    if isinstance(where, RankArray):  # as an `OrderStatistic` holds it
-        return where.where
-    if isinstance(where, Mapping):
-        raise TypeError(
-            f"where is a dict. Pass an array of shape [..., {n}], in the order of the sorted names."
-        )
+def _where_by_name(where: Mapping[Any, Any], names: Names | None) -> Any:
+    """The masks of a dict, side by side on a last axis. A component that it leaves out is present."""
+    if names is None:
+        raise TypeError("where is a dict, but the components have no names. Pass them in a dict too.")
+    if unknown := [key for key in where if key not in names.keys]:
+        raise ValueError(f"where names {unknown[0]!r}, which is no component. Use {[*names.keys]!r:.200}.")
+    masks = [_array(f"where[{key!r}]", where.get(key, True), jnp.bool_, "booleans") for key in names.keys]
+    columns = [x[..., None] if count is None else x for x, count in zip(masks, names.counts, strict=True)]
+    xp: Any = np if all(isinstance(x, np.ndarray) for x in masks) else jnp
+    try:
+        batch = np.broadcast_shapes(*(x.shape[:-1] for x in columns))
+        shapes = [(*batch, 1 if count is None else count) for count in names.counts]
+        return xp.concatenate([*map(xp.broadcast_to, columns, shapes)], -1)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"where has the shapes {dict(zip(names.keys, map(np.shape, masks), strict=True))}. Give each one "
+            "the batch shape, and then an axis of components if that name stands for several."
+        ) from None
+
+
+def _read_where(where: Any, n: int, names: Names | None) -> Any:
+    if where is None or isinstance(where, RankArray | Ranks):  # as a law holds it
+        return getattr(where, "where", None)
+    where = _where_by_name(where, names) if isinstance(where, Mapping) else where
     where = _array("where", where, jnp.bool_, "booleans, such as `mask != 0`")
     if where.shape[-1:] != (n,):
         raise ValueError(
@@ -55,10 +75,10 @@ def _check_present(k: np.ndarray, where: np.ndarray) -> None:
         )
 
 
-def read_ranking(k: Any, where: Any, n: int, names: Names | None) -> Ranking:
-    where = None if where is None else _read_where(where, n)
+def read_rule(k: Any, where: Any, n: int, names: Names | None) -> Rule:
+    where = _read_where(where, n, names)
     k = wire(k, n, names) if isinstance(k, Rank) else k
-    if isinstance(k, Wiring | Ranks):
+    if isinstance(k, Wiring):
         if where is not None:
             raise ValueError(
                 "`where` cannot be combined with a Rank. Leave the absent parts out of the system."
@@ -84,7 +104,7 @@ def read_ranking(k: Any, where: Any, n: int, names: Names | None) -> Ranking:
             check_rank(rank, n)
         most = int(np.minimum(np.abs(known), n + 1 - np.abs(known)).max(initial=1))
         deepest = min(deepest, 1 << (most - 1).bit_length()) if known.ndim else most  # a power of 2 is shared
-    ranks = RankArray(*(None if x is None else x.astype(np.float32) for x in (k, where)), deepest)  # type: ignore[call-arg,arg-type]
+    ranks = RankArray(k.astype(np.float32), deepest, cast(where, np.float32))
     try:
         ranks.batch_shape  # noqa: B018
     except ValueError:
@@ -96,20 +116,32 @@ def read_ranking(k: Any, where: Any, n: int, names: Names | None) -> Ranking:
     return ranks
 
 
-def read_ranks(ranks: Any, n: int) -> Ranks:
-    if isinstance(ranks, Ranks):
-        return ranks
+def read_ranks(ranks: Any, where: Any, n: int, names: Names | None) -> Rule:
     is_sequence = isinstance(ranks, list | tuple | range) or np.ndim(ranks) == 1
     if not is_sequence or not len(ranks) or any(isinstance(k, Rank) for k in ranks):
         raise TypeError(f"ranks={ranks!r:.60} is not a sequence of integers. Pass one, such as (1, -1).")
-    resolved = tuple(check_rank(static_int("ranks", k), n) for k in ranks)
+    given = tuple(static_int("ranks", k) for k in ranks)
+    resolved = tuple(check_rank(k, n) for k in given)
     for earlier, later in itertools.pairwise(resolved):
         if earlier >= later:
             raise ValueError(
                 f"ranks={ranks} are {resolved} of {n} components, "
                 f"which {'repeat' if earlier == later else 'fall'}. Pass distinct ranks in rising order."
             )
-    return Ranks(resolved)
+    rule = Ranks(given, resolved, where=cast(_read_where(where, n, names), np.float32))
+    if rule.where is not None and any(a < 0 < b for a, b in itertools.pairwise(given)):
+        raise ValueError(
+            f"ranks={given} has a negative rank before a positive one, so with `where` their order would "
+            "depend on how many components are present. Put the ranks that count from the minimum first."
+        )
+    if rule.where is not None and is_concrete(rule.where):
+        counts = (np.asarray(rule.where) != 0).sum(-1)
+        if (faults := counts < rule.least_present).any():
+            raise ValueError(
+                f"ranks={given} need {rule.least_present} components, and `where` leaves {counts[faults][0]} "
+                f"present{at_index(faults)}. Drop that element, or pass fewer ranks."
+            )
+    return rule
 
 
 def read_index(index: Any, n: int, names: Names | None) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtos._jax.concrete import is_plain
 from jaxtos._jax.internals import eval_context, live_part, run
-from jaxtos._jax.loops import compact_from_order
+from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._jax.settings import cache_traces, usual_settings
 
 T = TypeVar("T")
@@ -48,7 +48,7 @@ def compiled(function: Callable[..., Any], *static_names: str) -> Callable[..., 
 def _compactly(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        with compact_from_order(0):
+        with quick_compile_from_order(0):
             return function(*args)
 
     return call

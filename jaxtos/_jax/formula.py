@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jaxtos._jax.fusion import materialize, together
 from jaxtos._jax.internals import Literal, Zero, live_part, primitive
-from jaxtos._jax.loops import compact_from_order, vary_together
+from jaxtos._jax.loops import quick_compile_from_order, vary_together
 from jaxtos._jax.settings import cache_traces, check_static_shape, usual_settings
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -281,14 +281,14 @@ def formula(function: F, *, is_reversed: bool = False, is_compact: bool = False)
 
     Every result has the broadcast shape of all the arguments. Partial derivatives are taken in forward
     mode, to any order, so a branch that `where` discards may be NaN. Those of an infinity are zero.
-    `is_compact` puts compile time before launch time: see `loops.compact_from_order`.
+    `is_compact` puts compile time before launch time: see `loops.quick_compile_from_order`.
     """
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         arrays = [*map(jnp.asarray, leaves)]
-        dtypes, order = tuple(x.dtype for x in arrays), 0 if is_compact else compact_from_order.value
+        dtypes, order = tuple(x.dtype for x in arrays), 0 if is_compact else quick_compile_from_order.value
         traced, results = _flatten(function, structure, dtypes, tuple(options.items()), is_reversed)
         return results.unflatten(_bind(traced, arrays, range(len(traced.outputs)), order))
 

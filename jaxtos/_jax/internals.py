@@ -44,8 +44,8 @@ def without_constants(program: Any) -> Any:
     return types.SimpleNamespace(jaxpr=program.jaxpr)
 
 
-def constant_ranks(program: Any) -> list[int]:
-    return [x.aval.ndim for x in program.jaxpr.constvars]
+def constant_types(program: Any) -> list[Any]:
+    return [x.aval for x in program.jaxpr.constvars]
 
 
 def run(program: Any, constants: Sequence[Any], *arguments: Any) -> list[Any]:

@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 # The order of derivative from which a `formula` is compiled in the way that is quicker to compile, and
 # slower to launch. In a loop or a branch, launching does not count: it is paid once, not at each step.
-compact_from_order = jax.make_user_context(default_value=1)
+quick_compile_from_order = jax.make_user_context(default_value=1)
 
 
 def _any_at_once(mask: Array, **_: bool) -> Array:
@@ -81,7 +81,7 @@ def _typed_like(state: T, template: T) -> T:
 
 
 def while_loop(goes_on: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
-    with compact_from_order(0):
+    with quick_compile_from_order(0):
         return lax.while_loop(goes_on, lambda old: _typed_like(step(old), old), _settled(step, state))
 
 
@@ -96,7 +96,7 @@ def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, xs: Any, **options: 
 
 def map_rows(function: Callable[[Any], T], rows: Any) -> T:
     """`lax.map`, with nothing but each row kept for the backward pass."""
-    with compact_from_order(0):
+    with quick_compile_from_order(0):
         return lax.map(jax.checkpoint(function, prevent_cse=False), rows)
 
 
@@ -108,5 +108,5 @@ def refine_if(needed: Array, refine: Callable[[], T], rough: T) -> T:
     """`refine()`, which must equal `rough` wherever `needed` is False, skipped if none needs it."""
     if _in_shard_map():  # a branch's transpose holds a psum, which must not be skipped on one device
         return refine()
-    with compact_from_order(0):
+    with quick_compile_from_order(0):
         return lax.cond(anywhere(needed), refine, lambda: rough)

@@ -47,12 +47,12 @@ def _places(job: Job) -> list[_Place]:
         return stack.map_batch(lambda _, rank: _Place(int(stack.layout == "stacked"), rank))
 
     request, stream = job
-    bound = _Place(after=len(request.k.event_shape))
-    k, dependence = (
-        x and x.map_batch(lambda _, rank: _Place(0, rank)) for x in (request.k, request.dependence)
+    bound = _Place(after=len(request.event_shape))
+    rule, dependence = (
+        x and x.map_batch(lambda _, rank: _Place(0, rank)) for x in (request.rule, request.dependence)
     )
     stacks = tuple(map(of_stack, request.stacks))
-    request = request.replace(stacks=stacks, low=bound, high=bound, k=k, dependence=dependence)
+    request = request.replace(stacks=stacks, low=bound, high=bound, rule=rule, dependence=dependence)
     return jax.tree.leaves(Job(request, stream and stream.replace(seed=_Place(before=1), elements=_Place())))
 
 

@@ -6,10 +6,11 @@ from typing import Any
 from jax import Array
 
 from jaxtos._families.family import Family
-from jaxtos._families.truncated import Truncated
+from jaxtos._families.traits import HasTraits
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.derivatives import refuse_derivative, with_derivative
-from jaxtos._jax.loops import compact_from_order
+from jaxtos._jax.loops import quick_compile_from_order
+from jaxtos._rules.window_law import InWindow
 
 
 def biased(what: str) -> str:
@@ -19,16 +20,15 @@ def biased(what: str) -> str:
     )
 
 
-def is_reparameterised(law: Family) -> bool:
+def is_reparameterised(law: HasTraits) -> bool:
     """Whether the quantile function is continuous in the parameters."""
     return not law.has_atoms and not law.may_have_gaps()
 
 
-def _tangent_in_chunks(draws: Array, law: Truncated) -> Array:
+def _tangent_in_chunks(draws: Array, law: InWindow) -> Array:
     """Only the derivative is used, so in reverse mode each chunk runs once and leaves nothing stored."""
-    order: Any = law.base
-    with compact_from_order(0):
-        return map_points(law.quantile_tangent, (draws,), law.batch_shape, order.point_width)
+    with quick_compile_from_order(0):
+        return map_points(law.quantile_tangent, (draws,), law.batch_shape, law.base.point_width)
 
 
 def with_reparameterised_gradient(
@@ -43,5 +43,5 @@ def with_reparameterised_gradient(
     return with_derivative(draws, tangent, law)
 
 
-def with_implicit_gradient(draws: Array, law: Truncated) -> Array:
+def with_implicit_gradient(draws: Array, law: InWindow) -> Array:
     return with_reparameterised_gradient(draws, law, "a draw", _tangent_in_chunks)

@@ -1,49 +1,58 @@
-"""A window on an order statistic, with its probabilities worked out."""
+"""A `Problem` is a request with its law built and its window weighed. Every answer starts from one."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._families.truncated import Truncated
 from jaxtos._jax.fusion import materialize
-from jaxtos._jax.loops import compact_from_order
+from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._jax.node import Node, static
-from jaxtos._law.factor.averaged import Averaged
-from jaxtos._law.independent import keeps_rules, law_of
+from jaxtos._law.factor.averaged import Averaged, Survey
+from jaxtos._law.factor.building import average_over_factor
 from jaxtos._law.request import Request
 from jaxtos._numerics.floats import finite_or, is_double, largest
 from jaxtos._numerics.logspace import log_sum
-from jaxtos._rules.order import OrderLaw
-from jaxtos._rules.rule import FixedRank
+from jaxtos._rules.independent import IndependentLaw
+from jaxtos._rules.window_law import InWindow, OpenEnds, ScalarWindowLaw, Window, WindowLaw
+
+L = TypeVar("L", bound=WindowLaw, covariant=True)
+W = TypeVar("W", covariant=True)
 
 # In float32 and float64: the most error that a black box's cdf may put into the mass, as the manual states.
 _MOST_NOISE = (5e-4, 1e-7)
 
 
-class Problem(Node):
-    """Where `is_point`, Y is conditioned on a value of probability zero, and the weights hold densities."""
+class Problem(Node, Generic[L, W]):
+    """The arrays have the batch shape, except that the bounds end with the event shape."""
 
-    order: Any  # an `OrderLaw`, or a `JointRanks`, or either `Averaged` over a factor
+    order: L  # the law of Y with no window
     low: Array
     high: Array
-    weights: Any  # what `order.weigh` gave: usually a `Weights` for each group, of shape (size, *batch)
+    weights: W  # these three are what `order.weigh` gave
     is_point: Array
-    log_weight: Array  # their total
+    log_weight: Array
     is_valid: Array  # the parameters and the bounds make sense
     is_precise: Array  # no black box has run out of digits
-    is_open: tuple[bool, bool] = static()
+    is_open: OpenEnds = static()
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.log_weight.shape
 
     @property
-    def findings(self) -> tuple[Any, ...]:
-        """The fields that `solve` works out. Each array ends with the batch axes."""
+    def event_shape(self) -> tuple[int, ...]:
+        return self.low.shape[self.log_weight.ndim :]
+
+    @property
+    def window(self) -> Window:
+        return Window(self.low, self.high, self.is_point)
+
+    @property
+    def solved_fields(self) -> tuple[W, Array, Array, Array, Array]:
+        """The fields that `solve` works out. Each of their arrays ends with the batch axes."""
         return self.weights, self.is_point, self.log_weight, self.is_valid, self.is_precise
 
     @property
@@ -51,8 +60,8 @@ class Problem(Node):
         return self.order.is_cheap(self.batch_shape)
 
     @property
-    def is_sound(self) -> Array:
-        """Where there is a law to draw from."""
+    def is_well_posed(self) -> Array:
+        """True for batch elements with valid parameters and a window of positive probability or density."""
         return self.is_valid & self.is_precise & (self.log_weight > -jnp.inf)
 
     @property
@@ -62,37 +71,43 @@ class Problem(Node):
         return jnp.where(self.is_valid & self.is_precise, log_mass, jnp.nan)
 
     @property
-    def law(self) -> Truncated:
-        return Truncated(self.order, self.low, self.high, self.log_weight, self.is_open)
+    def law(self: "ScalarProblem") -> InWindow:
+        return InWindow(self.order, self.low, self.high, self.log_weight, self.is_open)
 
 
-def build(request: Request) -> tuple[Any, Array, Array]:
-    shape = request.batch_shape + request.k.event_shape
+ScalarProblem = Problem[ScalarWindowLaw[W], W]
+IndependentProblem = Problem[IndependentLaw[W], tuple[W, ...]]
+AveragedProblem = Problem[Averaged, Survey]
+
+
+def build(request: Request) -> tuple[WindowLaw, Array, Array]:
+    """The law of Y with no window, and the two bounds in their full shape."""
+    shape = request.batch_shape + request.event_shape
     low, high = (jnp.broadcast_to(bound, shape) for bound in (request.low, request.high))
-    return Averaged.of(request) if request.dependence else law_of(request.stacks, request.k), low, high
+    return average_over_factor(request) if request.dependence else request.independent_law(), low, high
 
 
-def _marginals(request: Request) -> Iterator[Request]:
-    low, high = (
-        jnp.broadcast_to(x, request.batch_shape + request.k.event_shape) for x in (request.low, request.high)
-    )
-    for i, k in enumerate(request.k.ranks):
-        yield request.replace(k=FixedRank(k), low=low[..., i], high=high[..., i])
-
-
-def _is_precise(order: OrderLaw, low: Array, high: Array, log_mass: Array) -> Array:
+def _is_precise(request: Request, order: WindowLaw, low: Array, high: Array, log_mass: Array) -> Array:
+    """Whether the error of any black box's cdf at the bounds is small beside the mass of the window."""
+    if not isinstance(order, ScalarWindowLaw):
+        rules = enumerate(request.rule.marginals(request.n))
+        each = [solve(request.replace(rule=rule, low=low[..., i], high=high[..., i])) for i, rule in rules]
+        return jnp.stack([marginal.is_precise for marginal in each]).all(0)
     bounds = order.stack(low, high)
     scale = finite_or(jnp.maximum(jnp.minimum(*order.log_tails(bounds)), log_mass), -largest(low) / 2)
     excess = jnp.where(jnp.isfinite(bounds), order.log_noise(finite_or(bounds, 0)) - scale, -jnp.inf)
     return ~(log_sum(excess) > math.log(_MOST_NOISE[is_double(low)]))
 
 
-def _weigh_in_block(order: OrderLaw, low: Array, high: Array, length: int) -> tuple[Any, Any, Array]:
+def _weigh_in_block(
+    order: WindowLaw[W], low: Array, high: Array, length: int
+) -> tuple[W, Array | bool, Array]:
     """`order.weigh`, by the kernels that the rest of the program has for blocks of that length."""
-    with compact_from_order(0):
+    with quick_compile_from_order(0):
         low, high = materialize([jnp.broadcast_to(x, (length, *x.shape)) for x in (low, high)])
         weights, is_point, log_weight = order.weigh(low, high, (False, False))
-    return jax.tree.map(lambda x: x[:, 0], weights), is_point is not False and is_point[0], log_weight[0]
+    is_point = is_point if isinstance(is_point, bool) else is_point[0]
+    return jax.tree.map(lambda x: x[:, 0], weights), is_point, log_weight[0]
 
 
 def solve(request: Request, block: int = 0) -> Problem:
@@ -102,17 +117,12 @@ def solve(request: Request, block: int = 0) -> Problem:
         order = materialize(order)  # so that no constant is folded into some of those kernels alone
         weights, is_point, log_weight = _weigh_in_block(order, low, high, block)
     else:
-        with order.tuned_for_launch(sites=2):
+        with order.favour_run_time(sites=2):
             weights, is_point, log_weight = order.weigh(low, high, request.is_open)
-    is_valid = order.is_valid() if request.dependence else keeps_rules(request.stacks, request.k, order)
+    is_valid = request.has_valid_parameters(order)
     is_valid &= (low <= high).all(tuple(range(len(request.batch_shape), low.ndim))) & ~jnp.isnan(log_weight)
     is_precise = jnp.ones_like(is_valid)
     if order.is_black_box and not all(request.is_open):
-        if request.k.event_shape:
-            is_precise = jnp.stack([solve(x).is_precise for x in _marginals(lax.stop_gradient(request))]).all(
-                0
-            )
-        else:
-            is_precise = _is_precise(*lax.stop_gradient((order, low, high, log_weight)))
+        is_precise = _is_precise(*lax.stop_gradient((request, order, low, high, log_weight)))
     is_point = jnp.broadcast_to(is_point, request.batch_shape)
     return Problem(order, low, high, weights, is_point, log_weight, is_valid, is_precise, request.is_open)

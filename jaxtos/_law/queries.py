@@ -19,7 +19,7 @@ from jaxtos._law.gradient import biased, is_reparameterised
 from jaxtos._law.integrals import moments
 from jaxtos._law.integrals.panels import find_quantiles
 from jaxtos._law.integrals.shares import member_probabilities
-from jaxtos._law.problem import Problem
+from jaxtos._law.problem import Problem, ScalarProblem
 from jaxtos._numerics.floats import next_up, saturate
 from jaxtos._numerics.logspace import difference, rounding_error, tails_from_smaller
 from jaxtos._numerics.random import Level
@@ -28,9 +28,9 @@ _NO_MASS = -1e30  # a log that is under every real one, and still a number in fl
 _MOST_BLOCKS = 8  # each costs a dispatch, so beyond this a program for the whole shape runs much sooner
 
 
-def _answer(problem: Problem, value: Array, at_point: Any, is_known: Array | bool = True) -> Array:
+def _answer(problem: ScalarProblem, value: Array, at_point: Any, is_known: Array | bool = True) -> Array:
     """`at_point` is the answer for a law that is conditioned on one value."""
-    return jnp.where(problem.is_sound & is_known, jnp.where(problem.is_point, at_point, value), jnp.nan)
+    return jnp.where(problem.is_well_posed & is_known, jnp.where(problem.is_point, at_point, value), jnp.nan)
 
 
 def _if_resolved(problem: Problem, log_value: Array) -> Array:
@@ -43,16 +43,18 @@ def _log_indicator(holds: Array, like: Array) -> Array:
     return jnp.where(holds, jnp.zeros((), like.dtype), -jnp.inf)
 
 
-def _by_size(on_block: Callable[..., Any], on_all: Callable[..., Any], problem: Problem, x: Array) -> Any:
+def _by_size(
+    on_block: Callable[..., Any], on_all: Callable[..., Any], problem: ScalarProblem, x: Array
+) -> Any:
     """For a plain call with few points, sharing programs matters more than speed."""
     is_small = is_plain(problem, x) and 0 < x.size <= _MOST_BLOCKS * BLOCK and problem.is_cheap
     return jax.device_put(map_blocks(on_block, problem, x)) if is_small else on_all(problem, x)
 
 
 @jit()
-def _log_prob(problem: Problem, y: Array) -> Array:
+def _log_prob(problem: ScalarProblem, y: Array) -> Array:
     law, y = problem.law, y.astype(problem.low.dtype)
-    with problem.order.tuned_for_launch(sites=1 if all(problem.is_open) else 2):
+    with problem.order.favour_run_time(sites=1 if all(problem.is_open) else 2):
         value = law.log_density(y) if law.has_density else law.log_between(y, y)
         if law.has_density and law.has_atoms:
             atom = law.log_between(y, y)
@@ -60,45 +62,45 @@ def _log_prob(problem: Problem, y: Array) -> Array:
     return _answer(problem, _if_resolved(problem, value), _log_indicator(y == problem.low, y), ~jnp.isnan(y))
 
 
-def log_prob(problem: Problem, y: Array) -> Array:
+def log_prob(problem: ScalarProblem, y: Array) -> Array:
     return _by_size(_log_prob, _log_prob, problem, y)
 
 
 @jit()
-def log_prob_by(problem: Problem, y: Array, index: Array, firsts: Array) -> Array:
+def log_prob_by(problem: ScalarProblem, y: Array, index: Array, firsts: Array) -> Array:
     """Of Y = y, supplied by that component. `firsts` is the user's index of each member's first copy."""
     order, low = problem.order, problem.low
-    copies = copies_by_member(order.groups)
+    copies = copies_by_member(order.independent.groups)
     offsets = index[..., None] - firsts
     is_own = (offsets >= 0) & (offsets < jnp.asarray(copies, firsts.dtype))
     y, member = jnp.broadcast_arrays(y.astype(low.dtype), is_own.argmax(-1).astype(np.int32))
-    with order.tuned_for_launch(sites=1 if all(problem.is_open) else 2):
+    with order.favour_run_time(sites=1 if all(problem.is_open) else 2):
         value = order.log_density_by(y, member) if order.has_density else order.log_atom_by(y, member)
         if order.has_density and order.has_atoms:
             value = jnp.where(is_atom(problem, y), order.log_atom_by(y, member), value)
     value = jnp.where((y < low) | (y > problem.high), -jnp.inf, difference(value, problem.log_weight))
     value = _if_resolved(problem, value - jnp.asarray(np.log(copies), low.dtype)[member])
-    return jnp.where(problem.is_sound & is_own.any(-1) & ~jnp.isnan(y), value, jnp.nan)
+    return jnp.where(problem.is_well_posed & is_own.any(-1) & ~jnp.isnan(y), value, jnp.nan)
 
 
 @jit()
 def joint_log_prob(problem: Problem, y: Array) -> Array:
     """A rank whose window is a point has been conditioned on, so its density cancels."""
     y = y.astype(problem.low.dtype)
-    with problem.order.tuned_for_launch(sites=1 if all(problem.is_open) else 2):
+    with problem.order.favour_run_time(sites=1 if all(problem.is_open) else 2):
         value = difference(problem.order.log_density(y), problem.log_weight)
     is_inside = ((y >= problem.low) & (y <= problem.high)).all(-1)
     value = _if_resolved(problem, jnp.where(is_inside, value, -jnp.inf))
-    return jnp.where(problem.is_sound & ~jnp.isnan(y).any(-1), value, jnp.nan)
+    return jnp.where(problem.is_well_posed & ~jnp.isnan(y).any(-1), value, jnp.nan)
 
 
 @jit()
-def is_atom(problem: Problem, y: Array) -> Array:
+def is_atom(problem: ScalarProblem, y: Array) -> Array:
     y = lax.stop_gradient(jnp.asarray(y, problem.low.dtype))
     return lax.stop_gradient(problem).order.log_between(y, y) > -jnp.inf
 
 
-def _deliver_tails(problem: Problem, y: Array, log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
+def _deliver_tails(problem: ScalarProblem, y: Array, log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
     is_known = ~jnp.isnan(_if_resolved(problem, jnp.minimum(log_cdf, log_sf))) & ~jnp.isnan(y)
     pairs = (log_cdf, y >= problem.low), (log_sf, y < problem.low)
     log_cdf, log_sf = (_answer(problem, x, _log_indicator(holds, y), is_known) for x, holds in pairs)
@@ -106,34 +108,34 @@ def _deliver_tails(problem: Problem, y: Array, log_cdf: Array, log_sf: Array) ->
 
 
 @jit()
-def _log_tails(problem: Problem, y: Array) -> tuple[Array, Array]:
+def _log_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
     y = y.astype(problem.low.dtype)
-    with problem.order.tuned_for_launch(sites=1 if all(problem.is_open) else 2):
+    with problem.order.favour_run_time(sites=1 if all(problem.is_open) else 2):
         return _deliver_tails(problem, y, *problem.law.log_tails(y))
 
 
 @jax.jit
-def _halves(problem: Problem, y: Array) -> list[tuple[Array, Array]]:
+def _halves(problem: ScalarProblem, y: Array) -> list[tuple[Array, Array]]:
     low, high, y = jnp.broadcast_arrays(problem.low, problem.high, y.astype(problem.low.dtype))
     return [(low, jnp.minimum(y, high)), (jnp.maximum(problem.order.over(y), low), high)]
 
 
 @jax.jit
-def _join_halves(problem: Problem, y: Array, log_masses: list[Array]) -> tuple[Array, Array]:
+def _join_halves(problem: ScalarProblem, y: Array, log_masses: list[Array]) -> tuple[Array, Array]:
     tails = tails_from_smaller(*(difference(x, problem.log_weight) for x in log_masses))
     return _deliver_tails(problem, y.astype(problem.low.dtype), *tails)
 
 
 @staged
-def _log_tails_of_block(problem: Problem, y: Array) -> tuple[Array, Array]:
+def _log_tails_of_block(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
     return _join_halves(problem, y, [log_mass_between(problem.order, *ends) for ends in _halves(problem, y)])
 
 
-def log_tails(problem: Problem, y: Array) -> tuple[Array, Array]:
+def log_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
     return _by_size(_log_tails_of_block, _log_tails, problem, y)
 
 
-def level_of(problem: Problem, u: Array) -> Level:
+def level_of(problem: ScalarProblem, u: Array) -> Level:
     """u as a level, with 1/2 in place of any that needs no solving.
 
     A law with atoms or gaps may start far inside its window, so there 0 and 1 are levels of almost no mass.
@@ -147,9 +149,9 @@ def level_of(problem: Problem, u: Array) -> Level:
     return jax.tree.map(lambda a, b: jnp.where((u == 0) | (u == 1), a, b), end, level)
 
 
-def deliver_quantile(y: Array, u: Array, problem: Problem) -> Array:
+def deliver_quantile(y: Array, u: Array, problem: ScalarProblem) -> Array:
     """Gives the quantile `y` its derivatives, and its values at 0, at 1 and beyond."""
-    law: Any = problem.law
+    law = problem.law
     if not is_reparameterised(law):
         law, u = refuse_derivative((law, u), biased("a quantile that can jump"))
 
@@ -176,7 +178,7 @@ def deliver_quantile(y: Array, u: Array, problem: Problem) -> Array:
 
 
 @staged
-def _quantile(problem: Problem, u: Array) -> Array:
+def _quantile(problem: ScalarProblem, u: Array) -> Array:
     y = find_quantiles(lax.stop_gradient(problem).law, _level_of(problem, u))
     return _deliver_quantile(y, u, problem)
 
@@ -186,32 +188,33 @@ _deliver_quantile = jax.jit(lambda y, u, problem: deliver_quantile(y, u.astype(y
 _whole_quantile = compiled(_quantile)
 
 
-def quantile(problem: Problem, u: Array) -> Array:
+def quantile(problem: ScalarProblem, u: Array) -> Array:
     return _by_size(_quantile, _whole_quantile, problem, u)
 
 
 @jax.jit
-def _deliver_moments(problem: Problem, mean: Array, variance: Array) -> tuple[Array, Array]:
+def _deliver_moments(problem: ScalarProblem, mean: Array, variance: Array) -> tuple[Array, Array]:
     is_known = ~jnp.isnan(_if_resolved(problem, jnp.zeros_like(mean)))
     return _answer(problem, mean, problem.low), _answer(problem, variance, 0, is_known)
 
 
 @staged
-def _moments(problem: Problem) -> tuple[Array, Array]:
+def _moments(problem: ScalarProblem) -> tuple[Array, Array]:
     return _deliver_moments(problem, *moments.moments(problem.law))
 
 
-def mean(problem: Problem) -> Array:
+def mean(problem: ScalarProblem) -> Array:
     return _moments(problem)[0]
 
 
-def variance(problem: Problem) -> Array:
+def variance(problem: ScalarProblem) -> Array:
     return _moments(problem)[1]
 
 
 @staged
-def index_probs(problem: Problem, positions: Array) -> Array:
-    if len(problem.order.groups) == problem.order.groups[0].size == 1:  # every copy has an equal share
+def index_probs(problem: ScalarProblem, positions: Array) -> Array:
+    groups = problem.order.independent.groups
+    if len(groups) == groups[0].size == 1:  # every copy has an equal share
         return _by_component(problem, np.ones((1, *problem.batch_shape), problem.low.dtype), positions)
     members = member_probabilities(problem.law)
     may_be_point = np.asarray(problem.is_point).any() if is_plain(problem) else not any(problem.is_open)
@@ -219,26 +222,26 @@ def index_probs(problem: Problem, positions: Array) -> Array:
 
 
 @jit()
-def index_probs_at_point(problem: Problem, positions: Array) -> Array:
+def index_probs_at_point(problem: ScalarProblem, positions: Array) -> Array:
     return _by_component(problem, _at_points(problem, jnp.nan), positions)
 
 
 @jax.jit
-def _at_points(problem: Problem, elsewhere: Any) -> Array:
+def _at_points(problem: ScalarProblem, elsewhere: Any) -> Array:
     shares = problem.order.shares_at_point(problem.weights, problem.low)
     return jnp.where(problem.is_point, shares, elsewhere)
 
 
 @jax.jit
-def _by_component(problem: Problem, members: Array, positions: Array) -> Array:
-    groups = problem.order.groups
-    rows = split_members(jnp.where(problem.is_sound, members, jnp.nan), groups)
+def _by_component(problem: ScalarProblem, members: Array, positions: Array) -> Array:
+    groups = problem.order.independent.groups
+    rows = split_members(jnp.where(problem.is_well_posed, members, jnp.nan), groups)
     probs = jnp.concatenate([g.expand(x / g.copies) for g, x in zip(groups, rows, strict=True)])
     return jnp.moveaxis(jnp.zeros_like(probs).at[positions].set(probs), 0, -1)
 
 
 @jit()
-def support(problem: Problem) -> tuple[Array, Array]:
+def support(problem: ScalarProblem) -> tuple[Array, Array]:
     return problem.law.moving_support()
 
 

@@ -1,15 +1,23 @@
-"""A call as it enters a compiled program: arrays of one dtype, and static structure."""
+"""A call as it enters a compiled program: arrays of one dtype, and static structure.
 
+The user's entries have been stacked by family, which may have reordered the components. The rule and any
+dependence count them in the new order, and `positions` leads back to the user's.
+"""
+
+import functools
 from collections.abc import Sequence
-from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxtos._batching.group import copies_by_member, count_components
-from jaxtos._batching.stack import Grouping, Stack, group_alike, stack_groups
+from jaxtos._batching.stack import Stack, group_alike, stack_groups
 from jaxtos._jax.node import Node, static
 from jaxtos._law.factor.dependence import Dependence
+from jaxtos._rules.independent import IndependentLaw
+from jaxtos._rules.rule import Rule
+from jaxtos._rules.window_law import OpenEnds, WindowLaw
 
 Runs = tuple[tuple[int, int], ...]  # the user's positions of the components, if those have moved
 
@@ -18,10 +26,10 @@ class Request(Node):
     stacks: tuple[Stack, ...]
     low: Array
     high: Array
-    k: Any  # a `Ranking`
+    rule: Rule
     dependence: Dependence | None
     batch_shape: tuple[int, ...] = static()
-    is_open: tuple[bool, bool] = static()  # whether `low` and `high` are known to be infinite
+    is_open: OpenEnds = static()
     runs: Runs = static()
 
     @property
@@ -30,7 +38,20 @@ class Request(Node):
 
     @property
     def depth(self) -> int:
-        return self.k.depth(self.n)
+        return self.rule.depth(self.n)
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return self.rule.event_shape
+
+    def independent_law(self) -> IndependentLaw:
+        """For a request that has no factor, or whose factor is `given`."""
+        return self.rule.law(self.stacks)
+
+    def has_valid_parameters(self, law: WindowLaw) -> Array:
+        """For each batch element. With a factor or a `where`, only the law knows which parameters count."""
+        stacks = () if self.dependence or self.rule.where is not None else self.stacks
+        return functools.reduce(jnp.logical_and, [*(stack.is_valid() for stack in stacks), law.is_valid()])
 
     def positions(self) -> np.ndarray:
         """The user's index of each component."""
@@ -57,15 +78,16 @@ def _positions(runs: Runs) -> np.ndarray:
 
 
 def arrange(
-    entries: Sequence[Stack], dtype: Any, *rules: Any, grouping: Grouping = ()
-) -> tuple[tuple[Stack, ...], Runs, list[Any]]:
-    """The entries stacked, where they came from, and a ranking and any dependence in that order."""
-    grouping = grouping or group_alike(entries)
+    entries: Sequence[Stack], dtype: np.dtype, rule: Rule, dependence: Dependence | None
+) -> tuple[tuple[Stack, ...], Rule, Dependence | None, Runs]:
+    """The entries stacked by family, the rule and the dependence in that order, and where each came from."""
+    grouping = (dependence and dependence.grouping) or group_alike(entries)
     stacks, order = stack_groups(entries, grouping, dtype), [i for group in grouping for i in group]
-    if not all(rule.is_symmetric for rule in rules if rule is not None):
+    if not rule.is_symmetric or (dependence and not dependence.is_symmetric):
         stacks = tuple(stack.one_by_one() for stack in stacks)
     if order == sorted(order):
-        return stacks, (), [*rules]
+        return stacks, rule, dependence, ()
     starts = np.cumsum([0] + [entry.size * entry.copies for entry in entries]).tolist()
     runs = tuple((starts[i], starts[i + 1]) for i in order)
-    return stacks, runs, [None if x is None else x.reordered(lambda: _positions(runs)) for x in rules]
+    positions = functools.partial(_positions, runs)
+    return stacks, rule.reordered(positions), dependence and dependence.reordered(positions), runs

@@ -51,7 +51,7 @@ def _sum_by_element(request: Request) -> Array:
         else:
             jax.tree.map(lambda x: add(x, x.ndim), stack)
     for bound in (request.low, request.high):
-        add(bound, len(request.k.event_shape))
+        add(bound, len(request.event_shape))
     return functools.reduce(jnp.add, terms)
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +13,12 @@ from jaxtos._jax.concrete import at_index, is_concrete
 from jaxtos._jax.internals import eval_context
 from jaxtos._jax.settings import usual_settings
 from jaxtos._law import batches
-from jaxtos._law.factor.averaged import Averaged
 from jaxtos._law.factor.nodes import BLOCK_NODES
 from jaxtos._law.problem import Problem, build, solve
 from jaxtos._law.request import Request
 from jaxtos._paths.recurrence import MOST_CELLS
 from jaxtos._rules.order import count_cells, is_block
-from jaxtos._rules.rule import FixedRank
+from jaxtos._rules.window_law import WindowLaw
 
 _MOST_SUPPORTS = 10_000  # with more, checking them first would slow a call that is in order
 _VALUES_PER_ROW = 4  # that each kernel reads or writes for a component, roughly
@@ -38,16 +36,16 @@ def _solve(request: Request, *, block: int) -> tuple[Problem, Array]:
     if batches.count_chunks(request, width) == 1:
         problem = solve(request, block)
     else:
-        findings = batches.in_chunks(lambda job: solve(job.request).findings, batches.Job(request), width)
-        problem = Problem(*build(request), *findings, request.is_open)  # type: ignore[call-arg]
-    return problem, problem.is_sound
+        fields = batches.in_chunks(lambda job: solve(job.request).solved_fields, batches.Job(request), width)
+        problem = Problem(*build(request), *fields, request.is_open)  # type: ignore[call-arg]
+    return problem, problem.is_well_posed
 
 
 _build = jax.jit(build)
 
 
 @usual_settings()
-def structure_of(request: Request) -> Any:
+def structure_of(request: Request) -> WindowLaw:
     """The law with no values in it, for its static facts."""
     return _build.eval_shape(request)[0]
 
@@ -55,7 +53,7 @@ def structure_of(request: Request) -> Any:
 @jit()
 def _supports(request: Request) -> tuple[list[tuple[Array, Array, int]], bool]:
     """For each group, its members' two ends and their number of copies. Also whether Y is whole."""
-    order = build(request)[0]
+    order = request.independent_law()
     ends = order.by_group(lambda member, _: member.support(), jnp.zeros(request.batch_shape))
     return [(a, b, group.copies) for (a, b), group in zip(ends, order.groups, strict=True)], order.is_whole
 
@@ -66,19 +64,17 @@ def _window(low: np.ndarray, high: np.ndarray, faults: np.ndarray) -> str:
 
 def _refuse_empty(low: np.ndarray, high: np.ndarray, faults: np.ndarray) -> None:
     if faults.any():
-        raise ValueError(
-            f"The window {_window(low, high, faults)} has probability zero. "
-            "Widen it, or check the components' supports and k."
-            + " The windows of several ranks must leave room for rising values."
-            * (low.ndim > faults.ndim)
-        )
+        remedy = "Widen it, or check the components' supports and k."
+        if low.ndim > faults.ndim:
+            remedy += " The windows of several ranks must leave room for rising values."
+        raise ValueError(f"The window {_window(low, high, faults)} has probability zero. {remedy}")
 
 
 def _check_supports(request: Request) -> None:
     """Most empty windows miss the supports, which shows that long before the mass is compiled."""
-    if request.dependence or not isinstance(request.k, FixedRank):
+    groups, n = request.stacks, request.n
+    if request.dependence or (k := request.rule.static_rank(n)) is None:
         return
-    groups, n, k = request.stacks, request.n, request.k.among(request.n)
     is_small = sum(group.size for group in groups) * math.prod(request.batch_shape) <= _MOST_SUPPORTS
     if is_small and all(group.blueprint.is_elementwise for group in groups):
         supports, is_whole = jax.tree.map(np.asarray, _supports(request))
@@ -93,7 +89,7 @@ def _explain(problem: Problem, needs_mass: bool) -> None:
     valid, precise = np.asarray(problem.is_valid), np.asarray(problem.is_precise)
 
     if not valid.all():
-        if isinstance(problem.order, Averaged):
+        if problem.order.is_averaged:
             raise ValueError(f"{UNRESOLVED} That is for {_window(low, high, ~valid)}.")
         raise ValueError(
             f"components do not define a law for {_window(low, high, ~valid)}. "
@@ -137,7 +133,7 @@ def prepare(request: Request, *, needs_mass: bool = True, block: int = 0) -> Pro
     with eval_context() if can_raise else contextlib.nullcontext():
         if can_raise and needs_mass:
             _check_supports(request)
-        problem, is_sound = _solve(request, block=0 if can_raise else block)
-        if can_raise and not np.asarray(is_sound).all():
+        problem, is_well_posed = _solve(request, block=0 if can_raise else block)
+        if can_raise and not np.asarray(is_well_posed).all():
             _explain(problem, needs_mass)
     return problem

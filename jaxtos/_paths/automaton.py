@@ -1,31 +1,24 @@
-"""Boxes from an automaton: each draw walks it forward, and takes an edge by its chance given the event."""
+"""The path sum of any event that a layered automaton accepts, such as a system's or that of joint ranks.
+
+`sums` has its arithmetic. A draw walks the automaton forward, and takes each edge by its probability given
+the event.
+"""
 
 import dataclasses
 import itertools
-from collections.abc import Callable
+from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._batching.group import concatenate
 from jaxtos._jax import loops
-from jaxtos._jax.chunks import map_indices
 from jaxtos._jax.fusion import barrier, materialize
-from jaxtos._jax.loops import refine_if
-from jaxtos._law.problem import Problem
-from jaxtos._law.request import Request
 from jaxtos._numerics.choice import take
 from jaxtos._numerics.random import Stream
 from jaxtos._paths.layout import Automaton
-from jaxtos._paths.sums import edge_chances
-from jaxtos._rules.automata.diagram import ABOVE, BELOW, PIVOT
-from jaxtos._rules.joint import JointRanks, places_of
-from jaxtos._rules.system import System
-from jaxtos._samplers import boxes
-from jaxtos._samplers.pivot import Pivot
-from jaxtos._samplers.sampler import JointSampler
+from jaxtos._paths.path_sum import BoxSampler, PathSum, look_up
+from jaxtos._paths.sums import edge_chances, log_sum_of_paths
 
 
 def _cumulative(chances: Array) -> Array:
@@ -40,7 +33,7 @@ def _cumulative(chances: Array) -> Array:
     return materialize(jnp.moveaxis(lax.collapse(ends, 0, 2), 0, -1))
 
 
-def walker(automaton: Automaton, logs: Array, free: Array | None = None) -> boxes.BoxSampler:
+def _walker(automaton: Automaton, logs: Array, free: Array | None = None) -> BoxSampler:
     """Draws each layer's symbol. `free` has their chances in a layer that the walk passes over."""
     (layers, count), batch = logs.shape[:2], logs.shape[2:]
     chances = lax.collapse(edge_chances(automaton, logs)[1].swapaxes(1, 2), 0, 2)
@@ -66,71 +59,34 @@ def walker(automaton: Automaton, logs: Array, free: Array | None = None) -> boxe
     return symbols
 
 
-class SystemWalk(Pivot):
-    def box_sampler(self, problem: Problem) -> boxes.BoxSampler:  # type: ignore[override]
-        system: System = problem.order
-        automaton, rows = system.diagram.window, system.rows
-        # The parts that no gate uses come last, in layers that every walk passes over.
-        rows = np.concatenate([rows, np.setdiff1d(np.arange(system.n, dtype=np.int32), rows)])
-        automaton = dataclasses.replace(
-            automaton, ends=np.pad(automaton.ends, (0, system.n - len(automaton.ends)))
-        )
-        logs = system.symbols(concatenate([*problem.weights]), problem.is_point)[rows]
-        walk = walker(automaton, logs, jnp.exp(logs).at[:, PIVOT].set(0))
+@dataclasses.dataclass(frozen=True)
+class AutomatonSum(PathSum):
+    """The automaton reads one symbol for each component. A symbol is a cell, marked if it holds a pivot."""
 
-        def labels(stream: Stream, draws: Array) -> Array:
-            symbols = walk(stream, draws)
-            return jnp.where(symbols == BELOW, -1, symbols == ABOVE).astype(np.int8)[np.argsort(rows)]
+    automaton: Automaton
+    logs: Array  # the log weight of each symbol, as [n, symbols, *batch]
+    cells: Sequence[int]  # the cell of each symbol
+    rows: np.ndarray | None = None  # the component that each layer reads, unless that is each one in turn
+    free_symbols: Sequence[bool] = ()  # those that a component may have, if a path can pass over its layer
 
-        return labels
+    def log_total(self) -> Array:
+        return log_sum_of_paths(self.automaton, self.logs if self.rows is None else self.logs[self.rows])
 
-    def work_space(self, request: Request) -> int:
-        return 4 * super().work_space(request)
+    def box_sampler(self) -> BoxSampler:
+        automaton, logs, layer_of = self.automaton, self.logs, None
+        if self.rows is not None:  # the components that no layer reads come last, and are passed over
+            rows = np.concatenate([self.rows, np.setdiff1d(np.arange(len(logs), dtype=np.int32), self.rows)])
+            ends = np.pad(automaton.ends, (0, len(logs) - len(automaton.ends)))
+            automaton, logs, layer_of = (
+                dataclasses.replace(automaton, ends=ends),
+                logs[rows],
+                np.argsort(rows),
+            )
+        is_free = np.reshape(self.free_symbols, (-1, *(1,) * (logs.ndim - 2)))
+        walk = _walker(automaton, logs, jnp.where(is_free, jnp.exp(logs), 0) if self.free_symbols else None)
 
+        def draw(stream: Stream, draws: Array) -> Array:
+            cells = look_up(jnp.asarray(self.cells, logs.dtype), walk(stream, draws))
+            return materialize(cells) if layer_of is None else cells.astype(np.int8)[layer_of]
 
-class JointWalk(JointSampler):
-    """The ranks lie on the second axis of Y and of its index."""
-
-    def _values(self, stream: Stream, problem: Problem) -> Callable[[Array], tuple[Array, Array]]:
-        order: JointRanks = problem.order
-        if not all(problem.is_open):
-            automaton, symbols = order.product(problem.is_open)
-            walk = walker(automaton, order.symbol_weights(problem.weights, symbols))
-            places = np.array([places_of(symbols).index(x[:2]) for x in symbols], np.int32)
-
-        def values(draws: Array) -> tuple[Array, Array]:
-            levels = boxes.component_levels(stream.fork(1), problem, draws)
-            if all(problem.is_open):
-                return boxes.by_component(problem, boxes.draw_freely, levels), jnp.zeros(
-                    levels.p.shape, np.int32
-                )
-            cells = materialize(take(jnp.asarray(places, levels.p.dtype), walk(stream.fork(0), draws)))
-            return boxes.by_component(problem, boxes.draw_in_cells, (levels, cells)), cells
-
-        return values
-
-    def draw(self, stream: Stream, problem: Problem, count: int) -> Array:
-        values, width = self._values(stream, problem), problem.order.n * problem.log_weight.size
-        return map_indices(lambda draws: problem.order.select(values(draws)[0]).swapaxes(0, 1), count, width)
-
-    def draw_jointly(self, stream: Stream, problem: Problem, count: int) -> tuple[boxes.Draws, Array]:
-        order, values = problem.order, self._values(stream, problem)
-
-        def chunk(draws: Array) -> tuple[boxes.Draws, Array]:
-            x, cells = values(draws)
-            is_tied = x[:, None] == (y := order.select(x))
-
-            def in_random_order() -> Array:
-                keys = boxes.random_keys(
-                    stream.fork(2).uniform(0, draws, problem.batch_shape, x.dtype), order.n
-                )
-                rising = lax.sort([x, keys, lax.broadcasted_iota(np.int32, x.shape, 0)], 0, num_keys=2)[2]
-                return rising[np.array(order.ranking.ranks) - 1]
-
-            index = refine_if(is_tied.sum(0, dtype=np.int32) > 1, in_random_order, boxes.only_index(is_tied))
-            return jax.tree.map(lambda x: x.swapaxes(0, 1), (boxes.Draws(y, x, index), cells))
-
-        return map_indices(chunk, count, 3 * order.n * problem.log_weight.size)
-
-    def work_space(self, request: Request) -> int:
-        return request.n * request.depth * 3 ** len(request.k.ranks)
+        return draw

@@ -144,7 +144,7 @@ def scan_components(
 ) -> tuple[Counts, T]:
     like = factors.inside
     start = no_components(depth, like.mantissa[0], type(like), head_start)
-    n, is_launch_bound = len(like.mantissa), loops.compact_from_order.value > 0
+    n, is_launch_bound = len(like.mantissa), loops.quick_compile_from_order.value > 0
     # A step cannot work in place. Two at a time write back and forth, where one would be copied.
     is_long = n > _MOST_UNNORMALISED and start.pre.mantissa.size >= _SLOW_TO_COPY
     unroll = n if n <= _MOST_UNROLLED and is_launch_bound else 1 + is_long

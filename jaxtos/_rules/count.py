@@ -1,5 +1,10 @@
-"""The law of the k-th smallest, for a static k."""
+"""The rule "Y is the k-th smallest", for a k that is known at trace time.
 
+Y is at most y just when k components are, so the path sum need only count. It counts from whichever end is
+nearer to the rank, which makes its cost n min(k, n - k + 1). Many iid copies enter in closed form.
+"""
+
+from abc import abstractmethod
 from collections.abc import Sequence
 
 import jax
@@ -7,21 +12,59 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._batching.group import Group, concatenate, copies_by_member
+from jaxtos._batching.group import Group, concatenate, copies_by_member, count_components
+from jaxtos._batching.stack import Stack, build_groups
 from jaxtos._jax.fusion import together
 from jaxtos._jax.node import static
 from jaxtos._numerics.quadrature import along_new_axis
 from jaxtos._numerics.scaled import ScaledFloat
 from jaxtos._numerics.selection import MOST_UNROLLED, kth_smallest
 from jaxtos._paths import iid, recurrence
+from jaxtos._paths.banded import BandedSum
 from jaxtos._paths.recurrence import RankPoint, Weights
 from jaxtos._rules.order import OrderLaw, both_tails, is_block
+from jaxtos._rules.rule import Rule
+from jaxtos._rules.window_law import OpenEnds
 
 
-class KthSmallest(OrderLaw):
-    k: int = static()
+@jax.tree_util.register_static
+class FixedRank(int, Rule):
+    """A static rank, which counts from the maximum if it is negative."""
 
-    head_start = 0
+    is_symmetric = True
+    noun = "a plain k"
+
+    def __str__(self) -> str:
+        return f"k={int(self)}"
+
+    def law(self, stacks: Sequence[Stack]) -> "KthSmallest":
+        return KthSmallest(build_groups(stacks), self.static_rank(count_components(stacks)))
+
+    def depth(self, n: int) -> int:
+        return min(abs(self), n - abs(self) + 1)
+
+    def static_rank(self, n: int) -> int:
+        return int(self) if self > 0 else n + 1 + self
+
+
+class Counted(OrderLaw):
+    """The law of any one rank, static or not."""
+
+    @abstractmethod
+    def paths(self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds) -> BandedSum: ...
+
+    def evaluate_members(self, own: Weights) -> RankPoint:
+        return self.paths(self._split(own), True, (False, False)).evaluate()
+
+    def deciding_index(self, values: Array, y: Array, u: Array) -> Array:
+        """In a random order every tied component is as likely to have the rank, so no sort is needed."""
+        seen = jnp.cumsum(self.by_presence(values == y, False), 0, dtype=np.int32)
+        chosen = jnp.minimum((u * seen[-1].astype(u.dtype)).astype(np.int32), seen[-1] - 1)
+        return (seen <= chosen).sum(0, dtype=np.int32)
+
+
+class KthSmallest(Counted):
+    k: int = static()  # counted from 1 at the minimum
 
     @property
     def depth(self) -> int:
@@ -34,7 +77,7 @@ class KthSmallest(OrderLaw):
 
     @property
     def _copies(self) -> np.ndarray:
-        """Of each member."""
+        """How many components each member stands for."""
         return copies_by_member(self.groups)
 
     def _join_supports(self, supports: list[tuple[Array, Array]]) -> tuple[Array, Array]:
@@ -56,12 +99,15 @@ class KthSmallest(OrderLaw):
             return weights[0].pivot[0]
         if any(map(is_block, self.groups)):
             return self._combine_with_blocks([own.mirrored(self.is_mirrored) for own in weights], is_point)
-        return recurrence.log_total(self.by_component(weights), is_point, self.depth)
+        return super().combine(weights, is_point)
 
-    def by_component(self, weights: Sequence[Weights]) -> Weights:
-        """One row for each component, seen from the end that is nearer to rank k."""
-        rows = [group.expand(own) for group, own in zip(self.groups, weights, strict=True)]
-        return concatenate(rows).mirrored(self.is_mirrored)
+    def with_copies(self, weights: Sequence[Weights]) -> Weights:
+        """The groups' weights joined, with one row for each component."""
+        return concatenate([group.expand(own) for group, own in zip(self.groups, weights, strict=True)])
+
+    def paths(self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds) -> BandedSum:
+        rows = self.with_copies(weights).mirrored(self.is_mirrored)
+        return BandedSum(rows, is_point, self.depth, 0, self.is_mirrored)
 
     def _combine_with_blocks(self, weights: Sequence[Weights], is_point: Array | bool) -> Array:
         if len(weights) == len(weights[0].pivot) == 1:
@@ -80,11 +126,11 @@ class KthSmallest(OrderLaw):
     def evaluate_members(self, own: Weights) -> RankPoint:
         if self.n == 1 or any(map(is_block, self.groups)):
             return self._evaluate_in_closed_form(own)
-        *tails, log_density, shares = recurrence.evaluate(self.by_component(self._split(own)), self.depth)
-        if len(shares) > len(own.pivot):  # the copies of a member have equal shares
-            shares = shares[np.cumsum(self._copies) - 1] * along_new_axis(self._copies, shares[0])
-        log_cdf, log_sf = tails[::-1] if self.is_mirrored else tails
-        return RankPoint(log_cdf, log_sf, log_density, shares)
+        point = super().evaluate_members(own)
+        if len(point.shares) == len(own.pivot):
+            return point
+        shares = point.shares[np.cumsum(self._copies) - 1]  # the copies of a member have equal shares
+        return point._replace(shares=shares * along_new_axis(self._copies, shares[0]))
 
     def _evaluate_in_closed_form(self, own: Weights) -> RankPoint:
         # The density is linear in the members' own, so its log-derivatives are their shares.

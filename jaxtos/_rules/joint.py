@@ -1,50 +1,104 @@
-"""The joint law of several ranks. Its bounds and values have the ranks on a last axis."""
+"""The rule of several ranks at once: Y is a vector, and each rank has a window of its own.
 
-import dataclasses
+The bounds of all the windows cut the line into cells, and the product of one counting automaton for each
+rank accepts the boxes of the event. Bounds and values have the ranks on a last axis.
+
+An absent component lies between the ranks that count from the minimum and those that count from the maximum,
+where it disturbs neither.
+"""
+
 import functools
 import itertools
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxtos._batching.components import OfGroups
 from jaxtos._batching.group import concatenate
+from jaxtos._batching.stack import Stack, build_groups, build_present_groups
+from jaxtos._families.blueprint import BatchMap
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import Cell, IntervalMasses
 from jaxtos._jax.chunks import map_points
+from jaxtos._jax.concrete import show
 from jaxtos._jax.derivatives import refuse_curvature
-from jaxtos._jax.node import static
+from jaxtos._jax.node import Node, static
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, smallest
+from jaxtos._numerics.quadrature import along_new_axis
 from jaxtos._numerics.selection import kth_smallest
+from jaxtos._paths.automaton import AutomatonSum
 from jaxtos._paths.layout import Automaton
 from jaxtos._paths.sums import log_sum_of_paths
-from jaxtos._rules.automata.product import MOST_EDGES, Symbol, bound_on_states, product_of
-from jaxtos._rules.order import LOG_INFINITE_DENSITY, tuned_for_launch
-from jaxtos._rules.rule import Ranking
+from jaxtos._rules.automata.product import MOST_EDGES, Symbol, bound_on_states, check_states, product_of
+from jaxtos._rules.count import FixedRank
+from jaxtos._rules.independent import LOG_INFINITE_DENSITY, IndependentLaw
+from jaxtos._rules.rule import Rule
+from jaxtos._rules.varying import RankArray
+from jaxtos._rules.window_law import OpenEnds, Window
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Ranks(Ranking):
-    ranks: tuple[int, ...]  # rising, and counted from 1 at the minimum
-    are_points: bool = False  # whether every window is known to be one value
+class Ranks(Node, Rule):
+    given: tuple[int, ...] = static()  # as the user wrote them. With a `where`, no negative one comes first.
+    ranks: tuple[int, ...] = static()  # the same, counted from 1 at the minimum of all n components
+    are_points: bool = static(default=False)  # whether every window is known to be one value
+    where: Array | None = None
 
-    event_shape = property(lambda self: (len(self.ranks),))  # type: ignore[assignment]
+    noun = "several ranks"
 
     def __str__(self) -> str:
-        return f"ranks={self.ranks}"
+        return (
+            f"ranks={self.ranks}" if self.where is None else f"ranks={self.given}, where={show(self.where)}"
+        )
+
+    def law(self, stacks: Sequence[Stack]) -> "JointRanks":
+        if self.where is None:
+            return JointRanks(build_groups(stacks), self, None)
+        groups, count, is_valid = build_present_groups(stacks, self.where)
+        return JointRanks(groups, self, is_valid & (count >= self.least_present))
+
+    @property
+    def least_present(self) -> int:
+        """With fewer components, some rank would not exist, or would meet one from the other end."""
+        return max(0, *self.given) - min(0, *self.given)
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return (len(self.ranks),)
 
     def depth(self, n: int) -> int:
         return min(bound_on_states(self.ranks, n), max(MOST_EDGES // n, 1))
 
+    def work_space(self, n: int) -> int:
+        return n * self.depth(n) * 3 ** len(self.ranks)
+
+    def marginals(self, n: int) -> Sequence[Rule]:
+        if self.where is None:
+            return [FixedRank(k) for k in self.ranks]
+        return [RankArray(jnp.asarray(k, self.where.dtype), abs(k), self.where) for k in self.given]
+
+    def open_ends(self, is_open: OpenEnds) -> OpenEnds:
+        """Those that the automaton may rely on. An open end would remove the cell of an absent component."""
+        return is_open if self.where is None else (False, False)
+
+    def for_window(self, n: int, is_open: OpenEnds, is_one_value: Callable[[], bool]) -> Self:
+        are_points = is_one_value()
+        if not all(is_open):
+            check_states(self.ranks, n, self.open_ends(is_open), are_points)
+        return self.replace(are_points=are_points)
+
+    def reordered(self, positions: Callable[[], np.ndarray]) -> Self:
+        return self if self.where is None else self.replace(where=self.where[..., positions()])
+
+    def map_batch(self, function: BatchMap) -> Self:
+        return self if self.where is None else self.replace(where=function(self.where, 1))
+
 
 def places_of(symbols: Sequence[Symbol]) -> list[tuple[int, int]]:
-    """One for each cell."""
+    """One for each cell: how many lows its values have reached, and how many highs they have passed."""
     return [*dict.fromkeys(symbol[:2] for symbol in symbols)]
 
 
@@ -59,7 +113,7 @@ def _tighten(low: Array, high: Array) -> tuple[list[Array], list[Array]]:
 
 
 class _Bounds(NamedTuple):
-    """Of the cells, on the first axis."""
+    """The ends of the cells, which lie on the first axis."""
 
     start: Array
     end: Array
@@ -88,31 +142,41 @@ def has_seam(low: Array, high: Array) -> Array:
     return ((high[..., None] == low[..., None, :]) & is_wide[..., None] & is_wide[..., None, :]).any((-2, -1))
 
 
-class JointRanks(OfGroups):
-    """Not a scalar law: of a `Family` it has the static facts alone."""
+class JointRanks(IndependentLaw[list[Cell]]):
+    """A group's weights are its members' cells."""
 
-    ranking: Ranks = static()
+    rule: Ranks
+    is_in_range: Array | None  # with a `where`: enough components are present, and those are valid
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(super().batch_shape, self.rule.batch_shape)
 
     @property
     def depth(self) -> int:
-        return self.ranking.depth(self.n)
+        return self.rule.depth(self.n)
 
     @property
     def point_width(self) -> int:
-        return 4 * self.n * len(self.ranking.ranks)
+        return 4 * self.n * len(self.rule.ranks)
 
-    def is_cheap(self, batch: tuple[int, ...]) -> bool:
-        return False
+    def is_valid(self) -> Array:
+        return super().is_valid() if self.is_in_range is None else super().is_valid() & self.is_in_range
 
-    def tuned_for_launch(self, sites: int) -> AbstractContextManager[Any]:
-        return tuned_for_launch(self, sites)
+    def cells(self, member: Family, window: Window, own: list[Cell]) -> list[Cell]:
+        return own
 
-    def log_between(self, low: Array, high: Array) -> Array:
-        _, is_point, log_weight = self.weigh(low, high, (False, False))
-        return jnp.where(is_point, -jnp.inf, log_weight)
+    def _product(self, is_open: OpenEnds) -> tuple[Automaton, tuple[Symbol, ...]]:
+        at_points = self.rule.are_points and not self.has_atoms
+        return product_of(self.rule.ranks, self.n, self.rule.open_ends(is_open), at_points)
 
-    def product(self, is_open: tuple[bool, bool]) -> tuple[Automaton, tuple[Symbol, ...]]:
-        return product_of(self.ranking.ranks, self.n, is_open, self.ranking.are_points and not self.has_atoms)
+    def _with_absent(self, logs: Array, symbols: Sequence[Symbol]) -> Array:
+        """Symbol weights, as [n, symbols, *batch], in which each absent component has one sure symbol."""
+        if self.rule.where is None:
+            return logs
+        gap = sum(k > 0 for k in self.rule.given)
+        sure = [0 if x == Symbol(gap, gap, ()) else -np.inf for x in symbols]
+        return self.by_presence(logs, along_new_axis(sure, logs[0, 0]))
 
     def _is_point(self, low: Array, high: Array) -> Array:
         """For each rank, on the first axis: whether its window is one value, and no atom."""
@@ -120,18 +184,18 @@ class JointRanks(OfGroups):
         if not (self.has_density and self.has_atoms):
             return is_point & self.has_density
         log_atoms = self.by_member(lambda member, x: member.log_between(x, x), jnp.moveaxis(low, -1, 0))
-        return is_point & (log_atoms == -jnp.inf).all(0)
+        return is_point & self.by_presence(log_atoms == -jnp.inf, True).all(0)
 
-    def weigh(self, low: Array, high: Array, is_open: tuple[bool, bool]) -> tuple[Any, Any, Array]:
-        """Each group's cells, where some window is a point of probability zero, and the log total."""
+    def weigh(
+        self, low: Array, high: Array, is_open: OpenEnds
+    ) -> tuple[tuple[list[Cell], ...], Array | bool, Array]:
         shape = jnp.broadcast_shapes((*self.batch_shape, 1), low.shape, high.shape)
         low, high = (jnp.broadcast_to(x, shape) for x in (low, high))
         if all(is_open):
             ends, nothing = (low[..., 0], high[..., 0]), self.constant(-jnp.inf)
             whole = Cell(*ends, IntervalMasses(nothing, self.constant(0), nothing), self.constant(0))
             return tuple(self.by_group(lambda member, _: [whole], ends[0])), False, jnp.zeros_like(ends[0])
-        automaton, symbols = self.product(is_open)
-        places, is_point = places_of(symbols), self._is_point(low, high)
+        places, is_point = places_of(self._product(is_open)[1]), self._is_point(low, high)
         bounds, none = _bounds_of(places, low, high), jnp.zeros_like(is_point[0])
         at_point = jnp.stack([is_point[b] if a == b + 1 else none for a, b in places])
         # A seam gets a width that rounding hides, so that its derivative has a log to pass through.
@@ -156,32 +220,31 @@ class JointRanks(OfGroups):
         cells = tuple(
             [jax.tree.map(lambda x, i=i: x[:, i], own) for i in range(len(places))] for own in found
         )
-        log_weight = log_sum_of_paths(automaton, self.symbol_weights(cells, symbols))
-        if self.has_density and not self.ranking.are_points:
+        log_weight = self.paths(cells, False, is_open).log_total()
+        if self.has_density and not self.rule.are_points:
             log_weight = refuse_curvature(log_weight, [low, high])
         is_ordered = functools.reduce(jnp.logical_and, map(jnp.less_equal, *_tighten(low, high)))
         return cells, is_point.any(0), jnp.where(is_ordered, log_weight, -jnp.inf)
 
-    def symbol_weights(self, cells: Sequence[Sequence[Cell]], symbols: Sequence[Symbol]) -> Array:
-        """[components, symbols, *batch]. At a point, only the pivot has a density."""
-        places = places_of(symbols)
+    def paths(self, weights: Sequence[list[Cell]], is_point: Array | bool, is_open: OpenEnds) -> AutomatonSum:
+        automaton, symbols = self._product(is_open)
+        cells = [places_of(symbols).index(x[:2]) for x in symbols]
 
-        def of(own: Sequence[Cell]) -> Array:
-            chosen = [(own[places.index(x[:2])], x.pivots) for x in symbols]
-            return jnp.stack(
-                [cell.log_weight if pivots else cell.masses.inside for cell, pivots in chosen], 1
-            )
+        def by_symbol(own: list[Cell]) -> Array:
+            """At a point, only the pivot has a density."""
+            pairs = zip(cells, symbols, strict=True)
+            return jnp.stack([own[i].log_weight if x.pivots else own[i].masses.inside for i, x in pairs], 1)
 
-        return concatenate([*map(of, cells)])
+        logs = concatenate([by_symbol(own) for own in weights])
+        return AutomatonSum(automaton, self._with_absent(logs, symbols), cells)
 
-    def weigh_point(self, y: Array) -> tuple[Array, Any]:
+    def weigh_point(self, y: Array) -> tuple[Array, object]:
         """The log density at y, with a mass for each rank that is at an atom. Also the weights behind it."""
         if self.has_atoms:
-            cells, _, log_weight = self.replace(ranking=Ranks(self.ranking.ranks, True)).weigh(
-                y, y, (False, False)
-            )
+            at_points = self.replace(rule=self.rule.replace(are_points=True))
+            cells, _, log_weight = at_points.weigh(y, y, (False, False))
             return log_weight, cells
-        automaton, symbols = product_of(self.ranking.ranks, self.n, (False, False), True)
+        automaton, symbols = product_of(self.rule.ranks, self.n, (False, False), True)
         y = jnp.moveaxis(jnp.expand_dims(y, range(max(0, len(self.batch_shape) + 1 - y.ndim))), -1, 0)
         point = self.by_member(lambda member, x: member.evaluate(x), y)
         gaps = {0: point.log_cdf[:, 0], len(y): point.log_sf[:, -1]}
@@ -190,9 +253,8 @@ class JointRanks(OfGroups):
             between = self.by_member(lambda member, *ends: member.log_between(*ends), *ends)
             gaps |= dict(zip(inner, jnp.unstack(between, axis=1), strict=True))
         logs = jnp.stack([point.log_density[:, x.passed] if x.pivots else gaps[x.passed] for x in symbols], 1)
-        return jnp.where(
-            (y[:-1] <= y[1:]).all(0), log_sum_of_paths(automaton, logs), -jnp.inf
-        ), logs.swapaxes(0, 1)
+        log_total = log_sum_of_paths(automaton, self._with_absent(logs, symbols))
+        return jnp.where((y[:-1] <= y[1:]).all(0), log_total, -jnp.inf), logs.swapaxes(0, 1)
 
     def log_density(self, x: Array) -> Array:
         def at(*ranks: Array) -> Array:
@@ -201,5 +263,5 @@ class JointRanks(OfGroups):
         return map_points(at, jnp.unstack(x, axis=-1), self.batch_shape, self.point_width)
 
     def select(self, values: Array) -> Array:
-        """The ranks lie on the first axis."""
-        return jnp.stack([kth_smallest(values, k) for k in self.ranking.ranks])
+        pairs = zip(self.rule.ranks, self.rule.given, strict=True)
+        return jnp.stack([kth_smallest(self.by_presence(values, sign * np.inf), k) for k, sign in pairs])

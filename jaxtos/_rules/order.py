@@ -1,12 +1,17 @@
-"""What the laws of Y share, whichever ranking gives it. Each is a `Family`, so it can be a component."""
+"""The law of a scalar Y for independent components, whichever rule gives it.
 
-import contextlib
+One window makes three cells for each component: under, inside and over it. `Weights` holds their log
+probabilities, and the rule's path sum combines those into the probability of the window. That total is
+linear in the weights of the inside cells, so with densities in their place it is the density of Y.
+
+Weights are listed by group, each as [members, *points]. The points broadcast with the batch.
+"""
+
 import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,22 +21,27 @@ from jax import Array, lax
 from jaxtos._batching.components import OfGroups
 from jaxtos._batching.group import Group, concatenate, split_members
 from jaxtos._batching.stack import Stack
-from jaxtos._families.family import Family, Trait
-from jaxtos._families.intervals import IntervalMasses, Point
+from jaxtos._families.family import Family
+from jaxtos._families.intervals import Cell, IntervalMasses, Point
+from jaxtos._families.traits import Trait
 from jaxtos._jax.chunks import map_columns, map_points
-from jaxtos._jax.loops import compact_from_order
 from jaxtos._numerics.floats import clamp, finite_or
 from jaxtos._numerics.logspace import log_add, log_sum, share, sum_rows, tails_from_smaller
 from jaxtos._numerics.quadrature import along_new_axis, gauss_rule
 from jaxtos._numerics.random import Level
+from jaxtos._paths.path_sum import pick
 from jaxtos._paths.recurrence import RankPoint, Weights
+from jaxtos._rules.independent import LOG_INFINITE_DENSITY, IndependentLaw
+from jaxtos._rules.window_law import OpenEnds, ScalarWindowLaw, Window
+
+T = TypeVar("T")
 
 # Up to this many copies, one step for each is cheaper than the closed form.
 _MOST_EXPANDED = 64
 _MOST_TIE_NODES = 256  # exact for 511 components, and to rounding far beyond
 _MOST_CHEAP_CELLS = 256  # a block then takes about 100 µs
-LOG_INFINITE_DENSITY = 1e4  # it outweighs every finite one, and must still be a number
-_FEW_FORMULAS = 5  # the derivative of each takes about 0.2 s longer to compile, and 30 µs less to launch
+
+_draw = jax.jit(lambda law, *arguments: law.draw(*arguments))  # a stage of its own in an eager call
 
 
 def both_tails(point: Weights) -> Weights:
@@ -41,7 +51,7 @@ def both_tails(point: Weights) -> Weights:
     return Weights(*(jnp.stack(pair, 1) for pair in pairs))
 
 
-def _weigh_one_end(member: Family, low: Array, high: Array, is_open: tuple[bool, bool]) -> Weights:
+def _weigh_one_end(member: Family, low: Array, high: Array, is_open: OpenEnds) -> Weights:
     nothing = member.constant(-jnp.inf)
     if all(is_open):
         return Weights(nothing, member.constant(0), nothing)
@@ -63,31 +73,40 @@ def count_cells(groups: Sequence[Group | Stack], depth: int) -> int:
     return 1 if is_closed_form else depth * _count_rows(groups, depth)
 
 
-def tuned_for_launch(law: OfGroups, sites: int) -> AbstractContextManager[Any]:
-    """Where the law is evaluated in few places, a quick gradient is worth a longer compile."""
-    families = sum(len(part.parts) or 1 for part in law.parts)
-    return compact_from_order(2) if families * sites <= _FEW_FORMULAS else contextlib.nullcontext()
+def _draw_inside(member: Family, window: Window, own: Weights, level: Level) -> Array:
+    low, high, is_point = window
+    return jnp.where(is_point, low, member.draw(low, high, level, own.masses(is_point)))
 
 
-class OrderLaw(OfGroups):
-    """Y is the value of one of the components, and their order decides which."""
-
-    @property
-    @abstractmethod
-    def depth(self) -> int:
-        """The cells that the recurrence fills for each component."""
-
-    @abstractmethod
-    def combine(self, weights: Sequence[Weights], is_point: Array | bool) -> Array:
-        """The log mass of a window from each group's weights. At a point, the same with densities."""
+class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights, ...]]):
+    """A subclass gives `depth`, `paths`, `select` and `evaluate_members`."""
 
     @abstractmethod
     def evaluate_members(self, own: Weights) -> RankPoint:
         """Y at a point, from its members' tails and densities there, which lie on the first axis."""
 
-    @abstractmethod
-    def select(self, values: Array) -> Array:
-        """Y, from the components' values on the first axis."""
+    def combine(self, weights: Sequence[Weights], is_point: Array | bool) -> Array:
+        """The log mass of a window from each group's weights. At a point, the same with densities."""
+        return self.paths(weights, is_point, (False, False)).log_total()
+
+    def cells(self, member: Family, window: Window, own: Weights) -> list[Cell]:
+        (low, high, is_point), far = window, jnp.full_like(window.low, jnp.inf)
+        inside, none = own.masses(is_point), jnp.full_like(own.pivot, -jnp.inf)
+        return [
+            Cell(-far, member.under(low), IntervalMasses(none, inside.below, inside.rest), own.below),
+            Cell(low, high, inside, own.pivot),
+            Cell(member.over(high), far, IntervalMasses(inside.up_to, inside.above, none), own.above),
+        ]
+
+    def candidates(self, values: Array, box: Array) -> Array:
+        return pick(box, [jnp.full_like(values, -jnp.inf), values, jnp.inf])
+
+    def draw_candidates(
+        self, window: Window, weights: Sequence[Weights], levels: Level, draw_box: Callable[[], Array]
+    ) -> Array:
+        """Y is inside the window, so a component in another cell needs no value."""
+        values = self.by_component(_draw_inside, window, weights, levels)
+        return values if self.n == 1 else self.candidates(values, draw_box())
 
     def _join_supports(self, supports: list[tuple[Array, Array]]) -> tuple[Array, Array]:
         start, end = self.select(jnp.stack(concatenate(supports), 1))
@@ -106,35 +125,31 @@ class OrderLaw(OfGroups):
         """The values that `evaluate_with_tangent` keeps for each point."""
         return self._width * self.depth
 
-    def _in_chunks(self, function: Callable[..., Any], *points: Array) -> Any:
+    def _in_chunks(self, function: Callable[..., T], *points: Array) -> T:
         return map_points(function, points, self.batch_shape, self._width)
 
-    def _by_columns(self, function: Callable[[Point], Any], members: Point) -> Any:
+    def _by_columns(self, function: Callable[[Point], T], members: Point) -> T:
         return map_columns(function, (members,), self.point_width)
 
     def is_cheap(self, batch: tuple[int, ...]) -> bool:
-        """Whether a whole block of evaluations takes less time than Python needs to make a call."""
-        return count_cells(self.groups, self.depth) * math.prod(batch) <= _MOST_CHEAP_CELLS
-
-    def tuned_for_launch(self, sites: int) -> AbstractContextManager[Any]:
-        return tuned_for_launch(self, sites)
+        cells = count_cells(self.groups, self.depth) * math.prod(batch)
+        return cells <= _MOST_CHEAP_CELLS and not self.is_averaged
 
     def _split(self, own: Weights) -> list[Weights]:
         return [*map(Weights, *(split_members(x, self.groups) for x in jax.tree.leaves(own)))]
 
-    def weigh(self, low: Array, high: Array, is_open: tuple[bool, bool]) -> tuple[Any, Any, Array]:
-        """Each group's weights, where the window is a point of probability zero, and the log total."""
-        is_point: Any = False
+    def weigh(
+        self, low: Array, high: Array, is_open: OpenEnds
+    ) -> tuple[tuple[Weights, ...], Array | bool, Array]:
+        is_point: Array | bool = False
         if any(is_open):
             weights = self.by_group(functools.partial(_weigh_one_end, is_open=is_open), low, high)
         elif not self.has_density:
             weights = self.weights_over(low, high)
         else:
             found = self.by_group(lambda member, *ends: member.masses_and_density(*ends), low, high)
-            weights, is_point = (
-                [Weights.over(masses) for masses, _ in found],
-                (low == high) & jnp.isfinite(low),
-            )
+            weights = [Weights.over(masses) for masses, _ in found]
+            is_point = (low == high) & jnp.isfinite(low)
             if self.has_atoms:
                 is_point &= self.combine(weights, False) == -jnp.inf
             weights = [
@@ -143,11 +158,8 @@ class OrderLaw(OfGroups):
                 )
                 for own, (_, log_density) in zip(weights, found, strict=True)
             ]
-        return (
-            tuple(weights),
-            is_point,
-            jnp.zeros_like(low) if all(is_open) else self.combine(weights, is_point),
-        )
+        log_total = jnp.zeros_like(low) if all(is_open) else self.combine(weights, is_point)
+        return tuple(weights), is_point, log_total
 
     def _spread_atoms(self, x: Array) -> tuple[Weights, Array]:
         """Each member's atom at x, spread evenly over a tiny interval, which breaks ties at random.
@@ -163,7 +175,6 @@ class OrderLaw(OfGroups):
         return Weights(under, jnp.broadcast_to(inside, under.shape), over), jnp.log(widths)
 
     def tie_shares(self, x: Array) -> Array:
-        """The chance that each member supplies Y, given that Y is at the atom x."""
         spread, log_widths = self._spread_atoms(x)
         _, _, log_density, shares = self.evaluate_members(spread)
         log_parts = log_density + log_widths
@@ -173,7 +184,6 @@ class OrderLaw(OfGroups):
         return self.evaluate_members(concatenate(self.weights_at(x)))[2:]
 
     def shares_at_point(self, weights: Sequence[Weights], x: Array) -> Array:
-        """From what `weigh` gave for a window that is the point x."""
         return self.evaluate_members(concatenate([*weights])).shares
 
     def _supplied_by(self, own: Weights, member: Array) -> Array:
@@ -181,7 +191,6 @@ class OrderLaw(OfGroups):
         return self.combine(self._split(own.replace(pivot=jnp.where(is_chosen, own.pivot, -jnp.inf))), True)
 
     def log_density_by(self, x: Array, member: Array) -> Array:
-        """The part of the density that one member supplies. x has the shape of `member`, at least."""
         return self._in_chunks(lambda x, i: self._supplied_by(concatenate(self.weights_at(x)), i), x, member)
 
     def log_atom_by(self, x: Array, member: Array) -> Array:
@@ -192,9 +201,11 @@ class OrderLaw(OfGroups):
         return map_points(log_atom, (x, member), self.batch_shape, self.point_width)
 
     def weights_at(self, x: Array) -> list[Weights]:
+        """For the point x: each member's two tails and its density."""
         return self.by_group(lambda member, x: Weights.at(member.evaluate(x)), x)
 
     def weights_over(self, low: Array, high: Array) -> list[Weights]:
+        """For the window [low, high]: the masses of each member's three cells."""
         return self.by_group(lambda member, low, high: Weights.over(member.masses(low, high)), low, high)
 
     def log_between(self, low: Array, high: Array) -> Array:
@@ -203,7 +214,7 @@ class OrderLaw(OfGroups):
         return self._in_chunks(lambda *ends: self.combine(self.weights_over(*ends), False), low, high)
 
     def tails_of(self, weights: Sequence[Weights]) -> tuple[Array, Array]:
-        """From the weights at a point."""
+        """The log cdf and log survival function of Y, from the weights at a point."""
         return tails_from_smaller(*self.combine([*map(both_tails, weights)], False))
 
     def evaluate(self, x: Array) -> Point:
@@ -227,7 +238,7 @@ class OrderLaw(OfGroups):
         pairs = zip(self.weights_at(x), noises, strict=True)
         return self.combine([own.replace(pivot=noise) for own, noise in pairs], True)
 
-    def _of_only_member(self, function: Callable[..., Array], *arguments: Any) -> Array:
+    def _of_only_member(self, function: Callable[..., Array], *arguments: object) -> Array:
         shape = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in jax.tree.leaves(arguments)))
         return self.groups[0].apply(function, shape, arguments)[0]
 
@@ -235,6 +246,9 @@ class OrderLaw(OfGroups):
         if self.n > 1:
             return super().draw(low, high, level, masses)
         return self._of_only_member(lambda member, *args: member.draw(*args), low, high, level, masses)
+
+    def invert(self, low: Array, high: Array, level: Level, log_mass: Array) -> Array:
+        return _draw(self, low, high, level) if self.n == 1 else super().invert(low, high, level, log_mass)
 
     def quantile(self, level: Level) -> Array:
         if self.n > 1:
@@ -254,10 +268,8 @@ class OrderLaw(OfGroups):
 
         point, shares = self._by_columns(evaluate, concatenate(list(points)))
         weights = split_members(finite_or(shares, 0), self.groups)
-        tangent: Any = sum(
-            sum_rows(weight * tangent) for weight, tangent in zip(weights, tangents, strict=True)
-        )
-        return Point(*(part[0] for part in point)), tangent
+        terms = [sum_rows(weight * tangent) for weight, tangent in zip(weights, tangents, strict=True)]
+        return Point(*(part[0] for part in point)), functools.reduce(jnp.add, terms)
 
     def quantile_tangent(self, x: Array) -> Array:
         if self.has_density:

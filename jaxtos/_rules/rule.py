@@ -1,78 +1,74 @@
-"""What `k` can be, once it is checked: the rule by which the components give Y."""
+"""The rule that says which component's value is Y. It is what the argument `k` becomes once it is checked.
+
+A rule is a small pytree, which enters a compiled program beside the components' parameters. There it
+builds its law. The kinds are a count (`count`, `varying`), a system (`system`) and several ranks (`joint`).
+"""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from typing import Protocol, Self
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxtos._jax.concrete import show
-from jaxtos._jax.node import Node, static
+from jaxtos._batching.stack import Stack
+from jaxtos._families.blueprint import BatchMap
+from jaxtos._rules.independent import IndependentLaw
+from jaxtos._rules.window_law import OpenEnds
 
 
-class Ranking(Protocol):
-    """A pytree. As given, it counts the components in the user's order."""
+class Rule(Protocol):
+    """As the user gives it, a rule counts the components in the user's order."""
 
-    is_symmetric: bool = False  # whether iid copies are alike to it, and can stay as one member
-    event_shape: tuple[int, ...] = ()  # of Y, and so of the bounds
+    where: Array | None = None  # nonzero for the components that are present, which lie on its last axis
+
+    @abstractmethod
+    def law(self, stacks: Sequence[Stack]) -> IndependentLaw:
+        """The law of Y for these components. If it has a `where`, the law checks their parameters too."""
 
     @abstractmethod
     def depth(self, n: int) -> int:
-        """The cells that its recurrence fills for each of n components."""
-
-    def reordered(self, positions: Callable[[], np.ndarray]) -> "Ranking":
-        """For components that have been moved: `positions()` gives the user's index of each."""
-        return self
-
-    def map_batch(self, function: Callable[[Any, int], Any]) -> "Ranking":
-        """See `Blueprint.map_batch`."""
-        return self
+        """How many states its path sum has for each of n components, on average."""
 
     @property
-    def batch_shape(self) -> tuple[int, ...]:
+    @abstractmethod
+    def noun(self) -> str:
+        """What a message calls it."""
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """The shape of one value of Y, and so of the bounds."""
         return ()
 
-
-@jax.tree_util.register_static
-class FixedRank(int, Ranking):
-    """A static rank, which counts from the maximum if it is negative."""
-
-    is_symmetric = True
-
-    def depth(self, n: int) -> int:
-        return min(abs(self), n - abs(self) + 1)
-
-    def __str__(self) -> str:
-        return f"k={int(self)}"
-
-    def among(self, n: int) -> int:
-        """Counted from 1 at the minimum."""
-        return int(self) if self > 0 else n + 1 + self
-
-
-class RankArray(Node, Ranking):
-    """A rank for each batch element, among the components present there. Both are held as floats."""
-
-    k: Array
-    where: Array | None  # with the components on the last axis
-    deepest: int = static()  # no rank is further than this from its nearer end
-
-    def depth(self, n: int) -> int:
-        return self.deepest
-
-    def __str__(self) -> str:
-        return f"k={show(self.k)}" + ("" if self.where is None else f", where={show(self.where)}")
-
-    def reordered(self, positions: Callable[[], np.ndarray]) -> "RankArray":
-        return self if self.where is None else self.replace(where=self.where[..., positions()])
-
-    def map_batch(self, function: Callable[[Any, int], Any]) -> "RankArray":
-        return RankArray(
-            function(self.k, 0), None if self.where is None else function(self.where, 1), self.deepest
-        )
-
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(self.k.shape, () if self.where is None else self.where.shape[:-1])
+        return () if self.where is None else self.where.shape[:-1]
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether it treats all components alike, so that iid copies can stay together as one member."""
+        return False
+
+    def static_rank(self, n: int) -> int | None:
+        """k counted from 1 at the minimum, if Y is the k-th smallest of all n in every batch element."""
+        return None
+
+    def marginals(self, n: int) -> Sequence["Rule"]:
+        """The rule of each coordinate of Y."""
+        return [self]
+
+    def work_space(self, n: int) -> int:
+        """Roughly how many values a draw of a box keeps for each batch element."""
+        return n * (3 + self.depth(n))
+
+    def for_window(self, n: int, is_open: OpenEnds, is_one_value: Callable[[], bool]) -> Self:
+        """The rule, specialised to what is known of its window. Raises ValueError if it is then too large."""
+        return self
+
+    def reordered(self, positions: Callable[[], np.ndarray]) -> Self:
+        """The same rule for components that have been moved. `positions()` gives the user's index of each."""
+        return self
+
+    def map_batch(self, function: BatchMap) -> Self:
+        """See `Blueprint.map_batch`."""
+        return self

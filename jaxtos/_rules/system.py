@@ -1,4 +1,8 @@
-"""The law of a system: its life is that of the part that brings it down."""
+"""The rule of a system of gates: Y is the life of the part whose failure brings the system down.
+
+The system's structure function is compiled to a decision diagram over the parts, in NumPy. From that come
+three automata: for the window, and for the system having failed or still working at a point.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -9,25 +13,39 @@ import numpy as np
 from jax import Array
 
 from jaxtos._batching.group import concatenate
+from jaxtos._batching.stack import Stack, build_groups
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.node import static
 from jaxtos._numerics.logspace import tails_from_smaller
+from jaxtos._paths import path_sum
+from jaxtos._paths.automaton import AutomatonSum
 from jaxtos._paths.recurrence import RankPoint, Weights
 from jaxtos._paths.sums import log_sum_of_paths, symbol_chances
-from jaxtos._rules.automata.diagram import PIVOT, Diagram, diagram_of
+from jaxtos._rules.automata.diagram import ABOVE, BELOW, INSIDE, PIVOT, Diagram, diagram_of
 from jaxtos._rules.automata.gates import Gates
 from jaxtos._rules.order import OrderLaw
-from jaxtos._rules.rule import Ranking
+from jaxtos._rules.rule import Rule
+from jaxtos._rules.window_law import OpenEnds
+
+_CELLS = {BELOW: path_sum.UNDER, INSIDE: path_sum.INSIDE, PIVOT: path_sum.INSIDE, ABOVE: path_sum.OVER}
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Wiring(Ranking):
+class Wiring(Rule):
     gates: Gates
     components: tuple[int, ...]  # the one that each part is
 
+    noun = "a Rank"
+
+    def law(self, stacks: Sequence[Stack]) -> "System":
+        return System(build_groups(stacks), self)
+
     def depth(self, n: int) -> int:
         return -(-diagram_of(self.gates).window.size // n)
+
+    def work_space(self, n: int) -> int:
+        return 4 * super().work_space(n)  # a chance for each of four symbols
 
     def __str__(self) -> str:
         return f"k=<Rank of {len(self.components)} parts>"
@@ -60,9 +78,10 @@ class System(OrderLaw):
         """The log weights of each component's symbols, on a new second axis."""
         return jnp.stack([own.below, own.masses(is_point).inside, own.pivot, own.above], 1)
 
-    def combine(self, weights: Sequence[Weights], is_point: Array | bool) -> Array:
-        logs = self.symbols(concatenate([*weights]), is_point)
-        return log_sum_of_paths(self.diagram.window, logs[self.rows])
+    def paths(self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds) -> AutomatonSum:
+        logs, symbols = self.symbols(concatenate([*weights]), is_point), sorted(_CELLS)
+        cells, free = [_CELLS[x] for x in symbols], [x != PIVOT for x in symbols]
+        return AutomatonSum(self.diagram.window, logs, cells, self.rows, free)
 
     def tails_of(self, weights: Sequence[Weights]) -> tuple[Array, Array]:
         own = concatenate([*weights])

@@ -1,58 +1,82 @@
-"""The law of a rank that differs across the batch, among components that may be absent."""
+"""The rule "Y is the k-th smallest", for a k that differs across the batch, or with absent components.
 
-import functools
+One band of counts serves every element. Each counts from its nearer end, with a head start that makes its
+rank the deepest one. An absent component lies past the far end, where it is never counted.
+"""
+
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._batching.group import concatenate, count_components, split_members
-from jaxtos._batching.stack import Stack, build_groups
+from jaxtos._batching.group import concatenate, count_components
+from jaxtos._batching.stack import Stack, build_groups, build_present_groups
+from jaxtos._families.blueprint import BatchMap
 from jaxtos._families.intervals import Point
+from jaxtos._jax.concrete import show
 from jaxtos._jax.fusion import together
-from jaxtos._jax.node import static
+from jaxtos._jax.node import Node, static
 from jaxtos._numerics.selection import kth_smallest
-from jaxtos._paths import recurrence
-from jaxtos._paths.recurrence import RankPoint, Weights
-from jaxtos._rules.order import OrderLaw
-from jaxtos._rules.rule import RankArray
+from jaxtos._paths.banded import BandedSum
+from jaxtos._paths.recurrence import Weights
+from jaxtos._rules.count import Counted
+from jaxtos._rules.rule import Rule
+from jaxtos._rules.window_law import OpenEnds
+
+T = TypeVar("T")
 
 
-class VaryingRank(OrderLaw):
-    """Each element counts from its nearer end, with a head start that makes all the ranks `deepest`.
+class RankArray(Node, Rule):
+    """A rank for each batch element, among the components present there. Both are held as floats."""
 
-    An absent component lies past the far end, where it is never counted.
-    """
+    k: Array
+    deepest: int = static()  # no rank is further than this from its nearer end
+    where: Array | None = None
 
-    is_mirrored: Array
-    head_start: Array
-    is_in_range: Array  # the rank exists, and the parameters of those present keep their rules
-    deepest: int = static()
+    noun = "`where` or an array k"
 
-    @staticmethod
-    def of(stacks: Sequence[Stack], ranks: RankArray) -> "VaryingRank":
-        count: Any = count_components(stacks)
-        if ranks.where is None:
-            groups, checks = build_groups(stacks), [stack.is_valid() for stack in stacks]
-        else:
-            where = jnp.asarray(ranks.where) != 0
-            pairs = [*zip(stacks, split_members(where, stacks, -1), strict=True)]
-            groups = build_groups([stack.frozen_unless(present) for stack, present in pairs])
-            rows = split_members(jnp.moveaxis(where, -1, 0), groups)
-            groups = tuple(group.replace(present=row) for group, row in zip(groups, rows, strict=True))
-            count, checks = (
-                where.sum(-1, dtype=np.int32),
-                [stack.is_valid(present) for stack, present in pairs],
+    def __str__(self) -> str:
+        return f"k={show(self.k)}" + ("" if self.where is None else f", where={show(self.where)}")
+
+    def law(self, stacks: Sequence[Stack]) -> "VaryingRank":
+        if self.where is None:
+            groups, count, is_valid = (
+                build_groups(stacks),
+                jnp.int32(count_components(stacks)),
+                jnp.array(True),
             )
-        k = jnp.asarray(ranks.k).astype(np.int32)
+        else:
+            groups, count, is_valid = build_present_groups(stacks, self.where)
+        k = jnp.asarray(self.k).astype(np.int32)
         own_end, other_end = jnp.abs(k), count + 1 - jnp.abs(k)
         depth = jnp.minimum(own_end, other_end)
-        is_in_range = functools.reduce(jnp.logical_and, checks, (depth >= 1) & (depth <= ranks.deepest))
-        head_start = jnp.clip(ranks.deepest - depth, 0, ranks.deepest - 1)
-        return VaryingRank(groups, (k < 0) ^ (other_end < own_end), head_start, is_in_range, ranks.deepest)
+        is_valid &= (depth >= 1) & (depth <= self.deepest)
+        head_start = jnp.clip(self.deepest - depth, 0, self.deepest - 1)
+        return VaryingRank(groups, (k < 0) ^ (other_end < own_end), head_start, is_valid, self.deepest)
+
+    def depth(self, n: int) -> int:
+        return self.deepest
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self.k.shape, super().batch_shape)
+
+    def reordered(self, positions: Callable[[], np.ndarray]) -> Self:
+        return self if self.where is None else self.replace(where=self.where[..., positions()])
+
+    def map_batch(self, function: BatchMap) -> Self:
+        where = None if self.where is None else function(self.where, 1)
+        return self.replace(k=function(self.k, 0), where=where)
+
+
+class VaryingRank(Counted):
+    is_mirrored: Array  # where the maximum is the nearer end
+    head_start: Array
+    is_in_range: Array  # the rank exists, and any components that `where` leaves have valid parameters
+    deepest: int = static()
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -65,22 +89,13 @@ class VaryingRank(OrderLaw):
     def is_valid(self) -> Array:
         return super().is_valid() & self.is_in_range
 
-    def _by_columns(self, function: Callable[[Point], Any], members: Point) -> Any:
+    def _by_columns(self, function: Callable[[Point], T], members: Point) -> T:
         return function(members)  # a column would need its own rank
 
-    def by_component(self, weights: Sequence[Weights]) -> Weights:
-        """One row for each component, seen from the nearer end."""
+    def paths(self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds) -> BandedSum:
         own = concatenate([*weights]).mirrored(self.is_mirrored)
-        return together(Weights(*map(self.by_presence, jax.tree.leaves(own), (-jnp.inf, -jnp.inf, 0))))
-
-    def combine(self, weights: Sequence[Weights], is_point: Array | bool) -> Array:
-        return recurrence.log_total(self.by_component(weights), is_point, self.depth, self.head_start)
-
-    def evaluate_members(self, own: Weights) -> RankPoint:
-        near, far, *rest = recurrence.evaluate(self.by_component([own]), self.depth, self.head_start)
-        return RankPoint(
-            jnp.where(self.is_mirrored, far, near), jnp.where(self.is_mirrored, near, far), *rest
-        )
+        rows = together(Weights(*map(self.by_presence, jax.tree.leaves(own), (-jnp.inf, -jnp.inf, 0))))
+        return BandedSum(rows, is_point, self.depth, self.head_start, self.is_mirrored)
 
     def select(self, values: Array) -> Array:
         rows = self.by_presence(jnp.where(self.is_mirrored, -values, values), jnp.inf)

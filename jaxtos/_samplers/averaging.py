@@ -1,6 +1,6 @@
 """Monte Carlo means with unbiased gradients: along the path in each box, plus the score of the box."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,13 @@ from jaxtos._families.intervals import Cell
 from jaxtos._families.truncated import Truncated
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.derivatives import nan_derivative_where, refuse_derivative, with_derivative
-from jaxtos._law.problem import Problem, solve
+from jaxtos._law.problem import IndependentProblem, Problem, solve
 from jaxtos._law.request import Request
 from jaxtos._law.sensitivity import Tethers
 from jaxtos._numerics.floats import finite_or
+from jaxtos._paths.path_sum import pick
 from jaxtos._rules.joint import has_seam
-from jaxtos._samplers.boxes import by_component, cells_of, pick_cell
+from jaxtos._rules.window_law import Window
 from jaxtos._samplers.drawing import Plan
 
 _JUMPS = (
@@ -25,23 +26,27 @@ _JUMPS = (
 )
 
 
-def _cell_of(member: Family, window: Any, own: Any, index: Array) -> Cell:
-    return jax.tree.map(lambda *each: pick_cell(index, each), *cells_of(member, window, own))
+def _in_box(problem: IndependentProblem, function: Callable[..., Array], rows: tuple[Array, Array]) -> Array:
+    """`function(member, value, cell)` for each component. `rows` holds their values and their box."""
+
+    def apply(member: Family, window: Window, own: object, rows: tuple[Array, Array]) -> Array:
+        cells = problem.order.cells(member, window, own)
+        return function(member, rows[0], jax.tree.map(lambda *each: pick(rows[1], each), *cells))
+
+    return problem.order.by_component(apply, problem.window, problem.weights, rows)
 
 
-def _path(member: Family, window: Any, own: Any, rows: Any) -> Array:
+def _path(member: Family, x: Array, cell: Cell) -> Array:
     """Each component moves within its cell."""
-    start, end, _, log_weight = _cell_of(member, window, own, rows[1])
-    return Truncated(member, start, end, log_weight).quantile_tangent(rows[0])
+    return Truncated(member, cell.start, cell.end, cell.log_weight).quantile_tangent(x)
 
 
-def _log_chance(member: Family, window: Any, own: Any, rows: Any) -> Array:
-    """Of the discrete choices: the cell, or the atom."""
-    x, index = rows
-    return member.log_between(x, x) if member.has_atoms else _cell_of(member, window, own, index).log_weight
+def _log_chance(member: Family, x: Array, cell: Cell) -> Array:
+    """The log probability of the discrete choice behind a value: its cell, or its atom."""
+    return member.log_between(x, x) if member.has_atoms else cell.log_weight
 
 
-def _guard(problem: Problem) -> Problem:
+def _refuse_jumps(problem: IndependentProblem) -> IndependentProblem:
     def jumps(member: Family) -> bool:
         return member.has_density and (member.has_atoms or member.may_have_gaps())
 
@@ -50,34 +55,32 @@ def _guard(problem: Problem) -> Problem:
 
 
 @jit("plan")
-def draw_with_score(key: Array, request: Request, problem: Problem, positions: Array, *, plan: Plan) -> Any:
-    """The components, with their path derivative, and zeros whose derivative is the score."""
-    (draws, cells), *_ = plan.run(key, request if plan.is_chunked(request) else problem)
-    given, prior = problem, jnp.zeros_like(problem.log_weight)
-    if request.k.event_shape and not all(
-        request.is_open
-    ):  # no draw falls in a seam, though it has a derivative
+def draw_with_score(
+    key: Array, request: Request, problem: Problem, positions: Array, *, plan: Plan
+) -> tuple[Array, Array]:
+    """The components as [draws, *batch, n], with their path derivative, and zeros that have the score's."""
+    outcome, *_ = plan.run(key, request if plan.is_chunked(request) else problem)
+    if request.event_shape and not all(request.is_open):  # a seam has a derivative, and no draw falls in it
         is_seam = has_seam(problem.low, problem.high)[..., None] & problem.order.has_density
         low, high = (nan_derivative_where(is_seam, x) for x in (problem.low, problem.high))
-        problem = given = solve(request.replace(low=low, high=high))
-    if request.dependence:
-        cells, nodes = cells
-        conditional, _, prior = problem.order.given(nodes)
+        problem = solve(request.replace(low=low, high=high))
+    given, prior = problem, jnp.zeros_like(problem.log_weight)
+    if outcome.nodes is not None:
+        conditional, _, prior = problem.order.given(outcome.nodes)
         given = solve(conditional)
-    rows = jnp.nan_to_num(draws.components.swapaxes(0, 1)), cells.swapaxes(0, 1)
+    values = outcome.draws.components.swapaxes(0, 1)
+    rows, given = (jnp.nan_to_num(values), outcome.box.swapaxes(0, 1)), _refuse_jumps(given)
 
-    def path(_: Array, inputs: tuple[Problem, Any]) -> Array:
-        return by_component(inputs[0], _path, inputs[1])
+    def path(_: Array, inputs: tuple[IndependentProblem, tuple[Array, Array]]) -> Array:
+        return _in_box(inputs[0], _path, inputs[1])
 
-    def log_chance(_: Array, inputs: tuple[Problem, Any, Array]) -> Array:
-        return finite_or(by_component(inputs[0], _log_chance, inputs[1]), 0).sum(0) + inputs[2]
+    def log_chance(_: Array, inputs: tuple[IndependentProblem, tuple[Array, Array], Array]) -> Array:
+        return finite_or(_in_box(inputs[0], _log_chance, inputs[1]), 0).sum(0) + inputs[2]
 
-    given = _guard(given)
-    x = given.order.by_presence(draws.components.swapaxes(0, 1), 0)
-    x = with_derivative(x, path, (given, rows))
+    x = with_derivative(given.order.by_presence(values, 0), path, (given, rows))
     score = with_derivative(jnp.zeros_like(x[0]), log_chance, (given, rows, prior - problem.log_weight))
     x = jnp.moveaxis(jnp.zeros_like(x).at[positions].set(x, unique_indices=True), 0, -1)
-    return x.astype(plan.dtype), jnp.where(problem.is_sound, score, jnp.nan).astype(plan.dtype)
+    return x.astype(plan.dtype), jnp.where(problem.is_well_posed, score, jnp.nan).astype(plan.dtype)
 
 
 @jit()

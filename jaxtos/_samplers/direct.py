@@ -3,17 +3,17 @@
 from jax import Array
 
 from jaxtos._jax.chunks import map_indices
-from jaxtos._law.problem import Problem
+from jaxtos._law.problem import ScalarProblem
 from jaxtos._law.request import Request
 from jaxtos._numerics.random import Stream
-from jaxtos._rules.order import OrderLaw
+from jaxtos._rules.independent import IndependentLaw
 from jaxtos._samplers.sampler import Sampler, nanoseconds_for_cdf
 
 
 class Direct(Sampler):
     compile_seconds = 0.3
 
-    def draw(self, stream: Stream, problem: Problem, count: int) -> Array:
+    def draw(self, stream: Stream, problem: ScalarProblem, count: int) -> Array:
         def chunk(draws: Array) -> Array:
             levels = stream.levels(0, draws, problem.batch_shape, problem.low.dtype)
             return problem.order.search(*problem.law.support(), levels, problem.log_weight)
@@ -23,5 +23,5 @@ class Direct(Sampler):
     def work_space(self, request: Request) -> int:
         return 4 * sum(stack.size for stack in request.stacks)
 
-    def nanoseconds(self, order: OrderLaw, count: int) -> float:
-        return 25 * count * nanoseconds_for_cdf(order)
+    def nanoseconds(self, request: Request, law: IndependentLaw, count: int) -> float:
+        return 25 * count * nanoseconds_for_cdf(law)

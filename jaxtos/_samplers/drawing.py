@@ -2,18 +2,17 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families.truncated import Truncated
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.derivatives import refuse_derivative
-from jaxtos._jax.loops import compact_from_order
+from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._law import batches
 from jaxtos._law.batches import in_chunks_under_vmap
 from jaxtos._law.gradient import biased, with_implicit_gradient
@@ -21,25 +20,28 @@ from jaxtos._law.problem import Problem, build, solve
 from jaxtos._law.request import Request
 from jaxtos._law.solving import check_cells, is_known, prepare
 from jaxtos._numerics.random import Stream
-from jaxtos._samplers.boxes import Draws
-from jaxtos._samplers.conditional import Conditional, DependentDraws
+from jaxtos._rules.window_law import InWindow
+from jaxtos._samplers.draws import DependentDraws, Draws, Outcome
+from jaxtos._samplers.sampler import ComponentSampler, Sampler
+
+D = TypeVar("D", bound=Draws | DependentDraws)
 
 _MANY_DRAWS = 512  # these take longer than the launch of a compact program does
 
 
-def deliver(y: Array, law: Truncated, is_sound: Array, dtype: Any) -> Array:
+def deliver(y: Array, law: InWindow, is_well_posed: Array, dtype: Any) -> Array:
     """Draws as the user gets them: with their gradient, and NaN where there is no law."""
-    return jnp.where(is_sound, with_implicit_gradient(y, law), jnp.nan).astype(dtype)
+    return jnp.where(is_well_posed, with_implicit_gradient(y, law), jnp.nan).astype(dtype)
 
 
-def deliver_jointly(draws: Any, is_sound: Array, positions: Array, dtype: Any) -> Any:
+def deliver_components(draws: D, is_well_posed: Array, positions: Array, dtype: Any) -> D:
     """Puts the components, which lie on the last axis as any ranks do, back in the user's order."""
     rank = draws.components.ndim - 1
-    is_sound &= ~jnp.isnan(draws.value).any(tuple(range(rank, draws.value.ndim)))
+    is_well_posed &= ~jnp.isnan(draws.value).any(tuple(range(rank, draws.value.ndim)))
     places = jnp.zeros_like(positions).at[positions].set(jnp.arange(len(positions), dtype=positions.dtype))
 
     def if_sound(x: Array) -> Array:
-        holds = is_sound[..., *[None] * (x.ndim - rank)]
+        holds = is_well_posed[..., *[None] * (x.ndim - rank)]
         return (
             jnp.where(holds, x, -1)
             if x.dtype == positions.dtype
@@ -53,81 +55,95 @@ def deliver_jointly(draws: Any, is_sound: Array, positions: Array, dtype: Any) -
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The static part of a call: draws of this shape for each batch element, of Y or of all components."""
+    """The static part of a call: a method, and the shape of its draws for each batch element."""
 
-    sampler: Any
+    sampler: Sampler
     shape: tuple[int, ...]
     dtype: np.dtype
-    is_joint: bool = False
-    event_shape: tuple[int, ...] = ()
+    with_components: bool = False
 
-    def _draw(self, stream: Any, problem: Problem) -> Any:
-        draw = self.sampler.draw_jointly if self.is_joint else self.sampler.draw
-        return draw(stream, problem, math.prod(self.shape))
+    def _draw(self, stream: Stream, problem: Problem) -> Array | Outcome:
+        if not self.with_components:
+            return self.sampler.draw(stream, problem, math.prod(self.shape))
+        assert isinstance(self.sampler, ComponentSampler)
+        return self.sampler.draw_components(stream, problem, math.prod(self.shape))
 
     @jax.jit(static_argnums=0)
-    def _solve_and_draw(self, job: batches.Job) -> tuple[Any, Array, Array]:
+    def _solve_and_draw(self, job: batches.Job) -> tuple[Array | Outcome, Array, Array]:
+        assert job.stream
         problem = solve(job.request, self.sampler.block)
-        return self._draw(job.stream, problem), problem.log_weight, problem.is_sound
+        return self._draw(job.stream, problem), problem.log_weight, problem.is_well_posed
 
     def is_chunked(self, request: Request) -> bool:
         return batches.count_chunks(request, self.sampler.work_space(request)) > 1
 
-    def run(self, key: Array, source: Problem | Request) -> tuple[Any, Truncated, Array]:
-        """The draws, with no derivative; their law, with the derivatives of `source`; where it is sound."""
+    def run(self, key: Array, source: Problem | Request) -> tuple[Any, InWindow, Array]:
+        """Y or an `Outcome`, with no derivative; the law, with those of `source`; where there is one."""
         count = math.prod(self.shape)
-        with compact_from_order(int(count * math.prod(source.batch_shape) < _MANY_DRAWS)):
+        with quick_compile_from_order(int(count * math.prod(source.batch_shape) < _MANY_DRAWS)):
             if isinstance(source, Problem):
-                return self._draw(Stream.of(key), lax.stop_gradient(source)), source.law, source.is_sound
+                return self._draw(Stream.of(key), lax.stop_gradient(source)), source.law, source.is_well_posed
             job = batches.Job(lax.stop_gradient(source), Stream.of(key).over(source.batch_shape))
             width = self.sampler.work_space(source)
-            draws, log_weight, is_sound = in_chunks_under_vmap(self._solve_and_draw, job, width, count)
-            return draws, Truncated(*build(source), log_weight, source.is_open), is_sound
+            draws, log_weight, is_well_posed = in_chunks_under_vmap(self._solve_and_draw, job, width, count)
+            law = InWindow(*build(source), log_weight, source.is_open)  # type: ignore[arg-type]
+            return draws, law, is_well_posed
+
+    def _no_draws(self, request: Request) -> Array | Draws | DependentDraws:
+        def empty(event: tuple[int, ...] = ()) -> Array:
+            return jnp.zeros(self.shape + request.batch_shape + event, self.dtype)
+
+        y = empty(request.rule.event_shape)
+        draws = Draws(y, empty((request.n,)), y.astype(np.int32))
+        return (
+            Outcome(draws, factor=empty() if request.dependence else None).for_user()
+            if self.with_components
+            else y
+        )
 
     def sample(self, key: Array, request: Request) -> Any:
         """Known values are solved first, so that they can raise, unless the batch is too large for that."""
         self.sampler.check(request)
         check_cells(request)
-        source, can_raise = request, is_known(request)
-        if can_raise and not self.is_chunked(request):
-            self.sampler.check_solved(problem := prepare(request), math.prod(self.shape))
-            source = problem  # type: ignore[assignment]
-        if self.is_joint:
-            results, is_sound = _sample_jointly(key, source, request.positions(), plan=self)
+        source: Problem | Request = request
+        if (can_raise := is_known(request)) and not self.is_chunked(request):
+            self.sampler.check_solved(source := prepare(request), math.prod(self.shape))
+        if 0 in self.shape + request.batch_shape:
+            return self._no_draws(request)
+        if self.with_components:
+            results, is_well_posed = _sample_components(key, source, request.positions(), plan=self)
         else:
-            results, is_sound = _sample(key, source, plan=self)
-        if can_raise and source is request and not (is_concrete(is_sound) and np.asarray(is_sound).all()):
+            results, is_well_posed = _sample(key, source, plan=self)
+        if (
+            can_raise
+            and source is request
+            and not (is_concrete(is_well_posed) and np.asarray(is_well_posed).all())
+        ):
             prepare(request)  # raises, with the cause
         return results
 
 
 @jit("plan")
-def _sample(key: Array, source: Problem | Request, *, plan: Plan) -> tuple[Array, Any]:
-    shape = plan.shape + source.batch_shape + plan.event_shape
-    if plan.event_shape:
-        source = lax.stop_gradient(refuse_derivative(source, biased("a draw of several ranks")))
-    if 0 in shape:
-        return jnp.zeros(shape, plan.dtype), True
-    y, law, is_sound = plan.run(key, source)
-    if plan.event_shape:
-        return jnp.where(is_sound[..., None], jnp.moveaxis(y, 1, -1), jnp.nan).astype(plan.dtype).reshape(
-            shape
-        ), is_sound
-    return deliver(y, law, is_sound, plan.dtype).reshape(shape), is_sound
+def _sample(key: Array, source: Problem | Request, *, plan: Plan) -> tuple[Array, Array]:
+    shape = plan.shape + source.batch_shape + source.event_shape
+    if not source.event_shape:
+        y, law, is_well_posed = plan.run(key, source)
+        return deliver(y, law, is_well_posed, plan.dtype).reshape(shape), is_well_posed
+    y, _, is_well_posed = plan.run(
+        key, lax.stop_gradient(refuse_derivative(source, biased("a draw of several ranks")))
+    )
+    y = jnp.where(is_well_posed[..., None], jnp.moveaxis(y, 1, -1), jnp.nan)
+    return y.astype(plan.dtype).reshape(shape), is_well_posed
 
 
 @jit("plan")
-def _sample_jointly(
+def _sample_components(
     key: Array, source: Problem | Request, positions: Array, *, plan: Plan
-) -> tuple[Any, Any]:
+) -> tuple[Draws | DependentDraws, Array]:
     source = lax.stop_gradient(refuse_derivative(source, biased("sample_components")))
-    if 0 in (shape := plan.shape + source.batch_shape):
-        value, components, factor = (
-            jnp.zeros(shape + x, plan.dtype) for x in (plan.event_shape, positions.shape, ())
-        )
-        none = Draws(value, components, value.astype(np.int32))
-        return DependentDraws(*none, factor) if isinstance(plan.sampler, Conditional) else none, True  # type: ignore[call-arg]
-    (draws, _), _, is_sound = plan.run(key, source)
-    draws = jax.tree.map(lambda x: jnp.moveaxis(x, 1, -1) if x.ndim > 1 + is_sound.ndim else x, draws)
-    draws = deliver_jointly(draws, is_sound, positions, plan.dtype)
-    return jax.tree.map(lambda x: x.reshape(plan.shape + x.shape[1:]), draws), is_sound
+    outcome, _, is_well_posed = plan.run(key, source)
+    draws = jax.tree.map(
+        lambda x: jnp.moveaxis(x, 1, -1) if x.ndim > 1 + is_well_posed.ndim else x, outcome.for_user()
+    )
+    draws = deliver_components(draws, is_well_posed, positions, plan.dtype)
+    return jax.tree.map(lambda x: x.reshape(plan.shape + x.shape[1:]), draws), is_well_posed

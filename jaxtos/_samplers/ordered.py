@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.fusion import materialize_if_large
-from jaxtos._law.problem import Problem
+from jaxtos._law.problem import ScalarProblem
 from jaxtos._numerics.elementary import log, small_expm1
 from jaxtos._numerics.logspace import LOG_HALF
 from jaxtos._numerics.quadrature import along_new_axis
@@ -53,7 +53,7 @@ SORTED_METHODS = {"auto": sequential, "sort": independent, "sequential": sequent
 _TABULATED_FROM = 20_000
 
 
-def _quantiles(problem: Problem, level: Level) -> Array:
+def _quantiles(problem: ScalarProblem, level: Level) -> Array:
     order = problem.order
     if order.is_searched and not order.has_atoms and len(level.p) >= _TABULATED_FROM:
         return inversion.quantile(tabulation.tabulate(problem), problem, level)
@@ -70,7 +70,7 @@ def _quantiles(problem: Problem, level: Level) -> Array:
 
 
 @jit("n", "shape", "method")
-def draw_sorted(key: Array, problem: Problem, *, n: int, shape: tuple[int, ...], method: str) -> Array:
+def draw_sorted(key: Array, problem: ScalarProblem, *, n: int, shape: tuple[int, ...], method: str) -> Array:
     full, dtype = shape + problem.batch_shape, problem.low.dtype
     if n * math.prod(full) == 0:
         return jnp.zeros((*full, n), dtype)
@@ -79,4 +79,4 @@ def draw_sorted(key: Array, problem: Problem, *, n: int, shape: tuple[int, ...],
     values = _quantiles(lax.stop_gradient(problem), level).reshape(n, *full)
     # Neighbours can swap by rounding.
     values = jnp.sort(values, axis=0) if method == "sort" else running_max(materialize_if_large(values))
-    return jnp.moveaxis(deliver(values, problem.law, problem.is_sound, dtype), 0, -1)
+    return jnp.moveaxis(deliver(values, problem.law, problem.is_well_posed, dtype), 0, -1)

@@ -13,13 +13,26 @@ from jaxtos._law.request import Request
 from jaxtos._numerics.choice import choose, count_up_to, take, thresholds
 from jaxtos._numerics.floats import finite_or, to_bits
 from jaxtos._numerics.random import Level, threefry
+from jaxtos._paths.path_sum import BoxSampler, pick
+from jaxtos._paths.recurrence import Weights
 from jaxtos._rules.count import KthSmallest
-from jaxtos._rules.order import OrderLaw
+from jaxtos._rules.independent import IndependentLaw
 from jaxtos._samplers import boxes
-from jaxtos._samplers.sampler import nanoseconds_for_components, refuse_unless_fixed
+from jaxtos._samplers.draws import Draws
+from jaxtos._samplers.sampler import nanoseconds_for_components
 
 MOST_ROWS = 2_000_000  # 40 MB of labels at most
 _MOST_CHOSEN = 8  # components; with more, the volumes leave the cache and the gain over the pivot is gone
+
+RankProblem = Problem[KthSmallest, tuple[Weights, ...]]
+
+
+def static_rank(request: Request, what: str) -> int:
+    """The regions are those of one static rank of independent components. Raises for any other rule."""
+    if (k := request.rule.static_rank(request.n)) is None or request.dependence:
+        given = "a Dependent" if request.dependence else request.rule.noun
+        raise ValueError(f'{what} cannot take {given}. Use sample or sample_components, with method="auto".')
+    return k
 
 
 def count_rows(n: int, k: int) -> int:
@@ -53,51 +66,50 @@ def table(n: int, k: int) -> np.ndarray:
     return np.frombuffer(rows.tobytes(), np.int8).reshape(-1, n)  # over bytes, it can never be made writeable
 
 
-def _volumes(problem: Problem, columns: np.ndarray) -> Array:
+def _volumes(problem: RankProblem, columns: np.ndarray) -> Array:
     """Relative volumes, with the regions on the last axis."""
-    weights = problem.order.by_component(problem.weights).mirrored(problem.order.is_mirrored)
+    weights = problem.order.with_copies(problem.weights)
     # Taking out each component's largest log first keeps the sums small, and their digits.
     logs = [weights.below, weights.pivot, weights.above]
     logs = [(x - finite_or(functools.reduce(jnp.maximum, logs), 0))[..., None] for x in logs]
     one_inside = (columns == 0).sum(0) == 1
     start = jnp.where(problem.is_point[..., None] & ~one_inside, -jnp.inf, jnp.zeros((), logs[0].dtype))
-    total = sum(map(boxes.by_label, columns, *logs), start)
+    total = sum((pick(labels + 1, own) for labels, *own in zip(columns, *logs, strict=True)), start)
     return jnp.exp(total - finite_or(reduce_at_once(lax.max, total, -np.inf, [total.ndim - 1])[..., None], 0))
 
 
-def _labels(columns: np.ndarray, region: Array) -> Array:
-    """Rows of the table, read from words of 15 two-bit labels: one look-up in place of 15."""
+def _box(columns: np.ndarray, region: Array) -> Array:
+    """A row of the table as cells, read from words of 15 two-bit labels: one look-up in place of 15."""
     shifts = 2 * (np.arange(len(columns), dtype=np.int32) % 15)
     packed = (columns.astype(np.int32) + 1) << shifts[:, None]
     tables = [packed[i : i + 15].sum(0, dtype=np.int32) for i in range(0, len(columns), 15)]
     words = [take(jnp.asarray(table), region) for table in tables]
     shifts = shifts.reshape(-1, *(1,) * region.ndim)
     word = jnp.where(np.arange(len(columns)).reshape(shifts.shape) < 15, words[0], words[-1])
-    return (((word >> shifts) & 3) - 1).astype(np.int8)
+    return ((word >> shifts) & 3).astype(np.int8)
 
 
 class Regions(boxes.BoxMethod):
-    def box_sampler(self, problem: Problem) -> boxes.BoxSampler:
+    def box_sampler(self, problem: RankProblem) -> BoxSampler:
         columns, batch = table(problem.order.n, problem.order.k).T, problem.batch_shape
-        pick = choose(_volumes(problem, columns))
-        return lambda stream, draws: _labels(columns, pick(*stream.pairs(draws, batch, problem.low.dtype)))
+        region = choose(_volumes(problem, columns))
+        return lambda stream, draws: _box(columns, region(*stream.pairs(draws, batch, problem.low.dtype)))
 
     def work_space(self, request: Request) -> int:
         return 3 * request.n + count_rows(request.n, request.depth)
 
-    def nanoseconds(self, order: OrderLaw, count: int) -> float:
-        if order.n > _MOST_CHOSEN or not isinstance(order, KthSmallest):
+    def nanoseconds(self, request: Request, law: IndependentLaw, count: int) -> float:
+        if law.n > _MOST_CHOSEN or (k := request.rule.static_rank(law.n)) is None:
             return math.inf
         # One search for the box saves a uniform for each component.
-        one_draw = nanoseconds_for_components(order, count) - 3 * order.n
-        return 3 * order.n * count_rows(order.n, order.k) + count * one_draw
+        one_draw = nanoseconds_for_components(law, count) - 3 * law.n
+        return 3 * law.n * count_rows(law.n, k) + count * one_draw
 
     def check(self, request: Request) -> None:
-        refuse_unless_fixed(request, 'method="regions"')
-        check_rows(request.n, request.k.among(request.n))
+        check_rows(request.n, static_rank(request, 'method="regions"'))
 
 
-def transform(u: Array, problem: Problem, positions: np.ndarray) -> boxes.Draws:
+def transform(u: Array, problem: RankProblem, positions: np.ndarray) -> Draws:
     """The published map. `u` has the user's order on its first axis; `positions` gives the groups' order.
 
     The last coordinate picks the region and is then rescaled, to serve as a level too.
@@ -112,4 +124,4 @@ def transform(u: Array, problem: Problem, positions: np.ndarray) -> boxes.Draws:
 
     bits = to_bits(jnp.stack([u[0], u.sum(0)]).astype(np.float32)).astype(np.uint32)
     hashed, _ = threefry(jnp.zeros(2, np.uint32), *bits)  # with no key, a hash of the point breaks ties
-    return boxes.fill(problem, _labels(columns, region), levels, hashed.astype(u.dtype) * 2.0**-32)
+    return boxes.fill(problem, _box(columns, region), levels, hashed.astype(u.dtype) * 2.0**-32)

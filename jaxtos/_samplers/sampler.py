@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 from jax import Array
 
@@ -11,9 +11,9 @@ from jaxtos._law.problem import Problem
 from jaxtos._law.request import Request
 from jaxtos._numerics.random import Stream
 from jaxtos._numerics.selection import DEEPEST_NETWORK
-from jaxtos._rules.order import OrderLaw, count_cells, is_block
-from jaxtos._rules.rule import FixedRank
-from jaxtos._rules.system import Wiring
+from jaxtos._rules.independent import IndependentLaw
+from jaxtos._rules.order import count_cells, is_block
+from jaxtos._samplers.draws import Outcome
 
 
 class Sampler(Protocol):
@@ -22,47 +22,37 @@ class Sampler(Protocol):
 
     @abstractmethod
     def draw(self, stream: Stream, problem: Problem, count: int) -> Array:
-        """Y, of shape `(count, *batch)`."""
+        """`count` draws of Y for each batch element, of shape `(count, *event, *batch)`, with no gradient."""
 
     @abstractmethod
     def work_space(self, request: Request) -> int:
         """Roughly how many values it keeps for each batch element, or 0 if the batch must stay whole."""
 
-    def nanoseconds(self, order: OrderLaw, count: int) -> float:
-        """The time for one batch element, fitted to the "auto" benchmark. Infinity keeps "auto" from it."""
+    def nanoseconds(self, request: Request, law: IndependentLaw, count: int) -> float:
+        """The time for one batch element, fitted to the "auto" benchmark. Infinity keeps "auto" from it.
+
+        `law` has the shapes of the request's law, and no values.
+        """
         return math.inf
 
     def check(self, request: Request) -> None:
-        """Raises for a problem that it cannot take, or a size that is over its limits."""
+        """Raises ValueError for a problem that it cannot take, or a size that is over its limits."""
         return
 
     def check_solved(self, problem: Problem, count: int) -> None:
-        """Raises for values that are over its limits, where those are known."""
+        """Raises ValueError for values that are over its limits. It is called only if they are concrete."""
         return
 
 
 @runtime_checkable
-class JointSampler(Sampler, Protocol):
+class ComponentSampler(Sampler, Protocol):
     @abstractmethod
-    def draw_jointly(self, stream: Stream, problem: Problem, count: int) -> tuple[Any, Any]:
-        """`Draws`, with the components on the second axis, and the cells of any boxes."""
+    def draw_components(self, stream: Stream, problem: Problem, count: int) -> Outcome:
+        """`count` draws of Y for each batch element, with all of the components behind them."""
 
 
-def refuse_unless_fixed(request: Request, what: str) -> None:
-    """For the paper's regions, which are those of one static rank of independent components."""
-    if request.dependence or not isinstance(request.k, FixedRank):
-        given = (
-            "a Dependent"
-            if request.dependence
-            else "a Rank"
-            if isinstance(request.k, Wiring)
-            else "`where` or an array k"
-        )
-        raise ValueError(f'{what} cannot take {given}. Use sample or sample_components, with method="auto".')
-
-
-def nanoseconds_for_components(order: OrderLaw, count: int) -> float:
-    """One value of each, and the k-th smallest of those."""
+def nanoseconds_for_components(order: IndependentLaw, count: int) -> float:
+    """The time to draw one value of each component, and to select Y among those."""
 
     def inverse(member: Family) -> int:
         is_looked_up = member.has_atoms and (not member.is_searched or (member.is_whole and count >= 128))
@@ -72,7 +62,8 @@ def nanoseconds_for_components(order: OrderLaw, count: int) -> float:
     return sum(group.size * group.copies * (inverse(group.members) + selection) for group in order.groups)
 
 
-def nanoseconds_for_cdf(order: OrderLaw) -> float:
+def nanoseconds_for_cdf(order: IndependentLaw) -> float:
+    """The time for one value of the cdf of Y."""
     total = 2.4 * count_cells(order.groups, order.depth)
     for group in order.groups:
         total += group.size * (800 if group.members.is_searched else 90)

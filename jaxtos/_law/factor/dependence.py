@@ -17,15 +17,19 @@ from jaxtos._families.blueprint import Blueprint
 from jaxtos._families.copula import COUPLED
 from jaxtos._families.edges import moved_inside
 from jaxtos._jax.arrays import cast
-from jaxtos._jax.internals import constant_ranks, run
+from jaxtos._jax.internals import constant_types, run
 from jaxtos._jax.node import Node, static
 from jaxtos._jax.settings import check_x64
+
+
+class HasFactor:
+    """Marks the user's description of dependent components, which cannot be one entry among others."""
 
 
 class Dependence(Node):
     factor: Blueprint
 
-    is_symmetric = True  # see `Ranking`
+    is_symmetric = True  # see `Rule`
     can_slice = False
 
     @property
@@ -46,6 +50,9 @@ class Dependence(Node):
 
     def cast(self, dtype: Any) -> "Dependence":
         return self.replace(factor=cast(self.factor, dtype))
+
+    def _map_factor(self, function: Callable[[Any, int], Any]) -> Blueprint:
+        return self.factor.map_batch(function) if self.factor and self.factor.can_slice else self.factor
 
     @abstractmethod
     def map_batch(self, function: Callable[[Any, int], Any]) -> "Dependence":
@@ -79,7 +86,7 @@ class GaussianCopula(Dependence):
         return cast(self, dtype)
 
     def map_batch(self, function: Callable[[Any, int], Any]) -> Dependence:
-        return GaussianCopula(self.factor.map_batch(function), function(self.loadings, 1))
+        return GaussianCopula(self._map_factor(function), function(self.loadings, 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,17 +117,25 @@ class RecordedDependence(Dependence):
         return super().cast(dtype)
 
     def _map_constants(self, function: Callable[[Any, int], Any]) -> list[Any]:
-        return [*map(function, self.constants, constant_ranks(self.recording.program))]
+        return [
+            function(x, kind.ndim)
+            for x, kind in zip(self.constants, constant_types(self.recording.program), strict=True)
+        ]
 
     def map_batch(self, function: Callable[[Any, int], Any]) -> Dependence:
-        factor = self.factor.map_batch(function) if self.factor.can_slice else self.factor
-        return self.replace(factor=factor, constants=self._map_constants(function))
+        return self.replace(factor=self._map_factor(function), constants=self._map_constants(function))
 
     def given(self, stacks: tuple[Stack, ...], z: Array) -> tuple[Stack, ...]:
+        types = constant_types(self.recording.program)
+
         def of_element(z: Array, index: list[Array]) -> tuple[Stack, ...]:
             constants = self._map_constants(
                 lambda x, rank: _element(index, 0, x, rank) if x.ndim > rank else x
             )
+            constants = [
+                x if x.dtype == kind.dtype else x.astype(kind.dtype)
+                for x, kind in zip(constants, types, strict=True)
+            ]
             leaves = run(self.recording.program, constants, z.astype(self.recording.dtype))
             found = stack_groups(self.recording.structure.unflatten(leaves), self.grouping, z.dtype)
             found = found if self.edge_step is None else moved_inside(found, self.edge_step)

@@ -9,18 +9,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._families.family import log_mass_between
-from jaxtos._families.truncated import Truncated
 from jaxtos._jax.derivatives import refuse_curvature
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.staging import map_blocks
-from jaxtos._law.factor.averaged import Averaged
 from jaxtos._law.integrals import panels
 from jaxtos._law.integrals.panels import NODES
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp, is_double, largest, next_up
 from jaxtos._numerics.logspace import log_add, safe_log, share
 from jaxtos._numerics.quadrature import adapt_panels, along_new_axis
+from jaxtos._rules.window_law import InWindow
 
 _UNIT_CELLS = 171 * NODES  # past these a count is so wide that its steps cost 1e-7 of its spread at most
 _PROBE_RATIO = 256.0  # between the two distances at which a power tail's index is measured
@@ -45,7 +44,7 @@ def _to_axis(y: Array, axis: _Axis) -> Array:
 
 
 @jax.jit
-def _first_panels(law: Truncated, quantiles: Array) -> tuple[_Axis, Array]:
+def _first_panels(law: InWindow, quantiles: Array) -> tuple[_Axis, Array]:
     middle, (start, end) = len(quantiles) // 2, law.support()
     spread = quantiles[middle + 5] - quantiles[middle - 5]  # between tails of about 0.15
     spread = jnp.where(spread > 0, spread, 1)
@@ -55,7 +54,7 @@ def _first_panels(law: Truncated, quantiles: Array) -> tuple[_Axis, Array]:
     return axis, _to_axis(jnp.concatenate([start, quantiles, end]), axis)
 
 
-def _without_light_tails(law: Truncated, axis: _Axis, quantiles: Array) -> Truncated:
+def _without_light_tails(law: InWindow, axis: _Axis, quantiles: Array) -> InWindow:
     """Cut at the deepest quantile, if the tail has fallen as fast as a power of index 8 by then.
 
     The rest adds nothing to a moment, and an average over a factor cannot follow it out to the reach.
@@ -88,7 +87,7 @@ def _blend(log_near: Array, log_far: Array, axis: _Axis, w: Array) -> Array:
     return log_add(log_near + safe_log(1 - fraction), log_far + safe_log(fraction))
 
 
-def _log_tail(law: Truncated, axis: _Axis, w: Array) -> Array:
+def _log_tail(law: InWindow, axis: _Axis, w: Array) -> Array:
     """Not yet over the window's mass.
 
     The tail of a count is a staircase, so it is joined by straight lines. That is the tail of the count
@@ -133,7 +132,7 @@ def _count_points(axis: _Axis, quantiles: Array, edges: Array) -> tuple[Array, A
 
 
 @jax.jit
-def _moment_points(law: Truncated, axis: _Axis, quantiles: Array, edges: Array) -> tuple[Array, Array, Array]:
+def _moment_points(law: InWindow, axis: _Axis, quantiles: Array, edges: Array) -> tuple[Array, Array, Array]:
     """Gauss points, with six probes of the tails and the centre in a last row; weights; and atoms."""
     atoms = panels.list_atoms(law, quantiles, _moment_depths(edges))
     if law.has_atoms and not law.is_whole:
@@ -167,7 +166,7 @@ def _moment_terms(log_tail: Array, log_mass: Array, w: Array, weights: Array) ->
 
 @jax.jit
 def _sum_moments(
-    law: Truncated, axis: _Axis, w: Array, weights: Array, logs: Array, atoms: Array
+    law: InWindow, axis: _Axis, w: Array, weights: Array, logs: Array, atoms: Array
 ) -> tuple[Array, Array]:
     (centre, spread, reach), w, probes = axis, w[:-1], logs[-1, :4] - law.log_mass
     is_endless = jnp.isinf(law.stack(*lax.stop_gradient(law).support()))
@@ -192,7 +191,7 @@ def _sum_moments(
     return jnp.where(undefined, jnp.nan, mean), jnp.where(undefined, jnp.nan, variance)
 
 
-def moments(law: Truncated) -> tuple[Array, Array]:
+def moments(law: InWindow) -> tuple[Array, Array]:
     """The mean and the variance, from E (Y - c)**m = the integral of m (y - c)**(m - 1) times the tail.
 
     Past the last panel the tail is taken as a power, whose index also tells whether the moment exists.
@@ -200,7 +199,7 @@ def moments(law: Truncated) -> tuple[Array, Array]:
     fixed = lax.stop_gradient(law)
     quantiles = panels.quantiles_at(fixed, _moment_depths(law.low))
     axis, edges = _first_panels(fixed, quantiles)
-    if isinstance(law.base, Averaged):
+    if law.is_averaged:
         law = _without_light_tails(law, axis, quantiles)
         axis, edges = _first_panels(fixed := lax.stop_gradient(law), quantiles)
 

@@ -9,28 +9,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._families.family import Family
-from jaxtos._families.truncated import Truncated
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.staging import map_blocks
 from jaxtos._numerics.floats import clamp
 from jaxtos._numerics.quadrature import PANELS, along_new_axis, gauss_rule
 from jaxtos._numerics.random import Level
-from jaxtos._rules.order import OrderLaw
+from jaxtos._rules.window_law import InWindow
 
 NODES = 12  # of the Gauss rule in each panel: see `quadrature._SMOOTH`
 NEGLIGIBLE_DEPTH = 36.0  # a tail of exp(-36) is under float64's rounding
 _find_support = jax.jit(lambda law: lax.stop_gradient(law.support()))
-_draw = jax.jit(lambda law, *arguments: law.draw(*arguments))
 
 
-def find_quantiles(law: Truncated, level: Level) -> Array:
+def find_quantiles(law: InWindow, level: Level) -> Array:
     """A block of quantiles, with no derivative."""
-    order, (low, high) = law.base, _find_support(law)
-    return (
-        _draw(order, low, high, level)
-        if isinstance(order, OrderLaw) and order.n == 1
-        else order.search(low, high, level, law.log_mass)
-    )
+    low, high = _find_support(law)
+    return law.base.invert(low, high, level, law.log_mass)
 
 
 def edge_depths(deepest: float) -> np.ndarray:
@@ -39,7 +33,7 @@ def edge_depths(deepest: float) -> np.ndarray:
     return np.concatenate([half[:0:-1], half])
 
 
-def quantiles_at(law: Truncated, depths: np.ndarray) -> Array:
+def quantiles_at(law: InWindow, depths: np.ndarray) -> Array:
     shape = (-1,) + (1,) * law.log_mass.ndim
     log_p, is_upper = -depths.astype(law.low.dtype), np.arange(len(depths)) > len(depths) // 2
     parts: list[Any] = [x.reshape(shape) for x in (np.exp(log_p), log_p, is_upper)]
@@ -55,7 +49,7 @@ def list_atoms(law: Family, quantiles: Array, depths: np.ndarray) -> Array:
     return jnp.sort(clamp(law.atoms(start_of_mass(quantiles, depths)), quantiles[0], quantiles[-1]), axis=0)
 
 
-def atom_masses(law: Truncated, points: Array) -> Array:
+def atom_masses(law: InWindow, points: Array) -> Array:
     """The mass at each of some rising points, given to the first of its repeats."""
     repeats = jnp.concatenate([jnp.zeros_like(points[:1], bool), points[1:] == points[:-1]])
     return jnp.where(repeats, 0, jnp.exp(law.log_between(points, points)))

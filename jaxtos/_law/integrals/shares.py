@@ -1,7 +1,5 @@
 """The chance that each member supplies Y. Only arrays pass between the compiled stages: see `staging`."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,6 @@ from jax import Array, lax
 
 from jaxtos._batching.group import concatenate
 from jaxtos._families.family import log_mass_between
-from jaxtos._families.truncated import Truncated
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.concrete import is_plain
 from jaxtos._jax.derivatives import refuse_curvature, refuse_derivative, with_derivative
@@ -30,6 +27,7 @@ from jaxtos._numerics.logspace import log_sum, share, sum_rows
 from jaxtos._numerics.quadrature import adapt_panels, along_new_axis, log_gauss_weights
 from jaxtos._paths.recurrence import Weights
 from jaxtos._rules.order import OrderLaw
+from jaxtos._rules.window_law import InWindow, ScalarWindowLaw
 
 _STEPS = 32  # in each panel; the error falls as its square, and this gives 1e-6
 _MOVING_JUMPS = (
@@ -40,7 +38,7 @@ _share = jax.jit(share)
 
 
 @jax.jit
-def _density_and_shares(order: OrderLaw, y: Array) -> tuple[Array, Array]:
+def _density_and_shares(order: ScalarWindowLaw, y: Array) -> tuple[Array, Array]:
     """The members lie on a last axis."""
 
     def evaluate(y: Array) -> tuple[Array, Array]:
@@ -56,7 +54,7 @@ def _repeat_ends(quantiles: Array) -> Array:
 
 
 @jax.jit
-def _share_panels(law: Truncated, quantiles: Array, edges: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+def _share_panels(law: InWindow, quantiles: Array, edges: Array) -> tuple[Array, Array, tuple[Array, Array]]:
     """The edges with the atoms among them, the Gauss points, and the open interval of each panel."""
     if law.is_whole:  # a wide count has more atoms than are listed, and its shares are read at even steps
         steps = edges[:-1] + (edges[1:] - edges[:-1]) * along_new_axis(np.arange(_STEPS) / _STEPS, edges)
@@ -73,8 +71,8 @@ def _share_panels(law: Truncated, quantiles: Array, edges: Array) -> tuple[Array
 
 
 @jax.jit
-def _sum_shares(law: Truncated, edges: Array, log_masses: Array, found: tuple[Array, Array] | None) -> Array:
-    order: Any = law.base
+def _sum_shares(law: InWindow, edges: Array, log_masses: Array, found: tuple[Array, Array] | None) -> Array:
+    order = law.base
     masses, total = share(log_masses, law.log_mass), jnp.zeros((), edges.dtype)
     if law.has_atoms:
         at = atom_masses(law, edges)
@@ -92,7 +90,7 @@ def _sum_shares(law: Truncated, edges: Array, log_masses: Array, found: tuple[Ar
     return jnp.moveaxis(total / total.sum(-1, keepdims=True), -1, 0)
 
 
-def _flow(probabilities: Array, inputs: tuple[Truncated, Array, Array, Array]) -> Array:
+def _flow(probabilities: Array, inputs: tuple[InWindow, Array, Array, Array]) -> Array:
     """Has the derivative of each member's probability, even where its density jumps at a point that moves.
 
     That probability is the integral of f W, for its density f and the chance W that it has rank k there.
@@ -129,15 +127,13 @@ def _flow(probabilities: Array, inputs: tuple[Truncated, Array, Array, Array]) -
     return change - probabilities * sum_rows(change)
 
 
-def member_probabilities(law: Truncated) -> Array:
+def member_probabilities(law: InWindow) -> Array:
     """The chance that each member supplies Y, on the first axis.
 
     It is the sum over panels of each one's exact mass times its mean shares.
     """
     fixed, breakpoints = lax.stop_gradient(law), law.base.breakpoints()
-    is_by_parts = (
-        bool(breakpoints) and isinstance(law.base, OrderLaw) and is_reparameterised(law) and not is_plain(law)
-    )
+    is_by_parts = bool(breakpoints) and not law.is_averaged and is_reparameterised(law) and not is_plain(law)
     moving = fixed if is_by_parts else law
 
     def density(y: Array) -> Array:

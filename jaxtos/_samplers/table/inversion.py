@@ -13,13 +13,13 @@ from jax import Array, lax
 
 from jaxtos._jax import loops
 from jaxtos._jax.fusion import materialize, reduce_at_once
-from jaxtos._law.problem import Problem
+from jaxtos._law.problem import ScalarProblem
 from jaxtos._law.request import Request
 from jaxtos._numerics.choice import take
 from jaxtos._numerics.elementary import polynomial
 from jaxtos._numerics.floats import clamp
 from jaxtos._numerics.random import Level, Stream
-from jaxtos._rules.order import OrderLaw
+from jaxtos._rules.independent import IndependentLaw
 from jaxtos._samplers.sampler import Sampler, nanoseconds_for_cdf
 from jaxtos._samplers.table import cells, tabulation
 from jaxtos._samplers.table.tabulation import Table
@@ -27,7 +27,7 @@ from jaxtos._samplers.table.tabulation import Table
 _WORD = 32  # failed draws are marked by the bits of a word
 
 
-def _read(table: Table, problem: Problem, level: Level) -> Array:
+def _read(table: Table, problem: ScalarProblem, level: Level) -> Array:
     """The table's quantile, and infinity in a cell that failed."""
     cell, within = cells.locate(level)
     y = polynomial([take(c, cell) for c in table.coefficients], within)
@@ -36,10 +36,10 @@ def _read(table: Table, problem: Problem, level: Level) -> Array:
         atom, start = (take(x, cell) for x in table.step)
         y = jnp.where(jnp.where(level.is_upper, level.p < start, level.p > start), atom, y)
     y = jnp.where(failed, jnp.inf, clamp(y, table.edges[..., 0], table.edges[..., -1]))
-    return jnp.where(problem.is_point, problem.low, jnp.where(problem.is_sound, y, 0))
+    return jnp.where(problem.is_point, problem.low, jnp.where(problem.is_well_posed, y, 0))
 
 
-def _solve(table: Table, problem: Problem, level: Level, wanted: Array, ask_devices: bool) -> Array:
+def _solve(table: Table, problem: ScalarProblem, level: Level, wanted: Array, ask_devices: bool) -> Array:
     cell, within = cells.locate(level)
     # The edges are close to their levels but not on them, so the bracket takes in both neighbours.
     start, left, right, end = (take(table.edges, jnp.clip(cell + i, 0, cells.COUNT)) for i in range(-1, 3))
@@ -65,7 +65,7 @@ class _Round(NamedTuple):
 
 
 def _finish(
-    table: Table, problem: Problem, y: Array, level_at: Callable[[Array], Level], is_random: bool
+    table: Table, problem: ScalarProblem, y: Array, level_at: Callable[[Array], Level], is_random: bool
 ) -> Array:
     """Splits the draws into rows, and in each round solves the next failed draw of every row.
 
@@ -111,7 +111,7 @@ def _finish(
     return loops.while_loop(lambda state: state.goes_on, one_round, start).grid.reshape(-1, *batch)[:count]
 
 
-def draw_from(table: Table, stream: Stream, problem: Problem, count: int) -> Array:
+def draw_from(table: Table, stream: Stream, problem: ScalarProblem, count: int) -> Array:
     def level_at(draws: Array) -> Level:
         return stream.levels(0, draws, problem.batch_shape, problem.low.dtype)
 
@@ -124,7 +124,7 @@ def draw_from(table: Table, stream: Stream, problem: Problem, count: int) -> Arr
     return loops.refine_if(table.failed_mass > 0, lambda: _finish(table, problem, y, level_at, True), y)
 
 
-def quantile(table: Table, problem: Problem, level: Level) -> Array:
+def quantile(table: Table, problem: ScalarProblem, level: Level) -> Array:
     """`level` has the shape `(count, *batch)` and lies strictly between 0 and 1."""
 
     def level_at(draws: Array) -> Level:
@@ -137,13 +137,13 @@ def quantile(table: Table, problem: Problem, level: Level) -> Array:
 class Inversion(Sampler):
     block, compile_seconds = cells.COUNT, 1.0
 
-    def draw(self, stream: Stream, problem: Problem, count: int) -> Array:
+    def draw(self, stream: Stream, problem: ScalarProblem, count: int) -> Array:
         return draw_from(tabulation.tabulate(problem), stream, problem, count)
 
     def work_space(self, request: Request) -> int:
         return cells.COUNT * sum(stack.size for stack in request.stacks)
 
-    def nanoseconds(self, order: OrderLaw, count: int) -> float:
+    def nanoseconds(self, request: Request, law: IndependentLaw, count: int) -> float:
         # A cell with several atoms in it is solved draw by draw.
-        solved = 0 if not order.has_atoms else 0.01 if order.is_whole else 20
-        return (15_000 + count * solved) * nanoseconds_for_cdf(order) + 6 * count
+        solved = 0 if not law.has_atoms else 0.01 if law.is_whole else 20
+        return (15_000 + count * solved) * nanoseconds_for_cdf(law) + 6 * count

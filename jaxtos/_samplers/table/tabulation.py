@@ -11,7 +11,7 @@ from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize, reduce_at_once
 from jaxtos._jax.loops import map_rows
 from jaxtos._jax.node import Node
-from jaxtos._law.problem import Problem
+from jaxtos._law.problem import ScalarProblem
 from jaxtos._numerics.elementary import polynomial
 from jaxtos._numerics.floats import epsilon, finite_or, is_double, next_up
 from jaxtos._numerics.logspace import rounding_error, share
@@ -71,18 +71,18 @@ def _fit(t: Array, y: Array) -> tuple[list[Array], Array]:
     return chosen, jnp.minimum(off_curve, off_line)
 
 
-def tabulate(problem: Problem, coarseness: float = 1.0) -> Table:
+def tabulate(problem: ScalarProblem, coarseness: float = 1.0) -> Table:
     """`coarseness` is the spacing of the floats that results are rounded to, in those of the problem.
 
     The law is evaluated for one point of every cell at a time, so that its kernels are compiled once.
     """
     problem = lax.stop_gradient(problem)
-    order, log_mass = problem.order, jnp.where(problem.is_sound, problem.log_weight, jnp.nan)
+    order, log_mass = problem.order, jnp.where(problem.is_well_posed, problem.log_weight, jnp.nan)
     degree, tolerance = (5, 1e-10) if is_double(log_mass) else (3, 1e-5)  # the manual's tolerances
     # The relative error of the cdf itself, which no table can beat.
     noise = (
         2 * rounding_error(log_mass)
-        + epsilon(log_mass) * (2 + math.sqrt(min(order.depth, order.n)))
+        + epsilon(log_mass) * (2 + math.sqrt(min(order.independent.depth, order.independent.n)))
         + order.mass_error
     )
     low, high = problem.law.support()
@@ -133,7 +133,7 @@ def tabulate(problem: Problem, coarseness: float = 1.0) -> Table:
     scaled, failed, error = materialize(
         (
             [jnp.where(passes, c, 0.0 if power else jnp.inf) for power, c in enumerate(scaled)],
-            jnp.where(passes | ~is_closed | ~problem.is_sound | problem.is_point, 0, mass),
+            jnp.where(passes | ~is_closed | ~problem.is_well_posed | problem.is_point, 0, mass),
             jnp.where(is_closed, error, 0),
         )
     )

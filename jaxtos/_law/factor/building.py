@@ -1,0 +1,40 @@
+"""From a request that has a factor to its `Averaged` law."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtos._batching.components import moving_supports
+from jaxtos._families.traits import Trait
+from jaxtos._jax.compiling import depends_on
+from jaxtos._law.factor.averaged import Averaged, AveragedRanks
+from jaxtos._law.factor.nodes import ContinuousFactor, DiscreteFactor
+from jaxtos._law.factor.scalar import AveragedScalar
+from jaxtos._law.request import Request
+from jaxtos._rules.independent import IndependentLaw
+
+_MOVING_ATOMS = (
+    "components: fn gives a component whose atoms move with the factor, which jaxtos cannot average. "
+    "For a shock that several parts share, make it a component of its own and name it in a Rank."
+)
+
+
+def average_over_factor(request: Request) -> Averaged:
+    assert request.dependence
+    prior = jax.tree.map(jnp.asarray, request.dependence.factor).build()
+    z = jnp.broadcast_to(prior.interior(), request.batch_shape)
+
+    def given(z: Array) -> IndependentLaw:
+        return request.given(z).independent_law()
+
+    def atoms(z: Array) -> list[Array]:
+        return [x for part in given(z).parts if Trait.ATOMS in part.traits for x in part.breakpoints()]
+
+    typical = given(z)
+    if Trait.ATOMS in typical.traits and depends_on(atoms, z):
+        raise TypeError(_MOVING_ATOMS)
+    can_jump = prior.has_atoms or prior.may_have_gaps()
+    has_gaps = can_jump and depends_on(lambda z: moving_supports(given(z)), z)
+    factor = (ContinuousFactor if prior.has_density else DiscreteFactor)(prior)
+    kind: type[Averaged] = AveragedRanks if request.event_shape else AveragedScalar
+    return kind(factor, request, typical, has_gaps)

@@ -1,0 +1,124 @@
+"""The law of Y for independent components: what each rule must give, and the draws that follow from it.
+
+Given a box (see `_paths/path_sum.py`), the components are independent and each is cut to its own cell. So a
+draw is a box from the rule's `PathSum`, then one truncated draw for each component, then `select`.
+
+Arrays here are [n, draws, *batch]. Y has its event axis, if it has one, in the place of n.
+"""
+
+import contextlib
+import functools
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtos._batching.components import Components
+from jaxtos._families.family import Family
+from jaxtos._families.intervals import Cell
+from jaxtos._jax.loops import quick_compile_from_order, refine_if
+from jaxtos._numerics.floats import to_bits
+from jaxtos._numerics.random import Level, Stream, threefry
+from jaxtos._paths.path_sum import PathSum, pick
+from jaxtos._rules.window_law import OpenEnds, Window, WindowLaw
+
+G = TypeVar("G")  # the weights of one group, by member
+
+LOG_INFINITE_DENSITY = 1e4  # it outweighs every finite one, and must still be a number
+_FEW_FORMULAS = 5  # the derivative of each takes about 0.2 s longer to compile, and 30 µs less to launch
+
+
+def _only_index(is_marked: Array) -> Array:
+    return jnp.where(is_marked, lax.broadcasted_iota(np.int32, is_marked.shape, 0), 0).max(0)
+
+
+def _places_in_random_order(values: Array, u: Array) -> Array:
+    """The place of each component in the sorted order, with ties broken by keys that are hashed from u."""
+    components = lax.broadcasted_iota(np.int32, values.shape, 0)
+    bits = to_bits(u.astype(np.float32)).astype(np.uint32)
+    keys, _ = threefry(jnp.zeros(2, np.uint32), bits, components.astype(np.uint32))
+    rising = lax.sort([values, keys, components], 0, num_keys=2)[2]
+    return lax.sort([rising, components], 0)[1].astype(values.dtype)
+
+
+class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
+    @property
+    @abstractmethod
+    def depth(self) -> int:
+        """How many states the path sum has for each component, on average."""
+
+    @abstractmethod
+    def cells(self, member: Family, window: Window, own: G) -> list[Cell]:
+        """The cells of one member, from its own part of the weights that `weigh` gave."""
+
+    @abstractmethod
+    def paths(self, weights: Sequence[G], is_point: Array | bool, is_open: OpenEnds) -> PathSum:
+        """The boxes of the window that `weigh` gave these weights for. It has at least one finite end."""
+
+    @abstractmethod
+    def select(self, values: Array) -> Array:
+        """Y, from the values of the components."""
+
+    @property
+    def independent(self) -> "IndependentLaw[G]":
+        return self
+
+    def given_random_factor(self, stream: Stream, draws: Array) -> tuple["IndependentLaw[G]", list[Array]]:
+        return self, []
+
+    def favour_run_time(self, sites: int) -> contextlib.AbstractContextManager[object]:
+        formulas = sites * sum(len(part.parts) or 1 for part in self.parts)
+        return quick_compile_from_order(2) if formulas <= _FEW_FORMULAS else contextlib.nullcontext()
+
+    def draw_freely(self, levels: Level) -> Array:
+        """Each component's quantile at its level, with no window."""
+        nothing = [None] * len(self.groups)
+        return self.by_component(lambda member, _, __, level: member.quantile(level), None, nothing, levels)
+
+    def _draw_in_cell(self, member: Family, window: Window, own: G, rows: tuple[Level, Array]) -> Array:
+        (level, index), cells = rows, self.cells(member, window, own)
+        shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(cells)))
+
+        def stack(*each: Array) -> Array:
+            stacked = jnp.stack([jnp.broadcast_to(x, shape) for x in each])
+            return stacked.reshape(len(each), *(1,) * (index.ndim - len(shape)), *shape)
+
+        start, end, masses, _ = jax.tree.map(lambda *each: pick(index, each), *cells)
+        if index.size == math.prod(shape):  # with one draw from each law, the other cells need no set-up
+            values = member.draw(start, end, level, masses)
+        else:
+            starts, ends, masses, _ = jax.tree.map(stack, *cells)
+            values = member.draw_among(functools.partial(pick, index), starts, ends, level, masses)
+        return jnp.where(start == end, start, values)
+
+    def draw_in_box(self, window: Window, weights: Sequence[G], levels: Level, box: Array) -> Array:
+        """Each component's quantile at its level, within the cell that `box` gives it."""
+        return self.by_component(self._draw_in_cell, window, weights, (levels, box))
+
+    def candidates(self, values: Array, box: Array) -> Array:
+        """The values, with any that the box rules out as Y sent to infinity, so rounding makes no tie."""
+        return values
+
+    def draw_candidates(
+        self, window: Window, weights: Sequence[G], levels: Level, draw_box: Callable[[], Array]
+    ) -> Array:
+        """The `candidates` of a draw. A rule overrides this if it need not draw all the values for that."""
+        return self.candidates(self.draw_in_box(window, weights, levels, box := draw_box()), box)
+
+    def deciding_index(self, values: Array, y: Array, u: Array) -> Array:
+        """The component that supplies Y, of the shape of Y. The uniform u puts ties in a random order."""
+
+        def matches(values: Array, y: Array) -> Array:
+            return self.by_presence(jnp.expand_dims(values, range(1, 2 + y.ndim - values.ndim)) == y, False)
+
+        def in_random_order() -> Array:
+            places = _places_in_random_order(values, u)
+            return _only_index(matches(places, self.select(places)))
+
+        is_tied = matches(values, y)
+        return refine_if(is_tied.sum(0, dtype=np.int32) > 1, in_random_order, _only_index(is_tied))

@@ -1,0 +1,104 @@
+"""The law of Y, as everything above this layer sees it.
+
+A `WindowLaw` can weigh a window and give a density. If Y is one number it is a `ScalarWindowLaw`, which is
+a `Family` too: it then has tails, quantiles and moments, and can be a component of another law. The kinds
+are the `IndependentLaw` of each rule, and the average of any of those over a factor.
+"""
+
+from abc import abstractmethod
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeVar
+
+from jax import Array
+
+from jaxtos._families.family import Family
+from jaxtos._families.traits import HasTraits
+from jaxtos._families.truncated import Truncated
+from jaxtos._numerics.random import Level, Stream
+
+if TYPE_CHECKING:
+    from jaxtos._rules.independent import IndependentLaw
+
+# What a law keeps from weighing a window: a pytree whose arrays end with the batch axes. Only it reads that.
+W = TypeVar("W")
+W_co = TypeVar("W_co", covariant=True)
+
+OpenEnds = tuple[bool, bool]  # whether `low`, and `high`, are known at trace time to be infinite
+
+
+class Window(NamedTuple):
+    low: Array  # of the batch shape, and then the event shape
+    high: Array
+    is_point: Array  # where Y is conditioned on a value of probability zero, so that weights are densities
+
+
+class WindowLaw(HasTraits, Protocol[W_co]):
+    @property
+    @abstractmethod
+    def independent(self) -> "IndependentLaw":
+        """The law at a typical value of the factor, or the law itself if it has none."""
+
+    @property
+    @abstractmethod
+    def point_width(self) -> int:
+        """How many values an evaluation keeps for each point, which sets the size of a chunk of points."""
+
+    @abstractmethod
+    def weigh(self, low: Array, high: Array, is_open: OpenEnds) -> tuple[W_co, Array | bool, Array]:
+        """The weights that a draw from this window needs, `Window.is_point`, and the log of their total.
+
+        The total is the probability of the window, or the density of Y where the window is a point.
+        """
+
+    @abstractmethod
+    def log_density(self, x: Array) -> Array:
+        """At x, whose shape broadcasts with the batch shape and then the event shape."""
+
+    @abstractmethod
+    def given_random_factor(self, stream: Stream, draws: Array) -> tuple["IndependentLaw", list[Array]]:
+        """The law given a draw of the factor from its prior, and a list of that draw if there is a factor.
+
+        The law's batch shape broadcasts to `(len(draws), *batch)`.
+        """
+
+    def is_cheap(self, batch: tuple[int, ...]) -> bool:
+        """Whether a whole block of evaluations takes less time than Python needs to make a call."""
+        return False
+
+    @abstractmethod
+    def favour_run_time(self, sites: int) -> AbstractContextManager[object]:
+        """A context for a program that evaluates the law so many times: see `quick_compile_from_order`."""
+
+
+class ScalarWindowLaw(Family, WindowLaw[W], Generic[W]):
+    """Arrays of shares are by member, on their first axis. `member` is an index along that axis."""
+
+    @abstractmethod
+    def density_and_shares(self, x: Array) -> tuple[Array, Array]:
+        """The log density of Y at x, and the probability that each member supplies Y, given that Y = x."""
+
+    @abstractmethod
+    def tie_shares(self, x: Array) -> Array:
+        """The probability that each member supplies Y, given that Y is at the atom x."""
+
+    @abstractmethod
+    def shares_at_point(self, weights: W, x: Array) -> Array:
+        """The same, given a window that is the point x, from what `weigh` gave for it."""
+
+    @abstractmethod
+    def log_density_by(self, x: Array, member: Array) -> Array:
+        """The log of the part of the density at x that one member supplies. The two have one shape."""
+
+    @abstractmethod
+    def log_atom_by(self, x: Array, member: Array) -> Array:
+        """The same for the mass of an atom."""
+
+    def invert(self, low: Array, high: Array, level: Level, log_mass: Array) -> Array:
+        """The quantile of Y at `level`, given the window [low, high], whose log mass is known."""
+        return self.search(low, high, level, log_mass)
+
+
+class InWindow(Truncated):
+    """The law of a scalar Y, given that it lies in its window."""
+
+    base: ScalarWindowLaw
