@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.node import Node
-from jaxtos._numerics.elementary import log, log1p
+from jaxtos._numerics.elementary import expm1, log, log1p
 from jaxtos._numerics.floats import is_double
 from jaxtos._numerics.logspace import difference, log_add, rounding_error, safe_log, share
 from jaxtos._numerics.random import Level
@@ -94,7 +94,7 @@ def subtract_tails(log_cdf: Any, log_sf: Any) -> IntervalMasses:
     whole = jnp.where(from_above, log_sf[0], log_cdf[1])
     excess = jnp.where(from_above, log_sf[1], log_cdf[0])
     log_ratio = jnp.where(excess > whole, 0, difference(excess, whole))
-    return IntervalMasses(log_cdf[0], whole + safe_log(-jnp.expm1(log_ratio)), log_sf[1])
+    return IntervalMasses(log_cdf[0], whole + safe_log(-expm1(log_ratio)), log_sf[1])
 
 
 def subtraction_error(masses: IntervalMasses) -> Array:

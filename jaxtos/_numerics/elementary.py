@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -108,6 +109,15 @@ def sin_pi(x: Array) -> Array:
     """sin(pi x) for |x| <= 1/2."""
     odd_powers = range(1, 22 if is_double(x) else 14, 2)
     return x * polynomial([(-1) ** (i // 2) * math.pi**i / math.factorial(i) for i in odd_powers], x * x)
+
+
+@jax.custom_jvp
+def expm1(x: Array) -> Array:
+    """JAX takes the derivative to be the value plus 1, which has no digits for a very negative x."""
+    return jnp.expm1(x)
+
+
+expm1.defjvps(lambda tangent, _, x: tangent * jnp.exp(x))
 
 
 def small_expm1(x: Array) -> Array:
