@@ -134,7 +134,8 @@ def _spoil(x: Any, is_unknown: Array, *, can_mask: bool) -> Any:
 
 def _spoil_batch(arrays: Sequence[Array], axes: Any, **options: bool) -> tuple[Array, int]:
     pairs = zip(arrays, axes, strict=True)
-    return _spoil(*(x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs), **options), 0
+    x, is_unknown = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
+    return _spoil(x, is_unknown, **options), 0
 
 
 def _spoil_transpose(cotangent: Any, _: Any, is_unknown: Array, *, can_mask: bool) -> list[Any]:
