@@ -57,7 +57,12 @@ class _Nested:
 
 
 def nested(
-    entries: Sequence[Stack], rule: Rule, dependence: Dependence | None, low: Any, high: Any, dtype: Any
+    entries: Sequence[Stack],
+    rule: Rule,
+    dtype: np.dtype,
+    dependence: Dependence | None = None,
+    low: Array | None = None,
+    high: Array | None = None,
 ) -> Blueprint:
     """The arguments are those of the inner law."""
     factor: Blueprint | None = None

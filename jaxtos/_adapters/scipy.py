@@ -230,14 +230,7 @@ def _read_newer(d: Any) -> Blueprint:
         case "MonotonicTransformedDistribution" if vars(d).get("_g") in (np.exp, np.log):
             return mapped(_read_newer(inner), vars(d)["_g"].__name__)
         case "OrderStatisticDistribution" if np.ndim(d.r) == np.ndim(d.n) == 0:
-            return nested(
-                [Stack(_read_newer(inner), copies=int(d.n))],
-                FixedRank(d.r),
-                None,
-                None,
-                None,
-                default_dtype(),
-            )
+            return nested([Stack(_read_newer(inner), copies=int(d.n))], FixedRank(d.r), default_dtype())
         case "CustomDistribution":  # by make_distribution, which keeps the older class's methods
             owners = (getattr(x, "__self__", None) for x in vars(type(d)).values())
             if generator := next((x for x in owners if hasattr(x, "numargs")), None):

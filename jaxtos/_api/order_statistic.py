@@ -69,7 +69,7 @@ class OrderStatistic(LawOfArguments, ScalarDistribution):
 
     def _as_blueprint(self) -> Blueprint:
         state = self._state
-        return nested(state.entries, state.rule, state.dependence, state.low, state.high, state.working_dtype)
+        return nested(state.entries, state.rule, state.working_dtype, state.dependence, state.low, state.high)
 
     def log_prob(self, value: Any, name: str = "log_prob", *, index: Any = None, **options: Any) -> Array:
         """The log density of Y, or its log mass at an atom, of the shape of `value` broadcast with the batch.

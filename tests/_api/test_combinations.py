@@ -121,7 +121,10 @@ def check_cdf(column, law):
 def check_joint(column):
     arguments = column.arguments | {"low": [LOW, 2 * LOW]}
     law = jaxtos.JointOrderStatistics(ranks=(1, arguments.pop("k")), **arguments)
-    assert_close(law.log_mass(), np.log(column.mass([(1, range(3)), column.system], [LOW, 2 * LOW])))
+    assert_close(
+        law.log_mass(),
+        np.log(column.mass([(1, np.flatnonzero(column.present)), column.system], [LOW, 2 * LOW])),
+    )
 
 
 def check_nested(column):

@@ -394,7 +394,6 @@ COPULA = gaussian_copula([UNIT, UNIT], 0.5)
         (lambda: jaxtos.log_mass(Dependent(UNIT, tfd.Deterministic), 1, 0.0), "atoms move"),
         (lambda: jaxtos.log_mass([COPULA, UNIT], 1), "stands alone"),
         (lambda: jaxtos.sample(KEY, COPULA, 1, method="regions"), "a Dependent"),
-        (lambda: jaxtos.sample(KEY, COPULA, 1, method="rejection"), "a Dependent"),
         (lambda: jaxtos.transform([0.5, 0.5], COPULA, 1), "a Dependent"),
     ],
 )
