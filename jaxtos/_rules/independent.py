@@ -11,7 +11,7 @@ import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ from jaxtos._paths.path_sum import PathSum, pick
 from jaxtos._rules.window_law import OpenEnds, Window, WindowLaw
 
 G = TypeVar("G")  # the weights of one group, by member
+CellFunction = Callable[[Family, list[Cell], Any], Array]
 
 LOG_INFINITE_DENSITY = 1e4  # it outweighs every finite one, and must still be a number
 _FEW_FORMULAS = 5  # the derivative of each takes about 0.2 s longer to compile, and 30 µs less to launch
@@ -46,6 +47,23 @@ def _places_in_random_order(values: Array, u: Array) -> Array:
     return lax.sort([rising, components], 0)[1].astype(values.dtype)
 
 
+def _draw_in_cell(member: Family, cells: list[Cell], rows: tuple[Level, Array]) -> Array:
+    level, index = rows
+    shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(cells)))
+
+    def stack(*each: Array) -> Array:
+        stacked = jnp.stack([jnp.broadcast_to(x, shape) for x in each])
+        return stacked.reshape(len(each), *(1,) * (index.ndim - len(shape)), *shape)
+
+    start, end, masses, _ = jax.tree.map(lambda *each: pick(index, each), *cells)
+    if index.size == math.prod(shape):  # with one draw from each law, the other cells need no set-up
+        values = member.draw(start, end, level, masses)
+    else:
+        starts, ends, masses, _ = jax.tree.map(stack, *cells)
+        values = member.draw_among(functools.partial(pick, index), starts, ends, level, masses)
+    return jnp.where(start == end, start, values)
+
+
 class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
     @property
     @abstractmethod
@@ -53,8 +71,8 @@ class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
         """How many states the path sum has for each component, on average."""
 
     @abstractmethod
-    def cells(self, member: Family, window: Window, own: G) -> list[Cell]:
-        """The cells of one member, from its own part of the weights that `weigh` gave."""
+    def map_cells(self, function: CellFunction, window: Window, weights: Sequence[G], rows: object) -> Array:
+        """`function(member, cells, rows)` for every component. `rows` is a pytree of arrays by component."""
 
     @abstractmethod
     def paths(self, weights: Sequence[G], is_point: Array | bool, is_open: OpenEnds) -> PathSum:
@@ -80,25 +98,9 @@ class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
         nothing = [None] * len(self.groups)
         return self.by_component(lambda member, _, __, level: member.quantile(level), None, nothing, levels)
 
-    def _draw_in_cell(self, member: Family, window: Window, own: G, rows: tuple[Level, Array]) -> Array:
-        (level, index), cells = rows, self.cells(member, window, own)
-        shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(cells)))
-
-        def stack(*each: Array) -> Array:
-            stacked = jnp.stack([jnp.broadcast_to(x, shape) for x in each])
-            return stacked.reshape(len(each), *(1,) * (index.ndim - len(shape)), *shape)
-
-        start, end, masses, _ = jax.tree.map(lambda *each: pick(index, each), *cells)
-        if index.size == math.prod(shape):  # with one draw from each law, the other cells need no set-up
-            values = member.draw(start, end, level, masses)
-        else:
-            starts, ends, masses, _ = jax.tree.map(stack, *cells)
-            values = member.draw_among(functools.partial(pick, index), starts, ends, level, masses)
-        return jnp.where(start == end, start, values)
-
     def draw_in_box(self, window: Window, weights: Sequence[G], levels: Level, box: Array) -> Array:
         """Each component's quantile at its level, within the cell that `box` gives it."""
-        return self.by_component(self._draw_in_cell, window, weights, (levels, box))
+        return self.map_cells(_draw_in_cell, window, weights, (levels, box))
 
     def candidates(self, values: Array, box: Array) -> Array:
         """The values, with any that the box rules out as Y sent to infinity, so rounding makes no tie."""

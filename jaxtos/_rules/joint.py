@@ -35,7 +35,7 @@ from jaxtos._paths.layout import Automaton
 from jaxtos._paths.sums import log_sum_of_paths
 from jaxtos._rules.automata.product import MOST_EDGES, Symbol, bound_on_states, check_states, product_of
 from jaxtos._rules.count import FixedRank
-from jaxtos._rules.independent import LOG_INFINITE_DENSITY, IndependentLaw
+from jaxtos._rules.independent import LOG_INFINITE_DENSITY, CellFunction, IndependentLaw
 from jaxtos._rules.rule import Rule
 from jaxtos._rules.varying import RankArray
 from jaxtos._rules.window_law import OpenEnds, Window
@@ -163,8 +163,10 @@ class JointRanks(IndependentLaw[list[Cell]]):
     def is_valid(self) -> Array:
         return super().is_valid() if self.is_in_range is None else super().is_valid() & self.is_in_range
 
-    def cells(self, member: Family, window: Window, own: list[Cell]) -> list[Cell]:
-        return own
+    def map_cells(
+        self, function: CellFunction, window: Window, weights: Sequence[list[Cell]], rows: object
+    ) -> Array:
+        return self.by_component(lambda member, _, *own: function(member, *own), None, weights, rows)
 
     def _product(self, is_open: OpenEnds) -> tuple[Automaton, tuple[Symbol, ...]]:
         at_points = self.rule.are_points and not self.has_atoms

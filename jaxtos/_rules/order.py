@@ -31,7 +31,7 @@ from jaxtos._numerics.quadrature import along_new_axis, gauss_rule
 from jaxtos._numerics.random import Level
 from jaxtos._paths.path_sum import pick
 from jaxtos._paths.recurrence import RankPoint, Weights
-from jaxtos._rules.independent import LOG_INFINITE_DENSITY, IndependentLaw
+from jaxtos._rules.independent import LOG_INFINITE_DENSITY, CellFunction, IndependentLaw
 from jaxtos._rules.window_law import OpenEnds, ScalarWindowLaw, Window
 
 T = TypeVar("T")
@@ -73,6 +73,16 @@ def count_cells(groups: Sequence[Group | Stack], depth: int) -> int:
     return 1 if is_closed_form else depth * _count_rows(groups, depth)
 
 
+def _cells(member: Family, window: Window, own: Weights) -> list[Cell]:
+    (low, high, is_point), far = window, jnp.full_like(window.low, jnp.inf)
+    inside, none = own.masses(is_point), jnp.full_like(own.pivot, -jnp.inf)
+    return [
+        Cell(-far, member.under(low), IntervalMasses(none, inside.below, inside.rest), own.below),
+        Cell(low, high, inside, own.pivot),
+        Cell(member.over(high), far, IntervalMasses(inside.up_to, inside.above, none), own.above),
+    ]
+
+
 def _draw_inside(member: Family, window: Window, own: Weights, level: Level) -> Array:
     low, high, is_point = window
     return jnp.where(is_point, low, member.draw(low, high, level, own.masses(is_point)))
@@ -89,14 +99,13 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         """The log mass of a window from each group's weights. At a point, the same with densities."""
         return self.paths(weights, is_point, (False, False)).log_total()
 
-    def cells(self, member: Family, window: Window, own: Weights) -> list[Cell]:
-        (low, high, is_point), far = window, jnp.full_like(window.low, jnp.inf)
-        inside, none = own.masses(is_point), jnp.full_like(own.pivot, -jnp.inf)
-        return [
-            Cell(-far, member.under(low), IntervalMasses(none, inside.below, inside.rest), own.below),
-            Cell(low, high, inside, own.pivot),
-            Cell(member.over(high), far, IntervalMasses(inside.up_to, inside.above, none), own.above),
-        ]
+    def map_cells(
+        self, function: CellFunction, window: Window, weights: Sequence[Weights], rows: object
+    ) -> Array:
+        def apply(member: Family, window: Window, own: Weights, rows: object) -> Array:
+            return function(member, _cells(member, window, own), rows)
+
+        return self.by_component(apply, window, weights, rows)
 
     def candidates(self, values: Array, box: Array) -> Array:
         return pick(box, [jnp.full_like(values, -jnp.inf), values, jnp.inf])

@@ -17,7 +17,6 @@ from jaxtos._law.sensitivity import Tethers
 from jaxtos._numerics.floats import finite_or
 from jaxtos._paths.path_sum import pick
 from jaxtos._rules.joint import has_seam
-from jaxtos._rules.window_law import Window
 from jaxtos._samplers.drawing import Plan
 
 _JUMPS = (
@@ -29,11 +28,10 @@ _JUMPS = (
 def _in_box(problem: IndependentProblem, function: Callable[..., Array], rows: tuple[Array, Array]) -> Array:
     """`function(member, value, cell)` for each component. `rows` holds their values and their box."""
 
-    def apply(member: Family, window: Window, own: object, rows: tuple[Array, Array]) -> Array:
-        cells = problem.order.cells(member, window, own)
+    def apply(member: Family, cells: list[Cell], rows: tuple[Array, Array]) -> Array:
         return function(member, rows[0], jax.tree.map(lambda *each: pick(rows[1], each), *cells))
 
-    return problem.order.by_component(apply, problem.window, problem.weights, rows)
+    return problem.order.map_cells(apply, problem.window, problem.weights, rows)
 
 
 def _path(member: Family, x: Array, cell: Cell) -> Array:
