@@ -40,19 +40,17 @@ TRANSFORMATIONS = {
     "vmap": lambda function: jax.jit(jax.vmap(function)),
     "scan": lambda function: jax.jit(lambda *rows: jax.lax.map(lambda row: function(*row), rows)),
 }
-QUICK = [("Triangular", "subclass", "float32")]
-WIDE = [
+STRUCTURES = [
+    ("Triangular", "subclass", "float32"),
     ("Weibull", "slice", "float32"),
     ("GeneralizedPareto", "bijector", "float64"),
     ("InverseGaussian", "alone", "float32"),
     ("VonMises", "alone", "float64"),
 ]
-STRUCTURES = QUICK + WIDE
 
 
-@pytest.mark.parametrize(
-    ("family", "wrapper", "dtype_name"), [*QUICK, *(pytest.param(*x, marks=pytest.mark.slow) for x in WIDE)]
-)
+@pytest.mark.parametrize(("family", "wrapper", "dtype_name"), STRUCTURES)
+@pytest.mark.slow("Triangular", "Weibull", "GeneralizedPareto", "VonMises")
 def test_identities(family, wrapper, dtype_name, request):
     seed, dtype = STRUCTURES.index((family, wrapper, dtype_name)), np.dtype(dtype_name)
     rng, count = np.random.default_rng(seed), CASES * request.config.getoption("--scale")

@@ -77,8 +77,8 @@ def test_draws(number):
         np.dtype(("float32", "float64")[number % 2]),
         METHODS[number % len(METHODS)],
     )
-    cases, components, k, low, _, high = random_problem(number, dtype, DRAWN_CASES)
     with jax.enable_x64(dtype == np.float64):
+        cases, components, k, low, _, high = random_problem(number, dtype, DRAWN_CASES)
         draws = np.asarray(jaxtos.sample(KEY, components, k, low, high, shape=DRAWS, method=method))
     assert ((low <= draws) & (draws <= high)).all()
     for parts, column, a, b in zip(cases, draws.T, low, high, strict=True):
