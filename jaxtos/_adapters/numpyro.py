@@ -119,7 +119,7 @@ def read(d: Any) -> Blueprint:
     if _wraps_tfp(d):
         return reading.read(d.tfp_dist)
     name = _NAME(d)
-    if d.event_shape:
+    if len(d.event_shape):  # it may be a shape of TFP, which is true even when it is empty
         building.refuse_multivariate(d, "a scalar distribution's .to_event(1)")
     if "_as_blueprint" in vars(type(d)):  # jaxtos's own
         return d._as_blueprint()

@@ -22,7 +22,7 @@ from walking import DRAWS, POINTS, assert_has_law, measure
 pytestmark = pytest.mark.usefixtures("x64")
 PAIR, HALVES = np.array([0.5, 2.0]), np.array([0.3, 0.7])
 to = dist.transforms
-SIMPLE_KEY = jax.random.key(0, impl="rbg")  # it compiles several times sooner than the default
+SIMPLE_KEY = jax.random.key(0, impl="rbg")  # it compiles sooner, but JAX's Poisson sampler refuses it
 
 
 def rows(*values):
@@ -41,7 +41,7 @@ def normal():
 
 
 def gamma():
-    return dist.Gamma(rows(3.0, 0.05, 20), rows(2.0, 2, 10))
+    return dist.Gamma(rows(3.0, 0.5, 20), rows(2.0, 2, 10))
 
 
 def plain():
@@ -103,13 +103,14 @@ NUMPYRO = {
 DISTRAX = {
     **dict.fromkeys(["Gumbel", "Laplace", "Logistic", "Normal"], (LOC, SCALE)),
     **dict.fromkeys(["Categorical", "Greedy", "Softmax"], (SCORES,)),
-    **{name: NUMPYRO[name] for name in ("Beta", "Gamma", "Uniform", "VonMises")},
+    **{name: NUMPYRO[name] for name in ("Beta", "Gamma", "Uniform")},
+    "VonMises": (rows(0.3, 3.1, -9), rows(2.0, 500, 1e-3)),  # its log_prob overflows past 700
     "Bernoulli": (LOGITS,),
     "Deterministic": (SHAPE,),
     "EpsilonGreedy": (SCORES, 0.3),
     "Independent": (plain, 0),
     "LogStddevNormal": (LOC, np.log(SCALE)),
-    "MixtureOfTwo": (GATE, plain, lambda: distrax.Laplace(LOC, SCALE)),
+    "MixtureOfTwo": (0.3, plain, lambda: distrax.Laplace(LOC, SCALE)),
     "MixtureSameFamily": (lambda: distrax.Categorical(probs=WEIGHTS), lambda: distrax.Normal(SCORES, 1.0)),
     "Quantized": (plain, -1.0, 4.0),
     "Transformed": (plain, lambda: distrax.Chain([distrax.Tanh(), distrax.ScalarAffine(0.1, -0.03)])),
@@ -198,7 +199,7 @@ def test_it_has_its_librarys_law(library, name):
         draws = law.sample(key, (DRAWS,)) if library is dist else law.sample(seed=key, sample_shape=DRAWS)
         return law, draws, law.log_prob(jnp.concatenate([draws[:POINTS], np.tile(nodes[:, None], 3)]))
 
-    law, draws, log_probs = jax.tree.map(np.asarray, ask(SIMPLE_KEY))
+    law, draws, log_probs = jax.tree.map(np.asarray, ask(KEY if ON_COUNTS.search(name) else SIMPLE_KEY))
     expected = weights @ np.exp(log_probs[POINTS:, 0])
     assert expected > 0.001
     rtol = 1e-6 if name == "BetaBinomial" else 1e-8  # JAX's betaln

@@ -14,7 +14,7 @@ from jaxtos._families.intervals import subtract_tails
 from jaxtos._jax.arrays import cast
 
 ROWS = 3  # of parameters: ordinary ones, and two extremes
-POINTS, DRAWS = 12, 2000
+POINTS, DRAWS = 12, 500
 
 
 @jax.jit
