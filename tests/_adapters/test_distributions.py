@@ -132,7 +132,7 @@ EXAMPLES = {
     "BatchReshape": lambda: tfd.BatchReshape(tfd.Normal(LOC[None], SCALE), [3]),
     "Masked": lambda: tfd.Masked(normal(), True),
     "Chi": lambda: tfd.Chi(SHAPE),
-    "ContinuousBernoulli": lambda: tfd.ContinuousBernoulli(logits=rows(-0.8, -10, 10), dtype=f),
+    "ContinuousBernoulli": lambda: tfd.ContinuousBernoulli(logits=jnp.array([-0.8, -10, 10]), dtype=f),
     "ExpGamma": lambda: tfd.ExpGamma(rows(2, 1e-3, 1e4), log_rate=rows(0, 900, -900)),
     "ExpInverseGamma": lambda: tfd.ExpInverseGamma(rows(2, 1e-3, 1e4), SCALE),
     "ExponentiallyModifiedGaussian": lambda: tfd.ExponentiallyModifiedGaussian(LOC, 1, rows(1, 1e-3, 30)),
@@ -245,7 +245,7 @@ def test_the_rest_of_tfd_has_tfps_own_law(name):
         if "Logistic" in name:
             cdf = law.categorical_probs()[0].cumsum()[points.astype(int), None]
         else:
-            cdf = law.cdf(points[:, None])[:, :1]
+            cdf = law.cdf(np.tile(points[:, None], 3))[:, :1]
         return draws, law.log_prob(draws[:POINTS]), cdf
 
     draws, log_probs, cdf = ask(KEY)

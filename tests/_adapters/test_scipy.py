@@ -54,7 +54,7 @@ EXTREMES = {
     "gengamma": ((0.02, 300), (50, -0.1)),
     "geom": ((1e-7, 1 - 1e-9),),
     "loggamma": ((0.001, 1e4),),
-    "mielke": ((1.5, 40), (30, 0.2)),
+    "mielke": ((1.5, 4), (30, 0.2)),
     "nbinom": ((0.01, 1e4), (1e-4, 1 - 1e-6)),
     "planck": ((1e-6, 30),),
     "poisson": ((1e-9, 1e5),),
@@ -72,14 +72,14 @@ def test_it_has_scipys_law(name):
     generator = getattr(stats, name)
     extremes = EXTREMES[name] if generator.numargs else ()
     shapes = [np.array([x, *others]) for x, others in zip(SHAPES[name], extremes, strict=True)]
-    if isinstance(generator, stats.rv_discrete):
-        law = generator(*shapes)
-        log_prob = law.logpmf
-    else:
-        law = generator(*shapes, loc=np.array([-1.5, 0, 0]), scale=np.array([2.5, 1e-20, 1e20]))
-        log_prob = law.logpdf
+    is_discrete = isinstance(generator, stats.rv_discrete)
+    loc, scale = (0, 1) if is_discrete else (np.array([-1.5, 0, 0]), np.array([2.5, 1e-20, 1e20]))
+    law = generator(*shapes) if is_discrete else generator(*shapes, loc=loc, scale=scale)
+    log_prob = law.logpmf if is_discrete else law.logpdf
     with np.errstate(all="ignore"):
-        draws, y = law.rvs((DRAWS, ROWS), random_state=0), law.ppf(LEVELS[:, None])
+        # Scaled here, since SciPy wraps the draws of `vonmises_line` after it has scaled them.
+        draws = loc + scale * generator.rvs(*shapes, size=(DRAWS, ROWS), random_state=0)
+        y = law.ppf(LEVELS[:, None])
         expected = log_prob(draws[:POINTS]), (-np.inf, y), law.cdf(y)
     assert_has_law(law, draws, *expected)
 

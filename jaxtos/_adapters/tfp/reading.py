@@ -65,7 +65,7 @@ def _read_registered(distribution: Any, name: str) -> Blueprint:
 def _as_step(bijector: Any) -> str | tuple[str, Any] | None:
     """The step of `building.mapped` that a log or a power is."""
     if type(bijector) is tfb.Power:
-        return "power", value_of(bijector.power)
+        return "power", value_of(bijector.parameters["power"])  # its attribute may be rounded to float32
     is_log = type(bijector) is tfb.Log or (
         type(bijector) is tfb.Invert and type(bijector.bijector) is tfb.Exp
     )
