@@ -145,9 +145,8 @@ def mapped(base: Blueprint, *steps: str | tuple[str, Any]) -> Blueprint:
     """`base` through the steps of `Steps`: each a name, with its constant if it needs one."""
     pairs = [(step, 0.0) if isinstance(step, str) else step for step in steps]
     idle = {"shift": 0, "scale": 1}
-    pairs = [
-        (name, c) for name, c in pairs if not (np.ndim(c) == 0 and is_concrete(c) and idle.get(name) == c)
-    ]
+    known = [np.asarray(c).item() if np.ndim(c) == 0 and is_concrete(c) else np.nan for _, c in pairs]
+    pairs = [pair for pair, c in zip(pairs, known, strict=True) if c != idle.get(pair[0])]
     if not pairs:
         return base
     dtype = promote(base.dtype, *(strong_dtype(c) for _, c in pairs)) or default_dtype()
