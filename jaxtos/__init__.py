@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from jaxtos import classic, geometry
+from jaxtos._api.diagnose import diagnose
 from jaxtos._api.empirical import Empirical
 from jaxtos._api.expectation import expectation
 from jaxtos._api.joint import JointOrderStatistics
@@ -28,6 +29,7 @@ __all__ = [
     "QuantileTable",
     "Rank",
     "classic",
+    "diagnose",
     "expectation",
     "gaussian_copula",
     "geometry",

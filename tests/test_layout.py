@@ -13,6 +13,8 @@ LAYERS = [
     "_numerics",
     "_families",
     "_batching",
+    "_paths",
+    "_rules",
     "_law",
     "_samplers",
     "_adapters",

@@ -15,7 +15,7 @@ from jaxtos._adapters.tfp.private import tfd, tfp, tfp_random
 from jaxtos._api.sample import draw_values
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._jax.arrays import broadcast_batch, cast
-from jaxtos._jax.concrete import is_concrete, is_plain
+from jaxtos._jax.concrete import is_concrete, is_eager
 from jaxtos._jax.settings import check_static_shape, check_x64, usual_settings
 from jaxtos._law import queries
 from jaxtos._law.gradient import is_reparameterised
@@ -123,7 +123,7 @@ class Law(tfd.Distribution):
                 *arguments,
                 event_rank=event_rank,
             )
-        elif is_plain(problem := self._problem(), arguments):
+        elif is_eager(problem := self._problem(), arguments):
             return self._ask_now(query, answer, problem, arguments)
         else:
             found = answer(problem, *arguments)

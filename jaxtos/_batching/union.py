@@ -80,8 +80,8 @@ def _can_join(group: Group) -> bool:
 def unite_families(groups: tuple[Group, ...]) -> tuple[Group, ...]:
     """Joins each run of smooth families. The order of the components stays."""
     joined: list[Group] = []
-    for is_plain, members in itertools.groupby(groups, _can_join):
+    for is_eager, members in itertools.groupby(groups, _can_join):
         run = tuple(members)
-        is_joined = is_plain and len(run) > 1
+        is_joined = is_eager and len(run) > 1
         joined += [Group(FamilyUnion(run), "leading", count_components(run))] if is_joined else run
     return tuple(joined)

@@ -180,7 +180,7 @@ class Family(Node, ScalarLaw):
 
 @jax.jit
 def log_mass_between(law: Family, low: Array, high: Array) -> Array:
-    """`log_between` as a program of its own, for the stages of a plain call to share."""
+    """`log_between` as a program of its own, for the stages of an eager call to share."""
     return law.log_between(low, high)
 
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxtos._jax.concrete import is_plain
+from jaxtos._jax.concrete import is_eager
 from jaxtos._jax.internals import eval_context, live_part, run
 from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._jax.settings import cache_traces, usual_settings
@@ -55,13 +55,13 @@ def _compactly(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def staged(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`compiled`, except in a plain call on a cheap problem: that runs the function's own stages in turn."""
+    """`compiled`, except in an eager call on a cheap problem: that runs the function's own stages in turn."""
     whole = compiled(_compactly(function))
 
     @functools.wraps(function)
     def call(problem: Any, *args: Any) -> Any:
         is_watched = jax.debug_nans.value  # a stage may hand on a NaN that a later one discards
-        if is_watched or not (problem.is_cheap and is_plain(problem, args)):
+        if is_watched or not (problem.is_cheap and is_eager(problem, args)):
             return whole(problem, *args)
         with usual_settings():
             return function(problem, *args)

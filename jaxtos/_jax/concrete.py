@@ -17,7 +17,7 @@ def is_on_one_device(x: Any) -> bool:
     return is_concrete(x) and (not isinstance(x, jax.Array) or len(x.sharding.device_set) == 1)
 
 
-def is_plain(*trees: Any) -> bool:
+def is_eager(*trees: Any) -> bool:
     """Whether a call on these arguments is under no transformation, and on one device."""
     return not is_tracing() and all(map(is_on_one_device, jax.tree.leaves(trees)))
 

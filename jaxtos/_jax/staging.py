@@ -1,7 +1,7 @@
 """Sharing compiled code: every costly evaluation is made on blocks of one fixed length.
 
 XLA compiles identical kernels once, so in a traced program a second evaluation on blocks costs a
-sixth of the first. A plain call is not traced as a whole. It runs stage by stage, each stage a small
+sixth of the first. An eager call is not traced as a whole. It runs stage by stage, each stage a small
 program of its own, so that every query and every shape of argument reuses the same block program.
 """
 
@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxtos._jax import loops
-from jaxtos._jax.concrete import is_plain
+from jaxtos._jax.concrete import is_eager
 from jaxtos._jax.fusion import together
 
 T = TypeVar("T")
@@ -26,8 +26,8 @@ BLOCK = 256
 
 
 def loop(step: Callable[[T], T], state: T) -> T:
-    """Repeats `step` while `state.goes_on`: from Python in a plain call."""
-    if not is_plain(state):
+    """Repeats `step` while `state.goes_on`: from Python in an eager call."""
+    if not is_eager(state):
         return loops.while_loop(lambda state: state.goes_on, step, state)  # type: ignore[attr-defined]
     while np.asarray(state.goes_on):  # type: ignore[attr-defined]
         state = step(state)
@@ -39,7 +39,7 @@ def map_blocks(function: Callable[..., T], law: Any, *points: Any) -> T:
 
     Those end with the law's batch, and the axes before that are cut into blocks.
     """
-    is_on_host = is_plain(law, points)
+    is_on_host = is_eager(law, points)
     xp: Any = np if is_on_host else jnp  # NumPy has nothing to compile
     points = jax.tree.map(xp.asarray, points)
     shape = np.broadcast_shapes(law.batch_shape, *(x.shape for x in jax.tree.leaves(points)))

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtos._batching.group import copies_by_member, split_members
 from jaxtos._families.family import log_mass_between
 from jaxtos._jax.compiling import compiled, jit, staged
-from jaxtos._jax.concrete import is_plain
+from jaxtos._jax.concrete import is_eager
 from jaxtos._jax.derivatives import refuse_derivative, with_derivative
 from jaxtos._jax.loops import refine_if
 from jaxtos._jax.staging import BLOCK, map_blocks
@@ -46,8 +46,8 @@ def _log_indicator(holds: Array, like: Array) -> Array:
 def _by_size(
     on_block: Callable[..., Any], on_all: Callable[..., Any], problem: ScalarProblem, x: Array
 ) -> Any:
-    """For a plain call with few points, sharing programs matters more than speed."""
-    is_small = is_plain(problem, x) and 0 < x.size <= _MOST_BLOCKS * BLOCK and problem.is_cheap
+    """For an eager call with few points, sharing programs matters more than speed."""
+    is_small = is_eager(problem, x) and 0 < x.size <= _MOST_BLOCKS * BLOCK and problem.is_cheap
     return jax.device_put(map_blocks(on_block, problem, x)) if is_small else on_all(problem, x)
 
 
@@ -217,7 +217,7 @@ def index_probs(problem: ScalarProblem, positions: Array) -> Array:
     if len(groups) == groups[0].size == 1:  # every copy has an equal share
         return _by_component(problem, np.ones((1, *problem.batch_shape), problem.low.dtype), positions)
     members = member_probabilities(problem.law)
-    may_be_point = np.asarray(problem.is_point).any() if is_plain(problem) else not any(problem.is_open)
+    may_be_point = np.asarray(problem.is_point).any() if is_eager(problem) else not any(problem.is_open)
     return _by_component(problem, _at_points(problem, members) if may_be_point else members, positions)
 
 

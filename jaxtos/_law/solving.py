@@ -29,15 +29,19 @@ UNRESOLVED = (
 )
 
 
-@jit("block")
-def _solve(request: Request, *, block: int) -> tuple[Problem, Array]:
+def solve_in_chunks(request: Request, block: int) -> Problem:
+    """`solve`, with bounded memory however large the batch is."""
     rows = sum(group.size * (1 if is_block(group) else group.copies) for group in request.stacks)
     width = (_VALUES_PER_ROW * rows + min(request.depth, rows)) * (BLOCK_NODES if request.dependence else 1)
     if batches.count_chunks(request, width) == 1:
-        problem = solve(request, block)
-    else:
-        fields = batches.in_chunks(lambda job: solve(job.request).solved_fields, batches.Job(request), width)
-        problem = Problem(*build(request), *fields, request.is_open)  # type: ignore[call-arg]
+        return solve(request, block)
+    fields = batches.in_chunks(lambda job: solve(job.request).solved_fields, batches.Job(request), width)
+    return Problem(*build(request), *fields, request.is_open)
+
+
+@jit("block")
+def _solve(request: Request, *, block: int) -> tuple[Problem, Array]:
+    problem = solve_in_chunks(request, block)
     return problem, problem.is_well_posed
 
 

@@ -122,3 +122,22 @@ def test_a_nested_copula():
     either = OrderStatistic([basket, tfd.Exponential(1.0)], 1)
     expected = 1 - (1 - brute.copula_cdf(laws, 0.6, 2, 0.3)) * np.exp(-0.3)
     assert either.cdf(0.3) == pytest.approx(expected, 5e-4)
+
+
+def test_diagnose_names_the_cause_of_each_nan():
+    class Coarse(tfd.Distribution):
+        def __init__(self):
+            super().__init__(np.float32, tfd.NOT_REPARAMETERIZED, False, True)
+
+        def _cdf(self, x):
+            return 1 - jnp.exp(-jnp.maximum(x, 0))
+
+    @jax.jit
+    def results(rate, low, high):
+        arguments = [Coarse(), tfd.Uniform(0.0, 100 / rate)], 1, low, high
+        return jaxtos.diagnose(*arguments), log_mass(*arguments)
+
+    rows = np.float32([[1, 1, 2], [-1, 1, 2], [1, 2, 1], [1, 30, 31], [100, 2, 3]])
+    diagnosis, log_masses = results(*rows.T)
+    np.testing.assert_array_equal(np.transpose(diagnosis), np.eye(5, 4, -1))
+    assert np.isfinite(log_masses).tolist() == [True, False, False, False, False]

@@ -1,4 +1,4 @@
-"""The manual's table of which inputs combine with which functions, and the reprs."""
+"""Every input combines with every function, but for the manual's table of exceptions. Also the reprs."""
 
 import dataclasses
 import functools
@@ -19,11 +19,11 @@ import jaxtos
 from conformance import KEY, assert_follows, assert_mean
 
 PAGE = (Path(__file__).parents[2] / "docs/index.md").read_text()
-HEADER, _, *ROWS = (
+_, _, *ROWS = (
     [cell.strip() for cell in line.strip("|").split("|")]
-    for line in re.search(r"^\| Input .*?\n\n", PAGE, re.MULTILINE | re.DOTALL)[0].strip().splitlines()
+    for line in re.search(r"^\| This .*?(\n\n|\Z)", PAGE, re.MULTILINE | re.DOTALL)[0].strip().splitlines()
 )
-CELLS = {(row[0], column): cell for row in ROWS for column, cell in zip(HEADER[1:], row[1:], strict=True)}
+EXCEPTIONS = [(row, column) for row, columns, _ in ROWS for column in columns.split(", ")]
 RATES, LOW, DRAWS = np.array([1.0, 2.0, 3.0]), 0.25, 20_000
 PARTS = tfd.Exponential(RATES.astype("f"))
 SYSTEM = jaxtos.Rank(1, [0, jaxtos.Rank(-1, [1, 2])])
@@ -32,7 +32,7 @@ DEPENDENT = jaxtos.Dependent(tfd.Bernoulli(probs=0.25), lambda z: tfd.Exponentia
 
 @dataclasses.dataclass
 class Column:
-    """The arguments that a column of the table changes, and the law that they give, for the oracle."""
+    """The arguments that one kind of input changes, and the law that they give, for the oracle."""
 
     changes: dict
     system: tuple = (2, range(3))
@@ -68,9 +68,9 @@ class Column:
 COLUMNS = {
     "Names": Column({"components": {"c": PARTS[2], "a": PARTS[0], "b": PARTS[1]}}),
     "`where`": Column({"where": np.array([False, True, True])}, (2, [1, 2]), present=(0, 1, 1)),
-    "An array `k`": Column({"k": np.array([-1])}, (-1, range(3))),
-    "`Rank`": Column({"k": SYSTEM}, (1, [0, (-1, [1, 2])])),
-    "`Dependent`": Column({"components": DEPENDENT}, shifts=((0.75, 0), (0.25, 2))),
+    "an array `k`": Column({"k": np.array([-1])}, (-1, range(3))),
+    "a `Rank`": Column({"k": SYSTEM}, (1, [0, (-1, [1, 2])])),
+    "a `Dependent`": Column({"components": DEPENDENT}, shifts=((0.75, 0), (0.25, 2))),
 }
 
 
@@ -148,19 +148,22 @@ CHECKS = {
 }
 
 
-def test_every_cell_of_the_table_has_a_check():
-    assert set(CELLS) == set(itertools.product(CHECKS, COLUMNS)) and set(CELLS.values()) == {"yes", "no"}
+COMBINATIONS = [pair for pair in itertools.product(CHECKS, COLUMNS) if pair not in EXCEPTIONS]
 
 
-@pytest.mark.parametrize(("row", "column"), [cell for cell in CELLS if CELLS[cell] == "yes"])
-def test_each_yes_gives_the_oracles_value(row, column):
+@pytest.mark.parametrize(("row", "column"), COMBINATIONS)
+def test_each_combination_gives_the_oracles_value(row, column):
     for check in CHECKS[row]:
         check(COLUMNS[column])
 
 
-@pytest.mark.parametrize(("row", "column"), [cell for cell in CELLS if CELLS[cell] == "no"])
-def test_each_no_raises(row, column):
-    for check in CHECKS[row]:
+def check_system(column):
+    jaxtos.log_mass(**column.arguments | {"k": SYSTEM})
+
+
+@pytest.mark.parametrize(("row", "column"), EXCEPTIONS)
+def test_each_exception_raises(row, column):
+    for check in (CHECKS | {"A `Rank`": [check_system]})[row]:
         with pytest.raises((TypeError, ValueError), match=r"where|rank|Rank|array k|Dependent"):
             check(COLUMNS[column])
 
@@ -174,8 +177,8 @@ def test_a_factor_and_components_from_other_libraries():
 
 
 def test_a_table_of_a_system():
-    table = jaxtos.tabulate(**COLUMNS["`Rank`"].arguments)
-    assert_follows(table.sample(KEY, DRAWS), COLUMNS["`Rank`"].cdf)
+    table = jaxtos.tabulate(**COLUMNS["a `Rank`"].arguments)
+    assert_follows(table.sample(KEY, DRAWS), COLUMNS["a `Rank`"].cdf)
     assert re.fullmatch(
         r"QuantileTable\(3 components, low=0.25, high=inf, u_error=\S+, dtype=float32\)", repr(table)
     )

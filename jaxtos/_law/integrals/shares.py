@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtos._batching.group import concatenate
 from jaxtos._families.family import log_mass_between
 from jaxtos._jax.chunks import map_points
-from jaxtos._jax.concrete import is_plain
+from jaxtos._jax.concrete import is_eager
 from jaxtos._jax.derivatives import refuse_curvature, refuse_derivative, with_derivative
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.staging import map_blocks
@@ -133,7 +133,7 @@ def member_probabilities(law: InWindow) -> Array:
     It is the sum over panels of each one's exact mass times its mean shares.
     """
     fixed, breakpoints = lax.stop_gradient(law), law.base.breakpoints()
-    is_by_parts = bool(breakpoints) and not law.is_averaged and is_reparameterised(law) and not is_plain(law)
+    is_by_parts = bool(breakpoints) and not law.is_averaged and is_reparameterised(law) and not is_eager(law)
     moving = fixed if is_by_parts else law
 
     def density(y: Array) -> Array:
@@ -146,7 +146,7 @@ def member_probabilities(law: InWindow) -> Array:
     found = map_blocks(_density_and_shares, moving.base, points) if law.has_density else None
     log_masses = map_blocks(log_mass_between, moving.base, *panels)
     probabilities = _sum_shares(moving, edges, log_masses, found)
-    if found is None or is_plain(law):
+    if found is None or is_eager(law):
         return probabilities
     if is_by_parts:
         return with_derivative(probabilities, _flow, (law, points, found[0], log_masses))
