@@ -174,7 +174,7 @@ ON_COUNTS = re.compile(
 
 
 COSTLY = re.compile(
-    "Beta|Binom|Gamma|Chi2|Poisson|Hurdle|Zero|Student|VonMises|Power|Asymm|SoftL"
+    "Beta|Binom|Gamma|Chi2|Poisson|Hurdle|Zero|Student|VonMises|Power|Asymm|SoftL|Trunc|Transf|Mixture|Levy"
 )  # to compile
 
 
@@ -200,6 +200,10 @@ def test_it_has_its_librarys_law(library, name):
         return law, draws, law.log_prob(jnp.concatenate([draws[:POINTS], np.tile(nodes[:, None], 3)]))
 
     law, draws, log_probs = jax.tree.map(np.asarray, ask(KEY if ON_COUNTS.search(name) else SIMPLE_KEY))
+    if name in ("GammaPoisson", "NegativeBinomial2"):  # their log_prob uses JAX's betaln, good to 1e-6
+        exact = stats.nbinom.logpmf(draws[:POINTS], law.concentration, law.rate / (1 + law.rate))
+        np.testing.assert_allclose(log_probs[:POINTS], exact, 1e-6, 1e-6)
+        log_probs = np.concatenate([exact, log_probs[POINTS:]])
     expected = weights @ np.exp(log_probs[POINTS:, 0])
     assert expected > 0.001
     rtol = 1e-6 if name == "BetaBinomial" else 1e-8  # JAX's betaln

@@ -68,6 +68,7 @@ EXTREMES = {
 
 
 @pytest.mark.parametrize("name", ACCEPTED)
+@pytest.mark.slow(*set(ACCEPTED) - {"burr", "burr12", "gengamma", "geom", "halfgennorm", "mielke", "norm"})
 def test_it_has_scipys_law(name):
     generator = getattr(stats, name)
     extremes = EXTREMES[name] if generator.numargs else ()
@@ -98,6 +99,7 @@ NEWER = {
 
 
 @pytest.mark.parametrize("name", NEWER)
+@pytest.mark.slow("rank", "made", "binomial", "folded")
 def test_the_newer_classes(name):
     law = NEWER[name]()
     y = law.icdf(LEVELS)
