@@ -14,7 +14,10 @@ nav:
   - Choosing a method: methods.md
   - Inside JAX models: models.md
   - Gradients: gradients.md
-  - Distributions, accuracy and limits: distributions.md
+  - What can be a component: distributions.md
+  - Your own distributions: custom.md
+  - Accuracy, limits and errors: accuracy.md
+  - When something goes wrong: troubleshooting.md
   - Ordered samples, classical samplers, geometry: classical.md
   - Benchmarks: benchmarks.md
   - How it works: how-it-works.md

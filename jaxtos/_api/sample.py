@@ -27,7 +27,7 @@ def sample(
 ) -> Array:
     """Draws Y, the k-th smallest of independent components, given that `low <= Y <= high`.
 
-    Draws of continuous components have unbiased first derivatives by every parameter and by both bounds.
+    Draws of continuous components have unbiased gradients with respect to every parameter and both bounds.
 
     Args:
         key: a JAX PRNG key, typed or legacy.

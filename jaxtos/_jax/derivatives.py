@@ -18,7 +18,8 @@ T = TypeVar("T")
 
 _SECOND_ORDER = (
     "jaxtos has no second derivative of a draw, a quantile or an expectation, nor one of a moment or of "
-    "index_probs by a bound, an atom or the end of a support, nor one of joint ranks by their bounds. "
+    "index_probs with respect to a bound, an atom or the end of a support, nor one of joint ranks with "
+    "respect to their bounds. "
     "Take finite differences of the gradient, or use log_mass or OrderStatistic.log_prob of one rank."
 )
 
@@ -87,7 +88,7 @@ _attach_p = primitive(
 def with_derivative(
     value: Array, surrogate: Callable[[Array, T], Array], inputs: T, is_exact: bool = False
 ) -> Array:
-    """`value`, with the first derivative that `surrogate(value, inputs)` has by `inputs`.
+    """`value`, with the first derivative of `surrogate(value, inputs)` with respect to `inputs`.
 
     The surrogate is traced only when a derivative is asked for. A second derivative raises, unless the
     surrogate `is_exact`: another way to the same function.
@@ -103,7 +104,7 @@ def with_derivative(
 
 
 def refuse_curvature(value: Array, inputs: Sequence[Array]) -> Array:
-    """`value`, unchanged. Differentiating it twice by `inputs` raises."""
+    """`value`, unchanged. A second derivative with respect to `inputs` raises."""
 
     def nothing(_: Array, inputs: Sequence[Array]) -> Any:
         return sum(jnp.where(x > jnp.inf, x, 0).sum() for x in inputs)  # zero, but it reads them
@@ -155,7 +156,7 @@ _spoil_p = primitive(
 
 
 def spoil_derivative(value: Array, is_unknown: Array, source: Array, *, can_mask: bool = True) -> Array:
-    """`value`, unchanged. Where `is_unknown`, its derivative by whatever moves `source` is NaN.
+    """`value`, unchanged. Where `is_unknown`, its derivative with respect to `source` is NaN.
 
     If the caller `can_mask` an element, a cotangent of 0 stays 0. Otherwise it may be 0 times infinity.
     """

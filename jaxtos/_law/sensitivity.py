@@ -71,7 +71,7 @@ class Tethers(NamedTuple):
     edges: Array  # moved by those that are at an edge
 
     def guard(self, value: Array, event_rank: int = 0) -> Array:
-        """`value`, with a derivative of NaN where it is NaN, and by a parameter at an edge."""
+        """`value`, with a derivative of NaN where it is NaN, and with respect to a parameter at an edge."""
         own, edges = (x[..., *[None] * event_rank] for x in self)
         return spoil_derivative(nan_where_nan(value, own), jnp.array(True), edges)
 
@@ -93,7 +93,7 @@ def tethers_of(request: Request) -> Tethers:
 
 
 def nan_where_nan(value: Array, source: Array) -> Array:
-    """`value`, with a derivative of NaN by `source` where it is NaN."""
+    """`value`, with a derivative of NaN with respect to `source` where it is NaN."""
     return spoil_derivative(value, jnp.isnan(value), source)
 
 
@@ -159,7 +159,7 @@ def _one_sided(answer: Answer, primals: Any, tangents: Any) -> tuple[Array, Arra
         return spoil_derivative(value, is_edge & (step == 0), _sum_at_edges(request), can_mask=False)
 
     value, tangent = differentiate(inside)
-    # A second derivative by the logs would be rounding noise over the square of the step.
+    # A second derivative through the logs would be rounding noise over the square of the step.
     tangent *= spoil_derivative(jnp.ones((), value.dtype), is_edge, _sum_at_edges(primals[0]))
     return value + lax.stop_gradient(jnp.where(is_edge, finite_or(exact - value, 0), 0)), tangent
 

@@ -20,8 +20,8 @@ from jaxtos._rules.joint import has_seam
 from jaxtos._samplers.drawing import Plan
 
 _JUMPS = (
-    "expectation has no unbiased gradient by a single component that has both atoms and a density, or gaps "
-    "in its support. Wrap that component in jax.lax.stop_gradient, or sum over its parts."
+    "expectation has no unbiased gradient with respect to a single component that has both atoms and a "
+    "density, or gaps in its support. Wrap that component in jax.lax.stop_gradient, or sum over its parts."
 )
 
 

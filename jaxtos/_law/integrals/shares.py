@@ -31,8 +31,9 @@ from jaxtos._rules.window_law import InWindow, ScalarWindowLaw
 
 _STEPS = 32  # in each panel; the error falls as its square, and this gives 1e-6
 _MOVING_JUMPS = (
-    "index_probs has no derivative by a parameter that moves an atom or the end of a support, in a law that "
-    "has a density beside atoms, gaps or a factor. Take finite differences, or use jax.lax.stop_gradient."
+    "index_probs has no derivative with respect to a parameter that moves an atom or the end of a support, "
+    "in a law that has a density beside atoms, gaps or a factor. Take finite differences, or use "
+    "jax.lax.stop_gradient."
 )
 _share = jax.jit(share)
 

@@ -1,6 +1,6 @@
 """The interval in which each answer must lie.
 
-Its width is the accuracy that docs/distributions.md promises, plus the conditioning of the case: how far
+Its width is the accuracy that docs/accuracy.md promises, plus the conditioning of the case: how far
 the oracle's answer moves when each input moves by a few roundings.
 """
 
