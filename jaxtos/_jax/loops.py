@@ -13,8 +13,9 @@ from jaxtos._jax.internals import primitive, varying_axes
 T = TypeVar("T")
 
 
-# The order of derivative from which a `formula` is compiled in the way that is quicker to compile, and
-# slower to launch. In a loop or a branch, launching does not count: it is paid once, not at each step.
+# A `formula` can be lowered to compile quickly or to launch quickly. Derivatives of this order and higher
+# take the first way, and the value has the order 0. In a loop or a branch, launching does not count: it is
+# paid once, not at each step.
 quick_compile_from_order = jax.make_user_context(default_value=1)
 
 

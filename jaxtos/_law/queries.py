@@ -1,4 +1,8 @@
-"""The compiled questions that a distribution answers about a solved problem."""
+"""The compiled questions that a distribution answers about a solved problem.
+
+Each takes the `Problem`, and points that broadcast with its batch. A probability in the window is one of the
+law with no window, divided by the window's mass. Where the problem is not well posed the answer is NaN.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -128,6 +132,7 @@ def _join_halves(problem: ScalarProblem, y: Array, log_masses: list[Array]) -> t
 
 @staged
 def _log_tails_of_block(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
+    """`_log_tails` by the block program that quantiles and moments use too, so that little is compiled."""
     return _join_halves(problem, y, [log_mass_between(problem.order, *ends) for ends in _halves(problem, y)])
 
 

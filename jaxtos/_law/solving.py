@@ -1,4 +1,8 @@
-"""From a request to a solved `Problem`, with every error that its values can show."""
+"""From a request to a solved `Problem`, with every error that its values can show.
+
+A compiled program cannot raise, so it reports flags. If the request is concrete, `prepare` reads those on
+the host and turns them into an error. Otherwise they become NaN in the answers.
+"""
 
 import contextlib
 import math

@@ -1,4 +1,8 @@
-"""Runs a sampler on a request, whole or chunk by chunk, and gives its draws their last form."""
+"""Runs a sampler on a request, whole or chunk by chunk, and gives its draws their last form.
+
+A sampler gives [draws, *batch] with no gradient. Here the draws get their implicit gradient, their dtype and
+the user's shape, and NaN wherever the problem is not well posed.
+"""
 
 import dataclasses
 import math

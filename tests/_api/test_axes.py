@@ -141,3 +141,17 @@ def test_diagnose_names_the_cause_of_each_nan():
     diagnosis, log_masses = results(*rows.T)
     np.testing.assert_array_equal(np.transpose(diagnosis), np.eye(5, 4, -1))
     assert np.isfinite(log_masses).tolist() == [True, False, False, False, False]
+
+
+def test_an_index_may_be_any_name():
+    """A key comes before a position, as it does in a `Rank`. An array always holds positions."""
+    slow, fast = tfd.Exponential(1.0), tfd.Exponential(2.0)
+    links = OrderStatistic({(0, 1): slow, (1, 0): fast}, 1)
+    numbered = OrderStatistic({1: slow, 2: fast}, 1)
+    found = links.log_prob(1.0, index=(1, 0)), *(numbered.log_prob(1.0, index=i) for i in (1, np.array(1)))
+    np.testing.assert_allclose(found, np.log([2, 1, 2]) - 3, rtol=1e-5)
+
+
+def test_a_copula_keeps_the_density_at_the_ends_of_a_support():
+    law = OrderStatistic(jaxtos.gaussian_copula([tfd.Uniform(0.0, 4.0)], np.array([[0.5], [-0.9]], "f")), 1)
+    np.testing.assert_allclose(law.prob(np.float32([[0], [4], [5]])), [[0.25] * 2] * 2 + [[0, 0]], rtol=1e-3)

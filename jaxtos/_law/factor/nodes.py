@@ -57,7 +57,8 @@ class Factor(Node):
         """Where the mass lies, for each element of `like`, if that must be searched for."""
 
     @abstractmethod
-    def rule(self, survey: Any, like: Array) -> Quadrature: ...
+    def rule(self, survey: Any, like: Array) -> Quadrature:
+        """The nodes and weights of the sum, for each element of `like`, from what `survey` gave."""
 
     @abstractmethod
     def posterior(self, rule: Quadrature, log_terms: Array) -> Callable[[Stream, Array], Array]:
@@ -69,7 +70,7 @@ class Factor(Node):
 
     @abstractmethod
     def log_bound(self, survey: Any) -> Array:
-        """Of an average of probabilities that missed its accuracy."""
+        """An upper bound on the log of an average of probabilities that missed its accuracy."""
 
     def log_left_out(self) -> Array:
         """The weight of the nodes that a rule does not list, where its survey has not answered for them."""
