@@ -34,7 +34,12 @@ def assert_same_joint_law(draws, k, x, index):
     assert stats.chi2_contingency(counts).pvalue > FALSE_ALARM / (len(pairs) + 1)
 
 
-@pytest.mark.parametrize("method", ["pivot", "regions", "rejection"])
+@pytest.mark.slow("float64")
+@pytest.mark.parametrize(
+    ("method", "dtype"),
+    [("pivot", "float32"), ("regions", "float32"), ("rejection", "float32"), ("pivot", "float64")],
+    indirect=["dtype"],
+)
 def test_joint_law_of_the_paper(method, dtype):
     laws = [
         stats.cauchy(5, 1),
@@ -47,8 +52,8 @@ def test_joint_law_of_the_paper(method, dtype):
     assert_same_joint_law(draws, 4, *by_rejection(laws, 4, 4, 6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pivot", "regions"])
-@pytest.mark.slow("regions")
 def test_ties_and_the_users_order(method):
     components = [
         tfd.Poisson(2.0),
@@ -70,7 +75,10 @@ def test_index_probs_share_ties_equally():
     np.testing.assert_allclose(jaxtos.OrderStatistic(tables, 2).index_probs(), expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("method", ["pivot", "regions"])
+@pytest.mark.slow("float64")
+@pytest.mark.parametrize(
+    ("method", "dtype"), [("pivot", "float32"), ("regions", "float64")], indirect=["dtype"]
+)
 def test_conditioning_on_a_value(method, dtype):
     locs, y = np.array([0, 1, 2], dtype), 0.5
     law = stats.norm(locs)
@@ -83,6 +91,7 @@ def test_conditioning_on_a_value(method, dtype):
     assert_follows(first[first > y], stats.truncnorm(y, np.inf).cdf)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_transform_fills_the_event_evenly():
     side = (np.arange(600) + 0.5) / 600

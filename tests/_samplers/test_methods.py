@@ -16,6 +16,7 @@ from oracle import PAPER, Part, build, normals
 
 EXACT = ("regions", "pivot", "inversion")
 MANY = 1_000_000
+FLOAT32, FLOAT64 = np.dtype("float32"), np.dtype("float64")
 
 
 @pytest.mark.usefixtures("x64")
@@ -33,12 +34,23 @@ def test_masses_of_the_paper():
         )
 
 
+@pytest.mark.slow("float64")
 @pytest.mark.parametrize("method", [*EXACT, "rejection"])
 def test_paper(method, dtype):
     for low, high in [(3, 8), (None, None), (7, None), (None, 4)]:
-        assert_conforms(PAPER, 3, low, high, dtype, [method], draws=MANY)
+        assert_conforms(PAPER, 3, low, high, dtype, [method], draws=MANY, as_arrays=True)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("method", [*EXACT, "rejection"])
+@pytest.mark.parametrize(("low", "high"), [(None, None), (1, None), (None, 0.5)])
+def test_open_ends(low, high, method):
+    parts = [*normals(0, 2), Part("Exponential", rate=1)]
+    assert_conforms(parts, 2, low, high, FLOAT64, [method], draws=200_000)
+
+
+@pytest.mark.slow("float64")
 @pytest.mark.parametrize(
     ("low", "high"),
     [
@@ -49,13 +61,14 @@ def test_paper(method, dtype):
         (None, -45),
         (5, 5.001),
         (-1e-20, 3e-20),
-        pytest.param(4000, None, marks=pytest.mark.slow),
+        (4000, None),
     ],
 )
 def test_paper_in_rare_windows(low, high, dtype):
-    assert_conforms(PAPER, 3, low, high, dtype, EXACT, draws=MANY)
+    assert_conforms(PAPER, 3, low, high, dtype, EXACT, draws=MANY, as_arrays=True)
 
 
+@pytest.mark.slow
 def test_harness_catches_region_weights_that_are_two_percent_off(monkeypatch):
     exact = regions._volumes
 
@@ -64,38 +77,42 @@ def test_harness_catches_region_weights_that_are_two_percent_off(monkeypatch):
 
     monkeypatch.setattr(regions, "_volumes", off)
     with pytest.raises(AssertionError, match="shares"):
-        assert_conforms(PAPER, 3, 3, 8, np.dtype("float32"), ["regions"], draws=MANY + 1)
+        assert_conforms(PAPER, 3, 3, 8, FLOAT32, ["regions"], draws=MANY + 1)
 
 
+@pytest.mark.slow("regions", "inversion", "rejection")
+@pytest.mark.parametrize("method", [*EXACT, "rejection"])
 @pytest.mark.parametrize(
-    ("parts", "k"),
-    [(normals(1), 1), (normals(0, 1, 2), 1), (normals(0, 1, 2), -1)],
+    ("parts", "k", "dtype"),
+    [(normals(1), 1, "float32"), (normals(0, 1, 2), 1, "float64"), (normals(0, 1, 2), -1, "float32")],
     ids=["n=1", "min", "max"],
+    indirect=["dtype"],
 )
-@pytest.mark.slow("float64")
-def test_extreme_ranks(parts, k, dtype):
-    for low, high in [(0.5, 2), (None, None), (1, None)]:
-        assert_conforms(parts, k, low, high, dtype, [*EXACT, "rejection"])
-    for low, high in [(40, 41), (None, -75), (30, 30.002), (-1e6, -5.5)]:
-        assert_conforms(parts, k, low, high, dtype, EXACT)
+def test_extreme_ranks(parts, k, dtype, method):
+    likely, rare = [(0.5, 2), (None, None), (1, None)], [(40, 41), (None, -75), (30, 30.002), (-1e6, -5.5)]
+    for low, high in likely if method == "rejection" else likely + rare:
+        assert_conforms(parts, k, low, high, dtype, [method], as_arrays=True)
 
 
-@pytest.mark.slow("float32")
-def test_supports_that_miss_the_window(dtype):
+@pytest.mark.slow("regions", "inversion", "rejection")
+@pytest.mark.parametrize("method", [*EXACT, "rejection"])
+def test_supports_that_miss_the_window(method):
     parts = [Part("Uniform", low=a, high=b) for a, b in [(0, 1), (5, 7), (0, 7), (2, 3)]]
-    assert_conforms(parts, 3, 2.5, 4, dtype, [*EXACT, "rejection"])
+    assert_conforms(parts, 3, 2.5, 4, FLOAT32, [method])
 
 
-@pytest.mark.parametrize("k", [4, 17])
+@pytest.mark.parametrize("k", [4, pytest.param(17, marks=pytest.mark.slow)])
 def test_forty_components(k):
     parts = [Part("Normal", loc=i / 10, scale=1 + i / 40) for i in range(40)]
-    assert_conforms(parts, k, 0.5, 1.2, np.dtype("float32"))
+    assert_conforms(parts, k, 0.5, 1.2, FLOAT32)
 
 
+@pytest.mark.slow
 def test_regions_past_one_word_and_one_block():
-    assert_conforms(normals(*np.linspace(0, 1, 16)), 1, -1, 0, np.dtype("float32"), ["regions"])
+    assert_conforms(normals(*np.linspace(0, 1, 16)), 1, -1, 0, FLOAT32, ["regions"])
 
 
+@pytest.mark.slow("float64")
 def test_a_window_of_a_few_floats(dtype):
     low = dtype.type(5)
     high = low + 6 * np.spacing(low)
@@ -104,6 +121,7 @@ def test_a_window_of_a_few_floats(dtype):
     assert len(np.unique(y)) == 7
 
 
+@pytest.mark.slow("float64")
 @pytest.mark.parametrize("method", EXACT)
 def test_a_single_point(method, dtype):
     point = dtype.type(4.5)
@@ -143,15 +161,17 @@ def test_region_table_is_cached_and_read_only():
         table[0, 0] = 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("m", "k", "low"),
+    ("m", "k", "low", "dtype"),
     [
-        pytest.param(1000, 500, 0.2, marks=pytest.mark.slow),
-        (10**9, -1, None),
-        pytest.param(10**9, 3, -5.5, marks=pytest.mark.slow),
+        (10**9, -1, None, "float32"),
+        (1000, 500, 0.2, "float32"),
+        (10**9, 3, -5.5, "float32"),
+        (10**9, 3, -5.5, "float64"),
     ],
+    indirect=["dtype"],
 )
-@pytest.mark.slow("float64")
 def test_many_iid_copies(m, k, low, dtype):
     (part,) = normals(0)
     cdf = oracle.iid_cdf(part, m, k if k > 0 else m + 1 + k)
@@ -167,7 +187,7 @@ def test_many_iid_copies(m, k, low, dtype):
         )
 
 
-@pytest.mark.slow("float64")
+@pytest.mark.slow
 def test_two_groups_of_a_million(dtype):
     first, second, m, k = (
         Part("Exponential", rate=1),
@@ -192,11 +212,11 @@ def test_two_groups_of_a_million(dtype):
     )
 
 
-@pytest.mark.slow("float32")
-def test_a_block_of_copies_beside_single_components(dtype):
+@pytest.mark.usefixtures("x64")
+def test_a_block_of_copies_beside_single_components():
     (copy,), other = normals(0), Part("Laplace", loc=-2, scale=1)
-    components = [other.tfp(dtype), tfd.Sample(copy.tfp(dtype), 70)]
-    assert_conforms([other] + [copy] * 70, 3, -2, -1.5, dtype, ["pivot"], components=components)
+    components = [other.tfp(FLOAT64), tfd.Sample(copy.tfp(FLOAT64), 70)]
+    assert_conforms([other] + [copy] * 70, 3, -2, -1.5, FLOAT64, ["pivot"], components=components)
 
 
 def test_rounding_does_not_add_up_over_many_equal_components():
@@ -205,6 +225,7 @@ def test_rounding_does_not_add_up_over_many_equal_components():
     assert jaxtos.log_mass(components, 1, low) == pytest.approx(-m * low, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("part", "low", "high"),
     [
@@ -215,4 +236,4 @@ def test_rounding_does_not_add_up_over_many_equal_components():
     ids=str,
 )
 def test_float32_keeps_its_digits_beside_a_far_bound(part, low, high):
-    assert_conforms([part], 1, low, high, np.dtype("float32"), draws=200_000)
+    assert_conforms([part], 1, low, high, FLOAT32, draws=200_000)

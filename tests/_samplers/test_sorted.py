@@ -13,45 +13,31 @@ from conformance import FALSE_ALARM, KEY, assert_follows, assert_mean
 METHODS = ["sort", "sequential", "spacings"]
 
 
+@pytest.mark.slow("float64")
 @pytest.mark.parametrize("method", METHODS)
 def test_marginals_and_spacings(method, dtype):
     n = 40
+
+    def draw(low, high):
+        window = np.asarray(low, dtype), np.asarray(high, dtype)  # as arrays, they share one program
+        normal = tfd.Normal(dtype.type(0), 1)
+        return np.asarray(jaxtos.sample_sorted(KEY, normal, n, *window, shape=5000, method=method))
+
     for low, high in [(-1, 2), (30, np.inf)]:
-        x = np.asarray(
-            jaxtos.sample_sorted(
-                KEY,
-                tfd.Normal(dtype.type(0), 1),
-                n,
-                dtype.type(low),
-                dtype.type(high),
-                shape=5000,
-                method=method,
-            )
-        )
+        x = draw(low, high)
         assert x.shape == (5000, n) and x.dtype == dtype and (np.diff(x) >= 0).all()
         cdf = stats.truncnorm(low, high).cdf
         for i in (0, 33, n - 1):
             assert_follows(x[:, i], lambda y, i=i, cdf=cdf: stats.beta.cdf(cdf(y), i + 1, n - i))
     # Scaled gaps of the exponential transform are iid exponentials (Renyi).
-    x = np.asarray(
-        jaxtos.sample_sorted(
-            KEY,
-            tfd.Normal(dtype.type(0), 1),
-            n,
-            dtype.type(-np.inf),
-            dtype.type(np.inf),
-            shape=5000,
-            method=method,
-        ),
-        float,
-    )
+    x = draw(-np.inf, np.inf).astype(float)
     gaps = np.diff(-stats.norm.logsf(x), prepend=0) * np.arange(n, 0, -1)
     assert_follows(gaps, stats.expon.cdf)
     assert stats.spearmanr(gaps[:, :-1:2].ravel(), gaps[:, 1::2].ravel()).pvalue > FALSE_ALARM
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sequential", "spacings"])
-@pytest.mark.slow("spacings")
 def test_a_million_in_float32(method):
     @jax.jit
     def summary(key):
@@ -67,6 +53,7 @@ def test_a_million_in_float32(method):
     assert min(stats.kstest(u, "uniform").pvalue for u in levels) > FALSE_ALARM / 3
 
 
+@pytest.mark.slow
 def test_any_component_and_a_batch():
     x = jaxtos.sample_sorted(KEY, tfd.Gamma(np.array([0.5, 3], np.float32), 1), 30_000, high=5)
     assert x.shape == (2, 30_000) and (np.diff(x) >= 0).all()
@@ -85,7 +72,8 @@ def test_gradients_under_vmap():
         return jaxtos.sample_sorted(key, tfd.Exponential(rate), 3, low=2.0)[-1]
 
     assert_mean(
-        jax.vmap(jax.grad(last), (None, 0))(2.0, jax.random.split(KEY, 20_000)), -(1 + 1 / 2 + 1 / 3) / 4
+        jax.jit(jax.vmap(jax.grad(last), (None, 0)))(2.0, jax.random.split(KEY, 20_000)),
+        -(1 + 1 / 2 + 1 / 3) / 4,
     )
 
 

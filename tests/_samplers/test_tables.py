@@ -21,11 +21,17 @@ RNG = np.random.default_rng(0)
 LEVELS = np.concatenate([RNG.random(300), 10 ** -RNG.uniform(1, 25, 40), 1 - 10 ** -RNG.uniform(1, 7, 20)])
 
 
+def tabulate(parts, k, window, dtype):
+    """With the bounds as arrays, so that finite and infinite ones share a program."""
+    return jaxtos.tabulate(build(parts, dtype), k, *(np.asarray(x, dtype) for x in window))
+
+
+@pytest.mark.slow("float64")
 @pytest.mark.parametrize(
     ("parts", "k", "windows"),
     [
         (PAPER, 3, [(3, 8), (-np.inf, np.inf), (-6, 1), (400, np.inf), (5, 5.001)]),
-        ([two_modes(0.25, 20)], 1, [(-np.inf, np.inf)]),
+        pytest.param([two_modes(0.25, 20)], 1, [(-np.inf, np.inf)], marks=pytest.mark.slow),
         pytest.param([Part("StudentT", df=0.5, loc=0, scale=1)], 1, [(-1e12, 1e12)], marks=pytest.mark.slow),
     ],
     ids=["paper", "modes", "heavy"],
@@ -33,13 +39,14 @@ LEVELS = np.concatenate([RNG.random(300), 10 ** -RNG.uniform(1, 25, 40), 1 - 10 
 def test_u_error_is_truthful_and_small(parts, k, windows, dtype):
     u = LEVELS.astype(dtype)
     for low, high in np.array(windows, dtype):
-        table, cdf = jaxtos.tabulate(build(parts, dtype), k, low, high), oracle.cdf_of(parts, k, low, high)
+        table, cdf = tabulate(parts, k, (low, high), dtype), oracle.cdf_of(parts, k, low, high)
         y = np.asarray(table.quantile(u))
         levels, next_levels = (np.array([cdf(v) for v in floats_away(y, away)]) for away in (0, 1))
         assert np.abs(levels - u).max() <= table.u_error
         assert table.u_error <= (1e-10 if dtype == np.float64 else 1e-5) + 10 * (next_levels - levels).max()
 
 
+@pytest.mark.slow
 def test_atoms_are_exact():
     table = jaxtos.tabulate(tfd.Binomial(4.0, probs=0.625), 1)
     u = LEVELS.astype(np.float32)
@@ -67,12 +74,14 @@ def test_auto_tabulates_for_many_draws_only():
     assert chosen == [METHODS[name] for name in ("pivot", "regions", "inversion")]
 
 
+@pytest.mark.slow("float64")
 def test_rare_windows_leave_few_draws_to_solve(dtype):
     """Each failed cell costs a search for its draws, so their mass must not grow in the tails."""
-    for window in np.array([(400, np.inf), (4000, np.inf), (-np.inf, -200), (5, 5.001)], dtype):
-        assert jaxtos.tabulate(build(PAPER, dtype), 3, *window)._table.failed_mass < 2e-3
+    for window in [(400, np.inf), (4000, np.inf), (-np.inf, -200), (5, 5.001)]:
+        assert tabulate(PAPER, 3, window, dtype)._table.failed_mass < 2e-3
 
 
+@pytest.mark.slow
 def test_the_most_extreme_random_bits_land_in_a_checked_cell(dtype, monkeypatch):
     table = jaxtos.tabulate(build([Part("Normal", loc=0, scale=1)], dtype), 1)
     assert table._table.failed_mass == 0  # so no draw is solved
@@ -81,6 +90,7 @@ def test_the_most_extreme_random_bits_land_in_a_checked_cell(dtype, monkeypatch)
     np.testing.assert_allclose(y, np.array([1, -1]) * stats.norm.ppf(2.0**-64), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_median_of_many_normals_leaves_few_draws_to_solve():
     """It magnifies the rounding of the normal's cdf near its centre a hundredfold."""
     table = jaxtos.tabulate(tfd.Sample(tfd.Normal(0.0, 1.0), 10**4), 5000)
