@@ -149,6 +149,7 @@ def test_every_cell_of_the_table_has_a_check():
     assert set(CELLS) == set(itertools.product(CHECKS, COLUMNS)) and set(CELLS.values()) == {"yes", "no"}
 
 
+@pytest.mark.slow("Names", "An array `k`")
 @pytest.mark.parametrize(("row", "column"), [cell for cell in CELLS if CELLS[cell] == "yes"])
 def test_each_yes_gives_the_oracles_value(row, column):
     for check in CHECKS[row]:

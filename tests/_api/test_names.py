@@ -1,13 +1,12 @@
 """Components in a dict are answered by name, in the order of the sorted keys."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
-from conformance import KEY, assert_shares
+from conformance import KEY, assert_mean, assert_shares
 
 
 def parts():
@@ -31,4 +30,12 @@ def test_draws_and_expectations():
     assert (draws.components["pump"] == draws.value).tolist() == (draws.index == 3).tolist()
     mean = jaxtos.expectation(lambda x: x["pump"] + x["fans"].sum(), KEY, parts(), 1, 2.0, num_draws=20_000)
     assert mean == pytest.approx(6 + 1 / 3 + 2, abs=0.07)  # 7 standard errors
-    assert jaxtos.transform(jnp.full(4, 0.5), parts(), 1).components["fans"].shape == (2,)
+
+
+def test_transform():
+    u = np.random.default_rng(0).random((20_000, 4), np.float32)
+    lives = jaxtos.transform(u, parts(), 1, 2.0).components
+    assert lives["fans"].shape == (20_000, 2)
+    assert_mean(
+        np.column_stack([lives["belt"], lives["fans"], lives["pump"]]), 2 + 1 / np.array([5, 1, 1, 3])
+    )

@@ -64,6 +64,7 @@ def test_censored_masked_and_in_plates():
     assert infer.util.log_density(model, (), {}, {})[0] == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_predictive_and_svi():
     def model(times=None):
         rate = numpyro.sample("rate", dist.LogNormal(1.0, 1.0))

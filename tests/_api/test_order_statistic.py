@@ -9,6 +9,7 @@ import pytest
 from scipy import integrate, stats
 from tensorflow_probability.substrates import jax as tfp
 
+import brute
 import jaxtos
 import oracle
 from conformance import KEY, assert_conforms, assert_follows
@@ -23,9 +24,7 @@ def close(dtype):
     return {"rtol": 1e-9 if dtype == np.float64 else 3e-4}
 
 
-@pytest.mark.parametrize(("low", "high"), [(3, 8), (-np.inf, np.inf), (-np.inf, -45)])
-def test_the_law_of_the_paper(low, high, dtype):
-    law = OrderStatistic(build(PAPER, dtype), 3, dtype.type(low), dtype.type(high))
+def assert_is_the_law_of_the_paper(law, low, high, dtype):
     y, total = np.asarray(law.quantile(LEVELS.astype(dtype))), oracle.mass(PAPER, 3, low, high)
     cdf, sf = (
         np.array([float(oracle.mass(PAPER, 3, *w) / total) for w in ws])
@@ -41,8 +40,23 @@ def test_the_law_of_the_paper(low, high, dtype):
     np.testing.assert_allclose(law.cdf(outside), [0, 0, 1, 1, 1, np.nan])
 
 
+@pytest.mark.slow("float32")
+@pytest.mark.parametrize(("low", "high"), [(3, 8), (-np.inf, np.inf), (-np.inf, -45)])
+def test_the_law_of_the_paper(low, high, dtype):
+    """As arrays, finite and infinite bounds share their programs."""
+    law = OrderStatistic(build(PAPER, dtype), 3, np.asarray(low, dtype), np.asarray(high, dtype))
+    assert_is_the_law_of_the_paper(law, low, high, dtype)
+
+
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize(("n", "k"), [(7, 3), (1000, 500)])
+def test_the_law_of_the_paper_with_no_window():
+    dtype = np.dtype("float64")
+    assert_is_the_law_of_the_paper(OrderStatistic(build(PAPER, dtype), 3), -np.inf, np.inf, dtype)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(("n", "k"), [pytest.param(7, 3, marks=pytest.mark.slow), (1000, 500)])
 def test_iid_components_match_scipy(n, k):
     reference = stats.truncate(stats.order_statistic(stats.Normal(), r=k, n=n), -0.05, 0.1)
     law, y = (
@@ -55,10 +69,13 @@ def test_iid_components_match_scipy(n, k):
     np.testing.assert_allclose(law.quantile(reference.cdf(y)), y, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_one_component_matches_truncnorm():
     for loc, scale, low, high, y in [(1.35, 0.01, -20, -1, -15), (0, 1, 1, 3, 2), (0, 1, 30, np.inf, 30.01)]:
-        law = OrderStatistic(tfd.Normal(np.float64(loc), scale), 1, np.float64(low), np.float64(high))
+        law = OrderStatistic(
+            tfd.Normal(np.float64(loc), scale), 1, np.asarray(low, float), np.asarray(high, float)
+        )
         reference = stats.truncnorm((low - loc) / scale, (high - loc) / scale, loc, scale)
         found = law.log_prob(y), law.log_survival_function(y), law.quantile(0.3), law.mean()
         np.testing.assert_allclose(
@@ -66,33 +83,32 @@ def test_one_component_matches_truncnorm():
         )
 
 
-@pytest.mark.slow("float32")
-def test_moments(dtype):
-    one = dtype.type(1)
-    cases = [
-        (tfd.Sample(tfd.Exponential(one), 3), 3, 1 + 1 / 2 + 1 / 3, 1 + 1 / 4 + 1 / 9),
-        (tfd.Pareto(2.125 * one, 1), 1, 17 / 9, stats.pareto(2.125).var()),
-        (tfd.Pareto(1.125 * one, 1), 1, 9, np.inf),
-        (tfd.Sample(tfd.Cauchy(0 * one, 1), 3), 3, np.inf, np.inf),
-        (tfd.Cauchy(0 * one, 1), 1, np.nan, np.nan),
-        (
-            tfd.MixtureSameFamily(
-                tfd.Categorical(probs=one * np.array([0.25, 0.75], dtype)),
-                tfd.Normal(np.array([-100, 100], dtype), 1),
-            ),
-            1,
-            50,
-            7501,
-        ),
-        (tfd.Sample(tfd.Geometric(probs=0.25 * one), 2), 1, 9 / 7, 144 / 49),
-    ]
-    for components, k, mean, variance in cases:
-        law = OrderStatistic(components, k)
-        np.testing.assert_allclose(
-            [law.mean(), law.variance(), law.stddev() ** 2],
-            [mean, variance, variance],
-            rtol=1e-7 if dtype == np.float64 else 2e-4,
-        )
+def far_modes(one):
+    weights = tfd.Categorical(probs=np.array([0.25, 0.75], one.dtype))
+    return tfd.MixtureSameFamily(weights, tfd.Normal(np.array([-100, 100], one.dtype), 1))
+
+
+MOMENTS = {  # the components for a 1 of the dtype, k, the mean and the variance
+    "light": (lambda one: tfd.Sample(tfd.Exponential(one), 3), 3, 1 + 1 / 2 + 1 / 3, 1 + 1 / 4 + 1 / 9),
+    "heavy": (lambda one: tfd.Pareto(2.125 * one, 1), 1, 17 / 9, stats.pareto(2.125).var()),
+    "no variance": (lambda one: tfd.Pareto(1.125 * one, 1), 1, 9, np.inf),
+    "infinite mean": (lambda one: tfd.Sample(tfd.Cauchy(0 * one, 1), 3), 3, np.inf, np.inf),
+    "no mean": (lambda one: tfd.Cauchy(0 * one, 1), 1, np.nan, np.nan),
+    "two modes": (far_modes, 1, 50, 7501),
+    "counts": (lambda one: tfd.Sample(tfd.Geometric(probs=0.25 * one), 2), 1, 9 / 7, 144 / 49),
+}
+
+
+@pytest.mark.slow("float32", "two modes", "infinite mean", "no mean", "counts")
+@pytest.mark.parametrize("case", MOMENTS)
+def test_moments(case, dtype):
+    components, k, mean, variance = MOMENTS[case]
+    law = OrderStatistic(components(dtype.type(1)), k)
+    np.testing.assert_allclose(
+        [law.mean(), law.variance(), law.stddev() ** 2],
+        [mean, variance, variance],
+        rtol=1e-7 if dtype == np.float64 else 2e-4,
+    )
 
 
 @pytest.mark.usefixtures("x64")
@@ -130,6 +146,7 @@ def test_log_prob_is_a_mass_for_discrete_components():
     assert law.experimental_default_event_space_bijector() is None
 
 
+@pytest.mark.slow
 def test_batches_slices_and_pytrees():
     locs, lows = jnp.arange(6.0).reshape(2, 3), jnp.arange(4.0)[:, None]
     law = OrderStatistic([tfd.Independent(tfd.Normal(locs, 1.0), 1), tfd.Logistic(1.0, 1.0)], 2, lows)
@@ -140,6 +157,16 @@ def test_batches_slices_and_pytrees():
     )
     assert law.sample(5, seed=KEY).shape == (5, 4, 2) and "OrderStatistic" in repr(law)
     whole = law.log_prob(3.5)
+    laws = [[*map(stats.norm, row), stats.logistic(1)] for row in locs.tolist()]
+    expected = [
+        [
+            brute.density_by_part(x, (2, range(4)), 3.5).sum()
+            / brute.window_mass(x, (2, range(4)), low, np.inf)
+            for x in laws
+        ]
+        for low in range(4)
+    ]
+    np.testing.assert_allclose(np.exp(whole), expected, rtol=1e-4)
     np.testing.assert_allclose(law[1:3, 1].log_prob(3.5), whole[1:3, 1], rtol=1e-5)
     np.testing.assert_allclose(jax.jit(lambda d: d.copy(name="other"))(law).log_prob(3.5), whole, rtol=1e-5)
     np.testing.assert_allclose(jax.vmap(lambda d: d.log_prob(3.5))(law[...]), whole, rtol=1e-5)
@@ -148,6 +175,7 @@ def test_batches_slices_and_pytrees():
     )
 
 
+@pytest.mark.slow
 def test_the_bijector_maps_onto_the_support():
     low, high = np.array([-np.inf, 1, -np.inf, 1], np.float32), np.array([np.inf, np.inf, 2, 2], np.float32)
     bijector = OrderStatistic(
@@ -179,9 +207,10 @@ def test_blocks_in_series(dtype):
         block([Part("Weibull", concentration=a, scale=scale) for a in (0.8, 1, 2.5)]) for scale in (900, 2000)
     ]
     for low, high in [(None, 5), (None, 1e-6), (1e5, None)]:
-        assert_conforms(blocks, 1, low, high, dtype, draws=10_000)
+        assert_conforms(blocks, 1, low, high, dtype, draws=10_000, as_arrays=True)
 
 
+@pytest.mark.slow
 def test_a_window_inside_a_nested_law():
     inner = OrderStatistic(tfd.Normal(0.0, 1.0), 1, 30.0)
     assert_follows(
@@ -242,6 +271,7 @@ def test_in_numpyro():
     assert_posterior(mcmc.get_samples()["rate"], mcmc.get_samples()["latent"])
 
 
+@pytest.mark.slow
 def test_optax_recovers_parameters_from_draws():
     def draws(p, key):
         return jnp.sort(
