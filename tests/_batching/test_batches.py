@@ -11,6 +11,7 @@ import jaxtos
 from conformance import KEY, assert_follows
 
 
+@pytest.mark.slow
 def test_new_parameters_for_every_draw():
     locs = np.linspace(-3, 3, 100_003, dtype=np.float32)  # a prime: the last chunk is padded
 
@@ -42,10 +43,18 @@ def every_layout(key, a, b):
     return jaxtos.sample(key, components, 3, b, shape=3)
 
 
+@jax.jit
+@jax.value_and_grad
+def total_and_slope(a, b):
+    return every_layout(KEY, a, b).sum()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [5, 3000])
 def test_vmap_gives_the_draws_of_a_loop(size):
     keys, a = jax.random.split(KEY, size), jnp.linspace(0, 1, size)
     y, one = jax.jit(jax.vmap(every_layout))(keys, a, 1 - a), jax.jit(every_layout)
+    assert (y >= 1 - a[:, None, None]).all()
     for i in (0, 1, size // 2, size - 1):
         np.testing.assert_allclose(y[i], one(keys[i], a[i], 1 - a[i]), rtol=1e-4)
 
@@ -53,16 +62,15 @@ def test_vmap_gives_the_draws_of_a_loop(size):
 @pytest.mark.parametrize("shape", [(200, 300), (300, 2), (2, 300)], ids=str)
 @pytest.mark.slow
 def test_nested_vmap_and_its_gradient(shape):
-    def total(a, b):
-        return every_layout(KEY, a, b).sum()
-
-    a, b = (jnp.linspace(0.1, 1, size) for size in shape)
-    grid = jax.jit(jax.vmap(jax.vmap(jax.value_and_grad(total), (None, 0)), (0, None)))(a, b)
+    a, b = (np.linspace(0.1, 1, size, dtype=np.float32) for size in shape)
+    grid = jax.jit(jax.vmap(jax.vmap(total_and_slope, (None, 0)), (0, None)))(a, b)
     for i, j in [(0, 1), (-1, 0), (1, -1)]:
-        expected = jax.jit(jax.value_and_grad(total))(a[i], b[j])
+        expected = total_and_slope(a[i], b[j])
+        assert np.isfinite(expected).all()
         np.testing.assert_allclose([part[i, j] for part in grid], expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_memory_does_not_follow_the_batch():
     def draw(loc):
         return jaxtos.sample(KEY, tfd.Normal(loc + jnp.arange(5.0), 1.0), 3, 1.0)
@@ -71,6 +79,7 @@ def test_memory_does_not_follow_the_batch():
     assert program.memory_analysis().temp_size_in_bytes < 100e6
 
 
+@pytest.mark.slow
 def test_a_large_batch_is_worked_through_in_bounded_memory():
     """Not counting the parameters, nor the results."""
     rates = jax.ShapeDtypeStruct((100_000, 125), np.float32)

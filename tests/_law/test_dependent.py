@@ -287,6 +287,7 @@ def test_a_count_as_the_factor():
     )
 
 
+@pytest.mark.slow
 def test_discrete_components():
     counts = Dependent(tfd.Gamma(3.0, 0.5), lambda z: tfd.Poisson(z))
     y = np.array([0, 4, 90], "f")

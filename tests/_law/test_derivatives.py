@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from tensorflow_probability.substrates.jax import bijectors as tfb
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
-from conformance import KEY, differences
+from conformance import KEY, assert_derivatives_match_differences, differences
 from jaxtos import OrderStatistic
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -32,12 +32,16 @@ def test_draws_across_a_gap_have_no_gradient(members):
         jax.eval_shape(jax.grad(lambda w: jaxtos.sample(KEY, mixed(w, *members()), 1)), 0.4)
 
 
+@pytest.mark.slow
 def test_supports_with_a_common_end_leave_no_gap():
-    median = jax.jit(
-        lambda p: OrderStatistic(mixed(p[0], tfd.Pareto(2, p[1]), tfd.Exponential(ONE)), 1).quantile(0.5)
-    )
+    def median(p):
+        return OrderStatistic(mixed(p[0], tfd.Pareto(2, p[1]), tfd.Exponential(ONE)), 1).quantile(0.5)
+
+    def exact(p):
+        return optimize.brentq(lambda y: p[0] * (p[1] / y) ** 2 + (1 - p[0]) * np.exp(-y) - 0.5, p[1], 9)
+
     p = np.array([0.4, 0.75])
-    np.testing.assert_allclose(jax.grad(median)(p), differences(median, p), rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(jax.grad(median))(p), differences(exact, p), rtol=1e-6)
 
 
 def scanned(function):
@@ -56,10 +60,10 @@ def test_derivatives_of_draws_inside_scan():
         jax.eval_shape(jax.grad(jax.grad(joint), 1), ONE, ONE)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_a_moment():
-    assert jax.hessian(lambda rate: OrderStatistic([tfd.Exponential(rate)], 1, 1.0).mean())(
-        2.0
-    ) == pytest.approx(0.25)
+    curvature = jax.jit(jax.hessian(lambda rate: OrderStatistic([tfd.Exponential(rate)], 1, 1.0).mean()))
+    assert curvature(2.0) == pytest.approx(0.25)
     for law in (
         lambda a: OrderStatistic([tfd.Uniform(0, a)], 1),
         lambda a: OrderStatistic([tfd.Normal(ONE, 1)], 1, a),
@@ -68,11 +72,13 @@ def test_second_derivatives_of_a_moment():
             jax.eval_shape(jax.hessian(lambda a, law=law: law(a).mean()), 2.0)
 
 
+@pytest.mark.slow
 def test_equal_atoms_share_the_derivative_of_a_moment():
     found = jax.grad(lambda x: OrderStatistic(jaxtos.Empirical(x, np.array([1.0, 3, 4])), 1).mean())
     np.testing.assert_allclose(found(np.array([2.0, 2.0, 1.0])), [1 / 8, 3 / 8, 1 / 2])
 
 
+@pytest.mark.slow
 def test_the_ends_of_a_support_move():
     def ends(p):
         parts = [tfb.Shift(p[0])(tfd.Exponential(ONE)), tfd.PERT(4 * ONE, 5, p[1])]
@@ -88,17 +94,17 @@ def test_a_quantile_has_its_slope_at_both_ends():
     np.testing.assert_allclose(slopes(np.array([0.0, 1.0])), [1 - 1 / np.e, np.e - 1])
 
 
+@pytest.mark.slow
 def test_index_probs_where_a_density_jumps_at_a_point_that_moves():
     def shares(p):
         parts = [tfd.Uniform(p[0], p[1]), tfd.Sample(tfd.Exponential(p[2]), 2), tfd.Pareto(2, p[3])]
         return OrderStatistic(parts, 2, p[4], p[5]).index_probs()
 
     p = np.array([0.3, 1.4, 1.2, 0.7, 0.1, 2.0])
-    np.testing.assert_allclose(
-        jax.jit(jax.jacfwd(shares))(p).T, differences(jax.jit(shares), p, 1e-3), atol=1e-4
-    )
+    assert_derivatives_match_differences(shares, p, 1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_part_that_cannot_yet_have_failed():
     def log_share(p):
         parts, y = [tfb.Shift(p[0])(tfd.LogNormal(p[1], 1)), tfd.Exponential(p[2])], np.array([1.0, 3.0])
@@ -112,6 +118,7 @@ def test_a_part_that_cannot_yet_have_failed():
     np.testing.assert_allclose(jax.jit(jax.grad(log_share))(p), differences(exact, p), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("component", "slope"),
     [

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
-from conformance import KEY, assert_mean, differences
+from conformance import KEY, assert_derivatives_match_differences, assert_mean, differences
 from oracle import PAPER, build
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -60,14 +60,15 @@ def mean_of_draws(problem, method):
     return lambda p, key: jaxtos.sample(key, *problem(p), shape=1000, method=method).mean()
 
 
+@pytest.mark.slow("regions", "inversion", "rejection")
 @pytest.mark.parametrize("method", ["regions", "pivot", "inversion", "rejection"])
-@pytest.mark.slow("inversion")
 def test_draws_have_unbiased_gradients(method):
     gradient = jax.jit(jax.grad(mean_of_draws(three_normals, method)))
     for p in [NEAR] if method == "rejection" else [NEAR, FAR]:
         assert_mean([gradient(p, key) for key in KEYS], differences(normals_mean, p))
 
 
+@pytest.mark.slow
 def test_the_check_fails_for_autodiff_through_the_map():
     def through_the_map(p, key):
         a, b = jax.scipy.stats.norm.cdf(p[4:, None], p[:3], p[3])
@@ -89,6 +90,7 @@ def test_the_check_fails_for_autodiff_through_the_map():
         assert_mean(gradients, differences(normals_mean, NEAR))
 
 
+@pytest.mark.slow
 def test_shape_parameters():
     gradient = jax.jit(
         jax.grad(lambda p, key: jaxtos.sample(key, *shapes(p), shape=100, method="pivot").mean())
@@ -116,19 +118,28 @@ def test_gradient_of_the_mean():
 
 
 @pytest.mark.slow
-def test_gradients_of_tables_and_quantiles():
+def test_the_gradient_of_a_tables_draws():
     table = jax.jit(jax.grad(lambda p, key: jaxtos.tabulate(*three_normals(p)).sample(key, 60_000).mean()))(
         NEAR, KEY
     )
     np.testing.assert_allclose(
         table, differences(normals_mean, NEAR), atol=0.02
     )  # each term is under 1: 10 errors
-    quantile = jax.jit(lambda q: jaxtos.OrderStatistic(*three_normals(q)).quantile(q[6]))
+
+
+def test_the_gradient_of_a_quantile():
+    def exact(q):
+        laws = [stats.norm(loc, q[3]) for loc in q[:3]]
+        start, end = (np.exp(log_survival_of_median(laws, y)) for y in q[4:6])
+        goal = np.log(start + q[6] * (end - start))
+        return optimize.brentq(lambda y: log_survival_of_median(laws, y) - goal, *q[4:6], xtol=1e-14)
+
+    gradient = jax.jit(jax.grad(lambda q: jaxtos.OrderStatistic(*three_normals(q)).quantile(q[6])))
     q = np.append(NEAR, 0.3)
-    np.testing.assert_allclose(jax.grad(quantile)(q), differences(quantile, q), atol=1e-7)
+    np.testing.assert_allclose(gradient(q), differences(exact, q), atol=1e-7)
 
 
-@pytest.mark.slow("float64")
+@pytest.mark.slow
 def test_a_shift_of_everything_shifts_each_draw(dtype):
     def draws(shift, low, high):
         components = [tfd.Cauchy(5 + shift, 1), tfd.Normal(6 + shift, 2), tfd.Uniform(shift - 5, shift + 20)]
@@ -147,17 +158,29 @@ def test_a_shift_of_everything_shifts_each_draw(dtype):
         np.testing.assert_allclose(tangents(dtype.type(0), dtype.type(low), dtype.type(high)), 1, rtol=1e-3)
 
 
-@pytest.mark.slow("float64")
-def test_gradients_are_finite_where_supports_miss_the_window(dtype):
-    gradient = jax.jit(
-        jax.grad(lambda *args: jaxtos.sample(KEY, args[0], 2, *args[1:], shape=100).sum(), (0, 1, 2))
-    )
-    for low, high in [(-4, -1), (21, 30), (0, 1), (400, np.inf), (-np.inf, 1e30)]:
-        assert np.isfinite(
-            jax.tree.leaves(gradient(build(PAPER, dtype), dtype.type(low), dtype.type(high)))
-        ).all()
+@pytest.mark.slow
+def test_gradients_where_supports_miss_the_window(dtype):
+    """Scaling every length scales each draw, so the lengths times their derivatives sum to the draws."""
+
+    def total(components, low, high):
+        return jaxtos.sample(KEY, components, 2, low, high, shape=100).sum()
+
+    function, components = jax.jit(jax.value_and_grad(total, (0, 1, 2))), build(PAPER, dtype)
+    for window in np.array([(-4, -1), (21, 30), (0, 1), (400, np.inf), (-np.inf, 1e30)], dtype):
+        value, (by_part, *by_bound) = function(components, *window)
+        assert np.isfinite(jax.tree.leaves((by_part, by_bound))).all()
+        terms = [
+            length * getattr(slopes, name)
+            for part, slopes in zip(PAPER, by_part, strict=True)
+            for name, length in part.parameters.items()
+            if name != "concentration"
+        ]
+        if dtype == np.float64:
+            terms.append(np.dot(np.where(np.isinf(window), 0, window), by_bound))
+            np.testing.assert_allclose(sum(terms), value, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_log_mass_twice():
     def exact(p):
         laws = [stats.norm(loc, p[3]) for loc in p[:3]]
@@ -183,6 +206,7 @@ def test_log_mass_twice_by_shape_parameters():
     )
 
 
+@pytest.mark.slow
 def test_expectation_with_a_discrete_component():
     def exact(p):
         """E[w X0 X1] and E[X1**2], given min(X0, X1) in [2, p[3]], for a Poisson and a normal."""
@@ -263,6 +287,7 @@ def test_second_derivatives_of_draws_raise():
             jax.eval_shape(outer(jax.grad(lambda x: jaxtos.sample(KEY, tfd.Normal(x, 1), 1, 0.0))), 1.0)
 
 
+@pytest.mark.slow
 def test_a_large_gradient_works_in_chunks():
     gradient = jax.jit(
         jax.grad(lambda locs: jaxtos.sample(KEY, tfd.Normal(locs, 1), 500, 0.0, shape=1000).mean())
@@ -270,6 +295,7 @@ def test_a_large_gradient_works_in_chunks():
     assert gradient.lower(jnp.zeros(1000)).compile().memory_analysis().temp_size_in_bytes < 1e9
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_many_tiny_masses():
     lows = np.linspace(1, 300, 5000)  # enough for the recurrence to run in plain floats
 
@@ -290,10 +316,10 @@ def closed_forms(p):
     return [*shifted, tfd.Sample(others[0], 2), *others[1:]], 5
 
 
-@pytest.mark.parametrize("problem", [closed_forms, pytest.param(outliers, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("problem", [closed_forms, outliers])
 def test_a_quantile_moves_as_its_finite_differences_do(problem):
-    quantiles = jax.jit(
-        lambda p: jaxtos.OrderStatistic(*problem(p), high=9.0).quantile(np.array([0.02, 0.3, 0.9]))
-    )
-    p = np.array([0.5, 1.5])
-    np.testing.assert_allclose(jax.jacfwd(quantiles)(p).T, differences(quantiles, p), atol=1e-6)
+    def quantiles(p):
+        return jaxtos.OrderStatistic(*problem(p), high=9.0).quantile(np.array([0.02, 0.3, 0.9]))
+
+    assert_derivatives_match_differences(quantiles, np.array([0.5, 1.5]), atol=1e-6)
