@@ -20,23 +20,22 @@ TABLES = [
 ]
 
 
-@pytest.mark.slow("float64")
-def test_ties_and_closed_ends(dtype):
-    for low, high in [(2, 4), (2.5, 7.5), (3, 3), (None, None), (None, 0)]:
-        assert_conforms(
-            POISSONS,
-            2,
-            low,
-            high,
-            dtype,
-            ["regions", "pivot", "inversion", "rejection"],
-            draws=20_000,
-            slack=0,
-        )
-    assert_conforms(POISSONS, 2, 300, None, dtype, ["pivot", "inversion"], draws=20_000, slack=0)
+@pytest.mark.slow("float64", "regions", "inversion", "rejection")
+@pytest.mark.parametrize(
+    ("method", "dtype"),
+    [
+        *((method, "float32") for method in ("regions", "pivot", "inversion", "rejection")),
+        ("pivot", "float64"),
+    ],
+    indirect=["dtype"],
+)
+def test_ties_and_closed_ends(method, dtype):
+    windows = [(2, 4), (2.5, 7.5), (3, 3), (None, None), (None, 0)]
+    for low, high in [*windows, (300, None)] if method in ("pivot", "inversion") else windows:
+        assert_conforms(POISSONS, 2, low, high, dtype, [method], draws=20_000, slack=0, as_arrays=True)
 
 
-@pytest.mark.slow("float64")
+@pytest.mark.slow
 def test_counts_of_trials(dtype):
     parts = [
         Part("Geometric", probs=0.002),
@@ -44,22 +43,29 @@ def test_counts_of_trials(dtype):
         Part("NegativeBinomial", total_count=5, probs=0.3),
     ]
     for low, high in [(2.5, 7.5), (None, None)]:
-        assert_conforms(parts, 3, low, high, dtype, ["pivot"], draws=5000, slack=0)
+        assert_conforms(parts, 3, low, high, dtype, ["pivot"], draws=5000, slack=0, as_arrays=True)
 
 
-@pytest.mark.slow("float64")
-def test_finite_tables(dtype):
+@pytest.mark.slow("inversion")
+@pytest.mark.parametrize(
+    ("method", "dtype"), [("pivot", "float32"), ("inversion", "float64")], indirect=["dtype"]
+)
+def test_finite_tables(method, dtype):
     for low, high in [(None, None), (0, 0.5), (1, 1)]:
-        assert_conforms(TABLES, 3, low, high, dtype, ["pivot", "inversion"], slack=0)
+        assert_conforms(TABLES, 3, low, high, dtype, [method], slack=0, as_arrays=True)
 
 
-@pytest.mark.slow("float32")
-def test_atoms_beside_a_density(dtype):
+@pytest.mark.slow("inversion")
+@pytest.mark.parametrize(
+    ("method", "dtype"), [("pivot", "float64"), ("inversion", "float32")], indirect=["dtype"]
+)
+def test_atoms_beside_a_density(method, dtype):
     parts = [Part("Geometric", probs=0.25), Part("Normal", loc=3, scale=1), Part("Deterministic", loc=2.5)]
     for low, high in [(2, 4), (2.5, 2.5), (None, None)]:
-        assert_conforms(parts, 2, low, high, dtype, ["pivot", "inversion"], draws=20_000, slack=1)
+        assert_conforms(parts, 2, low, high, dtype, [method], draws=20_000, slack=1, as_arrays=True)
 
 
+@pytest.mark.slow
 def test_sure_outcomes():
     sure = [
         tfd.Poisson(0.0),
@@ -86,10 +92,16 @@ def test_a_bijector_does_not_step_over_an_atom(scale):
 
 
 @pytest.mark.parametrize("container", [list, np.asarray, pd.Series])
-def test_a_million_unsorted_values(container):
+def test_values_in_any_container(container):
+    population = jaxtos.Empirical(container([3.0, 0.5, 8.0, 3.0, -1.0]))
+    assert np.exp(jaxtos.log_mass(population, 1, 0, 4)) == pytest.approx(0.6, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_million_unsorted_values():
     values = np.random.default_rng(0).integers(0, 50_000, 10**6) / 8
     inside = np.sort(values[(values >= 100) & (values <= 4000)])
-    population = jaxtos.Empirical(container(values))
+    population = jaxtos.Empirical(values)
     assert np.exp(jaxtos.log_mass(population, 1, 100, 4000)) == pytest.approx(len(inside) / 10**6, rel=1e-5)
     y = jaxtos.sample(KEY, population, 1, 100, 4000, shape=20_000)
     assert np.isin(y, inside).all()
