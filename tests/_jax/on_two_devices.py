@@ -1,6 +1,6 @@
-"""Run by test_devices.py in a process of its own: `on_two_devices.py case [port process]`.
+"""Run by test_devices.py in a process of its own: `on_two_devices.py cases [port process]`.
 
-A case is a method, or "wider" for long batches, a gradient and explicit axes.
+Commas part the cases. Each is a method, or "wider" for long batches, a gradient and explicit axes.
 """
 
 import re
@@ -13,7 +13,6 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
 
-METHOD = sys.argv[1]
 IS_DISTRIBUTED = len(sys.argv) > 2
 if IS_DISTRIBUTED:
     address = f"127.0.0.1:{sys.argv[2]}"
@@ -49,33 +48,34 @@ def check(name, split, whole, argument, host_argument, flags_allowed=False):
     print("ok", name, flush=True)
 
 
-def batched(locs):
-    return draw(locs, (50,), METHOD)
+def check_method(method):
+    def batched(locs):
+        return draw(locs, (50,), method)
 
+    def many(loc):
+        return draw(loc, (200_000,), method)
 
-def many(loc):
-    return draw(loc, (200_000,), METHOD)
+    def mapped(locs):
+        return jax.vmap(lambda loc: draw(loc, (50,), method, (loc * 7).astype(int)))(locs)
 
-
-def mapped(locs):
-    return jax.vmap(lambda loc: draw(loc, (50,), METHOD, (loc * 7).astype(int)))(locs)
-
-
-if METHOD != "wider":
-    check(f"batch {METHOD}", jax.jit(batched), batched, spread(LOCS), LOCS, METHOD == "inversion")
-    check(f"draws {METHOD}", jax.jit(many, out_shardings=NamedSharding(MESH, SPLIT)), many, LOCS[1], LOCS[1])
+    check(f"batch {method}", jax.jit(batched), batched, spread(LOCS), LOCS, method == "inversion")
+    check(f"draws {method}", jax.jit(many, out_shardings=NamedSharding(MESH, SPLIT)), many, LOCS[1], LOCS[1])
     manual = jax.jit(jax.shard_map(mapped, mesh=MESH, in_specs=SPLIT, out_specs=SPLIT))
-    check(f"shard_map {METHOD}", manual, mapped, spread(LOCS), LOCS)
-else:
+    check(f"shard_map {method}", manual, mapped, spread(LOCS), LOCS)
+
+
+def check_wider():
     long = np.linspace(0, 1, 60_000, dtype=np.float32)
     check("long batch", jax.jit(draw), draw, spread(long), long)
     check("long vmap", jax.jit(jax.vmap(draw)), jax.vmap(draw), spread(long), long)
     gradient = jax.grad(lambda locs: draw(locs, (50,)).sum())
     check("gradient", jax.jit(gradient), gradient, spread(LOCS), LOCS)
-    check(
-        "explicit axes",
-        jax.jit(draw),
-        draw,
-        spread(LOCS, jax.make_mesh((2,), ("d",), axis_types=(AxisType.Explicit,))),
-        LOCS,
-    )
+    explicit = jax.make_mesh((2,), ("d",), axis_types=(AxisType.Explicit,))
+    check("explicit axes", jax.jit(draw), draw, spread(LOCS, explicit), LOCS)
+
+
+for case in sys.argv[1].split(","):
+    if case == "wider":
+        check_wider()
+    else:
+        check_method(case)

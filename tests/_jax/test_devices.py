@@ -10,11 +10,12 @@ import pytest
 COMMAND = [sys.executable, str(Path(__file__).with_name("on_two_devices.py"))]
 
 
-@pytest.mark.slow("regions", "inversion", "wider")
-@pytest.mark.parametrize("method", ["pivot", "regions", "inversion", "wider"])
-def test_two_host_devices(method):
-    result = subprocess.run([*COMMAND, method], capture_output=True, text=True, timeout=600, check=False)
-    assert result.returncode == 0 and result.stdout.count("ok ") >= 3, result.stderr
+@pytest.mark.slow
+def test_two_host_devices():
+    """The three checks of the pivot method are made on two processes, below."""
+    command = [*COMMAND, "regions,inversion,wider"]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=900, check=False)
+    assert result.returncode == 0 and result.stdout.count("ok ") == 10, result.stdout + result.stderr
 
 
 @pytest.mark.slow

@@ -38,6 +38,7 @@ def counting(kind):
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.slow
 def test_new_values_are_never_traced_again():
     def call(x):
         components = [tfd.Normal(x, 1.0), tfd.Normal(1, 2 + x), tfd.Kumaraswamy(2.0, 3 + x)]
@@ -60,7 +61,7 @@ def test_a_callers_jit_is_traced_once():
         traces.append(None)
         return jaxtos.sample(key, components, 1, low)
 
-    assert draw(KEY, pair(0.0), 1.0) != draw(KEY, pair(1.0), 2.0)
+    assert 1 <= draw(KEY, pair(0.0), 1.0) < 20 <= draw(KEY, pair(1.0), 20.0)
     assert len(traces) == 1
 
 
@@ -72,8 +73,8 @@ def test_the_program_follows_the_families_not_n():
     assert size(200) < 1.1 * size(50)
 
 
+@pytest.mark.slow("regions", "inversion", "rejection")
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.slow("regions", "inversion")
 def test_vmap_in_scan_in_jit(method):
     locs, lows = jnp.array([0.0, 2.0]), jnp.array([0.25, 1.0])
 
@@ -89,8 +90,8 @@ def test_vmap_in_scan_in_jit(method):
         assert_follows(y[:, i], pair_cdf(locs[i], lows[i], 3))
 
 
+@pytest.mark.slow("regions", "inversion", "rejection")
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.slow("regions")
 def test_batches_broadcast_and_an_invalid_element_is_nan_alone(method):
     scales, lows = jnp.array([[1.0], [-1.0], [jnp.nan]]), jnp.array([0.5, 4.0, jnp.nan, -2.0])
     highs = jnp.array([3.0, 3.0, 3.0, -1.0])
@@ -131,11 +132,9 @@ def test_every_form_of_components():
     assert [float(jaxtos.log_mass(form, -2, 1, 2)) for form in forms] == pytest.approx(
         [expected] * 5, rel=1e-5
     )
-    assert (
-        jaxtos.log_mass([all_three], 1, 1, 2).shape
-        == jaxtos.log_mass(tfd.Sample(all_three, 2), 1, 1, 2).shape
-        == (3,)
-    )
+    for batch, copies in [([all_three], 1), (tfd.Sample(all_three, 2), 2)]:
+        expected = [oracle.log_mass(oracle.normals(loc) * copies, 1, 1, 2) for loc in locs.tolist()]
+        np.testing.assert_allclose(jaxtos.log_mass(batch, 1, 1, 2), expected, rtol=1e-5)
     draws = jaxtos.sample_components(
         KEY,
         [tfd.Normal(jnp.zeros((4, 1)), 1.0), tfd.Independent(tfd.Normal(jnp.zeros((5, 2)), 1.0), 1)],
@@ -166,25 +165,37 @@ def test_dtypes():
 
 
 def test_legacy_and_other_keys():
-    assert jaxtos.sample(jax.random.PRNGKey(3), pair(0.0), 1) == jaxtos.sample(
-        jax.random.key(3), pair(0.0), 1
-    )
-    assert np.isfinite(jaxtos.sample(jax.random.key(3, impl="rbg"), pair(0.0), 1))
+    def draw(key):
+        return jaxtos.sample(key, pair(0.0), 1, shape=10_000, method="pivot")
+
+    assert (draw(jax.random.PRNGKey(3)) == draw(jax.random.key(3))).all()
+    assert_follows(draw(jax.random.key(3, impl="rbg")), pair_cdf(0, None, None))
 
 
+@pytest.mark.slow
 def test_debug_and_strict_modes():
+    """The uniform lies under the window, so Y is the lesser of the other two."""
     components = [tfd.LogNormal(2.0, 1.0), tfd.Uniform(jnp.zeros(2), 0.5), tfd.Weibull(0.5, 1.0)]
+
+    def cdf(y):
+        return 1 - stats.norm.sf(np.log(y), 2) / stats.norm.sf(0, 2) * np.exp(1 - np.sqrt(y))
+
+    def weibull_over_one(a):
+        return jaxtos.sample(KEY, [tfd.Weibull(a, 1.0), components[1]], 2, 1)
+
     with jax.debug_nans(True), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         for method in METHODS:
-            assert (jaxtos.sample(KEY, components, 2, 1, shape=10, method=method) >= 1).all()
-        assert jaxtos.tabulate(components, 2, 1).quantile(0.5).shape == (2,)
-        assert jaxtos.sample_components(KEY, components, 2, 1).index.shape == (2,)
+            assert_follows(jaxtos.sample(KEY, components, 2, 1, shape=2000, method=method), cdf)
+        medians = np.asarray(jaxtos.tabulate(components, 2, 1).quantile(0.5))
+        assert cdf(medians) == pytest.approx([0.5, 0.5], abs=1e-4)
+        assert np.isin(jaxtos.sample_components(KEY, components, 2, 1).index, [0, 2]).tolist() == [True] * 2
         assert jaxtos.log_mass(components, 1, 1).tolist() == [-np.inf] * 2
-        assert np.isfinite(
-            jax.grad(lambda a: jaxtos.sample(KEY, [tfd.Weibull(a, 1.0), components[1]], 2, 1).sum())(0.5)
-        )
+        y, pull_back = jax.vjp(weibull_over_one, 0.5)
+        (slope,) = pull_back(jnp.ones(2))
+    assert slope == pytest.approx(-2 * np.dot(y, np.log(y)), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "setting",
     [
@@ -205,6 +216,7 @@ def test_results_do_not_depend_on_a_setting(setting):
         return law.sample(3, seed=KEY), law.cdf(1.0), law.quantile(0.5), slope(jnp.ones(2))
 
     expected = results()
+    assert all(np.isfinite(x).all() for x in expected)
     with setting():
         jax.tree.map(np.testing.assert_array_equal, results(), expected)
 
@@ -222,6 +234,7 @@ def test_a_symbolic_size_is_refused_by_name():
             jax.export.export(jax.jit(function))(jax.ShapeDtypeStruct((size,), np.float32))
 
 
+@pytest.mark.slow("regions", "inversion", "rejection")
 @pytest.mark.parametrize("method", METHODS)
 def test_lowers_for_accelerators_with_no_callback(method):
     def mean(loc):
@@ -235,12 +248,14 @@ def test_lowers_for_accelerators_with_no_callback(method):
     assert not re.search(r"custom_call @\w*callback", module) and "stablehlo.while" in module
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "k", "draws", "limit"), [(1000, 500, 10**4, 1e9), (100, 50, 10**7, 1e9)])
 def test_draws_work_in_chunks(n, k, draws, limit):
     program = jax.jit(lambda locs: jaxtos.sample(KEY, tfd.Normal(locs, 1.0), k, shape=draws, method="pivot"))
     assert program.lower(jnp.zeros(n)).compile().memory_analysis().temp_size_in_bytes < limit / 4
 
 
+@pytest.mark.slow
 def test_the_median_of_ten_thousand():
     locs = np.linspace(-1, 1, 10_000, dtype=np.float32)
     y = jaxtos.sample(KEY, tfd.Normal(locs, 1.0), 5000, shape=16, method="pivot")
