@@ -20,7 +20,7 @@ PROCESS = Path("/proc/self")
 MOST_MAPS = 25_000  # each compiled kernel holds some memory maps, and Linux allows a process 65,530
 MOST_RESIDENT_BYTES = 2.0e9  # leaves 1 GB for the next test, so that a worker stays under 3 GB
 # The workers start on these groups, so that the short ones are left to even out the end.
-LONGEST_GROUPS = ["_adapters", "_families", "_samplers", "_api", "_jax", "test_dependent", "test_examples"]
+LONGEST_GROUPS = ["_adapters", "_families", "test_dependent", "_api", "_samplers", "_jax", "test_docs"]
 
 
 def pytest_addoption(parser):

@@ -27,6 +27,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_docstring(name):
     runner, names = doctest.DocTestRunner(), {"jax": jax, "jnp": jnp, "jaxtos": jaxtos, "tfd": tfd}
@@ -35,12 +36,17 @@ def test_docstring(name):
     assert runner.tries > 0 and runner.failures == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": page.stem}
     for block in BLOCK.findall(page.read_text()):
         exec(block, names)
+
+
+def test_the_examples_are_found():
+    assert {"README.md", "index.md"} <= {page.name for page in PAGES} and "jaxtos.sample" in PUBLIC
 
 
 def test_each_tutorial_includes_an_example_that_is_tested():

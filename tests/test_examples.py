@@ -22,11 +22,13 @@ def test_quickstart(load):
     assert load("quickstart").main(draws=2000) == pytest.approx([0.8397954, 0.004790721], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_paper(load):
     assert max(load("paper").main(counts=(2000,), draws=2000)) < stats.kstwo.isf(1e-6, 2000)
     assert Path("paper.png").exists()
 
 
+@pytest.mark.slow
 def test_reliability(load):
     example = load("reliability")
     _, blame, elasticities = example.main(draws=5000)
@@ -43,6 +45,7 @@ def test_reliability(load):
     assert_counts(np.round([5000 * blame[name] for name in example.PARTS]), 5000, terms / terms.sum())
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_auction(load):
     example = load("auction")
@@ -51,6 +54,7 @@ def test_auction(load):
     assert (np.sort(bids)[:, -2] == example.PRICE).all()
 
 
+@pytest.mark.slow
 def test_quorum(load):
     example = load("quorum")
     _, responses = example.main(runs=2000)
@@ -60,6 +64,7 @@ def test_quorum(load):
     assert (responses[0] > 100).all() and (responses[-1, :3] < 20).all()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_armature(load):
     example = load("armature")
@@ -70,6 +75,7 @@ def test_armature(load):
     assert_mean(levels.ravel(), 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_credit(load):
     example = load("credit")

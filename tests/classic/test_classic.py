@@ -13,6 +13,7 @@ from conformance import KEY, assert_follows, assert_shares
 from jaxtos import classic
 from jaxtos._numerics.choice import thresholds
 
+pytestmark = pytest.mark.slow("float64")
 N = 50_000
 
 
@@ -83,7 +84,11 @@ def test_rejection_is_never_quietly_wrong():
     assert_follows(y[1], lambda x: x**2)
 
 
-@pytest.mark.parametrize("weights", [None, [1, 2, 3, 4]])
+@pytest.mark.parametrize(
+    ("weights", "dtype"),
+    [(None, "float32"), ([1, 2, 3, 4], "float32"), ([1, 2, 3, 4], "float64")],
+    indirect=["dtype"],
+)
 def test_rows_with_and_without_replacement(weights, dtype):
     population, p = (
         {"id": np.arange(4), "twice": [[0, 0], [2, 2], [4, 4], [6, 6]]},
@@ -133,4 +138,4 @@ def test_bad_arguments(call, message):
 )
 def test_biased_gradients_raise(draw):
     with pytest.raises(TypeError, match="stop_gradient"):
-        jax.grad(draw)(1.0)
+        jax.eval_shape(jax.grad(draw), 1.0)

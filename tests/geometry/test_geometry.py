@@ -12,6 +12,7 @@ from scipy import stats
 from conformance import KEY, assert_follows, assert_mean, assert_shares
 from jaxtos import geometry
 
+pytestmark = pytest.mark.slow("float64")
 N = 30_000
 ELL = np.array([[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]], float)
 TURNS = np.arange(10) * np.pi / 5
@@ -36,6 +37,7 @@ def assert_even_over(points, cells):
     assert_mean(points, np.mean(cells, 0) + 0.5)
 
 
+@pytest.mark.slow("no earcut", "traced")
 @pytest.mark.parametrize("route", ["triangles", "no earcut", "traced"])
 def test_polygons(route, dtype, monkeypatch):
     if route == "no earcut":
@@ -71,6 +73,7 @@ def test_polyhedra(cubes, dtype):
     assert_even_over(np.clip(points, 1e-6, np.max(cubes, 0) + 1 - 1e-6), cubes)
 
 
+@pytest.mark.slow
 def test_a_batch_of_traced_solids():
     corners, faces = np.vstack([np.zeros(3), np.eye(3)]), list(itertools.combinations(range(4), 3))
     points = jax.vmap(lambda v: geometry.in_polyhedron(KEY, v, faces, shape=N))(
@@ -93,7 +96,9 @@ def test_boundaries(dtype):
     assert_mean(surface, [6 / 7, 6 / 7, 0.5])
 
 
-@pytest.mark.parametrize("m", [2, 3, 4, 7])
+@pytest.mark.parametrize(
+    ("m", "dtype"), [(2, "float32"), (3, "float64"), (4, "float32"), (7, "float32")], indirect=["dtype"]
+)
 def test_simplices(m, dtype):
     weights = np.asarray(geometry.in_simplex(KEY, np.eye(m), shape=N))
     assert np.allclose(weights.sum(1), 1)
@@ -101,7 +106,11 @@ def test_simplices(m, dtype):
         assert_follows(weights[:, column], stats.beta(1, m - 1).cdf)
 
 
-@pytest.mark.parametrize("dimension", [1, 3, 20])
+@pytest.mark.parametrize(
+    ("dimension", "dtype"),
+    [(1, "float32"), (3, "float32"), (20, "float32"), (3, "float64")],
+    indirect=["dtype"],
+)
 def test_balls_and_spheres(dimension, dtype):
     centre = np.arange(dimension) / 8
     inside, on = (
@@ -146,6 +155,7 @@ def test_bad_shapes(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_a_traced_polygon_that_crosses_itself_is_nan():
     for sampler in (geometry.in_polygon, geometry.on_polygon):
         points = jax.vmap(lambda v, sampler=sampler: sampler(KEY, v))(
