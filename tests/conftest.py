@@ -42,7 +42,7 @@ def _group(item):
     return item.path.stem if folder in (TESTS, TESTS / "_law") else folder.name
 
 
-@pytest.hookimpl(wrapper=True)  # xdist reads the groups in its own hook, so this one must come first
+@pytest.hookimpl(wrapper=True)  # some versions of xdist read the groups in this same hook, so go first
 def pytest_collection_modifyitems(config, items):
     """One worker runs a whole group, in the order in which it is written."""
     if not config.getoption("--slow"):

@@ -171,6 +171,7 @@ def test_a_factor_and_components_from_other_libraries():
         assert law.cdf(1.0) == pytest.approx(1 - 0.75 * np.exp(-2) - 0.25 * np.exp(-4), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_table_of_a_system():
     table = jaxtos.tabulate(**COLUMNS["`Rank`"].arguments)
     assert_follows(table.sample(KEY, DRAWS), COLUMNS["`Rank`"].cdf)

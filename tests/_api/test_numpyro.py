@@ -35,6 +35,7 @@ def test_its_methods_and_its_pytree():
     assert jaxtos.log_mass([race(3.0)], 1, 2.0) == pytest.approx(-8)
 
 
+@pytest.mark.slow
 def test_its_support():
     for low, high, ends in [(1.0, None, [1, np.inf]), (None, 2.0, [0, 2])]:
         support = race(3.0, low, high).support

@@ -55,8 +55,9 @@ def test_the_law_of_the_paper_with_no_window():
     assert_is_the_law_of_the_paper(OrderStatistic(build(PAPER, dtype), 3), -np.inf, np.inf, dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize(("n", "k"), [pytest.param(7, 3, marks=pytest.mark.slow), (1000, 500)])
+@pytest.mark.parametrize(("n", "k"), [(7, 3), (1000, 500)])
 def test_iid_components_match_scipy(n, k):
     reference = stats.truncate(stats.order_statistic(stats.Normal(), r=k, n=n), -0.05, 0.1)
     law, y = (

@@ -81,7 +81,9 @@ def compiled(monkeypatch):
     return found
 
 
-@pytest.mark.slow("table", "lifetimes", "mean", "gradient of log_prob", "gradient of draws", "nested blame")
+@pytest.mark.slow(
+    "table", "lifetimes", "mean", "gradient of log_prob", "gradient of draws", "nested blame", "first look"
+)
 @pytest.mark.parametrize("name", CALLS)
 def test_budget(name, compiled):
     """A count far under its budget means that programs were missed, or that their text has changed."""
@@ -92,6 +94,7 @@ def test_budget(name, compiled):
         assert budget / 3 <= count <= budget
 
 
+@pytest.mark.slow
 def test_new_shapes_and_new_values_share_the_programs_of_plain_calls(compiled):
     def ask(law, size):
         return (

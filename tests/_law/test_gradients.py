@@ -109,6 +109,7 @@ def test_forward_mode_under_vmap_and_scan_equals_reverse():
     np.testing.assert_allclose(jax.jit(jax.jacfwd(total))(NEAR), jax.jit(jax.grad(total))(NEAR), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_gradient_of_the_mean():
     function = jax.jit(jax.value_and_grad(lambda p: jaxtos.OrderStatistic(*three_normals(p)).mean()))
     for p in (NEAR, FAR):

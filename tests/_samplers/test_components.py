@@ -34,7 +34,7 @@ def assert_same_joint_law(draws, k, x, index):
     assert stats.chi2_contingency(counts).pvalue > FALSE_ALARM / (len(pairs) + 1)
 
 
-@pytest.mark.slow("float64")
+@pytest.mark.slow("float64", "rejection")
 @pytest.mark.parametrize(
     ("method", "dtype"),
     [("pivot", "float32"), ("regions", "float32"), ("rejection", "float32"), ("pivot", "float64")],

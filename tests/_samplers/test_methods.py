@@ -212,6 +212,7 @@ def test_two_groups_of_a_million(dtype):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_a_block_of_copies_beside_single_components():
     (copy,), other = normals(0), Part("Laplace", loc=-2, scale=1)

@@ -23,6 +23,7 @@ def test_a_table(dtype):
     assert_shares(classic.from_table(KEY, np.arange(5), weights, shape=N), weights)
 
 
+@pytest.mark.slow
 def test_a_long_table_keeps_small_weights_in_float32():
     weights = np.tile([1, 0, 3], 10**6).astype(np.float32)
     assert_shares(classic.from_table(KEY, np.arange(len(weights)), weights, shape=N) % 3, [0.25, 0, 0.75])

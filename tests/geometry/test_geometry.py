@@ -59,6 +59,7 @@ def test_polygons(route, dtype, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cubes",
     [
