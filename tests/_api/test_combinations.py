@@ -149,6 +149,7 @@ def test_every_cell_of_the_table_has_a_check():
     assert set(CELLS) == set(itertools.product(CHECKS, COLUMNS)) and set(CELLS.values()) == {"yes", "no"}
 
 
+@pytest.mark.slow("Names", "An array `k`")
 @pytest.mark.parametrize(("row", "column"), [cell for cell in CELLS if CELLS[cell] == "yes"])
 def test_each_yes_gives_the_oracles_value(row, column):
     for check in CHECKS[row]:
@@ -170,6 +171,7 @@ def test_a_factor_and_components_from_other_libraries():
         assert law.cdf(1.0) == pytest.approx(1 - 0.75 * np.exp(-2) - 0.25 * np.exp(-4), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_table_of_a_system():
     table = jaxtos.tabulate(**COLUMNS["`Rank`"].arguments)
     assert_follows(table.sample(KEY, DRAWS), COLUMNS["`Rank`"].cdf)
