@@ -151,6 +151,7 @@ CHECKS = {
 COMBINATIONS = [pair for pair in itertools.product(CHECKS, COLUMNS) if pair not in EXCEPTIONS]
 
 
+@pytest.mark.slow("Names", "an array `k`")
 @pytest.mark.parametrize(("row", "column"), COMBINATIONS)
 def test_each_combination_gives_the_oracles_value(row, column):
     for check in CHECKS[row]:
@@ -176,6 +177,7 @@ def test_a_factor_and_components_from_other_libraries():
         assert law.cdf(1.0) == pytest.approx(1 - 0.75 * np.exp(-2) - 0.25 * np.exp(-4), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_table_of_a_system():
     table = jaxtos.tabulate(**COLUMNS["a `Rank`"].arguments)
     assert_follows(table.sample(KEY, DRAWS), COLUMNS["a `Rank`"].cdf)

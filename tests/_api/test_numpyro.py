@@ -35,6 +35,7 @@ def test_its_methods_and_its_pytree():
     assert jaxtos.log_mass([race(3.0)], 1, 2.0) == pytest.approx(-8)
 
 
+@pytest.mark.slow
 def test_its_support():
     for low, high, ends in [(1.0, None, [1, np.inf]), (None, 2.0, [0, 2])]:
         support = race(3.0, low, high).support
@@ -64,6 +65,7 @@ def test_censored_masked_and_in_plates():
     assert infer.util.log_density(model, (), {}, {})[0] == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_predictive_and_svi():
     def model(times=None):
         rate = numpyro.sample("rate", dist.LogNormal(1.0, 1.0))
