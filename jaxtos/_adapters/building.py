@@ -12,18 +12,18 @@ from jaxtos._adapters.functions import Describer
 from jaxtos._adapters.rebuilding import take_apart
 from jaxtos._batching.group import Group
 from jaxtos._batching.mixture import Mixture
-from jaxtos._families.black_box import BlackBox, BlackBoxLattice
 from jaxtos._families.blueprint import Blueprint, Kind, named
 from jaxtos._families.catalog import KINDS, WEIGHT_RULES, log_weights_of
 from jaxtos._families.composed import COMPOSED
+from jaxtos._families.derived.folded import fold
+from jaxtos._families.derived.steps import Steps
+from jaxtos._families.derived.transformed import transform, transform_evenly
+from jaxtos._families.derived.truncated import Truncated
+from jaxtos._families.discrete.lattice import Rounded
+from jaxtos._families.discrete.nonzero import Nonzero
 from jaxtos._families.family import Family
-from jaxtos._families.folded import fold
-from jaxtos._families.lattice import Rounded
-from jaxtos._families.nonzero import Nonzero
-from jaxtos._families.rules import Rule, number
-from jaxtos._families.steps import Steps
-from jaxtos._families.transformed import transform, transform_evenly
-from jaxtos._families.truncated import Truncated
+from jaxtos._families.foreign.black_box import BlackBox, BlackBoxLattice
+from jaxtos._families.requirements import Rule, number
 from jaxtos._jax.arrays import as_array, default_dtype, promote, strong_dtype
 from jaxtos._jax.concrete import is_concrete
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxtos._adapters.tfp.private import tfb, tfd
 from jaxtos._families.blueprint import Blueprint, Kind
-from jaxtos._families.foreign import Function
+from jaxtos._families.foreign.functions import Function
 from jaxtos._jax.arrays import broadcast_batch, default_dtype, float_dtype, map_shared
 from jaxtos._jax.internals import Tracer, run
 from jaxtos._jax.node import Node, static

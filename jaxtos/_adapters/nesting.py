@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxtos._batching.stack import Stack
 from jaxtos._families.blueprint import Blueprint, Kind
+from jaxtos._families.derived.truncated import Truncated
 from jaxtos._families.edges import parameters_with_edges
 from jaxtos._families.family import Family
-from jaxtos._families.rules import number
-from jaxtos._families.truncated import Truncated
+from jaxtos._families.requirements import number
 from jaxtos._jax.derivatives import refuse_derivative
 from jaxtos._law.factor.dependence import Dependence, RecordedDependence
 from jaxtos._law.problem import build

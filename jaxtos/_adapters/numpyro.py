@@ -16,7 +16,7 @@ from jaxtos._adapters.building import family, mapped, mixture
 from jaxtos._adapters.tfp import reading
 from jaxtos._batching.stack import Stack
 from jaxtos._families.blueprint import Blueprint
-from jaxtos._families.foreign import Function
+from jaxtos._families.foreign.functions import Function
 from jaxtos._jax.arrays import default_dtype
 from jaxtos._jax.concrete import is_concrete
 

@@ -31,8 +31,8 @@ from jaxtos._adapters.snapshot import snapshot
 from jaxtos._adapters.tfp import private
 from jaxtos._adapters.tfp.private import tfb, tfd
 from jaxtos._families.blueprint import Blueprint, Kind
-from jaxtos._families.foreign import Function
-from jaxtos._families.rules import Rule, not_negative, number
+from jaxtos._families.foreign.functions import Function
+from jaxtos._families.requirements import Rule, not_negative, number
 from jaxtos._jax.arrays import as_array, cast, default_dtype, float_dtype
 from jaxtos._jax.internals import Tracer
 from jaxtos._jax.settings import cache_traces, usual_settings

@@ -13,7 +13,7 @@ from jaxtos._adapters.building import family, folded, mapped, mixture, rounded, 
 from jaxtos._adapters.nesting import nested
 from jaxtos._batching.stack import Stack
 from jaxtos._families.blueprint import Blueprint, Kind
-from jaxtos._families.rules import Rule, positive
+from jaxtos._families.requirements import Rule, positive
 from jaxtos._jax.arrays import default_dtype
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._rules.count import FixedRank

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._batching.group import Group, concatenate, count_components
+from jaxtos._families.discrete.lattice import whole_numbers_from
 from jaxtos._families.family import Family
-from jaxtos._families.lattice import whole_numbers_from
 from jaxtos._families.traits import HasTraits
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.node import Node

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._batching.group import Group, concatenate, count_components
-from jaxtos._families.continuous import Continuous, Smooth
+from jaxtos._families.continuous.base import Continuous, Smooth
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import Point
 from jaxtos._jax.fusion import materialize_if_large

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._families.rules import Rule
+from jaxtos._families.requirements import Rule
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.node import Node, static
 

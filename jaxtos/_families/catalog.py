@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families import circular, counts, hazard, polygonal, special, symmetric
 from jaxtos._families.blueprint import Kind, named
+from jaxtos._families.continuous import circular, hazard, polygonal, special, symmetric
+from jaxtos._families.derived.truncated import Truncated
+from jaxtos._families.discrete import counts
+from jaxtos._families.discrete.finite import Finite
 from jaxtos._families.family import Family
-from jaxtos._families.finite import Finite
-from jaxtos._families.rules import (
+from jaxtos._families.requirements import (
     Rule,
     amount,
     finite,
@@ -22,7 +24,6 @@ from jaxtos._families.rules import (
     under_infinity,
     weight_rules,
 )
-from jaxtos._families.truncated import Truncated
 from jaxtos._numerics.logspace import safe_log, softplus
 
 

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._families import hazard, polygonal, special, symmetric
 from jaxtos._families.blueprint import Kind, named
 from jaxtos._families.catalog import KINDS, numbered
+from jaxtos._families.continuous import hazard, polygonal, special, symmetric
+from jaxtos._families.continuous.logarithms import LogGamma, LogLomax, Powered
+from jaxtos._families.derived.steps import Steps
+from jaxtos._families.derived.transformed import transform
 from jaxtos._families.family import Family
-from jaxtos._families.logarithms import LogGamma, LogLomax, Powered
-from jaxtos._families.rules import Rule, finite, number, positive
-from jaxtos._families.steps import Steps
-from jaxtos._families.transformed import transform
+from jaxtos._families.requirements import Rule, finite, number, positive
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.logspace import safe_log, softplus
 

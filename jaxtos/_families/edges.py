@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._families.catalog import KINDS
-from jaxtos._families.rules import Rule
+from jaxtos._families.requirements import Rule
 from jaxtos._numerics.logspace import safe_log
 
 

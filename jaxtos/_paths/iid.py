@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxtos._families import intervals
-from jaxtos._families.counts import log_binomial_mass
+from jaxtos._families.discrete.counts import log_binomial_mass
 from jaxtos._families.intervals import IntervalMasses, subtract_tails, subtraction_error
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.loops import refine_if

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeVar
 
 from jax import Array
 
+from jaxtos._families.derived.truncated import Truncated
 from jaxtos._families.family import Family
 from jaxtos._families.traits import HasTraits
-from jaxtos._families.truncated import Truncated
 from jaxtos._numerics.random import Level, Stream
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtos._families.derived.truncated import Truncated
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import Cell
-from jaxtos._families.truncated import Truncated
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.derivatives import nan_derivative_where, refuse_derivative, with_derivative
 from jaxtos._law.problem import IndependentProblem, Problem, solve

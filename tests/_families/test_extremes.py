@@ -11,7 +11,7 @@ import jaxtos
 import oracle
 from conformance import KEY, assert_follows, differences
 from jaxtos import OrderStatistic
-from jaxtos._families.special import Beta
+from jaxtos._families.continuous.special import Beta
 from jaxtos._jax import staging
 from jaxtos._numerics.random import Level
 from walking import measure

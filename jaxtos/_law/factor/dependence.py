@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtos._batching.group import split_members
 from jaxtos._batching.stack import Grouping, Stack, stack_groups
 from jaxtos._families.blueprint import Blueprint
-from jaxtos._families.copula import COUPLED
+from jaxtos._families.derived.copula import COUPLED
 from jaxtos._families.edges import moved_inside
 from jaxtos._jax.arrays import cast
 from jaxtos._jax.internals import constant_types, run

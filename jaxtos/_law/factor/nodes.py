@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families.copula import level_of_score
+from jaxtos._families.derived.copula import level_of_score
+from jaxtos._families.discrete.lattice import LISTED_ATOMS
 from jaxtos._families.family import Family
-from jaxtos._families.lattice import LISTED_ATOMS
 from jaxtos._jax import loops
 from jaxtos._jax.derivatives import with_derivative
 from jaxtos._jax.fusion import materialize

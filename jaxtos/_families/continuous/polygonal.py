@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._families.continuous import Continuous
+from jaxtos._families.continuous.base import Continuous
 from jaxtos._families.family import Family, shift_and_stretch
 from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._families.traits import Trait

@@ -11,11 +11,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._families.continuous import Continuous, Positive, Searched, log_density_of_power
+from jaxtos._families.continuous.base import Continuous, Positive, Searched, log_density_of_power
+from jaxtos._families.continuous.hazard import Exponential, Hazard, Weibull
+from jaxtos._families.continuous.special import Gamma, InverseGamma, guess_log_gamma
 from jaxtos._families.family import Family
-from jaxtos._families.hazard import Exponential, Hazard, Weibull
 from jaxtos._families.intervals import Point
-from jaxtos._families.special import Gamma, InverseGamma, guess_log_gamma
 from jaxtos._families.traits import Trait
 from jaxtos._numerics.elementary import capped_exp, log
 from jaxtos._numerics.floats import epsilon, largest, smallest

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._families.continuous import Positive, Searched, integrate_if_narrow, log_density_of_power
+from jaxtos._families.continuous.base import Positive, Searched, integrate_if_narrow, log_density_of_power
+from jaxtos._families.continuous.symmetric import Symmetric
+from jaxtos._families.continuous.valley import LARGEST_SHAPE, Valley
 from jaxtos._families.intervals import IntervalMasses, Point
-from jaxtos._families.symmetric import Symmetric
-from jaxtos._families.valley import LARGEST_SHAPE, Valley
 from jaxtos._jax.formula import formula
 from jaxtos._jax.loops import refine_if
 from jaxtos._numerics import normal

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._families.continuous import Continuous, integrate_if_narrow
+from jaxtos._families.continuous.base import Continuous, integrate_if_narrow
+from jaxtos._families.continuous.hazard import Gumbel
+from jaxtos._families.continuous.logarithms import LogExponential, LogGamma, as_powered
+from jaxtos._families.continuous.symmetric import Laplace, Logistic, Normal
+from jaxtos._families.derived.steps import Steps
 from jaxtos._families.family import Derived, Family, point_between
-from jaxtos._families.foreign import Functions, images_of_ends, probe_points
-from jaxtos._families.hazard import Gumbel
+from jaxtos._families.foreign.functions import Functions, images_of_ends, probe_points
 from jaxtos._families.intervals import IntervalMasses, Point
-from jaxtos._families.logarithms import LogExponential, LogGamma, as_powered
-from jaxtos._families.steps import Steps
-from jaxtos._families.symmetric import Laplace, Logistic, Normal
 from jaxtos._families.traits import Trait
 from jaxtos._numerics.floats import (
     clamp,

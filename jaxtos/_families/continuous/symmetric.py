@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._families.continuous import Continuous, Positive, Searched, Smooth, log_density_of_power
+from jaxtos._families.continuous.base import Continuous, Positive, Searched, Smooth, log_density_of_power
 from jaxtos._families.family import shift_and_stretch
 from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._jax.formula import formula

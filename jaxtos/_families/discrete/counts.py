@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._families.lattice import Lattice
+from jaxtos._families.discrete.lattice import Lattice
 from jaxtos._numerics.contour import log_skellam
 from jaxtos._numerics.elementary import log, log1p
 from jaxtos._numerics.incomplete import log_beta_kernel, log_beta_tails, log_gamma_kernel, log_gamma_tails

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import xlogy
 
-from jaxtos._families.foreign import Function
+from jaxtos._families.foreign.functions import Function
 from jaxtos._jax.node import Node, static
 from jaxtos._numerics.elementary import log, log1p
 from jaxtos._numerics.logspace import LOG_HALF, log_add

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._families.blueprint import Kind, named
-from jaxtos._families.continuous import Continuous
+from jaxtos._families.continuous.base import Continuous
+from jaxtos._families.continuous.symmetric import Normal
 from jaxtos._families.family import Derived, Family
 from jaxtos._families.intervals import IntervalMasses, Point
-from jaxtos._families.rules import Rule
-from jaxtos._families.symmetric import Normal
+from jaxtos._families.requirements import Rule
 from jaxtos._families.traits import Trait
 from jaxtos._jax.formula import formula
 from jaxtos._numerics import normal

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._families.continuous import Positive, Smooth, log_density_of_power
+from jaxtos._families.continuous.base import Positive, Smooth, log_density_of_power
 from jaxtos._families.family import shift_and_stretch
 from jaxtos._families.intervals import Point
 from jaxtos._numerics.elementary import capped_exp, log, log1p, polynomial, power_of_ratio

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families.continuous import Searched, integrate_if_narrow
+from jaxtos._families.continuous.base import Searched, integrate_if_narrow
+from jaxtos._families.discrete.lattice import Lattice
 from jaxtos._families.family import Family
-from jaxtos._families.foreign import Functions, images_of_ends, probe_points
+from jaxtos._families.foreign.functions import Functions, images_of_ends, probe_points
 from jaxtos._families.intervals import IntervalMasses, Point, subtract_tails, subtraction_error
-from jaxtos._families.lattice import Lattice
 from jaxtos._families.traits import Trait
 from jaxtos._jax import loops
 from jaxtos._numerics.floats import (

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._families.corrections import Corrections, Frame, correct, fit, frame_of, is_narrow
+from jaxtos._families.continuous.corrections import Corrections, Frame, correct, fit, frame_of, is_narrow
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import IntervalMasses, Point, subtract_tails, subtraction_error, widen
 from jaxtos._families.traits import Trait

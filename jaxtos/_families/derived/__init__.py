@@ -1,0 +1,1 @@
+"""Families that are made from one other family."""

@@ -1,0 +1,1 @@
+"""Families that have atoms and nothing else."""

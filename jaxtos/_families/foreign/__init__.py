@@ -1,0 +1,1 @@
+"""Families that call the code of another library's object."""
