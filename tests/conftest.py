@@ -20,11 +20,21 @@ PROCESS = Path("/proc/self")
 MOST_MAPS = 25_000  # each compiled kernel holds some memory maps, and Linux allows a process 65,530
 MOST_RESIDENT_BYTES = 2.0e9  # leaves 1 GB for the next test, so that a worker stays under 3 GB
 # The workers start on these groups, so that the short ones are left to even out the end.
-LONGEST_GROUPS = ["_adapters", "_families", "test_dependent", "_api", "_samplers", "_jax", "test_docs"]
+LONGEST_GROUPS = [
+    "test_plain_reference",
+    "_adapters",
+    "_families",
+    "test_dependent",
+    "_api",
+    "_samplers",
+    "_jax",
+    "test_docs",
+]
 
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the wide sweeps")
+    parser.addoption("--only-slow", action="store_true", help="run the wide sweeps alone")
     parser.addoption("--scale", type=int, default=1, help="multiply the cases of the property tests")
 
 
@@ -37,17 +47,20 @@ def _is_slow(item):
 
 
 def _group(item):
-    """The tests of a folder share programs. In `_law` and at the top, only those of a file do."""
+    """The tests of a folder share programs. In `_law`, `_rules` and at the top, only those of a file do."""
     folder = item.path.parent
-    return item.path.stem if folder in (TESTS, TESTS / "_law") else folder.name
+    if item.path.stem == "test_plain_reference":  # it shares none, and is long
+        return item.path.stem
+    return item.path.stem if folder in (TESTS, TESTS / "_law", TESTS / "_rules") else folder.name
 
 
 @pytest.hookimpl(wrapper=True)  # some versions of xdist read the groups in this same hook, so go first
 def pytest_collection_modifyitems(config, items):
     """One worker runs a whole group, in the order in which it is written."""
     if not config.getoption("--slow"):
-        config.hook.pytest_deselected(items=[*filter(_is_slow, items)])
-        items[:] = [item for item in items if not _is_slow(item)]
+        wants_slow = config.getoption("--only-slow")
+        config.hook.pytest_deselected(items=[item for item in items if _is_slow(item) != wants_slow])
+        items[:] = [item for item in items if _is_slow(item) == wants_slow]
     places = {group: place for place, group in enumerate(LONGEST_GROUPS)}
     items.sort(key=lambda item: places.get(_group(item), len(places)))
     for item in items:

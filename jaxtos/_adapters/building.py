@@ -23,7 +23,7 @@ from jaxtos._families.discrete.lattice import Rounded
 from jaxtos._families.discrete.nonzero import Nonzero
 from jaxtos._families.family import Family
 from jaxtos._families.foreign.black_box import BlackBox, BlackBoxLattice
-from jaxtos._families.requirements import Rule, number
+from jaxtos._families.requirements import Requirement, number
 from jaxtos._jax.arrays import as_array, default_dtype, promote, strong_dtype
 from jaxtos._jax.concrete import is_concrete
 
@@ -43,9 +43,10 @@ _MIXTURE = named(Kind("Mixture", _mix, WEIGHT_RULES, _WEIGHT_RANKS))
 _SAME_FAMILY = named(
     Kind("MixtureSameFamily", _mix_one_family, WEIGHT_RULES, (*_WEIGHT_RANKS, ("members", 1)))
 )
-_ORDERED = Rule("high", "at least low", lambda x, others: x >= others["low"])
+_ORDERED = Requirement("high", "at least low", lambda x, others: x >= others["low"])
 _WHOLE = (
-    Rule(name, "a whole number", lambda x, _: (x % 1 == 0) | (abs(x) == np.inf)) for name in ("low", "high")
+    Requirement(name, "a whole number", lambda x, _: (x % 1 == 0) | (abs(x) == np.inf))
+    for name in ("low", "high")
 )
 _ROUNDED = named(Kind("a rounded law", Rounded, (*_WHOLE, _ORDERED)))
 _TRUNCATED = named(Kind("a truncated law", Truncated.of, (number("low"), _ORDERED)))

@@ -32,7 +32,7 @@ from jaxtos._adapters.tfp import private
 from jaxtos._adapters.tfp.private import tfb, tfd
 from jaxtos._families.blueprint import Blueprint, Kind
 from jaxtos._families.foreign.functions import Function
-from jaxtos._families.requirements import Rule, not_negative, number
+from jaxtos._families.requirements import Requirement, not_negative, number
 from jaxtos._jax.arrays import as_array, cast, default_dtype, float_dtype
 from jaxtos._jax.internals import Tracer
 from jaxtos._jax.settings import cache_traces, usual_settings
@@ -98,7 +98,7 @@ def _properties(cls: Any) -> dict[str, Any]:
 
 
 @functools.cache
-def _rule(cls: type, name: str) -> Rule:
+def _rule(cls: type, name: str) -> Requirement:
     with contextlib.suppress(KeyError, NotImplementedError, TypeError):
         if private.is_tfps_own(cls) and issubclass(cls, tfd.Distribution) and name != "high":
             constraint = _properties(cls)[name].default_constraining_bijector_fn()

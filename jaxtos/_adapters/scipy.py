@@ -13,7 +13,7 @@ from jaxtos._adapters.building import family, folded, mapped, mixture, rounded, 
 from jaxtos._adapters.nesting import nested
 from jaxtos._batching.stack import Stack
 from jaxtos._families.blueprint import Blueprint, Kind
-from jaxtos._families.requirements import Rule, positive
+from jaxtos._families.requirements import Requirement, positive
 from jaxtos._jax.arrays import default_dtype
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._rules.count import FixedRank
@@ -169,7 +169,10 @@ def _is_allowed(_: Any, others: dict[str, Any]) -> Any:
 
 @functools.cache
 def _faulty_kind(name: str) -> Kind:
-    rules = positive("scale"), Rule("shapes", "in the range that SciPy allows", _is_allowed, reduces=True)
+    rules = (
+        positive("scale"),
+        Requirement("shapes", "in the range that SciPy allows", _is_allowed, reduces=True),
+    )
     return Kind(f"SciPy's {name}", _base_alone, rules, (("shapes", 1),))
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._families.requirements import Rule
+from jaxtos._families.requirements import Requirement
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.node import Node, static
 
@@ -23,7 +23,7 @@ class Kind:
 
     name: str
     make: Callable[..., Any]
-    rules: tuple[Rule, ...] = ()
+    rules: tuple[Requirement, ...] = ()
     event_ranks: tuple[tuple[str, int], ...] = ()  # the trailing axes of a parameter that are not batch
     deferred: tuple[str, ...] = ()  # arguments that `make` receives unbuilt
     fixed_shape: tuple[int, ...] = ()  # a batch shape that no argument shows
@@ -120,7 +120,7 @@ class Blueprint(Node):
     def _ruled_parts(self) -> list[tuple[str, "Blueprint"]]:
         return [] if self.kind.checks_parts else self.parts()
 
-    def _rules(self) -> Iterator[tuple[Rule, Any]]:
+    def _rules(self) -> Iterator[tuple[Requirement, Any]]:
         present = ((rule, self.arguments.get(rule.parameter)) for rule in self.kind.rules)
         return ((rule, value) for rule, value in present if value is not None)
 

@@ -15,7 +15,7 @@ from jaxtos._families.discrete import counts
 from jaxtos._families.discrete.finite import Finite
 from jaxtos._families.family import Family
 from jaxtos._families.requirements import (
-    Rule,
+    Requirement,
     amount,
     finite,
     not_negative,
@@ -87,25 +87,27 @@ def _counted(family: Callable[..., Family]) -> Callable[..., Family]:
     return lambda total_count, probs, logits: family(*_log_chances(probs, logits), total_count)
 
 
-def _rate_rules(name: str) -> tuple[Rule, Rule]:
+def _rate_rules(name: str) -> tuple[Requirement, Requirement]:
     return amount(name), under_infinity(f"log_{name}")
 
 
 _LOC_SCALE = (finite("loc"), positive("scale"))
 _SHAPE_SCALE = (positive("concentration"), positive("scale"))
-_HIGH = Rule("high", "greater than low", lambda x, others: x > others["low"])
+_HIGH = Requirement("high", "greater than low", lambda x, others: x > others["low"])
 _CHANCES = (
-    Rule("probs", "between 0 and 1", lambda x, _: (x >= 0) & (x <= 1), edges=(0, 1)),
+    Requirement("probs", "between 0 and 1", lambda x, _: (x >= 0) & (x <= 1), edges=(0, 1)),
     number("logits"),
 )
-_COUNT = Rule("total_count", "a whole number that is not negative", lambda x, _: (x >= 0) & (x % 1 == 0))
+_COUNT = Requirement(
+    "total_count", "a whole number that is not negative", lambda x, _: (x >= 0) & (x % 1 == 0)
+)
 WEIGHT_RULES = (
     *weight_rules("probs"),
     under_infinity("logits"),
-    Rule("logits", "finite somewhere", lambda x, _: (x > -np.inf).any(-1), reduces=True),
+    Requirement("logits", "finite somewhere", lambda x, _: (x > -np.inf).any(-1), reduces=True),
 )
 
-_FORMS: dict[str, tuple[Callable[..., Family], tuple[Rule, ...]]] = {
+_FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
     "Normal": (symmetric.Normal, _LOC_SCALE),
     "Logistic": (symmetric.Logistic, _LOC_SCALE),
     "Laplace": (symmetric.Laplace, _LOC_SCALE),
@@ -138,7 +140,7 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Rule, ...]]] = {
             finite("low"),
             finite("high"),
             _HIGH,
-            Rule(
+            Requirement(
                 "peak", "between low and high", lambda x, others: (others["low"] <= x) & (x <= others["high"])
             ),
         ),
@@ -148,7 +150,7 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Rule, ...]]] = {
     "NegativeBinomial": (
         _counted(counts.NegativeBinomial),
         (
-            Rule("probs", "at least 0 and under 1", lambda x, _: (x >= 0) & (x < 1), edges=(0,)),
+            Requirement("probs", "at least 0 and under 1", lambda x, _: (x >= 0) & (x < 1), edges=(0,)),
             under_infinity("logits"),
             positive("total_count"),
         ),
@@ -156,8 +158,8 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Rule, ...]]] = {
     "Geometric": (
         lambda probs, logits: counts.Geometric(*_log_chances(probs, logits)),
         (
-            Rule("probs", "over 0 and at most 1", lambda x, _: (x > 0) & (x <= 1), edges=(1,)),
-            Rule("logits", "a number over -infinity", lambda x, _: x > -np.inf),
+            Requirement("probs", "over 0 and at most 1", lambda x, _: (x > 0) & (x <= 1), edges=(1,)),
+            Requirement("logits", "a number over -infinity", lambda x, _: x > -np.inf),
         ),
     ),
     "Bernoulli": (_bernoulli, _CHANCES),
@@ -170,7 +172,7 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Rule, ...]]] = {
     ),
 }
 
-_TABLES: dict[str, tuple[Callable[..., Family], tuple[Rule, ...]]] = {
+_TABLES: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
     "Categorical": (lambda probs, logits: numbered(log_weights_of(probs, logits)), WEIGHT_RULES),
     "FiniteDiscrete": (
         lambda outcomes, probs, logits: Finite.of(outcomes, log_weights_of(probs, logits)),
@@ -180,7 +182,7 @@ _TABLES: dict[str, tuple[Callable[..., Family], tuple[Rule, ...]]] = {
 }
 
 
-def _table_kind(name: str, make: Callable[..., Any], rules: tuple[Rule, ...]) -> Kind:
+def _table_kind(name: str, make: Callable[..., Any], rules: tuple[Requirement, ...]) -> Kind:
     """A kind whose parameters all list outcomes on their last axis."""
     return Kind(name, make, rules, tuple({rule.parameter: 1 for rule in rules}.items()))
 
@@ -202,7 +204,9 @@ KINDS["BetaBinomial"] = named(
         _beta_binomial,
         (
             _COUNT,
-            Rule("total_count", "within the limit", lambda x, others: x < others["outcomes"].shape[-1]),
+            Requirement(
+                "total_count", "within the limit", lambda x, others: x < others["outcomes"].shape[-1]
+            ),
             positive("concentration1"),
             positive("concentration0"),
         ),

@@ -18,7 +18,7 @@ from jaxtos._families.continuous.logarithms import LogGamma, LogLomax, Powered
 from jaxtos._families.derived.steps import Steps
 from jaxtos._families.derived.transformed import transform
 from jaxtos._families.family import Family
-from jaxtos._families.requirements import Rule, finite, number, positive
+from jaxtos._families.requirements import Requirement, finite, number, positive
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.logspace import safe_log, softplus
 
@@ -86,17 +86,19 @@ def _ordered_logistic(cutpoints: Array, loc: Array) -> Family:
 
 
 _LOC_SCALE, _SHAPE = (finite("loc"), positive("scale")), positive("concentration")
-_POWER = Rule("power", "finite and not zero", lambda x, _: (x != 0) & (abs(x) < np.inf))
-_OVER_LOW = Rule("high", "greater than low", lambda x, others: x > others["low"])
-_RISING = Rule("cutpoints", "in rising order", lambda x, _: (x[..., :-1] <= x[..., 1:]).all(-1), reduces=True)
+_POWER = Requirement("power", "finite and not zero", lambda x, _: (x != 0) & (abs(x) < np.inf))
+_OVER_LOW = Requirement("high", "greater than low", lambda x, others: x > others["low"])
+_RISING = Requirement(
+    "cutpoints", "in rising order", lambda x, _: (x[..., :-1] <= x[..., 1:]).all(-1), reduces=True
+)
 
-_FORMS: dict[str, tuple[Callable[..., Family], tuple[Rule, ...]]] = {
+_FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
     "Burr": (_burr, (_SHAPE, _POWER)),
     "Chi": (_chi, (positive("df"),)),
     "Dagum": (_dagum, (_SHAPE, positive("sharpness"), positive("scale"))),
     "ExpGamma": (_exp_gamma, (_SHAPE, positive("rate"), finite("log_rate"))),
     "ExpInverseGamma": (_exp_inverse_gamma, (_SHAPE, positive("scale"), finite("log_scale"))),
-    "GammaPoisson": (_gamma_poisson, (_SHAPE, Rule("rate", "positive", lambda x, _: x > 0))),
+    "GammaPoisson": (_gamma_poisson, (_SHAPE, Requirement("rate", "positive", lambda x, _: x > 0))),
     "GeneralizedGamma": (_generalized_gamma, (_SHAPE, _POWER, finite("log_scale"))),
     "GeneralizedNormal": (special.GeneralizedNormal, (*_LOC_SCALE, positive("power"))),
     "Gompertz": (_gompertz, (_SHAPE, positive("rate"))),

@@ -9,15 +9,15 @@ from jax import Array
 
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._families.catalog import KINDS
-from jaxtos._families.requirements import Rule
+from jaxtos._families.requirements import Requirement
 from jaxtos._numerics.logspace import safe_log
 
 
-def _edge_rules(blueprint: Blueprint) -> Iterator[Rule]:
+def _edge_rules(blueprint: Blueprint) -> Iterator[Requirement]:
     return (x for x in blueprint.kind.rules if x.edges and blueprint.arguments.get(x.parameter) is not None)
 
 
-def _rewrite(tree: Any, change: Callable[[Blueprint, Rule], Blueprint]) -> Any:
+def _rewrite(tree: Any, change: Callable[[Blueprint, Requirement], Blueprint]) -> Any:
     """Changes each blueprint in the tree, at any depth, for each of its parameters that has an edge."""
 
     def visit(x: Any) -> Any:
@@ -35,7 +35,7 @@ def parameters_with_edges(tree: Any) -> list[tuple[Any, tuple[float, ...]]]:
     """Each array in the tree's blueprints that has edges, and those edges."""
     found = []
 
-    def note(blueprint: Blueprint, rule: Rule) -> Blueprint:
+    def note(blueprint: Blueprint, rule: Requirement) -> Blueprint:
         found.append((blueprint.arguments[rule.parameter], rule.edges))
         return blueprint
 
@@ -50,7 +50,7 @@ def is_at_edge(x: Array, edges: tuple[float, ...]) -> Array:
 def moved_inside(tree: Any, step: Array) -> Any:
     """With each parameter that is at an edge moved in by `step`."""
 
-    def move(blueprint: Blueprint, rule: Rule) -> Blueprint:
+    def move(blueprint: Blueprint, rule: Requirement) -> Blueprint:
         x = blueprint.arguments[rule.parameter]
         inside = x + jnp.where((x == 0) & (0 in rule.edges), step, 0)
         if 1 not in rule.edges:

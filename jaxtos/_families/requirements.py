@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Rule(NamedTuple):
+class Requirement(NamedTuple):
     """A requirement on one parameter. `holds(value, all arguments)` works in NumPy and in JAX."""
 
     parameter: str
@@ -26,34 +26,34 @@ def _is_number(x: Any, _: Any) -> Any:
 
 
 @functools.cache  # equal rules are then one object, and make equal compilation keys
-def _range(name: str, requirement: str, least: float, is_strict: bool) -> Rule:
-    return Rule(name, requirement, functools.partial(_is_between, least=least, is_strict=is_strict))
+def _range(name: str, requirement: str, least: float, is_strict: bool) -> Requirement:
+    return Requirement(name, requirement, functools.partial(_is_between, least=least, is_strict=is_strict))
 
 
-def finite(name: str) -> Rule:
+def finite(name: str) -> Requirement:
     return _range(name, "finite", -np.inf, True)
 
 
-def positive(name: str) -> Rule:
+def positive(name: str) -> Requirement:
     return _range(name, "positive and finite", 0, True)
 
 
-def not_negative(name: str) -> Rule:
+def not_negative(name: str) -> Requirement:
     return _range(name, "finite and not negative", 0, False)
 
 
-def amount(name: str) -> Rule:
+def amount(name: str) -> Requirement:
     """For a weight, or the rate of a count."""
     return not_negative(name)._replace(edges=(0,))
 
 
-def under_infinity(name: str) -> Rule:
+def under_infinity(name: str) -> Requirement:
     return _range(name, "a number under infinity", -np.inf, False)
 
 
-def number(name: str) -> Rule:
-    return Rule(name, "a number", _is_number)
+def number(name: str) -> Requirement:
+    return Requirement(name, "a number", _is_number)
 
 
-def weight_rules(name: str) -> tuple[Rule, ...]:
-    return amount(name), Rule(name, "positive somewhere", lambda x, _: (x > 0).any(-1), reduces=True)
+def weight_rules(name: str) -> tuple[Requirement, ...]:
+    return amount(name), Requirement(name, "positive somewhere", lambda x, _: (x > 0).any(-1), reduces=True)

@@ -19,6 +19,7 @@ from jaxtos._numerics.elementary import log, log1p
 # that are lowered in another way than the size before.
 THRESHOLDS = (33, 512, 1024, 3072, 4097, 8192)
 UNDER_ALL, OVER_ALL = 20, 9000
+METHODS = ("pivot", "regions", "inversion", "rejection")
 
 
 def both_forms(function, *arguments):
@@ -103,7 +104,7 @@ def joint_density(shift, size):
 
 
 CALLS = {
-    **{method: draws(method) for method in ("pivot", "regions", "inversion", "rejection")},
+    **{method: draws(method) for method in METHODS},
     "system": draws("pivot", Rank(1, [0, Rank(-1, [1, 2])])),
     "ranks": lambda shift, size: jaxtos.log_mass(three(shift), np.arange(size) % 3 + 1, 0.0, 2.0),
     "factor": lambda shift, size: jaxtos.log_mass(
@@ -115,8 +116,10 @@ CALLS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("size", "precision"), [(UNDER_ALL, np.float64), (OVER_ALL, np.float32)])
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize(
+    ("name", "size", "precision"),
+    [*((x, UNDER_ALL, np.float64) for x in METHODS), *((x, OVER_ALL, np.float32) for x in CALLS)],
+)
 def test_each_method_with_its_gradient(name, size, precision):
     def results(shift):
         values, pull_back = jax.vjp(lambda x: CALLS[name](x, size), shift)

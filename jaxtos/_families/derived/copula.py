@@ -13,7 +13,7 @@ from jaxtos._families.continuous.base import Continuous
 from jaxtos._families.continuous.symmetric import Normal
 from jaxtos._families.family import Derived, Family
 from jaxtos._families.intervals import IntervalMasses, Point
-from jaxtos._families.requirements import Rule
+from jaxtos._families.requirements import Requirement
 from jaxtos._families.traits import Trait
 from jaxtos._jax.formula import formula
 from jaxtos._numerics import normal
@@ -114,5 +114,5 @@ def couple(base: Family, loading: Array, factor: Array) -> Family:
     return (CoupledAtoms if base.has_atoms else CoupledContinuous)(base, scores)
 
 
-LOADING = Rule("loading", "strictly between -1 and 1", lambda x, _: abs(x) < 1)
+LOADING = Requirement("loading", "strictly between -1 and 1", lambda x, _: abs(x) < 1)
 COUPLED = named(Kind("gaussian_copula", couple, (LOADING,)))
