@@ -41,7 +41,7 @@ def counting(kind):
 @pytest.mark.slow
 def test_new_values_are_never_traced_again():
     def call(x):
-        components = [tfd.Normal(x, 1.0), tfd.Normal(1, 2 + x), tfd.Kumaraswamy(2.0, 3 + x)]
+        components = [tfd.Normal(x, 1.0), tfd.Normal(1, 2 + x), tfd.TwoPieceNormal(0.0, 1.0, 3 + x)]
         return jaxtos.sample(jax.random.key(int(x)), components, 2, x / 8, 5, shape=7), jaxtos.log_mass(
             components, 2, x / 8
         )
@@ -212,7 +212,9 @@ def test_results_do_not_depend_on_a_setting(setting):
     def results():
         parts = [tfd.Normal(0.0, 1.0), tfd.Uniform(jnp.zeros(2), 3.0)]
         law = jaxtos.OrderStatistic(parts, 1, 0.5)
-        slope = jax.grad(lambda a: jaxtos.log_mass([tfd.Kumaraswamy(a, jnp.ones(2))], 1, None, 0.5).sum())
+        slope = jax.grad(
+            lambda a: jaxtos.log_mass([tfd.TwoPieceNormal(0.0, a, jnp.ones(2))], 1, None, 0.5).sum()
+        )
         return law.sample(3, seed=KEY), law.cdf(1.0), law.quantile(0.5), slope(jnp.ones(2))
 
     expected = results()

@@ -122,7 +122,7 @@ def test_a_part_that_cannot_yet_have_failed():
 @pytest.mark.parametrize(
     ("component", "slope"),
     [
-        (lambda m: tfd.GeneralizedNormal(m, 1, 3), stats.gennorm.pdf(1, 3) / stats.gennorm.sf(1, 3)),
+        (lambda m: tfd.TwoPieceNormal(m, 1, 1), stats.norm.pdf(1) / stats.norm.sf(1)),
         (lambda m: tfd.QuantizedDistribution(tfd.Normal(m, 1)), 2 * stats.norm.pdf(0)),
     ],
 )
