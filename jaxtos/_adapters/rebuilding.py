@@ -5,6 +5,7 @@ attribute by attribute, as its constructor may have changed its arguments. An ob
 values, in a closure for instance, is not rebuilt at all: its functions are recorded.
 """
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -27,7 +28,7 @@ from jaxtos._adapters.functions import (
     record,
     with_fixed_shape,
 )
-from jaxtos._adapters.snapshot import snapshot
+from jaxtos._adapters.snapshot import Snapshot
 from jaxtos._adapters.tfp import private
 from jaxtos._adapters.tfp.private import tfb, tfd
 from jaxtos._families.blueprint import Blueprint, Kind
@@ -38,27 +39,11 @@ from jaxtos._jax.internals import Tracer
 from jaxtos._jax.settings import cache_traces, usual_settings
 
 
-class _Fixed:
-    """A copy of any value, as part of a compilation key."""
-
-    def __init__(self, value: Any) -> None:
-        self.value, self._key = snapshot(value)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Fixed) and other._key == self._key
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Fixed, (self.value,)
-
-    def in_dtype(self, dtype: Any) -> Any:
-        """The value, widened or narrowed if it is a floating dtype or array."""
-        if isinstance(self.value, type | np.dtype) and float_dtype(self.value):
-            return np.dtype(dtype).type
-        value = snapshot(self.value)[0]  # JAX remembers the dtype in which it first met a NumPy array
-        return cast(value, dtype) if isinstance(value, np.ndarray) and _is_real(value) else value
+def _in_dtype(value: Any, dtype: Any) -> Any:
+    """A constant, widened or narrowed if it is a floating dtype or array."""
+    if isinstance(value, type | np.dtype) and float_dtype(value):
+        return np.dtype(dtype).type
+    return cast(value, dtype) if isinstance(value, np.ndarray) and _is_real(value) else value
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,11 +51,11 @@ class _Rebuild:
     cls: type
     is_constructed: bool
     structure: Any
-    leaves: tuple[str | _Fixed, ...]  # each the name of an argument, or a constant
+    leaves: tuple[str | Snapshot, ...]  # each the name of an argument, or a constant
 
     def __call__(self, **arguments: Any) -> Any:
         dtype = arguments[UNIT].dtype
-        leaves = [arguments[x] if isinstance(x, str) else x.in_dtype(dtype) for x in self.leaves]
+        leaves = [arguments[x] if isinstance(x, str) else _in_dtype(x.restore(), dtype) for x in self.leaves]
         state = self.structure.unflatten(leaves)
         return self.cls(**state) if self.is_constructed else private.with_attributes(self.cls, state)
 
@@ -127,6 +112,13 @@ def _constructor_arguments(thing: Any) -> dict[str, Any]:
     return given | ({"validate_args": False} if "validate_args" in given else {})
 
 
+def _keeping_order(value: Any) -> Any:
+    """With each dict in it as an `OrderedDict`, since JAX sorts the keys of a plain one."""
+    if type(value) is dict:
+        return collections.OrderedDict((key, _keeping_order(x)) for key, x in value.items())
+    return type(value)(map(_keeping_order, value)) if type(value) in (list, tuple) else value
+
+
 def _split(thing: Any, is_argument: Callable[[Any], bool]) -> Blueprint:
     cls: Any = type(thing)
     is_constructed = _is_tfps(thing) and _keeps_arguments(cls, tuple(thing.parameters))
@@ -134,14 +126,14 @@ def _split(thing: Any, is_argument: Callable[[Any], bool]) -> Blueprint:
         state = _constructor_arguments(thing) if is_constructed else private.attributes_of(thing)
     else:  # a weak reference is a cache, such as that of a NumPyro transform's inverse
         state = {name: None if isinstance(x, weakref.ref) else x for name, x in vars(thing).items()}
-    paths, structure = jax.tree.flatten_with_path(state, is_leaf=_is_part)
+    paths, structure = jax.tree.flatten_with_path(_keeping_order(state), is_leaf=_is_part)
     arguments: dict[str, Any] = {UNIT: np.zeros(())}
-    leaves: list[str | _Fixed] = []
+    leaves: list[str | Snapshot] = []
     for path, value in paths:
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         if _is_part(value) or is_argument(value):
             arguments[name] = _take_apart(value) if _is_part(value) else as_array(value)
-        leaves.append(name if name in arguments else _Fixed(value))
+        leaves.append(name if name in arguments else Snapshot(value))
 
     def event_rank(name: str) -> Any:
         declared = _properties(cls).get(name.rpartition(".")[2].lstrip("_"))

@@ -45,7 +45,8 @@ def diagnose(
     """Which batch elements have no law, and why. The arguments are those of `sample`.
 
     Traced values cannot raise an error, so such an element gives NaN. This is a pure function too: return
-    its result from `jit`, `vmap` or `scan` beside your draws, or pass it to `jax.debug.print`.
+    its result from `jit`, `vmap` or `scan` beside your draws, or pass it to `jax.debug.print`. A concrete
+    parameter or bound that is invalid raises a ValueError here too.
 
     Returns:
         A named tuple of four boolean arrays of the batch shape. All are False where `sample` has a law to
@@ -53,7 +54,8 @@ def diagnose(
 
         - `invalid_parameters`: a parameter is NaN or out of range, or too few components are present for `k`.
         - `invalid_window`: `low` is over `high`, or one of them is NaN.
-        - `inaccurate`: a component's own cdf has run out of digits, or the average over a factor failed.
+        - `inaccurate`: a component's own cdf has run out of digits, or the average over a factor failed,
+          as it does if the `fn` of a `Dependent` gives an invalid parameter.
         - `zero_probability`: everything is valid, but Y cannot lie in the window.
 
     Examples:

@@ -116,7 +116,10 @@ class Dependent(HasFactor):
             jax.enable_x64.value,
         )
         dtypes = [promote(x.blueprint.dtype, blueprint.dtype) for x in meant]
-        dependence = RecordedDependence(blueprint, [*program.consts], recording)
+        constants = [
+            x.copy() if isinstance(x, np.ndarray) else x for x in program.consts
+        ]  # views of the user's
+        dependence = RecordedDependence(blueprint, constants, recording)
         self._adopt(_with_dtypes(entries, dtypes), dependence, names)
 
     def _adopt(self, entries: tuple[Stack, ...], dependence: Dependence, names: Names | None) -> "Dependent":

@@ -155,6 +155,11 @@ _spoil_p = primitive(
 )
 
 
+def flag_movement(x: Array) -> Array:
+    """For a `source` of `spoil_derivative` that is a sum. A nonzero tangent becomes NaN, so none can cancel."""
+    return _spoil(x, jnp.array(True), can_mask=True)
+
+
 def spoil_derivative(value: Array, is_unknown: Array, source: Array, *, can_mask: bool = True) -> Array:
     """`value`, unchanged. Where `is_unknown`, its derivative with respect to `source` is NaN.
 

@@ -18,7 +18,7 @@ from jaxtos._batching.stack import Stack
 from jaxtos._families.edges import is_at_edge, moved_inside, parameters_with_edges
 from jaxtos._jax.compiling import compiled, jit
 from jaxtos._jax.concrete import is_concrete
-from jaxtos._jax.derivatives import spoil_derivative, with_derivative
+from jaxtos._jax.derivatives import flag_movement, spoil_derivative, with_derivative
 from jaxtos._jax.loops import refine_if
 from jaxtos._jax.settings import usual_settings
 from jaxtos._law.factor.dependence import RecordedDependence
@@ -38,11 +38,11 @@ def _at_typical_factor(request: Request) -> tuple[Stack, ...]:
 
 
 def _sum_by_element(request: Request) -> Array:
-    """The sum of the parameters and bounds of each batch element."""
+    """For each batch element, a sum that any of its parameters and bounds moves. Its value has no meaning."""
     terms = [jnp.zeros(request.batch_shape, request.low.dtype)]
 
     def add(x: Array, rank: int, lead: int = 0) -> Array:
-        terms.append(jnp.sum(x, [*range(lead), *range(max(x.ndim - rank, lead), x.ndim)]))
+        terms.append(jnp.sum(flag_movement(x), [*range(lead), *range(max(x.ndim - rank, lead), x.ndim)]))
         return x
 
     for stack in _at_typical_factor(request):
@@ -61,7 +61,9 @@ def _find_edges(request: Request) -> list[tuple[Array, Array]]:
 
 
 def _sum_at_edges(request: Request) -> Array:
-    return sum((jnp.where(is_edge, x, 0).sum() for x, is_edge in _find_edges(request)), jnp.zeros(()))
+    return sum(
+        (jnp.where(is_edge, flag_movement(x), 0).sum() for x, is_edge in _find_edges(request)), jnp.zeros(())
+    )
 
 
 class Tethers(NamedTuple):
@@ -156,11 +158,11 @@ def _one_sided(answer: Answer, primals: Any, tangents: Any) -> tuple[Array, Arra
 
     def inside(request: Request, *others: Any) -> Array:
         value = answer(_moved_inside(request, step), *others)
-        return spoil_derivative(value, is_edge & (step == 0), _sum_at_edges(request), can_mask=False)
+        return spoil_derivative(value, is_edge & (step == 0), _tethers(request).edges.sum(), can_mask=False)
 
     value, tangent = differentiate(inside)
     # A second derivative through the logs would be rounding noise over the square of the step.
-    tangent *= spoil_derivative(jnp.ones((), value.dtype), is_edge, _sum_at_edges(primals[0]))
+    tangent *= spoil_derivative(jnp.ones((), value.dtype), is_edge, _tethers(primals[0]).edges.sum())
     return value + lax.stop_gradient(jnp.where(is_edge, finite_or(exact - value, 0), 0)), tangent
 
 

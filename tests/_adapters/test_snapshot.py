@@ -14,7 +14,7 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
 from jaxtos import Dependent, OrderStatistic, log_mass
-from jaxtos._adapters.snapshot import snapshot
+from jaxtos._adapters.snapshot import Snapshot
 
 WEAR = np.array([0.1, 0.02])
 
@@ -49,15 +49,41 @@ def test_keys_follow_content():
     counts, lock = np.array([1, 2]), threading.Lock()
     helper = types.SimpleNamespace(counts=counts, lock=lock, flags={True})
     helper.itself = helper
-    for value in (counts, helper, read := closure_over(counts)):
+    library = types.SimpleNamespace(inner=dist.Poisson(counts))
+    for value in (counts, helper, library, lambda *, x=counts: x, read := closure_over(counts)):
         counts[0] = 1
-        (_, first), (_, second) = snapshot(value), snapshot(value)
+        first, second = Snapshot(value), Snapshot(value)
         counts[0] = 5
-        assert first == second != snapshot(value)[1]
-    (own_helper, own_read), _ = snapshot((helper, read))
+        assert first == second != Snapshot(value)
+    both = Snapshot((helper, read))
     counts[0] = 7
+    own_helper, own_read = both.restore()
     assert own_helper.counts[0] == own_read(None) == 5 and own_helper.itself.lock is lock
-    assert snapshot(1)[1] != snapshot(True)[1]
+    assert Snapshot(1) != Snapshot(True)
+
+
+def test_an_object_keeps_its_identity_until_it_changes():
+    class Unit:
+        pass
+
+    hours, days = Unit(), Unit()
+    assert Snapshot(hours) != Snapshot(days) and Snapshot([hours, np.ones(2)]).restore()[0] is hours
+    hours.length = 1
+    before = Snapshot(hours)
+    hours.length = 2
+    assert before.restore().length == 1 and before != Snapshot(hours)
+
+
+def test_a_dict_keeps_its_order():
+    part = Located({"second": 3.0, "first": 1.0}, lambda source: next(iter(source.values())))
+    assert OrderStatistic([part], 1).cdf(3.0) == pytest.approx(0.5)
+
+
+def test_a_dependent_keeps_what_its_function_closes_over():
+    rates = np.float32([1, 2])
+    parts = Dependent(tfd.Bernoulli(probs=0.25), lambda z: tfd.Exponential(rates * (1 + z)))
+    rates *= 2
+    assert np.exp(log_mass(parts, 1, 1.0)) == pytest.approx(0.75 * np.exp(-3) + 0.25 * np.exp(-6), 1e-5)
 
 
 def test_a_law_of_a_users_class_can_be_pickled():

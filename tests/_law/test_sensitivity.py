@@ -153,3 +153,14 @@ def test_grad_with_no_jit_beside_a_row_of_no_mass():
         return jnp.exp(log_mass(*race(scale), high=jnp.array([0.0, 1.0]))).sum()
 
     assert jax.grad(failed)(2.0) == pytest.approx(-0.25 * stats.expon.sf(1), 1e-5)
+
+
+def test_tangents_that_add_up_to_zero_still_give_nan():
+    def around_one(width):
+        return log_mass([tfd.Exponential(1.0)], 1, 1 - width, 1 + width)
+
+    def both_fail(p):
+        return log_mass(tfd.Bernoulli(probs=jnp.stack([p, 1 - p])), 1, 1)
+
+    for function, x in ((around_one, -0.5), (both_fail, 0.0)):
+        assert np.isnan(jax.jit(jax.jacfwd(function))(x))

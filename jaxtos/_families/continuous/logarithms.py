@@ -39,9 +39,10 @@ class LogGamma(Logarithm, Searched):
 
     def _evaluate(self, x: Array) -> Point:
         most = 0.5 * math.log(largest(x))  # the tail is beyond all use here, and no product overflows yet
-        x = jnp.where(x > most, most, x)
-        arguments = self.concentration, jnp.exp(x), x
-        return Point(*log_gamma_tails(*arguments), log_gamma_kernel(*arguments))
+        within = jnp.where(x > most, most, x)
+        arguments = self.concentration, jnp.exp(within), within
+        log_cdf, *others = *log_gamma_tails(*arguments), log_gamma_kernel(*arguments)
+        return Point(log_cdf, *(jnp.where(x > most, -jnp.inf, y) for y in others))
 
     def _guess(self, level: Level) -> Array:
         return guess_log_gamma(self.concentration, level)

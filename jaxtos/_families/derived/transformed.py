@@ -27,12 +27,14 @@ from jaxtos._numerics.floats import (
     saturate,
     smallest,
 )
+from jaxtos._numerics.quadrature import along_new_axis
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import find_root
 
 # In float32 and float64: the most probability that may be misplaced. It is what a black box is allowed.
 _MOST_HIDDEN = (5e-4, 1e-7)
 _DEEPEST = -10_000.0  # the log probability down to which the manual states an accuracy
+_INWARD = [1.0, 2.0**4, 2.0**16, 2.0**48]  # multiples of the smallest float
 _LIGHT_TAILED = (
     Normal,
     Logistic,
@@ -162,14 +164,19 @@ class Magnified(Transformed):
         """
         fixed, ends = lax.stop_gradient(self), self._base_ends()
         nearest = jnp.stack([next_up(saturate(ends[0])), next_down(saturate(ends[1]))])
+        # A scaled base runs out of floats sooner, and has no tail at the nearest one. So step in until it has.
+        ladder = nearest * jnp.where(ends == 0, along_new_axis(_INWARD, nearest), 1)
+        log_cdf, log_sf = fixed.base.log_tails(ladder)
+        tails = jnp.stack([log_cdf[:, 0], log_sf[:, 1]], 1)
+        rung = jnp.argmax(tails > -jnp.inf, 0)[None]
+        nearest, log_mass = (jnp.take_along_axis(x, rung, 0)[0] for x in (ladder, tails))
         second = finite_or(nearest + (nearest - ends), nearest / 2)
         edge, inner = fixed.bijection("forward", jnp.stack([nearest, second]))
         limits = fixed.stack(*fixed._ordered(fixed.start, fixed.end))
         gap = jnp.abs(edge - limits)
         is_resolved = gap > smallest(edge) ** 0.5 + 16 * epsilon(edge) * jnp.abs(edge)
         is_spread = is_resolved & (gap > 2 * jnp.abs(inner - edge)) & (jnp.abs(edge) < largest(edge) ** 0.5)
-        log_cdf, log_sf = fixed.base.log_tails(nearest)
-        return edge, jnp.stack([log_cdf[0], log_sf[1]]), is_spread
+        return edge, log_mass, is_spread
 
     def is_valid(self) -> Array:
         _, log_mass, is_spread = self._hidden()
