@@ -40,7 +40,7 @@ class _Reference:
 
 
 class _Token(_Reference):
-    """An object that holds scalars alone. Code may compare it by identity, so it is copied only if changed."""
+    """An object that holds scalars alone. Code may compare it by identity, so it is copied if changed."""
 
     def __init__(self, value: Any) -> None:
         self.value, self.attributes = value, dict(vars(value))

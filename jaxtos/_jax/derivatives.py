@@ -135,7 +135,7 @@ def _spoil(x: Any, is_unknown: Array, *, can_mask: bool) -> Any:
 
 def _spoil_batch(arrays: Sequence[Array], axes: Any, **options: bool) -> tuple[Array, int]:
     pairs = zip(arrays, axes, strict=True)
-    x, is_unknown = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
+    x, is_unknown = (jnp.expand_dims(x, 0) if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
     return _spoil(x, is_unknown, **options), 0
 
 
@@ -156,7 +156,7 @@ _spoil_p = primitive(
 
 
 def flag_movement(x: Array) -> Array:
-    """For a `source` of `spoil_derivative` that is a sum. A nonzero tangent becomes NaN, so none can cancel."""
+    """For a `source` of `spoil_derivative` that is a sum. Tangents become NaN, and so cannot cancel."""
     return _spoil(x, jnp.array(True), can_mask=True)
 
 

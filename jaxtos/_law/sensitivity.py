@@ -23,7 +23,9 @@ from jaxtos._jax.loops import refine_if
 from jaxtos._jax.settings import usual_settings
 from jaxtos._law.factor.dependence import RecordedDependence
 from jaxtos._law.request import Request
+from jaxtos._law.solving import prepare
 from jaxtos._numerics.floats import epsilon, finite_or, smallest
+from jaxtos._numerics.logspace import rounding_error
 
 Answer = Callable[..., Array]  # of a request and any other arrays
 
@@ -118,16 +120,25 @@ def _moved_inside(request: Request, step: Array) -> Request:
     return moved_inside(request, step)
 
 
-def _choose_step(answer: Answer, request: Request, *others: Any) -> tuple[Array, Array]:
-    """The step, which is 0 if it would change the answer by more than rounding; and the exact answer.
+def _is_unchanged(exact: Array, moved: Array) -> Array:
+    """To half the digits, beyond the rounding of a large log."""
+    tolerance = epsilon(exact) ** 0.5 + 8 * rounding_error(exact)
+    return ((jnp.abs(moved - exact) <= tolerance) | (moved == exact) | jnp.isnan(exact)).all()
 
-    Its square is the least float, so a product with any chance of that size is still a number.
+
+def _choose_step(answer: Answer, request: Request, *others: Any) -> tuple[Array, Array]:
+    """The step, which is 0 if it would change the answer or the window's mass; and the exact answer.
+
+    Its square is the least float, so its product with any probability over itself is still a number.
     """
-    step = smallest(request.low) ** 0.5
-    steps = np.array([0, step], request.low.dtype)
-    exact, moved = lax.map(lambda step: answer(_moved_inside(request, step), *others), steps)
-    is_close = jnp.abs(moved - exact) <= epsilon(exact) ** 0.5 * jnp.maximum(jnp.abs(finite_or(exact, 0)), 1)
-    return jnp.where((is_close | (moved == exact) | jnp.isnan(exact)).all(), steps[1], steps[0]), exact
+
+    def after(step: Array) -> tuple[Array, Array]:
+        moved = _moved_inside(request, step)
+        return answer(moved, *others), prepare(moved).log_weight
+
+    steps = np.array([0, smallest(request.low) ** 0.5], request.low.dtype)
+    answers, log_masses = lax.map(after, steps)
+    return jnp.where(_is_unchanged(*answers) & _is_unchanged(*log_masses), steps[1], steps[0]), answers[0]
 
 
 def _is_moving(tangent: Any) -> bool:

@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pytest
 from scipy import special, stats
-from scipy.special import digamma
 from tensorflow_probability.substrates.jax import bijectors as tfb
 from tensorflow_probability.substrates.jax import distributions as tfd
 
@@ -178,7 +177,7 @@ def test_counts_that_are_tables(dtype):
 def test_the_log_of_a_gamma_with_a_tiny_shape():
     """A scale in between hides the gamma from the adapter, so what underflows must be noticed."""
     tiny = tfd.Gamma(0.01, 1.0)
-    assert jaxtos.OrderStatistic([tfb.Log()(tiny)], 1).mean() == pytest.approx(digamma(0.01), 1e-3)
+    assert jaxtos.OrderStatistic([tfb.Log()(tiny)], 1).mean() == pytest.approx(special.digamma(0.01), 1e-3)
     with pytest.raises(ValueError, match="underflow"):
         jaxtos.log_mass(
             [tfd.TransformedDistribution(tiny, tfb.Chain([tfb.Log(), tfb.Scale(2.0)]))], 1, high=-300.0

@@ -47,15 +47,16 @@ def test_the_value_at_an_edge_is_exact_under_differentiation():
     np.testing.assert_allclose(slope, [-1, 1, 0], atol=1e-4)
 
 
-def test_a_step_that_would_change_the_answer_is_not_taken():
+@pytest.mark.parametrize("low", [39.0, 200.0])
+def test_a_step_that_would_change_the_answer_is_not_taken(low):
     """Far out, the least weight on a heavier tail outweighs the rest. Other derivatives must not suffer."""
 
     def survived(weights, rate):
         parts = tfd.Exponential(jnp.stack([rate, 0.01]))
-        return log_mass([tfd.MixtureSameFamily(tfd.Categorical(probs=weights), parts)], 1, 200.0)
+        return log_mass([tfd.MixtureSameFamily(tfd.Categorical(probs=weights), parts)], 1, low)
 
     value, (by_weights, by_rate) = jax.value_and_grad(survived, (0, 1))(jnp.array([1.0, 0.0]), 1.0)
-    assert (value, by_rate) == pytest.approx((-200, -200), 1e-5) and np.isnan(by_weights[1])
+    assert (value, by_rate) == pytest.approx((-low, -low), 1e-5) and np.isnan(by_weights[1])
 
 
 COUNTS = {  # a law with its parameter at an edge, that edge, and the derivative there of P(X = 0)

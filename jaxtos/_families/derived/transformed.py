@@ -164,7 +164,7 @@ class Magnified(Transformed):
         """
         fixed, ends = lax.stop_gradient(self), self._base_ends()
         nearest = jnp.stack([next_up(saturate(ends[0])), next_down(saturate(ends[1]))])
-        # A scaled base runs out of floats sooner, and has no tail at the nearest one. So step in until it has.
+        # A scaled base runs out of floats sooner, and has no tail at the nearest one. Step in until it has.
         ladder = nearest * jnp.where(ends == 0, along_new_axis(_INWARD, nearest), 1)
         log_cdf, log_sf = fixed.base.log_tails(ladder)
         tails = jnp.stack([log_cdf[:, 0], log_sf[:, 1]], 1)
