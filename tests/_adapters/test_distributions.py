@@ -104,6 +104,7 @@ def test_lost_digits_that_do_not_matter_are_allowed():
     )
 
 
+@pytest.mark.slow
 def test_a_subclass_does_not_get_its_parents_formulas():
     assert jaxtos.log_mass(Widened(), 1, 3.0) == pytest.approx(stats.norm.logsf(1.5), rel=1e-5)
 

@@ -91,7 +91,11 @@ def test_a_closure_keeps_its_gradient(component):
 
 
 @pytest.mark.parametrize(
-    "clone", [lambda x: pickle.loads(pickle.dumps(x)), copy.deepcopy, lambda x: x.copy(name="b")]
+    "clone",
+    [
+        lambda x: pickle.loads(pickle.dumps(x)),
+        *(pytest.param(x, marks=pytest.mark.slow) for x in (copy.deepcopy, lambda x: x.copy(name="b"))),
+    ],
 )
 def test_pickle_and_copy(clone):
     table = Empirical([1.0, 2.0], [1.0, 3.0])

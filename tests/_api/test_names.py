@@ -24,6 +24,7 @@ def test_shares_keep_their_names_through_jit_and_copy():
     np.testing.assert_allclose(np.hstack([*shares.values()]), [0.5, 0.1, 0.1, 0.3], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_draws_and_expectations():
     draws = jaxtos.sample_components(KEY, parts(), 1, 2.0, shape=20_000)
     assert_shares(draws.index, [0.5, 0.1, 0.1, 0.3])

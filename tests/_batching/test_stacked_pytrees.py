@@ -71,6 +71,7 @@ def test_a_dependent_out_of_vmap():
     np.testing.assert_allclose(np.exp(log_mass(stacked, 1, 1.0)), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_class_for_one_element_under_a_factor_and_a_mask():
     parts = Dependent(COIN, lambda z: [Staged(1 + z, [1, 2]), Staged(1.0, jnp.asarray(OWN))])
     found = log_mass(parts, 1, 0.1, where=np.array([[True, False], [True, True]]))

@@ -55,7 +55,7 @@ def test_finite_tables(method, dtype):
         assert_conforms(TABLES, 3, low, high, dtype, [method], slack=0, as_arrays=True)
 
 
-@pytest.mark.slow("inversion")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "dtype"), [("pivot", "float64"), ("inversion", "float32")], indirect=["dtype"]
 )

@@ -93,6 +93,7 @@ def test_draws_between_the_spikes_of_a_beta(dtype):
         assert_follows(draws, oracle.cdf_of([part], 1, low[i], high[i]))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_quantiles_beyond_the_floats_take_few_steps(monkeypatch):
     """Bisection would take over 60, and a batch waits for its slowest element."""

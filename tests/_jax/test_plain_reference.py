@@ -50,6 +50,7 @@ def test_the_switch_is_refused_under_a_transformation():
         jax.jit(lambda: plain_reference())()
 
 
+@pytest.mark.slow("float32")
 def test_each_primitive_on_both_sides_of_its_thresholds(dtype):
     def bent(a, x):
         return log(x) * a, log1p(x * a), x > a

@@ -118,6 +118,7 @@ def test_draws_are_independent_across_the_batch_and_the_shape():
         assert stats.spearmanr(a, b).pvalue > 1e-6
 
 
+@pytest.mark.slow
 def test_every_form_of_components():
     locs = jnp.array([0.0, 1.0, 1.0])
     one, all_three = tfd.Normal(1.0, 1.0), tfd.Normal(locs, 1.0)

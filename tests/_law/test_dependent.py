@@ -280,6 +280,7 @@ def test_a_categorical_factor():
     assert_shares(draws.factor, probs * masses / total)
 
 
+@pytest.mark.slow
 def test_a_count_as_the_factor():
     shocks = Dependent(tfd.Poisson(np.array([3, 400], "f")), lambda z: [tfd.Exponential(1 + z)])
     np.testing.assert_allclose(

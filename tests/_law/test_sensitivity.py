@@ -29,6 +29,7 @@ def weak_or_strong(weak):
     return tfd.MixtureSameFamily(kinds, tfd.Exponential(jnp.array([1.0, 0.5])))
 
 
+@pytest.mark.slow("float64")
 def test_importance_of_a_part_that_is_sure_to_work_or_to_fail(dtype):
     chances = CHANCES.astype(dtype)
     slopes = jax.jit(jax.grad(lambda p: jnp.exp(two_of_three(p)).sum()))

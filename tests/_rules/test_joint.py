@@ -129,7 +129,7 @@ def test_draws_against_rejection():
         assert stats.ks_2samp(x @ view, kept @ view).pvalue > 2e-7
 
 
-@pytest.mark.slow("float64")
+@pytest.mark.slow
 def test_draws_far_out_narrow_and_at_points(dtype):
     low = np.array([[20, 22], [1, 1.001], [1, 1], [-INF, 2.5], [0.5, 2.5]], dtype)
     high = np.array([[25, INF], [1.002, 1.003], [1, INF], [INF, 2.5], [0.5, 2.5]], dtype)

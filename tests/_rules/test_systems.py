@@ -139,6 +139,7 @@ def test_derivatives_of_the_mass(order):
         np.testing.assert_allclose(jax.jit(jax.hessian(log_mass))(SCALE), expected, atol=1e-6)
 
 
+@pytest.mark.slow("expectation")
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("kind", ["draws", "expectation"])
 def test_unbiased_gradients(kind):
