@@ -33,6 +33,7 @@ def test_joint_ranks_among_the_present(name):
     densities = [joint_mass(row, ranks, y, y, (0, 1)) for row in PRESENT]
     np.testing.assert_allclose(np.exp(law.log_mass()), masses, rtol=1e-4)
     np.testing.assert_allclose(law.prob(np.float32(y)), densities / masses, rtol=1e-4)
+    assert (law.prob(np.float32([0.9, 0.6])) == 0).all()
 
     value, x, index = law.sample_components(KEY, 20_000)
     assert (np.isnan(x) == ~PRESENT).all() and (np.take_along_axis(x, index, -1) == value).all()
@@ -84,9 +85,10 @@ def in_weather(stormy):
     return Dependent(tfd.Bernoulli(probs=stormy), lambda z: tfd.Sample(tfd.Exponential(1 + 3 * z), 2))
 
 
-def test_rejection_draws_the_factor_too():
-    weights = np.array([0.75, 0.25]) * stats.expon.cdf(0.5 * np.array([1, 4])) ** 2
-    draws = jaxtos.sample_components(KEY, in_weather(0.25), -1, high=0.5, shape=20_000, method="rejection")
+@pytest.mark.parametrize("method", ["pivot", "rejection"])
+def test_the_factor_is_drawn_given_the_window(method):
+    weights = np.array([0.95, 0.05]) * stats.expon.cdf(0.5 * np.array([1, 4])) ** 2
+    draws = jaxtos.sample_components(KEY, in_weather(0.05), -1, high=0.5, shape=100_000, method=method)
     assert_shares(draws.factor, weights / weights.sum())
     assert_shares(draws.index, [0.5, 0.5])
     assert_follows(draws.value[draws.factor == 1], lambda y: (np.expm1(-4 * y) / np.expm1(-2)) ** 2)
@@ -150,6 +152,13 @@ def test_an_index_may_be_any_name():
     numbered = OrderStatistic({1: slow, 2: fast}, 1)
     found = links.log_prob(1.0, index=(1, 0)), *(numbered.log_prob(1.0, index=i) for i in (1, np.array(1)))
     np.testing.assert_allclose(found, np.log([2, 1, 2]) - 3, rtol=1e-5)
+
+
+def test_each_loading_follows_its_component_when_they_are_stacked_by_family():
+    parts, loadings = [tfd.Exponential(1.0), tfd.Uniform(0.0, 2.0), tfd.Exponential(0.2)], [0.8, -0.7, 0.1]
+    laws = [stats.expon(), stats.uniform(0, 2), stats.expon(scale=5)]
+    found = log_mass(jaxtos.gaussian_copula(parts, loadings), 2, high=0.5)
+    assert np.exp(found) == pytest.approx(brute.copula_cdf(laws, loadings, 2, 0.5), 5e-4)
 
 
 def test_a_copula_keeps_the_density_at_the_ends_of_a_support():
