@@ -21,7 +21,7 @@ from jaxtos._numerics.elementary import exp_excess, log, log1p, polynomial
 from jaxtos._numerics.floats import is_double
 from jaxtos._numerics.logspace import LOG_HALF, log_complement, tails_from
 from jaxtos._numerics.normal import LOG_SQRT_2PI
-from jaxtos._numerics.quadrature import gauss_rule
+from jaxtos._numerics.quadrature.rules import gauss_rule
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)  # DLMF 5.11.1
 

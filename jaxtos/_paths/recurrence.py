@@ -24,7 +24,7 @@ from jaxtos._jax.node import Node
 from jaxtos._jax.settings import usual_settings
 from jaxtos._numerics.floats import epsilon, finite_or, smallest
 from jaxtos._numerics.logspace import sum_rows
-from jaxtos._numerics.quadrature import along_new_axis
+from jaxtos._numerics.quadrature.rules import along_new_axis
 from jaxtos._numerics.scaled import PlainFloat, ScaledFloat
 
 MOST_CELLS = 250_000_000  # the pivot method keeps three floats for each: 3 GB in float32

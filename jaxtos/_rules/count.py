@@ -16,7 +16,7 @@ from jaxtos._batching.group import Group, concatenate, copies_by_member, count_c
 from jaxtos._batching.stack import Stack, build_groups
 from jaxtos._jax.fusion import together
 from jaxtos._jax.node import static
-from jaxtos._numerics.quadrature import along_new_axis
+from jaxtos._numerics.quadrature.rules import along_new_axis
 from jaxtos._numerics.scaled import ScaledFloat
 from jaxtos._numerics.selection import MOST_UNROLLED, kth_smallest
 from jaxtos._paths import iid, recurrence

@@ -28,7 +28,7 @@ from jaxtos._jax.derivatives import refuse_curvature
 from jaxtos._jax.node import Node, static
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, smallest
-from jaxtos._numerics.quadrature import along_new_axis
+from jaxtos._numerics.quadrature.rules import along_new_axis
 from jaxtos._numerics.selection import kth_smallest
 from jaxtos._paths.automaton import AutomatonSum
 from jaxtos._paths.layout import Automaton

@@ -27,7 +27,7 @@ from jaxtos._families.traits import Trait
 from jaxtos._jax.chunks import map_columns, map_points
 from jaxtos._numerics.floats import clamp, finite_or
 from jaxtos._numerics.logspace import log_add, log_sum, share, sum_rows, tails_from_smaller
-from jaxtos._numerics.quadrature import along_new_axis, gauss_rule
+from jaxtos._numerics.quadrature.rules import along_new_axis, gauss_rule
 from jaxtos._numerics.random import Level
 from jaxtos._paths.path_sum import pick
 from jaxtos._paths.recurrence import RankPoint, Weights

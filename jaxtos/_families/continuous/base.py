@@ -19,7 +19,7 @@ from jaxtos._jax.formula import formula, scalar_formula
 from jaxtos._jax.loops import refine_if, scan
 from jaxtos._numerics.floats import finite_or, is_double, saturate
 from jaxtos._numerics.logspace import difference, log_width, rounding_error, tails_within
-from jaxtos._numerics.quadrature import log_simpson
+from jaxtos._numerics.quadrature.rules import log_simpson
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import find_root
 

@@ -9,7 +9,7 @@ from jaxtos._families.family import Family
 from jaxtos._families.traits import Trait
 from jaxtos._numerics.floats import clamp, epsilon, is_double
 from jaxtos._numerics.logspace import log_sum, safe_log
-from jaxtos._numerics.quadrature import along_new_axis, gauss_rule
+from jaxtos._numerics.quadrature.rules import along_new_axis, gauss_rule
 
 
 class VonMises(Family):

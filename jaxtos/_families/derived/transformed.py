@@ -27,7 +27,7 @@ from jaxtos._numerics.floats import (
     saturate,
     smallest,
 )
-from jaxtos._numerics.quadrature import along_new_axis
+from jaxtos._numerics.quadrature.rules import along_new_axis
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import find_root
 

@@ -15,7 +15,7 @@ from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp, finite_or, largest
 from jaxtos._numerics.logspace import log_sum, safe_log, tails_within
 from jaxtos._numerics.normal import normal_score
-from jaxtos._numerics.quadrature import along_new_axis
+from jaxtos._numerics.quadrature.rules import along_new_axis
 from jaxtos._numerics.random import Level
 
 LISTED_ATOMS = 2048  # 16 standard deviations of a Poisson count of mean 16,000

@@ -33,7 +33,7 @@ from jaxtos._numerics.logspace import (
     tails_from_smaller,
     tails_within,
 )
-from jaxtos._numerics.quadrature import along_new_axis, log_simpson
+from jaxtos._numerics.quadrature.rules import along_new_axis, log_simpson
 from jaxtos._numerics.random import Level
 
 _CENTRAL_LEVEL = 0.4  # not the median, where many a symmetric cdf has a derivative of NaN

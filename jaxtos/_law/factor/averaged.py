@@ -22,8 +22,8 @@ from jaxtos._jax.derivatives import nan_derivative_where, with_derivative
 from jaxtos._jax.node import Node, static
 from jaxtos._law.factor.nodes import BLOCK_NODES, Factor, Quadrature
 from jaxtos._law.request import Request
-from jaxtos._numerics import peaks
 from jaxtos._numerics.floats import is_double
+from jaxtos._numerics.quadrature import peaks
 from jaxtos._numerics.random import Stream
 from jaxtos._rules.independent import IndependentLaw
 from jaxtos._rules.window_law import OpenEnds, Window, WindowLaw

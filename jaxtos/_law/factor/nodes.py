@@ -23,13 +23,13 @@ from jaxtos._jax.fusion import materialize
 from jaxtos._jax.loops import refine_if
 from jaxtos._jax.node import Node
 from jaxtos._law.gradient import with_reparameterised_gradient
-from jaxtos._numerics import peaks
 from jaxtos._numerics.choice import choose, take
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import epsilon, finite_or, is_double, number_or
 from jaxtos._numerics.logspace import log_add, log_sum, safe_log, share
 from jaxtos._numerics.normal import log_normal_density
-from jaxtos._numerics.quadrature import along_new_axis
+from jaxtos._numerics.quadrature import peaks
+from jaxtos._numerics.quadrature.rules import along_new_axis
 from jaxtos._numerics.random import Level, Stream
 
 BLOCK_NODES = 2 * peaks.NODES

@@ -12,7 +12,7 @@ from jaxtos._families.family import Family
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.staging import map_blocks
 from jaxtos._numerics.floats import clamp
-from jaxtos._numerics.quadrature import PANELS, along_new_axis, gauss_rule
+from jaxtos._numerics.quadrature.rules import PANELS, along_new_axis, gauss_rule
 from jaxtos._numerics.random import Level
 from jaxtos._rules.window_law import InWindow
 

@@ -24,7 +24,7 @@ from jaxtos._law.integrals.panels import (
 )
 from jaxtos._numerics.floats import finite_or
 from jaxtos._numerics.logspace import log_sum, share, sum_rows
-from jaxtos._numerics.quadrature import adapt_panels, along_new_axis, log_gauss_weights
+from jaxtos._numerics.quadrature.rules import adapt_panels, along_new_axis, log_gauss_weights
 from jaxtos._paths.recurrence import Weights
 from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.window_law import InWindow, ScalarWindowLaw

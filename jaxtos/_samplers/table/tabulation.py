@@ -15,7 +15,7 @@ from jaxtos._law.problem import ScalarProblem
 from jaxtos._numerics.elementary import polynomial
 from jaxtos._numerics.floats import epsilon, finite_or, is_double, next_up
 from jaxtos._numerics.logspace import rounding_error, share
-from jaxtos._numerics.quadrature import along_new_axis
+from jaxtos._numerics.quadrature.rules import along_new_axis
 from jaxtos._numerics.random import Level
 from jaxtos._samplers.table import cells
 

@@ -22,7 +22,7 @@ from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, is_double, largest, mantissa_bits
 from jaxtos._numerics.logspace import log_add, log_sum, rounding_error, safe_log, share
 from jaxtos._numerics.normal import log_normal_density
-from jaxtos._numerics.quadrature import along_new_axis
+from jaxtos._numerics.quadrature.rules import along_new_axis
 
 NODES = 16  # in a panel: Chebyshev points, with both ends (Clenshaw and Curtis, 1960)
 PLACES = (1 - np.cos(np.linspace(0, np.pi, NODES))) / 2
