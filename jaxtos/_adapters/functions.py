@@ -15,8 +15,9 @@ from jaxtos._adapters.tfp.private import tfb, tfd
 from jaxtos._families.blueprint import Blueprint, Kind
 from jaxtos._families.foreign.functions import Function
 from jaxtos._jax.arrays import broadcast_batch, default_dtype, float_dtype, map_shared
-from jaxtos._jax.internals import Tracer, run
+from jaxtos._jax.internals import Tracer
 from jaxtos._jax.node import Node, static
+from jaxtos._jax.recording import Recording, record
 from jaxtos._jax.settings import usual_settings
 from jaxtos._numerics.logspace import safe_log
 
@@ -25,21 +26,17 @@ UNIT = "(unit)"  # an argument that every object has, to show it the working dty
 Describer = Callable[[Any], dict[Function, Callable[[Array], Array]]]
 
 
-def _type_of(x: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(x.shape, x.dtype)
-
-
 def _slope(function: Callable[[Array], Array], x: Array) -> Array:
     y, pull_back = jax.vjp(function, x)
     return pull_back(jnp.ones_like(y))[0]
 
 
-def dtype_of(thing: Any) -> Any:
+def dtype_of(thing: object) -> Any:
     """Its floating dtype if it insists on one, as only TFP's objects do."""
     return float_dtype(thing.dtype) if isinstance(thing, tfd.Distribution | tfb.Bijector) else None
 
 
-def call_function(thing: Any, describe: Describer, name: Function, x: Array) -> Array:
+def call_function(thing: object, describe: Describer, name: Function, x: Array) -> Array:
     # The product is a new array: a bijector answers from a cache for one that it has seen.
     function, x = describe(thing)[name], x.astype(dtype_of(thing) or x.dtype) * 1
     try:
@@ -58,37 +55,36 @@ def first_function(names: Collection[Function]) -> Function:
 class _Replay:
     """Recorded functions. The traced values that they closed over are arguments."""
 
-    programs: dict[Function, Any]
+    recordings: dict[Function, tuple[Recording[Array], list[Array | None]]]  # None for a traced constant
 
     def __call__(self, **arguments: Array) -> dict[Function, Callable[[Array], Array]]:
         def replay(name: Function, x: Array) -> Array:
-            program = self.programs[name]
+            recording, known = self.recordings[name]
             constants = [
-                arguments[f"{name} {i}"].astype(c.dtype).reshape(c.shape)
-                if isinstance(c, jax.ShapeDtypeStruct)
-                else c
-                for i, c in enumerate(program.consts)
+                arguments[f"{name} {i}"].reshape(like.shape) if constant is None else constant
+                for i, (constant, like) in enumerate(zip(known, recording.constant_types, strict=True))
             ]
-            return run(program, constants, x.astype(program.in_avals[0].dtype))[0]
+            return recording(constants, x)
 
-        return {name: functools.partial(replay, name) for name in self.programs}
+        return {name: functools.partial(replay, name) for name in self.recordings}
 
 
 @usual_settings()
-def record(thing: Any, describe: Describer) -> tuple[Blueprint, set[Function]]:
+def record_functions(thing: object, describe: Describer) -> tuple[Blueprint, set[Function]]:
     """The blueprint builds a dict, which is its own description."""
     dtype, call = dtype_of(thing) or default_dtype(), functools.partial(call_function, thing, describe)
     shape = jax.eval_shape(lambda: call(first_function(describe(thing)), jnp.ones((), dtype))).shape
-    arguments: dict[str, Any] = {UNIT: np.zeros(())}
-    programs = {}
+    arguments: dict[str, Array | np.ndarray] = {UNIT: np.zeros(())}
+    recordings = {}
     for name in describe(thing):
         with contextlib.suppress(NotImplementedError):
-            program = jax.make_jaxpr(functools.partial(call, name))(jnp.ones(shape, dtype))
-            arguments |= {f"{name} {i}": c for i, c in enumerate(program.consts) if isinstance(c, Tracer)}
-            blanks = [_type_of(c) if isinstance(c, Tracer) else c for c in program.consts]
-            programs[name] = program.replace(consts=blanks)
-    blueprint = Blueprint(arguments, Kind(type(thing).__name__, _Replay(programs)), dtype_of(thing))
-    return with_fixed_shape(blueprint, shape), set(programs)
+            recording, constants, _ = record(
+                functools.partial(call, name), jax.ShapeDtypeStruct(shape, dtype)
+            )
+            arguments |= {f"{name} {i}": x for i, x in enumerate(constants) if isinstance(x, Tracer)}
+            recordings[name] = recording, [None if isinstance(x, Tracer) else x for x in constants]
+    blueprint = Blueprint(arguments, Kind(type(thing).__name__, _Replay(recordings)), dtype_of(thing))
+    return with_fixed_shape(blueprint, shape), set(recordings)
 
 
 def with_fixed_shape(blueprint: Blueprint, shape: tuple[int, ...]) -> Blueprint:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtos._batching.group import Layout
 from jaxtos._batching.stack import Stack
 from jaxtos._families.blueprint import Blueprint, Kind
 from jaxtos._families.derived.truncated import Truncated
@@ -16,7 +17,7 @@ from jaxtos._families.edges import parameters_with_edges
 from jaxtos._families.family import Family
 from jaxtos._families.requirements import number
 from jaxtos._jax.derivatives import refuse_derivative
-from jaxtos._law.factor.dependence import Dependence, RecordedDependence
+from jaxtos._law.factor.dependence import Dependence
 from jaxtos._law.problem import build
 from jaxtos._law.request import Request, arrange
 from jaxtos._rules.rule import Rule
@@ -29,7 +30,7 @@ _NESTED_EDGES = (
 
 @dataclasses.dataclass(frozen=True)
 class _Nested:
-    shapes: tuple[tuple[Any, int, int], ...]  # each entry's layout, size and copies
+    shapes: tuple[tuple[Layout, int, int], ...]  # each entry's layout, size and copies
     structure: Any  # of the rule and the dependence, less its factor
 
     def __call__(
@@ -67,10 +68,12 @@ def nested(
     """The arguments are those of the inner law."""
     factor: Blueprint | None = None
     fixed_shape: tuple[int, ...] = ()
-    if isinstance(dependence, RecordedDependence):  # its parts' batch axes are made inside its program
+    if dependence and dependence.makes_stacks:  # its parts' batch axes are made inside its program
         fixed_shape = np.broadcast_shapes(*(x.batch_shape for x in entries))
         if parameters_with_edges(entries):
-            dependence = dependence.replace(constants=refuse_derivative(dependence.constants, _NESTED_EDGES))
+            dependence = dependence.replace(
+                constants=refuse_derivative(dependence.hidden_parameters(), _NESTED_EDGES)
+            )
     if dependence:
         factor, dependence = dependence.factor, dependence.replace(factor=None)
     arrays, structure = jax.tree.flatten((rule, dependence))

@@ -25,7 +25,7 @@ from jaxtos._adapters.functions import (
     dtype_of,
     first_function,
     functions_kind,
-    record,
+    record_functions,
     with_fixed_shape,
 )
 from jaxtos._adapters.snapshot import Snapshot
@@ -217,7 +217,7 @@ def take_apart(thing: Any, describe: Describer) -> tuple[Blueprint, frozenset[Fu
     try:
         types = _inspect(blueprint, describe)
     except _HiddenTracerError:
-        (blueprint, found), describe = record(thing, describe), dict
+        (blueprint, found), describe = record_functions(thing, describe), dict
     else:
         if not all(hasattr(x, "shape") for x in types.values()) or first not in types:
             return blueprint, frozenset()

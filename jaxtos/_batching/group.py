@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,22 +10,38 @@ import numpy as np
 from jax import Array
 
 from jaxtos._families.family import Family
+from jaxtos._jax.arrays import broadcast_tree
 from jaxtos._jax.derivatives import frozen_unless
 from jaxtos._jax.fusion import together
 from jaxtos._jax.node import Node, static
 
 T = TypeVar("T")
 
+# The members lie on the first axis of every array, or on the last batch axis, or there is just one.
+Layout = Literal["stacked", "trailing", "single"]
+Trees = Sequence[object]  # each a pytree of arrays
+
+
+class Members(Protocol):
+    """What a `Group` and a `Stack` both know."""
+
+    @property
+    def size(self) -> int:
+        """The number of members."""
+
+    @property
+    def copies(self) -> int:
+        """The number of iid components that each member stands for."""
+
 
 class Group(Node):
     """`size` different members, each standing for `copies` iid components.
 
-    The members lie on the first axis of every array ("stacked"), on the last batch axis ("trailing"),
-    on the first batch axis of an `FamilyUnion` ("leading"), or there is just one ("single").
+    It is the one way in which a law reaches its components. A `Stack` is a group that is not yet built.
     """
 
     members: Family
-    layout: Literal["single", "stacked", "trailing", "leading"] = static(default="single")
+    layout: Layout = static(default="single")
     size: int = static(default=1)
     copies: int = static(default=1)
     present: Array | None = None  # for each member, where it exists
@@ -34,36 +50,29 @@ class Group(Node):
     def batch_shape(self) -> tuple[int, ...]:
         if self.layout == "stacked":
             return first_member(self.members).batch_shape
-        if self.layout == "leading":
-            return self.members.member_shape  # type: ignore[attr-defined]
         return self.members.batch_shape[:-1] if self.layout == "trailing" else self.members.batch_shape
 
     def apply(
-        self, function: Callable[..., T], shape: tuple[int, ...], shared: Any = (), each: Any = ()
+        self, function: Callable[..., T], shape: tuple[int, ...], shared: Trees = (), each: Trees = ()
     ) -> T:
         """`function(member, *shared, *each)` for every member, each result of shape `(size, *shape)`.
 
         The arrays in `each` have the members on their first axis. An absent member gives 0, or True.
         """
-        if self.present is not None:
-            guarded = functools.partial(_if_present, function)
-            return self.replace(present=None).apply(guarded, shape, shared, (*each, self.present))
+        if self.present is None:
+            return self._apply(function, shape, shared, each)
+        return self._apply(functools.partial(_if_present, function), shape, shared, (*each, self.present))
 
-        def full(result: T, shape: tuple[int, ...]) -> T:
-            return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), result)
-
+    def _apply(self, function: Callable[..., T], shape: tuple[int, ...], shared: Trees, each: Trees) -> T:
         if self.layout == "stacked":
-            mapped = jax.vmap(lambda member, own: full(function(member, *shared, *own), shape))
+            mapped = jax.vmap(lambda member, own: broadcast_tree(function(member, *shared, *own), shape))
             return mapped(self.members, each)
-        if self.layout == "leading":
-            each = jax.tree.map(lambda x: jnp.expand_dims(x, range(1, 2 + len(shape) - x.ndim)), each)
-            return full(function(self.members.replace(rank=len(shape)), *shared, *each), (self.size, *shape))
         if self.layout == "single":
             result = function(self.members, *shared, *jax.tree.map(lambda x: x[0], each))
-            return full(result, (1, *shape))
+            return broadcast_tree(result, (1, *shape))
         shared = jax.tree.map(lambda x: x[..., None], shared)
         result = function(self.members, *shared, *jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), each))
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), full(result, (*shape, self.size)))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), broadcast_tree(result, (*shape, self.size)))
 
     def atoms(self, low: Array) -> Array:
         """Every member's `atoms`, on one first axis."""
@@ -89,17 +98,15 @@ def first_member(stacked: T) -> T:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), stacked)
 
 
-def count_components(groups: Sequence[Any]) -> int:
-    """Of groups, or of stacks."""
+def count_components(groups: Sequence[Members]) -> int:
     return sum(group.size * group.copies for group in groups)
 
 
-def copies_by_member(groups: Sequence[Any]) -> np.ndarray:
-    """Of groups or stacks."""
+def copies_by_member(groups: Sequence[Members]) -> np.ndarray:
     return np.repeat([group.copies for group in groups], [group.size for group in groups])
 
 
-def split_members(x: Array, groups: Sequence[Any], axis: int = 0) -> list[Array]:
+def split_members(x: Array, groups: Sequence[Members], axis: int = 0) -> list[Array]:
     """An axis of members, cut into those of each group or stack."""
     return jnp.split(x, np.cumsum([group.size for group in groups])[:-1], axis)
 

@@ -1,17 +1,17 @@
 """Blueprints of one structure, stacked, so that compile time follows the number of families."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._batching.group import Group, first_member, split_members
+from jaxtos._batching.group import Group, Layout, first_member, split_members
 from jaxtos._batching.union import unite_families
-from jaxtos._families.blueprint import Blueprint
+from jaxtos._families.blueprint import BatchMap, Blueprint
 from jaxtos._jax.arrays import cast
 from jaxtos._jax.concrete import is_on_one_device
 from jaxtos._jax.derivatives import frozen_unless
@@ -24,7 +24,7 @@ class Stack(Node):
     """The blueprint of a `Group`, whose other fields these are. Each of the user's entries is one."""
 
     blueprint: Blueprint
-    layout: Literal["single", "stacked", "trailing"] = static(default="single")
+    layout: Layout = static(default="single")
     size: int = static(default=1)
     copies: int = static(default=1)
 
@@ -34,7 +34,7 @@ class Stack(Node):
             return first_member(self.blueprint).batch_shape
         return self.blueprint.batch_shape[: -1 if self.layout == "trailing" else None]
 
-    def map_batch(self, function: Callable[[Any, int], Any]) -> "Stack":
+    def map_batch(self, function: BatchMap) -> "Stack":
         """See `Blueprint.map_batch`. A trailing axis of members is no batch."""
         return self.replace(blueprint=self.blueprint.map_batch(function, int(self.layout == "trailing")))
 
@@ -90,7 +90,7 @@ class Stack(Node):
         return Group(make(stack.blueprint), stack.layout, self.size, self.copies)
 
 
-def _stack_arrays(values: Sequence[Any], dtype: Any) -> Any:
+def _stack_arrays(values: Sequence[Any], dtype: np.dtype) -> Any:
     if all(map(is_on_one_device, values)):
         return cast(np.stack([np.asarray(x) for x in values]), dtype)
     return jnp.stack(cast(values, dtype))
@@ -106,7 +106,7 @@ def group_alike(entries: Sequence[Stack]) -> Grouping:
     return tuple(map(tuple, groups.values()))
 
 
-def stack_groups(entries: Sequence[Stack], grouping: Grouping, dtype: Any) -> tuple[Stack, ...]:
+def stack_groups(entries: Sequence[Stack], grouping: Grouping, dtype: np.dtype) -> tuple[Stack, ...]:
     def merge(alike: list[Stack]) -> Stack:
         if len(alike) == 1:
             return cast(alike[0], dtype)

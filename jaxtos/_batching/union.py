@@ -3,16 +3,17 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._batching.group import Group, concatenate, count_components
+from jaxtos._batching.group import Group, Trees, concatenate, count_components
 from jaxtos._families.continuous.base import Continuous, Smooth
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import Point
+from jaxtos._jax.arrays import broadcast_tree
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.node import static
 from jaxtos._numerics.random import Level
@@ -25,7 +26,7 @@ def _rows_from(start: int, count: int, x: Array) -> Array:
 
 
 class FamilyUnion(Continuous):
-    """The members lie on a batch axis that has `rank` more after it. `Group.apply` sets that."""
+    """The members lie on a batch axis that has `rank` more after it. `_UnionGroup` sets that."""
 
     groups: tuple[Group, ...]
     rank: int = static(default=0)
@@ -42,7 +43,7 @@ class FamilyUnion(Continuous):
     def batch_shape(self) -> tuple[int, ...]:
         return (count_components(self.groups), *jnp.broadcast_shapes((1,) * self.rank, self.member_shape))
 
-    def _each(self, function: Callable[..., T], *arguments: Any) -> T:
+    def _each(self, function: Callable[..., T], *arguments: object) -> T:
         full = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in jax.tree.leaves(arguments)))
         axis = len(full) - 1 - self.rank
         padded = jax.tree.map(lambda x: jnp.expand_dims(x, range(len(full) - x.ndim)), arguments)
@@ -73,6 +74,19 @@ class FamilyUnion(Continuous):
         return self._each(lambda member, x: member.evaluate_with_tangent(x), x)
 
 
+class _UnionGroup(Group):
+    members: FamilyUnion
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.members.member_shape
+
+    def _apply(self, function: Callable[..., T], shape: tuple[int, ...], shared: Trees, each: Trees) -> T:
+        each = jax.tree.map(lambda x: jnp.expand_dims(x, range(1, 2 + len(shape) - x.ndim)), each)
+        result = function(self.members.replace(rank=len(shape)), *shared, *each)
+        return broadcast_tree(result, (self.size, *shape))
+
+
 def _can_join(group: Group) -> bool:
     return isinstance(group.members, Smooth) and group.copies == 1
 
@@ -80,8 +94,8 @@ def _can_join(group: Group) -> bool:
 def unite_families(groups: tuple[Group, ...]) -> tuple[Group, ...]:
     """Joins each run of smooth families. The order of the components stays."""
     joined: list[Group] = []
-    for is_eager, members in itertools.groupby(groups, _can_join):
+    for can_join, members in itertools.groupby(groups, _can_join):
         run = tuple(members)
-        is_joined = is_eager and len(run) > 1
-        joined += [Group(FamilyUnion(run), "leading", count_components(run))] if is_joined else run
+        is_joined = can_join and len(run) > 1
+        joined += [_UnionGroup(FamilyUnion(run), size=count_components(run))] if is_joined else run
     return tuple(joined)

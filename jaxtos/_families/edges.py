@@ -1,7 +1,7 @@
 """Probabilities, weights and rates at an edge of their range, where their logs have no derivative."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,17 @@ from jaxtos._families.catalog import KINDS
 from jaxtos._families.requirements import Requirement
 from jaxtos._numerics.logspace import safe_log
 
+T = TypeVar("T")
+
 
 def _edge_rules(blueprint: Blueprint) -> Iterator[Requirement]:
     return (x for x in blueprint.kind.rules if x.edges and blueprint.arguments.get(x.parameter) is not None)
 
 
-def _rewrite(tree: Any, change: Callable[[Blueprint, Requirement], Blueprint]) -> Any:
+def _rewrite(tree: T, change: Callable[[Blueprint, Requirement], Blueprint]) -> T:
     """Changes each blueprint in the tree, at any depth, for each of its parameters that has an edge."""
 
-    def visit(x: Any) -> Any:
+    def visit(x: object) -> object:
         if not isinstance(x, Blueprint):
             return x
         x = x.replace(arguments=_rewrite(x.arguments, change))
@@ -31,7 +33,7 @@ def _rewrite(tree: Any, change: Callable[[Blueprint, Requirement], Blueprint]) -
     return jax.tree.map(visit, tree, is_leaf=lambda x: isinstance(x, Blueprint))
 
 
-def parameters_with_edges(tree: Any) -> list[tuple[Any, tuple[float, ...]]]:
+def parameters_with_edges(tree: object) -> list[tuple[Array, tuple[float, ...]]]:
     """Each array in the tree's blueprints that has edges, and those edges."""
     found = []
 
@@ -47,7 +49,7 @@ def is_at_edge(x: Array, edges: tuple[float, ...]) -> Array:
     return (x == edges[0]) | (x == edges[-1])
 
 
-def moved_inside(tree: Any, step: Array) -> Any:
+def moved_inside(tree: T, step: Array) -> T:
     """With each parameter that is at an edge moved in by `step`."""
 
     def move(blueprint: Blueprint, rule: Requirement) -> Blueprint:

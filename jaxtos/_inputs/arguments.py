@@ -21,7 +21,7 @@ from jaxtos._jax.arrays import broadcast_batch, cast, promote, strong_dtype
 from jaxtos._jax.concrete import at_index, is_concrete, show
 from jaxtos._jax.node import Node, static
 from jaxtos._jax.settings import check_x64
-from jaxtos._law.factor.dependence import Dependence, RecordedDependence
+from jaxtos._law.factor.dependence import Dependence
 from jaxtos._law.request import Request, arrange
 from jaxtos._law.solving import check_size
 from jaxtos._rules.rule import Rule
@@ -163,7 +163,7 @@ class Arguments(Node):
         dependence = self.dependence and self.dependence.cast(dtype)
         stacks, rule, dependence, runs = arrange(self.entries, dtype, rule, dependence)
         batch = self._broadcast(stacks)
-        if not isinstance(dependence, RecordedDependence) and not all(map(_is_plainly_valid, stacks)):
+        if not (dependence and dependence.makes_stacks) and not all(map(_is_plainly_valid, stacks)):
             self._check_parameters(batch)
         _check_order(*self._bounds)
         low, high = cast(cast(self._bounds, self.dtype), dtype)

@@ -1,7 +1,7 @@
 """`Dependent` and `gaussian_copula`."""
 
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,8 +16,8 @@ from jaxtos._families.blueprint import Blueprint
 from jaxtos._inputs.checks import real_array
 from jaxtos._jax.arrays import default_dtype, promote, strong_dtype
 from jaxtos._jax.concrete import at_index, is_concrete
-from jaxtos._jax.internals import fingerprint, without_constants
-from jaxtos._law.factor.dependence import Dependence, GaussianCopula, HasFactor, RecordedDependence, Recording
+from jaxtos._jax.recording import Recording, record
+from jaxtos._law.factor.dependence import Dependence, GaussianCopula, HasFactor, RecordedDependence
 
 
 def _read_factor(factor: Any) -> Blueprint:
@@ -40,7 +40,14 @@ def _draws_integers(factor: Any) -> bool:
     )
 
 
-def _record(fn: Callable[[Array], Any], dtype: Any) -> tuple[Any, tuple[Stack, ...], Names | None]:
+class _Recorded(NamedTuple):
+    recording: Recording[tuple[Stack, ...]]
+    constants: list[Array]
+    entries: tuple[Stack, ...]  # with ones in place of their parameters
+    names: Names | None
+
+
+def _record(fn: Callable[[Array], object], dtype: np.dtype) -> _Recorded:
     names = []
 
     def entries_at(z: Array) -> tuple[Stack, ...]:
@@ -54,14 +61,16 @@ def _record(fn: Callable[[Array], Any], dtype: Any) -> tuple[Any, tuple[Stack, .
         names.append(found)
         return entries
 
-    program, entries = jax.make_jaxpr(entries_at, return_shape=True)(jax.ShapeDtypeStruct((), dtype))
+    recording, constants, entries = record(entries_at, jax.ShapeDtypeStruct((), dtype))
     for entry in entries:
         if not entry.blueprint.can_slice:
             raise TypeError(
                 "fn returned a distribution whose batch shape does not come from its parameters, or which "
                 "hides the factor in a closure. Give the factor to it as a parameter."
             )
-    return program, jax.tree.map(lambda x: np.ones(x.shape, x.dtype), entries), names[0]
+    return _Recorded(
+        recording, constants, jax.tree.map(lambda x: np.ones(x.shape, x.dtype), entries), names[0]
+    )
 
 
 def _with_dtypes(entries: tuple[Stack, ...], dtypes: list[Any]) -> tuple[Stack, ...]:
@@ -96,7 +105,7 @@ class Dependent(HasFactor):
             )
         # The widest float keeps the integrand smooth, while the factor's own says what dtype was meant.
         own, errors = blueprint.dtype or np.dtype(np.float32), []
-        recordings: dict[Any, Any] = {}
+        recordings: dict[np.dtype, _Recorded] = {}
         for dtype in dict.fromkeys([own, default_dtype(), *[np.dtype(np.int32)] * _draws_integers(factor)]):
             try:
                 if dtype.kind == "f" or not recordings:
@@ -105,21 +114,11 @@ class Dependent(HasFactor):
                 errors.append(error)
         if not recordings:
             raise errors[-1]
-        (_, (_, meant, _)), *_ = recordings.items()
-        dtype, (program, entries, names) = recordings.popitem()
-        recording = Recording(
-            without_constants(program),
-            fingerprint(program),
-            jax.tree.structure(entries),
-            group_alike(entries),
-            dtype,
-            jax.enable_x64.value,
-        )
-        dtypes = [promote(x.blueprint.dtype, blueprint.dtype) for x in meant]
-        constants = [
-            x.copy() if isinstance(x, np.ndarray) else x for x in program.consts
-        ]  # views of the user's
-        dependence = RecordedDependence(blueprint, constants, recording)
+        dtypes = [
+            promote(x.blueprint.dtype, blueprint.dtype) for x in next(iter(recordings.values())).entries
+        ]
+        _, (recording, constants, entries, names) = recordings.popitem()
+        dependence = RecordedDependence(blueprint, constants, recording, group_alike(entries))
         self._adopt(_with_dtypes(entries, dtypes), dependence, names)
 
     def _adopt(self, entries: tuple[Stack, ...], dependence: Dependence, names: Names | None) -> "Dependent":

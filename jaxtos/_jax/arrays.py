@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxtos._jax.internals import Tracer
+
+T = TypeVar("T")
 
 
 def as_array(value: Any) -> Any:
@@ -33,7 +35,7 @@ def float_dtype(dtype: Any) -> Any:
     return None
 
 
-def cast(tree: Any, dtype: Any) -> Any:
+def cast(tree: T, dtype: Any) -> T:
     with np.errstate(over="ignore"):
         return jax.tree.map(lambda x: x.astype(dtype) if hasattr(x, "astype") else np.asarray(x, dtype), tree)
 
@@ -48,6 +50,10 @@ def broadcast_batch(x: Any, batch: tuple[int, ...], event_rank: int) -> Any:
     """Broadcasts the axes before the last `event_rank`."""
     event = ((1,) * event_rank + x.shape)[x.ndim :]
     return (jnp if isinstance(x, jax.Array) else np).broadcast_to(x, batch + event)
+
+
+def broadcast_tree(tree: T, shape: tuple[int, ...]) -> T:
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), tree)
 
 
 def map_shared(function: Callable[[Array], Array], x: Array, batch: tuple[int, ...]) -> Array:
@@ -67,3 +73,8 @@ def strong_dtype(value: Any) -> Any:
 
 def default_dtype(*values: Any) -> np.dtype:
     return promote(*map(strong_dtype, values)) or np.dtype(jnp.result_type(float))
+
+
+def along_new_axis(values: Any, like: Array) -> Array:
+    """A vector, shaped to broadcast as a new first axis of `like`."""
+    return jnp.asarray(values, like.dtype).reshape((-1,) + (1,) * like.ndim)

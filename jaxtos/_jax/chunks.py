@@ -1,8 +1,12 @@
-"""Long axes, a chunk at a time, so that memory is bounded and the work stays in cache."""
+"""Long axes, a chunk at a time, so that memory is bounded and the work stays in cache.
+
+`map_chunks` is the loop, and the other `map_` functions say which axes it cuts. A `width` is the number of
+values of work space that one item needs. `staging.map_blocks` differs: its chunks have one fixed length.
+"""
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +40,7 @@ def count_steps(count: int, width: int, fewest_lanes: int = 0) -> int:
     return divisor_from(least, count)
 
 
-def split(x: Array, axis: int, steps: int) -> Array:
+def _split(x: Array, axis: int, steps: int) -> Array:
     """Chunks of an axis, on a new first axis. They are strided, so a split over devices splits each one."""
     lanes = -(-x.shape[axis] // steps)
     padding = [(0, (lanes * steps - size) * (i == axis)) for i, size in enumerate(x.shape)]
@@ -44,43 +48,61 @@ def split(x: Array, axis: int, steps: int) -> Array:
     return jnp.moveaxis(grid, axis + 1, 0)
 
 
-def join(chunks: Array, count: int, axis: int = 0) -> Array:
-    """Undoes `split` of an axis of length `count`."""
-    grid = jnp.moveaxis(chunks, 0, axis + 1)
-    whole = lax.collapse(grid, axis, axis + 2)
+def _join(chunks: Array, axis: int, count: int) -> Array:
+    """Undoes `_split` of an axis of length `count`."""
+    axis %= chunks.ndim - 1
+    whole = lax.collapse(jnp.moveaxis(chunks, 0, axis + 1), axis, axis + 2)
     return lax.slice_in_dim(whole, 0, count, axis=axis)
 
 
+def map_chunks(
+    function: Callable[[list[Array]], T],
+    arrays: Sequence[Array],
+    axes: Mapping[int, int],
+    out: int,
+    steps: int,
+) -> T:
+    """`function(arrays)`, in `steps` chunks.
+
+    `axes` gives the axis to cut, for the position of each array that has it. Every chunk gets the other
+    arrays whole. The results are joined along their axis `out`.
+    """
+    (count,) = {arrays[i].shape[axis] for i, axis in axes.items()}
+    chunks = {i: _split(arrays[i], axis, steps) for i, axis in axes.items()}
+    results = loops.map_rows(lambda chunk: function([chunk.get(i, x) for i, x in enumerate(arrays)]), chunks)
+    return jax.tree.map(lambda x: _join(x, out, count), results)
+
+
+def _map_merged(function: Callable[..., T], arguments: object, first: int, last: int, steps: int) -> T:
+    """`function(*arguments)` in chunks of the axes from `first` up to `last`, which all the arrays share."""
+    arrays, structure = jax.tree.flatten(arguments)
+    merged, axes = [lax.collapse(x, first, last) for x in arrays], dict.fromkeys(range(len(arrays)), first)
+    results = map_chunks(lambda x: function(*jax.tree.unflatten(structure, x)), merged, axes, first, steps)
+    shape = arrays[0].shape[first:last]
+    return jax.tree.map(lambda x: x.reshape(x.shape[:first] + shape + x.shape[first + 1 :]), results)
+
+
+def map_points(function: Callable[..., T], points: Sequence[Array], batch: tuple[int, ...], width: int) -> T:
+    """`function(*points)` in chunks over the axes before `batch`. Results start with the points' shape."""
+    shape = jnp.broadcast_shapes(batch, *(x.shape for x in points))
+    rank = len(shape) - len(batch)
+    if (steps := count_steps(math.prod(shape[:rank]), width * math.prod(shape[rank:]))) == 1:
+        return function(*points)
+    return _map_merged(function, [jnp.broadcast_to(x, shape) for x in points], 0, rank, steps)
+
+
+def map_columns(function: Callable[..., T], arguments: tuple[object, ...], width: int) -> T:
+    """`function(*arguments)` in chunks. Every array, and every result, has the same axes after its first."""
+    shape = jax.tree.leaves(arguments)[0].shape
+    steps = count_steps(math.prod(shape[1:]), width)
+    return function(*arguments) if steps == 1 else _map_merged(function, arguments, 1, len(shape), steps)
+
+
 def map_indices(function: Callable[[Array], T], count: int, width: int) -> T:
-    """`function(arange(count))`, in chunks, where each index needs `width` values of work space."""
+    """`function(arange(count))` in chunks. The loop makes the indices, so that they are never stored."""
     steps = count_steps(count, width)
     first = jnp.arange(-(-count // steps), dtype=np.uint32) * np.uint32(steps)
     if steps == 1:
         return function(first)
     chunks = lax.map(lambda step: function(first + step), jnp.arange(steps, dtype=np.uint32))
-    return jax.tree.map(lambda x: join(x, count), chunks)
-
-
-def map_points(function: Callable[..., T], points: Any, batch: tuple[int, ...], width: int) -> T:
-    """`function(*points)` in chunks over the axes before `batch`. Results start with the points' shape."""
-    shape = jnp.broadcast_shapes(batch, *(x.shape for x in points))
-    leading, trailing = shape[: len(shape) - len(batch)], shape[len(shape) - len(batch) :]
-    count = math.prod(leading)
-    steps = count_steps(count, width * math.prod(trailing))
-    if steps == 1:
-        return function(*points)
-    chunks = [split(jnp.broadcast_to(x, shape).reshape(count, *trailing), 0, steps) for x in points]
-    results = loops.map_rows(lambda chunk: function(*chunk), chunks)
-    return jax.tree.map(lambda x: join(x, count).reshape(leading + x.shape[2:]), results)
-
-
-def map_columns(function: Callable[..., T], arguments: tuple[Any, ...], width: int) -> T:
-    """`function(*arguments)` in chunks. Every array, and every result, has the same axes after its first."""
-    shape = jax.tree.leaves(arguments)[0].shape[1:]
-    count = math.prod(shape)
-    steps = count_steps(count, width)
-    if steps == 1:
-        return function(*arguments)
-    chunks = jax.tree.map(lambda x: split(x.reshape(len(x), count), 1, steps), arguments)
-    results = loops.map_rows(lambda chunk: function(*chunk), chunks)
-    return jax.tree.map(lambda x: join(x, count, 1).reshape(x.shape[1], *shape), results)
+    return jax.tree.map(lambda x: _join(x, 0, count), chunks)

@@ -80,7 +80,7 @@ def pruned(function: Callable[..., T]) -> Callable[..., T]:
     def call(*args: Any) -> T:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         live, _ = live_part(program, [True] * len(program.out_avals))
-        results = run(live, live.consts, *jax.tree.leaves(args))
+        results = run(live.jaxpr, live.consts, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call

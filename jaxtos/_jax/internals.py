@@ -1,20 +1,19 @@
 """Every name of JAX that carries no promise of stability. A test checks what is assumed of each."""
 
 import contextlib
-import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.core import Tracer, eval_context
 from jax.custom_batching import custom_vmap
-from jax.extend.core import ClosedJaxpr, Literal, Primitive, get_opaque_trace_state, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, get_opaque_trace_state, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxtos._jax.settings import plain_form
 
-__all__ = ["Literal", "Primitive", "Tracer", "Zero", "custom_vmap", "eval_context"]
+__all__ = ["Jaxpr", "Literal", "Primitive", "Tracer", "Zero", "custom_vmap", "eval_context"]
 
 Zero = ad.Zero
 
@@ -39,23 +38,14 @@ def live_part(program: Any, is_wanted: Sequence[bool]) -> tuple[Any, list[bool]]
     return ClosedJaxpr(live, program.consts), is_used[len(is_used) - len(program.in_avals) :]
 
 
-def without_constants(program: Any) -> Any:
-    """For `run`. It keeps no traced value alive."""
-    return types.SimpleNamespace(jaxpr=program.jaxpr)
-
-
-def constant_types(program: Any) -> list[Any]:
-    return [x.aval for x in program.jaxpr.constvars]
-
-
-def run(program: Any, constants: Sequence[Any], *arguments: Any) -> list[Any]:
+def run(jaxpr: Jaxpr, constants: Sequence[jax.Array], *arguments: jax.Array) -> list[jax.Array]:
     """Evaluates a traced program, with these values for what it closed over."""
-    return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))(*arguments)
+    return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arguments)
 
 
-def fingerprint(program: Any) -> Any:
+def fingerprint(jaxpr: Jaxpr) -> Hashable:
     """A key that two traced programs share only if they compute the same from the same constants."""
-    jaxpr, numbers = program.jaxpr, {}  # type: ignore[var-annotated]
+    numbers: dict[object, int] = {}
 
     def name(x: Any) -> Any:
         is_literal = isinstance(x, Literal)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._batching.stack import Stack
-from jaxtos._jax import chunks, loops
+from jaxtos._jax import chunks
 from jaxtos._jax.compiling import pruned
 from jaxtos._jax.internals import custom_vmap
 from jaxtos._jax.settings import check_static_shape
@@ -83,18 +83,14 @@ def in_chunks(task: Callable[[Job], T], job: Job, width: int) -> T:
     length = max(batch)
     axis = batch.index(length) - len(batch)
     leaves = jax.tree.leaves(job)
-    parts = {
-        i: chunks.split(x, x.ndim + axis - place.after, steps)
+    axes = {
+        i: x.ndim + axis - place.after
         for i, (x, place) in enumerate(zip(leaves, _places(job), strict=True))
         if x.ndim + axis - place.after >= place.before and x.shape[axis - place.after] == length
     }
     shape = list(batch)
     shape[axis] = -(-length // steps)
-
-    def run(chunk: dict[int, Array]) -> T:
-        return task(_rebuild(job, [chunk.get(i, x) for i, x in enumerate(leaves)], tuple(shape)))
-
-    return jax.tree.map(lambda x: chunks.join(x, length, x.ndim - 1 + axis), loops.map_rows(run, parts))
+    return chunks.map_chunks(lambda x: task(_rebuild(job, x, tuple(shape))), leaves, axes, axis, steps)
 
 
 def _fold(job: Job, is_mapped: Any, size: int) -> Job:

@@ -21,7 +21,6 @@ from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.derivatives import flag_movement, spoil_derivative, with_derivative
 from jaxtos._jax.loops import refine_if
 from jaxtos._jax.settings import usual_settings
-from jaxtos._law.factor.dependence import RecordedDependence
 from jaxtos._law.request import Request
 from jaxtos._law.solving import prepare
 from jaxtos._numerics.floats import epsilon, finite_or, smallest
@@ -106,18 +105,17 @@ def _guarded(value: Array, request: Request, *, event_rank: int) -> Array:
     return nan_where_nan(value, _tether(_sum_by_element, request)[..., *[None] * event_rank])
 
 
-def _movable(request: Request) -> list[Any]:
+def _movable(request: Request) -> list[Array]:
     """The arrays that can move a parameter which has an edge."""
     found = [x for x, _ in parameters_with_edges(request)]
-    is_recorded = isinstance(request.dependence, RecordedDependence) and parameters_with_edges(request.stacks)
-    return found + request.dependence.constants if is_recorded else found  # type: ignore[union-attr]
+    if request.dependence and parameters_with_edges(request.stacks):
+        found += request.dependence.hidden_parameters()
+    return found
 
 
 def _moved_inside(request: Request, step: Array) -> Request:
-    if isinstance(dependence := request.dependence, RecordedDependence):
-        factor = moved_inside(dependence.factor, step)
-        return request.replace(dependence=dependence.replace(factor=factor, edge_step=step))
-    return moved_inside(request, step)
+    moved = moved_inside(request, step)
+    return moved.replace(dependence=moved.dependence and moved.dependence.with_edge_step(step))
 
 
 def _is_unchanged(exact: Array, moved: Array) -> Array:

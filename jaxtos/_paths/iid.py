@@ -12,11 +12,12 @@ from jax import Array
 from jaxtos._families import intervals
 from jaxtos._families.discrete.counts import log_binomial_mass
 from jaxtos._families.intervals import IntervalMasses, subtract_tails, subtraction_error
+from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.loops import refine_if
 from jaxtos._numerics.incomplete import log_beta_kernel, log_beta_tails
 from jaxtos._numerics.logspace import LOG_HALF, log_add, safe_log, tails_from_smaller, tails_within
-from jaxtos._numerics.quadrature.rules import along_new_axis, log_simpson
+from jaxtos._numerics.quadrature.rules import log_simpson
 from jaxtos._numerics.scaled import ScaledFloat
 from jaxtos._paths.recurrence import Block, Weights
 

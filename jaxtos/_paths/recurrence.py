@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._jax import loops
+from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.chunks import map_columns
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize, together
@@ -24,7 +25,6 @@ from jaxtos._jax.node import Node
 from jaxtos._jax.settings import usual_settings
 from jaxtos._numerics.floats import epsilon, finite_or, smallest
 from jaxtos._numerics.logspace import sum_rows
-from jaxtos._numerics.quadrature.rules import along_new_axis
 from jaxtos._numerics.scaled import PlainFloat, ScaledFloat
 
 MOST_CELLS = 250_000_000  # the pivot method keeps three floats for each: 3 GB in float32

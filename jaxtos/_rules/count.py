@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from jaxtos._batching.group import Group, concatenate, copies_by_member, count_components
 from jaxtos._batching.stack import Stack, build_groups
+from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.fusion import together
 from jaxtos._jax.node import static
-from jaxtos._numerics.quadrature.rules import along_new_axis
 from jaxtos._numerics.scaled import ScaledFloat
 from jaxtos._numerics.selection import MOST_UNROLLED, kth_smallest
 from jaxtos._paths import iid, recurrence

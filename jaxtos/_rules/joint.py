@@ -22,13 +22,13 @@ from jaxtos._batching.stack import Stack, build_groups, build_present_groups
 from jaxtos._families.blueprint import BatchMap
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import Cell, IntervalMasses
+from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.concrete import show
 from jaxtos._jax.derivatives import refuse_curvature
 from jaxtos._jax.node import Node, static
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, smallest
-from jaxtos._numerics.quadrature.rules import along_new_axis
 from jaxtos._numerics.selection import kth_smallest
 from jaxtos._paths.automaton import AutomatonSum
 from jaxtos._paths.layout import Automaton

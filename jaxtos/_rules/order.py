@@ -19,15 +19,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._batching.components import OfGroups
-from jaxtos._batching.group import Group, concatenate, split_members
-from jaxtos._batching.stack import Stack
+from jaxtos._batching.group import Members, concatenate, split_members
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import Cell, IntervalMasses, Point
 from jaxtos._families.traits import Trait
+from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.chunks import map_columns, map_points
 from jaxtos._numerics.floats import clamp, finite_or
 from jaxtos._numerics.logspace import log_add, log_sum, share, sum_rows, tails_from_smaller
-from jaxtos._numerics.quadrature.rules import along_new_axis, gauss_rule
+from jaxtos._numerics.quadrature.rules import gauss_rule
 from jaxtos._numerics.random import Level
 from jaxtos._paths.path_sum import pick
 from jaxtos._paths.recurrence import RankPoint, Weights
@@ -59,15 +59,15 @@ def _weigh_one_end(member: Family, low: Array, high: Array, is_open: OpenEnds) -
     return Weights(nothing, log_cdf, log_sf) if is_open[0] else Weights(log_cdf, log_sf, nothing)
 
 
-def is_block(group: Group | Stack) -> bool:
+def is_block(group: Members) -> bool:
     return group.copies > _MOST_EXPANDED
 
 
-def _count_rows(groups: Sequence[Group | Stack], depth: int) -> int:
+def _count_rows(groups: Sequence[Members], depth: int) -> int:
     return sum(g.size * (min(g.copies, depth) if is_block(g) else g.copies) for g in groups)
 
 
-def count_cells(groups: Sequence[Group | Stack], depth: int) -> int:
+def count_cells(groups: Sequence[Members], depth: int) -> int:
     """The cells that one evaluation of the law fills."""
     is_closed_form = len(groups) == groups[0].size == 1 and is_block(groups[0])
     return 1 if is_closed_form else depth * _count_rows(groups, depth)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._law.problem import ScalarProblem
 from jaxtos._numerics.elementary import log, small_expm1
 from jaxtos._numerics.logspace import LOG_HALF
-from jaxtos._numerics.quadrature.rules import along_new_axis
 from jaxtos._numerics.random import Level, Stream
 from jaxtos._numerics.running import running_max, running_sum
 from jaxtos._samplers.drawing import deliver

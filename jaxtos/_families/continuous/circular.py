@@ -7,9 +7,10 @@ from jax import Array, lax
 
 from jaxtos._families.family import Family
 from jaxtos._families.traits import Trait
+from jaxtos._jax.arrays import along_new_axis
 from jaxtos._numerics.floats import clamp, epsilon, is_double
 from jaxtos._numerics.logspace import log_sum, safe_log
-from jaxtos._numerics.quadrature.rules import along_new_axis, gauss_rule
+from jaxtos._numerics.quadrature.rules import gauss_rule
 
 
 class VonMises(Family):

@@ -16,6 +16,7 @@ from jaxtos._families.family import Derived, Family, point_between
 from jaxtos._families.foreign.functions import Functions, images_of_ends, probe_points
 from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._families.traits import Trait
+from jaxtos._jax.arrays import along_new_axis
 from jaxtos._numerics.floats import (
     clamp,
     epsilon,
@@ -27,7 +28,6 @@ from jaxtos._numerics.floats import (
     saturate,
     smallest,
 )
-from jaxtos._numerics.quadrature.rules import along_new_axis
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import find_root
 

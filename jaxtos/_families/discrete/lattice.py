@@ -9,13 +9,13 @@ from jaxtos._families import intervals
 from jaxtos._families.family import Derived, Discrete, Family
 from jaxtos._families.intervals import IntervalMasses, subtract_tails, subtraction_error
 from jaxtos._families.traits import Trait
+from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.choice import count_up_to
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp, finite_or, largest
 from jaxtos._numerics.logspace import log_sum, safe_log, tails_within
 from jaxtos._numerics.normal import normal_score
-from jaxtos._numerics.quadrature.rules import along_new_axis
 from jaxtos._numerics.random import Level
 
 LISTED_ATOMS = 2048  # 16 standard deviations of a Poisson count of mean 16,000

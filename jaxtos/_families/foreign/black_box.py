@@ -15,6 +15,7 @@ from jaxtos._families.foreign.functions import Functions, images_of_ends, probe_
 from jaxtos._families.intervals import IntervalMasses, Point, subtract_tails, subtraction_error
 from jaxtos._families.traits import Trait
 from jaxtos._jax import loops
+from jaxtos._jax.arrays import along_new_axis
 from jaxtos._numerics.floats import (
     clamp,
     epsilon,
@@ -33,7 +34,7 @@ from jaxtos._numerics.logspace import (
     tails_from_smaller,
     tails_within,
 )
-from jaxtos._numerics.quadrature.rules import along_new_axis, log_simpson
+from jaxtos._numerics.quadrature.rules import log_simpson
 from jaxtos._numerics.random import Level
 
 _CENTRAL_LEVEL = 0.4  # not the median, where many a symmetric cdf has a derivative of NaN

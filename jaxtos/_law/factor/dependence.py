@@ -1,10 +1,8 @@
 """How the components depend on a shared factor: their stacks, for an array of its values."""
 
-import dataclasses
 import functools
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +11,12 @@ from jax import Array, lax
 
 from jaxtos._batching.group import split_members
 from jaxtos._batching.stack import Grouping, Stack, stack_groups
-from jaxtos._families.blueprint import Blueprint
+from jaxtos._families.blueprint import BatchMap, Blueprint
 from jaxtos._families.derived.copula import COUPLED
 from jaxtos._families.edges import moved_inside
 from jaxtos._jax.arrays import cast
-from jaxtos._jax.internals import constant_types, run
 from jaxtos._jax.node import Node, static
+from jaxtos._jax.recording import Recording
 from jaxtos._jax.settings import check_x64
 
 
@@ -30,7 +28,8 @@ class Dependence(Node):
     factor: Blueprint
 
     is_symmetric = True  # see `Rule`
-    can_slice = False
+    can_slice = False  # see `map_batch`
+    makes_stacks = False  # whether `given` makes the parameters, and takes only shapes from its stacks
 
     @property
     def grouping(self) -> Grouping:
@@ -48,14 +47,22 @@ class Dependence(Node):
     def reordered(self, positions: Callable[[], np.ndarray]) -> "Dependence":
         return self
 
-    def cast(self, dtype: Any) -> "Dependence":
+    def hidden_parameters(self) -> list[Array]:
+        """The arrays from which `given` computes parameters of the components."""
+        return []
+
+    def with_edge_step(self, step: Array) -> "Dependence":
+        """With any parameter that `given` computes moved inside its edge: see `moved_inside`."""
+        return self
+
+    def cast(self, dtype: np.dtype) -> "Dependence":
         return self.replace(factor=cast(self.factor, dtype))
 
-    def _map_factor(self, function: Callable[[Any, int], Any]) -> Blueprint:
+    def _map_factor(self, function: BatchMap) -> Blueprint:
         return self.factor.map_batch(function) if self.factor and self.factor.can_slice else self.factor
 
     @abstractmethod
-    def map_batch(self, function: Callable[[Any, int], Any]) -> "Dependence":
+    def map_batch(self, function: BatchMap) -> "Dependence":
         """See `Blueprint.map_batch`. Unless it `can_slice`, some of its batch is in none of its arrays."""
 
 
@@ -82,62 +89,52 @@ class GaussianCopula(Dependence):
     def reordered(self, positions: Callable[[], np.ndarray]) -> Dependence:
         return self if self.is_symmetric else self.replace(loadings=self.loadings[..., positions()])
 
-    def cast(self, dtype: Any) -> Dependence:
+    def cast(self, dtype: np.dtype) -> Dependence:
         return cast(self, dtype)
 
-    def map_batch(self, function: Callable[[Any, int], Any]) -> Dependence:
+    def map_batch(self, function: BatchMap) -> Dependence:
         return GaussianCopula(self._map_factor(function), function(self.loadings, 1))
 
 
-@dataclasses.dataclass(frozen=True)
-class Recording:
-    """A user's function from one value of the factor to the entries, as a traced program."""
-
-    program: Any = dataclasses.field(compare=False)
-    key: Any  # equal for equal programs, so that a new closure compiles nothing
-    structure: Any
-    grouping: Grouping
-    dtype: np.dtype  # of its argument
-    has_x64: bool  # whether that setting was on
-
-
 class RecordedDependence(Dependence):
-    """The request's own stacks then hold shapes alone, and no values."""
+    """The user's function from one value of the factor to the entries."""
 
-    constants: list[Any]  # any axes before those that were recorded are batch axes
-    recording: Recording = static()
+    constants: list[Array]  # any axes before those that were recorded are batch axes
+    recording: Recording[tuple[Stack, ...]] = static()
+    recorded_grouping: Grouping = static()
     edge_step: Array | None = None  # see `moved_inside`
+
+    makes_stacks = True
 
     @property
     def grouping(self) -> Grouping:
-        return self.recording.grouping
+        return self.recorded_grouping
 
-    def cast(self, dtype: Any) -> Dependence:
+    def hidden_parameters(self) -> list[Array]:
+        return self.constants
+
+    def with_edge_step(self, step: Array) -> Dependence:
+        return self.replace(edge_step=step)
+
+    def cast(self, dtype: np.dtype) -> Dependence:
         check_x64(self.recording.has_x64, "This Dependent")
         return super().cast(dtype)
 
-    def _map_constants(self, function: Callable[[Any, int], Any]) -> list[Any]:
+    def _map_constants(self, function: BatchMap) -> list[Array]:
         return [
             function(x, kind.ndim)
-            for x, kind in zip(self.constants, constant_types(self.recording.program), strict=True)
+            for x, kind in zip(self.constants, self.recording.constant_types, strict=True)
         ]
 
-    def map_batch(self, function: Callable[[Any, int], Any]) -> Dependence:
+    def map_batch(self, function: BatchMap) -> Dependence:
         return self.replace(factor=self._map_factor(function), constants=self._map_constants(function))
 
     def given(self, stacks: tuple[Stack, ...], z: Array) -> tuple[Stack, ...]:
-        types = constant_types(self.recording.program)
-
         def of_element(z: Array, index: list[Array]) -> tuple[Stack, ...]:
             constants = self._map_constants(
                 lambda x, rank: _element(index, 0, x, rank) if x.ndim > rank else x
             )
-            constants = [
-                x if x.dtype == kind.dtype else x.astype(kind.dtype)
-                for x, kind in zip(constants, types, strict=True)
-            ]
-            leaves = run(self.recording.program, constants, z.astype(self.recording.dtype))
-            found = stack_groups(self.recording.structure.unflatten(leaves), self.grouping, z.dtype)
+            found = stack_groups(self.recording(constants, z), self.grouping, z.dtype)
             found = found if self.edge_step is None else moved_inside(found, self.edge_step)
             found = tuple(
                 x.one_by_one() if x.size < like.size else x for x, like in zip(found, stacks, strict=True)

@@ -18,6 +18,7 @@ from jaxtos._families.derived.copula import level_of_score
 from jaxtos._families.discrete.lattice import LISTED_ATOMS
 from jaxtos._families.family import Family
 from jaxtos._jax import loops
+from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.derivatives import with_derivative
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.loops import refine_if
@@ -29,7 +30,6 @@ from jaxtos._numerics.floats import epsilon, finite_or, is_double, number_or
 from jaxtos._numerics.logspace import log_add, log_sum, safe_log, share
 from jaxtos._numerics.normal import log_normal_density
 from jaxtos._numerics.quadrature import peaks
-from jaxtos._numerics.quadrature.rules import along_new_axis
 from jaxtos._numerics.random import Level, Stream
 
 BLOCK_NODES = 2 * peaks.NODES

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._families.family import Family
+from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.derivatives import nan_derivative_where
 from jaxtos._law.factor.averaged import Averaged, Question, Survey
 from jaxtos._numerics.floats import finite_or
 from jaxtos._numerics.logspace import log_sum, safe_log, share, tails_from_smaller
-from jaxtos._numerics.quadrature.rules import along_new_axis
 from jaxtos._numerics.random import Level
 from jaxtos._rules.order import OrderLaw, both_tails
 from jaxtos._rules.window_law import ScalarWindowLaw

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._families.family import log_mass_between
+from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.derivatives import refuse_curvature
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize
@@ -18,7 +19,7 @@ from jaxtos._law.integrals.panels import NODES
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp, is_double, largest, next_up
 from jaxtos._numerics.logspace import log_add, safe_log, share
-from jaxtos._numerics.quadrature.rules import adapt_panels, along_new_axis
+from jaxtos._numerics.quadrature.refining import adapt_panels
 from jaxtos._rules.window_law import InWindow
 
 _UNIT_CELLS = 171 * NODES  # past these a count is so wide that its steps cost 1e-7 of its spread at most

@@ -9,14 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._families.family import Family
+from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.staging import map_blocks
 from jaxtos._numerics.floats import clamp
-from jaxtos._numerics.quadrature.rules import PANELS, along_new_axis, gauss_rule
+from jaxtos._numerics.quadrature.refining import PANELS
+from jaxtos._numerics.quadrature.rules import gauss_rule
 from jaxtos._numerics.random import Level
 from jaxtos._rules.window_law import InWindow
 
-NODES = 12  # of the Gauss rule in each panel: see `quadrature._SMOOTH`
+NODES = 12  # of the Gauss rule in each panel: see `refining._SMOOTH`
 NEGLIGIBLE_DEPTH = 36.0  # a tail of exp(-36) is under float64's rounding
 _find_support = jax.jit(lambda law: lax.stop_gradient(law.support()))
 

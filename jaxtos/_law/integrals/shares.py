@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxtos._batching.group import concatenate
 from jaxtos._families.family import log_mass_between
+from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.concrete import is_eager
 from jaxtos._jax.derivatives import refuse_curvature, refuse_derivative, with_derivative
@@ -24,7 +25,8 @@ from jaxtos._law.integrals.panels import (
 )
 from jaxtos._numerics.floats import finite_or
 from jaxtos._numerics.logspace import log_sum, share, sum_rows
-from jaxtos._numerics.quadrature.rules import adapt_panels, along_new_axis, log_gauss_weights
+from jaxtos._numerics.quadrature.refining import adapt_panels
+from jaxtos._numerics.quadrature.rules import log_gauss_weights
 from jaxtos._paths.recurrence import Weights
 from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.window_law import InWindow, ScalarWindowLaw

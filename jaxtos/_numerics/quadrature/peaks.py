@@ -17,16 +17,16 @@ from jax import Array, lax
 from scipy import special
 
 from jaxtos._jax import loops
+from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.fusion import materialize
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, is_double, largest, mantissa_bits
 from jaxtos._numerics.logspace import log_add, log_sum, rounding_error, safe_log, share
 from jaxtos._numerics.normal import log_normal_density
-from jaxtos._numerics.quadrature.rules import along_new_axis
+from jaxtos._numerics.quadrature.rules import ChebyshevRule, halve
 
-NODES = 16  # in a panel: Chebyshev points, with both ends (Clenshaw and Curtis, 1960)
-PLACES = (1 - np.cos(np.linspace(0, np.pi, NODES))) / 2
-_TO_TERMS = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * PLACES - 1, NODES - 1))
+NODES = 16  # in a panel
+PLACES, _TO_TERMS = ChebyshevRule.of(NODES)
 _TO_INTEGRAL = np.polynomial.chebyshev.chebint(_TO_TERMS, lbnd=-1) / 2  # the terms of the integral from 0
 WEIGHTS = _TO_INTEGRAL.sum(0)
 # An ordinary integral needs the middle panels alone. Past the last edge lies a mass of exp(-8e6).
@@ -36,10 +36,8 @@ _FIRST = len(_EDGES) - 1
 AIM = (4e-6, 1e-9)  # one panel's error, over the heaviest panel's mass
 MOST_ERROR = (2e-4, 1e-7)  # the whole error over the whole mass, as the manual states
 _ROUNDS = (96, 256)  # a kink takes about 5 and 12, and a jump 15 and 30
-_LEAST_JUMP = (
-    2e-3,
-    1e-4,
-)  # of the error's density: over that of a kink, which is the root of the aim over 20
+# A density of error that marks a jump. A kink's is less: the root of the aim, over 20.
+_LEAST_JUMP = (2e-3, 1e-4)
 _HIDDEN = 2.0  # a peak that may rise this many e-folds over its nodes is not resolved
 
 # Gives the log at nodes on the first axis, NaN where it is not defined, and whether mass may lie between
@@ -137,8 +135,7 @@ def integrate(integrand: Integrand, like: Array) -> Integral:
         left, right = (
             jnp.take_along_axis(x, old.worst[None], 0, mode="promise_in_bounds") for x in old.panels[:2]
         )
-        middle = 0.5 * left + 0.5 * right
-        left, right = materialize((jnp.concatenate([left, middle]), jnp.concatenate([middle, right])))
+        left, right = halve(left, right)
         logs, may_hide = integrand(lax.collapse(nodes_of(left, right), 0, 2))
         may_hide = jnp.concatenate([may_hide, may_hide[:1]]).reshape(2, NODES, *like.shape)[:, :-1]
         log_ceiling = jnp.maximum(old.log_ceiling, finite_or(logs, 0).max(0))
@@ -202,7 +199,7 @@ def invert_panel(logs: Array, u: Array) -> Array:
     terms = materialize(jnp.tensordot(jnp.asarray(_TO_INTEGRAL, u.dtype), values, 1, precision="highest"))
     target = u * terms.sum(0)
 
-    def halve(start: Array, step: Array) -> tuple[Array, None]:
+    def bisect(start: Array, step: Array) -> tuple[Array, None]:
         x, (this, last) = 2 * (start + step) - 1, (terms[-1], 0)
         for term in terms[-2:0:-1]:  # Clenshaw's recurrence
             this, last = term + 2 * x * this - last, this
@@ -211,4 +208,4 @@ def invert_panel(logs: Array, u: Array) -> Array:
     steps = 0.5 ** np.arange(1, mantissa_bits(u) + 1, dtype=u.dtype)
     places = along_new_axis(PLACES, u)
     first, last = jnp.where(logs > -jnp.inf, places, 1).min(0), jnp.where(logs > -jnp.inf, places, 0).max(0)
-    return clamp(loops.scan(halve, jnp.zeros_like(u), steps)[0], first, last)
+    return clamp(loops.scan(bisect, jnp.zeros_like(u), steps)[0], first, last)

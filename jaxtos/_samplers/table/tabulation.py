@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._families.family import toward_end
+from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize, reduce_at_once
 from jaxtos._jax.loops import map_rows
@@ -15,7 +16,6 @@ from jaxtos._law.problem import ScalarProblem
 from jaxtos._numerics.elementary import polynomial
 from jaxtos._numerics.floats import epsilon, finite_or, is_double, next_up
 from jaxtos._numerics.logspace import rounding_error, share
-from jaxtos._numerics.quadrature.rules import along_new_axis
 from jaxtos._numerics.random import Level
 from jaxtos._samplers.table import cells
 

@@ -1,0 +1,52 @@
+"""A user's function of one array, traced once, so that it can run inside any later program.
+
+Whatever the function closed over comes out as constants, which the caller keeps as arrays of its own. The
+recording itself holds no traced value, and can be a static argument of `jit`.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Sequence
+from typing import Generic, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
+
+from jaxtos._jax.internals import Jaxpr, fingerprint, run
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Recording(Generic[T]):
+    jaxpr: Jaxpr = dataclasses.field(compare=False)
+    key: Hashable  # equal for equal programs, so that a new closure compiles nothing
+    structure: PyTreeDef  # of the result
+    has_x64: bool  # whether that setting was on
+
+    @property
+    def constant_types(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in self.jaxpr.constvars]  # type: ignore[attr-defined]
+
+    def __call__(self, constants: Sequence[Array], x: Array) -> T:
+        """The function at x, with these constants. Each array is cast to the dtype that was recorded."""
+        dtypes = [variable.aval.dtype for variable in (*self.jaxpr.constvars, *self.jaxpr.invars)]  # type: ignore[attr-defined]
+        *constants, x = (
+            y if y.dtype == dtype else y.astype(dtype)
+            for y, dtype in zip([*constants, x], dtypes, strict=True)
+        )
+        return self.structure.unflatten(run(self.jaxpr, constants, x))
+
+
+def record(function: Callable[[Array], T], like: jax.ShapeDtypeStruct) -> tuple[Recording[T], list[Array], T]:
+    """The recording, its constants, and the shapes and dtypes of the result."""
+    program, result = jax.make_jaxpr(function, return_shape=True)(like)
+    # A NumPy constant is a view of the user's array.
+    constants: list = [x.copy() if isinstance(x, np.ndarray) else x for x in program.consts]
+    structure = jax.tree.structure(result)
+    return (
+        Recording(program.jaxpr, fingerprint(program.jaxpr), structure, jax.enable_x64.value),
+        constants,
+        result,
+    )
