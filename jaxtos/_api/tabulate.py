@@ -50,7 +50,7 @@ class QuantileTable(Node):
         )
         window, batch = (
             f"low={show(problem.low)}, high={show(problem.high)}",
-            f"batch_shape={error.shape}, " * bool(error.shape),
+            f"batch_shape={error.shape}, " if error.shape else "",
         )
         fields = (
             f"{problem.order.independent.n} components, {window}, {batch}u_error={worst}, dtype={self._dtype}"

@@ -4,16 +4,17 @@
 leaves agree on how many axes follow it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxtos._batching.stack import Stack
+from jaxtos._families.blueprint import BatchMap
 from jaxtos._jax.concrete import is_on_one_device
 
 
-def aligner(batch_rank: int) -> Callable[[Any, int], Any]:
+def aligner(batch_rank: int) -> BatchMap:
     """For `map_batch`: gives an array leading axes of length 1, until it has that many batch axes."""
 
     def align(x: Any, event_rank: int) -> Any:

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._families.traits import HasTraits
@@ -63,7 +64,7 @@ class Family(Node, ScalarLaw):
         values = [getattr(self, field.name) for field in dataclasses.fields(self)]  # type: ignore[arg-type]
         return jnp.broadcast_shapes(*(getattr(x, "batch_shape", getattr(x, "shape", ())) for x in values))
 
-    def stack(self, *values: Any) -> Array:
+    def stack(self, *values: ArrayLike) -> Array:
         """The values on a new first axis, ahead of the batch, so that one evaluation serves them all."""
         shape = jnp.broadcast_shapes(self.batch_shape, *map(jnp.shape, values))
         return jnp.stack([jnp.broadcast_to(self.constant(value), shape) for value in values])

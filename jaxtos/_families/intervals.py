@@ -1,10 +1,11 @@
 """A law at a point and over an interval, and the arithmetic between the two."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtos._jax.arrays import Rows
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.node import Node
 from jaxtos._numerics.elementary import expm1, log, log1p
@@ -88,7 +89,7 @@ def widen(level: Level, sides: tuple[Side, Side]) -> tuple[Level, Array]:
     return Level(total * part, log_total + log_part, is_upper), log_part
 
 
-def subtract_tails(log_cdf: Any, log_sf: Any) -> IntervalMasses:
+def subtract_tails(log_cdf: Rows, log_sf: Rows) -> IntervalMasses:
     """From the tails at the two ends (the first axis), subtracting on the smaller side."""
     from_above = log_sf[0] < log_cdf[1]
     whole = jnp.where(from_above, log_sf[0], log_cdf[1])

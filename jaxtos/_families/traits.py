@@ -4,12 +4,13 @@ import enum
 import functools
 import operator
 from abc import abstractmethod
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 
 class Trait(enum.Flag):
@@ -86,6 +87,6 @@ class HasTraits(Protocol):
     def dtype(self) -> np.dtype:
         return jax.tree.leaves(self)[0].dtype
 
-    def constant(self, value: Any) -> Array:
+    def constant(self, value: ArrayLike) -> Array:
         """The value as an array of the law's dtype."""
         return jnp.asarray(value, self.dtype)

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +13,7 @@ from jax import Array
 from jaxtos._jax.internals import Tracer
 
 T = TypeVar("T")
+Rows = Sequence[Array] | Array  # a few arrays, or the first axis of one
 
 
 def as_array(value: Any) -> Any:

@@ -33,7 +33,9 @@ def _together(*arrays: Array) -> Sequence[Array]:
     axis = arrays[0].ndim
     zeros = [np.array(-0.0).astype(x.dtype) for x in arrays]
     padding = [(0, 0, 0)] * axis + [(0, 1, 0)]
-    pairs = [*map(lambda x, zero: lax.pad(lax.expand_dims(x, [axis]), zero, padding), arrays, zeros)]
+    pairs = [
+        lax.pad(lax.expand_dims(x, [axis]), zero, padding) for x, zero in zip(arrays, zeros, strict=True)
+    ]
 
     def add(left: list[Array], right: list[Array]) -> list[Array]:
         return [a | b if a.dtype == bool else lax.add(a, b) for a, b in zip(left, right, strict=True)]

@@ -124,7 +124,7 @@ def _is_unchanged(exact: Array, moved: Array) -> Array:
     return ((jnp.abs(moved - exact) <= tolerance) | (moved == exact) | jnp.isnan(exact)).all()
 
 
-def _choose_step(answer: Answer, request: Request, *others: Any) -> tuple[Array, Array]:
+def _choose_step(answer: Answer, request: Request, *others: Array) -> tuple[Array, Array]:
     """The step, which is 0 if it would change the answer or the window's mass; and the exact answer.
 
     Its square is the least float, so its product with any probability over itself is still a number.
@@ -165,7 +165,7 @@ def _one_sided(answer: Answer, primals: Any, tangents: Any) -> tuple[Array, Arra
     nothing = jnp.zeros((), fixed[0].low.dtype), jnp.zeros(like.shape, like.dtype)
     step, exact = refine_if(is_edge, lambda: _choose_step(answer, *fixed), nothing)
 
-    def inside(request: Request, *others: Any) -> Array:
+    def inside(request: Request, *others: Array) -> Array:
         value = answer(_moved_inside(request, step), *others)
         return spoil_derivative(value, is_edge & (step == 0), _tethers(request).edges.sum(), can_mask=False)
 
@@ -175,7 +175,7 @@ def _one_sided(answer: Answer, primals: Any, tangents: Any) -> tuple[Array, Arra
     return value + lax.stop_gradient(jnp.where(is_edge, finite_or(exact - value, 0), 0)), tangent
 
 
-def differentiable(answer: Answer, request: Request, *others: Any, event_rank: int = 0) -> Array:
+def differentiable(answer: Answer, request: Request, *others: Array, event_rank: int = 0) -> Array:
     """`answer(request, *others)`, whose derivative is one-sided at an edge, and NaN where it is NaN.
 
     The answer's last `event_rank` axes come after the batch.

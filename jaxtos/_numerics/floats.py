@@ -1,34 +1,42 @@
 """The representable numbers as an ordered set. Subnormals count as zero, as they do in XLA."""
 
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 
-def epsilon(x: Any) -> float:
+class HasDtype(Protocol):
+    """An array, or a law."""
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+
+def epsilon(x: HasDtype) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
-def largest(x: Any) -> float:
+def largest(x: HasDtype) -> float:
     return float(jnp.finfo(x.dtype).max)
 
 
-def smallest(x: Any) -> float:
+def smallest(x: HasDtype) -> float:
     return float(jnp.finfo(x.dtype).tiny)
 
 
-def is_double(x: Any) -> bool:
+def is_double(x: HasDtype) -> bool:
     return bool(x.dtype == np.float64)
 
 
-def mantissa_bits(x: Any) -> int:
+def mantissa_bits(x: HasDtype) -> int:
     return 52 if is_double(x) else 23
 
 
-def exponent_bias(x: Any) -> int:
+def exponent_bias(x: HasDtype) -> int:
     return 1023 if is_double(x) else 127
 
 
@@ -77,7 +85,7 @@ def next_down(x: Array) -> Array:
     return -next_up(-x)
 
 
-def clamp(x: Array, low: Any, high: Any) -> Array:
+def clamp(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
     """`jnp.clip`, except that at a tie the whole derivative goes to x."""
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
@@ -86,9 +94,9 @@ def saturate(x: Array) -> Array:
     return clamp(x, -largest(x), largest(x))
 
 
-def finite_or(x: Array, fill: Any) -> Array:
+def finite_or(x: Array, fill: ArrayLike) -> Array:
     return jnp.where(jnp.isfinite(x), x, fill)
 
 
-def number_or(x: Array, fill: Any) -> Array:
+def number_or(x: Array, fill: ArrayLike) -> Array:
     return jnp.where(jnp.isnan(x), fill, x)

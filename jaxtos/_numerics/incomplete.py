@@ -8,12 +8,13 @@ parameters of any size. It can be differentiated by every argument, any number o
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtos._jax import loops
 from jaxtos._jax.formula import formula
@@ -59,7 +60,7 @@ def _log_rising(b: Array, a: Array) -> Array:
     return (z - 0.5) * log1p(a / z) + a * (log(z + a) - 1) + series - log1p(excess)
 
 
-def _log_tail_of_tiny_shape(a: Array, log_x: Array, ratios: list[Array], log_rising: Any) -> Array:
+def _log_tail_of_tiny_shape(a: Array, log_x: Array, ratios: list[Array], log_rising: ArrayLike) -> Array:
     """The log of a lower tail that is near 1, from terms that are all of the order of a (DLMF 8.7.1, 8.17.7).
 
     `ratios` are those of successive terms in the power series of the density's smooth factor.
@@ -75,7 +76,9 @@ def _is_tiny(a: Array) -> Array:
     return a < (1e-3 if is_double(a) else _SMALLEST_SPLIT)
 
 
-def _prefer(is_better: Array, log_tail: Array, is_upper: Any, tails: Any) -> tuple[Array, Array]:
+def _prefer(
+    is_better: Array, log_tail: Array, is_upper: ArrayLike, tails: tuple[Array, Array]
+) -> tuple[Array, Array]:
     is_better &= log_tail > LOG_HALF
     own = log_tail, log_complement(log_tail)
     own = jnp.where(is_upper, own[1], own[0]), jnp.where(is_upper, own[0], own[1])
@@ -115,7 +118,7 @@ class _Drop(NamedTuple):
 
     is_upper: Array  # whether s runs upward
     scale: Array  # over which it falls by about 1
-    terms: Any
+    terms: tuple[Array, ...]
 
     @staticmethod
     def of(is_upper: Array, slope: Array, curvature: Array, *terms: Array) -> "_Drop":
@@ -176,7 +179,7 @@ def _gamma_drop_at(drop: _Drop, s: Array) -> Array:
 
 
 @_compact
-def _mend_tiny_gamma(a: Array, x: Array, log_x: Array, tails: Any) -> tuple[Array, Array]:
+def _mend_tiny_gamma(a: Array, x: Array, log_x: Array, tails: tuple[Array, Array]) -> tuple[Array, Array]:
     ratios = [-x / n for n in range(1, 8 if is_double(x) else 4)]  # for x up to the split
     log_cdf = _log_tail_of_tiny_shape(a, log_x, ratios, 0)
     return _prefer(_is_tiny(a) & (x <= _SMALLEST_SPLIT), log_cdf, False, tails)
@@ -206,7 +209,9 @@ def _beta_drop_at(drop: _Drop, s: Array) -> Array:
 
 
 @_compact
-def _mend_tiny_beta(a: Array, b: Array, log_x: Array, log_y: Array, is_upper: Array, tails: Any) -> Any:
+def _mend_tiny_beta(
+    a: Array, b: Array, log_x: Array, log_y: Array, is_upper: Array, tails: tuple[Array, Array]
+) -> tuple[Array, Array]:
     a, b, log_x = jnp.where(is_upper, b, a), jnp.where(is_upper, a, b), jnp.where(is_upper, log_y, log_x)
     x = jnp.exp(log_x)
     ratios = [x * (1 - b / n) for n in range(1, 25 if is_double(x) else 11)]  # for x up to 1/2

@@ -1,12 +1,12 @@
 """Random numbers addressed by index, so that chunks and devices cannot change a result."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxtos._jax.fusion import materialize, materialize_if_large
 from jaxtos._jax.node import Node, static
@@ -74,12 +74,12 @@ def threefry(seed: Array, first: Array, second: Array) -> tuple[Array, Array]:
     return a, b
 
 
-def _fraction(word: Array, dtype: Any) -> Array:
+def _fraction(word: Array, dtype: DTypeLike) -> Array:
     """The top 31 bits, as a number in [0, 1]."""
     return (word >> 1).astype(np.int32).astype(dtype) * 2.0**-31
 
 
-def _long_fraction(high: Array, low: Array, dtype: Any) -> Array:
+def _long_fraction(high: Array, low: Array, dtype: DTypeLike) -> Array:
     """62 bits, as a number in (0, 1]."""
     return _fraction(high, dtype) + (2.0**-31 * _fraction(low, dtype) + 2.0**-63)
 
@@ -112,7 +112,7 @@ class Stream(Node):
         size = math.prod(batch)
         return BatchStream(self.seed, jnp.arange(size, dtype=np.uint32).reshape(batch), size)
 
-    def words(self, slots: Any, draws: Array, batch: tuple[int, ...]) -> tuple[Array, Array]:
+    def words(self, slots: ArrayLike, draws: Array, batch: tuple[int, ...]) -> tuple[Array, Array]:
         """Two uint32 arrays of shape `(*slots.shape, len(draws), *batch)`.
 
         `draws` is a vector of indices, or has one for each batch element.
@@ -128,7 +128,13 @@ class Stream(Node):
         return jnp.broadcast_to(high, shape), jnp.broadcast_to(low, shape)
 
     def levels(
-        self, slots: Any, draws: Array, batch: tuple[int, ...], dtype: Any, *, is_stored: bool = True
+        self,
+        slots: ArrayLike,
+        draws: Array,
+        batch: tuple[int, ...],
+        dtype: DTypeLike,
+        *,
+        is_stored: bool = True,
     ) -> Level:
         """Uniform levels that reach within 2**-64 of both ends, in float32 too, and never an end.
 
@@ -144,7 +150,7 @@ class Stream(Node):
         """A JAX key, for samplers that want one."""
         return jax.random.wrap_key_data(self.seed, impl="threefry2x32")
 
-    def exponentials(self, count: int, batch: tuple[int, ...], dtype: Any) -> Array:
+    def exponentials(self, count: int, batch: tuple[int, ...], dtype: DTypeLike) -> Array:
         return self.levels(0, jnp.arange(count, dtype=np.uint32), batch, dtype).exponential
 
     def integers(self, draws: Array, bound: int) -> Array:
@@ -154,12 +160,12 @@ class Stream(Node):
         carry = middle + _multiply(low, bound)[0] < middle
         return (top + carry).astype(np.int32)
 
-    def uniform(self, slots: Any, draws: Array, batch: tuple[int, ...], dtype: Any) -> Array:
+    def uniform(self, slots: ArrayLike, draws: Array, batch: tuple[int, ...], dtype: DTypeLike) -> Array:
         """Uniforms strictly between 0 and 1, for choices."""
         under_one = 1 - float(jnp.finfo(dtype).epsneg)
         return materialize(jnp.minimum(_long_fraction(*self.words(slots, draws, batch), dtype), under_one))
 
-    def pairs(self, draws: Array, batch: tuple[int, ...], dtype: Any) -> tuple[Array, Array]:
+    def pairs(self, draws: Array, batch: tuple[int, ...], dtype: DTypeLike) -> tuple[Array, Array]:
         return self.uniform(0, draws, batch, dtype), self.uniform(1, draws, batch, dtype)
 
 
@@ -182,7 +188,7 @@ class DrawStream(Stream):
     def fork(self, label: int | Array) -> "Stream":
         return self.replace(source=self.source.fork(label))
 
-    def words(self, slots: Any, draws: Array, batch: tuple[int, ...]) -> tuple[Array, Array]:
+    def words(self, slots: ArrayLike, draws: Array, batch: tuple[int, ...]) -> tuple[Array, Array]:
         high, low = (
             jnp.expand_dims(x, jnp.ndim(slots)) for x in self.source.words(slots, self.draws, batch[1:])
         )

@@ -4,11 +4,12 @@ A fast step is trusted only while it halves the one before last, which is Brent'
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtos._jax import loops, staging
 from jaxtos._jax.formula import formula
@@ -126,7 +127,7 @@ def _step(
     residual: Array,
     slope: Array | None,
     anchors: tuple[Array, Array],
-    tolerance: Any,
+    tolerance: Array | None,
     *,
     whole: bool,
 ) -> _Search:
@@ -181,11 +182,17 @@ def _step(
 
 @jax.jit(static_argnames=("whole", "ask_devices"))
 def _advance(
-    loop: _Loop, found: tuple[Array, Any], anchors: Any, tolerance: Any, *, whole: bool, ask_devices: bool
+    loop: _Loop,
+    found: tuple[Array, Array | None],
+    anchors: tuple[ArrayLike, ...],
+    tolerance: Array | None,
+    *,
+    whole: bool,
+    ask_devices: bool,
 ) -> _Loop:
     x = loop.search.x
-    anchors = tuple(jnp.asarray(anchor, x.dtype) for anchor in anchors)
-    search = _step(loop.steps, loop.search, *found, anchors, tolerance, whole=whole)
+    first, second = (jnp.asarray(anchor, x.dtype) for anchor in anchors)
+    search = _step(loop.steps, loop.search, *found, (first, second), tolerance, whole=whole)
     is_in_time = loop.steps < _SECANT_STEPS + 8 * x.dtype.itemsize + 2
     return _Loop(loop.steps + 1, search, is_in_time & loops.anywhere(search.is_open, ask_devices=ask_devices))
 
@@ -196,9 +203,9 @@ def find_root(
     high: Array,
     *,
     guess: Array | None = None,
-    anchor: Any = jnp.inf,
-    other_anchor: Any = jnp.inf,
-    tolerance: Any = None,
+    anchor: ArrayLike = jnp.inf,
+    other_anchor: ArrayLike = jnp.inf,
+    tolerance: Array | None = None,
     whole: bool = False,
     ask_devices: bool = True,
 ) -> Array:

@@ -96,13 +96,13 @@ class RankPoint(NamedTuple):
 
 
 @formula
-def _factors(weights: Weights, is_point: Any, dither: Array | None, *, number: Number) -> Factors:
+def _factors(weights: Weights, is_point: Array | bool, dither: Array | None, *, number: Number) -> Factors:
     if dither is not None:
         masses = weights.masses(is_point)
         logs = masses.below, masses.up_to, weights.pivot, masses.rest, masses.above
         return Factors(*(number.from_log(x + dither) for x in logs))
     below, inside, above = map(number.from_log, (weights.below, weights.pivot, weights.above))
-    mass = inside.only_if(~is_point)
+    mass = inside.only_if(jnp.logical_not(is_point))
     return Factors(below, below.plus(mass), inside, mass.plus(above), above)
 
 
@@ -191,7 +191,12 @@ def _log_of(x: PlainFloat) -> Array:
 
 @formula
 def _label_terms(
-    before: Counts, raised: Counts, after: Counts, factors: Any, mass: PlainFloat, is_point: Any
+    before: Counts,
+    raised: Counts,
+    after: Counts,
+    factors: tuple[PlainFloat, ...],
+    mass: PlainFloat,
+    is_point: Array | bool,
 ) -> Weights:
     """For one count before a component, and the count after it that completes the event."""
     below, inside, above = factors
@@ -249,7 +254,9 @@ def log_total(weights: Weights, is_point: Array | bool, depth: int, head_start: 
         return log_mass[None], found
 
     @total.defjvp
-    def rule(primals: tuple[Weights, Any], tangents: tuple[Weights, Any]) -> tuple[Array, Array]:
+    def rule(
+        primals: tuple[Weights, dict[str, Array]], tangents: tuple[Weights, object]
+    ) -> tuple[Array, Array]:
         with usual_settings():
             log_mass, found = map_columns(chances, primals, len(primals[0].pivot) * depth)
             terms = jax.tree.map(jnp.multiply, found, together(tangents[0]))

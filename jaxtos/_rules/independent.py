@@ -11,7 +11,7 @@ import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,8 @@ from jaxtos._paths.path_sum import PathSum, pick
 from jaxtos._rules.window_law import OpenEnds, Window, WindowLaw
 
 G = TypeVar("G")  # the weights of one group, by member
-CellFunction = Callable[[Family, list[Cell], Any], Array]
+R = TypeVar("R")  # a pytree of arrays by component
+CellFunction = Callable[[Family, list[Cell], R], Array]
 
 LOG_INFINITE_DENSITY = 1e4  # it outweighs every finite one, and must still be a number
 _FEW_FORMULAS = 5  # the derivative of each takes about 0.2 s longer to compile, and 30 µs less to launch
@@ -71,7 +72,7 @@ class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
         """How many states the path sum has for each component, on average."""
 
     @abstractmethod
-    def map_cells(self, function: CellFunction, window: Window, weights: Sequence[G], rows: object) -> Array:
+    def map_cells(self, function: CellFunction[R], window: Window, weights: Sequence[G], rows: R) -> Array:
         """`function(member, cells, rows)` for every component. `rows` is a pytree of arrays by component."""
 
     @abstractmethod

@@ -35,7 +35,7 @@ from jaxtos._paths.layout import Automaton
 from jaxtos._paths.sums import log_sum_of_paths
 from jaxtos._rules.automata.product import MOST_EDGES, Symbol, bound_on_states, check_states, product_of
 from jaxtos._rules.count import FixedRank
-from jaxtos._rules.independent import LOG_INFINITE_DENSITY, CellFunction, IndependentLaw
+from jaxtos._rules.independent import LOG_INFINITE_DENSITY, CellFunction, IndependentLaw, R
 from jaxtos._rules.rule import Rule
 from jaxtos._rules.varying import RankArray
 from jaxtos._rules.window_law import OpenEnds, Window
@@ -164,7 +164,7 @@ class JointRanks(IndependentLaw[list[Cell]]):
         return super().is_valid() if self.is_in_range is None else super().is_valid() & self.is_in_range
 
     def map_cells(
-        self, function: CellFunction, window: Window, weights: Sequence[list[Cell]], rows: object
+        self, function: CellFunction[R], window: Window, weights: Sequence[list[Cell]], rows: R
     ) -> Array:
         return self.by_component(lambda member, _, *own: function(member, *own), None, weights, rows)
 

@@ -31,7 +31,7 @@ from jaxtos._numerics.quadrature.rules import gauss_rule
 from jaxtos._numerics.random import Level
 from jaxtos._paths.path_sum import pick
 from jaxtos._paths.recurrence import RankPoint, Weights
-from jaxtos._rules.independent import LOG_INFINITE_DENSITY, CellFunction, IndependentLaw
+from jaxtos._rules.independent import LOG_INFINITE_DENSITY, CellFunction, IndependentLaw, R
 from jaxtos._rules.window_law import OpenEnds, ScalarWindowLaw, Window
 
 T = TypeVar("T")
@@ -100,9 +100,9 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         return self.paths(weights, is_point, (False, False)).log_total()
 
     def map_cells(
-        self, function: CellFunction, window: Window, weights: Sequence[Weights], rows: object
+        self, function: CellFunction[R], window: Window, weights: Sequence[Weights], rows: R
     ) -> Array:
-        def apply(member: Family, window: Window, own: Weights, rows: object) -> Array:
+        def apply(member: Family, window: Window, own: Weights, rows: R) -> Array:
             return function(member, _cells(member, window, own), rows)
 
         return self.by_component(apply, window, weights, rows)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.concrete import is_concrete
@@ -33,12 +34,12 @@ D = TypeVar("D", bound=Draws | DependentDraws)
 _MANY_DRAWS = 512  # these take longer than the launch of a compact program does
 
 
-def deliver(y: Array, law: InWindow, is_well_posed: Array, dtype: Any) -> Array:
+def deliver(y: Array, law: InWindow, is_well_posed: Array, dtype: DTypeLike) -> Array:
     """Draws as the user gets them: with their gradient, and NaN where there is no law."""
     return jnp.where(is_well_posed, with_implicit_gradient(y, law), jnp.nan).astype(dtype)
 
 
-def deliver_components(draws: D, is_well_posed: Array, positions: Array, dtype: Any) -> D:
+def deliver_components(draws: D, is_well_posed: Array, positions: Array, dtype: DTypeLike) -> D:
     """Puts the components, which lie on the last axis as any ranks do, back in the user's order."""
     rank = draws.components.ndim - 1
     is_well_posed &= ~jnp.isnan(draws.value).any(tuple(range(rank, draws.value.ndim)))

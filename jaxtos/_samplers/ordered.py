@@ -1,12 +1,12 @@
 """Whole ordered samples, from the order statistics of n uniforms (Devroye, 1986, section V.3)."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.chunks import map_points
@@ -25,12 +25,12 @@ def _from_both_ends(below: Array, above: Array) -> Level:
     return Level.of_tail(jnp.minimum(below, above), above < below)
 
 
-def independent(stream: Stream, n: int, batch: tuple[int, ...], dtype: Any) -> Level:
+def independent(stream: Stream, n: int, batch: tuple[int, ...], dtype: DTypeLike) -> Level:
     """In no order: the values are sorted afterwards."""
     return stream.levels(0, jnp.arange(n, dtype=np.uint32), batch, dtype)
 
 
-def sequential(stream: Stream, n: int, batch: tuple[int, ...], dtype: Any) -> Level:
+def sequential(stream: Stream, n: int, batch: tuple[int, ...], dtype: DTypeLike) -> Level:
     """log(1 - u_i) is the running sum of log(V_j) / (n - j + 1)."""
     gaps = stream.exponentials(n, batch, dtype)
     hazard = running_sum(gaps / along_new_axis(jnp.arange(n, 0, -1), gaps[0]))
@@ -40,7 +40,7 @@ def sequential(stream: Stream, n: int, batch: tuple[int, ...], dtype: Any) -> Le
     return Level(jnp.where(is_upper, jnp.exp(-hazard), below), log_p, is_upper)
 
 
-def spacings(stream: Stream, n: int, batch: tuple[int, ...], dtype: Any) -> Level:
+def spacings(stream: Stream, n: int, batch: tuple[int, ...], dtype: DTypeLike) -> Level:
     """Running sums of n + 1 exponentials over their total. Each end is summed from its own side."""
     gaps = stream.exponentials(n + 1, batch, dtype)
     below, above = running_sum(gaps)[:-1], running_sum(gaps, reverse=True)[1:]

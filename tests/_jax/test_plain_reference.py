@@ -23,9 +23,16 @@ METHODS = ("pivot", "regions", "inversion", "rejection")
 
 
 def both_forms(function, *arguments):
-    tuned = jax.jit(function)(*arguments)
-    with plain_reference():
-        return tuned, jax.jit(function)(*arguments)
+    """Each program runs twice, which tells a fault in a run from one in tracing or compiling."""
+    found = []
+    for is_plain in (False, True):
+        with plain_reference(is_plain):
+            program = jax.jit(function)
+            first, again = program(*arguments), program(*arguments)
+        for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(again), strict=True):
+            np.testing.assert_array_equal(a, b, f"two runs of one program differ, with {is_plain=}")
+        found.append(first)
+    return found
 
 
 def assert_alike(tuned, plain, tolerance, most_unlike=0.0):

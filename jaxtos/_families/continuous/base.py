@@ -4,17 +4,18 @@ import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxtos._families.continuous.corrections import Corrections, Frame, correct, fit, frame_of, is_narrow
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import IntervalMasses, Point, subtract_tails, subtraction_error, widen
 from jaxtos._families.traits import Trait
+from jaxtos._jax.arrays import Rows
 from jaxtos._jax.formula import formula, scalar_formula
 from jaxtos._jax.loops import refine_if, scan
 from jaxtos._numerics.floats import finite_or, is_double, saturate
@@ -23,11 +24,12 @@ from jaxtos._numerics.quadrature.rules import log_simpson
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import find_root
 
+_Fit = tuple[tuple[Array, Array], Corrections]  # the ends for the next pass, and what has been fitted
 _MANY_INTERVALS = 8192  # measured: from here on, a tail for each takes longer than launching a kernel
 
 
 def integrate_if_narrow(
-    low: Array, high: Array, wide: IntervalMasses, wide_error: Array, log_densities: Any
+    low: Array, high: Array, wide: IntervalMasses, wide_error: Array, log_densities: Rows
 ) -> Array:
     """The log mass: that of `wide`, or Simpson's rule if its error is smaller."""
     log_mean, error = log_simpson(*log_densities)
@@ -37,7 +39,7 @@ def integrate_if_narrow(
 
 
 @scalar_formula
-def _log_inside(low: Array, high: Array, log_cdf: Any, log_sf: Any, log_densities: Any) -> Array:
+def _log_inside(low: Array, high: Array, log_cdf: Rows, log_sf: Rows, log_densities: Rows) -> Array:
     wide = subtract_tails(log_cdf, log_sf)
     return integrate_if_narrow(low, high, wide, subtraction_error(wide), log_densities)
 
@@ -60,7 +62,7 @@ def _first_guess(law: "Searched", level: Level) -> tuple[Array, Level]:
 
 
 @formula
-def _node(low: Array, high: Array, place: Any) -> Array:
+def _node(low: Array, high: Array, place: ArrayLike) -> Array:
     return jnp.where(place == 0, low, jnp.where(place == 2, high, finite_or(0.5 * low + 0.5 * high, 0)))
 
 
@@ -79,7 +81,7 @@ class Continuous(Family):
     def support(self) -> tuple[Array, Array]:
         return self.constant(-jnp.inf), self.constant(jnp.inf)
 
-    def _log_density_at_ends(self) -> tuple[Any, Any]:
+    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         return -jnp.inf, -jnp.inf
 
     def _within_support(self, x: Array, point: Point) -> Point:
@@ -135,10 +137,10 @@ class Continuous(Family):
         """The density at the interval's nodes gives the cubic, and where to look for the parabola."""
         wide_error = self._wide_error(frame.low, frame.high, masses)
 
-        def refit(state: tuple[Any, Corrections], is_first: Array) -> tuple[Any, None]:
+        def refit(state: _Fit, is_first: Array) -> tuple[_Fit, None]:
             ends, found = state
             logs = jnp.unstack(self.log_density(self._nodes(*ends)))
-            return fit(logs, ends, found, is_first, wide_error, frame._replace(sides=None)), None
+            return fit(logs, ends, found, is_first, wide_error, frame._replace(sides=())), None
 
         passes = np.array([True] if none.parabola is None else [True, False])
         return scan(refit, ((frame.low, frame.high), none), passes)[0][1]

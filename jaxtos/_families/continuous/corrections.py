@@ -1,13 +1,14 @@
 """Draws of a continuous law where its log tails are too coarse: in a narrow interval, and far out."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._families.intervals import IntervalMasses, costly_cancellation, is_sliver
+from jaxtos._families.intervals import IntervalMasses, Side, costly_cancellation, is_sliver
+from jaxtos._jax.arrays import Rows
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.floats import clamp, is_double, saturate
 from jaxtos._numerics.logspace import rounding_error
@@ -22,7 +23,7 @@ class Frame(NamedTuple):
 
     low: Array
     high: Array
-    sides: Any  # both `Side`s
+    sides: tuple[Side, ...]  # both, or none where they are not needed
     log_tail: Array  # the smaller of the two sides
     is_upper: Array  # whether that is the upper one
     is_narrow: Array
@@ -49,7 +50,7 @@ def frame_of(low: Array, high: Array, masses: IntervalMasses) -> Frame:
     return Frame(low, high, sides, log_tail, is_upper, is_narrow(low, high, masses), is_far)
 
 
-def _fit_cubic(log_densities: tuple[Array, ...], is_narrow: Array, wide_error: Array) -> tuple[Array, Array]:
+def _fit_cubic(log_densities: Rows, is_narrow: Array, wide_error: Array) -> tuple[Array, Array]:
     """dt/du at both ends, for t the fraction of the width, from the density at the ends and the middle.
 
     In a narrow interval the tails take few distinct values, and the quantile is close to Hermite's cubic.
@@ -63,7 +64,7 @@ def _fit_cubic(log_densities: tuple[Array, ...], is_narrow: Array, wide_error: A
     return (jnp.where(better, mean / first, 0), jnp.where(better, mean / last, 0))
 
 
-def _far_strides(log_densities: Any, low: Array, high: Array, frame: Frame) -> tuple[Array, Array]:
+def _far_strides(log_densities: Rows, low: Array, high: Array, frame: Frame) -> tuple[Array, Array]:
     """The inner bound, and a point two strides out by the hazard there. Their middle is exact."""
     is_upper, start = frame.is_upper, jnp.where(frame.is_upper, low, high)
     step = _STRIDE * jnp.exp(frame.log_tail - jnp.where(is_upper, log_densities[0], log_densities[2]))
@@ -71,7 +72,7 @@ def _far_strides(log_densities: Any, low: Array, high: Array, frame: Frame) -> t
     return start, middle + (middle - start)
 
 
-def _fit_parabola(log_densities: Any, start: Array, end: Array, frame: Frame) -> tuple[Array, Array]:
+def _fit_parabola(log_densities: Rows, start: Array, end: Array, frame: Frame) -> tuple[Array, Array]:
     """The distance from the inner bound as a parabola in the fall of the log tail, which has all its digits.
 
     If the log density falls by a t + b t**2 in t strides, the log tail falls by 2 b t / a more.
@@ -86,7 +87,12 @@ def _fit_parabola(log_densities: Any, start: Array, end: Array, frame: Frame) ->
 
 @formula
 def fit(
-    log_densities: Any, ends: Any, found: Corrections, is_first: Array, wide_error: Array, frame: Frame
+    log_densities: Rows,
+    ends: tuple[Array, Array],
+    found: Corrections,
+    is_first: Array,
+    wide_error: Array,
+    frame: Frame,
 ) -> tuple[tuple[Array, Array], Corrections]:
     """One of two passes, from the log densities at `ends` and their middle. Also the next pass's ends."""
     cubic = _fit_cubic(log_densities, frame.is_narrow, wide_error)

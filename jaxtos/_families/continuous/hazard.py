@@ -1,10 +1,11 @@
 """Families with one tail of the form exp(-H(x))."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtos._families.continuous.base import Positive, Smooth, log_density_of_power
 from jaxtos._families.family import shift_and_stretch
@@ -63,7 +64,7 @@ class Exponential(Hazard, Positive):
     def _from_hazard(self, h: Array, log_h: Array) -> Array:
         return h / self.rate
 
-    def _log_density_at_ends(self) -> tuple[Any, Any]:
+    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         return log(self.rate), -jnp.inf
 
     def _closed_tangent(self, x: Array) -> Array:
@@ -82,7 +83,7 @@ class Weibull(Hazard, Positive):
     def _from_hazard(self, h: Array, log_h: Array) -> Array:
         return self.scale * jnp.exp(log_h / self.concentration)
 
-    def _log_density_at_ends(self) -> tuple[Any, Any]:
+    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         return log_density_of_power(self.concentration, -log(self.scale)), -jnp.inf
 
     def _closed_tangent(self, x: Array) -> Array:
@@ -111,7 +112,7 @@ class Pareto(Hazard):
         half = jnp.expm1(0.5 * h / self.concentration)  # in two factors, as the whole may overflow
         return self.scale + self.scale * half * (half + 2)
 
-    def _log_density_at_ends(self) -> tuple[Any, Any]:
+    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         return log(self.concentration) - log(self.scale), -jnp.inf
 
 
@@ -135,7 +136,7 @@ class Kumaraswamy(Hazard):
         log_power = jnp.where(unit < epsilon(h), log_h - log(self.concentration0), log_complement(-unit))
         return jnp.exp(log_power / self.concentration1)
 
-    def _log_density_at_ends(self) -> tuple[Any, Any]:
+    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         a, b = self.concentration1, self.concentration0
         return log_density_of_power(a, log(b)), log_density_of_power(b, log(a))
 
@@ -190,7 +191,7 @@ class GeneralizedPareto(_Generalized):
     def _from_hazard(self, h: Array, log_h: Array) -> Array:
         return self._restore(h)
 
-    def _log_density_at_ends(self) -> tuple[Any, Any]:
+    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         return -log(self.scale), self._log_density_at_pole()
 
 
@@ -207,5 +208,5 @@ class GeneralizedExtremeValue(_Generalized):
     def _from_hazard(self, h: Array, log_h: Array) -> Array:
         return self._restore(-log_h)
 
-    def _log_density_at_ends(self) -> tuple[Any, Any]:
+    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         return -jnp.inf, self._log_density_at_pole()

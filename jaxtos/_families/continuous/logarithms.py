@@ -6,10 +6,10 @@ size. Its log is always in range, so no value is lost on the way.
 
 import math
 from abc import abstractmethod
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxtos._families.continuous.base import Continuous, Positive, Searched, log_density_of_power
 from jaxtos._families.continuous.hazard import Exponential, Hazard, Weibull
@@ -110,7 +110,7 @@ class Powered(Positive):
         log_density -= log(jnp.abs(self.power)) + log_x
         return Point(jnp.where(falls, over, under), jnp.where(falls, under, over), log_density)
 
-    def _log_density_at_ends(self) -> tuple[Any, Any]:
+    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         (rate, log_constant), size = self.logarithm.asymptote(self.power < 0), jnp.abs(self.power)
         # Both are often rounded quotients, as 1 / 50 is.
         power = jnp.where(jnp.abs(rate - size) <= 2 * epsilon(size) * size, 1, rate / size)

@@ -1,11 +1,11 @@
 """Families whose density is made of straight lines, so that every mass has a closed form."""
 
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxtos._families.continuous.base import Continuous
 from jaxtos._families.family import Family, shift_and_stretch
@@ -98,7 +98,7 @@ class Triangular(_Bounded, Continuous):
         tails = tails_from_smaller(self._log_between(self.low, x), self._log_between(x, self.high))
         return Point(*tails, _log_fraction(run, side) + log(2 / (self.high - self.low)))
 
-    def _log_density_at_ends(self) -> tuple[Any, Any]:
+    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         top = safe_log(2 / (self.high - self.low))
         at_start, at_end = (jnp.where(self.peak == end, top, -jnp.inf) for end in (self.low, self.high))
         return at_start, at_end

@@ -3,11 +3,11 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtos._families.continuous.base import Positive, Searched, integrate_if_narrow, log_density_of_power
 from jaxtos._families.continuous.symmetric import Symmetric
@@ -56,7 +56,7 @@ class Gamma(Positive, Searched):
         arguments = self.concentration, _capped(self.rate * x), log_ratio(x, 1 / self.rate)
         return Point(*log_gamma_tails(*arguments), log_gamma_kernel(*arguments) - log(x))
 
-    def _log_density_at_ends(self) -> tuple[Any, Any]:
+    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         return log_density_of_power(self.concentration, log(self.rate)), -jnp.inf
 
     def _guess(self, level: Level) -> Array:
@@ -93,7 +93,7 @@ class Beta(Searched):
         arguments = self.concentration1, self.concentration0, log_x, log_y
         return Point(*log_beta_tails(*arguments), log_beta_kernel(*arguments) - log_x - log_y)
 
-    def _log_density_at_ends(self) -> tuple[Any, Any]:
+    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         a, b = self.concentration1, self.concentration0
         return log_density_of_power(a, log(b)), log_density_of_power(b, log(a))
 

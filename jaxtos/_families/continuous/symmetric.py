@@ -1,10 +1,10 @@
 """Symmetric location-scale families, and their folded and exponentiated forms."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtos._families.continuous.base import Continuous, Positive, Searched, Smooth, log_density_of_power
 from jaxtos._families.family import shift_and_stretch
@@ -161,7 +161,7 @@ class Half(Smooth):
         tails = tails_from(jnp.where(is_upper, log_sf - LOG_HALF, log_cdf), is_upper)
         return Point(*tails, log_density - LOG_HALF)
 
-    def _log_density_at_ends(self) -> tuple[Any, Any]:
+    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         return self._log_cdf_near(self.constant(0)) - log(self.whole.scale), -jnp.inf
 
 
@@ -198,7 +198,7 @@ class Exponentiated(Positive, Smooth):
         point = self.exponent._evaluate(log_x)
         return point._replace(log_density=point.log_density - log_x)
 
-    def _log_density_at_ends(self) -> tuple[Any, Any]:
+    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         if isinstance(self.exponent, Logistic):
             return log_density_of_power(1 / self.exponent.scale, -self.exponent.loc), -jnp.inf
         return super()._log_density_at_ends()

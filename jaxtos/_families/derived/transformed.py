@@ -1,11 +1,11 @@
 """A law pushed through a monotone bijection, with tails as exact as its base's."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtos._families.continuous.base import Continuous, integrate_if_narrow
 from jaxtos._families.continuous.hazard import Gumbel
@@ -117,7 +117,7 @@ class Transformed(_Mapped, Continuous):  # type: ignore[override]
     def _interval(self, low: Array, high: Array) -> tuple[Array, Array]:
         return self._ordered(*self._preimage(self.stack(low, high)))
 
-    def _log_density_at_ends(self) -> tuple[Any, Any]:
+    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         fixed = lax.stop_gradient(self)
         log_densities = jnp.stack(self._ordered(*fixed.base.log_density(self._base_ends())))
         logs = log_densities + fixed.bijection("log_inverse_slope", fixed.stack(fixed.start, fixed.end))

@@ -1,12 +1,12 @@
 """Any other law with a cdf. Its support is probed, and its accuracy is measured."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtos._families.continuous.base import Searched, integrate_if_narrow
 from jaxtos._families.discrete.lattice import Lattice
@@ -147,7 +147,7 @@ class BlackBox(_BlackBox, Searched):
         inside = integrate_if_narrow(low, high, wide, subtraction_error(wide) - _kink_error(logs), logs)
         return wide.replace(inside=inside), logs[0]
 
-    def _log_density_at_ends(self) -> tuple[Any, Any]:
+    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         ends = self.stack(self.start, self.end)
         logs = lax.stop_gradient(self)._log_density(finite_or(ends, self.centre))
         at_start, at_end = jnp.where(jnp.isfinite(ends), logs, -jnp.inf)

@@ -1,7 +1,8 @@
 """The moments of Y, by adaptive quadrature. Only arrays pass between the compiled stages: see `staging`."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -110,7 +111,7 @@ def _stretched(log_tail: Array, log_mass: Array, w: Array) -> Array:
     return share(log_tail, log_mass) * jnp.cosh(w)
 
 
-def _unit_cells(axis: _Axis, quantiles: Array, steps: Any) -> Array:
+def _unit_cells(axis: _Axis, quantiles: Array, steps: Sequence[int] | np.ndarray) -> Array:
     """So many whole numbers past the start of the mass, on the axis."""
     start = panels.start_of_mass(quantiles, _moment_depths(quantiles))
     return _to_axis(start + along_new_axis(steps, start), axis)

@@ -1,11 +1,12 @@
 """Rules of quadrature on one panel."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxtos._jax.fusion import materialize
 from jaxtos._numerics.elementary import log
@@ -19,7 +20,7 @@ def _gauss_table(size: int, dtype: np.dtype) -> tuple[np.ndarray, ...]:
     return tuple(table)
 
 
-def gauss_rule(size: int, dtype: Any) -> tuple[Array, Array]:
+def gauss_rule(size: int, dtype: DTypeLike) -> tuple[Array, Array]:
     """Gauss-Legendre nodes and weights on [0, 1]. Each rule is computed once."""
     nodes, weights = _gauss_table(size, np.dtype(dtype))
     return jnp.asarray(nodes), jnp.asarray(weights)
