@@ -1,1 +1,1 @@
-"""Components stacked by family, so that compiling follows the number of families."""
+"""Components stacked by family, so that compile time grows with the families and not the components."""

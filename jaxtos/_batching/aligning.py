@@ -28,5 +28,5 @@ def aligner(batch_rank: int) -> BatchMap:
 
 
 def align_entries(entries: Sequence[Stack], batch_rank: int) -> tuple[Stack, ...]:
-    """One that cannot be sliced stays as it is, and raises if it is stacked."""
+    """Applies `aligner` to each entry. One whose blueprint cannot be sliced stays as it is."""
     return tuple(x.map_batch(aligner(batch_rank)) if x.blueprint.can_slice else x for x in entries)

@@ -99,7 +99,7 @@ class OfGroups(Components, Family):
             return whole_numbers_from(low)
         listed = [group.atoms(low) for group in self.groups if group.members.has_atoms]
         atoms = jnp.concatenate([Family.atoms(self, low), *listed])
-        return number_or(atoms, low)  # those of an absent member
+        return number_or(atoms, low)  # an absent member's atoms may be NaN
 
 
 def moving_supports(law: Components) -> list[tuple[Array, Array]]:

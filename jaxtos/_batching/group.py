@@ -17,7 +17,8 @@ from jaxtos._jax.node import Node, static
 
 T = TypeVar("T")
 
-# The members lie on the first axis of every array, or on the last batch axis, or there is just one.
+# Where the members lie. "stacked": on the first axis of every array. "trailing": on the last batch axis.
+# "single": there is one member, and no axis for it.
 Layout = Literal["stacked", "trailing", "single"]
 Trees = Sequence[object]  # each a pytree of arrays
 
@@ -57,7 +58,8 @@ class Group(Node):
     ) -> T:
         """`function(member, *shared, *each)` for every member, each result of shape `(size, *shape)`.
 
-        The arrays in `each` have the members on their first axis. An absent member gives 0, or True.
+        The arrays in `each` have the members on their first axis. For an absent member, a result is 0, or
+        True if it is boolean.
         """
         if self.present is None:
             return self._apply(function, shape, shared, each)
@@ -84,7 +86,7 @@ class Group(Node):
         return jnp.moveaxis(atoms, -1, 0).reshape(-1, *low.shape)
 
     def expand(self, rows: T) -> T:
-        """One row for each member to one row for each component."""
+        """Repeats each member's row for its copies, which gives one row for each component."""
         return rows if self.copies == 1 else jax.tree.map(lambda x: jnp.repeat(x, self.copies, 0), rows)
 
 
@@ -94,7 +96,7 @@ def _if_present(function: Callable[..., T], member: Family, *arguments: Any) -> 
 
 
 def first_member(stacked: T) -> T:
-    """Its shapes alone."""
+    """The shapes and dtypes of one member of a stacked pytree, with no values."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), stacked)
 
 
@@ -112,7 +114,10 @@ def split_members(x: Array, groups: Sequence[Members], axis: int = 0) -> list[Ar
 
 
 def concatenate(rows: list[T], axis: int = 0) -> T:
-    """Work that is fused with a concatenation is not vectorised, so the rows should be stored already."""
+    """Joins pytrees of one structure, leaf by leaf.
+
+    Work that is fused with a concatenation is not vectorised, so `materialize` any costly rows first.
+    """
     if len(rows) == 1:
         return rows[0]
     return together(jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *rows))

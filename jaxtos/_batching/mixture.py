@@ -24,7 +24,10 @@ class Mixture(OfGroups):
         return super().traits | Trait.SEARCHED
 
     def may_have_gaps(self) -> bool:
-        """Not if the members that do not fill the line have one end in common, whatever their parameters."""
+        """Whether a member's support may have gaps, or the members' supports may leave one between them.
+
+        They leave none if all that are not the whole line share an end, which no parameter moves.
+        """
         ends = [
             [None if x is None or x.min() != x.max() else x.max() for x in support]
             for group, support in zip(self.groups, constant_results(moving_supports, self), strict=True)

@@ -21,7 +21,10 @@ Grouping = tuple[tuple[int, ...], ...]  # for each stack, the positions of its e
 
 
 class Stack(Node):
-    """The blueprint of a `Group`, whose other fields these are. Each of the user's entries is one."""
+    """A `Group` that is not yet built. `layout`, `size` and `copies` mean what they do there.
+
+    Each of the user's entries is read as one, and `stack_groups` then merges those that are alike.
+    """
 
     blueprint: Blueprint
     layout: Layout = static(default="single")
@@ -39,7 +42,7 @@ class Stack(Node):
         return self.replace(blueprint=self.blueprint.map_batch(function, int(self.layout == "trailing")))
 
     def is_valid(self, present: Array | None = None) -> Array:
-        """`present` has the members on its last axis. An absent one need keep no rule."""
+        """Whether the parameters are valid. `present`, with members on its last axis, exempts absent ones."""
         blueprint = jax.tree.map(jnp.asarray, self.blueprint)
         if self.layout == "stacked":
             by_member = jnp.moveaxis(jax.vmap(Blueprint.is_valid)(blueprint), 0, -1)
@@ -67,13 +70,13 @@ class Stack(Node):
         )
 
     def laid_out(self, x: Array) -> Array:
-        """An array that has the members, or one for them all, on its last axis, as one of the blueprint's."""
+        """Puts x in this stack's layout. Its last axis has one value for each member, or one for all."""
         if self.layout == "stacked":
             return jnp.broadcast_to(jnp.moveaxis(x, -1, 0), (self.size, *x.shape[:-1]))
         return x if self.layout == "trailing" else x[..., 0]
 
     def frozen_unless(self, present: Array) -> "Stack":
-        """So that whatever pads an absent member gets a derivative of zero."""
+        """The same stack, in which the parameters of an absent member get a derivative of zero."""
         present, lead = self.laid_out(present), int(self.layout == "stacked")
 
         def freeze(x: Array, rank: int) -> Array:
@@ -97,7 +100,7 @@ def _stack_arrays(values: Sequence[Any], dtype: np.dtype) -> Any:
 
 
 def group_alike(entries: Sequence[Stack]) -> Grouping:
-    """The entries that have one structure and one shape. Empty ones are left out."""
+    """The entries' positions, grouped by structure and shape. Trailing ones stay apart, and empty ones go."""
     groups: dict[Any, list[int]] = {}
     for i, entry in ((i, x) for i, x in enumerate(entries) if x.size * x.copies):
         leaves, structure = jax.tree.flatten(entry)

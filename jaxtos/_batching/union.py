@@ -29,7 +29,7 @@ def _rows_from(start: int, count: int, x: Array) -> Array:
 
 
 class FamilyUnion(Continuous):
-    """The members lie on a batch axis that has `rank` more after it. `_UnionGroup` sets that."""
+    """The members lie on the first batch axis. `rank` counts the axes after it: `_UnionGroup` sets that."""
 
     groups: tuple[Group, ...]
     rank: int = static(default=0)

@@ -1,7 +1,8 @@
 """Long axes, a chunk at a time, so that memory is bounded and the work stays in cache.
 
 `map_chunks` is the loop, and the other `map_` functions say which axes it cuts. A `width` is the number of
-values of work space that one item needs. `staging.map_blocks` differs: its chunks have one fixed length.
+values of work space that one item needs. A chunk is one step of the loop, and its items are its lanes. Their
+number follows from the width, whereas `staging.map_blocks` always takes the same number, to share programs.
 """
 
 import math
@@ -22,7 +23,7 @@ T = TypeVar("T")
 
 
 def divisor_from(least: int, count: int) -> int:
-    """A number from `least` to 5 times that, if possible an odd divisor of `count`.
+    """The divisor of `count` from `least` to 5 times that with the fewest factors of 2, or else `least`.
 
     A divisor needs no padding, and an odd one leaves the factors of 2 for a split over devices.
     """
@@ -41,7 +42,10 @@ def count_steps(count: int, width: int, fewest_lanes: int = 0) -> int:
 
 
 def _split(x: Array, axis: int, steps: int) -> Array:
-    """Chunks of an axis, on a new first axis. They are strided, so a split over devices splits each one."""
+    """Chunks of an axis, on a new first axis. The last item is repeated to fill them.
+
+    Chunk i has the items i, i + steps and so on, so an axis that is split over devices splits each chunk.
+    """
     lanes = -(-x.shape[axis] // steps)
     padding = [(0, (lanes * steps - size) * (i == axis)) for i, size in enumerate(x.shape)]
     grid = jnp.pad(x, padding, mode="edge").reshape(*x.shape[:axis], lanes, steps, *x.shape[axis + 1 :])
@@ -64,7 +68,7 @@ def map_chunks(
 ) -> T:
     """`function(arrays)`, in `steps` chunks.
 
-    `axes` gives the axis to cut, for the position of each array that has it. Every chunk gets the other
+    `axes` maps an index into `arrays` to the axis of that array to cut. Every chunk gets the other
     arrays whole. The results are joined along their axis `out`.
     """
     (count,) = {arrays[i].shape[axis] for i, axis in axes.items()}
@@ -92,14 +96,17 @@ def map_points(function: Callable[..., T], points: Sequence[Array], batch: tuple
 
 
 def map_columns(function: Callable[..., T], arguments: tuple[object, ...], width: int) -> T:
-    """`function(*arguments)` in chunks. Every array, and every result, has the same axes after its first."""
+    """`function(*arguments)` in chunks over all axes but the first. The arrays and results share those."""
     shape = jax.tree.leaves(arguments)[0].shape
     steps = count_steps(math.prod(shape[1:]), width)
     return function(*arguments) if steps == 1 else _map_merged(function, arguments, 1, len(shape), steps)
 
 
 def map_indices(function: Callable[[Array], T], count: int, width: int) -> T:
-    """`function(arange(count))` in chunks. The loop makes the indices, so that they are never stored."""
+    """`function(arange(count))` in chunks. The loop makes the indices, so that they are never stored.
+
+    A chunk's indices are strided, and may run past `count`. The results for those are dropped.
+    """
     steps = count_steps(count, width)
     first = jnp.arange(-(-count // steps), dtype=np.uint32) * np.uint32(steps)
     if steps == 1:

@@ -23,7 +23,7 @@ class Recording(Generic[T]):
     jaxpr: Jaxpr = dataclasses.field(compare=False)
     key: Hashable  # equal for equal programs, so that a new closure compiles nothing
     structure: PyTreeDef  # of the result
-    has_x64: bool  # whether that setting was on
+    has_x64: bool  # whether jax_enable_x64 was on during the trace
 
     @property
     def constant_types(self) -> list[jax.ShapeDtypeStruct]:
@@ -40,9 +40,9 @@ class Recording(Generic[T]):
 
 
 def record(function: Callable[[Array], T], like: jax.ShapeDtypeStruct) -> tuple[Recording[T], list[Array], T]:
-    """The recording, its constants, and the shapes and dtypes of the result."""
+    """Traces `function` on an array `like`. Returns the recording, its constants and the result's shapes."""
     program, result = jax.make_jaxpr(function, return_shape=True)(like)
-    # A NumPy constant is a view of the user's array.
+    # A NumPy constant is a view of the user's array, so copy it in case the user changes that later.
     constants: list = [x.copy() if isinstance(x, np.ndarray) else x for x in program.consts]
     structure = jax.tree.structure(result)
     return (

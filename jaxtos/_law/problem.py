@@ -111,7 +111,11 @@ def _weigh_in_block(
 
 
 def solve(request: Request, block: int = 0) -> Problem:
-    """`block` is the length of any blocks on which the same program goes on to evaluate the law."""
+    """Builds the law, weighs the window, and flags the batch elements that are invalid or imprecise.
+
+    If the same program goes on to evaluate the law on blocks of points, `block` is their length. A cheap law
+    is then weighed on such a block too, so that the kernels are compiled once.
+    """
     order, low, high = build(request)
     if block and not all(request.is_open) and order.is_cheap(request.batch_shape):
         order = materialize(order)  # so that no constant is folded into some of those kernels alone

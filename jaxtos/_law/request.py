@@ -19,7 +19,7 @@ from jaxtos._rules.independent import IndependentLaw
 from jaxtos._rules.rule import Rule
 from jaxtos._rules.window_law import OpenEnds, WindowLaw
 
-Runs = tuple[tuple[int, int], ...]  # the user's positions of the components, if those have moved
+Runs = tuple[tuple[int, int], ...]  # each entry's (start, stop) in the user's order; empty if none has moved
 
 
 class Request(Node):
@@ -45,7 +45,7 @@ class Request(Node):
         return self.rule.event_shape
 
     def independent_law(self) -> IndependentLaw:
-        """For a request that has no factor, or whose factor is `given`."""
+        """The rule's law. The request must have no factor: `given` makes such a request from any other."""
         return self.rule.law(self.stacks)
 
     def has_valid_parameters(self, law: WindowLaw) -> Array:

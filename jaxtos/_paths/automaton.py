@@ -67,7 +67,7 @@ class AutomatonSum(PathSum):
     logs: Array  # the log weight of each symbol, as [n, symbols, *batch]
     cells: Sequence[int]  # the cell of each symbol
     rows: np.ndarray | None = None  # the component that each layer reads, unless that is each one in turn
-    free_symbols: Sequence[bool] = ()  # those that a component may have, if a path can pass over its layer
+    free_symbols: Sequence[bool] = ()  # for each symbol, whether a component that is not read may have it
 
     def log_total(self) -> Array:
         return log_sum_of_paths(self.automaton, self.logs if self.rows is None else self.logs[self.rows])

@@ -57,7 +57,8 @@ class Automaton:
 def lay_out(states: Sequence[np.ndarray], targets: Sequence[np.ndarray], accepting: int) -> Automaton:
     """From each layer's states and their [states, symbols] targets, all named by distinct integers.
 
-    A target that is no state rejects, and a state that cannot accept is dropped.
+    `accepting` names the target that accepts. Any other target that is no state rejects, and a state that
+    cannot accept is dropped.
     """
     names = np.concatenate([*states, [accepting]])
     order, edges = np.argsort(names), np.concatenate(targets)

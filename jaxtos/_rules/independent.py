@@ -104,7 +104,10 @@ class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
         return self.map_cells(_draw_in_cell, window, weights, (levels, box))
 
     def candidates(self, values: Array, box: Array) -> Array:
-        """The values, with any that the box rules out as Y sent to infinity, so rounding makes no tie."""
+        """The values to give `select`. A law may put at infinity those that the box rules out as Y.
+
+        Rounding then cannot make one of those tie with Y.
+        """
         return values
 
     def draw_candidates(

@@ -60,6 +60,7 @@ def _weigh_one_end(member: Family, low: Array, high: Array, is_open: OpenEnds) -
 
 
 def is_block(group: Members) -> bool:
+    """Whether each member has so many iid copies that they enter the path sum in closed form."""
     return group.copies > _MOST_EXPANDED
 
 
@@ -68,7 +69,7 @@ def _count_rows(groups: Sequence[Members], depth: int) -> int:
 
 
 def count_cells(groups: Sequence[Members], depth: int) -> int:
-    """The cells that one evaluation of the law fills."""
+    """How many states of the path sum one evaluation of the law fills. These are not a window's cells."""
     is_closed_form = len(groups) == groups[0].size == 1 and is_block(groups[0])
     return 1 if is_closed_form else depth * _count_rows(groups, depth)
 

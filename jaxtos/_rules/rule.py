@@ -18,13 +18,13 @@ from jaxtos._rules.window_law import OpenEnds
 
 
 class Rule(Protocol):
-    """As the user gives it, a rule counts the components in the user's order."""
+    """A rule numbers the components in the user's order, until `reordered` gives it that of the stacks."""
 
     where: Array | None = None  # nonzero for the components that are present, which lie on its last axis
 
     @abstractmethod
     def law(self, stacks: Sequence[Stack]) -> IndependentLaw:
-        """The law of Y for these components. If it has a `where`, the law checks their parameters too."""
+        """The law of Y for these components. With a `where`, its `is_valid` must check their parameters."""
 
     @abstractmethod
     def depth(self, n: int) -> int:
@@ -33,7 +33,7 @@ class Rule(Protocol):
     @property
     @abstractmethod
     def noun(self) -> str:
-        """What a message calls it."""
+        """What an error message calls it, as in 'method="regions" cannot take a Rank'."""
 
     @property
     def event_shape(self) -> tuple[int, ...]:
@@ -66,7 +66,7 @@ class Rule(Protocol):
         return self
 
     def reordered(self, positions: Callable[[], np.ndarray]) -> Self:
-        """The same rule for components that have been moved. `positions()` gives the user's index of each."""
+        """The same rule after stacking. `positions()[i]` is the user's index of the component now at i."""
         return self
 
     def map_batch(self, function: BatchMap) -> Self:

@@ -1,4 +1,4 @@
-"""The law of Y, as everything above this layer sees it.
+"""The law of Y, as the queries and the samplers see it.
 
 A `WindowLaw` can weigh a window and give a density. If Y is one number it is a `ScalarWindowLaw`, which is
 a `Family` too: it then has tails, quantiles and moments, and can be a component of another law. The kinds
@@ -19,7 +19,7 @@ from jaxtos._numerics.random import Level, Stream
 if TYPE_CHECKING:
     from jaxtos._rules.independent import IndependentLaw
 
-# What a law keeps from weighing a window: a pytree whose arrays end with the batch axes. Only it reads that.
+# What `weigh` keeps for a draw: a pytree whose arrays end with the batch axes. Only the same law reads it.
 W = TypeVar("W")
 W_co = TypeVar("W_co", covariant=True)
 
@@ -56,9 +56,9 @@ class WindowLaw(HasTraits, Protocol[W_co]):
 
     @abstractmethod
     def given_random_factor(self, stream: Stream, draws: Array) -> tuple["IndependentLaw", list[Array]]:
-        """The law given a draw of the factor from its prior, and a list of that draw if there is a factor.
+        """The law given z, a draw of the factor from its prior, and `[z]`. With no factor, itself and `[]`.
 
-        The law's batch shape broadcasts to `(len(draws), *batch)`.
+        `draws` holds the indices of the draws. The law's batch shape broadcasts to `(len(draws), *batch)`.
         """
 
     def is_cheap(self, batch: tuple[int, ...]) -> bool:
@@ -67,11 +67,18 @@ class WindowLaw(HasTraits, Protocol[W_co]):
 
     @abstractmethod
     def favour_run_time(self, sites: int) -> AbstractContextManager[object]:
-        """A context for a program that evaluates the law so many times: see `quick_compile_from_order`."""
+        """A context in which to trace a program that evaluates the law in `sites` places.
+
+        A law with few formulas enters `quick_compile_from_order(2)`. Any other changes nothing.
+        """
 
 
 class ScalarWindowLaw(Family, WindowLaw[W], Generic[W]):
-    """Arrays of shares are by member, on their first axis. `member` is an index along that axis."""
+    """The law of a Y that is one number.
+
+    A member's share is the probability that it supplies Y. Arrays of shares have the members on their first
+    axis, and `member` is an index along that axis.
+    """
 
     @abstractmethod
     def density_and_shares(self, x: Array) -> tuple[Array, Array]:

@@ -24,7 +24,7 @@ _EXPECTED_CALLS = 200  # over which compiling is spread: a short simulation or f
 
 
 def sampler_named(method: str, request: Request) -> Sampler:
-    """Boxes are those of independent components, so with a factor they are drawn after it."""
+    """The sampler of that name. With a factor, a `BoxMethod` is wrapped so that the factor is drawn first."""
     sampler = METHODS[method]
     return Conditional(sampler) if request.dependence and isinstance(sampler, BoxMethod) else sampler
 

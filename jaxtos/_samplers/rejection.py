@@ -28,12 +28,12 @@ def can_fill(log_mass: Array | np.ndarray, count: int, n: int, batch: tuple[int,
 
 
 def _generous(count: int) -> float:
-    """With so many expected, fewer than `count` has a probability under 1e-20, by Chernoff's bound."""
+    """How many acceptances to expect, so that P(fewer than `count`) is under 1e-20, by Chernoff's bound."""
     return count + 10 * math.sqrt(count) + 50
 
 
 def _harvest(stream: Stream, problem: Problem, count: int, keep_components: bool) -> list[Array]:
-    """Y, and if they are kept the components on a last axis, and any factor."""
+    """`[y]`, or with `keep_components`, `[y, components]` and any factor. Components lie on a last axis."""
     n = problem.order.independent.n
 
     def propose(indices: Array) -> tuple[list[Array], Array, Array]:

@@ -17,7 +17,7 @@ from jaxtos._samplers.draws import Outcome
 
 
 class Sampler(Protocol):
-    block: int = 0  # the length of any blocks on which it evaluates the law
+    block: int = 0  # if it evaluates the law on blocks of points, their length: see `solve`
     compile_seconds: float = 0.0  # measured, beyond the quickest method's
 
     @abstractmethod

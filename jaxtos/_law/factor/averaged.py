@@ -35,7 +35,10 @@ Question = Callable[..., tuple[Array, object]]
 
 
 def _may_hide_mass(weights: object, nodes: Array) -> Array:
-    """For an event to be possible only between two nodes, one weight must appear there and one vanish."""
+    """For each pair of neighbouring nodes, whether an event impossible at both may be possible between.
+
+    That needs one weight to become nonzero between them, and another to become zero.
+    """
     appears = vanishes = jnp.zeros(nodes[1:].shape, bool)
     for x in jax.tree.leaves(weights):
         is_zero = jnp.broadcast_to(x == -jnp.inf, jnp.broadcast_shapes(x.shape, (1, *nodes.shape))).reshape(
@@ -101,7 +104,7 @@ class Averaged(Node, WindowLaw[Survey]):
         return self.request.given(z).independent_law(), [z]
 
     def given(self, nodes: Array) -> tuple[Request, Array, Array]:
-        """The request at those nodes, the factor's values, and zeros with the derivative of its weights."""
+        """The request with the factor fixed at those nodes, and the two results of `Factor.at`."""
         z, score = self.factor.at(nodes)
         return self.request.given(jnp.broadcast_to(z, nodes.shape)), z, score
 
@@ -127,7 +130,10 @@ class Averaged(Node, WindowLaw[Survey]):
         return *self.factor.add_up(rule, lambda nodes: self._ask(question, nodes, points)[0], leading), rule
 
     def _average(self, question: Question, points: Sequence[Array], like: Array) -> tuple[Survey, Array]:
-        """A survey has the value already, so its nodes are visited again for a derivative alone."""
+        """The survey, and the log of the mean of the question's answers over the factor.
+
+        A survey gives that value itself, so its nodes are visited again only for a derivative.
+        """
         if (survey := self._survey(question, points, like)) is None:
             return None, self._add_up(None, question, points, like)[0]
 

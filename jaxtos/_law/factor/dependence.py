@@ -27,8 +27,8 @@ class HasFactor:
 class Dependence(Node):
     factor: Blueprint
 
-    is_symmetric = True  # see `Rule`
-    can_slice = False  # see `map_batch`
+    is_symmetric = True  # whether it treats all components alike, as in `Rule.is_symmetric`
+    can_slice = False  # whether slicing its arrays with `map_batch` slices the whole batch
     makes_stacks = False  # whether `given` makes the parameters, and takes only shapes from its stacks
 
     @property
@@ -38,7 +38,7 @@ class Dependence(Node):
 
     @abstractmethod
     def given(self, stacks: tuple[Stack, ...], z: Array) -> tuple[Stack, ...]:
-        """The shape of z ends with the batch, and is the batch shape of the result."""
+        """The stacks with the factor at z. The shape of z ends with the batch, and is their batch shape."""
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -52,7 +52,7 @@ class Dependence(Node):
         return []
 
     def with_edge_step(self, step: Array) -> "Dependence":
-        """With any parameter that `given` computes moved inside its edge: see `moved_inside`."""
+        """A copy whose `given` applies `moved_inside`, with this step, to the parameters it computes."""
         return self
 
     def cast(self, dtype: np.dtype) -> "Dependence":
@@ -63,7 +63,7 @@ class Dependence(Node):
 
     @abstractmethod
     def map_batch(self, function: BatchMap) -> "Dependence":
-        """See `Blueprint.map_batch`. Unless it `can_slice`, some of its batch is in none of its arrays."""
+        """See `Blueprint.map_batch`. Unless `can_slice`, `given` may make batch axes that no array has."""
 
 
 class GaussianCopula(Dependence):

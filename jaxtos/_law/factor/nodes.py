@@ -1,6 +1,6 @@
 """The average over a shared factor: a sum if it is discrete, and otherwise an integral over its normal score.
 
-A node is a value of the variable of summation: an atom, or a score.
+A node is a value of the variable of summation: an atom, or a normal score. A `rule` here is a `Quadrature`.
 """
 
 import functools
@@ -50,7 +50,7 @@ class Factor(Node):
 
     @abstractmethod
     def at(self, nodes: Array) -> tuple[Array, Array]:
-        """The factor's values, and zeros that have the derivative of the log weights."""
+        """The factor's values at the nodes, and zeros that have the derivative of the nodes' log weights."""
 
     @abstractmethod
     def survey(self, integrand: peaks.Integrand, like: Array) -> peaks.Integral | None:
@@ -62,24 +62,28 @@ class Factor(Node):
 
     @abstractmethod
     def posterior(self, rule: Quadrature, log_terms: Array) -> Callable[[Stream, Array], Array]:
-        """Draws nodes, for a vector of draw indices, from the terms of a sum."""
+        """A function of a stream and draw indices, which draws nodes in proportion to the sum's terms."""
 
     @abstractmethod
     def span(self, ends: Callable[[Array], tuple[Array, Array]], like: Array) -> tuple[Array, Array]:
-        """The least start and the greatest end of some intervals, which are NaN where there are none."""
+        """The least start and greatest end of `ends(nodes)` over the factor, ignoring any NaN."""
 
     @abstractmethod
     def log_bound(self, survey: Any) -> Array:
         """An upper bound on the log of an average of probabilities that missed its accuracy."""
 
     def log_left_out(self) -> Array:
-        """The weight of the nodes that a rule does not list, where its survey has not answered for them."""
+        """The log probability of the factor's values that `rule` omits and no survey's error covers."""
         return self.law.constant(-jnp.inf)
 
     def add_up(
         self, rule: Quadrature, log_term: Callable[[Array], Array], leading: int = 0
     ) -> tuple[Array, Array]:
-        """The log of the sum and of each term. A term has the nodes first, or after a `leading` axis."""
+        """The log of the weighted sum of `exp(log_term(nodes))`, and the log of each term.
+
+        If `leading` is not 0, `log_term` gives that many terms for each node, on a new first axis, and there
+        is a sum for each. A sum is NaN if the nodes that the rule omits could matter.
+        """
         shape, nothing = rule.nodes.shape[1:], self.law.constant(-jnp.inf)
         none = jnp.full((max(leading, 1), *shape), nothing)
 
@@ -123,7 +127,7 @@ class DiscreteFactor(Factor):
         return None
 
     def _atoms(self) -> tuple[Array, Array]:
-        """Rising, each with its log mass. A count has too many to list, so those around its median stand."""
+        """The atoms in rising order, and their log masses. For a count, only those around its median."""
         law = lax.stop_gradient(self.law)
         start = jnp.broadcast_to(law.support()[0], law.batch_shape)
         if law.is_searched:
@@ -171,7 +175,7 @@ class ContinuousFactor(Factor):
     """It may have atoms too, over which its quantile function is flat."""
 
     def at(self, nodes: Array) -> tuple[Array, Array]:
-        """The derivative comes from the density if that is smooth in its parameters, or else from z."""
+        """If the law has `breakpoints`, z carries the derivative. Otherwise the log density does."""
         law, z = self.law, lax.stop_gradient(self.law).quantile(level_of_score(nodes))
         if law.breakpoints():
             return with_reparameterised_gradient(z, law, "an average over a factor"), jnp.zeros_like(z)
@@ -197,7 +201,7 @@ class ContinuousFactor(Factor):
     def add_up(
         self, rule: Quadrature, log_term: Callable[[Array], Array], leading: int = 0
     ) -> tuple[Array, Array]:
-        """The survey has answered for the nodes where there is no law."""
+        """A term that is NaN counts as zero, since the survey's error already covers such nodes."""
         return super().add_up(rule, lambda nodes: number_or(log_term(nodes), -jnp.inf), leading)
 
     def posterior(self, rule: Quadrature, log_terms: Array) -> Callable[[Stream, Array], Array]:
@@ -219,7 +223,7 @@ class ContinuousFactor(Factor):
         return draw
 
     def span(self, ends: Callable[[Array], tuple[Array, Array]], like: Array) -> tuple[Array, Array]:
-        """An end that moves with the factor is infinite, unless it moves one way and comes to rest."""
+        """An end that moves with the factor is infinite, unless over `_PROBES` it is monotone and settles."""
 
         def least(x: Array) -> Array:
             steps, found = jnp.diff(lax.stop_gradient(x), axis=0), number_or(x, jnp.inf).min(0)

@@ -63,7 +63,10 @@ class AveragedScalar(Averaged, ScalarWindowLaw[Survey]):
     def search(
         self, low: Array, high: Array, level: Level, log_mass: Array, *rest: Any, **options: Any
     ) -> Array:
-        """A trial point may lie too far out to be averaged. It is enough to know that it is past the root."""
+        """`Family.search`, which here survives a trial point too far out to be averaged accurately.
+
+        If its mass is known to be under the target, it counts as zero, which puts it past the root.
+        """
         law = self.replace(log_floor=finite_or(level.log_p + log_mass, 0).min())
         return Family.search(law, low, high, level, log_mass, *rest, **options)
 

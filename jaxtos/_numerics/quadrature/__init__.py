@@ -1,1 +1,1 @@
-"""Fixed rules of quadrature, and the two ways of adapting panels to an integrand."""
+"""Fixed rules of quadrature (`rules`), and two ways to adapt panels to an integrand (`peaks`, `refining`)."""

@@ -36,17 +36,18 @@ _FIRST = len(_EDGES) - 1
 AIM = (4e-6, 1e-9)  # one panel's error, over the heaviest panel's mass
 MOST_ERROR = (2e-4, 1e-7)  # the whole error over the whole mass, as the manual states
 _ROUNDS = (96, 256)  # a kink takes about 5 and 12, and a jump 15 and 30
-# A density of error that marks a jump. A kink's is less: the root of the aim, over 20.
+# A panel has a jump if its error per unit of width, over the heaviest panel's mass per unit, exceeds this.
+# At a kink that ratio is less: the square root of `AIM`, over 20.
 _LEAST_JUMP = (2e-3, 1e-4)
 _HIDDEN = 2.0  # a peak that may rise this many e-folds over its nodes is not resolved
 
-# Gives the log at nodes on the first axis, NaN where it is not defined, and whether mass may lie between
-# two neighbours at which it is zero.
+# Takes nodes on the first axis. Returns the integrand's log at each, or NaN where it is not defined, and for
+# each pair of neighbours whether mass may lie between them even though the integrand is zero at both.
 Integrand = Callable[[Array], tuple[Array, Array]]
 
 
 class Panels(NamedTuple):
-    """They lie on the first axis. One that has been halved has neither mass nor error."""
+    """The panels, on the first axis. One that has been halved keeps its row, with neither mass nor error."""
 
     left: Array
     right: Array
@@ -65,13 +66,13 @@ class Integral(NamedTuple):
 class _Round(NamedTuple):
     done: Array
     panels: Panels
-    log_ceiling: Array  # of the integrand so far, or 0 if that is more
-    worst: Array
+    log_ceiling: Array  # the greatest finite log of the integrand so far, and at least 0
+    worst: Array  # the row of the panel to halve next
     goes_on: Array
 
 
 def nodes_of(left: Array, right: Array) -> Array:
-    """Of the panels on the first axis, on a new second one."""
+    """The nodes of each panel, as [panels, NODES, ...]."""
     return left[:, None] + (right - left)[:, None] * along_new_axis(PLACES, left[0])
 
 
@@ -181,7 +182,10 @@ def integrate(integrand: Integrand, like: Array) -> Integral:
 
 
 def heaviest_first(integral: Integral) -> tuple[Array, Array, Array]:
-    """The panels that have not been halved, and whether each counts. The others repeat the heaviest."""
+    """The left and right ends of the panels by falling mass, and a mask of those whose mass matters.
+
+    A panel that was halved, or whose mass is lost in the total's rounding, gets the ends of the heaviest.
+    """
     left, right, log_mass, *_ = integral.panels
     minus_logs, left, right = (
         x[: _FIRST + (len(left) - _FIRST) // 2] for x in lax.sort([-log_mass, left, right], 0)
@@ -193,7 +197,8 @@ def heaviest_first(integral: Integral) -> tuple[Array, Array, Array]:
 def invert_panel(logs: Array, u: Array) -> Array:
     """The place in a panel, from 0 to 1, before which the integrand has the share u of its mass there.
 
-    `logs` are those at its nodes. The result lies between the outermost nodes where it is not zero.
+    `logs` is the integrand's log at the panel's nodes. The result lies between the outermost nodes at which
+    the integrand is not zero.
     """
     values = share(logs, logs.max(0))
     terms = materialize(jnp.tensordot(jnp.asarray(_TO_INTEGRAL, u.dtype), values, 1, precision="highest"))

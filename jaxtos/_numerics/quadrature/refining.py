@@ -31,7 +31,7 @@ class _Panels(NamedTuple):
     left: Array
     right: Array
     middles: Array  # of every panel that has been halved, round by round
-    errors: Array  # minus the error that each had
+    errors: Array  # the negated error of each of those, so that a sort puts the worst first
     goes_on: Array
 
 
@@ -72,10 +72,13 @@ def _gather_edges(edges: Array, panels: _Panels) -> Array:
 
 
 def adapt_panels(integrand: Callable[[Array], Array], edges: Array) -> Array:
-    """The edges of `PANELS` panels, on the first axis, with the worst halved until they fill a block.
+    """From the edges of `PANELS` panels, on the first axis, the sorted edges of `staging.BLOCK` panels.
 
-    Each round halves the worse half of the last round's panels. The error estimate uses each panel's
-    ends, so it sees a step or a kink wherever it lies. The integral should be of the order of 1.
+    Each round halves the worse half of the last round's panels. The new edges are the middles of the halved
+    panels that had the most error. If there are too few of those, the last edge repeats.
+
+    The error estimate uses each panel's ends, so it sees a step or a kink wherever it lies. The tolerance is
+    absolute, so the integral should be of the order of 1.
     """
     panels = staging.loop(lambda old: _halve_worst(old, integrand(_check_points(old))), _begin(edges))
     return _gather_edges(edges, panels)

@@ -34,7 +34,7 @@ class ChebyshevRule(NamedTuple):
     """Chebyshev points on [0, 1], with both ends (Clenshaw and Curtis, 1960)."""
 
     places: np.ndarray
-    to_terms: np.ndarray  # times the values there, the Chebyshev terms. The last two measure the error.
+    to_terms: np.ndarray  # `to_terms @ values` is the Chebyshev series. Its last two terms give the error.
 
     @staticmethod
     def of(size: int) -> "ChebyshevRule":
