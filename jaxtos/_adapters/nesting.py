@@ -50,11 +50,11 @@ class _Nested:
         stacks, rule, dependence, runs = arrange(entries, dtype, rule, dependence)
         batch = np.broadcast_shapes(*(x.batch_shape for x in (*stacks, rule, dependence) if x is not None))
         far = jnp.asarray(np.inf, dtype)
-        order, _, _ = build(Request(stacks, -far, far, rule, dependence, batch, (True, True), runs))
-        assert isinstance(order, Family)
+        base, _, _ = build(Request(stacks, -far, far, rule, dependence, batch, (True, True), runs))
+        assert isinstance(base, Family)
         if low is None and high is None:
-            return order
-        return Truncated.of(order, *order.stack(-far if low is None else low, far if high is None else high))
+            return base
+        return Truncated.of(base, *base.stack(-far if low is None else low, far if high is None else high))
 
 
 def nested(

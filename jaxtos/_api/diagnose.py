@@ -22,7 +22,7 @@ class Diagnosis(NamedTuple):
 @jit()
 def _diagnose(request: Request) -> Diagnosis:
     problem = solve_in_chunks(request, 0)
-    has_parameters = jnp.broadcast_to(request.has_valid_parameters(problem.order), problem.batch_shape)
+    has_parameters = jnp.broadcast_to(request.has_valid_parameters(problem.base), problem.batch_shape)
     has_window = problem.low <= problem.high
     has_mass = ~jnp.isnan(problem.log_mass)
     return Diagnosis(

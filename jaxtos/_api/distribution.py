@@ -132,7 +132,7 @@ class Law(tfd.Distribution):
 
     def _ask_now(self, query: Any, answer: Callable[..., Array], problem: Problem, arguments: Any) -> Array:
         """An eager call can raise, and answers in float64 about a very rare window, whatever the dtype."""
-        log_weight, is_dependent = np.asarray(problem.log_weight), problem.order.is_averaged
+        log_weight, is_dependent = np.asarray(problem.log_weight), problem.base.is_averaged
         if log_weight.dtype == np.float32 and (log_weight < _DEEP).any() and not is_dependent:
             _check_depth(query, log_weight.astype(np.float64))
             # A user's class may work in float32 alone, as JAX makes it if it reads a global NumPy array.

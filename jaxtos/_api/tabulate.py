@@ -53,7 +53,7 @@ class QuantileTable(Node):
             f"batch_shape={error.shape}, " if error.shape else "",
         )
         fields = (
-            f"{problem.order.independent.n} components, {window}, {batch}u_error={worst}, dtype={self._dtype}"
+            f"{problem.base.independent.n} components, {window}, {batch}u_error={worst}, dtype={self._dtype}"
         )
         return f"QuantileTable({fields})"
 

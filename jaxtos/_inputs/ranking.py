@@ -19,7 +19,6 @@ from jaxtos._jax.settings import check_static_shape
 from jaxtos._rules.count import FixedRank
 from jaxtos._rules.joint import Ranks
 from jaxtos._rules.rule import Rule
-from jaxtos._rules.system import Wiring
 from jaxtos._rules.varying import RankArray
 
 _MOST_RANKED = 2**24  # components, so that a float32 holds every rank
@@ -55,8 +54,8 @@ def _where_by_name(where: Mapping[Any, Any], names: Names | None) -> Any:
 
 
 def _read_where(where: Any, n: int, names: Names | None) -> Any:
-    if where is None or isinstance(where, RankArray | Ranks):  # as a law holds it
-        return getattr(where, "where", None)
+    if where is None or isinstance(where, Rule):  # a law that has been through `jit` passes its rule
+        return None if where is None else where.where
     where = _where_by_name(where, names) if isinstance(where, Mapping) else where
     where = _array("where", where, jnp.bool_, "booleans, such as `mask != 0`")
     if where.shape[-1:] != (n,):
@@ -76,14 +75,16 @@ def _check_present(k: np.ndarray, where: np.ndarray) -> None:
 
 
 def read_rule(k: Any, where: Any, n: int, names: Names | None) -> Rule:
+    """The rule that `k` asks for. It may be a rule already, from a law that has been through `jit`."""
     where = _read_where(where, n, names)
     k = wire(k, n, names) if isinstance(k, Rank) else k
-    if isinstance(k, Wiring):
-        if where is not None:
-            raise ValueError(
-                "`where` cannot be combined with a Rank. Leave the absent parts out of the system."
-            )
-        return k
+    rule = k if isinstance(k, Rule) and not isinstance(k, FixedRank | RankArray) else _read_count(k, where, n)
+    if where is not None and rule.where is None:
+        raise ValueError(f"`where` cannot be combined with {rule.noun}. Leave the absent parts out of it.")
+    return rule
+
+
+def _read_count(k: Any, where: Any, n: int) -> Rule:
     if isinstance(k, RankArray):
         k = k.k
     elif isinstance(k, Tracer | list | tuple) or np.ndim(k):
@@ -109,7 +110,7 @@ def read_rule(k: Any, where: Any, n: int, names: Names | None) -> Rule:
         ranks.batch_shape  # noqa: B018
     except ValueError:
         raise ValueError(
-            f"k has the shape {k.shape}, and where {where.shape}. Make k broadcast with its leading axes."
+            f"k has the shape {k.shape}, and where {np.shape(where)}. Make k broadcast with its leading axes."
         ) from None
     if where is not None and is_concrete(k) and is_concrete(where):
         _check_present(np.asarray(k), np.asarray(where))

@@ -28,10 +28,10 @@ _MOST_NOISE = (5e-4, 1e-7)
 class Problem(Node, Generic[L, W]):
     """The arrays have the batch shape, except that the bounds end with the event shape."""
 
-    order: L  # the law of Y with no window
+    base: L  # the law of Y with no window
     low: Array
     high: Array
-    weights: W  # these three are what `order.weigh` gave
+    weights: W  # these three are what `base.weigh` gave
     is_point: Array
     log_weight: Array
     is_valid: Array  # the parameters and the bounds make sense
@@ -57,7 +57,7 @@ class Problem(Node, Generic[L, W]):
 
     @property
     def is_cheap(self) -> bool:
-        return self.order.is_cheap(self.batch_shape)
+        return self.base.is_cheap(self.batch_shape)
 
     @property
     def is_well_posed(self) -> Array:
@@ -72,7 +72,7 @@ class Problem(Node, Generic[L, W]):
 
     @property
     def law(self: "ScalarProblem") -> InWindow:
-        return InWindow(self.order, self.low, self.high, self.log_weight, self.is_open)
+        return InWindow(self.base, self.low, self.high, self.log_weight, self.is_open)
 
 
 ScalarProblem = Problem[ScalarWindowLaw[W], W]
@@ -87,25 +87,25 @@ def build(request: Request) -> tuple[WindowLaw, Array, Array]:
     return average_over_factor(request) if request.dependence else request.independent_law(), low, high
 
 
-def _is_precise(request: Request, order: WindowLaw, low: Array, high: Array, log_mass: Array) -> Array:
+def _is_precise(request: Request, base: WindowLaw, low: Array, high: Array, log_mass: Array) -> Array:
     """Whether the error of any black box's cdf at the bounds is small beside the mass of the window."""
-    if not isinstance(order, ScalarWindowLaw):
+    if not isinstance(base, ScalarWindowLaw):
         rules = enumerate(request.rule.marginals(request.n))
         each = [solve(request.replace(rule=rule, low=low[..., i], high=high[..., i])) for i, rule in rules]
         return jnp.stack([marginal.is_precise for marginal in each]).all(0)
-    bounds = order.stack(low, high)
-    scale = finite_or(jnp.maximum(jnp.minimum(*order.log_tails(bounds)), log_mass), -largest(low) / 2)
-    excess = jnp.where(jnp.isfinite(bounds), order.log_noise(finite_or(bounds, 0)) - scale, -jnp.inf)
+    bounds = base.stack(low, high)
+    scale = finite_or(jnp.maximum(jnp.minimum(*base.log_tails(bounds)), log_mass), -largest(low) / 2)
+    excess = jnp.where(jnp.isfinite(bounds), base.log_noise(finite_or(bounds, 0)) - scale, -jnp.inf)
     return ~(log_sum(excess) > math.log(_MOST_NOISE[is_double(low)]))
 
 
 def _weigh_in_block(
-    order: WindowLaw[W], low: Array, high: Array, length: int
+    base: WindowLaw[W], low: Array, high: Array, length: int
 ) -> tuple[W, Array | bool, Array]:
-    """`order.weigh`, by the kernels that the rest of the program has for blocks of that length."""
+    """`base.weigh`, by the kernels that the rest of the program has for blocks of that length."""
     with quick_compile_from_order(0):
         low, high = materialize([jnp.broadcast_to(x, (length, *x.shape)) for x in (low, high)])
-        weights, is_point, log_weight = order.weigh(low, high, (False, False))
+        weights, is_point, log_weight = base.weigh(low, high, (False, False))
     is_point = is_point if isinstance(is_point, bool) else is_point[0]
     return jax.tree.map(lambda x: x[:, 0], weights), is_point, log_weight[0]
 
@@ -116,17 +116,17 @@ def solve(request: Request, block: int = 0) -> Problem:
     If the same program goes on to evaluate the law on blocks of points, `block` is their length. A cheap law
     is then weighed on such a block too, so that the kernels are compiled once.
     """
-    order, low, high = build(request)
-    if block and not all(request.is_open) and order.is_cheap(request.batch_shape):
-        order = materialize(order)  # so that no constant is folded into some of those kernels alone
-        weights, is_point, log_weight = _weigh_in_block(order, low, high, block)
+    base, low, high = build(request)
+    if block and not all(request.is_open) and base.is_cheap(request.batch_shape):
+        base = materialize(base)  # so that no constant is folded into some of those kernels alone
+        weights, is_point, log_weight = _weigh_in_block(base, low, high, block)
     else:
-        with order.favour_run_time(sites=2):
-            weights, is_point, log_weight = order.weigh(low, high, request.is_open)
-    is_valid = request.has_valid_parameters(order)
+        with base.favour_run_time(sites=2):
+            weights, is_point, log_weight = base.weigh(low, high, request.is_open)
+    is_valid = request.has_valid_parameters(base)
     is_valid &= (low <= high).all(tuple(range(len(request.batch_shape), low.ndim))) & ~jnp.isnan(log_weight)
     is_precise = jnp.ones_like(is_valid)
-    if order.is_black_box and not all(request.is_open):
-        is_precise = _is_precise(*lax.stop_gradient((request, order, low, high, log_weight)))
+    if base.is_black_box and not all(request.is_open):
+        is_precise = _is_precise(*lax.stop_gradient((request, base, low, high, log_weight)))
     is_point = jnp.broadcast_to(is_point, request.batch_shape)
-    return Problem(order, low, high, weights, is_point, log_weight, is_valid, is_precise, request.is_open)
+    return Problem(base, low, high, weights, is_point, log_weight, is_valid, is_precise, request.is_open)

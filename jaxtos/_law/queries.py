@@ -62,7 +62,7 @@ def _by_size(on_block: Callable[..., T], on_all: Callable[..., T], problem: Scal
 @jit()
 def _log_prob(problem: ScalarProblem, y: Array) -> Array:
     law, y = problem.law, y.astype(problem.low.dtype)
-    with problem.order.favour_run_time(sites=1 if all(problem.is_open) else 2):
+    with problem.base.favour_run_time(sites=1 if all(problem.is_open) else 2):
         value = law.log_density(y) if law.has_density else law.log_between(y, y)
         if law.has_density and law.has_atoms:
             atom = law.log_between(y, y)
@@ -77,15 +77,15 @@ def log_prob(problem: ScalarProblem, y: Array) -> Array:
 @jit()
 def log_prob_by(problem: ScalarProblem, y: Array, index: Array, firsts: Array) -> Array:
     """Of Y = y, supplied by that component. `firsts` is the user's index of each member's first copy."""
-    order, low = problem.order, problem.low
-    copies = copies_by_member(order.independent.groups)
+    base, low = problem.base, problem.low
+    copies = copies_by_member(base.independent.groups)
     offsets = index[..., None] - firsts
     is_own = (offsets >= 0) & (offsets < jnp.asarray(copies, firsts.dtype))
     y, member = jnp.broadcast_arrays(y.astype(low.dtype), is_own.argmax(-1).astype(np.int32))
-    with order.favour_run_time(sites=1 if all(problem.is_open) else 2):
-        value = order.log_density_by(y, member) if order.has_density else order.log_atom_by(y, member)
-        if order.has_density and order.has_atoms:
-            value = jnp.where(is_atom(problem, y), order.log_atom_by(y, member), value)
+    with base.favour_run_time(sites=1 if all(problem.is_open) else 2):
+        value = base.log_density_by(y, member) if base.has_density else base.log_atom_by(y, member)
+        if base.has_density and base.has_atoms:
+            value = jnp.where(is_atom(problem, y), base.log_atom_by(y, member), value)
     value = jnp.where((y < low) | (y > problem.high), -jnp.inf, difference(value, problem.log_weight))
     value = _if_resolved(problem, value - jnp.asarray(np.log(copies), low.dtype)[member])
     return jnp.where(problem.is_well_posed & is_own.any(-1) & ~jnp.isnan(y), value, jnp.nan)
@@ -95,8 +95,8 @@ def log_prob_by(problem: ScalarProblem, y: Array, index: Array, firsts: Array) -
 def joint_log_prob(problem: Problem, y: Array) -> Array:
     """A rank whose window is a point has been conditioned on, so its density cancels."""
     y = y.astype(problem.low.dtype)
-    with problem.order.favour_run_time(sites=1 if all(problem.is_open) else 2):
-        value = difference(problem.order.log_density(y), problem.log_weight)
+    with problem.base.favour_run_time(sites=1 if all(problem.is_open) else 2):
+        value = difference(problem.base.log_density(y), problem.log_weight)
     is_inside = ((y >= problem.low) & (y <= problem.high)).all(-1)
     value = _if_resolved(problem, jnp.where(is_inside, value, -jnp.inf))
     return jnp.where(problem.is_well_posed & ~jnp.isnan(y).any(-1), value, jnp.nan)
@@ -105,7 +105,7 @@ def joint_log_prob(problem: Problem, y: Array) -> Array:
 @jit()
 def is_atom(problem: ScalarProblem, y: Array) -> Array:
     y = lax.stop_gradient(jnp.asarray(y, problem.low.dtype))
-    return lax.stop_gradient(problem).order.log_between(y, y) > -jnp.inf
+    return lax.stop_gradient(problem).base.log_between(y, y) > -jnp.inf
 
 
 def _deliver_tails(problem: ScalarProblem, y: Array, log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
@@ -118,14 +118,14 @@ def _deliver_tails(problem: ScalarProblem, y: Array, log_cdf: Array, log_sf: Arr
 @jit()
 def _log_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
     y = y.astype(problem.low.dtype)
-    with problem.order.favour_run_time(sites=1 if all(problem.is_open) else 2):
+    with problem.base.favour_run_time(sites=1 if all(problem.is_open) else 2):
         return _deliver_tails(problem, y, *problem.law.log_tails(y))
 
 
 @jax.jit
 def _halves(problem: ScalarProblem, y: Array) -> list[tuple[Array, Array]]:
     low, high, y = jnp.broadcast_arrays(problem.low, problem.high, y.astype(problem.low.dtype))
-    return [(low, jnp.minimum(y, high)), (jnp.maximum(problem.order.over(y), low), high)]
+    return [(low, jnp.minimum(y, high)), (jnp.maximum(problem.base.over(y), low), high)]
 
 
 @jax.jit
@@ -140,7 +140,7 @@ def _log_tails_of_block(problem: ScalarProblem, y: Array) -> tuple[Array, Array]
 
     Measured on eight eager queries of a new law, the wait is a tenth shorter than with `_log_tails` alone.
     """
-    return _join_halves(problem, y, [log_mass_between(problem.order, *ends) for ends in _halves(problem, y)])
+    return _join_halves(problem, y, [log_mass_between(problem.base, *ends) for ends in _halves(problem, y)])
 
 
 def log_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
@@ -154,10 +154,10 @@ def level_of(problem: ScalarProblem, u: Array) -> Level:
     """
     u = lax.stop_gradient(u)
     level = Level.of(jnp.where((u > 0) & (u < 1), u, 0.5))
-    if is_reparameterised(problem.order):
+    if is_reparameterised(problem.base):
         return level
     end = Level(jnp.zeros_like(u), jnp.full_like(u, _NO_MASS), u == 1)
-    level = level.eased() if problem.order.has_atoms else level
+    level = level.eased() if problem.base.has_atoms else level
     return jax.tree.map(lambda a, b: jnp.where((u == 0) | (u == 1), a, b), end, level)
 
 
@@ -225,7 +225,7 @@ def variance(problem: ScalarProblem) -> Array:
 
 @staged
 def index_probs(problem: ScalarProblem, positions: Array) -> Array:
-    groups = problem.order.independent.groups
+    groups = problem.base.independent.groups
     if len(groups) == groups[0].size == 1:  # every copy has an equal share
         return _by_component(problem, np.ones((1, *problem.batch_shape), problem.low.dtype), positions)
     members = member_probabilities(problem.law)
@@ -240,13 +240,13 @@ def index_probs_at_point(problem: ScalarProblem, positions: Array) -> Array:
 
 @jax.jit
 def _at_points(problem: ScalarProblem, elsewhere: ArrayLike) -> Array:
-    shares = problem.order.shares_at_point(problem.weights, problem.low)
+    shares = problem.base.shares_at_point(problem.weights, problem.low)
     return jnp.where(problem.is_point, shares, elsewhere)
 
 
 @jax.jit
 def _by_component(problem: ScalarProblem, members: Array, positions: Array) -> Array:
-    groups = problem.order.independent.groups
+    groups = problem.base.independent.groups
     rows = split_members(jnp.where(problem.is_well_posed, members, jnp.nan), groups)
     probs = jnp.concatenate([g.expand(x / g.copies) for g, x in zip(groups, rows, strict=True)])
     return jnp.moveaxis(jnp.zeros_like(probs).at[positions].set(probs), 0, -1)

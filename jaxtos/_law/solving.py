@@ -61,9 +61,9 @@ def structure_of(request: Request) -> WindowLaw:
 @jit()
 def _supports(request: Request) -> tuple[list[tuple[Array, Array, int]], bool]:
     """For each group, its members' two ends and their number of copies. Also whether Y is whole."""
-    order = request.independent_law()
-    ends = order.by_group(lambda member, _: member.support(), jnp.zeros(request.batch_shape))
-    return [(a, b, group.copies) for (a, b), group in zip(ends, order.groups, strict=True)], order.is_whole
+    base = request.independent_law()
+    ends = base.by_group(lambda member, _: member.support(), jnp.zeros(request.batch_shape))
+    return [(a, b, group.copies) for (a, b), group in zip(ends, base.groups, strict=True)], base.is_whole
 
 
 def _window(low: np.ndarray, high: np.ndarray, faults: np.ndarray) -> str:
@@ -97,7 +97,7 @@ def _explain(problem: Problem, needs_mass: bool) -> None:
     valid, precise = np.asarray(problem.is_valid), np.asarray(problem.is_precise)
 
     if not valid.all():
-        if problem.order.is_averaged:
+        if problem.base.is_averaged:
             raise ValueError(f"{UNRESOLVED} That is for {_window(low, high, ~valid)}.")
         raise ValueError(
             f"components do not define a law for {_window(low, high, ~valid)}. "

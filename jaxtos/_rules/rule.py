@@ -6,7 +6,7 @@ builds its law. The kinds are a count (`count`, `varying`), a system (`system`) 
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Protocol, Self
+from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
 from jax import Array
@@ -17,6 +17,7 @@ from jaxtos._rules.independent import IndependentLaw
 from jaxtos._rules.window_law import OpenEnds
 
 
+@runtime_checkable
 class Rule(Protocol):
     """A rule numbers the components in the user's order, until `reordered` gives it that of the stacks."""
 

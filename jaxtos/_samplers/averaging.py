@@ -31,7 +31,7 @@ def _in_box(problem: IndependentProblem, function: Callable[..., Array], rows: t
     def apply(member: Family, cells: list[Cell], rows: tuple[Array, Array]) -> Array:
         return function(member, rows[0], jax.tree.map(lambda *each: pick(rows[1], each), *cells))
 
-    return problem.order.map_cells(apply, problem.window, problem.weights, rows)
+    return problem.base.map_cells(apply, problem.window, problem.weights, rows)
 
 
 def _path(member: Family, x: Array, cell: Cell) -> Array:
@@ -48,8 +48,8 @@ def _refuse_jumps(problem: IndependentProblem) -> IndependentProblem:
     def jumps(member: Family) -> bool:
         return member.has_density and (member.has_atoms or member.may_have_gaps())
 
-    groups = tuple(refuse_derivative(g, _JUMPS) if jumps(g.members) else g for g in problem.order.groups)
-    return problem.replace(order=problem.order.replace(groups=groups))
+    groups = tuple(refuse_derivative(g, _JUMPS) if jumps(g.members) else g for g in problem.base.groups)
+    return problem.replace(base=problem.base.replace(groups=groups))
 
 
 @jit("plan")
@@ -59,12 +59,12 @@ def draw_with_score(
     """The components as [draws, *batch, n], with their path derivative, and zeros that have the score's."""
     outcome, *_ = plan.run(key, request if plan.is_chunked(request) else problem)
     if request.event_shape and not all(request.is_open):  # a seam has a derivative, and no draw falls in it
-        is_seam = has_seam(problem.low, problem.high)[..., None] & problem.order.has_density
+        is_seam = has_seam(problem.low, problem.high)[..., None] & problem.base.has_density
         low, high = (nan_derivative_where(is_seam, x) for x in (problem.low, problem.high))
         problem = solve(request.replace(low=low, high=high))
     given, prior = problem, jnp.zeros_like(problem.log_weight)
     if outcome.nodes is not None:
-        conditional, _, prior = problem.order.given(outcome.nodes)
+        conditional, _, prior = problem.base.given(outcome.nodes)
         given = solve(conditional)
     values = outcome.draws.components.swapaxes(0, 1)
     rows, given = (jnp.nan_to_num(values), outcome.box.swapaxes(0, 1)), _refuse_jumps(given)
@@ -75,7 +75,7 @@ def draw_with_score(
     def log_chance(_: Array, inputs: tuple[IndependentProblem, tuple[Array, Array], Array]) -> Array:
         return finite_or(_in_box(inputs[0], _log_chance, inputs[1]), 0).sum(0) + inputs[2]
 
-    x = with_derivative(given.order.by_presence(values, 0), path, (given, rows))
+    x = with_derivative(given.base.by_presence(values, 0), path, (given, rows))
     score = with_derivative(jnp.zeros_like(x[0]), log_chance, (given, rows, prior - problem.log_weight))
     x = jnp.moveaxis(jnp.zeros_like(x).at[positions].set(x, unique_indices=True), 0, -1)
     return x.astype(plan.dtype), jnp.where(problem.is_well_posed, score, jnp.nan).astype(plan.dtype)

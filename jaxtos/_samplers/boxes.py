@@ -17,7 +17,7 @@ from jaxtos._samplers.sampler import ComponentSampler
 
 def component_levels(stream: Stream, problem: Problem, draws: Array) -> Level:
     """A uniform level for each component, as [n, draws, *batch]."""
-    slots = jnp.arange(problem.order.independent.n)
+    slots = jnp.arange(problem.base.independent.n)
     return stream.levels(slots, draws, problem.batch_shape, problem.low.dtype)
 
 
@@ -28,7 +28,7 @@ def draws_first(x: Array, problem: Problem) -> Array:
 
 def fill(problem: IndependentProblem, box: Array, levels: Level, tie_break: Array) -> Draws:
     """The point of a box at these levels. Any axis of components or of ranks comes first."""
-    law = problem.order
+    law = problem.base
     values = law.draw_in_box(problem.window, problem.weights, levels, box)
     y = law.select(candidates := law.candidates(values, box))
     return Draws(y, law.by_presence(values, jnp.nan), law.deciding_index(candidates, y, tie_break))
@@ -42,10 +42,10 @@ class BoxMethod(ComponentSampler):
     def _boxes(self, problem: IndependentProblem) -> BoxSampler:
         if not all(problem.is_open):
             return self.box_sampler(problem)
-        return lambda _, draws: jnp.full((problem.order.n, len(draws), *problem.batch_shape), INSIDE, np.int8)
+        return lambda _, draws: jnp.full((problem.base.n, len(draws), *problem.batch_shape), INSIDE, np.int8)
 
     def draw(self, stream: Stream, problem: IndependentProblem, count: int) -> Array:
-        law, draw_boxes = problem.order, self._boxes(problem)
+        law, draw_boxes = problem.base, self._boxes(problem)
         choices, positions = stream.fork(0), stream.fork(1)
 
         def chunk(draws: Array) -> Array:
@@ -70,4 +70,4 @@ class BoxMethod(ComponentSampler):
             found = fill(problem, box, component_levels(positions, problem, draws), tie_break)
             return jax.tree.map(lambda x: draws_first(x, problem), Outcome(found, box))
 
-        return map_indices(chunk, count, 3 * problem.order.n * problem.log_weight.size)
+        return map_indices(chunk, count, 3 * problem.base.n * problem.log_weight.size)

@@ -28,7 +28,7 @@ class Conditional(ComponentSampler):
         self, draw: Callable[[Stream, Problem, int], T], stream: Stream, problem: AveragedProblem, count: int
     ) -> tuple[T, Array, Array]:
         """What `draw` gives for one draw at each value of the factor, with those values and their nodes."""
-        law = problem.order
+        law = problem.base
         draw_nodes = law.posterior(problem.weights, problem.window, problem.is_open)
 
         def chunk(draws: Array) -> tuple[T, Array, Array]:

@@ -16,7 +16,7 @@ class Direct(Sampler):
     def draw(self, stream: Stream, problem: ScalarProblem, count: int) -> Array:
         def chunk(draws: Array) -> Array:
             levels = stream.levels(0, draws, problem.batch_shape, problem.low.dtype)
-            return problem.order.search(*problem.law.support(), levels, problem.log_weight)
+            return problem.base.search(*problem.law.support(), levels, problem.log_weight)
 
         return map_indices(chunk, count, 64 * problem.low.size)  # the values that a search keeps
 

@@ -83,7 +83,11 @@ class Plan:
         return batches.count_chunks(request, self.sampler.work_space(request)) > 1
 
     def run(self, key: Array, source: Problem | Request) -> tuple[Any, InWindow, Array]:
-        """Y or an `Outcome`, with no derivative; the law, with those of `source`; where there is one."""
+        """Draws from a problem that is solved already, or solves a request chunk by chunk as it draws.
+
+        Returns Y or an `Outcome`, with no derivative; the law in the window, which keeps the derivatives of
+        `source`; and which batch elements are well posed.
+        """
         count = math.prod(self.shape)
         with quick_compile_from_order(int(count * math.prod(source.batch_shape) < _MANY_DRAWS)):
             if isinstance(source, Problem):

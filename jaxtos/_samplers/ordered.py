@@ -54,7 +54,7 @@ _TABULATED_FROM = 20_000
 
 
 def _quantiles(problem: ScalarProblem, level: Level) -> Array:
-    order = problem.order
+    order = problem.base
     if order.is_searched and not order.has_atoms and len(level.p) >= _TABULATED_FROM:
         return inversion.quantile(tabulation.tabulate(problem), problem, level)
     masses = jax.tree.map(lambda x: x[0], problem.weights[0]).masses(problem.is_point)

@@ -13,7 +13,7 @@ from jaxtos._samplers.sampler import nanoseconds_for_components
 
 class Pivot(BoxMethod):
     def box_sampler(self, problem: IndependentProblem) -> BoxSampler:
-        return problem.order.paths(problem.weights, problem.is_point, problem.is_open).box_sampler()
+        return problem.base.paths(problem.weights, problem.is_point, problem.is_open).box_sampler()
 
     def work_space(self, request: Request) -> int:
         return request.rule.work_space(request.n)

@@ -68,7 +68,7 @@ def table(n: int, k: int) -> np.ndarray:
 
 def _volumes(problem: RankProblem, columns: np.ndarray) -> Array:
     """Relative volumes, with the regions on the last axis."""
-    weights = problem.order.with_copies(problem.weights)
+    weights = problem.base.with_copies(problem.weights)
     # Taking out each component's largest log first keeps the sums small, and their digits.
     logs = [weights.below, weights.pivot, weights.above]
     logs = [(x - finite_or(functools.reduce(jnp.maximum, logs), 0))[..., None] for x in logs]
@@ -91,7 +91,7 @@ def _box(columns: np.ndarray, region: Array) -> Array:
 
 class Regions(boxes.BoxMethod):
     def box_sampler(self, problem: RankProblem) -> BoxSampler:
-        columns, batch = table(problem.order.n, problem.order.k).T, problem.batch_shape
+        columns, batch = table(problem.base.n, problem.base.k).T, problem.batch_shape
         region = choose(_volumes(problem, columns))
         return lambda stream, draws: _box(columns, region(*stream.pairs(draws, batch, problem.low.dtype)))
 
@@ -114,7 +114,7 @@ def transform(u: Array, problem: RankProblem, positions: np.ndarray) -> Draws:
 
     The last coordinate picks the region and is then rescaled, to serve as a level too.
     """
-    columns = table(problem.order.n, problem.order.k).T[positions]
+    columns = table(problem.base.n, problem.base.k).T[positions]
     ends = thresholds(_volumes(problem, columns))
     last = jnp.minimum(u[-1], 1 - float(jnp.finfo(u.dtype).epsneg))
     region = jnp.minimum(count_up_to(ends, last), ends.shape[-1] - 1)

@@ -34,10 +34,10 @@ def _generous(count: int) -> float:
 
 def _harvest(stream: Stream, problem: Problem, count: int, keep_components: bool) -> list[Array]:
     """`[y]`, or with `keep_components`, `[y, components]` and any factor. Components lie on a last axis."""
-    n = problem.order.independent.n
+    n = problem.base.independent.n
 
     def propose(indices: Array) -> tuple[list[Array], Array, Array]:
-        law, factors = problem.order.given_random_factor(stream.fork(0), indices)
+        law, factors = problem.base.given_random_factor(stream.fork(0), indices)
         values = law.draw_freely(boxes.component_levels(stream, problem, indices))
         y = materialize_if_large(law.select(values))
         kept = [y, jnp.moveaxis(values, 0, -1), *factors] if keep_components else [y]
@@ -56,7 +56,7 @@ class Rejection(ComponentSampler):
 
     def draw_components(self, stream: Stream, problem: Problem, count: int) -> Outcome:
         y, components, *factors = _harvest(stream.fork(0), problem, count, True)
-        draws, law = jnp.arange(count, dtype=np.uint32), problem.order.independent
+        draws, law = jnp.arange(count, dtype=np.uint32), problem.base.independent
         tie_break = stream.fork(1).uniform(0, draws, problem.batch_shape, y.dtype)
         values = law.by_presence(jnp.moveaxis(components, -1, 0), jnp.nan)
         return Outcome(
@@ -68,7 +68,7 @@ class Rejection(ComponentSampler):
 
     def check_solved(self, problem: Problem, count: int) -> None:
         log_mass = np.where(np.asarray(problem.is_point), -np.inf, np.asarray(problem.log_weight, float))
-        n = problem.order.independent.n
+        n = problem.base.independent.n
         if (faults := ~np.asarray(can_fill(log_mass, count, n, problem.batch_shape))).any():
             worst = log_mass[faults][0]
             raise ValueError(

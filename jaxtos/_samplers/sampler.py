@@ -51,22 +51,22 @@ class ComponentSampler(Sampler, Protocol):
         """`count` draws of Y for each batch element, with all of the components behind them."""
 
 
-def nanoseconds_for_components(order: IndependentLaw, count: int) -> float:
+def nanoseconds_for_components(base: IndependentLaw, count: int) -> float:
     """The time to draw one value of each component, and to select Y among those."""
 
     def inverse(member: Family) -> int:
         is_looked_up = member.has_atoms and (not member.is_searched or (member.is_whole and count >= 128))
         return 60 if is_looked_up else 5000 if member.is_searched else 20
 
-    selection = 30 if order.depth > DEEPEST_NETWORK else 0
-    return sum(group.size * group.copies * (inverse(group.members) + selection) for group in order.groups)
+    selection = 30 if base.depth > DEEPEST_NETWORK else 0
+    return sum(group.size * group.copies * (inverse(group.members) + selection) for group in base.groups)
 
 
-def nanoseconds_for_cdf(order: IndependentLaw) -> float:
+def nanoseconds_for_cdf(base: IndependentLaw) -> float:
     """The time for one value of the cdf of Y."""
-    total = 2.4 * count_cells(order.groups, order.depth)
-    for group in order.groups:
+    total = 2.4 * count_cells(base.groups, base.depth)
+    for group in base.groups:
         total += group.size * (800 if group.members.is_searched else 90)
         if is_block(group):  # incomplete beta functions: one if the group is alone, else one for each count
-            total += 1500 * group.size * (1 if group.copies == order.n else min(order.depth, group.copies))
+            total += 1500 * group.size * (1 if group.copies == base.n else min(base.depth, group.copies))
     return total

@@ -126,7 +126,7 @@ class Averaged(Node, WindowLaw[Survey]):
     def _add_up(
         self, survey: Survey, question: Question, points: Sequence[Array], like: Array, leading: int = 0
     ) -> tuple[Array, Array, Quadrature]:
-        rule = self.factor.rule(survey, like)
+        rule = self.factor.quadrature(survey, like)
         return *self.factor.add_up(rule, lambda nodes: self._ask(question, nodes, points)[0], leading), rule
 
     def _average(self, question: Question, points: Sequence[Array], like: Array) -> tuple[Survey, Array]:

@@ -57,7 +57,7 @@ class Factor(Node):
         """Where the mass lies, for each element of `like`, if that must be searched for."""
 
     @abstractmethod
-    def rule(self, survey: Any, like: Array) -> Quadrature:
+    def quadrature(self, survey: Any, like: Array) -> Quadrature:
         """The nodes and weights of the sum, for each element of `like`, from what `survey` gave."""
 
     @abstractmethod
@@ -136,7 +136,7 @@ class DiscreteFactor(Factor):
         repeats = jnp.concatenate([jnp.zeros_like(atoms[:1], bool), atoms[1:] == atoms[:-1]])
         return atoms, jnp.where(repeats, -jnp.inf, law.log_between(atoms, atoms))
 
-    def rule(self, survey: None, like: Array) -> Quadrature:
+    def quadrature(self, survey: None, like: Array) -> Quadrature:
         atoms, log_masses = self._atoms()
         minus_logs, atoms = lax.sort([-log_masses, atoms], 0)
         padding = [(0, -len(atoms) % (size := min(len(atoms), BLOCK_NODES)))] + [(0, 0)] * (atoms.ndim - 1)
@@ -167,7 +167,7 @@ class DiscreteFactor(Factor):
         return lambda stream, draws: take(nodes, pick(*stream.pairs(draws, nodes.shape[:-1], nodes.dtype)))
 
     def span(self, ends: Callable[[Array], tuple[Array, Array]], like: Array) -> tuple[Array, Array]:
-        starts, stops = ends(lax.collapse(self.rule(None, like).nodes, 0, 2))
+        starts, stops = ends(lax.collapse(self.quadrature(None, like).nodes, 0, 2))
         return number_or(starts, jnp.inf).min(0), number_or(stops, -jnp.inf).max(0)
 
 
@@ -190,13 +190,13 @@ class ContinuousFactor(Factor):
     def log_bound(self, survey: peaks.Integral) -> Array:
         return survey.log_bound
 
-    def rule(self, survey: peaks.Integral, like: Array) -> Quadrature:
-        left, right, counts = peaks.heaviest_first(survey)
+    def quadrature(self, survey: peaks.Integral, like: Array) -> Quadrature:
+        left, right, is_needed = peaks.heaviest_first(survey)
         t = peaks.nodes_of(left, right)
-        log_widths = jnp.where(counts, log(right - left), -jnp.inf)[:, None]
+        log_widths = jnp.where(is_needed, log(right - left), -jnp.inf)[:, None]
         log_weights = log_widths + along_new_axis(np.log(peaks.WEIGHTS), like) + log_normal_density(t)
         nodes, log_weights = (x.reshape(-1, BLOCK_NODES, *like.shape) for x in (t, log_weights))
-        return Quadrature(nodes, log_weights, jnp.where(counts[::2], self.law.constant(jnp.inf), -jnp.inf))
+        return Quadrature(nodes, log_weights, jnp.where(is_needed[::2], self.law.constant(jnp.inf), -jnp.inf))
 
     def add_up(
         self, rule: Quadrature, log_term: Callable[[Array], Array], leading: int = 0

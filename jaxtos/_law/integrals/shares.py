@@ -41,14 +41,14 @@ _share = jax.jit(share)
 
 
 @jax.jit
-def _density_and_shares(order: ScalarWindowLaw, y: Array) -> tuple[Array, Array]:
+def _density_and_shares(base: ScalarWindowLaw, y: Array) -> tuple[Array, Array]:
     """The members lie on a last axis."""
 
     def evaluate(y: Array) -> tuple[Array, Array]:
-        log_density, shares = order.density_and_shares(y)
+        log_density, shares = base.density_and_shares(y)
         return log_density, jnp.moveaxis(shares, 0, -1)
 
-    return map_points(evaluate, (y,), y.shape[1:], order.point_width)
+    return map_points(evaluate, (y,), y.shape[1:], base.point_width)
 
 
 @jax.jit
@@ -75,12 +75,12 @@ def _share_panels(law: InWindow, quantiles: Array, edges: Array) -> tuple[Array,
 
 @jax.jit
 def _sum_shares(law: InWindow, edges: Array, log_masses: Array, found: tuple[Array, Array] | None) -> Array:
-    order = law.base
+    base = law.base
     masses, total = share(log_masses, law.log_mass), jnp.zeros((), edges.dtype)
     if law.has_atoms:
         at = atom_masses(law, edges)
-        batch, width = law.batch_shape, 8 * order.point_width  # for the nodes across each atom
-        ties = map_points(lambda y: jnp.moveaxis(order.tie_shares(y), 0, -1), (edges,), batch, width)
+        batch, width = law.batch_shape, 8 * base.point_width  # for the nodes across each atom
+        ties = map_points(lambda y: jnp.moveaxis(base.tie_shares(y), 0, -1), (edges,), batch, width)
         total += (at[..., None] * ties).sum(0)
         if not law.has_density:  # the mass between two edges is that of atoms which were not listed
             between = ties[1:] + ties[:-1]
@@ -100,8 +100,8 @@ def _flow(probabilities: Array, inputs: tuple[InWindow, Array, Array, Array]) ->
     By parts, the change in f gives f W' times its tangent, and a term at each bound.
     """
     law, points, log_densities, log_masses = inputs
-    order, (fixed, points, log_densities, log_masses) = law.base, lax.stop_gradient(inputs)
-    assert isinstance(order, OrderLaw)
+    base, (fixed, points, log_densities, log_masses) = law.base, lax.stop_gradient(inputs)
+    assert isinstance(base, OrderLaw)
     log_weights = along_new_axis(log_gauss_weights(NODES), log_masses)
     log_scales = log_sum(finite_or(log_densities, -jnp.inf) + log_weights) - log_weights - log_masses
     bounds = law.stack(law.low, law.high)
@@ -111,12 +111,12 @@ def _flow(probabilities: Array, inputs: tuple[InWindow, Array, Array, Array]) ->
     signs = np.concatenate([np.zeros(len(y) - 2), [-1, 1]])
 
     def at(y: Array, log_scale: Array, sign: Array) -> Array:
-        moving = concatenate(order.weights_at(lax.stop_gradient(y)))
-        own, tangent = lax.stop_gradient(moving), order.by_member(lambda m, y: m.quantile_tangent(y), y)
+        moving = concatenate(base.weights_at(lax.stop_gradient(y)))
+        own, tangent = lax.stop_gradient(moving), base.by_member(lambda m, y: m.quantile_tangent(y), y)
 
         def supply(below: Array, above: Array) -> Array:
             weights = Weights(below, finite_or(own.pivot, -jnp.inf), above)
-            _, _, log_density, shares = order.evaluate_members(weights)
+            _, _, log_density, shares = base.evaluate_members(weights)
             return shares * share(log_density - fixed.log_mass, log_scale)
 
         rates = finite_or(share(own.pivot, own.below), 0), -finite_or(share(own.pivot, own.above), 0)
@@ -124,7 +124,7 @@ def _flow(probabilities: Array, inputs: tuple[InWindow, Array, Array, Array]) ->
         inner = supply(moving.below, moving.above) + slope * tangent
         return jnp.moveaxis(jnp.where(sign == 0, inner, sign * density * (y - tangent)), 0, -1)
 
-    terms = map_points(at, (y, log_scales, along_new_axis(signs, y[0])), law.batch_shape, order.point_width)
+    terms = map_points(at, (y, log_scales, along_new_axis(signs, y[0])), law.batch_shape, base.point_width)
     change = jnp.moveaxis(terms.sum(0), -1, 0)
     change -= lax.stop_gradient(change)
     return change - probabilities * sum_rows(change)

@@ -190,8 +190,8 @@ def heaviest_first(integral: Integral) -> tuple[Array, Array, Array]:
     minus_logs, left, right = (
         x[: _FIRST + (len(left) - _FIRST) // 2] for x in lax.sort([-log_mass, left, right], 0)
     )
-    counts = -minus_logs > integral.log_total + math.log(epsilon(left))
-    return jnp.where(counts, left, left[0]), jnp.where(counts, right, right[0]), counts
+    is_needed = -minus_logs > integral.log_total + math.log(epsilon(left))
+    return jnp.where(is_needed, left, left[0]), jnp.where(is_needed, right, right[0]), is_needed
 
 
 def invert_panel(logs: Array, u: Array) -> Array:

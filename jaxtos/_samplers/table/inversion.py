@@ -48,7 +48,7 @@ def _solve(table: Table, problem: ScalarProblem, level: Level, wanted: Array, as
     end = jnp.where(wanted, end, start)
     bracket, guess, level, low, high = materialize(((start, end), guess, level, low, high))
     options = {"guess": guess, "ask_devices": ask_devices}
-    return problem.order.search(low, high, level, problem.log_weight, bracket, **options)
+    return problem.base.search(low, high, level, problem.log_weight, bracket, **options)
 
 
 def _most_in_a_row(length: int, failed_mass: Array) -> Array:

@@ -39,8 +39,8 @@ class Table(Node):
 def _interpolate(t: list[Array], y: list[Array]) -> list[Array]:
     """The monomial coefficients of the polynomial through some points, from Newton's form."""
     newton = [y[0]]
-    for order in range(1, len(t)):
-        y = [(y[i + 1] - y[i]) / (t[i + order] - t[i]) for i in range(len(y) - 1)]
+    for base in range(1, len(t)):
+        y = [(y[i + 1] - y[i]) / (t[i + base] - t[i]) for i in range(len(y) - 1)]
         newton.append(y[0])
     coefficients = newton[-1:]
     for node, constant in zip(t[-2::-1], newton[-2::-1], strict=True):
@@ -77,13 +77,13 @@ def tabulate(problem: ScalarProblem, coarseness: float = 1.0) -> Table:
     The law is evaluated for one point of every cell at a time, so that its kernels are compiled once.
     """
     problem = lax.stop_gradient(problem)
-    order, log_mass = problem.order, jnp.where(problem.is_well_posed, problem.log_weight, jnp.nan)
+    base, log_mass = problem.base, jnp.where(problem.is_well_posed, problem.log_weight, jnp.nan)
     degree, tolerance = (5, 1e-10) if is_double(log_mass) else (3, 1e-5)  # the manual's tolerances
     # The relative error of the cdf itself, which no table can beat.
     noise = (
         2 * rounding_error(log_mass)
-        + epsilon(log_mass) * (2 + math.sqrt(min(order.independent.depth, order.independent.n)))
-        + order.mass_error
+        + epsilon(log_mass) * (2 + math.sqrt(min(base.independent.depth, base.independent.n)))
+        + base.mass_error
     )
     low, high = problem.law.support()
 
@@ -96,14 +96,14 @@ def tabulate(problem: ScalarProblem, coarseness: float = 1.0) -> Table:
     inner, mass = by_cell(inner), by_cell(inner - outer)
     level = Level(by_cell(tails[1:]), by_cell(np.log(tails[1:])), by_cell(index >= cells.PER_SIDE))
     wanted = by_cell(np.minimum(tolerance / 32 / tails[1:], 1e-3))  # little of the tolerance, or of a cell
-    close_enough = None if order.has_atoms else jnp.maximum(wanted, noise)
-    right = order.search(low, high, level, log_mass, tolerance=close_enough)
+    close_enough = None if base.has_atoms else jnp.maximum(wanted, noise)
+    right = base.search(low, high, level, log_mass, tolerance=close_enough)
     edges = jnp.concatenate([low[None], right[:-1], high[None]])
     left = right[np.maximum(index - 1, 0)]
     width = jnp.maximum(right - left, 0)  # only rounding can reverse two edges
 
     def measure(node: Array) -> Array:
-        return order.log_between(*toward_end(low, high, node, is_upper, has_atoms=order.has_atoms))
+        return base.log_between(*toward_end(low, high, node, is_upper, has_atoms=base.has_atoms))
 
     chebyshev = (1 - np.cos(np.linspace(0, np.pi, 2 * degree + 1))) / 2
     fractions = along_new_axis(chebyshev, left)
@@ -118,11 +118,11 @@ def tabulate(problem: ScalarProblem, coarseness: float = 1.0) -> Table:
     error = mass * (_SAFETY * misfit + stray)
     # Most of the tolerance, yet a twentieth of a tail cell at most; then the roundings of y and of the cdf.
     allowed = jnp.minimum(0.7 * tolerance, 0.05 * mass) + 5 * mass * rounding + 4 * inner * noise
-    passes = ((error <= allowed) & order.has_density) | (width == 0)
+    passes = ((error <= allowed) & base.has_density) | (width == 0)
     error = jnp.where(passes, error, 0) + jnp.where(width > 0, coarseness * mass * rounding, 0)
     step = None
-    if order.has_atoms:
-        is_step = (order.log_between(order.over(left), order.under(right)) == -jnp.inf) | (width == 0)
+    if base.has_atoms:
+        is_step = (base.log_between(base.over(left), base.under(right)) == -jnp.inf) | (width == 0)
         coefficients = [jnp.where(is_step, 0, c) for c in coefficients]
         never = jnp.where(is_upper, -jnp.inf, jnp.inf)
         step = jnp.moveaxis(right, 0, -1), jnp.moveaxis(jnp.where(is_step, measured[0], never), 0, -1)
