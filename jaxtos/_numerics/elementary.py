@@ -144,8 +144,10 @@ def power_of_ratio(x: Array, y: Array, power: Array) -> tuple[Array, Array]:
     half, whole = (octaves >> 1).astype(x.dtype), octaves.astype(x.dtype)
     log_rest = log(x * power_of_two(-half) * power_of_two(half - whole) / y)
     log_value = power * (log_base := log_rest + whole * math.log(2))
-    shift = jnp.floor(jnp.maximum(lax.stop_gradient(log_value) * (1 / math.log(2)), 1 - exponent_bias(x)))
     head = from_bits(to_bits(power) & -4096)  # 12 bits shorter, for an exact product (Dekker, 1971)
+    # XLA computes `shift` anew in each kernel that reads it, and may round each copy in its own way. A
+    # floor of anything but an exact value could then differ between the copies.
+    shift = jnp.floor(jnp.clip(head * whole, 1 - exponent_bias(x), exponent_bias(x)))
     fraction = (head * whole - shift) + (power - head) * whole
     value = jnp.exp(power * log_rest + fraction * math.log(2)) * power_of_two(shift)
     return capped_exp(log_value, value), log_base

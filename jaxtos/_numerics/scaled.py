@@ -90,7 +90,8 @@ class ScaledFloat(PlainFloat):
     @classmethod
     def from_log(cls, log_value: Array) -> Self:
         fixed = lax.min(lax.stop_gradient(log_value), np.array(largest(log_value) / 4, log_value.dtype))
-        exponent = lax.floor(fixed * (1 / math.log(2)) + 0.5)
+        # With no sum for XLA to fuse with the product, every kernel finds the same exponent.
+        exponent = lax.round(fixed * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
         safe = finite_or(log_value, 0)
         rest = safe - exponent * math.log(2)
         # Past 1 / epsilon the rest is rounding noise, of any size.
