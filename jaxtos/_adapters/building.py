@@ -1,6 +1,7 @@
 """Blueprints by name and from other blueprints: the words in which every adapter speaks."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jax
@@ -142,8 +143,11 @@ def mapped(base: Blueprint, *steps: str | tuple[str, Any]) -> Blueprint:
     idle = {"shift": 0, "scale": 1}
     known = [np.asarray(c).item() if np.ndim(c) == 0 and is_concrete(c) else np.nan for _, c in pairs]
     pairs = [pair for pair, c in zip(pairs, known, strict=True) if c != idle.get(pair[0])]
-    if not pairs:
-        return base
+    return through_steps(base, pairs) if pairs else base
+
+
+def through_steps(base: Blueprint, pairs: Sequence[tuple[str, Any]]) -> Blueprint:
+    """`mapped`, with every step kept, so that the structure does not depend on the values."""
     dtype = promote(base.dtype, *(strong_dtype(c) for _, c in pairs)) or default_dtype()
     constants = {"constants": tuple(as_array(c) for _, c in pairs)}
     bijection = Blueprint(constants, _steps_kind(tuple(name for name, _ in pairs)))

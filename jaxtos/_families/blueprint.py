@@ -86,7 +86,8 @@ class Blueprint(Node):
     @property
     def is_elementwise(self) -> bool:
         """Whether every argument is known to hold one number for each batch element."""
-        return not (self.parts() or self.kind.event_ranks or self.kind.fixed_shape)
+        is_opaque = self.kind.event_ranks or self.kind.fixed_shape or self.kind.deferred
+        return not is_opaque and all(part.is_elementwise for _, part in self.parts())
 
     @property
     def can_slice(self) -> bool:

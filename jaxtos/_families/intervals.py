@@ -75,7 +75,7 @@ class Side(NamedTuple):
     inside: Array
 
 
-def widen(level: Level, sides: tuple[Side, Side]) -> tuple[Level, Array]:
+def widen(level: Level, sides: tuple[Side, ...]) -> tuple[Level, Array]:
     """The level in the whole law that answers to `level` within an interval.
 
     Also the log of its tail's share in that side's total, which keeps its digits far out.

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._jax.fusion import materialize, together
+from jaxtos._jax.fusion import is_always_stored, materialize, together
 from jaxtos._jax.internals import Literal, Zero, live_part, primitive
 from jaxtos._jax.loops import quick_compile_from_order, vary_together
 from jaxtos._jax.settings import cache_traces, check_static_shape, usual_settings
@@ -41,18 +41,26 @@ class _Traced:
     is_reversed: bool
 
 
-def _inner_programs(equation: Any) -> list[Any]:
+@cache_traces(1024)
+def _live_program(traced: _Traced, wanted: tuple[int, ...]) -> Any:
+    """The program of the wanted results, whose indices rise, or None if the formula has no program."""
+    return traced.program and live_part(traced.program, [i in wanted for i in range(len(traced.outputs))])[0]
+
+
+def inner_programs(equation: Any) -> list[Any]:
+    """Those that the equation calls. A formula that needs loops or arrays has None."""
     if equation.primitive is _formula_p:
-        return [equation.params["traced"].program]
-    return [x for x in equation.params.values() if hasattr(x, "eqns")]
+        return [_live_program(equation.params["traced"], equation.params["wanted"])]
+    return [x for x in jax.tree.leaves(equation.params) if hasattr(x, "eqns")]
 
 
 def _is_scalar(program: Any) -> bool:
     program = getattr(program, "jaxpr", program)
     return program is not None and all(
-        equation.primitive.name not in ("scan", "while", "cond", "jaxtos_materialize")
+        equation.primitive.name not in ("scan", "while", "cond")
+        and not is_always_stored(equation)
         and all(x.aval.shape == () for x in equation.outvars)
-        and all(map(_is_scalar, _inner_programs(equation)))
+        and all(map(_is_scalar, inner_programs(equation)))
         for equation in program.eqns
     )
 
@@ -132,9 +140,10 @@ def _interpret(program: Any, arrays: Sequence[Any], done: dict[Any, Any]) -> lis
 
     for equation in program.eqns:
         operands = [*map(read, equation.invars)]
-        if inner := _inner_programs(equation):
+        if inner := inner_programs(equation):
             results = _interpret(inner[0], operands, done)
-            results = [results[i] for i in equation.params.get("wanted", range(len(results)))]
+        elif equation.primitive.name == "jaxtos_materialize":  # a formula is one kernel, whatever its size
+            results = operands
         else:
             shape = np.broadcast_shapes(*(x.shape for x in operands))
             operands = [x if x.shape == shape else once(jnp.broadcast_to, x, shape=shape) for x in operands]
@@ -147,9 +156,7 @@ def _live_part(traced: _Traced, wanted: tuple[int, ...]) -> Callable[..., list[A
     """The wanted results, whose indices rise, as a function of arrays."""
     if traced.program is None:
         return lambda *arrays: [x for i, x in enumerate(traced.call(*arrays)) if i in wanted]
-    is_wanted = [i in wanted for i in range(len(traced.outputs))]
-    live, _ = live_part(traced.program, is_wanted)
-    return lambda *arrays: _interpret(live, arrays, {})
+    return lambda *arrays: _interpret(_live_program(traced, wanted), arrays, {})
 
 
 @cache_traces(1024)

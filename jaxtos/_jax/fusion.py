@@ -118,6 +118,11 @@ def materialize(tree: T, from_size: int = 1, from_count: int = 1) -> T:
     return jax.tree.unflatten(structure, _bind([*map(jnp.asarray, leaves)], options)) if leaves else tree
 
 
+def is_always_stored(equation: Any) -> bool:
+    """Whether an equation of a traced program ends a kernel at any size."""
+    return equation.primitive is _materialize_p and equation.params["from_size"] == 1
+
+
 def together(tree: T) -> T:
     """`materialize` for results that are stored in any case, such as a loop's: one alone needs nothing."""
     return materialize(tree, from_count=2)

@@ -8,12 +8,22 @@ import jax
 import numpy as np
 from jax.core import Tracer, eval_context
 from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, get_opaque_trace_state, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxtos._jax.settings import plain_form
 
-__all__ = ["Jaxpr", "Literal", "Primitive", "Tracer", "Zero", "custom_vmap", "eval_context"]
+__all__ = [
+    "Jaxpr",
+    "Literal",
+    "Primitive",
+    "Tracer",
+    "Zero",
+    "custom_vmap",
+    "eval_context",
+    "set_xla_metadata",
+]
 
 Zero = ad.Zero
 

@@ -84,7 +84,7 @@ def _check_supports(request: Request) -> None:
     if request.dependence or (k := request.rule.static_rank(n)) is None:
         return
     is_small = sum(group.size for group in groups) * math.prod(request.batch_shape) <= _MOST_SUPPORTS
-    if is_small and all(group.blueprint.is_elementwise for group in groups):
+    if is_small and all(x.blueprint.is_elementwise and not x.blueprint.parts() for x in groups):
         supports, is_whole = jax.tree.map(np.asarray, _supports(request))
         low, high = (np.broadcast_to(np.asarray(x), request.batch_shape) for x in (request.low, request.high))
         under = sum(copies * (end < low).sum(0) for _, end, copies in supports)

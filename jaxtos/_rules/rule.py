@@ -60,7 +60,7 @@ class Rule(Protocol):
 
     def work_space(self, n: int) -> int:
         """Roughly how many values a draw of a box keeps for each batch element."""
-        return n * (3 + self.depth(n))
+        return n * (3 + self.depth(n)) if n > 1 else 1
 
     def for_window(self, n: int, is_open: OpenEnds, is_one_value: Callable[[], bool]) -> Self:
         """The rule, specialised to what is known of its window. Raises ValueError if it is then too large."""

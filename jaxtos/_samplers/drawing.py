@@ -5,6 +5,7 @@ the user's shape, and NaN wherever the problem is not well posed.
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ from jaxtos._jax.compiling import jit
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.derivatives import refuse_derivative
 from jaxtos._jax.loops import quick_compile_from_order
+from jaxtos._jax.one_call import as_one_call
 from jaxtos._law import batches
 from jaxtos._law.batches import in_chunks_under_vmap
 from jaxtos._law.gradient import biased, with_implicit_gradient
@@ -31,6 +33,7 @@ from jaxtos._samplers.sampler import ComponentSampler, Sampler
 
 D = TypeVar("D", bound=Draws | DependentDraws)
 
+_FEW_DRAWS = 4  # these take less time than the launch of their kernels
 _MANY_DRAWS = 512  # these take longer than the launch of a compact program does
 
 
@@ -89,12 +92,18 @@ class Plan:
         `source`; and which batch elements are well posed.
         """
         count = math.prod(self.shape)
-        with quick_compile_from_order(int(count * math.prod(source.batch_shape) < _MANY_DRAWS)):
+        size = count * math.prod(source.batch_shape)
+        with quick_compile_from_order(int(size < _MANY_DRAWS)):
             if isinstance(source, Problem):
                 return self._draw(Stream.of(key), lax.stop_gradient(source)), source.law, source.is_well_posed
             job = batches.Job(lax.stop_gradient(source), Stream.of(key).over(source.batch_shape))
             width = self.sampler.work_space(source)
-            draws, log_weight, is_well_posed = in_chunks_under_vmap(self._solve_and_draw, job, width, count)
+            task = (
+                functools.partial(as_one_call, self._solve_and_draw)
+                if size <= _FEW_DRAWS
+                else self._solve_and_draw
+            )
+            draws, log_weight, is_well_posed = in_chunks_under_vmap(task, job, width, count)
             law = InWindow(*build(source), log_weight, source.is_open)  # type: ignore[arg-type]
             return draws, law, is_well_posed
 

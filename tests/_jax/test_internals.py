@@ -20,7 +20,9 @@ def test_jax_says_when_it_traces():
 def test_jax_prunes_and_runs_a_program():
     program = jax.make_jaxpr(lambda a, b: (a + 1, b * 2))(1.0, 2.0)
     live, is_used = internals.live_part(program, [False, True])
-    assert is_used == [False, True] and internals.run(live, [], 1.0, 2.0) == [4], "dce_jaxpr has changed"
+    assert is_used == [False, True] and internals.run(live.jaxpr, [], 1.0, 2.0) == [4], (
+        "dce_jaxpr has changed"
+    )
     assert internals.varying_axes(jax.typeof(1.0)) == frozenset(), "manual_axis_type has changed"
 
 

@@ -87,7 +87,19 @@ def read_bijector(base: Blueprint, bijector: Any) -> Blueprint:
     return read_bijector(base, tfb.Chain(links[:place])) if place else base
 
 
+def _affine_steps(bijector: Any) -> list[tuple[str, Any]] | None:
+    """The steps of one of TFP's own shifts or scalings, or of a chain of those."""
+    if type(bijector) is tfb.Chain:
+        links = [_affine_steps(link) for link in reversed(bijector.bijectors)]
+        return None if None in links else [step for link in links for step in link or ()]
+    name = {tfb.Shift: "shift", tfb.Scale: "scale"}.get(type(bijector))
+    constant = name and value_of(bijector.parameters[name])  # None for a scaling that is given by its log
+    return None if name is None or constant is None else [(name, constant)]
+
+
 def _read_whole_bijector(base: Blueprint, bijector: Any) -> Blueprint:
+    if steps := _affine_steps(bijector):
+        return building.through_steps(base, steps)
     is_scalar = bijector.forward_min_event_ndims == bijector.inverse_min_event_ndims == 0
     return building.transformed(base, bijector, describe if is_scalar else None)
 

@@ -18,7 +18,7 @@ from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import Rows
 from jaxtos._jax.formula import formula, scalar_formula
 from jaxtos._jax.loops import refine_if, scan
-from jaxtos._numerics.floats import finite_or, is_double, saturate
+from jaxtos._numerics.floats import finite_or, saturate
 from jaxtos._numerics.logspace import difference, log_width, rounding_error, tails_within
 from jaxtos._numerics.quadrature.rules import log_simpson
 from jaxtos._numerics.random import Level
@@ -142,8 +142,7 @@ class Continuous(Family):
             logs = jnp.unstack(self.log_density(self._nodes(*ends)))
             return fit(logs, ends, found, is_first, wide_error, frame._replace(sides=())), None
 
-        passes = np.array([True] if none.parabola is None else [True, False])
-        return scan(refit, ((frame.low, frame.high), none), passes)[0][1]
+        return scan(refit, ((frame.low, frame.high), none), none.passes)[0][1]
 
     def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
         return self._draw(lambda x: x, low, high, level, self.masses(low, high) if masses is None else masses)
@@ -158,8 +157,7 @@ class Continuous(Family):
     ) -> Array:
         low, high = self.clip(low, high)
         frame = frame_of(low, high, masses)
-        zeros = (jnp.zeros_like(frame.low),) * 2
-        none = Corrections(zeros, None if is_double(low) else zeros)
+        none = Corrections.none(frame.low)
         is_coarse = frame.is_narrow | frame.is_far
         corrections = refine_if(is_coarse, lambda: self._corrections(masses, frame, none), none)
         frame, corrections = jax.tree.map(pick, (frame, corrections))
@@ -171,6 +169,23 @@ class Continuous(Family):
 
 class Smooth(Continuous):
     """Closed forms and no kink, so that several such families can share the code around their formulas."""
+
+    def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
+        if masses is not None and level.p.size == masses.inside.size:  # no two draws share any set-up
+            return _draw_at_once(self, low, high, level, masses)
+        return super().draw(low, high, level, masses)
+
+
+@functools.partial(formula, is_compact=True)
+def _draw_at_once(law: Smooth, low: Array, high: Array, level: Level, masses: IntervalMasses) -> Array:
+    """`Continuous._draw` as one kernel. Fitting the corrections costs less than branching around them."""
+    low, high = law.clip(low, high)
+    frame, ends, found = frame_of(low, high, masses), (low, high), Corrections.none(low)
+    for is_first in found.passes:
+        logs = [law.log_density(_node(*ends, place)) for place in range(3)]
+        ends, found = fit(logs, ends, found, is_first, subtraction_error(masses), frame)
+    wide, log_part = widen(level, frame.sides)
+    return correct(law._invert(wide), level, log_part, frame, found)
 
 
 class Searched(Continuous):

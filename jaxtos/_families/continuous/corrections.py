@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtos._families.intervals import IntervalMasses, Side, costly_cancellation, is_sliver
@@ -34,7 +35,17 @@ class Corrections(NamedTuple):
     """The coefficients of each, which are zero where it does not apply."""
 
     cubic: tuple[Array, Array]
-    parabola: tuple[Array, Array] | None
+    parabola: tuple[Array, Array] | None  # float64 needs none
+
+    @staticmethod
+    def none(like: Array) -> "Corrections":
+        zeros = jnp.zeros_like(like), jnp.zeros_like(like)
+        return Corrections(zeros, None if is_double(like) else zeros)
+
+    @property
+    def passes(self) -> np.ndarray:
+        """`is_first`, for each call of `fit`."""
+        return np.array([True] if self.parabola is None else [True, False])
 
 
 def is_narrow(low: Array, high: Array, masses: IntervalMasses) -> Array:

@@ -88,10 +88,13 @@ class _Mapped(Derived):
     def breakpoints(self) -> list[Array]:
         return self.base.breakpoints() + jax.tree.leaves(self.bijection)
 
+    def _is_monotone(self) -> Array:
+        return _keeps_direction(lax.stop_gradient(self.bijection), self._base_ends(), self.falls)
+
     def is_valid(self) -> Array:
-        fixed, ends = lax.stop_gradient(self), self._base_ends()
-        is_spread = (self.start < self.end) | ((self.start == self.end) & (ends[0] == ends[1]))
-        return self.base.is_valid() & is_spread & _keeps_direction(fixed.bijection, ends, self.falls)
+        first, last = self._base_ends()
+        is_spread = (self.start < self.end) | ((self.start == self.end) & (first == last))
+        return self.base.is_valid() & is_spread & self._is_monotone()
 
     def _stretch(self, x: Array, log_density: Array) -> Array:
         """The log density at x, from the base's at its preimage."""
@@ -145,6 +148,21 @@ class Transformed(_Mapped, Continuous):  # type: ignore[override]
         start, end = lax.stop_gradient(self._interval(low, high))
         magnified = 1 + finite_or(jnp.abs(start) / (end - start), 0)
         return jnp.where(start < end, epsilon(start) * magnified, jnp.inf)
+
+
+class Affine(Transformed):
+    """Through shifts and scalings, which are known to be monotone and so need no probing."""
+
+    def _is_monotone(self) -> Array:
+        return jnp.array(True)
+
+    def evaluate(self, x: Array) -> Point:
+        """The slope is finite at the ends too, so the base's own values there carry over."""
+        fixed = lax.stop_gradient(self)
+        first, last = self._ordered(*fixed.base.support())
+        z = jnp.where(x == self.start, first, jnp.where(x == self.end, last, self._preimage(x)))
+        log_cdf, log_sf, log_density = self.base.evaluate(z)
+        return Point(*self._ordered(log_cdf, log_sf), self._stretch(x, log_density))
 
 
 class Magnified(Transformed):
@@ -243,7 +261,7 @@ def _push(cls: type[Transformed], base: Family, bijection: Functions) -> Family:
 
 
 def transform_evenly(base: Family, bijection: Functions) -> Family:
-    """For a bijection that is known to magnify neither end of the base, such as an affine one."""
+    """For a bijection that is known to magnify neither end of the base, such as one of constant slope."""
     return _push(Transformed, base, bijection)
 
 
@@ -251,7 +269,8 @@ def _through_steps(base: Family, steps: Steps) -> Family:
     """A power or a log is taken in the law of its argument's log, where that is known."""
     place = next((i for i, name in enumerate(steps.names) if name in ("power", "log")), None)
     if place is None:
-        return transform_evenly(base, steps) if steps.names else base
+        is_affine = set(steps.names) <= {"shift", "scale"}
+        return _push(Affine if is_affine else Transformed, base, steps) if steps.names else base
     base, rest = _through_steps(base, steps.part(0, place)), steps.part(place + 1, None)
     if (law := as_powered(base)) is None:
         return _through_steps(_push(Magnified, base, steps.part(place, place + 1)), rest)

@@ -1,0 +1,116 @@
+"""One draw for each set of parameters, as in a simulation, takes other kernels than many draws of one law."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from tensorflow_probability.substrates.jax import distributions as tfd
+
+import jaxtos
+import oracle
+from cases import FAMILIES, members
+from conformance import KEY, assert_follows
+from jaxtos._adapters.components import read_component
+from jaxtos._jax.arrays import cast
+from jaxtos._jax.one_call import as_one_call
+from jaxtos._numerics.random import Level
+from oracle import Part
+
+SMOOTH = [
+    *("Normal", "LogNormal", "HalfNormal", "Logistic", "LogLogistic", "Cauchy", "HalfCauchy", "Exponential"),
+    *("Weibull", "Gumbel", "GeneralizedExtremeValue", "GeneralizedPareto", "Pareto"),
+]
+IS_MARKED = jax.__version_info__ < (0, 11)
+
+
+@pytest.mark.slow("float64")
+def test_a_batch_of_ordinary_rare_narrow_and_invalid_rows(dtype):
+    windows = np.array(
+        [(0, 1.5), (-np.inf, -3), (60, np.inf), (-150, -149), (2, 2.0001), (1, 2), (2, 1)], dtype
+    )
+    scales = np.array([1, 1, 1, 1, 1, -1, 1], dtype)
+
+    @jax.jit
+    def draw(scales, low, high):
+        return jaxtos.sample(
+            KEY, [tfd.Normal(dtype.type(0), scales * jnp.ones((30_000, 1), dtype))], 1, low, high
+        )
+
+    y = np.asarray(draw(scales, *windows.T))
+    for column, (low, high) in zip(y.T[:5], windows, strict=False):
+        assert_follows(column, oracle.cdf_of([Part("Normal", loc=0, scale=1)], 1, low, high))
+    assert np.isnan(y[:, 5:]).all()
+
+
+@jax.jit
+def at_once_and_shared(blueprint, log_p, is_upper, u):
+    """Draws at the levels u, in windows between neighbouring quantiles."""
+    law = blueprint.build()
+    ends = law.quantile(Level(jnp.exp(log_p), log_p, is_upper))
+    low, high = ends.min(0), ends.max(0)
+    masses = law.masses(low, high)
+    shared = law.draw(low, high, Level.of(jnp.stack([u, u])), masses)[0]
+    return law.draw(low, high, Level.of(u), masses), shared, low, high
+
+
+@pytest.mark.slow(*(name for name in SMOOTH if name != "Weibull"))
+@pytest.mark.parametrize("name", SMOOTH)
+def test_one_kernel_draws_what_the_shared_set_up_draws(name):
+    depths = np.geomspace(0.7, 3000, 20)
+    spans = np.array([1e-5, 1e-3, 0.1, 0.3, 0.4, 3, 100])  # a window is narrow up to about 0.3
+    log_p = -np.stack(np.broadcast_arrays(depths[:, None], depths[:, None] + spans)).reshape(2, -1, 1) * [
+        1,
+        1,
+    ]
+    u = np.random.default_rng(0).uniform(size=log_p.shape[1:])
+    for part in members(name):
+        blueprint = cast(read_component(part.tfp(np.dtype("float32"))).blueprint, np.float32)
+        found = at_once_and_shared(
+            blueprint, log_p.astype("float32"), np.array([False, True]), u.astype("float32")
+        )
+        at_once, shared, low, high = np.array(found, float)
+        is_known = (low < high) & (np.maximum(-low, high) < 1e37)
+        allowed = 1e-3 * np.minimum(high - low, np.abs(shared) + 1) + 2e-6 * np.abs(shared) + 1e-36
+        assert is_known.mean() > 0.15
+        assert (np.abs(at_once - shared) <= allowed)[is_known].all(), part
+
+
+def chain(parts, k, low, high, steps, shape=()):
+    def step(shift, key):
+        return shift, jaxtos.sample(key, parts, k, low + shift, high, shape=shape, method="pivot")
+
+    return jax.jit(lambda key, shift: jax.lax.scan(step, shift, jax.random.split(key, steps))[1])
+
+
+@pytest.mark.slow("over the line")
+@pytest.mark.parametrize(("side", "shape"), [("under the line", 4), ("over the line", 5)])
+def test_steps_of_a_scan_on_both_sides_of_one_call(side, shape):
+    parts = [Part("Normal", loc=0, scale=1), Part("Exponential", rate=1)]
+    run = chain(oracle.build(parts, np.dtype("float32")), 1, 0.0, 100.0, 10_000, shape)
+    assert ("xla_cpu_small_call" in run.lower(KEY, 0.0).as_text()) == (IS_MARKED and side == "under the line")
+    for low in (0.5, 40.0, 99.9999):
+        assert_follows(run(KEY, low), oracle.cdf_of(parts, 1, np.float32(low), 100.0))
+    assert np.isnan(run(KEY, 101.0)).all()
+
+
+@pytest.mark.slow
+def test_every_closed_form_in_one_call_agrees_with_the_plain_form(dtype):
+    names = [*SMOOTH, "TruncatedNormal", "Laplace", "Uniform", "Triangular"]
+    parts = [getattr(tfd, x)(**{key: dtype.type(v[0]) for key, v in FAMILIES[x].items()}) for x in names]
+    run = chain(parts, 7, 0.0, 0.9, 200)
+    assert ("xla_cpu_small_call" in run.lower(KEY, 0.2).as_text()) == IS_MARKED
+    tuned = run(KEY, 0.2)
+    with jaxtos.plain_reference():
+        assert "xla_cpu_small_call" not in run.lower(KEY, 0.2).as_text()
+        np.testing.assert_allclose(tuned, run(KEY, 0.2), rtol=1e-4, equal_nan=False)
+
+
+@pytest.mark.parametrize(
+    ("function", "is_tiny"), [(jnp.exp, True), (jnp.sort, False), (lambda x: jnp.tile(x, 100).max(), False)]
+)
+def test_only_a_tiny_program_is_one_call(function, is_tiny):
+    x, alone = np.array([[3, 1, 2], [0, 2, 1]], np.float32), jax.jit(lambda x: as_one_call(function, x))
+    batched = jax.jit(jax.vmap(alone))
+    assert ("xla_cpu_small_call" in alone.lower(x[0]).as_text()) == (IS_MARKED and is_tiny)
+    assert "xla_cpu_small_call" not in batched.lower(x).as_text()
+    np.testing.assert_allclose([alone(x[0]), batched(x)[1]], [function(x[0]), function(x[1])], rtol=1e-6)
