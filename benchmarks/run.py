@@ -10,10 +10,12 @@ import first_calls
 import peers
 import ranks
 import scaling
+import simulation
 import systems
 from timing import heading
 
 SECTIONS = {
+    "simulation": simulation.run,
     "paper": peers.the_paper,
     "special": peers.special_cases,
     "mesh": peers.mesh,

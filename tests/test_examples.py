@@ -23,6 +23,12 @@ def test_quickstart(load):
 
 
 @pytest.mark.slow
+def test_gibbs(load):
+    example = load("gibbs")
+    assert_mean(np.asarray(example.main()).mean(1), example.mean_by_quadrature())
+
+
+@pytest.mark.slow
 def test_paper(load):
     assert max(load("paper").main(counts=(2000,), draws=2000)) < stats.kstwo.isf(1e-6, 2000)
     assert Path("paper.png").exists()
