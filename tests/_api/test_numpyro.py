@@ -65,6 +65,15 @@ def test_censored_masked_and_in_plates():
     assert infer.util.log_density(model, (), {}, {})[0] == pytest.approx(expected, rel=1e-5)
 
 
+def test_a_latent_value_never_rounds_onto_an_infinite_density():
+    def model():
+        numpyro.sample("life", OrderStatistic([dist.Weibull(1.0, 0.5)], 1))
+
+    energy = jax.jit(lambda x: infer.util.potential_energy(model, (), {}, {"life": x}))
+    assert energy(-20.0) == pytest.approx(10 + np.log(2), abs=1e-3)
+    assert 5000 < energy(-10_000.0) < np.inf
+
+
 @pytest.mark.slow
 def test_predictive_and_svi():
     def model(times=None):

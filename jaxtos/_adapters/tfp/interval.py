@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxtos._adapters.tfp.private import tfb
 from jaxtos._numerics.elementary import log
+from jaxtos._numerics.floats import clamp, next_down, next_up
 from jaxtos._numerics.logspace import log_complement, softplus
 
 
@@ -49,7 +50,10 @@ class Interval(tfb.AutoCompositeTensorBijector):
         x = jnp.broadcast_to(x, low.shape)
         step = (high - low) * jax.nn.sigmoid(jnp.where(x < 0, x, -x))
         cases = [jnp.where(x < 0, low + step, high - step), low + softplus(x), high - softplus(-x)]
-        return jnp.select([has_low & has_high, has_low, has_high], cases, x)
+        y = jnp.select([has_low & has_high, has_low, has_high], cases, x)
+        # Rounding must not reach an end. The density may be infinite there, and a chain would never leave.
+        start, end = jnp.where(has_low, next_up(low), -jnp.inf), jnp.where(has_high, next_down(high), jnp.inf)
+        return jnp.where((start <= end) & jnp.isfinite(x), clamp(y, start, end), y)
 
     def _inverse(self, y: Array) -> Array:
         has_low, has_high, low, high = self._ends(y)
