@@ -40,6 +40,7 @@ _MOST_UNNORMALISED = 32
 
 T = TypeVar("T")
 Number = type[PlainFloat]
+Ways = tuple[tuple[PlainFloat, ...], tuple[PlainFloat, ...]]
 
 
 class Weights(Node):
@@ -70,6 +71,9 @@ class Weights(Node):
 class Counts(NamedTuple):
     pre: PlainFloat
     post: PlainFloat
+
+    def shifted(self) -> "Counts":
+        return Counts(self.pre.shifted(), self.post.shifted())
 
 
 class Factors(NamedTuple):
@@ -126,16 +130,22 @@ def no_components(depth: int, like: Array, number: Number, head_start: Array | i
     )
 
 
-def ways(counts: Counts, factor: Factors) -> tuple[tuple[PlainFloat, ...], tuple[PlainFloat, ...]]:
-    """The terms of the new `pre` (up to high, above) and of the new `post` (below, pivot, rest)."""
-    pre, post = counts
-    of_pre = pre.shifted() * factor.up_to, pre * factor.above
-    return of_pre, (post.shifted() * factor.below, pre * factor.inside, post * factor.rest)
+def ways(counts: Counts, fewer: Counts, factor: Factors) -> Ways:
+    """The terms of the new `pre` (up to high, above) and of the new `post` (below, pivot, rest).
+
+    `fewer` holds the entries for a count of one less.
+    """
+    of_pre = fewer.pre * factor.up_to, counts.pre * factor.above
+    return of_pre, (fewer.post * factor.below, counts.pre * factor.inside, counts.post * factor.rest)
+
+
+def _added(terms: Ways) -> Counts:
+    return Counts(*(first.plus(*others) for first, *others in terms))
 
 
 def advance(counts: Counts, factor: Factors, n: int) -> Counts:
     """One step of `n`."""
-    sums = [first.plus(*others) for first, *others in ways(counts, factor)]
+    sums = _added(ways(counts, counts.shifted(), factor))
     return Counts(*(sums if n <= _MOST_UNNORMALISED else (x.normalised() for x in sums)))
 
 
@@ -157,6 +167,18 @@ def sweep(factors: Factors, depth: int, head_start: Array | int = 0) -> tuple[Co
     return scan_components(
         lambda old, factor: (together(advance(old, factor, n)), old), factors, depth, head_start
     )
+
+
+def write_out(factors: Factors, depth: int, head_start: Array | int) -> list[dict[int, Ways]]:
+    """The recurrence with no loop: for each component, the `ways` to each count that can reach the rank."""
+    n, one = len(factors.inside.mantissa), factors.inside.ones_like(factors.inside.mantissa[0])
+    none = Counts(*[one.only_if(jnp.array(False))] * 2)
+    counts, steps = {c: none._replace(pre=one.only_if(jnp.equal(head_start, c))) for c in range(depth)}, []
+    for i in range(n):
+        factor, wanted = Factors(*(x[i] for x in factors)), range(max(depth - n + i, 0), depth)
+        steps.append({c: ways(counts[c], counts.get(c - 1, none), factor) for c in wanted})
+        counts = {c: _added(terms) for c, terms in steps[-1].items()}
+    return steps
 
 
 def _sweep_back(factors: Factors, depth: int) -> Counts:
@@ -225,7 +247,7 @@ def _label_chances(
     total, before = sweep(factors, depth, head_start)
     after = _sweep_back(Factors(up_to, below, inside, above, rest), depth)  # the threshold falls
     before, after = jax.tree.map(lambda x: x.swapaxes(0, 1), (before, after))
-    raised, after = Counts(*(x.shifted() for x in before)), Counts(*(x[::-1] for x in after))
+    raised, after = before.shifted(), Counts(*(x[::-1] for x in after))
     terms = _label_terms(before, raised, after, (below, inside, above), total.post[-1], is_point)
     return _log_of(total.post[-1]), materialize(jax.tree.map(sum_rows, terms))
 
@@ -303,7 +325,7 @@ def add_blocks(counts: Counts, blocks: Block) -> Counts:
             old, new = state
             pre = new.pre.plus(old.pre * term.up_to_high).normalised()
             post = new.post.plus(old.post * term.under_low, old.pre * term.with_pivot).normalised()
-            return materialize((Counts(old.pre.shifted(), old.post.shifted()), Counts(pre, post))), None
+            return materialize((old.shifted(), Counts(pre, post))), None
 
         zero = counts.post.only_if(jnp.array(False))
         return loops.scan(add_term, (counts, Counts(zero, zero)), block)[0][1], None

@@ -4,12 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 from tensorflow_probability.substrates.jax import distributions as tfd
 
+import brute
 import jaxtos
 import oracle
 from cases import FAMILIES, members
-from conformance import KEY, assert_follows
+from conformance import KEY, assert_follows, assert_shares
 from jaxtos._adapters.components import read_component
 from jaxtos._jax.arrays import cast
 from jaxtos._jax.one_call import as_one_call
@@ -75,6 +77,35 @@ def test_one_kernel_draws_what_the_shared_set_up_draws(name):
         assert (np.abs(at_once - shared) <= allowed)[is_known].all(), part
 
 
+@pytest.mark.slow("under the line")
+@pytest.mark.parametrize(("side", "rows"), [("under the line", 1020), ("over the line", 1026)])
+def test_boxes_with_no_loop_in_ordinary_rare_narrow_and_invalid_rows(side, rows):
+    parts = [Part("Normal", loc=loc, scale=scale) for loc, scale in [(0, 1), (1, 2), (-1, 0.5), (0.5, 1)]]
+    windows = np.array([(0, 1.5), (-np.inf, -1), (30, np.inf), (2, 2.0001), (1, 1), (2, 1)], np.float32)
+    low, high = np.tile(windows, (rows // 6, 1)).T
+    components = oracle.build(parts, np.dtype("float32"))
+    draw = jax.jit(lambda key, low: jaxtos.sample_components(key, components, 3, low, high))
+    assert ("_written_out_box" in draw.lower(KEY, low).as_text()) == (side == "over the line")
+    runs = [draw(key, low) for key in jax.random.split(KEY, 100)]
+    y, index = (np.reshape([getattr(x, name) for x in runs], (-1, 6)).T for name in ("value", "index"))
+    for column, (start, end) in zip(y[:4], windows, strict=False):
+        assert_follows(column, oracle.cdf_of(parts, 3, start, end))
+    laws = [stats.norm(x.parameters["loc"], x.parameters["scale"]) for x in parts]
+    terms = brute.density_by_part(laws, (3, range(4)), 1.0)
+    assert_shares(index[4], terms / terms.sum())
+    assert (y[4] == 1).all() and np.isnan(y[5]).all()
+
+
+@pytest.mark.slow
+def test_boxes_with_no_loop_for_an_array_of_ranks():
+    rates, k = np.array([1, 2, 4], np.float32), np.tile([1, 2, 3], (10_000, 1))
+    y = jaxtos.sample(KEY, tfd.Exponential(rates), k, 0.2, 0.9, method="pivot")
+    for rank in (1, 2, 3):
+        assert_follows(
+            y[:, rank - 1], oracle.cdf_of([Part("Exponential", rate=x) for x in rates], rank, 0.2, 0.9)
+        )
+
+
 def chain(parts, k, low, high, steps, shape=()):
     def step(shift, key):
         return shift, jaxtos.sample(key, parts, k, low + shift, high, shape=shape, method="pivot")
@@ -94,9 +125,9 @@ def test_steps_of_a_scan_on_both_sides_of_one_call(side, shape):
 
 
 @pytest.mark.slow
-def test_every_closed_form_in_one_call_agrees_with_the_plain_form(dtype):
+def test_every_closed_form_in_one_call_agrees_with_the_plain_form():
     names = [*SMOOTH, "TruncatedNormal", "Laplace", "Uniform", "Triangular"]
-    parts = [getattr(tfd, x)(**{key: dtype.type(v[0]) for key, v in FAMILIES[x].items()}) for x in names]
+    parts = [getattr(tfd, x)(**{key: np.float32(v[0]) for key, v in FAMILIES[x].items()}) for x in names]
     run = chain(parts, 7, 0.0, 0.9, 200)
     assert ("xla_cpu_small_call" in run.lower(KEY, 0.2).as_text()) == IS_MARKED
     tuned = run(KEY, 0.2)
