@@ -18,7 +18,7 @@ from jaxtos._jax.node import Node
 from jaxtos._numerics.floats import finite_or, next_down, next_up
 from jaxtos._numerics.logspace import difference, rounding_error, share, tails_from_smaller
 from jaxtos._numerics.random import Level
-from jaxtos._numerics.roots import find_root
+from jaxtos._numerics.roots import Residual, find_root
 
 
 def _guess(low: Array, high: Array, level: Level) -> Array:
@@ -149,9 +149,9 @@ class Family(Node, ScalarLaw):
         tolerance = tolerance + self.mass_error if self.mass_error else tolerance
         options = {"guess": guess, "tolerance": tolerance if is_flat_nowhere else None} | options
 
-        def residual(x: Array) -> tuple[Array, None]:
+        def residual(x: Array) -> Residual:
             mass = log_mass_between(self, *toward_end(low, high, x, level.is_upper, has_atoms=self.has_atoms))
-            return _excess(mass, target, level.is_upper), None
+            return Residual(_excess(mass, target, level.is_upper))
 
         return find_root(residual, bracket[0], end, anchor=anchor, other_anchor=other, whole=whole, **options)
 

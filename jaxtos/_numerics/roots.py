@@ -30,7 +30,16 @@ from jaxtos._numerics.floats import (
 _COARSE_STEPS = 10  # fallback steps that assume a root of ordinary size: one for each bit of an exponent
 _SECANT_STEPS = 40  # far over what a smooth root needs; then bisection, which takes a step for each bit
 _PATIENCE = 2  # ordinary steps, before a root is suspected to lie in a spike at an end
+_SHORT_STEP = 0.1  # under this, the terms after the cubic add little to a Halley step's error
 _LONGEST_STRIDE = 2.0**30  # in floats; it must fit an int32
+
+
+class Residual(NamedTuple):
+    """A function's value at x, and whichever of its derivatives are at hand."""
+
+    value: Array
+    slope: Array | None = None
+    bend: Array | None = None  # the second derivative over the first: see `find_root`
 
 
 class _Search(NamedTuple):
@@ -74,9 +83,12 @@ def _nearer_anchor(steps: Array, x: Array, anchor: Array, other: Array) -> Array
     return jnp.where((steps >= _PATIENCE) & (16 * jnp.abs(x - other) < jnp.abs(x - anchor)), other, anchor)
 
 
-def _extrapolate(steps: Array, search: _Search, residual: Array, slope: Array | None, anchor: Array) -> Array:
-    """A Newton or secant step, taken in log |x - anchor| where the anchor is finite."""
-    x = search.x
+def _extrapolate(steps: Array, search: _Search, found: Residual, anchor: Array) -> tuple[Array, Array]:
+    """A secant, Newton or Halley step, taken in log |x - anchor| where the anchor is finite.
+
+    Also gives a bound on the residual after it, which is known for a Halley step alone.
+    """
+    x, (residual, slope, bend), error = search.x, found, jnp.full_like(search.x, jnp.inf)
     anchored = jnp.isfinite(anchor) & (x != anchor)
     distance = jnp.where(anchored, x - anchor, 1)
     if slope is None:
@@ -87,9 +99,14 @@ def _extrapolate(steps: Array, search: _Search, residual: Array, slope: Array | 
         step = jnp.where((steps == 0) & anchored, -residual * jnp.sign(distance), step)
     else:
         step = -residual / (slope * distance)
+    if bend is not None:
+        curve = step * (1 + bend * distance)
+        size = jnp.maximum(jnp.maximum(jnp.abs(residual), jnp.abs(step)), jnp.abs(curve))
+        error = jnp.where(anchored & (size < _SHORT_STEP), jnp.abs(residual) * size * size, error)
+        step = jnp.where(anchored & (jnp.abs(curve) < 1), step / (1 + curve / 2), step)
     proposal = x + distance * jnp.where(anchored, jnp.expm1(step), step)
     beside_anchor = from_ordinal(to_ordinal(proposal) + jnp.where(distance > 0, 1, -1))
-    return jnp.where(anchored & (proposal == anchor) & (x != beside_anchor), beside_anchor, proposal)
+    return jnp.where(anchored & (proposal == anchor) & (x != beside_anchor), beside_anchor, proposal), error
 
 
 def _split(steps: Array, low: Array, high: Array, whole: bool) -> tuple[Array, Array]:
@@ -124,14 +141,13 @@ def _start(low: Array, high: Array, guess: Array | None, *, whole: bool, ask_dev
 def _step(
     steps: Array,
     search: _Search,
-    residual: Array,
-    slope: Array | None,
+    found: Residual,
     anchors: tuple[Array, Array],
     tolerance: Array | None,
     *,
     whole: bool,
 ) -> _Search:
-    x = search.x
+    x, residual = search.x, found.value
     reached = residual >= 0
     low, high = jnp.where(reached, search.low, x), jnp.where(reached, x, search.high)
     split, can_split = _split(steps, low, high, whole)
@@ -145,9 +161,11 @@ def _step(
         count = jnp.asarray(floats).astype(to_ordinal(x).dtype)
         return from_ordinal(to_ordinal(x) + jnp.where(reached, -count, count))
 
-    proposal = _extrapolate(
-        steps, search, residual, slope, anchors[0] if whole else _nearer_anchor(steps, x, *anchors)
-    )
+    anchor = anchors[0] if whole else _nearer_anchor(steps, x, *anchors)
+    proposal, error = _extrapolate(steps, search, found, anchor)
+    if tolerance is not None and found.bend is not None:  # a step that is sure to land needs no check
+        lands = (error <= tolerance) & (low <= proposal) & (proposal <= high) & ~done
+        done, high = done | lands, jnp.where(lands, proposal, high)
     if whole:
         proposal = jnp.where(reached, jnp.minimum(jnp.ceil(proposal), x - 1), jnp.ceil(proposal))
     proposal = jnp.where(proposal == x, x + 1 if whole else stride(1), proposal)
@@ -183,7 +201,7 @@ def _step(
 @jax.jit(static_argnames=("whole", "ask_devices"))
 def _advance(
     loop: _Loop,
-    found: tuple[Array, Array | None],
+    found: Residual,
     anchors: tuple[ArrayLike, ...],
     tolerance: Array | None,
     *,
@@ -192,13 +210,13 @@ def _advance(
 ) -> _Loop:
     x = loop.search.x
     first, second = (jnp.asarray(anchor, x.dtype) for anchor in anchors)
-    search = _step(loop.steps, loop.search, *found, (first, second), tolerance, whole=whole)
+    search = _step(loop.steps, loop.search, found, (first, second), tolerance, whole=whole)
     is_in_time = loop.steps < _SECANT_STEPS + 8 * x.dtype.itemsize + 2
     return _Loop(loop.steps + 1, search, is_in_time & loops.anywhere(search.is_open, ask_devices=ask_devices))
 
 
 def find_root(
-    function: Callable[[Array], tuple[Array, Array | None]],
+    function: Callable[[Array], Residual],
     low: Array,
     high: Array,
     *,
@@ -212,7 +230,8 @@ def find_root(
     """The smallest x in [low, high] whose residual is not negative; NaN if a residual was NaN.
 
     Args:
-        function: gives the residual at x, and its slope or None.
+        function: gives the residual at x. If it gives a bend, the last step is not checked. That needs a
+            third derivative in log |x - anchor| under the slope times the largest of 1, slope² and bend².
         low: the lower end, which has the shape of the result.
         high: the upper end, taken to have a residual that is not negative.
         guess: the first point to try.

@@ -15,7 +15,7 @@ from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.derivatives import refuse_derivative
 from jaxtos._numerics.floats import epsilon, largest
 from jaxtos._numerics.random import Stream
-from jaxtos._numerics.roots import find_root
+from jaxtos._numerics.roots import Residual, find_root
 from jaxtos.classic._accepting import NO_GRADIENT, run_fresh
 from jaxtos.classic._natural import draw_rows
 
@@ -46,7 +46,7 @@ def _invert(cdf: Callable[..., Array], u: Array, low: Array, high: Array, given:
         return jax.vmap(lambda *values: jnp.asarray(cdf(*values), u.dtype))(x, *given)
 
     start, end, _ = jnp.broadcast_arrays(jnp.maximum(low, -largest(u)), high, u)
-    x = find_root(lambda x: (lax.stop_gradient(at(x)) - u, None), start, end)
+    x = find_root(lambda x: Residual(lax.stop_gradient(at(x)) - u), start, end)
     reached, _, _ = refuse_derivative((at(x), low, high), NO_GRADIENT)
     return jnp.where((reached >= u - 8 * epsilon(u)) & (low <= high) & (x > -largest(u)), x, jnp.nan)
 

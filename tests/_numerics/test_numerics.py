@@ -11,7 +11,7 @@ from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._numerics import elementary, normal
 from jaxtos._numerics.incomplete import log_beta_tails
 from jaxtos._numerics.random import Stream, threefry
-from jaxtos._numerics.roots import find_root
+from jaxtos._numerics.roots import Residual, find_root
 from jaxtos._numerics.running import running_max, running_sum
 from jaxtos._numerics.selection import kth_smallest
 
@@ -51,10 +51,26 @@ def test_the_normal_tail_and_its_inverse(dtype):
     np.testing.assert_allclose(normal.invert_upper_tail(log_p.astype(dtype)), t, rtol=32 * eps, atol=32 * eps)
 
 
+def test_a_last_halley_step_lands_within_the_tolerance(dtype):
+    """The log survival function of a Gamma of shape 2, from guesses on both sides of an unchecked step."""
+    roots = np.geomspace(1.7, 300, 40)[:, None] + np.zeros(41)
+    guess, targets = roots * (1 + np.linspace(-1, 1, 41) ** 5 / 2), (roots - np.log1p(roots)).astype(dtype)
+    tolerance = 4 * np.finfo(dtype).eps * (1 + targets)
+
+    def residual(x):
+        return Residual(x - jnp.log1p(x) - targets, x / (1 + x), 1 / (x * (1 + x)))
+
+    x = find_root(
+        residual, 0 * targets, np.inf + targets, guess=guess.astype(dtype), anchor=0, tolerance=tolerance
+    )
+    x = np.asarray(x, np.longdouble)
+    assert (np.abs(x - np.log1p(x) - targets) <= 1.5 * tolerance).all()
+
+
 def test_roots_of_steps_are_exact(dtype):
     roots = np.array([-1e30, -3.3, 0, 1e-30, 7, 1e38], dtype)
     everything = jnp.full(6, jnp.inf, dtype)
-    found = find_root(lambda x: (jnp.where(x >= roots, 1, -1).astype(dtype), None), -everything, everything)
+    found = find_root(lambda x: Residual(jnp.where(x >= roots, 1, -1).astype(dtype)), -everything, everything)
     np.testing.assert_array_equal(found, roots)
 
 

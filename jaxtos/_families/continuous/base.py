@@ -22,7 +22,7 @@ from jaxtos._numerics.floats import finite_or, saturate
 from jaxtos._numerics.logspace import difference, log_width, rounding_error, tails_within
 from jaxtos._numerics.quadrature.rules import log_simpson
 from jaxtos._numerics.random import Level
-from jaxtos._numerics.roots import find_root
+from jaxtos._numerics.roots import Residual, find_root
 
 _Fit = tuple[tuple[Array, Array], Corrections]  # the ends for the next pass, and what has been fitted
 _MANY_INTERVALS = 8192  # measured: from here on, a tail for each takes longer than launching a kernel
@@ -50,10 +50,11 @@ def _evaluate(law: "Continuous", x: Array) -> Point:
 
 
 @formula
-def _newton_terms(point: Point, level: Level) -> tuple[Array, Array]:
+def _residual(point: Point, level: Level, log_density_slope: Array | None) -> Residual:
     log_tail = jnp.where(level.is_upper, point.log_sf, point.log_cdf)
-    excess = difference(log_tail, level.log_p)
-    return jnp.where(level.is_upper, -excess, excess), jnp.exp(point.log_density - log_tail)
+    sign, slope = jnp.where(level.is_upper, -1, 1), jnp.exp(point.log_density - log_tail)
+    bend = None if log_density_slope is None else log_density_slope - sign * slope
+    return Residual(sign * difference(log_tail, level.log_p), slope, bend)
 
 
 @functools.partial(formula, is_compact=True)
@@ -199,6 +200,10 @@ class Searched(Continuous):
     def _start_search(self, level: Level) -> tuple[Array, Level]:
         return _first_guess(self, level)
 
+    def _log_density_slope(self, x: Array) -> Array | None:
+        """Its derivative in x, which allows Halley's method. Only for a law whose log is log-concave."""
+        return None
+
     def _is_near_end(self, guess: Array, level: Level) -> Array:
         """Whether to measure steps from the end of the support rather than its start, if both are finite."""
         return level.is_upper
@@ -207,7 +212,7 @@ class Searched(Continuous):
         guess, level = self._start_search(level)
         upper, (start, end, _) = self._is_near_end(guess, level), self.stack(*self.support(), level.log_p)
         return find_root(
-            lambda x: _newton_terms(self.evaluate(x), level),
+            lambda x: _residual(self.evaluate(x), level, self._log_density_slope(x)),
             start,
             jnp.where(jnp.isfinite(level.log_p), end, start),
             guess=guess,

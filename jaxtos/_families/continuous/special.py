@@ -62,6 +62,9 @@ class Gamma(Positive, Searched):
     def _guess(self, level: Level) -> Array:
         return _guess_gamma(self.concentration, level) / self.rate
 
+    def _log_density_slope(self, x: Array) -> Array:
+        return (self.concentration - 1) / x - self.rate
+
 
 class InverseGamma(Positive, Searched):
     concentration: Array
@@ -73,6 +76,9 @@ class InverseGamma(Positive, Searched):
 
     def _guess(self, level: Level) -> Array:
         return self.scale / _guess_gamma(self.concentration, level.mirrored())
+
+    def _log_density_slope(self, x: Array) -> Array:
+        return (self.scale / x - self.concentration - 1) / x
 
 
 def _beta_near_zero(a: Array, b: Array, log_cdf: Array) -> Array:

@@ -29,7 +29,7 @@ from jaxtos._numerics.floats import (
     smallest,
 )
 from jaxtos._numerics.random import Level
-from jaxtos._numerics.roots import find_root
+from jaxtos._numerics.roots import Residual, find_root
 
 # In float32 and float64: the most probability that may be misplaced. It is what a black box is allowed.
 _MOST_HIDDEN = (5e-4, 1e-7)
@@ -218,11 +218,11 @@ class TransformedAtoms(_Mapped):
         targets = lax.stop_gradient(self.stack(sign * near, next_up(sign * far)))
         start, end = (jnp.broadcast_to(x, targets.shape) for x in self._base_ends())
 
-        def residual(z: Array) -> tuple[Array, None]:
-            return jnp.where(sign * fixed.bijection("forward", z) >= targets, self.constant(1), -1), None
+        def residual(z: Array) -> Residual:
+            return Residual(jnp.where(sign * fixed.bijection("forward", z) >= targets, self.constant(1), -1))
 
         z = find_root(residual, start, end)
-        z = jnp.where((residual(z)[0] < 0) | (targets == jnp.inf), jnp.inf, z)
+        z = jnp.where((residual(z).value < 0) | (targets == jnp.inf), jnp.inf, z)
         if self.has_density:
             moving = finite_or(self._preimage(self.stack(near, far)), 0)
             z += moving - lax.stop_gradient(moving)
