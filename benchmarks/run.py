@@ -4,13 +4,13 @@ import argparse
 import os
 
 import jax
+import simulation
 
 import factor
 import first_calls
 import peers
 import ranks
 import scaling
-import simulation
 import systems
 from timing import heading
 

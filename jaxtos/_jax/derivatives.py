@@ -57,7 +57,7 @@ def _attach_jvp(
     arrays: Sequence[Array], tangents: Any, *, surrogate: Any, is_exact: bool
 ) -> tuple[Array, Any]:
     value = _attach_p.bind(*arrays, surrogate=surrogate, is_exact=is_exact)
-    arrays = arrays if is_exact else refuse_derivative([value, *arrays[1:]], _SECOND_ORDER)
+    arrays = [value, *arrays[1:]] if is_exact else refuse_derivative([value, *arrays[1:]], _SECOND_ORDER)
     moving = {i: tangent for i, tangent in enumerate(tangents) if i and _is_moving(tangent)}
     if not moving:
         return value, Zero(jax.typeof(value).to_tangent_aval())
@@ -91,7 +91,7 @@ def with_derivative(
     """`value`, with the first derivative of `surrogate(value, inputs)` with respect to `inputs`.
 
     The surrogate is traced only when a derivative is asked for. A second derivative raises, unless the
-    surrogate `is_exact`: another way to the same function.
+    surrogate `is_exact`: that first derivative is right for all inputs, given the value for those inputs.
     """
     leaves, structure = jax.tree.flatten(inputs)
 

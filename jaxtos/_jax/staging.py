@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtos._jax import loops
 from jaxtos._jax.concrete import is_eager
@@ -23,6 +23,7 @@ T = TypeVar("T")
 
 # Long enough to vectorise and to hide a kernel's launch, and short enough to pad a single point to.
 BLOCK = 256
+_SHORT_BLOCK = 8  # for points that each have lanes of their own, such as the nodes of an integral
 
 
 def loop(step: Callable[[T], T], state: T) -> T:
@@ -34,12 +35,24 @@ def loop(step: Callable[[T], T], state: T) -> T:
     return state
 
 
-def map_blocks(function: Callable[..., T], law: Any, *points: Any) -> T:
+def _map_new_blocks(function: Callable[[Any], T], blocks: Any) -> T:
+    """`function` of each block, except for one that only repeats the point before it."""
+    types = jax.eval_shape(function, jax.tree.map(operator.itemgetter(0), blocks))
+    unset = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), types)
+    repeats = [(x[1:] == x[:-1, -1:]).all(range(1, x.ndim)) for x in jax.tree.leaves(blocks)]
+    is_new = jnp.concatenate([jnp.ones(1, bool), ~jnp.stack(repeats).all(0)])
+    found = loops.map_rows(lambda x: loops.refine_if(x[0], lambda: function(x[1]), unset), (is_new, blocks))
+    source = lax.cummax(jnp.where(is_new, jnp.arange(len(is_new)), 0))
+    return jax.tree.map(lambda x: jnp.where(is_new[:, *[None] * (x.ndim - 1)], x, x[source, -1:]), found)
+
+
+def map_blocks(function: Callable[..., T], law: Any, *points: Any, is_costly: bool = False) -> T:
     """`function(law, *points)`, a block at a time. Points and results start with the same axes.
 
-    Those end with the law's batch, and the axes before that are cut into blocks.
+    Those end with the law's batch, and the axes before that are cut into blocks. If each point `is_costly`,
+    the blocks are short, and a run of equal points is evaluated about once.
     """
-    is_on_host = is_eager(law, points)
+    is_on_host, size = is_eager(law, points) and not is_costly, _SHORT_BLOCK if is_costly else BLOCK
     xp: Any = np if is_on_host else jnp  # NumPy has nothing to compile
     points = jax.tree.map(xp.asarray, points)
     shape = np.broadcast_shapes(law.batch_shape, *(x.shape for x in jax.tree.leaves(points)))
@@ -48,16 +61,17 @@ def map_blocks(function: Callable[..., T], law: Any, *points: Any) -> T:
 
     def split(x: Array) -> Array:
         rows = xp.broadcast_to(x, shape).reshape(count, *batch)
-        if count % BLOCK:
-            rows = xp.pad(rows, [(0, -count % BLOCK)] + [(0, 0)] * len(batch), mode="edge")
-        return rows.reshape(-1, BLOCK, *batch)
+        if count % size:
+            rows = xp.pad(rows, [(0, -count % size)] + [(0, 0)] * len(batch), mode="edge")
+        return rows.reshape(-1, size, *batch)
 
     def join(x: Any) -> Array:
         return x.reshape(-1, *x.shape[2:])[:count].reshape(shape + x.shape[2 + len(batch) :])
 
     blocks = jax.tree.map(split, points)
     if is_on_host:
-        starts = range(-(-count // BLOCK))
+        starts = range(-(-count // size))
         results = [function(law, *jax.tree.map(operator.itemgetter(i), blocks)) for i in starts]
         return jax.tree.map(lambda *rows: join(np.stack(rows)), *results)
-    return jax.tree.map(join, loops.map_rows(lambda block: function(law, *together(block)), blocks))
+    each = _map_new_blocks if is_costly else loops.map_rows
+    return jax.tree.map(join, each(lambda block: function(law, *together(block)), blocks))

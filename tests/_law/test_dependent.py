@@ -129,12 +129,19 @@ def test_the_index_probs_of_a_frailty():
 
 
 @pytest.mark.slow
-def test_a_table_on_the_whole_line():
-    parts = Dependent(tfd.Normal(0.0, 2.0), lambda z: tfd.Gumbel(z + np.log(RATES, dtype="f"), 1))
-    u, z = np.array([1e-6, 0.3, 0.99], "f"), np.linspace(-30, 30, 601)
-    y = np.asarray(jaxtos.tabulate(parts, -1).quantile(u))[:, None]
-    levels = np.trapezoid(stats.norm(0, 2).pdf(z) * stats.gumbel_r.cdf(y - z - np.log(6)), z)
-    np.testing.assert_allclose(levels, u, 1e-3)
+def test_tables_with_every_kind_of_end_and_a_kink(dtype):
+    """The density of the first part jumps at 1.5, so its table needs the law itself there."""
+    kinked = tfd.Triangular(*np.array([-1, 1.5, 1.5], dtype))
+    laws, loadings = [stats.triang(1, -1, 2.5), stats.logistic()], np.array([0.6, -0.4], dtype)
+    parts = gaussian_copula([kinked, tfd.Logistic(dtype.type(0), 1)], loadings)
+    low, high = np.array([[-INF, 2, -0.5, 1, 1.25], [INF, INF, 1, 2, 1.2578125]], dtype)
+    table = jaxtos.tabulate(parts, -1, low, high)
+    u = np.concatenate([[1e-6, 1e-3], np.linspace(0.01, 0.99, 30), [0.999]]).astype(dtype)[:, None]
+    cdf = np.vectorize(lambda y: brute.copula_cdf(laws, loadings.astype(float), 2, y))
+    start, end = (np.where(np.isinf(x), x > 0, cdf(np.clip(x, -0.9, 9).astype(float))) for x in (low, high))
+    errors = np.abs((cdf(np.asarray(table.quantile(u), float)) - start) / (end - start) - u).max(0)
+    assert (errors <= table.u_error).all() and (table.u_error < (1e-8 if dtype == np.float64 else 2e-4)).all()
+    assert (np.asarray(table._table.failed_mass) < [0.02, 1e-9, 1e-9, 0.02, 1e-9]).all()
 
 
 @pytest.mark.usefixtures("x64")

@@ -138,9 +138,11 @@ class Averaged(Node, WindowLaw[Survey]):
             return None, self._add_up(None, question, points, like)[0]
 
         def again(value: Array, inputs: tuple[Averaged, Sequence[Array], peaks.Integral]) -> Array:
+            """d log total = d total / total. The total is known, so one pass over the nodes gives that."""
             law, points, survey = inputs
-            log_total = law._add_up(survey, question, points, lax.stop_gradient(value))[0]
-            return nan_derivative_where(survey.has_jump | jnp.isnan(value), log_total)  # a jump may move
+            rule = law.factor.quadrature(survey, lax.stop_gradient(value))
+            ratio = rule.sum_over(value, lambda nodes: law._ask(question, nodes, points)[0])
+            return nan_derivative_where(survey.has_jump | jnp.isnan(value), ratio)  # a jump may move
 
         return survey, with_derivative(survey.log_total, again, (self, points, survey), is_exact=True)
 

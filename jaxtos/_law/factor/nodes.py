@@ -44,6 +44,31 @@ class Quadrature(NamedTuple):
     log_weights: Array
     log_bounds: Array  # each block's weight, if that bounds its part in the sum
 
+    def sum_over(self, log_unit: Array, log_term: Callable[[Array], Array]) -> Array:
+        """The weighted sum of `exp(log_term(nodes))`, over `exp(log_unit)`. A NaN term counts as zero.
+
+        Most blocks are empty. They are passed over in groups, since each step of a loop costs microseconds.
+        """
+        zero, size = jnp.zeros_like(log_unit), math.isqrt(len(self.nodes)) + 1
+
+        def add_up(part: Callable[[Array, Array], Array], nodes: Array, log_weights: Array) -> Array:
+            @functools.partial(jax.checkpoint, prevent_cse=False)
+            def if_needed(nodes: Array, log_weights: Array) -> Array:
+                return refine_if(log_weights > -jnp.inf, lambda: part(nodes, log_weights), zero)
+
+            return loops.scan(lambda total, x: (total + if_needed(*x), None), zero, (nodes, log_weights))[0]
+
+        def of_block(nodes: Array, log_weights: Array) -> Array:
+            logs = number_or(log_term(nodes), -jnp.inf)
+            return share(jnp.where(log_weights > -jnp.inf, logs + log_weights, -jnp.inf), log_unit).sum(0)
+
+        def in_groups(x: Array, **fill: Any) -> Array:
+            padding = [(0, -len(x) % size)] + [(0, 0)] * (x.ndim - 1)
+            return jnp.pad(x, padding, **fill).reshape(-1, size, *x.shape[1:])
+
+        groups = in_groups(self.nodes, mode="edge"), in_groups(self.log_weights, constant_values=-jnp.inf)
+        return add_up(functools.partial(add_up, of_block), *groups)
+
 
 class Factor(Node):
     law: Family

@@ -14,13 +14,11 @@ from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.derivatives import refuse_curvature
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize
-from jaxtos._jax.staging import map_blocks
 from jaxtos._law.integrals import panels
 from jaxtos._law.integrals.panels import NODES
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp, is_double, largest, next_up
 from jaxtos._numerics.logspace import log_add, safe_log, share
-from jaxtos._numerics.quadrature.refining import adapt_panels
 from jaxtos._rules.window_law import InWindow
 
 _UNIT_CELLS = 171 * NODES  # past these a count is so wide that its steps cost 1e-7 of its spread at most
@@ -97,9 +95,9 @@ def _log_tail(law: InWindow, axis: _Axis, w: Array) -> Array:
     """
     if not law.is_whole:
         ends = _outward(law.low, law.high, axis, w, has_atoms=law.has_atoms)
-        return map_blocks(log_mass_between, law.base, *ends)
+        return panels.evaluate(log_mass_between, law.base, *ends)
     both = _stack_ends(*(_outward_whole(law.low, law.high, axis, w, further=i) for i in (0, 1)))
-    near, far = map_blocks(log_mass_between, law.base, *both)
+    near, far = panels.evaluate(log_mass_between, law.base, *both)
     return _blend(near, far, axis, w)
 
 
@@ -142,7 +140,7 @@ def _moment_points(law: InWindow, axis: _Axis, quantiles: Array, edges: Array) -
     w, weights = _count_points(axis, quantiles, edges) if law.is_whole else panels.gauss_points(edges)
     place = lax.broadcasted_iota(np.int32, w[:1].shape, 1)
     far = log(2 * axis.reach * jnp.where(place < 2, 1, 1 / _PROBE_RATIO))
-    probes = jnp.where(place % 2 == 0, -1, 1) * jnp.where(place < 4, far, 1e-30)
+    probes = jnp.where((place % 2 == 0) & (place < 6), -1, 1) * jnp.where(place < 4, far, 1e-30)
     return jnp.concatenate([w, probes]), weights, atoms
 
 
@@ -210,6 +208,6 @@ def moments(law: InWindow) -> tuple[Array, Array]:
         return _off_unit_cells(values, w, axis, quantiles) if law.is_whole else values
 
     if law.has_density or law.is_whole:
-        edges = adapt_panels(integrand, edges)
+        edges = panels.refined(fixed, integrand, edges)
     w, weights, atoms = _moment_points(law, axis, quantiles, edges)
     return _sum_moments(law, axis, w, weights, _log_tail(law, axis, w), atoms)

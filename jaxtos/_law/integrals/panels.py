@@ -1,7 +1,8 @@
 """What the integrals of Y share: panels between its quantiles, and its atoms."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +14,19 @@ from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.staging import map_blocks
 from jaxtos._numerics.floats import clamp
-from jaxtos._numerics.quadrature.refining import PANELS
+from jaxtos._numerics.logspace import rounding_error
+from jaxtos._numerics.quadrature.refining import PANELS, adapt_panels
 from jaxtos._numerics.quadrature.rules import gauss_rule
 from jaxtos._numerics.random import Level
 from jaxtos._rules.window_law import InWindow
 
+T = TypeVar("T")
+
+_SPARSE = 7  # edges on each side of the median; with that they fill two short blocks
+_ROUGH = 0.05  # in the log of the tail: an edge may lie anywhere near its level
+_NOISE_IN_TERMS = (
+    10  # a panel's last terms overstate its Gauss rule's error by more than this, even at a kink
+)
 NODES = 12  # of the Gauss rule in each panel: see `refining._SMOOTH`
 NEGLIGIBLE_DEPTH = 36.0  # a tail of exp(-36) is under float64's rounding
 _find_support = jax.jit(lambda law: lax.stop_gradient(law.support()))
@@ -29,17 +38,51 @@ def find_quantiles(law: InWindow, level: Level) -> Array:
     return law.base.invert(low, high, level, law.log_mass)
 
 
-def edge_depths(deepest: float) -> np.ndarray:
+def edge_depths(deepest: float, per_side: int = PANELS // 2) -> np.ndarray:
     """-log of the nearer tail, for the inner edges of the panels. It grows geometrically from the median."""
-    half = np.geomspace(math.log(2), deepest, PANELS // 2)
+    half = np.geomspace(math.log(2), deepest, per_side)
     return np.concatenate([half[:0:-1], half])
 
 
-def quantiles_at(law: InWindow, depths: np.ndarray) -> Array:
-    shape = (-1,) + (1,) * law.log_mass.ndim
+def evaluate(function: Callable[..., T], law: Family, *points: object) -> T:
+    """`function(law, *points)`. For an average over a factor, repeated points cost nothing."""
+    return map_blocks(function, law, *points, is_costly=law.is_averaged)
+
+
+def _levels(law: InWindow, depths: np.ndarray) -> Level:
     log_p, is_upper = -depths.astype(law.low.dtype), np.arange(len(depths)) > len(depths) // 2
-    parts: list[Any] = [x.reshape(shape) for x in (np.exp(log_p), log_p, is_upper)]
-    return map_blocks(find_quantiles, law, Level(*parts))
+    parts: list[Any] = [x.reshape(-1, *(1,) * law.log_mass.ndim) for x in (np.exp(log_p), log_p, is_upper)]
+    return Level(*parts)
+
+
+def is_sparse(law: InWindow) -> bool:
+    """Whether the law is continuous, and so costly that it should be evaluated at few points."""
+    return law.is_averaged and not law.has_atoms
+
+
+def sparse_quantiles(law: InWindow, deepest: float) -> Array:
+    """A few rising points near the quantiles from that depth under the median to that depth over it."""
+
+    def search(law: InWindow, level: Level) -> Array:
+        low, high = _find_support(law)
+        tight = law.mass_error + rounding_error(law.log_mass)  # the two tails must meet at the median
+        tolerance = jnp.where(level.p > 0.499, tight, _ROUGH)
+        return law.base.search(low, high, level, law.log_mass, tolerance=tolerance)
+
+    return jnp.sort(evaluate(search, law, _levels(law, edge_depths(deepest, _SPARSE + 1))), 0)
+
+
+def quantiles_at(law: InWindow, depths: np.ndarray) -> Array:
+    """At the `edge_depths`. An average over a factor finds a few roughly, and repeats them for the rest."""
+    if not is_sparse(law):
+        return evaluate(find_quantiles, law, _levels(law, depths))
+    nearest = np.round(np.linspace(0, 2 * _SPARSE, len(depths))).astype(int)
+    return sparse_quantiles(law, depths.max())[nearest]
+
+
+def refined(law: InWindow, integrand: Callable[[Array], Array], edges: Array) -> Array:
+    """`adapt_panels`, to no more than the law's own accuracy."""
+    return adapt_panels(integrand, edges, _NOISE_IN_TERMS * law.mass_error)
 
 
 def start_of_mass(quantiles: Array, depths: np.ndarray) -> Array:

@@ -12,20 +12,20 @@ from jaxtos._jax.chunks import map_points
 from jaxtos._jax.concrete import is_eager
 from jaxtos._jax.derivatives import refuse_curvature, refuse_derivative, with_derivative
 from jaxtos._jax.fusion import materialize
-from jaxtos._jax.staging import map_blocks
 from jaxtos._law.gradient import is_reparameterised
 from jaxtos._law.integrals.panels import (
     NEGLIGIBLE_DEPTH,
     NODES,
     atom_masses,
     edge_depths,
+    evaluate,
     gauss_points,
     list_atoms,
     quantiles_at,
+    refined,
 )
 from jaxtos._numerics.floats import finite_or
 from jaxtos._numerics.logspace import log_sum, share, sum_rows
-from jaxtos._numerics.quadrature.refining import adapt_panels
 from jaxtos._numerics.quadrature.rules import log_gauss_weights
 from jaxtos._paths.recurrence import Weights
 from jaxtos._rules.order import OrderLaw
@@ -44,11 +44,11 @@ _share = jax.jit(share)
 def _density_and_shares(base: ScalarWindowLaw, y: Array) -> tuple[Array, Array]:
     """The members lie on a last axis."""
 
-    def evaluate(y: Array) -> tuple[Array, Array]:
+    def at(y: Array) -> tuple[Array, Array]:
         log_density, shares = base.density_and_shares(y)
         return log_density, jnp.moveaxis(shares, 0, -1)
 
-    return map_points(evaluate, (y,), y.shape[1:], base.point_width)
+    return map_points(at, (y,), y.shape[1:], base.point_width)
 
 
 @jax.jit
@@ -140,14 +140,14 @@ def member_probabilities(law: InWindow) -> Array:
     moving = fixed if is_by_parts else law
 
     def density(y: Array) -> Array:
-        return _share(map_blocks(_density_and_shares, fixed.base, y)[0], fixed.log_mass)
+        return _share(evaluate(_density_and_shares, fixed.base, y)[0], fixed.log_mass)
 
     quantiles = quantiles_at(fixed, edge_depths(NEGLIGIBLE_DEPTH))
     edges = _repeat_ends(quantiles)
-    edges = adapt_panels(density, edges) if law.has_density else edges
+    edges = refined(fixed, density, edges) if law.has_density else edges
     edges, points, panels = _share_panels(moving, quantiles, edges)
-    found = map_blocks(_density_and_shares, moving.base, points) if law.has_density else None
-    log_masses = map_blocks(log_mass_between, moving.base, *panels)
+    found = evaluate(_density_and_shares, moving.base, points) if law.has_density else None
+    log_masses = evaluate(log_mass_between, moving.base, *panels)
     probabilities = _sum_shares(moving, edges, log_masses, found)
     if found is None or is_eager(law):
         return probabilities

@@ -23,7 +23,7 @@ from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, is_double, largest, mantissa_bits
 from jaxtos._numerics.logspace import log_add, log_sum, rounding_error, safe_log, share
 from jaxtos._numerics.normal import log_normal_density
-from jaxtos._numerics.quadrature.rules import ChebyshevRule, halve
+from jaxtos._numerics.quadrature.rules import ChebyshevRule, chebyshev_sum, halve
 
 NODES = 16  # in a panel
 PLACES, _TO_TERMS = ChebyshevRule.of(NODES)
@@ -205,10 +205,7 @@ def invert_panel(logs: Array, u: Array) -> Array:
     target = u * terms.sum(0)
 
     def bisect(start: Array, step: Array) -> tuple[Array, None]:
-        x, (this, last) = 2 * (start + step) - 1, (terms[-1], 0)
-        for term in terms[-2:0:-1]:  # Clenshaw's recurrence
-            this, last = term + 2 * x * this - last, this
-        return jnp.where(terms[0] + x * this - last < target, start + step, start), None
+        return jnp.where(chebyshev_sum(terms, 2 * (start + step) - 1) < target, start + step, start), None
 
     steps = 0.5 ** np.arange(1, mantissa_bits(u) + 1, dtype=u.dtype)
     places = along_new_axis(PLACES, u)

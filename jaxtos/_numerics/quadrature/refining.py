@@ -21,7 +21,7 @@ from jaxtos._numerics.quadrature.rules import ChebyshevRule, halve
 
 PANELS = 64  # with 8 points each, a round fills two blocks
 _ROUNDS = 24  # a step in the integrand is then placed to 1e-7 of a panel
-_RULE = ChebyshevRule.of(8)
+_POINTS, _COSTLY_POINTS = 8, 16  # in a panel; a costly integrand is better served by few panels
 # In float32 and float64: terms of degree 7 this small leave a 12-point Gauss rule a kink's error at most.
 _SMOOTH = (1e-6, 1e-10)
 
@@ -35,6 +35,12 @@ class _Panels(NamedTuple):
     goes_on: Array
 
 
+def _without_repeats(edges: Array) -> Array:
+    """Rising edges, with every empty panel moved to the end."""
+    inner = jnp.where(edges[1:] == edges[:-1], edges[-1], edges[1:])
+    return lax.sort(jnp.concatenate([edges[:1], inner]), 0, is_stable=False)
+
+
 @jax.jit
 def _begin(edges: Array) -> _Panels:
     unused = jnp.zeros((_ROUNDS, PANELS // 2, *edges.shape[1:]), edges.dtype)
@@ -42,19 +48,22 @@ def _begin(edges: Array) -> _Panels:
 
 
 @jax.jit
-def _check_points(panels: _Panels) -> Array:
-    return panels.left + (panels.right - panels.left) * along_new_axis(_RULE.places, panels.left)
+def _check_points(panels: _Panels, places: Array) -> Array:
+    return panels.left + (panels.right - panels.left) * along_new_axis(places, panels.left)
 
 
-@jax.jit
-def _halve_worst(panels: _Panels, values: Array) -> _Panels:
-    terms = [sum_rows(along_new_axis(weights, panels.left) * values) for weights in _RULE.to_terms[-2:]]
+@jax.jit(static_argnames="noise")
+def _halve_worst(panels: _Panels, values: Array, *, noise: float) -> _Panels:
+    last_terms = ChebyshevRule.of(len(values)).to_terms[-2:]
+    terms = [sum_rows(along_new_axis(weights, panels.left) * values) for weights in last_terms]
     width = panels.right - panels.left
     error = finite_or((jnp.abs(terms[0]) + jnp.abs(terms[1])) * width, 0)
     rows = lax.sort(materialize((-error, panels.left, panels.right)), 0, is_stable=False)
     worst, left, right = (x[: PANELS // 2] for x in rows)
+    if noise:  # a smooth panel shrinks to a point, whose repeats cost nothing
+        left, right = (jnp.where(-worst > noise, x, panels.middles[-1, 0]) for x in (left, right))
     middle = 0.5 * left + 0.5 * right
-    is_rough = -worst[0] > (_SMOOTH[1] if is_double(worst) else _SMOOTH[0])
+    is_rough = -worst[0] > max(_SMOOTH[is_double(worst)], noise)
     return _Panels(
         panels.rounds + 1,
         *halve(left, right),
@@ -71,14 +80,23 @@ def _gather_edges(edges: Array, panels: _Panels) -> Array:
     return lax.sort(jnp.concatenate([edges, middles[: staging.BLOCK - PANELS]]), 0, is_stable=False)
 
 
-def adapt_panels(integrand: Callable[[Array], Array], edges: Array) -> Array:
+def adapt_panels(integrand: Callable[[Array], Array], edges: Array, noise: float = 0.0) -> Array:
     """From the edges of `PANELS` panels, on the first axis, the sorted edges of `staging.BLOCK` panels.
 
     Each round halves the worse half of the last round's panels. The new edges are the middles of the halved
     panels that had the most error. If there are too few of those, the last edge repeats.
 
     The error estimate uses each panel's ends, so it sees a step or a kink wherever it lies. The tolerance is
-    absolute, so the integral should be of the order of 1.
+    absolute, so the integral should be of the order of 1. An integrand that is itself a quadrature has
+    `noise`, and is costly. No panel with less error than that is halved, and equal points lie together.
     """
-    panels = staging.loop(lambda old: _halve_worst(old, integrand(_check_points(old))), _begin(edges))
+    edges = _without_repeats(edges) if noise else edges
+    places = ChebyshevRule.of(_COSTLY_POINTS if noise else _POINTS).places
+
+    def one_round(old: _Panels) -> _Panels:
+        points = _check_points(old, places)
+        values = integrand(points.swapaxes(0, 1)).swapaxes(0, 1) if noise else integrand(points)
+        return _halve_worst(old, values, noise=noise)
+
+    panels = staging.loop(one_round, _begin(edges))
     return _gather_edges(edges, panels)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxtos._jax.arrays import Rows
 from jaxtos._jax.fusion import materialize
 from jaxtos._numerics.elementary import log
 
@@ -42,6 +43,14 @@ class ChebyshevRule(NamedTuple):
         return ChebyshevRule(
             places, np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * places - 1, size - 1))
         )
+
+
+def chebyshev_sum(terms: Rows, x: Array) -> Array:
+    """A Chebyshev series at x in [-1, 1], by Clenshaw's recurrence."""
+    this, last = terms[-1], jnp.zeros_like(terms[-1])
+    for term in terms[-2:0:-1]:
+        this, last = term + 2 * x * this - last, this
+    return terms[0] + x * this - last
 
 
 def halve(left: Array, right: Array) -> tuple[Array, Array]:

@@ -12,12 +12,14 @@ from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize, reduce_at_once
 from jaxtos._jax.loops import map_rows
 from jaxtos._jax.node import Node
+from jaxtos._law.integrals.panels import is_sparse
 from jaxtos._law.problem import ScalarProblem
 from jaxtos._numerics.elementary import polynomial
 from jaxtos._numerics.floats import epsilon, finite_or, is_double, next_up
 from jaxtos._numerics.logspace import rounding_error, share
 from jaxtos._numerics.random import Level
 from jaxtos._samplers.table import cells
+from jaxtos._samplers.table.interpolated import Interpolated
 
 # The largest error between the checked points is taken to be at most this many times theirs.
 _SAFETY = 2.0
@@ -86,6 +88,7 @@ def tabulate(problem: ScalarProblem, coarseness: float = 1.0) -> Table:
         + base.mass_error
     )
     low, high = problem.law.support()
+    law = Interpolated.of(problem.law.replace(log_mass=log_mass)) if is_sparse(problem.law) else base
 
     def by_cell(values: np.ndarray) -> Array:
         return jnp.asarray(values.reshape(-1, *(1,) * low.ndim), bool if values.dtype == bool else low.dtype)
@@ -97,13 +100,13 @@ def tabulate(problem: ScalarProblem, coarseness: float = 1.0) -> Table:
     level = Level(by_cell(tails[1:]), by_cell(np.log(tails[1:])), by_cell(index >= cells.PER_SIDE))
     wanted = by_cell(np.minimum(tolerance / 32 / tails[1:], 1e-3))  # little of the tolerance, or of a cell
     close_enough = None if base.has_atoms else jnp.maximum(wanted, noise)
-    right = base.search(low, high, level, log_mass, tolerance=close_enough)
+    right = law.search(low, high, level, log_mass, tolerance=close_enough)
     edges = jnp.concatenate([low[None], right[:-1], high[None]])
     left = right[np.maximum(index - 1, 0)]
     width = jnp.maximum(right - left, 0)  # only rounding can reverse two edges
 
     def measure(node: Array) -> Array:
-        return base.log_between(*toward_end(low, high, node, is_upper, has_atoms=base.has_atoms))
+        return law.log_between(*toward_end(low, high, node, is_upper, has_atoms=base.has_atoms))
 
     chebyshev = (1 - np.cos(np.linspace(0, np.pi, 2 * degree + 1))) / 2
     fractions = along_new_axis(chebyshev, left)
