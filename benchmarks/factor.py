@@ -1,7 +1,7 @@
 """The 10th default among 125 unlike names, under a Gaussian copula."""
 
 import functools
-import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -60,6 +60,23 @@ def propose(p: jax.Array) -> tuple[jax.Array, jax.Array]:
     return kept[-1], x
 
 
+def queries(p: jax.Array, high: float, unit: Callable[[], Any]) -> None:
+    """The answers that need many integrals, in calls of `log_mass` and its gradient."""
+
+    def law(p: jax.Array) -> jaxtos.OrderStatistic:
+        return jaxtos.OrderStatistic(names(p), K, high=high)
+
+    works = {
+        "a table's set-up": lambda p: jaxtos.tabulate(names(p), K, high=high),
+        "`mean`": lambda p: law(p).mean(),
+        "`index_probs`": lambda p: law(p).index_probs(),
+        "one `quantile`": lambda p: law(p).quantile(0.3),
+    }
+    for work, function in works.items():
+        own = race({"own": functools.partial(jax.jit(function), p)}, rounds=2)["own"]
+        report(f"Basket: {work}", own, "`log_mass` and its gradient", race({"unit": unit}, 30)["unit"].best)
+
+
 def run() -> None:
     p = jnp.stack([jnp.geomspace(0.002, 0.05, N), jnp.linspace(0.3, 0.7, N)])
     own = jax.jit(jax.value_and_grad(lambda p, high: jaxtos.log_mass(names(p), K, high=high)))
@@ -104,13 +121,12 @@ def run() -> None:
             DRAWS,
         )
 
-    start = time.perf_counter()
-    table = jax.block_until_ready(jaxtos.tabulate(names(p), K, high=highs["0.5"]))
-    set_up, usual = time.perf_counter() - start, jaxtos.tabulate(paper(), 3, 3, 8)
+    table, usual = jaxtos.tabulate(names(p), K, high=highs["0.5"]), jaxtos.tabulate(paper(), 3, 3, 8)
     times = race({"own": lambda: table.sample(KEY, MILLION), "paper": lambda: usual.sample(KEY, MILLION)})
     check_law("its table", table.sample(KEY, MILLION), cdf, 2000)
-    work = f"Basket: a draw from a prepared table (set-up {set_up:.0f} s)"
+    work = "Basket: a draw from a prepared table"
     report(work, times["own"], "one from the paper's table", times["paper"].best / MILLION, MILLION)
+    queries(p, highs["0.5"], functools.partial(own, p, highs["0.5"]))
     report_first_call(
         "1,000 draws of the basket", lambda: jax.jit(draw, static_argnums=2)(p, highs["1e-12"], 1000)
     )

@@ -32,7 +32,7 @@ def sampler_named(method: str, request: Request) -> Sampler:
 def choose_sampler(request: Request, count: int) -> Sampler:
     """The method of least estimated time, compiling included."""
     pivot = sampler_named("pivot", request)
-    if request.dependence or request.event_shape:  # a table is of one number, and costs 20,000 averages
+    if request.dependence or request.event_shape:  # a table is of one number, and costs 800 averages
         return pivot
     law = structure_of(request).independent
     if not law.is_searched and not law.has_atoms:  # one closed form: a table has nothing to save

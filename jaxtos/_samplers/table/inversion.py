@@ -25,6 +25,7 @@ from jaxtos._samplers.table import cells, tabulation
 from jaxtos._samplers.table.tabulation import Table
 
 _WORD = 32  # failed draws are marked by the bits of a word
+_FEW_ROWS = 80  # measured: kinks fail a few hundred draws in a million, and more lanes would mostly idle
 
 
 def _read(table: Table, problem: ScalarProblem, level: Level) -> Array:
@@ -65,15 +66,19 @@ class _Round(NamedTuple):
 
 
 def _finish(
-    table: Table, problem: ScalarProblem, y: Array, level_at: Callable[[Array], Level], is_random: bool
+    table: Table,
+    problem: ScalarProblem,
+    y: Array,
+    level_at: Callable[[Array], Level],
+    rows: int,
+    is_random: bool,
 ) -> Array:
     """Splits the draws into rows, and in each round solves the next failed draw of every row.
 
-    With as many rows as cells, the law has the kernels that built the table. For random levels the
-    number of rounds follows from the table, so devices need not confer.
+    For random levels the number of rounds follows from the table, so devices need not confer.
     """
     count, batch = len(y), problem.batch_shape
-    rows = min(count, cells.COUNT)
+    rows = min(count, rows)
     length = -(-count // rows)
     words = -(-length // _WORD)
 
@@ -111,7 +116,10 @@ def _finish(
     return loops.while_loop(lambda state: state.goes_on, one_round, start).grid.reshape(-1, *batch)[:count]
 
 
-def draw_from(table: Table, stream: Stream, problem: ScalarProblem, count: int) -> Array:
+def draw_from(table: Table, stream: Stream, problem: ScalarProblem, count: int, rows: int = 0) -> Array:
+    """Failed draws are solved in `rows` lanes, or in as many as suit the law if that is 0."""
+    rows = rows or (cells.COUNT if problem.base.has_atoms else _FEW_ROWS)
+
     def level_at(draws: Array) -> Level:
         return stream.levels(0, draws, problem.batch_shape, problem.low.dtype)
 
@@ -121,7 +129,7 @@ def draw_from(table: Table, stream: Stream, problem: ScalarProblem, count: int) 
     if not y.size:
         return y
     # No random level reaches the open cells, so the draws of a flawless table need no inspection.
-    return loops.refine_if(table.failed_mass > 0, lambda: _finish(table, problem, y, level_at, True), y)
+    return loops.refine_if(table.failed_mass > 0, lambda: _finish(table, problem, y, level_at, rows, True), y)
 
 
 def quantile(table: Table, problem: ScalarProblem, level: Level) -> Array:
@@ -131,14 +139,15 @@ def quantile(table: Table, problem: ScalarProblem, level: Level) -> Array:
         return jax.tree.map(lambda x: jnp.take_along_axis(x, draws, 0), level)
 
     y = _read(table, problem, level)
-    return _finish(table, problem, y, level_at, False) if y.size else y
+    return _finish(table, problem, y, level_at, cells.COUNT, False) if y.size else y
 
 
 class Inversion(Sampler):
     block, compile_seconds = cells.COUNT, 1.0
 
     def draw(self, stream: Stream, problem: ScalarProblem, count: int) -> Array:
-        return draw_from(tabulation.tabulate(problem), stream, problem, count)
+        # With as many rows as cells, the law has the kernels that built the table.
+        return draw_from(tabulation.tabulate(problem), stream, problem, count, cells.COUNT)
 
     def work_space(self, request: Request) -> int:
         return cells.COUNT * sum(stack.size for stack in request.stacks)
