@@ -53,7 +53,7 @@ _ROUNDED = named(Kind("a rounded law", Rounded, (*_WHOLE, _ORDERED)))
 _TRUNCATED = named(Kind("a truncated law", Truncated.of, (number("low"), _ORDERED)))
 _BROADCAST = named(Kind("broadcast", lambda base, zeros: base))
 _FOLDED, _TRANSFORMED = named(Kind("folded", fold)), named(Kind("transformed", transform))
-_AFFINE, _NONZERO = named(Kind("transformed", transform_evenly), "affine"), named(Kind("nonzero", Nonzero.of))
+_EVEN, _NONZERO = named(Kind("transformed", transform_evenly), "affine"), named(Kind("nonzero", Nonzero.of))
 _BLACK_BOX, _BLACK_BOX_LATTICE = (named(Kind(cls.__name__, cls.of)) for cls in (BlackBox, BlackBoxLattice))
 _MOST_TRIALS, _MOST_TRACED_TRIALS = 2**24 - 1, 2**12 - 1  # of a BetaBinomial: a table, whose length is static
 _BIJECTION = {"forward", "inverse", "log_inverse_slope"}
@@ -162,7 +162,7 @@ def transformed(base: Blueprint, bijector: Any, describe: Describer | None) -> B
             f"the bijector {type(bijector).__name__} is not a monotone map of one number. Use a scalar "
             "bijector that has one inverse, and a log Jacobian."
         )
-    kind = _AFFINE if getattr(bijector, "is_constant_jacobian", False) else _TRANSFORMED
+    kind = _EVEN if getattr(bijector, "is_constant_jacobian", False) else _TRANSFORMED
     return Blueprint({"base": base, "bijection": bijection}, kind, promote(base.dtype, bijection.dtype))
 
 

@@ -84,6 +84,7 @@ def _check_supports(request: Request) -> None:
     if request.dependence or (k := request.rule.static_rank(n)) is None:
         return
     is_small = sum(group.size for group in groups) * math.prod(request.batch_shape) <= _MOST_SUPPORTS
+    # The support of a law with parts may take as long to compile as its mass.
     if is_small and all(x.blueprint.is_elementwise and not x.blueprint.parts() for x in groups):
         supports, is_whole = jax.tree.map(np.asarray, _supports(request))
         low, high = (np.broadcast_to(np.asarray(x), request.batch_shape) for x in (request.low, request.high))
@@ -102,7 +103,7 @@ def _explain(problem: Problem, needs_mass: bool) -> None:
         raise ValueError(
             f"components do not define a law for {_window(low, high, ~valid)}. "
             "Check that each bijector is monotone over its base's support and has an exact inverse, that "
-            "each cdf rises from 0 to 1, and that each nested window has positive probability. "
+            "no scale is zero, that each cdf rises from 0 to 1, and that each nested window has positive probability. "
             "A bijector such as a log or a root is also refused if its base's values underflow or overflow "
             f"in {low.dtype}: use float64, or give the law of the base's log."
         )

@@ -230,8 +230,9 @@ def find_root(
     """The smallest x in [low, high] whose residual is not negative; NaN if a residual was NaN.
 
     Args:
-        function: gives the residual at x. If it gives a bend, the last step is not checked. That needs a
-            third derivative in log |x - anchor| under the slope times the largest of 1, slope² and bend².
+        function: gives the residual at x. If it gives a bend too, a Halley step that must land within the
+            tolerance is not checked. That assumes that the residual g, as a function of log |x - anchor|, has
+            |g'''| at most about |g'| max(1, g'², (g'' / g')²).
         low: the lower end, which has the shape of the result.
         high: the upper end, taken to have a residual that is not negative.
         guess: the first point to try.

@@ -26,6 +26,7 @@ from jaxtos._paths.recurrence import Counts, RankPoint, Weights
 
 # Measured on 5 components: with no loop, one draw for each batch element takes 0.6 of the time, and a
 # second more to compile. So that is for a large batch, and for n (1 + depth) up to a limit.
+# The limit cannot rise: the cells of 12 components fill the 24 bits of the float32 that stores them.
 _LARGE_BATCH, _MOST_WRITTEN_OUT = 1024, 24
 
 

@@ -236,6 +236,11 @@ def test_the_draws_of_a_hurdle_with_negative_values():
     assert_shares(jaxtos.sample(KEY, [law], 1, shape=3000, method="pivot") + 2, [0.2, 0.2, 0.4, 0.2])
 
 
+def test_an_affine_transform_scales_before_it_shifts():
+    law = dist.TransformedDistribution(dist.Exponential(1.0), to.AffineTransform(1.0, 4.0))
+    assert jaxtos.log_mass([law], 1, 9.0) == pytest.approx(-2)
+
+
 def test_numpyros_wrappers_keep_the_conventions_of_tfp():
     with warnings.catch_warnings(action="ignore"):
         from numpyro.contrib.tfp import distributions as wrapped

@@ -68,7 +68,9 @@ EXTREMES = {
 
 
 @pytest.mark.parametrize("name", ACCEPTED)
-@pytest.mark.slow(*set(ACCEPTED) - {"burr", "burr12", "gengamma", "geom", "halfgennorm", "mielke", "norm"})
+@pytest.mark.slow(
+    *set(ACCEPTED) - {"burr", "burr12", "gengamma", "geom", "halfgennorm", "mielke", "norm", "triang"}
+)
 def test_it_has_scipys_law(name):
     generator = getattr(stats, name)
     extremes = EXTREMES[name] if generator.numargs else ()

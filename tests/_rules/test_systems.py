@@ -226,6 +226,11 @@ def test_a_flat_rank_is_a_plain_one_and_a_system_nests():
     assert jaxtos.log_mass([inner, inner], 1, 1.0) == pytest.approx(-4, rel=1e-5)
 
 
+def test_the_wiring_follows_parts_that_stacking_rotates():
+    parts = [tfd.Exponential(1.0), tfd.Weibull(1.0, 0.5), tfd.Exponential(4.0), tfd.Exponential(8.0)]
+    assert jaxtos.log_mass(parts, Rank(1, [1, 2]), 1.0) == pytest.approx(-6, rel=1e-5)
+
+
 def test_a_diagram_past_the_limit():
     n = 30  # with each pair so far apart, it needs 2**n nodes
     system = Rank(1, [Rank(-1, range(2 * n)), *(Rank(-1, [i, i + n]) for i in range(n))])

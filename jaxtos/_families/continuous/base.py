@@ -201,7 +201,10 @@ class Searched(Continuous):
         return _first_guess(self, level)
 
     def _log_density_slope(self, x: Array) -> Array | None:
-        """Its derivative in x, which allows Halley's method. Only for a law whose log is log-concave."""
+        """The derivative of the log density, for Halley's method. See `find_root` for what that assumes.
+
+        It holds for a Gamma, since the log density of log X has equal second and third derivatives.
+        """
         return None
 
     def _is_near_end(self, guess: Array, level: Level) -> Array:

@@ -141,7 +141,7 @@ class Averaged(Node, WindowLaw[Survey]):
             """d log total = d total / total. The total is known, so one pass over the nodes gives that."""
             law, points, survey = inputs
             rule = law.factor.quadrature(survey, lax.stop_gradient(value))
-            ratio = rule.sum_over(value, lambda nodes: law._ask(question, nodes, points)[0])
+            ratio = rule.sum_in_units_of(value, lambda nodes: law._ask(question, nodes, points)[0])
             return nan_derivative_where(survey.has_jump | jnp.isnan(value), ratio)  # a jump may move
 
         return survey, with_derivative(survey.log_total, again, (self, points, survey), is_exact=True)

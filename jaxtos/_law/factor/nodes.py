@@ -44,8 +44,8 @@ class Quadrature(NamedTuple):
     log_weights: Array
     log_bounds: Array  # each block's weight, if that bounds its part in the sum
 
-    def sum_over(self, log_unit: Array, log_term: Callable[[Array], Array]) -> Array:
-        """The weighted sum of `exp(log_term(nodes))`, over `exp(log_unit)`. A NaN term counts as zero.
+    def sum_in_units_of(self, log_unit: Array, log_term: Callable[[Array], Array]) -> Array:
+        """The weighted sum of `exp(log_term(nodes))`, divided by `exp(log_unit)`. A NaN term counts as zero.
 
         Most blocks are empty. They are passed over in groups, since each step of a loop costs microseconds.
         """

@@ -140,6 +140,7 @@ def _moment_points(law: InWindow, axis: _Axis, quantiles: Array, edges: Array) -
     w, weights = _count_points(axis, quantiles, edges) if law.is_whole else panels.gauss_points(edges)
     place = lax.broadcasted_iota(np.int32, w[:1].shape, 1)
     far = log(2 * axis.reach * jnp.where(place < 2, 1, 1 / _PROBE_RATIO))
+    # The rest of the row repeats its sixth point, which costs an average over a factor nothing.
     probes = jnp.where((place % 2 == 0) & (place < 6), -1, 1) * jnp.where(place < 4, far, 1e-30)
     return jnp.concatenate([w, probes]), weights, atoms
 

@@ -60,7 +60,7 @@ def _halve_worst(panels: _Panels, values: Array, *, noise: float) -> _Panels:
     error = finite_or((jnp.abs(terms[0]) + jnp.abs(terms[1])) * width, 0)
     rows = lax.sort(materialize((-error, panels.left, panels.right)), 0, is_stable=False)
     worst, left, right = (x[: PANELS // 2] for x in rows)
-    if noise:  # a smooth panel shrinks to a point, whose repeats cost nothing
+    if noise:  # a smooth panel shrinks to the last edge, which fills the unused rounds, and so costs nothing
         left, right = (jnp.where(-worst > noise, x, panels.middles[-1, 0]) for x in (left, right))
     middle = 0.5 * left + 0.5 * right
     is_rough = -worst[0] > max(_SMOOTH[is_double(worst)], noise)

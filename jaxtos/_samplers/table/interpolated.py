@@ -86,6 +86,7 @@ class Interpolated(Derived):
         slope = (logs[-1] - logs[0]) / (axis.of(y[-1]) - axis.of(y[0]))
         logs += slope * (wanted - axis.of(y))
         terms = jnp.tensordot(jnp.asarray(_RULE.to_terms, y.dtype), logs - logs[0], 1, precision="highest")
+        # Half of a mass's own relative error, or in a small tail whatever is a 32nd of that error in u.
         allowed = jnp.minimum(law.mass_error / 32 * jnp.exp(-logs.max(0)), _MOST_RELATIVE_ERROR)
         allowed = jnp.maximum(allowed, 0.5 * law.mass_error) + rounding_error(logs.min(0) + law.log_mass)
         is_resolved = jnp.abs(terms[-2:]).sum(0) <= allowed
@@ -108,11 +109,11 @@ class Interpolated(Derived):
         is_beyond = (s < self.edges[0]) | (s > self.edges[-1])
         log_tail = jnp.where(is_beyond, -jnp.inf, chebyshev_sum(terms, 2 * (s - left) / (right - left) - 1))
         found = self.log_mass + jnp.where(is_upper == (left >= 0), log_tail, log_complement(log_tail))
-        is_left = ~(is_resolved | is_beyond) & jnp.isfinite(self.log_mass)
+        needs_law = ~(is_resolved | is_beyond) & jnp.isfinite(self.log_mass)
 
         def exact() -> Array:
             spare = self.axis.low, self.axis.median  # one interval for all the rest, so that it repeats
-            ends = (jnp.where(is_left, x, other) for x, other in zip((low, high), spare, strict=True))
-            return jnp.where(is_left, panels.evaluate(log_mass_between, self.base, *ends), found)
+            ends = (jnp.where(needs_law, x, other) for x, other in zip((low, high), spare, strict=True))
+            return jnp.where(needs_law, panels.evaluate(log_mass_between, self.base, *ends), found)
 
-        return refine_if(is_left, exact, found)
+        return refine_if(needs_law, exact, found)

@@ -116,8 +116,10 @@ def _finish(
     return loops.while_loop(lambda state: state.goes_on, one_round, start).grid.reshape(-1, *batch)[:count]
 
 
-def draw_from(table: Table, stream: Stream, problem: ScalarProblem, count: int, rows: int = 0) -> Array:
-    """Failed draws are solved in `rows` lanes, or in as many as suit the law if that is 0."""
+def draw_from(
+    table: Table, stream: Stream, problem: ScalarProblem, count: int, rows: int | None = None
+) -> Array:
+    """Failed draws are solved in `rows` lanes, which by default suit the law."""
     rows = rows or (cells.COUNT if problem.base.has_atoms else _FEW_ROWS)
 
     def level_at(draws: Array) -> Level:
