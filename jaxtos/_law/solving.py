@@ -103,7 +103,8 @@ def _explain(problem: Problem, needs_mass: bool) -> None:
         raise ValueError(
             f"components do not define a law for {_window(low, high, ~valid)}. "
             "Check that each bijector is monotone over its base's support and has an exact inverse, that "
-            "no scale is zero, that each cdf rises from 0 to 1, and that each nested window has positive probability. "
+            "no scale is zero, that each cdf rises from 0 to 1, and that each nested window has positive "
+            "probability. "
             "A bijector such as a log or a root is also refused if its base's values underflow or overflow "
             f"in {low.dtype}: use float64, or give the law of the base's log."
         )
