@@ -9,6 +9,7 @@ nav:
       - A credit basket: tutorials/credit.md
       - Quorum latency: tutorials/quorum.md
   - Real data and several ranks: ranks.md
+  - Lifetimes, cures and censoring: lifetimes.md
   - Systems: systems.md
   - Dependent components: dependence.md
   - Choosing a method: methods.md

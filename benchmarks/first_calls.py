@@ -131,12 +131,50 @@ def _race_of_two() -> tuple[Callable[..., Any], Callable[..., Any], jax.Array]:
     )
 
 
+def _ex_gaussian(
+    x: jax.Array, mu: jax.Array, sigma: jax.Array, tau: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The cdf and the log density."""
+    z = (x - mu) / sigma
+    log_density = (mu - x) / tau + (sigma / tau) ** 2 / 2 + special.log_ndtr(z - sigma / tau) - jnp.log(tau)
+    return special.ndtr(z) - tau * jnp.exp(log_density), log_density
+
+
+class ExGaussian(tfd.Distribution):
+    """As a user would write it."""
+
+    def __init__(self, *values: jax.Array) -> None:
+        self.values = values
+        super().__init__(values[0].dtype, tfd.NOT_REPARAMETERIZED, False, True)
+
+    def _cdf(self, x: jax.Array) -> jax.Array:
+        return _ex_gaussian(x, *self.values)[0]
+
+    def _log_prob(self, x: jax.Array) -> jax.Array:
+        return _ex_gaussian(x, *self.values)[1]
+
+
+def _race_of_classes() -> tuple[Callable[..., Any], Callable[..., Any], jax.Array]:
+    y = jnp.linspace(0.4, 0.9, 1000)
+
+    def by_hand(p: jax.Array) -> jax.Array:
+        cdf, log_density = _ex_gaussian(y[:, None], p[:2], p[2], p[3])
+        return jnp.log1p(-cdf).sum() + special.logsumexp(log_density - jnp.log1p(-cdf), 1).sum()
+
+    return (
+        lambda p: jaxtos.OrderStatistic([ExGaussian(mu, p[2], p[3]) for mu in p[:2]], 1).log_prob(y).sum(),
+        by_hand,
+        jnp.array([0.5, 0.45, 0.05, 0.2]),
+    )
+
+
 def likelihoods() -> None:
     print("\n| Value and gradient of | jaxtos | By hand | Ratio | First call | By hand | Ratio |")
     print("|---" * 7 + "|")
     for work, (*both, start) in {
         "2 out of 3 Weibulls, 200 observations": _two_of_three(),
         "A race of two inverse Gaussians, 1,000 observations": _race_of_two(),
+        "A race of two ex-Gaussians, as a class of your own": _race_of_classes(),
     }.items():
         own, hand = (lambda g=jax.jit(jax.value_and_grad(f)), p=start: g(p) for f in both)  # noqa: B008
         check_close(own(), hand())

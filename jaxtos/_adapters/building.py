@@ -14,7 +14,7 @@ from jaxtos._adapters.rebuilding import take_apart
 from jaxtos._batching.group import Group
 from jaxtos._batching.mixture import Mixture
 from jaxtos._families.blueprint import Blueprint, Kind, named
-from jaxtos._families.catalog import KINDS, WEIGHT_RULES, log_weights_of
+from jaxtos._families.catalog import KINDS, WEIGHT_RULES, extended_if_needed, log_weights_of
 from jaxtos._families.composed import COMPOSED
 from jaxtos._families.derived.folded import fold
 from jaxtos._families.derived.steps import Steps
@@ -24,6 +24,7 @@ from jaxtos._families.discrete.lattice import Rounded
 from jaxtos._families.discrete.nonzero import Nonzero
 from jaxtos._families.family import Family
 from jaxtos._families.foreign.black_box import BlackBox, BlackBoxLattice
+from jaxtos._families.foreign.functions import Function
 from jaxtos._families.requirements import Requirement, number
 from jaxtos._jax.arrays import as_array, default_dtype, promote, strong_dtype
 from jaxtos._jax.concrete import is_concrete
@@ -71,7 +72,7 @@ def family(name: str, dtype: Any = None, **given: Any) -> Blueprint:
     }
     if name == "BetaBinomial":
         arguments["outcomes"] = _outcomes_up_to(arguments["total_count"])
-    return Blueprint(arguments, _BY_NAME[name], dtype or default_dtype(*given.values()))
+    return extended_if_needed(Blueprint(arguments, _BY_NAME[name], dtype or default_dtype(*given.values())))
 
 
 def alike(name: str, distribution: Any) -> Blueprint:
@@ -132,6 +133,28 @@ def either_by_logits(logits: Any, first: Blueprint, second: Blueprint) -> Bluepr
     return mixture(family("Categorical", second.dtype, logits=both), (first, second))
 
 
+def with_zero_rates(blueprint: Blueprint) -> Blueprint:
+    """An exponential law whose rate is known to be 0 never fails. At any depth, it becomes a mixture."""
+    if blueprint.kind is not KINDS["Exponential"]:
+        if blueprint.kind.checks_parts or not blueprint.parts():
+            return blueprint
+        arguments = jax.tree.map(
+            lambda x: with_zero_rates(x) if _is_blueprint(x) else x,
+            blueprint.arguments,
+            is_leaf=_is_blueprint,
+        )
+        return blueprint.replace(arguments=arguments)
+    rate = blueprint.arguments["rate"]
+    if not (is_concrete(rate) and (is_zero := np.asarray(rate) == 0).any()):
+        return blueprint
+    others = blueprint.replace(arguments={"rate": np.where(is_zero, 1.0, rate)})
+    return either(is_zero, family("Deterministic", blueprint.dtype, loc=np.inf), others)
+
+
+def _is_blueprint(x: object) -> bool:
+    return isinstance(x, Blueprint)
+
+
 @functools.cache
 def _steps_kind(names: tuple[str, ...]) -> Kind:
     return Kind("steps", functools.partial(Steps, names=names))
@@ -173,6 +196,12 @@ def black_box(distribution: Any, describe: Describer, dtype: Any, *, is_whole: b
         name = type(distribution).__name__
         raise TypeError(f"{name} has no cdf. Use a distribution that has one, or add one in a subclass.")
     return Blueprint({"law": law}, _BLACK_BOX_LATTICE if is_whole else _BLACK_BOX, dtype)
+
+
+def own_tails(distribution: Any) -> dict[Function, Any]:
+    """The log tails that a class of any library gives under TFP's names, as the error messages advise."""
+    methods: dict[Function, str] = {"log_cdf": "_log_cdf", "log_sf": "_log_survival_function"}
+    return {name: getattr(distribution, x) for name, x in methods.items() if hasattr(type(distribution), x)}
 
 
 def refuse_multivariate(distribution: Any, independent: str) -> NoReturn:

@@ -52,7 +52,8 @@ def _describe(d: Any) -> dict[Function, Any]:
     """Distrax's own `log_survival_function` is 1 - cdf, so it counts only where a class replaces it."""
     forms: dict[Function, Any] = {"cdf": d.cdf, "log_cdf": d.log_cdf, "log_density": d.log_prob}
     is_replaced = sum("log_survival_function" in vars(cls) for cls in type(d).__mro__) > 1
-    return forms | {"log_sf": d.log_survival_function} if is_replaced else forms
+    forms |= {"log_sf": d.log_survival_function} if is_replaced else {}
+    return forms | building.own_tails(d)
 
 
 def _through(base: Blueprint, b: Any) -> Blueprint:

@@ -67,7 +67,8 @@ def _describe(d: Any) -> dict[Function, Any]:
     def onto_support(x: Array) -> Array:
         return jnp.clip(x, getattr(d.support, "lower_bound", None), getattr(d.support, "upper_bound", None))
 
-    return {"cdf": d.cdf, "log_density": d.log_prob, "forward": onto_support}
+    forms: dict[Function, Any] = {"cdf": d.cdf, "log_density": d.log_prob, "forward": onto_support}
+    return forms | building.own_tails(d)
 
 
 def _through(base: Blueprint, transforms: list[Any]) -> Blueprint:

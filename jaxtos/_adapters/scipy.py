@@ -1,6 +1,7 @@
 """Reads a SciPy distribution into the family that is its counterpart. SciPy's own code cannot be traced."""
 
 import functools
+import inspect
 import math
 import re
 from collections.abc import Callable
@@ -46,6 +47,18 @@ def _beta(a: Any, b: Any) -> Blueprint:
     return family("Beta", concentration1=a, concentration0=b)
 
 
+def _beta_prime(a: Any, b: Any) -> Blueprint:
+    return family("BetaPrime", concentration1=a, concentration0=b)
+
+
+def _histogram(generator: Any) -> Blueprint:
+    """The bins have no public name."""
+    edges = np.asarray(generator._hbins, float)
+    chances = generator._hpdf[1:-1] * np.diff(edges)
+    bins = family("Uniform", low=edges[:-1][chances > 0], high=edges[1:][chances > 0])
+    return mixture(family("Categorical", probs=chances[chances > 0]), bins)
+
+
 def _normal(loc: Any, scale: Any) -> Blueprint:
     return family("Normal", loc=loc, scale=scale)
 
@@ -75,6 +88,7 @@ def _truncated_normal(a: Any, b: Any) -> Any:
 _CONTINUOUS: dict[str, Callable[..., Callable[[Any, Any], Blueprint]]] = {
     "arcsine": lambda: _standard(_beta(0.5, 0.5)),
     "beta": lambda a, b: _standard(_beta(a, b)),
+    "betaprime": lambda a, b: _standard(_beta_prime(a, b)),
     "burr": lambda c, d: _burr(-c, d),
     "burr12": _burr,
     "cauchy": lambda: _located("Cauchy"),
@@ -82,6 +96,9 @@ _CONTINUOUS: dict[str, Callable[..., Callable[[Any, Any], Blueprint]]] = {
     "chi2": lambda df: _scaled(lambda s: _gamma(df / 2, 2 * s)),
     "erlang": lambda a: _scaled(lambda s: _gamma(a, s)),
     "expon": lambda: _scaled(lambda s: family("Exponential", rate=1 / s)),
+    "exponnorm": lambda k: _standard(family("ExGaussian", rate=1 / k)),
+    "exponweib": lambda a, c: _standard(family("ExponentiatedWeibull", power=a, concentration=c)),
+    "f": lambda top, bottom: _standard(_beta_prime(top / 2, bottom / 2), ("scale", bottom / top)),
     "fatiguelife": lambda c: _standard(_normal(0.0, c / 2), "arcsinh", ("scale", 2), "exp"),
     "fisk": lambda c: _scaled(lambda s: family("LogLogistic", loc=np.log(s), scale=1 / c)),
     "foldcauchy": lambda c: _standard(folded(family("Cauchy", loc=c, scale=1.0))),
@@ -131,6 +148,7 @@ _CONTINUOUS: dict[str, Callable[..., Callable[[Any, Any], Blueprint]]] = {
     "truncnorm": _truncated_normal,
     "truncweibull_min": lambda c, a, b: _standard(truncated(_weibull(c), a, b)),
     "uniform": lambda: lambda m, s: family("Uniform", low=m, high=m + s),
+    "vonmises": lambda kappa: _CONTINUOUS["vonmises_line"](kappa),  # one turn about `loc`, as its `ppf` has
     "vonmises_line": lambda kappa: _standard(family("VonMises", loc=0.0, concentration=kappa)),
     "wald": lambda: _CONTINUOUS["invgauss"](1.0),
     "weibull_max": lambda c: _standard(_weibull(c), ("scale", -1)),
@@ -197,6 +215,8 @@ def _read_named(generator: Any, shapes: Any, loc: Any = 0.0, scale: Any = 1.0) -
     *shapes, loc, scale = (np.asarray(x, float) for x in (*shapes, loc, scale))
     if hasattr(generator, "xk"):  # rv_discrete(values=...)
         return mapped(family("FiniteDiscrete", outcomes=generator.xk, probs=generator.pk), ("shift", loc))
+    if type(generator) is stats.rv_histogram:
+        return _with_faults(_standard(_histogram(generator))(loc, scale), "rv_histogram", [], scale, np.True_)
     is_scipys = type(generator) is type(getattr(stats, name, stats))
     if not is_scipys or name not in _CONTINUOUS | _DISCRETE:
         _refuse(name if hasattr(stats, name) else type(generator).__name__)
@@ -208,6 +228,27 @@ def _read_named(generator: Any, shapes: Any, loc: Any = 0.0, scale: Any = 1.0) -
         else:
             law = _CONTINUOUS[name](*usable)(loc, scale)
     return law if (is_allowed & (scale > 0)).all() else _with_faults(law, name, shapes, scale, is_allowed)
+
+
+def _steps_of(function: Any, inner: Any) -> list[Any]:
+    """Those of one of SciPy's own maps of a random variable, which it keeps as a closure."""
+    if function in (np.exp, np.log):
+        return [function.__name__]
+    maker = getattr(function, "__qualname__", "").split(".")[-3:-2]
+    is_positive = np.all(inner.support()[0] >= 0)
+    if maker == ["__rpow__"]:
+        return [("scale", np.log(function(1.0))), "exp"]
+    if maker == ["__pow__"]:  # of an absolute value, if the power is even
+        return [
+            (
+                "power" if is_positive else "odd_power",
+                float(inspect.getclosurevars(function).nonlocals["other"]),
+            )
+        ]
+    if maker == ["__rtruediv__"]:
+        sign = 1.0 if is_positive else -1.0
+        return [("scale", sign), ("power", -1.0), ("scale", sign)]
+    return []
 
 
 def _read_newer(d: Any) -> Blueprint:
@@ -230,8 +271,8 @@ def _read_newer(d: Any) -> Blueprint:
             return truncated(_read_newer(inner), d.lb, d.ub)
         case "FoldedDistribution":
             return folded(_read_newer(inner))
-        case "MonotonicTransformedDistribution" if vars(d).get("_g") in (np.exp, np.log):
-            return mapped(_read_newer(inner), vars(d)["_g"].__name__)
+        case "MonotonicTransformedDistribution" if steps := _steps_of(vars(d).get("_g"), inner):
+            return mapped(_read_newer(inner), *steps)
         case "OrderStatisticDistribution" if np.ndim(d.r) == np.ndim(d.n) == 0:
             return nested([Stack(_read_newer(inner), copies=int(d.n))], FixedRank(d.r), default_dtype())
         case "CustomDistribution":  # by make_distribution, which keeps the older class's methods

@@ -21,7 +21,7 @@ from jaxtos._law import queries
 from jaxtos._law.gradient import is_reparameterised
 from jaxtos._law.problem import Problem
 from jaxtos._law.sensitivity import differentiable, nan_where_nan
-from jaxtos._law.solving import UNRESOLVED, is_known, prepare, structure_of
+from jaxtos._law.solving import UNRESOLVED, is_known, out_of_digits, prepare, structure_of
 from jaxtos._numerics.floats import is_double
 from jaxtos._rules.rule import Rule
 from jaxtos._rules.window_law import WindowLaw
@@ -59,6 +59,13 @@ def _is_unresolved(query: Callable[..., Any], arguments: Any, answer: Any) -> bo
     if query is queries.quantile:
         is_well_posed = bool(((arguments[0] >= 0) & (arguments[0] <= 1)).all())
     return is_well_posed and any(np.isnan(x).any() for x in jax.tree.leaves(answer))
+
+
+def _is_lost(query: Callable[..., Any], problem: Problem, arguments: Any, answer: Any) -> bool:
+    """Whether an answer is NaN because a component's own cdf has too few digits."""
+    if query in (queries.mean, queries.variance):
+        return bool(np.isnan(answer).any() and np.any(queries.is_moment_lost(problem, query)))
+    return query in queries.POINTWISE and _is_unresolved(query, arguments, answer)
 
 
 class _Measure(tfp.experimental.tangent_spaces.FullSpace):
@@ -140,6 +147,8 @@ class Law(tfd.Distribution):
                 return answer(prepare(cast(self._arguments().request(), np.float64)), *arguments)
         _check_depth(query, log_weight)
         found = answer(problem, *arguments)
+        if problem.base.has_foreign_cdf and _is_lost(query, problem, arguments, found):
+            raise out_of_digits(self._arguments().request(), "where this answer needs it")
         if is_dependent and _is_unresolved(query, arguments, found):
             raise ValueError(UNRESOLVED)
         return found

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtos._api.distribution import Law, ScalarDistribution
 from jaxtos._batching.aligning import aligner
 from jaxtos._families.blueprint import Blueprint
-from jaxtos._families.catalog import POPULATION, SORTED_POPULATION
+from jaxtos._families.catalog import POPULATION, SORTED_POPULATION, extended_if_needed
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.checks import real_array
 from jaxtos._jax.arrays import cast, default_dtype
@@ -22,8 +22,10 @@ from jaxtos._jax.concrete import is_concrete
 def _moments(blueprint: Blueprint) -> tuple[Array, Array]:
     values, weights = jnp.broadcast_arrays(*(blueprint.arguments[name] for name in ("values", "weights")))
     weights = weights / weights.sum(-1, keepdims=True)
+    escape = jnp.where((weights > 0) & jnp.isinf(values), lax.stop_gradient(values), 0).sum(-1)
+    values = jnp.where(jnp.isinf(values), 0, values)
     mean = jnp.where(blueprint.is_valid(), (weights * values).sum(-1), jnp.nan)
-    return mean, (weights * jnp.square(values - mean[..., None])).sum(-1)
+    return mean + escape, (weights * jnp.square(values - mean[..., None])).sum(-1) + jnp.abs(escape)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -32,13 +34,13 @@ class Empirical(ScalarDistribution):
 
     Args:
         values: the outcomes, of shape `batch_shape + (m,)`, in any order and with repeats: a list, an
-            array or a pandas Series.
+            array or a pandas Series. A life of `inf` is that of a part which never fails.
         weights: their relative weights, which broadcast against `values`. Equal by default.
         validate_args: accepted for TFP's sake. Concrete arguments are always checked.
         name: the distribution's name.
 
     Raises:
-        ValueError: for a value that is not finite, a negative weight, or weights that are all zero.
+        ValueError: for a value that is NaN, a negative weight, or weights that are all zero.
 
     Examples:
         >>> delays = jaxtos.Empirical([3.0, 1.0, 3.0, 8.0], weights=[1, 2, 1, 4])
@@ -52,7 +54,7 @@ class Empirical(ScalarDistribution):
         self, values: Any, weights: Any = None, *, validate_args: bool = False, name: str = "Empirical"
     ) -> None:
         dtype = default_dtype(values, weights)
-        values = real_array("values", values, finite=True)
+        values = real_array("values", values)
         weights = None if weights is None else real_array("weights", weights, finite=True)
         if values.shape[-1:] in ((), (0,)):
             raise ValueError(
@@ -93,7 +95,7 @@ class Empirical(ScalarDistribution):
         values, weights = self._values, np.ones(1) if self._weights is None else self._weights
         dtype = np.dtype(self.dtype)
         if not (is_concrete(values) and is_concrete(weights)):
-            return Blueprint({"values": values, "weights": weights}, POPULATION, dtype)
+            return extended_if_needed(Blueprint({"values": values, "weights": weights}, POPULATION, dtype))
         # NumPy sorts many times faster than XLA, and need do it only once.
         if self._weights is None:
             values = np.sort(np.asarray(values), -1)
@@ -101,7 +103,9 @@ class Empirical(ScalarDistribution):
             values, weights = np.broadcast_arrays(np.asarray(values), np.asarray(weights))
             order = np.argsort(values, -1)
             values, weights = np.take_along_axis(values, order, -1), np.take_along_axis(weights, order, -1)
-        self._blueprint = Blueprint({"values": values, "weights": weights}, SORTED_POPULATION, dtype)
+        self._blueprint = extended_if_needed(
+            Blueprint({"values": values, "weights": weights}, SORTED_POPULATION, dtype)
+        )
         return self._blueprint
 
     def _arguments(self) -> Arguments:

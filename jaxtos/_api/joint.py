@@ -14,6 +14,9 @@ from jaxtos._api.log_mass import log_mass_of
 from jaxtos._api.sample_components import draw_components
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._law import queries
+from jaxtos._law.integrals.marginals import joint_moments
+from jaxtos._law.sensitivity import differentiable
+from jaxtos._law.solving import is_known
 from jaxtos._rules.rule import Rule
 
 
@@ -23,6 +26,8 @@ class JointOrderStatistics(LawOfArguments):
 
     It is a `tfd.Distribution` of event shape `[r]`, and a pytree. `sample` is exact. `log_prob` is a joint
     log density, with a mass for each rank that is at an atom. A draw has no gradient: use `expectation`.
+    `mean`, `variance` and `stddev` have a last axis of length r. With no window, iid copies of a continuous
+    law may have any number of ranks.
 
     Args:
         components: as for `jaxtos.sample`.
@@ -78,6 +83,19 @@ class JointOrderStatistics(LawOfArguments):
                 "one for each rank."
             )
         return self._ask(queries.joint_log_prob, y, **options)
+
+    def _moment(self, power: int) -> Array:
+        request = self._state.request()
+        if is_known(request):
+            self._problem()  # raises, for windows that no values meet
+        found = differentiable(joint_moments, request, event_rank=2)
+        return found[..., power - 1].astype(self.dtype)
+
+    def _mean(self) -> Array:
+        return self._moment(1)
+
+    def _variance(self) -> Array:
+        return self._moment(2)
 
     def log_mass(self) -> Array:
         """The log probability that every rank lies in its window, of the batch shape.

@@ -13,6 +13,7 @@ from jaxtos._api.distribution import Law, LawOfArguments, ScalarDistribution
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.ranking import read_index
+from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.staging import BLOCK
 from jaxtos._law import queries
 from jaxtos._rules.rule import Rule
@@ -121,6 +122,9 @@ class OrderStatistic(LawOfArguments, ScalarDistribution):
             [0.25, 0.75]
         """
         positions = self._state.request().positions()
-        if self._state.is_one_value and not self._structure().has_atoms:
+        is_infinite = (
+            self._state.low is not None and is_concrete(self._state.low) and np.isinf(self._state.low).any()
+        )
+        if self._state.is_one_value and not is_infinite and not self._structure().has_atoms:
             return self._state.label(self._ask(queries.index_probs_at_point, positions, event_rank=1))
         return self._state.label(self._ask(queries.index_probs, positions, block=BLOCK, event_rank=1))

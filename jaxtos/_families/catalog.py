@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families.blueprint import Kind, named
+from jaxtos._families.blueprint import Blueprint, Kind, named
 from jaxtos._families.continuous import circular, hazard, polygonal, special, symmetric
 from jaxtos._families.derived.truncated import Truncated
 from jaxtos._families.discrete import counts
-from jaxtos._families.discrete.finite import Finite
+from jaxtos._families.discrete.finite import Extended, Finite
 from jaxtos._families.family import Family
 from jaxtos._families.requirements import (
     Requirement,
@@ -24,6 +24,7 @@ from jaxtos._families.requirements import (
     under_infinity,
     weight_rules,
 )
+from jaxtos._jax.concrete import is_concrete
 from jaxtos._numerics.logspace import safe_log, softplus
 
 
@@ -166,19 +167,6 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
     "ProbitBernoulli": (_probit_bernoulli, (_CHANCES[0], number("probits"))),
     "Skellam": (_skellam, (*_rate_rules("rate1"), *_rate_rules("rate2"))),
     "VonMises": (circular.VonMises, (finite("loc"), not_negative("concentration"))),
-    "Deterministic": (
-        lambda loc: Finite.of_sorted(loc[..., None], jnp.zeros(1, loc.dtype)),
-        (finite("loc"),),
-    ),
-}
-
-_TABLES: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
-    "Categorical": (lambda probs, logits: numbered(log_weights_of(probs, logits)), WEIGHT_RULES),
-    "FiniteDiscrete": (
-        lambda outcomes, probs, logits: Finite.of(outcomes, log_weights_of(probs, logits)),
-        (finite("outcomes"), *WEIGHT_RULES),
-    ),
-    "Empirical": (lambda samples: Finite.of(samples, jnp.zeros(1, samples.dtype)), (finite("samples"),)),
 }
 
 
@@ -187,16 +175,51 @@ def _table_kind(name: str, make: Callable[..., Any], rules: tuple[Requirement, .
     return Kind(name, make, rules, tuple({rule.parameter: 1 for rule in rules}.items()))
 
 
+def _tables(table: type[Finite], allowed: Callable[[str], Requirement]) -> dict[str, Kind]:
+    """The kinds whose outcomes the user lists."""
+    population = (allowed("values"), *weight_rules("weights"))
+    return {
+        "Deterministic": Kind(
+            "Deterministic",
+            lambda loc: table.of_sorted(loc[..., None], jnp.zeros(1, loc.dtype)),
+            (allowed("loc"),),
+        ),
+        "FiniteDiscrete": _table_kind(
+            "FiniteDiscrete",
+            lambda outcomes, probs, logits: table.of(outcomes, log_weights_of(probs, logits)),
+            (allowed("outcomes"), *WEIGHT_RULES),
+        ),
+        "Empirical": _table_kind(
+            "Empirical", lambda samples: table.of(samples, jnp.zeros(1, samples.dtype)), (allowed("samples"),)
+        ),
+        "unsorted": _table_kind(
+            "Empirical", lambda values, weights: table.of(values, safe_log(weights)), population
+        ),
+        "sorted": _table_kind(
+            "Empirical", lambda values, weights: table.of_sorted(values, safe_log(weights)), population
+        ),
+    }
+
+
+_FINITE = {key: named(kind, key) for key, kind in _tables(Finite, finite).items()}
+_EXTENDED = {_FINITE[key]: named(kind, f"extended {key}") for key, kind in _tables(Extended, number).items()}
+POPULATION, SORTED_POPULATION = _FINITE.pop("unsorted"), _FINITE.pop("sorted")
+
+
+def extended_if_needed(blueprint: Blueprint) -> Blueprint:
+    """A table allows infinite outcomes unless they are known to be finite, which spares it some code."""
+    if blueprint.kind not in _EXTENDED:
+        return blueprint
+    outcomes = blueprint.arguments[blueprint.kind.rules[0].parameter]
+    if is_concrete(outcomes) and not np.isinf(np.asarray(outcomes)).any():
+        return blueprint
+    return blueprint.replace(kind=_EXTENDED[blueprint.kind])
+
+
 # A kind's parameters are those that its rules name.
-KINDS = {name: named(Kind(name, *form)) for name, form in _FORMS.items()}
-KINDS |= {name: named(_table_kind(name, *form)) for name, form in _TABLES.items()}
-_POPULATION = (finite("values"), *weight_rules("weights"))
-POPULATION, SORTED_POPULATION = (
-    named(
-        _table_kind("Empirical", lambda values, weights, of=of: of(values, safe_log(weights)), _POPULATION),
-        key,
-    )
-    for of, key in ((Finite.of, "unsorted"), (Finite.of_sorted, "sorted"))
+KINDS = {name: named(Kind(name, *form)) for name, form in _FORMS.items()} | _FINITE
+KINDS["Categorical"] = named(
+    _table_kind("Categorical", lambda probs, logits: numbered(log_weights_of(probs, logits)), WEIGHT_RULES)
 )
 KINDS["BetaBinomial"] = named(
     Kind(

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxtos._families.blueprint import Kind, named
 from jaxtos._families.catalog import KINDS, numbered
-from jaxtos._families.continuous import hazard, polygonal, special, symmetric
+from jaxtos._families.continuous import hazard, lifetimes, polygonal, special, symmetric
 from jaxtos._families.continuous.logarithms import LogGamma, LogLomax, Powered
 from jaxtos._families.derived.steps import Steps
 from jaxtos._families.derived.transformed import transform
@@ -93,6 +93,9 @@ _RISING = Requirement(
 )
 
 _FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
+    "BetaPrime": (lifetimes.BetaPrime, (positive("concentration1"), positive("concentration0"))),
+    "ExGaussian": (lifetimes.ExGaussian, (positive("rate"),)),
+    "ExponentiatedWeibull": (hazard.ExponentiatedWeibull, (positive("power"), _SHAPE)),
     "Burr": (_burr, (_SHAPE, _POWER)),
     "Chi": (_chi, (positive("df"),)),
     "Dagum": (_dagum, (_SHAPE, positive("sharpness"), positive("scale"))),

@@ -15,7 +15,7 @@ from jaxtos._families.traits import HasTraits
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import together
 from jaxtos._jax.node import Node
-from jaxtos._numerics.floats import finite_or, next_down, next_up
+from jaxtos._numerics.floats import clamp, finite_or, largest, next_down, next_up
 from jaxtos._numerics.logspace import difference, rounding_error, share, tails_from_smaller
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import Residual, find_root
@@ -71,10 +71,26 @@ class Family(Node, ScalarLaw):
 
     def under(self, x: Array) -> Array:
         """The closed upper end of the values under x."""
-        return next_down(x) if self.has_atoms else x
+        end = next_down(x) if self.has_atoms else x
+        return jnp.where(x == jnp.inf, largest(x), end) if self.may_be_infinite else end
 
     def over(self, x: Array) -> Array:
-        return next_up(x) if self.has_atoms else x
+        start = next_up(x) if self.has_atoms else x
+        return jnp.where(x == -jnp.inf, -largest(x), start) if self.may_be_infinite else start
+
+    def before(self, start: ArrayLike, x: Array) -> tuple[Array, Array]:
+        """[start, x) as a closed interval. It is reversed if x is -inf, under which no float lies."""
+        start = self.constant(start)
+        return jnp.where(x == -jnp.inf, jnp.inf, start) if self.may_be_infinite else start, self.under(x)
+
+    def after(self, x: Array, end: ArrayLike) -> tuple[Array, Array]:
+        """(x, end] as a closed interval."""
+        end = self.constant(end)
+        return self.over(x), jnp.where(x == jnp.inf, -jnp.inf, end) if self.may_be_infinite else end
+
+    def extended(self, x: Array) -> Array:
+        """A search stops at the last float, which stands for infinity if the law may have an atom there."""
+        return jnp.where(jnp.abs(x) == largest(x), x * 2, x) if self.may_be_infinite else x
 
     def moving_support(self) -> tuple[Array, Array]:
         """`support` with its derivatives, which a family may have spared there."""
@@ -102,19 +118,24 @@ class Family(Node, ScalarLaw):
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         """log P(X <= x) and log P(X > x)."""
-        halves = together((self.stack(-jnp.inf, self.over(x)), self.stack(x, jnp.inf)))
+        start, end = self.after(x, jnp.inf)
+        halves = together((self.stack(-jnp.inf, start), self.stack(x, end)))
         return formula(tails_from_smaller)(*self.log_between(*halves))
 
     def evaluate(self, x: Array) -> Point:
         return Point(*self.log_tails(x), self.log_density(x))
+
+    def evaluate_with_noise(self, x: Array) -> tuple[Point, Array]:
+        """`evaluate`, and whatever is known of `log_noise` at little further cost."""
+        return self.evaluate(x), lax.stop_gradient(self).log_noise(lax.stop_gradient(x))
 
     def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
         """`masses`, and the log density at `low`, which stands for its mass if the interval is a point."""
         return self.masses(low, high), self.log_density(low)
 
     def masses(self, low: Array, high: Array) -> IntervalMasses:
-        starts, ends = self.stack(-jnp.inf, low, self.over(high)), self.stack(self.under(low), high, jnp.inf)
-        return IntervalMasses(*self.log_between(starts, ends))
+        starts, ends = zip(self.before(-jnp.inf, low), (low, high), self.after(high, jnp.inf), strict=True)
+        return IntervalMasses(*self.log_between(self.stack(*starts), self.stack(*ends)))
 
     def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
         """The quantile of the law cut to [low, high]. `masses` saves work if it is at hand."""
@@ -153,7 +174,8 @@ class Family(Node, ScalarLaw):
             mass = log_mass_between(self, *toward_end(low, high, x, level.is_upper, has_atoms=self.has_atoms))
             return Residual(_excess(mass, target, level.is_upper))
 
-        return find_root(residual, bracket[0], end, anchor=anchor, other_anchor=other, whole=whole, **options)
+        x = find_root(residual, bracket[0], end, anchor=anchor, other_anchor=other, whole=whole, **options)
+        return clamp(self.extended(x), low, high) if self.may_be_infinite else x
 
     def evaluate_with_tangent(self, x: Array) -> tuple[Point, Array]:
         """The law at x with no derivative, and `quantile_tangent`.

@@ -21,7 +21,9 @@ class Trait(enum.Flag):
     ATOMS = enum.auto()  # atoms anywhere
     SEARCHED = enum.auto()  # a draw needs a root finder, which costs about a hundred closed forms
     BLACK_BOX = enum.auto()  # it rests on a cdf whose accuracy is not known
+    FOREIGN = enum.auto()  # that cdf is another class's own, so it is checked at every point that is asked
     AVERAGED = enum.auto()  # each value of its cdf is an integral over a factor, which can fail
+    INFINITE = enum.auto()  # it may have an atom at inf or -inf, whether or not it has any others
 
 
 class HasTraits(Protocol):
@@ -50,6 +52,10 @@ class HasTraits(Protocol):
         return bool(self.traits & (Trait.COUNTS | Trait.ATOMS))
 
     @property
+    def may_be_infinite(self) -> bool:
+        return Trait.INFINITE in self.traits
+
+    @property
     def is_whole(self) -> bool:
         """Whether all of its mass is at whole numbers."""
         return not self.traits & (Trait.DENSITY | Trait.ATOMS)
@@ -61,6 +67,11 @@ class HasTraits(Protocol):
     @property
     def is_black_box(self) -> bool:
         return Trait.BLACK_BOX in self.traits
+
+    @property
+    def has_foreign_cdf(self) -> bool:
+        """Whether it rests on the cdf of a continuous class of the user's or of another library's."""
+        return Trait.FOREIGN in self.traits
 
     @property
     def is_averaged(self) -> bool:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxtos._adapters.building import with_zero_rates
 from jaxtos._adapters.components import Names, read_components
 from jaxtos._batching.aligning import align_entries, aligner
 from jaxtos._batching.group import count_components
@@ -55,6 +56,8 @@ class Arguments(Node):
             entries, dependence, names = components._entries, components._dependence, components._names
         else:
             (entries, names), dependence = read_components(components), None
+        if where is None and not (dependence and dependence.makes_stacks):  # else a rate of 0 may be padding
+            entries = tuple(x.replace(blueprint=with_zero_rates(x.blueprint)) for x in entries)
         if dtype is None:
             dtype = promote(_dtype_of(entries), strong_dtype(low), strong_dtype(high)) or np.float32
         low, high = (
@@ -63,6 +66,13 @@ class Arguments(Node):
         )
         n = count_components(entries)
         rule = (read_ranks if has_several_ranks else read_rule)(k, where, n, names)
+        if (
+            low is None
+            and high is None
+            and entries[0].copies == n
+            and (not dependence or dependence.is_symmetric)
+        ):
+            rule = rule.for_iid()
         if rule.event_shape:
             low, high = (
                 None if x is None else _by_rank(name, x, rule.event_shape[0])

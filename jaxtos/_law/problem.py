@@ -16,13 +16,10 @@ from jaxtos._law.request import Request
 from jaxtos._numerics.floats import finite_or, is_double, largest
 from jaxtos._numerics.logspace import log_sum
 from jaxtos._rules.independent import IndependentLaw
-from jaxtos._rules.window_law import InWindow, OpenEnds, ScalarWindowLaw, Window, WindowLaw
+from jaxtos._rules.window_law import MOST_NOISE, InWindow, OpenEnds, ScalarWindowLaw, Window, WindowLaw
 
 L = TypeVar("L", bound=WindowLaw, covariant=True)
 W = TypeVar("W", covariant=True)
-
-# In float32 and float64: the most error that a black box's cdf may put into the mass, as the manual states.
-_MOST_NOISE = (5e-4, 1e-7)
 
 
 class Problem(Node, Generic[L, W]):
@@ -96,7 +93,7 @@ def _is_precise(request: Request, base: WindowLaw, low: Array, high: Array, log_
     bounds = base.stack(low, high)
     scale = finite_or(jnp.maximum(jnp.minimum(*base.log_tails(bounds)), log_mass), -largest(low) / 2)
     excess = jnp.where(jnp.isfinite(bounds), base.log_noise(finite_or(bounds, 0)) - scale, -jnp.inf)
-    return ~(log_sum(excess) > math.log(_MOST_NOISE[is_double(low)]))
+    return ~(log_sum(excess) > math.log(MOST_NOISE[is_double(low)]))
 
 
 def _weigh_in_block(

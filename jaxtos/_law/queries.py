@@ -4,6 +4,8 @@ Each takes the `Problem`, and points that broadcast with its batch. A probabilit
 law with no window, divided by the window's mass. Where the problem is not well posed the answer is NaN.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -16,7 +18,7 @@ from jax.typing import ArrayLike
 from jaxtos._batching.group import copies_by_member, split_members
 from jaxtos._families.family import log_mass_between
 from jaxtos._jax.compiling import compiled, jit, staged
-from jaxtos._jax.concrete import is_eager
+from jaxtos._jax.concrete import is_concrete, is_eager
 from jaxtos._jax.derivatives import refuse_derivative, with_derivative
 from jaxtos._jax.loops import refine_if
 from jaxtos._jax.staging import BLOCK, map_blocks
@@ -25,10 +27,10 @@ from jaxtos._law.integrals import moments
 from jaxtos._law.integrals.panels import find_quantiles
 from jaxtos._law.integrals.shares import member_probabilities
 from jaxtos._law.problem import Problem, ScalarProblem
-from jaxtos._numerics.floats import next_up, saturate
+from jaxtos._numerics.floats import is_double, next_up, saturate
 from jaxtos._numerics.logspace import difference, rounding_error, tails_from_smaller
 from jaxtos._numerics.random import Level
-from jaxtos._rules.window_law import InWindow
+from jaxtos._rules.window_law import MOST_NOISE, InWindow
 
 T = TypeVar("T")
 
@@ -59,11 +61,27 @@ def _by_size(on_block: Callable[..., T], on_all: Callable[..., T], problem: Scal
     return jax.device_put(map_blocks(on_block, problem, x)) if is_small else on_all(problem, x)
 
 
-@jit()
-def _log_prob(problem: ScalarProblem, y: Array) -> Array:
+def _may_be_infinite(problem: ScalarProblem, y: Array) -> bool:
+    """Whether a class's own atom at infinity must be looked for. Most data are known to be finite."""
+    is_finite = is_concrete(y) and not np.isinf(np.asarray(y)).any()
+    return problem.base.has_foreign_cdf and not problem.base.has_atoms and not is_finite
+
+
+def _log_density(problem: ScalarProblem, y: Array, *member: Array, may_be_infinite: bool) -> Array:
+    """With no window."""
+    if problem.base.has_foreign_cdf:
+        return problem.base.checked_density(y, *member, may_be_infinite=may_be_infinite)
+    return problem.base.log_density_by(y, *member) if member else problem.base.log_density(y)
+
+
+@jit("may_be_infinite")
+def _log_prob(problem: ScalarProblem, y: Array, *, may_be_infinite: bool) -> Array:
     law, y = problem.law, y.astype(problem.low.dtype)
     with problem.base.favour_run_time(sites=1 if all(problem.is_open) else 2):
-        value = law.log_density(y) if law.has_density else law.log_between(y, y)
+        if law.has_density:
+            value = law.within(y, _log_density(problem, y, may_be_infinite=may_be_infinite))
+        else:
+            value = law.log_between(y, y)
         if law.has_density and law.has_atoms:
             atom = law.log_between(y, y)
             value = jnp.where(atom > -jnp.inf, atom, value)
@@ -71,19 +89,29 @@ def _log_prob(problem: ScalarProblem, y: Array) -> Array:
 
 
 def log_prob(problem: ScalarProblem, y: Array) -> Array:
-    return _by_size(_log_prob, _log_prob, problem, y)
+    answer = functools.partial(_log_prob, may_be_infinite=_may_be_infinite(problem, y))
+    return _by_size(answer, answer, problem, y)
 
 
-@jit()
 def log_prob_by(problem: ScalarProblem, y: Array, index: Array, firsts: Array) -> Array:
     """Of Y = y, supplied by that component. `firsts` is the user's index of each member's first copy."""
+    return _log_prob_by(problem, y, index, firsts, may_be_infinite=_may_be_infinite(problem, y))
+
+
+@jit("may_be_infinite")
+def _log_prob_by(
+    problem: ScalarProblem, y: Array, index: Array, firsts: Array, *, may_be_infinite: bool
+) -> Array:
     base, low = problem.base, problem.low
     copies = copies_by_member(base.independent.groups)
     offsets = index[..., None] - firsts
     is_own = (offsets >= 0) & (offsets < jnp.asarray(copies, firsts.dtype))
     y, member = jnp.broadcast_arrays(y.astype(low.dtype), is_own.argmax(-1).astype(np.int32))
     with base.favour_run_time(sites=1 if all(problem.is_open) else 2):
-        value = base.log_density_by(y, member) if base.has_density else base.log_atom_by(y, member)
+        if base.has_density:
+            value = _log_density(problem, y, member, may_be_infinite=may_be_infinite)
+        else:
+            value = base.log_atom_by(y, member)
         if base.has_density and base.has_atoms:
             value = jnp.where(is_atom(problem, y), base.log_atom_by(y, member), value)
     value = jnp.where((y < low) | (y > problem.high), -jnp.inf, difference(value, problem.log_weight))
@@ -109,9 +137,22 @@ def is_atom(problem: ScalarProblem, y: Array) -> Array:
 
 
 def _deliver_tails(problem: ScalarProblem, y: Array, log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
-    is_known = ~jnp.isnan(_if_resolved(problem, jnp.minimum(log_cdf, log_sf))) & ~jnp.isnan(y)
+    nearer = (jnp.fmin if problem.base.has_foreign_cdf else jnp.minimum)(log_cdf, log_sf)  # one may be lost
+    is_known = ~jnp.isnan(_if_resolved(problem, nearer)) & ~jnp.isnan(y)
     pairs = (log_cdf, y >= problem.low), (log_sf, y < problem.low)
     log_cdf, log_sf = (_answer(problem, x, _log_indicator(holds, y), is_known) for x, holds in pairs)
+    return log_cdf, log_sf
+
+
+def _checked_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
+    """Each is NaN where the error of a class's own cdf spoils it."""
+    *tails, log_noise = problem.base.tails_and_noise(y)
+    if not all(problem.is_open):
+        tails, is_inside = [*problem.law.log_tails(y)], (problem.low < y) & (y < problem.high)
+        log_noise = jnp.where(is_inside, log_noise - problem.log_weight, -jnp.inf)
+    log_cdf, log_sf = (
+        jnp.where(log_noise > x + math.log(MOST_NOISE[is_double(y)]), jnp.nan, x) for x in tails
+    )
     return log_cdf, log_sf
 
 
@@ -119,13 +160,15 @@ def _deliver_tails(problem: ScalarProblem, y: Array, log_cdf: Array, log_sf: Arr
 def _log_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
     y = y.astype(problem.low.dtype)
     with problem.base.favour_run_time(sites=1 if all(problem.is_open) else 2):
-        return _deliver_tails(problem, y, *problem.law.log_tails(y))
+        tails = _checked_tails(problem, y) if problem.base.has_foreign_cdf else problem.law.log_tails(y)
+        return _deliver_tails(problem, y, *tails)
 
 
 @jax.jit
 def _halves(problem: ScalarProblem, y: Array) -> list[tuple[Array, Array]]:
     low, high, y = jnp.broadcast_arrays(problem.low, problem.high, y.astype(problem.low.dtype))
-    return [(low, jnp.minimum(y, high)), (jnp.maximum(problem.base.over(y), low), high)]
+    start, end = problem.base.after(y, high)
+    return [(low, jnp.minimum(y, high)), (jnp.maximum(start, low), end)]
 
 
 @jax.jit
@@ -144,7 +187,9 @@ def _log_tails_of_block(problem: ScalarProblem, y: Array) -> tuple[Array, Array]
 
 
 def log_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
-    return _by_size(_log_tails_of_block, _log_tails, problem, y)
+    return _by_size(
+        _log_tails if problem.base.has_foreign_cdf else _log_tails_of_block, _log_tails, problem, y
+    )
 
 
 def level_of(problem: ScalarProblem, u: Array) -> Level:
@@ -205,14 +250,22 @@ def quantile(problem: ScalarProblem, u: Array) -> Array:
 
 
 @jax.jit
-def _deliver_moments(problem: ScalarProblem, mean: Array, variance: Array) -> tuple[Array, Array]:
+def _deliver_moments(problem: ScalarProblem, found: moments.Moments) -> moments.Moments:
+    mean, variance, _ = found
     is_known = ~jnp.isnan(_if_resolved(problem, jnp.zeros_like(mean)))
-    return _answer(problem, mean, problem.low), _answer(problem, variance, 0, is_known)
+    return found._replace(
+        mean=_answer(problem, mean, problem.low), variance=_answer(problem, variance, 0, is_known)
+    )
 
 
 @staged
-def _moments(problem: ScalarProblem) -> tuple[Array, Array]:
-    return _deliver_moments(problem, *moments.moments(problem.law))
+def _moments(problem: ScalarProblem) -> moments.Moments:
+    return _deliver_moments(problem, moments.moments(problem.law))
+
+
+def is_moment_lost(problem: ScalarProblem, query: object) -> Array:
+    """Whether `mean` or `variance` is NaN for want of digits, and not because it does not exist."""
+    return _moments(problem).is_lost[int(query is variance)]
 
 
 def mean(problem: ScalarProblem) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtos._families.blueprint import Blueprint
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.concrete import at_index, is_concrete
 from jaxtos._jax.internals import eval_context
@@ -93,7 +94,23 @@ def _check_supports(request: Request) -> None:
         _refuse_empty(low, high, (under >= k) | (over > n - k) | (is_whole & (np.ceil(low) > high)))
 
 
-def _explain(problem: Problem, needs_mass: bool) -> None:
+def out_of_digits(request: Request, place: str) -> ValueError:
+    def classes(x: object) -> list[str]:
+        if not isinstance(x, Blueprint):
+            return []
+        if x.kind.name.startswith("BlackBox"):
+            return [x.arguments["law"].arguments["blueprint"].kind.name]
+        return [name for _, part in x.parts() for name in classes(part)]
+
+    names = dict.fromkeys(name for stack in request.stacks for name in classes(stack.blueprint))
+    return ValueError(
+        f"The cdf of {' or '.join(names) or 'a component'} has run out of digits in {request.low.dtype} "
+        f"{place}. Use float64 or a family with exact tails, or give the class accurate `_log_cdf` and "
+        "`_log_survival_function` methods."
+    )
+
+
+def _explain(request: Request, problem: Problem, needs_mass: bool) -> None:
     low, high, log_weight = map(np.asarray, (problem.low, problem.high, problem.log_weight))
     valid, precise = np.asarray(problem.is_valid), np.asarray(problem.is_precise)
 
@@ -103,17 +120,13 @@ def _explain(problem: Problem, needs_mass: bool) -> None:
         raise ValueError(
             f"components do not define a law for {_window(low, high, ~valid)}. "
             "Check that each bijector is monotone over its base's support and has an exact inverse, that "
-            "no scale is zero, that each cdf rises from 0 to 1, and that each nested window has positive "
+            "no scale is zero, that each cdf rises from 0, and that each nested window has positive "
             "probability. "
             "A bijector such as a log or a root is also refused if its base's values underflow or overflow "
             f"in {low.dtype}: use float64, or give the law of the base's log."
         )
     if not precise.all():
-        raise ValueError(
-            f"The cdf of a component has run out of digits in {low.dtype} at {_window(low, high, ~precise)}. "
-            "Use float64 or a family with exact tails, or give the class accurate `_log_cdf` and "
-            "`_log_survival_function` methods."
-        )
+        raise out_of_digits(request, f"at {_window(low, high, ~precise)}")
     if needs_mass:
         _refuse_empty(low, high, log_weight == -np.inf)
 
@@ -145,5 +158,5 @@ def prepare(request: Request, *, needs_mass: bool = True, block: int = 0) -> Pro
             _check_supports(request)
         problem, is_well_posed = _solve(request, block=0 if can_raise else block)
         if can_raise and not np.asarray(is_well_posed).all():
-            _explain(problem, needs_mass)
+            _explain(request, problem, needs_mass)
     return problem

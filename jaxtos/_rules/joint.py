@@ -9,6 +9,7 @@ where it disturbs neither.
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
@@ -40,14 +41,21 @@ from jaxtos._rules.rule import Rule
 from jaxtos._rules.varying import RankArray
 from jaxtos._rules.window_law import OpenEnds, Window
 
+_MOST_SELECTED = 8  # ranks; a selection for each of more would take longer to compile than a sort takes
+
 
 class Ranks(Node, Rule):
     given: tuple[int, ...] = static()  # as the user wrote them. With a `where`, no negative one comes first.
     ranks: tuple[int, ...] = static()  # the same, counted from 1 at the minimum of all n components
     are_points: bool = static(default=False)  # whether every window is known to be one value
     where: Array | None = None
+    is_iid: bool = static(default=False)  # and with no window, so that the density has a closed form
 
     noun = "several ranks"
+    is_symmetric = property(lambda self: self.is_iid)  # type: ignore[assignment]
+
+    def for_iid(self) -> Self:
+        return self.replace(is_iid=self.where is None)
 
     def __str__(self) -> str:
         return (
@@ -56,7 +64,9 @@ class Ranks(Node, Rule):
 
     def law(self, stacks: Sequence[Stack]) -> "JointRanks":
         if self.where is None:
-            return JointRanks(build_groups(stacks), self, None)
+            law = JointRanks(build_groups(stacks), self, None)
+            is_tied = self.is_iid and law.has_atoms  # ties need the automaton, which reads each copy
+            return self.replace(is_iid=False).law([x.one_by_one() for x in stacks]) if is_tied else law
         groups, count, is_valid = build_present_groups(stacks, self.where)
         return JointRanks(groups, self, is_valid & (count >= self.least_present))
 
@@ -70,10 +80,10 @@ class Ranks(Node, Rule):
         return (len(self.ranks),)
 
     def depth(self, n: int) -> int:
-        return min(bound_on_states(self.ranks, n), max(MOST_EDGES // n, 1))
+        return 1 if self.is_iid else min(bound_on_states(self.ranks, n), max(MOST_EDGES // n, 1))
 
     def work_space(self, n: int) -> int:
-        return n * self.depth(n) * 3 ** len(self.ranks)
+        return 4 * n if self.is_iid else n * self.depth(n) * 3 ** len(self.ranks)
 
     def marginals(self, n: int) -> Sequence[Rule]:
         if self.where is None:
@@ -133,7 +143,13 @@ def _bounds_of(places: Sequence[tuple[int, int]], low: Array, high: Array) -> _B
     )
     is_seam = (start == end) & (last_high > last_low) & (next_low < next_high)
     is_seam &= ~((low == high) & (low == start[..., None])).any(-1)
-    return _Bounds(start, end, last_high >= last_low, next_low <= next_high, is_seam)
+    has_high = along_new_axis([passed for _, passed in places], far) > 0
+    has_low = along_new_axis([reached for reached, _ in places], far) < low.shape[-1]
+    return _Bounds(start, end, (last_high >= last_low) & has_high, (next_low <= next_high) & has_low, is_seam)
+
+
+def _where(holds: Array, first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+    return jnp.where(holds, first[0], second[0]), jnp.where(holds, first[1], second[1])
 
 
 def has_seam(low: Array, high: Array) -> Array:
@@ -158,7 +174,7 @@ class JointRanks(IndependentLaw[list[Cell]]):
 
     @property
     def point_width(self) -> int:
-        return 4 * self.n * len(self.rule.ranks)
+        return 4 * sum(group.size for group in self.groups) * len(self.rule.ranks)
 
     def is_valid(self) -> Array:
         return super().is_valid() if self.is_in_range is None else super().is_valid() & self.is_in_range
@@ -208,8 +224,9 @@ class JointRanks(IndependentLaw[list[Cell]]):
         )
 
         def cells_of(member: Family, bounds: _Bounds, at_point: Array, log_width: Array) -> Cell:
-            start = jnp.where(bounds.is_after_high & ~at_point, member.over(bounds.start), bounds.start)
-            end = jnp.where(bounds.is_before_low & ~at_point, member.under(bounds.end), bounds.end)
+            start, end = bounds[:2]
+            start, end = _where(bounds.is_after_high & ~at_point, member.after(start, end), (start, end))
+            start, end = _where(bounds.is_before_low & ~at_point, member.before(start, end), (start, end))
             masses, log_density = member.masses_and_density(start, end)
             log_density = clamp(log_density, -jnp.inf, LOG_INFINITE_DENSITY)
             has_seam = bounds.is_seam & (log_density < LOG_INFINITE_DENSITY)
@@ -246,8 +263,28 @@ class JointRanks(IndependentLaw[list[Cell]]):
             at_points = self.replace(rule=self.rule.replace(are_points=True))
             cells, _, log_weight = at_points.weigh(y, y, (False, False))
             return log_weight, cells
-        automaton, symbols = product_of(self.rule.ranks, self.n, (False, False), True)
         y = jnp.moveaxis(jnp.expand_dims(y, range(max(0, len(self.batch_shape) + 1 - y.ndim))), -1, 0)
+        log_total, logs = self._density_of_copies(y) if self.rule.is_iid else self._density_by_paths(y)
+        if self.may_be_infinite:  # a class of the user's may have an atom there, for which this has no term
+            log_total = jnp.where(jnp.isinf(y).any(0), jnp.nan, log_total)
+        return jnp.where((y[:-1] <= y[1:]).all(0), log_total, -jnp.inf), logs
+
+    def _density_of_copies(self, y: Array) -> tuple[Array, Array]:
+        """A multinomial term: one copy at each value, and so many in each gap (David and Nagaraja, 2003)."""
+        sizes, far = np.diff([0, *self.rule.ranks, self.n + 1]) - 1, jnp.full_like(y[:1], jnp.inf)
+        ends, used = jnp.concatenate([-far, y, far]), np.flatnonzero(sizes)
+        logs = self._of_copy(lambda member, x: member.log_density(x), y)
+        if len(used):
+            gaps = self._of_copy(lambda member, *ends: member.log_between(*ends), ends[used], ends[used + 1])
+            logs = jnp.concatenate([logs, along_new_axis(sizes[used], gaps[0]) * gaps])
+        log_count = math.lgamma(self.n + 1) - sum(math.lgamma(size + 1) for size in sizes)
+        return jnp.where((logs == -jnp.inf).any(0), -jnp.inf, log_count + logs.sum(0)), logs
+
+    def _of_copy(self, function: Callable[..., Array], *points: Array) -> Array:
+        return self.by_member(function, *points)[0]
+
+    def _density_by_paths(self, y: Array) -> tuple[Array, Array]:
+        automaton, symbols = product_of(self.rule.ranks, self.n, (False, False), True)
         point = self.by_member(lambda member, x: member.evaluate(x), y)
         gaps = {0: point.log_cdf[:, 0], len(y): point.log_sf[:, -1]}
         if inner := [x.passed for x in symbols if not x.pivots and x.passed not in gaps]:
@@ -255,8 +292,7 @@ class JointRanks(IndependentLaw[list[Cell]]):
             between = self.by_member(lambda member, *ends: member.log_between(*ends), *ends)
             gaps |= dict(zip(inner, jnp.unstack(between, axis=1), strict=True))
         logs = jnp.stack([point.log_density[:, x.passed] if x.pivots else gaps[x.passed] for x in symbols], 1)
-        log_total = log_sum_of_paths(automaton, self._with_absent(logs, symbols))
-        return jnp.where((y[:-1] <= y[1:]).all(0), log_total, -jnp.inf), logs.swapaxes(0, 1)
+        return log_sum_of_paths(automaton, self._with_absent(logs, symbols)), logs.swapaxes(0, 1)
 
     def log_density(self, x: Array) -> Array:
         def at(*ranks: Array) -> Array:
@@ -265,5 +301,7 @@ class JointRanks(IndependentLaw[list[Cell]]):
         return map_points(at, jnp.unstack(x, axis=-1), self.batch_shape, self.point_width)
 
     def select(self, values: Array) -> Array:
+        if len(self.rule.ranks) > _MOST_SELECTED and self.rule.where is None:
+            return jnp.sort(values, 0)[np.array(self.rule.ranks) - 1]
         pairs = zip(self.rule.ranks, self.rule.given, strict=True)
         return jnp.stack([kth_smallest(self.by_presence(values, sign * np.inf), k) for k, sign in pairs])

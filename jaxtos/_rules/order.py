@@ -25,14 +25,15 @@ from jaxtos._families.intervals import Cell, IntervalMasses, Point
 from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.chunks import map_columns, map_points
-from jaxtos._numerics.floats import clamp, finite_or
-from jaxtos._numerics.logspace import log_add, log_sum, share, sum_rows, tails_from_smaller
+from jaxtos._jax.loops import refine_if
+from jaxtos._numerics.floats import clamp, finite_or, is_double
+from jaxtos._numerics.logspace import log_add, log_sum, rounding_error, share, sum_rows, tails_from_smaller
 from jaxtos._numerics.quadrature.rules import gauss_rule
 from jaxtos._numerics.random import Level
 from jaxtos._paths.path_sum import pick
 from jaxtos._paths.recurrence import RankPoint, Weights
 from jaxtos._rules.independent import LOG_INFINITE_DENSITY, CellFunction, IndependentLaw, R
-from jaxtos._rules.window_law import OpenEnds, ScalarWindowLaw, Window
+from jaxtos._rules.window_law import MOST_NOISE, OpenEnds, ScalarWindowLaw, Window
 
 T = TypeVar("T")
 
@@ -55,7 +56,11 @@ def _weigh_one_end(member: Family, low: Array, high: Array, is_open: OpenEnds) -
     nothing = member.constant(-jnp.inf)
     if all(is_open):
         return Weights(nothing, member.constant(0), nothing)
+    if member.may_be_infinite and member.has_atoms:  # a tail cannot tell its atom from an overflow
+        return Weights.over(member.masses(low, high))
     log_cdf, log_sf = member.log_tails(high if is_open[0] else member.under(low))
+    if member.may_be_infinite and is_open[1]:  # no float is under -inf
+        log_cdf, log_sf = jnp.where(low == -jnp.inf, nothing, log_cdf), jnp.where(low == -jnp.inf, 0, log_sf)
     return Weights(nothing, log_cdf, log_sf) if is_open[0] else Weights(log_cdf, log_sf, nothing)
 
 
@@ -78,9 +83,9 @@ def _cells(member: Family, window: Window, own: Weights) -> list[Cell]:
     (low, high, is_point), far = window, jnp.full_like(window.low, jnp.inf)
     inside, none = own.masses(is_point), jnp.full_like(own.pivot, -jnp.inf)
     return [
-        Cell(-far, member.under(low), IntervalMasses(none, inside.below, inside.rest), own.below),
+        Cell(*member.before(-far, low), IntervalMasses(none, inside.below, inside.rest), own.below),
         Cell(low, high, inside, own.pivot),
-        Cell(member.over(high), far, IntervalMasses(inside.up_to, inside.above, none), own.above),
+        Cell(*member.after(high, far), IntervalMasses(inside.up_to, inside.above, none), own.above),
     ]
 
 
@@ -171,13 +176,12 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         log_total = jnp.zeros_like(low) if all(is_open) else self.combine(weights, is_point)
         return tuple(weights), is_point, log_total
 
-    def _spread_atoms(self, x: Array) -> tuple[Weights, Array]:
-        """Each member's atom at x, spread evenly over a tiny interval, which breaks ties at random.
+    def _spread(self, own: Weights) -> tuple[Weights, Array]:
+        """Each member's atom, spread evenly over a tiny interval, which breaks ties at random.
 
         The density across it is a polynomial, which a Gauss rule integrates exactly. Its nodes lie on a
         new second axis, and its log weights are the second result.
         """
-        own = concatenate(self.weights_over(x, x))
         rule = gauss_rule(min(self.n // 2 + 1, _MOST_TIE_NODES), self.dtype)
         t, widths = (along_new_axis(part, own.pivot[0]) for part in rule)
         below, inside, above = (part[:, None] for part in (own.below, own.pivot, own.above))
@@ -185,7 +189,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         return Weights(under, jnp.broadcast_to(inside, under.shape), over), jnp.log(widths)
 
     def tie_shares(self, x: Array) -> Array:
-        spread, log_widths = self._spread_atoms(x)
+        spread, log_widths = self._spread(concatenate(self.weights_over(x, x)))
         _, _, log_density, shares = self.evaluate_members(spread)
         log_parts = log_density + log_widths
         return (shares * share(log_parts, log_sum(log_parts))).sum(1)
@@ -205,8 +209,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
 
     def log_atom_by(self, x: Array, member: Array) -> Array:
         def log_atom(x: Array, member: Array) -> Array:
-            spread, log_widths = self._spread_atoms(x)
-            return log_sum(self._supplied_by(spread, member) + log_widths)
+            return self._log_atom(concatenate(self.weights_over(x, x)), member)
 
         return map_points(log_atom, (x, member), self.batch_shape, self.point_width)
 
@@ -247,6 +250,68 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         noises = self.by_group(lambda member, x: member.log_noise(x), x)
         pairs = zip(self.weights_at(x), noises, strict=True)
         return self.combine([own.replace(pivot=noise) for own, noise in pairs], True)
+
+    def _weights_and_noise(self, x: Array) -> tuple[Weights, Array]:
+        """At x, or at the last float if x is infinite, so that any atom there is what lies beyond."""
+
+        def of(member: Family, x: Array) -> tuple[Weights, Array]:
+            point, log_noise = member.evaluate_with_noise(
+                member.over(member.under(x)) if not member.has_atoms else x
+            )
+            return Weights.at(point), log_noise
+
+        return self.by_member(of, x)
+
+    def checked_density(self, x: Array, *member: Array, may_be_infinite: bool) -> Array:
+        def density(own: Weights, *member: Array) -> Array:
+            return self._supplied_by(own, *member) if member else self.combine(self._split(own), True)
+
+        def at(x: Array, *member: Array) -> Array:
+            own, noise = self._weights_and_noise(x)
+            fixed, noise, exact = lax.stop_gradient((own, noise, value := density(own, *member)))
+
+            def is_spoilt() -> Array:
+                raised = fixed.replace(below=log_add(fixed.below, noise), above=log_add(fixed.above, noise))
+                return density(raised, *member) > exact + MOST_NOISE[is_double(x)] + 8 * rounding_error(exact)
+
+            @functools.partial(jax.checkpoint, prevent_cse=False)
+            def with_atoms(own: Weights, value: Array) -> Array:
+                def look() -> Array:
+                    none = jnp.full_like(own.pivot, -jnp.inf)
+                    ends = Weights(own.below, own.above, none), Weights(none, own.below, own.above)
+                    atoms = jax.tree.map(functools.partial(jnp.where, x > 0), *ends)
+                    return jnp.where(jnp.isinf(x), self._log_atom(atoms, *member), value)
+
+                return refine_if(jnp.isinf(x), look, value)
+
+            value = jnp.where(
+                refine_if(noise > -jnp.inf, is_spoilt, jnp.zeros(value.shape, bool)), jnp.nan, value
+            )
+            return with_atoms(own, value) if may_be_infinite else value
+
+        return self._in_chunks(at, x, *member)
+
+    def _log_atom(self, own: Weights, *member: Array) -> Array:
+        """Y's atom, or the part that one member supplies, from the members' weights there."""
+        if not member:
+            return self.combine(self._split(own), False)
+        spread, log_widths = self._spread(own)
+        return log_sum(self._supplied_by(spread, *member) + log_widths)
+
+    def tails_and_noise(self, x: Array) -> tuple[Array, Array, Array]:
+        def at(x: Array) -> tuple[Array, Array, Array]:
+            own, noise = self.by_member(lambda member, x: member.evaluate_with_noise(x), x)
+            weights = lax.stop_gradient(Weights.at(own).replace(pivot=noise))
+            log_noise = refine_if(
+                noise > -jnp.inf,
+                lambda: self.combine(self._split(weights), True),
+                jnp.full_like(noise[0], -jnp.inf),
+            )
+            if self.n == 1:
+                return own.log_cdf[0], own.log_sf[0], log_noise
+            return *self.tails_of(self._split(Weights.at(own))), log_noise
+
+        return self._in_chunks(at, x)
 
     def _of_only_member(self, function: Callable[..., Array], *arguments: object) -> Array:
         shape = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in jax.tree.leaves(arguments)))

@@ -62,6 +62,10 @@ class Rule(Protocol):
         """Roughly how many values a draw of a box keeps for each batch element."""
         return n * (3 + self.depth(n)) if n > 1 else 1
 
+    def for_iid(self) -> Self:
+        """The rule, specialised to iid components and no window."""
+        return self
+
     def for_window(self, n: int, is_open: OpenEnds, is_one_value: Callable[[], bool]) -> Self:
         """The rule, specialised to what is known of its window. Raises ValueError if it is then too large."""
         return self

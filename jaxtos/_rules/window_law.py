@@ -9,11 +9,13 @@ from abc import abstractmethod
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeVar
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxtos._families.derived.truncated import Truncated
 from jaxtos._families.family import Family
 from jaxtos._families.traits import HasTraits
+from jaxtos._jax.loops import refine_if
 from jaxtos._numerics.random import Level, Stream
 
 if TYPE_CHECKING:
@@ -22,6 +24,9 @@ if TYPE_CHECKING:
 # What `weigh` keeps for a draw: a pytree whose arrays end with the batch axes. Only the same law reads it.
 W = TypeVar("W")
 W_co = TypeVar("W_co", covariant=True)
+
+# In float32 and float64: the most relative error that a black box's cdf may cause, as the manual states.
+MOST_NOISE = (5e-4, 1e-7)
 
 OpenEnds = tuple[bool, bool]  # whether `low`, and `high`, are known at trace time to be infinite
 
@@ -99,6 +104,25 @@ class ScalarWindowLaw(Family, WindowLaw[W], Generic[W]):
     @abstractmethod
     def log_atom_by(self, x: Array, member: Array) -> Array:
         """The same for the mass of an atom."""
+
+    def checked_density(self, x: Array, *member: Array, may_be_infinite: bool) -> Array:
+        """`log_density`, or `log_density_by` a member, for a law that rests on a class's own cdf.
+
+        It is NaN where the error of that cdf is known to spoil it. If x `may_be_infinite`, the result there
+        is the log mass of the atom.
+        """
+        value = self.log_density_by(x, *member) if member else self.log_density(x)
+
+        def look() -> Array:
+            return jnp.where(
+                jnp.isinf(x), self.log_atom_by(x, *member) if member else self.log_between(x, x), value
+            )
+
+        return refine_if(jnp.isinf(x), look, value) if may_be_infinite else value
+
+    def tails_and_noise(self, x: Array) -> tuple[Array, Array, Array]:
+        """`log_tails`, and the log of their absolute error."""
+        return *self.log_tails(x), lax.stop_gradient(self).log_noise(lax.stop_gradient(x))
 
     def invert(self, low: Array, high: Array, level: Level, log_mass: Array) -> Array:
         """The quantile of Y at `level`, given the window [low, high], whose log mass is known."""

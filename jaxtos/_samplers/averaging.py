@@ -14,7 +14,7 @@ from jaxtos._jax.derivatives import nan_derivative_where, refuse_derivative, wit
 from jaxtos._law.problem import IndependentProblem, Problem, solve
 from jaxtos._law.request import Request
 from jaxtos._law.sensitivity import Tethers
-from jaxtos._numerics.floats import finite_or
+from jaxtos._numerics.floats import finite_or, number_or
 from jaxtos._paths.path_sum import pick
 from jaxtos._rules.joint import has_seam
 from jaxtos._samplers.drawing import Plan
@@ -67,7 +67,7 @@ def draw_with_score(
         conditional, _, prior = problem.base.given(outcome.nodes)
         given = solve(conditional)
     values = outcome.draws.components.swapaxes(0, 1)
-    rows, given = (jnp.nan_to_num(values), outcome.box.swapaxes(0, 1)), _refuse_jumps(given)
+    rows, given = (number_or(values, 0), outcome.box.swapaxes(0, 1)), _refuse_jumps(given)
 
     def path(_: Array, inputs: tuple[IndependentProblem, tuple[Array, Array]]) -> Array:
         return _in_box(inputs[0], _path, inputs[1])

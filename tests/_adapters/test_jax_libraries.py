@@ -325,5 +325,4 @@ class Shifted(dist.Exponential):
 @pytest.mark.slow
 def test_a_subclass_goes_by_its_own_cdf():
     np.testing.assert_allclose(jax.jacfwd(lambda s: jaxtos.log_mass([Shifted(s)], 1, 3.0))(PAIR), np.eye(2))
-    with pytest.raises(ValueError, match="run out of digits"):
-        jaxtos.log_mass([Shifted(0.0)], 1, 50.0)
+    assert jaxtos.log_mass([Shifted(0.0)], 1, 50.0) == pytest.approx(-50, rel=1e-10)

@@ -38,13 +38,16 @@ EXTREMES = {
     **dict.fromkeys(["chi", "chi2", "gamma", "invgamma", "nakagami", "powerlaw", "t"], ((0.05, 1e4),)),
     **dict.fromkeys(["fisk", "invweibull", "loglaplace", "weibull_max", "weibull_min"], ((0.05, 300),)),
     **dict.fromkeys(["fatiguelife", "foldcauchy", "gompertz", "lognorm", "truncexpon"], ((1e-4, 30),)),
-    **dict.fromkeys(["foldnorm", "invgauss", "recipinvgauss", "vonmises_line"], ((0.01, 40),)),
+    **dict.fromkeys(["foldnorm", "invgauss", "recipinvgauss", "vonmises", "vonmises_line"], ((0.01, 40),)),
     **dict.fromkeys(["gennorm", "halfgennorm"], ((0.05, 50),)),
     **dict.fromkeys(["genextreme", "genpareto"], ((-1.5, 1e-9),)),
     **dict.fromkeys(["burr", "burr12"], ((30, 0.2), (0.05, 200))),
     **dict.fromkeys(["johnsonsb", "johnsonsu"], ((8, -20), (0.3, 50))),
     **dict.fromkeys(["loguniform", "reciprocal"], ((1e-100, 1), (1e100, 1.001))),
     **dict.fromkeys(["lomax", "pareto"], ((0.02, 1e4),)),
+    **dict.fromkeys(["betaprime", "f"], ((0.3, 400), (50, 0.5))),
+    "exponnorm": ((0.01, 1e4),),
+    "exponweib": ((0.1, 300), (5, 0.3)),
     "bernoulli": ((1e-12, 1),),
     "beta": ((0.05, 1e5), (300, 2e5)),
     "betabinom": ((1, 1000), (0.01, 500), (0.02, 3)),
@@ -96,12 +99,16 @@ NEWER = {
     "rank": lambda: stats.order_statistic(stats.Normal(), r=2, n=5),
     "mixture": lambda: stats.Mixture([stats.Normal(), stats.Uniform(a=0, b=1)], weights=[0.3, 0.7]),
     "made": lambda: stats.make_distribution(stats.weibull_min)(c=2.0),
+    "square": lambda: stats.Normal(mu=1, sigma=2) ** 2,
+    "cube": lambda: stats.Normal(mu=1, sigma=2) ** 3,
+    "reciprocal": lambda: 3 / stats.Uniform(a=-4, b=-1),
+    "exponent": lambda: 0.5 ** stats.Normal(),
     "binomial": lambda: stats.Binomial(n=9, p=0.3),
 }
 
 
 @pytest.mark.parametrize("name", NEWER)
-@pytest.mark.slow("rank", "made", "binomial", "folded")
+@pytest.mark.slow("rank", "made", "binomial", "folded", "square", "cube", "reciprocal", "exponent")
 def test_the_newer_classes(name):
     law = NEWER[name]()
     y = law.icdf(LEVELS)
@@ -141,7 +148,15 @@ def test_a_subclass_is_refused():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("law", [stats.fatiguelife(0.5, 1, 2), stats.foldnorm(1.5)], ids=["steps", "folded"])
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.fatiguelife(0.5, 1, 2),
+        stats.foldnorm(1.5),
+        stats.rv_histogram(([2, 0, 3], [0, 1, 2, 5]), density=False)(1, 2),
+    ],
+    ids=["steps", "folded", "histogram"],
+)
 def test_draws_and_densities(law):
     y = jaxtos.sample_sorted(KEY, law, 5000)
     assert_follows(np.random.default_rng(0).permutation(y), law.cdf)

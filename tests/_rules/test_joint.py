@@ -8,11 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import brute
-from conformance import KEY, assert_counts, assert_follows, assert_mean, assert_shares, differences
+from conformance import (
+    KEY,
+    assert_counts,
+    assert_follows,
+    assert_mean,
+    assert_shares,
+    differences,
+)
 from jaxtos import JointOrderStatistics
 from jaxtos._rules.automata.product import product_of
 from paths import count_paths, patterns
@@ -294,3 +301,41 @@ def test_windows_that_no_rising_values_meet():
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("ranks", [tuple(range(1, 21)), (3, 4, 17, 30)], ids=["first 20", "with gaps"])
+def test_any_number_of_ranks_of_copies(ranks):
+    law, life = (
+        JointOrderStatistics(tfd.Sample(tfd.Exponential(np.float64(2)), 30), ranks),
+        stats.expon(scale=0.5),
+    )
+    y, gaps = life.ppf(np.array(ranks) / 31), np.diff([0, *ranks, 31]) - 1
+    counts = stats.multinomial(30 - len(ranks), np.diff([0, *life.cdf(y), 1]))
+    expected = counts.logpmf(gaps) + np.log(special.perm(30, len(ranks))) + life.logpdf(y).sum()
+    np.testing.assert_allclose(law.log_prob(np.stack([y, y[::-1]])), [expected, -np.inf], 1e-10)
+    means = np.cumsum(0.5 / np.arange(30, 0, -1))[np.array(ranks) - 1]
+    assert_mean(law.sample(5000, seed=KEY), means)
+
+
+@pytest.mark.slow
+def test_the_moments_of_free_ranks():
+    law, waits = (
+        JointOrderStatistics(tfd.Sample(tfd.Exponential(1.0), 30), range(1, 21)),
+        1 / np.arange(30, 10, -1),
+    )
+    np.testing.assert_allclose([law.mean(), law.variance()], [waits.cumsum(), (waits**2).cumsum()], 1e-4)
+
+
+@pytest.mark.slow
+def test_the_moments_of_ranks_in_windows():
+    """The least and greatest of three uniforms have a density in proportion to their distance."""
+    low, high = np.array([[[0.1, 0.3], [0.25, 0.5]], [[0.6, 0.9], [0.25, 1]]], "f")
+    law = JointOrderStatistics(tfd.Sample(tfd.Uniform(), 3), (1, 3), low, high)
+    for row, (mean, variance) in enumerate(zip(law.mean(), law.variance(), strict=True)):
+        grid = np.meshgrid(
+            *(a + (b - a) * np.arange(0.5, 1000) / 1000 for a, b in zip(low[row], high[row], strict=True))
+        )
+        y, weights = np.reshape(grid, (2, -1)), np.maximum(grid[1] - grid[0], 0).ravel()
+        np.testing.assert_allclose(mean, np.average(y, 1, weights), 1e-4)
+        np.testing.assert_allclose(variance, np.diag(np.cov(y, aweights=weights)), 1e-3, 1e-9)

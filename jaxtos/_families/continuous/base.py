@@ -109,6 +109,7 @@ class Continuous(Family):
         return _node(low, high, np.arange(3, dtype=np.int32).reshape(3, *(1,) * rank))
 
     def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
+        low, high = self.under(low), self.over(high)  # an atom at infinity lies past the last float
         nodes = self._nodes(low, high)
         log_cdf, log_sf, log_densities = self.evaluate(nodes)
         # The middle needs no tails. Sparing them takes a second kernel, which must be worth compiling.
@@ -125,7 +126,7 @@ class Continuous(Family):
         return self.masses(low, high).inside
 
     def quantile(self, level: Level) -> Array:
-        return saturate(self._invert(level))
+        return self.extended(saturate(self._invert(level)))
 
     def _wide_error(self, low: Array, high: Array, masses: IntervalMasses) -> Array:
         """The relative error of a draw through the tails, which grows as the interval narrows."""
@@ -163,9 +164,8 @@ class Continuous(Family):
         corrections = refine_if(is_coarse, lambda: self._corrections(masses, frame, none), none)
         frame, corrections = jax.tree.map(pick, (frame, corrections))
         wide, log_part = widen(level, frame.sides)
-        return correct(
-            self._wide_draw(frame.low, frame.high, level, wide), level, log_part, frame, corrections
-        )
+        x = self._wide_draw(frame.low, frame.high, level, wide)
+        return self.extended(correct(x, level, log_part, frame, corrections))
 
 
 class Smooth(Continuous):

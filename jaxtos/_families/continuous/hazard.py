@@ -1,5 +1,6 @@
 """Families with one tail of the form exp(-H(x))."""
 
+import math
 from abc import abstractmethod
 from typing import ClassVar
 
@@ -139,6 +140,33 @@ class Kumaraswamy(Hazard):
     def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         a, b = self.concentration1, self.concentration0
         return log_density_of_power(a, log(b)), log_density_of_power(b, log(a))
+
+
+class ExponentiatedWeibull(Hazard, Positive):
+    """The cdf is (1 - exp(-x**c))**a (Mudholkar and Srivastava, 1993)."""
+
+    power: Array  # a
+    concentration: Array  # c
+
+    of_upper_tail: ClassVar[bool] = False
+
+    def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
+        point = Weibull(self.concentration, jnp.ones_like(x))._evaluate(x)
+        log_unit = jnp.where(point.log_sf < math.log(epsilon(x)), point.log_sf, log(-point.log_cdf))
+        log_power = log(self.power)
+        return (
+            -self.power * point.log_cdf,
+            log_power + log_unit,
+            log_power + point.log_density - point.log_cdf,
+        )
+
+    def _from_hazard(self, h: Array, log_h: Array) -> Array:
+        unit, log_unit = h / self.power, log_h - log(self.power)
+        inner = -jnp.where(unit < epsilon(h), log_unit, log_complement(-unit))
+        return jnp.exp(jnp.where(inner < epsilon(h), -unit, log(inner)) / self.concentration)
+
+    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
+        return log_density_of_power(self.power * self.concentration, self.constant(0)), -jnp.inf
 
 
 class Gumbel(Hazard):

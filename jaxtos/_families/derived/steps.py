@@ -26,6 +26,11 @@ _STEPS = {
     "shift": _Step(jnp.add, jnp.subtract, lambda y, _: jnp.zeros_like(y)),
     "scale": _Step(jnp.multiply, jnp.divide, lambda _, c: -log(jnp.abs(c))),
     "power": _Step(jnp.power, lambda y, c: y ** (1 / c), lambda y, c: xlogy(1 / c - 1, y) - log(jnp.abs(c))),
+    "odd_power": _Step(
+        lambda x, c: jnp.sign(x) * jnp.abs(x) ** c,
+        lambda y, c: jnp.sign(y) * jnp.abs(y) ** (1 / c),
+        lambda y, c: xlogy(1 / c - 1, jnp.abs(y)) - log(c),
+    ),
     "exp": _Step(lambda x, _: jnp.exp(x), lambda y, _: log(y), lambda y, _: -log(y)),
     "log": _Step(lambda x, _: log(x), lambda y, _: jnp.exp(y), lambda y, _: y),
     "log1p": _Step(lambda x, _: log1p(x), lambda y, _: jnp.expm1(y), lambda y, _: y),

@@ -108,6 +108,10 @@ class _Mapped(Derived):
         start, end = self.support()
         before, after = x <= start, x >= end
         z = self.bijection("inverse", jnp.where(before | after, self.interior(), x))
+        if self.may_be_infinite:  # the last floats correspond, so that only an atom lies past them
+            z = jnp.where(
+                jnp.abs(x) == largest(x), lax.stop_gradient(jnp.where(self.falls, -x, x)), saturate(z)
+            )
         return jnp.where(before | after, jnp.where(before ^ self.falls, -jnp.inf, jnp.inf), z)
 
     def log_noise(self, x: Array) -> Array:
@@ -128,7 +132,7 @@ class Transformed(_Mapped, Continuous):  # type: ignore[override]
         return at_start, at_end
 
     def evaluate(self, x: Array) -> Point:
-        log_cdf, log_sf, log_density = self.base.evaluate(self._preimage(x))
+        log_cdf, log_sf, log_density = self.base.evaluate(self._preimage(x := self.over(x)))
         return self._within_support(x, Point(*self._ordered(log_cdf, log_sf), self._stretch(x, log_density)))
 
     def _invert(self, level: Level) -> Array:
@@ -136,6 +140,7 @@ class Transformed(_Mapped, Continuous):  # type: ignore[override]
 
     def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
         wide = self.base.masses(*self._interval(low, high)).mirrored(self.falls)
+        low, high = self.under(low), self.over(high)
         logs = self.log_density(self._nodes(low, high))
         inside = integrate_if_narrow(low, high, wide, self._wide_error(low, high, wide), logs)
         return wide.replace(inside=inside), logs[0]
@@ -157,12 +162,15 @@ class Affine(Transformed):
         return jnp.array(True)
 
     def evaluate(self, x: Array) -> Point:
+        return self.evaluate_with_noise(x)[0]
+
+    def evaluate_with_noise(self, x: Array) -> tuple[Point, Array]:
         """The slope is finite at the ends too, so the base's own values there carry over."""
-        fixed = lax.stop_gradient(self)
+        fixed, x = lax.stop_gradient(self), self.over(x)
         first, last = self._ordered(*fixed.base.support())
         z = jnp.where(x == self.start, first, jnp.where(x == self.end, last, self._preimage(x)))
-        log_cdf, log_sf, log_density = self.base.evaluate(z)
-        return Point(*self._ordered(log_cdf, log_sf), self._stretch(x, log_density))
+        (log_cdf, log_sf, log_density), log_noise = self.base.evaluate_with_noise(z)
+        return Point(*self._ordered(log_cdf, log_sf), self._stretch(x, log_density)), log_noise
 
 
 class Magnified(Transformed):
@@ -226,7 +234,14 @@ class TransformedAtoms(_Mapped):
         if self.has_density:
             moving = finite_or(self._preimage(self.stack(near, far)), 0)
             z += moving - lax.stop_gradient(moving)
-        return z[0], next_down(z[1])
+        if not self.may_be_infinite:
+            return z[0], next_down(z[1])
+        # The search sees finite values alone. An infinite end of the base counts if its image does.
+        is_in = [(low <= x) & (x <= high) for x in self._ordered(self.start, self.end)]
+        first = jnp.where(is_in[0], -jnp.inf, jnp.where(is_in[1], z[0], saturate(z[0])))
+        last = jnp.where(is_in[0], next_down(z[1]), saturate(next_down(z[1])))
+        last = jnp.where(is_in[1], jnp.inf, jnp.minimum(last, largest(last)))
+        return first, last
 
     def log_between(self, low: Array, high: Array) -> Array:
         return self.base.log_between(*self._interval(low, high))

@@ -69,7 +69,10 @@ class Truncated(Derived):
         return difference(self.base.log_between(low, high), self.log_mass)
 
     def log_density(self, x: Array) -> Array:
-        log_density = self.base.log_density(x)
+        return self.within(x, self.base.log_density(x))
+
+    def within(self, x: Array, log_density: Array) -> Array:
+        """From the base's log density at x."""
         return log_density if all(self.is_open) else self._normalise(x, log_density)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:

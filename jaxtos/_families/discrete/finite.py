@@ -4,7 +4,7 @@ The log weights are summed pairwise into a binary tree (Wong and Easton, 1980). 
 union of a few nodes, so its mass needs no subtraction, however small it is beside its neighbours.
 """
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxtos._families.traits import Trait
 from jaxtos._jax import loops
 from jaxtos._jax.derivatives import with_derivative
 from jaxtos._numerics.choice import count_up_to, take
-from jaxtos._numerics.floats import epsilon, finite_or, next_down
+from jaxtos._numerics.floats import epsilon, finite_or
 from jaxtos._numerics.logspace import difference, log_add, log_sum
 from jaxtos._numerics.random import Level
 
@@ -39,16 +39,16 @@ class Finite(Discrete):
 
     traits = Trait.ATOMS
 
-    @staticmethod
-    def of_sorted(values: Array, log_weights: Array) -> "Finite":
+    @classmethod
+    def of_sorted(cls, values: Array, log_weights: Array) -> Self:
         size = jnp.broadcast_shapes(values.shape[-1:], log_weights.shape[-1:])
-        return Finite(values, _sum_tree(jnp.broadcast_to(log_weights, log_weights.shape[:-1] + size)))
+        return cls(values, _sum_tree(jnp.broadcast_to(log_weights, log_weights.shape[:-1] + size)))
 
-    @staticmethod
-    def of(values: Array, log_weights: Array) -> "Finite":
+    @classmethod
+    def of(cls, values: Array, log_weights: Array) -> Self:
         values, log_weights = jnp.broadcast_arrays(values, log_weights)
         order = jnp.argsort(values, axis=-1)
-        return Finite.of_sorted(*(jnp.take_along_axis(x, order, -1) for x in (values, log_weights)))
+        return cls.of_sorted(*(jnp.take_along_axis(x, order, -1) for x in (values, log_weights)))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -68,11 +68,13 @@ class Finite(Discrete):
         """Repeats of a value move as their weighted mean does."""
         values = jnp.moveaxis(jnp.broadcast_to(self.values, (*low.shape, self.values.shape[-1])), -1, 0)
         parts = self.values, lax.stop_gradient(self.tree)
-        return with_derivative(values, lambda x, parts: Finite(*parts).quantile_tangent(x), parts)
+        return with_derivative(values, lambda x, parts: type(self)(*parts).quantile_tangent(x), parts)
 
     def _span(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """The first and last leaf in the interval, and whether there is none."""
-        counts = count_up_to(*lax.stop_gradient((self.values, self.stack(next_down(low), high))))
+        counts = count_up_to(*lax.stop_gradient((self.values, self.stack(self.under(low), high))))
+        if self.may_be_infinite:  # no float is under -inf
+            counts = jnp.stack([jnp.where(low == -jnp.inf, 0, counts[0]), counts[1]])
         empty = counts[0] >= counts[1]
         first, last = (self._leaves + jnp.where(empty, 0, x) for x in (counts[0], counts[1] - 1))
         return first, last, empty
@@ -125,5 +127,11 @@ class Finite(Discrete):
         # Tilting each weight by its value's tangent gives the weighted mean of the tangents at x.
         fixed = lax.stop_gradient(self)
         log_weights = fixed.tree[..., self._leaves : self._leaves + self.values.shape[-1]]
-        tilted = log_weights + (self.values - fixed.values)
-        return finite_or(Finite.of_sorted(fixed.values, tilted).log_between(x, x), 0) + log_sum(tilted, -1)
+        tilted = log_weights + (finite_or(self.values, 0) - finite_or(fixed.values, 0))
+        return finite_or(self.of_sorted(fixed.values, tilted).log_between(x, x), 0) + log_sum(tilted, -1)
+
+
+class Extended(Finite):
+    """A table whose outcomes may be infinite, such as the life of a part that fails on demand or never."""
+
+    traits = Trait.ATOMS | Trait.INFINITE

@@ -1,6 +1,12 @@
-"""Any other law with a cdf. Its support is probed, and its accuracy is measured."""
+"""Any other law with a cdf. Its support is probed, and its accuracy is measured.
 
+Where a small tail has lost its digits, the integral of the density takes its place if that is better.
+"""
+
+import functools
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,42 +17,37 @@ from jax.typing import ArrayLike
 from jaxtos._families.continuous.base import Searched, integrate_if_narrow
 from jaxtos._families.discrete.lattice import Lattice
 from jaxtos._families.family import Family
-from jaxtos._families.foreign.functions import Functions, images_of_ends, probe_points
+from jaxtos._families.foreign.functions import Functions
+from jaxtos._families.foreign.profile import LEAST_NEVER, NEAR_ONE, Profile, declared_support, profile_of
 from jaxtos._families.intervals import IntervalMasses, Point, subtract_tails, subtraction_error
 from jaxtos._families.traits import Trait
 from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
+from jaxtos._jax.derivatives import with_derivative
 from jaxtos._numerics.floats import (
     clamp,
     epsilon,
     finite_or,
-    from_ordinal,
     is_double,
-    ordinal_midpoint,
-    saturate,
-    to_ordinal,
+    largest,
+    smallest,
 )
 from jaxtos._numerics.logspace import (
     LOG_HALF,
     rounding_error,
     safe_log,
     share,
+    tails_from,
     tails_from_smaller,
     tails_within,
 )
 from jaxtos._numerics.quadrature.rules import log_simpson
+from jaxtos._numerics.quadrature.tails import Tail, integrate_again, integrate_tail
 from jaxtos._numerics.random import Level
 
-_CENTRAL_LEVEL = 0.4  # not the median, where many a symmetric cdf has a derivative of NaN
-_SLACK = 1e-3  # far over any usable cdf's error, and far under what a wrong formula gives
-
-
-def _declared_support(law: Functions) -> tuple[Array, Array]:
-    start = jnp.full(law.batch_shape, -jnp.inf, jax.tree.leaves(law)[0].dtype)
-    if not law.has("forward"):
-        return start, -start
-    first, second = images_of_ends(law, jnp.stack([start, -start]), jnp.zeros_like(start))
-    return finite_or(jnp.minimum(first, second), -jnp.inf), finite_or(jnp.maximum(first, second), jnp.inf)
+# In float32 and float64. A tail is integrated if the class's own has a greater relative error than this.
+_MOST_ERROR = (3e-4, 1e-10)
+_ROUGH_ERROR = 0.03  # will do for the rare draws far out in a window that is not itself far out
 
 
 def _kink_error(log_densities: Array) -> Array:
@@ -56,45 +57,25 @@ def _kink_error(log_densities: Array) -> Array:
 
 
 class _BlackBox(Family):
-    start: Array
-    end: Array
-    centre: Array  # a point in the bulk, where it is safe to differentiate
-    rises: Array
+    profile: Profile
     law: Functions
+
+    start = property(lambda self: self.profile.start)
+    end = property(lambda self: self.profile.end)
+    centre = property(lambda self: self.profile.centre)
 
     @classmethod
     def of(cls, law: Functions) -> Family:
-        fixed, is_whole = lax.stop_gradient(law), issubclass(cls, Lattice)
-        start, end = _declared_support(fixed)
-        probes = jnp.floor(probe_points(start, end)) if is_whole else probe_points(start, end)
-        cdf = fixed("cdf", jnp.concatenate([start[None], probes, end[None]]))
-        misses = jnp.abs(cdf[0]) > _SLACK, jnp.abs(cdf[-1] - 1) > _SLACK
-        spills = (jnp.isfinite(start) & misses[0]) | (jnp.isfinite(end) & misses[1])
-        # Outside a support that is not declared, a cdf may give anything.
-        is_usable = (start < probes) & (probes < end) & (jnp.abs(cdf[1:-1] - 0.5) < 0.5 + _SLACK)
-        cdf = jnp.where(is_usable, cdf[1:-1], jnp.nan)
-        falls = cdf < lax.cummax(finite_or(cdf, 0), 0) - _SLACK
-
-        def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = from_ordinal(ordinal_midpoint(*map(to_ordinal, bracket)))
-            middle = jnp.ceil(middle) if is_whole else middle
-            is_past = fixed("cdf", middle) >= _CENTRAL_LEVEL
-            return jnp.where(is_past, bracket[0], middle), jnp.where(is_past, middle, bracket[1])
-
-        over = jnp.where(cdf >= _CENTRAL_LEVEL, probes, saturate(end)).min(0)
-        under = jnp.where(probes < over, probes, saturate(start)).max(0)
-        _, centre = loops.repeat(8 * start.dtype.itemsize, halve, (under, over))
-        rises = jnp.isfinite(cdf).any(0) & ~falls.any(0) & (is_whole | ~spills)
-        return cls(start, end, centre, rises, law)
+        return cls(profile_of(law, issubclass(cls, Lattice)), law)
 
     def is_valid(self) -> Array:
-        return self.rises
+        return self.profile.rises
 
     def support(self) -> tuple[Array, Array]:
         return self.start, self.end
 
     def moving_support(self) -> tuple[Array, Array]:
-        return _declared_support(self.law)
+        return declared_support(self.law)
 
     def breakpoints(self) -> list[Array]:
         return jax.tree.leaves(self.law)
@@ -106,10 +87,13 @@ class _BlackBox(Family):
         def tails(x: Array) -> tuple[Array, Array]:
             return self.law("log_cdf", x), self.law("log_sf", x)
 
+        x = jnp.where(x > self.profile.horizon, self.profile.horizon, x)
         # Where a tail is 0, or NaN as it often is outside the support, no derivative may be taken.
         log_cdf, log_sf = lax.stop_gradient(tails(x))
         is_out = ~jnp.isfinite(jnp.minimum(log_cdf, log_sf))
         is_after = jnp.where(jnp.isnan(log_cdf + log_sf), x > self.centre, log_sf < log_cdf)
+        is_noise = (x > self.profile.summit) & ~(log_sf < math.log(2 * NEAR_ONE[is_double(x)]))
+        is_out, is_after = is_out | is_noise, is_after | is_noise
         log_cdf, log_sf = tails_from_smaller(*tails(jnp.where(is_out, self.centre, x)))
         return tails_within(log_cdf, log_sf, is_out & ~is_after, is_out & is_after)
 
@@ -119,29 +103,91 @@ class _BlackBox(Family):
         inside = self.law("log_density", jnp.where(is_out, self.centre, x))
         return jnp.where(is_out, jnp.where(jnp.isnan(log_density), -jnp.inf, log_density), inside)
 
-    def _log_mismatch(self, x: Array, log_tail: Array, log_rate: Array, mismatch: Array) -> Array:
+    def _log_mismatch(
+        self, x: Array, log_tail: Array, log_sf: Array, log_rate: Array, mismatch: Array
+    ) -> Array:
         """The noise, from the relative mismatch between a tail's steps and the density's."""
         measured = log_tail + safe_log(finite_or(mismatch, 0) - 16 * rounding_error(log_tail))
         lost = jnp.minimum(math.log(epsilon(x)), log_rate + jnp.log1p(jnp.abs(x)))
         noise = jnp.where(log_tail == -jnp.inf, lost, measured)  # where the tail has rounded to 0
         if not self.law.has("log_sf"):  # then it is 1 - cdf
             is_known_zero = (log_tail == -jnp.inf) & self.law.has("log_density")
-            is_upper = (self.log_tails(x)[1] < LOG_HALF) & ~is_known_zero
+            is_upper = (log_sf < LOG_HALF) & ~is_known_zero
             noise = jnp.where(is_upper, jnp.maximum(noise, math.log(epsilon(x) / 4)), noise)
         return jnp.where((self.start < x) & (x < self.end), noise, -jnp.inf)
 
 
 class BlackBox(_BlackBox, Searched):
-    traits = Searched.traits | Trait.BLACK_BOX
+    level_error: Array | None = None  # the relative error that a draw's level may have, if not the usual
+    is_wanted: Array | None = None  # where a tail may be integrated, if not everywhere
+
+    traits = Searched.traits | Trait.BLACK_BOX | Trait.FOREIGN | Trait.INFINITE
 
     def _start_search(self, level: Level) -> tuple[Array, Level]:
         return self.centre, level
 
+    def _is_coarse(self, log_tail: Array, is_upper: ArrayLike, error: Array | float) -> Array:
+        """Whether the class's own tail of this size has more than that relative error."""
+        lower, upper = self.profile.log_grains
+        return log_tail + jnp.log(error) <= jnp.where(is_upper, upper, lower)
+
+    def _draw(
+        self, pick: Callable[[Array], Array], low: Array, high: Array, level: Level, masses: IntervalMasses
+    ) -> Array:
+        most = _MOST_ERROR[is_double(low)]
+        is_far = self._is_coarse(masses.up_to, False, most) | self._is_coarse(masses.rest, True, most)
+        law = self.replace(
+            level_error=jnp.where(
+                (is_far & (masses.inside > -jnp.inf)).any(), most, self.constant(_ROUGH_ERROR)
+            )
+        )
+        return Searched._draw(law, pick, low, high, level, masses)
+
+    def _invert(self, level: Level) -> Array:
+        """A search for a level that needs no integral takes none, wherever it strays."""
+        error = _MOST_ERROR[is_double(self)] if self.level_error is None else self.level_error
+        return Searched._invert(
+            self.replace(
+                is_wanted=self._is_coarse(level.log_p, level.is_upper, error)
+                | (level.p < smallest(level.p) ** 0.9)
+            ),
+            level,
+        )
+
+    def _inner(self, x: Array) -> Array:
+        return jnp.where((x <= self.start) | (x >= self.end) | self._is_past_all(x), self.centre, x)
+
+    def _is_past_all(self, x: Array) -> Array:
+        """Whatever lies past the last float counts as an atom at infinity, so it must be that atom alone."""
+        return (x == -largest(x)) | ((x == largest(x)) & (self.profile.horizon == jnp.inf))
+
+    def _own_point(self, x: Array) -> Point:
+        x = jnp.where(self._is_past_all(x), self.extended(lax.stop_gradient(x)), x)
+        return self._within_support(
+            x, Point(*self._log_tails(self._inner(x)), self._log_density(self._inner(x)))
+        )
+
+    def _far_end(self, is_upper: Array, stops_at_zero: Array) -> Array:
+        start, end = self.moving_support()
+        return jnp.where(is_upper, end, jnp.where(stops_at_zero, 0, start))
+
+    def _mended(self, x: Array, own: Point) -> "_Mended":
+        return _mend(*lax.stop_gradient((self, self._inner(x), own)))
+
+    def evaluate_with_noise(self, x: Array) -> tuple[Point, Array]:
+        far = self._mended(x, own := self._own_point(x))
+        if not self.law.has("log_density"):
+            return own, far.log_noise
+        inputs = self, jnp.where(far.is_better, x, self.centre), far
+        tails = tails_from(with_derivative(far.tail.log_value, _integral_again, inputs, True), far.is_upper)
+        log_cdf, log_sf = (jnp.where(far.is_better, *pair) for pair in zip(tails, own[:2], strict=True))
+        return Point(log_cdf, log_sf, own.log_density), far.log_noise
+
     def evaluate(self, x: Array) -> Point:
-        inner = jnp.where((x <= self.start) | (x >= self.end), self.centre, x)
-        return self._within_support(x, Point(*self._log_tails(inner), self._log_density(inner)))
+        return self.evaluate_with_noise(x)[0]
 
     def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
+        low, high = self.under(low), self.over(high)
         log_cdf, log_sf, logs = self.evaluate(self._nodes(low, high))
         wide = subtract_tails(log_cdf[::2], log_sf[::2])
         inside = integrate_if_narrow(low, high, wide, subtraction_error(wide) - _kink_error(logs), logs)
@@ -154,22 +200,84 @@ class BlackBox(_BlackBox, Searched):
         return at_start, at_end
 
     def log_noise(self, x: Array) -> Array:
+        far = self._mended(x, own := self._own_point(x))
+        return jnp.where(far.is_better, far.log_noise, self._own_noise(x, own))
+
+    def _own_noise(self, x: Array, own: Point) -> Array:
         """From three steps into the tail: short enough for Simpson's rule, and in no simple ratio."""
-        log_cdf, log_sf, log_density = self.evaluate(x)
+        log_cdf, log_sf, log_density = own
         log_tail = jnp.minimum(log_cdf, log_sf)
         fractions = along_new_axis(np.array([1, 1.7, 2.9]) * (0.002 if is_double(x) else 0.02), log_tail)
         reach = finite_or(share(log_tail, log_density), 0)
         inward = jnp.where(log_sf < log_cdf, -fractions, fractions) * reach
         other = clamp(x + inward, self.start, self.end)
         low, high = jnp.minimum(x, other), jnp.maximum(x, other)
-        nodes = self.evaluate(self._nodes(low, high))
+        nodes = self._own_point(self._nodes(low, high))
         by_tails = share(subtract_tails(nodes.log_cdf[::2], nodes.log_sf[::2]).inside, log_tail)
         log_mean, error = log_simpson(*nodes.log_density)
         error += _kink_error(nodes.log_density) / 8
         by_density = share(log_mean + safe_log(high - low), log_tail)
         mismatch = jnp.where(error < 1e-3, jnp.abs(by_tails - by_density) - 8 * error * by_density, 0)
         mismatch -= 4 * epsilon(x) * jnp.abs(x) * share(log_density, log_tail)  # what rounding x explains
-        return self._log_mismatch(x, log_tail, log_density, mismatch.max(0))
+        return self._log_mismatch(x, log_tail, log_sf, log_density, mismatch.max(0))
+
+
+class _Mended(NamedTuple):
+    """The nearer tail by the integral of the density, wherever that is better than the class's own."""
+
+    is_better: Array
+    is_upper: Array
+    stops_at_zero: Array
+    tail: Tail
+    log_noise: Array  # of whichever is better, if the class's own was in doubt
+
+
+@jax.jit
+def _mend(law: BlackBox, x: Array, own: Point) -> _Mended:
+    log_own, is_upper = jnp.minimum(own.log_cdf, own.log_sf), own.log_sf < own.log_cdf
+    is_poor = law._is_coarse(log_own, is_upper, _MOST_ERROR[is_double(x)]) & (x != law.centre)
+    is_poor &= jnp.isfinite(own.log_density) & (law.is_wanted is None or law.is_wanted)
+    # A tail that has rounded to 0 is no more than the grain, nor than a power of x would leave.
+    log_grain = jnp.maximum(jnp.where(is_upper, *law.profile.log_grains[::-1]), math.log(smallest(x)))
+    noise = jnp.where(
+        log_own == -jnp.inf, jnp.minimum(log_grain, own.log_density + jnp.log1p(jnp.abs(x))), log_grain
+    )
+    nowhere, half = jnp.zeros_like(is_poor), jnp.full_like(log_own, LOG_HALF)
+    none = Tail(half, -half, -half, half)  # it reaches no node
+    kept = _Mended(nowhere, is_upper, nowhere, none, jnp.where(is_poor, noise, -jnp.inf))
+    if not law.law.has("log_density"):
+        return kept
+    is_poor &= ~is_upper | (law.profile.horizon == jnp.inf)  # an atom at infinity is no part of the integral
+
+    def integrate() -> _Mended:
+        log_density, both = functools.partial(law.law, "log_density"), jnp.stack([x, -x])
+        (at_x, mirrored), (slope, _) = jax.jvp(log_density, (both,), (jnp.ones_like(both),))
+        # Many a class of positive values does not declare that it is one.
+        stops_at_zero = (law.start == -jnp.inf) & (x > 0) & ~(mirrored > -jnp.inf)
+        tail = integrate_tail(log_density, x, law._far_end(is_upper, stops_at_zero), (at_x, slope))
+        log_noise = tail.log_value + safe_log(tail.error)
+        # The class's own tail, however coarse, shows a second mode that lies between the nodes.
+        excess = jnp.exp(log_own) - jnp.exp(tail.log_value)
+        is_whole = excess < LEAST_NEVER[is_double(x)] / 10 + 8 * jnp.exp(noise)
+        is_better = is_poor & is_whole & (tail.error < 0.1) & (log_noise < noise)
+        found = _Mended(is_better, is_upper, stops_at_zero, tail, log_noise)
+        return jax.tree.map(functools.partial(jnp.where, is_better), found, kept)
+
+    return loops.refine_if(is_poor, integrate, kept)
+
+
+def _integral_again(log_tail: Array, inputs: tuple[BlackBox, Array, _Mended]) -> Array:
+    """For its derivative. Nothing is stored for the backward pass, where it is nearly always skipped too."""
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def again(log_tail: Array, law: BlackBox, x: Array, far: _Mended) -> Array:
+        def integrate() -> Array:
+            end, tail = law._far_end(far.is_upper, far.stops_at_zero), far.tail._replace(log_value=log_tail)
+            return integrate_again(functools.partial(law.law, "log_density"), x, end, tail, law.centre)
+
+        return loops.refine_if(far.is_better, integrate, jnp.zeros_like(log_tail))
+
+    return again(log_tail, *inputs)
 
 
 class BlackBoxLattice(_BlackBox, Lattice):
@@ -196,4 +304,4 @@ class BlackBoxLattice(_BlackBox, Lattice):
         mismatch = jnp.abs(share(log_step, log_tail) - share(log_mass, log_tail))
         # Some mass functions are finite under the support, where the cdf is rightly 0.
         log_mass = jnp.where(k < 0, -jnp.inf, log_mass)
-        return self._log_mismatch(x, log_tail, log_mass, mismatch)
+        return self._log_mismatch(x, log_tail, log_sf[1], log_mass, mismatch)

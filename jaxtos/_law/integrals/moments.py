@@ -17,11 +17,12 @@ from jaxtos._jax.fusion import materialize
 from jaxtos._law.integrals import panels
 from jaxtos._law.integrals.panels import NODES
 from jaxtos._numerics.elementary import log
-from jaxtos._numerics.floats import clamp, is_double, largest, next_up
+from jaxtos._numerics.floats import clamp, finite_or, is_double, largest, next_up
 from jaxtos._numerics.logspace import log_add, safe_log, share
 from jaxtos._rules.window_law import InWindow
 
 _UNIT_CELLS = 171 * NODES  # past these a count is so wide that its steps cost 1e-7 of its spread at most
+_MOST_LOST = (5e-3, 1e-6)  # ten times what a mass may lose: these errors are summed with no regard to sign
 _PROBE_RATIO = 256.0  # between the two distances at which a power tail's index is measured
 
 
@@ -31,6 +32,12 @@ class _Axis(NamedTuple):
     centre: Array
     spread: Array
     reach: Array  # the most spreads from the centre that a panel goes
+
+
+class Moments(NamedTuple):
+    mean: Array
+    variance: Array
+    is_lost: Array  # for each of the two: it is NaN because a component's own cdf has too few digits
 
 
 def _moment_depths(like: Array) -> np.ndarray:
@@ -192,8 +199,40 @@ def _sum_moments(
     return jnp.where(undefined, jnp.nan, mean), jnp.where(undefined, jnp.nan, variance)
 
 
-def moments(law: InWindow) -> tuple[Array, Array]:
-    """The mean and the variance, from E (Y - c)**m = the integral of m (y - c)**(m - 1) times the tail.
+_from_axis = jax.jit(lambda axis, w: axis.centre + axis.spread * jnp.sinh(w))
+_log_noise = jax.jit(lambda law, y: law.log_noise(y))
+
+
+@jax.jit
+def _unless_lost(
+    law: InWindow, axis: _Axis, w: Array, weights: Array, log_noises: Array, mean: Array, variance: Array
+) -> Moments:
+    """The same two integrals of the cdf's error, beside the spread. A divergence must be sure too."""
+    terms = _moment_terms(log_noises, law.log_mass, w, weights)
+    errors = jnp.stack([jnp.abs(x).sum((0, 1)) for x in terms])
+    sizes = lax.stop_gradient(
+        jnp.stack([jnp.abs(mean - axis.centre) / axis.spread, variance / axis.spread**2])
+    )
+    is_lost = errors > _MOST_LOST[is_double(w)] * (1 + finite_or(sizes, 0))
+    return Moments(jnp.where(is_lost[0], jnp.nan, mean), jnp.where(is_lost[1], jnp.nan, variance), is_lost)
+
+
+def moments(law: InWindow) -> Moments:
+    """The mean and the variance. An atom at infinity makes both infinite, and one at each end NaN."""
+    if not law.may_be_infinite:
+        return _finite_moments(law)
+    finite, log_atoms = panels.finite_part(law)
+    under, over = jnp.where(log_atoms > -jnp.inf, law.constant(jnp.inf), 0)
+    (mean, variance, is_lost), has_atom = _finite_moments(finite), under + over > 0
+    return Moments(
+        jnp.where(has_atom, over - under, mean),
+        jnp.where(has_atom, jnp.abs(over - under), variance),
+        is_lost & ~has_atom,
+    )
+
+
+def _finite_moments(law: InWindow) -> Moments:
+    """From E (Y - c)**m = the integral of m (y - c)**(m - 1) times the tail.
 
     Past the last panel the tail is taken as a power, whose index also tells whether the moment exists.
     """
@@ -211,4 +250,8 @@ def moments(law: InWindow) -> tuple[Array, Array]:
     if law.has_density or law.is_whole:
         edges = panels.refined(fixed, integrand, edges)
     w, weights, atoms = _moment_points(law, axis, quantiles, edges)
-    return _sum_moments(law, axis, w, weights, _log_tail(law, axis, w), atoms)
+    mean, variance = _sum_moments(law, axis, w, weights, _log_tail(law, axis, w), atoms)
+    if not law.has_foreign_cdf:
+        return Moments(mean, variance, np.zeros((2, *mean.shape), bool))  # type: ignore[arg-type]
+    log_noises = panels.evaluate(_log_noise, fixed.base, _from_axis(axis, w[:-1]))
+    return _unless_lost(fixed, axis, w[:-1], weights, log_noises, mean, variance)

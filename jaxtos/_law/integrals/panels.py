@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families.family import Family
+from jaxtos._families.family import Family, log_mass_between
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.staging import map_blocks
-from jaxtos._numerics.floats import clamp
-from jaxtos._numerics.logspace import rounding_error
+from jaxtos._numerics.floats import clamp, saturate
+from jaxtos._numerics.logspace import difference, rounding_error
 from jaxtos._numerics.quadrature.refining import PANELS, adapt_panels
 from jaxtos._numerics.quadrature.rules import gauss_rule
 from jaxtos._numerics.random import Level
@@ -75,7 +75,8 @@ def sparse_quantiles(law: InWindow, deepest: float) -> Array:
 def quantiles_at(law: InWindow, depths: np.ndarray) -> Array:
     """At the `edge_depths`. An average over a factor finds a few roughly, and repeats them for the rest."""
     if not is_sparse(law):
-        return evaluate(find_quantiles, law, _levels(law, depths))
+        quantiles = evaluate(find_quantiles, law, _levels(law, depths))
+        return saturate(quantiles) if law.may_be_infinite else quantiles
     nearest = np.round(np.linspace(0, 2 * _SPARSE, len(depths))).astype(int)
     return sparse_quantiles(law, depths.max())[nearest]
 
@@ -83,6 +84,24 @@ def quantiles_at(law: InWindow, depths: np.ndarray) -> Array:
 def refined(law: InWindow, integrand: Callable[[Array], Array], edges: Array) -> Array:
     """`adapt_panels`, to no more than the law's own accuracy."""
     return adapt_panels(integrand, edges, _NOISE_IN_TERMS * law.mass_error)
+
+
+def finite_part(law: InWindow) -> tuple[InWindow, Array]:
+    """The law given that Y is finite, and the log probabilities of -inf and of inf, on a first axis."""
+    starts, ends = (
+        law.stack(law.low, jnp.inf, saturate(law.low)),
+        law.stack(-jnp.inf, law.high, saturate(law.high)),
+    )
+    logs = evaluate(log_mass_between, law.base, starts, ends)
+    return _without_infinities(law, jnp.asarray(logs))
+
+
+@jax.jit
+def _without_infinities(law: InWindow, logs: Array) -> tuple[InWindow, Array]:
+    has_atom = logs[:2] > -jnp.inf
+    low, high = (jnp.where(has, saturate(x), x) for has, x in zip(has_atom, (law.low, law.high), strict=True))
+    log_mass = jnp.where(has_atom.any(0), logs[2], law.log_mass)
+    return law.replace(low=low, high=high, log_mass=log_mass), difference(logs[:2], law.log_mass)
 
 
 def start_of_mass(quantiles: Array, depths: np.ndarray) -> Array:

@@ -1,5 +1,7 @@
 """The chance that each member supplies Y. Only arrays pass between the compiled stages: see `staging`."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +21,7 @@ from jaxtos._law.integrals.panels import (
     atom_masses,
     edge_depths,
     evaluate,
+    finite_part,
     gauss_points,
     list_atoms,
     quantiles_at,
@@ -97,7 +100,7 @@ def _flow(probabilities: Array, inputs: tuple[InWindow, Array, Array, Array]) ->
     """Has the derivative of each member's probability, even where its density jumps at a point that moves.
 
     That probability is the integral of f W, for its density f and the chance W that it has rank k there.
-    By parts, the change in f gives f W' times its tangent, and a term at each bound.
+    By parts, the change in its cdf F gives -W' dF, and a term at each bound.
     """
     law, points, log_densities, log_masses = inputs
     base, (fixed, points, log_densities, log_masses) = law.base, lax.stop_gradient(inputs)
@@ -112,17 +115,21 @@ def _flow(probabilities: Array, inputs: tuple[InWindow, Array, Array, Array]) ->
 
     def at(y: Array, log_scale: Array, sign: Array) -> Array:
         moving = concatenate(base.weights_at(lax.stop_gradient(y)))
-        own, tangent = lax.stop_gradient(moving), base.by_member(lambda m, y: m.quantile_tangent(y), y)
+        own = lax.stop_gradient(moving)
+        # dF is the nearer tail times this change. So that tail takes the place of f.
+        log_tail = jnp.minimum(own.below, own.above)
+        change = finite_or(jnp.where(own.above < own.below, -moving.above, moving.below), 0)
 
-        def supply(below: Array, above: Array) -> Array:
-            weights = Weights(below, finite_or(own.pivot, -jnp.inf), above)
+        def supply(pivot: Array, below: Array, above: Array) -> Array:
+            weights = Weights(below, finite_or(pivot, -jnp.inf), above)
             _, _, log_density, shares = base.evaluate_members(weights)
             return shares * share(log_density - fixed.log_mass, log_scale)
 
         rates = finite_or(share(own.pivot, own.below), 0), -finite_or(share(own.pivot, own.above), 0)
-        density, slope = jax.jvp(supply, (own.below, own.above), rates)
-        inner = supply(moving.below, moving.above) + slope * tangent
-        return jnp.moveaxis(jnp.where(sign == 0, inner, sign * density * (y - tangent)), 0, -1)
+        carried, slope = jax.jvp(functools.partial(supply, log_tail), (own.below, own.above), rates)
+        density = supply(own.pivot, moving.below, moving.above)
+        at_bound = sign * (lax.stop_gradient(density) * y + carried * change)
+        return jnp.moveaxis(jnp.where(sign == 0, density - slope * change, at_bound), 0, -1)
 
     terms = map_points(at, (y, log_scales, along_new_axis(signs, y[0])), law.batch_shape, base.point_width)
     change = jnp.moveaxis(terms.sum(0), -1, 0)
@@ -131,10 +138,21 @@ def _flow(probabilities: Array, inputs: tuple[InWindow, Array, Array, Array]) ->
 
 
 def member_probabilities(law: InWindow) -> Array:
-    """The chance that each member supplies Y, on the first axis.
+    """The chance that each member supplies Y, on the first axis."""
+    if not law.may_be_infinite:
+        return _finite_probabilities(law)
+    finite, log_atoms = finite_part(law)
+    return _with_ties_at_infinity(law, finite.log_mass, _finite_probabilities(finite), log_atoms)
 
-    It is the sum over panels of each one's exact mass times its mean shares.
-    """
+
+@jax.jit
+def _with_ties_at_infinity(law: InWindow, log_finite: Array, probabilities: Array, log_atoms: Array) -> Array:
+    ties = (law.base.tie_shares(law.stack(-jnp.inf, jnp.inf)) * jnp.exp(log_atoms)).sum(1)
+    return ties + jnp.where(log_finite > -jnp.inf, probabilities, 0) * share(log_finite, law.log_mass)
+
+
+def _finite_probabilities(law: InWindow) -> Array:
+    """The sum over panels of each one's exact mass times its mean shares."""
     fixed, breakpoints = lax.stop_gradient(law), law.base.breakpoints()
     is_by_parts = bool(breakpoints) and not law.is_averaged and is_reparameterised(law) and not is_eager(law)
     moving = fixed if is_by_parts else law

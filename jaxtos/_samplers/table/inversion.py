@@ -17,7 +17,7 @@ from jaxtos._law.problem import ScalarProblem
 from jaxtos._law.request import Request
 from jaxtos._numerics.choice import take
 from jaxtos._numerics.elementary import polynomial
-from jaxtos._numerics.floats import clamp
+from jaxtos._numerics.floats import clamp, saturate
 from jaxtos._numerics.random import Level, Stream
 from jaxtos._rules.independent import IndependentLaw
 from jaxtos._samplers.sampler import Sampler, nanoseconds_for_cdf
@@ -36,7 +36,9 @@ def _read(table: Table, problem: ScalarProblem, level: Level) -> Array:
     if table.step is not None:
         atom, start = (take(x, cell) for x in table.step)
         y = jnp.where(jnp.where(level.is_upper, level.p < start, level.p > start), atom, y)
-    y = jnp.where(failed, jnp.inf, clamp(y, table.edges[..., 0], table.edges[..., -1]))
+    y = jnp.where(
+        failed, jnp.inf, clamp(y, *saturate(jnp.stack([table.edges[..., 0], table.edges[..., -1]])))
+    )
     return jnp.where(problem.is_point, problem.low, jnp.where(problem.is_well_posed, y, 0))
 
 
@@ -49,7 +51,7 @@ def _solve(table: Table, problem: ScalarProblem, level: Level, wanted: Array, as
     end = jnp.where(wanted, end, start)
     bracket, guess, level, low, high = materialize(((start, end), guess, level, low, high))
     options = {"guess": guess, "ask_devices": ask_devices}
-    return problem.base.search(low, high, level, problem.log_weight, bracket, **options)
+    return saturate(problem.base.search(low, high, level, problem.log_weight, bracket, **options))
 
 
 def _most_in_a_row(length: int, failed_mass: Array) -> Array:
@@ -131,7 +133,8 @@ def draw_from(
     if not y.size:
         return y
     # No random level reaches the open cells, so the draws of a flawless table need no inspection.
-    return loops.refine_if(table.failed_mass > 0, lambda: _finish(table, problem, y, level_at, rows, True), y)
+    y = loops.refine_if(table.failed_mass > 0, lambda: _finish(table, problem, y, level_at, rows, True), y)
+    return problem.base.extended(y)
 
 
 def quantile(table: Table, problem: ScalarProblem, level: Level) -> Array:
@@ -141,7 +144,7 @@ def quantile(table: Table, problem: ScalarProblem, level: Level) -> Array:
         return jax.tree.map(lambda x: jnp.take_along_axis(x, draws, 0), level)
 
     y = _read(table, problem, level)
-    return _finish(table, problem, y, level_at, cells.COUNT, False) if y.size else y
+    return problem.base.extended(_finish(table, problem, y, level_at, cells.COUNT, False)) if y.size else y
 
 
 class Inversion(Sampler):

@@ -15,7 +15,7 @@ from jaxtos._jax.node import Node
 from jaxtos._law.integrals.panels import is_sparse
 from jaxtos._law.problem import ScalarProblem
 from jaxtos._numerics.elementary import polynomial
-from jaxtos._numerics.floats import epsilon, finite_or, is_double, next_up
+from jaxtos._numerics.floats import epsilon, finite_or, is_double, largest, next_up, saturate
 from jaxtos._numerics.logspace import rounding_error, share
 from jaxtos._numerics.random import Level
 from jaxtos._samplers.table import cells
@@ -101,6 +101,7 @@ def tabulate(problem: ScalarProblem, coarseness: float = 1.0) -> Table:
     wanted = by_cell(np.minimum(tolerance / 32 / tails[1:], 1e-3))  # little of the tolerance, or of a cell
     close_enough = None if base.has_atoms else jnp.maximum(wanted, noise)
     right = law.search(low, high, level, log_mass, tolerance=close_enough)
+    right = saturate(right) if base.may_be_infinite else right  # the last float stands for infinity
     edges = jnp.concatenate([low[None], right[:-1], high[None]])
     left = right[np.maximum(index - 1, 0)]
     width = jnp.maximum(right - left, 0)  # only rounding can reverse two edges
@@ -115,7 +116,7 @@ def tabulate(problem: ScalarProblem, coarseness: float = 1.0) -> Table:
     t, places = materialize(((inner - measured) / mass, (nodes - left) / jnp.where(width > 0, width, 1)))
     coefficients, misfit = _fit(t, places)
     stray = jnp.maximum(jnp.abs(t[0] - ~is_upper), jnp.abs(t[-1] - is_upper))  # of edges from levels
-    magnitude = jnp.maximum(jnp.abs(left), jnp.abs(right))
+    magnitude = jnp.minimum(jnp.maximum(jnp.abs(left), jnp.abs(right)), largest(left) / 2)
     rounding = (next_up(magnitude) - magnitude) / jnp.where(width > 0, width, 1)  # one float's share of it
 
     error = mass * (_SAFETY * misfit + stray)
@@ -123,6 +124,8 @@ def tabulate(problem: ScalarProblem, coarseness: float = 1.0) -> Table:
     allowed = jnp.minimum(0.7 * tolerance, 0.05 * mass) + 5 * mass * rounding + 4 * inner * noise
     passes = ((error <= allowed) & base.has_density) | (width == 0)
     error = jnp.where(passes, error, 0) + jnp.where(width > 0, coarseness * mass * rounding, 0)
+    if base.may_be_infinite:
+        error = jnp.where(jnp.abs(base.extended(left)) == jnp.inf, 0, error)
     step = None
     if base.has_atoms:
         is_step = (base.log_between(base.over(left), base.under(right)) == -jnp.inf) | (width == 0)

@@ -1,0 +1,127 @@
+"""What can be learnt of a class's own cdf once, by probing it: its bulk, its limit and its noise."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtos._families.foreign.functions import Functions, images_of_ends, probe_points
+from jaxtos._jax import loops
+from jaxtos._jax.arrays import along_new_axis
+from jaxtos._jax.node import Node
+from jaxtos._numerics.floats import (
+    epsilon,
+    finite_or,
+    from_ordinal,
+    is_double,
+    largest,
+    ordinal_midpoint,
+    saturate,
+    smallest,
+    to_ordinal,
+)
+
+_CENTRAL_LEVEL = 0.4  # not the median, where many a symmetric cdf has a derivative of NaN
+_SLACK = 1e-3  # far over any usable cdf's error, and far under what a wrong formula gives
+# In float32 and float64: a cdf that ends nearer to 1 is taken to be rounded, as weights in float32 are.
+LEAST_NEVER = (1e-5, 1e-6)
+NEAR_ONE = (1e-4, 1e-6)  # a cdf this near to 1 has few digits left, and may go on as rounding noise
+
+
+class Profile(Node):
+    start: Array
+    end: Array
+    centre: Array  # a point in the bulk, where it is safe to differentiate
+    summit: Array  # the first probe at which the cdf is `NEAR_ONE`
+    horizon: Array  # past this, a cdf that stops short of 1 has settled. It is inf for any other.
+    log_grains: tuple[Array, Array]  # the least steps by which the cdf, and the survival function, leave 0
+    rises: Array
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.centre.shape
+
+
+def declared_support(law: Functions) -> tuple[Array, Array]:
+    start = jnp.full(law.batch_shape, -jnp.inf, jax.tree.leaves(law)[0].dtype)
+    if not law.has("forward"):
+        return start, -start
+    first, second = images_of_ends(law, jnp.stack([start, -start]), jnp.zeros_like(start))
+    return finite_or(jnp.minimum(first, second), -jnp.inf), finite_or(jnp.maximum(first, second), jnp.inf)
+
+
+def _far_points(like: Array) -> Array:
+    powers = [6, 12, 24, *[48, 100, 200] * is_double(like)]
+    return along_new_axis([*(10.0**i for i in powers), largest(like), np.inf], like) + jnp.zeros_like(like)
+
+
+def _horizon(far: Array, cdf: Array, can_stop: Array, highest: Array) -> tuple[Array, Array]:
+    """From the cdf at the far points: where it has settled short of 1, and its limit. Or else inf and 1."""
+    is_number = ~jnp.isnan(cdf)
+    limit = jnp.where(far == jnp.where(is_number, far, 0).max(0), cdf, 0).sum(0)
+    is_settled = jnp.abs(cdf - limit) <= 4 * epsilon(cdf) * limit
+    is_short = can_stop & (limit < 1 - LEAST_NEVER[is_double(cdf)]) & (limit >= highest - NEAR_ONE[0])
+    # A formula may give NaN at inf. Then two points must agree, or the tail may just be a heavy one.
+    is_short &= is_number[-1] | (is_settled.sum(0) > 1)
+    horizon = jnp.where(is_settled, saturate(far), largest(cdf)).min(0)
+    return jnp.where(is_short, horizon, jnp.inf), jnp.where(is_short, limit, 1)
+
+
+def _crossings(law: Functions, bracket: Array, log_levels: Array, is_whole: bool) -> tuple[Array, Array]:
+    """By bisection, the first points past some levels of the cdf, and its logs there.
+
+    The bracket's first row lies under each level. A third level is one of the survival function.
+    """
+
+    def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        outer, inner, log_tail = state
+        middle = from_ordinal(ordinal_midpoint(to_ordinal(outer), to_ordinal(inner)))
+        middle = jnp.ceil(middle) if is_whole else middle
+        logs = law("log_cdf", middle[:2])
+        logs = jnp.concatenate([logs, law("log_sf", middle[2:])]) if len(middle) > 2 else logs
+        is_past = logs >= log_levels
+        return (
+            jnp.where(is_past, outer, middle),
+            jnp.where(is_past, middle, inner),
+            jnp.where(is_past, logs, log_tail),
+        )
+
+    _, points, logs = loops.repeat(8 * bracket.dtype.itemsize, halve, (*bracket, log_levels))
+    return points, logs
+
+
+def profile_of(law: Functions, is_whole: bool) -> Profile:
+    """It has no derivative."""
+    law = lax.stop_gradient(law)
+    start, end = declared_support(law)
+    probes = jnp.floor(probe_points(start, end)) if is_whole else probe_points(start, end)
+    far = _far_points(end)
+    values = law("cdf", jnp.concatenate([start[None], end[None], probes, far]))
+    (at_start, at_end), cdf, at_far = values[:2], values[2 : -len(far)], values[-len(far) :]
+    spills = (jnp.isfinite(start) & (jnp.abs(at_start) > _SLACK)) | (
+        jnp.isfinite(end) & (jnp.abs(at_end - 1) > _SLACK)
+    )
+    # Outside a support that is not declared, a cdf may give anything.
+    cdf = jnp.where((start < probes) & (probes < end) & (jnp.abs(cdf - 0.5) < 0.5 + _SLACK), cdf, jnp.nan)
+    summit = jnp.where(cdf > 1 - NEAR_ONE[is_double(cdf)], probes, jnp.inf).min(0)
+    cdf = jnp.where(probes > summit, jnp.nan, cdf)
+    falls = cdf < lax.cummax(finite_or(cdf, 0), 0) - _SLACK
+    horizon, limit = _horizon(far, at_far, (end == jnp.inf) & (not is_whole), finite_or(cdf, 0).max(0))
+
+    # A tail that cancels jumps from 0 to its rounding. An exact one passes through any tiny level.
+    level, log_tiny = _CENTRAL_LEVEL * limit, jnp.full_like(limit, 0.9 * math.log(smallest(limit)))
+    over = jnp.where(cdf >= level, probes, saturate(end)).min(0)
+    under = jnp.where(probes < over, probes, saturate(start)).max(0)
+    rows = [
+        (under, over, jnp.log(level)),
+        (jnp.where((probes < over) & ~(cdf > 0), probes, saturate(start)).max(0), over, log_tiny),
+    ]
+    rows += [(saturate(end), under, log_tiny)] * law.has("log_sf")
+    *bracket, log_levels = map(jnp.stack, zip(*rows, strict=True))
+    points, logs = _crossings(law, jnp.stack(bracket), log_levels, is_whole)
+    grains = jnp.where(logs > log_levels + 1, logs, -jnp.inf)
+    upper = grains[2] if law.has("log_sf") else jnp.full_like(limit, math.log(epsilon(limit) / 2))
+    rises = jnp.isfinite(cdf).any(0) & ~falls.any(0) & (is_whole | ~spills)
+    return Profile(start, end, points[0], summit, horizon, (grains[1], upper), rises)

@@ -1,0 +1,90 @@
+"""The mean and variance of each of several ranks, given that all of them lie in their windows.
+
+A rank's tail is the mass of the same windows with its own one narrowed. So each rank is a scalar law, whose
+moments come from `moments`. The ranks lie on a new first batch axis.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtos._families.family import Derived, Family
+from jaxtos._families.traits import Trait
+from jaxtos._jax.arrays import along_new_axis
+from jaxtos._jax.compiling import jit
+from jaxtos._law.integrals.moments import moments
+from jaxtos._law.problem import build, solve
+from jaxtos._law.request import Request
+from jaxtos._numerics.random import Level
+from jaxtos._rules.joint import Ranks
+from jaxtos._rules.varying import RankArray
+from jaxtos._rules.window_law import InWindow
+
+
+class _GivenTheOthers(Derived):
+    """`base` is the law of each rank with no window. The masses here are those in the others' windows too."""
+
+    request: Request
+
+    traits = property(lambda self: self.base.traits | Trait.SEARCHED)  # type: ignore[assignment]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.request.event_shape + self.request.batch_shape
+
+    def support(self) -> tuple[Array, Array]:
+        return self.base.support()
+
+    def atoms(self, low: Array) -> Array:
+        return self.base.atoms(low)
+
+    def log_density(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        request, (count,) = self.request, self.request.event_shape
+        batch = jnp.broadcast_shapes(self.batch_shape, low.shape, high.shape)
+        is_own = np.eye(count, dtype=bool).reshape(count, *(1,) * len(request.batch_shape), count)
+        lows, highs = (
+            jnp.where(is_own, x[..., None], y) for x, y in ((low, request.low), (high, request.high))
+        )
+        law, lows, highs = build(request.replace(low=lows, high=highs, batch_shape=batch))
+        log_weight = law.weigh(lows, highs, (False, False))[2]
+        return (
+            log_weight
+            if self.has_atoms
+            else jnp.where(self.under(low) < self.over(high), log_weight, -jnp.inf)
+        )
+
+    def log_noise(self, x: Array) -> Array:
+        return self.base.log_noise(x)
+
+    def invert(self, low: Array, high: Array, level: Level, log_mass: Array) -> Array:
+        return self.search(low, high, level, log_mass)
+
+
+@jit()
+def joint_moments(request: Request) -> Array:
+    """The means and the variances, as [*batch, ranks, 2]."""
+    rule, problem = request.rule, solve(request)
+    assert isinstance(rule, Ranks)
+    low, high = (jnp.moveaxis(x, -1, 0) for x in (problem.low, problem.high))
+    found = jnp.stack([low, jnp.zeros_like(low)], -1)
+    if not rule.are_points:
+        ranks = RankArray(along_new_axis(rule.given, low[0]), (request.n + 1) // 2, rule.where)
+        stacks = tuple(stack.one_by_one() for stack in request.stacks)
+        free, *_ = build(
+            request.replace(rule=ranks, stacks=stacks, low=low, high=high, batch_shape=low.shape)
+        )
+        assert isinstance(free, Family)
+        law: Any = free if all(request.is_open) else _GivenTheOthers(free, request)
+        log_mass = jnp.broadcast_to(problem.log_weight, low.shape)
+        # A rank whose window is a point gets the whole line, where no search is lost, and is then set aside.
+        is_point = lax.stop_gradient(low == high)
+        window = InWindow(
+            law, jnp.where(is_point, -jnp.inf, low), jnp.where(is_point, jnp.inf, high), log_mass
+        )
+        found = jnp.where(is_point[..., None], found, jnp.stack(moments(window)[:2], -1))
+    return jnp.where(problem.is_well_posed[..., None, None], jnp.moveaxis(found, 0, -2), jnp.nan)

@@ -1,0 +1,121 @@
+"""The tail of a law from its log density alone, by the exp-sinh rule (Takahasi and Mori, 1974).
+
+Distances are measured in the density's own rate of decay, which serves light and heavy tails alike. Toward a
+finite end the variable is the log of the distance to that end, so that a power of it decays exponentially.
+Every second node gives a coarser rule, and so a measure of the error.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtos._jax import loops
+from jaxtos._jax.formula import formula
+from jaxtos._numerics.elementary import log
+from jaxtos._numerics.floats import epsilon, finite_or, is_double, next_down, next_up
+from jaxtos._numerics.logspace import rounding_error
+
+LogDensity = Callable[[Array], Array]
+
+# In float32 and float64. Measured: the coarse rule is then good to 2e-6 and 1e-9 on smooth tails.
+_STEP = (1 / 10, 1 / 16)
+_SPAN = (-3.7, 4.2)  # from exp(-32) to exp(52) decay lengths
+_NEGLIGIBLE = 1e-25  # a term, beside a total of about 1
+
+_compact = functools.partial(formula, is_compact=True)
+
+
+class Tail(NamedTuple):
+    """An integral from some x to some end, and what its derivative needs."""
+
+    log_value: Array
+    error: Array  # relative, and inf if the rule failed
+    scale: Array  # of the nodes
+    reach: Array  # the last node that counts
+
+
+def _rule(like: Array) -> tuple[np.ndarray, ...]:
+    """The nodes, their log weights, and the sign with which each enters the coarse rule's difference."""
+    step = _STEP[is_double(like)]
+    t = np.arange(*_SPAN, step)
+    log_nodes = np.pi / 2 * np.sinh(t)
+    columns = (
+        np.exp(log_nodes),
+        np.log(step * np.pi / 2 * np.cosh(t)) + log_nodes,
+        (-1.0) ** np.arange(len(t)),
+    )
+    return tuple(x.astype(like.dtype) for x in columns)
+
+
+@_compact
+def _place(x: Array, end: Array, u: Array) -> tuple[Array, Array]:
+    """The point at u, and the log of its speed."""
+    gap = end - x
+    y = jnp.where(u < 0.5, x - gap * jnp.expm1(-u), end - gap * jnp.exp(-u))
+    y = jnp.where(y == end, jnp.where(gap > 0, next_down(end), next_up(end)), y)
+    is_bounded = jnp.isfinite(end)
+    return jnp.where(is_bounded, y, jnp.where(end > 0, x + u, x - u)), jnp.where(
+        is_bounded, log(jnp.abs(gap)) - u, 0
+    )
+
+
+@_compact
+def _start(x: Array, end: Array, log_density: Array, slope: Array) -> tuple[Array, Array, Array]:
+    """The length in u over which the integrand falls by an e-fold, its log at x, and its rounding."""
+    speed = jnp.where(jnp.isfinite(end), end - x, jnp.sign(end))
+    scale = 1 / (jnp.isfinite(end).astype(x.dtype) - speed * slope)
+    scale = finite_or(scale, jnp.abs(x))  # a power tail's slope underflows long before its log density does
+    # The roundings of the log density and of the nodes are those of the tail too, and are no fault.
+    noise = 4 * rounding_error(log_density) + 4 * epsilon(x) * jnp.abs(x / (speed * scale))
+    return scale, log_density + log(jnp.abs(speed)), noise
+
+
+@_compact
+def _add(sums: tuple[Array, ...], log_term: Array, node: Array, sign: Array) -> tuple[Array, ...]:
+    """The total, its difference from the coarse rule's, the last term, and the last node that counts."""
+    term = jnp.where(jnp.isnan(log_term), 0, jnp.exp(log_term))
+    return sums[0] + term, sums[1] + sign * term, term, jnp.where(term > _NEGLIGIBLE, node, sums[3])
+
+
+@_compact
+def _finish(sums: tuple[Array, ...], scale: Array, log_unit: Array, noise: Array) -> Tail:
+    total, change, last, reach = sums
+    log_value, error = log_unit + log(total) + log(scale), (jnp.abs(change) + last) / total
+    is_found = jnp.isfinite(log_value) & (scale > 0) & (total > 0)
+    return Tail(log_value, jnp.where(is_found, jnp.maximum(error - noise, 0), jnp.inf), scale, reach)
+
+
+def integrate_tail(log_density: LogDensity, x: Array, end: Array, at_x: tuple[Array, Array]) -> Tail:
+    """From x to `end`. `at_x` is the log density and its slope there. It cannot be differentiated."""
+    scale, log_unit, noise = _start(x, end, *at_x)
+
+    def add(sums: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+        node, log_weight, sign = row
+        y, log_speed = _place(x, end, scale * node)
+        return _add(sums, log_density(y) + log_speed - log_unit + log_weight, node, sign), None
+
+    zeros: tuple[Array, ...] = (jnp.zeros_like(scale),) * 4
+    return _finish(loops.scan(add, zeros, _rule(x))[0], scale, log_unit, noise)
+
+
+def integrate_again(log_density: LogDensity, x: Array, end: Array, tail: Tail, safe: Array) -> Array:
+    """The integral over its known value, which has the derivative of its log.
+
+    Nodes past the reach are moved to `safe`, so that they put no NaN into that derivative.
+    """
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def term(node: Array, log_weight: Array) -> Array:
+        counts = node <= tail.reach
+        y, log_speed = _place(x, end, jnp.where(counts, tail.scale * node, 0))
+        log_term = log_density(jnp.where(counts, y, safe)) + log_speed - tail.log_value
+        return jnp.exp(jnp.where(counts, log_term + log_weight + log(tail.scale), -jnp.inf))
+
+    return loops.scan(
+        lambda total, row: (total + term(*row), None), jnp.zeros_like(tail.scale), _rule(x)[:2]
+    )[0]

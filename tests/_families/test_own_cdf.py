@@ -1,0 +1,149 @@
+"""Classes of a user's own, whose cdf runs out of digits. Their far tails come from their densities."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from numpyro import distributions as dist
+from scipy import special, stats
+from tensorflow_probability.substrates.jax import distributions as tfd
+
+import jaxtos
+from conformance import KEY, assert_follows
+from jaxtos._numerics.quadrature.tails import integrate_tail
+
+
+class Own(tfd.Distribution):
+    def __init__(self, parameter):
+        self.parameter = jnp.asarray(parameter, float)
+        super().__init__(self.parameter.dtype, tfd.NOT_REPARAMETERIZED, False, True)
+
+
+class Logistic(Own):
+    """Both of its tails cancel."""
+
+    def _cdf(self, x):
+        return (1 + jnp.tanh((x - self.parameter) / 2)) / 2
+
+    def _log_prob(self, x):
+        return -jax.nn.softplus(x - self.parameter) - jax.nn.softplus(self.parameter - x)
+
+
+class Jumping(Own):
+    """Its hazard is 1, and from `parameter` on it is 1.5."""
+
+    def _hazard(self, x):
+        return jnp.maximum(x, 0) + 0.5 * jnp.maximum(x - self.parameter, 0)
+
+    def _cdf(self, x):
+        return 1 - jnp.exp(-self._hazard(x))
+
+    def _log_prob(self, x):
+        return jnp.where(x < 0, -jnp.inf, jnp.log(jnp.where(x < self.parameter, 1, 1.5)) - self._hazard(x))
+
+
+@jax.jit(static_argnums=(0, 2))
+def integral(log_density, x, end):
+    return integrate_tail(
+        log_density, x, jnp.full_like(x, end), jax.jvp(log_density, (x,), (jnp.ones_like(x),))
+    )[:2]
+
+
+TAILS = {
+    "normal": (norm.logpdf, [4, 40, 140], np.inf, stats.norm.logsf),
+    "Cauchy": (
+        lambda x: -2 * jnp.log(-x) - jnp.log1p(x**-2),
+        [-1e3, -1e9, -1e15],
+        -np.inf,
+        lambda x: np.log(np.arctan(-1 / x)),
+    ),
+    "stretched": (
+        lambda x: np.log(0.3) - 0.7 * jnp.log(x) - x**0.3,
+        [1e3, 1e6, 1e12],
+        np.inf,
+        lambda x: -(x**0.3),
+    ),
+    "spike": (lambda x: np.log(0.5) - 0.5 * jnp.log(x), [1e-8, 1e-12, 1e-15], 0, lambda x: 0.5 * np.log(x)),
+    "flat": (jnp.zeros_like, [1 - 2**-10, 1 - 2**-15, 0.5], 1, lambda x: np.log(1 - x)),
+}
+
+
+@pytest.mark.parametrize("name", TAILS)
+def test_a_tail_is_the_integral_of_its_density(name, dtype):
+    log_density, x, end, exact = TAILS[name]
+    x = np.array(x, dtype)
+    found, error = integral(log_density, x, end)
+    tolerance = 1e-10 if dtype == np.float64 else 2e-5
+    np.testing.assert_allclose(found, exact(x.astype(float)), tolerance, tolerance)
+    assert (error < (1e-8 if dtype == np.float64 else 1e-4)).all()
+
+
+def test_the_integral_shows_a_jump_as_an_error():
+    x = jnp.linspace(20, 29.9, 200)
+    found, error = integral(Jumping(30.0).log_prob, x, np.inf)
+    assert (np.abs(found + x) < 20 * error + 1e-4).mean() > 0.97 and error.max() > 1e-2
+
+
+@pytest.mark.slow("float64")
+def test_masses_and_their_gradients_in_both_far_tails(dtype):
+    low, high = np.array([[-np.inf, -40, -1, 12, 30, 5000], [-3000, -39, 2, np.inf, 30.5, np.inf]], dtype)
+
+    def log_mass(loc):
+        return (found := jaxtos.log_mass([Logistic(loc)], 1, low, high)).sum(), found
+
+    slopes, found = jax.jit(jax.grad(log_mass, has_aux=True))(np.zeros(6, dtype))
+    a, b = low.astype(float), high.astype(float)
+    tolerance = 1e-9 if dtype == np.float64 else 1e-4
+    exact = special.log_expit(b) + special.log_expit(-a) + np.log(-np.expm1(a - b))
+    np.testing.assert_allclose(found, exact, tolerance)
+    np.testing.assert_allclose(slopes, special.expit(a) - special.expit(-b), 30 * tolerance)
+
+
+@pytest.mark.slow
+def test_draws_and_moments_past_the_last_digit():
+    law = jaxtos.OrderStatistic([Logistic(0.0)], 1, 40.0)
+    assert_follows(law.sample(3000, seed=KEY), stats.expon(40).cdf)
+    np.testing.assert_allclose([law.mean(), law.variance()], [41, 1], 1e-3)
+
+
+def test_a_density_is_right_or_nan_where_it_needs_a_lost_tail():
+    """Just before the jump neither the cdf nor the integral is good. The class's own share needs neither."""
+    y, index = np.array([1, 29.5, 29.5, 40], "f"), np.array([1, 1, 0, 1])
+    race = jaxtos.OrderStatistic([Jumping(30.0), tfd.Exponential(1.0)], 1)
+    found = jax.jit(lambda y: race.log_prob(y, index=index))(y)
+    np.testing.assert_allclose(found, [-2, np.nan, -59, -85], 1e-5)
+
+
+@pytest.mark.slow
+def test_an_eager_answer_that_needs_a_lost_tail_names_the_class():
+    race = jaxtos.OrderStatistic([Jumping(30.0), tfd.Exponential(1.0)], 1)
+    for query in (race.log_prob, race.log_survival_function):
+        with pytest.raises(ValueError, match="cdf of Jumping has run out of digits"):
+            query(29.5)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_a_moment_that_rests_on_rounding_is_refused():
+    class Noisy(Own):
+        """Its mean is 2, and its density is no better than its cdf."""
+
+        def _cdf(self, x):
+            return (x + 1 - (1 + jnp.maximum(x, 0)) ** -0.5) / (x + 1) * (x > 0)
+
+    with pytest.raises(ValueError, match="cdf of Noisy has run out of digits"):
+        jaxtos.OrderStatistic([Noisy(0.0)], 1).variance()
+
+
+def test_the_advice_works_in_numpyro():
+    class Advised(dist.Distribution):
+        support = dist.constraints.positive
+
+        def cdf(self, x):
+            return -jnp.expm1(-x)
+
+        def _log_survival_function(self, x):
+            return -x
+
+    assert jaxtos.log_mass([Advised()], 1, 60.0) == pytest.approx(-60)
