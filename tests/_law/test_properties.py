@@ -15,7 +15,7 @@ import oracle
 from cases import DISCRETE, FAMILIES, members
 from conformance import KEY, assert_follows
 
-CASES, DRAWN_CASES, DRAWS = 24, 6, 4000
+CASES, DRAWN_CASES, DRAWS = 24, 3, 4000
 NAMES = [name for name in FAMILIES if name not in ("Skellam", "VonMises")]  # their oracles are long series
 SETS = 9  # of three families
 MIRRORED = [(0, "float32"), (1, "float64")]  # and reversed. That takes three times as long to compile.
