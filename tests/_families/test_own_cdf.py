@@ -136,6 +136,42 @@ def test_a_moment_that_rests_on_rounding_is_refused():
         jaxtos.OrderStatistic([Noisy(0.0)], 1).variance()
 
 
+@pytest.mark.slow
+def test_a_density_that_is_not_masked_outside_the_support_is_not_integrated_there():
+    class Cut(Own):
+        def _cdf(self, x):
+            return jnp.expm1(-jnp.clip(x, 0, 2)) / np.expm1(-2).item()
+
+        def _log_prob(self, x):
+            return -x - np.log(-np.expm1(-2)).item()
+
+    law, exact = jaxtos.OrderStatistic([Cut(0.0)], 1), stats.truncexpon(2)
+    y = np.array([-30, -1, -1e-6, 1e-6, 1.9, 2, 2.1, 3, 30], "f")
+    np.testing.assert_allclose([law.cdf(y), law.survival_function(y)], [exact.cdf(y), exact.sf(y)], 1e-4)
+    np.testing.assert_allclose([law.mean(), law.variance()], exact.stats(), 1e-4)
+
+
+@pytest.mark.slow
+def test_a_cdf_alone_gives_the_moments_that_its_digits_allow():
+    class Lomax(Own):
+        def _cdf(self, x):
+            return 1 - (1 + jnp.maximum(x, 0)) ** -self.parameter
+
+    shapes = np.array([6, 3], "f")
+    found = jax.jit(lambda a: ((law := jaxtos.OrderStatistic([Lomax(a)], 1)).mean(), law.variance()))(shapes)
+    np.testing.assert_allclose(found, [[0.2, 0.5], [0.06, np.nan]], 1e-3)
+
+
+def test_a_cure_fraction_whose_formula_overflows():
+    class Cured(Own):
+        def _cdf(self, x):
+            odds = (jnp.maximum(x, 0) / self.parameter) ** 4
+            return 0.7 * odds / (1 + odds)
+
+    found = jax.jit(jax.value_and_grad(lambda scale: jaxtos.log_mass([Cured(scale)], 1, np.inf)))(5.0)
+    np.testing.assert_allclose(found, [np.log(0.3), 0], atol=1e-5)
+
+
 def test_the_advice_works_in_numpyro():
     class Advised(dist.Distribution):
         support = dist.constraints.positive

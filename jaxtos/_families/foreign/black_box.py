@@ -24,6 +24,8 @@ from jaxtos._families.traits import Trait
 from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.derivatives import with_derivative
+from jaxtos._jax.formula import formula
+from jaxtos._numerics.elementary import log, log1p
 from jaxtos._numerics.floats import (
     clamp,
     epsilon,
@@ -126,16 +128,13 @@ class BlackBox(_BlackBox, Searched):
     def _start_search(self, level: Level) -> tuple[Array, Level]:
         return self.centre, level
 
-    def _is_coarse(self, log_tail: Array, is_upper: ArrayLike, error: Array | float) -> Array:
-        """Whether the class's own tail of this size has more than that relative error."""
-        lower, upper = self.profile.log_grains
-        return log_tail + jnp.log(error) <= jnp.where(is_upper, upper, lower)
-
     def _draw(
         self, pick: Callable[[Array], Array], low: Array, high: Array, level: Level, masses: IntervalMasses
     ) -> Array:
         most = _MOST_ERROR[is_double(low)]
-        is_far = self._is_coarse(masses.up_to, False, most) | self._is_coarse(masses.rest, True, most)
+        is_far = self.profile.is_coarse(masses.up_to, False, most) | self.profile.is_coarse(
+            masses.rest, True, most
+        )
         law = self.replace(
             level_error=jnp.where(
                 (is_far & (masses.inside > -jnp.inf)).any(), most, self.constant(_ROUGH_ERROR)
@@ -148,7 +147,7 @@ class BlackBox(_BlackBox, Searched):
         error = _MOST_ERROR[is_double(self)] if self.level_error is None else self.level_error
         return Searched._invert(
             self.replace(
-                is_wanted=self._is_coarse(level.log_p, level.is_upper, error)
+                is_wanted=self.profile.is_coarse(level.log_p, level.is_upper, error)
                 | (level.p < smallest(level.p) ** 0.9)
             ),
             level,
@@ -232,36 +231,54 @@ class _Mended(NamedTuple):
     log_noise: Array  # of whichever is better, if the class's own was in doubt
 
 
+@functools.partial(formula, is_compact=True)
+def _doubt(profile: Profile, x: Array, own: Point, is_wanted: Array) -> tuple[Array, Array, Array, Array]:
+    """The nearer tail's log and side; the log of its error, if that is large; and whether to integrate."""
+    log_own, is_upper = jnp.minimum(own.log_cdf, own.log_sf), own.log_sf < own.log_cdf
+    log_grain = jnp.maximum(jnp.where(is_upper, *profile.log_grains[::-1]), math.log(smallest(x)))
+    is_poor = profile.is_coarse(log_own, is_upper, _MOST_ERROR[is_double(x)]) & jnp.isfinite(own.log_density)
+    is_poor &= (profile.span[0] < x) & (x < profile.span[1]) & (x != profile.centre) & is_wanted
+    is_poor &= log_grain > own.log_density + log(4 * epsilon(x) * jnp.abs(x))  # else x is no finer
+    # A tail that has rounded to 0 is no more than the grain, nor than a power of x would leave.
+    at_most = jnp.where(log_own == -jnp.inf, own.log_density + log1p(jnp.abs(x)), jnp.inf)
+    log_noise = jnp.where(is_poor, jnp.minimum(log_grain, at_most), -jnp.inf)
+    # An atom at infinity is no part of the integral.
+    return log_own, is_upper, log_noise, is_poor & (~is_upper | (profile.horizon == jnp.inf))
+
+
+@functools.partial(formula, is_compact=True)
+def _better_of(kept: _Mended, found: _Mended, log_own: Array) -> _Mended:
+    """The two must agree within the class's own rounding, or the integral has missed a mode or an end."""
+    log_noise = found.tail.log_value + safe_log(found.tail.error)
+    excess, slack = (
+        jnp.exp(log_own) - jnp.exp(found.tail.log_value),
+        16 * jnp.exp(kept.log_noise) + smallest(log_own),
+    )
+    agrees = (-slack <= excess) & (excess <= slack + LEAST_NEVER[is_double(log_own)] / 10)
+    is_better = found.is_better & agrees & (found.tail.error < 0.1) & (log_noise < kept.log_noise)
+    return jax.tree.map(functools.partial(jnp.where, is_better), found._replace(log_noise=log_noise), kept)
+
+
 @jax.jit
 def _mend(law: BlackBox, x: Array, own: Point) -> _Mended:
-    log_own, is_upper = jnp.minimum(own.log_cdf, own.log_sf), own.log_sf < own.log_cdf
-    is_poor = law._is_coarse(log_own, is_upper, _MOST_ERROR[is_double(x)]) & (x != law.centre)
-    is_poor &= jnp.isfinite(own.log_density) & (law.is_wanted is None or law.is_wanted)
-    # A tail that has rounded to 0 is no more than the grain, nor than a power of x would leave.
-    log_grain = jnp.maximum(jnp.where(is_upper, *law.profile.log_grains[::-1]), math.log(smallest(x)))
-    noise = jnp.where(
-        log_own == -jnp.inf, jnp.minimum(log_grain, own.log_density + jnp.log1p(jnp.abs(x))), log_grain
-    )
+    is_wanted = jnp.asarray(law.is_wanted is None or law.is_wanted)
+    log_own, is_upper, log_noise, is_poor = _doubt(law.profile, x, own, is_wanted)
     nowhere, half = jnp.zeros_like(is_poor), jnp.full_like(log_own, LOG_HALF)
-    none = Tail(half, -half, -half, half)  # it reaches no node
-    kept = _Mended(nowhere, is_upper, nowhere, none, jnp.where(is_poor, noise, -jnp.inf))
+    kept = _Mended(
+        nowhere, is_upper, nowhere, Tail(half, -half, -half, half), log_noise
+    )  # it reaches no node
     if not law.law.has("log_density"):
         return kept
-    is_poor &= ~is_upper | (law.profile.horizon == jnp.inf)  # an atom at infinity is no part of the integral
 
     def integrate() -> _Mended:
         log_density, both = functools.partial(law.law, "log_density"), jnp.stack([x, -x])
         (at_x, mirrored), (slope, _) = jax.jvp(log_density, (both,), (jnp.ones_like(both),))
         # Many a class of positive values does not declare that it is one.
-        stops_at_zero = (law.start == -jnp.inf) & (x > 0) & ~(mirrored > -jnp.inf)
+        stops_at_zero = (
+            (law.start == -jnp.inf) & (x > 0) & (~(mirrored > -jnp.inf) | (law.profile.span[0] == 0))
+        )
         tail = integrate_tail(log_density, x, law._far_end(is_upper, stops_at_zero), (at_x, slope))
-        log_noise = tail.log_value + safe_log(tail.error)
-        # The class's own tail, however coarse, shows a second mode that lies between the nodes.
-        excess = jnp.exp(log_own) - jnp.exp(tail.log_value)
-        is_whole = excess < LEAST_NEVER[is_double(x)] / 10 + 8 * jnp.exp(noise)
-        is_better = is_poor & is_whole & (tail.error < 0.1) & (log_noise < noise)
-        found = _Mended(is_better, is_upper, stops_at_zero, tail, log_noise)
-        return jax.tree.map(functools.partial(jnp.where, is_better), found, kept)
+        return _better_of(kept, _Mended(is_poor, is_upper, stops_at_zero, tail, log_noise), log_own)
 
     return loops.refine_if(is_poor, integrate, kept)
 

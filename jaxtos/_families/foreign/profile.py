@@ -27,6 +27,7 @@ _CENTRAL_LEVEL = 0.4  # not the median, where many a symmetric cdf has a derivat
 _SLACK = 1e-3  # far over any usable cdf's error, and far under what a wrong formula gives
 # In float32 and float64: a cdf that ends nearer to 1 is taken to be rounded, as weights in float32 are.
 LEAST_NEVER = (1e-5, 1e-6)
+_STEEPEST_TAIL = 1e4  # in e-folds over the distance to the centre; a Weibull of shape 100 has about 8,000
 NEAR_ONE = (1e-4, 1e-6)  # a cdf this near to 1 has few digits left, and may go on as rounding noise
 
 
@@ -37,11 +38,16 @@ class Profile(Node):
     summit: Array  # the first probe at which the cdf is `NEAR_ONE`
     horizon: Array  # past this, a cdf that stops short of 1 has settled. It is inf for any other.
     log_grains: tuple[Array, Array]  # the least steps by which the cdf, and the survival function, leave 0
+    span: tuple[Array, Array]  # outside this a tail of 0 is exact, whatever the density's formula gives
     rises: Array
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.centre.shape
+
+    def is_coarse(self, log_tail: Array, is_upper: Array | bool, error: Array | float) -> Array:
+        """Whether the class's own tail of this size has more than that relative error."""
+        return log_tail + jnp.log(error) <= jnp.where(is_upper, *self.log_grains[::-1])
 
 
 def declared_support(law: Functions) -> tuple[Array, Array]:
@@ -53,14 +59,14 @@ def declared_support(law: Functions) -> tuple[Array, Array]:
 
 
 def _far_points(like: Array) -> Array:
-    powers = [6, 12, 24, *[48, 100, 200] * is_double(like)]
+    powers = [12, 24, *[48, 100, 200] * is_double(like)]
     return along_new_axis([*(10.0**i for i in powers), largest(like), np.inf], like) + jnp.zeros_like(like)
 
 
 def _horizon(far: Array, cdf: Array, can_stop: Array, highest: Array) -> tuple[Array, Array]:
-    """From the cdf at the far points: where it has settled short of 1, and its limit. Or else inf and 1."""
+    """From the cdf at points up to inf: where it has settled short of 1, and its limit. Or else inf and 1."""
     is_number = ~jnp.isnan(cdf)
-    limit = jnp.where(far == jnp.where(is_number, far, 0).max(0), cdf, 0).sum(0)
+    limit = jnp.where(far == jnp.where(is_number, far, 0).max(0), cdf, 0).max(0)
     is_settled = jnp.abs(cdf - limit) <= 4 * epsilon(cdf) * limit
     is_short = can_stop & (limit < 1 - LEAST_NEVER[is_double(cdf)]) & (limit >= highest - NEAR_ONE[0])
     # A formula may give NaN at inf. Then two points must agree, or the tail may just be a heavy one.
@@ -72,15 +78,16 @@ def _horizon(far: Array, cdf: Array, can_stop: Array, highest: Array) -> tuple[A
 def _crossings(law: Functions, bracket: Array, log_levels: Array, is_whole: bool) -> tuple[Array, Array]:
     """By bisection, the first points past some levels of the cdf, and its logs there.
 
-    The bracket's first row lies under each level. A third level is one of the survival function.
+    The bracket's first row lies under each level. The third level is one of the survival function.
     """
 
     def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         outer, inner, log_tail = state
         middle = from_ordinal(ordinal_midpoint(to_ordinal(outer), to_ordinal(inner)))
         middle = jnp.ceil(middle) if is_whole else middle
-        logs = law("log_cdf", middle[:2])
-        logs = jnp.concatenate([logs, law("log_sf", middle[2:])]) if len(middle) > 2 else logs
+        logs = law("log_cdf", middle)
+        upper = law("log_sf", middle[2:]) if law.has("log_sf") else jnp.log(-jnp.expm1(logs[2:]))
+        logs = jnp.concatenate([logs[:2], upper])
         is_past = logs >= log_levels
         return (
             jnp.where(is_past, outer, middle),
@@ -92,14 +99,27 @@ def _crossings(law: Functions, bracket: Array, log_levels: Array, is_whole: bool
     return points, logs
 
 
+def _span(law: Functions, points: Array, log_tails: Array, start: Array, end: Array) -> tuple[Array, Array]:
+    """The ends of the support, declared or not, from the centre and the points where the tails leave 0.
+
+    A tail that has merely run out of digits falls at a moderate rate there. At an end it falls far faster.
+    """
+    centre, edges = points[0], points[1:]
+    length = jnp.minimum(jnp.abs(edges - centre), jnp.abs(edges))
+    is_end = law("log_density", edges) - log_tails[1:] + jnp.log(length) > math.log(_STEEPEST_TAIL)
+    is_positive = (edges[0] > 0) & (edges[0] < 1e-3 * centre)  # as a power of x leaves 0
+    first = jnp.where(is_end[0], edges[0], jnp.where(is_positive, jnp.maximum(start, 0), start))
+    return first, jnp.where(is_end[1], edges[1], end)
+
+
 def profile_of(law: Functions, is_whole: bool) -> Profile:
     """It has no derivative."""
     law = lax.stop_gradient(law)
     start, end = declared_support(law)
     probes = jnp.floor(probe_points(start, end)) if is_whole else probe_points(start, end)
-    far = _far_points(end)
-    values = law("cdf", jnp.concatenate([start[None], end[None], probes, far]))
-    (at_start, at_end), cdf, at_far = values[:2], values[2 : -len(far)], values[-len(far) :]
+    points = jnp.concatenate([probes, _far_points(end)])
+    values = law("cdf", jnp.concatenate([start[None], end[None], points]))
+    (at_start, at_end), cdf = values[:2], values[2 : 2 + len(probes)]
     spills = (jnp.isfinite(start) & (jnp.abs(at_start) > _SLACK)) | (
         jnp.isfinite(end) & (jnp.abs(at_end - 1) > _SLACK)
     )
@@ -108,7 +128,7 @@ def profile_of(law: Functions, is_whole: bool) -> Profile:
     summit = jnp.where(cdf > 1 - NEAR_ONE[is_double(cdf)], probes, jnp.inf).min(0)
     cdf = jnp.where(probes > summit, jnp.nan, cdf)
     falls = cdf < lax.cummax(finite_or(cdf, 0), 0) - _SLACK
-    horizon, limit = _horizon(far, at_far, (end == jnp.inf) & (not is_whole), finite_or(cdf, 0).max(0))
+    horizon, limit = _horizon(points, values[2:], (end == jnp.inf) & (not is_whole), finite_or(cdf, 0).max(0))
 
     # A tail that cancels jumps from 0 to its rounding. An exact one passes through any tiny level.
     level, log_tiny = _CENTRAL_LEVEL * limit, jnp.full_like(limit, 0.9 * math.log(smallest(limit)))
@@ -118,10 +138,11 @@ def profile_of(law: Functions, is_whole: bool) -> Profile:
         (under, over, jnp.log(level)),
         (jnp.where((probes < over) & ~(cdf > 0), probes, saturate(start)).max(0), over, log_tiny),
     ]
-    rows += [(saturate(end), under, log_tiny)] * law.has("log_sf")
+    rows += [(saturate(end), under, log_tiny)]
     *bracket, log_levels = map(jnp.stack, zip(*rows, strict=True))
     points, logs = _crossings(law, jnp.stack(bracket), log_levels, is_whole)
     grains = jnp.where(logs > log_levels + 1, logs, -jnp.inf)
     upper = grains[2] if law.has("log_sf") else jnp.full_like(limit, math.log(epsilon(limit) / 2))
     rises = jnp.isfinite(cdf).any(0) & ~falls.any(0) & (is_whole | ~spills)
-    return Profile(start, end, points[0], summit, horizon, (grains[1], upper), rises)
+    span = _span(law, points, logs, start, end) if law.has("log_density") else (start, end)
+    return Profile(start, end, points[0], summit, horizon, (grains[1], upper), span, rises)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families.family import Derived, Family
+from jaxtos._families.family import Derived
 from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.compiling import jit
@@ -20,12 +20,13 @@ from jaxtos._law.request import Request
 from jaxtos._numerics.random import Level
 from jaxtos._rules.joint import Ranks
 from jaxtos._rules.varying import RankArray
-from jaxtos._rules.window_law import InWindow
+from jaxtos._rules.window_law import InWindow, ScalarWindowLaw
 
 
 class _GivenTheOthers(Derived):
     """`base` is the law of each rank with no window. The masses here are those in the others' windows too."""
 
+    base: ScalarWindowLaw
     request: Request
 
     traits = property(lambda self: self.base.traits | Trait.SEARCHED)  # type: ignore[assignment]
@@ -58,8 +59,9 @@ class _GivenTheOthers(Derived):
             else jnp.where(self.under(low) < self.over(high), log_weight, -jnp.inf)
         )
 
-    def log_noise(self, x: Array) -> Array:
-        return self.base.log_noise(x)
+    def tails_and_noise(self, x: Array) -> tuple[Array, Array, Array]:
+        """With no window, which bounds the noise."""
+        return self.base.tails_and_noise(x)
 
     def invert(self, low: Array, high: Array, level: Level, log_mass: Array) -> Array:
         return self.search(low, high, level, log_mass)
@@ -78,7 +80,7 @@ def joint_moments(request: Request) -> Array:
         free, *_ = build(
             request.replace(rule=ranks, stacks=stacks, low=low, high=high, batch_shape=low.shape)
         )
-        assert isinstance(free, Family)
+        assert isinstance(free, ScalarWindowLaw)
         law: Any = free if all(request.is_open) else _GivenTheOthers(free, request)
         log_mass = jnp.broadcast_to(problem.log_weight, low.shape)
         # A rank whose window is a point gets the whole line, where no search is lost, and is then set aside.

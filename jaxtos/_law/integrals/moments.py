@@ -200,7 +200,7 @@ def _sum_moments(
 
 
 _from_axis = jax.jit(lambda axis, w: axis.centre + axis.spread * jnp.sinh(w))
-_log_noise = jax.jit(lambda law, y: law.log_noise(y))
+_log_noise = jax.jit(lambda law, y: law.tails_and_noise(y)[2])
 
 
 @jax.jit
