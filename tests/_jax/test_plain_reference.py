@@ -77,14 +77,16 @@ def test_each_primitive_on_both_sides_of_its_thresholds(dtype):
 @pytest.mark.slow(*(name for name in FAMILIES if name not in ("Normal", "Weibull")))
 @pytest.mark.parametrize("name", FAMILIES)
 def test_each_family(name, x64):
-    """Draws, and at them the density of a median, which needs both tails, with its derivative."""
+    """Draws, and at them the tails and the density, with their derivatives by all the parameters."""
 
     def results(parameters):
         def part(parameters):
             return [getattr(tfd, name)(**parameters)]
 
         def logs(parameters, y):
-            return OrderStatistic(tfd.Sample(part(parameters)[0], 3), 2).log_prob(y)
+            law = OrderStatistic(part(parameters), 1)
+            # The mass of a count is made from its tails already.
+            return [law.log_prob(y)] if name in DISCRETE else [law.log_prob(y), law.log_cdf(y)]
 
         y = jaxtos.sample(KEY, part(parameters), 1, shape=OVER_ALL, method="pivot")
         moves = {key: x * (key != "total_count") for key, x in parameters.items()}
