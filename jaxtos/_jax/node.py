@@ -17,6 +17,11 @@ class Node:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        # JAX's tree structures of two dataclasses with like fields compare equal, though they hash apart. Its
+        # caches would then now and again hand one class the other's program. A field tells them apart.
+        cls.__annotations__ = cls.__annotations__ | {"_class_name": str}
+        name = f"{cls.__module__}.{cls.__qualname__}"
+        cls._class_name = static(default=name, kw_only=True, repr=False)  # type: ignore[attr-defined]
         dataclasses.dataclass(frozen=True, eq=False)(cls)
         jax.tree_util.register_dataclass(cls)
 

@@ -1,9 +1,14 @@
 """What jaxtos assumes of names that JAX does not promise to keep."""
 
+import dataclasses
+import inspect
+import itertools
+
 import jax
 import jax.numpy as jnp
 
 from jaxtos._jax import internals
+from jaxtos._jax.node import Node
 
 
 def test_jax_says_when_it_traces():
@@ -37,3 +42,25 @@ def test_jax_follows_the_rules_of_a_primitive():
     ).bind
     found = jax.jit(marked)(0.0), jax.vmap(marked)(jnp.zeros(1))[0], jax.grad(marked)(0.0)
     assert found == (2 if jax.default_backend() == "cpu" else 1, 3, 4), "jax.interpreters has changed"
+
+
+def test_no_two_classes_have_equal_tree_structures():
+    def descendants(cls):
+        return {cls}.union(*map(descendants, cls.__subclasses__()))
+
+    def structure(cls):
+        fields = [x for x in dataclasses.fields(cls) if x.default is dataclasses.MISSING]
+        return jax.tree.structure(cls(**{x.name: 0 for x in fields}))
+
+    classes = [x for x in descendants(Node) - {Node} if not inspect.isabstract(x)]
+    assert len(classes) > 50
+    assert not any(a == b for a, b in itertools.combinations(map(structure, classes), 2))
+
+
+def test_a_cached_program_is_never_that_of_another_class():
+    """With equal structures, some of so many classes would get an earlier one's trace."""
+    classes = [
+        type(f"Numbered{i}", (Node,), {"__annotations__": {"x": float}, "number": i}) for i in range(300)
+    ]
+    outputs = jax.jit(lambda node: jnp.zeros(node.number))
+    assert [outputs.eval_shape(cls(0.0)).size for cls in classes] == [*range(300)]
