@@ -51,6 +51,7 @@ class _Rebuild:
     cls: type
     is_constructed: bool
     structure: Any
+    node_types: tuple[type, ...]  # JAX's structures of two dataclasses with like fields compare equal
     leaves: tuple[str | Snapshot, ...]  # each the name of an argument, or a constant
 
     def __call__(self, **arguments: Any) -> Any:
@@ -119,6 +120,11 @@ def _keeping_order(value: Any) -> Any:
     return type(value)(map(_keeping_order, value)) if type(value) in (list, tuple) else value
 
 
+def _node_types(structure: Any) -> tuple[type, ...]:
+    own = () if (data := structure.node_data()) is None else (data[0],)
+    return own + tuple(x for child in structure.children() for x in _node_types(child))
+
+
 def _split(thing: Any, is_argument: Callable[[Any], bool]) -> Blueprint:
     cls: Any = type(thing)
     is_constructed = _is_tfps(thing) and _keeps_arguments(cls, tuple(thing.parameters))
@@ -144,7 +150,7 @@ def _split(thing: Any, is_argument: Callable[[Any], bool]) -> Blueprint:
     ranks = {name: event_rank(name) for name, x in arguments.items() if isinstance(x, Blueprint) or x.ndim}
     kind = Kind(
         cls.__name__,
-        _Rebuild(cls, is_constructed, structure, tuple(leaves)),
+        _Rebuild(cls, is_constructed, structure, _node_types(structure), tuple(leaves)),
         tuple(_rule(cls, name) for name, x in arguments.items() if not isinstance(x, Blueprint)),
         tuple((name, rank) for name, rank in ranks.items() if isinstance(rank, int) and rank),
     )

@@ -1,5 +1,6 @@
 """An answer depends on its arguments alone, and a law keeps the values that it was built from."""
 
+import dataclasses
 import pickle
 import threading
 import types
@@ -135,3 +136,16 @@ def test_a_class_that_reads_a_numpy_constant_in_a_very_rare_window():
 
     expected = np.log(0.1 + 0.04 * 81) - 0.1 - 0.02 * (81**2 - 80**2)
     assert OrderStatistic([Wearing()], 1, 80.0).log_prob(81.0) == pytest.approx(expected, abs=1e-4)
+
+
+def test_two_dataclasses_with_like_fields_are_not_mistaken_for_each_other():
+    def holder(sign):
+        return jax.tree_util.register_dataclass(
+            dataclasses.make_dataclass("Holder", ["x"], namespace={"sign": sign})
+        )(1.0)
+
+    def read(source):
+        return source.sign * source.x
+
+    found = [log_mass([Located(holder(sign), read)], 1, 0.0) for sign in (1, -1)]
+    np.testing.assert_allclose(found, stats.logistic.logcdf([1, -1]), 1e-5)
