@@ -34,17 +34,12 @@ def the_paper() -> None:
     table, open_table = jaxtos.tabulate(components, 3, 3, 8), jaxtos.tabulate(components, 3)
     windows = {"0.84": (3, 8), "0.0048": (0.1, 0.9), "1e-200": (400, np.inf)}
     draw = functools.partial(jaxtos.sample, KEY, components, 3, shape=MILLION)
-    fresh, shifts = jax.jit(lambda shifts: jaxtos.sample(KEY, paper(shifts), 3, 3, 8)), jnp.zeros(100_000)
-    mapped = jax.jit(jax.vmap(lambda key, shift: jaxtos.sample(key, paper(shift), 3, 3, 8)))
-    keys = jax.random.split(KEY, len(shifts))
     uniform = jax.jit(lambda key: jax.random.uniform(key, (MILLION,)))
     exact = {
         "rejection": lambda: draw(3, 8, method="rejection"),
         "auto": lambda: draw(3, 8),
         "table": lambda: table.sample(KEY, MILLION),
         "rvs": lambda: polynomial.rvs(MILLION),
-        "fresh": lambda: fresh(shifts),
-        "mapped": lambda: mapped(keys, shifts),
     }
     boxes = {
         f"{m} {mass}": functools.partial(draw, *window, method=m)
@@ -92,8 +87,6 @@ def the_paper() -> None:
     report("The same at mass 1e-200", times["far"], "itself at mass 0.84", each["auto"], MILLION)
     for name in boxes:
         report('`"{}"` at mass {}'.format(*name.split()), times[name], "one proposal", proposal, MILLION)
-    report("New parameters for each of 100,000 draws", times["fresh"], "one proposal", proposal, len(shifts))
-    report("The same under `vmap`, with a key each", times["mapped"], "one proposal", proposal, len(shifts))
     own = times["rejection"]._replace(best=proposal)
     report('One proposal of `"rejection"`', own, "a bare proposal by TFP's samplers", each["tfp"])
 
