@@ -85,6 +85,10 @@ class Group(Node):
         atoms = self.members.atoms(jnp.broadcast_to(low[..., None], (*low.shape, self.size)))
         return jnp.moveaxis(atoms, -1, 0).reshape(-1, *low.shape)
 
+    def by_family(self) -> Sequence["Group"]:
+        """The same members, in groups that each have a single family."""
+        return [self]
+
     def expand(self, rows: T) -> T:
         """Repeats each member's row for its copies, which gives one row for each component."""
         return rows if self.copies == 1 else jax.tree.map(lambda x: jnp.repeat(x, self.copies, 0), rows)

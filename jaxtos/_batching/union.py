@@ -84,6 +84,9 @@ class _UnionGroup(Group):
     def batch_shape(self) -> tuple[int, ...]:
         return self.members.member_shape
 
+    def by_family(self) -> tuple[Group, ...]:
+        return self.members.groups
+
     def _apply(self, function: Callable[..., T], shape: tuple[int, ...], shared: Trees, each: Trees) -> T:
         each = jax.tree.map(lambda x: jnp.expand_dims(x, range(1, 2 + len(shape) - x.ndim)), each)
         result = function(self.members.replace(rank=len(shape)), *shared, *each)

@@ -13,6 +13,8 @@ from jaxtos._numerics.floats import is_double
 from jaxtos._numerics.logspace import difference, log_add, rounding_error, safe_log, share
 from jaxtos._numerics.random import Level
 
+OpenEnds = tuple[bool, bool]  # whether `low`, and `high`, are known at trace time to be infinite
+
 
 class Point(NamedTuple):
     """A law at one point x: log P(X <= x), log P(X > x), and the log density of its continuous part."""

@@ -27,6 +27,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _LARGE = 8192  # elements; from here on a kernel runs for several times what a reduction adds
 _SLOW_TO_FOLD = 1024  # elements; at 20 µs each, folding then takes as long as compiling a kernel
+# XLA cuts a kernel of over 2,000 operations into functions that call one another with nothing remembered,
+# which can take exponential time to run. Constants and the reduction itself count too.
+_LONGEST = 1700
+_LOG_LENGTH = 40  # the operations that a float64 log is lowered to
 _EMPTY, _RAW, _DONE = map(np.int8, range(3))  # the states of an element in `_as_reduction`
 
 
@@ -119,6 +123,13 @@ def _bind(traced: _Traced, arrays: Sequence[Array], wanted: Sequence[int], compa
     return _formula_p.bind(*arrays, traced=traced, wanted=tuple(wanted), compact_from=compact_from)
 
 
+def _is_idle(equation: Any) -> bool:
+    """Whether it changes nothing once the derivatives are taken, within what is one kernel anyway."""
+    name, (first, *_) = equation.primitive.name, equation.invars
+    is_same_type = name == "convert_element_type" and first.aval.dtype == equation.outvars[0].aval.dtype
+    return is_same_type or name in ("jaxtos_materialize", "stop_gradient")
+
+
 def _interpret(program: Any, arrays: Sequence[Any], done: dict[Any, Any]) -> list[Any]:
     """Runs a program that was traced on scalars, which is quicker than tracing its function again.
 
@@ -142,8 +153,10 @@ def _interpret(program: Any, arrays: Sequence[Any], done: dict[Any, Any]) -> lis
         operands = [*map(read, equation.invars)]
         if inner := inner_programs(equation):
             results = _interpret(inner[0], operands, done)
-        elif equation.primitive.name == "jaxtos_materialize":  # a formula is one kernel, whatever its size
+        elif _is_idle(equation):
             results = operands
+        elif equation.primitive.name == "select_n" and isinstance(operands[0], np.ndarray):
+            results = [operands[1 + int(operands[0])]]
         else:
             shape = np.broadcast_shapes(*(x.shape for x in operands))
             operands = [x if x.shape == shape else once(jnp.broadcast_to, x, shape=shape) for x in operands]
@@ -160,9 +173,19 @@ def _live_part(traced: _Traced, wanted: tuple[int, ...]) -> Callable[..., list[A
 
 
 @cache_traces(1024)
-def _on_scalars(traced: _Traced, wanted: tuple[int, ...]) -> Callable[..., list[Array]]:
+def _on_scalars(traced: _Traced, wanted: tuple[int, ...]) -> Any:
     """One function with no calls in it, which is lowered once however many kernels use it."""
     return jax.jit(_live_part(traced, wanted))
+
+
+def _fits_one_body(traced: _Traced, wanted: tuple[int, ...]) -> bool:
+    if traced.program is None:
+        return False
+    program = _on_scalars(traced, wanted).trace(*(jax.ShapeDtypeStruct((), x) for x in traced.inputs)).jaxpr
+    own = [x for x in program.eqns if x.primitive.name.startswith("jaxtos")]
+    return (
+        len(program.eqns) + _LOG_LENGTH * sum(x.outvars[0].aval.dtype == np.float64 for x in own) <= _LONGEST
+    )
 
 
 def _on_arrays(*arrays: Array, traced: _Traced, wanted: tuple[int, ...], **_: int) -> list[Array]:
@@ -173,7 +196,7 @@ def _on_arrays(*arrays: Array, traced: _Traced, wanted: tuple[int, ...], **_: in
 def _for_cpu(*arrays: Array, traced: _Traced, wanted: tuple[int, ...], compact_from: int) -> list[Array]:
     """A reduction compiles sooner, but adds 0.1 µs for each operation to every run of the whole program."""
     size = math.prod(jnp.broadcast_shapes(*(x.shape for x in arrays)))
-    if traced.program is not None and size >= (_LARGE if compact_from > 0 else 1):
+    if size >= (_LARGE if compact_from > 0 else 1) and _fits_one_body(traced, wanted):
         return _as_reduction(arrays, traced, wanted)
     return materialize(_on_arrays(*arrays, traced=traced, wanted=wanted))
 

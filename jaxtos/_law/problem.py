@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._jax.node import Node, static
@@ -16,7 +17,7 @@ from jaxtos._law.request import Request
 from jaxtos._numerics.floats import finite_or, is_double, largest
 from jaxtos._numerics.logspace import log_sum
 from jaxtos._rules.independent import IndependentLaw
-from jaxtos._rules.window_law import MOST_NOISE, InWindow, OpenEnds, ScalarWindowLaw, Window, WindowLaw
+from jaxtos._rules.window_law import MOST_NOISE, InWindow, ScalarWindowLaw, Window, WindowLaw
 
 L = TypeVar("L", bound=WindowLaw, covariant=True)
 W = TypeVar("W", covariant=True)

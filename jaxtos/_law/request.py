@@ -13,11 +13,12 @@ from jax import Array
 
 from jaxtos._batching.group import copies_by_member, count_components
 from jaxtos._batching.stack import Stack, group_alike, stack_groups
+from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax.node import Node, static
 from jaxtos._law.factor.dependence import Dependence
 from jaxtos._rules.independent import IndependentLaw
 from jaxtos._rules.rule import Rule
-from jaxtos._rules.window_law import OpenEnds, WindowLaw
+from jaxtos._rules.window_law import WindowLaw
 
 Runs = tuple[tuple[int, int], ...]  # each entry's (start, stop) in the user's order; empty if none has moved
 

@@ -31,6 +31,8 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 /
 _SMALLEST_SPLIT = 0.02
 
 
+_DEPTH = (18.0, 38.0)  # in float32 and float64: past a drop of this much, the rest is under the rounding
+_LONGEST_REACH = 32  # the log of the most scales that the rule spans
 _RAISED = 10  # from here on, Stirling's series reaches the last place
 
 
@@ -127,9 +129,9 @@ class _Drop(NamedTuple):
 
 
 @_compact
-def _stretch(log_reach: Array, scale: Array) -> tuple[Array, Array]:
+def _stretch(reach: Array, scale: Array) -> tuple[Array, Array]:
     """s = unit * expm1(v) is even near x, where the drop bends, and geometric over a long slow tail."""
-    return 4 * scale, log1p(jnp.exp(log_reach) / 4)
+    return 4 * scale, log1p(jnp.minimum(reach / scale, math.exp(_LONGEST_REACH)) / 4)
 
 
 @_compact
@@ -140,27 +142,20 @@ def _join(
 
 
 def _log_tails(
-    log_kernel: Array, at: Callable[[_Drop, Array], Array], drop: _Drop, is_steep: bool = False
+    log_kernel: Array, at: Callable[[_Drop, Array], Array], drop: _Drop, reach: Array, is_steep: bool = False
 ) -> tuple[Array, Array]:
-    """The tail is the kernel times the integral of exp(-at(drop, s)) over s > 0.
+    """The tail is the kernel times the integral of exp(-at(drop, s)) over s from 0 to `reach`.
 
     A steep drop, whose slope far out is at least 1, leaves no long slow tail and needs fewer nodes.
     """
     scale = drop.scale
-    # exp(-depth) is under the rounding, and the sizes are the least that meet the stated accuracy.
-    depth, size = (38.0, 32 if is_steep else 56) if is_double(scale) else (18.0, 24)
-
-    def halve(start: Array, step: Array) -> tuple[Array, None]:
-        short = lax.stop_gradient(at(drop, scale * jnp.exp(start + step))) < depth
-        return jnp.where(short, start + step, start), None
-
-    steps = (16 * 0.5 ** np.arange(9)).astype(scale.dtype)  # the log of the reach, up to 32, to 1/16
-    unit, length = _stretch(loops.scan(halve, jnp.zeros_like(scale), steps)[0] + steps[-1], scale)
+    size = (32 if is_steep else 56) if is_double(scale) else 24  # the least that meet the stated accuracy
+    unit, length = _stretch(reach, scale)
 
     @jax.checkpoint
     def term(node: Array, weight: Array) -> Array:
-        stretched = jnp.expm1(length * node)
-        return weight * (1 + stretched) * jnp.exp(-at(drop, unit * stretched))
+        speed = jnp.exp(length * node)  # the drop needs s to a rounding of the unit only, so no `expm1`
+        return weight * speed * jnp.exp(-at(drop, unit * (speed - 1)))
 
     rule = gauss_rule(size, scale.dtype)
     total, _ = loops.scan(lambda total, x: (total + term(*x), None), jnp.zeros_like(scale), rule)
@@ -179,6 +174,25 @@ def _gamma_drop_at(drop: _Drop, s: Array) -> Array:
 
 
 @_compact
+def _gamma_reach(a: Array, drop: _Drop) -> Array:
+    """Just past the s at which the drop is `_DEPTH`: a bound, and a Newton step, which keeps it one.
+
+    The bounds come from exp(s) - 1 - s >= s**2 / 2, and exp(-s) - 1 + s >= s**2 / (2 + s).
+    """
+    (slope, x), depth = drop.terms, _DEPTH[is_double(a)]
+    square, linear = (
+        jnp.where(drop.is_upper, x / 2, a / 2),
+        jnp.where(drop.is_upper, slope, slope - depth / 2),
+    )
+    root = jnp.hypot(linear, 2 * math.sqrt(depth) * jnp.sqrt(square))
+    s = jnp.where(linear > 0, 2 * depth / (linear + root), (root - linear) / (2 * square))
+    s = jnp.minimum(s, jnp.where(drop.is_upper, log1p(depth / x + s), math.exp(_LONGEST_REACH)))
+    rate = slope + x * jnp.abs(jnp.expm1(jnp.where(drop.is_upper, s, -s)))
+    step = (_gamma_drop_at(drop, s) - depth) / rate
+    return jnp.where((step > 0) & (step < s / 2), s - step, s)
+
+
+@_compact
 def _mend_tiny_gamma(a: Array, x: Array, log_x: Array, tails: tuple[Array, Array]) -> tuple[Array, Array]:
     ratios = [-x / n for n in range(1, 8 if is_double(x) else 4)]  # for x up to the split
     log_cdf = _log_tail_of_tiny_shape(a, log_x, ratios, 0)
@@ -187,7 +201,9 @@ def _mend_tiny_gamma(a: Array, x: Array, log_x: Array, tails: tuple[Array, Array
 
 def log_gamma_tails(a: Array, x: Array, log_x: Array, *, is_rank: bool = False) -> tuple[Array, Array]:
     """log P(a, x) and log Q(a, x), for finite x > 0. `is_rank` promises that a >= 1."""
-    tails = _log_tails(log_gamma_kernel(a, x, log_x), _gamma_drop_at, _gamma_drop(a, x))
+    drop = _gamma_drop(a, x)
+    reach = _gamma_reach(*lax.stop_gradient((a, drop)))
+    tails = _log_tails(log_gamma_kernel(a, x, log_x), _gamma_drop_at, drop, reach)
     return tails if is_rank else _mend_tiny_gamma(a, x, log_x, tails)
 
 
@@ -208,6 +224,17 @@ def _beta_drop_at(drop: _Drop, s: Array) -> Array:
     return jnp.where(close, slope * s + total * bend, near * s + total * log_y)
 
 
+def _beta_reach(drop: _Drop) -> Array:
+    """Just past the s at which the drop is `_DEPTH`, by bisection of its log to 1/16."""
+
+    def halve(start: Array, step: Array) -> tuple[Array, None]:
+        is_short = _beta_drop_at(drop, drop.scale * jnp.exp(start + step)) < _DEPTH[is_double(start)]
+        return jnp.where(is_short, start + step, start), None
+
+    steps = (_LONGEST_REACH * 0.5 ** np.arange(1, 10)).astype(drop.scale.dtype)
+    return drop.scale * jnp.exp(loops.scan(halve, jnp.zeros_like(drop.scale), steps)[0] + steps[-1])
+
+
 @_compact
 def _mend_tiny_beta(
     a: Array, b: Array, log_x: Array, log_y: Array, is_upper: Array, tails: tuple[Array, Array]
@@ -223,5 +250,6 @@ def log_beta_tails(
 ) -> tuple[Array, Array]:
     """log I_x(a, b) and log I_y(b, a), for 0 < x = 1 - y < 1. `are_ranks` promises that a, b >= 1."""
     drop = _beta_drop(a, b, log_x, log_y)
-    tails = _log_tails(log_beta_kernel(a, b, log_x, log_y), _beta_drop_at, drop, are_ranks)
+    reach = _beta_reach(lax.stop_gradient(drop))
+    tails = _log_tails(log_beta_kernel(a, b, log_x, log_y), _beta_drop_at, drop, reach, are_ranks)
     return tails if are_ranks else _mend_tiny_beta(a, b, log_x, log_y, drop.is_upper, tails)

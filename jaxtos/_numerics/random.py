@@ -31,6 +31,11 @@ class Level(Node):
         return Level(p, log(p), is_upper)
 
     @staticmethod
+    def of_signed(tail: Array) -> "Level":
+        """From one number: the nearer tail, which is positive if that is the upper one."""
+        return Level(jnp.abs(tail), materialize_if_large(log(jnp.abs(tail))), tail > 0)
+
+    @staticmethod
     def of(u: Array) -> "Level":
         return Level.of_tail(jnp.minimum(u, 1 - u), u > 0.5)
 
@@ -140,10 +145,14 @@ class Stream(Node):
 
         They need not be stored if one kernel alone reads them.
         """
+        tails = self.signed_tails(slots, draws, batch, dtype)
+        return Level.of_signed(materialize(tails, from_count=1 if is_stored else 2))
+
+    def signed_tails(self, slots: ArrayLike, draws: Array, batch: tuple[int, ...], dtype: DTypeLike) -> Array:
+        """`levels`, as `Level.of_signed` takes them."""
         high, low = self.words(slots, draws, batch)
         p = 0.5 * _long_fraction(high, low, dtype)
-        signed = materialize(jnp.where((high & 1) == 1, p, -p), from_count=1 if is_stored else 2)
-        return Level(jnp.abs(signed), materialize_if_large(log(jnp.abs(signed))), signed > 0)
+        return jnp.where((high & 1) == 1, p, -p)
 
     @property
     def key(self) -> Array:

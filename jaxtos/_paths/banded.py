@@ -7,7 +7,6 @@ drawn by running the recurrence forward once, and then walking backward through 
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -21,28 +20,19 @@ from jaxtos._numerics.logspace import difference
 from jaxtos._numerics.random import Stream
 from jaxtos._numerics.scaled import ScaledFloat
 from jaxtos._paths import recurrence
-from jaxtos._paths.path_sum import INSIDE, OVER, UNDER, BoxSampler, PathSum, look_up, pick
+from jaxtos._paths.path_sum import BoxSampler, PathSum, look_up
 from jaxtos._paths.recurrence import Counts, RankPoint, Weights
+from jaxtos._paths.walk import chances_of, step_back
+from jaxtos._paths.written_out import can_write_out, draw_box
 
 # Measured on 5 components: with no loop, one draw for each batch element takes 0.6 of the time, and a
-# second more to compile. So that is for a large batch, and for n (1 + depth) up to a limit.
-# The limit cannot rise: the cells of 12 components fill the 24 bits of the float32 that stores them.
-_LARGE_BATCH, _MOST_WRITTEN_OUT = 1024, 24
-
-
-def _fraction(part: Array, others: Array) -> Array:
-    """part / (part + others), and exactly 1 where the others cannot happen."""
-    return jnp.where(others == 0, 1, part / jnp.where(others == 0, 1, part + others))
-
-
-def _chances_of(terms: recurrence.Ways) -> tuple[Array, ...]:
-    """From `recurrence.ways`, the chances of "below", of that or "pivot", and of "up to"."""
-    (up_to, above), (below, pivot, rest) = (first.aligned(*others) for first, *others in terms)
-    return _fraction(below, pivot + rest), _fraction(below + pivot, rest), _fraction(up_to, above)
+# second more to compile. So that is for a large batch.
+_LARGE_BATCH = 1024
 
 
 def _forward(n: int, counts: Counts, factor: recurrence.Factors) -> tuple[Counts, tuple[Array, ...]]:
-    chances = _chances_of(recurrence.ways(counts, counts.shifted(), factor))
+    ways = recurrence.ways(counts, counts.shifted(), factor)
+    chances = chances_of(*(x for first, *others in ways for x in first.aligned(*others)))
     return materialize((recurrence.advance(counts, factor, n), chances))
 
 
@@ -52,45 +42,23 @@ def _inside_given(weights: Weights, is_point: Array | bool) -> list[Array]:
     return [jax.nn.sigmoid(difference(inside, x)) for x in (weights.below, weights.above)]
 
 
-def _backward(
-    state: Array, u: Array, chances: Sequence[Array], inside_given: Sequence[Array], is_mirrored: Array | bool
-) -> tuple[Array, Array]:
-    """One step of the walk: the next state, and this component's cell.
-
-    The state is twice the count, plus 1 once the pivot is placed. `chances` are those for that count.
-    """
-    (below, below_or_pivot, up_to), (inside_if_up_to, inside_if_rest) = chances, inside_given
-    placed = state & 1 == 1
-    first, second = jnp.where(placed, up_to, below), jnp.where(placed, up_to, below_or_pivot)
-    down, pivots = u < first, (first <= u) & (u < second)
-    # "Up to high" and "low and up" are split further, by what is left of the same uniform.
-    rest_is_inside = (u - second < inside_if_rest * (1 - second)) | (inside_if_rest == 1)
-    is_inside = jnp.where(placed, u < first * inside_if_up_to, ~down & (pivots | rest_is_inside))
-    cell = jnp.where(is_inside, INSIDE, jnp.where(down != is_mirrored, UNDER, OVER))
-    return jnp.maximum(state - 2 * down.astype(np.int32) + pivots, 0), cell.astype(np.int8)
-
-
 @jax.jit(static_argnames="depth")
 def _written_out_box(
     factors: recurrence.Factors,
-    inside_given: list[Array],
+    is_point: Array,
     uniforms: Array,
     head_start: Array,
     is_mirrored: Array,
     *,
     depth: int,
 ) -> Array:
-    """Both passes with no loop, as one kernel that stores no chances. Its result has two bits for a cell."""
-    state, packed = jnp.int32(2 * (depth - 1)), jnp.int32(0)
-    for i, terms in reversed([*enumerate(recurrence.write_out(factors, depth, head_start))]):
-        tables = zip(*map(_chances_of, terms.values()), strict=True)
-        chances = [pick((state >> 1) - min(terms), table) for table in tables]
-        state, cell = _backward(state, uniforms[i], chances, [x[i] for x in inside_given], is_mirrored)
-        packed = 4 * packed + cell
+    """One kernel for all the components, whose result has two bits for a cell."""
+    rows = [recurrence.Factors(*(x[i] for x in factors)) for i in range(len(uniforms))]
+    cells, _ = draw_box(rows, is_point, uniforms, depth, head_start, is_mirrored)
+    packed = functools.reduce(lambda packed, cell: 4 * packed + cell, cells[::-1], jnp.int32(0))
     packed = materialize(packed.astype(np.float32)).astype(np.int32)  # only a float can be stored alone
-    return (packed >> along_new_axis(2 * np.arange(len(uniforms), dtype=np.int32), packed) & 3).astype(
-        np.int8
-    )
+    shifts = along_new_axis(2 * np.arange(len(uniforms), dtype=np.int32), packed)
+    return (packed >> shifts & 3).astype(np.int8)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,21 +98,17 @@ class BandedSum(PathSum):
             def uniform(slots: Array) -> Array:
                 return stream.uniform(slots, draws, tuple(batch), weights.pivot.dtype)
 
-            if (
-                len(draws) == 1
-                and n * (1 + self.depth) <= _MOST_WRITTEN_OUT
-                and math.prod(batch) >= _LARGE_BATCH
-            ):
+            if len(draws) == 1 and can_write_out(n, self.depth) and math.prod(batch) >= _LARGE_BATCH:
                 factors = recurrence.factors_of(weights, self.is_point, ScaledFloat)
                 flags = self.head_start, self.is_mirrored
                 return _written_out_box(
-                    factors, inside_given, uniform(jnp.arange(n)), *flags, depth=self.depth
+                    factors, self.is_point, uniform(jnp.arange(n)), *flags, depth=self.depth
                 )
 
             def step(state: Array, row: tuple[Array, tuple[Array, ...], list[Array]]) -> tuple[Array, Array]:
                 slot, tables, inside_given = row
                 chances = [look_up(table, state >> 1) for table in tables]
-                return _backward(state, uniform(slot), chances, inside_given, self.is_mirrored)
+                return step_back(state, uniform(slot), chances, inside_given, self.is_mirrored)
 
             start = jnp.full((len(draws), *batch), 2 * (self.depth - 1), np.int32)
             return loops.scan(step, start, (jnp.arange(n), chances, inside_given), reverse=True)[1]

@@ -83,6 +83,11 @@ class Factors(NamedTuple):
     rest: PlainFloat
     above: PlainFloat
 
+    @staticmethod
+    def of(below: PlainFloat, inside: PlainFloat, above: PlainFloat, is_point: Array | bool) -> "Factors":
+        mass = inside.only_if(jnp.logical_not(is_point))
+        return Factors(below, below.plus(mass), inside, mass.plus(above), above)
+
 
 class Block(NamedTuple):
     """What many iid components do to the counts, as polynomials in the count."""
@@ -106,8 +111,7 @@ def _factors(weights: Weights, is_point: Array | bool, dither: Array | None, *, 
         logs = masses.below, masses.up_to, weights.pivot, masses.rest, masses.above
         return Factors(*(number.from_log(x + dither) for x in logs))
     below, inside, above = map(number.from_log, (weights.below, weights.pivot, weights.above))
-    mass = inside.only_if(jnp.logical_not(is_point))
-    return Factors(below, below.plus(mass), inside, mass.plus(above), above)
+    return Factors.of(below, inside, above, is_point)
 
 
 def dither_for(logs: Array) -> Array | None:
@@ -167,18 +171,6 @@ def sweep(factors: Factors, depth: int, head_start: Array | int = 0) -> tuple[Co
     return scan_components(
         lambda old, factor: (together(advance(old, factor, n)), old), factors, depth, head_start
     )
-
-
-def write_out(factors: Factors, depth: int, head_start: Array | int) -> list[dict[int, Ways]]:
-    """The recurrence with no loop: for each component, the `ways` to each count that can reach the rank."""
-    n, one = len(factors.inside.mantissa), factors.inside.ones_like(factors.inside.mantissa[0])
-    none = Counts(*[one.only_if(jnp.array(False))] * 2)
-    counts, steps = {c: none._replace(pre=one.only_if(jnp.equal(head_start, c))) for c in range(depth)}, []
-    for i in range(n):
-        factor, wanted = Factors(*(x[i] for x in factors)), range(max(depth - n + i, 0), depth)
-        steps.append({c: ways(counts[c], counts.get(c - 1, none), factor) for c in wanted})
-        counts = {c: _added(terms) for c, terms in steps[-1].items()}
-    return steps
 
 
 def _sweep_back(factors: Factors, depth: int) -> Counts:

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxtos._batching.group import Group, concatenate, copies_by_member, count_components
 from jaxtos._batching.stack import Stack, build_groups
+from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.fusion import together
 from jaxtos._jax.node import static
@@ -24,7 +25,6 @@ from jaxtos._paths.banded import BandedSum
 from jaxtos._paths.recurrence import RankPoint, Weights
 from jaxtos._rules.order import OrderLaw, both_tails, is_block
 from jaxtos._rules.rule import Rule
-from jaxtos._rules.window_law import OpenEnds
 
 
 @jax.tree_util.register_static

@@ -20,12 +20,12 @@ from jax import Array, lax
 
 from jaxtos._batching.components import Components
 from jaxtos._families.family import Family
-from jaxtos._families.intervals import Cell
+from jaxtos._families.intervals import Cell, OpenEnds
 from jaxtos._jax.loops import quick_compile_from_order, refine_if
 from jaxtos._numerics.floats import to_bits
 from jaxtos._numerics.random import Level, Stream, threefry
 from jaxtos._paths.path_sum import PathSum, pick
-from jaxtos._rules.window_law import OpenEnds, Window, WindowLaw
+from jaxtos._rules.window_law import Window, WindowLaw
 
 G = TypeVar("G")  # the weights of one group, by member
 R = TypeVar("R")  # a pytree of arrays by component

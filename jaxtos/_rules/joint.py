@@ -22,7 +22,7 @@ from jaxtos._batching.group import concatenate
 from jaxtos._batching.stack import Stack, build_groups, build_present_groups
 from jaxtos._families.blueprint import BatchMap
 from jaxtos._families.family import Family
-from jaxtos._families.intervals import Cell, IntervalMasses
+from jaxtos._families.intervals import Cell, IntervalMasses, OpenEnds
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.concrete import show
@@ -39,7 +39,7 @@ from jaxtos._rules.count import FixedRank
 from jaxtos._rules.independent import LOG_INFINITE_DENSITY, CellFunction, IndependentLaw, R
 from jaxtos._rules.rule import Rule
 from jaxtos._rules.varying import RankArray
-from jaxtos._rules.window_law import OpenEnds, Window
+from jaxtos._rules.window_law import Window
 
 _MOST_SELECTED = 8  # ranks; a selection for each of more would take longer to compile than a sort takes
 

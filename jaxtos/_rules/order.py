@@ -21,7 +21,7 @@ from jax import Array, lax
 from jaxtos._batching.components import OfGroups
 from jaxtos._batching.group import Members, concatenate, split_members
 from jaxtos._families.family import Family
-from jaxtos._families.intervals import Cell, IntervalMasses, Point
+from jaxtos._families.intervals import Cell, IntervalMasses, OpenEnds, Point
 from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.chunks import map_columns, map_points
@@ -33,7 +33,7 @@ from jaxtos._numerics.random import Level
 from jaxtos._paths.path_sum import pick
 from jaxtos._paths.recurrence import RankPoint, Weights
 from jaxtos._rules.independent import LOG_INFINITE_DENSITY, CellFunction, IndependentLaw, R
-from jaxtos._rules.window_law import MOST_NOISE, OpenEnds, ScalarWindowLaw, Window
+from jaxtos._rules.window_law import MOST_NOISE, ScalarWindowLaw, Window
 
 T = TypeVar("T")
 

@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxtos._batching.stack import Stack
 from jaxtos._families.blueprint import BatchMap
+from jaxtos._families.intervals import OpenEnds
 from jaxtos._rules.independent import IndependentLaw
-from jaxtos._rules.window_law import OpenEnds
 
 
 @runtime_checkable

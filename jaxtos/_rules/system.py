@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxtos._batching.group import concatenate
 from jaxtos._batching.stack import Stack, build_groups
+from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.node import static
 from jaxtos._numerics.logspace import tails_from_smaller
@@ -25,7 +26,6 @@ from jaxtos._rules.automata.diagram import ABOVE, BELOW, INSIDE, PIVOT, Diagram,
 from jaxtos._rules.automata.gates import Gates
 from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.rule import Rule
-from jaxtos._rules.window_law import OpenEnds
 
 _CELLS = {BELOW: path_sum.UNDER, INSIDE: path_sum.INSIDE, PIVOT: path_sum.INSIDE, ABOVE: path_sum.OVER}
 

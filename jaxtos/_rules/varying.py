@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtos._batching.group import concatenate, count_components
 from jaxtos._batching.stack import Stack, build_groups, build_present_groups
 from jaxtos._families.blueprint import BatchMap
-from jaxtos._families.intervals import Point
+from jaxtos._families.intervals import OpenEnds, Point
 from jaxtos._jax.concrete import show
 from jaxtos._jax.fusion import together
 from jaxtos._jax.node import Node, static
@@ -24,7 +24,6 @@ from jaxtos._paths.banded import BandedSum
 from jaxtos._paths.recurrence import Weights
 from jaxtos._rules.count import Counted
 from jaxtos._rules.rule import Rule
-from jaxtos._rules.window_law import OpenEnds
 
 T = TypeVar("T")
 

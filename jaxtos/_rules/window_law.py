@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxtos._families.derived.truncated import Truncated
 from jaxtos._families.family import Family
+from jaxtos._families.intervals import OpenEnds
 from jaxtos._families.traits import HasTraits
 from jaxtos._jax.loops import refine_if
 from jaxtos._numerics.random import Level, Stream
@@ -27,8 +28,6 @@ W_co = TypeVar("W_co", covariant=True)
 
 # In float32 and float64: the most relative error that a black box's cdf may cause, as the manual states.
 MOST_NOISE = (5e-4, 1e-7)
-
-OpenEnds = tuple[bool, bool]  # whether `low`, and `high`, are known at trace time to be infinite
 
 
 class Window(NamedTuple):

@@ -33,7 +33,6 @@ from jaxtos._samplers.sampler import ComponentSampler, Sampler
 
 D = TypeVar("D", bound=Draws | DependentDraws)
 
-_FEW_DRAWS = 4  # these take less time than the launch of their kernels
 _MANY_DRAWS = 512  # these take longer than the launch of a compact program does
 
 
@@ -79,6 +78,8 @@ class Plan:
     @jax.jit(static_argnums=0)
     def _solve_and_draw(self, job: batches.Job) -> tuple[Array | Outcome, Array, Array]:
         assert job.stream
+        if not self.with_components:
+            return self.sampler.solve_and_draw(job.stream, job.request, math.prod(self.shape))
         problem = solve(job.request, self.sampler.block)
         return self._draw(job.stream, problem), problem.log_weight, problem.is_well_posed
 
@@ -100,7 +101,7 @@ class Plan:
             width = self.sampler.work_space(source)
             task = (
                 functools.partial(as_one_call, self._solve_and_draw)
-                if size <= _FEW_DRAWS
+                if size <= self.sampler.most_in_one_call
                 else self._solve_and_draw
             )
             draws, log_weight, is_well_posed = in_chunks_under_vmap(task, job, width, count)

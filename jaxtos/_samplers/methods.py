@@ -12,6 +12,7 @@ from jaxtos._samplers.regions import Regions
 from jaxtos._samplers.rejection import Rejection
 from jaxtos._samplers.sampler import Sampler
 from jaxtos._samplers.table.inversion import Inversion
+from jaxtos._samplers.unrolled import Unrolled
 
 METHODS: dict[str, Sampler] = {
     "regions": Regions(),
@@ -20,6 +21,7 @@ METHODS: dict[str, Sampler] = {
     "rejection": Rejection(),
 }
 _OTHERS = (Direct(), *(sampler for name, sampler in METHODS.items() if name != "pivot"))
+_UNROLLED = Unrolled()
 _EXPECTED_CALLS = 200  # over which compiling is spread: a short simulation or fit
 
 
@@ -35,7 +37,9 @@ def choose_sampler(request: Request, count: int) -> Sampler:
     if request.dependence or request.event_shape:  # a table is of one number, and costs 800 averages
         return pivot
     law = structure_of(request).independent
-    if not law.is_searched and not law.has_atoms:  # one closed form: a table has nothing to save
+    if Unrolled.can_take(law, count):
+        return _UNROLLED
+    if law.n == 1 and (count == 1 or not (law.is_searched or law.has_atoms)):  # a table has nothing to save
         return pivot
     runs = max(math.prod(request.batch_shape), 1) * _EXPECTED_CALLS
     candidates = pivot, *_OTHERS  # the first wins a tie

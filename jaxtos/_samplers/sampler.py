@@ -7,7 +7,7 @@ from typing import Protocol, runtime_checkable
 from jax import Array
 
 from jaxtos._families.family import Family
-from jaxtos._law.problem import Problem
+from jaxtos._law.problem import Problem, solve
 from jaxtos._law.request import Request
 from jaxtos._numerics.random import Stream
 from jaxtos._numerics.selection import DEEPEST_NETWORK
@@ -18,11 +18,17 @@ from jaxtos._samplers.draws import Outcome
 
 class Sampler(Protocol):
     block: int = 0  # if it evaluates the law on blocks of points, their length: see `solve`
+    most_in_one_call: int = 4  # so few draws take less time than the launch of their kernels
     compile_seconds: float = 0.0  # measured, beyond the quickest method's
 
     @abstractmethod
     def draw(self, stream: Stream, problem: Problem, count: int) -> Array:
         """`count` draws of Y for each batch element, of shape `(count, *event, *batch)`, with no gradient."""
+
+    def solve_and_draw(self, stream: Stream, request: Request, count: int) -> tuple[Array, Array, Array]:
+        """`draw` from a request, with the problem's `log_weight` and `is_well_posed`."""
+        problem = solve(request, self.block)
+        return self.draw(stream, problem, count), problem.log_weight, problem.is_well_posed
 
     @abstractmethod
     def work_space(self, request: Request) -> int:

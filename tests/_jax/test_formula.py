@@ -1,5 +1,7 @@
 """`formula` and `materialize` change no value and no derivative, however they are lowered."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,3 +67,16 @@ def test_this_jaxlib_adds_up_long_batches_rightly():
     rows, matrix = np.arange(3 * 16_385.0).reshape(-1, 3), np.triu(np.ones((3, 3)))
     found = jax.jit(jax.vmap(lambda row: jnp.square(jnp.asarray(matrix) @ row).sum()))(rows)
     assert_same(found, np.square(rows @ matrix.T).sum(1))
+
+
+def test_a_formula_too_long_for_one_kernel_is_not_lowered_as_one():
+    def mix(x, *, steps):
+        a, b = x, x + 1
+        for _ in range(steps):
+            a, b = 0.5 * (a + b), 0.5 * (a - b) + x
+        return a, b
+
+    x = jnp.ones(4)
+    for steps, is_one in (10, True), (500, False):
+        text = jax.jit(functools.partial(formula(mix, is_compact=True), steps=steps)).lower(x).as_text()
+        assert ("stablehlo.pad" not in text) == is_one

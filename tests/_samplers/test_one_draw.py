@@ -52,7 +52,8 @@ def at_once_and_shared(blueprint, log_p, is_upper, u):
     low, high = ends.min(0), ends.max(0)
     masses = law.masses(low, high)
     shared = law.draw(low, high, Level.of(jnp.stack([u, u])), masses)[0]
-    return law.draw(low, high, Level.of(u), masses), shared, low, high
+    section = law.section(low, high, Level.of(u), is_open=(False, False))
+    return (section.value, shared, low, high), jax.tree.leaves(section.masses), jax.tree.leaves(masses)
 
 
 @pytest.mark.slow(*(name for name in SMOOTH if name != "Weibull"))
@@ -67,7 +68,7 @@ def test_one_kernel_draws_what_the_shared_set_up_draws(name):
     u = np.random.default_rng(0).uniform(size=log_p.shape[1:])
     for part in members(name):
         blueprint = cast(read_component(part.tfp(np.dtype("float32"))).blueprint, np.float32)
-        found = at_once_and_shared(
+        found, own_masses, masses = at_once_and_shared(
             blueprint, log_p.astype("float32"), np.array([False, True]), u.astype("float32")
         )
         at_once, shared, low, high = np.array(found, float)
@@ -75,6 +76,55 @@ def test_one_kernel_draws_what_the_shared_set_up_draws(name):
         allowed = 1e-3 * np.minimum(high - low, np.abs(shared) + 1) + 2e-6 * np.abs(shared) + 1e-36
         assert is_known.mean() > 0.15
         assert (np.abs(at_once - shared) <= allowed)[is_known].all(), part
+        for own, shared in zip(own_masses, masses, strict=True):
+            np.testing.assert_allclose(own[is_known], shared[is_known], rtol=2e-5, atol=2e-4)
+
+
+def mixed_parts(n):
+    parts = [Part("Normal", loc=0, scale=1), Part("Exponential", rate=2), Part("Uniform", low=-1, high=2.5)]
+    return parts + [Part("Normal", loc=1 - i / 2, scale=2) for i in range(n - 3)]
+
+
+@pytest.mark.slow("float64", "at the line", "over the line")
+@pytest.mark.parametrize(
+    ("side", "n", "k"), [("under", 4, 3), ("at the line", 6, 3), ("over the line", 7, 3)]
+)
+def test_several_components_in_ordinary_rare_narrow_and_invalid_rows(side, n, k, dtype):
+    windows = np.array(
+        [(0, 1.5), (-np.inf, -0.5), (40, np.inf), (2, 2.0001), (1, 1), (2, 1), (np.nan, 0)], dtype
+    )
+    low, high = np.tile(windows, (20_000, 1, 1)).T
+    components = oracle.build(mixed_parts(n), dtype)
+    draw = jax.jit(lambda low: jaxtos.sample(KEY, components, k, low, high))
+    assert ("@_select" in draw.lower(low).as_text()) == (side != "over the line")
+    y = np.asarray(draw(low))
+    for row, (start, end) in zip(y[:4], windows, strict=False):
+        assert_follows(row, oracle.cdf_of(mixed_parts(n), k, start, end))
+    assert (y[4] == 1).all() and np.isnan(y[5:]).all()
+
+
+@pytest.mark.slow
+def test_the_unrolled_method_has_the_draws_and_gradients_of_the_pivot_and_of_its_plain_form():
+    low = np.tile(np.array([-1, 0.5, 1, 3, 2.999, 4], np.float32), 50)
+
+    def draws_and_slopes(method):
+        def draw(rate):
+            parts = [tfd.Sample(tfd.Exponential(rate), 2), tfd.Cauchy(0.0, rate), tfd.Uniform(0.0, 2.0)]
+            return jaxtos.sample(KEY, parts, -2, low, 3.0, method=method)
+
+        return np.array(jax.jit(lambda rate: jax.jvp(draw, (rate,), (1.0,)))(1.5))
+
+    unrolled = draws_and_slopes("auto")
+    assert (np.isnan(unrolled) == (low > 3)).all()
+    np.testing.assert_allclose(unrolled, draws_and_slopes("pivot"), rtol=1e-3, atol=1e-4)
+    with jaxtos.plain_reference():
+        np.testing.assert_allclose(unrolled, draws_and_slopes("auto"), rtol=1e-3, atol=1e-4)
+
+
+def test_a_window_that_misses_the_support_has_no_draw():
+    low, high = np.array([(-2, -1), (-1, -1), (-1, 0), (0, 0), (0, 1e-30), (np.inf, np.inf)], np.float32).T
+    y = jax.jit(lambda low: jaxtos.sample(KEY, [tfd.Exponential(1.0)], 1, low, high))(low)
+    assert np.isnan(y).tolist() == [True, True, True, False, False, True]
 
 
 @pytest.mark.slow("under the line")

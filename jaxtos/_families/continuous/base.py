@@ -11,9 +11,25 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtos._families.continuous.corrections import Corrections, Frame, correct, fit, frame_of, is_narrow
+from jaxtos._families.continuous.corrections import (
+    Corrections,
+    Frame,
+    correct,
+    fit,
+    fit_at_once,
+    frame_of,
+    is_narrow,
+)
+from jaxtos._families.continuous.section import NearerTail, Section, Shares
 from jaxtos._families.family import Family
-from jaxtos._families.intervals import IntervalMasses, Point, subtract_tails, subtraction_error, widen
+from jaxtos._families.intervals import (
+    IntervalMasses,
+    OpenEnds,
+    Point,
+    subtract_tails,
+    subtraction_error,
+    widen,
+)
 from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import Rows
 from jaxtos._jax.formula import formula, scalar_formula
@@ -171,22 +187,48 @@ class Continuous(Family):
 class Smooth(Continuous):
     """Closed forms and no kink, so that several such families can share the code around their formulas."""
 
+    def _nearer_tail(self, x: Array) -> NearerTail:
+        """Strictly inside the support. A family overrides this if it can spare the other tail."""
+        log_cdf, log_sf, _ = self._evaluate(x)
+        return NearerTail(jnp.minimum(log_cdf, log_sf), log_sf < log_cdf)
+
+    def _tail_at_bound(self, x: Array, *, is_open: bool, is_high: bool) -> NearerTail:
+        if is_open:
+            return NearerTail(self.constant(-jnp.inf), jnp.array(is_high))
+        (start, end), tail = self.support(), self._nearer_tail(x)
+        before, after = x <= start, x >= end
+        return NearerTail(jnp.where(before | after, -jnp.inf, tail.log_p), (tail.is_upper | after) & ~before)
+
+    def section(self, low: Array, high: Array, level: Level, *, is_open: OpenEnds) -> Section:
+        low, high = self.clip(low, high)
+        shares = Shares.between(
+            self._tail_at_bound(low, is_open=is_open[0], is_high=False),
+            self._tail_at_bound(high, is_open=is_open[1], is_high=True),
+        )
+        is_narrow = shares.is_sliver & (low < high) & jnp.isfinite(high - low) & (not any(is_open))
+        frame = Frame.of(low, high, shares.log_unit, shares.start.is_upper, is_narrow)
+        logs = [self.log_density(x) for x in (low, 0.5 * low + 0.5 * high, high)]
+        corrections = fit_at_once(self.log_density, logs, shares.error, frame)  # cheaper than a branch
+        wide, log_part = shares.widen(level)
+        value = correct(self._invert(wide), level, log_part, frame, corrections)
+
+        (log_mean, error), masses = log_simpson(*logs), shares.masses()
+        by_density = is_narrow & (error < shares.error)
+        by_tails = (low < high) & (shares.log_unit > -jnp.inf) & (shares.inside > 0)
+        inside = jnp.where(by_tails, masses.inside, -jnp.inf)
+        inside = jnp.where(by_density, log_mean + log_width(low, high), inside)
+        log_density = jnp.where(low > high, -jnp.inf, logs[0])
+        return Section(masses.replace(inside=inside), by_density | by_tails, log_density, value)
+
     def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
         if masses is not None and level.p.size == masses.inside.size:  # no two draws share any set-up
-            return _draw_at_once(self, low, high, level, masses)
+            return _draw_at_once(self, low, high, level)
         return super().draw(low, high, level, masses)
 
 
 @functools.partial(formula, is_compact=True)
-def _draw_at_once(law: Smooth, low: Array, high: Array, level: Level, masses: IntervalMasses) -> Array:
-    """`Continuous._draw` as one kernel. Fitting the corrections costs less than branching around them."""
-    low, high = law.clip(low, high)
-    frame, ends, found = frame_of(low, high, masses), (low, high), Corrections.none(low)
-    for is_first in found.passes:
-        logs = [law.log_density(_node(*ends, place)) for place in range(3)]
-        ends, found = fit(logs, ends, found, is_first, subtraction_error(masses), frame)
-    wide, log_part = widen(level, frame.sides)
-    return correct(law._invert(wide), level, log_part, frame, found)
+def _draw_at_once(law: Smooth, low: Array, high: Array, level: Level) -> Array:
+    return law.section(low, high, level, is_open=(False, False)).value
 
 
 class Searched(Continuous):

@@ -1,6 +1,7 @@
 """Draws of a continuous law where its log tails are too coarse: in a narrow interval, and far out."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -30,6 +31,13 @@ class Frame(NamedTuple):
     is_narrow: Array
     is_far: Array
 
+    @staticmethod
+    def of(low: Array, high: Array, log_tail: Array, is_upper: Array, is_narrow: Array) -> "Frame":
+        """With no sides."""
+        is_finite = jnp.isfinite(log_tail + jnp.where(is_upper, low, high))
+        is_far = (log_tail < _FAR) & is_finite & (not is_double(low))
+        return Frame(low, high, (), log_tail, is_upper, is_narrow, is_far)
+
 
 class Corrections(NamedTuple):
     """The coefficients of each, which are zero where it does not apply."""
@@ -56,9 +64,7 @@ def is_narrow(low: Array, high: Array, masses: IntervalMasses) -> Array:
 def frame_of(low: Array, high: Array, masses: IntervalMasses) -> Frame:
     sides, is_upper = masses.sides(), masses.above < masses.below
     log_tail = jnp.minimum(sides[0].log_total, sides[1].log_total)
-    is_finite = jnp.isfinite(log_tail + jnp.where(is_upper, low, high))
-    is_far = (log_tail < _FAR) & is_finite & (not is_double(low))
-    return Frame(low, high, sides, log_tail, is_upper, is_narrow(low, high, masses), is_far)
+    return Frame.of(low, high, log_tail, is_upper, is_narrow(low, high, masses))._replace(sides=sides)
 
 
 def _fit_cubic(log_densities: Rows, is_narrow: Array, wide_error: Array) -> tuple[Array, Array]:
@@ -112,6 +118,19 @@ def fit(
     cubic = jax.tree.map(lambda new, old: jnp.where(is_first, new, old), cubic, found.cubic)
     parabola = _fit_parabola(log_densities, ends[0], ends[1], frame)
     return _far_strides(log_densities, ends[0], ends[1], frame), Corrections(cubic, parabola)
+
+
+def fit_at_once(
+    log_density: Callable[[Array], Array], log_densities: Rows, wide_error: Array, frame: Frame
+) -> Corrections:
+    """Both passes of `fit` with no loop, from the log densities at the interval's ends and middle."""
+    cubic = _fit_cubic(log_densities, frame.is_narrow, wide_error)
+    if is_double(wide_error):
+        return Corrections(cubic, None)
+    start, end = _far_strides(log_densities, frame.low, frame.high, frame)
+    at_start = jnp.where(frame.is_upper, log_densities[0], log_densities[2])
+    logs = at_start, log_density(0.5 * start + 0.5 * end), log_density(end)
+    return Corrections(cubic, _fit_parabola(logs, start, end, frame))
 
 
 @jax.jit

@@ -8,8 +8,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtos._families.continuous.base import Continuous
+from jaxtos._families.continuous.section import Section
 from jaxtos._families.family import Family, shift_and_stretch
-from jaxtos._families.intervals import IntervalMasses, Point
+from jaxtos._families.intervals import IntervalMasses, OpenEnds, Point
 from jaxtos._families.traits import Trait
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.elementary import log
@@ -65,6 +66,10 @@ class Uniform(_Bounded):
         low, high = self.clip(low, high)
         step = (high - low) * level.p
         return jnp.where(level.is_upper, high - step, low + step)
+
+    def section(self, low: Array, high: Array, level: Level, *, is_open: OpenEnds) -> Section:
+        masses = self._masses(low, high)
+        return Section(masses, masses.inside > -jnp.inf, self.log_density(low), self.draw(low, high, level))
 
     def _closed_tangent(self, x: Array) -> Array:
         return shift_and_stretch(x, self.low, self.high - self.low)

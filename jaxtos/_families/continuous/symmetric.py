@@ -7,6 +7,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtos._families.continuous.base import Continuous, Positive, Searched, Smooth, log_density_of_power
+from jaxtos._families.continuous.section import NearerTail
 from jaxtos._families.family import shift_and_stretch
 from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._jax.formula import formula
@@ -38,6 +39,10 @@ class Symmetric(Continuous):
         is_upper = x > self.loc
         log_tail, log_density = self.upper_half(jnp.where(is_upper, x - self.loc, self.loc - x))
         return Point(*tails_from(log_tail, is_upper), log_density)
+
+    def _nearer_tail(self, x: Array) -> NearerTail:
+        is_upper = x > self.loc
+        return NearerTail(self.upper_half(jnp.where(is_upper, x - self.loc, self.loc - x))[0], is_upper)
 
 
 class _Shapeless(Symmetric):
@@ -197,6 +202,9 @@ class Exponentiated(Positive, Smooth):
         log_x = log(x)
         point = self.exponent._evaluate(log_x)
         return point._replace(log_density=point.log_density - log_x)
+
+    def _nearer_tail(self, x: Array) -> NearerTail:
+        return self.exponent._nearer_tail(log(x))
 
     def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         if isinstance(self.exponent, Logistic):

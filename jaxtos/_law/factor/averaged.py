@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtos._families.intervals import OpenEnds
 from jaxtos._families.traits import Trait
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.derivatives import nan_derivative_where, with_derivative
@@ -26,7 +27,7 @@ from jaxtos._numerics.floats import is_double
 from jaxtos._numerics.quadrature import peaks
 from jaxtos._numerics.random import Stream
 from jaxtos._rules.independent import IndependentLaw
-from jaxtos._rules.window_law import OpenEnds, Window, WindowLaw
+from jaxtos._rules.window_law import Window, WindowLaw
 
 Survey = peaks.Integral | None  # a discrete factor needs none
 

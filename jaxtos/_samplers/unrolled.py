@@ -1,0 +1,112 @@
+"""The pivot method with no loop, for one draw from each set of parameters, as in a simulation.
+
+With nothing to share between draws, the general method spends its time on storing what passes between its
+kernels. Here each family has one kernel, which gives a component's weights and its value
+inside the window. One more kernel draws the box and selects Y.
+"""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtos._batching.group import Group
+from jaxtos._families.continuous.section import ClosedForm
+from jaxtos._families.intervals import OpenEnds
+from jaxtos._jax.arrays import Rows
+from jaxtos._jax.formula import formula
+from jaxtos._jax.fusion import materialize
+from jaxtos._law.problem import IndependentProblem, build
+from jaxtos._law.request import Request
+from jaxtos._numerics.floats import clamp
+from jaxtos._numerics.random import Level, Stream
+from jaxtos._numerics.scaled import ScaledFloat
+from jaxtos._numerics.selection import kth_smallest
+from jaxtos._paths.path_sum import pick
+from jaxtos._paths.recurrence import Factors
+from jaxtos._paths.written_out import can_write_out, draw_box
+from jaxtos._rules.count import KthSmallest
+from jaxtos._rules.independent import LOG_INFINITE_DENSITY, IndependentLaw
+from jaxtos._samplers.sampler import Sampler
+
+
+class _Candidate(NamedTuple):
+    weights: tuple[ScaledFloat, ScaledFloat, ScaledFloat]  # as in `Weights`
+    value: Array  # given that it lies in the window, or NaN if it cannot
+
+
+def _is_point(low: Array, high: Array, is_open: OpenEnds) -> Array:
+    return (low == high) & jnp.isfinite(low) & (not any(is_open))
+
+
+@functools.partial(formula, is_compact=True)
+def _candidate(
+    member: ClosedForm, low: Array, high: Array, tail: Array, *, is_open: OpenEnds
+) -> tuple[_Candidate, Array]:
+    """From the `signed_tails` of a stream. The second result is the log weight of the window."""
+    masses, has_mass, log_density, value = member.section(low, high, Level.of_signed(tail), is_open=is_open)
+    is_point = _is_point(low, high, is_open)
+    pivot = jnp.where(is_point, clamp(log_density, -jnp.inf, LOG_INFINITE_DENSITY), masses.inside)
+    can_supply = jnp.where(is_point, log_density > -jnp.inf, has_mass)
+    value = jnp.where(can_supply, jnp.where(is_point, low, value), jnp.nan)
+    below, inside, above = map(ScaledFloat.from_log, (masses.below, pivot, masses.above))
+    return _Candidate((below, inside, above), value), pivot
+
+
+@jax.jit(static_argnames="k")
+def _select(candidates: list[_Candidate], uniforms: Rows, is_point: Array, *, k: int) -> tuple[Array, Array]:
+    (weights, values), depth = zip(*candidates, strict=True), min(k, len(candidates) - k + 1)
+    from_nearer_end = [own[::-1] if depth < k else own for own in weights]
+    factors = [Factors.of(below, inside, above, is_point) for below, inside, above in from_nearer_end]
+    cells, total = draw_box(factors, is_point, uniforms, depth, 0, depth < k)
+    y = kth_smallest([pick(cell, [-jnp.inf, x, jnp.inf]) for cell, x in zip(cells, values, strict=True)], k)
+    log_weight = total.log()
+    return jnp.where(log_weight > -jnp.inf, y, jnp.nan), log_weight
+
+
+def _groups(law: IndependentLaw) -> list[Group]:
+    return [part for group in law.groups for part in group.by_family()]
+
+
+def _draw(
+    stream: Stream, law: KthSmallest, low: Array, high: Array, is_open: OpenEnds
+) -> tuple[Array, Array]:
+    """Y, or NaN where the window has no weight, and the log of that weight."""
+    slots, first, batch = jnp.arange(law.n), jnp.zeros(1, np.uint32), low.shape
+    tails = materialize(stream.fork(1).signed_tails(slots, first, batch, low.dtype)[:, 0])
+    candidates: list[_Candidate] = []
+    for group in _groups(law):
+        own = tails[len(candidates) :][: group.size * group.copies].reshape(group.size, group.copies, *batch)
+        function = functools.partial(_candidate, is_open=is_open)
+        found, log_weight = group.apply(function, own.shape[1:], shared=(low, high), each=(own,))
+        candidates += [jax.tree.map(operator.itemgetter(i), found) for i in np.ndindex(own.shape[:2])]
+    if law.n == 1:
+        return candidates[0].value, log_weight[0, 0]
+    uniforms = jnp.unstack(stream.fork(0).uniform(slots, first, batch, low.dtype)[:, 0])
+    return _select(candidates, uniforms, _is_point(low, high, is_open), k=law.k)
+
+
+class Unrolled(Sampler):
+    most_in_one_call = 0  # it has few kernels
+
+    @staticmethod
+    def can_take(law: IndependentLaw, count: int) -> bool:
+        is_small = count == 1 and isinstance(law, KthSmallest) and can_write_out(law.n, law.depth)
+        return is_small and all(isinstance(group.members, ClosedForm) for group in _groups(law))
+
+    def draw(self, stream: Stream, problem: IndependentProblem, count: int) -> Array:
+        assert isinstance(problem.base, KthSmallest)
+        return _draw(stream, problem.base, problem.low, problem.high, problem.is_open)[0][None]
+
+    def solve_and_draw(self, stream: Stream, request: Request, count: int) -> tuple[Array, Array, Array]:
+        law, low, high = build(request)
+        assert isinstance(law, KthSmallest)
+        y, log_weight = _draw(stream, law, low, high, request.is_open)
+        return y[None], log_weight, request.has_valid_parameters(law) & (low <= high) & ~jnp.isnan(y)
+
+    def work_space(self, request: Request) -> int:
+        return 2 * (request.n > 1)  # chunks this long still give both cores work, and bound the memory
