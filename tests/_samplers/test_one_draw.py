@@ -108,11 +108,11 @@ def test_the_unrolled_method_has_the_draws_and_gradients_of_the_pivot_and_of_its
     low = np.tile(np.array([-1, 0.5, 1, 3, 2.999, 4], np.float32), 50)
 
     def draws_and_slopes(method):
-        def draw(rate):
+        def draw(low, rate):
             parts = [tfd.Sample(tfd.Exponential(rate), 2), tfd.Cauchy(0.0, rate), tfd.Uniform(0.0, 2.0)]
             return jaxtos.sample(KEY, parts, -2, low, 3.0, method=method)
 
-        return np.array(jax.jit(lambda rate: jax.jvp(draw, (rate,), (1.0,)))(1.5))
+        return np.array(jax.jit(lambda low: jax.jvp(lambda rate: draw(low, rate), (1.5,), (1.0,)))(low))
 
     unrolled = draws_and_slopes("auto")
     assert (np.isnan(unrolled) == (low > 3)).all()
