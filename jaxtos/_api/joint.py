@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxtos._adapters.tfp.private import tfd
@@ -13,10 +14,11 @@ from jaxtos._api.expectation import check_function_and_key, mean_of
 from jaxtos._api.log_mass import log_mass_of
 from jaxtos._api.sample_components import draw_components
 from jaxtos._inputs.arguments import Arguments
+from jaxtos._jax.concrete import is_concrete
 from jaxtos._law import queries
 from jaxtos._law.integrals.marginals import joint_moments
 from jaxtos._law.sensitivity import differentiable
-from jaxtos._law.solving import is_known
+from jaxtos._law.solving import is_known, out_of_digits
 from jaxtos._rules.rule import Rule
 
 
@@ -89,6 +91,8 @@ class JointOrderStatistics(LawOfArguments):
         if is_known(request):
             self._problem()  # raises, for windows that no values meet
         found = differentiable(joint_moments, request, event_rank=2)
+        if is_concrete(found) and (np.asarray(found)[..., power + 1] == 1).any():
+            raise out_of_digits(request, "where this answer needs it")
         return found[..., power - 1].astype(self.dtype)
 
     def _mean(self) -> Array:

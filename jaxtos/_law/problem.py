@@ -15,7 +15,7 @@ from jaxtos._law.factor.averaged import Averaged, Survey
 from jaxtos._law.factor.building import average_over_factor
 from jaxtos._law.request import Request
 from jaxtos._numerics.floats import finite_or, is_double, largest
-from jaxtos._numerics.logspace import log_sum
+from jaxtos._numerics.logspace import difference, log_sum
 from jaxtos._rules.independent import IndependentLaw
 from jaxtos._rules.window_law import MOST_NOISE, InWindow, ScalarWindowLaw, Window, WindowLaw
 
@@ -85,7 +85,9 @@ def build(request: Request) -> tuple[WindowLaw, Array, Array]:
     return average_over_factor(request) if request.dependence else request.independent_law(), low, high
 
 
-def _is_precise(request: Request, base: WindowLaw, low: Array, high: Array, log_mass: Array) -> Array:
+def _is_precise(
+    request: Request, base: WindowLaw, low: Array, high: Array, weights: object, log_mass: Array
+) -> Array:
     """Whether the error of any black box's cdf at the bounds is small beside the mass of the window."""
     if not isinstance(base, ScalarWindowLaw):
         rules = enumerate(request.rule.marginals(request.n))
@@ -94,7 +96,10 @@ def _is_precise(request: Request, base: WindowLaw, low: Array, high: Array, log_
     bounds = base.stack(low, high)
     scale = finite_or(jnp.maximum(jnp.minimum(*base.log_tails(bounds)), log_mass), -largest(low) / 2)
     excess = jnp.where(jnp.isfinite(bounds), base.log_noise(finite_or(bounds, 0)) - scale, -jnp.inf)
-    return ~(log_sum(excess) > math.log(MOST_NOISE[is_double(low)]))
+    error = log_sum(excess)
+    if base.has_foreign_cdf and not any(request.is_open):  # as where a cdf has levelled off short of 1
+        error = jnp.maximum(error, difference(base.log_cancellation(low, high, weights), log_mass))
+    return ~(error > math.log(MOST_NOISE[is_double(low)]))
 
 
 def _weigh_in_block(
@@ -125,6 +130,6 @@ def solve(request: Request, block: int = 0) -> Problem:
     is_valid &= (low <= high).all(tuple(range(len(request.batch_shape), low.ndim))) & ~jnp.isnan(log_weight)
     is_precise = jnp.ones_like(is_valid)
     if base.is_black_box and not all(request.is_open):
-        is_precise = _is_precise(*lax.stop_gradient((request, base, low, high, log_weight)))
+        is_precise = _is_precise(*lax.stop_gradient((request, base, low, high, weights, log_weight)))
     is_point = jnp.broadcast_to(is_point, request.batch_shape)
     return Problem(base, low, high, weights, is_point, log_weight, is_valid, is_precise, request.is_open)

@@ -27,10 +27,10 @@ from jaxtos._law.integrals import moments
 from jaxtos._law.integrals.panels import find_quantiles
 from jaxtos._law.integrals.shares import member_probabilities
 from jaxtos._law.problem import Problem, ScalarProblem
-from jaxtos._numerics.floats import is_double, next_up, saturate
+from jaxtos._numerics.floats import epsilon, is_double, next_up, saturate
 from jaxtos._numerics.logspace import difference, rounding_error, tails_from_smaller
 from jaxtos._numerics.random import Level
-from jaxtos._rules.window_law import MOST_NOISE, InWindow
+from jaxtos._rules.window_law import MOST_NOISE, InWindow, unless_spoilt
 
 T = TypeVar("T")
 
@@ -124,7 +124,11 @@ def joint_log_prob(problem: Problem, y: Array) -> Array:
     """A rank whose window is a point has been conditioned on, so its density cancels."""
     y = y.astype(problem.low.dtype)
     with problem.base.favour_run_time(sites=1 if all(problem.is_open) else 2):
-        value = difference(problem.base.log_density(y), problem.log_weight)
+        value = problem.base.log_density(y)
+    if problem.base.has_foreign_cdf:
+        raised, at = lax.stop_gradient((problem.base.raised(), y))
+        value = unless_spoilt(value, raised.log_density(at), raised)
+    value = difference(value, problem.log_weight)
     is_inside = ((y >= problem.low) & (y <= problem.high)).all(-1)
     value = _if_resolved(problem, jnp.where(is_inside, value, -jnp.inf))
     return jnp.where(problem.is_well_posed & ~jnp.isnan(y).any(-1), value, jnp.nan)
@@ -237,7 +241,17 @@ def deliver_quantile(y: Array, u: Array, problem: ScalarProblem) -> Array:
 @staged
 def _quantile(problem: ScalarProblem, u: Array) -> Array:
     y = find_quantiles(lax.stop_gradient(problem).law, _level_of(problem, u))
-    return _deliver_quantile(y, u, problem)
+    found = _deliver_quantile(y, u, problem)
+    return _unless_lost(found, u, problem) if problem.base.has_foreign_cdf else found
+
+
+@jax.jit
+def _unless_lost(y: Array, u: Array, problem: ScalarProblem) -> Array:
+    """NaN where the error of a class's own cdf is large beside the level's tail, and beside its rounding."""
+    at, u, fixed = lax.stop_gradient((y, u.astype(y.dtype), problem))
+    allowed = MOST_NOISE[is_double(y)] * jnp.minimum(u, 1 - u) + 2 * epsilon(y) * u
+    is_lost = fixed.base.tails_and_noise(at)[2] > jnp.log(allowed) + fixed.log_weight
+    return jnp.where(is_lost & (u > 0) & (u < 1) & ~problem.is_point, jnp.nan, y)
 
 
 _level_of = jax.jit(lambda problem, u: level_of(problem, u.astype(problem.low.dtype)))

@@ -11,7 +11,7 @@ import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jax import Array, lax
 
 from jaxtos._batching.components import Components
 from jaxtos._families.family import Family
+from jaxtos._families.foreign.raised import Raised
 from jaxtos._families.intervals import Cell, OpenEnds
 from jaxtos._jax.loops import quick_compile_from_order, refine_if
 from jaxtos._numerics.floats import to_bits
@@ -89,6 +90,12 @@ class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
 
     def given_random_factor(self, stream: Stream, draws: Array) -> tuple["IndependentLaw[G]", list[Array]]:
         return self, []
+
+    def raised(self) -> Self:
+        groups = (
+            x.replace(members=Raised(x.members)) if x.members.has_foreign_cdf else x for x in self.groups
+        )
+        return self.replace(groups=tuple(groups))
 
     def favour_run_time(self, sites: int) -> contextlib.AbstractContextManager[object]:
         formulas = sites * sum(len(part.parts) or 1 for part in self.parts)

@@ -270,7 +270,7 @@ class JointRanks(IndependentLaw[list[Cell]]):
         return jnp.where((y[:-1] <= y[1:]).all(0), log_total, -jnp.inf), logs
 
     def _density_of_copies(self, y: Array) -> tuple[Array, Array]:
-        """A multinomial term: one copy at each value, and so many in each gap (David and Nagaraja, 2003)."""
+        """A multinomial term: one copy at each value, and so many in each gap."""
         sizes, far = np.diff([0, *self.rule.ranks, self.n + 1]) - 1, jnp.full_like(y[:1], jnp.inf)
         ends, used = jnp.concatenate([-far, y, far]), np.flatnonzero(sizes)
         logs = self._of_copy(lambda member, x: member.log_density(x), y)

@@ -26,14 +26,22 @@ from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.chunks import map_columns, map_points
 from jaxtos._jax.loops import refine_if
-from jaxtos._numerics.floats import clamp, finite_or, is_double
-from jaxtos._numerics.logspace import log_add, log_sum, rounding_error, share, sum_rows, tails_from_smaller
-from jaxtos._numerics.quadrature.rules import gauss_rule
+from jaxtos._numerics.floats import clamp, epsilon, finite_or
+from jaxtos._numerics.logspace import (
+    log_add,
+    log_sum,
+    log_width,
+    safe_log,
+    share,
+    sum_rows,
+    tails_from_smaller,
+)
+from jaxtos._numerics.quadrature.rules import gauss_rule, log_simpson
 from jaxtos._numerics.random import Level
 from jaxtos._paths.path_sum import pick
 from jaxtos._paths.recurrence import RankPoint, Weights
 from jaxtos._rules.independent import LOG_INFINITE_DENSITY, CellFunction, IndependentLaw, R
-from jaxtos._rules.window_law import MOST_NOISE, ScalarWindowLaw, Window
+from jaxtos._rules.window_law import ScalarWindowLaw, Window, unless_spoilt
 
 T = TypeVar("T")
 
@@ -251,6 +259,21 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         pairs = zip(self.weights_at(x), noises, strict=True)
         return self.combine([own.replace(pivot=noise) for own, noise in pairs], True)
 
+    def log_cancellation(self, low: Array, high: Array, weights: tuple[Weights, ...]) -> Array:
+        def error(member: Family, low: Array, high: Array, own: Weights) -> Array:
+            if not member.has_foreign_cdf:
+                return member.constant(-jnp.inf)
+            logs = member.log_density(member.stack(low, 0.5 * low + 0.5 * high, high))
+            by_tails = math.log(epsilon(low)) + jnp.minimum(own.below, own.above)
+            by_density = jnp.minimum(safe_log(log_simpson(*logs)[1]), 0) + logs.max(0) + log_width(low, high)
+            return jnp.where(low < high, jnp.fmin(by_tails, by_density), -jnp.inf)
+
+        pairs = [*zip(self.groups, weights, strict=True)]
+        errors = [
+            own.replace(pivot=group.apply(error, low.shape, (low, high), (own,))) for group, own in pairs
+        ]
+        return self.combine(errors, True)
+
     def _weights_and_noise(self, x: Array) -> tuple[Weights, Array]:
         """At x, or at the last float if x is infinite, so that any atom there is what lies beyond."""
 
@@ -270,9 +293,10 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
             own, noise = self._weights_and_noise(x)
             fixed, noise, exact = lax.stop_gradient((own, noise, value := density(own, *member)))
 
-            def is_spoilt() -> Array:
-                raised = fixed.replace(below=log_add(fixed.below, noise), above=log_add(fixed.above, noise))
-                return density(raised, *member) > exact + MOST_NOISE[is_double(x)] + 8 * rounding_error(exact)
+            def bound() -> Array:
+                """`raised`, from the evaluation at hand."""
+                below, above = log_add(fixed.below, noise), log_add(fixed.above, noise)
+                return density(fixed.replace(below=below, above=above), *member)
 
             @functools.partial(jax.checkpoint, prevent_cse=False)
             def with_atoms(own: Weights, value: Array) -> Array:
@@ -284,9 +308,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
 
                 return refine_if(jnp.isinf(x), look, value)
 
-            value = jnp.where(
-                refine_if(noise > -jnp.inf, is_spoilt, jnp.zeros(value.shape, bool)), jnp.nan, value
-            )
+            value = unless_spoilt(value, refine_if(noise > -jnp.inf, bound, exact), self)
             return with_atoms(own, value) if may_be_infinite else value
 
         return self._in_chunks(at, x, *member)

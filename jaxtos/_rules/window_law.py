@@ -7,7 +7,7 @@ are the `IndependentLaw` of each rule, and the average of any of those over a fa
 
 from abc import abstractmethod
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,6 +17,8 @@ from jaxtos._families.family import Family
 from jaxtos._families.intervals import OpenEnds
 from jaxtos._families.traits import HasTraits
 from jaxtos._jax.loops import refine_if
+from jaxtos._numerics.floats import is_double
+from jaxtos._numerics.logspace import rounding_error
 from jaxtos._numerics.random import Level, Stream
 
 if TYPE_CHECKING:
@@ -28,6 +30,9 @@ W_co = TypeVar("W_co", covariant=True)
 
 # In float32 and float64: the most relative error that a black box's cdf may cause, as the manual states.
 MOST_NOISE = (5e-4, 1e-7)
+_MISSED_AIMS = (
+    100  # an average over a factor may be accepted with about this many times the error that it aims at
+)
 
 
 class Window(NamedTuple):
@@ -65,6 +70,10 @@ class WindowLaw(HasTraits, Protocol[W_co]):
         `draws` holds the indices of the draws. The law's batch shape broadcasts to `(len(draws), *batch)`.
         """
 
+    @abstractmethod
+    def raised(self) -> Self:
+        """The same law, of components that are `Raised` if they rest on a class's own cdf."""
+
     def is_cheap(self, batch: tuple[int, ...]) -> bool:
         """Whether a whole block of evaluations takes less time than Python needs to make a call."""
         return False
@@ -75,6 +84,12 @@ class WindowLaw(HasTraits, Protocol[W_co]):
 
         A law with few formulas enters `quick_compile_from_order(2)`. Any other changes nothing.
         """
+
+
+def unless_spoilt(log_value: Array, log_bound: Array, law: WindowLaw) -> Array:
+    """NaN where `log_bound`, the same answer from `law.raised()`, shows too large an error."""
+    slack = MOST_NOISE[is_double(log_value)] + 8 * rounding_error(log_value) + _MISSED_AIMS * law.mass_error
+    return jnp.where(log_bound <= lax.stop_gradient(log_value) + slack, log_value, jnp.nan)
 
 
 class ScalarWindowLaw(Family, WindowLaw[W], Generic[W]):
@@ -110,7 +125,11 @@ class ScalarWindowLaw(Family, WindowLaw[W], Generic[W]):
         It is NaN where the error of that cdf is known to spoil it. If x `may_be_infinite`, the result there
         is the log mass of the atom.
         """
-        value = self.log_density_by(x, *member) if member else self.log_density(x)
+
+        def density(law: "ScalarWindowLaw[W]", x: Array) -> Array:
+            return law.log_density_by(x, *member) if member else law.log_density(x)
+
+        value = unless_spoilt(density(self, x), density(*lax.stop_gradient((self.raised(), x))), self)
 
         def look() -> Array:
             return jnp.where(
@@ -118,6 +137,10 @@ class ScalarWindowLaw(Family, WindowLaw[W], Generic[W]):
             )
 
         return refine_if(jnp.isinf(x), look, value) if may_be_infinite else value
+
+    def log_cancellation(self, low: Array, high: Array, weights: W) -> Array:
+        """The log of the error in a window's mass that comes from subtracting a class's own tails."""
+        return self._nowhere(low)
 
     def tails_and_noise(self, x: Array) -> tuple[Array, Array, Array]:
         """`log_tails`, and the log of their absolute error."""

@@ -123,17 +123,66 @@ def test_an_eager_answer_that_needs_a_lost_tail_names_the_class():
             query(29.5)
 
 
+class Lomax(Own):
+    """With no density, and so no integral."""
+
+    def _cdf(self, x):
+        return 1 - (1 + jnp.maximum(x, 0)) ** -self.parameter
+
+
+@pytest.mark.slow
+def test_joint_ranks_that_need_a_lost_tail_name_the_class():
+    ranks = jaxtos.JointOrderStatistics(tfd.Sample(Lomax(1.2), 3), (1, 2))
+    exact = np.log(6) + stats.lomax(1.2).logpdf([1, 2]).sum() + stats.lomax(1.2).logsf(2)
+    np.testing.assert_allclose(
+        jax.jit(ranks.log_prob)(np.array([[1, 2], [1, 1e5]], "f")), [exact, np.nan], 1e-5
+    )
+    with pytest.raises(ValueError, match="cdf of Lomax has run out of digits"):
+        ranks.variance()
+
+
+@pytest.mark.slow
+def test_a_density_with_a_factor_is_nan_where_it_needs_a_lost_tail():
+    def log_prob(y):
+        race = jaxtos.Dependent(tfd.Bernoulli(probs=0.5), lambda z: [Lomax(1.0 + z), tfd.Pareto(2.0, 1.0)])
+        return jaxtos.OrderStatistic(race, 1).log_prob(y, index=1)
+
+    exact = np.log((1 / 4 + 1 / 16) / 2 * 2 / 27)
+    np.testing.assert_allclose(jax.jit(log_prob)(np.array([3, 1e6], "f")), [exact, np.nan], 1e-5)
+
+
+@pytest.mark.slow
+def test_a_quantile_is_nan_where_the_cdf_has_too_few_digits():
+    found = jax.jit(lambda u: jaxtos.OrderStatistic([Lomax(1.0)], 1).quantile(u))(np.array([0.5, 1e-6], "f"))
+    np.testing.assert_allclose(found, [1, np.nan], 1e-5)
+
+
 @pytest.mark.slow
 @pytest.mark.usefixtures("x64")
-def test_a_moment_that_rests_on_rounding_is_refused():
-    class Noisy(Own):
-        """Its mean is 2, and its density is no better than its cdf."""
+def test_a_moment_that_rests_on_rounding_which_grows_is_refused():
+    class Arrival(Own):
+        """The time to cover a distance that is uniform on [1, 2], at an exponential speed."""
 
         def _cdf(self, x):
-            return (x + 1 - (1 + jnp.maximum(x, 0)) ** -0.5) / (x + 1) * (x > 0)
+            t = jnp.where(x > 0, x, 1) * self.parameter
+            return jnp.where(x > 0, t * (jnp.exp(-1 / t) - jnp.exp(-2 / t)), 0)
 
-    with pytest.raises(ValueError, match="cdf of Noisy has run out of digits"):
-        jaxtos.OrderStatistic([Noisy(0.0)], 1).variance()
+    with pytest.raises(ValueError, match="cdf of Arrival has run out of digits"):
+        jaxtos.OrderStatistic([Arrival(1.0), Arrival(2.0)], 1).mean()
+
+
+def test_a_late_window_of_a_cure_fraction_is_right_or_nan():
+    class Cured(Own):
+        def _cdf(self, x):
+            return 0.4 * (1 - jnp.exp(-jnp.maximum(x, 0)))
+
+        def _log_prob(self, x):
+            return jnp.where(x < 0, -jnp.inf, np.log(0.4).item() - x)
+
+    low, high = np.array([(1, 5), (30, 30.01), (14, 20), (30, 40), (-2, -1)], "f").T
+    found = jax.jit(lambda low: jaxtos.log_mass([Cured(0.0)], 1, low, high))(low)
+    exact = np.log(0.4) - low[:2] + np.log(-np.expm1(low - high)[:2])
+    np.testing.assert_allclose(found, [*exact, np.nan, np.nan, -np.inf], 1e-5)
 
 
 @pytest.mark.slow
@@ -153,10 +202,6 @@ def test_a_density_that_is_not_masked_outside_the_support_is_not_integrated_ther
 
 @pytest.mark.slow
 def test_a_cdf_alone_gives_the_moments_that_its_digits_allow():
-    class Lomax(Own):
-        def _cdf(self, x):
-            return 1 - (1 + jnp.maximum(x, 0)) ** -self.parameter
-
     shapes = np.array([6, 3], "f")
     found = jax.jit(lambda a: ((law := jaxtos.OrderStatistic([Lomax(a)], 1)).mean(), law.variance()))(shapes)
     np.testing.assert_allclose(found, [[0.2, 0.5], [0.06, np.nan]], 1e-3)
@@ -170,6 +215,14 @@ def test_a_cure_fraction_whose_formula_overflows():
 
     found = jax.jit(jax.value_and_grad(lambda scale: jaxtos.log_mass([Cured(scale)], 1, np.inf)))(5.0)
     np.testing.assert_allclose(found, [np.log(0.3), 0], atol=1e-5)
+
+
+def test_a_class_that_declares_no_shapes_counts_as_many_components_as_it_stands_for():
+    three = Lomax(np.ones(3, "f"))
+    for components in [tfd.Sample(Lomax(1.0), 3)], [tfd.Independent(three, 1)], three:
+        assert jaxtos.log_mass(components, 1, 1.0) == pytest.approx(3 * np.log(0.5))
+    with pytest.raises(TypeError, match="multivariate"):
+        jaxtos.log_mass([tfd.Sample(tfd.Sample(Lomax(1.0), 3), 2)], 1, 1.0)
 
 
 def test_the_advice_works_in_numpyro():

@@ -38,7 +38,10 @@ def with_attributes(cls: type, attributes: dict[str, Any]) -> Any:
 
 def implements(cls: type, quantity: str) -> bool:
     """Whether a class has its own form of a quantity or of its log, and not TFP's fallback."""
-    names = (f"{prefix}{quantity}" for prefix in ("_", "_log_"))
+    return _overrides(cls, f"_{quantity}", f"_log_{quantity}")
+
+
+def _overrides(cls: type, *names: str) -> bool:
     return any(getattr(cls, name, None) is not getattr(tfd.Distribution, name, None) for name in names)
 
 
@@ -58,12 +61,10 @@ def describe(thing: Any) -> dict[Any, Any]:
         "survival_function": {"log_sf": thing.log_survival_function},
         "prob": {"log_density": thing.log_prob},
     }
-    return {
-        name: f
-        for quantity in forms
-        if implements(type(thing), quantity)
-        for name, f in forms[quantity].items()
-    }
+    found = {name: f for x in forms if implements(type(thing), x) for name, f in forms[x].items()}
+    if not _overrides(type(thing), "_log_cdf", "log_cdf"):  # then the cdf is evaluated once, for both tails
+        found.pop("log_cdf", None)
+    return found
 
 
 def has_law_of(cls: type, public: type) -> bool:

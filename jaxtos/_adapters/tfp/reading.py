@@ -152,6 +152,17 @@ def _is(distribution: Any, public: type) -> bool:
     return has_law_of(type(distribution), public)
 
 
+def _event_rank(distribution: Any) -> int:
+    """A user's class need not declare its event shape. TFP then knows none for a `Sample` of it either."""
+    if (rank := distribution.event_shape.rank) is not None:
+        return int(rank)
+    if _is(distribution, tfd.Sample):
+        return int(np.size(distribution.sample_shape)) + _event_rank(distribution.distribution)
+    if _is(distribution, tfd.Independent):
+        return int(distribution.reinterpreted_batch_ndims) + _event_rank(distribution.distribution)
+    return 0
+
+
 def read(distribution: Any) -> Blueprint:
     cls = type(distribution)
     if cls in _NAMES and (cls is not tfd.Empirical or distribution.event_shape.rank == 0):
@@ -162,7 +173,7 @@ def read(distribution: Any) -> Blueprint:
         if isinstance(distribution, refused) or _is(distribution, refused):
             raise TypeError(f"{cls.__name__} cannot be a component. {remedy}.")
     event_shape = distribution.event_shape
-    if isinstance(event_shape, list | tuple | dict) or event_shape.rank:
+    if isinstance(event_shape, list | tuple | dict) or _event_rank(distribution):
         building.refuse_multivariate(distribution, "tfd.Independent(scalar distribution, 1)")
     if _is(distribution, tfd.TransformedDistribution):
         return _read_transformed(distribution)
@@ -198,7 +209,9 @@ def read_entry(entry: Any) -> Stack:
             f"tfd.Sample has sample_shape={copies}, and the number of copies must be one static integer. "
             "Call jaxtos once for each number, outside any vmap over it."
         )
-    if (is_sample or is_independent) and entry.event_shape.rank == 1:
-        blueprint, count = read(entry.distribution), int(entry.event_shape[0])
+    if (is_sample or is_independent) and _event_rank(entry) == 1:
+        blueprint = read(entry.distribution)
+        if (count := entry.event_shape[0]) is None:
+            count = int(np.prod(copies)) if is_sample else blueprint.batch_shape[-1]
         return Stack(blueprint, copies=count) if is_sample else Stack(blueprint, "trailing", count)
     return Stack(read(entry))

@@ -58,6 +58,27 @@ def _kink_error(log_densities: Array) -> Array:
     return jnp.abs(first + last - 2 * middle) / 6
 
 
+def _own_tails(law: Functions, x: Array) -> tuple[Array, Array]:
+    if law.has("log_cdf") or law.has("log_sf"):
+        return law("log_cdf", x), law("log_sf", x)
+    return jnp.log(cdf := law("cdf", x)), jnp.log1p(-cdf)
+
+
+@formula
+def _find_outside(tails: tuple[Array, Array], x: Array, centre: Array, summit: Array) -> tuple[Array, Array]:
+    """Whether x is before all of the mass that the class's own tails show, and whether it is after it."""
+    log_cdf, log_sf = tails
+    is_out = ~jnp.isfinite(jnp.minimum(log_cdf, log_sf))
+    is_after = jnp.where(jnp.isnan(log_cdf + log_sf), x > centre, log_sf < log_cdf)
+    is_noise = (x > summit) & ~(log_sf < math.log(2 * NEAR_ONE[is_double(x)]))
+    return is_out & ~is_after & ~is_noise, (is_out & is_after) | is_noise
+
+
+@formula
+def _inside(tails: tuple[Array, Array], before: Array, after: Array) -> tuple[Array, Array]:
+    return tails_within(*tails_from_smaller(*tails), before, after)
+
+
 class _BlackBox(Family):
     profile: Profile
     law: Functions
@@ -86,22 +107,21 @@ class _BlackBox(Family):
         return self.centre
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        def tails(x: Array) -> tuple[Array, Array]:
-            return self.law("log_cdf", x), self.law("log_sf", x)
-
         x = jnp.where(x > self.profile.horizon, self.profile.horizon, x)
         # Where a tail is 0, or NaN as it often is outside the support, no derivative may be taken.
-        log_cdf, log_sf = lax.stop_gradient(tails(x))
-        is_out = ~jnp.isfinite(jnp.minimum(log_cdf, log_sf))
-        is_after = jnp.where(jnp.isnan(log_cdf + log_sf), x > self.centre, log_sf < log_cdf)
-        is_noise = (x > self.profile.summit) & ~(log_sf < math.log(2 * NEAR_ONE[is_double(x)]))
-        is_out, is_after = is_out | is_noise, is_after | is_noise
-        log_cdf, log_sf = tails_from_smaller(*tails(jnp.where(is_out, self.centre, x)))
-        return tails_within(log_cdf, log_sf, is_out & ~is_after, is_out & is_after)
+        before, after = _find_outside(
+            _own_tails(*lax.stop_gradient((self.law, x))),
+            lax.stop_gradient(x),
+            self.centre,
+            self.profile.summit,
+        )
+        return _inside(_own_tails(self.law, jnp.where(before | after, self.centre, x)), before, after)
 
     def _log_density(self, x: Array) -> Array:
         """Or the log mass, of a law on the whole numbers."""
-        is_out = ~jnp.isfinite(log_density := lax.stop_gradient(self.law("log_density", x)))
+        is_out = ~jnp.isfinite(
+            log_density := lax.stop_gradient(self.law)("log_density", lax.stop_gradient(x))
+        )
         inside = self.law("log_density", jnp.where(is_out, self.centre, x))
         return jnp.where(is_out, jnp.where(jnp.isnan(log_density), -jnp.inf, log_density), inside)
 
@@ -178,9 +198,10 @@ class BlackBox(_BlackBox, Searched):
         if not self.law.has("log_density"):
             return own, far.log_noise
         inputs = self, jnp.where(far.is_better, x, self.centre), far
-        tails = tails_from(with_derivative(far.tail.log_value, _integral_again, inputs, True), far.is_upper)
-        log_cdf, log_sf = (jnp.where(far.is_better, *pair) for pair in zip(tails, own[:2], strict=True))
-        return Point(log_cdf, log_sf, own.log_density), far.log_noise
+        log_tail = with_derivative(far.tail.log_value, _integral_again, inputs, True)
+        return Point(
+            *_replace_tails(own[:2], log_tail, far.is_upper, far.is_better), own.log_density
+        ), far.log_noise
 
     def evaluate(self, x: Array) -> Point:
         return self.evaluate_with_noise(x)[0]
@@ -235,6 +256,7 @@ class _Mended(NamedTuple):
 def _doubt(profile: Profile, x: Array, own: Point, is_wanted: Array) -> tuple[Array, Array, Array, Array]:
     """The nearer tail's log and side; the log of its error, if that is large; and whether to integrate."""
     log_own, is_upper = jnp.minimum(own.log_cdf, own.log_sf), own.log_sf < own.log_cdf
+    profile = profile.at(x)
     log_grain = jnp.maximum(jnp.where(is_upper, *profile.log_grains[::-1]), math.log(smallest(x)))
     is_poor = profile.is_coarse(log_own, is_upper, _MOST_ERROR[is_double(x)]) & jnp.isfinite(own.log_density)
     is_poor &= (profile.span[0] < x) & (x < profile.span[1]) & (x != profile.centre) & is_wanted
@@ -257,6 +279,13 @@ def _better_of(kept: _Mended, found: _Mended, log_own: Array) -> _Mended:
     agrees = (-slack <= excess) & (excess <= slack + LEAST_NEVER[is_double(log_own)] / 10)
     is_better = found.is_better & agrees & (found.tail.error < 0.1) & (log_noise < kept.log_noise)
     return jax.tree.map(functools.partial(jnp.where, is_better), found._replace(log_noise=log_noise), kept)
+
+
+@formula
+def _replace_tails(
+    own: tuple[Array, Array], log_tail: Array, is_upper: Array, is_better: Array
+) -> tuple[Array, Array]:
+    return jax.tree.map(functools.partial(jnp.where, is_better), tails_from(log_tail, is_upper), own)
 
 
 @jax.jit

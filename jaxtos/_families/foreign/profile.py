@@ -11,6 +11,7 @@ from jaxtos._families.foreign.functions import Functions, images_of_ends, probe_
 from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.node import Node
+from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import (
     epsilon,
     finite_or,
@@ -28,6 +29,10 @@ _SLACK = 1e-3  # far over any usable cdf's error, and far under what a wrong for
 # In float32 and float64: a cdf that ends nearer to 1 is taken to be rounded, as weights in float32 are.
 LEAST_NEVER = (1e-5, 1e-6)
 _STEEPEST_TAIL = 1e4  # in e-folds over the distance to the centre; a Weibull of shape 100 has about 8,000
+_MOST_JITTER, _MOST_ROUNDINGS = (
+    0.1,
+    1000,
+)  # a cdf's noise far out, and the roundings that it may have in the bulk
 NEAR_ONE = (1e-4, 1e-6)  # a cdf this near to 1 has few digits left, and may go on as rounding noise
 
 
@@ -38,12 +43,20 @@ class Profile(Node):
     summit: Array  # the first probe at which the cdf is `NEAR_ONE`
     horizon: Array  # past this, a cdf that stops short of 1 has settled. It is inf for any other.
     log_grains: tuple[Array, Array]  # the least steps by which the cdf, and the survival function, leave 0
+    jitter: tuple[
+        Array, Array
+    ]  # the noise of a cdf near 1 may grow with x: its rate, and the most that was seen
     span: tuple[Array, Array]  # outside this a tail of 0 is exact, whatever the density's formula gives
     rises: Array
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.centre.shape
+
+    def at(self, x: Array) -> "Profile":
+        """With the grain that the survival function has at x."""
+        (lower, upper), (rate, most) = self.log_grains, self.jitter
+        return self.replace(log_grains=(lower, jnp.maximum(upper, log(jnp.minimum(rate * jnp.abs(x), most)))))
 
     def is_coarse(self, log_tail: Array, is_upper: Array | bool, error: Array | float) -> Array:
         """Whether the class's own tail of this size has more than that relative error."""
@@ -73,6 +86,18 @@ def _horizon(far: Array, cdf: Array, can_stop: Array, highest: Array) -> tuple[A
     is_short &= is_number[-1] | (is_settled.sum(0) > 1)
     horizon = jnp.where(is_settled, saturate(far), largest(cdf)).min(0)
     return jnp.where(is_short, horizon, jnp.inf), jnp.where(is_short, limit, 1)
+
+
+def _jitter(points: Array, cdf: Array, summit: Array, centre: Array) -> tuple[Array, Array]:
+    """From the falls of a cdf past its summit. A difference of terms that grow with x has such noise.
+
+    A fall that rounding cannot explain is that of a formula outside its support.
+    """
+    is_near = (points >= summit) & (jnp.abs(cdf - 1) < _MOST_JITTER) & jnp.isfinite(points)
+    falls = jnp.where(is_near, lax.cummax(jnp.where(is_near, cdf, 0), 0) - cdf, 0)
+    rates = jnp.where(falls > 0, falls / jnp.abs(points), 0)
+    is_rounding = rates * jnp.abs(centre) < _MOST_ROUNDINGS * epsilon(cdf)
+    return jnp.where(is_rounding, rates, 0).max(0), jnp.where(is_rounding, falls, 0).max(0)
 
 
 def _crossings(law: Functions, bracket: Array, log_levels: Array, is_whole: bool) -> tuple[Array, Array]:
@@ -137,12 +162,17 @@ def profile_of(law: Functions, is_whole: bool) -> Profile:
     rows = [
         (under, over, jnp.log(level)),
         (jnp.where((probes < over) & ~(cdf > 0), probes, saturate(start)).max(0), over, log_tiny),
+        (saturate(end), under, log_tiny),
     ]
-    rows += [(saturate(end), under, log_tiny)]
     *bracket, log_levels = map(jnp.stack, zip(*rows, strict=True))
-    points, logs = _crossings(law, jnp.stack(bracket), log_levels, is_whole)
+    crossings, logs = _crossings(law, jnp.stack(bracket), log_levels, is_whole)
     grains = jnp.where(logs > log_levels + 1, logs, -jnp.inf)
     upper = grains[2] if law.has("log_sf") else jnp.full_like(limit, math.log(epsilon(limit) / 2))
     rises = jnp.isfinite(cdf).any(0) & ~falls.any(0) & (is_whole | ~spills)
-    span = _span(law, points, logs, start, end) if law.has("log_density") else (start, end)
-    return Profile(start, end, points[0], summit, horizon, (grains[1], upper), span, rises)
+    span = _span(law, crossings, logs, start, end) if law.has("log_density") else (start, end)
+    jitter = (
+        (jnp.zeros_like(limit),) * 2
+        if law.has("log_sf")
+        else _jitter(points, values[2:], summit, crossings[0])
+    )
+    return Profile(start, end, crossings[0], summit, horizon, (grains[1], upper), jitter, span, rises)

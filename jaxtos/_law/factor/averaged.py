@@ -11,6 +11,7 @@ Nodes lie on a first axis, before the shape of the points.
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -64,6 +65,7 @@ class Averaged(Node, WindowLaw[Survey]):
     typical: IndependentLaw  # the law at one value of the factor, for its structure
     has_gaps: bool = static()
     log_floor: Array | None = None  # in a search: a mass that is known only to be under this counts as zero
+    is_raised: bool = static(default=False)
 
     @property
     def independent(self) -> IndependentLaw:
@@ -92,6 +94,9 @@ class Averaged(Node, WindowLaw[Survey]):
     def favour_run_time(self, sites: int) -> contextlib.AbstractContextManager[object]:
         return contextlib.nullcontext()
 
+    def raised(self) -> Self:
+        return self.replace(is_raised=True)
+
     def may_have_gaps(self) -> bool:
         return self.has_gaps or self.typical.may_have_gaps()
 
@@ -112,7 +117,7 @@ class Averaged(Node, WindowLaw[Survey]):
     def _ask(self, question: Question, nodes: Array, points: Sequence[Array]) -> tuple[Array, object]:
         request, _, score = self.given(nodes)
         law = request.independent_law()
-        logs, weights = question(law, *points)
+        logs, weights = question(law.raised() if self.is_raised else law, *points)
         return jnp.where(request.has_valid_parameters(law), logs + score, jnp.nan), weights
 
     def _survey(self, question: Question, points: Sequence[Array], like: Array) -> Survey:

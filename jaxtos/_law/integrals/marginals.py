@@ -69,11 +69,11 @@ class _GivenTheOthers(Derived):
 
 @jit()
 def joint_moments(request: Request) -> Array:
-    """The means and the variances, as [*batch, ranks, 2]."""
+    """As [*batch, ranks, 4]: the mean, the variance, and for each a 1 if it `is_lost`."""
     rule, problem = request.rule, solve(request)
     assert isinstance(rule, Ranks)
     low, high = (jnp.moveaxis(x, -1, 0) for x in (problem.low, problem.high))
-    found = jnp.stack([low, jnp.zeros_like(low)], -1)
+    found = jnp.stack([low, *[jnp.zeros_like(low)] * 3], -1)
     if not rule.are_points:
         ranks = RankArray(along_new_axis(rule.given, low[0]), (request.n + 1) // 2, rule.where)
         stacks = tuple(stack.one_by_one() for stack in request.stacks)
@@ -88,5 +88,6 @@ def joint_moments(request: Request) -> Array:
         window = InWindow(
             law, jnp.where(is_point, -jnp.inf, low), jnp.where(is_point, jnp.inf, high), log_mass
         )
-        found = jnp.where(is_point[..., None], found, jnp.stack(moments(window)[:2], -1))
+        mean, variance, is_lost = moments(window)
+        found = jnp.where(is_point[..., None], found, jnp.stack([mean, variance, *is_lost], -1))
     return jnp.where(problem.is_well_posed[..., None, None], jnp.moveaxis(found, 0, -2), jnp.nan)

@@ -41,8 +41,8 @@ class Table(Node):
 def _interpolate(t: list[Array], y: list[Array]) -> list[Array]:
     """The monomial coefficients of the polynomial through some points, from Newton's form."""
     newton = [y[0]]
-    for base in range(1, len(t)):
-        y = [(y[i + 1] - y[i]) / (t[i + base] - t[i]) for i in range(len(y) - 1)]
+    for order in range(1, len(t)):
+        y = [(y[i + 1] - y[i]) / (t[i + order] - t[i]) for i in range(len(y) - 1)]
         newton.append(y[0])
     coefficients = newton[-1:]
     for node, constant in zip(t[-2::-1], newton[-2::-1], strict=True):
