@@ -45,6 +45,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name == "numpyro":  # imported on first use, as NumPyro is optional
-        return importlib.import_module("jaxtos.numpyro")
+    if name in ("numpyro", "openpsa"):  # imported on first use: NumPyro is optional, and few read fault trees
+        return importlib.import_module(f"jaxtos.{name}")
     raise AttributeError(f"module 'jaxtos' has no attribute {name!r}")

@@ -7,7 +7,6 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from jaxtos._adapters import distrax, numpyro, scipy
@@ -59,14 +58,19 @@ class Names:
     keys: tuple[Any, ...]
     counts: tuple[int | None, ...]
 
+    @functools.cached_property
+    def places(self) -> dict[Any, tuple[int, int | None]]:
+        """For each key, the position of its first component, and its count."""
+        starts = itertools.accumulate((1 if count is None else count for count in self.counts), initial=0)
+        return dict(zip(self.keys, zip(starts, self.counts, strict=False), strict=True))
+
     def position(self, key: Any, what: str) -> int:
-        if key not in self.keys:
+        if key not in self.places:
             raise ValueError(
                 f"{what} names {key!r}, which is no component. Use one of {[*self.keys]!r:.200}."
             )
-        place = self.keys.index(key)
-        start = sum(1 if count is None else count for count in self.counts[:place])
-        if (count := self.counts[place]) is not None:
+        start, count = self.places[key]
+        if count is not None:
             raise ValueError(
                 f"{what} names {key!r}, which stands for {count} components. "
                 f"Use their positions, from {start} on."
@@ -75,9 +79,8 @@ class Names:
 
     def label(self, x: Array) -> dict[Any, Array]:
         """From the components on the last axis."""
-        starts = np.cumsum([0, *(1 if count is None else count for count in self.counts)]).tolist()
-        rows = zip(self.keys, self.counts, starts, strict=False)
-        return {key: x[..., i] if count is None else x[..., i : i + count] for key, count, i in rows}
+        rows = self.places.items()
+        return {key: x[..., i] if count is None else x[..., i : i + count] for key, (i, count) in rows}
 
 
 def _sorted_items(components: Mapping[Any, Any]) -> list[tuple[Any, Any]]:

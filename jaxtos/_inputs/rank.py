@@ -1,22 +1,23 @@
-"""`Rank`: a system of gates, and its translation into steps."""
+"""`Rank`: a system of gates, and its translation into a table of them."""
 
 import contextlib
 import functools
+import itertools
 import operator
 import weakref
 from collections.abc import Hashable, Iterable
 from typing import Any, NoReturn
 
 import jax
-import numpy as np
 
 from jaxtos._adapters.components import Names
 from jaxtos._inputs.checks import check_rank, static_int
-from jaxtos._rules.automata.diagram import MOST_STEPS, refuse_system
-from jaxtos._rules.automata.gates import FIRST_PART, Gates, steps_of_gate
 from jaxtos._rules.count import FixedRank
+from jaxtos._rules.diagrams.gates import Gate, Gates
+from jaxtos._rules.diagrams.modules import depth_first
 from jaxtos._rules.system import Wiring
 
+_MOST_STEPS = 1_000_000  # that each draw takes to find the system's life
 _SHOWN_DEPTH, _SHOWN_MEMBERS = 4, 8  # in a repr, which must stay short for a system of any size
 _made: "weakref.WeakValueDictionary[Any, Rank]" = weakref.WeakValueDictionary()
 
@@ -99,25 +100,14 @@ def _from_rows(rows: list[tuple[int, list[Any]]]) -> Rank:
     return gates[-1]
 
 
-def _search(top: Rank) -> tuple[list[Rank], list[Any], list[Any]]:
-    """Depth first: each gate after its members, the parts as they are met, and as their gates are."""
-    gates, parts, shallow, seen = [], [], [], set()
-    stack: list[tuple[Any, bool]] = [(top, False)]
-    while stack:
-        member, is_done = stack.pop()
-        if is_done:
-            gates.append(member)
-        elif not isinstance(member, Rank):
-            parts.append(member)
-        elif member not in seen:
-            seen.add(member)
-            shallow += [x for x in member.members if not isinstance(x, Rank)]
-            stack += [(member, True), *((x, False) for x in reversed(member.members))]
-    return gates, parts, shallow
+def _search(top: Rank) -> tuple[list[Rank], list[Any]]:
+    """Each gate after its members, and the parts."""
+    nodes = [*depth_first(top, lambda x: x.members if isinstance(x, Rank) else ())]
+    return [x for x in nodes if isinstance(x, Rank)], [x for x in nodes if not isinstance(x, Rank)]
 
 
 def _position(member: Any, n: int, names: Names | None) -> int:
-    if names and (member in names.keys or not isinstance(member, int)):
+    if names and (member in names.places or not isinstance(member, int)):
         return names.position(member, "Rank")
     if not isinstance(member, int):
         raise ValueError(f"Rank names {member!r}, but the components have no names. Pass them in a dict.")
@@ -126,20 +116,34 @@ def _position(member: Any, n: int, names: Names | None) -> int:
     return member
 
 
+def _number_gates(ranks: list[Rank], numbers: dict[Any, int], parts: int) -> Gates:
+    """By height, and then by their sorted members, so that a gate's number does not depend on any listing."""
+    heights: dict[Any, int] = {}
+    for rank in ranks:
+        heights[rank] = 1 + max(heights.get(x, 0) for x in rank.members)
+    table: list[Gate] = []
+    for _, peers in itertools.groupby(sorted(ranks, key=heights.__getitem__), heights.__getitem__):
+        rows = [
+            (Gate(FixedRank(x.k).static_rank(len(x.members)), tuple(numbers[y] for y in x.members)), x)
+            for x in peers
+        ]
+        for gate, rank in sorted(rows, key=lambda row: (sorted(row[0].members), row[0].k)):
+            numbers[rank] = parts + len(table)
+            table.append(gate)
+    return Gates(parts, tuple(table))
+
+
 @functools.lru_cache(maxsize=64)
 def wire(top: Rank, n: int, names: Names | None) -> FixedRank | Wiring:
-    gates, parts, shallow = _search(top)
-    positions = {x: _position(x, n, names) for x in dict.fromkeys(parts)}
-    numbers = {position: i for i, position in enumerate(dict.fromkeys(positions.values()))}
-    if len(gates) == 1 and len(top.members) == len(numbers) == n:
+    ranks, parts = _search(top)
+    positions = {x: _position(x, n, names) for x in parts}
+    numbers = {position: i for i, position in enumerate(sorted(set(positions.values())))}
+    if len(ranks) == 1 and len(top.members) == len(numbers) == n:
         return FixedRank(top.k)
-    if (count := sum(abs(x.k) * (len(x.members) - abs(x.k) + 1) for x in gates)) > MOST_STEPS:
-        refuse_system(f"{count:,} steps for its gates, over the limit of {MOST_STEPS:,}")
-    registers, free = {x: FIRST_PART + numbers[i] for x, i in positions.items()}, FIRST_PART + len(numbers)
-    steps: list[tuple[int, ...]] = []
-    for gate in gates:
-        k = FixedRank(gate.k).static_rank(len(gate.members))
-        steps += steps_of_gate(k, [registers[x] for x in gate.members], free)
-        registers[gate], free = free + k - 1, free + k
-    shallow_first = tuple(dict.fromkeys(numbers[positions[x]] for x in shallow))
-    return Wiring(Gates(np.array(steps, np.int32).tobytes(), shallow_first), tuple(numbers))
+    gates = _number_gates(ranks, {x: numbers[i] for x, i in positions.items()}, len(numbers))
+    if (count := sum(gate.count_steps for gate in gates.table)) > _MOST_STEPS:
+        raise ValueError(
+            f"The system is too large: its gates need {count:,} steps, over the limit of {_MOST_STEPS:,}. "
+            "Make each wide voting gate that shares no part an OrderStatistic of its own."
+        )
+    return Wiring(gates, tuple(numbers))

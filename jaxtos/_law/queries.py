@@ -240,7 +240,7 @@ def deliver_quantile(y: Array, u: Array, problem: ScalarProblem) -> Array:
 
 @staged
 def _quantile(problem: ScalarProblem, u: Array) -> Array:
-    y = find_quantiles(lax.stop_gradient(problem).law, _level_of(problem, u))
+    y = find_quantiles(lax.stop_gradient(problem).law.for_half_lines(), _level_of(problem, u))
     found = _deliver_quantile(y, u, problem)
     return _unless_lost(found, u, problem) if problem.base.has_foreign_cdf else found
 
@@ -274,7 +274,7 @@ def _deliver_moments(problem: ScalarProblem, found: moments.Moments) -> moments.
 
 @staged
 def _moments(problem: ScalarProblem) -> moments.Moments:
-    return _deliver_moments(problem, moments.moments(problem.law))
+    return _deliver_moments(problem, moments.moments(problem.law.for_half_lines()))
 
 
 def is_moment_lost(problem: ScalarProblem, query: object) -> Array:

@@ -94,12 +94,14 @@ class KthSmallest(Counted):
             ends = jnp.take_along_axis(ends, jnp.take_along_axis(ranks, passed, 0), 0)
         return ends[0, 0], ends[0, 1]
 
-    def combine(self, weights: Sequence[Weights], is_point: Array | bool) -> Array:
+    def combine(
+        self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds = (False, False)
+    ) -> Array:
         if self.n == 1:
             return weights[0].pivot[0]
         if any(map(is_block, self.groups)):
             return self._combine_with_blocks([own.mirrored(self.is_mirrored) for own in weights], is_point)
-        return super().combine(weights, is_point)
+        return super().combine(weights, is_point, is_open)
 
     def with_copies(self, weights: Sequence[Weights]) -> Weights:
         """The groups' weights joined, with one row for each component."""

@@ -72,6 +72,11 @@ class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
     def depth(self) -> int:
         """How many states the path sum has for each component, on average."""
 
+    @property
+    def interval_depth(self) -> int | None:
+        """The `depth` for an interval with two ends, such as a table needs, or None if that is too great."""
+        return self.depth
+
     @abstractmethod
     def map_cells(self, function: CellFunction[R], window: Window, weights: Sequence[G], rows: R) -> Array:
         """`function(member, cells, rows)` for every component. `rows` is a pytree of arrays by component."""

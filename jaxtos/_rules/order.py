@@ -109,9 +109,11 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
     def evaluate_members(self, own: Weights) -> RankPoint:
         """Y at a point, from its members' tails and densities there, which lie on the first axis."""
 
-    def combine(self, weights: Sequence[Weights], is_point: Array | bool) -> Array:
+    def combine(
+        self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds = (False, False)
+    ) -> Array:
         """The log mass of a window from each group's weights. At a point, the same with densities."""
-        return self.paths(weights, is_point, (False, False)).log_total()
+        return self.paths(weights, is_point, is_open).log_total()
 
     def map_cells(
         self, function: CellFunction[R], window: Window, weights: Sequence[Weights], rows: R
@@ -181,7 +183,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
                 )
                 for own, (_, log_density) in zip(weights, found, strict=True)
             ]
-        log_total = jnp.zeros_like(low) if all(is_open) else self.combine(weights, is_point)
+        log_total = jnp.zeros_like(low) if all(is_open) else self.combine(weights, is_point, is_open)
         return tuple(weights), is_point, log_total
 
     def _spread(self, own: Weights) -> tuple[Weights, Array]:

@@ -1,11 +1,12 @@
 """The rule of a system of gates: Y is the life of the part whose failure brings the system down.
 
 The system's structure function is compiled to a decision diagram over the parts, in NumPy. From that come
-three automata: for the window, and for the system having failed or still working at a point.
+three automata: for the system having failed, for it still working, and for a window with two ends.
 """
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jax import Array
 
 from jaxtos._batching.group import concatenate
 from jaxtos._batching.stack import Stack, build_groups
-from jaxtos._families.intervals import OpenEnds
+from jaxtos._families.intervals import OpenEnds, subtract_tails
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.node import static
 from jaxtos._numerics.logspace import tails_from_smaller
@@ -23,10 +24,12 @@ from jaxtos._paths.automaton import AutomatonSum
 from jaxtos._paths.recurrence import RankPoint, Weights
 from jaxtos._paths.sums import log_sum_of_paths, symbol_chances
 from jaxtos._rules.automata.diagram import ABOVE, BELOW, INSIDE, PIVOT, Diagram, diagram_of
-from jaxtos._rules.automata.gates import Gates
+from jaxtos._rules.diagrams.gates import Gates
 from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.rule import Rule
 
+_FEW_NODES = 200  # up to here, sharing a compiled program saves more than the pairs of nodes cost
+_MOST_TABULATED = 20_000  # nodes; past this a table would take minutes, and its cost seconds to estimate
 _CELLS = {BELOW: path_sum.UNDER, INSIDE: path_sum.INSIDE, PIVOT: path_sum.INSIDE, ABOVE: path_sum.OVER}
 
 
@@ -35,6 +38,7 @@ _CELLS = {BELOW: path_sum.UNDER, INSIDE: path_sum.INSIDE, PIVOT: path_sum.INSIDE
 class Wiring(Rule):
     gates: Gates
     components: tuple[int, ...]  # the one that each part is
+    is_open: OpenEnds = (False, False)
 
     noun = "a Rank"
 
@@ -42,7 +46,14 @@ class Wiring(Rule):
         return System(build_groups(stacks), self)
 
     def depth(self, n: int) -> int:
-        return -(-diagram_of(self.gates).window.size // n)
+        """With no window a draw needs no diagram, however large the system is."""
+        if all(self.is_open):
+            return 1
+        diagram = diagram_of(self.gates)
+        return -(-(diagram.size if any(self.is_open) else diagram.window.size) // n)
+
+    def for_window(self, n: int, is_open: OpenEnds, is_one_value: Callable[[], bool]) -> Self:
+        return dataclasses.replace(self, is_open=is_open)
 
     def work_space(self, n: int) -> int:
         return 4 * super().work_space(n)  # a chance for each of four symbols
@@ -51,11 +62,14 @@ class Wiring(Rule):
         return f"k=<Rank of {len(self.components)} parts>"
 
     def reordered(self, positions: Callable[[], np.ndarray]) -> "Wiring":
-        return Wiring(self.gates, tuple(np.argsort(positions())[[*self.components]].tolist()))
+        return dataclasses.replace(
+            self, components=tuple(np.argsort(positions())[[*self.components]].tolist())
+        )
 
 
 class System(OrderLaw):
     wiring: Wiring = static()
+    is_by_tails: bool = static(default=False)  # see `by_tails`
 
     @property
     def diagram(self) -> Diagram:
@@ -63,7 +77,12 @@ class System(OrderLaw):
 
     @property
     def depth(self) -> int:
-        return self.wiring.depth(self.n)
+        return -(-self.diagram.size // self.n) if all(self.wiring.is_open) else self.wiring.depth(self.n)
+
+    @property
+    def interval_depth(self) -> int | None:
+        pairs = self.diagram.pairs if self.diagram.size <= _MOST_TABULATED else None
+        return -(-pairs.size // self.n) if pairs else None
 
     @property
     def point_width(self) -> int:
@@ -79,7 +98,14 @@ class System(OrderLaw):
         return jnp.stack([own.below, own.masses(is_point).inside, own.pivot, own.above], 1)
 
     def paths(self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds) -> AutomatonSum:
-        logs, symbols = self.symbols(concatenate([*weights]), is_point), sorted(_CELLS)
+        own, either = concatenate([*weights]), (True, True)
+        if is_open[0]:
+            logs, cells = jnp.stack([own.pivot, own.above], 1), [path_sum.INSIDE, path_sum.OVER]
+            return AutomatonSum(self.diagram.failed, logs, cells, self.rows, either)
+        if is_open[1]:
+            logs, cells = jnp.stack([own.below, own.pivot], 1), [path_sum.UNDER, path_sum.INSIDE]
+            return AutomatonSum(self.diagram.working, logs, cells, self.rows, either)
+        logs, symbols = self.symbols(own, is_point), sorted(_CELLS)
         cells, free = [_CELLS[x] for x in symbols], [x != PIVOT for x in symbols]
         return AutomatonSum(self.diagram.window, logs, cells, self.rows, free)
 
@@ -89,6 +115,20 @@ class System(OrderLaw):
         return tails_from_smaller(
             *(log_sum_of_paths(x, logs) for x in (self.diagram.failed, self.diagram.working))
         )
+
+    def by_tails(self) -> Self:
+        return self.replace(is_by_tails=self.diagram.size > _FEW_NODES)
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        if not self.is_by_tails:
+            return super().log_between(low, high)
+
+        def between(low: Array, high: Array) -> Array:
+            own = concatenate(self.weights_over(low, high)).masses(False)
+            below, above = jnp.stack([own.below, own.up_to], 1), jnp.stack([own.rest, own.above], 1)
+            return subtract_tails(*self.tails_of([Weights(below, below, above)])).inside
+
+        return self._in_chunks(between, low, high)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         width = self.n + self.diagram.failed.storage[2]

@@ -146,6 +146,13 @@ class ScalarWindowLaw(Family, WindowLaw[W], Generic[W]):
         """`log_tails`, and the log of their absolute error."""
         return *self.log_tails(x), lax.stop_gradient(self).log_noise(lax.stop_gradient(x))
 
+    def by_tails(self) -> Self:
+        """The same law, for a caller that needs only the masses of half-lines to their last digits.
+
+        Any other mass may then be a difference of tails, if that is quicker.
+        """
+        return self
+
     def invert(self, low: Array, high: Array, level: Level, log_mass: Array) -> Array:
         """The quantile of Y at `level`, given the window [low, high], whose log mass is known."""
         return self.search(low, high, level, log_mass)
@@ -155,3 +162,7 @@ class InWindow(Truncated):
     """The law of a scalar Y, given that it lies in its window."""
 
     base: ScalarWindowLaw
+
+    def for_half_lines(self) -> Self:
+        """For a caller whose intervals each reach an end of the window."""
+        return self.replace(base=self.base.by_tails()) if all(self.is_open) else self

@@ -70,7 +70,9 @@ def nanoseconds_for_components(base: IndependentLaw, count: int) -> float:
 
 def nanoseconds_for_cdf(base: IndependentLaw) -> float:
     """The time for one value of the cdf of Y."""
-    total = 2.4 * count_cells(base.groups, base.depth)
+    if base.interval_depth is None:
+        return math.inf
+    total = 2.4 * count_cells(base.groups, base.interval_depth)
     for group in base.groups:
         total += group.size * (800 if group.members.is_searched else 90)
         if is_block(group):  # incomplete beta functions: one if the group is alone, else one for each count

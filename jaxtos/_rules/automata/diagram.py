@@ -1,139 +1,95 @@
-"""The pivot partition of a system, on its reduced ordered decision diagram (Bryant, 1986).
+"""A system's automata, from its decision diagram of "the system has failed", by which parts have.
 
-The diagram is that of "the system has failed", by which parts have. A state is a pair of its nodes: what
-is left of "Y < low" and of "Y <= high" once the pivot is placed, and one node twice before that.
+A window with one open end needs that diagram alone. Any other needs the pivot partition, in which a state is
+a pair of nodes: what is left of "Y < low" and of "Y <= high" once the pivot is placed, and one node twice
+before that. There are far more pairs than nodes, so they are listed only if they are needed.
 """
 
 import functools
-import itertools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from jaxtos._paths.layout import Automaton, lay_out
-from jaxtos._rules.automata.gates import ALWAYS, FIRST_PART, NEVER, Gates
+from jaxtos._rules.diagrams.building import build_diagram
+from jaxtos._rules.diagrams.gates import Gates
+from jaxtos._rules.diagrams.store import FALSE, TRUE
 
-MOST_STATES = 1_000_000
-MOST_STEPS = 1_000_000  # in building a diagram: about 3 s and 250 MB
-_QUICK_STEPS = 30_000  # each order of the parts is tried with so few first
-_FALSE, _TRUE = range(2)
-BELOW, INSIDE, PIVOT, ABOVE = range(4)  # the symbols
-
-
-class Diagram(NamedTuple):
-    parts: np.ndarray  # of each layer
-    window: Automaton
-    failed: Automaton  # the plain diagram, on the symbols "under" and "over"
-    working: Automaton
+MOST_PAIRS = 1_000_000
+BELOW, INSIDE, PIVOT, ABOVE = range(4)  # the symbols of a window
 
 
-def refuse_system(size: str) -> NoReturn:
-    raise ValueError(
-        f"The system's decision diagram is too large: it needs {size}. List members that share parts side "
-        "by side, or make each block that shares no part with the rest an OrderStatistic of its own."
-    )
+class Diagram:
+    """`failed` and `working` read two symbols: the part has failed, or it works."""
 
+    def __init__(self, gates: Gates) -> None:
+        parts, nodes = build_diagram(gates)
+        self.parts, self.size = np.array(parts), len(nodes.levels)  # the part of each layer
+        ends = [len(parts)] * 2, [FALSE, TRUE], [FALSE, TRUE]
+        self._layers, self._works, self._failed = (
+            np.concatenate(x).astype(np.int64) for x in zip(ends, nodes, strict=True)
+        )
 
-def _build(gates: Gates, parts: Sequence[int], most_steps: int) -> tuple[np.ndarray, int] | None:
-    """Rows of (layer, node if it works, node if it has failed), and the root (Brace et al., 1990)."""
-    nodes = [(len(parts), _FALSE, _FALSE), (len(parts), _TRUE, _TRUE)]
-    nodes += [(layer, _FALSE, _TRUE) for layer in range(len(parts))]
-    numbers = {node: i for i, node in enumerate(nodes)}
-    done: dict[tuple[int, int, int], int] = {}
+    def _plain(self, accepting: int) -> Automaton:
+        states = np.split(np.arange(2, 2 + self.size), np.flatnonzero(np.diff(self._layers[2:])) + 1)
+        return lay_out(states, [np.stack([self._failed[x], self._works[x]], 1) for x in states], accepting)
 
-    def if_then_else(*first: int) -> int:
-        """With its own stack, as Python's is too short for a deep system."""
-        stack: list[Any] = [(first, None)]
-        results: list[int] = []
-        while stack and len(done) <= most_steps:
-            task, layer = stack.pop()
-            if layer is not None:
-                failed, works = results.pop(), results.pop()
-                found = (
-                    works
-                    if works == failed
-                    else numbers.setdefault(node := (layer, works, failed), len(nodes))
-                )
-                if found == len(nodes):
-                    nodes.append(node)
-                results.append(done.setdefault(task, found))
-                continue
-            f, g, h = task
-            if f <= _TRUE or g == h or (g == _TRUE and h == _FALSE):
-                results.append(g if f == _TRUE or g == h else h if f == _FALSE else f)
-            elif task in done:
-                results.append(done[task])
-            else:
-                (i, f0, f1), (j, g0, g1), (k, h0, h1) = nodes[f], nodes[g], nodes[h]
-                top = min(i, j, k)
-                if_failed = f1 if i == top else f, g1 if j == top else g, h1 if k == top else h
-                if_works = f0 if i == top else f, g0 if j == top else g, h0 if k == top else h
-                stack += (task, top), (if_failed, None), (if_works, None)
-        return _FALSE if stack else results[0]
+    @functools.cached_property
+    def failed(self) -> Automaton:
+        return self._plain(TRUE)
 
-    registers = {NEVER: _FALSE, ALWAYS: _TRUE} | {FIRST_PART + x: 2 + layer for layer, x in enumerate(parts)}
-    for result, *sources in gates.steps.tolist():
-        registers[result] = root = if_then_else(*map(registers.__getitem__, sources))
-        if len(done) > most_steps:
-            return None
-    return np.array(nodes, np.int64), root
+    @functools.cached_property
+    def working(self) -> Automaton:
+        return self._plain(FALSE)
 
+    def _name(self, f: np.ndarray | int, g: np.ndarray | int) -> np.ndarray:
+        return np.asarray(f * len(self._layers) + g)
 
-def _explore(
-    start: int, layers: int, layer_of: Callable[[np.ndarray], np.ndarray], step: Callable[..., np.ndarray]
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Each layer's states and their targets. A state waits for the first layer that it depends on."""
-    waiting: list[list[np.ndarray]] = [[np.zeros(0, np.int64)] for _ in range(layers + 1)]
-    waiting[layer_of(np.array(start))].append(np.array([start]))
-    states, targets, count = [], [], 0
-    for layer in range(layers):
-        states.append(np.unique(np.concatenate(waiting[layer])))
-        if (count := count + len(states[-1])) > MOST_STATES:
-            refuse_system(
-                f"{count:,} states after {layer + 1} of {layers} parts, over the limit of {MOST_STATES:,}"
-            )
-        targets.append(step(states[-1], layer))
-        found = np.unique(targets[-1])
-        found = found[np.argsort(layer_of(found), kind="stable")]
-        later, starts = np.unique(layer_of(found), return_index=True)
-        for place, names in zip(later, np.split(found, starts[1:]), strict=False):
-            waiting[place].append(names)
-    return states, targets
+    def _layer_of(self, names: np.ndarray) -> np.ndarray:
+        f, g = np.divmod(names, len(self._layers))
+        return np.minimum(self._layers[f], self._layers[g])
 
+    def _step(self, names: np.ndarray, layer: int) -> np.ndarray:
+        """The target of each symbol. After the pivot, equal nodes are rejected, as (false, false) is."""
 
-@functools.lru_cache(maxsize=16)
-def diagram_of(gates: Gates) -> Diagram:
-    orders = dict.fromkeys([tuple(range(len(gates.shallow_first))), gates.shallow_first])
-    for most_steps, parts in itertools.product([_QUICK_STEPS, MOST_STEPS], orders):
-        if built := _build(gates, parts, most_steps):
-            break
-    else:
-        refuse_system(f"more than the limit of {MOST_STEPS:,} steps to build, for {len(parts):,} parts")
-    (layers, works, failed), root, size = built[0].T, built[1], len(built[0])
+        def branches(f: np.ndarray) -> list[np.ndarray]:
+            return [np.where(self._layers[f] == layer, x[f], f) for x in (self._works, self._failed)]
 
-    def branches(f: np.ndarray, layer: int) -> tuple[np.ndarray, np.ndarray]:
-        return np.where(layers[f] == layer, works[f], f), np.where(layers[f] == layer, failed[f], f)
-
-    def step(names: np.ndarray, layer: int) -> np.ndarray:
-        f, g = np.divmod(names, size)
-        (f0, f1), (g0, g1) = branches(f, layer), branches(g, layer)
-        before = (f1, f1), (f1, f1), (f0, f1), (f0, f0)
-        after = (
-            (f1, g1),
-            (f0, g0),
-            (f, f),
-            (f0, g0),
-        )  # a pair of equal nodes is rejected, as (false, false) is
+        f, g = np.divmod(names, len(self._layers))
+        (f0, f1), (g0, g1) = branches(f), branches(g)
+        before, after = ((f1, f1), (f1, f1), (f0, f1), (f0, f0)), ((f1, g1), (f0, g0), (f, f), (f0, g0))
         columns = [
-            np.where(f == g, a * size + b, np.where(c == d, _FALSE, c * size + d))
+            np.where(f == g, self._name(a, b), np.where(c == d, FALSE, self._name(c, d)))
             for (a, b), (c, d) in zip(before, after, strict=True)
         ]
         return np.stack(columns, 1)
 
-    pairs = _explore(
-        root * size + root, len(parts), lambda x: np.minimum(layers[x // size], layers[x % size]), step
-    )
-    plain = _explore(root, len(parts), layers.__getitem__, lambda f, _: np.stack([failed[f], works[f]], 1))
-    window = lay_out(*pairs, _FALSE * size + _TRUE)
-    return Diagram(np.array(parts), window, lay_out(*plain, _TRUE), lay_out(*plain, _FALSE))
+    @functools.cached_property
+    def pairs(self) -> Automaton | None:
+        """None if they are over the limit. A state waits for the first layer that it depends on."""
+        waiting: list[list[np.ndarray]] = [[np.zeros(0, np.int64)] for _ in range(len(self.parts) + 1)]
+        waiting[0].append(self._name(2, 2)[None])
+        states, targets, count = [], [], 0
+        for layer in range(len(self.parts)):
+            states.append(np.unique(np.concatenate(waiting[layer])))
+            if (count := count + len(states[-1])) > MOST_PAIRS:
+                return None
+            targets.append(self._step(states[-1], layer))
+            found = np.unique(targets[-1])
+            found = found[np.argsort(self._layer_of(found), kind="stable")]
+            later, starts = np.unique(self._layer_of(found), return_index=True)
+            for place, names in zip(later, np.split(found, starts[1:]), strict=False):
+                waiting[place].append(names)
+        return lay_out(states, targets, int(self._name(FALSE, TRUE)))
+
+    @property
+    def window(self) -> Automaton:
+        if self.pairs is None:
+            raise ValueError(
+                "The system is too large for this question, which needs pairs of the nodes of its decision "
+                f"diagram: over the limit of {MOST_PAIRS:,}. Give log_mass, sample and sample_components "
+                "only one of low and high. With no window, cdf, quantile and mean need no pairs either."
+            )
+        return self.pairs
+
+
+diagram_of = functools.lru_cache(maxsize=16)(Diagram)

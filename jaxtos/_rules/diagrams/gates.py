@@ -1,11 +1,13 @@
-"""A system as a list of like steps on registers, which gives its life and builds its decision diagram.
+"""A system as a table of gates, and as a list of like steps on registers, which gives its life.
 
 A gate keeps, for each c, the time by which c of its members so far have failed. One more member makes
 that min(the same, max(the member, the time for c - 1)).
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,17 +19,39 @@ from jaxtos._jax.fusion import materialize
 NEVER, ALWAYS, FIRST_PART = range(3)  # the registers that hold inf and -inf, and where the parts' begin
 
 
-@dataclasses.dataclass(frozen=True)
-class Gates:
-    """The parts are numbered as a depth-first search meets them. The last step gives the system."""
-
-    packed_steps: bytes  # which remember their hash
-    shallow_first: tuple[int, ...]  # the parts, as met by a search that takes a gate's own before its gates'
+class Gate(NamedTuple):
+    k: int  # it fails once this many of its members have
+    members: tuple[int, ...]
 
     @property
+    def count_steps(self) -> int:
+        return self.k * (len(self.members) - self.k + 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Gates:
+    """The parts are numbered from 0, and then the gates, each after its members. The last is the system."""
+
+    parts: int
+    table: tuple[Gate, ...]
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash((self.parts, self.table))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
     def steps(self) -> np.ndarray:
         """Rows of registers: the result, the member, the count before, and the same count."""
-        return np.frombuffer(self.packed_steps, np.int32).reshape(-1, 4)
+        free = FIRST_PART + self.parts
+        registers = [*range(FIRST_PART, free)]
+        rows: list[tuple[int, ...]] = []
+        for k, members in self.table:
+            rows += steps_of_gate(k, [registers[x] for x in members], free)
+            registers.append((free := free + k) - 1)
+        return np.array(rows, np.int32)
 
     def life(self, parts: Array) -> Array:
         """From the parts' lives, on the first axis."""
@@ -40,15 +64,14 @@ class Gates:
             life = materialize(jnp.minimum(same, jnp.maximum(member, fewer)))
             return lax.dynamic_update_index_in_dim(registers, life, row[0], **options), None
 
-        return loops.scan(step, start.at[FIRST_PART : FIRST_PART + len(parts)].set(parts), steps)[0][
-            steps[-1, 0]
-        ]
+        registers, _ = loops.scan(step, start.at[FIRST_PART : FIRST_PART + len(parts)].set(parts), steps)
+        return registers[steps[-1, 0]]
 
 
 def steps_of_gate(k: int, members: Sequence[int], first: int) -> Iterator[tuple[int, int, int, int]]:
     """For the k-th smallest of some registers, in k new ones from `first` on. The last gets the result.
 
-    The members are taken from the last, so that each lies above the diagram so far.
+    The members are taken from the last, so that in a diagram each lies above what has been built so far.
     """
     for seen, member in enumerate(reversed(members), 1):
         for count in range(min(seen, k), max(0, k - 1 - (len(members) - seen)), -1):

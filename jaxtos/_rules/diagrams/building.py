@@ -1,0 +1,153 @@
+"""The diagram of "the system has failed": one for each module, in a searched order, and then all as one."""
+
+import contextlib
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from jaxtos._rules.diagrams.gates import ALWAYS, NEVER, Gate, Gates, steps_of_gate
+from jaxtos._rules.diagrams.modules import Graph, Module, find_modules
+from jaxtos._rules.diagrams.orders import orders_to_try
+from jaxtos._rules.diagrams.store import FALSE, TRUE, Nodes, OverBudgetError, Store
+
+MOST_NODES = 4_000_000
+# Steps of a `Store`, of which a second has 3 to 7 million. Every order gets the first budget, and if none
+# is enough, the second: about 1 GB. The total is for all the modules.
+_BUDGETS, _TOTAL_BUDGET = (3_000_000, 14_000_000), 110_000_000
+_SMALL = 5000  # nodes; looking for a smaller diagram would take longer than it could save
+
+
+class Ordered(NamedTuple):
+    variables: Sequence[int]  # of each level
+    nodes: Nodes
+
+    def size(self, sizes: Mapping[int, int]) -> int:
+        """With a copy of its diagram for each node of a variable that is a module, of one of these sizes."""
+        widths = np.bincount(self.nodes.levels).tolist()
+        return sum(width * sizes.get(x, 1) for width, x in zip(widths, self.variables, strict=False))
+
+
+def refuse_diagram(need: str) -> NoReturn:
+    raise ValueError(
+        f"The system's decision diagram is too large: it needs {need}. Ask about its gates one at a time, or "
+        "call sample_components with no window, which needs no diagram, and count the failures."
+    )
+
+
+def _one_count(gate: Gate) -> Ordered:
+    """A node for each number of members that have failed so far, and each number that work."""
+    k, members = gate
+    most_working = len(members) - k
+    failed, working = np.divmod(np.arange(gate.count_steps), most_working + 1)
+    order = np.argsort(failed + working, kind="stable")
+    numbers = np.full((k + 1, most_working + 2), FALSE, np.int32)
+    numbers[k] = TRUE
+    failed, working = failed[order], working[order]
+    numbers[failed, working] = 2 + np.arange(len(order))
+    return Ordered(
+        sorted(members), Nodes(failed + working, numbers[failed, working + 1], numbers[failed + 1, working])
+    )
+
+
+def _schedule(graph: Graph, order: Sequence[int]) -> tuple[list[tuple[int, ...]], int]:
+    """The gates as ANDs and ORs of two registers: rows of (round, result, is OR, operands). Also the top's.
+
+    The first registers are the first nodes of a `Store`. A row needs only those of earlier rounds.
+    """
+    levels = {x: i for i, x in enumerate(order)}
+    registers, rounds = {x: 2 + i for x, i in levels.items()}, [0] * (2 + len(order))
+    rows: list[tuple[int, ...]] = []
+
+    def join(is_or: bool, f: int, g: int) -> int:
+        if min(f, g) <= TRUE:
+            return min(f, g) if min(f, g) == is_or else max(f, g)
+        rounds.append(1 + max(rounds[f], rounds[g]))
+        rows.append((rounds[-1], len(rounds) - 1, is_or, f, g))
+        return len(rounds) - 1
+
+    for name, (k, members) in graph.items():
+        operands = [registers[x] for x in sorted(members, key=lambda x: (levels[x], registers[x]))]
+        if k in (1, len(members)):  # neighbours in pairs, which needs the fewest rounds
+            while len(operands) > 1:
+                pairs = zip(operands[::2], operands[1::2], strict=False)
+                operands = [join(k == 1, f, g) for f, g in pairs] + operands[len(operands) // 2 * 2 :]
+            registers[name] = operands[0]
+        else:
+            counts = {NEVER: FALSE, ALWAYS: TRUE}
+            for result, member, fewer, same in steps_of_gate(k, operands, len(counts)):
+                registers[name] = counts[result] = join(
+                    True, counts[same], join(False, member, counts[fewer])
+                )
+        levels[name] = min(levels[x] for x in members)
+    return sorted(rows), registers[name]
+
+
+def _build(graph: Graph, order: Sequence[int], store: Store) -> Ordered:
+    rows, top = _schedule(graph, order)
+    nodes = np.arange(2 + len(order) + len(rows), dtype=np.int32)
+    for _, batch in itertools.groupby(rows, lambda row: row[0]):
+        _, results, is_or, f, g = np.transpose([*batch])
+        nodes[results] = store.apply(is_or, nodes[f], nodes[g])
+    return Ordered(order, store.extract(nodes[top]))
+
+
+def _search(module: Module, sizes: Mapping[int, int], allowance: int) -> tuple[Ordered, int]:
+    """The smallest diagram among the orders that are tried, and what is left of the allowance of steps."""
+    found: list[Ordered] = []
+    for budget in _BUDGETS:
+        for order in orders_to_try(module.graph):
+            store = Store(len(order), min(budget, allowance))
+            with contextlib.suppress(OverBudgetError):
+                found.append(_build(module.graph, order, store))
+                budget = min(budget, 2 * store.steps)  # an order that takes much longer is seldom smaller
+            allowance -= store.steps
+            if allowance <= 0 or (found and found[-1].size(sizes) <= _SMALL):
+                break
+        if found:
+            return min(found, key=lambda x: x.size(sizes)), allowance
+    refuse_diagram(f"more steps to build than the limit of {budget:,}, in every order that was tried")
+
+
+def _flatten(top: int, diagrams: Mapping[int, Ordered], sizes: Mapping[int, int]) -> Ordered:
+    """Puts a copy of a module's diagram in the place of each node that tests it.
+
+    Each node is given a run of numbers as long as its copy. The copy's root takes the first of them.
+    """
+    levels, works, failed = (np.empty(sizes[top], np.int32) for _ in range(3))
+    parts: list[int] = []
+    stack = [(top, np.array([2]), np.array([FALSE]), np.array([TRUE]))]
+    while stack:
+        variable, numbers, if_works, if_failed = stack.pop()
+        if variable not in diagrams:
+            levels[numbers - 2], works[numbers - 2], failed[numbers - 2] = len(parts), if_works, if_failed
+            parts.append(variable)
+            continue
+        variables, nodes = diagrams[variable]
+        lengths = np.array([sizes.get(x, 1) for x in variables])[nodes.levels]
+        inner = np.concatenate([[if_works, if_failed], (np.cumsum(lengths) - lengths)[:, None] + numbers])
+        used, starts = np.unique(nodes.levels, return_index=True)
+        for level, start, end in reversed([*zip(used, starts, [*starts[1:], len(lengths)], strict=True)]):
+            rows = slice(2 + start, 2 + end), nodes.works[start:end], nodes.failed[start:end]
+            own, if_works, if_failed = (inner[x].ravel() for x in rows)
+            stack.append((variables[level], own, if_works, if_failed))
+    by_level = np.argsort(levels, kind="stable")
+    renumbered = np.concatenate([[FALSE, TRUE], 2 + np.argsort(by_level)])
+    return Ordered(parts, Nodes(levels[by_level], renumbered[works[by_level]], renumbered[failed[by_level]]))
+
+
+def build_diagram(gates: Gates) -> Ordered:
+    """Its variables are the parts that can decide whether the system has failed."""
+    diagrams: dict[int, Ordered] = {}
+    sizes: dict[int, int] = {}
+    allowance = _TOTAL_BUDGET
+    for module in find_modules(gates):
+        if module.is_one_count:
+            diagrams[module.top] = _one_count(module.graph[module.top])
+        else:
+            diagrams[module.top], allowance = _search(module, sizes, allowance)
+        sizes[module.top] = diagrams[module.top].size(sizes)
+    if sizes[module.top] > MOST_NODES:
+        refuse_diagram(f"{sizes[module.top]:,} nodes, over the limit of {MOST_NODES:,}")
+    return _flatten(module.top, diagrams, sizes)

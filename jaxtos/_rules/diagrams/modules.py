@@ -1,0 +1,156 @@
+"""Simplifies a system, and cuts it into modules: gates whose parts appear nowhere else.
+
+A module is one variable to the gates above it, so each has a small diagram of its own.
+"""
+
+import collections
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, TypeVar
+
+from jaxtos._rules.diagrams.gates import Gate, Gates
+
+T = TypeVar("T")
+Graph = dict[int, Gate]  # each gate after its members. Any other member is a variable. The last is the top.
+
+
+class Module(NamedTuple):
+    graph: Graph  # its variables are parts, and the tops of other modules
+
+    @property
+    def top(self) -> int:
+        return next(reversed(self.graph))
+
+    @property
+    def is_one_count(self) -> bool:
+        """Whether it is a single gate of distinct variables."""
+        members = self.graph[self.top].members
+        return len(self.graph) == 1 and len(set(members)) == len(members)
+
+
+def count_uses(graph: Graph) -> collections.Counter[int]:
+    return collections.Counter(member for gate in graph.values() for member in gate.members)
+
+
+def depth_first(top: T, members_of: Callable[[T], Iterable[T]]) -> Iterator[T]:
+    """Each node from `top` down, once, and after its members. Those are asked for one at a time."""
+    seen, stack = {top}, [(top, iter(members_of(top)))]
+    while stack:
+        for member in stack[-1][1]:
+            if member not in seen:
+                seen.add(member)
+                stack.append((member, iter(members_of(member))))
+                break
+        else:
+            yield stack.pop()[0]
+
+
+def _kind(gate: Gate) -> str:
+    return "or" if gate.k == 1 else "and" if gate.k == len(gate.members) else "vote"
+
+
+def _of_kind(kind: str, members: Iterable[int]) -> Gate:
+    members = tuple(members)
+    return Gate(1 if kind == "or" else len(members), members)
+
+
+def _below(graph: Graph, top: int) -> Graph:
+    order = depth_first(top, lambda x: graph[x].members if x in graph else ())
+    return {x: graph[x] for x in order if x in graph}
+
+
+def _without_single_members(graph: Graph) -> Graph:
+    """An AND or an OR needs each member once, and one of a single member is that member."""
+    same: dict[int, int] = {}
+    kept: Graph = {}
+    for name, gate in graph.items():
+        members = tuple(same.get(x, x) for x in gate.members)
+        kept[name] = (
+            gate._replace(members=members)
+            if (kind := _kind(gate)) == "vote"
+            else _of_kind(kind, dict.fromkeys(members))
+        )
+        if len(set(members)) == 1:
+            same[name], kept[name] = members[0], Gate(1, members[:1])
+    return _below(kept, name)
+
+
+def _merged(graph: Graph) -> Graph:
+    """An OR takes over the members of an OR that nothing else uses, and an AND those of an AND."""
+    uses = count_uses(graph)
+    absorbed = {
+        x
+        for gate in graph.values()
+        for x in gate.members
+        if x in graph and uses[x] == 1 and _kind(graph[x]) == _kind(gate) != "vote"
+    }
+
+    def merge(name: int) -> Gate:
+        if (kind := _kind(graph[name])) == "vote":
+            return graph[name]
+        reached = depth_first(name, lambda x: graph[x].members if x == name or x in absorbed else ())
+        return _of_kind(kind, (x for x in reached if x != name and x not in absorbed))
+
+    return {name: merge(name) for name in graph if name not in absorbed}
+
+
+def _tops_of_modules(graph: Graph) -> set[int]:
+    """What lies under a module is met only while the search is inside it (Dutuit and Rauzy, 1996)."""
+    first: dict[int, int] = {}
+    last: dict[int, int] = {}
+    left: dict[int, int] = {}
+    stack, time = [(next(reversed(graph)), False)], 0
+    while stack:
+        (node, is_leaving), time = stack.pop(), time + 1
+        if is_leaving:
+            left[node] = time
+        elif first.setdefault(node, time) == time and node in graph:
+            stack += [(node, True), *((x, False) for x in graph[node].members)]
+        last[node] = time
+    tops = set()
+    for name, gate in graph.items():  # `first` and `last` come to cover all that lies under each gate
+        earliest, latest = min(first[x] for x in gate.members), max(last[x] for x in gate.members)
+        if first[name] < earliest and latest < left[name]:
+            tops.add(name)
+        first[name], last[name] = min(first[name], earliest), max(last[name], latest)
+    return tops
+
+
+def _grouped(graph: Graph, fresh: int) -> Graph:
+    """The variables that only the same ANDs use, or only the same ORs, become a gate of their own.
+
+    That gate is a module, so they cost the diagram one level. New gates are numbered from `fresh`.
+    """
+    tops, parents = _tops_of_modules(graph), collections.defaultdict(list)
+    for name, gate in graph.items():
+        for x in gate.members:
+            parents[x].append(name)
+    alike = collections.defaultdict(list)
+    for x, gates in parents.items():
+        if (x in tops or x not in graph) and {_kind(graph[user]) for user in gates} in ({"or"}, {"and"}):
+            alike[tuple(gates)].append(x)
+    new: Graph = {}
+    group_of: dict[int, int] = {}
+    for users, members in sorted(alike.items(), key=lambda item: min(item[1])):
+        if len(members) > 1 and any(len(graph[user].members) > len(members) for user in users):
+            new[fresh] = _of_kind(_kind(graph[users[0]]), members)
+            group_of |= dict.fromkeys(members, fresh)
+            fresh += 1
+    for name, gate in graph.items():
+        members = [group_of.get(x, x) for x in gate.members]
+        new[name] = gate if (kind := _kind(gate)) == "vote" else _of_kind(kind, dict.fromkeys(members))
+    return _below(new, name)
+
+
+def find_modules(gates: Gates) -> list[Module]:
+    """Each after those inside it. The last is the system."""
+    graph = _merged(_without_single_members(dict(enumerate(gates.table, gates.parts))))
+    graph = _grouped(graph, gates.parts + len(gates.table))
+    tops = _tops_of_modules(graph)
+
+    def cut(top: int) -> Module:
+        inside = depth_first(
+            top, lambda x: graph[x].members if x == top or (x in graph and x not in tops) else ()
+        )
+        return Module({x: graph[x] for x in inside if x == top or (x in graph and x not in tops)})
+
+    return [cut(x) for x in graph if x in tops]

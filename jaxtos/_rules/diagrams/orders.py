@@ -1,0 +1,84 @@
+"""Orders of a module's variables to try. A diagram's size turns on the order, and no one rule is best.
+
+All but the last two rest on the system's structure, and not on how its members were listed.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from jaxtos._rules.diagrams.modules import Graph, count_uses, depth_first
+
+_SWEEPS = 50  # of FORCE; measured: more changed no order of the Aralia trees for the better
+_MOST_CHOICES = 2_000_000  # that a greedy search may weigh: about a second
+
+
+def _variables_under(graph: Graph) -> dict[int, int]:
+    """For each gate and variable, a set of bits."""
+    variables = sorted(count_uses(graph).keys() - graph.keys())
+    under = {x: 1 << i for i, x in enumerate(variables)}
+    for name, gate in graph.items():
+        under[name] = 0
+        for member in gate.members:
+            under[name] |= under[member]
+    return under
+
+
+def _greedy(graph: Graph, under: dict[int, int], cost: Callable[[int, int], tuple[float, int]]) -> list[int]:
+    """Depth first, and always into the member of least `cost(member, its variables not yet met)`."""
+    unmet, choices = -1, 0
+
+    def cost_now(member: int) -> tuple[float, int, int]:
+        return *cost(member, (under[member] & unmet).bit_count()), member
+
+    def members_of(node: int) -> Iterator[int]:
+        nonlocal unmet, choices
+        if node not in graph:
+            unmet &= ~under[node]
+            return
+        left = sorted(graph[node].members, key=cost_now, reverse=True)
+        while left:
+            yield left.pop()
+            if (choices := choices + len(left)) < _MOST_CHOICES:
+                left.sort(key=cost_now, reverse=True)
+
+    return [*depth_first(next(reversed(graph)), members_of)]
+
+
+def _force(graph: Graph, nodes: list[int]) -> list[int]:
+    """Each node moves to the mean of the centres of its gates (Aloul, Markov and Sakallah, 2003)."""
+    numbers = {x: i for i, x in enumerate(nodes)}
+    links = sorted((numbers[name], numbers[x]) for name, gate in graph.items() for x in (name, *gate.members))
+    (gates, members), places = np.transpose(links), np.arange(len(nodes))
+    for _ in range(_SWEEPS):
+        centres = np.bincount(gates, places[members])[gates] / np.bincount(gates)[gates]
+        places = np.argsort(np.argsort(np.bincount(members, centres) / np.bincount(members), kind="stable"))
+    return [nodes[i] for i in np.argsort(places)]
+
+
+def _orders_of_nodes(graph: Graph) -> Iterator[list[int]]:
+    uses, under = count_uses(graph), _variables_under(graph)
+    sizes = {x: bits.bit_count() for x, bits in under.items()}
+
+    def sorted_search(key: Callable[[int], tuple[int, ...]]) -> list[int]:
+        return [
+            *depth_first(
+                next(reversed(graph)), lambda x: sorted(graph[x].members, key=key) if x in graph else ()
+            )
+        ]
+
+    yield _greedy(graph, under, lambda x, unmet: (unmet, -uses[x]))
+    yield _force(graph, _greedy(graph, under, lambda x, unmet: (unmet / sizes[x], -sizes[x])))
+    yield _force(graph, sorted_search(lambda x: (-uses[x], x)))
+    yield sorted_search(lambda x: (-sizes[x], x))
+    yield sorted_search(lambda _: ())
+    yield sorted_search(lambda x: (x in graph,))
+
+
+def orders_to_try(graph: Graph) -> Iterator[tuple[int, ...]]:
+    """Distinct orders, the likeliest first. Each is worked out only when it is asked for."""
+    tried = set()
+    for nodes in _orders_of_nodes(graph):
+        if (order := tuple(x for x in nodes if x not in graph)) not in tried:
+            tried.add(order)
+            yield order

@@ -1,0 +1,164 @@
+"""XML files as elements that know their place. No entity is expanded, and no other file is opened."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Iterator, Sequence
+from typing import NoReturn
+from xml.parsers import expat
+
+from jaxtos.openpsa._text import decode
+
+MOST_FILES, MOST_BYTES, MOST_NESTED = 10_000, 500_000_000, 20_000
+# Notes, and the event-tree layer. It uses the fault trees, and changes none of their own probabilities.
+_SKIPPED = frozenset(
+    """
+    label attributes define-event-tree define-initiating-event define-initiating-event-group
+    define-consequence define-consequence-group define-rule
+    """.split()  # noqa: SIM905
+)
+_ENTITY = re.compile(r"<!--.*?-->|<!\[CDATA\[.*?]]>|&(?!#|(?:amp|lt|gt|quot|apos);)([\w.:-]+);", re.DOTALL)
+_SHOWN = 200  # characters of a name or a value, in a message
+
+
+@dataclasses.dataclass(eq=False, repr=False, slots=True)
+class Element:
+    tag: str
+    attributes: dict[str, str]
+    file: str
+    line: int
+    definition: "Element | None"  # the innermost one that this lies in
+    children: list["Element"] = dataclasses.field(default_factory=list)
+
+    def __str__(self) -> str:
+        name = self.attributes.get("name")
+        return f"<{self.tag:.{_SHOWN}}" + (">" if name is None else f' name="{name:.{_SHOWN}}">')
+
+    @property
+    def place(self) -> str:
+        return f"{self.file}, line {self.line}"
+
+    def refuse(self, cause: str) -> NoReturn:
+        within = f" in {self.definition}" if self.definition and not self.tag.startswith("define-") else ""
+        raise ValueError(f"{self.place}: {self}{within} {cause}")
+
+    def __getitem__(self, attribute: str) -> str:
+        if not (value := self.attributes.get(attribute)):
+            self.refuse(f"has no {attribute}. Give it that attribute.")
+        if "\ufffd" in value:
+            self.refuse(f"has a {attribute} that is not in the declared encoding. Save the file as UTF-8.")
+        return value
+
+    def refuse_value(self, attribute: str, wanted: str) -> NoReturn:
+        self.refuse(f'has {attribute}="{self[attribute]:.{_SHOWN}}". It must be {wanted}.')
+
+    def expect(self, children: int | None, *attributes: str) -> None:
+        """That it has this many children, or with None at least one, and no attribute but these."""
+        if len(self.children) != children and (children is not None or not self.children):
+            wanted = "at least one" if children is None else children
+            self.refuse(f"has {len(self.children)} elements in it, and must have {wanted}.")
+        if unknown := self.attributes.keys() - attributes:
+            self.refuse(
+                f"has the attribute {min(unknown):.{_SHOWN}}, which the format does not know. Remove it."
+            )
+
+
+def _own_attributes(attributes: dict[str, str]) -> dict[str, str]:
+    """Without those of XML itself, and without any prefix of a namespace."""
+    return {
+        name.rpartition(":")[2]: value.strip()
+        for name, value in attributes.items()
+        if not name.startswith(("xml", "xsi:"))
+    }
+
+
+class _Parser:
+    def __init__(self, file: str, text: str) -> None:
+        self._text = text.lstrip()  # XML allows nothing before its declaration
+        self._lines_before = text.count("\n", 0, len(text) - len(self._text))
+        self._open = [Element("document", {}, file, 1, None)]
+        self._skipping, self._has_doctype = 0, False
+        self._expat = expat.ParserCreate()
+        self._expat.buffer_text = True
+        self._expat.StartElementHandler, self._expat.EndElementHandler = self._start, self._end
+        self._expat.CharacterDataHandler, self._expat.StartDoctypeDeclHandler = self._read_text, self._doctype
+        self._expat.EntityDeclHandler = lambda name, *_: self._refuse_entity(name, self._line)
+
+    @property
+    def _line(self) -> int:
+        return self._expat.CurrentLineNumber + self._lines_before
+
+    def _refuse_entity(self, name: str, line: int) -> NoReturn:
+        raise ValueError(
+            f"{self._open[0].file}, line {line}: the entity {name:.{_SHOWN}} is not expanded, as none is. "
+            "Write its text in its place."
+        )
+
+    def _doctype(self, *_: object) -> None:
+        self._has_doctype = True
+
+    def _start(self, tag: str, attributes: dict[str, str]) -> None:
+        parent, tag = self._open[-1], tag.rpartition(":")[2]
+        if len(self._open) + self._skipping > MOST_NESTED:
+            parent.refuse(
+                f"is nested over the limit of {MOST_NESTED:,} deep. Give its formulas gates of their own."
+            )
+        if self._skipping or tag in _SKIPPED:
+            self._skipping += 1
+            return
+        definition = parent if parent.tag.startswith("define-") else parent.definition
+        parent.children.append(Element(tag, _own_attributes(attributes), parent.file, self._line, definition))
+        self._open.append(parent.children[-1])
+
+    def _end(self, _: str) -> None:
+        if self._skipping:
+            self._skipping -= 1
+        else:
+            self._open.pop()
+
+    def _read_text(self, text: str) -> None:
+        if not self._skipping and (text := text.strip()):
+            self._open[-1].refuse(f"holds the text {text!r:.{_SHOWN}}. Put it in a <label> or a comment.")
+
+    def parse(self) -> Element:
+        try:
+            self._expat.Parse(self._text.encode("utf-8", "replace").decode(), True)
+        except expat.ExpatError as error:
+            within = f" in {self._open[-1]}" if len(self._open) > 1 else ""
+            raise ValueError(
+                f"{self._open[0].file}, line {error.lineno + self._lines_before}: the XML{within} is not "
+                f"well formed: {expat.ErrorString(error.code)}. Correct it, or export the file again."
+            ) from None
+        for found in _ENTITY.finditer(self._text) if self._has_doctype else ():
+            if found[1]:  # it might be declared in another file, so the parser has silently dropped it
+                self._refuse_entity(
+                    found[1], 1 + self._lines_before + self._text.count("\n", 0, found.start())
+                )
+        roots = self._open[0].children
+        if not roots or roots[0].tag not in ("opsa-mef", "open-psa"):
+            (roots or self._open)[0].refuse("is not an Open-PSA model, whose root is <opsa-mef>.")
+        return roots[0]
+
+
+def _refuse_size(file: str) -> NoReturn:
+    raise ValueError(
+        f"{file} takes the model over the limit of {MOST_BYTES:,} bytes. Pass only the files that you need."
+    )
+
+
+def parse_files(files: Sequence[str]) -> Iterator[Element]:
+    """The root of each. Sizes are checked first, and again in reading, since a pipe shows none."""
+    if len(files) > MOST_FILES:
+        raise ValueError(f"paths has {len(files):,} files, over the limit of {MOST_FILES:,}. Merge some.")
+    listed = read = 0
+    for file in files:
+        if os.path.isdir(file):
+            raise ValueError(f"{file} is a folder. Pass a list of the model's files.")
+        if (listed := listed + os.path.getsize(file)) > MOST_BYTES:
+            _refuse_size(file)
+    for file in files:
+        with open(file, "rb") as stream:
+            data = stream.read(MOST_BYTES - read + 1)
+        if (read := read + len(data)) > MOST_BYTES:
+            _refuse_size(file)
+        yield _Parser(file, decode(data, file)).parse()

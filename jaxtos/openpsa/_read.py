@@ -1,0 +1,104 @@
+"""`read` and `FaultTree`."""
+
+import math
+import numbers
+import os
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from jaxtos._inputs.rank import Rank
+from jaxtos._rules.diagrams.modules import depth_first
+from jaxtos.openpsa._elements import Element, parse_files
+from jaxtos.openpsa._logic import Logic
+from jaxtos.openpsa._model import GATE, Model
+from jaxtos.openpsa._parts import Parts
+
+Path = str | os.PathLike[str]
+_SHOWN = 50  # names of gates, in a message
+
+
+class FaultTree(NamedTuple):
+    """What `read` returns. `log_mass(components, top, high=mission_time)` is the top event's log probability.
+
+    Attributes:
+        components: for each basic event under the top gate, the distribution of its failure time.
+        top: the `Rank` of the top gate.
+        gates: the `Rank`s of the top gate and of those under it, by name.
+        mission_time: as it was given.
+    """
+
+    components: dict[str, Any]
+    top: Rank
+    gates: dict[str, Rank]
+    mission_time: float
+
+
+def _files_of(paths: Any) -> list[str]:
+    listed = [*paths] if isinstance(paths, Iterable) and not isinstance(paths, str | bytes) else [paths]
+    if hasattr(paths, "read") or not all(isinstance(x, str | os.PathLike) for x in listed):
+        raise TypeError(f"paths={paths!r:.60} is not a path. Pass the path of a file, or a list of them.")
+    if not listed:
+        raise ValueError("paths is empty. Pass the path of at least one file.")
+    return [*map(os.fsdecode, listed)]
+
+
+def _find_top(model: Model, logic: Logic, top: str | None, files: list[str]) -> Element:
+    unused = logic.unused_gates()
+    if found := (model.find(top, [GATE]) if top is not None else unused[0] if len(unused) == 1 else None):
+        return found
+    where = files[0] if len(files) == 1 else f"{files[0]} and {len(files) - 1} more"
+    if not unused:
+        raise ValueError(f"{where}: the model has no <define-gate>. Pass the file of its fault trees too.")
+    names = ", ".join([f"{model.names[x]:.200}" for x in unused[:_SHOWN]] + ["..."] * (len(unused) > _SHOWN))
+    cause = f"has {len(unused)} top gates" if top is None else f"has no gate top={top!r:.200}"
+    raise ValueError(f"{where}: the model {cause}. Pass as top any gate's name, such as one of: {names}.")
+
+
+def read(paths: Path | Iterable[Path], top: str | None = None, mission_time: float = 8760.0) -> FaultTree:
+    """Reads a coherent fault tree in the Open-PSA Model Exchange Format.
+
+    A constant probability is a part that fails on demand: at time 0, or never. An `exponential` or a
+    `Weibull` of the mission time is a lifetime. The parts have JAX's default dtype, and are pytrees.
+
+    Args:
+        paths: a file, or all the files of one model.
+        top: the name of a gate, or its dotted path if it is private. By default, the one that no other uses.
+        mission_time: returned as it is. The lifetimes serve for every time.
+
+    Raises:
+        ValueError: with the file, the element and the cause, for a model that is malformed, has a negation
+            under `top`, or uses a construct that is not supported.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> path = pathlib.Path(folder.name, "valves.xml")
+        >>> _ = path.write_text('''<opsa-mef><define-fault-tree name="line">
+        ...   <define-gate name="blocked"><or><event name="inlet"/><event name="outlet"/></or></define-gate>
+        ...   <define-basic-event name="inlet"><float value="0.1"/></define-basic-event>
+        ...   <define-basic-event name="outlet"><float value="0.2"/></define-basic-event>
+        ... </define-fault-tree></opsa-mef>''')
+        >>> tree = jaxtos.openpsa.read(path)
+        >>> round(float(jnp.exp(jaxtos.log_mass(tree.components, tree.top, high=tree.mission_time))), 5)
+        0.28
+        >>> folder.cleanup()
+    """
+    if not isinstance(top, str | None):
+        raise TypeError(f"top={top!r:.60} is not a string. Pass the name of a gate.")
+    if not isinstance(mission_time, numbers.Real) or not 0 <= float(mission_time) < math.inf:
+        raise ValueError(f"mission_time={mission_time!r:.60} is not a time. Pass a finite number, from 0 up.")
+    logic = Logic(model := Model(parse_files(files := _files_of(paths))))
+    gate = _find_top(model, logic, top, files)
+    if not isinstance(rank := logic.formula_of(gate), Rank):
+        gate.refuse(f"is always {str(rank).lower()}, so it has no failure time. Check its house events.")
+    under = {
+        *depth_first(rank, lambda x: x.members if isinstance(x, Rank) else ())
+    }  # less what was folded away
+    gates = {
+        model.names[x]: own
+        for x, own in logic.formulas.items()
+        if x.tag == GATE and isinstance(own, Rank) and own in under
+    }
+    parts = Parts(model)
+    components = {name: parts.distribution(x) for name, x in sorted(logic.parts.items()) if name in under}
+    return FaultTree(components, rank, gates, mission_time)
