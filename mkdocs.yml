@@ -11,6 +11,7 @@ nav:
   - Real data and several ranks: ranks.md
   - Lifetimes, cures and censoring: lifetimes.md
   - Systems: systems.md
+  - Fault-tree files: fault-trees.md
   - Dependent components: dependence.md
   - Choosing a method: methods.md
   - Inside JAX models: models.md

@@ -1,82 +1,82 @@
-"""A cooling plant has two pump trains on shared supplies, and three sensors that vote.
+"""A cooling plant, read from a fault-tree file.
 
-How likely is it to fail within its warranty, which part is then to blame, and what should be improved?
+How does its risk grow with time, which parts matter most, and how does it fail when it does?
 """
 
+import collections
 import itertools
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy import stats
-from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
-from jaxtos import Rank
 
-WARRANTY = 100.0  # hours
-PARTS = {  # each one's Weibull shape, and its scale in hours
-    "grid": (1.0, 2e5),
-    "diesel": (0.9, 6e5),
-    "battery": (1.5, 4e3),
-    "pump A": (1.8, 2e4),
-    "pump B": (1.8, 3e4),
-    "sensor 1": (1.2, 1e6),
-    "sensor 2": (1.2, 1e6),
-    "sensor 3": (1.2, 4e5),
-}
-
-# Rank(1, ...) fails with its first member, Rank(-1, ...) with its last, and Rank(2, ...) with its second.
-mains = Rank(-1, ["grid", "diesel"])
-train_a = Rank(1, ["pump A", mains])
-train_b = Rank(1, ["pump B", Rank(-1, [mains, "battery"])])
-PLANT = Rank(1, [Rank(-1, [train_a, train_b]), Rank(2, ["sensor 1", "sensor 2", "sensor 3"])])
+TREE = jaxtos.openpsa.read(Path(__file__).with_name("cooling.xml"), mission_time=8760.0)  # one year
 
 
-def lives(log_scales: dict[str, jax.Array]) -> dict[str, tfd.Distribution]:
-    return {name: tfd.Weibull(shape, jnp.exp(log_scales[name])) for name, (shape, _) in PARTS.items()}
+def on_demand(chance: jax.Array) -> jaxtos.Empirical:
+    """A part that fails at time 0 with this probability, and otherwise never."""
+    return jaxtos.Empirical([0.0, np.inf], [chance, 1 - chance])
 
 
-def risk_by_enumeration() -> float:
-    """The independent check: all 256 sets of failed parts."""
-    failed = np.array([*itertools.product([False, True], repeat=len(PARTS))])
-    grid, diesel, battery, pump_a, pump_b, *sensors = failed.T
-    is_down = (pump_a | grid & diesel) & (pump_b | grid & diesel & battery) | (np.sum(sensors, 0) >= 2)
-    shapes, scales = np.transpose([*PARTS.values()])
-    chances = stats.weibull_min.cdf(WARRANTY, shapes, scale=scales)
-    return np.where(failed, chances, 1 - chances).prod(1) @ is_down
+def risk_given(chances: dict[str, jax.Array]) -> jax.Array:
+    """The top event's probability depends only on each part's chance of having failed."""
+    parts = {name: on_demand(chance) for name, chance in chances.items()}
+    return jnp.exp(jaxtos.log_mass(parts, TREE.top, high=0.0))
 
 
-def main(draws: int = 100_000) -> tuple[float, dict[str, float], dict[str, float]]:
-    def log_risk(log_scales: dict[str, jax.Array]) -> jax.Array:
-        return jaxtos.log_mass(lives(log_scales), PLANT, high=WARRANTY)
+def scenarios_by_enumeration(chances: dict[str, float]) -> dict[frozenset[str], float]:
+    """The independent check: every set of failed parts that stops the cooling, and its probability."""
+    found = {}
+    for states in itertools.product([False, True], repeat=len(chances)):
+        failed = frozenset(itertools.compress(chances, states))
+        no_flow = "pump-A" in failed and failed & {"pump-B", "valve"}
+        is_blind = sum(name.startswith("sensor") for name in failed) >= 2
+        if no_flow or is_blind or failed >= {"grid", "diesel"} or "pumps (common cause)" in failed:
+            found[failed] = np.prod([q if name in failed else 1 - q for name, q in chances.items()])
+    return found
 
-    log_scales = {name: jnp.log(scale) for name, (_, scale) in PARTS.items()}
-    value, elasticities = jax.jit(jax.value_and_grad(log_risk))(log_scales)
-    failures = jaxtos.sample_components(
-        jax.random.key(0), lives(log_scales), PLANT, high=WARRANTY, shape=draws
+
+def main(draws: int = 100_000) -> tuple[dict, dict, collections.Counter]:
+    parts, top, year = TREE.components, TREE.top, TREE.mission_time
+    hours = np.linspace(year / 100, year, 100)
+    risks = jnp.exp(jaxtos.log_mass(parts, top, high=hours))
+    chances = {name: float(part.cdf(year)) for name, part in parts.items()}
+    expected = sum(scenarios_by_enumeration(chances).values())
+    print(
+        f"The cooling fails within a year with probability {risks[-1]:.4g}. Enumeration gives {expected:.4g}."
     )
-    names, index = sorted(PARTS), np.asarray(failures.index)  # the index counts in the order of sorted names
-    blame = {name: np.mean(index == i) for i, name in enumerate(names)}
+    assert np.isclose(risks[-1], expected, rtol=1e-4, atol=0)
 
-    risk, expected = np.exp(value), risk_by_enumeration()
-    print(f"The plant fails in warranty with probability {risk:.4g}. Enumeration gives {expected:.4g}.")
-    assert np.isclose(risk, expected, rtol=1e-4, atol=0)
-    for name, slope in elasticities.items():
-        print(f"{name:>9}: the last straw in {blame[name]:5.1%}; 1% more life cuts the risk by {-slope:.2f}%")
-    print(f"Improve {min(names, key=elasticities.get)} first.")
+    # The risk is linear in each chance q. So its slope, the Birnbaum importance, gives the risk at q = 1.
+    risk, birnbaum = jax.jit(jax.value_and_grad(risk_given))(chances)
+    worth = {name: 1 + (1 - chances[name]) * slope / risk for name, slope in birnbaum.items()}
+    ranked = sorted(parts, key=birnbaum.get, reverse=True)
+    for name in ranked:
+        print(
+            f"{name:>20}: Birnbaum importance {birnbaum[name]:.2e}, risk achievement worth {worth[name]:,.0f}"
+        )
 
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
-    left.hist(
-        [np.asarray(failures.value)[index == i] for i in range(len(names))], 40, stacked=True, label=names
-    )
-    left.set(title=f"Failures in warranty (probability {risk:.1e})", xlabel="hours", ylabel="draws")
-    left.legend(title="last part to fail")
-    right.barh(names, [-elasticities[name] for name in names], color=[f"C{i}" for i in range(len(names))])
-    right.set(title="What 1% more life is worth", xlabel="% less risk")
+    # A scenario is the set of parts that have failed when the plant does.
+    failures = jaxtos.sample_components(jax.random.key(0), parts, top, high=year, shape=draws)
+    has_failed = np.transpose([failures.components[name] <= failures.value for name in parts])
+    scenarios = collections.Counter(frozenset(itertools.compress(parts, row)) for row in has_failed)
+    commonest = {" + ".join(sorted(names)): count / draws for names, count in scenarios.most_common(7)}
+    for names, share in commonest.items():
+        print(f"{share:6.1%}  {names}")
+
+    figure, axes = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
+    axes[0].plot(hours, risks)
+    axes[0].set(title="Probability of the top event", xlabel="hours")
+    axes[1].barh(ranked[::-1], [worth[name] for name in ranked[::-1]], log=True)
+    axes[1].set(title="Risk achievement worth")
+    axes[2].barh([*commonest][::-1], [*commonest.values()][::-1])
+    axes[2].set(title="Share of the failures")
     figure.savefig("reliability.png", dpi=80)
-    return risk, blame, elasticities
+    return birnbaum, worth, scenarios
 
 
 if __name__ == "__main__":

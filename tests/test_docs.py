@@ -15,7 +15,7 @@ import jaxtos
 ROOT = Path(__file__).parents[1]
 PUBLIC = {
     f"{module.__name__}.{name}": thing
-    for module in (jaxtos, jaxtos.classic, jaxtos.geometry, jaxtos.numpyro)
+    for module in (jaxtos, jaxtos.classic, jaxtos.geometry, jaxtos.numpyro, jaxtos.openpsa)
     for name in module.__all__
     if not inspect.ismodule(thing := getattr(module, name))
     and not (inspect.isclass(thing) and issubclass(thing, tuple))

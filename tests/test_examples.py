@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import brute
-from conformance import assert_counts, assert_mean, differences
+from conformance import assert_counts, assert_mean
 
 
 @pytest.fixture
@@ -37,18 +37,24 @@ def test_paper(load):
 @pytest.mark.slow
 def test_reliability(load):
     example = load("reliability")
-    _, blame, elasticities = example.main(draws=5000)
-    shapes, scales = np.transpose([*example.PARTS.values()])
-    trains = (-1, [(1, [3, (-1, [0, 1])]), (1, [4, (-1, [0, 1, 2])])])
-    plant = (1, [trains, (2, [5, 6, 7])])
+    birnbaum, worth, scenarios = example.main(draws=5000)
+    pump, sensor = stats.weibull_min.cdf(8760, 1.8, scale=4e5), stats.expon.cdf(8760 * 8e-8)
+    chances = {
+        "grid": stats.expon.cdf(8760e-7),
+        "diesel": 0.005,
+        "valve": 0.003,
+        "pumps (common cause)": 0.002 * pump,
+    }
+    chances |= {f"pump-{x}": 0.998 * pump for x in "AB"} | {f"sensor-{i}": sensor for i in (1, 2, 3)}
 
-    def laws(logs):
-        return [stats.weibull_min(a, scale=b) for a, b in zip(shapes, np.exp(logs), strict=True)]
+    def risk(**changes):
+        return sum(example.scenarios_by_enumeration(chances | changes).values())
 
-    slopes = differences(lambda x: np.log(brute.window_mass(laws(x), plant, -np.inf, 100)), np.log(scales))
-    np.testing.assert_allclose([elasticities[name] for name in example.PARTS], slopes, rtol=1e-3)
-    terms = sum(brute.density_by_part(laws(np.log(scales)), plant, y) for y in np.arange(1, 100, 2))
-    assert_counts(np.round([5000 * blame[name] for name in example.PARTS]), 5000, terms / terms.sum())
+    for name in chances:
+        assert birnbaum[name] == pytest.approx(risk(**{name: 1}) - risk(**{name: 0}), rel=1e-3)
+        assert worth[name] == pytest.approx(risk(**{name: 1}) / risk(), rel=1e-3)
+    count = sum(n for names, n in scenarios.items() if names >= {"grid", "diesel"})
+    assert_counts(np.array([count]), 5000, np.array([chances["grid"] * 0.005 / risk()]))
 
 
 @pytest.mark.slow

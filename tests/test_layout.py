@@ -22,6 +22,7 @@ LAYERS = [
     "_api",
     "classic",
     "geometry",
+    "openpsa",
 ]
 UNSTABLE_JAX = ("jax._src", "jax.core", "jax.custom_batching", "jax.extend", "jax.interpreters")
 
@@ -60,7 +61,7 @@ def test_the_tests_mirror_the_source_and_import_no_test():
 def test_importing_changes_no_setting_and_prints_nothing():
     script = "import jax; before = dict(jax.config.values); import jaxtos\n"
     script += "assert before.items() <= jax.config.values.items()\n"
-    script += "import sys; assert not {'numpyro', 'distrax'} & set(sys.modules)"
+    script += "import sys; assert not {'numpyro', 'distrax', 'jaxtos.openpsa'} & set(sys.modules)"
     result = subprocess.run(
         [sys.executable, "-W", "default", "-c", script], capture_output=True, text=True, check=True
     )

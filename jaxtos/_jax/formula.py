@@ -29,7 +29,7 @@ _LARGE = 8192  # elements; from here on a kernel runs for several times what a r
 _SLOW_TO_FOLD = 1024  # elements; at 20 µs each, folding then takes as long as compiling a kernel
 # XLA cuts a kernel of over 2,000 operations into functions that call one another with nothing remembered,
 # which can take exponential time to run. Constants and the reduction itself count too.
-_LONGEST = 1700
+_MOST_OPERATIONS = 1700
 _LOG_LENGTH = 40  # the operations that a float64 log is lowered to
 _EMPTY, _RAW, _DONE = map(np.int8, range(3))  # the states of an element in `_as_reduction`
 
@@ -179,12 +179,13 @@ def _on_scalars(traced: _Traced, wanted: tuple[int, ...]) -> Any:
 
 
 def _fits_one_body(traced: _Traced, wanted: tuple[int, ...]) -> bool:
+    """Whether it can be the body of a reduction. The only primitives of ours that are left in it are logs."""
     if traced.program is None:
         return False
     program = _on_scalars(traced, wanted).trace(*(jax.ShapeDtypeStruct((), x) for x in traced.inputs)).jaxpr
     own = [x for x in program.eqns if x.primitive.name.startswith("jaxtos")]
     return (
-        len(program.eqns) + _LOG_LENGTH * sum(x.outvars[0].aval.dtype == np.float64 for x in own) <= _LONGEST
+        len(program.eqns) + _LOG_LENGTH * sum(x.outvars[0].aval.dtype == np.float64 for x in own) <= _MOST_OPERATIONS
     )
 
 

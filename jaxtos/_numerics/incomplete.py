@@ -31,7 +31,7 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 /
 _SMALLEST_SPLIT = 0.02
 
 
-_DEPTH = (18.0, 38.0)  # in float32 and float64: past a drop of this much, the rest is under the rounding
+_LAST_DROP = (18.0, 38.0)  # in float32 and float64: past a drop of this much, the rest is under the rounding
 _LONGEST_REACH = 32  # the log of the most scales that the rule spans
 _RAISED = 10  # from here on, Stirling's series reaches the last place
 
@@ -175,11 +175,13 @@ def _gamma_drop_at(drop: _Drop, s: Array) -> Array:
 
 @_compact
 def _gamma_reach(a: Array, drop: _Drop) -> Array:
-    """Just past the s at which the drop is `_DEPTH`: a bound, and a Newton step, which keeps it one.
+    """Just past the s at which the drop is `_LAST_DROP`: a bound, and a Newton step, which keeps it one.
 
-    The bounds come from exp(s) - 1 - s >= s**2 / 2, and exp(-s) - 1 + s >= s**2 / (2 + s).
+    Upward, exp(s) - 1 - s >= s**2 / 2, and downward, exp(-s) - 1 + s >= s**2 / (2 + s). Either gives a bound
+    that solves `square * s**2 + linear * s = depth`. Upward, x (exp(s) - 1 - s) <= depth tightens it. A Newton
+    step of half the bound or more can only come from overflow, and is not taken.
     """
-    (slope, x), depth = drop.terms, _DEPTH[is_double(a)]
+    (slope, x), depth = drop.terms, _LAST_DROP[is_double(a)]
     square, linear = (
         jnp.where(drop.is_upper, x / 2, a / 2),
         jnp.where(drop.is_upper, slope, slope - depth / 2),
@@ -225,10 +227,10 @@ def _beta_drop_at(drop: _Drop, s: Array) -> Array:
 
 
 def _beta_reach(drop: _Drop) -> Array:
-    """Just past the s at which the drop is `_DEPTH`, by bisection of its log to 1/16."""
+    """Just past the s at which the drop is `_LAST_DROP`, by bisection of its log to 1/16."""
 
     def halve(start: Array, step: Array) -> tuple[Array, None]:
-        is_short = _beta_drop_at(drop, drop.scale * jnp.exp(start + step)) < _DEPTH[is_double(start)]
+        is_short = _beta_drop_at(drop, drop.scale * jnp.exp(start + step)) < _LAST_DROP[is_double(start)]
         return jnp.where(is_short, start + step, start), None
 
     steps = (_LONGEST_REACH * 0.5 ** np.arange(1, 10)).astype(drop.scale.dtype)

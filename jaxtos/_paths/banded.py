@@ -23,7 +23,7 @@ from jaxtos._paths import recurrence
 from jaxtos._paths.path_sum import BoxSampler, PathSum, look_up
 from jaxtos._paths.recurrence import Counts, RankPoint, Weights
 from jaxtos._paths.walk import chances_of, step_back
-from jaxtos._paths.written_out import can_write_out, draw_box
+from jaxtos._paths.unrolled import can_unroll, draw_box
 
 # Measured on 5 components: with no loop, one draw for each batch element takes 0.6 of the time, and a
 # second more to compile. So that is for a large batch.
@@ -43,7 +43,7 @@ def _inside_given(weights: Weights, is_point: Array | bool) -> list[Array]:
 
 
 @jax.jit(static_argnames="depth")
-def _written_out_box(
+def _unrolled_box(
     factors: recurrence.Factors,
     is_point: Array,
     uniforms: Array,
@@ -54,7 +54,7 @@ def _written_out_box(
 ) -> Array:
     """One kernel for all the components, whose result has two bits for a cell."""
     rows = [recurrence.Factors(*(x[i] for x in factors)) for i in range(len(uniforms))]
-    cells, _ = draw_box(rows, is_point, uniforms, depth, head_start, is_mirrored)
+    cells, _ = draw_box(rows, is_point, uniforms, depth=depth, head_start=head_start, is_mirrored=is_mirrored)
     packed = functools.reduce(lambda packed, cell: 4 * packed + cell, cells[::-1], jnp.int32(0))
     packed = materialize(packed.astype(np.float32)).astype(np.int32)  # only a float can be stored alone
     shifts = along_new_axis(2 * np.arange(len(uniforms), dtype=np.int32), packed)
@@ -98,10 +98,10 @@ class BandedSum(PathSum):
             def uniform(slots: Array) -> Array:
                 return stream.uniform(slots, draws, tuple(batch), weights.pivot.dtype)
 
-            if len(draws) == 1 and can_write_out(n, self.depth) and math.prod(batch) >= _LARGE_BATCH:
+            if len(draws) == 1 and can_unroll(n, self.depth) and math.prod(batch) >= _LARGE_BATCH:
                 factors = recurrence.factors_of(weights, self.is_point, ScaledFloat)
                 flags = self.head_start, self.is_mirrored
-                return _written_out_box(
+                return _unrolled_box(
                     factors, self.is_point, uniform(jnp.arange(n)), *flags, depth=self.depth
                 )
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxtos._batching.group import Group
-from jaxtos._families.continuous.section import ClosedForm
+from jaxtos._families.continuous.section import HasSection
 from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax.arrays import Rows
 from jaxtos._jax.formula import formula
@@ -28,7 +28,7 @@ from jaxtos._numerics.scaled import ScaledFloat
 from jaxtos._numerics.selection import kth_smallest
 from jaxtos._paths.path_sum import pick
 from jaxtos._paths.recurrence import Factors
-from jaxtos._paths.written_out import can_write_out, draw_box
+from jaxtos._paths.unrolled import can_unroll, draw_box
 from jaxtos._rules.count import KthSmallest
 from jaxtos._rules.independent import LOG_INFINITE_DENSITY, IndependentLaw
 from jaxtos._samplers.sampler import Sampler
@@ -40,12 +40,13 @@ class _Candidate(NamedTuple):
 
 
 def _is_point(low: Array, high: Array, is_open: OpenEnds) -> Array:
+    """As in `OrderLaw.weigh`: the weight of such a window is a density."""
     return (low == high) & jnp.isfinite(low) & (not any(is_open))
 
 
 @functools.partial(formula, is_compact=True)
 def _candidate(
-    member: ClosedForm, low: Array, high: Array, tail: Array, *, is_open: OpenEnds
+    member: HasSection, low: Array, high: Array, tail: Array, *, is_open: OpenEnds
 ) -> tuple[_Candidate, Array]:
     """From the `signed_tails` of a stream. The second result is the log weight of the window."""
     masses, has_mass, log_density, value = member.section(low, high, Level.of_signed(tail), is_open=is_open)
@@ -57,12 +58,12 @@ def _candidate(
     return _Candidate((below, inside, above), value), pivot
 
 
-@jax.jit(static_argnames="k")
-def _select(candidates: list[_Candidate], uniforms: Rows, is_point: Array, *, k: int) -> tuple[Array, Array]:
-    (weights, values), depth = zip(*candidates, strict=True), min(k, len(candidates) - k + 1)
-    from_nearer_end = [own[::-1] if depth < k else own for own in weights]
+@jax.jit(static_argnames=("k", "depth"))
+def _select(candidates: list[_Candidate], uniforms: Rows, is_point: Array, *, k: int, depth: int) -> tuple[Array, Array]:
+    (weights, values), is_mirrored = zip(*candidates, strict=True), depth < k
+    from_nearer_end = [own[::-1] if is_mirrored else own for own in weights]
     factors = [Factors.of(below, inside, above, is_point) for below, inside, above in from_nearer_end]
-    cells, total = draw_box(factors, is_point, uniforms, depth, 0, depth < k)
+    cells, total = draw_box(factors, is_point, uniforms, depth=depth, head_start=0, is_mirrored=is_mirrored)
     y = kth_smallest([pick(cell, [-jnp.inf, x, jnp.inf]) for cell, x in zip(cells, values, strict=True)], k)
     log_weight = total.log()
     return jnp.where(log_weight > -jnp.inf, y, jnp.nan), log_weight
@@ -87,7 +88,7 @@ def _draw(
     if law.n == 1:
         return candidates[0].value, log_weight[0, 0]
     uniforms = jnp.unstack(stream.fork(0).uniform(slots, first, batch, low.dtype)[:, 0])
-    return _select(candidates, uniforms, _is_point(low, high, is_open), k=law.k)
+    return _select(candidates, uniforms, _is_point(low, high, is_open), k=law.k, depth=law.depth)
 
 
 class Unrolled(Sampler):
@@ -95,18 +96,20 @@ class Unrolled(Sampler):
 
     @staticmethod
     def can_take(law: IndependentLaw, count: int) -> bool:
-        is_small = count == 1 and isinstance(law, KthSmallest) and can_write_out(law.n, law.depth)
-        return is_small and all(isinstance(group.members, ClosedForm) for group in _groups(law))
+        is_small = count == 1 and isinstance(law, KthSmallest) and can_unroll(law.n, law.depth)
+        return is_small and all(isinstance(group.members, HasSection) for group in _groups(law))
 
     def draw(self, stream: Stream, problem: IndependentProblem, count: int) -> Array:
         assert isinstance(problem.base, KthSmallest)
         return _draw(stream, problem.base, problem.low, problem.high, problem.is_open)[0][None]
 
     def solve_and_draw(self, stream: Stream, request: Request, count: int) -> tuple[Array, Array, Array]:
+        """The kernels that draw also weigh the window, so there is no `solve`."""
         law, low, high = build(request)
         assert isinstance(law, KthSmallest)
         y, log_weight = _draw(stream, law, low, high, request.is_open)
         return y[None], log_weight, request.has_valid_parameters(law) & (low <= high) & ~jnp.isnan(y)
 
     def work_space(self, request: Request) -> int:
-        return 2 * (request.n > 1)  # chunks this long still give both cores work, and bound the memory
+        """Less than it keeps: a chunk need not fit a cache, and only bounds the memory. One law needs none."""
+        return 2 if request.n > 1 else 0

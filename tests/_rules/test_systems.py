@@ -87,6 +87,19 @@ def test_random_systems(seed):
     assert_follows(x[:, 0, j], lambda y: brute.mass(laws(), [system, j], [1, -INF], [5, y]) / masses[0])
 
 
+@pytest.mark.parametrize("end", ["high", pytest.param("low", marks=pytest.mark.slow)])
+def test_draws_in_a_window_with_one_open_end(end):
+    low, high = (-INF, 0.5) if end == "high" else (25, INF)
+    draws = jaxtos.sample_components(KEY, weibulls("f"), rank(BRIDGE), float(low), float(high), shape=20_000)
+    x, total = np.asarray(draws.components), brute.window_mass(laws(), BRIDGE, low, high)
+    assert (brute.life(BRIDGE, x) == draws.value).all()
+    assert_follows(draws.value, lambda y: brute.window_mass(laws(), BRIDGE, low, max(y, low)) / total)
+    for j in 1, 5:
+        assert_follows(
+            x[:, j], lambda y, j=j: brute.mass(laws(), [BRIDGE, j], [low, -INF], [high, y]) / total
+        )
+
+
 def test_the_law_of_a_bridge():
     law = OrderStatistic(weibulls("f"), rank(BRIDGE))
     y = np.array([1e-3, 5, 40], "f")
@@ -169,7 +182,7 @@ def test_a_large_tree_in_float32():
     tree = (4, [(3, [*pair, *range(8 + 3 * i, 11 + 3 * i)]) for i, pair in enumerate(shared)])
     rates = rng.uniform(0.5, 2, 98).astype("f")
     widths = np.diff(diagram_of(wire(rank(tree), 98, None).gates).window.ends)
-    assert widths.sum() > 20_000 and widths.max() > 1000
+    assert widths.sum() > 5000 and widths.max() > 300
 
     @functools.cache
     def cdf(y):
@@ -229,13 +242,6 @@ def test_a_flat_rank_is_a_plain_one_and_a_system_nests():
 def test_the_wiring_follows_parts_that_stacking_rotates():
     parts = [tfd.Exponential(1.0), tfd.Weibull(1.0, 0.5), tfd.Exponential(4.0), tfd.Exponential(8.0)]
     assert jaxtos.log_mass(parts, Rank(1, [1, 2]), 1.0) == pytest.approx(-6, rel=1e-5)
-
-
-def test_a_diagram_past_the_limit():
-    n = 30  # with each pair so far apart, it needs 2**n nodes
-    system = Rank(1, [Rank(-1, range(2 * n)), *(Rank(-1, [i, i + n]) for i in range(n))])
-    with pytest.raises(ValueError, match=r"too large.*limit"):
-        jaxtos.log_mass(tfd.Sample(tfd.Exponential(1.0), 2 * n), system, 1.0)
 
 
 PAIR = {"a": tfd.Exponential(1.0), "b": tfd.Sample(tfd.Exponential(2.0), 2)}

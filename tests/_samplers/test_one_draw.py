@@ -135,7 +135,7 @@ def test_boxes_with_no_loop_in_ordinary_rare_narrow_and_invalid_rows(side, rows)
     low, high = np.tile(windows, (rows // 6, 1)).T
     components = oracle.build(parts, np.dtype("float32"))
     draw = jax.jit(lambda key, low: jaxtos.sample_components(key, components, 3, low, high))
-    assert ("_written_out_box" in draw.lower(KEY, low).as_text()) == (side == "over the line")
+    assert ("_unrolled_box" in draw.lower(KEY, low).as_text()) == (side == "over the line")
     runs = [draw(key, low) for key in jax.random.split(KEY, 100)]
     y, index = (np.reshape([getattr(x, name) for x in runs], (-1, 6)).T for name in ("value", "index"))
     for column, (start, end) in zip(y[:4], windows, strict=False):

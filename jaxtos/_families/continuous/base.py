@@ -205,15 +205,15 @@ class Smooth(Continuous):
             self._tail_at_bound(low, is_open=is_open[0], is_high=False),
             self._tail_at_bound(high, is_open=is_open[1], is_high=True),
         )
-        is_narrow = shares.is_sliver & (low < high) & jnp.isfinite(high - low) & (not any(is_open))
-        frame = Frame.of(low, high, shares.log_unit, shares.start.is_upper, is_narrow)
+        cancels = shares.is_sliver & (low < high) & jnp.isfinite(high - low) & (not any(is_open))
+        frame = Frame.of(low, high, shares.log_unit, shares.start.is_upper, cancels)
         logs = [self.log_density(x) for x in (low, 0.5 * low + 0.5 * high, high)]
         corrections = fit_at_once(self.log_density, logs, shares.error, frame)  # cheaper than a branch
         wide, log_part = shares.widen(level)
         value = correct(self._invert(wide), level, log_part, frame, corrections)
 
         (log_mean, error), masses = log_simpson(*logs), shares.masses()
-        by_density = is_narrow & (error < shares.error)
+        by_density = cancels & (error < shares.error)  # as in `integrate_if_narrow`
         by_tails = (low < high) & (shares.log_unit > -jnp.inf) & (shares.inside > 0)
         inside = jnp.where(by_tails, masses.inside, -jnp.inf)
         inside = jnp.where(by_density, log_mean + log_width(low, high), inside)
@@ -222,7 +222,7 @@ class Smooth(Continuous):
 
     def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
         if masses is not None and level.p.size == masses.inside.size:  # no two draws share any set-up
-            return _draw_at_once(self, low, high, level)
+            return _draw_at_once(self, low, high, level)  # its own tails cost less than reading `masses`
         return super().draw(low, high, level, masses)
 
 

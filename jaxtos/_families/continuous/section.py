@@ -18,6 +18,8 @@ from jaxtos._numerics.random import Level
 
 
 class Section(NamedTuple):
+    """A law cut by an interval: the masses of its three cells, and one draw from the middle one."""
+
     masses: IntervalMasses
     has_mass: Array  # `masses.inside > -inf`, at less cost
     log_density: Array  # at `low`, if the interval is that point
@@ -25,7 +27,7 @@ class Section(NamedTuple):
 
 
 @runtime_checkable
-class ClosedForm(Protocol):
+class HasSection(Protocol):
     """A continuous family whose masses and draws need no loop, so that they can be part of a `formula`."""
 
     @abstractmethod
@@ -44,9 +46,9 @@ class Shares(NamedTuple):
     start: NearerTail
     end: NearerTail
     log_unit: Array
-    under: Array
+    under: Array  # 0 if the unit is an upper tail, which holds nothing under the interval
     inside: Array
-    over: Array
+    over: Array  # 0 if it is a lower tail
 
     @staticmethod
     def between(start: NearerTail, end: NearerTail) -> "Shares":
@@ -65,11 +67,12 @@ class Shares(NamedTuple):
 
     @property
     def is_sliver(self) -> Array:
+        """As `intervals.is_sliver`, at `costly_cancellation`."""
         return self.inside < self._subtracted * math.exp(costly_cancellation(self.inside))
 
     @property
     def error(self) -> Array:
-        """The relative error of `inside`."""
+        """The relative error of `inside`, as `intervals.subtraction_error`. A tail is at most 1/2."""
         return rounding_error(jnp.minimum(self.log_unit, -1)) * (1 + self._subtracted / self.inside)
 
     def masses(self) -> IntervalMasses:

@@ -1,4 +1,4 @@
-"""One box of a counted rank with no loop: `recurrence` and the walk back, written out for a few components.
+"""One box of a counted rank with no loop: `recurrence` and the walk back, unrolled for a few components.
 
 It is elementwise code, for one kernel. Terms that are known to be zero, and counts that cannot reach the
 rank, are left out.
@@ -15,9 +15,9 @@ from jaxtos._numerics.scaled import PlainFloat
 from jaxtos._paths.recurrence import Factors
 from jaxtos._paths.walk import chances_of, fraction, step_back
 
-# n (1 + depth) is about proportional to the length of the code. It cannot rise: a kernel has a longest body
+# The size n (1 + depth) measures the length of the code. It cannot rise: a kernel has a longest body
 # (see `formula`), and the cells of 12 components fill the 24 bits of the float32 that may store them.
-_LONGEST = 24
+_LARGEST_SIZE = 24
 
 _Product = tuple[PlainFloat | None, PlainFloat]  # a count's weight, or None if that is zero, and a factor
 
@@ -27,8 +27,8 @@ class _Sum(NamedTuple):
     terms: list[Array | float]  # in one unit
 
 
-def can_write_out(n: int, depth: int) -> bool:
-    return n * (1 + depth) <= _LONGEST
+def can_unroll(n: int, depth: int) -> bool:
+    return n * (1 + depth) <= _LARGEST_SIZE
 
 
 def _add_up(products: dict[int, list[_Product]]) -> dict[int, _Sum]:
@@ -55,6 +55,7 @@ def draw_box(
     factors: Sequence[Factors],
     is_point: Array | bool,
     uniforms: Rows,
+    *,
     depth: int,
     head_start: Array | int,
     is_mirrored: Array | bool,
@@ -79,7 +80,9 @@ def draw_box(
     for factor, u, (of_pre, of_post) in reversed([*zip(factors, uniforms, steps, strict=True)]):
         chances = chances_of(*_terms_at(state >> 1, of_pre, 2, u), *_terms_at(state >> 1, of_post, 3, u))
         mass = factor.inside.only_if(jnp.logical_not(is_point))
-        inside_given = [fraction(*factor.below.aligned(mass)[::-1]), fraction(*mass.aligned(factor.above))]
+        # Aligned in the order of `Factors.of`, so that the two share their operations.
+        (under, beside_under), (beside_over, over) = factor.below.aligned(mass), mass.aligned(factor.above)
+        inside_given = [fraction(beside_under, under), fraction(beside_over, over)]
         state, cell = step_back(state, u, chances, inside_given, is_mirrored)
         cells.append(cell)
     return cells[::-1], post[depth - 1]
