@@ -72,9 +72,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     paths, rows = sorted(parser.parse_args().folder.glob("*.xml")), []
     jax.config.update("jax_enable_x64", True)
-    print(
-        "| Tree | Parts | P | First answer | SCRAM | First gradient | Gradient | First draws | Ratio |"
-    )
+    print("| Tree | Parts | P | First answer | SCRAM | First gradient | Gradient | First draws | Ratio |")
     print("|---" * 9 + "|")
     for path in paths:
         start = time.perf_counter()

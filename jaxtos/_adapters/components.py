@@ -119,4 +119,4 @@ def read_components(components: Any) -> tuple[tuple[Stack, ...], Names | None]:
 
 def _is_vector(entry: Any, stack: Stack) -> bool:
     is_plural = stack.layout == "trailing" or stack.copies != 1
-    return is_plural or len(getattr(entry, "event_shape", None) or ()) == 1  # TFP's unknown shape is false
+    return is_plural or len(getattr(entry, "event_shape", None) or ()) == 1  # an unknown shape is falsy

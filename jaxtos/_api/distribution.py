@@ -65,7 +65,7 @@ def _is_lost(query: Callable[..., Any], problem: Problem, arguments: Any, answer
     """Whether an answer is NaN because a component's own cdf has too few digits."""
     if query in (queries.mean, queries.variance):
         return bool(np.isnan(answer).any() and np.any(queries.is_moment_lost(problem, query)))
-    if query is queries.joint_log_prob:  # it has no value at infinity
+    if query is queries.joint_log_prob:  # its NaN at infinity has another cause
         return bool((np.isnan(answer) & np.isfinite(arguments[0]).all(-1)).any())
     return query in queries.POINTWISE and _is_unresolved(query, arguments, answer)
 

@@ -91,9 +91,10 @@ class JointOrderStatistics(LawOfArguments):
         if is_known(request):
             self._problem()  # raises, for windows that no values meet
         found = differentiable(joint_moments, request, event_rank=2)
-        if is_concrete(found) and (np.asarray(found)[..., power + 1] == 1).any():
+        moment, is_lost = found[..., power - 1], found[..., 2:][..., power - 1] == 1
+        if is_concrete(is_lost) and np.any(is_lost):
             raise out_of_digits(request, "where this answer needs it")
-        return found[..., power - 1].astype(self.dtype)
+        return moment.astype(self.dtype)
 
     def _mean(self) -> Array:
         return self._moment(1)

@@ -1,6 +1,7 @@
 """What every component can do, whatever its distribution."""
 
 import dataclasses
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -15,8 +16,16 @@ from jaxtos._families.traits import HasTraits
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import together
 from jaxtos._jax.node import Node
-from jaxtos._numerics.floats import clamp, finite_or, largest, next_down, next_up
-from jaxtos._numerics.logspace import difference, rounding_error, share, tails_from_smaller
+from jaxtos._numerics.floats import clamp, epsilon, finite_or, largest, next_down, next_up
+from jaxtos._numerics.logspace import (
+    difference,
+    log_width,
+    rounding_error,
+    safe_log,
+    share,
+    tails_from_smaller,
+)
+from jaxtos._numerics.quadrature.rules import log_simpson
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import Residual, find_root
 
@@ -115,6 +124,18 @@ class Family(Node, ScalarLaw):
     def log_noise(self, x: Array) -> Array:
         """The log of the absolute error of the cdf at x, beyond what rounding explains."""
         return self._nowhere(x)
+
+    def log_mass_error(self, low: Array, high: Array, masses: IntervalMasses) -> Array:
+        """The log of the absolute error that `masses.inside` has from subtracting a class's own tails.
+
+        It is large where that cdf has levelled off, unless the interval is narrow enough for Simpson's rule.
+        """
+        if not self.has_foreign_cdf:
+            return self._nowhere(low)
+        logs = self.log_density(self.stack(low, 0.5 * low + 0.5 * high, high))
+        by_tails = math.log(epsilon(low)) + jnp.minimum(masses.below, masses.above)
+        by_density = jnp.minimum(safe_log(log_simpson(*logs)[1]), 0) + logs.max(0) + log_width(low, high)
+        return jnp.where(low < high, jnp.fmin(by_tails, by_density), -jnp.inf)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         """log P(X <= x) and log P(X > x)."""

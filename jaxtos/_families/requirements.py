@@ -38,6 +38,15 @@ def positive(name: str) -> Requirement:
     return _range(name, "positive and finite", 0, True)
 
 
+def _is_gamma_shape(x: Any, _: Any) -> Any:
+    return (x > 0) & (x < (1e150 if x.dtype == np.float64 else 1e18))
+
+
+def gamma_shape(name: str) -> Requirement:
+    """Its tails are followed up to the root of the largest float, which the bulk must lie well under."""
+    return Requirement(name, "positive, and under 1e18 (1e150 in float64)", _is_gamma_shape)
+
+
 def not_negative(name: str) -> Requirement:
     return _range(name, "finite and not negative", 0, False)
 

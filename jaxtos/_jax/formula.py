@@ -185,7 +185,8 @@ def _fits_one_body(traced: _Traced, wanted: tuple[int, ...]) -> bool:
     program = _on_scalars(traced, wanted).trace(*(jax.ShapeDtypeStruct((), x) for x in traced.inputs)).jaxpr
     own = [x for x in program.eqns if x.primitive.name.startswith("jaxtos")]
     return (
-        len(program.eqns) + _LOG_LENGTH * sum(x.outvars[0].aval.dtype == np.float64 for x in own) <= _MOST_OPERATIONS
+        len(program.eqns) + _LOG_LENGTH * sum(x.outvars[0].aval.dtype == np.float64 for x in own)
+        <= _MOST_OPERATIONS
     )
 
 

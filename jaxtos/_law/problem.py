@@ -88,7 +88,7 @@ def build(request: Request) -> tuple[WindowLaw, Array, Array]:
 def _is_precise(
     request: Request, base: WindowLaw, low: Array, high: Array, weights: object, log_mass: Array
 ) -> Array:
-    """Whether the error of any black box's cdf at the bounds is small beside the mass of the window."""
+    """Whether a black box's errors are small: its cdf's at the bounds, and that of their difference."""
     if not isinstance(base, ScalarWindowLaw):
         rules = enumerate(request.rule.marginals(request.n))
         each = [solve(request.replace(rule=rule, low=low[..., i], high=high[..., i])) for i, rule in rules]
@@ -98,7 +98,7 @@ def _is_precise(
     excess = jnp.where(jnp.isfinite(bounds), base.log_noise(finite_or(bounds, 0)) - scale, -jnp.inf)
     error = log_sum(excess)
     if base.has_foreign_cdf and not any(request.is_open):  # as where a cdf has levelled off short of 1
-        error = jnp.maximum(error, difference(base.log_cancellation(low, high, weights), log_mass))
+        error = jnp.maximum(error, difference(base.log_window_error(low, high, weights, log_mass), log_mass))
     return ~(error > math.log(MOST_NOISE[is_double(low)]))
 
 

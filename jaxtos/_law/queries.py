@@ -5,7 +5,6 @@ law with no window, divided by the window's mass. Where the problem is not well 
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -28,9 +27,9 @@ from jaxtos._law.integrals.panels import find_quantiles
 from jaxtos._law.integrals.shares import member_probabilities
 from jaxtos._law.problem import Problem, ScalarProblem
 from jaxtos._numerics.floats import epsilon, is_double, next_up, saturate
-from jaxtos._numerics.logspace import difference, rounding_error, tails_from_smaller
+from jaxtos._numerics.logspace import difference, log_add, rounding_error, tails_from_smaller
 from jaxtos._numerics.random import Level
-from jaxtos._rules.window_law import MOST_NOISE, InWindow, unless_spoilt
+from jaxtos._rules.window_law import MOST_NOISE, InWindow, unless_lost
 
 T = TypeVar("T")
 
@@ -126,8 +125,8 @@ def joint_log_prob(problem: Problem, y: Array) -> Array:
     with problem.base.favour_run_time(sites=1 if all(problem.is_open) else 2):
         value = problem.base.log_density(y)
     if problem.base.has_foreign_cdf:
-        raised, at = lax.stop_gradient((problem.base.raised(), y))
-        value = unless_spoilt(value, raised.log_density(at), raised)
+        raised, at = lax.stop_gradient((problem.base.upper_bound(), y))
+        value = unless_lost(value, raised.log_density(at), raised)
     value = difference(value, problem.log_weight)
     is_inside = ((y >= problem.low) & (y <= problem.high)).all(-1)
     value = _if_resolved(problem, jnp.where(is_inside, value, -jnp.inf))
@@ -150,13 +149,14 @@ def _deliver_tails(problem: ScalarProblem, y: Array, log_cdf: Array, log_sf: Arr
 
 def _checked_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
     """Each is NaN where the error of a class's own cdf spoils it."""
-    *tails, log_noise = problem.base.tails_and_noise(y)
-    if not all(problem.is_open):
-        tails, is_inside = [*problem.law.log_tails(y)], (problem.low < y) & (y < problem.high)
-        log_noise = jnp.where(is_inside, log_noise - problem.log_weight, -jnp.inf)
-    log_cdf, log_sf = (
-        jnp.where(log_noise > x + math.log(MOST_NOISE[is_double(y)]), jnp.nan, x) for x in tails
-    )
+    if all(problem.is_open):
+        *tails, log_noise = problem.base.tails_and_noise(y)
+        bounds = [log_add(x, log_noise) for x in lax.stop_gradient(tails)]
+    else:
+        tails, (fixed, y) = [*problem.law.log_tails(y)], lax.stop_gradient((problem, y))
+        starts, ends = (jnp.stack(x) for x in zip(*_halves(fixed, y), strict=True))
+        bounds = [*difference(fixed.base.upper_bound().log_between(starts, ends), fixed.log_weight)]
+    log_cdf, log_sf = (unless_lost(x, bound, problem.base) for x, bound in zip(tails, bounds, strict=True))
     return log_cdf, log_sf
 
 
@@ -242,15 +242,17 @@ def deliver_quantile(y: Array, u: Array, problem: ScalarProblem) -> Array:
 def _quantile(problem: ScalarProblem, u: Array) -> Array:
     y = find_quantiles(lax.stop_gradient(problem).law.for_half_lines(), _level_of(problem, u))
     found = _deliver_quantile(y, u, problem)
-    return _unless_lost(found, u, problem) if problem.base.has_foreign_cdf else found
+    return _checked_quantile(found, u, problem) if problem.base.has_foreign_cdf else found
 
 
 @jax.jit
-def _unless_lost(y: Array, u: Array, problem: ScalarProblem) -> Array:
+def _checked_quantile(y: Array, u: Array, problem: ScalarProblem) -> Array:
     """NaN where the error of a class's own cdf is large beside the level's tail, and beside its rounding."""
     at, u, fixed = lax.stop_gradient((y, u.astype(y.dtype), problem))
     allowed = MOST_NOISE[is_double(y)] * jnp.minimum(u, 1 - u) + 2 * epsilon(y) * u
     is_lost = fixed.base.tails_and_noise(at)[2] > jnp.log(allowed) + fixed.log_weight
+    if not problem.is_open[0]:  # the cdf may have levelled off at `low`
+        is_lost |= jnp.isnan(_checked_tails(fixed, at)[0]) & (u < 0.5)
     return jnp.where(is_lost & (u > 0) & (u < 1) & ~problem.is_point, jnp.nan, y)
 
 

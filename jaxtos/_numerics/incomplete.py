@@ -178,8 +178,8 @@ def _gamma_reach(a: Array, drop: _Drop) -> Array:
     """Just past the s at which the drop is `_LAST_DROP`: a bound, and a Newton step, which keeps it one.
 
     Upward, exp(s) - 1 - s >= s**2 / 2, and downward, exp(-s) - 1 + s >= s**2 / (2 + s). Either gives a bound
-    that solves `square * s**2 + linear * s = depth`. Upward, x (exp(s) - 1 - s) <= depth tightens it. A Newton
-    step of half the bound or more can only come from overflow, and is not taken.
+    that solves `square * s**2 + linear * s = depth`. Upward, x (exp(s) - 1 - s) <= depth tightens it. A
+    Newton step of half the bound or more can only come from overflow, and is not taken.
     """
     (slope, x), depth = drop.terms, _LAST_DROP[is_double(a)]
     square, linear = (

@@ -22,8 +22,8 @@ from jaxtos._numerics.scaled import ScaledFloat
 from jaxtos._paths import recurrence
 from jaxtos._paths.path_sum import BoxSampler, PathSum, look_up
 from jaxtos._paths.recurrence import Counts, RankPoint, Weights
-from jaxtos._paths.walk import chances_of, step_back
 from jaxtos._paths.unrolled import can_unroll, draw_box
+from jaxtos._paths.walk import chances_of, step_back
 
 # Measured on 5 components: with no loop, one draw for each batch element takes 0.6 of the time, and a
 # second more to compile. So that is for a large batch.
@@ -101,9 +101,7 @@ class BandedSum(PathSum):
             if len(draws) == 1 and can_unroll(n, self.depth) and math.prod(batch) >= _LARGE_BATCH:
                 factors = recurrence.factors_of(weights, self.is_point, ScaledFloat)
                 flags = self.head_start, self.is_mirrored
-                return _unrolled_box(
-                    factors, self.is_point, uniform(jnp.arange(n)), *flags, depth=self.depth
-                )
+                return _unrolled_box(factors, self.is_point, uniform(jnp.arange(n)), *flags, depth=self.depth)
 
             def step(state: Array, row: tuple[Array, tuple[Array, ...], list[Array]]) -> tuple[Array, Array]:
                 slot, tables, inside_given = row

@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jaxtos._batching.components import Components
 from jaxtos._families.family import Family
-from jaxtos._families.foreign.raised import Raised
+from jaxtos._families.foreign.upper_bound import UpperBound
 from jaxtos._families.intervals import Cell, OpenEnds
 from jaxtos._jax.loops import quick_compile_from_order, refine_if
 from jaxtos._numerics.floats import to_bits
@@ -96,9 +96,9 @@ class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
     def given_random_factor(self, stream: Stream, draws: Array) -> tuple["IndependentLaw[G]", list[Array]]:
         return self, []
 
-    def raised(self) -> Self:
+    def upper_bound(self) -> Self:
         groups = (
-            x.replace(members=Raised(x.members)) if x.members.has_foreign_cdf else x for x in self.groups
+            x.replace(members=UpperBound(x.members)) if x.members.has_foreign_cdf else x for x in self.groups
         )
         return self.replace(groups=tuple(groups))
 

@@ -26,22 +26,20 @@ from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.chunks import map_columns, map_points
 from jaxtos._jax.loops import refine_if
-from jaxtos._numerics.floats import clamp, epsilon, finite_or
+from jaxtos._numerics.floats import clamp, finite_or
 from jaxtos._numerics.logspace import (
     log_add,
     log_sum,
-    log_width,
-    safe_log,
     share,
     sum_rows,
     tails_from_smaller,
 )
-from jaxtos._numerics.quadrature.rules import gauss_rule, log_simpson
+from jaxtos._numerics.quadrature.rules import gauss_rule
 from jaxtos._numerics.random import Level
 from jaxtos._paths.path_sum import pick
 from jaxtos._paths.recurrence import RankPoint, Weights
 from jaxtos._rules.independent import LOG_INFINITE_DENSITY, CellFunction, IndependentLaw, R
-from jaxtos._rules.window_law import ScalarWindowLaw, Window, unless_spoilt
+from jaxtos._rules.window_law import ScalarWindowLaw, Window, unless_lost
 
 T = TypeVar("T")
 
@@ -261,14 +259,11 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         pairs = zip(self.weights_at(x), noises, strict=True)
         return self.combine([own.replace(pivot=noise) for own, noise in pairs], True)
 
-    def log_cancellation(self, low: Array, high: Array, weights: tuple[Weights, ...]) -> Array:
+    def log_window_error(
+        self, low: Array, high: Array, weights: tuple[Weights, ...], log_mass: Array
+    ) -> Array:
         def error(member: Family, low: Array, high: Array, own: Weights) -> Array:
-            if not member.has_foreign_cdf:
-                return member.constant(-jnp.inf)
-            logs = member.log_density(member.stack(low, 0.5 * low + 0.5 * high, high))
-            by_tails = math.log(epsilon(low)) + jnp.minimum(own.below, own.above)
-            by_density = jnp.minimum(safe_log(log_simpson(*logs)[1]), 0) + logs.max(0) + log_width(low, high)
-            return jnp.where(low < high, jnp.fmin(by_tails, by_density), -jnp.inf)
+            return member.log_mass_error(low, high, own.masses(False))
 
         pairs = [*zip(self.groups, weights, strict=True)]
         errors = [
@@ -296,7 +291,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
             fixed, noise, exact = lax.stop_gradient((own, noise, value := density(own, *member)))
 
             def bound() -> Array:
-                """`raised`, from the evaluation at hand."""
+                """What `upper_bound` would give, with no second evaluation of the members."""
                 below, above = log_add(fixed.below, noise), log_add(fixed.above, noise)
                 return density(fixed.replace(below=below, above=above), *member)
 
@@ -310,7 +305,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
 
                 return refine_if(jnp.isinf(x), look, value)
 
-            value = unless_spoilt(value, refine_if(noise > -jnp.inf, bound, exact), self)
+            value = unless_lost(value, refine_if(noise > -jnp.inf, bound, exact), self)
             return with_atoms(own, value) if may_be_infinite else value
 
         return self._in_chunks(at, x, *member)
@@ -347,7 +342,8 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         return self._of_only_member(lambda member, *args: member.draw(*args), low, high, level, masses)
 
     def invert(self, low: Array, high: Array, level: Level, log_mass: Array) -> Array:
-        return _draw(self, low, high, level) if self.n == 1 else super().invert(low, high, level, log_mass)
+        is_own_draw = self.n == 1 and not self.has_foreign_cdf  # whose masses may be finer than its tails
+        return _draw(self, low, high, level) if is_own_draw else super().invert(low, high, level, log_mass)
 
     def quantile(self, level: Level) -> Array:
         if self.n > 1:

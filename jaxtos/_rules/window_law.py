@@ -17,8 +17,8 @@ from jaxtos._families.family import Family
 from jaxtos._families.intervals import OpenEnds
 from jaxtos._families.traits import HasTraits
 from jaxtos._jax.loops import refine_if
-from jaxtos._numerics.floats import is_double
-from jaxtos._numerics.logspace import rounding_error
+from jaxtos._numerics.floats import is_double, number_or
+from jaxtos._numerics.logspace import difference, rounding_error, safe_log
 from jaxtos._numerics.random import Level, Stream
 
 if TYPE_CHECKING:
@@ -30,9 +30,8 @@ W_co = TypeVar("W_co", covariant=True)
 
 # In float32 and float64: the most relative error that a black box's cdf may cause, as the manual states.
 MOST_NOISE = (5e-4, 1e-7)
-_MISSED_AIMS = (
-    100  # an average over a factor may be accepted with about this many times the error that it aims at
-)
+# An average over a factor is accepted with up to about this many times the error that it aims at.
+_ERROR_IN_AIMS = 100
 
 
 class Window(NamedTuple):
@@ -71,8 +70,8 @@ class WindowLaw(HasTraits, Protocol[W_co]):
         """
 
     @abstractmethod
-    def raised(self) -> Self:
-        """The same law, of components that are `Raised` if they rest on a class's own cdf."""
+    def upper_bound(self) -> Self:
+        """The same law, with an `UpperBound` for each component that rests on a class's own cdf."""
 
     def is_cheap(self, batch: tuple[int, ...]) -> bool:
         """Whether a whole block of evaluations takes less time than Python needs to make a call."""
@@ -86,9 +85,9 @@ class WindowLaw(HasTraits, Protocol[W_co]):
         """
 
 
-def unless_spoilt(log_value: Array, log_bound: Array, law: WindowLaw) -> Array:
-    """NaN where `log_bound`, the same answer from `law.raised()`, shows too large an error."""
-    slack = MOST_NOISE[is_double(log_value)] + 8 * rounding_error(log_value) + _MISSED_AIMS * law.mass_error
+def unless_lost(log_value: Array, log_bound: Array, law: WindowLaw) -> Array:
+    """NaN where `log_bound`, the same answer from `law.upper_bound()`, shows too large an error."""
+    slack = MOST_NOISE[is_double(log_value)] + 8 * rounding_error(log_value) + _ERROR_IN_AIMS * law.mass_error
     return jnp.where(log_bound <= lax.stop_gradient(log_value) + slack, log_value, jnp.nan)
 
 
@@ -129,7 +128,7 @@ class ScalarWindowLaw(Family, WindowLaw[W], Generic[W]):
         def density(law: "ScalarWindowLaw[W]", x: Array) -> Array:
             return law.log_density_by(x, *member) if member else law.log_density(x)
 
-        value = unless_spoilt(density(self, x), density(*lax.stop_gradient((self.raised(), x))), self)
+        value = unless_lost(density(self, x), density(*lax.stop_gradient((self.upper_bound(), x))), self)
 
         def look() -> Array:
             return jnp.where(
@@ -138,9 +137,11 @@ class ScalarWindowLaw(Family, WindowLaw[W], Generic[W]):
 
         return refine_if(jnp.isinf(x), look, value) if may_be_infinite else value
 
-    def log_cancellation(self, low: Array, high: Array, weights: W) -> Array:
-        """The log of the error in a window's mass that comes from subtracting a class's own tails."""
-        return self._nowhere(low)
+    def log_window_error(self, low: Array, high: Array, weights: W, log_mass: Array) -> Array:
+        """`log_mass_error`, for a window that has been weighed."""
+        log_bound = self.upper_bound().log_between(low, high)
+        excess = -jnp.expm1(difference(log_mass, log_bound)) - _ERROR_IN_AIMS * self.mass_error
+        return jnp.where(log_bound == -jnp.inf, log_bound, log_bound + safe_log(number_or(excess, 1)))
 
     def tails_and_noise(self, x: Array) -> tuple[Array, Array, Array]:
         """`log_tails`, and the log of their absolute error."""

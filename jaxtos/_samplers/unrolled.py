@@ -59,7 +59,9 @@ def _candidate(
 
 
 @jax.jit(static_argnames=("k", "depth"))
-def _select(candidates: list[_Candidate], uniforms: Rows, is_point: Array, *, k: int, depth: int) -> tuple[Array, Array]:
+def _select(
+    candidates: list[_Candidate], uniforms: Rows, is_point: Array, *, k: int, depth: int
+) -> tuple[Array, Array]:
     (weights, values), is_mirrored = zip(*candidates, strict=True), depth < k
     from_nearer_end = [own[::-1] if is_mirrored else own for own in weights]
     factors = [Factors.of(below, inside, above, is_point) for below, inside, above in from_nearer_end]
@@ -111,5 +113,5 @@ class Unrolled(Sampler):
         return y[None], log_weight, request.has_valid_parameters(law) & (low <= high) & ~jnp.isnan(y)
 
     def work_space(self, request: Request) -> int:
-        """Less than it keeps: a chunk need not fit a cache, and only bounds the memory. One law needs none."""
+        """Less than it keeps: a chunk here only bounds the memory, and one component needs none."""
         return 2 if request.n > 1 else 0

@@ -171,18 +171,79 @@ def test_a_moment_that_rests_on_rounding_which_grows_is_refused():
         jaxtos.OrderStatistic([Arrival(1.0), Arrival(2.0)], 1).mean()
 
 
+class Cured(Own):
+    """It fails with the probability `parameter`, so its cdf levels off."""
+
+    def _cdf(self, x):
+        return self.parameter * (1 - jnp.exp(-jnp.maximum(x, 0)))
+
+    def _log_prob(self, x):
+        return jnp.where(x < 0, -jnp.inf, jnp.log(self.parameter) - x)
+
+
+LATE = np.array([(1, 5), (30, 30.01), (14, 20), (30, 40), (30, 300)], "f").T
+LATE_MASSES = np.log(0.4) - LATE[0] + np.log(-np.expm1(LATE[0] - LATE[1])) + [0, 0, 0, 0, np.nan]
+
+
 def test_a_late_window_of_a_cure_fraction_is_right_or_nan():
-    class Cured(Own):
+    def log_mass(chance):
+        found = jaxtos.log_mass([Cured(chance)], 1, *LATE)
+        return found[:4].sum(), found
+
+    slope, found = jax.jit(jax.grad(log_mass, has_aux=True))(0.4)
+    np.testing.assert_allclose([*found, slope], [*LATE_MASSES, 4 / 0.4], 1e-5)
+
+
+LATE_QUESTIONS = {
+    "joint": lambda low, high: (
+        jaxtos.JointOrderStatistics(tfd.Sample(Cured(0.4), 3), (1, 3)).log_prob(jnp.stack([low, high], -1))
+        - (np.log(6 * 0.4**2) - low - high)
+    ),
+    "factor": lambda low, high: jaxtos.log_mass(
+        jaxtos.Dependent(tfd.Bernoulli(probs=0.5), lambda z: [Cured(0.3 + 0.2 * z)]), 1, low, high
+    ),
+    "delayed entry": lambda low, high: (
+        jaxtos.OrderStatistic([Cured(0.4)], 1, low).log_cdf(high) + jnp.log(0.6 + 0.4 * jnp.exp(-low))
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LATE_QUESTIONS)
+def test_other_answers_that_need_a_late_window(name):
+    np.testing.assert_allclose(jax.jit(LATE_QUESTIONS[name])(*LATE), LATE_MASSES, 2e-5)
+
+
+@pytest.mark.slow
+def test_draws_and_quantiles_in_a_late_window():
+    law, exact = jaxtos.OrderStatistic([Cured(0.4)], 1, 20.0, 26.0), stats.truncexpon(6, 20)
+    assert_follows(jaxtos.sample(KEY, [Cured(0.4)], 1, 20.0, 26.0, shape=20_000, method="pivot"), exact.cdf)
+    np.testing.assert_allclose(law.quantile(np.array([0.01, 0.9], "f")), exact.ppf([0.01, 0.9]), 1e-5)
+
+
+@pytest.mark.slow
+def test_a_window_that_is_a_tenth_of_a_coarse_tail():
+    low = np.arange(20, 120, dtype="f")
+    exact = np.log(stats.lomax.sf(low, 2) - stats.lomax.sf(low + 1, 2))
+
+    class WithDensity(Lomax):
+        def _log_prob(self, x):
+            return jnp.where(x < 0, -jnp.inf, jnp.log(self.parameter) - (self.parameter + 1) * jnp.log1p(x))
+
+    np.testing.assert_allclose(jaxtos.log_mass([WithDensity(2.0)], 1, low, low + 1), exact, atol=5e-4)
+
+
+@pytest.mark.slow
+def test_a_spike_whose_formula_overflows_beside_its_end():
+    class Weibull(Own):
         def _cdf(self, x):
-            return 0.4 * (1 - jnp.exp(-jnp.maximum(x, 0)))
+            return 1 - jnp.exp(-((jnp.maximum(x, 0) / self.parameter) ** 0.8))
 
         def _log_prob(self, x):
-            return jnp.where(x < 0, -jnp.inf, np.log(0.4).item() - x)
+            z = x / self.parameter
+            return jnp.where(x > 0, jnp.log(0.8 / self.parameter) - 0.2 * jnp.log(z) - z**0.8, -jnp.inf)
 
-    low, high = np.array([(1, 5), (30, 30.01), (14, 20), (30, 40), (-2, -1)], "f").T
-    found = jax.jit(lambda low: jaxtos.log_mass([Cured(0.0)], 1, low, high))(low)
-    exact = np.log(0.4) - low[:2] + np.log(-np.expm1(low - high)[:2])
-    np.testing.assert_allclose(found, [*exact, np.nan, np.nan, -np.inf], 1e-5)
+    assert jaxtos.log_mass([Weibull(3.0)], 1, high=3e-8) == pytest.approx(0.8 * np.log(1e-8), rel=1e-5)
 
 
 @pytest.mark.slow
@@ -208,12 +269,12 @@ def test_a_cdf_alone_gives_the_moments_that_its_digits_allow():
 
 
 def test_a_cure_fraction_whose_formula_overflows():
-    class Cured(Own):
+    class Overflowing(Own):
         def _cdf(self, x):
             odds = (jnp.maximum(x, 0) / self.parameter) ** 4
             return 0.7 * odds / (1 + odds)
 
-    found = jax.jit(jax.value_and_grad(lambda scale: jaxtos.log_mass([Cured(scale)], 1, np.inf)))(5.0)
+    found = jax.jit(jax.value_and_grad(lambda scale: jaxtos.log_mass([Overflowing(scale)], 1, np.inf)))(5.0)
     np.testing.assert_allclose(found, [np.log(0.3), 0], atol=1e-5)
 
 

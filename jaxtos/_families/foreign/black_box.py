@@ -18,6 +18,7 @@ from jaxtos._families.continuous.base import Searched, integrate_if_narrow
 from jaxtos._families.discrete.lattice import Lattice
 from jaxtos._families.family import Family
 from jaxtos._families.foreign.functions import Functions
+from jaxtos._families.foreign.intervals import integrate_panel, kink_error, panel_of, usual_error
 from jaxtos._families.foreign.profile import LEAST_NEVER, NEAR_ONE, Profile, declared_support, profile_of
 from jaxtos._families.intervals import IntervalMasses, Point, subtract_tails, subtraction_error
 from jaxtos._families.traits import Trait
@@ -43,19 +44,14 @@ from jaxtos._numerics.logspace import (
     tails_from_smaller,
     tails_within,
 )
+from jaxtos._numerics.quadrature.peaks import invert_panel
 from jaxtos._numerics.quadrature.rules import log_simpson
 from jaxtos._numerics.quadrature.tails import Tail, integrate_again, integrate_tail
 from jaxtos._numerics.random import Level
 
 # In float32 and float64. A tail is integrated if the class's own has a greater relative error than this.
-_MOST_ERROR = (3e-4, 1e-10)
+_MOST_ERROR = (1e-4, 1e-10)
 _ROUGH_ERROR = 0.03  # will do for the rare draws far out in a window that is not itself far out
-
-
-def _kink_error(log_densities: Array) -> Array:
-    """The most that a kink adds to the relative error of Simpson's rule: a sixth of the second difference."""
-    first, middle, last = lax.stop_gradient(log_densities)
-    return jnp.abs(first + last - 2 * middle) / 6
 
 
 def _own_tails(law: Functions, x: Array) -> tuple[Array, Array]:
@@ -160,7 +156,20 @@ class BlackBox(_BlackBox, Searched):
                 (is_far & (masses.inside > -jnp.inf)).any(), most, self.constant(_ROUGH_ERROR)
             )
         )
-        return Searched._draw(law, pick, low, high, level, masses)
+        x = Searched._draw(law, pick, low, high, level, masses)
+        low, high, masses = jax.tree.map(
+            lambda part: jnp.broadcast_to(pick(part), x.shape), (low, high, masses)
+        )
+        # The draws of a narrow interval have been corrected, but a panel does as well for those.
+        is_coarse = (subtraction_error(masses) > most) & jnp.isfinite(high - low) & (low < high)
+
+        def by_panel() -> Array:
+            logs = panel_of(self._log_density, low, high)
+            place = invert_panel(logs, jnp.broadcast_to(level.below, x.shape))
+            is_better = is_coarse & (integrate_panel(logs, low, high)[1] < subtraction_error(masses))
+            return jnp.where(is_better, clamp(low + (high - low) * place, low, high), x)
+
+        return loops.refine_if(is_coarse, by_panel, x)
 
     def _invert(self, level: Level) -> Array:
         """A search for a level that needs no integral takes none, wherever it strays."""
@@ -210,8 +219,25 @@ class BlackBox(_BlackBox, Searched):
         low, high = self.under(low), self.over(high)
         log_cdf, log_sf, logs = self.evaluate(self._nodes(low, high))
         wide = subtract_tails(log_cdf[::2], log_sf[::2])
-        inside = integrate_if_narrow(low, high, wide, subtraction_error(wide) - _kink_error(logs), logs)
-        return wide.replace(inside=inside), logs[0]
+        # A tail that was not integrated may be off by its grain, up to `_MOST_ERROR` of itself.
+        most, log_tail = _MOST_ERROR[is_double(low)], jnp.minimum(wide.up_to, wide.rest)
+        log_grain = jnp.where(wide.rest < wide.up_to, *self.profile.log_grains[::-1])
+        grain_error = lax.stop_gradient(share(jnp.minimum(log_grain, log_tail + math.log(most)), wide.inside))
+        inside = integrate_if_narrow(
+            low, high, wide, subtraction_error(wide) + grain_error - kink_error(logs), logs
+        )
+        error = usual_error(wide, logs)
+        return wide.replace(inside=_by_panel(self, low, high, inside, error)), logs[0]
+
+    def log_mass_error(self, low: Array, high: Array, masses: IntervalMasses) -> Array:
+        usual = super().log_mass_error(low, high, masses)
+        low, high, _ = jnp.broadcast_arrays(low, high, usual)
+
+        def by_panel() -> Array:
+            log_mass, error = integrate_panel(panel_of(self._log_density, low, high), low, high)
+            return jnp.fmin(usual, log_mass + safe_log(error))
+
+        return loops.refine_if(usual > masses.inside + math.log(_MOST_ERROR[is_double(low)]), by_panel, usual)
 
     def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         ends = self.stack(self.start, self.end)
@@ -235,11 +261,24 @@ class BlackBox(_BlackBox, Searched):
         nodes = self._own_point(self._nodes(low, high))
         by_tails = share(subtract_tails(nodes.log_cdf[::2], nodes.log_sf[::2]).inside, log_tail)
         log_mean, error = log_simpson(*nodes.log_density)
-        error += _kink_error(nodes.log_density) / 8
+        error += kink_error(nodes.log_density) / 8
         by_density = share(log_mean + safe_log(high - low), log_tail)
         mismatch = jnp.where(error < 1e-3, jnp.abs(by_tails - by_density) - 8 * error * by_density, 0)
         mismatch -= 4 * epsilon(x) * jnp.abs(x) * share(log_density, log_tail)  # what rounding x explains
         return self._log_mismatch(x, log_tail, log_sf, log_density, mismatch.max(0))
+
+
+@functools.partial(jax.checkpoint, prevent_cse=False)
+def _by_panel(law: BlackBox, low: Array, high: Array, log_mass: Array, error: Array) -> Array:
+    """`log_mass`, of this relative error, or the integral of the density where that is needed and better."""
+    is_coarse = (error > _MOST_ERROR[is_double(low)]) & jnp.isfinite(high - low) & (low < high)
+
+    def integrate() -> Array:
+        ends = [jnp.where(is_coarse, x, law.centre) for x in (low, high)]
+        integral, own_error = integrate_panel(panel_of(law._log_density, *ends), *ends)
+        return jnp.where(is_coarse & (own_error < jnp.minimum(error, 0.1)), integral, log_mass)
+
+    return loops.refine_if(is_coarse, integrate, log_mass)
 
 
 class _Mended(NamedTuple):
@@ -256,7 +295,7 @@ class _Mended(NamedTuple):
 def _doubt(profile: Profile, x: Array, own: Point, is_wanted: Array) -> tuple[Array, Array, Array, Array]:
     """The nearer tail's log and side; the log of its error, if that is large; and whether to integrate."""
     log_own, is_upper = jnp.minimum(own.log_cdf, own.log_sf), own.log_sf < own.log_cdf
-    profile = profile.at(x)
+    profile = profile.with_grain_at(x)
     log_grain = jnp.maximum(jnp.where(is_upper, *profile.log_grains[::-1]), math.log(smallest(x)))
     is_poor = profile.is_coarse(log_own, is_upper, _MOST_ERROR[is_double(x)]) & jnp.isfinite(own.log_density)
     is_poor &= (profile.span[0] < x) & (x < profile.span[1]) & (x != profile.centre) & is_wanted

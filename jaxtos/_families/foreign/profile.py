@@ -29,10 +29,8 @@ _SLACK = 1e-3  # far over any usable cdf's error, and far under what a wrong for
 # In float32 and float64: a cdf that ends nearer to 1 is taken to be rounded, as weights in float32 are.
 LEAST_NEVER = (1e-5, 1e-6)
 _STEEPEST_TAIL = 1e4  # in e-folds over the distance to the centre; a Weibull of shape 100 has about 8,000
-_MOST_JITTER, _MOST_ROUNDINGS = (
-    0.1,
-    1000,
-)  # a cdf's noise far out, and the roundings that it may have in the bulk
+_MOST_NOISE = 0.1  # far out; a cdf that is further from 1 there is a formula outside its support
+_MOST_ROUNDINGS = 1000  # that such noise may amount to in the bulk
 NEAR_ONE = (1e-4, 1e-6)  # a cdf this near to 1 has few digits left, and may go on as rounding noise
 
 
@@ -43,9 +41,7 @@ class Profile(Node):
     summit: Array  # the first probe at which the cdf is `NEAR_ONE`
     horizon: Array  # past this, a cdf that stops short of 1 has settled. It is inf for any other.
     log_grains: tuple[Array, Array]  # the least steps by which the cdf, and the survival function, leave 0
-    jitter: tuple[
-        Array, Array
-    ]  # the noise of a cdf near 1 may grow with x: its rate, and the most that was seen
+    growing_noise: tuple[Array, Array]  # of a cdf near 1: its size over |x|, and the most that was seen
     span: tuple[Array, Array]  # outside this a tail of 0 is exact, whatever the density's formula gives
     rises: Array
 
@@ -53,9 +49,9 @@ class Profile(Node):
     def batch_shape(self) -> tuple[int, ...]:
         return self.centre.shape
 
-    def at(self, x: Array) -> "Profile":
+    def with_grain_at(self, x: Array) -> "Profile":
         """With the grain that the survival function has at x."""
-        (lower, upper), (rate, most) = self.log_grains, self.jitter
+        (lower, upper), (rate, most) = self.log_grains, self.growing_noise
         return self.replace(log_grains=(lower, jnp.maximum(upper, log(jnp.minimum(rate * jnp.abs(x), most)))))
 
     def is_coarse(self, log_tail: Array, is_upper: Array | bool, error: Array | float) -> Array:
@@ -88,12 +84,13 @@ def _horizon(far: Array, cdf: Array, can_stop: Array, highest: Array) -> tuple[A
     return jnp.where(is_short, horizon, jnp.inf), jnp.where(is_short, limit, 1)
 
 
-def _jitter(points: Array, cdf: Array, summit: Array, centre: Array) -> tuple[Array, Array]:
-    """From the falls of a cdf past its summit. A difference of terms that grow with x has such noise.
+def _growing_noise(points: Array, cdf: Array, summit: Array, centre: Array) -> tuple[Array, Array]:
+    """From where the computed cdf decreases past its summit.
 
-    A fall that rounding cannot explain is that of a formula outside its support.
+    A difference of terms that grow with x has such noise.
+    A decrease that rounding cannot explain is that of a formula outside its support.
     """
-    is_near = (points >= summit) & (jnp.abs(cdf - 1) < _MOST_JITTER) & jnp.isfinite(points)
+    is_near = (points >= summit) & (jnp.abs(cdf - 1) < _MOST_NOISE) & jnp.isfinite(points)
     falls = jnp.where(is_near, lax.cummax(jnp.where(is_near, cdf, 0), 0) - cdf, 0)
     rates = jnp.where(falls > 0, falls / jnp.abs(points), 0)
     is_rounding = rates * jnp.abs(centre) < _MOST_ROUNDINGS * epsilon(cdf)
@@ -170,9 +167,9 @@ def profile_of(law: Functions, is_whole: bool) -> Profile:
     upper = grains[2] if law.has("log_sf") else jnp.full_like(limit, math.log(epsilon(limit) / 2))
     rises = jnp.isfinite(cdf).any(0) & ~falls.any(0) & (is_whole | ~spills)
     span = _span(law, crossings, logs, start, end) if law.has("log_density") else (start, end)
-    jitter = (
+    growing_noise = (
         (jnp.zeros_like(limit),) * 2
         if law.has("log_sf")
-        else _jitter(points, values[2:], summit, crossings[0])
+        else _growing_noise(points, values[2:], summit, crossings[0])
     )
-    return Profile(start, end, crossings[0], summit, horizon, (grains[1], upper), jitter, span, rises)
+    return Profile(start, end, crossings[0], summit, horizon, (grains[1], upper), growing_noise, span, rises)

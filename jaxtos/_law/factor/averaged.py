@@ -65,7 +65,7 @@ class Averaged(Node, WindowLaw[Survey]):
     typical: IndependentLaw  # the law at one value of the factor, for its structure
     has_gaps: bool = static()
     log_floor: Array | None = None  # in a search: a mass that is known only to be under this counts as zero
-    is_raised: bool = static(default=False)
+    is_upper_bound: bool = static(default=False)
 
     @property
     def independent(self) -> IndependentLaw:
@@ -94,8 +94,8 @@ class Averaged(Node, WindowLaw[Survey]):
     def favour_run_time(self, sites: int) -> contextlib.AbstractContextManager[object]:
         return contextlib.nullcontext()
 
-    def raised(self) -> Self:
-        return self.replace(is_raised=True)
+    def upper_bound(self) -> Self:
+        return self.replace(is_upper_bound=True)
 
     def may_have_gaps(self) -> bool:
         return self.has_gaps or self.typical.may_have_gaps()
@@ -117,7 +117,7 @@ class Averaged(Node, WindowLaw[Survey]):
     def _ask(self, question: Question, nodes: Array, points: Sequence[Array]) -> tuple[Array, object]:
         request, _, score = self.given(nodes)
         law = request.independent_law()
-        logs, weights = question(law.raised() if self.is_raised else law, *points)
+        logs, weights = question(law.upper_bound() if self.is_upper_bound else law, *points)
         return jnp.where(request.has_valid_parameters(law), logs + score, jnp.nan), weights
 
     def _survey(self, question: Question, points: Sequence[Array], like: Array) -> Survey:

@@ -26,8 +26,8 @@ from jaxtos._numerics.normal import log_normal_density
 from jaxtos._numerics.quadrature.rules import ChebyshevRule, chebyshev_sum, halve
 
 NODES = 16  # in a panel
-PLACES, _TO_TERMS = ChebyshevRule.of(NODES)
-_TO_INTEGRAL = np.polynomial.chebyshev.chebint(_TO_TERMS, lbnd=-1) / 2  # the terms of the integral from 0
+PLACES, TO_TERMS = ChebyshevRule.of(NODES)
+_TO_INTEGRAL = np.polynomial.chebyshev.chebint(TO_TERMS, lbnd=-1) / 2  # the terms of the integral from 0
 WEIGHTS = _TO_INTEGRAL.sum(0)
 # An ordinary integral needs the middle panels alone. Past the last edge lies a mass of exp(-8e6).
 _EDGES = np.array([-4096, -64, -9, 0, 9, 64, 4096.0])
@@ -86,7 +86,7 @@ def _assess(left: Array, right: Array, logs: Array, may_hide: Array, log_ceiling
     g = jnp.where(is_undefined, -jnp.inf, logs + log_normal_density(t))
     top, log_width = g.max(1), log(right - left)
     values = share(g, top[:, None])
-    last_terms = jnp.abs(_combine(_TO_TERMS[-1], values)) + jnp.abs(_combine(_TO_TERMS[-2], values))
+    last_terms = jnp.abs(_combine(TO_TERMS[-1], values)) + jnp.abs(_combine(TO_TERMS[-2], values))
 
     # A concave log lies under the secant on either side of a gap, carried across it.
     gaps, rises = jnp.diff(t, axis=1), jnp.diff(g, axis=1)

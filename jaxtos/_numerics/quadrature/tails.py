@@ -78,8 +78,10 @@ def _start(x: Array, end: Array, log_density: Array, slope: Array) -> tuple[Arra
 @_compact
 def _add(sums: tuple[Array, ...], log_term: Array, node: Array, sign: Array) -> tuple[Array, ...]:
     """The total, its difference from the coarse rule's, the last term, and the last node that counts."""
-    term = jnp.where(jnp.isnan(log_term), 0, jnp.exp(log_term))
-    return sums[0] + term, sums[1] + sign * term, term, jnp.where(term > _NEGLIGIBLE, node, sums[3])
+    # Beside a spike at an end, the class's own formula may overflow. The last term before then is the error.
+    term = jnp.where(log_term < jnp.inf, jnp.exp(log_term), 0)
+    last = jnp.where(log_term == jnp.inf, sums[2], term)
+    return sums[0] + term, sums[1] + sign * term, last, jnp.where(term > _NEGLIGIBLE, node, sums[3])
 
 
 @_compact

@@ -1,18 +1,18 @@
-"""A law whose probabilities are raised by their measured error, for bounding the error of an answer.
+"""A law whose probabilities have their measured error added, for bounding the error of an answer.
 
 Every mass and density of Y is a sum of products of the components' probabilities. So the same answer from
-raised components is an upper bound, and the answer is sound if the two agree.
+such components is an upper bound, and the answer is sound if the two agree.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._families.family import Derived
-from jaxtos._families.intervals import Point
+from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._numerics.logspace import log_add
 
 
-class Raised(Derived):
+class UpperBound(Derived):
     def support(self) -> tuple[Array, Array]:
         return self.base.support()
 
@@ -25,8 +25,13 @@ class Raised(Derived):
 
     def log_between(self, low: Array, high: Array) -> Array:
         """A narrow interval's mass comes from the density, so it has only the tails' relative error."""
-        log_mass = self.base.log_between(low, high)
+        masses = self.base.masses(low, high)
         ends, log_noise = self.base.evaluate_with_noise(self.stack(low, high))
-        log_tail = jnp.minimum(ends.log_cdf, ends.log_sf)
+        log_mass, log_tail = masses.inside, jnp.minimum(ends.log_cdf, ends.log_sf)
         log_noise += jnp.where((-jnp.inf < log_mass) & (log_mass < log_tail), log_mass - log_tail, 0)
-        return log_add(log_mass, jnp.where(low < high, log_noise.max(0), -jnp.inf))
+        log_error = log_add(log_noise.max(0), self.base.log_mass_error(low, high, masses))
+        return log_add(log_mass, jnp.where(low < high, log_error, -jnp.inf))
+
+    def masses(self, low: Array, high: Array) -> IntervalMasses:
+        """Only the interval's own mass has its error added."""
+        return self.base.masses(low, high).replace(inside=self.log_between(low, high))

@@ -1,0 +1,44 @@
+"""The mass of an interval where a class's own tails cancel: where it is narrow, or the cdf has levelled off.
+
+The density takes over there, by Simpson's rule or by one Chebyshev panel, whichever has the least error.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtos._families.intervals import IntervalMasses, subtraction_error
+from jaxtos._jax.arrays import along_new_axis
+from jaxtos._numerics.logspace import log_width, safe_log, share
+from jaxtos._numerics.quadrature import peaks
+from jaxtos._numerics.quadrature.rules import log_simpson
+
+
+def kink_error(log_densities: Array) -> Array:
+    """The most that a kink adds to the relative error of Simpson's rule: a sixth of the second difference."""
+    first, middle, last = lax.stop_gradient(log_densities)
+    return jnp.abs(first + last - 2 * middle) / 6
+
+
+def usual_error(masses: IntervalMasses, log_densities: Array) -> Array:
+    """The relative error of the better of two masses: by exact tails, and by the density at three points."""
+    return jnp.fmin(subtraction_error(masses), log_simpson(*log_densities)[1] + kink_error(log_densities))
+
+
+def panel_of(log_density: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The log density at the nodes of a panel, on a new first axis. The ends have the full shape."""
+    return log_density(low + (high - low) * along_new_axis(peaks.PLACES, low))
+
+
+def integrate_panel(logs: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """The log mass, and its relative error. That is infinite if the density is 0 or infinite at any node."""
+    top = lax.stop_gradient(logs.max(0))
+    values = share(logs, top)
+    mean, *last_terms = (
+        (along_new_axis(x, low) * values).sum(0) for x in (peaks.WEIGHTS, *peaks.TO_TERMS[-2:])
+    )
+    error = jnp.where(
+        jnp.isfinite(logs).all(0), (jnp.abs(last_terms[0]) + jnp.abs(last_terms[1])) / mean, jnp.inf
+    )
+    return top + safe_log(mean) + log_width(low, high), lax.stop_gradient(error)
