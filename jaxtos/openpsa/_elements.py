@@ -9,7 +9,8 @@ from xml.parsers import expat
 
 from jaxtos.openpsa._text import decode
 
-MOST_FILES, MOST_BYTES, MOST_NESTED = 10_000, 500_000_000, 20_000
+# A large public model has 95 files and 58 MB. An element takes about 500 bytes of memory.
+MOST_FILES, MOST_BYTES, MOST_ELEMENTS, MOST_NESTED = 10_000, 300_000_000, 10_000_000, 20_000
 # Notes, and the event-tree layer. It uses the fault trees, and changes none of their own probabilities.
 _SKIPPED = frozenset(
     """
@@ -57,7 +58,7 @@ class Element:
         if len(self.children) != children and (children is not None or not self.children):
             wanted = "at least one" if children is None else children
             self.refuse(f"has {len(self.children)} elements in it, and must have {wanted}.")
-        if unknown := self.attributes.keys() - attributes:
+        if unknown := [x for x in self.attributes if x not in attributes]:
             self.refuse(
                 f"has the attribute {min(unknown):.{_SHOWN}}, which the format does not know. Remove it."
             )
@@ -73,7 +74,8 @@ def _own_attributes(attributes: dict[str, str]) -> dict[str, str]:
 
 
 class _Parser:
-    def __init__(self, file: str, text: str) -> None:
+    def __init__(self, file: str, text: str, elements: int) -> None:
+        self.elements = elements  # so far, in all the files
         self._text = text.lstrip()  # XML allows nothing before its declaration
         self._lines_before = text.count("\n", 0, len(text) - len(self._text))
         self._open = [Element("document", {}, file, 1, None)]
@@ -106,6 +108,9 @@ class _Parser:
         if self._skipping or tag in _SKIPPED:
             self._skipping += 1
             return
+        self.elements += 1
+        if self.elements > MOST_ELEMENTS:
+            parent.refuse(f"takes the model over the limit of {MOST_ELEMENTS:,} elements. Pass fewer files.")
         definition = parent if parent.tag.startswith("define-") else parent.definition
         parent.children.append(Element(tag, _own_attributes(attributes), parent.file, self._line, definition))
         self._open.append(parent.children[-1])
@@ -150,7 +155,7 @@ def parse_files(files: Sequence[str]) -> Iterator[Element]:
     """The root of each. Sizes are checked first, and again in reading, since a pipe shows none."""
     if len(files) > MOST_FILES:
         raise ValueError(f"paths has {len(files):,} files, over the limit of {MOST_FILES:,}. Merge some.")
-    listed = read = 0
+    listed = read = elements = 0
     for file in files:
         if os.path.isdir(file):
             raise ValueError(f"{file} is a folder. Pass a list of the model's files.")
@@ -161,4 +166,5 @@ def parse_files(files: Sequence[str]) -> Iterator[Element]:
             data = stream.read(MOST_BYTES - read + 1)
         if (read := read + len(data)) > MOST_BYTES:
             _refuse_size(file)
-        yield _Parser(file, decode(data, file)).parse()
+        yield (parser := _Parser(file, decode(data, file), elements)).parse()
+        elements = parser.elements

@@ -11,7 +11,8 @@ from jaxtos.openpsa._parts import part_name
 
 Formula = bool | str | Rank  # a constant, a part's name, or a gate
 
-_KINDS = {"gate": GATE, "basic-event": BASIC_EVENT, "house-event": HOUSE_EVENT}
+# For each reference, the definitions that it may name.
+_KINDS = {"gate": (GATE,), "basic-event": (BASIC_EVENT,), "house-event": (HOUSE_EVENT,), "event": EVENTS}
 # How many members each takes, or None for any number from one on, and its attributes.
 _CONNECTIVES: dict[str, tuple[int | None, tuple[str, ...]]] = {
     **dict.fromkeys(["and", "or", "nand", "nor", "xor", "iff"], (None, ())),
@@ -73,47 +74,57 @@ def _connect(element: Element, members: list[Formula]) -> Formula:
             return truth_of(element)
 
 
+def _check_house_event(definition: Element) -> None:
+    if [x.tag for x in definition.children] not in ([], ["constant"]):
+        definition.refuse("has something other than one <constant> as its value. Correct it.")
+
+
 class Logic:
     """Every gate's names and cycles are checked. A negation counts only under a gate that is asked for."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._targets: dict[Element, Element] = {}  # of the references
         self.formulas: dict[Element, Formula] = {}
         self.parts: dict[str, Element] = {}  # the definition of each that has been met
+        for house_event in model.definitions(HOUSE_EVENT):
+            _check_house_event(house_event)
+        self._uses = {gate: self._gates_used_by(gate) for gate in model.definitions(GATE)}
         checked: dict[Element, None] = {}
-        for gate in model.definitions(GATE):
-            evaluate(gate, self._checked_inputs, lambda *_: None, checked)
+        for gate in self._uses:
+            evaluate(gate, self._uses.__getitem__, lambda *_: None, checked)  # raises for a cycle
 
     def unused_gates(self) -> list[Element]:
-        used = set(self._targets.values())
-        return [x for x in self._model.definitions(GATE) if x not in used]
+        used = {x for gates in self._uses.values() for x in gates}
+        return [x for x in self._uses if x not in used]
 
     def formula_of(self, gate: Element) -> Formula:
         return evaluate(gate, self._inputs_of, self._combine, self.formulas)
 
-    def _checked_inputs(self, element: Element) -> Sequence[Element]:
-        if element.tag in _CONNECTIVES:
-            count, attributes = _CONNECTIVES[element.tag]
-            element.expect(count, *attributes)
-        elif element.tag in (*_KINDS, "event"):
-            element.expect(0, "name", *["type"] * (element.tag == "event"))
-            if (kind := element.attributes.get("type", element.tag)) not in (*_KINDS, "event"):
-                element.refuse_value("type", "gate, basic-event or house-event")
-            self._targets[element] = self._model.resolve(
-                element, [_KINDS[kind]] if kind in _KINDS else EVENTS
-            )
-        elif element not in self._model.names:
-            element.refuse("is not a formula. Use <and>, <or>, <atleast> or an event.")
-        elif element.tag == GATE or (element.tag == HOUSE_EVENT and element.children):
-            element.expect(1, *element.attributes)
-            if element.tag == HOUSE_EVENT and element.children[0].tag != "constant":
-                element.children[0].refuse("is not the value of a house event. Use <constant>.")
-        return self._inputs_of(element)
+    def _target(self, reference: Element) -> Element:
+        if (kind := reference.attributes.get("type", reference.tag)) not in _KINDS:
+            reference.refuse_value("type", "gate, basic-event or house-event")
+        return self._model.resolve(reference, _KINDS[kind])
+
+    def _gates_used_by(self, gate: Element) -> list[Element]:
+        """It checks the form of the gate's formula too."""
+        gate.expect(1, *gate.attributes)
+        used, elements = [], [*gate.children]
+        for element in elements:  # the list grows
+            if element.tag in _KINDS:
+                element.expect(0, *(("name", "type") if element.tag == "event" else ("name",)))
+                if (target := self._target(element)).tag == GATE:
+                    used.append(target)
+            elif element.tag in _CONNECTIVES:
+                count, attributes = _CONNECTIVES[element.tag]
+                element.expect(count, *attributes)
+                elements += element.children
+            else:
+                element.refuse("is not a formula. Use <and>, <or>, <atleast> or an event.")
+        return used
 
     def _inputs_of(self, element: Element) -> Sequence[Element]:
-        if element in self._targets:
-            return [self._targets[element]]
+        if element.tag in _KINDS:
+            return [self._target(element)]
         return [] if element.tag == BASIC_EVENT else element.children
 
     def _part(self, definition: Element) -> str:

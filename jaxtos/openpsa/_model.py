@@ -100,10 +100,12 @@ class Model:
     def find(self, name: str, tags: Sequence[str], path: tuple[str, ...] = ()) -> Element | None:
         """In the container at `path`, then by a public name or a full path, then in the containers around."""
         space = _name_space(tags[0])
-        keys = [(space, ".".join([*path[:length], name])) for length in range(len(path), 0, -1)]
-        local = [self._by_path.get(key) for key in keys]
-        found = [*local[:1], self._by_name.get((space, name)), self._by_path.get((space, name)), *local[1:]]
-        return next((x for x in found if x and x.tag in tags), None)
+        lookups = [(self._by_path, ".".join([*path[:length], name])) for length in range(len(path), 0, -1)]
+        lookups[1:1] = (self._by_name, name), (self._by_path, name)
+        for table, key in lookups:
+            if (found := table.get((space, key))) and found.tag in tags:
+                return found
+        return None
 
     def resolve(self, reference: Element, tags: Sequence[str]) -> Element:
         """The definition that a reference names, which must have one of these tags."""

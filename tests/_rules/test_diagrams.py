@@ -91,7 +91,7 @@ def test_a_long_chain_has_a_short_diagram(shared):
 
 
 def test_a_diagram_past_the_limit_and_the_advice_for_it(monkeypatch):
-    monkeypatch.setattr(building, "_BUDGETS", (10_000, 50_000))
+    monkeypatch.setattr(building, "_BUDGETS", (100, 1000))
     system, parts = lattice(8, 8), tfd.Sample(tfd.Exponential(1.0), 64)
     with pytest.raises(ValueError, match=r"too large.*limit.*sample_components with no window"):
         jaxtos.log_mass(parts, as_rank(system), high=1.0)

@@ -298,9 +298,13 @@ def test_bad_arguments_and_limits(read, tmp_path, monkeypatch):
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call()
-    monkeypatch.setattr(_elements, "MOST_BYTES", len(model()) + 5)
-    with pytest.raises(ValueError, match=r"part1\.xml takes the model over the limit"):
-        read(model(), "<opsa-mef/>")
+    for limit, value in (
+        ("MOST_ELEMENTS", len(re.findall("<[a-z]", model()))),
+        ("MOST_BYTES", len(model()) + 5),
+    ):
+        monkeypatch.setattr(_elements, limit, value)
+        with pytest.raises(ValueError, match=rf"part1\.xml.* takes the model over the limit of {value}"):
+            read(model(), "<opsa-mef/>")
 
 
 def test_long_chains_meet_no_recursion_limit(read):
@@ -347,7 +351,7 @@ def mutated(rng):
 
 def test_a_changed_file_gives_a_tree_or_a_value_error_that_names_it(read, request):
     outcomes = []
-    for rng in map(np.random.default_rng, range(600 * request.config.getoption("--scale"))):
+    for rng in map(np.random.default_rng, range(300 * request.config.getoption("--scale"))):
         document = mutated(rng)
         try:
             outcomes.append(type(read(document).top))

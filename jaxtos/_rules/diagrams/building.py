@@ -10,12 +10,13 @@ import numpy as np
 from jaxtos._rules.diagrams.gates import ALWAYS, NEVER, Gate, Gates, steps_of_gate
 from jaxtos._rules.diagrams.modules import Graph, Module, find_modules
 from jaxtos._rules.diagrams.orders import orders_to_try
-from jaxtos._rules.diagrams.store import FALSE, TRUE, Nodes, OverBudgetError, Store
+from jaxtos._rules.diagrams.store import FALSE, STEPS_PER_LEVEL, TRUE, Nodes, OverBudgetError, Store
 
 MOST_NODES = 4_000_000
 # Steps of a `Store`, of which a second has 3 to 7 million. Every order gets the first budget, and if none
 # is enough, the second: about 1 GB. The total is for all the modules.
 _BUDGETS, _TOTAL_BUDGET = (3_000_000, 14_000_000), 110_000_000
+_LEVELS_PER_MEMBER = 3  # what a long, thin system visits in a good order. A budget comes on top of that.
 _SMALL = 5000  # nodes; looking for a smaller diagram would take longer than it could save
 
 
@@ -96,18 +97,21 @@ def _build(graph: Graph, order: Sequence[int], store: Store) -> Ordered:
 def _search(module: Module, sizes: Mapping[int, int], allowance: int) -> tuple[Ordered, int]:
     """The smallest diagram among the orders that are tried, and what is left of the allowance of steps."""
     found: list[Ordered] = []
+    least_work = _LEVELS_PER_MEMBER * STEPS_PER_LEVEL * sum(len(x.members) for x in module.graph.values())
     for budget in _BUDGETS:
+        most_work = budget + least_work
         for order in orders_to_try(module.graph):
-            store = Store(len(order), min(budget, allowance))
+            store = Store(len(order), budget, min(most_work, allowance))
             with contextlib.suppress(OverBudgetError):
                 found.append(_build(module.graph, order, store))
-                budget = min(budget, 2 * store.steps)  # an order that takes much longer is seldom smaller
-            allowance -= store.steps
-            if allowance <= 0 or (found and found[-1].size(sizes) <= _SMALL):
+                most_work = min(most_work, 2 * store.work)  # a much slower order is seldom smaller
+            allowance -= store.work
+            is_small = found and found[-1].size(sizes) <= max(_SMALL, 3 * len(order))
+            if is_small or allowance <= (_TOTAL_BUDGET // 2 if found else 0):  # other modules need the rest
                 break
         if found:
             return min(found, key=lambda x: x.size(sizes)), allowance
-    refuse_diagram(f"more steps to build than the limit of {budget:,}, in every order that was tried")
+    refuse_diagram("more steps to build than the limit allows, in every order that was tried")
 
 
 def _flatten(top: int, diagrams: Mapping[int, Ordered], sizes: Mapping[int, int]) -> Ordered:

@@ -11,7 +11,7 @@ import numpy as np
 FALSE, TRUE = range(2)
 _BITS = 31  # of a node's number. Two of those and a flag make one integer key.
 _MASK = 2**_BITS - 1
-_STEPS_PER_LEVEL = 600  # measured: NumPy's calls for one level take as long as this many steps
+STEPS_PER_LEVEL = 600  # measured: NumPy's calls for one level take as long as this many steps
 
 
 class OverBudgetError(Exception):
@@ -45,10 +45,14 @@ def _grown(array: np.ndarray, size: int) -> np.ndarray:
 
 
 class Store:
-    """Node 2 + i is the variable of level i. It raises `OverBudgetError` after `budget` steps."""
+    """Node 2 + i is the variable of level i. It raises `OverBudgetError` past either limit.
 
-    def __init__(self, levels: int, budget: int) -> None:
-        self.steps, self._budget, self._size = 0, budget, 2 + levels
+    Its memory follows its steps. Its `work`, in the same unit, counts the time for each level too.
+    """
+
+    def __init__(self, levels: int, most_steps: int, most_work: int) -> None:
+        self._steps = self.work = 0
+        self._most_steps, self._most_work, self._size = most_steps, most_work, 2 + levels
         self._nodes = np.array(
             [
                 [levels, levels, *range(levels)],
@@ -101,8 +105,9 @@ class Store:
             is_due = levels == (level := int(levels.min()))
             due, places = np.unique(keys[is_due], return_inverse=True)
             expanded.append(_Level(level, slots[is_due], places.astype(np.int32), used))
-            self.steps += len(due) + len(keys) // 32 + _STEPS_PER_LEVEL
-            if self.steps > self._budget:
+            self._steps += len(due)
+            self.work += len(due) + len(keys) // 32 + STEPS_PER_LEVEL  # a waiting key is only copied
+            if self._steps > self._most_steps or self.work > self._most_work:
                 raise OverBudgetError
             keys, levels, slots = keys[later := ~is_due], levels[later], slots[later]
             operands = np.stack([due >> _BITS & _MASK, due & _MASK])
