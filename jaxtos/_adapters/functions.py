@@ -15,12 +15,15 @@ from jaxtos._adapters.tfp.private import tfb, tfd
 from jaxtos._families.blueprint import Blueprint, Kind
 from jaxtos._families.foreign.functions import Function
 from jaxtos._jax.arrays import broadcast_batch, default_dtype, float_dtype, map_shared
+from jaxtos._jax.formula import can_be_formula, formula
 from jaxtos._jax.internals import Tracer
+from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._jax.node import Node, static
 from jaxtos._jax.recording import Recording, record
 from jaxtos._jax.settings import usual_settings
 from jaxtos._numerics.logspace import safe_log
 
+_MOST_PARAMETERS = 8  # of a `formula`, whose derivative has a pass for each
 UNIT = "(unit)"  # an argument that every object has, to show it the working dtype
 # An adapter's view of a distribution or bijector: those functions that it has of its own.
 Describer = Callable[[Any], dict[Function, Callable[[Array], Array]]]
@@ -118,19 +121,28 @@ class Rebuilt(Node):
                 f"A {self.blueprint.kind.name} that came out of vmap or scan cannot be used, as its batch "
                 "shape does not come from its parameters. Ask the question inside the vmap or the scan."
             )
+        if self._is_formula(name, x):
+            with quick_compile_from_order(3):  # measured: else a likelihood runs a quarter longer
+                return formula(Rebuilt._at)(self, x, name=name)
         if self.is_scalar and self.batch_shape:
             return self._element_by_element(name, x)
-        thing, batch = self.blueprint.build(), self.batch_shape
+        return map_shared(jax.vmap(functools.partial(self._at, name=name)), x, self.batch_shape)
 
-        def call(name: Function, row: Array) -> Array:
-            if name in self.own:
-                return jnp.broadcast_to(call_function(thing, self.describe, name, row), batch)
-            cdf = functools.partial(call, "cdf")
-            if name == "log_density":
-                return safe_log(_slope(cdf, row))
-            return jnp.log(cdf(row)) if name == "log_cdf" else jnp.log1p(-cdf(row))
+    def _at(self, x: Array, *, name: Function) -> Array:
+        """For x of the batch shape."""
+        if name in self.own:
+            value = call_function(self.blueprint.build(), self.describe, name, x)
+            return jnp.broadcast_to(value, self.batch_shape).astype(x.dtype)
+        cdf = functools.partial(self._at, name="cdf")
+        if name == "log_density":
+            return safe_log(_slope(cdf, x))
+        return jnp.log(cdf(x)) if name == "log_cdf" else jnp.log1p(-cdf(x))
 
-        return map_shared(jax.vmap(functools.partial(call, name)), x, batch).astype(x.dtype)
+    def _is_formula(self, name: Function, x: Array) -> bool:
+        """A law's cdf and density are called in many places, and a `formula` has fewer kernels in each."""
+        is_law = "cdf" in self.own and name != "forward"
+        is_small = self.blueprint.is_elementwise and len(jax.tree.leaves(self)) <= _MOST_PARAMETERS
+        return is_law and is_small and can_be_formula(Rebuilt._at, self, x, name=name)
 
     def _element_by_element(self, name: Function, x: Array) -> Array:
         batch = self.batch_shape

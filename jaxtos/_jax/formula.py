@@ -31,6 +31,14 @@ _SLOW_TO_FOLD = 1024  # elements; at 20 µs each, folding then takes as long as 
 # which can take exponential time to run. Constants and the reduction itself count too.
 _MOST_OPERATIONS = 1700
 _LOG_LENGTH = 40  # the operations that a float64 log is lowered to
+_SPECIAL, _SPECIAL_LENGTH = {"digamma", "erf_inv", "erfc", "lgamma"}, 170  # and that these are, at most
+_ORDINARY = frozenset(
+    """
+    abs add add_any and atan atan2 convert_element_type cos custom_jvp_call div eq erf exp exp2 expm1 ge gt
+    integer_pow is_finite jit le log log1p logistic lt max min mul ne neg not or pow rsqrt select_n sign sin
+    sqrt square stop_gradient sub tanh
+    """.split()  # noqa: SIM905
+)
 _EMPTY, _RAW, _DONE = map(np.int8, range(3))  # the states of an element in `_as_reduction`
 
 
@@ -178,16 +186,24 @@ def _on_scalars(traced: _Traced, wanted: tuple[int, ...]) -> Any:
     return jax.jit(_live_part(traced, wanted))
 
 
+def _length(equation: Any) -> int:
+    """About how many of XLA's operations it is lowered to."""
+    name, is_double = equation.primitive.name, equation.outvars[0].aval.dtype == np.float64
+    return (
+        _LOG_LENGTH
+        if is_double and name.startswith("jaxtos_log")
+        else _SPECIAL_LENGTH
+        if name in _SPECIAL
+        else 1
+    )
+
+
 def _fits_one_body(traced: _Traced, wanted: tuple[int, ...]) -> bool:
-    """Whether it can be the body of a reduction. The only primitives of ours that are left in it are logs."""
+    """Whether it can be the body of a reduction."""
     if traced.program is None:
         return False
     program = _on_scalars(traced, wanted).trace(*(jax.ShapeDtypeStruct((), x) for x in traced.inputs)).jaxpr
-    own = [x for x in program.eqns if x.primitive.name.startswith("jaxtos")]
-    return (
-        len(program.eqns) + _LOG_LENGTH * sum(x.outvars[0].aval.dtype == np.float64 for x in own)
-        <= _MOST_OPERATIONS
-    )
+    return sum(map(_length, program.eqns)) <= _MOST_OPERATIONS
 
 
 def _on_arrays(*arrays: Array, traced: _Traced, wanted: tuple[int, ...], **_: int) -> list[Array]:
@@ -325,6 +341,22 @@ def formula(function: F, *, is_reversed: bool = False, is_compact: bool = False)
         return results.unflatten(_bind(traced, arrays, range(len(traced.outputs)), order))
 
     return call  # type: ignore[return-value]
+
+
+def _is_ordinary(program: Any) -> bool:
+    return all(
+        (x.primitive.name in _ORDINARY or x.primitive.name in _SPECIAL)
+        and all(map(_is_ordinary, inner_programs(x)))
+        for x in program.eqns
+    )
+
+
+def can_be_formula(function: Callable[..., Any], *arguments: Any, **options: Any) -> bool:
+    """For code that is not ours: whether on scalars it has only operations that suit a `formula`."""
+    leaves, structure = jax.tree.flatten(arguments)
+    dtypes = tuple(jnp.result_type(x) for x in leaves)
+    program = _flatten(function, structure, dtypes, tuple(options.items()), False)[0].program
+    return program is not None and _is_ordinary(program)
 
 
 def scalar_formula(function: F) -> F:

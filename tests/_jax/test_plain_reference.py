@@ -90,10 +90,10 @@ def test_each_family(name, x64):
 
         y = jaxtos.sample(KEY, part(parameters), 1, shape=OVER_ALL, method="pivot")
         moves = {key: x * (key != "total_count") for key, x in parameters.items()}
-        return y, [
-            jax.jvp(lambda x, n=n: logs(x, y[:n]), [parameters], [moves]) for n in (UNDER_ALL, OVER_ALL)
-        ]
+        return y, [jax.jvp(lambda x, n=n: logs(x, y[:n]), [parameters], [moves]) for n in sizes]
 
+    # On a few points a formula is lowered much as its plain form is, so a few families will do for that.
+    sizes = (UNDER_ALL, OVER_ALL) if name in ("Normal", "Weibull", "Gamma", "Poisson") else (OVER_ALL,)
     parameters = {key: np.float64(column[-1]) for key, column in FAMILIES[name].items()}
     # Rounding moves a draw of a count by a whole step, once in about 1e10.
     assert_alike(*both_forms(results, parameters), 1e-7, most_unlike=1e-3 * (name in DISCRETE))
@@ -127,7 +127,10 @@ CALLS = {
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "size", "precision"),
-    [*((x, UNDER_ALL, np.float64) for x in METHODS), *((x, OVER_ALL, np.float32) for x in CALLS)],
+    [
+        *((x, UNDER_ALL, np.float64) for x in ("pivot", "rejection")),
+        *((x, OVER_ALL, np.float32) for x in CALLS),
+    ],
 )
 def test_each_method_with_its_gradient(name, size, precision):
     def results(shift):

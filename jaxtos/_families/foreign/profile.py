@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtos._families.foreign.functions import Functions, images_of_ends, probe_points
 from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
+from jaxtos._jax.fusion import reduce_at_once
 from jaxtos._jax.node import Node
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import (
@@ -59,6 +60,19 @@ class Profile(Node):
         return log_tail + jnp.log(error) <= jnp.where(is_upper, *self.log_grains[::-1])
 
 
+def _greatest(x: Array) -> Array:
+    """Over the probes, as one kernel."""
+    return reduce_at_once(lax.max, x, -np.inf, [0])
+
+
+def _least(x: Array) -> Array:
+    return reduce_at_once(lax.min, x, np.inf, [0])
+
+
+def _any(x: Array) -> Array:
+    return reduce_at_once(lax.bitwise_or, x, False, [0])
+
+
 def declared_support(law: Functions) -> tuple[Array, Array]:
     start = jnp.full(law.batch_shape, -jnp.inf, jax.tree.leaves(law)[0].dtype)
     if not law.has("forward"):
@@ -75,12 +89,12 @@ def _far_points(like: Array) -> Array:
 def _horizon(far: Array, cdf: Array, can_stop: Array, highest: Array) -> tuple[Array, Array]:
     """From the cdf at points up to inf: where it has settled short of 1, and its limit. Or else inf and 1."""
     is_number = ~jnp.isnan(cdf)
-    limit = jnp.where(far == jnp.where(is_number, far, 0).max(0), cdf, 0).max(0)
+    limit = _greatest(jnp.where(far == jnp.where(is_number, far, 0).max(0), cdf, 0))
     is_settled = jnp.abs(cdf - limit) <= 4 * epsilon(cdf) * limit
     is_short = can_stop & (limit < 1 - LEAST_NEVER[is_double(cdf)]) & (limit >= highest - NEAR_ONE[0])
     # A formula may give NaN at inf. Then two points must agree, or the tail may just be a heavy one.
     is_short &= is_number[-1] | (is_settled.sum(0) > 1)
-    horizon = jnp.where(is_settled, saturate(far), largest(cdf)).min(0)
+    horizon = _least(jnp.where(is_settled, saturate(far), largest(cdf)))
     return jnp.where(is_short, horizon, jnp.inf), jnp.where(is_short, limit, 1)
 
 
@@ -94,7 +108,7 @@ def _growing_noise(points: Array, cdf: Array, summit: Array, centre: Array) -> t
     falls = jnp.where(is_near, lax.cummax(jnp.where(is_near, cdf, 0), 0) - cdf, 0)
     rates = jnp.where(falls > 0, falls / jnp.abs(points), 0)
     is_rounding = rates * jnp.abs(centre) < _MOST_ROUNDINGS * epsilon(cdf)
-    return jnp.where(is_rounding, rates, 0).max(0), jnp.where(is_rounding, falls, 0).max(0)
+    return _greatest(jnp.where(is_rounding, rates, 0)), _greatest(jnp.where(is_rounding, falls, 0))
 
 
 def _crossings(law: Functions, bracket: Array, log_levels: Array, is_whole: bool) -> tuple[Array, Array]:
@@ -147,25 +161,27 @@ def profile_of(law: Functions, is_whole: bool) -> Profile:
     )
     # Outside a support that is not declared, a cdf may give anything.
     cdf = jnp.where((start < probes) & (probes < end) & (jnp.abs(cdf - 0.5) < 0.5 + _SLACK), cdf, jnp.nan)
-    summit = jnp.where(cdf > 1 - NEAR_ONE[is_double(cdf)], probes, jnp.inf).min(0)
+    summit = _least(jnp.where(cdf > 1 - NEAR_ONE[is_double(cdf)], probes, jnp.inf))
     cdf = jnp.where(probes > summit, jnp.nan, cdf)
     falls = cdf < lax.cummax(finite_or(cdf, 0), 0) - _SLACK
-    horizon, limit = _horizon(points, values[2:], (end == jnp.inf) & (not is_whole), finite_or(cdf, 0).max(0))
+    horizon, limit = _horizon(
+        points, values[2:], (end == jnp.inf) & (not is_whole), _greatest(finite_or(cdf, 0))
+    )
 
     # A tail that cancels jumps from 0 to its rounding. An exact one passes through any tiny level.
     level, log_tiny = _CENTRAL_LEVEL * limit, jnp.full_like(limit, 0.9 * math.log(smallest(limit)))
-    over = jnp.where(cdf >= level, probes, saturate(end)).min(0)
-    under = jnp.where(probes < over, probes, saturate(start)).max(0)
+    over = _least(jnp.where(cdf >= level, probes, saturate(end)))
+    under = _greatest(jnp.where(probes < over, probes, saturate(start)))
     rows = [
         (under, over, jnp.log(level)),
-        (jnp.where((probes < over) & ~(cdf > 0), probes, saturate(start)).max(0), over, log_tiny),
+        (_greatest(jnp.where((probes < over) & ~(cdf > 0), probes, saturate(start))), over, log_tiny),
         (saturate(end), under, log_tiny),
     ]
     *bracket, log_levels = map(jnp.stack, zip(*rows, strict=True))
     crossings, logs = _crossings(law, jnp.stack(bracket), log_levels, is_whole)
     grains = jnp.where(logs > log_levels + 1, logs, -jnp.inf)
     upper = grains[2] if law.has("log_sf") else jnp.full_like(limit, math.log(epsilon(limit) / 2))
-    rises = jnp.isfinite(cdf).any(0) & ~falls.any(0) & (is_whole | ~spills)
+    rises = _any(jnp.isfinite(cdf)) & ~_any(falls) & (is_whole | ~spills)
     span = _span(law, crossings, logs, start, end) if law.has("log_density") else (start, end)
     growing_noise = (
         (jnp.zeros_like(limit),) * 2
