@@ -85,6 +85,5 @@ if __name__ == "__main__":
     table = np.array([(*row, row.gradient / row.scram) for row in rows])
     for title, (*times, ratio) in {"Median": np.median(table, 0), "Worst": table.max(0)}.items():
         print(f"| {title} of {len(rows)} | | | {' | '.join(map(duration, times))} | {ratio:.3f} |")
-    print(
-        f"\nPeak memory, with all the trees in one process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB"
-    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"\nPeak memory, with all the trees in one process: {peak:.2f} GB")
