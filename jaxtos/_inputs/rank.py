@@ -141,7 +141,7 @@ def wire(top: Rank, n: int, names: Names | None) -> FixedRank | Wiring:
     if len(ranks) == 1 and len(top.members) == len(numbers) == n:
         return FixedRank(top.k)
     gates = _number_gates(ranks, {x: numbers[i] for x, i in positions.items()}, len(numbers))
-    if (count := sum(gate.count_steps for gate in gates.table)) > _MOST_STEPS:
+    if (count := sum(gate.step_count for gate in gates.table)) > _MOST_STEPS:
         raise ValueError(
             f"The system is too large: its gates need {count:,} steps, over the limit of {_MOST_STEPS:,}. "
             "Make each wide voting gate that shares no part an OrderStatistic of its own."

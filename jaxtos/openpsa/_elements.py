@@ -1,5 +1,6 @@
 """XML files as elements that know their place. No entity is expanded, and no other file is opened."""
 
+import collections
 import dataclasses
 import os
 import re
@@ -18,6 +19,14 @@ _SKIPPED = frozenset(
     define-consequence define-consequence-group define-rule
     """.split()  # noqa: SIM905
 )
+_NOT_IN_NOTES = {"gate", "basic-event", "house-event", "event"}
+_NEVER_SKIPPED = frozenset(
+    """
+    define-gate define-basic-event define-house-event define-parameter define-CCF-group define-substitution
+    define-alignment include
+    """.split()  # noqa: SIM905
+)
+_MEANINGFUL = {"name", "role", "value", "probability", "rate", "unit", "model", "min", "max"}  # attributes
 _ENTITY = re.compile(r"<!--.*?-->|<!\[CDATA\[.*?]]>|&(?!#|(?:amp|lt|gt|quot|apos);)([\w.:-]+);", re.DOTALL)
 _SHOWN = 200  # characters of a name or a value, in a message
 
@@ -53,24 +62,35 @@ class Element:
     def refuse_value(self, attribute: str, wanted: str) -> NoReturn:
         self.refuse(f'has {attribute}="{self[attribute]:.{_SHOWN}}". It must be {wanted}.')
 
-    def expect(self, children: int | None, *attributes: str) -> None:
-        """That it has this many children, or with None at least one, and no attribute but these."""
-        if len(self.children) != children and (children is not None or not self.children):
-            wanted = "at least one" if children is None else children
+    def expect_children(self, count: int | None) -> None:
+        """With None, any number from one on will do."""
+        if len(self.children) != count and (count is not None or not self.children):
+            wanted = "at least one" if count is None else count
             self.refuse(f"has {len(self.children)} elements in it, and must have {wanted}.")
-        if unknown := [x for x in self.attributes if x not in attributes]:
+
+    def expect(self, children: int | None, *attributes: str) -> None:
+        """`expect_children`, and that it has no attribute but these."""
+        self.expect_children(children)
+        self._refuse_any([x for x in self.attributes if x not in attributes])
+
+    def expect_of_definition(self, *attributes: str) -> None:
+        """A tool may add its own attributes to a definition. One that looks meaningful is refused."""
+        self._refuse_any([x for x in self.attributes if x not in attributes and x.lower() in _MEANINGFUL])
+
+    def _refuse_any(self, attributes: list[str]) -> None:
+        if attributes:
             self.refuse(
-                f"has the attribute {min(unknown):.{_SHOWN}}, which the format does not know. Remove it."
+                f"has the attribute {attributes[0]:.{_SHOWN}}, which has no meaning there. Remove it."
             )
 
 
-def _own_attributes(attributes: dict[str, str]) -> dict[str, str]:
-    """Without those of XML itself, and without any prefix of a namespace."""
-    return {
-        name.rpartition(":")[2]: value.strip()
-        for name, value in attributes.items()
-        if not name.startswith(("xml", "xsi:"))
-    }
+def _own_attributes(attributes: dict[str, str], prefix: str) -> dict[str, str]:
+    """Those with no prefix, or with that of their element. Any other namespace holds notes."""
+    own = {name: value.strip() for name, value in attributes.items() if ":" not in name and name != "xmlns"}
+    if not prefix:
+        return own
+    shared = (name for name in attributes if name.startswith(f"{prefix}:"))
+    return {name.partition(":")[2]: attributes[name].strip() for name in shared} | own
 
 
 class _Parser:
@@ -79,7 +99,8 @@ class _Parser:
         self._text = text.lstrip()  # XML allows nothing before its declaration
         self._lines_before = text.count("\n", 0, len(text) - len(self._text))
         self._open = [Element("document", {}, file, 1, None)]
-        self._skipping, self._has_doctype = 0, False
+        self._skipped: list[str] = []  # the open tags that are being passed over
+        self._has_doctype = False
         self._expat = expat.ParserCreate()
         self._expat.buffer_text = True
         self._expat.StartElementHandler, self._expat.EndElementHandler = self._start, self._end
@@ -100,29 +121,37 @@ class _Parser:
         self._has_doctype = True
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
-        parent, tag = self._open[-1], tag.rpartition(":")[2]
-        if len(self._open) + self._skipping > MOST_NESTED:
+        parent, (prefix, _, tag) = self._open[-1], tag.rpartition(":")
+        if len(self._open) == 1 and tag not in ("opsa-mef", "open-psa"):
+            Element(tag, {}, parent.file, self._line, None).refuse(
+                "is not an Open-PSA model, whose root is <opsa-mef>."
+            )
+        if len(self._open) + len(self._skipped) > MOST_NESTED:
             parent.refuse(
                 f"is nested over the limit of {MOST_NESTED:,} deep. Give its formulas gates of their own."
             )
-        if self._skipping or tag in _SKIPPED:
-            self._skipping += 1
+        if self._skipped or tag in _SKIPPED:
+            self._skipped.append(tag)
+            if tag in _NEVER_SKIPPED or (
+                tag in _NOT_IN_NOTES and self._skipped[0] in ("label", "attributes")
+            ):
+                element = Element(tag, _own_attributes(attributes, prefix), parent.file, self._line, None)
+                element.refuse(f"lies in <{self._skipped[0]}>, where it would be lost. Move it out.")
             return
         self.elements += 1
         if self.elements > MOST_ELEMENTS:
             parent.refuse(f"takes the model over the limit of {MOST_ELEMENTS:,} elements. Pass fewer files.")
         definition = parent if parent.tag.startswith("define-") else parent.definition
-        parent.children.append(Element(tag, _own_attributes(attributes), parent.file, self._line, definition))
+        parent.children.append(
+            Element(tag, _own_attributes(attributes, prefix), parent.file, self._line, definition)
+        )
         self._open.append(parent.children[-1])
 
     def _end(self, _: str) -> None:
-        if self._skipping:
-            self._skipping -= 1
-        else:
-            self._open.pop()
+        (self._skipped or self._open).pop()
 
     def _read_text(self, text: str) -> None:
-        if not self._skipping and (text := text.strip()):
+        if not self._skipped and (text := text.strip()):
             self._open[-1].refuse(f"holds the text {text!r:.{_SHOWN}}. Put it in a <label> or a comment.")
 
     def parse(self) -> Element:
@@ -139,10 +168,7 @@ class _Parser:
                 self._refuse_entity(
                     found[1], 1 + self._lines_before + self._text.count("\n", 0, found.start())
                 )
-        roots = self._open[0].children
-        if not roots or roots[0].tag not in ("opsa-mef", "open-psa"):
-            (roots or self._open)[0].refuse("is not an Open-PSA model, whose root is <opsa-mef>.")
-        return roots[0]
+        return self._open[0].children[0]
 
 
 def _refuse_size(file: str) -> NoReturn:
@@ -156,7 +182,11 @@ def parse_files(files: Sequence[str]) -> Iterator[Element]:
     if len(files) > MOST_FILES:
         raise ValueError(f"paths has {len(files):,} files, over the limit of {MOST_FILES:,}. Merge some.")
     listed = read = elements = 0
-    for file in files:
+    for file, count in collections.Counter(files).items():
+        if count > 1:
+            raise ValueError(
+                f"{file} is in paths {count} times, so its names are defined twice. Pass it once."
+            )
         if os.path.isdir(file):
             raise ValueError(f"{file} is a folder. Pass a list of the model's files.")
         if (listed := listed + os.path.getsize(file)) > MOST_BYTES:

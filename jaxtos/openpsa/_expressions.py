@@ -15,7 +15,7 @@ from jaxtos.openpsa._model import PARAMETER, Model, evaluate
 class Exponential(NamedTuple):
     rate: float
 
-    def hazard(self, time: float) -> float:
+    def cumulative_hazard(self, time: float) -> float:
         return self.rate * time
 
 
@@ -24,7 +24,7 @@ class Weibull(NamedTuple):
     shape: float
     shift: float
 
-    def hazard(self, time: float) -> float:
+    def cumulative_hazard(self, time: float) -> float:
         return math.pow(max(time - self.shift, 0) / self.scale, self.shape)
 
 
@@ -42,13 +42,18 @@ def _chained(function: Callable[[float, float], float]) -> Callable[..., float]:
     return lambda *numbers: functools.reduce(function, numbers)
 
 
+def _remainder(a: float, b: float) -> float:
+    """Tools differ on that of a fraction, so it has none."""
+    return math.fmod(a, b) if a.is_integer() and b.is_integer() else math.nan
+
+
 # How many arguments each takes, or None for any number from one on, and its function.
 _OPERATIONS: dict[str, tuple[int | None, Callable[..., float]]] = {
     **{name: (1, getattr(math, name)) for name in _OF_ONE},
     "pi": (0, lambda: math.pi),
     "neg": (1, operator.neg),
     "abs": (1, abs),
-    "mod": (2, math.fmod),
+    "mod": (2, _remainder),
     "pow": (2, math.pow),
     "add": (None, _chained(operator.add)),
     "sub": (None, _chained(operator.sub)),
@@ -107,7 +112,7 @@ def _lifetime(element: Element, values: Sequence[Value]) -> Value:
     if (hours := _numbers(element, [time])[0]) < 0:
         element.refuse(f"has the time {hours}. Make it positive.")
     try:
-        return -math.expm1(-life.hazard(hours))
+        return -math.expm1(-life.cumulative_hazard(hours))
     except OverflowError:
         return 1.0
 
@@ -118,17 +123,18 @@ class Expressions:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._known: dict[Element, Value] = {}
+        self._time_unit: str | None = None  # the first that an argument of a lifetime declared
 
     def value_in(self, holder: Element) -> Value:
         """Of the one expression in an element."""
-        holder.expect(1, *holder.attributes)
+        holder.expect_children(1)
         return evaluate(holder.children[0], self._inputs_of, self._combine, self._known)
 
     def _inputs_of(self, element: Element) -> Sequence[Element]:
         if element.tag == "parameter":
             element.expect(0, "name", "unit")
             definition = self._model.resolve(element, [PARAMETER])
-            definition.expect(1, *definition.attributes)
+            definition.expect_children(1)
             if len({x.attributes["unit"] for x in (element, definition) if "unit" in x.attributes}) > 1:
                 element.refuse_value("unit", f"that of its definition in {definition.place}")
             return [definition]
@@ -145,6 +151,17 @@ class Expressions:
     def _is_parameter(self, element: Element) -> bool:
         return element.tag == PARAMETER and element in self._model.names
 
+    def _check_unit(self, argument: Element) -> None:
+        """No unit is converted, so the rates and times of all the lifetimes must have the same one."""
+        holder = self._model.resolve(argument, [PARAMETER]) if argument.tag == "parameter" else argument
+        unit = (argument.attributes.get("unit") or holder.attributes.get("unit", "")).removesuffix("-1")
+        if unit in ("hours", "years"):
+            self._time_unit = self._time_unit or unit
+        if unit in ("hours", "years", "fit") and unit != self._time_unit:
+            argument.refuse(
+                f"is in {unit}, and no unit is converted. Give it in {self._time_unit or 'hours'}."
+            )
+
     def _combine(self, element: Element, values: list[Value]) -> Value:
         if element.tag in _NUMBER:
             return _literal(element)
@@ -154,5 +171,7 @@ class Expressions:
             element.expect(0, "unit")
             return MissionTime()
         if element.tag in _LIFETIMES:
+            for argument in element.children:
+                self._check_unit(argument)
             return _lifetime(element, values)
         return _operate(element, _numbers(element, values)) if element.tag in _OPERATIONS else values[0]

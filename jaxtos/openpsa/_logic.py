@@ -43,9 +43,7 @@ def _negated(formula: Formula, element: Element) -> bool:
 
 def _count(element: Element, attribute: str, least: int, most: float) -> int:
     if not re.fullmatch(r"\+?[0-9]{1,9}", element[attribute]) or not least <= int(element[attribute]) <= most:
-        element.refuse_value(
-            attribute, f"a whole number from {least} to the number of members, {len(element.children)}"
-        )
+        element.refuse_value(attribute, f"a whole number from {least} to {most}")
     return int(element[attribute])
 
 
@@ -77,6 +75,8 @@ def _connect(element: Element, members: list[Formula]) -> Formula:
 def _check_house_event(definition: Element) -> None:
     if [x.tag for x in definition.children] not in ([], ["constant"]):
         definition.refuse("has something other than one <constant> as its value. Correct it.")
+    for constant in definition.children:
+        truth_of(constant)
 
 
 class Logic:
@@ -107,7 +107,7 @@ class Logic:
 
     def _gates_used_by(self, gate: Element) -> list[Element]:
         """It checks the form of the gate's formula too."""
-        gate.expect(1, *gate.attributes)
+        gate.expect_children(1)
         used, elements = [], [*gate.children]
         for element in elements:  # the list grows
             if element.tag in _KINDS:
@@ -133,6 +133,13 @@ class Logic:
         return name
 
     def _combine(self, element: Element, members: list[Formula]) -> Formula:
+        if element.tag in ("atleast", "cardinality"):
+            named: dict[Element, Element] = {}
+            for reference in (x for x in element.children if x.tag in _KINDS):
+                if named.setdefault(self._target(reference), reference) is not reference:
+                    reference.refuse(
+                        f"is in its <{element.tag}> twice, and would have two votes. Remove one."
+                    )
         if element.tag in _CONNECTIVES:
             return _connect(element, members)
         if element.tag == BASIC_EVENT:

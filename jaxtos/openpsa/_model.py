@@ -10,6 +10,7 @@ T = TypeVar("T")
 MOST_CONTAINERS = 100  # nested in one another: each adds to the length of every path inside it
 GATE, BASIC_EVENT, HOUSE_EVENT = EVENTS = "define-gate", "define-basic-event", "define-house-event"
 PARAMETER, GROUP = "define-parameter", "define-CCF-group"
+_OWN_ATTRIBUTES = {PARAMETER: ("unit",), GROUP: ("model",)}
 _SHOWN = 10  # names in a cycle
 
 
@@ -19,6 +20,7 @@ class _Scope(NamedTuple):
 
     def of(self, element: Element) -> "_Scope":
         """With the element's own role, if it has one."""
+        element.expect_of_definition("name", "role", *_OWN_ATTRIBUTES.get(element.tag, ()))
         if "role" in element.attributes and element["role"] not in ("public", "private"):
             element.refuse_value("role", "public or private")
         return (
@@ -31,6 +33,17 @@ class _Scope(NamedTuple):
 
 def _name_space(tag: str) -> str:
     return "event" if tag in EVENTS else tag
+
+
+def _claim(table: dict[tuple[str, str], Element], key: tuple[str, str], element: Element) -> None:
+    if (other := table.setdefault(key, element)) is not element:
+        element.refuse(f"is defined twice: also by {other} in {other.place}. Rename or remove one.")
+
+
+def only_child(element: Element, tag: str) -> Element:
+    if len(found := [x for x in element.children if x.tag == tag]) != 1:
+        element.refuse(f"has {len(found)} <{tag}> elements, and must have one.")
+    return found[0]
 
 
 class Model:
@@ -57,9 +70,10 @@ class Model:
             if element.tag in (*EVENTS, PARAMETER, GROUP):
                 self._define(element, scope.of(element))
             elif element.tag in ("define-fault-tree", "define-component"):
-                self._collect(
-                    element, scope.of(element)._replace(path=(*scope.path, element["name"])), depth + 1
-                )
+                inner = scope.of(element)._replace(path=(*scope.path, element["name"]))
+                if element.tag == "define-component":  # a fault tree may go on in another file
+                    _claim(self._by_path, (element.tag, scope.dotted(element["name"])), element)
+                self._collect(element, inner, depth + 1)
             elif element.tag == "model-data":
                 self._collect(element, scope, depth + 1)
             elif element.tag == "include":
@@ -68,19 +82,19 @@ class Model:
                 )
             else:
                 element.refuse(
-                    "is not supported, and could change the answer. Remove it, or write it as gates."
+                    "is not supported or not known, and could change the answer. Correct or remove it."
                 )
 
     def _define(self, element: Element, scope: _Scope) -> None:
         path = scope.dotted(element["name"])
         self.names[element], self._scopes[element] = path if scope.is_private else element["name"], scope
-        for table, key in (self._by_name, self.names[element]), (self._by_path, path):
-            if (other := table.setdefault((_name_space(element.tag), key), element)) is not element:
-                element.refuse(f"is defined twice: also by {other} in {other.place}. Rename or remove one.")
+        _claim(self._by_name, (_name_space(element.tag), self.names[element]), element)
+        _claim(self._by_path, (_name_space(element.tag), path), element)
 
     def _add_members(self, group: Element) -> None:
         """A group defines its members. They may be declared elsewhere too, with no probability."""
-        for member in (x for child in group.children if child.tag == "members" for x in child.children):
+        (members := only_child(group, "members")).expect(None)
+        for member in members.children:
             if member.tag != "basic-event":
                 member.refuse("cannot be a member of a common-cause group. List basic events.")
             member.expect(0, "name")
@@ -88,6 +102,8 @@ class Model:
             event = self._by_path.get(("event", scope.dotted(name)))
             if event is None and (not scope.is_private or "." in name):
                 event = self.find(name, [BASIC_EVENT])
+            if event is None and "." in name:
+                member.refuse("is not defined. Correct its path.")
             if event is None or event.tag != BASIC_EVENT:
                 self._define(
                     event := Element(BASIC_EVENT, {"name": name}, member.file, member.line, group), scope
@@ -100,9 +116,10 @@ class Model:
     def find(self, name: str, tags: Sequence[str], path: tuple[str, ...] = ()) -> Element | None:
         """In the container at `path`, then by a public name or a full path, then in the containers around."""
         space = _name_space(tags[0])
-        lookups = [(self._by_path, ".".join([*path[:length], name])) for length in range(len(path), 0, -1)]
-        lookups[1:1] = (self._by_name, name), (self._by_path, name)
-        for table, key in lookups:
+        inner_first = [
+            (self._by_path, ".".join([*path[:length], name])) for length in range(len(path), 0, -1)
+        ]
+        for table, key in *inner_first[:1], (self._by_name, name), (self._by_path, name), *inner_first[1:]:
             if (found := table.get((space, key))) and found.tag in tags:
                 return found
         return None

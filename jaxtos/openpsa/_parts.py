@@ -10,7 +10,7 @@ from jaxtos._api.empirical import Empirical
 from jaxtos._jax.arrays import default_dtype
 from jaxtos.openpsa._elements import Element
 from jaxtos.openpsa._expressions import Exponential, Expressions, MissionTime, Weibull
-from jaxtos.openpsa._model import GROUP, Model
+from jaxtos.openpsa._model import GROUP, Model, only_child
 
 Failure = float | Exponential | Weibull  # a probability of failing on demand, or a lifetime
 
@@ -18,12 +18,6 @@ Failure = float | Exponential | Weibull  # a probability of failing on demand, o
 def part_name(model: Model, definition: Element) -> str:
     """The format allows no space in a name, so that of a common cause is never an event's."""
     return model.names[definition] + " (common cause)" * (definition.tag == GROUP)
-
-
-def _only_child(element: Element, tag: str) -> Element:
-    if len(found := [x for x in element.children if x.tag == tag]) != 1:
-        element.refuse(f"has {len(found)} <{tag}> elements, and must have one.")
-    return found[0]
 
 
 class Parts:
@@ -56,18 +50,18 @@ class Parts:
             group.refuse_value(
                 "model", "beta-factor, the one that is supported. Write the other causes as gates"
             )
-        group.expect(3, *group.attributes)
-        members, is_listed = _only_child(group, "members"), any(x.tag == "factors" for x in group.children)
-        holder = _only_child(group, "factors") if is_listed else group
-        factor = _only_child(holder, "factor")
-        holder.expect(1 if is_listed else 3, *holder.attributes)
+        group.expect_children(3)
+        members, is_listed = only_child(group, "members"), any(x.tag == "factors" for x in group.children)
+        holder = only_child(group, "factors") if is_listed else group
+        factor = only_child(holder, "factor")
+        holder.expect_children(1 if is_listed else 3)
         if factor.attributes.get("level", "2") not in ("2", str(len(members.children))):
             factor.refuse_value("level", "the number of members")
         if not isinstance(beta := self._failure_in(factor), float):
             factor.refuse("depends on the mission time. Make it a number.")
-        return self._failure_in(_only_child(group, "distribution")), beta
+        return self._failure_in(only_child(group, "distribution")), beta
 
-    def _held(self, x: float, source: Element) -> np.ndarray:
+    def _in_dtype(self, x: float, source: Element) -> np.ndarray:
         limits = np.finfo(self._dtype)
         if x and not float(limits.tiny) <= x <= float(limits.max):
             source.refuse(f"needs the number {x}, which {self._dtype} cannot hold. Turn on jax_enable_x64.")
@@ -79,11 +73,11 @@ class Parts:
     def _share_of(self, failure: Failure, share: float, source: Element) -> Any:
         """The part that has failed by any time with that share of the probability of `failure`."""
         if isinstance(failure, float):
-            self._held(share * failure, source)
+            self._in_dtype(share * failure, source)
             return self._on_demand(share * failure)
         if failure == Exponential(0):  # a rate of 0 is valid only while it is concrete
             return self._on_demand(0.0)
-        numbers = [self._held(x, source) for x in failure]
+        numbers = [self._in_dtype(x, source) for x in failure]
         life = (
             tfd.Exponential(*numbers)
             if isinstance(failure, Exponential)
@@ -93,5 +87,5 @@ class Parts:
             life = tfd.TransformedDistribution(life, tfb.Shift(numbers[2]))
         if share == 1:
             return life
-        chooser = tfd.Categorical(probs=np.stack([self._held(x, source) for x in (share, 1 - share)]))
+        chooser = tfd.Categorical(probs=np.stack([self._in_dtype(x, source) for x in (share, 1 - share)]))
         return tfd.Mixture(chooser, [life, tfd.Deterministic(np.asarray(np.inf, self._dtype))])

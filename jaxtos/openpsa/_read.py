@@ -1,10 +1,10 @@
 """`read` and `FaultTree`."""
 
-import math
-import numbers
 import os
 from collections.abc import Iterable
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxtos._inputs.rank import Rank
 from jaxtos._rules.diagrams.modules import depth_first
@@ -21,9 +21,10 @@ class FaultTree(NamedTuple):
     """What `read` returns. `log_mass(components, top, high=mission_time)` is the top event's log probability.
 
     Attributes:
-        components: for each basic event under the top gate, the distribution of its failure time.
+        components: for each basic event under the top gate, the distribution of its failure time. For a
+            member of a common-cause group, that is the time of its own cause alone.
         top: the `Rank` of the top gate.
-        gates: the `Rank`s of the top gate and of those under it, by name.
+        gates: the `Rank`s of the top gate and of those under it, by name, less any that were folded away.
         mission_time: as it was given.
     """
 
@@ -40,6 +41,11 @@ def _files_of(paths: Any) -> list[str]:
     if not listed:
         raise ValueError("paths is empty. Pass the path of at least one file.")
     return [*map(os.fsdecode, listed)]
+
+
+def _is_time(x: Any) -> bool:
+    value = np.asarray(x)
+    return value.shape == () and value.dtype.kind in "fiu" and bool(0 <= value < np.inf)
 
 
 def _find_top(model: Model, logic: Logic, top: str | None, files: list[str]) -> Element:
@@ -63,7 +69,7 @@ def read(paths: Path | Iterable[Path], top: str | None = None, mission_time: flo
     Args:
         paths: a file, or all the files of one model.
         top: the name of a gate, or its dotted path if it is private. By default, the one that no other uses.
-        mission_time: returned as it is. The lifetimes serve for every time.
+        mission_time: returned as it is. It changes no part: a lifetime is a whole distribution.
 
     Raises:
         ValueError: with the file, the element and the cause, for a model that is malformed, has a negation
@@ -85,15 +91,14 @@ def read(paths: Path | Iterable[Path], top: str | None = None, mission_time: flo
     """
     if not isinstance(top, str | None):
         raise TypeError(f"top={top!r:.60} is not a string. Pass the name of a gate.")
-    if not isinstance(mission_time, numbers.Real) or not 0 <= float(mission_time) < math.inf:
+    if not _is_time(mission_time):
         raise ValueError(f"mission_time={mission_time!r:.60} is not a time. Pass a finite number, from 0 up.")
     logic = Logic(model := Model(parse_files(files := _files_of(paths))))
     gate = _find_top(model, logic, top, files)
     if not isinstance(rank := logic.formula_of(gate), Rank):
         gate.refuse(f"is always {str(rank).lower()}, so it has no failure time. Check its house events.")
-    under = {
-        *depth_first(rank, lambda x: x.members if isinstance(x, Rank) else ())
-    }  # less what was folded away
+    # This leaves out what was folded away.
+    under = {*depth_first(rank, lambda x: x.members if isinstance(x, Rank) else ())}
     gates = {
         model.names[x]: own
         for x, own in logic.formulas.items()

@@ -19,13 +19,11 @@ _BY_ZEROS: dict[tuple[bool, ...], str] = {  # with no byte order mark: which of 
 }
 _EBCDIC = "<?xm".encode("cp037")
 _DECLARATION = re.compile(r"""\s*<\?xml\s[^>]*?encoding\s*=\s*["']([^"']*)["']""")
-_NO_CHARACTER_SETS = {
-    "idna",
-    "punycode",
-    "raw-unicode-escape",
-    "undefined",
-    "unicode-escape",
-}  # in Python's codecs
+# Codecs of Python's that are no character sets.
+_NO_CHARACTER_SETS = {"idna", "punycode", "raw-unicode-escape", "undefined", "unicode-escape"}
+_WIDE = re.compile(r"utf[-_]?(16|32)|(iso-10646-)?ucs|unicode$", re.IGNORECASE)
+_WESTERN = re.compile(r"(us-)?ascii|latin[-_]?1|iso[-_]?8859[-_]15?|(windows-|cp)1252", re.IGNORECASE)
+_ARCHIVES = b"\x1f\x8b", b"PK\x03\x04", b"\xfd7zXZ", b"BZh"
 _DECLARATION_BYTES = 1000
 
 
@@ -38,11 +36,17 @@ def _encoding_of(data: bytes) -> str:
         return wide
     start = data[:_DECLARATION_BYTES].decode("cp037" if data.startswith(_EBCDIC) else "latin-1")
     name = found[1] if (found := _DECLARATION.match(start)) else "utf-8"
-    return "utf-8" if re.match(r"utf[-_]?(16|32)|(iso-10646-)?ucs|unicode$", name, re.IGNORECASE) else name
+    # Western text beyond ASCII is all but never valid UTF-8 by chance.
+    is_utf_8 = _WIDE.match(name) or (
+        _WESTERN.fullmatch(name) and "\ufffd" not in data.decode(errors="replace")
+    )
+    return "utf-8" if is_utf_8 else name
 
 
 def decode(data: bytes, file: str) -> str:
     """A byte that its encoding lacks becomes U+FFFD. That does no harm in a label or a comment."""
+    if data.startswith(_ARCHIVES):
+        raise ValueError(f"{file} is compressed. Unpack it first.")
     encoding = _encoding_of(data)
     try:
         if codecs.lookup(encoding).name not in _NO_CHARACTER_SETS:

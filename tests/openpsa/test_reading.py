@@ -1,5 +1,6 @@
 """Open-PSA files. What they mean is checked by enumeration, in NumPy, from what `read` returns."""
 
+import gzip
 import itertools
 import re
 from pathlib import Path
@@ -198,6 +199,8 @@ SAVED = {
     },
     "a byte order mark": declared("ISO-8859-1").encode("utf-8-sig"),
     "a stale declaration": declared("UTF-16").encode(),
+    "a stale Western one": declared("ISO-8859-1").encode(),
+    "a tool's own attributes": BARE.replace("<define-gate ", '<define-gate id="7" x:name="A" x:role="B" '),
     "no declaration": BARE.encode("utf-16-le"),
     "a label in another encoding": declared("UTF-8").encode().replace(b"standby", b"r\xe9serve"),
     "CRLF and blank lines": "\r\n " + declared("UTF-8").replace("\n", "\r\n\r\n") + "\x1a",
@@ -234,6 +237,20 @@ BAD = {
     '"x"> in .* is not defined': model(
         '<gate name="x"/>', define("component", "k", define("gate", "x", A), 'role="private"')
     ),
+    "<constant> in .* has 1 elements": model(
+        more=define("house-event", "h", TRUE.replace("/>", "><or/></constant>"))
+    ),
+    "has the attribute value": model(more=define("house-event", "h", "", 'value="true"')),
+    "has 0 <members>": model(more=group(number(0.1)).replace("members>", "member>")),
+    '"k.a"> in .* is not defined': model(more=group(number(0.1)).replace('"a"', '"k.a"')),
+    "is in its <atleast> twice": model(f'<atleast min="2">{A}{A}{B}</atleast>'),
+    "lies in <label>": model(f"<or>{A}<label>{B}</label></or>"),
+    '<define-component name="k"> is defined twice': model(more=2 * define("component", "k")),
+    "is in years, and no unit is converted. Give it in hours": model(
+        more=define("parameter", "p", number(0.1), 'unit="hours-1"'),
+        a='<exponential><parameter name="p"/><system-mission-time unit="years"/></exponential>',
+    ),
+    "is compressed": gzip.compress(model().encode()),
     "is of another kind": model('<gate name="a"/>'),
     '"a"> is defined twice: also by <define-gate name="a"> in .*, line 3': model(more=define("gate", "a", B)),
     '"a"> in .* is defined twice': model(more=group(number(0.1))),
@@ -272,7 +289,7 @@ BAD = {
     "the entity digit is not expanded": '<!DOCTYPE opsa-mef SYSTEM "absent.dtd">'
     + model(a=number("0.&digit;1")),
     "the XML in <model-data> is not well formed": model()[:-20],
-    "is not an Open-PSA model": "<html/>",
+    "is not an Open-PSA model": "<html>text</html>",
     "unknown encoding 'punycode'": declared("punycode"),
     "name that is not in the declared encoding": declared("UTF-8").encode("latin-1"),
     "nested over the limit": model("<or>" * 30_000 + A + "</or>" * 30_000),
@@ -293,6 +310,7 @@ def test_bad_arguments_and_limits(read, tmp_path, monkeypatch):
         (lambda: read(model(), mission_time=np.nan), "not a time"),
         (lambda: jaxtos.openpsa.read(tmp_path), "is a folder"),
         (lambda: jaxtos.openpsa.read([]), "empty"),
+        (lambda: jaxtos.openpsa.read(["a.xml"] * 2), "Pass it once"),
         (lambda: jaxtos.openpsa.read(3), "not a path"),
         (lambda: jaxtos.openpsa.read(["a.xml"] * 10_001), "over the limit"),
     ]:

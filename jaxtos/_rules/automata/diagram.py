@@ -41,7 +41,8 @@ class Diagram:
     def working(self) -> Automaton:
         return self._plain(FALSE)
 
-    def _name(self, f: np.ndarray | int, g: np.ndarray | int) -> np.ndarray:
+    def _pair(self, f: np.ndarray | int, g: np.ndarray | int) -> np.ndarray:
+        """One integer that names the pair."""
         return np.asarray(f * len(self._layers) + g)
 
     def _layer_of(self, names: np.ndarray) -> np.ndarray:
@@ -58,7 +59,7 @@ class Diagram:
         (f0, f1), (g0, g1) = branches(f), branches(g)
         before, after = ((f1, f1), (f1, f1), (f0, f1), (f0, f0)), ((f1, g1), (f0, g0), (f, f), (f0, g0))
         columns = [
-            np.where(f == g, self._name(a, b), np.where(c == d, FALSE, self._name(c, d)))
+            np.where(f == g, self._pair(a, b), np.where(c == d, FALSE, self._pair(c, d)))
             for (a, b), (c, d) in zip(before, after, strict=True)
         ]
         return np.stack(columns, 1)
@@ -67,7 +68,7 @@ class Diagram:
     def pairs(self) -> Automaton | None:
         """None if they are over the limit. A state waits for the first layer that it depends on."""
         waiting: list[list[np.ndarray]] = [[np.zeros(0, np.int64)] for _ in range(len(self.parts) + 1)]
-        waiting[0].append(self._name(2, 2)[None])
+        waiting[0].append(self._pair(2, 2)[None])
         states, targets, count = [], [], 0
         for layer in range(len(self.parts)):
             states.append(np.unique(np.concatenate(waiting[layer])))
@@ -79,7 +80,7 @@ class Diagram:
             later, starts = np.unique(self._layer_of(found), return_index=True)
             for place, names in zip(later, np.split(found, starts[1:]), strict=False):
                 waiting[place].append(names)
-        return lay_out(states, targets, int(self._name(FALSE, TRUE)))
+        return lay_out(states, targets, int(self._pair(FALSE, TRUE)))
 
     @property
     def window(self) -> Automaton:

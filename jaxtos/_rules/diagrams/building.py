@@ -20,7 +20,7 @@ _LEVELS_PER_MEMBER = 3  # what a long, thin system visits in a good order. A bud
 _SMALL = 5000  # nodes; looking for a smaller diagram would take longer than it could save
 
 
-class Ordered(NamedTuple):
+class OrderedDiagram(NamedTuple):
     variables: Sequence[int]  # of each level
     nodes: Nodes
 
@@ -37,17 +37,17 @@ def refuse_diagram(need: str) -> NoReturn:
     )
 
 
-def _one_count(gate: Gate) -> Ordered:
+def _of_single_gate(gate: Gate) -> OrderedDiagram:
     """A node for each number of members that have failed so far, and each number that work."""
     k, members = gate
     most_working = len(members) - k
-    failed, working = np.divmod(np.arange(gate.count_steps), most_working + 1)
+    failed, working = np.divmod(np.arange(gate.step_count), most_working + 1)
     order = np.argsort(failed + working, kind="stable")
     numbers = np.full((k + 1, most_working + 2), FALSE, np.int32)
     numbers[k] = TRUE
     failed, working = failed[order], working[order]
     numbers[failed, working] = 2 + np.arange(len(order))
-    return Ordered(
+    return OrderedDiagram(
         sorted(members), Nodes(failed + working, numbers[failed, working + 1], numbers[failed + 1, working])
     )
 
@@ -62,7 +62,7 @@ def _schedule(graph: Graph, order: Sequence[int]) -> tuple[list[tuple[int, ...]]
     rows: list[tuple[int, ...]] = []
 
     def join(is_or: bool, f: int, g: int) -> int:
-        if min(f, g) <= TRUE:
+        if min(f, g) <= TRUE:  # TRUE, which is 1, decides an OR, and FALSE an AND
             return min(f, g) if min(f, g) == is_or else max(f, g)
         rounds.append(1 + max(rounds[f], rounds[g]))
         rows.append((rounds[-1], len(rounds) - 1, is_or, f, g))
@@ -82,24 +82,24 @@ def _schedule(graph: Graph, order: Sequence[int]) -> tuple[list[tuple[int, ...]]
                     True, counts[same], join(False, member, counts[fewer])
                 )
         levels[name] = min(levels[x] for x in members)
-    return sorted(rows), registers[name]
+    return sorted(rows), registers[next(reversed(graph))]
 
 
-def _build(graph: Graph, order: Sequence[int], store: Store) -> Ordered:
+def _build(graph: Graph, order: Sequence[int], store: Store) -> OrderedDiagram:
     rows, top = _schedule(graph, order)
     nodes = np.arange(2 + len(order) + len(rows), dtype=np.int32)
     for _, batch in itertools.groupby(rows, lambda row: row[0]):
         _, results, is_or, f, g = np.transpose([*batch])
         nodes[results] = store.apply(is_or, nodes[f], nodes[g])
-    return Ordered(order, store.extract(nodes[top]))
+    return OrderedDiagram(order, store.extract(nodes[top]))
 
 
-def _search(module: Module, sizes: Mapping[int, int], allowance: int) -> tuple[Ordered, int]:
+def _search(module: Module, sizes: Mapping[int, int], allowance: int) -> tuple[OrderedDiagram, int]:
     """The smallest diagram among the orders that are tried, and what is left of the allowance of steps."""
-    found: list[Ordered] = []
-    least_work = _LEVELS_PER_MEMBER * STEPS_PER_LEVEL * sum(len(x.members) for x in module.graph.values())
+    found: list[OrderedDiagram] = []
+    work_of_length = _LEVELS_PER_MEMBER * STEPS_PER_LEVEL * sum(len(x.members) for x in module.graph.values())
     for budget in _BUDGETS:
-        most_work = budget + least_work
+        most_work = budget + work_of_length
         for order in orders_to_try(module.graph):
             store = Store(len(order), budget, min(most_work, allowance))
             with contextlib.suppress(OverBudgetError):
@@ -114,7 +114,7 @@ def _search(module: Module, sizes: Mapping[int, int], allowance: int) -> tuple[O
     refuse_diagram("more steps to build than the limit allows, in every order that was tried")
 
 
-def _flatten(top: int, diagrams: Mapping[int, Ordered], sizes: Mapping[int, int]) -> Ordered:
+def _flatten(top: int, diagrams: Mapping[int, OrderedDiagram], sizes: Mapping[int, int]) -> OrderedDiagram:
     """Puts a copy of a module's diagram in the place of each node that tests it.
 
     Each node is given a run of numbers as long as its copy. The copy's root takes the first of them.
@@ -138,20 +138,22 @@ def _flatten(top: int, diagrams: Mapping[int, Ordered], sizes: Mapping[int, int]
             stack.append((variables[level], own, if_works, if_failed))
     by_level = np.argsort(levels, kind="stable")
     renumbered = np.concatenate([[FALSE, TRUE], 2 + np.argsort(by_level)])
-    return Ordered(parts, Nodes(levels[by_level], renumbered[works[by_level]], renumbered[failed[by_level]]))
+    return OrderedDiagram(
+        parts, Nodes(levels[by_level], renumbered[works[by_level]], renumbered[failed[by_level]])
+    )
 
 
-def build_diagram(gates: Gates) -> Ordered:
+def build_diagram(gates: Gates) -> OrderedDiagram:
     """Its variables are the parts that can decide whether the system has failed."""
-    diagrams: dict[int, Ordered] = {}
+    diagrams: dict[int, OrderedDiagram] = {}
     sizes: dict[int, int] = {}
     allowance = _TOTAL_BUDGET
-    for module in find_modules(gates):
-        if module.is_one_count:
-            diagrams[module.top] = _one_count(module.graph[module.top])
+    for module in (modules := find_modules(gates)):
+        if module.is_single_gate:
+            diagrams[module.top] = _of_single_gate(module.graph[module.top])
         else:
             diagrams[module.top], allowance = _search(module, sizes, allowance)
         sizes[module.top] = diagrams[module.top].size(sizes)
-    if sizes[module.top] > MOST_NODES:
-        refuse_diagram(f"{sizes[module.top]:,} nodes, over the limit of {MOST_NODES:,}")
-    return _flatten(module.top, diagrams, sizes)
+    if sizes[top := modules[-1].top] > MOST_NODES:
+        refuse_diagram(f"{sizes[top]:,} nodes, over the limit of {MOST_NODES:,}")
+    return _flatten(top, diagrams, sizes)

@@ -24,7 +24,7 @@ class Gate(NamedTuple):
     members: tuple[int, ...]
 
     @property
-    def count_steps(self) -> int:
+    def step_count(self) -> int:
         return self.k * (len(self.members) - self.k + 1)
 
 

@@ -21,7 +21,7 @@ class Module(NamedTuple):
         return next(reversed(self.graph))
 
     @property
-    def is_one_count(self) -> bool:
+    def is_single_gate(self) -> bool:
         """Whether it is a single gate of distinct variables."""
         members = self.graph[self.top].members
         return len(self.graph) == 1 and len(set(members)) == len(members)

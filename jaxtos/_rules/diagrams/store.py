@@ -94,7 +94,7 @@ class Store:
             # With a constant or equal operands, the result is an operand. The rest wait for their level.
             f, g = np.minimum(f, g), np.maximum(f, g)
             results = _grown(results, used + len(f))
-            results[used : used + len(f)] = np.where(f == is_or, f, g)
+            results[used : used + len(f)] = np.where(f == is_or, f, g)  # TRUE, or 1, decides an OR
             waits = np.flatnonzero((f > TRUE) & (f != g))
             slots, used = np.concatenate([slots, (used + waits).astype(np.int32)]), used + len(f)
             is_or, f, g = is_or[waits].astype(np.int64), f[waits], g[waits]
