@@ -15,6 +15,7 @@ from jaxtos._inputs.arguments import Arguments
 from jaxtos._numerics.random import Stream
 from jaxtos._samplers.methods import METHODS, choose_sampler
 from jaxtos._samplers.table import inversion
+from jaxtos._samplers.unrolled import Unrolled
 from oracle import PAPER, Part, build
 
 RNG = np.random.default_rng(0)
@@ -70,7 +71,8 @@ def test_tables_under_vmap_and_jit():
 
 def test_auto_tabulates_for_many_draws_only():
     request = Arguments.read(build(PAPER, np.float32), 3, 3, 8, None).request()
-    chosen = [choose_sampler(request, count) for count in (1, 10_000, 10**7)]
+    assert isinstance(choose_sampler(request, 1), Unrolled)
+    chosen = [choose_sampler(request, count) for count in (2, 10_000, 10**7)]
     assert chosen == [METHODS[name] for name in ("pivot", "regions", "inversion")]
 
 
