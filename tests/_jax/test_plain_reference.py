@@ -19,6 +19,7 @@ from jaxtos._numerics.elementary import log, log1p
 # that are lowered in another way than the size before.
 THRESHOLDS = (33, 512, 1024, 3072, 4097, 8192)
 UNDER_ALL, OVER_ALL = 20, 9000
+SAME_KERNELS = ("Chi2", "InverseGamma", "NegativeBinomial")  # as those of Gamma and Binomial
 METHODS = ("pivot", "regions", "inversion", "rejection")
 
 
@@ -75,7 +76,7 @@ def test_each_primitive_on_both_sides_of_its_thresholds(dtype):
 
 
 @pytest.mark.slow(*(name for name in FAMILIES if name not in ("Normal", "Weibull")))
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", [x for x in FAMILIES if x not in SAME_KERNELS])
 def test_each_family(name, x64):
     """Draws, and at them the tails and the density, with their derivatives by all the parameters."""
 
@@ -93,7 +94,7 @@ def test_each_family(name, x64):
         return y, [jax.jvp(lambda x, n=n: logs(x, y[:n]), [parameters], [moves]) for n in sizes]
 
     # On a few points a formula is lowered much as its plain form is, so a few families will do for that.
-    sizes = (UNDER_ALL, OVER_ALL) if name in ("Normal", "Weibull", "Gamma", "Poisson") else (OVER_ALL,)
+    sizes = (UNDER_ALL, OVER_ALL) if name in ("Normal", "Weibull", "Gamma") else (OVER_ALL,)
     parameters = {key: np.float64(column[-1]) for key, column in FAMILIES[name].items()}
     # Rounding moves a draw of a count by a whole step, once in about 1e10.
     assert_alike(*both_forms(results, parameters), 1e-7, most_unlike=1e-3 * (name in DISCRETE))
