@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtos._rules.diagrams.modules import Graph, count_uses, depth_first
 
-_SWEEPS = 50  # of FORCE; measured: more changed no order of the Aralia trees for the better
+_SWEEPS = 50  # of FORCE: not tuned, but enough for the Aralia trees that are solved
 _MOST_CHOICES = 2_000_000  # that a greedy search may weigh: about a second
 
 

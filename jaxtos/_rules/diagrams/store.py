@@ -11,7 +11,7 @@ import numpy as np
 FALSE, TRUE = range(2)
 _BITS = 31  # of a node's number. Two of those and a flag make one integer key.
 _MASK = 2**_BITS - 1
-STEPS_PER_LEVEL = 600  # measured: NumPy's calls for one level take as long as this many steps
+STEPS_PER_LEVEL = 600  # an estimate: NumPy's calls for one level take as long as this many steps
 
 
 class OverBudgetError(Exception):
