@@ -100,9 +100,14 @@ def _from_rows(rows: list[tuple[int, list[Any]]]) -> Rank:
     return gates[-1]
 
 
+def nodes_under(top: Rank) -> list[Any]:
+    """The gates and the parts, each once, and each gate after its members."""
+    return [*depth_first(top, lambda x: x.members if isinstance(x, Rank) else ())]
+
+
 def _search(top: Rank) -> tuple[list[Rank], list[Any]]:
     """Each gate after its members, and the parts."""
-    nodes = [*depth_first(top, lambda x: x.members if isinstance(x, Rank) else ())]
+    nodes = nodes_under(top)
     return [x for x in nodes if isinstance(x, Rank)], [x for x in nodes if not isinstance(x, Rank)]
 
 

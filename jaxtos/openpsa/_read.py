@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtos._inputs.rank import Rank
-from jaxtos._rules.diagrams.modules import depth_first
+from jaxtos._inputs.rank import Rank, nodes_under
 from jaxtos.openpsa._elements import Element, parse_files
 from jaxtos.openpsa._logic import Logic
 from jaxtos.openpsa._model import GATE, Model
@@ -97,8 +96,7 @@ def read(paths: Path | Iterable[Path], top: str | None = None, mission_time: flo
     gate = _find_top(model, logic, top, files)
     if not isinstance(rank := logic.formula_of(gate), Rank):
         gate.refuse(f"is always {str(rank).lower()}, so it has no failure time. Check its house events.")
-    # This leaves out what was folded away.
-    under = {*depth_first(rank, lambda x: x.members if isinstance(x, Rank) else ())}
+    under = set(nodes_under(rank))  # This leaves out what was folded away.
     gates = {
         model.names[x]: own
         for x, own in logic.formulas.items()
