@@ -120,9 +120,9 @@ def expm1(x: Array) -> Array:
 expm1.defjvps(lambda tangent, _, x: tangent * jnp.exp(x))
 
 
-def small_expm1(x: Array) -> Array:
-    """exp(x) - 1 for |x| <= log 2, by as much of its series as reaches the last place."""
-    return x * polynomial([1 / math.factorial(i) for i in range(1, 18 if is_double(x) else 10)], x)
+def expm1_over(x: Array) -> Array:
+    """(exp(x) - 1) / x for |x| <= log 2, by as much of its series as reaches the last place."""
+    return polynomial([1 / math.factorial(i) for i in range(1, 18 if is_double(x) else 10)], x)
 
 
 def exp_excess(x: Array) -> Array:

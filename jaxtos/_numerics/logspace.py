@@ -6,7 +6,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtos._numerics.elementary import log, log1p, small_expm1
+from jaxtos._numerics.elementary import expm1_over, log, log1p
 from jaxtos._numerics.floats import epsilon, finite_or, largest, smallest
 
 LOG_HALF = -math.log(2)
@@ -69,7 +69,8 @@ def probability(log_p: Array) -> Array:
 def log_complement(a: Array) -> Array:
     """log(1 - exp(a)) for a < 0 (Maechler, 2012), with one log for both regimes."""
     near_one, p = a > LOG_HALF, probability(a)
-    q = jnp.where(near_one, -small_expm1(jnp.where(near_one, a, 0)), 1 - p)
+    small = jnp.where(near_one, a, 0)
+    q = jnp.where(near_one, -small * expm1_over(small), 1 - p)
     return log(q) + jnp.where(near_one, 0, (1 - q) - p)
 
 

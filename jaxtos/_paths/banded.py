@@ -45,7 +45,7 @@ def _inside_given(weights: Weights, is_point: Array | bool) -> list[Array]:
 @jax.jit(static_argnames="depth")
 def _unrolled_box(
     factors: recurrence.Factors,
-    is_point: Array,
+    inside_given: list[Array],
     uniforms: Array,
     head_start: Array,
     is_mirrored: Array,
@@ -54,7 +54,14 @@ def _unrolled_box(
 ) -> Array:
     """One kernel for all the components, whose result has two bits for a cell."""
     rows = [recurrence.Factors(*(x[i] for x in factors)) for i in range(len(uniforms))]
-    cells, _ = draw_box(rows, is_point, uniforms, depth=depth, head_start=head_start, is_mirrored=is_mirrored)
+    cells, _ = draw_box(
+        rows,
+        [*zip(*inside_given, strict=True)],
+        uniforms,
+        depth=depth,
+        head_start=head_start,
+        is_mirrored=is_mirrored,
+    )
     packed = functools.reduce(lambda packed, cell: 4 * packed + cell, cells[::-1], jnp.int32(0))
     packed = materialize(packed.astype(np.float32)).astype(np.int32)  # only a float can be stored alone
     shifts = along_new_axis(2 * np.arange(len(uniforms), dtype=np.int32), packed)
@@ -101,7 +108,7 @@ class BandedSum(PathSum):
             if len(draws) == 1 and can_unroll(n, self.depth) and math.prod(batch) >= _LARGE_BATCH:
                 factors = recurrence.factors_of(weights, self.is_point, ScaledFloat)
                 flags = self.head_start, self.is_mirrored
-                return _unrolled_box(factors, self.is_point, uniform(jnp.arange(n)), *flags, depth=self.depth)
+                return _unrolled_box(factors, inside_given, uniform(jnp.arange(n)), *flags, depth=self.depth)
 
             def step(state: Array, row: tuple[Array, tuple[Array, ...], list[Array]]) -> tuple[Array, Array]:
                 slot, tables, inside_given = row

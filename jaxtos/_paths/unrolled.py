@@ -13,7 +13,7 @@ from jax import Array
 from jaxtos._jax.arrays import Rows
 from jaxtos._numerics.scaled import PlainFloat
 from jaxtos._paths.recurrence import Factors
-from jaxtos._paths.walk import chances_of, fraction, step_back
+from jaxtos._paths.walk import chances_of, step_back
 
 # The size n (1 + depth) measures the length of the code. It cannot rise: a kernel has a longest body
 # (see `formula`), and the cells of 12 components fill the 24 bits of the float32 that may store them.
@@ -53,14 +53,14 @@ def _terms_at(count: Array, sums: dict[int, _Sum], length: int, like: Array) -> 
 
 def draw_box(
     factors: Sequence[Factors],
-    is_point: Array | bool,
+    inside_given: Sequence[Sequence[Array]],
     uniforms: Rows,
     *,
     depth: int,
     head_start: Array | int,
     is_mirrored: Array | bool,
 ) -> tuple[list[Array], PlainFloat]:
-    """The cell of each component, and the total. The arguments are those of a `BandedSum`."""
+    """The cell of each component, and the total. The arguments are as in `BandedSum` and `step_back`."""
     n, one = len(factors), factors[0].inside.ones_like(factors[0].inside.mantissa)
     starts = [head_start] if isinstance(head_start, int) else range(depth)
     pre = {c: one.only_if(jnp.equal(head_start, c)) for c in starts}
@@ -77,12 +77,8 @@ def draw_box(
         pre, post = ({c: x.total for c, x in sums.items()} for sums in steps[-1])
 
     state, cells = jnp.int32(2 * (depth - 1)), []
-    for factor, u, (of_pre, of_post) in reversed([*zip(factors, uniforms, steps, strict=True)]):
+    for own, u, (of_pre, of_post) in reversed([*zip(inside_given, uniforms, steps, strict=True)]):
         chances = chances_of(*_terms_at(state >> 1, of_pre, 2, u), *_terms_at(state >> 1, of_post, 3, u))
-        mass = factor.inside.only_if(jnp.logical_not(is_point))
-        # Aligned in the order of `Factors.of`, so that the two share their operations.
-        (under, beside_under), (beside_over, over) = factor.below.aligned(mass), mass.aligned(factor.above)
-        inside_given = [fraction(beside_under, under), fraction(beside_over, over)]
-        state, cell = step_back(state, u, chances, inside_given, is_mirrored)
+        state, cell = step_back(state, u, chances, own, is_mirrored)
         cells.append(cell)
     return cells[::-1], post[depth - 1]

@@ -13,7 +13,7 @@ from jaxtos._jax.chunks import map_points
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._law.problem import ScalarProblem
-from jaxtos._numerics.elementary import log, small_expm1
+from jaxtos._numerics.elementary import expm1_over, log
 from jaxtos._numerics.logspace import LOG_HALF
 from jaxtos._numerics.random import Level, Stream
 from jaxtos._numerics.running import running_max, running_sum
@@ -35,7 +35,7 @@ def sequential(stream: Stream, n: int, batch: tuple[int, ...], dtype: DTypeLike)
     gaps = stream.exponentials(n, batch, dtype)
     hazard = running_sum(gaps / along_new_axis(jnp.arange(n, 0, -1), gaps[0]))
     is_upper = hazard > -LOG_HALF
-    below = -small_expm1(-hazard)
+    below = hazard * expm1_over(-hazard)
     log_p = materialize_if_large(jnp.where(is_upper, -hazard, log(below)))
     return Level(jnp.where(is_upper, jnp.exp(-hazard), below), log_p, is_upper)
 

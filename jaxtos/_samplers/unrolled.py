@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxtos._batching.group import Group
-from jaxtos._families.continuous.section import HasSection
+from jaxtos._families.continuous.section import Draft, HasSection, Shares
 from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax.arrays import Rows
 from jaxtos._jax.formula import formula
@@ -23,11 +23,11 @@ from jaxtos._jax.fusion import materialize
 from jaxtos._law.problem import IndependentProblem, build
 from jaxtos._law.request import Request
 from jaxtos._numerics.floats import clamp
+from jaxtos._numerics.logspace import share
 from jaxtos._numerics.random import Level, Stream
-from jaxtos._numerics.scaled import ScaledFloat
 from jaxtos._numerics.selection import kth_smallest
 from jaxtos._paths.path_sum import pick
-from jaxtos._paths.recurrence import Factors
+from jaxtos._paths.tilting import Half, Halves, tilt
 from jaxtos._paths.unrolled import can_unroll, draw_box
 from jaxtos._rules.count import KthSmallest
 from jaxtos._rules.independent import LOG_INFINITE_DENSITY, IndependentLaw
@@ -35,40 +35,58 @@ from jaxtos._samplers.sampler import Sampler
 
 
 class _Candidate(NamedTuple):
-    weights: tuple[ScaledFloat, ScaledFloat, ScaledFloat]  # as in `Weights`
+    weights: Halves
     value: Array  # given that it lies in the window, or NaN if it cannot
 
 
-def _is_point(low: Array, high: Array, is_open: OpenEnds) -> Array:
-    """As in `OrderLaw.weigh`: the weight of such a window is a density."""
-    return (low == high) & jnp.isfinite(low) & (not any(is_open))
+def _halves(shares: Shares, log_mass: Array, log_pivot: Array) -> Halves:
+    unit, inside = jnp.exp(shares.log_unit), share(log_mass, shares.log_unit)
+
+    def half(outside: Array, is_whole: Array) -> Half:
+        return Half(jnp.where(is_whole, 1 - unit, outside), jnp.where(is_whole, inside * unit, inside))
+
+    log_odds = jnp.where(shares.is_upper, -shares.log_unit, shares.log_unit)
+    return Halves(
+        half(shares.under, shares.is_upper), half(shares.over, shares.is_lower), log_odds, log_pivot
+    )
 
 
 @functools.partial(formula, is_compact=True)
-def _candidate(
+def _weigh(
     member: HasSection, low: Array, high: Array, tail: Array, *, is_open: OpenEnds
-) -> tuple[_Candidate, Array]:
-    """From the `signed_tails` of a stream. The second result is the log weight of the window."""
-    masses, has_mass, log_density, value = member.section(low, high, Level.of_signed(tail), is_open=is_open)
-    is_point = _is_point(low, high, is_open)
-    pivot = jnp.where(is_point, clamp(log_density, -jnp.inf, LOG_INFINITE_DENSITY), masses.inside)
-    can_supply = jnp.where(is_point, log_density > -jnp.inf, has_mass)
-    value = jnp.where(can_supply, jnp.where(is_point, low, value), jnp.nan)
-    below, inside, above = map(ScaledFloat.from_log, (masses.below, pivot, masses.above))
-    return _Candidate((below, inside, above), value), pivot
+) -> tuple[Halves, Draft, Array]:
+    """From the `signed_tails` of a stream. The last result is whether the member can lie in the window."""
+    shares, log_mass, has_mass, log_density, draft = member.section(
+        low, high, Level.of_signed(tail), is_open=is_open
+    )
+    is_point = (low == high) & jnp.isfinite(low) & (not any(is_open))  # its weight is then a density
+    log_pivot = jnp.where(is_point, clamp(log_density, -jnp.inf, LOG_INFINITE_DENSITY), log_mass)
+    draft = draft._replace(value=jnp.where(is_point, low, draft.value))
+    return _halves(shares, log_mass, log_pivot), draft, jnp.where(is_point, log_density > -jnp.inf, has_mass)
+
+
+def _candidate(member: HasSection, low: Array, high: Array, tail: Array, *, is_open: OpenEnds) -> _Candidate:
+    weights, draft, can_supply = _weigh(member, low, high, tail, is_open=is_open)
+    return _Candidate(weights, jnp.where(can_supply, member.finish(draft, low, high), jnp.nan))
+
+
+# One kernel for each family compiles sooner. A lone component runs a little faster with two shorter ones.
+_fused_candidate = formula(_candidate, is_compact=True)
 
 
 @jax.jit(static_argnames=("k", "depth"))
-def _select(
-    candidates: list[_Candidate], uniforms: Rows, is_point: Array, *, k: int, depth: int
-) -> tuple[Array, Array]:
+def _select(candidates: list[_Candidate], uniforms: Rows, *, k: int, depth: int) -> tuple[Array, Array]:
     (weights, values), is_mirrored = zip(*candidates, strict=True), depth < k
-    from_nearer_end = [own[::-1] if is_mirrored else own for own in weights]
-    factors = [Factors.of(below, inside, above, is_point) for below, inside, above in from_nearer_end]
-    cells, total = draw_box(factors, is_point, uniforms, depth=depth, head_start=0, is_mirrored=is_mirrored)
+    from_nearer_end = [own.mirrored() if is_mirrored else own for own in weights]
+    (factors, log_unit), inside_given = (
+        tilt(from_nearer_end, depth),
+        [x.inside_given for x in from_nearer_end],
+    )
+    cells, total = draw_box(
+        factors, inside_given, uniforms, depth=depth, head_start=0, is_mirrored=is_mirrored
+    )
     y = kth_smallest([pick(cell, [-jnp.inf, x, jnp.inf]) for cell, x in zip(cells, values, strict=True)], k)
-    log_weight = total.log()
-    return jnp.where(log_weight > -jnp.inf, y, jnp.nan), log_weight
+    return jnp.where(total.mantissa > 0, y, jnp.nan), log_unit + total.log()
 
 
 def _groups(law: IndependentLaw) -> list[Group]:
@@ -84,13 +102,13 @@ def _draw(
     candidates: list[_Candidate] = []
     for group in _groups(law):
         own = tails[len(candidates) :][: group.size * group.copies].reshape(group.size, group.copies, *batch)
-        function = functools.partial(_candidate, is_open=is_open)
-        found, log_weight = group.apply(function, own.shape[1:], shared=(low, high), each=(own,))
+        function = functools.partial(_candidate if law.n == 1 else _fused_candidate, is_open=is_open)
+        found = group.apply(function, own.shape[1:], shared=(low, high), each=(own,))
         candidates += [jax.tree.map(operator.itemgetter(i), found) for i in np.ndindex(own.shape[:2])]
     if law.n == 1:
-        return candidates[0].value, log_weight[0, 0]
+        return candidates[0].value, candidates[0].weights.log_pivot
     uniforms = jnp.unstack(stream.fork(0).uniform(slots, first, batch, low.dtype)[:, 0])
-    return _select(candidates, uniforms, _is_point(low, high, is_open), k=law.k, depth=law.depth)
+    return _select(candidates, uniforms, k=law.k, depth=law.depth)
 
 
 class Unrolled(Sampler):

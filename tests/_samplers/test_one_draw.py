@@ -53,7 +53,16 @@ def at_once_and_shared(blueprint, log_p, is_upper, u):
     masses = law.masses(low, high)
     shared = law.draw(low, high, Level.of(jnp.stack([u, u])), masses)[0]
     section = law.section(low, high, Level.of(u), is_open=(False, False))
-    return (section.value, shared, low, high), jax.tree.leaves(section.masses), jax.tree.leaves(masses)
+    at_once, (log_unit, is_lower, is_upper, under, _, over) = (
+        law.finish(section.draft, low, high),
+        section.shares,
+    )
+    rest, floor = jnp.log1p(-jnp.exp(log_unit)), log_unit - 80  # a smaller share counts for nothing
+    below, above = (
+        jnp.where(a, rest, log_unit + jnp.log(x)) for a, x in ((is_upper, under), (is_lower, over))
+    )
+    own, theirs = (below, section.log_mass, above), jax.tree.leaves(masses)
+    return (at_once, shared, low, high), *([jnp.maximum(x, floor) for x in logs] for logs in (own, theirs))
 
 
 @pytest.mark.slow(*(name for name in SMOOTH if name != "Weibull"))

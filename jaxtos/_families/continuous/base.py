@@ -20,7 +20,7 @@ from jaxtos._families.continuous.corrections import (
     frame_of,
     is_narrow,
 )
-from jaxtos._families.continuous.section import NearerTail, Section, Shares
+from jaxtos._families.continuous.section import Draft, NearerTail, Section, Shares
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import (
     IntervalMasses,
@@ -34,9 +34,10 @@ from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import Rows
 from jaxtos._jax.formula import formula, scalar_formula
 from jaxtos._jax.loops import refine_if, scan
-from jaxtos._numerics.floats import finite_or, saturate
+from jaxtos._numerics.elementary import log
+from jaxtos._numerics.floats import clamp, finite_or, number_or, saturate
 from jaxtos._numerics.logspace import difference, log_width, rounding_error, tails_within
-from jaxtos._numerics.quadrature.rules import log_simpson
+from jaxtos._numerics.quadrature.rules import log_simpson, simpson
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import Residual, find_root
 
@@ -188,16 +189,21 @@ class Smooth(Continuous):
     """Closed forms and no kink, so that several such families can share the code around their formulas."""
 
     def _nearer_tail(self, x: Array) -> NearerTail:
-        """Strictly inside the support. A family overrides this if it can spare the other tail."""
+        """Strictly inside the support. A family overrides this if it can spare the other tail, or a log."""
         log_cdf, log_sf, _ = self._evaluate(x)
-        return NearerTail(jnp.minimum(log_cdf, log_sf), log_sf < log_cdf)
+        return NearerTail(self.constant(1), jnp.minimum(log_cdf, log_sf), log_sf < log_cdf)
 
     def _tail_at_bound(self, x: Array, *, is_open: bool, is_high: bool) -> NearerTail:
         if is_open:
-            return NearerTail(self.constant(-jnp.inf), jnp.array(is_high))
-        (start, end), tail = self.support(), self._nearer_tail(x)
+            return NearerTail(self.constant(1), self.constant(-jnp.inf), jnp.array(is_high))
+        (start, end), (factor, exponent, is_upper) = self.support(), self._nearer_tail(x)
         before, after = x <= start, x >= end
-        return NearerTail(jnp.where(before | after, -jnp.inf, tail.log_p), (tail.is_upper | after) & ~before)
+        is_empty = before | after | (exponent == -jnp.inf)
+        return NearerTail(
+            jnp.where(is_empty, 1, factor),
+            jnp.where(is_empty, -jnp.inf, exponent),
+            (is_upper | after) & ~before,
+        )
 
     def section(self, low: Array, high: Array, level: Level, *, is_open: OpenEnds) -> Section:
         low, high = self.clip(low, high)
@@ -206,19 +212,23 @@ class Smooth(Continuous):
             self._tail_at_bound(high, is_open=is_open[1], is_high=True),
         )
         cancels = shares.is_sliver & (low < high) & jnp.isfinite(high - low) & (not any(is_open))
-        frame = Frame.of(low, high, shares.log_unit, shares.start.is_upper, cancels)
+        frame = Frame.of(low, high, shares.log_unit, shares.is_upper, cancels)
         logs = [self.log_density(x) for x in (low, 0.5 * low + 0.5 * high, high)]
         corrections = fit_at_once(self.log_density, logs, shares.error, frame)  # cheaper than a branch
         wide, log_part = shares.widen(level)
-        value = correct(self._invert(wide), level, log_part, frame, corrections)
+        draft = Draft(wide, correct(self.constant(jnp.nan), level, log_part, frame, corrections))
 
-        (log_mean, error), masses = log_simpson(*logs), shares.masses()
-        by_density = cancels & (error < shares.error)  # as in `integrate_if_narrow`
-        by_tails = (low < high) & (shares.log_unit > -jnp.inf) & (shares.inside > 0)
-        inside = jnp.where(by_tails, masses.inside, -jnp.inf)
-        inside = jnp.where(by_density, log_mean + log_width(low, high), inside)
+        rule = simpson(*logs)
+        by_density = cancels & (rule.error < shares.error)  # as in `integrate_if_narrow`
+        has_mass = by_density | ((low < high) & (shares.log_unit > -jnp.inf) & (shares.inside > 0))
+        log_mass = log(jnp.where(by_density, rule.mean, shares.inside))
+        log_mass += jnp.where(by_density, logs[1] + log_width(low, high), shares.log_unit)
         log_density = jnp.where(low > high, -jnp.inf, logs[0])
-        return Section(masses.replace(inside=inside), by_density | by_tails, log_density, value)
+        return Section(shares, jnp.where(has_mass, log_mass, -jnp.inf), has_mass, log_density, draft)
+
+    def finish(self, draft: Draft, low: Array, high: Array) -> Array:
+        x = number_or(draft.value, self._invert(draft.level))
+        return saturate(clamp(x, *self.clip(low, high)))  # only rounding can leave the interval
 
     def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
         if masses is not None and level.p.size == masses.inside.size:  # no two draws share any set-up
@@ -228,7 +238,7 @@ class Smooth(Continuous):
 
 @functools.partial(formula, is_compact=True)
 def _draw_at_once(law: Smooth, low: Array, high: Array, level: Level) -> Array:
-    return law.section(low, high, level, is_open=(False, False)).value
+    return law.finish(law.section(low, high, level, is_open=(False, False)).draft, low, high)
 
 
 class Searched(Continuous):

@@ -14,6 +14,7 @@ from jaxtos._jax.arrays import Rows
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.floats import clamp, is_double, saturate
 from jaxtos._numerics.logspace import rounding_error
+from jaxtos._numerics.quadrature.rules import simpson
 from jaxtos._numerics.random import Level
 
 _FAR = -500.0  # beyond this log tail, float32 holds it to fewer than 5 digits after the point
@@ -76,8 +77,7 @@ def _fit_cubic(log_densities: Rows, is_narrow: Array, wide_error: Array) -> tupl
     # The cubic's error in u: bounds for a log density that is a line, and a parabola.
     error = jnp.abs(last - first) ** 3 / 64 + jnp.abs(first + last) / 16
     better = is_narrow & (error < jnp.minimum(wide_error, 0.01))
-    first, last = jnp.exp(first), jnp.exp(last)
-    mean = (first + 4 + last) / 6
+    first, last, mean, _ = simpson(*log_densities)
     return (jnp.where(better, mean / first, 0), jnp.where(better, mean / last, 0))
 
 
@@ -97,9 +97,9 @@ def _fit_parabola(log_densities: Rows, start: Array, end: Array, frame: Frame) -
     near, middle, far = log_densities
     b = middle - 0.5 * (near + far)
     a = near - middle - b
-    rate, stride = a + 2 * b / a, (end - start) / 2
+    run, stride = 1 / (a + 2 * (b / a)), (end - start) / 2  # strides for each e-fold
     is_straight = frame.is_far & (a > 1) & (jnp.square(b / a) < rounding_error(frame.log_tail))
-    return (jnp.where(is_straight, stride / rate, 0), jnp.where(is_straight, -stride * b / rate**3, 0))
+    return (jnp.where(is_straight, stride * run, 0), jnp.where(is_straight, -stride * b * run**3, 0))
 
 
 @formula

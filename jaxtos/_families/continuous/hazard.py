@@ -9,9 +9,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtos._families.continuous.base import Positive, Smooth, log_density_of_power
+from jaxtos._families.continuous.section import NearerTail
 from jaxtos._families.family import shift_and_stretch
 from jaxtos._families.intervals import Point
-from jaxtos._numerics.elementary import capped_exp, log, log1p, polynomial, power_of_ratio
+from jaxtos._numerics.elementary import capped_exp, expm1_over, log, log1p, polynomial, power_of_ratio
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, largest, saturate
 from jaxtos._numerics.logspace import log_complement, log_ratio
 from jaxtos._numerics.random import Level
@@ -26,7 +27,7 @@ def _log1p_over(shape: Array, z: Array) -> Array:
     return jnp.where(near, z * series, log1p(w) / shape)
 
 
-def _expm1_over(shape: Array, h: Array) -> Array:
+def _invert_log1p_over(shape: Array, h: Array) -> Array:
     is_flat = (shape == 0) | (jnp.abs(shape * h) < epsilon(h))  # the product may underflow
     return jnp.where(is_flat, h, jnp.expm1(shape * h) / jnp.where(is_flat, 1, shape))
 
@@ -48,6 +49,12 @@ class Hazard(Smooth):
         other = jnp.where(h < epsilon(h) ** 0.5, log_h - 0.5 * h, log_complement(-h))
         tails = (other, -h) if self.of_upper_tail else (-h, other)
         return Point(*tails, jnp.where(h == jnp.inf, -jnp.inf, log_rate - h))
+
+    def _nearer_tail(self, x: Array) -> NearerTail:
+        h, log_h, _ = self._hazard(x)
+        is_own = h > math.log(2)
+        factor, exponent = jnp.where(is_own, 1, expm1_over(-h)), jnp.where(is_own, -h, log_h)
+        return NearerTail(factor, exponent, is_own == self.of_upper_tail)
 
     def _invert(self, level: Level) -> Array:
         own = level.is_upper == self.of_upper_tail
@@ -201,7 +208,7 @@ class _Generalized(Hazard):
         return _log1p_over(self.concentration, (x - self.loc) / self.scale)
 
     def _restore(self, reduced: Array) -> Array:
-        return self.loc + self.scale * _expm1_over(self.concentration, reduced)
+        return self.loc + self.scale * _invert_log1p_over(self.concentration, reduced)
 
     def _log_density_at_pole(self) -> Array:
         limit = log_density_of_power(2 + self.concentration, -log(self.scale))

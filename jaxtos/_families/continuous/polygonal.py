@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtos._families.continuous.base import Continuous
-from jaxtos._families.continuous.section import Section
+from jaxtos._families.continuous.section import Draft, NearerTail, Section, Shares
 from jaxtos._families.family import Family, shift_and_stretch
 from jaxtos._families.intervals import IntervalMasses, OpenEnds, Point
 from jaxtos._families.traits import Trait
@@ -68,8 +68,25 @@ class Uniform(_Bounded):
         return jnp.where(level.is_upper, high - step, low + step)
 
     def section(self, low: Array, high: Array, level: Level, *, is_open: OpenEnds) -> Section:
-        masses = self._masses(low, high)
-        return Section(masses, masses.inside > -jnp.inf, self.log_density(low), self.draw(low, high, level))
+        def tail(x: Array) -> NearerTail:
+            before, after = x - self.low, self.high - x
+            length = jnp.minimum(before, after)
+            is_empty, log_whole = ~(length > 0), log(self.high - self.low)
+            return NearerTail(
+                jnp.where(is_empty, 1, length), jnp.where(is_empty, -jnp.inf, -log_whole), after < before
+            )
+
+        shares, log_mass = Shares.between(tail(low), tail(high)), self._masses(low, high).inside
+        return Section(
+            shares,
+            log_mass,
+            log_mass > -jnp.inf,
+            self.log_density(low),
+            Draft(level, self.draw(low, high, level)),
+        )
+
+    def finish(self, draft: Draft, low: Array, high: Array) -> Array:
+        return draft.value
 
     def _closed_tangent(self, x: Array) -> Array:
         return shift_and_stretch(x, self.low, self.high - self.low)

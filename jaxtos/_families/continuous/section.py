@@ -11,59 +11,44 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._families.intervals import IntervalMasses, OpenEnds, costly_cancellation
-from jaxtos._numerics.elementary import log, log1p
-from jaxtos._numerics.logspace import rounding_error, safe_log, share
+from jaxtos._families.intervals import OpenEnds, costly_cancellation
+from jaxtos._numerics.elementary import log
+from jaxtos._numerics.logspace import rounding_error, share
 from jaxtos._numerics.random import Level
 
 
-class Section(NamedTuple):
-    """A law cut by an interval: the masses of its three cells, and one draw from the middle one."""
-
-    masses: IntervalMasses
-    has_mass: Array  # `masses.inside > -inf`, at less cost
-    log_density: Array  # at `low`, if the interval is that point
-    value: Array  # the draw, where there is mass
-
-
-@runtime_checkable
-class HasSection(Protocol):
-    """A continuous family whose masses and draws need no loop, so that they can be part of a `formula`."""
-
-    @abstractmethod
-    def section(self, low: Array, high: Array, level: Level, *, is_open: OpenEnds) -> Section:
-        """The masses of [low, high], and the quantile at `level` of the law that is cut to it."""
-
-
 class NearerTail(NamedTuple):
-    log_p: Array
+    """The smaller tail at a point, `factor * exp(exponent)`. A ratio of two such tails takes no log."""
+
+    factor: Array
+    exponent: Array
     is_upper: Array
 
 
 class Shares(NamedTuple):
     """An interval and what lies beside it, as fractions of one tail, or of 1 if the median is inside."""
 
-    start: NearerTail
-    end: NearerTail
     log_unit: Array
+    is_lower: Array  # whether the unit is a lower tail
+    is_upper: Array
     under: Array  # 0 if the unit is an upper tail, which holds nothing under the interval
     inside: Array
     over: Array  # 0 if it is a lower tail
 
     @staticmethod
     def between(start: NearerTail, end: NearerTail) -> "Shares":
-        start = start._replace(
-            is_upper=start.is_upper & end.is_upper
-        )  # rounding may cross them at the median
-        log_unit = jnp.where(start.is_upper, start.log_p, jnp.where(end.is_upper, 0, end.log_p))
-        under = jnp.where(start.is_upper, 0, share(start.log_p, log_unit))
-        over = jnp.where(end.is_upper, share(end.log_p, log_unit), 0)
-        return Shares(start, end, log_unit, under, jnp.maximum(1 - under - over, 0), over)
+        is_lower, is_upper = ~end.is_upper, start.is_upper & end.is_upper  # rounding may cross the two
+        factor = jnp.where(is_upper, start.factor, jnp.where(is_lower, end.factor, 1))
+        exponent = jnp.where(is_upper, start.exponent, jnp.where(is_lower, end.exponent, 0))
+        under, over = (x.factor / factor * share(x.exponent, exponent) for x in (start, end))
+        under, over = jnp.where(is_upper, 0, under), jnp.where(is_lower, 0, over)
+        inside = jnp.maximum(1 - under - over, 0)
+        return Shares(exponent + log(factor), is_lower, is_upper, under, inside, over)
 
     @property
     def _subtracted(self) -> Array:
-        has_median = self.end.is_upper & ~self.start.is_upper
-        return jnp.where(has_median, jnp.minimum(self.under, self.over), self.under + self.over)
+        is_tail = self.is_lower | self.is_upper
+        return jnp.where(is_tail, self.under + self.over, jnp.minimum(self.under, self.over))
 
     @property
     def is_sliver(self) -> Array:
@@ -75,17 +60,39 @@ class Shares(NamedTuple):
         """The relative error of `inside`, as `intervals.subtraction_error`. A tail is at most 1/2."""
         return rounding_error(jnp.minimum(self.log_unit, -1)) * (1 + self._subtracted / self.inside)
 
-    def masses(self) -> IntervalMasses:
-        rest = log1p(-jnp.exp(self.log_unit))
-        return IntervalMasses(
-            jnp.where(self.start.is_upper, rest, self.start.log_p),
-            self.log_unit + safe_log(self.inside),
-            jnp.where(self.end.is_upper, self.end.log_p, rest),
-        )
-
     def widen(self, level: Level) -> tuple[Level, Array]:
         """As `intervals.widen`."""
         below, above = self.under + self.inside * level.below, self.over + self.inside * level.above
-        is_upper = self.start.is_upper | (self.end.is_upper & (above < below))
+        is_upper = self.is_upper | (~self.is_lower & (above < below))
         log_part = log(part := jnp.where(is_upper, above, below))
         return Level(jnp.exp(self.log_unit) * part, self.log_unit + log_part, is_upper), log_part
+
+
+class Draft(NamedTuple):
+    """A draw that still needs the law's quantile function."""
+
+    level: Level  # in the whole law
+    value: Array  # where that function is too coarse or is not needed, and otherwise NaN
+
+
+class Section(NamedTuple):
+    """A law cut by an interval: the masses of its three cells, and one draw from the middle one."""
+
+    shares: Shares
+    log_mass: Array  # of the interval, with all its digits however narrow that is
+    has_mass: Array  # `log_mass > -inf`, at less cost
+    log_density: Array  # at `low`, if the interval is that point
+    draft: Draft
+
+
+@runtime_checkable
+class HasSection(Protocol):
+    """A continuous family whose masses and draws need no loop, so that they can be part of a `formula`."""
+
+    @abstractmethod
+    def section(self, low: Array, high: Array, level: Level, *, is_open: OpenEnds) -> Section:
+        """The masses of [low, high], and a draft of the quantile at `level` of the law that is cut to it."""
+
+    @abstractmethod
+    def finish(self, draft: Draft, low: Array, high: Array) -> Array:
+        """That quantile, where there is mass."""

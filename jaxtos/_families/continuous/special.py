@@ -16,12 +16,14 @@ from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._jax.formula import formula
 from jaxtos._jax.loops import refine_if
 from jaxtos._numerics import normal
-from jaxtos._numerics.elementary import log, log1p
+from jaxtos._numerics.elementary import exp_excess, log, log1p
 from jaxtos._numerics.floats import epsilon, largest, smallest
 from jaxtos._numerics.incomplete import log_beta_kernel, log_beta_tails, log_gamma_kernel, log_gamma_tails
 from jaxtos._numerics.logspace import LOG_HALF, log_ratio, rounding_error, safe_log, tails_from
 from jaxtos._numerics.normal import normal_score
 from jaxtos._numerics.random import Level
+
+_LEAST_EXPANDED_SHAPE = 0.1  # measured: Temme's expansion is the better guess from about half of this
 
 
 def _capped(x: Array) -> Array:
@@ -34,12 +36,30 @@ def _log_factorial(a: Array) -> Array:
     return a * log(a) - a + 0.5 * log(2 * math.pi * a + 1)
 
 
+def _step_toward(a: Array, score: Array, y: Array) -> Array:
+    """A Newton step in y = log(x / a) on Temme's (1992) expansion of the normal score over sqrt(a).
+
+    Its term in 1 / a**2 is a fit, good to 0.001 for a >= 1.
+    """
+    excess = exp_excess(y)
+    eta = jnp.sign(y) * jnp.sqrt(2 * excess)
+    slope = (excess + y) / eta
+    found = eta + (log(slope) / eta + (eta + 0.7) / (12 * a * (eta * (eta + 2.5) + 18))) / a
+    return y + (score - found) / slope
+
+
 def _guess_gamma(a: Array, level: Level) -> Array:
-    """Wilson and Hilferty's (1931) cube, held between the two tails' own asymptotes."""
-    cube = a * (1 - 1 / (9 * a) + normal_score(level) / (3 * jnp.sqrt(a))) ** 3
+    """Wilson and Hilferty's (1931) cube, held between the two tails' own asymptotes, and then improved.
+
+    From a = 1 on, its log tail is within about 0.01, so that in float32 one Halley step finds the root.
+    """
+    score = normal_score(level) / jnp.sqrt(a)
+    cube = a * (1 - 1 / (9 * a) + score / 3) ** 3
     log_cdf, log_sf = tails_from(level.log_p, level.is_upper)
     least = jnp.exp((log_cdf + _log_factorial(a)) / a)
-    return jnp.maximum(jnp.minimum(cube, a - log_sf + jnp.sqrt(-2 * a * log_sf)), least)
+    rough = jnp.maximum(jnp.minimum(cube, a - log_sf + jnp.sqrt(-2 * a * log_sf)), least)
+    better = a * jnp.exp(_step_toward(a, score, _step_toward(a, score, log(rough / a))))
+    return jnp.where((a > _LEAST_EXPANDED_SHAPE) & (better > 0) & (better < jnp.inf), better, rough)
 
 
 def guess_log_gamma(a: Array, level: Level) -> Array:

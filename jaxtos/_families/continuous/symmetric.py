@@ -40,9 +40,13 @@ class Symmetric(Continuous):
         log_tail, log_density = self.upper_half(jnp.where(is_upper, x - self.loc, self.loc - x))
         return Point(*tails_from(log_tail, is_upper), log_density)
 
+    def _upper_tail(self, distance: Array) -> tuple[Array, Array]:
+        """As the factor and the exponent of a `NearerTail`."""
+        return self.constant(1), self.upper_half(distance)[0]
+
     def _nearer_tail(self, x: Array) -> NearerTail:
         is_upper = x > self.loc
-        return NearerTail(self.upper_half(jnp.where(is_upper, x - self.loc, self.loc - x))[0], is_upper)
+        return NearerTail(*self._upper_tail(jnp.where(is_upper, x - self.loc, self.loc - x)), is_upper)
 
 
 class _Shapeless(Symmetric):
@@ -55,6 +59,10 @@ class Normal(_Shapeless, Smooth):
         t = distance / self.scale
         return normal.log_upper_tail(t), -0.5 * t * t - (log(self.scale) + normal.LOG_SQRT_2PI)
 
+    def _upper_tail(self, distance: Array) -> tuple[Array, Array]:
+        t = distance / self.scale
+        return normal.mills_ratio(t) * math.exp(-normal.LOG_SQRT_2PI), -0.5 * t * t
+
     def _invert(self, level: Level) -> Array:
         return self._unfold(self.scale * normal.invert_upper_tail(level.log_p), level)
 
@@ -64,6 +72,10 @@ class Logistic(_Shapeless, Smooth):
         t = distance / self.scale
         log_cdf = -log1p(probability(-t))
         return log_cdf - t, 2 * log_cdf - t - log(self.scale)
+
+    def _upper_tail(self, distance: Array) -> tuple[Array, Array]:
+        t = distance / self.scale
+        return 1 / (1 + probability(-t)), -t
 
     def _invert(self, level: Level) -> Array:
         return self._unfold(self.scale * (log1p(-level.p) - level.log_p), level)
@@ -99,14 +111,21 @@ def _cotangent_times(scale: Array, p: Array, log_p: Array) -> Array:
 
 
 class Cauchy(_Shapeless, Smooth):
-    def upper_half(self, distance: Array) -> tuple[Array, Array]:
-        """In terms of the smaller of t and 1 / t, and of log max(t, 1)."""
+    def _reduce(self, distance: Array) -> tuple[Array, Array, Array]:
+        """The smaller of t and 1 / t, log max(t, 1), and the upper tail times max(t, 1)."""
         is_far = distance > self.scale
         larger = jnp.where(is_far, distance, self.scale)
         ratio, log_far = jnp.where(is_far, self.scale, distance) / larger, log_ratio(larger, self.scale)
         factor = arctan_over(ratio) * (1 / math.pi)
-        log_tail = log(jnp.where(is_far, factor, 0.5 - ratio * factor)) - log_far
-        return log_tail, -log(math.pi * (1 + ratio * ratio)) - 2 * log_far - log(self.scale)
+        return ratio, log_far, jnp.where(is_far, factor, 0.5 - ratio * factor)
+
+    def upper_half(self, distance: Array) -> tuple[Array, Array]:
+        ratio, log_far, factor = self._reduce(distance)
+        return log(factor) - log_far, -log(math.pi * (1 + ratio * ratio)) - 2 * log_far - log(self.scale)
+
+    def _upper_tail(self, distance: Array) -> tuple[Array, Array]:
+        _, log_far, factor = self._reduce(distance)
+        return factor, -log_far
 
     def _invert(self, level: Level) -> Array:
         return self._unfold(_cotangent_times(self.scale, level.p, level.log_p), level)

@@ -59,8 +59,17 @@ def halve(left: Array, right: Array) -> tuple[Array, Array]:
     return materialize((jnp.concatenate([left, middle]), jnp.concatenate([middle, right])))
 
 
-def log_simpson(first: Array, middle: Array, last: Array) -> tuple[Array, Array]:
-    """The log of a smooth integrand's mean, from its logs at three even points, and its relative error.
+class Simpson(NamedTuple):
+    """An integrand at both ends and on average, each over its value at the middle."""
+
+    first: Array
+    last: Array
+    mean: Array
+    error: Array  # of the mean, and relative
+
+
+def simpson(first: Array, middle: Array, last: Array) -> Simpson:
+    """Simpson's rule for a smooth integrand, from its logs at three even points.
 
     The error is the fourth derivative over 2880, with each derivative of the log taken to be as large
     as its slope and curvature suggest. The divisor bounds it for a power of x, the worst case met.
@@ -69,5 +78,11 @@ def log_simpson(first: Array, middle: Array, last: Array) -> tuple[Array, Array]
     usable = jnp.abs(left) + jnp.abs(right) < 8  # and so finite; beyond that the error is over 1
     left, right = jnp.where(usable, left, 0), jnp.where(usable, right, 0)
     error = jnp.square(jnp.square(right - left) + 4 * jnp.abs(left + right)) / 250
-    log_mean = jnp.where(usable, middle, 0) + log((jnp.exp(left) + 4 + jnp.exp(right)) / 6)
-    return log_mean, jnp.where(usable, lax.stop_gradient(error), jnp.inf)
+    first, last = jnp.exp(left), jnp.exp(right)
+    return Simpson(first, last, (first + 4 + last) / 6, jnp.where(usable, lax.stop_gradient(error), jnp.inf))
+
+
+def log_simpson(first: Array, middle: Array, last: Array) -> tuple[Array, Array]:
+    """The log of the mean by `simpson`, and its relative error."""
+    _, _, mean, error = simpson(first, middle, last)
+    return jnp.where(error < jnp.inf, middle, 0) + log(mean), error
