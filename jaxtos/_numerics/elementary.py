@@ -40,6 +40,11 @@ def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
     return total + coefficients[0]
 
 
+def wide_polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """`polynomial` as four short chains, which run side by side where one long chain would wait on itself."""
+    return polynomial([polynomial(coefficients[i::4], jnp.square(x * x)) for i in range(4)], x)
+
+
 def fit_polynomial(function: Callable[[np.ndarray], np.ndarray], degree: int) -> list[float]:
     """The coefficients of a near-minimax fit on [-1, 1]. A second pass fits what rounding left."""
     chebyshev, nodes = np.polynomial.chebyshev, np.polynomial.chebyshev.chebpts1(1000)

@@ -11,6 +11,7 @@ from jaxtos._numerics.floats import epsilon, finite_or, largest, smallest
 
 LOG_HALF = -math.log(2)
 _UNDERFLOW = -800.0  # exp of this is zero in float64
+_MOST_WRITTEN_OUT = 16  # rows; measured: at 10, a reduction takes 8 times as long
 
 
 def safe_log(x: Array) -> Array:
@@ -49,11 +50,11 @@ def log_add(a: Array, b: Array) -> Array:
 
 def sum_rows(x: Array) -> Array:
     """The sum over the first axis. A short one is written out, as XLA reduces it slowly."""
-    return sum(x[1:], x[0]) if len(x) <= 8 else x.sum(0)
+    return sum(x[1:], x[0]) if len(x) <= _MOST_WRITTEN_OUT else x.sum(0)
 
 
 def max_rows(x: Array) -> Array:
-    return functools.reduce(jnp.maximum, x) if len(x) <= 8 else x.max(0)
+    return functools.reduce(jnp.maximum, x) if len(x) <= _MOST_WRITTEN_OUT else x.max(0)
 
 
 def log_sum(x: Array, axis: int = 0) -> Array:

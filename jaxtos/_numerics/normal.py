@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxtos._numerics.elementary import fit_polynomial, log, polynomial
+from jaxtos._numerics.elementary import fit_polynomial, log, polynomial, wide_polynomial
 from jaxtos._numerics.floats import is_double
 from jaxtos._numerics.random import Level
 
@@ -42,7 +42,7 @@ def _reduce(t: Array) -> tuple[Array, list[float]]:
 
 def mills_ratio(t: Array) -> Array:
     u, coefficients = _reduce(t)
-    return u * polynomial(coefficients, 2 * u - 1)
+    return u * (wide_polynomial if is_double(t) else polynomial)(coefficients, 2 * u - 1)
 
 
 def mills_ratio_and_slope(a: Array, b: Array) -> tuple[Array, Array]:
@@ -101,9 +101,7 @@ def invert_upper_tail(log_p: Array) -> Array:
     root = jnp.sqrt(-log_p)
     # The quotient goes inside: XLA makes `rsqrt` of one outside, and does not vectorise it in float64.
     x = 2 * jnp.sqrt(jnp.sqrt(math.sqrt(_LOG_2) / root)) - 1
-    # Four short chains of products run side by side, where one long one would wait on itself.
-    chains = [polynomial(coefficients[i::4], jnp.square(x * x)) for i in range(4)]
-    return (root - math.sqrt(_LOG_2)) * polynomial(chains, x)
+    return (root - math.sqrt(_LOG_2)) * wide_polynomial(coefficients, x)
 
 
 def log_normal_density(t: Array) -> Array:

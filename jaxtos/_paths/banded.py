@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.fusion import materialize
 from jaxtos._numerics.logspace import difference
 from jaxtos._numerics.random import Stream
 from jaxtos._numerics.scaled import ScaledFloat
-from jaxtos._paths import recurrence
+from jaxtos._paths import half_line, recurrence
 from jaxtos._paths.path_sum import BoxSampler, PathSum, look_up
 from jaxtos._paths.recurrence import Counts, RankPoint, Weights
 from jaxtos._paths.unrolled import can_unroll, draw_box
@@ -77,8 +78,11 @@ class BandedSum(PathSum):
     depth: int
     head_start: Array | int  # how many count as under the window before any component is read
     is_mirrored: Array | bool  # where the nearer end is the maximum
+    is_open: OpenEnds = (False, False)  # seen from that end too; only with no head start
 
     def log_total(self) -> Array:
+        if any(self.is_open):
+            return half_line.log_total(self.weights, self.depth, is_lower=self.is_open[0])
         return recurrence.log_total(self.weights, self.is_point, self.depth, self.head_start)
 
     def evaluate(self) -> RankPoint:

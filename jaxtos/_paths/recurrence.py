@@ -149,8 +149,19 @@ def _added(terms: Ways) -> Counts:
 
 def advance(counts: Counts, factor: Factors, n: int) -> Counts:
     """One step of `n`."""
-    sums = _added(ways(counts, counts.shifted(), factor))
-    return Counts(*(sums if n <= _MOST_UNNORMALISED else (x.normalised() for x in sums)))
+    return Counts(*(kept_in_range(x, n) for x in _added(ways(counts, counts.shifted(), factor))))
+
+
+def kept_in_range(counts: PlainFloat, n: int) -> PlainFloat:
+    return counts if n <= _MOST_UNNORMALISED else counts.normalised()
+
+
+def steps_at_once(n: int, counts: PlainFloat) -> int:
+    """The `unroll` of a scan that takes `counts` through n components."""
+    is_launch_bound = loops.quick_compile_from_order.value > 0
+    # A step cannot work in place. Two at a time write back and forth, where one would be copied.
+    is_long = n > _MOST_UNNORMALISED and counts.mantissa.size >= _SLOW_TO_COPY
+    return n if n <= _MOST_UNROLLED and is_launch_bound else 1 + is_long
 
 
 def scan_components(
@@ -158,11 +169,7 @@ def scan_components(
 ) -> tuple[Counts, T]:
     like = factors.inside
     start = no_components(depth, like.mantissa[0], type(like), head_start)
-    n, is_launch_bound = len(like.mantissa), loops.quick_compile_from_order.value > 0
-    # A step cannot work in place. Two at a time write back and forth, where one would be copied.
-    is_long = n > _MOST_UNNORMALISED and start.pre.mantissa.size >= _SLOW_TO_COPY
-    unroll = n if n <= _MOST_UNROLLED and is_launch_bound else 1 + is_long
-    return loops.scan(step, start, factors, unroll=unroll)
+    return loops.scan(step, start, factors, unroll=steps_at_once(len(like.mantissa), start.pre))
 
 
 def sweep(factors: Factors, depth: int, head_start: Array | int = 0) -> tuple[Counts, Counts]:
@@ -199,7 +206,7 @@ def at_best_speed(
 
 
 @formula
-def _log_of(x: PlainFloat) -> Array:
+def log_of(x: PlainFloat) -> Array:
     return x.log()
 
 
@@ -241,30 +248,33 @@ def _label_chances(
     before, after = jax.tree.map(lambda x: x.swapaxes(0, 1), (before, after))
     raised, after = before.shifted(), Counts(*(x[::-1] for x in after))
     terms = _label_terms(before, raised, after, (below, inside, above), total.post[-1], is_point)
-    return _log_of(total.post[-1]), materialize(jax.tree.map(sum_rows, terms))
+    return log_of(total.post[-1]), materialize(jax.tree.map(sum_rows, terms))
 
 
-def log_total(weights: Weights, is_point: Array | bool, depth: int, head_start: Array | int = 0) -> Array:
-    """The mass of the window, for components on the first axis of `weights`."""
+def differentiated_by_chances(
+    value: Callable[..., Array],
+    chances: Callable[..., tuple[Array, Weights]],
+    weights: Weights,
+    depth: int,
+    **given: Array | int,
+) -> Array:
+    """The log total `value(weights, number, depth=depth, **given)`, with no autodiff through its loop.
+
+    `chances` takes the same, and gives that total with its derivatives with respect to the log weights.
+    """
     # An option that is an array goes with the arguments, so that `vmap` and chunks can split it.
-    given, shape = {"is_point": is_point, "head_start": head_start}, weights.pivot.shape[1:]
+    shape = weights.pivot.shape[1:]
     flags = {name: jnp.broadcast_to(x, shape)[None] for name, x in given.items() if not isinstance(x, int)}
 
     def resolve(flags: dict[str, Array]) -> dict[str, Any]:
-        return given | {name: x[0] for name, x in flags.items()}
+        return given | {name: x[0] for name, x in flags.items()} | {"depth": depth}
 
     @jax.custom_jvp
     def total(weights: Weights, flags: dict[str, Array]) -> Array:
-        is_point, head_start = resolve(flags).values()
+        return at_best_speed(lambda *own: (value(*own, **resolve(flags)), None), weights, depth)[0]
 
-        def run(weights: Weights, number: Number) -> tuple[Array, None]:
-            return _log_of(sweep(factors_of(weights, is_point, number), depth, head_start)[0].post[-1]), None
-
-        return at_best_speed(run, weights, depth)[0]
-
-    def chances(weights: Weights, flags: dict[str, Array]) -> tuple[Array, Weights]:
-        run = functools.partial(_label_chances, **resolve(flags), depth=depth)
-        log_mass, found = at_best_speed(run, weights, depth)
+    def of_columns(weights: Weights, flags: dict[str, Array]) -> tuple[Array, Weights]:
+        log_mass, found = at_best_speed(functools.partial(chances, **resolve(flags)), weights, depth)
         return log_mass[None], found
 
     @total.defjvp
@@ -272,11 +282,23 @@ def log_total(weights: Weights, is_point: Array | bool, depth: int, head_start: 
         primals: tuple[Weights, dict[str, Array]], tangents: tuple[Weights, object]
     ) -> tuple[Array, Array]:
         with usual_settings():
-            log_mass, found = map_columns(chances, primals, len(primals[0].pivot) * depth)
+            log_mass, found = map_columns(of_columns, primals, len(primals[0].pivot) * depth)
             terms = jax.tree.map(jnp.multiply, found, together(tangents[0]))
             return log_mass[0], (terms.below + terms.pivot + terms.above).sum(0)
 
     return total(weights, flags)
+
+
+def _log_mass(
+    weights: Weights, number: Number, is_point: Array | bool, head_start: Array | int, depth: int
+) -> Array:
+    return log_of(sweep(factors_of(weights, is_point, number), depth, head_start)[0].post[-1])
+
+
+def log_total(weights: Weights, is_point: Array | bool, depth: int, head_start: Array | int = 0) -> Array:
+    """The mass of the window, for components on the first axis of `weights`."""
+    options = {"is_point": is_point, "head_start": head_start}
+    return differentiated_by_chances(_log_mass, _label_chances, weights, depth, **options)
 
 
 def _ways_around(before: PlainFloat, factors: Factors, depth: int) -> PlainFloat:

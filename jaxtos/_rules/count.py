@@ -109,7 +109,8 @@ class KthSmallest(Counted):
 
     def paths(self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds) -> BandedSum:
         rows = self.with_copies(weights).mirrored(self.is_mirrored)
-        return BandedSum(rows, is_point, self.depth, 0, self.is_mirrored)
+        ends = is_open[::-1] if self.is_mirrored else is_open
+        return BandedSum(rows, is_point, self.depth, 0, self.is_mirrored, ends)
 
     def _combine_with_blocks(self, weights: Sequence[Weights], is_point: Array | bool) -> Array:
         if len(weights) == len(weights[0].pivot) == 1:

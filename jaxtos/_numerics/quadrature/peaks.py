@@ -29,8 +29,8 @@ NODES = 16  # in a panel
 PLACES, TO_TERMS = ChebyshevRule.of(NODES)
 _TO_INTEGRAL = np.polynomial.chebyshev.chebint(TO_TERMS, lbnd=-1) / 2  # the terms of the integral from 0
 WEIGHTS = _TO_INTEGRAL.sum(0)
-# An ordinary integral needs the middle panels alone. Past the last edge lies a mass of exp(-8e6).
-_EDGES = np.array([-4096, -64, -9, 0, 9, 64, 4096.0])
+# An ordinary integral needs the middle panels alone: they leave out 6e-14. The last edge leaves exp(-8e6).
+_EDGES = np.array([-4096, -64, -15, -7.5, 0, 7.5, 15, 64, 4096.0])
 _FIRST = len(_EDGES) - 1
 # Each pair is for float32 and float64.
 AIM = (4e-6, 1e-9)  # one panel's error, over the heaviest panel's mass
