@@ -47,6 +47,8 @@ def solve_in_chunks(request: Request, block: int) -> Problem:
 @jit("block")
 def _solve(request: Request, *, block: int) -> tuple[Problem, Array]:
     problem = solve_in_chunks(request, block)
+    if request.dependence:  # a survey takes 90 kB for each batch element, and only a draw reads it
+        problem = problem.replace(weights=None)
     return problem, problem.is_well_posed
 
 

@@ -41,7 +41,7 @@ def count_up_to(table: Array, x: Array, start: Array | int = 0, size: int | None
 
 def thresholds(weights: Array) -> Array:
     """Cumulative shares that rise to exactly 1 and are exactly flat across a weight of zero."""
-    if weights.size == weights.shape[-1] <= _LONGEST_CHAIN:  # a sum taken in order is flat where it should be
+    if weights.size == weights.shape[-1] <= 3 * _LONGEST_CHAIN:  # a sum in order is flat where it should be
         is_passed = np.tri(weights.size, dtype=bool)
         running = reduce_at_once(lax.add, jnp.where(is_passed, weights[..., None, :], 0), 0, [weights.ndim])
     elif weights.shape[-1] <= _LONGEST_CHAIN:

@@ -20,7 +20,7 @@ from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.chunks import map_columns
 from jaxtos._jax.formula import formula
-from jaxtos._jax.fusion import materialize, together
+from jaxtos._jax.fusion import materialize, reduce_at_once, together
 from jaxtos._jax.node import Node
 from jaxtos._jax.settings import usual_settings
 from jaxtos._numerics.floats import epsilon, finite_or, smallest
@@ -200,7 +200,7 @@ def at_best_speed(
     in_range = (ceiling < _MOST_LOG_DENSITY) & (weights.pivot < jnp.inf)  # a density may be over 1, once
     rough = run(weights.replace(pivot=jnp.where(in_range, weights.pivot, 0)), PlainFloat)
     floor = math.log(smallest(ceiling) / epsilon(ceiling) * len(ceiling) * depth) + 5
-    is_zero = (weights.pivot == -jnp.inf).all(0)
+    is_zero = reduce_at_once(lax.bitwise_and, weights.pivot == -jnp.inf, True, [0])
     doubtful = (~in_range | (rough[0] < floor + ceiling)) & ~is_zero
     return loops.refine_if(doubtful, lambda: run(weights, ScaledFloat), rough)
 

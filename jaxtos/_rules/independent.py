@@ -104,7 +104,8 @@ class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
 
     def favour_run_time(self, sites: int) -> contextlib.AbstractContextManager[object]:
         formulas = sites * sum(len(part.parts) or 1 for part in self.parts)
-        return quick_compile_from_order(2) if formulas <= _FEW_FORMULAS else contextlib.nullcontext()
+        is_worth_it = formulas <= _FEW_FORMULAS and quick_compile_from_order.value > 0
+        return quick_compile_from_order(2) if is_worth_it else contextlib.nullcontext()
 
     def draw_freely(self, levels: Level) -> Array:
         """Each component's quantile at its level, with no window."""

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxtos._jax.chunks import map_indices
 from jaxtos._jax.fusion import materialize
+from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._law.factor.nodes import BLOCK_NODES
 from jaxtos._law.problem import AveragedProblem, Problem, solve
 from jaxtos._law.request import Request
@@ -33,8 +34,9 @@ class Conditional(ComponentSampler):
 
         def chunk(draws: Array) -> tuple[T, Array, Array]:
             request, z, _ = law.given(nodes := materialize(draw_nodes(stream.fork(0), draws)))
-            given = solve(request).replace(is_precise=True)  # the whole law has been checked for that
-            found = draw(DrawStream(stream.seed, stream.fork(1), draws), given, 1)
+            with quick_compile_from_order(0):
+                given = solve(request).replace(is_precise=True)  # the whole law has been checked for that
+                found = draw(DrawStream(stream.seed, stream.fork(1), draws), given, 1)
             axis = -nodes.ndim  # of the draws, which are now part of the batch
 
             def finish(x: Array) -> Array:

@@ -15,14 +15,16 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtos._families.intervals import OpenEnds
 from jaxtos._families.traits import Trait
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.derivatives import nan_derivative_where, with_derivative
+from jaxtos._jax.fusion import reduce_at_once
 from jaxtos._jax.node import Node, static
-from jaxtos._law.factor.nodes import BLOCK_NODES, Factor, Quadrature
+from jaxtos._law.factor.nodes import BLOCK_NODES, Factor
 from jaxtos._law.request import Request
 from jaxtos._numerics.floats import is_double
 from jaxtos._numerics.quadrature import peaks
@@ -30,10 +32,12 @@ from jaxtos._numerics.random import Stream
 from jaxtos._rules.independent import IndependentLaw
 from jaxtos._rules.window_law import Window, WindowLaw
 
-Survey = peaks.Integral | None  # a discrete factor needs none
+Survey = peaks.Integral | None  # a discrete factor needs none, and a stored problem keeps none
 
 # `question(law, *points)` gives a log for the law given the factor, and the components' weights behind it.
 Question = Callable[..., tuple[Array, object]]
+
+_APPEARS, _VANISHES = np.int8(1), np.int8(2)  # bits
 
 
 def _may_hide_mass(weights: object, nodes: Array) -> Array:
@@ -41,14 +45,15 @@ def _may_hide_mass(weights: object, nodes: Array) -> Array:
 
     That needs one weight to become nonzero between them, and another to become zero.
     """
-    appears = vanishes = jnp.zeros(nodes[1:].shape, bool)
+    changes = jnp.zeros(nodes[1:].shape, np.int8)
     for x in jax.tree.leaves(weights):
         is_zero = jnp.broadcast_to(x == -jnp.inf, jnp.broadcast_shapes(x.shape, (1, *nodes.shape))).reshape(
             -1, *nodes.shape
         )
-        appears |= (is_zero[:, :-1] & ~is_zero[:, 1:]).any(0)
-        vanishes |= (~is_zero[:, :-1] & is_zero[:, 1:]).any(0)
-    return appears & vanishes
+        before, after = is_zero[:, :-1], is_zero[:, 1:]
+        change = jnp.where(before == after, np.int8(0), jnp.where(before, _APPEARS, _VANISHES))
+        changes |= reduce_at_once(lax.bitwise_or, change, 0, [0])
+    return changes == _APPEARS | _VANISHES
 
 
 def _in_window(
@@ -120,20 +125,22 @@ class Averaged(Node, WindowLaw[Survey]):
         logs, weights = question(law.upper_bound() if self.is_upper_bound else law, *points)
         return jnp.where(request.has_valid_parameters(law), logs + score, jnp.nan), weights
 
-    def _survey(self, question: Question, points: Sequence[Array], like: Array) -> Survey:
-        fixed, points = lax.stop_gradient((self, points))
-
+    def _integrand(self, question: Question, points: Sequence[Array]) -> peaks.Integrand:
         def integrand(nodes: Array) -> tuple[Array, Array]:
-            logs, weights = fixed._ask(question, nodes, points)
+            logs, weights = self._ask(question, nodes, points)
             return logs, _may_hide_mass(weights, nodes)
 
-        return fixed.factor.survey(integrand, like)
+        return integrand
+
+    def _survey(self, question: Question, points: Sequence[Array], like: Array) -> Survey:
+        fixed, points = lax.stop_gradient((self, points))
+        return fixed.factor.survey(fixed._integrand(question, points), like)
 
     def _add_up(
         self, survey: Survey, question: Question, points: Sequence[Array], like: Array, leading: int = 0
-    ) -> tuple[Array, Array, Quadrature]:
+    ) -> Array:
         rule = self.factor.quadrature(survey, like)
-        return *self.factor.add_up(rule, lambda nodes: self._ask(question, nodes, points)[0], leading), rule
+        return self.factor.add_up(rule, lambda nodes: self._ask(question, nodes, points)[0], leading)[0]
 
     def _average(self, question: Question, points: Sequence[Array], like: Array) -> tuple[Survey, Array]:
         """The survey, and the log of the mean of the question's answers over the factor.
@@ -141,7 +148,7 @@ class Averaged(Node, WindowLaw[Survey]):
         A survey gives that value itself, so its nodes are visited again only for a derivative.
         """
         if (survey := self._survey(question, points, like)) is None:
-            return None, self._add_up(None, question, points, like)[0]
+            return None, self._add_up(None, question, points, like)
 
         def again(value: Array, inputs: tuple[Averaged, Sequence[Array], peaks.Integral]) -> Array:
             """d log total = d total / total. The total is known, so one pass over the nodes gives that."""
@@ -181,10 +188,8 @@ class Averaged(Node, WindowLaw[Survey]):
         self, survey: Survey, window: Window, is_open: OpenEnds
     ) -> Callable[[Stream, Array], Array]:
         """A function of a stream and of draw indices, which draws nodes given that Y is in the window."""
-        _, log_terms, rule = self._add_up(
-            survey, functools.partial(_in_window, is_open=is_open), window, self._like()
-        )
-        return self.factor.posterior(rule, log_terms)
+        integrand = self._integrand(functools.partial(_in_window, is_open=is_open), window)
+        return self.factor.posterior(survey, integrand, self._like())
 
 
 class AveragedRanks(Averaged):

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtos._families.continuous.symmetric import Normal
 from jaxtos._families.derived.copula import level_of_score
 from jaxtos._families.discrete.lattice import LISTED_ATOMS
 from jaxtos._families.family import Family
@@ -86,8 +87,13 @@ class Factor(Node):
         """The nodes and weights of the sum, for each element of `like`, from what `survey` gave."""
 
     @abstractmethod
-    def posterior(self, rule: Quadrature, log_terms: Array) -> Callable[[Stream, Array], Array]:
-        """A function of a stream and draw indices, which draws nodes in proportion to the sum's terms."""
+    def posterior(
+        self, survey: peaks.Integral | None, integrand: peaks.Integrand, like: Array
+    ) -> Callable[[Stream, Array], Array]:
+        """A function of a stream and draw indices, which draws nodes in proportion to the integrand.
+
+        Its `survey` saves work if it is at hand.
+        """
 
     @abstractmethod
     def span(self, ends: Callable[[Array], tuple[Array, Array]], like: Array) -> tuple[Array, Array]:
@@ -186,7 +192,10 @@ class DiscreteFactor(Factor):
         missing = -jnp.expm1(log_sum(log_masses))  # between them, if the lists of several laws are joined
         return log_add(log_add(outside.below, outside.above), safe_log(missing - 64 * epsilon(missing)))
 
-    def posterior(self, rule: Quadrature, log_terms: Array) -> Callable[[Stream, Array], Array]:
+    def posterior(
+        self, survey: peaks.Integral | None, integrand: peaks.Integrand, like: Array
+    ) -> Callable[[Stream, Array], Array]:
+        _, log_terms = self.add_up(rule := self.quadrature(None, like), lambda nodes: integrand(nodes)[0])
         nodes, logs = (jnp.moveaxis(lax.collapse(x, 0, 2), 0, -1) for x in (rule.nodes, log_terms))
         pick = choose(share(logs, logs.max(-1, keepdims=True)))
         return lambda stream, draws: take(nodes, pick(*stream.pairs(draws, nodes.shape[:-1], nodes.dtype)))
@@ -196,18 +205,27 @@ class DiscreteFactor(Factor):
         return number_or(starts, jnp.inf).min(0), number_or(stops, -jnp.inf).max(0)
 
 
+def _log_weight(_: Array, inputs: tuple[Family, Array]) -> Array:
+    law, z = inputs
+    log_density = law.log_density(z)
+    if law.has_atoms:
+        log_density = jnp.where((log_mass := law.log_between(z, z)) > -jnp.inf, log_mass, log_density)
+    return finite_or(log_density, 0)
+
+
 class ContinuousFactor(Factor):
     """It may have atoms too, over which its quantile function is flat."""
 
     def at(self, nodes: Array) -> tuple[Array, Array]:
         """If the law has `breakpoints`, z carries the derivative. Otherwise the log density does."""
-        law, z = self.law, lax.stop_gradient(self.law).quantile(level_of_score(nodes))
+        law, fixed = self.law, lax.stop_gradient(self.law)
+        if isinstance(fixed, Normal):  # as in a Gaussian copula; it is its own score
+            z = materialize(fixed.loc + fixed.scale * nodes)
+        else:
+            z = fixed.quantile(level_of_score(nodes))
         if law.breakpoints():
             return with_reparameterised_gradient(z, law, "an average over a factor"), jnp.zeros_like(z)
-        log_density = law.log_density(z)
-        if law.has_atoms:
-            log_density = jnp.where((log_mass := law.log_between(z, z)) > -jnp.inf, log_mass, log_density)
-        return z, finite_or(log_density, 0) - lax.stop_gradient(finite_or(log_density, 0))
+        return z, with_derivative(jnp.zeros_like(z), _log_weight, (law, z), is_exact=True)
 
     def survey(self, integrand: peaks.Integrand, like: Array) -> peaks.Integral:
         return peaks.integrate(integrand, like)
@@ -229,21 +247,18 @@ class ContinuousFactor(Factor):
         """A term that is NaN counts as zero, since the survey's error already covers such nodes."""
         return super().add_up(rule, lambda nodes: number_or(log_term(nodes), -jnp.inf), leading)
 
-    def posterior(self, rule: Quadrature, log_terms: Array) -> Callable[[Stream, Array], Array]:
-        batch = rule.nodes.shape[2:]
-        nodes, logs = (
-            jnp.moveaxis(x.reshape(-1, peaks.NODES, *batch), 0, -1) for x in (rule.nodes, log_terms)
-        )
-        log_masses = log_sum(logs)
+    def posterior(
+        self, survey: peaks.Integral | None, integrand: peaks.Integrand, like: Array
+    ) -> Callable[[Stream, Array], Array]:
+        survey = survey or self.survey(integrand, like)
+        left, right, log_masses, logs = (jnp.moveaxis(x, 0, -1) for x in (*survey.panels[:3], survey.logs))
         pick = choose(share(log_masses, log_masses.max(-1, keepdims=True)))
-        logs = materialize(logs - along_new_axis(np.log(peaks.WEIGHTS), log_masses))
 
         def draw(stream: Stream, draws: Array) -> Array:
-            panel = pick(*stream.pairs(draws, batch, nodes.dtype))
-            own = jax.vmap(take, (0, None))(logs, panel)
-            place = peaks.invert_panel(own, stream.uniform(2, draws, batch, nodes.dtype))
-            left, right = take(nodes[0], panel), take(nodes[-1], panel)
-            return left + (right - left) * place
+            panel = pick(*stream.pairs(draws, like.shape, like.dtype))
+            own = number_or(jax.vmap(take, (0, None))(logs, panel), -jnp.inf)
+            place = peaks.invert_panel(own, stream.uniform(2, draws, like.shape, like.dtype))
+            return take(left, panel) + (take(right, panel) - take(left, panel)) * place
 
         return draw
 

@@ -85,7 +85,7 @@ class AveragedScalar(Averaged, ScalarWindowLaw[Survey]):
 
     def log_noise(self, x: Array) -> Array:
         survey = self._survey(lambda law, x: (jnp.add(*law.log_tails(x)), []), [x], self._like(x))
-        return self._add_up(survey, lambda law, x: (law.log_noise(x), []), [x], self._like(x))[0]
+        return self._add_up(survey, lambda law, x: (law.log_noise(x), []), [x], self._like(x))
 
     def _total_and_shares(
         self, guide: Question, points: Sequence[Array], parts: Callable[..., tuple[Array, Array]]
@@ -95,7 +95,7 @@ class AveragedScalar(Averaged, ScalarWindowLaw[Survey]):
             return log_total + safe_log(shares), []
 
         survey = self._survey(guide, points, like := self._like(*points))
-        logs = self._add_up(survey, by_member, points, like, sum(x.size for x in self.typical.groups))[0]
+        logs = self._add_up(survey, by_member, points, like, sum(x.size for x in self.typical.groups))
         if survey is not None:
             logs = nan_derivative_where(
                 survey.has_jump, jnp.where(jnp.isnan(survey.log_total), jnp.nan, logs)

@@ -145,6 +145,8 @@ def _moment_points(law: InWindow, axis: _Axis, quantiles: Array, edges: Array) -
     if law.has_atoms and not law.is_whole:
         edges = jnp.sort(jnp.concatenate([edges, _to_axis(lax.stop_gradient(atoms), axis)]), axis=0)
     w, weights = _count_points(axis, quantiles, edges) if law.is_whole else panels.gauss_points(edges)
+    if panels.is_sparse(law):  # panel by panel, so that the points of the empty ones lie together
+        w, weights = (x.swapaxes(0, 1).reshape(x.shape) for x in (w, weights))
     place = lax.broadcasted_iota(np.int32, w[:1].shape, 1)
     far = log(2 * axis.reach * jnp.where(place < 2, 1, 1 / _PROBE_RATIO))
     # The rest of the row repeats its sixth point, which costs an average over a factor nothing.

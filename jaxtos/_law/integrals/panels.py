@@ -23,6 +23,7 @@ from jaxtos._rules.window_law import InWindow
 T = TypeVar("T")
 
 _SPARSE = 7  # edges on each side of the median; with that they fill two short blocks
+_LOST_IN_NOISE = 20.0  # a tail of exp(-20) is about the error of an average over a factor
 _ROUGH = 0.05  # in the log of the tail: an edge may lie anywhere near its level
 _NOISE_IN_TERMS = (
     10  # a panel's last terms overstate its Gauss rule's error by more than this, even at a kink
@@ -49,6 +50,13 @@ def evaluate(function: Callable[..., T], law: Family, *points: object) -> T:
     return map_blocks(function, law, *points, is_costly=law.is_averaged)
 
 
+def evaluate_by_panel(function: Callable[..., T], law: Family, points: Array) -> T:
+    """`evaluate` at `gauss_points`, in an order in which those of the empty panels lie together."""
+    if not law.is_averaged:
+        return evaluate(function, law, points)
+    return jax.tree.map(lambda x: x.swapaxes(0, 1), evaluate(function, law, points.swapaxes(0, 1)))
+
+
 def _levels(law: InWindow, depths: np.ndarray) -> Level:
     log_p, is_upper = -depths.astype(law.low.dtype), np.arange(len(depths)) > len(depths) // 2
     parts: list[Any] = [x.reshape(-1, *(1,) * law.log_mass.ndim) for x in (np.exp(log_p), log_p, is_upper)]
@@ -60,8 +68,11 @@ def is_sparse(law: InWindow) -> bool:
     return law.is_averaged and not law.has_atoms
 
 
-def sparse_quantiles(law: InWindow, deepest: float) -> Array:
-    """A few rising points near the quantiles from that depth under the median to that depth over it."""
+def sparse_quantiles(law: InWindow, deepest: float, before_end: float = math.inf) -> Array:
+    """A few rising points near the quantiles from that depth under the median to that depth over it.
+
+    On a side where the support ends, they go no deeper than `before_end`, and repeat from there on.
+    """
 
     def search(law: InWindow, level: Level) -> Array:
         low, high = _find_support(law)
@@ -69,7 +80,10 @@ def sparse_quantiles(law: InWindow, deepest: float) -> Array:
         tolerance = jnp.where(level.p > 0.499, tight, _ROUGH)
         return law.base.search(low, high, level, law.log_mass, tolerance=tolerance)
 
-    return jnp.sort(evaluate(search, law, _levels(law, edge_depths(deepest, _SPARSE + 1))), 0)
+    level, (low, high) = _levels(law, edge_depths(deepest, _SPARSE + 1)), _find_support(law)
+    has_end = jnp.isfinite(jnp.where(level.is_upper, high, low))
+    log_p = jnp.where(has_end, np.maximum(level.log_p, -before_end), level.log_p)
+    return jnp.sort(evaluate(search, law, Level(jnp.exp(log_p), log_p, level.is_upper)), 0)
 
 
 def quantiles_at(law: InWindow, depths: np.ndarray) -> Array:
@@ -78,7 +92,7 @@ def quantiles_at(law: InWindow, depths: np.ndarray) -> Array:
         quantiles = evaluate(find_quantiles, law, _levels(law, depths))
         return saturate(quantiles) if law.may_be_infinite else quantiles
     nearest = np.round(np.linspace(0, 2 * _SPARSE, len(depths))).astype(int)
-    return sparse_quantiles(law, depths.max())[nearest]
+    return sparse_quantiles(law, depths.max(), _LOST_IN_NOISE)[nearest]
 
 
 def refined(law: InWindow, integrand: Callable[[Array], Array], edges: Array) -> Array:

@@ -21,6 +21,7 @@ from jaxtos._law.integrals.panels import (
     atom_masses,
     edge_depths,
     evaluate,
+    evaluate_by_panel,
     finite_part,
     gauss_points,
     list_atoms,
@@ -158,13 +159,15 @@ def _finite_probabilities(law: InWindow) -> Array:
     moving = fixed if is_by_parts else law
 
     def density(y: Array) -> Array:
+        if law.is_averaged:  # the shares would take a second pass over the factor
+            return _share(evaluate(lambda base, y: base.log_density(y), fixed.base, y), fixed.log_mass)
         return _share(evaluate(_density_and_shares, fixed.base, y)[0], fixed.log_mass)
 
     quantiles = quantiles_at(fixed, edge_depths(NEGLIGIBLE_DEPTH))
     edges = _repeat_ends(quantiles)
     edges = refined(fixed, density, edges) if law.has_density else edges
     edges, points, panels = _share_panels(moving, quantiles, edges)
-    found = evaluate(_density_and_shares, moving.base, points) if law.has_density else None
+    found = evaluate_by_panel(_density_and_shares, moving.base, points) if law.has_density else None
     log_masses = evaluate(log_mass_between, moving.base, *panels)
     probabilities = _sum_shares(moving, edges, log_masses, found)
     if found is None or is_eager(law):

@@ -18,10 +18,10 @@ from scipy import special
 
 from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
-from jaxtos._jax.fusion import materialize
+from jaxtos._jax.fusion import materialize, reduce_at_once
 from jaxtos._numerics.elementary import log
-from jaxtos._numerics.floats import clamp, epsilon, finite_or, is_double, largest, mantissa_bits
-from jaxtos._numerics.logspace import log_add, log_sum, rounding_error, safe_log, share
+from jaxtos._numerics.floats import clamp, epsilon, finite_or, is_double, largest, mantissa_bits, number_or
+from jaxtos._numerics.logspace import log_add, rounding_error, safe_log, share
 from jaxtos._numerics.normal import log_normal_density
 from jaxtos._numerics.quadrature.rules import ChebyshevRule, chebyshev_sum, halve
 
@@ -29,8 +29,8 @@ NODES = 16  # in a panel
 PLACES, TO_TERMS = ChebyshevRule.of(NODES)
 _TO_INTEGRAL = np.polynomial.chebyshev.chebint(TO_TERMS, lbnd=-1) / 2  # the terms of the integral from 0
 WEIGHTS = _TO_INTEGRAL.sum(0)
-# An ordinary integral needs the middle panels alone: they leave out 6e-14. The last edge leaves exp(-8e6).
-_EDGES = np.array([-4096, -64, -15, -7.5, 0, 7.5, 15, 64, 4096.0])
+# An ordinary integral needs the middle panels alone: they leave out 3e-12. The last edge leaves exp(-8e6).
+_EDGES = np.array([-4096, -64, -14, -7, 0, 7, 14, 64, 4096.0])
 _FIRST = len(_EDGES) - 1
 # Each pair is for float32 and float64.
 AIM = (4e-6, 1e-9)  # one panel's error, over the heaviest panel's mass
@@ -58,6 +58,7 @@ class Panels(NamedTuple):
 
 class Integral(NamedTuple):
     panels: Panels
+    logs: Array  # of the integrand times the normal density, as [panels, NODES, ...]
     log_total: Array  # NaN where the error is too large
     log_bound: Array  # the total is no more than this, even there
     has_jump: Array
@@ -66,6 +67,7 @@ class Integral(NamedTuple):
 class _Round(NamedTuple):
     done: Array
     panels: Panels
+    logs: Array
     log_ceiling: Array  # the greatest finite log of the integrand so far, and at least 0
     worst: Array  # the row of the panel to halve next
     goes_on: Array
@@ -80,10 +82,19 @@ def _combine(weights: np.ndarray, values: Array) -> Array:
     return (along_new_axis(weights, values[0, 0]) * values).sum(1)
 
 
+def _greatest(x: Array) -> Array:
+    return reduce_at_once(lax.max, x, -np.inf, [0])
+
+
+def _log_total(logs: Array) -> Array:
+    """`log_sum`, in two kernels."""
+    top = finite_or(_greatest(logs), 0)
+    return top + safe_log(reduce_at_once(lax.add, jnp.exp(logs - top), 0, [0]))
+
+
 def _assess(left: Array, right: Array, logs: Array, may_hide: Array, log_ceiling: Array) -> Panels:
-    t = nodes_of(left, right)
-    is_undefined = jnp.isnan(logs)
-    g = jnp.where(is_undefined, -jnp.inf, logs + log_normal_density(t))
+    """`logs` includes the normal density."""
+    t, is_undefined, g = nodes_of(left, right), jnp.isnan(logs), number_or(logs, -jnp.inf)
     top, log_width = g.max(1), log(right - left)
     values = share(g, top[:, None])
     last_terms = jnp.abs(_combine(TO_TERMS[-1], values)) + jnp.abs(_combine(TO_TERMS[-2], values))
@@ -114,7 +125,7 @@ def _assess(left: Array, right: Array, logs: Array, may_hide: Array, log_ceiling
 
 def _errors(panels: Panels, log_ceiling: Array) -> tuple[Array, Array]:
     """Each panel's log error, and the log mass of the heaviest."""
-    heaviest = panels.log_mass.max(0)
+    heaviest = _greatest(panels.log_mass)
     is_first = lax.broadcasted_iota(np.int32, panels.left.shape, 0) < _FIRST
     # An integrand that is zero wherever it is defined, which is nearly everywhere, has the integral zero.
     is_moot = (heaviest == -jnp.inf) & (panels.log_undefined < math.log(AIM[is_double(heaviest)]))
@@ -137,20 +148,20 @@ def integrate(integrand: Integrand, like: Array) -> Integral:
             jnp.take_along_axis(x, old.worst[None], 0, mode="promise_in_bounds") for x in old.panels[:2]
         )
         left, right = halve(left, right)
-        logs, may_hide = integrand(lax.collapse(nodes_of(left, right), 0, 2))
+        logs, may_hide = integrand(t := lax.collapse(nodes_of(left, right), 0, 2))
         may_hide = jnp.concatenate([may_hide, may_hide[:1]]).reshape(2, NODES, *like.shape)[:, :-1]
         log_ceiling = jnp.maximum(old.log_ceiling, finite_or(logs, 0).max(0))
-        halves = _assess(
-            left, right, jnp.minimum(logs, huge).reshape(2, NODES, *like.shape), may_hide, log_ceiling
-        )
+        logs = (jnp.minimum(logs, huge) + log_normal_density(t)).reshape(2, NODES, *like.shape)
+        halves = _assess(left, right, logs, may_hide, log_ceiling)
         is_halved = lax.broadcasted_iota(np.int32, old.panels.left.shape, 0) == old.worst
         kept = Panels(*old.panels[:2], *(jnp.where(is_halved, -jnp.inf, x) for x in old.panels[2:]))
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=_FIRST + 2 * old.done, axis=0)
         panels = jax.tree.map(put, kept, materialize(halves))
         errors, heaviest = _errors(panels, log_ceiling)
-        is_rough = errors.max(0) > heaviest + log(aim + 2 * rounding_error(heaviest))
+        is_rough = _greatest(errors) > heaviest + log(aim + 2 * rounding_error(heaviest))
         goes_on = (old.done < rounds - 1) & loops.anywhere(is_rough, ask_devices=True)
-        return _Round(old.done + 1, panels, log_ceiling, errors.argmax(0).astype(np.int32), goes_on)
+        worst = errors.argmax(0).astype(np.int32)
+        return _Round(old.done + 1, panels, put(old.logs, logs), log_ceiling, worst, goes_on)
 
     nothing = first(np.full(_FIRST, -np.inf), -np.inf)
     unseen = special.log_ndtr(-np.minimum(np.abs(_EDGES[:-1]), np.abs(_EDGES[1:])))
@@ -158,27 +169,28 @@ def integrate(integrand: Integrand, like: Array) -> Integral:
     start = _Round(
         jnp.int32(0),
         panels,
+        jnp.full((len(nothing), NODES, *like.shape), -jnp.inf, like.dtype),
         jnp.zeros_like(like),
         jnp.full(like.shape, _FIRST // 2, np.int32),
         jnp.array(True),
     )
-    _, panels, log_ceiling, *_ = loops.while_loop(lambda state: state.goes_on, one_round, start)
+    _, panels, logs, log_ceiling, *_ = loops.while_loop(lambda state: state.goes_on, one_round, start)
 
     errors, heaviest = _errors(panels, log_ceiling)
-    log_total, noise = log_sum(panels.log_mass), 8 * rounding_error(heaviest)
-    is_sure = log_sum(errors) <= log_total + log(most_error + noise)
+    log_total, log_error, noise = (
+        _log_total(panels.log_mass),
+        _log_total(errors),
+        8 * rounding_error(heaviest),
+    )
+    is_sure = log_error <= log_total + log(most_error + noise)
     log_outside = log_ceiling - 0.49 * _EDGES[-1] ** 2
     is_sure &= (log_total == -jnp.inf) | (log_total > log_outside)
-    log_bound = log_add(log_add(log_total, log_sum(errors)), log_outside)
+    log_bound = log_add(log_add(log_total, log_error), log_outside)
     widths = panels.right - panels.left
     widest = jnp.where(panels.log_mass == heaviest, widths, 0).max(0)
     has_jump = (share(panels.log_error, heaviest) * widest > (least_jump + noise) * widths)[_FIRST:].any(0)
-    return Integral(
-        panels,
-        jnp.where(is_sure, jnp.where(log_total > huge / 2, jnp.inf, log_total), jnp.nan),
-        log_bound,
-        has_jump,
-    )
+    log_total = jnp.where(is_sure, jnp.where(log_total > huge / 2, jnp.inf, log_total), jnp.nan)
+    return Integral(panels, logs, materialize(log_total), log_bound, has_jump)
 
 
 def heaviest_first(integral: Integral) -> tuple[Array, Array, Array]:
