@@ -14,6 +14,7 @@ from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import epsilon
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_MANY_WORDS = 2**16  # a kernel of their own saves 2 ns for each, which from here on repays compiling it
 
 
 class Level(Node):
@@ -151,6 +152,8 @@ class Stream(Node):
     def signed_tails(self, slots: ArrayLike, draws: Array, batch: tuple[int, ...], dtype: DTypeLike) -> Array:
         """`levels`, as `Level.of_signed` takes them."""
         high, low = self.words(slots, draws, batch)
+        if np.dtype(dtype) == np.float64:  # beside such floats, Threefry would fill half of each vector
+            high, low = materialize((high, low), _MANY_WORDS)
         p = 0.5 * _long_fraction(high, low, dtype)
         return jnp.where((high & 1) == 1, p, -p)
 
