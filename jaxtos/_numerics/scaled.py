@@ -27,7 +27,7 @@ def _shift(part: Array, zero: float) -> Array:
         return jnp.concatenate([jnp.full_like(part[:1], zero), part[:-1]])
     rows = np.arange(len(part), dtype=np.int32)
     moved = part.at[np.maximum(rows - 1, 0)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return jnp.where(lax.broadcasted_iota(np.int32, part.shape, 0) == 0, zero, moved)
+    return jnp.where((rows == 0).reshape(-1, *(1,) * (part.ndim - 1)), zero, moved)
 
 
 class PlainFloat(Node):

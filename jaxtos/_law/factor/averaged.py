@@ -23,6 +23,7 @@ from jaxtos._families.traits import Trait
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.derivatives import nan_derivative_where, with_derivative
 from jaxtos._jax.fusion import reduce_at_once
+from jaxtos._jax.loops import refine_if
 from jaxtos._jax.node import Node, static
 from jaxtos._law.factor.nodes import BLOCK_NODES, Factor
 from jaxtos._law.request import Request
@@ -128,7 +129,9 @@ class Averaged(Node, WindowLaw[Survey]):
     def _integrand(self, question: Question, points: Sequence[Array]) -> peaks.Integrand:
         def integrand(nodes: Array) -> tuple[Array, Array]:
             logs, weights = self._ask(question, nodes, points)
-            return logs, _may_hide_mass(weights, nodes)
+            is_empty = (logs[:-1] == -jnp.inf) & (logs[1:] == -jnp.inf)
+            none = jnp.zeros_like(is_empty)
+            return logs, refine_if(is_empty, lambda: is_empty & _may_hide_mass(weights, nodes), none)
 
         return integrand
 
