@@ -60,17 +60,9 @@ def _slopes(weights: Weights, number: Number, depth: int, is_lower: bool) -> tup
     decides = jax.tree.map(lambda x: x.swapaxes(0, 1), pairs).total()
     inside, outside = sides if is_lower else sides[::-1]
     is_nearer = weights.pivot < (weights.above if is_lower else weights.below)
-    nearer, mass = (
-        jax.tree.map(functools.partial(jnp.where, is_nearer), inside, outside),
-        _mass(counts[:, 0], is_lower),
-    )
-    slope = (decides * nearer).over(mass)
-    of_inside, of_outside, none = (
-        jnp.where(is_nearer, slope, 0),
-        jnp.where(is_nearer, 0, -slope),
-        jnp.zeros_like(slope),
-    )
-    slopes = Weights(none, of_inside, of_outside)
+    nearer = jax.tree.map(functools.partial(jnp.where, is_nearer), inside, outside)
+    slope = (decides * nearer).over(mass := _mass(counts[:, 0], is_lower))
+    slopes = Weights(jnp.zeros_like(slope), jnp.where(is_nearer, slope, 0), jnp.where(is_nearer, 0, -slope))
     return recurrence.log_of(mass), slopes.mirrored(not is_lower)
 
 

@@ -45,26 +45,33 @@ class Halves(NamedTuple):
         return [fraction(half.inside, half.outside) for half in (self.lower, self.upper)]
 
 
+class _Tilted(NamedTuple):
+    """A component in the unit of its larger half, once the lower one has been tilted."""
+
+    factors: Factors  # all but the pivot's
+    log_pivot: Array
+    log_unit: Array  # leaving out the tilt
+    counts: Array  # whether the lower half is the larger
+
+
+def _tilted(own: Halves, log_tilt: Array) -> _Tilted:
+    counts, smaller = own.log_odds + log_tilt > 0, jnp.exp(-jnp.abs(own.log_odds + log_tilt))
+    of_lower, of_upper = jnp.where(counts, 1, smaller), jnp.where(counts, smaller, 1)
+    below, up_to = of_lower * own.lower.outside, of_lower * (own.lower.outside + own.lower.inside)
+    rest, above = of_upper * (own.upper.inside + own.upper.outside), of_upper * own.upper.outside
+    factors = Factors(*map(PlainFloat, (below, up_to, jnp.zeros_like(rest), rest, above)))
+    log_unit = jnp.minimum(jnp.where(counts, own.log_odds, -own.log_odds), 0)
+    return _Tilted(factors, own.log_pivot - log_unit - jnp.where(counts, log_tilt, 0), log_unit, counts)
+
+
 def tilt(components: Sequence[Halves], depth: int) -> tuple[list[Factors], Array]:
     """The factors of the recurrence, and the log of the unit in which they give its total."""
-    # Infinite odds can be evened by no tilt. One that outweighs all the finite odds does as well.
+    # No tilt makes infinite odds even. One that outweighs all the finite odds does as well.
     most = functools.reduce(jnp.maximum, [finite_or(jnp.abs(x.log_odds), 0) for x in components])
     log_tilt = clamp(kth_smallest([-x.log_odds for x in components], depth), -most, most)
-    odds = [x.log_odds + log_tilt for x in components]
-    log_units = [
-        jnp.minimum(jnp.where(own > 0, x.log_odds, -x.log_odds), 0)
-        for x, own in zip(components, odds, strict=True)
-    ]
-    log_pivots = [
-        x.log_pivot - log_unit - jnp.where(own > 0, log_tilt, 0)
-        for x, own, log_unit in zip(components, odds, log_units, strict=True)
-    ]
-    log_heaviest, factors = functools.reduce(jnp.maximum, log_pivots), []
-    for (lower, upper, *_), own, log_pivot in zip(components, odds, log_pivots, strict=True):
-        smaller = jnp.exp(-jnp.abs(own))
-        counts, stays = jnp.where(own > 0, 1, smaller), jnp.where(own > 0, smaller, 1)
-        below, up_to = counts * lower.outside, counts * (lower.outside + lower.inside)
-        rest, above = stays * (upper.inside + upper.outside), stays * upper.outside
-        factors.append(Factors(*map(PlainFloat, (below, up_to, share(log_pivot, log_heaviest), rest, above))))
-    spare_tilts = sum((own > 0).astype(own.dtype) for own in odds) - (depth - 1)
-    return factors, sum(log_units) + log_heaviest + spare_tilts * log_tilt
+    tilted = [_tilted(own, log_tilt) for own in components]
+    log_heaviest = functools.reduce(jnp.maximum, [x.log_pivot for x in tilted])
+    factors = [x.factors._replace(inside=PlainFloat(share(x.log_pivot, log_heaviest))) for x in tilted]
+    # The unit of each component that counts holds one tilt, and each path has `depth - 1` too many.
+    spare_tilts = sum(x.counts.astype(log_tilt.dtype) for x in tilted) - (depth - 1)
+    return factors, sum(x.log_unit for x in tilted) + log_heaviest + spare_tilts * log_tilt

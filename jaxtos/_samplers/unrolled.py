@@ -1,8 +1,8 @@
 """The pivot method with no loop, for one draw from each set of parameters, as in a simulation.
 
 With nothing to share between draws, the general method spends its time on storing what passes between its
-kernels. Here each family has one kernel, which gives a component's weights and its value
-inside the window. One more kernel draws the box and selects Y.
+kernels. Here each family has one kernel, which gives a component's weights and its value inside the window.
+One more kernel tilts those weights into plain floats, draws the box and selects Y.
 """
 
 import functools
@@ -40,15 +40,14 @@ class _Candidate(NamedTuple):
 
 
 def _halves(shares: Shares, log_mass: Array, log_pivot: Array) -> Halves:
-    unit, inside = jnp.exp(shares.log_unit), share(log_mass, shares.log_unit)
+    unit = jnp.exp(shares.log_unit)
+    inside = jnp.minimum(share(log_mass, shares.log_unit), 1)  # only the rounding of huge logs gives more
 
     def half(outside: Array, is_whole: Array) -> Half:
         return Half(jnp.where(is_whole, 1 - unit, outside), jnp.where(is_whole, inside * unit, inside))
 
-    log_odds = jnp.where(shares.is_upper, -shares.log_unit, shares.log_unit)
-    return Halves(
-        half(shares.under, shares.is_upper), half(shares.over, shares.is_lower), log_odds, log_pivot
-    )
+    lower, upper = half(shares.under, shares.is_upper), half(shares.over, shares.is_lower)
+    return Halves(lower, upper, jnp.where(shares.is_upper, -shares.log_unit, shares.log_unit), log_pivot)
 
 
 @functools.partial(formula, is_compact=True)
@@ -56,9 +55,8 @@ def _weigh(
     member: HasSection, low: Array, high: Array, tail: Array, *, is_open: OpenEnds
 ) -> tuple[Halves, Draft, Array]:
     """From the `signed_tails` of a stream. The last result is whether the member can lie in the window."""
-    shares, log_mass, has_mass, log_density, draft = member.section(
-        low, high, Level.of_signed(tail), is_open=is_open
-    )
+    level = Level.of_signed(tail)
+    shares, log_mass, has_mass, log_density, draft = member.section(low, high, level, is_open=is_open)
     is_point = (low == high) & jnp.isfinite(low) & (not any(is_open))  # its weight is then a density
     log_pivot = jnp.where(is_point, clamp(log_density, -jnp.inf, LOG_INFINITE_DENSITY), log_mass)
     draft = draft._replace(value=jnp.where(is_point, low, draft.value))
@@ -78,10 +76,8 @@ _fused_candidate = formula(_candidate, is_compact=True)
 def _select(candidates: list[_Candidate], uniforms: Rows, *, k: int, depth: int) -> tuple[Array, Array]:
     (weights, values), is_mirrored = zip(*candidates, strict=True), depth < k
     from_nearer_end = [own.mirrored() if is_mirrored else own for own in weights]
-    (factors, log_unit), inside_given = (
-        tilt(from_nearer_end, depth),
-        [x.inside_given for x in from_nearer_end],
-    )
+    factors, log_unit = tilt(from_nearer_end, depth)
+    inside_given = [own.inside_given for own in from_nearer_end]
     cells, total = draw_box(
         factors, inside_given, uniforms, depth=depth, head_start=0, is_mirrored=is_mirrored
     )

@@ -14,6 +14,7 @@ from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.loops import anywhere
 from jaxtos._numerics.elementary import log, log1p
+from jaxtos._numerics.random import Stream
 
 # The least sizes of `anywhere`, `log`, `formula`, `materialize_if_large`, `anywhere` and `formula` again
 # that are lowered in another way than the size before.
@@ -73,6 +74,18 @@ def test_each_primitive_on_both_sides_of_its_thresholds(dtype):
 
     points = [np.geomspace(0.3, 1e3, size - under, dtype=dtype) for size in THRESHOLDS for under in (1, 0)]
     assert_alike(*both_forms(lambda points: [*map(at, points)], points), 50 * np.finfo(dtype).eps)
+
+
+def test_float64_levels_are_the_same_whether_their_words_are_stored_or_not(x64):
+    def tails(key):
+        return [
+            Stream.of(key).signed_tails(0, jnp.arange(n, dtype=np.uint32), (), np.float64)
+            for n in (2**16 - 1, 2**16)
+        ]
+
+    (fused, stored), (_, plain) = both_forms(tails, KEY)
+    np.testing.assert_array_equal(stored, plain)
+    np.testing.assert_array_equal(stored[:-1], fused)
 
 
 @pytest.mark.slow(*(name for name in FAMILIES if name not in ("Normal", "Weibull")))

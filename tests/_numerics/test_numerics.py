@@ -7,10 +7,11 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import special
 
+from jaxtos._families.continuous.special import Gamma
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._numerics import elementary, normal
 from jaxtos._numerics.incomplete import log_beta_tails
-from jaxtos._numerics.random import Stream, threefry
+from jaxtos._numerics.random import Level, Stream, threefry
 from jaxtos._numerics.roots import Residual, find_root
 from jaxtos._numerics.running import running_max, running_sum
 from jaxtos._numerics.selection import kth_smallest
@@ -95,3 +96,13 @@ def test_the_short_rule_for_ranks_has_every_digit(x64):
     log_cdf, log_sf = log_beta_tails(*map(jnp.asarray, (a, b, np.log(x), np.log1p(-x))), are_ranks=True)
     np.testing.assert_allclose(log_cdf, np.log(special.betainc(a, b, x)), atol=1e-11, rtol=0)
     np.testing.assert_allclose(log_sf, np.log(special.betaincc(a, b, x)), atol=1e-11, rtol=0)
+
+
+def test_a_gammas_first_guess_is_close_enough_for_one_step():
+    shapes = np.geomspace(1, 1e4, 30, dtype=np.float32)[:, None, None]
+    log_p, is_upper = -np.geomspace(0.7, 40, 50, dtype=np.float32)[:, None], np.array([False, True])
+    level = Level(np.exp(log_p), log_p, is_upper)
+    x = np.asarray(jax.jit(Gamma._guess)(Gamma(shapes, np.float32(1)), level), float)
+    tails = np.where(is_upper, special.gammaincc(shapes, x), special.gammainc(shapes, x))
+    tolerance = 4 * np.finfo(np.float32).eps * (1 - log_p)  # of the search, whose step cubes the error
+    assert (np.abs(np.log(tails) - log_p) ** 3 < tolerance).all()

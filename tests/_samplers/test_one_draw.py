@@ -113,6 +113,17 @@ def test_several_components_in_ordinary_rare_narrow_and_invalid_rows(side, n, k,
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("k", [2, 4])
+def test_components_far_out_on_both_sides_of_the_window(k):
+    locs = [-30, -12, -12.1, 20, 20.05]
+    low, high = np.tile(np.array([(0, 1), (5, 5.001), (-40, 45)], np.float32), (20_000, 1, 1)).T
+    parts = [Part("Normal", loc=float(np.float32(x)), scale=1) for x in locs]
+    y = jax.jit(lambda low: jaxtos.sample(KEY, oracle.build(parts, low.dtype), k, low, high))(low)
+    for row, start, end in zip(np.asarray(y), low[:, 0], high[:, 0], strict=True):
+        assert_follows(row, oracle.cdf_of(parts, k, start, end))
+
+
+@pytest.mark.slow
 def test_the_unrolled_method_has_the_draws_and_gradients_of_the_pivot_and_of_its_plain_form():
     low = np.tile(np.array([-1, 0.5, 1, 3, 2.999, 4], np.float32), 50)
 
