@@ -189,13 +189,9 @@ def _on_scalars(traced: _Traced, wanted: tuple[int, ...]) -> Any:
 def _length(equation: Any) -> int:
     """About how many of XLA's operations it is lowered to."""
     name, is_double = equation.primitive.name, equation.outvars[0].aval.dtype == np.float64
-    return (
-        _LOG_LENGTH
-        if is_double and name.startswith("jaxtos_log")
-        else _SPECIAL_LENGTH
-        if name in _SPECIAL
-        else 1
-    )
+    if is_double and name.startswith("jaxtos_log"):
+        return _LOG_LENGTH
+    return _SPECIAL_LENGTH if name in _SPECIAL else 1
 
 
 def _fits_one_body(traced: _Traced, wanted: tuple[int, ...]) -> bool:

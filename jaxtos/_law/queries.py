@@ -125,8 +125,8 @@ def joint_log_prob(problem: Problem, y: Array) -> Array:
     with problem.base.favour_run_time(sites=1 if all(problem.is_open) else 2):
         value = problem.base.log_density(y)
     if problem.base.has_foreign_cdf:
-        raised, at = lax.stop_gradient((problem.base.upper_bound(), y))
-        value = unless_lost(value, raised.log_density(at), raised)
+        bound, at = lax.stop_gradient((problem.base.upper_bound(), y))
+        value = unless_lost(value, bound.log_density(at), bound)
     value = difference(value, problem.log_weight)
     is_inside = ((y >= problem.low) & (y <= problem.high)).all(-1)
     value = _if_resolved(problem, jnp.where(is_inside, value, -jnp.inf))

@@ -12,6 +12,7 @@ from jaxtos._jax.fusion import reduce_at_once
 
 _LARGEST_BLOCK = 1024  # entries; a float32 threshold then places each to 1e-4 of an even share
 _LONGEST_CHAIN = 256  # entries; a longer loop runs for more than the kernels that it saves
+_LARGEST_TRIANGLE = 768  # entries of one table; all its running sums then take one kernel of about 0.3 ms
 
 
 def take(table: Array, index: Array) -> Array:
@@ -41,7 +42,7 @@ def count_up_to(table: Array, x: Array, start: Array | int = 0, size: int | None
 
 def thresholds(weights: Array) -> Array:
     """Cumulative shares that rise to exactly 1 and are exactly flat across a weight of zero."""
-    if weights.size == weights.shape[-1] <= 3 * _LONGEST_CHAIN:  # a sum in order is flat where it should be
+    if weights.size == weights.shape[-1] <= _LARGEST_TRIANGLE:  # a sum in order is flat where it should be
         is_passed = np.tri(weights.size, dtype=bool)
         running = reduce_at_once(lax.add, jnp.where(is_passed, weights[..., None, :], 0), 0, [weights.ndim])
     elif weights.shape[-1] <= _LONGEST_CHAIN:

@@ -82,7 +82,7 @@ class BandedSum(PathSum):
 
     def log_total(self) -> Array:
         if any(self.is_open):
-            return half_line.log_total(self.weights, self.depth, is_lower=self.is_open[0])
+            return half_line.log_total(self.weights, self.depth, is_open_below=self.is_open[0])
         return recurrence.log_total(self.weights, self.is_point, self.depth, self.head_start)
 
     def evaluate(self) -> RankPoint:

@@ -1,6 +1,6 @@
 """The probability of a window with one open end, which needs half of the pivot recurrence.
 
-Each component lies under the other end or over it. Y is under that end if at least `depth` components are,
+Each component lies under the finite bound or over it. Y is under it if at least `depth` components are,
 so one vector of counts is enough. Its last entry gathers every count from `depth` up.
 """
 
@@ -18,12 +18,12 @@ from jaxtos._numerics.scaled import PlainFloat
 from jaxtos._paths import recurrence
 from jaxtos._paths.recurrence import Number, Weights
 
-Sides = tuple[PlainFloat, PlainFloat]  # the chances of lying under the end, and over it
+Sides = tuple[PlainFloat, PlainFloat]  # the chances of lying under the bound, and over it
 
 
-def _sides(weights: Weights, number: Number, is_lower: bool) -> Sides:
+def _sides(weights: Weights, number: Number, is_open_below: bool) -> Sides:
     factors = recurrence.factors_of(weights, False, number)
-    return (factors.inside, factors.above) if is_lower else (factors.below, factors.inside)
+    return (factors.inside, factors.above) if is_open_below else (factors.below, factors.inside)
 
 
 def _sweep(sides: Sides, depth: int) -> tuple[PlainFloat, PlainFloat]:
@@ -39,33 +39,33 @@ def _sweep(sides: Sides, depth: int) -> tuple[PlainFloat, PlainFloat]:
     return loops.scan(step, start, sides, unroll=recurrence.steps_at_once(n, start))
 
 
-def _mass(counts: PlainFloat, is_lower: bool) -> PlainFloat:
-    return counts[-1] if is_lower else counts[:-1].total()
+def _mass(counts: PlainFloat, is_open_below: bool) -> PlainFloat:
+    return counts[-1] if is_open_below else counts[:-1].total()
 
 
-def _log_mass(weights: Weights, number: Number, depth: int, is_lower: bool) -> Array:
-    return recurrence.log_of(_mass(_sweep(_sides(weights, number, is_lower), depth)[0], is_lower))
+def _log_mass(weights: Weights, number: Number, depth: int, is_open_below: bool) -> Array:
+    return recurrence.log_of(_mass(_sweep(_sides(weights, number, is_open_below), depth)[0], is_open_below))
 
 
-def _slopes(weights: Weights, number: Number, depth: int, is_lower: bool) -> tuple[Array, Weights]:
+def _slopes(weights: Weights, number: Number, depth: int, is_open_below: bool) -> tuple[Array, Weights]:
     """The log mass, and its derivatives with respect to the log weights, given that each pair adds up to 1.
 
-    A component decides the event if just `depth - 1` others lie under the end. The mass moves by that chance
-    times the change in its nearer tail, which is the one with the digits.
+    A component decides the event if just `depth - 1` others lie under the bound. The mass moves by that
+    chance times the change in its nearer tail, which is the one with the digits.
     """
-    sides = _sides(weights, number, is_lower)
+    sides = _sides(weights, number, is_open_below)
     both_ways = together(jax.tree.map(lambda x: jnp.stack([x, x[::-1]], 1), sides))
     counts, passed = _sweep(both_ways, depth)
     pairs = passed[:, :-1, 0] * passed[::-1, -2::-1, 1]
     decides = jax.tree.map(lambda x: x.swapaxes(0, 1), pairs).total()
-    inside, outside = sides if is_lower else sides[::-1]
-    is_nearer = weights.pivot < (weights.above if is_lower else weights.below)
+    inside, outside = sides if is_open_below else sides[::-1]
+    is_nearer = weights.pivot < (weights.above if is_open_below else weights.below)
     nearer = jax.tree.map(functools.partial(jnp.where, is_nearer), inside, outside)
-    slope = (decides * nearer).over(mass := _mass(counts[:, 0], is_lower))
+    slope = (decides * nearer).over(mass := _mass(counts[:, 0], is_open_below))
     slopes = Weights(jnp.zeros_like(slope), jnp.where(is_nearer, slope, 0), jnp.where(is_nearer, 0, -slope))
-    return recurrence.log_of(mass), slopes.mirrored(not is_lower)
+    return recurrence.log_of(mass), slopes.mirrored(not is_open_below)
 
 
-def log_total(weights: Weights, depth: int, *, is_lower: bool) -> Array:
-    """`recurrence.log_total` for a window with nothing under it if `is_lower`, and else nothing over it."""
-    return recurrence.differentiated_by_chances(_log_mass, _slopes, weights, depth, is_lower=is_lower)
+def log_total(weights: Weights, depth: int, *, is_open_below: bool) -> Array:
+    """`recurrence.log_total` for a window that is open below, or else above."""
+    return recurrence.with_own_derivative(_log_mass, _slopes, weights, depth, is_open_below=is_open_below)

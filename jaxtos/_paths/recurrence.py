@@ -251,16 +251,16 @@ def _label_chances(
     return log_of(total.post[-1]), materialize(jax.tree.map(sum_rows, terms))
 
 
-def differentiated_by_chances(
+def with_own_derivative(
     value: Callable[..., Array],
-    chances: Callable[..., tuple[Array, Weights]],
+    slopes: Callable[..., tuple[Array, Weights]],
     weights: Weights,
     depth: int,
     **given: Array | int,
 ) -> Array:
     """The log total `value(weights, number, depth=depth, **given)`, with no autodiff through its loop.
 
-    `chances` takes the same, and gives that total with its derivatives with respect to the log weights.
+    `slopes` takes the same, and gives that total with its derivatives with respect to the log weights.
     """
     # An option that is an array goes with the arguments, so that `vmap` and chunks can split it.
     shape = weights.pivot.shape[1:]
@@ -274,7 +274,7 @@ def differentiated_by_chances(
         return at_best_speed(lambda *own: (value(*own, **resolve(flags)), None), weights, depth)[0]
 
     def of_columns(weights: Weights, flags: dict[str, Array]) -> tuple[Array, Weights]:
-        log_mass, found = at_best_speed(functools.partial(chances, **resolve(flags)), weights, depth)
+        log_mass, found = at_best_speed(functools.partial(slopes, **resolve(flags)), weights, depth)
         return log_mass[None], found
 
     @total.defjvp
@@ -298,7 +298,7 @@ def _log_mass(
 def log_total(weights: Weights, is_point: Array | bool, depth: int, head_start: Array | int = 0) -> Array:
     """The mass of the window, for components on the first axis of `weights`."""
     options = {"is_point": is_point, "head_start": head_start}
-    return differentiated_by_chances(_log_mass, _label_chances, weights, depth, **options)
+    return with_own_derivative(_log_mass, _label_chances, weights, depth, **options)
 
 
 def _ways_around(before: PlainFloat, factors: Factors, depth: int) -> PlainFloat:

@@ -51,27 +51,36 @@ class _Tilted(NamedTuple):
     factors: Factors  # all but the pivot's
     log_pivot: Array
     log_unit: Array  # leaving out the tilt
-    counts: Array  # whether the lower half is the larger
+    is_counted: Array  # whether the lower half is the larger
 
 
 def _tilted(own: Halves, log_tilt: Array) -> _Tilted:
-    counts, smaller = own.log_odds + log_tilt > 0, jnp.exp(-jnp.abs(own.log_odds + log_tilt))
-    of_lower, of_upper = jnp.where(counts, 1, smaller), jnp.where(counts, smaller, 1)
+    is_counted, smaller = own.log_odds + log_tilt > 0, jnp.exp(-jnp.abs(own.log_odds + log_tilt))
+    of_lower, of_upper = jnp.where(is_counted, 1, smaller), jnp.where(is_counted, smaller, 1)
     below, up_to = of_lower * own.lower.outside, of_lower * (own.lower.outside + own.lower.inside)
     rest, above = of_upper * (own.upper.inside + own.upper.outside), of_upper * own.upper.outside
     factors = Factors(*map(PlainFloat, (below, up_to, jnp.zeros_like(rest), rest, above)))
-    log_unit = jnp.minimum(jnp.where(counts, own.log_odds, -own.log_odds), 0)
-    return _Tilted(factors, own.log_pivot - log_unit - jnp.where(counts, log_tilt, 0), log_unit, counts)
+    log_unit = jnp.minimum(jnp.where(is_counted, own.log_odds, -own.log_odds), 0)
+    log_pivot = own.log_pivot - log_unit - jnp.where(is_counted, log_tilt, 0)
+    return _Tilted(factors, log_pivot, log_unit, is_counted)
 
 
 def tilt(components: Sequence[Halves], depth: int) -> tuple[list[Factors], Array]:
-    """The factors of the recurrence, and the log of the unit in which they give its total."""
-    # No tilt makes infinite odds even. One that outweighs all the finite odds does as well.
-    most = functools.reduce(jnp.maximum, [finite_or(jnp.abs(x.log_odds), 0) for x in components])
-    log_tilt = clamp(kth_smallest([-x.log_odds for x in components], depth), -most, most)
-    tilted = [_tilted(own, log_tilt) for own in components]
+    """The factors of the recurrence, and the log of the unit in which they give its total.
+
+    If the component that has the rank has infinite odds, as at an end of its support, only those with the
+    same odds can be the pivot. A tilt as large as any finite odds then puts the others on the right side.
+    """
+    ranked_odds = -kth_smallest([-x.log_odds for x in components], depth)
+    largest_odds = functools.reduce(jnp.maximum, [finite_or(jnp.abs(x.log_odds), 0) for x in components])
+    log_tilt, tilted = clamp(-ranked_odds, -largest_odds, largest_odds), []
+    for own in components:
+        can_pivot = jnp.isfinite(ranked_odds) | (own.log_odds == ranked_odds)
+        tilted.append(
+            _tilted(own._replace(log_pivot=jnp.where(can_pivot, own.log_pivot, -jnp.inf)), log_tilt)
+        )
     log_heaviest = functools.reduce(jnp.maximum, [x.log_pivot for x in tilted])
     factors = [x.factors._replace(inside=PlainFloat(share(x.log_pivot, log_heaviest))) for x in tilted]
-    # The unit of each component that counts holds one tilt, and each path has `depth - 1` too many.
-    spare_tilts = sum(x.counts.astype(log_tilt.dtype) for x in tilted) - (depth - 1)
+    # The unit of each counted component holds one tilt, and each path has `depth - 1` too many.
+    spare_tilts = sum(x.is_counted.astype(log_tilt.dtype) for x in tilted) - (depth - 1)
     return factors, sum(x.log_unit for x in tilted) + log_heaviest + spare_tilts * log_tilt

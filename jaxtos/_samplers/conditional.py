@@ -34,7 +34,7 @@ class Conditional(ComponentSampler):
 
         def chunk(draws: Array) -> tuple[T, Array, Array]:
             request, z, _ = law.given(nodes := materialize(draw_nodes(stream.fork(0), draws)))
-            with quick_compile_from_order(0):
+            with quick_compile_from_order(0):  # a chunk runs for far longer than its kernels take to launch
                 given = solve(request).replace(is_precise=True)  # the whole law has been checked for that
                 found = draw(DrawStream(stream.seed, stream.fork(1), draws), given, 1)
             axis = -nodes.ndim  # of the draws, which are now part of the batch

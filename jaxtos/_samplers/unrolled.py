@@ -43,15 +43,15 @@ def _halves(shares: Shares, log_mass: Array, log_pivot: Array) -> Halves:
     unit = jnp.exp(shares.log_unit)
     inside = jnp.minimum(share(log_mass, shares.log_unit), 1)  # only the rounding of huge logs gives more
 
-    def half(outside: Array, is_whole: Array) -> Half:
-        return Half(jnp.where(is_whole, 1 - unit, outside), jnp.where(is_whole, inside * unit, inside))
+    def half(outside: Array, is_far_side: Array) -> Half:
+        return Half(jnp.where(is_far_side, 1 - unit, outside), jnp.where(is_far_side, inside * unit, inside))
 
     lower, upper = half(shares.under, shares.is_upper), half(shares.over, shares.is_lower)
     return Halves(lower, upper, jnp.where(shares.is_upper, -shares.log_unit, shares.log_unit), log_pivot)
 
 
 @functools.partial(formula, is_compact=True)
-def _weigh(
+def _cut(
     member: HasSection, low: Array, high: Array, tail: Array, *, is_open: OpenEnds
 ) -> tuple[Halves, Draft, Array]:
     """From the `signed_tails` of a stream. The last result is whether the member can lie in the window."""
@@ -64,7 +64,7 @@ def _weigh(
 
 
 def _candidate(member: HasSection, low: Array, high: Array, tail: Array, *, is_open: OpenEnds) -> _Candidate:
-    weights, draft, can_supply = _weigh(member, low, high, tail, is_open=is_open)
+    weights, draft, can_supply = _cut(member, low, high, tail, is_open=is_open)
     return _Candidate(weights, jnp.where(can_supply, member.finish(draft, low, high), jnp.nan))
 
 

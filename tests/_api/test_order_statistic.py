@@ -112,6 +112,16 @@ def test_moments(case, dtype):
     )
 
 
+@pytest.mark.slow
+def test_moments_of_a_power_tail_up_to_a_very_far_bound():
+    index, high = np.array(
+        [(2.125, 1e30), (1.0625, 1e30), (0.875, 1e20), (1.5, 1e20), (5, 1e30), (1.5, 1e17)]
+    ).T
+    law = OrderStatistic([tfd.Pareto(index.astype("float32"), 1.0)], 1, high=high.astype("float32"))
+    first, second = (index * (high ** (m - index) - 1) / (m - index) / (1 - high**-index) for m in (1, 2))
+    np.testing.assert_allclose([law.mean(), law.variance()], [first, second - first**2], 1e-3)
+
+
 @pytest.mark.usefixtures("x64")
 def test_index_probs():
     laws = [stats.uniform(0, 2), stats.weibull_min(0.5), stats.uniform(0.5, 3)]

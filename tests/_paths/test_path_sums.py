@@ -59,9 +59,11 @@ def wild_logs(count, largest):
     return np.where(rng.uniform(size=logs.shape) < 0.1, -np.inf, logs)
 
 
+@pytest.mark.parametrize("is_point", [False, True])
 @pytest.mark.parametrize("k", [1, 2])
-def test_a_tilt_keeps_the_total_of_weights_of_any_size(k):
+def test_a_tilt_keeps_the_total_of_weights_of_any_size(k, is_point):
     logs = wild_logs(20_000, 2000)
+    logs[:, 1] -= np.inf if is_point else 0
     logs = logs[..., (logs.max(1) > -np.inf).all(0)]
     logs -= special.logsumexp(logs, 1, keepdims=True)
     below, inside, above = logs.transpose(1, 0, 2)
@@ -69,6 +71,9 @@ def test_a_tilt_keeps_the_total_of_weights_of_any_size(k):
     lower, upper = np.where(up_to < np.log(0.5), up_to, 0), np.where(rest < np.log(0.5), rest, 0)
     with np.errstate(invalid="ignore"):
         shares = np.nan_to_num(np.exp([below - lower, inside - lower, above - upper, inside - upper]))
+
+    if is_point:  # one component has a density, of any size
+        logs[:, 1] = inside = wild_logs(logs.shape[-1], 1000)[:, 0] + 100
 
     @jax.jit
     def log_total(shares, log_odds, inside):
@@ -79,10 +84,10 @@ def test_a_tilt_keeps_the_total_of_weights_of_any_size(k):
         _, total = draw_box(factors, given, shares[0], depth=k, head_start=0, is_mirrored=False)
         return log_unit + total.log()
 
-    expected = special.logsumexp(log_volumes(logs, k), 0)
+    expected = special.logsumexp(log_volumes(logs, k)[((BOXES == INSIDE).sum(1) == 1) | (not is_point)], 0)
     assert (expected < -200).sum() > 100 and (expected == -np.inf).any()
     found = log_total(*(x.astype(np.float32) for x in (shares, lower - upper, inside)))
-    np.testing.assert_allclose(found, expected, 1e-5, 1e-5)
+    np.testing.assert_allclose(found, expected, 1e-5, 1e-4)  # the rounding of a log of 1,000
 
 
 @pytest.mark.slow("many")

@@ -141,6 +141,12 @@ def test_the_unrolled_method_has_the_draws_and_gradients_of_the_pivot_and_of_its
         np.testing.assert_allclose(unrolled, draws_and_slopes("auto"), rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
+def test_a_point_where_one_support_ends_and_an_infinite_density_starts():
+    parts = [tfd.Uniform(-1.0, 0.0), tfd.Weibull(0.5, 1.0)]
+    assert jax.jit(lambda x: jaxtos.sample(KEY, parts, 1, x, x))(0.0) == 0
+
+
 def test_a_window_that_misses_the_support_has_no_draw():
     low, high = np.array([(-2, -1), (-1, -1), (-1, 0), (0, 0), (0, 1e-30), (np.inf, np.inf)], np.float32).T
     y = jax.jit(lambda low: jaxtos.sample(KEY, [tfd.Exponential(1.0)], 1, low, high))(low)

@@ -30,7 +30,7 @@ class Shares(NamedTuple):
 
     log_unit: Array
     is_lower: Array  # whether the unit is a lower tail
-    is_upper: Array
+    is_upper: Array  # or an upper one; if neither, it is 1
     under: Array  # 0 if the unit is an upper tail, which holds nothing under the interval
     inside: Array
     over: Array  # 0 if it is a lower tail
@@ -76,7 +76,7 @@ class Draft(NamedTuple):
 
 
 class Section(NamedTuple):
-    """A law cut by an interval: the masses of its three cells, and one draw from the middle one."""
+    """A law cut by an interval: the shares of its three cells, and a draft of a draw from the middle one."""
 
     shares: Shares
     log_mass: Array  # of the interval, with all its digits however narrow that is

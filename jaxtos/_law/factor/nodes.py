@@ -206,6 +206,7 @@ class DiscreteFactor(Factor):
 
 
 def _log_weight(_: Array, inputs: tuple[Family, Array]) -> Array:
+    """The log density or mass at z, as the surrogate of `with_derivative`."""
     law, z = inputs
     log_density = law.log_density(z)
     if law.has_atoms:
@@ -250,8 +251,9 @@ class ContinuousFactor(Factor):
     def posterior(
         self, survey: peaks.Integral | None, integrand: peaks.Integrand, like: Array
     ) -> Callable[[Stream, Array], Array]:
-        survey = survey or self.survey(integrand, like)
-        left, right, log_masses, logs = (jnp.moveaxis(x, 0, -1) for x in (*survey.panels[:3], survey.logs))
+        survey = self.survey(integrand, like) if survey is None else survey
+        panels, logs = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (survey.panels, survey.logs))
+        left, right, log_masses = panels.left, panels.right, panels.log_mass
         pick = choose(share(log_masses, log_masses.max(-1, keepdims=True)))
 
         def draw(stream: Stream, draws: Array) -> Array:

@@ -145,7 +145,7 @@ def _moment_points(law: InWindow, axis: _Axis, quantiles: Array, edges: Array) -
     if law.has_atoms and not law.is_whole:
         edges = jnp.sort(jnp.concatenate([edges, _to_axis(lax.stop_gradient(atoms), axis)]), axis=0)
     w, weights = _count_points(axis, quantiles, edges) if law.is_whole else panels.gauss_points(edges)
-    if panels.is_sparse(law):  # panel by panel, so that the points of the empty ones lie together
+    if law.is_averaged:  # in the order of `evaluate_by_panel`, which the row of probes would break up
         w, weights = (x.swapaxes(0, 1).reshape(x.shape) for x in (w, weights))
     place = lax.broadcasted_iota(np.int32, w[:1].shape, 1)
     far = log(2 * axis.reach * jnp.where(place < 2, 1, 1 / _PROBE_RATIO))
@@ -155,15 +155,21 @@ def _moment_points(law: InWindow, axis: _Axis, quantiles: Array, edges: Array) -
 
 
 @formula
-def _beyond(log_far: Array, log_near: Array, is_endless: Array, reach: Array) -> list[tuple[Array, Array]]:
-    """For the first two powers, one side's integral past the last panel, and whether it diverges."""
-    has_tail = jnp.isfinite(log_far) & is_endless
+def _beyond(log_far: Array, log_near: Array, end: Array, axis: _Axis) -> list[tuple[Array, Array]]:
+    """For the first two powers, one side's integral from the last panel to `end`, and whether it diverges.
+
+    The tail is taken to be a power of the distance, less that power at `end`.
+    """
+    span = log(jnp.abs(end - axis.centre)) - log(axis.spread * axis.reach)
+    has_tail, is_endless = jnp.isfinite(log_far) & (span > 0), jnp.isinf(end)
     index = jnp.where(has_tail, (log_near - log_far) / math.log(_PROBE_RATIO), 3)
 
     def integral(power: int) -> tuple[Array, Array]:
-        diverges = index <= power * (1 + (1e-9 if is_double(index) else 1e-4))  # the rounding of the index
-        size = power * jnp.exp(log_far + power * log(reach)) / (index - power)
-        return jnp.where(has_tail & ~diverges, size, 0), diverges
+        gap, rounding = index - power, 1e-9 if is_double(index) else 1e-4  # of the index
+        diverges, unit = is_endless & (gap <= power * rounding), jnp.exp(log_far + power * log(axis.reach))
+        decay = jnp.where(gap == 0, span, -jnp.expm1(-gap * span) / gap)
+        size = jnp.where(is_endless, power / gap, index * decay / -jnp.expm1(-index * span) - 1)
+        return jnp.where(has_tail & ~diverges & (unit > 0), unit * size, 0), diverges
 
     return [integral(1), integral(2)]
 
@@ -178,9 +184,9 @@ def _moment_terms(log_tail: Array, log_mass: Array, w: Array, weights: Array) ->
 def _sum_moments(
     law: InWindow, axis: _Axis, w: Array, weights: Array, logs: Array, atoms: Array
 ) -> tuple[Array, Array]:
-    (centre, spread, reach), w, probes = axis, w[:-1], logs[-1, :4] - law.log_mass
-    is_endless = jnp.isinf(law.stack(*lax.stop_gradient(law).support()))
-    (first_beyond, no_mean), (second_beyond, no_variance) = _beyond(probes[:2], probes[2:], is_endless, reach)
+    (centre, spread, _), w, probes = axis, w[:-1], logs[-1, :4] - law.log_mass
+    ends = law.stack(*lax.stop_gradient(law.base).clip(law.low, law.high))
+    (first_beyond, no_mean), (second_beyond, no_variance) = _beyond(probes[:2], probes[2:], ends, axis)
     terms = _moment_terms(logs[:-1], law.log_mass, w, weights)
     first, second = (x.sum((0, 1)) for x in terms)
     first, second = first + first_beyond[1] - first_beyond[0], second + second_beyond[0] + second_beyond[1]

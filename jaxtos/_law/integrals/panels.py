@@ -23,7 +23,7 @@ from jaxtos._rules.window_law import InWindow
 T = TypeVar("T")
 
 _SPARSE = 7  # edges on each side of the median; with that they fill two short blocks
-_LAST_BEFORE_END = 11.0  # measured: one panel from this depth to the end is then smooth enough, as a rule
+_DEPTH_BEFORE_END = 11.0  # measured: the panel from here to an end of the support seldom needs halving
 _ROUGH = 0.05  # in the log of the tail: an edge may lie anywhere near its level
 _NOISE_IN_TERMS = (
     10  # a panel's last terms overstate its Gauss rule's error by more than this, even at a kink
@@ -92,7 +92,7 @@ def quantiles_at(law: InWindow, depths: np.ndarray) -> Array:
         quantiles = evaluate(find_quantiles, law, _levels(law, depths))
         return saturate(quantiles) if law.may_be_infinite else quantiles
     nearest = np.round(np.linspace(0, 2 * _SPARSE, len(depths))).astype(int)
-    return sparse_quantiles(law, depths.max(), _LAST_BEFORE_END)[nearest]
+    return sparse_quantiles(law, depths.max(), _DEPTH_BEFORE_END)[nearest]
 
 
 def refined(law: InWindow, integrand: Callable[[Array], Array], edges: Array) -> Array:

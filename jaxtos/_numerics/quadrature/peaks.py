@@ -83,11 +83,12 @@ def _combine(weights: np.ndarray, values: Array) -> Array:
 
 
 def _greatest(x: Array) -> Array:
+    """`max_rows` in one kernel, where a long axis would take several. It cannot be differentiated."""
     return reduce_at_once(lax.max, x, -np.inf, [0])
 
 
 def _log_total(logs: Array) -> Array:
-    """`log_sum`, in two kernels."""
+    """The same for `log_sum`, in two."""
     top = finite_or(_greatest(logs), 0)
     return top + safe_log(reduce_at_once(lax.add, jnp.exp(logs - top), 0, [0]))
 
