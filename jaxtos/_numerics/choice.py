@@ -12,7 +12,7 @@ from jaxtos._jax.fusion import reduce_at_once
 
 _LARGEST_BLOCK = 1024  # entries; a float32 threshold then places each to 1e-4 of an even share
 _LONGEST_CHAIN = 256  # entries; a longer loop runs for more than the kernels that it saves
-_LARGEST_TRIANGLE = 768  # entries of one table; all its running sums then take one kernel of about 0.3 ms
+_LARGEST_TRIANGLE = 768  # entries of one table; enough for the panels of a factor's survey
 
 
 def take(table: Array, index: Array) -> Array:

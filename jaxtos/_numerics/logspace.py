@@ -11,7 +11,7 @@ from jaxtos._numerics.floats import epsilon, finite_or, largest, smallest
 
 LOG_HALF = -math.log(2)
 _UNDERFLOW = -800.0  # exp of this is zero in float64
-_MOST_WRITTEN_OUT = 16  # rows; measured: at 10, a reduction takes 8 times as long
+_MOST_WRITTEN_OUT = 16  # rows; a reduction was the slower at 10, and the limit itself is an estimate
 
 
 def safe_log(x: Array) -> Array:

@@ -196,14 +196,10 @@ class Smooth(Continuous):
     def _tail_at_bound(self, x: Array, *, is_open: bool, is_high: bool) -> NearerTail:
         if is_open:
             return NearerTail(self.constant(1), self.constant(-jnp.inf), jnp.array(is_high))
-        (start, end), (factor, exponent, is_upper) = self.support(), self._nearer_tail(x)
+        (start, end), tail = self.support(), self._nearer_tail(x)
         before, after = x <= start, x >= end
-        is_empty = before | after | (exponent == -jnp.inf)
-        return NearerTail(
-            jnp.where(is_empty, 1, factor),
-            jnp.where(is_empty, -jnp.inf, exponent),
-            (is_upper | after) & ~before,
-        )
+        tail = tail._replace(is_upper=(tail.is_upper | after) & ~before)
+        return tail.zero_where(before | after | (tail.exponent == -jnp.inf))
 
     def section(self, low: Array, high: Array, level: Level, *, is_open: OpenEnds) -> Section:
         low, high = self.clip(low, high)

@@ -71,10 +71,7 @@ class Uniform(_Bounded):
         def tail(x: Array) -> NearerTail:
             before, after = x - self.low, self.high - x
             length = jnp.minimum(before, after)
-            is_empty, log_whole = ~(length > 0), log(self.high - self.low)
-            return NearerTail(
-                jnp.where(is_empty, 1, length), jnp.where(is_empty, -jnp.inf, -log_whole), after < before
-            )
+            return NearerTail(length, -log(self.high - self.low), after < before).zero_where(~(length > 0))
 
         shares, log_mass = Shares.between(tail(low), tail(high)), self._masses(low, high).inside
         return Section(

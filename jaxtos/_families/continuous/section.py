@@ -24,6 +24,11 @@ class NearerTail(NamedTuple):
     exponent: Array
     is_upper: Array
 
+    def zero_where(self, is_empty: Array) -> "NearerTail":
+        """A tail of zero has the factor 1, since `Shares` divides by that."""
+        factor, exponent = jnp.where(is_empty, 1, self.factor), jnp.where(is_empty, -jnp.inf, self.exponent)
+        return NearerTail(factor, exponent, self.is_upper)
+
 
 class Shares(NamedTuple):
     """An interval and what lies beside it, as fractions of one tail, or of 1 if the median is inside."""

@@ -39,7 +39,7 @@ def _log_factorial(a: Array) -> Array:
 def _step_toward(a: Array, score: Array, y: Array) -> Array:
     """A Newton step in y = log(x / a) on Temme's (1992) expansion of the normal score over sqrt(a).
 
-    Its term in 1 / a**2 is a fit, good to 0.001 for a >= 1.
+    Its term in 1 / a**2 is a rough fit to the exact remainder at a = 1.
     """
     excess = exp_excess(y)
     eta = jnp.sign(y) * jnp.sqrt(2 * excess)

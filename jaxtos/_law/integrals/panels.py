@@ -23,7 +23,7 @@ from jaxtos._rules.window_law import InWindow
 T = TypeVar("T")
 
 _SPARSE = 7  # edges on each side of the median; with that they fill two short blocks
-_DEPTH_BEFORE_END = 11.0  # measured: the panel from here to an end of the support seldom needs halving
+_DEPTH_BEFORE_END = 11.0  # chosen on the benchmark; the panel from here to the end is halved if need be
 _ROUGH = 0.05  # in the log of the tail: an edge may lie anywhere near its level
 _NOISE_IN_TERMS = (
     10  # a panel's last terms overstate its Gauss rule's error by more than this, even at a kink

@@ -178,11 +178,8 @@ def integrate(integrand: Integrand, like: Array) -> Integral:
     _, panels, logs, log_ceiling, *_ = loops.while_loop(lambda state: state.goes_on, one_round, start)
 
     errors, heaviest = _errors(panels, log_ceiling)
-    log_total, log_error, noise = (
-        _log_total(panels.log_mass),
-        _log_total(errors),
-        8 * rounding_error(heaviest),
-    )
+    log_total, log_error = _log_total(panels.log_mass), _log_total(errors)
+    noise = 8 * rounding_error(heaviest)
     is_sure = log_error <= log_total + log(most_error + noise)
     log_outside = log_ceiling - 0.49 * _EDGES[-1] ** 2
     is_sure &= (log_total == -jnp.inf) | (log_total > log_outside)
