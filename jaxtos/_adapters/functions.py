@@ -21,6 +21,7 @@ from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._jax.node import Node, static
 from jaxtos._jax.recording import Recording, record
 from jaxtos._jax.settings import usual_settings
+from jaxtos._jax.varying import local_vjp
 from jaxtos._numerics.logspace import safe_log
 
 _MOST_PARAMETERS = 8  # of a `formula`, whose derivative has a pass for each
@@ -30,7 +31,7 @@ Describer = Callable[[Any], dict[Function, Callable[[Array], Array]]]
 
 
 def _slope(function: Callable[[Array], Array], x: Array) -> Array:
-    y, pull_back = jax.vjp(function, x)
+    y, pull_back = local_vjp(function, x)
     return pull_back(jnp.ones_like(y))[0]
 
 

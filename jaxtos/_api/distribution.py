@@ -240,7 +240,7 @@ class LawOfArguments(Law):
 
     def _adopt(self, state: Arguments, parameters: dict[str, Any], *, needs_mass: bool = True) -> None:
         self._state, request = state, state.request()
-        if all(map(is_concrete, jax.tree.leaves(request))):
+        if is_known(request):
             problem = prepare(request, needs_mass=needs_mass)
             self._solved = problem if needs_mass or (np.asarray(problem.log_weight) > -np.inf).all() else None
         self._aligned = state.aligned(len(request.batch_shape))

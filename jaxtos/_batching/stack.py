@@ -15,6 +15,7 @@ from jaxtos._families.blueprint import BatchMap, Blueprint
 from jaxtos._jax.arrays import cast
 from jaxtos._jax.concrete import is_on_one_device
 from jaxtos._jax.derivatives import frozen_unless
+from jaxtos._jax.meshes import with_automatic_axes
 from jaxtos._jax.node import Node, static
 
 Grouping = tuple[tuple[int, ...], ...]  # for each stack, the positions of its entries
@@ -96,7 +97,7 @@ class Stack(Node):
 def _stack_arrays(values: Sequence[Any], dtype: np.dtype) -> Any:
     if all(map(is_on_one_device, values)):
         return cast(np.stack([np.asarray(x) for x in values]), dtype)
-    return jnp.stack(cast(values, dtype))
+    return with_automatic_axes(jnp.stack, cast(values, dtype))
 
 
 def group_alike(entries: Sequence[Stack]) -> Grouping:

@@ -10,39 +10,15 @@ import numpy as np
 from jaxtos._jax.concrete import is_eager
 from jaxtos._jax.internals import eval_context, live_part, run
 from jaxtos._jax.loops import quick_compile_from_order
+from jaxtos._jax.meshes import on_any_mesh
 from jaxtos._jax.settings import cache_traces, usual_settings
 
 T = TypeVar("T")
 
 
-def _with_automatic_sharding(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-    """On a mesh with explicit axes, leaves the layout inside to XLA.
-
-    An output axis is split like an input axis of the same length. That choice affects no value.
-    """
-    types = [jax.typeof(x) for x in jax.tree.leaves(args)]
-    mesh = next((t.sharding.mesh for t in types if t.sharding.mesh.explicit_axes), None)
-    if mesh is None:
-        return function(*args)
-    splits = {size: axis for t in types for size, axis in zip(t.shape, t.sharding.spec, strict=True) if axis}
-
-    def spec_of(output: Any) -> Any:
-        axes = [splits.get(size) for size in output.shape]
-        return jax.P(*(None if axis in axes[i + 1 :] else axis for i, axis in enumerate(axes)))
-
-    with jax.sharding.use_abstract_mesh(mesh):
-        shapes = jax.eval_shape(jax.sharding.auto_axes(function, out_sharding=jax.P()), *args)
-        return jax.sharding.auto_axes(function, out_sharding=jax.tree.map(spec_of, shapes))(*args)
-
-
 def compiled(function: Callable[..., Any], *static_names: str) -> Callable[..., Any]:
-    """`jax.jit`, under the usual settings."""
-
-    @functools.wraps(function)
-    def sharded(*args: Any, **options: Any) -> Any:
-        return _with_automatic_sharding(functools.partial(function, **options), args)
-
-    return usual_settings()(jax.jit(sharded, static_argnames=static_names))
+    """`jax.jit`, under the usual settings and on any mesh."""
+    return usual_settings()(jax.jit(on_any_mesh(function), static_argnames=static_names))
 
 
 def _compactly(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -100,8 +76,7 @@ def constant_results(function: Callable[[Any], Any], like: Any) -> Any:
 
 @cache_traces(256)
 def _constant_results(function: Callable[[Any], Any], structure: Any, types: Any) -> Any:
-    no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
-    with eval_context(), no_mesh, jax.debug_nans(False):
+    with eval_context(), jax.debug_nans(False):
         ones = structure.unflatten([np.ones(*kind) for kind in types])
         program = jax.make_jaxpr(function)(ones)
         values, results = jax.tree.flatten(jax.device_get(jax.jit(function)(ones)))

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._jax.internals import Tracer, Zero, primitive
-from jaxtos._jax.loops import vary_together
 from jaxtos._jax.settings import usual_settings
+from jaxtos._jax.varying import axes_of, vary_along, vary_together
 
 T = TypeVar("T")
 
@@ -96,11 +96,11 @@ def with_derivative(
     leaves, structure = jax.tree.flatten(inputs)
 
     def flat(value: Array, *leaves: Array) -> Array:
-        return jnp.broadcast_to(surrogate(value, jax.tree.unflatten(structure, leaves)), value.shape)
+        found = surrogate(value, jax.tree.unflatten(structure, leaves))
+        return vary_along(axes_of(value), jnp.broadcast_to(found, value.shape))
 
-    return _attach_p.bind(
-        lax.stop_gradient(value), *map(jnp.asarray, leaves), surrogate=flat, is_exact=is_exact
-    )
+    arrays = vary_together([lax.stop_gradient(value), *map(jnp.asarray, leaves)])
+    return _attach_p.bind(*arrays, surrogate=flat, is_exact=is_exact)
 
 
 def refuse_curvature(value: Array, inputs: Sequence[Array]) -> Array:

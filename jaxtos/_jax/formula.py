@@ -20,8 +20,9 @@ from jax import Array, lax
 
 from jaxtos._jax.fusion import is_always_stored, materialize, together
 from jaxtos._jax.internals import Literal, Zero, live_part, primitive
-from jaxtos._jax.loops import quick_compile_from_order, vary_together
+from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._jax.settings import cache_traces, check_static_shape, usual_settings
+from jaxtos._jax.varying import vary_together
 
 F = TypeVar("F", bound=Callable[..., Any])
 

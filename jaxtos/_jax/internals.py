@@ -53,6 +53,12 @@ def run(jaxpr: Jaxpr, constants: Sequence[jax.Array], *arguments: jax.Array) -> 
     return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arguments)
 
 
+def bind_as_traced(equation: Any, operands: Sequence[jax.Array]) -> list[jax.Array]:
+    """The results of one equation of a traced program, with any rule of its own for derivatives."""
+    results = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
+    return results if equation.primitive.multiple_results else [results]
+
+
 def fingerprint(jaxpr: Jaxpr) -> Hashable:
     """A key that two traced programs share only if they compute the same from the same constants."""
     numbers: dict[object, int] = {}

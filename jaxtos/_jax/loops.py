@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._jax.fusion import reduce_at_once
-from jaxtos._jax.internals import primitive, varying_axes
+from jaxtos._jax.internals import primitive
+from jaxtos._jax.varying import axes_of, axes_of_results, in_shard_map, vary_along
 
 T = TypeVar("T")
 
@@ -44,41 +45,22 @@ def anywhere(mask: Array, *, ask_devices: bool = False) -> Array:
     return _anywhere_p.bind(jnp.asarray(mask), ask_devices=ask_devices)
 
 
-def _vary_like(values: T, *templates: Any) -> T:
-    """Under `shard_map`, marks `values` as differing between devices wherever the templates do."""
-
-    def cast(value: Any, *others: Any) -> Any:
-        axes = frozenset().union(*map(varying_axes, others)) - varying_axes(jax.typeof(value))
-        return lax.pcast(value, tuple(axes), to="varying") if axes else value
-
-    return jax.tree.map(cast, values, *templates)
-
-
-def _in_shard_map() -> bool:
-    return bool(jax.sharding.get_abstract_mesh().manual_axes)
-
-
-def vary_together(arrays: Any) -> Any:
-    """Under `shard_map`, marks each array as differing between devices wherever any of them does."""
-    types = [*map(jax.typeof, arrays)] if _in_shard_map() else []
-    return [_vary_like(x, *types) for x in arrays] if types else arrays
-
-
-def _types(function: Callable[..., Any], *args: Any) -> Any:
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    return jax.tree.unflatten(jax.tree.structure(shapes), program.out_avals)
+def _vary_as(axes: list[frozenset[str]], state: T) -> T:
+    leaves, structure = jax.tree.flatten(state)
+    return structure.unflatten([vary_along(*pair) for pair in zip(axes, leaves, strict=True)])
 
 
 def _settled(step: Callable[[T], T], state: T) -> T:
-    while _in_shard_map():
-        before, state = state, _vary_like(state, _types(step, state))
+    """Under `shard_map`, the first state of a loop, typed as varying wherever any later one does."""
+    while in_shard_map():
+        before, state = state, _vary_as(axes_of_results(step, state), state)
         if all(a is b for a, b in zip(jax.tree.leaves(before), jax.tree.leaves(state), strict=True)):
             break
     return state
 
 
 def _typed_like(state: T, template: T) -> T:
-    return _vary_like(state, jax.tree.map(jax.typeof, template)) if _in_shard_map() else state
+    return _vary_as([*map(axes_of, jax.tree.leaves(template))], state) if in_shard_map() else state
 
 
 def while_loop(goes_on: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
@@ -107,7 +89,7 @@ def repeat(times: int, step: Callable[[T], T], state: T) -> T:
 
 def refine_if(needed: Array, refine: Callable[[], T], rough: T) -> T:
     """`refine()`, which must equal `rough` wherever `needed` is False, skipped if none needs it."""
-    if _in_shard_map():  # a branch's transpose holds a psum, which must not be skipped on one device
+    if in_shard_map():  # a branch's transpose holds a psum, which must not be skipped on one device
         return refine()
     with quick_compile_from_order(0):
         return lax.cond(anywhere(needed), refine, lambda: rough)

@@ -14,6 +14,8 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxtos._jax.internals import Jaxpr, fingerprint, run
+from jaxtos._jax.replay import replay
+from jaxtos._jax.varying import vary_along
 
 T = TypeVar("T")
 
@@ -24,6 +26,7 @@ class Recording(Generic[T]):
     key: Hashable  # equal for equal programs, so that a new closure compiles nothing
     structure: PyTreeDef  # of the result
     has_x64: bool  # whether jax_enable_x64 was on during the trace
+    has_mesh: bool  # whether any of its types names a mesh of devices
 
     @property
     def constant_types(self) -> list[jax.ShapeDtypeStruct]:
@@ -36,17 +39,20 @@ class Recording(Generic[T]):
             y if y.dtype == dtype else y.astype(dtype)
             for y, dtype in zip([*constants, x], dtypes, strict=True)
         )
+        if self.has_mesh or not jax.sharding.get_abstract_mesh().empty:
+            return self.structure.unflatten(replay(self.jaxpr, constants, [x]))
         return self.structure.unflatten(run(self.jaxpr, constants, x))
 
 
 def record(function: Callable[[Array], T], like: jax.ShapeDtypeStruct) -> tuple[Recording[T], list[Array], T]:
     """Traces `function` on an array `like`. Returns the recording, its constants and the result's shapes."""
-    program, result = jax.make_jaxpr(function, return_shape=True)(like)
+    mesh = jax.sharding.get_abstract_mesh()
+    # Were x replicated, a `jax.grad` in the function would add up its slopes on all devices.
+    program, result = jax.make_jaxpr(
+        lambda x: function(vary_along(frozenset(mesh.manual_axes), x)), return_shape=True
+    )(like)
     # A NumPy constant is a view of the user's array, so copy it in case the user changes that later.
     constants: list = [x.copy() if isinstance(x, np.ndarray) else x for x in program.consts]
-    structure = jax.tree.structure(result)
-    return (
-        Recording(program.jaxpr, fingerprint(program.jaxpr), structure, jax.enable_x64.value),
-        constants,
-        result,
-    )
+    has_mesh = not all(x.empty for x in (mesh, *(jax.typeof(x).sharding.mesh for x in constants)))
+    key, structure = fingerprint(program.jaxpr), jax.tree.structure(result)
+    return Recording(program.jaxpr, key, structure, jax.enable_x64.value, has_mesh), constants, result

@@ -14,10 +14,16 @@ plain_form = jax.make_user_context(default_value=False)
 
 
 def cache_traces(most: int) -> Callable[[F], F]:
-    """`functools.lru_cache` for a function that traces, and so depends on settings as well as arguments."""
+    """`functools.lru_cache` for a function that traces, and so depends on settings as well as arguments.
+
+    It runs on no mesh of devices, so that what it traces can serve on any.
+    """
 
     def decorate(function: F) -> F:
-        cached = functools.lru_cache(most)(lambda _, *arguments: function(*arguments))
+        @functools.lru_cache(most)
+        def cached(_: object, *arguments: Any) -> Any:
+            with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+                return function(*arguments)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:

@@ -20,6 +20,7 @@ from jaxtos._jax.compiling import compiled, jit
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.derivatives import flag_movement, spoil_derivative, with_derivative
 from jaxtos._jax.loops import refine_if
+from jaxtos._jax.meshes import with_automatic_axes
 from jaxtos._jax.settings import usual_settings
 from jaxtos._law.request import Request
 from jaxtos._law.solving import prepare
@@ -186,4 +187,4 @@ def differentiable(answer: Answer, request: Request, *others: Array, event_rank:
         return _guarded(answer(request, *others), request, event_rank=event_rank)
     with_rule = jax.custom_jvp(answer)
     with_rule.defjvp(functools.partial(_one_sided, answer), symbolic_zeros=True)
-    return _guarded(with_rule(request, *others), request, event_rank=event_rank)
+    return _guarded(with_automatic_axes(with_rule, request, *others), request, event_rank=event_rank)

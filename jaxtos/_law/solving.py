@@ -16,7 +16,9 @@ from jaxtos._families.blueprint import Blueprint
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.concrete import at_index, is_concrete
 from jaxtos._jax.internals import eval_context
+from jaxtos._jax.meshes import on_any_mesh
 from jaxtos._jax.settings import usual_settings
+from jaxtos._jax.varying import in_shard_map
 from jaxtos._law import batches
 from jaxtos._law.factor.nodes import BLOCK_NODES
 from jaxtos._law.problem import Problem, build, solve
@@ -52,7 +54,7 @@ def _solve(request: Request, *, block: int) -> tuple[Problem, Array]:
     return problem, problem.is_well_posed
 
 
-_build = jax.jit(build)
+_build = jax.jit(on_any_mesh(build))
 
 
 @usual_settings()
@@ -137,8 +139,7 @@ def _explain(request: Request, problem: Problem, needs_mass: bool) -> None:
 
 def is_known(request: Request) -> bool:
     """Whether the request can be solved now, so that its faults can raise."""
-    is_manual = jax.sharding.get_abstract_mesh().manual_axes
-    return all(map(is_concrete, jax.tree.leaves(request))) and not is_manual
+    return all(map(is_concrete, jax.tree.leaves(request))) and not in_shard_map()
 
 
 def check_size(cells: int, n: int) -> None:

@@ -18,6 +18,7 @@ from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.fusion import together
 from jaxtos._jax.node import static
+from jaxtos._jax.varying import local_vjp
 from jaxtos._numerics.scaled import ScaledFloat
 from jaxtos._numerics.selection import MOST_UNROLLED, kth_smallest
 from jaxtos._paths import iid, recurrence
@@ -137,7 +138,7 @@ class KthSmallest(Counted):
 
     def _evaluate_in_closed_form(self, own: Weights) -> RankPoint:
         # The density is linear in the members' own, so its log-derivatives are their shares.
-        log_density, pull_back = jax.vjp(lambda x: self.combine(self._split(x), True), own)
+        log_density, pull_back = local_vjp(lambda x: self.combine(self._split(x), True), own)
         shares = pull_back(jnp.isfinite(log_density).astype(log_density.dtype))[0].pivot
         log_cdf, log_sf = self.combine([*map(both_tails, self._split(own))], False)
         return RankPoint(log_cdf, log_sf, log_density, shares)

@@ -17,6 +17,7 @@ from jaxtos._families.foreign.functions import Functions, images_of_ends, probe_
 from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import along_new_axis
+from jaxtos._jax.varying import local_vjp
 from jaxtos._numerics.floats import (
     clamp,
     epsilon,
@@ -48,7 +49,7 @@ _LIGHT_TAILED = (
 def _keeps_direction(bijection: Functions, ends: Array, falls: Array) -> Array:
     """Whether no slope between the ends goes the other way, and the inverse undoes the map."""
     z = jnp.concatenate([saturate(ends[:1]), probe_points(*ends), saturate(ends[1:])])
-    y, pull_back = jax.vjp(lambda z: bijection("forward", z), z)
+    y, pull_back = local_vjp(lambda z: bijection("forward", z), z)
     (slopes,) = pull_back(jnp.where(falls, -1, jnp.ones_like(y)))
     before, back, after = z[:-2], bijection("inverse", y[1:-1]), z[2:]
     # Where the map has flattened, rounding decides what the inverse gives.

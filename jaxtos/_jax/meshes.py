@@ -1,0 +1,78 @@
+"""The entry to a program whose arguments lie on a mesh of devices.
+
+On a mesh with explicit axes, a type says how each axis of the array is split, and most operations refuse
+operands that are split differently. So jaxtos works as if those axes were automatic, and says only how its
+results are split.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array
+
+from jaxtos._jax.derivatives import refuse_derivative
+from jaxtos._jax.varying import vary_together
+
+T = TypeVar("T")
+
+_MIXED_MESH = (
+    "jaxtos has no derivative inside a shard_map that leaves explicit axes, as JAX cannot transpose "
+    "auto_axes there. Map over all the mesh's axes, or give the others AxisType.Auto."
+)
+
+
+def _spec_like(shape: tuple[int, ...], types: list[Any]) -> jax.P:
+    """How to split a result of this shape, so that it can be combined with arguments of these types.
+
+    The axes of one length are split as in the first argument that has as many of that length. Any others
+    stay whole, since nothing tells a batch from as many draws or components.
+    """
+    spec: list[Any] = [None] * len(shape)
+    taken: set[str] = set()
+    for kind in types:
+        for length in dict.fromkeys(kind.shape):
+            places = [i for i, size in enumerate(shape) if size == length]
+            splits = [x for size, x in zip(kind.shape, kind.sharding.spec, strict=True) if size == length]
+            for place, split in zip(places, splits, strict=True) if len(places) == len(splits) else ():
+                names = set(jax.tree.leaves(split))
+                if spec[place] is None and not names & taken:
+                    spec[place], taken = split, taken | names
+    return jax.P(*spec)
+
+
+def with_automatic_axes(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, with the layout inside left to XLA if the mesh has explicit axes.
+
+    The function must close over no traced value. An argument that is on no mesh stays concrete.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    arrays = {i: x for i, x in enumerate(leaves) if isinstance(x, Array)}
+    explicit = {i: x for i, x in arrays.items() if jax.typeof(x).sharding.mesh.explicit_axes}
+    if not explicit:
+        return function(*arguments)
+    types = [*map(jax.typeof, explicit.values())]
+    mesh = types[0].sharding.mesh
+
+    def call(given: dict[int, Array]) -> T:
+        return function(*structure.unflatten([given.get(i, x) for i, x in enumerate(leaves)]))
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        automatic = functools.partial(jax.sharding.auto_axes, call, axes=mesh.explicit_axes)
+        explicit = refuse_derivative(explicit, _MIXED_MESH) if mesh.manual_axes else explicit
+        shapes = jax.eval_shape(automatic(out_sharding=jax.P()), explicit)
+        return automatic(out_sharding=jax.tree.map(lambda x: _spec_like(x.shape, types), shapes))(explicit)
+
+
+def on_any_mesh(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` for traced arguments on any mesh. Keyword arguments are static.
+
+    Under `shard_map` the arguments vary together, so a gradient is summed over devices at the entry alone.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> T:
+        return with_automatic_axes(functools.partial(function, **options), *vary_together(arguments))
+
+    return call
