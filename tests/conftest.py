@@ -1,8 +1,12 @@
-"""Options, the order of the tests, and a bound on memory. Every program is compiled as users compile it."""
+"""Options, the order of the tests, a cache of compiled programs and a bound on memory.
+
+Every program is compiled as users compile it.
+"""
 
 import ctypes
 import gc
 import mmap
+import os
 from pathlib import Path
 
 import jax
@@ -14,11 +18,13 @@ matplotlib.use("Agg")
 # Neither changes a program. Tracing makes many objects, and pytest's deep stacks would be copied into each.
 gc.set_threshold(200_000, 20, 50)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_num_cpu_devices", 2)  # only an array that is put on a mesh uses the second
 
 TESTS = Path(__file__).parent
 PROCESS = Path("/proc/self")
 MOST_MAPS = 25_000  # each compiled kernel holds some memory maps, and Linux allows a process 65,530
 MOST_RESIDENT_BYTES = 2.0e9  # leaves 1 GB for the next test, so that a worker stays under 3 GB
+MOST_CACHED_BYTES = 2e9  # several runs of every test
 # The workers start on these groups, so that the short ones are left to even out the end.
 LONGEST_GROUPS = [
     "test_plain_reference",
@@ -36,6 +42,28 @@ def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the wide sweeps")
     parser.addoption("--only-slow", action="store_true", help="run the wide sweeps alone")
     parser.addoption("--scale", type=int, default=1, help="multiply the cases of the property tests")
+
+
+def pytest_configure(config):
+    """JAX keeps what it compiles in pytest's cache, for the other workers, subprocesses and the next run."""
+    if not hasattr(config, "cache"):  # under `-p no:cacheprovider`
+        return
+    folder = config.cache.mkdir("compiled")
+    settings = {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0}
+    for name, value in settings.items():
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
+    if not hasattr(config, "workerinput"):
+        _drop_oldest(folder)
+
+
+def _drop_oldest(folder):
+    """JAX's own bound on the cache reads the whole folder at each write, which takes too long."""
+    files, total = sorted(((x.stat().st_mtime, x) for x in folder.iterdir()), reverse=True), 0
+    for _, file in files:
+        total += file.stat().st_size
+        if total > MOST_CACHED_BYTES:
+            file.unlink()
 
 
 def _is_slow(item):

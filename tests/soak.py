@@ -2,18 +2,23 @@
 
     python tests/soak.py --minutes 60 --seed 0    each answer against its oracle, and against its first value
     python tests/soak.py --only 1000042           one problem alone, by the number that a failure printed
+    python tests/soak.py --against COMMIT ...     also: whatever those releases answer rightly must be right
 
+With --against, every third problem goes beyond the manual. That one fails only if a release does better.
 A failure is saved in a folder of its own, and the run goes on. The exit status is 1 if there was any.
 """
 
 import argparse
 import collections
+import contextlib
 import gc
 import gzip
 import itertools
+import os
 import pickle
 import signal
 import sys
+import tempfile
 import time
 import traceback
 from pathlib import Path
@@ -24,15 +29,16 @@ from jax.extend import backend
 
 sys.path.insert(0, str(Path(__file__).parent / "support"))
 
-from generated import Suspect, Trial, Unusable
+from generated import Suspect, Trial, Unusable, releases
 
 PROBLEMS_PER_SEED = 1_000_000  # each --seed has a range of its own, and the first is left to the tests
-SUSPECT_EVERY = 15
+SUSPECT_EVERY, UNPROMISED_EVERY = 15, 3
 REMEMBERED = 200  # earlier problems that may be run again
 # A compiled program holds memory maps, of which Linux allows 65,530.
 MOST_MAPS, MOST_BETWEEN_CLEARS = 15_000, 20
 MOST_DUMPS = 20  # of the compiled programs, which take megabytes
-COUNTED = ("structures", "cases", "answers", "repeats", "recompiled", "unusable", "mismatches", "exceptions")
+COUNTED = ["structures", "cases", "answers", "repeats", "recompiled", "unusable", "mismatches", "exceptions"]
+COUNTED += ["beyond the manual", "put to releases", "regressions"]
 
 
 def make_trial(number):
@@ -65,8 +71,9 @@ def save_programs(path):
 
 
 class Soak:
-    def __init__(self, seed, out):
-        self.rng, self.out = np.random.default_rng(seed), out
+    def __init__(self, seed, out, released):
+        """`released` has a folder with the package for each commit to compare with."""
+        self.rng, self.out, self.released = np.random.default_rng(seed), out, released
         self.counts, self.failures = collections.Counter(), 0
         self.compiled = []  # (number, trial, first answers) since the caches were last cleared
         self.cleared = collections.deque(maxlen=REMEMBERED)  # (number, first answers) from before that
@@ -79,9 +86,9 @@ class Soak:
         self.failures += 1
         folder = self.out / f"{number}-{self.failures}"
         folder.mkdir(parents=True, exist_ok=True)
-        text = (
-            f"{getattr(trial, 'structure', None)!r}\n{message}\nAlone: python tests/soak.py --only {number}\n"
-        )
+        options = ["--only", str(number), *["--against"] * bool(self.released), *self.released]
+        text = f"{getattr(trial, 'structure', None)!r}\n{message}\n"
+        text += f"Alone: python tests/soak.py {' '.join(options)}\n"
         (folder / "report.txt").write_text(f"JAX {jax.__version__}\n{text}")
         (folder / "values.pickle").write_bytes(
             pickle.dumps({"inputs": getattr(trial, "cases", None), **answers})
@@ -89,6 +96,31 @@ class Soak:
         if self.failures <= MOST_DUMPS:
             save_programs(folder / "programs.hlo.gz")
         print(f"FAILED {number}, saved in {folder}\n{text}", flush=True)
+
+    def regressions(self, trial):
+        """A line for each release that answers a case rightly which is wrong or refused now."""
+        if not self.released or not isinstance(trial, Trial):
+            return []
+        missed = set(range(len(trial.cases))) - trial.right_cases()
+        if not missed:  # then no release can do better
+            return []
+        lost = {commit: missed & releases.right_cases(x, trial) for commit, x in self.released.items()}
+        self.counts.update({"put to releases": 1, "regressions": any(lost.values())})
+        return [
+            f"REGRESSION: {commit} answers the cases {sorted(x)} rightly" for commit, x in lost.items() if x
+        ]
+
+    def compare(self, number):
+        """Runs a problem that goes beyond the manual, where only a regression is a failure."""
+        with contextlib.suppress(Unusable):
+            trial = Trial(number, is_promised=False)
+            self.counts.update(["beyond the manual"])
+            if lines := self.regressions(trial):
+                try:
+                    lines += [f"case {x.case} {x.message}" for x in trial.judge(trial.run())]
+                except Exception:
+                    lines.append(traceback.format_exc())
+                self.fail(number, trial, "\n".join(lines))
 
     def attempt(self, number, trial=None, first=None):
         """Runs a problem, and compares it with its first answers if it has any, or else with its oracle."""
@@ -108,15 +140,17 @@ class Soak:
             self.counts.update(unusable=1)
         except Exception:
             self.counts.update(exceptions=1)
-            self.fail(number, trial, traceback.format_exc())
+            self.fail(number, trial, "\n".join([traceback.format_exc(), *self.regressions(trial)]))
         else:
             if faults:
                 self.counts.update(mismatches=len(faults))
+                faults += self.regressions(trial)
                 self.fail(number, trial, "\n".join(faults), answers=answers, first=first)
 
     def step(self, number):
         """A new problem, then an old one: by its compiled program, and at times compiled afresh."""
-        self.attempt(number)
+        is_promised = not self.released or number % UNPROMISED_EVERY
+        (self.attempt if is_promised else self.compare)(number)
         if self.compiled:
             self.attempt(*self.compiled[self.rng.integers(len(self.compiled))])
         if len(self.compiled) >= MOST_BETWEEN_CLEARS or count_maps() > MOST_MAPS:
@@ -139,13 +173,20 @@ def main():
     parser.add_argument(
         "--only", type=int, nargs="+", metavar="NUMBER", help="run these problems, and no others"
     )
+    parser.add_argument("--against", nargs="+", default=[], metavar="COMMIT", help="releases to compare with")
     options = parser.parse_args()
 
     # Neither changes a program. Tracing makes many objects, and each would keep a copy of the stack.
     gc.set_threshold(200_000, 20, 50)
     jax.config.update("jax_traceback_in_locations_limit", 0)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    soak, end = Soak(options.seed, options.out), time.monotonic() + 60 * options.minutes
+    os.environ["JAX_NUM_CPU_DEVICES"] = "2"  # for the releases
+    jax.config.update("jax_num_cpu_devices", 2)
+    unpacked = tempfile.TemporaryDirectory()
+    released = {commit: Path(unpacked.name, str(i)) for i, commit in enumerate(options.against)}
+    for commit, folder in released.items():
+        releases.unpack(commit, folder)
+    soak, end = Soak(options.seed, options.out, released), time.monotonic() + 60 * options.minutes
     start = (options.seed + 1) * PROBLEMS_PER_SEED
     numbers = options.only or range(start, start + PROBLEMS_PER_SEED)
     try:
@@ -153,6 +194,7 @@ def main():
             soak.step(number)
     except KeyboardInterrupt:
         print("Stopped early.")
+    unpacked.cleanup()
     soak.report()
     return int(soak.failures > 0)
 

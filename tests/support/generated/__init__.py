@@ -3,6 +3,7 @@
 A *structure* is what gets compiled, and a *case* is one set of values for it. One number gives both:
 
     families.py    each family in SciPy's special functions, and in the four libraries
+    classes.py     classes as a user would write them
     structure.py   draws a structure, and another way to ask the same thing
     inputs.py      draws the cases of a structure
     marginal.py    the oracle for one part
@@ -12,6 +13,7 @@ A *structure* is what gets compiled, and a *case* is one set of values for it. O
     program.py     the call to jaxtos, under a transformation
     trial.py       runs the cases and reports the wrong answers
     suspects.py    three particular calls, for the soak
+    releases.py    asks an earlier commit, for the soak
 
 Only `building.py`, `program.py` and `suspects.py` use jaxtos.
 """

@@ -11,10 +11,11 @@ from tensorflow_probability.substrates.jax import bijectors as tfb
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
+from generated import classes
 from generated.families import FAMILIES
 from generated.marginal import values_of
 
-_NUMPYRO_TRUNCATES = ("Normal", "Logistic", "Laplace", "Cauchy")
+_NUMPYRO_TRUNCATES = (dist.Normal, dist.Logistic, dist.Laplace, dist.Cauchy)
 
 
 def _affine(library, base, stretch, shift):
@@ -42,11 +43,19 @@ def _mixture(library, base, share, centre, width):
     return distrax.MixtureOfTwo(share, base, other)
 
 
+def _base(part, values):
+    family = FAMILIES[part.family]
+    parameters = [values[name] for name in family.parameters]
+    if part.author.startswith("user"):
+        return classes.written_out(part.library, part.family, *parameters, part.author == "user")
+    base = getattr(family, part.library)(*parameters)
+    return classes.subclassed(base) if part.author == "subclass" else base
+
+
 def _distribution(part, values):
     if (part.library, part.wrapper) == ("distrax", "mixture") and values["share"].ndim:
         part = replace(part, library="tfp")  # Distrax's mixture takes no batch of weights
-    family = FAMILIES[part.family]
-    base = getattr(family, part.library)(*(values[name] for name in family.parameters))
+    base = _base(part, values)
     match part.wrapper:
         case "affine" | "mirrored":
             return _affine(part.library, base, values["stretch"], values["shift"])
@@ -54,7 +63,7 @@ def _distribution(part, values):
             return _exp(part.library, base)
         case "mixture":
             return _mixture(part.library, base, values["share"], values["centre"], values["width"])
-        case "truncated" if part.library == "numpyro" and part.family in _NUMPYRO_TRUNCATES:
+        case "truncated" if type(base) in _NUMPYRO_TRUNCATES:
             return dist.TruncatedDistribution(base, low=values["start"], high=values["end"])
         case "truncated":
             return jaxtos.OrderStatistic([base], 1, values["start"], values["end"])

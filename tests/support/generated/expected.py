@@ -20,6 +20,7 @@ DRAWS = 4000
 _ROUNDINGS = 8  # the manual's "within a few representable numbers"
 _ACCURACY = {"float32": 1e-4, "float64": 1e-10}
 _ACCURACY_OF_INTEGRALS = {"float32": 2e-4, "float64": 1e-7}  # over a factor, or over y
+_ACCURACY_OF_CLASSES = {"float32": 5e-4, "float64": 1e-7}  # of a user's own, by docs/custom.md
 _WORST_CONDITIONING = 0.01  # a case that rounding moves by more would prove too little
 _LEVELS = np.array([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99])
 
@@ -64,7 +65,8 @@ class _Judge:
     def __init__(self, structure, inputs):
         self.s, self.inputs, self.reference = structure, inputs, Reference(structure, inputs)
         self.eps = float(np.finfo(structure.dtype).eps)
-        self.accuracy = (_ACCURACY if structure.factor == "none" else _ACCURACY_OF_INTEGRALS)[structure.dtype]
+        promised = _ACCURACY if structure.factor == "none" else _ACCURACY_OF_INTEGRALS
+        self.accuracy = (_ACCURACY_OF_CLASSES if structure.has_users_class else promised)[structure.dtype]
         self.depth = max(1, -np.log(self.reference.mass()))
         # An answer in a window is a difference from the log mass, and takes on that log's rounding.
         self.rounding = 4 * _ROUNDINGS * self.eps * self.depth

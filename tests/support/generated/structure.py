@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import brute
+from generated.classes import STANDARD
 from generated.families import FAMILIES
 
 # The values of each axis, with their weights. What is slow to compile is rare.
@@ -29,10 +30,14 @@ AXES = {
     "x64": {False: 3, True: 1},
     "is_plain": {False: 9, True: 1},
     "variation": {"none": 12, "setting": 1, "library": 1, "order": 1, "plain": 1},
+    "author": {"library": 4, "user": 1, "user, with no log tails": 1},
+    "devices": {"one": 14, "shard_map": 4, "sharded jit": 3},
+    "is_long": {False: 3, True: 1},
 }
 JOINT_QUERIES = ("log_mass", "log_prob", "draws")
 DIFFERENTIATED = ("log_mass", "cdf", "log_survival", "log_prob", "log_prob_by_index", "quantile")
 RANDOM_QUERIES = ("draws", "components", "expectation")
+_ROW_BY_ROW = (*DIFFERENTIATED, "draws", "components")  # quick enough for a long batch
 _OF_COMPONENTS = ("log_mass", *RANDOM_QUERIES)  # functions that take the components, and not a law
 _MOST_COMPONENTS = 5  # the oracle visits 3^n states, and 5^n for joint ranks
 
@@ -46,6 +51,7 @@ class Part:
     dtype: str
     is_constant: bool  # the same values in every case, since SciPy's cannot be traced
     is_moved: bool  # by the factor
+    author: str = "library"  # of its class
 
 
 @dataclass(frozen=True)
@@ -66,6 +72,19 @@ class Structure:
     x64: bool
     is_plain: bool
     variation: str
+    devices: str = "one"
+    is_long: bool = False  # each case fills so many rows of a batch that it is worked in chunks
+
+    @property
+    def is_stacked(self):
+        """Whether the cases are the rows of one call."""
+        if self.setting == "grad":
+            return self.is_long or self.devices == "sharded jit"
+        return self.setting in ("batch", "vmap", "scan")
+
+    @property
+    def has_users_class(self):
+        return any(part.author != "library" for part in self.parts)
 
     @property
     def owners(self):
@@ -81,8 +100,9 @@ class Structure:
         return self.query in _OF_COMPONENTS and self.rule != "joint"
 
     def __str__(self):
-        factor = [] if self.factor == "none" else [self.factor]
-        return "-".join([str(self.seed), self.query, self.rule, *factor, self.setting, self.dtype])
+        words = [str(self.seed), self.query, self.rule, self.factor, self.setting, self.dtype, self.devices]
+        words += ["class"] * self.has_users_class + ["long"] * self.is_long
+        return "-".join(x.replace(" ", "_") for x in words if x not in ("none", "one"))
 
 
 def _pick(rng, axis, is_allowed=lambda value: True):
@@ -159,7 +179,49 @@ def _can_pass(passing, s):
     """jaxtos's own objects are pytrees anywhere. Those of other libraries are so only in part."""
     if passing == "inside" or not s.takes_components or s.factor != "none":
         return True
-    return s.setting == "jit" and all(part.library in ("tfp", "numpyro") for part in s.parts)
+    is_pytree = not s.has_users_class and all(part.library in ("tfp", "numpyro") for part in s.parts)
+    return s.setting == "jit" and is_pytree
+
+
+def _can_write(author, part, s):
+    """A class that computes in float32 cannot give the answers of a call in float64."""
+    can_write = part.family in STANDARD and part.library != "scipy" and part.dtype == s.dtype
+    return author == "library" or can_write
+
+
+def _can_spread(devices, s):
+    """An eager `shard_map` compiles each operation of the caller's on its own, which takes too long."""
+    if devices == "sharded jit":
+        return s.setting in ("batch", "vmap", "grad") and s.query != "table"
+    return devices == "one" or s.setting not in ("eager", "batch")
+
+
+def _can_be_long(s):
+    """`transform` and the tables need many draws in a row, and a factor is an integral for each row."""
+    is_quick = s.query in _ROW_BY_ROW and s.factor == "none" and s.method not in ("inversion", "transform")
+    return is_quick and s.setting in ("batch", "vmap", "grad")
+
+
+def _with_surroundings(s):
+    """These axes have their own stream, so that a seed keeps its problem when their weights change."""
+    rng = np.random.default_rng([s.seed, 4])
+    parts = [replace(p, author=_pick(rng, "author", lambda x, p=p: _can_write(x, p, s))) for p in s.parts]
+    s = replace(s, parts=tuple(parts), devices=_pick(rng, "devices", lambda x: _can_spread(x, s)))
+    s = replace(s, is_long=_pick(rng, "is_long") and _can_be_long(s))
+    return s if _can_pass(s.passing, s) else replace(s, passing="inside")
+
+
+def beyond_the_manual(s):
+    """A problem like `s` that may be refused or inexact, for a comparison with a release.
+
+    Its parts may be subclasses that go by their library's own cdf, and may cross any transformation.
+    """
+    rng = np.random.default_rng([s.seed, 5])
+    parts = [
+        replace(part, author="subclass") if part.library != "scipy" and rng.random() < 0.6 else part
+        for part in s.parts
+    ]
+    return replace(s, parts=tuple(parts), passing=_pick(rng, "passing"), variation="none")
 
 
 def draw_structure(seed):
@@ -198,10 +260,9 @@ def draw_structure(seed):
     s = replace(s, method=_pick(rng, "method", lambda x: _can_use(x, s)))
     s = replace(s, setting=_pick(rng, "setting", lambda x: _can_run(x, s)))
     s = replace(s, passing=_pick(rng, "passing", lambda x: _can_pass(x, s)))
-    is_costly = (
-        factor != "none" or query == "table" or s.method == "inversion"
-    )  # too much so to compile twice
-    return s if is_costly else replace(s, variation=_pick(rng, "variation"))
+    if factor == "none" and query != "table" and s.method != "inversion":  # or it takes too long twice
+        s = replace(s, variation=_pick(rng, "variation"))
+    return _with_surroundings(s)
 
 
 def vary(s):
@@ -216,11 +277,12 @@ def vary(s):
             and _can_spell(x, part.family, part.wrapper)
             and (x != "scipy" or part.is_constant)
         ]
-        return replace(part, library=libraries[rng.integers(len(libraries))])
+        return replace(part, library=libraries[rng.integers(len(libraries))], author="library")
 
     match s.variation:
         case "setting" if s.setting != "grad":
-            other = replace(s, setting=_pick(rng, "setting", lambda x: x not in (s.setting, "grad")))
+            setting = _pick(rng, "setting", lambda x: x not in (s.setting, "grad"))
+            other = replace(s, setting=setting, devices="one", is_long=False)
         case "library":
             other = replace(s, parts=tuple(map(respell, s.parts)))
         case "order" if len(s.parts) > 1:

@@ -10,7 +10,7 @@ import numpy as np
 from generated.expected import expect
 from generated.inputs import Unusable, draw_case, draw_part
 from generated.program import Program
-from generated.structure import RANDOM_QUERIES, draw_structure, vary
+from generated.structure import RANDOM_QUERIES, beyond_the_manual, draw_structure, vary
 
 CASES = 8  # compiling is nearly all of the cost, and the cases of a structure share it
 _ATTEMPTS = 12  # at each case, before the constant parts are blamed and drawn again
@@ -43,8 +43,9 @@ def _draw_cases(s):
 class Trial:
     """All of it follows from the seed. Raises `Unusable` for the rare structure that has no good cases."""
 
-    def __init__(self, seed):
-        self.structure = draw_structure(seed)
+    def __init__(self, seed, is_promised=True):
+        self.is_promised, structure = is_promised, draw_structure(seed)
+        self.structure = structure if is_promised else beyond_the_manual(structure)
         with np.errstate(all="ignore"):  # the oracle computes both branches of each `where`
             self.cases, self.expected = zip(*_draw_cases(self.structure), strict=True)
 
@@ -57,6 +58,18 @@ class Trial:
     def run(self):
         """A list of answers for each program."""
         return [program(self.cases) for program in self.programs]
+
+    def right_cases(self):
+        """The cases that get a right answer. If the call raises, each of them is tried alone."""
+
+        def right_among(cases):
+            with contextlib.suppress(Exception):
+                answers = [program(cases) for program in self.programs]
+                return set(range(CASES)) - {x.case for x in self.judge(answers)}
+
+        if (found := right_among(self.cases)) is not None:
+            return found
+        return {i for i, case in enumerate(self.cases) if i in (right_among([case] * CASES) or ())}
 
     def judge(self, answers):
         """The mismatches among what `run` returned."""
