@@ -13,9 +13,9 @@ from jaxtos._batching.group import Group, Layout, first_member, split_members
 from jaxtos._batching.union import unite_families
 from jaxtos._families.blueprint import BatchMap, Blueprint
 from jaxtos._jax.arrays import cast
+from jaxtos._jax.compiling import compiled
 from jaxtos._jax.concrete import is_on_one_device
 from jaxtos._jax.derivatives import frozen_unless
-from jaxtos._jax.meshes import with_automatic_axes
 from jaxtos._jax.node import Node, static
 
 Grouping = tuple[tuple[int, ...], ...]  # for each stack, the positions of its entries
@@ -94,10 +94,13 @@ class Stack(Node):
         return Group(make(stack.blueprint), stack.layout, self.size, self.copies)
 
 
+_stack_on_any_mesh = compiled(jnp.stack)
+
+
 def _stack_arrays(values: Sequence[Any], dtype: np.dtype) -> Any:
     if all(map(is_on_one_device, values)):
         return cast(np.stack([np.asarray(x) for x in values]), dtype)
-    return with_automatic_axes(jnp.stack, cast(values, dtype))
+    return _stack_on_any_mesh(cast(values, dtype))
 
 
 def group_alike(entries: Sequence[Stack]) -> Grouping:

@@ -22,6 +22,11 @@ def is_eager(*trees: Any) -> bool:
     return not is_tracing() and all(map(is_on_one_device, jax.tree.leaves(trees)))
 
 
+def is_staging() -> bool:
+    """Whether operations go into a program, as under `jit`. Under a bare `grad` or `vmap` they run at once."""
+    return isinstance(jax.lax.iota(np.int32, 1), Tracer)
+
+
 def at_index(faults: np.ndarray) -> str:
     """Where the first fault lies, for a message."""
     return f" at index {tuple(np.argwhere(faults)[0].tolist())}" if faults.ndim else ""

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 
+from jaxtos._jax.concrete import is_staging
 from jaxtos._jax.derivatives import refuse_derivative
 from jaxtos._jax.varying import vary_together
 
@@ -45,12 +46,13 @@ def _spec_like(shape: tuple[int, ...], types: list[Any]) -> jax.P:
 def with_automatic_axes(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, with the layout inside left to XLA if the mesh has explicit axes.
 
-    The function must close over no traced value. An argument that is on no mesh stays concrete.
+    The function must close over no traced value. An argument that is on no mesh stays concrete. An
+    operation that runs at once keeps to the caller's mesh, so then each program inside changes over alone.
     """
     leaves, structure = jax.tree.flatten(arguments)
     arrays = {i: x for i, x in enumerate(leaves) if isinstance(x, Array)}
     explicit = {i: x for i, x in arrays.items() if jax.typeof(x).sharding.mesh.explicit_axes}
-    if not explicit:
+    if not (explicit and is_staging()):
         return function(*arguments)
     types = [*map(jax.typeof, explicit.values())]
     mesh = types[0].sharding.mesh

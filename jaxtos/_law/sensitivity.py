@@ -163,7 +163,7 @@ def _one_sided(answer: Answer, primals: Any, tangents: Any) -> tuple[Array, Arra
     if is_concrete(is_edge) and not is_edge and all(map(is_concrete, leaves)):
         return differentiate(answer)
     like = jax.eval_shape(answer, *fixed)
-    nothing = jnp.zeros((), fixed[0].low.dtype), jnp.zeros(like.shape, like.dtype)
+    nothing = jnp.zeros((), fixed[0].low.dtype), jnp.zeros_like(like)
     step, exact = refine_if(is_edge, lambda: _choose_step(answer, *fixed), nothing)
 
     def inside(request: Request, *others: Array) -> Array:

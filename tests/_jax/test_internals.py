@@ -31,6 +31,14 @@ def test_jax_prunes_and_runs_a_program():
     assert internals.varying_axes(jax.typeof(1.0)) == frozenset(), "manual_axis_type has changed"
 
 
+def test_jax_binds_an_equation_again_with_its_own_derivative():
+    (equation,) = jax.make_jaxpr(jax.nn.relu)(0.0).eqns
+    # The rule of relu gives 0 at the kink, where that of the maximum inside it gives 1/2.
+    assert jax.jvp(lambda x: internals.bind_as_traced(equation, [x]), [0.0], [1.0]) == ([0], [0]), (
+        "get_bind_params has changed"
+    )
+
+
 def test_jax_follows_the_rules_of_a_primitive():
     marked = internals.primitive(
         "test",

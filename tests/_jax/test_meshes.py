@@ -175,9 +175,20 @@ def test_the_other_kinds_of_mesh(layout):
 @pytest.mark.slow
 @pytest.mark.parametrize("layout", ["shard_map Auto", "jit Auto", "jit Explicit"])
 def test_with_no_jit_round_it(layout):
-    function, placed = on_mesh(layout, "rate", QUERIES["log_mass"][0])
-    np.testing.assert_allclose(function(*placed), exact_mass(*arguments("rate")), 1e-5)
-    assert_gradient(jax.grad(lambda *x: function(*x).sum(), (0, 1))(*placed), exact_mass, "rate")
+    """The second rate is a Poisson's, which has an edge at 0."""
+
+    def both(rate, low):
+        at_edge = jaxtos.log_mass([tfd.Poisson(rate - RATES[0])], 1, None, 0)
+        return jaxtos.log_mass(pair(rate), 1, low) + at_edge
+
+    def closed_form(rate, low):
+        return exact_mass(rate, low) - rate + RATES[0]
+
+    function, placed = on_mesh(layout, "rate", both)
+    with jax.set_mesh(placed[0].sharding.mesh):
+        values, gradient = function(*placed), jax.grad(lambda *x: function(*x).sum(), (0, 1))(*placed)
+    np.testing.assert_allclose(values, closed_form(*arguments("rate")), 1e-5)
+    assert_gradient(gradient, closed_form, "rate")
 
 
 @pytest.mark.slow("regions", "inversion", "rejection", "jit Explicit")
@@ -221,8 +232,10 @@ def test_an_expectation_with_its_gradient(layout):
         values, (by_rate, by_low) = with_gradient(function)(*placed)
         return values, by_rate, by_low
 
-    runs = [np.hstack(x) for x in map(jax.jit(one_key), jax.random.split(KEY, 100))]
-    assert_mean(runs, np.hstack([LOWS + 1 / RATES[1], -len(LOWS) / RATES[1] ** 2, np.ones(len(LOWS))]))
+    runs = jax.device_get([*map(jax.jit(one_key), jax.random.split(KEY, 100))])
+    values, by_rate, by_low = map(np.array, zip(*runs, strict=True))
+    assert_mean(np.c_[values, by_rate], [*(LOWS + 1 / RATES[1]), -len(LOWS) / RATES[1] ** 2])
+    np.testing.assert_allclose(by_low, 1, 1e-5)  # every draw moves with the bound
 
 
 @pytest.mark.slow

@@ -20,7 +20,6 @@ from jaxtos._numerics.random import Stream
 # that are lowered in another way than the size before.
 THRESHOLDS = (33, 512, 1024, 3072, 4097, 8192)
 UNDER_ALL, OVER_ALL = 20, 9000
-SAME_KERNELS = ("Chi2", "InverseGamma", "NegativeBinomial")  # as those of Gamma and Binomial
 METHODS = ("pivot", "regions", "inversion", "rejection")
 
 
@@ -89,7 +88,7 @@ def test_float64_levels_are_the_same_whether_their_words_are_stored_or_not(x64):
 
 
 @pytest.mark.slow(*(name for name in FAMILIES if name not in ("Normal", "Weibull")))
-@pytest.mark.parametrize("name", [x for x in FAMILIES if x not in SAME_KERNELS])
+@pytest.mark.parametrize("name", FAMILIES)
 def test_each_family(name, x64):
     """Draws, and at them the tails and the density, with their derivatives by all the parameters."""
 
@@ -106,8 +105,7 @@ def test_each_family(name, x64):
         moves = {key: x * (key != "total_count") for key, x in parameters.items()}
         return y, [jax.jvp(lambda x, n=n: logs(x, y[:n]), [parameters], [moves]) for n in sizes]
 
-    # On a few points a formula is lowered much as its plain form is, so a few families will do for that.
-    sizes = (UNDER_ALL, OVER_ALL) if name in ("Normal", "Weibull", "Gamma") else (OVER_ALL,)
+    sizes = (UNDER_ALL, OVER_ALL)
     parameters = {key: np.float64(column[-1]) for key, column in FAMILIES[name].items()}
     # Rounding moves a draw of a count by a whole step, once in about 1e10.
     assert_alike(*both_forms(results, parameters), 1e-7, most_unlike=1e-3 * (name in DISCRETE))
@@ -141,10 +139,7 @@ CALLS = {
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "size", "precision"),
-    [
-        *((x, UNDER_ALL, np.float64) for x in ("pivot", "rejection")),
-        *((x, OVER_ALL, np.float32) for x in CALLS),
-    ],
+    [*((x, UNDER_ALL, np.float64) for x in METHODS), *((x, OVER_ALL, np.float32) for x in CALLS)],
 )
 def test_each_method_with_its_gradient(name, size, precision):
     def results(shift):

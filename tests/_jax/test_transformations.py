@@ -12,7 +12,7 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
 import oracle
-from conformance import KEY, assert_follows
+from conformance import KEY, assert_counts, assert_follows
 
 METHODS = ["regions", "pivot", "inversion", "rejection"]
 
@@ -252,17 +252,30 @@ def test_lowers_for_accelerators_with_no_callback(method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "k", "draws", "limit"), [(1000, 500, 10**4, 1e9), (100, 50, 10**7, 1e9)])
-def test_draws_work_in_chunks(n, k, draws, limit):
-    program = jax.jit(lambda locs: jaxtos.sample(KEY, tfd.Normal(locs, 1.0), k, shape=draws, method="pivot"))
-    assert program.lower(jnp.zeros(n)).compile().memory_analysis().temp_size_in_bytes < limit / 4
+@pytest.mark.parametrize("window", [(), (0.01, 0.5)], ids=["no window", "window"])
+@pytest.mark.parametrize(("n", "draws"), [(1000, 10**4), (100, 10**7)])
+def test_draws_work_in_chunks(n, draws, window):
+    """Only a window needs the pivot's tables."""
+
+    def draw(locs):
+        return jaxtos.sample(KEY, tfd.Normal(locs, 1.0), n // 2, *window, shape=draws, method="pivot")
+
+    assert jax.jit(draw).lower(jnp.zeros(n)).compile().memory_analysis().temp_size_in_bytes < 2.5e8
 
 
 @pytest.mark.slow
-def test_the_median_of_ten_thousand():
+@pytest.mark.parametrize("window", [(), (0.04, 0.2)], ids=["no window", "window"])
+def test_the_median_of_ten_thousand(window):
+    """Its standard deviation is 0.013."""
     locs = np.linspace(-1, 1, 10_000, dtype=np.float32)
-    y = jaxtos.sample(KEY, tfd.Normal(locs, 1.0), 5000, shape=16, method="pivot")
-    assert np.abs(y).max() < 0.1  # 7 standard deviations
+    y = np.asarray(jaxtos.sample(KEY, tfd.Normal(locs, 1.0), 5000, *window, shape=400, method="pivot"))
+    low, high = window or (-np.inf, np.inf)
+    points = np.array([0.041, 0.043, 0.048] if window else [-0.015, 0, 0.015])
+    start, *over, end = (
+        stats.poisson_binom.cdf(4999, stats.norm.cdf(x - locs)) for x in (low, *points, high)
+    )
+    assert low <= y.min() and y.max() <= high
+    assert_counts((y[:, None] > points).sum(0), len(y), (np.array(over) - end) / (start - end))
 
 
 def test_stacked_parameters_of_unlike_ranks():

@@ -42,12 +42,11 @@ def test_paper(method, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("method", [*EXACT, "rejection"])
 @pytest.mark.parametrize(("low", "high"), [(None, None), (1, None), (None, 0.5)])
-def test_open_ends(low, high, method):
+def test_open_ends(low, high, method, dtype):
     parts = [*normals(0, 2), Part("Exponential", rate=1)]
-    assert_conforms(parts, 2, low, high, FLOAT64, [method], draws=200_000)
+    assert_conforms(parts, 2, low, high, dtype, [method], draws=200_000)
 
 
 @pytest.mark.slow("float64")

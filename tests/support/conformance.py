@@ -84,11 +84,12 @@ def assert_conforms(
 ):
     """The mass, and the draws of each method, against the oracle.
 
-    In float64, an infinite bound is compiled as an open end, in programs of its own. With `as_arrays`,
-    it is an argument like any other, so that all windows share their programs.
+    A bound of None is compiled as an open end, in programs of its own. With `as_arrays`, it is passed as
+    an infinite array, which is an argument like any other, so that all windows share their programs.
     """
+    window = [None if x is None else dtype.type(x) for x in (low, high)]
     low, high = (dtype.type(end if x is None else x) for x, end in ((low, -np.inf), (high, np.inf)))
-    window = (np.asarray(low), np.asarray(high)) if as_arrays else (low, high)
+    window = (np.asarray(low), np.asarray(high)) if as_arrays else window
     components = oracle.build(parts, dtype) if components is None else components
     expected = oracle.log_mass(parts, k, low, high)
     tolerance = 1e-10 if dtype == np.float64 else 1e-4
