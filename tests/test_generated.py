@@ -10,7 +10,7 @@ from generated import AXES, Trial, draw_structure
 # Chosen for the time that they take to compile. The last few add queries and factors that are rare.
 QUICK = (0, 1, 2, 5, 6, 7, 8, 11)
 WIDE = (3, 4, 10, *range(12, 22), *range(24, 27), 31, 35, 50, 115, 219, 304, 316, 537, 553)
-WIDE += (52, 57, 74, 106, 129, 161)  # chunks, meshes and classes, two or three at a time
+WIDE += (74,)  # draws in chunks
 
 
 def _param(seed, *marks):

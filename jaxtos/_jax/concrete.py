@@ -23,7 +23,7 @@ def is_eager(*trees: Any) -> bool:
 
 
 def is_staging() -> bool:
-    """Whether operations go into a program, as under `jit`. Under a bare `grad` or `vmap` they run at once."""
+    """Whether operations go into a program, as under `jit`. A bare `grad` or `vmap` runs them at once."""
     return isinstance(jax.lax.iota(np.int32, 1), Tracer)
 
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 
-from jaxtos._jax.concrete import is_staging
+from jaxtos._jax.concrete import is_concrete, is_staging
 from jaxtos._jax.derivatives import refuse_derivative
 from jaxtos._jax.varying import vary_together
 
@@ -46,25 +46,27 @@ def _spec_like(shape: tuple[int, ...], types: list[Any]) -> jax.P:
 def with_automatic_axes(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, with the layout inside left to XLA if the mesh has explicit axes.
 
-    The function must close over no traced value. An argument that is on no mesh stays concrete. An
-    operation that runs at once keeps to the caller's mesh, so then each program inside changes over alone.
+    The function must close over no traced value. An operation that runs at once keeps to the caller's mesh,
+    so with no `jit` round this call, each compiled program inside makes the change for itself.
     """
     leaves, structure = jax.tree.flatten(arguments)
     arrays = {i: x for i, x in enumerate(leaves) if isinstance(x, Array)}
-    explicit = {i: x for i, x in arrays.items() if jax.typeof(x).sharding.mesh.explicit_axes}
-    if not (explicit and is_staging()):
+    kinds = {i: kind for i, x in arrays.items() if (kind := jax.typeof(x)).sharding.mesh.explicit_axes}
+    if not (kinds and is_staging()):
         return function(*arguments)
-    types = [*map(jax.typeof, explicit.values())]
+    types = [*kinds.values()]
     mesh = types[0].sharding.mesh
+    # A traced value on no mesh moves too, or a gradient would find it on the caller's. Others stay concrete.
+    moved = {i: x for i, x in arrays.items() if i in kinds or not is_concrete(x)}
 
     def call(given: dict[int, Array]) -> T:
         return function(*structure.unflatten([given.get(i, x) for i, x in enumerate(leaves)]))
 
     with jax.sharding.use_abstract_mesh(mesh):
         automatic = functools.partial(jax.sharding.auto_axes, call, axes=mesh.explicit_axes)
-        explicit = refuse_derivative(explicit, _MIXED_MESH) if mesh.manual_axes else explicit
-        shapes = jax.eval_shape(automatic(out_sharding=jax.P()), explicit)
-        return automatic(out_sharding=jax.tree.map(lambda x: _spec_like(x.shape, types), shapes))(explicit)
+        moved = refuse_derivative(moved, _MIXED_MESH) if mesh.manual_axes else moved
+        shapes = jax.eval_shape(automatic(out_sharding=jax.P()), moved)
+        return automatic(out_sharding=jax.tree.map(lambda x: _spec_like(x.shape, types), shapes))(moved)
 
 
 def on_any_mesh(function: Callable[..., T]) -> Callable[..., T]:

@@ -91,7 +91,10 @@ def _inverse_coefficients(degree: int) -> list[float]:
     t = -special.ndtri_exp(-depth)
     polish = (special.log_ndtr(-t) + depth) * special.erfcx(t / math.sqrt(2)) * math.sqrt(math.pi / 2)
     factor = np.sqrt(depth) - math.sqrt(_LOG_2)
-    fit = np.polynomial.chebyshev.chebfit(nodes, (t + polish) / factor, degree, w=np.minimum(factor, 1))
+    fit = np.zeros(degree + 1)
+    for _ in range(2):  # least squares loses 20 last places, which a fit of its residual wins back
+        residual = (t + polish) / factor - np.polynomial.chebyshev.chebval(nodes, fit)
+        fit += np.polynomial.chebyshev.chebfit(nodes, residual, degree, w=np.minimum(factor, 1))
     return np.polynomial.chebyshev.cheb2poly(fit).tolist()  # their sizes add up to 3, so no digits are lost
 
 

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import warnings
 from pathlib import Path
 
 import jax
@@ -10,6 +11,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 from scipy import stats
+from tensorflow_probability.substrates import numpy as on_numpy
 from tensorflow_probability.substrates.jax import bijectors as tfb
 from tensorflow_probability.substrates.jax import distributions as tfd
 
@@ -233,23 +235,23 @@ _QUICK = {
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", EXAMPLES)
 @pytest.mark.slow(*set(EXAMPLES) - _QUICK)
-def test_the_rest_of_tfd_has_tfps_own_law(name):
+def test_the_rest_of_tfd_has_tfps_own_law(name, monkeypatch):
+    """The same class of TFP's NumPy substrate is the peer, so its sampler needs no compiling."""
     is_unit = name in ("ContinuousBernoulli", "Kumaraswamy", "LogitNormal", "RelaxedBernoulli")
     points = (
         rows(0.125, 0.25, 0.75) if is_unit else rows(1, 2, 2) if name in _ON_COUNTS else rows(1.25, 1.5, 2.5)
     )
 
-    @jax.jit
-    def ask(key):
-        law = EXAMPLES[name]()
-        draws = law.sample(DRAWS, seed=key)
+    with monkeypatch.context() as patch, warnings.catch_warnings(action="ignore"):
+        for alias, module in {"tfd": on_numpy.distributions, "tfb": on_numpy.bijectors, "jnp": np}.items():
+            patch.setitem(globals(), alias, module)
+        peer = EXAMPLES[name]()
+        draws = peer.sample(DRAWS, seed=0)
+        log_probs = peer.log_prob(draws[:POINTS])
         if "Logistic" in name:
-            cdf = law.categorical_probs()[0].cumsum()[points.astype(int), None]
+            cdf = peer.categorical_probs()[0].cumsum()[points.astype(int), None]
         else:
-            cdf = law.cdf(np.tile(points[:, None], 3))[:, :1]
-        return draws, law.log_prob(draws[:POINTS]), cdf
-
-    draws, log_probs, cdf = ask(KEY)
+            cdf = peer.cdf(np.tile(points[:, None], 3))[:, :1]
     assert ((cdf > 0) & (cdf < 1)).all()
     assert_has_law(EXAMPLES[name](), draws, log_probs, (-np.inf, points[:, None]), cdf, 1e-7)
 

@@ -22,7 +22,6 @@ from walking import DRAWS, POINTS, assert_has_law, measure
 pytestmark = pytest.mark.usefixtures("x64")
 PAIR, HALVES = np.array([0.5, 2.0]), np.array([0.3, 0.7])
 to = dist.transforms
-SIMPLE_KEY = jax.random.key(0, impl="rbg")  # it compiles sooner, but JAX's Poisson sampler refuses it
 
 
 def rows(*values):
@@ -194,12 +193,16 @@ def test_it_has_its_librarys_law(library, name):
         nodes, weights = low + (high - low) * nodes, (high - low) * weights
 
     @jax.jit
-    def ask(key):
+    def ask(points):
         law = example(library, name)
-        draws = law.sample(key, (DRAWS,)) if library is dist else law.sample(seed=key, sample_shape=DRAWS)
-        return law, draws, law.log_prob(jnp.concatenate([draws[:POINTS], np.tile(nodes[:, None], 3)]))
+        return law, law.log_prob(points)
 
-    law, draws, log_probs = jax.tree.map(np.asarray, ask(KEY if ON_COUNTS.search(name) else SIMPLE_KEY))
+    # With no jit round them, the samplers share the programs of JAX's gamma, Poisson and binomial draws.
+    law = example(library, name)
+    draws = law.sample(KEY, (DRAWS,)) if library is dist else law.sample(seed=KEY, sample_shape=DRAWS)
+    law, log_probs = jax.tree.map(
+        np.asarray, ask(np.r_[np.asarray(draws)[:POINTS], np.tile(nodes[:, None], 3)])
+    )
     if name in ("GammaPoisson", "NegativeBinomial2"):  # their log_prob uses JAX's betaln, good to 1e-6
         exact = stats.nbinom.logpmf(draws[:POINTS], law.concentration, law.rate / (1 + law.rate))
         np.testing.assert_allclose(log_probs[:POINTS], exact, 1e-6, 1e-6)

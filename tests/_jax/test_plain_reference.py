@@ -9,37 +9,20 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 import jaxtos
 from cases import DISCRETE, FAMILIES
 from conformance import KEY
-from jaxtos import OrderStatistic, Rank, plain_reference
+from forms import assert_alike, both_forms
+from jaxtos import Rank, plain_reference
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.loops import anywhere
 from jaxtos._numerics.elementary import log, log1p
 from jaxtos._numerics.random import Stream
+from walking import law_of, logs_of
 
 # The least sizes of `anywhere`, `log`, `formula`, `materialize_if_large`, `anywhere` and `formula` again
 # that are lowered in another way than the size before.
 THRESHOLDS = (33, 512, 1024, 3072, 4097, 8192)
 UNDER_ALL, OVER_ALL = 20, 9000
 METHODS = ("pivot", "regions", "inversion", "rejection")
-
-
-def both_forms(function, *arguments):
-    """Each program runs twice, which tells a fault in a run from one in tracing or compiling."""
-    found = []
-    for is_plain in (False, True):
-        with plain_reference(is_plain):
-            program = jax.jit(function)
-            first, again = program(*arguments), program(*arguments)
-        for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(again), strict=True):
-            np.testing.assert_array_equal(a, b, f"two runs of one program differ, with {is_plain=}")
-        found.append(first)
-    return found
-
-
-def assert_alike(tuned, plain, tolerance, most_unlike=0.0):
-    for a, b in zip(jax.tree.leaves(tuned), jax.tree.leaves(plain), strict=True):
-        assert np.isfinite(b).mean() > 0.5
-        assert np.mean(~np.isclose(a, b, tolerance, tolerance)) <= most_unlike
 
 
 def test_the_plain_form_has_no_barrier_and_no_log_of_ours(x64):
@@ -90,22 +73,22 @@ def test_float64_levels_are_the_same_whether_their_words_are_stored_or_not(x64):
 @pytest.mark.slow(*(name for name in FAMILIES if name not in ("Normal", "Weibull")))
 @pytest.mark.parametrize("name", FAMILIES)
 def test_each_family(name, x64):
-    """Draws, and at them the tails and the density, with their derivatives by all the parameters."""
+    """Many draws, and at them the tails and the density, with their derivatives by all the parameters.
+
+    `test_gradients_of_tails.py` compares the two forms on a few points.
+    """
+    family = getattr(tfd, name)
 
     def results(parameters):
-        def part(parameters):
-            return [getattr(tfd, name)(**parameters)]
+        def logs(parameters):
+            below, inside, above, log_density = logs_of(law_of(family(**parameters)), y, y)
+            return [jnp.logaddexp(below, inside), inside] if name in DISCRETE else [below, above, log_density]
 
-        def logs(parameters, y):
-            law = OrderStatistic(part(parameters), 1)
-            # The mass of a count is made from its tails already.
-            return [law.log_prob(y)] if name in DISCRETE else [law.log_prob(y), law.log_cdf(y)]
+        y = jaxtos.sample(KEY, [family(**parameters)], 1, shape=OVER_ALL, method="pivot")
+        return y, jax.jvp(
+            logs, [parameters], [{key: x * (key != "total_count") for key, x in parameters.items()}]
+        )
 
-        y = jaxtos.sample(KEY, part(parameters), 1, shape=OVER_ALL, method="pivot")
-        moves = {key: x * (key != "total_count") for key, x in parameters.items()}
-        return y, [jax.jvp(lambda x, n=n: logs(x, y[:n]), [parameters], [moves]) for n in sizes]
-
-    sizes = (UNDER_ALL, OVER_ALL)
     parameters = {key: np.float64(column[-1]) for key, column in FAMILIES[name].items()}
     # Rounding moves a draw of a count by a whole step, once in about 1e10.
     assert_alike(*both_forms(results, parameters), 1e-7, most_unlike=1e-3 * (name in DISCRETE))

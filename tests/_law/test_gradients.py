@@ -200,12 +200,15 @@ def test_log_mass_twice_by_shape_parameters():
     """Through the incomplete gamma and beta functions. `test_log_mass_twice` moves the bounds."""
 
     def exact(p):
-        laws = [stats.gamma(p[0], scale=0.5), stats.beta(p[1], p[2]), stats.t(p[3], 1)]
-        return np.log(np.exp(log_survival_of_median(laws, p[4])) - np.exp(log_survival_of_median(laws, p[5])))
+        laws = [stats.gamma(p[0], scale=0.5), stats.beta(p[1], p[2]), stats.norm(1)]
+        start, end = np.exp(log_survival_of_median(laws, SHAPES[4:]))
+        return np.log(start - end)
 
-    hessian = jax.jit(jax.hessian(lambda p: jaxtos.log_mass(*shapes([*p, *SHAPES[3:]]))))(SHAPES[:3])
-    expected = differences(lambda p: differences(exact, p), SHAPES)[:3, :3]
-    np.testing.assert_allclose(hessian, expected, rtol=1e-5, atol=1e-6)
+    def log_mass(p):
+        return jaxtos.log_mass([tfd.Gamma(p[0], 2), tfd.Beta(p[1], p[2]), tfd.Normal(1, 1)], 2, *SHAPES[4:])
+
+    expected = differences(lambda p: differences(exact, p), SHAPES[:3])
+    np.testing.assert_allclose(jax.jit(jax.hessian(log_mass))(SHAPES[:3]), expected, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.slow

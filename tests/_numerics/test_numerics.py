@@ -49,7 +49,7 @@ def test_the_normal_tail_and_its_inverse(dtype):
     t = np.logspace(-3, 6, 2000).astype(dtype)
     log_p, eps = special.log_ndtr(-t.astype(float)), np.finfo(dtype).eps
     np.testing.assert_allclose(normal.log_upper_tail(t), log_p, rtol=8 * eps)
-    np.testing.assert_allclose(normal.invert_upper_tail(log_p.astype(dtype)), t, rtol=32 * eps, atol=32 * eps)
+    np.testing.assert_allclose(normal.invert_upper_tail(log_p.astype(dtype)), t, rtol=6 * eps, atol=2 * eps)
 
 
 def test_a_last_halley_step_lands_within_the_tolerance(dtype):

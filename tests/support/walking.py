@@ -17,19 +17,27 @@ ROWS = 3  # of parameters: ordinary ones, and two extremes
 POINTS, DRAWS = 12, 500
 
 
+def law_of(distribution):
+    return cast(read_component(distribution).blueprint, float).build()
+
+
+def logs_of(law, low, high):
+    """The log masses under, in and over each interval, and the log density at `low`."""
+    if law.has_atoms:
+        masses, log_density = law.masses_and_density(low, high)
+        return masses.below, masses.inside, masses.above, log_density
+    log_cdf, log_sf, log_density = law.evaluate(law.stack(low, high))  # which compiles in half the time
+    return log_cdf[0], subtract_tails(log_cdf, log_sf).inside, log_sf[1], log_density[0]
+
+
 @jax.jit
 def _measure(blueprint, ends):
     law = blueprint.build()
-    is_valid = blueprint.is_valid() & law.is_valid()
-    if law.has_atoms:
-        masses, log_density = law.masses_and_density(*ends)
-        return is_valid, masses.below, masses.inside, masses.above, log_density
-    log_cdf, log_sf, log_density = law.evaluate(law.stack(*ends))  # which compiles in half the time
-    return is_valid, log_cdf[0], subtract_tails(log_cdf, log_sf).inside, log_sf[1], log_density[0]
+    return blueprint.is_valid() & law.is_valid(), *logs_of(law, *ends)
 
 
 def measure(distribution, low, high):
-    """The log masses under, in and over each interval, and the log density at `low`."""
+    """`logs_of` a valid distribution, in NumPy."""
     ends = np.array(np.broadcast_arrays(low, high), float)
     is_valid, *logs = _measure(cast(read_component(distribution).blueprint, float), ends)
     assert is_valid.all()
