@@ -1,16 +1,21 @@
 """Whole problems from the seeded generator. `python tests/soak.py` runs as many more as there is time for."""
 
 import functools
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 from generated import AXES, Trial, draw_structure
 
+import jaxtos
+from jaxtos._law import batches
+from soak import Soak
+
 # Chosen for the time that they take to compile. The last few add queries and factors that are rare.
-QUICK = (0, 1, 2, 5, 6, 7, 8, 11)
-WIDE = (3, 4, 10, *range(12, 22), *range(24, 27), 31, 35, 50, 115, 219, 304, 316, 537, 553)
-WIDE += (74,)  # draws in chunks
+QUICK = (1, 2, 5, 6, 7, 8, 11)
+WIDE = (0, 3, 4, 10, *range(12, 22), *range(24, 27), 31, 35, 50, 115, 219, 304, 316, 537, 553)
+WIDE += (74, 428, 517)  # draws in chunks, and a mesh with chunks or with a class
 
 
 def _param(seed, *marks):
@@ -58,3 +63,20 @@ def test_every_value_of_every_axis_is_drawn():
         owners = parts if hasattr(parts[0], axis) and axis != "dtype" else structures
         assert {getattr(owner, axis) for owner in owners} == set(values), axis
     assert any(len({part.dtype for part in structure.parts}) > 1 for structure in structures)
+
+
+@pytest.mark.slow
+def test_the_soak_reports_what_a_release_answers_and_main_does_not(monkeypatch, tmp_path):
+    """The release is the package as it stands on disk. Main is this process, with a spoilt function."""
+    soak, exact = Soak(0, tmp_path, {"v1": Path(jaxtos.__file__).parents[1]}), jaxtos.log_mass
+    assert soak.regressions(Trial(2)) == []
+    monkeypatch.setattr(jaxtos, "log_mass", lambda *args, **options: exact(*args, **options) - 1)
+    assert soak.regressions(Trial(2)) == [f"REGRESSION: v1 answers the cases {[*range(8)]} rightly"]
+
+
+def test_a_long_batch_is_worked_through_in_chunks(monkeypatch):
+    counts, count_chunks = [], batches.count_chunks
+    monkeypatch.setattr(batches, "count_chunks", lambda *x: counts.append(count_chunks(*x)) or counts[-1])
+    jax.clear_caches()
+    Trial(2).run()
+    assert max(counts) > 1

@@ -140,6 +140,7 @@ def test_a_root_of_a_value_that_underflows(name):
     assert log_mass == pytest.approx(np.log(0.25) - special.gammaln(1 + SPIKE), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_values_that_underflow_into_a_bijector_are_refused():
     def log_mass(a, high):
         return jaxtos.log_mass([tfb.Log()(tfd.Beta(f(a), 1))], 1, None, high)

@@ -34,7 +34,7 @@ def test_a_decreasing_bijector_keeps_the_tails(dtype):
         assert_conforms(parts, 1, low, high, dtype)
 
 
-@pytest.mark.slow("float64")
+@pytest.mark.slow
 def test_a_chain_of_bijectors(dtype):
     exact = Part("LogNormal", loc=20, scale=1)
     chain = Made(
@@ -91,7 +91,7 @@ class Widened(tfd.Normal):
         return -x * x / 8 - np.log(2 * np.sqrt(2 * np.pi)).item()
 
 
-@pytest.mark.slow("float64")
+@pytest.mark.slow
 def test_a_users_distribution(dtype):
     y = jax.jit(lambda scale: jaxtos.sample(KEY, Rayleigh(scale), 1, -1, 5, shape=10_000))(dtype.type(2))
     assert_follows(y, lambda y: stats.rayleigh.cdf(y, scale=2) / stats.rayleigh.cdf(5, scale=2))
@@ -221,6 +221,7 @@ def test_the_refused_are_refused_by_name():
 
 
 _ON_COUNTS = ("Inflated", "Zipf", "ZeroInflatedNegativeBinomial")  # TFP's cdf is off between their atoms
+ON_NUMPY = {"tfd": on_numpy.distributions, "tfb": on_numpy.bijectors, "jnp": np}
 _QUICK = {
     "BatchBroadcast",
     "BatchReshape",
@@ -243,10 +244,11 @@ def test_the_rest_of_tfd_has_tfps_own_law(name, monkeypatch):
     )
 
     with monkeypatch.context() as patch, warnings.catch_warnings(action="ignore"):
-        for alias, module in {"tfd": on_numpy.distributions, "tfb": on_numpy.bijectors, "jnp": np}.items():
+        is_on_numpy = name != "ExpGamma"  # there its sampler gives NaN for a rate that underflows
+        for alias, module in ON_NUMPY.items() if is_on_numpy else ():
             patch.setitem(globals(), alias, module)
         peer = EXAMPLES[name]()
-        draws = peer.sample(DRAWS, seed=0)
+        draws = peer.sample(DRAWS, seed=0 if is_on_numpy else KEY)
         log_probs = peer.log_prob(draws[:POINTS])
         if "Logistic" in name:
             cdf = peer.categorical_probs()[0].cumsum()[points.astype(int), None]

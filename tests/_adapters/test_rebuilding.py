@@ -46,6 +46,7 @@ class Tabled(tfd.Distribution):
         return -jnp.expm1(-self.rates.sum() * jnp.maximum(x, 0))
 
 
+@pytest.mark.slow
 def test_a_constructor_is_not_run_again(caplog):
     with caplog.at_level(logging.WARNING):
         value, slope = jax.value_and_grad(lambda s: log_mass([Doubled(0.0, s)], 1, 2.0))(1.0)
@@ -56,6 +57,7 @@ def test_a_constructor_is_not_run_again(caplog):
     assert log_mass([Tabled([1.0, 2.0])], 1, None, 0.5) == pytest.approx(stats.expon.logcdf(1.5), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_users_batch_can_be_sliced_and_widened(x64):
     law = OrderStatistic([Doubled(np.arange(3, dtype=np.float32), 1.0)], 1, dtype=np.float64)
     np.testing.assert_allclose(law[1:].cdf(0.0), stats.norm.cdf([-0.5, -1]), rtol=1e-12)
@@ -90,12 +92,9 @@ def test_a_closure_keeps_its_gradient(component):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "clone",
-    [
-        lambda x: pickle.loads(pickle.dumps(x)),
-        *(pytest.param(x, marks=pytest.mark.slow) for x in (copy.deepcopy, lambda x: x.copy(name="b"))),
-    ],
+    "clone", [lambda x: pickle.loads(pickle.dumps(x)), copy.deepcopy, lambda x: x.copy(name="b")]
 )
 def test_pickle_and_copy(clone):
     table = Empirical([1.0, 2.0], [1.0, 3.0])

@@ -101,6 +101,7 @@ def test_a_law_keeps_its_bounds_and_parameters():
         assert same.log_survival_function(2.0) == pytest.approx(-2)
 
 
+@pytest.mark.slow
 def test_x64_can_be_switched_between_calls():
     parts = [tfd.Logistic(0.0, 1.0), tfd.Laplace(1.0, 1.0), Located(np.array([1, 2]), jnp.sum)]
     laws = stats.logistic(), stats.laplace(1), stats.logistic(3)
@@ -120,6 +121,7 @@ def test_what_was_built_with_x64_is_refused_without_it():
             ask()
 
 
+@pytest.mark.slow
 def test_a_class_that_reads_a_numpy_constant_in_a_very_rare_window():
     class Wearing(tfd.Distribution):
         def __init__(self):

@@ -23,7 +23,7 @@ def joint_mass(present, ranks, lows, highs, points=()):
     return brute.mass(laws, [(k, range(len(laws))) for k in ranks], lows, highs, points)
 
 
-@pytest.mark.slow("extremes", "lowest two")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["top two", "extremes", "lowest two"])
 def test_joint_ranks_among_the_present(name):
     ranks = {"top two": (-2, -1), "extremes": (1, -1), "lowest two": (1, 2)}[name]
@@ -85,6 +85,7 @@ def in_weather(stormy):
     return Dependent(tfd.Bernoulli(probs=stormy), lambda z: tfd.Sample(tfd.Exponential(1 + 3 * z), 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pivot", "rejection"])
 def test_the_factor_is_drawn_given_the_window(method):
     weights = np.array([0.95, 0.05]) * stats.expon.cdf(0.5 * np.array([1, 4])) ** 2
@@ -98,6 +99,7 @@ def block_survival(y, stormy):
     return (1 - stormy) * np.exp(-2 * y) + stormy * np.exp(-8 * y)
 
 
+@pytest.mark.slow
 def test_nested_laws_have_a_factor_each():
     def survival(stormy):
         block = OrderStatistic(in_weather(stormy), 1)
@@ -126,6 +128,7 @@ def test_a_nested_copula():
     assert either.cdf(0.3) == pytest.approx(expected, 5e-4)
 
 
+@pytest.mark.slow
 def test_diagnose_names_the_cause_of_each_nan():
     class Coarse(tfd.Distribution):
         def __init__(self):

@@ -144,6 +144,7 @@ def test_index_probs():
     np.testing.assert_allclose(law.copy(low=1.0, high=np.ones(1)).index_probs(), [at_one / at_one.sum()])
 
 
+@pytest.mark.slow
 def test_log_prob_is_a_mass_for_discrete_components():
     parts, y = (
         [Part("Geometric", probs=0.25), Part("Bernoulli", probs=0.5)],
@@ -206,7 +207,7 @@ def test_the_bijector_maps_onto_the_support():
     assert narrow.forward(jnp.array([-jnp.inf, jnp.inf])).tolist() == [0, 2]
 
 
-@pytest.mark.slow("float64")
+@pytest.mark.slow
 def test_blocks_in_series(dtype):
     def block(parts):
         def tails(x):

@@ -46,7 +46,7 @@ def test_counts_of_trials(dtype):
         assert_conforms(parts, 3, low, high, dtype, ["pivot"], draws=5000, slack=0, as_arrays=True)
 
 
-@pytest.mark.slow("inversion")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "dtype"), [("pivot", "float32"), ("inversion", "float64")], indirect=["dtype"]
 )

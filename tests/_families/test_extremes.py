@@ -83,7 +83,7 @@ def test_the_shares_of_wide_counts(x64):
     assert law.index_probs()[0] == pytest.approx(a.pmf(k) @ (b.sf(k) + b.pmf(k) / 2), abs=1e-5)
 
 
-@pytest.mark.slow("float64")
+@pytest.mark.slow
 def test_draws_between_the_spikes_of_a_beta(dtype):
     a, b = np.array([[1e-7, 1e-12, 0.04, 2], [1e-7, 1e-9, 0.01, 3]], dtype)
     low, high = np.array([[0.1, 1e-20, 0.3, 0.3], [0.4, 0.999, 0.9, 0.9]], dtype)

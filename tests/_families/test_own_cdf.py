@@ -185,6 +185,7 @@ LATE = np.array([(1, 5), (30, 30.01), (14, 20), (30, 40), (30, 300)], "f").T
 LATE_MASSES = np.log(0.4) - LATE[0] + np.log(-np.expm1(LATE[0] - LATE[1])) + [0, 0, 0, 0, np.nan]
 
 
+@pytest.mark.slow
 def test_a_late_window_of_a_cure_fraction_is_right_or_nan():
     def log_mass(chance):
         found = jaxtos.log_mass([Cured(chance)], 1, *LATE)
@@ -278,6 +279,7 @@ def test_a_cure_fraction_whose_formula_overflows():
     np.testing.assert_allclose(found, [np.log(0.3), 0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_class_that_declares_no_shapes_counts_as_many_components_as_it_stands_for():
     three = Lomax(np.ones(3, "f"))
     for components in [tfd.Sample(Lomax(1.0), 3)], [tfd.Independent(three, 1)], three:

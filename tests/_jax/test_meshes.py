@@ -152,7 +152,7 @@ CASES = [
 LAYOUTS = ["shard_map Explicit", "unchecked Auto", "shard_map Auto Auto", "jit Auto", "jit Explicit Auto"]
 
 
-@pytest.mark.slow(*set(QUERIES) - {"log_mass", "log_prob"})
+@pytest.mark.slow(*set(QUERIES) - {"log_mass", "class"})
 @pytest.mark.parametrize(("name", "layout", "split"), CASES)
 def test_each_query_with_its_gradient(name, layout, split):
     call, closed_form = QUERIES[name]

@@ -1,6 +1,6 @@
 """The wait for a first answer follows the size of the compiled programs, so each has a budget.
 
-These are counts, and about a fifth over today's. The times are in the benchmarks.
+These are today's counts, and a program must stay near them on both sides. The times are in the benchmarks.
 """
 
 import re
@@ -54,16 +54,17 @@ CALLS = {
     "first look": first_look,  # last, so that the next test finds its programs
 }
 BUDGETS = {  # kernels, and operations
-    "mass": (27, 1800),
-    "draws": (80, 4500),
-    "table": (165, 6700),
-    "lifetimes": (115, 5800),
-    "mean": (145, 5200),
-    "gradient of log_prob": (125, 6500),
-    "gradient of draws": (170, 6700),
-    "nested blame": (290, 15_000),
-    "first look": (300, 11_200),
+    "mass": (21, 1500),
+    "draws": (60, 3800),
+    "table": (140, 5000),
+    "lifetimes": (92, 5200),
+    "mean": (120, 3900),
+    "gradient of log_prob": (104, 5600),
+    "gradient of draws": (137, 5700),
+    "nested blame": (232, 12_200),
+    "first look": (237, 9600),
 }
+LEEWAY = 0.12  # versions of JAX differ from these by up to 0.105
 
 
 @pytest.fixture
@@ -86,12 +87,11 @@ def compiled(monkeypatch):
 )
 @pytest.mark.parametrize("name", CALLS)
 def test_budget(name, compiled):
-    """A count far under its budget means that programs were missed, or that their text has changed."""
+    """If a count falls, lower its budget, once it is sure that no program was missed."""
     jax.clear_caches()
     CALLS[name](0.0)
     assert compiled, "no compilation was recorded"
-    for count, budget in zip(map(sum, zip(*compiled, strict=True)), BUDGETS[name], strict=True):
-        assert budget / 3 <= count <= budget
+    assert tuple(map(sum, zip(*compiled, strict=True))) == pytest.approx(BUDGETS[name], rel=LEEWAY)
 
 
 @pytest.mark.slow

@@ -117,12 +117,14 @@ class TestTheLawOfAFrailty:
             assert_shares(index, mean_by_part(FRAILTY, 0, low, high))
 
 
+@pytest.mark.slow
 def test_the_moments_of_a_frailty():
     law = OrderStatistic(frailty(FRAILTY.astype("f")), 1, 0.5, 2.0)
     mean, square = (mean_by_part(FRAILTY, power, 0.5, 2).sum() for power in (1, 2))
     np.testing.assert_allclose([law.mean(), law.variance()], [mean, square - mean**2], 2e-4)
 
 
+@pytest.mark.slow
 def test_the_index_probs_of_a_frailty():
     law = OrderStatistic(frailty(FRAILTY.astype("f")), 1, 0.5, 2.0)
     np.testing.assert_allclose(law.index_probs(), mean_by_part(FRAILTY, 0, 0.5, 2), 2e-4)
@@ -159,8 +161,8 @@ def test_derivatives_by_the_factor_and_the_closure(order, p):
     np.testing.assert_allclose(found, jax.jit(order(lambda p: log_survival(p, 50.0, jnp)))(p), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
-@pytest.mark.slow("draws")
 @pytest.mark.parametrize("kind", ["expectation", "draws"])
 def test_unbiased_gradients(kind):
     """The lower bound moves with the factor's rate."""
@@ -175,7 +177,7 @@ def test_unbiased_gradients(kind):
     assert_mean([gradient(FRAILTY, key) for key in jax.random.split(KEY, 50)], expected)
 
 
-@pytest.mark.slow("float64")
+@pytest.mark.slow
 def test_the_copula_far_out_with_two_modes(dtype):
     rates, loadings = np.geomspace(0.01, 1, 12).astype(dtype), np.array([0.9, -0.9] * 6, dtype)
     k, y = np.array([1, 6, 6, 7, 12]), np.array([1e-9, 1e-6, 0.5, 1e-3, 0.1], dtype)
@@ -274,6 +276,7 @@ def test_a_factor_whose_support_moves():
     np.testing.assert_allclose(interval.forward(np.array([-50.0, 50.0])), [0, 3], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_categorical_factor():
     rates, probs = np.array([[1, 2], [50, 10], [0.1, 0.1]], "f"), np.array([0.9, 1e-6, 0.1 - 1e-6], "f")
 
@@ -312,7 +315,7 @@ def test_discrete_components_in_a_copula():
     assert_shares(draws.components.sum(1), np.array([0, 0, cdfs[0] - cdfs[1], 1 - cdfs[0]]) / (1 - cdfs[1]))
 
 
-@pytest.mark.slow("system", "joint")
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["where", "system", "joint"])
 def test_with_every_kind_of_ranking(kind):
     """The batch has a factor of its own in each element."""

@@ -28,7 +28,7 @@ def given_windows(system):
     return y, WEIGHTS * ((WINDOWS[:, :1] <= y) & (y <= WINDOWS[:, 1:]))
 
 
-@pytest.mark.slow("system")
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES)
 def test_tables_of_outcomes_by_brute_force(rule):
     k, system = RULES[rule]
@@ -51,7 +51,8 @@ def test_tables_of_outcomes_by_brute_force(rule):
 @pytest.mark.parametrize("method", ["pivot", "regions", "rejection", "inversion"])
 def test_draws_by_each_method(method):
     (y, weights), parts = given_windows((2, range(3))), Empirical(VALUES, PROBS)
-    draws = jaxtos.sample(KEY, parts, 2, *WINDOWS.T, shape=5000, method=method)
+    count = 1000 if method == "rejection" else 5000  # the rarest window takes it long
+    draws = jaxtos.sample(KEY, parts, 2, *WINDOWS.T, shape=count, method=method)
     for column, own in zip(np.asarray(draws).T, weights, strict=True):
         assert np.isin(column, VALUES).all()
         assert_shares(np.searchsorted(VALUES, column), (y == VALUES[:, None]) @ own / own.sum())

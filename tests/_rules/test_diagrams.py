@@ -90,6 +90,7 @@ def test_a_long_chain_has_a_short_diagram(shared):
     assert 2999 <= len(nodes.levels) < 10_000
 
 
+@pytest.mark.slow
 def test_a_diagram_past_the_limit_and_the_advice_for_it(monkeypatch):
     monkeypatch.setattr(building, "_BUDGETS", (100, 1000))
     system, parts = lattice(8, 8), tfd.Sample(tfd.Exponential(1.0), 64)

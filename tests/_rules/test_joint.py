@@ -101,7 +101,8 @@ def test_mass_and_density_by_brute_force(ranks):
     assert len(ranks) == 1 or (law.log_prob(y[:, ::-1]) == -INF).all()
 
 
-@pytest.mark.parametrize("ranks", [(2, 3), slow((1, 2, 4))], ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [(2, 3), (1, 2, 4)], ids=str)
 def test_ties_by_brute_force(ranks):
     probs = np.random.default_rng(1).dirichlet(np.ones(3), 4).astype("f")
     dice, (x, weights) = tfd.Categorical(probs=probs), brute.outcomes(probs)
@@ -203,6 +204,7 @@ def test_second_derivatives_of_the_density():
     np.testing.assert_allclose(jax.jit(jax.hessian(log_prob))(p), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_the_gradient_of_an_expectation():
     def mean_sum(rates, key):

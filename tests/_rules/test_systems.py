@@ -100,6 +100,7 @@ def test_draws_in_a_window_with_one_open_end(end):
         )
 
 
+@pytest.mark.slow
 def test_the_law_of_a_bridge():
     law = OrderStatistic(weibulls("f"), rank(BRIDGE))
     y = np.array([1e-3, 5, 40], "f")
@@ -115,7 +116,7 @@ def test_the_law_of_a_bridge():
     assert_mean(law.sample(20_000, seed=KEY), float(law.mean()))
 
 
-@pytest.mark.slow("rejection")
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pivot", "rejection"])
 def test_ties_and_names(method):
     probs = np.random.default_rng(0).dirichlet(np.ones(3), 5).astype("f")
@@ -152,7 +153,7 @@ def test_derivatives_of_the_mass(order):
         np.testing.assert_allclose(jax.jit(jax.hessian(log_mass))(SCALE), expected, atol=1e-6)
 
 
-@pytest.mark.slow("expectation")
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("kind", ["draws", "expectation"])
 def test_unbiased_gradients(kind):

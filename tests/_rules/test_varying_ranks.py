@@ -92,6 +92,7 @@ def test_draws(method):
         )
 
 
+@pytest.mark.slow
 def test_components_and_shares():
     arguments = parts(padded("f", SOME)), K[SOME], 0.5, 2.0
     value, x, index = map(
@@ -132,6 +133,7 @@ def test_padding_gets_no_gradient_and_spoils_none():
         assert by_bound == pytest.approx(expected[:, 4].sum(), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
     ("kind", "expected"), [("draws", [-1 / 16, 0, -1 / 16]), ("expectation", [-1, 0, -1 / 9])]
@@ -164,6 +166,7 @@ def test_a_traced_component_beside_padding():
     assert jax.grad(log_mass)(3.0) == pytest.approx(-2)
 
 
+@pytest.mark.slow
 def test_copies_ties_and_names():
     probs = np.array([[0.2, 0.5, 0.3]] * 3 + [[0.6, 0.1, 0.3]], "f")
     dice = {"many": tfd.Sample(tfd.Categorical(probs=probs[0]), 3), "one": tfd.Categorical(probs=probs[3])}

@@ -130,6 +130,7 @@ def test_expressions(read, expression, expected):
     assert on_demand(read(model(A, three, a=expression))) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_lifetimes_common_causes_and_their_gradient(read):
     wear = f'<Weibull>{number(90, 2.5, 10)}<parameter name="t"/></Weibull>'

@@ -50,6 +50,7 @@ def assert_has_law(distribution, draws, log_probs, windows, masses, rtol=1e-8):
     `masses` are the probabilities of the closed `windows`, for the first row or for all.
     """
     draws, log_probs, masses = (np.asarray(x, float) for x in (draws, log_probs, masses))
+    assert not np.isnan(draws).any()
     points, rest = draws[:POINTS], draws[POINTS:]
     low, high = (np.concatenate([points, np.broadcast_to(x, (3, ROWS))]) for x in windows)
     below, inside, _, log_density = measure(distribution, low, high)
