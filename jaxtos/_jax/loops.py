@@ -47,7 +47,7 @@ def anywhere(mask: Array, *, ask_devices: bool = False) -> Array:
 
 def _vary_as(axes: list[frozenset[str]], state: T) -> T:
     leaves, structure = jax.tree.flatten(state)
-    return structure.unflatten([vary_along(*pair) for pair in zip(axes, leaves, strict=True)])
+    return jax.tree.unflatten(structure, [vary_along(*pair) for pair in zip(axes, leaves, strict=True)])
 
 
 def _settled(step: Callable[[T], T], state: T) -> T:

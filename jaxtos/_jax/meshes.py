@@ -60,7 +60,7 @@ def with_automatic_axes(function: Callable[..., T], *arguments: Any) -> T:
     moved = {i: x for i, x in arrays.items() if i in kinds or not is_concrete(x)}
 
     def call(given: dict[int, Array]) -> T:
-        return function(*structure.unflatten([given.get(i, x) for i, x in enumerate(leaves)]))
+        return function(*jax.tree.unflatten(structure, [given.get(i, x) for i, x in enumerate(leaves)]))
 
     with jax.sharding.use_abstract_mesh(mesh):
         automatic = functools.partial(jax.sharding.auto_axes, call, axes=mesh.explicit_axes)
