@@ -14,7 +14,6 @@ import contextlib
 import gc
 import gzip
 import itertools
-import os
 import pickle
 import signal
 import sys
@@ -28,6 +27,7 @@ import numpy as np
 from jax.extend import backend
 
 sys.path.insert(0, str(Path(__file__).parent / "support"))
+jax.config.update("jax_num_cpu_devices", 2)  # before the next import makes an array
 
 from generated import Suspect, Trial, Unusable, releases
 
@@ -37,8 +37,10 @@ REMEMBERED = 200  # earlier problems that may be run again
 # A compiled program holds memory maps, of which Linux allows 65,530.
 MOST_MAPS, MOST_BETWEEN_CLEARS = 15_000, 20
 MOST_DUMPS = 20  # of the compiled programs, which take megabytes
-COUNTED = ["structures", "cases", "answers", "repeats", "recompiled", "unusable", "mismatches", "exceptions"]
-COUNTED += ["beyond the manual", "put to releases", "regressions"]
+COUNTED = [
+    *("structures", "cases", "answers", "repeats", "recompiled", "unusable", "mismatches", "exceptions"),
+    *("beyond the manual", "put to releases", "regressions"),
+]
 
 
 def make_trial(number):
@@ -180,8 +182,6 @@ def main():
     gc.set_threshold(200_000, 20, 50)
     jax.config.update("jax_traceback_in_locations_limit", 0)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    os.environ["JAX_NUM_CPU_DEVICES"] = "2"  # for the releases
-    jax.config.update("jax_num_cpu_devices", 2)
     unpacked = tempfile.TemporaryDirectory()
     released = {commit: Path(unpacked.name, str(i)) for i, commit in enumerate(options.against)}
     for commit, folder in released.items():

@@ -1,6 +1,8 @@
 """Whole problems from the seeded generator. `python tests/soak.py` runs as many more as there is time for."""
 
 import functools
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -72,6 +74,20 @@ def test_the_soak_reports_what_a_release_answers_and_main_does_not(monkeypatch, 
     assert soak.regressions(Trial(2)) == []
     monkeypatch.setattr(jaxtos, "log_mass", lambda *args, **options: exact(*args, **options) - 1)
     assert soak.regressions(Trial(2)) == [f"REGRESSION: v1 answers the cases {[*range(8)]} rightly"]
+
+
+@pytest.mark.slow
+def test_the_soak_runs_from_the_command_line(tmp_path):
+    command = [
+        sys.executable,
+        str(Path(__file__).with_name("soak.py")),
+        "--only",
+        "6",
+        "--out",
+        str(tmp_path),
+    ]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True, timeout=600).stdout
+    assert "1 structures, 8 cases" in printed and "0 mismatches, 0 exceptions" in printed
 
 
 def test_a_long_batch_is_worked_through_in_chunks(monkeypatch):

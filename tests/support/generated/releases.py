@@ -30,15 +30,20 @@ def right_cases(folder, trial):
     """`trial.right_cases()`, by the package in that folder."""
     folder = Path(folder).resolve()
     script = _SCRIPT.format(folder=str(folder), seed=trial.structure.seed, is_promised=trial.is_promised)
+    settings = {"PYTHONPATH": f"{folder}{os.pathsep}{SUPPORT}", "JAX_NUM_CPU_DEVICES": "2"}
     try:
         printed = subprocess.run(
             [sys.executable, "-c", script],
             cwd=folder,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [folder, SUPPORT]))},
+            env=os.environ | settings,
             stdout=subprocess.PIPE,
             timeout=_MOST_SECONDS,
             check=True,
         ).stdout
     except subprocess.TimeoutExpired:
         return set()
+    except subprocess.CalledProcessError as error:
+        if error.returncode < 0:  # it crashed on this problem. One that cannot be imported stops the run.
+            return set()
+        raise
     return set(json.loads(printed.splitlines()[-1]))
