@@ -18,10 +18,10 @@ matplotlib.use("Agg")
 # Neither changes a program. Tracing makes many objects, and pytest's deep stacks would be copied into each.
 gc.set_threshold(200_000, 20, 50)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+
 jax.config.update("jax_num_cpu_devices", 2)  # only an array that is put on a mesh uses the second
-os.environ.setdefault(
-    "GLIBC_TUNABLES", "glibc.malloc.hugetlb=1"
-)  # on large pages, workers take a tenth less time
+# For the workers, which start after this. On large pages of memory, they take a tenth less time.
+os.environ.setdefault("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1")
 
 TESTS = Path(__file__).parent
 PROCESS = Path("/proc/self")
@@ -29,9 +29,10 @@ MOST_MAPS = 25_000  # each compiled kernel holds some memory maps, and Linux all
 MOST_RESIDENT_BYTES = 2.0e9  # leaves 1 GB for the next test, so that a worker stays under 3 GB
 MOST_CACHED_BYTES = 2e9  # several runs of every test
 # The workers start on these groups, so that the short ones are left to even out the end.
-LONGEST_GROUPS = ["_families", "_adapters", "_jax", "_samplers", "test_plain_reference", "_api"]
-LONGEST_GROUPS += ["test_dependent", "test_gradients", "test_generated", "test_never", "test_docs"]
-LONGEST_GROUPS += ["test_properties", "test_joint", "test_sensitivity", "test_systems"]
+LONGEST_GROUPS = [
+    *("_families", "_adapters", "_jax", "_samplers", "test_plain_reference", "_api", "test_dependent"),
+    *("test_gradients", "test_generated", "test_never", "test_docs", "test_properties", "test_joint"),
+]
 
 
 def pytest_addoption(parser):

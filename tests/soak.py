@@ -4,7 +4,8 @@
     python tests/soak.py --only 1000042           one problem alone, by the number that a failure printed
     python tests/soak.py --against COMMIT ...     also: whatever those releases answer rightly must be right
 
-With --against, every third problem goes beyond the manual. That one fails only if a release does better.
+With --against, every third problem has subclasses of the libraries' families, which the manual allows to
+be refused. Such a problem is "beyond the manual", and fails only if a release does better.
 A failure is saved in a folder of its own, and the run goes on. The exit status is 1 if there was any.
 """
 
@@ -29,7 +30,7 @@ from jax.extend import backend
 sys.path.insert(0, str(Path(__file__).parent / "support"))
 jax.config.update("jax_num_cpu_devices", 2)  # before the next import makes an array
 
-from generated import Suspect, Trial, Unusable, releases
+from generated import Suspect, Trial, Unusable, releases  # noqa: E402
 
 PROBLEMS_PER_SEED = 1_000_000  # each --seed has a range of its own, and the first is left to the tests
 SUSPECT_EVERY, UNPROMISED_EVERY = 15, 3

@@ -20,6 +20,7 @@ from jaxtos._jax.internals import Tracer
 from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._jax.node import Node, static
 from jaxtos._jax.recording import Recording, record
+from jaxtos._jax.replay import call_on_each_device
 from jaxtos._jax.settings import usual_settings
 from jaxtos._jax.varying import local_vjp
 from jaxtos._numerics.logspace import safe_log
@@ -132,7 +133,11 @@ class Rebuilt(Node):
     def _at(self, x: Array, *, name: Function) -> Array:
         """For x of the batch shape."""
         if name in self.own:
-            value = call_function(self.blueprint.build(), self.describe, name, x)
+            value = call_on_each_device(
+                lambda blueprint, x: call_function(blueprint.build(), self.describe, name, x),
+                self.blueprint,
+                x,
+            )
             return jnp.broadcast_to(value, self.batch_shape).astype(x.dtype)
         cdf = functools.partial(self._at, name="cdf")
         if name == "log_density":

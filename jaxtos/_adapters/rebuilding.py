@@ -178,12 +178,13 @@ def _inspect(blueprint: Blueprint, describe: Describer | None) -> dict[Function,
     """The types that the object's functions give for one point. With no describer, it is only built."""
     leaves, structure = jax.tree.flatten(blueprint)
     dtype = blueprint.dtype or default_dtype()
-    return _inspect_types(structure, tuple(jax.ShapeDtypeStruct(x.shape, dtype) for x in leaves), describe)
+    types = tuple(jax.ShapeDtypeStruct(x.shape, dtype) for x in leaves)
+    return _inspect_types(structure, types, describe, jax.sharding.get_abstract_mesh())
 
 
 @cache_traces(256)
 @usual_settings()
-def _inspect_types(structure: Any, types: tuple[Any, ...], describe: Any) -> dict[Function, Any]:
+def _inspect_types(structure: Any, types: tuple[Any, ...], describe: Any, mesh: Any) -> dict[Function, Any]:
     def call_all(blueprint: Blueprint) -> dict[Function, Any]:
         thing, found = blueprint.build(), {}
         for name in describe(thing) if describe else ():
@@ -191,7 +192,8 @@ def _inspect_types(structure: Any, types: tuple[Any, ...], describe: Any) -> dic
                 found[name] = call_function(thing, describe, name, jnp.ones((), types[0].dtype))
         return found
 
-    program, found = jax.make_jaxpr(call_all, return_shape=True)(structure.unflatten(types))
+    with jax.sharding.use_abstract_mesh(mesh):  # the object may close over values that lie on it
+        program, found = jax.make_jaxpr(call_all, return_shape=True)(structure.unflatten(types))
     if any(isinstance(x, Tracer) for x in program.consts):
         raise _HiddenTracerError
     return found

@@ -24,7 +24,7 @@ def is_eager(*trees: Any) -> bool:
 
 def is_staging() -> bool:
     """Whether operations go into a program, as under `jit`. A bare `grad` or `vmap` runs them at once."""
-    return isinstance(jax.lax.iota(np.int32, 1), Tracer)
+    return isinstance(jax.lax.iota(np.int32, 1), Tracer)  # JAX prunes this probe from the program
 
 
 def at_index(faults: np.ndarray) -> str:

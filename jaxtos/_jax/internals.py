@@ -26,6 +26,10 @@ __all__ = [
 ]
 
 Zero = ad.Zero
+# The names of some of JAX's primitives.
+CASTS = frozenset({"pvary", "reshard", "sharding_constraint"})  # these change a type, and no value
+CALLS = frozenset({"jit", "closed_call", "remat2"})  # these only run the one program that they hold
+SUM_OVER_DEVICES = "psum_invariant"
 
 with eval_context():
     _UNTRACED = get_opaque_trace_state()

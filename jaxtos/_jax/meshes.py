@@ -27,8 +27,8 @@ _MIXED_MESH = (
 def _spec_like(shape: tuple[int, ...], types: list[Any]) -> jax.P:
     """How to split a result of this shape, so that it can be combined with arguments of these types.
 
-    The axes of one length are split as in the first argument that has as many of that length. Any others
-    stay whole, since nothing tells a batch from as many draws or components.
+    An axis is split like an argument's axis of the same length. If the two have unlike numbers of such
+    axes, the result's last ones are split, since draws come before the batch. No choice affects a value.
     """
     spec: list[Any] = [None] * len(shape)
     taken: set[str] = set()
@@ -36,7 +36,9 @@ def _spec_like(shape: tuple[int, ...], types: list[Any]) -> jax.P:
         for length in dict.fromkeys(kind.shape):
             places = [i for i, size in enumerate(shape) if size == length]
             splits = [x for size, x in zip(kind.shape, kind.sharding.spec, strict=True) if size == length]
-            for place, split in zip(places, splits, strict=True) if len(places) == len(splits) else ():
+            if len(places) != len(splits):
+                splits = [x for x in splits if x]
+            for place, split in zip(reversed(places), reversed(splits), strict=False):
                 names = set(jax.tree.leaves(split))
                 if spec[place] is None and not names & taken:
                     spec[place], taken = split, taken | names
@@ -56,7 +58,7 @@ def with_automatic_axes(function: Callable[..., T], *arguments: Any) -> T:
         return function(*arguments)
     types = [*kinds.values()]
     mesh = types[0].sharding.mesh
-    # A traced value on no mesh moves too, or a gradient would find it on the caller's. Others stay concrete.
+    # Every traced value goes on the automatic mesh, or a bare `grad` would put it on the explicit one.
     moved = {i: x for i, x in arrays.items() if i in kinds or not is_concrete(x)}
 
     def call(given: dict[int, Array]) -> T:

@@ -14,8 +14,8 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxtos._jax.internals import Jaxpr, fingerprint, run
-from jaxtos._jax.replay import replay
-from jaxtos._jax.varying import vary_along
+from jaxtos._jax.replay import call_on_each_device, replay
+from jaxtos._jax.varying import axes_of, vary_along
 
 T = TypeVar("T")
 
@@ -47,10 +47,10 @@ class Recording(Generic[T]):
 def record(function: Callable[[Array], T], like: jax.ShapeDtypeStruct) -> tuple[Recording[T], list[Array], T]:
     """Traces `function` on an array `like`. Returns the recording, its constants and the result's shapes."""
     mesh = jax.sharding.get_abstract_mesh()
-    # Were x replicated, a `jax.grad` in the function would add up its slopes on all devices.
-    program, result = jax.make_jaxpr(
-        lambda x: function(vary_along(frozenset(mesh.manual_axes), x)), return_shape=True
-    )(like)
+    program, result = jax.make_jaxpr(function, return_shape=True)(like)
+    # Under `shard_map`, x must vary as the constants do, or a derivative by it would add up all devices.
+    if axes := axes_of(program.consts):
+        program = jax.make_jaxpr(lambda x: call_on_each_device(function, vary_along(axes, x)))(like)
     # A NumPy constant is a view of the user's array, so copy it in case the user changes that later.
     constants: list = [x.copy() if isinstance(x, np.ndarray) else x for x in program.consts]
     has_mesh = not all(x.empty for x in (mesh, *(jax.typeof(x).sharding.mesh for x in constants)))

@@ -39,6 +39,18 @@ def test_jax_binds_an_equation_again_with_its_own_derivative():
     )
 
 
+def test_jax_keeps_the_names_of_its_primitives():
+    def on_each_device(x):
+        return jax.checkpoint(jax.jit(jnp.sin))(jax.lax.psum(jax.lax.pcast(x, "d", to="varying"), "d"))
+
+    mapped = jax.shard_map(
+        on_each_device, mesh=jax.make_mesh((1,), ("d",)), in_specs=jax.P(), out_specs=jax.P()
+    )
+    cast, total, call = jax.make_jaxpr(mapped)(0.0).eqns[-1].params["jaxpr"].eqns
+    assert cast.primitive.name in internals.CASTS and total.primitive.name == internals.SUM_OVER_DEVICES
+    assert {x.primitive.name for x in (call, *call.params["jaxpr"].eqns)} <= internals.CALLS
+
+
 def test_jax_follows_the_rules_of_a_primitive():
     marked = internals.primitive(
         "test",

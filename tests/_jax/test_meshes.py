@@ -91,6 +91,35 @@ class Life(tfd.Distribution):
         return -jnp.expm1(self._log_survival_function(x))
 
 
+class Hazard(tfd.Distribution):
+    """A life whose cumulative hazard is `function(rate, x)`."""
+
+    def __init__(self, function, rate):
+        self.function, self.rate = function, rate
+        super().__init__(jnp.float32, tfd.NOT_REPARAMETERIZED, False, True)
+
+    def _log_survival_function(self, x):
+        return -self.function(self.rate, jnp.maximum(x, 0))
+
+    def _cdf(self, x):
+        return -jnp.expm1(self._log_survival_function(x))
+
+
+@jax.custom_vjp
+def product(rate, x):
+    return rate * x
+
+
+product.defvjp(lambda *xs: (product(*xs), xs), lambda xs, g: ((g * xs[1]).sum(), g * xs[0]))
+# Each is rate * x, in code that is written for one device. It fails, or sums, if only one of the two varies.
+PRODUCTS = {
+    "branch": lambda rate, x: jax.lax.cond(rate > 0, lambda: rate, lambda: jnp.float32(1)) * x,
+    "loop": lambda rate, x: rate * jax.lax.fori_loop(0, 2, lambda _, y: y + x / 2, jnp.zeros(x.shape)),
+    "rule": product,
+    "slope": lambda rate, x: jax.grad(lambda a: (a * a * x / 2).sum())(rate),
+}
+
+
 def regimes(rate):
     return jaxtos.Dependent(tfd.Bernoulli(probs=0.25), lambda z: pair(rate * (1 + z)))
 
@@ -252,6 +281,59 @@ def test_a_law_made_outside_works_on_one_mesh_after_another(name):
         np.testing.assert_allclose(
             slopes, differences(lambda x: closed_form(1.0, x).sum(), LOWS.astype(float)), 1e-3
         )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "held", "split"),
+    [
+        ("branch", "attribute", "low"),
+        *((name, "closure", "low") for name in ("rule", "slope")),
+        *((name, "closure", "rate") for name in ("loop", "rule")),
+    ],
+)
+def test_a_users_code_for_one_device(name, held, split):
+    def log_mass(rate, low):
+        own = rate.ravel()[0]
+        closure = Hazard(lambda _, x: PRODUCTS[name](own, x), 0.0)
+        part = Hazard(PRODUCTS[name], own) if held == "attribute" else closure
+        return jaxtos.log_mass([part], 1, low.ravel()[0])[None]
+
+    def closed_form(rate, low):
+        return -(rate * low)[::2]  # each device reads its first element
+
+    function, placed = on_mesh("shard_map Auto", split, log_mass)
+    values, gradient = with_gradient(function)(*placed)
+    np.testing.assert_allclose(values, closed_form(*arguments(split)), 1e-5)
+    assert_gradient(gradient, closed_form, split)
+
+
+@pytest.mark.slow
+def test_a_component_may_sum_over_devices_except_in_a_rule_of_its_own():
+    def by_total(total):
+        def log_mass(rate, low):
+            return jaxtos.log_mass([Hazard(lambda _, x: total(rate) * x, 0.0)], 1, low)[None]
+
+        function, placed = on_mesh("shard_map Auto", "rate", log_mass)
+        return with_gradient(function)(*placed)
+
+    def total(rate):
+        return jax.lax.psum(rate.sum(), "d")
+
+    values, gradient = by_total(total)
+    np.testing.assert_allclose(values, [-RATES.sum() * LOWS[1]] * 2, 1e-5)
+    assert_gradient(gradient, lambda rate, low: -2 * rate.sum() * low, "rate")
+    with_rule = jax.custom_vjp(total)
+    with_rule.defvjp(lambda rate: (total(rate), rate), lambda rate, g: (g + 0 * total(rate) * rate,))
+    with pytest.raises(TypeError, match="custom_vjp whose derivative sums over devices"):
+        by_total(with_rule)
+
+
+def test_as_many_draws_as_rows_are_split_by_row():
+    function, placed = on_mesh(
+        "jit Explicit", "rate", lambda r, low: jaxtos.sample(KEY, pair(r), 1, low, shape=4)
+    )
+    assert jax.make_jaxpr(function)(*placed).out_avals[0].sharding.spec == jax.P(None, "d")
 
 
 def test_a_derivative_under_a_partial_map_of_explicit_axes_is_refused_by_name():
