@@ -153,7 +153,7 @@ def call_on_each_device(function: Callable[..., T], *arguments: Any) -> T:
     """
     try:
         return function(*arguments)
-    except TypeError:
+    except (TypeError, ValueError):
         if not axes_of(arguments):
             raise
         replicated = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
