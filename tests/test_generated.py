@@ -8,9 +8,9 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from generated import AXES, Trial, draw_structure
 
 import jaxtos
+from generated import AXES, Trial, draw_structure
 from jaxtos._law import batches
 from soak import Soak
 

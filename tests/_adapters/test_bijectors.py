@@ -12,6 +12,7 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
 from conformance import KEY, assert_follows
+from generated.classes import written_out
 from walking import measure
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("ignore:Explicitly requested dtype")]
@@ -158,3 +159,14 @@ def test_tfp_transforms_the_laws_of_jaxtos():
     capped = jaxtos.OrderStatistic([tfd.Exponential(f(1)), tfd.Deterministic(f(2))], 1)
     found = tfb.Chain([tfb.Scale(f(2)), tfb.Scale(f(4))])(capped).prob(np.array([8.0, 16.0]))
     np.testing.assert_allclose(found, [np.exp(-1) / 8, np.exp(-2)])
+
+
+@pytest.mark.slow
+def test_the_gradient_by_a_small_scale_of_a_users_class_at_an_infinite_bound():
+    """Its law may have an atom at infinity, so it is asked about the last float, whose preimage overflows."""
+
+    def log_mass(scale, low):
+        part = tfb.Scale(scale)(written_out("tfp", "Logistic", f(0), f(1), has_log_tails=True))
+        return jaxtos.log_mass([part], 1, low, 0.8)
+
+    assert jax.jit(jax.grad(log_mass))(0.2, -np.inf) == pytest.approx(-20 * special.expit(-4))

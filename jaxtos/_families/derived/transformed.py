@@ -108,11 +108,11 @@ class _Mapped(Derived):
         """The inverse, and an infinity outside the support."""
         start, end = self.support()
         before, after = x <= start, x >= end
-        z = self.bijection("inverse", jnp.where(before | after, self.interior(), x))
-        if self.may_be_infinite:  # the last floats correspond, so that only an atom lies past them
-            z = jnp.where(
-                jnp.abs(x) == largest(x), lax.stop_gradient(jnp.where(self.falls, -x, x)), saturate(z)
-            )
+        # The last floats correspond, so that only an atom lies past them. A slope may overflow there.
+        is_last = self.may_be_infinite and jnp.abs(x) == largest(x)
+        z = self.bijection("inverse", jnp.where(before | after | is_last, self.interior(), x))
+        if self.may_be_infinite:
+            z = jnp.where(is_last, lax.stop_gradient(jnp.where(self.falls, -x, x)), saturate(z))
         return jnp.where(before | after, jnp.where(before ^ self.falls, -jnp.inf, jnp.inf), z)
 
     def log_noise(self, x: Array) -> Array:
