@@ -6,6 +6,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 
 import jaxtos
 from generated import building
@@ -90,7 +91,8 @@ def _in_shard_map(s, function):
     """
 
     def on_one_device(replicated, whole, split):
-        answer = function(*replicated, whole | {name: x[0] for name, x in split.items()})
+        with numpyro.validation_enabled(False):  # NumPyro's own check of a count fails under `shard_map`
+            answer = function(*replicated, whole | {name: x[0] for name, x in split.items()})
         return jax.tree.map(lambda x: x[None], answer)
 
     def call(*arguments):
