@@ -15,8 +15,8 @@ from jaxtos._law import batches
 from soak import Soak
 
 # Chosen for the time that they take to compile. The last few add queries and factors that are rare.
-QUICK = (1, 2, 5, 6, 7, 8, 11)
-WIDE = (0, 3, 4, 10, *range(12, 22), *range(24, 27), 31, 35, 50, 115, 219, 304, 316, 537, 553)
+QUICK = (1, 2, 5, 6, 8, 11)
+WIDE = (0, 3, 4, 7, 10, *range(12, 22), *range(24, 27), 31, 35, 50, 115, 219, 304, 316, 537, 553)
 WIDE += (74, 428, 517)  # draws in chunks, and a mesh with chunks or with a class
 
 
@@ -50,7 +50,7 @@ def spoil(structure, answer):
     return jax.tree.map(lambda x: x * x.dtype.type(1 + error), answer)
 
 
-@pytest.mark.parametrize("seed", [*map(_param, QUICK)])
+@pytest.mark.parametrize("seed", [*map(_param, QUICK), *(_param(seed, pytest.mark.slow) for seed in (0, 7))])
 def test_a_slightly_wrong_answer_is_caught(seed):
     """In most cases: an answer of 0 stays right, and so do draws that are all on one atom."""
     trial, answers = answered(seed)

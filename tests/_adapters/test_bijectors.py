@@ -135,6 +135,7 @@ ROOTS = {  # each is at most 1/4 where that variable is at most 4**-1000
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ROOTS)
 def test_a_root_of_a_value_that_underflows(name):
     _, log_mass, _, _ = measure(ROOTS[name](), 0, 0.25)

@@ -100,6 +100,7 @@ def test_a_users_distribution(dtype):
             jaxtos.sample(KEY, Rayleigh(dtype.type(2)), 1, low)
 
 
+@pytest.mark.slow
 def test_lost_digits_that_do_not_matter_are_allowed():
     assert jaxtos.log_mass([Rayleigh(1.0), tfd.Cauchy(0.0, 1.0)], -1, 30.0) == pytest.approx(
         stats.cauchy.logsf(30)

@@ -213,6 +213,7 @@ def test_it_has_its_librarys_law(library, name):
     assert_has_law(law, draws, log_probs[:POINTS], (low, high), np.full((3, 1), expected), rtol)
 
 
+@pytest.mark.slow
 def test_logits_never_pass_through_a_rounded_probability():
     logits, atoms = np.array([15.0, 800.0, np.inf, -np.inf, -800.0]), np.array([[0.0], [2.0]])
     base = dist.DiscreteUniform(1, 2)

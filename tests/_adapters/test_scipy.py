@@ -115,6 +115,7 @@ def test_the_newer_classes(name):
     np.testing.assert_allclose(np.exp(measure(law, -np.inf, y)[1]), law.cdf(y), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_far_tails_shifted_counts_and_tables():
     assert jaxtos.log_mass([stats.weibull_min(1.5, 1, 10)], 1, 4001) == pytest.approx(-8000, rel=1e-12)
     assert jaxtos.log_mass([stats.poisson(2, loc=3)], 1, 3, 3) == pytest.approx(-2)

@@ -151,7 +151,7 @@ CHECKS = {
 COMBINATIONS = [pair for pair in itertools.product(CHECKS, COLUMNS) if pair not in EXCEPTIONS]
 
 
-@pytest.mark.slow("Names", "an array `k`", "`tabulate`")
+@pytest.mark.slow("Names", "an array `k`", "a `Dependent`", "`tabulate`", "`expectation`")
 @pytest.mark.parametrize(("row", "column"), COMBINATIONS)
 def test_each_combination_gives_the_oracles_value(row, column):
     for check in CHECKS[row]:

@@ -17,6 +17,7 @@ def parts():
     }
 
 
+@pytest.mark.slow
 def test_shares_keep_their_names_through_jit_and_copy():
     law = jax.jit(lambda given: jaxtos.OrderStatistic(given, 1))(parts()).copy(low=1.0)
     shares = law.index_probs()

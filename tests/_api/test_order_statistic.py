@@ -122,6 +122,7 @@ def test_moments_of_a_power_tail_up_to_a_very_far_bound():
     np.testing.assert_allclose([law.mean(), law.variance()], [first, second - first**2], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_index_probs():
     laws = [stats.uniform(0, 2), stats.weibull_min(0.5), stats.uniform(0.5, 3)]

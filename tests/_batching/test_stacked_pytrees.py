@@ -51,6 +51,7 @@ LAWS = {  # the law for one shared rate, and the stacked law's rate
 }
 
 
+@pytest.mark.slow("own array", "nested")
 @pytest.mark.parametrize("name", LAWS)
 def test_a_law_out_of_vmap(name):
     law, rates = LAWS[name]

@@ -19,24 +19,15 @@ from walking import measure
 ENDS = np.array([0.0, 1.0], np.float32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("components", "window", "expected"),
     [
         (lambda: [tfd.Poisson(3.0)], (1.5, 6.5), [2, 6]),
-        pytest.param(
-            lambda: [tfd.Poisson(3.0), tfd.Geometric(probs=0.5)],
-            (None, None),
-            [0, np.inf],
-            marks=pytest.mark.slow,
-        ),
+        (lambda: [tfd.Poisson(3.0), tfd.Geometric(probs=0.5)], (None, None), [0, np.inf]),
         (lambda: [jaxtos.Empirical([0.0, 1, 5, 9], [0, 1, 1, 0])], (None, None), [1, 5]),
         (lambda: [tfd.QuantizedDistribution(tfd.Normal(2.0, 1.0), 0.0, 5.0)], (None, None), [0, 5]),
-        pytest.param(
-            lambda: [tfd.Gamma(2.0, 1.0), tfd.Deterministic(3.0)],
-            (None, None),
-            [0, 3],
-            marks=pytest.mark.slow,
-        ),
+        (lambda: [tfd.Gamma(2.0, 1.0), tfd.Deterministic(3.0)], (None, None), [0, 3]),
     ],
 )
 def test_the_extreme_quantiles_are_the_first_and_last_values(components, window, expected):
@@ -55,6 +46,7 @@ def test_a_circular_law_lies_on_tfps_interval():
     assert jaxtos.log_mass([tfd.VonMises(0.0, 0.0)], 1, np.pi / 2) == pytest.approx(np.log(0.25))
 
 
+@pytest.mark.slow
 def test_a_rare_window_keeps_the_digits_of_its_density():
     assert OrderStatistic([tfd.Normal(0.0, 1.0)], 1, 140.0).log_prob(140.0) == pytest.approx(
         np.log(140 + 1 / 140)
@@ -159,7 +151,7 @@ def test_gradients_of_masses_that_have_forms_of_their_own(name):
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
-@pytest.mark.slow("float64")
+@pytest.mark.slow
 def test_counts_that_are_tables(dtype):
     k, tolerance = np.array([0, 3, 150, 199], dtype), 1e-10 if dtype == np.float64 else 1e-4
     for a, b in [(0.01, 3), (500, 2000)]:

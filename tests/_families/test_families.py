@@ -28,7 +28,7 @@ def log_masses(blueprint, low, high):
 
 @pytest.mark.parametrize("family", [*FAMILIES, *COMPOSED])
 @pytest.mark.slow("float64", "Skellam", "VonMises", "Binomial", "NegativeBinomial", "Chi2", "InverseGamma")
-@pytest.mark.slow(*set(COMPOSED) - {"burr12"})
+@pytest.mark.slow(*set(COMPOSED) - {"burr12"}, "Beta", "StudentT")
 def test_against_mpmath(family, dtype):
     tolerance, limits = 1e-10 if dtype == np.float64 else 1e-4, np.finfo(dtype)
     log_p, is_upper = -np.tile(DEPTHS, 2).astype(dtype), np.repeat([False, True], len(DEPTHS))

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 GRID = np.unique(
     [*-np.logspace(6, -6, 150), *np.logspace(-6, 6, 150), *(1 + np.logspace(-3, 0, 20)), 3.005, 30.01]
 )
-USUAL = ("Normal", "Weibull", "Gamma", "Uniform", "Poisson")
+USUAL = ("Normal", "Weibull", "Uniform", "Geometric")
 
 
 def point_at_depth(part, depth):

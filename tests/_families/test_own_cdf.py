@@ -85,7 +85,7 @@ def test_the_integral_shows_a_jump_as_an_error():
     assert (np.abs(found + x) < 20 * error + 1e-4).mean() > 0.97 and error.max() > 1e-2
 
 
-@pytest.mark.slow("float64")
+@pytest.mark.slow
 def test_masses_and_their_gradients_in_both_far_tails(dtype):
     low, high = np.array([[-np.inf, -40, -1, 12, 30, 5000], [-3000, -39, 2, np.inf, 30.5, np.inf]], dtype)
 
@@ -107,6 +107,7 @@ def test_draws_and_moments_past_the_last_digit():
     np.testing.assert_allclose([law.mean(), law.variance()], [41, 1], 1e-3)
 
 
+@pytest.mark.slow
 def test_a_density_is_right_or_nan_where_it_needs_a_lost_tail():
     """Just before the jump neither the cdf nor the integral is good. The class's own share needs neither."""
     y, index = np.array([1, 29.5, 29.5, 40], "f"), np.array([1, 1, 0, 1])

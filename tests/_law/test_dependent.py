@@ -198,6 +198,7 @@ def test_the_copula_far_out_with_two_modes(dtype):
         assert_follows(draws.value[:, 1], lambda t: brute.copula_cdf(laws, loadings, 6, t) / expected[1])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_equicorrelated_normals():
     def log_orthant(b):

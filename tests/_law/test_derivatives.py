@@ -20,6 +20,7 @@ def mixed(weight, *members):
     return [tfd.Mixture(tfd.Categorical(probs=jnp.stack([weight, 1 - weight])), [*members])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "members",
     [

@@ -128,6 +128,7 @@ def test_the_gradient_of_a_tables_draws():
     )  # each term is under 1: 10 errors
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_quantile():
     def exact(q):
         laws = [stats.norm(loc, q[3]) for loc in q[:3]]

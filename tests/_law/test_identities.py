@@ -49,8 +49,8 @@ STRUCTURES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "wrapper", "dtype_name"), STRUCTURES)
-@pytest.mark.slow("Triangular", "Weibull", "GeneralizedPareto", "VonMises")
 def test_identities(family, wrapper, dtype_name, request):
     seed, dtype = STRUCTURES.index((family, wrapper, dtype_name)), np.dtype(dtype_name)
     rng, count = np.random.default_rng(seed), CASES * request.config.getoption("--scale")

@@ -29,7 +29,7 @@ def weak_or_strong(weak):
     return tfd.MixtureSameFamily(kinds, tfd.Exponential(jnp.array([1.0, 0.5])))
 
 
-@pytest.mark.slow("float64")
+@pytest.mark.slow
 def test_importance_of_a_part_that_is_sure_to_work_or_to_fail(dtype):
     chances = CHANCES.astype(dtype)
     slopes = jax.jit(jax.grad(lambda p: jnp.exp(two_of_three(p)).sum()))
@@ -157,6 +157,7 @@ def test_grad_with_no_jit_beside_a_row_of_no_mass():
     assert jax.grad(failed)(2.0) == pytest.approx(-0.25 * stats.expon.sf(1), 1e-5)
 
 
+@pytest.mark.slow
 def test_tangents_that_add_up_to_zero_still_give_nan():
     def around_one(width):
         return log_mass([tfd.Exponential(1.0)], 1, 1 - width, 1 + width)

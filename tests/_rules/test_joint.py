@@ -174,6 +174,7 @@ def test_draws_far_out_narrow_and_at_points(dtype):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_the_gradient_of_the_mass():
     def log_mass(p):

@@ -59,7 +59,7 @@ def test_each_outcome_in_an_event_has_one_path_and_no_other_has_any():
             )
 
 
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 3))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
 def test_random_systems(seed):
     system, dtype = random_system(seed), np.dtype("fd"[seed % 2])
     low, high = np.array([[1, 0, 5, 30, 4], [5, 1e-3, 5.005, INF, 4]], dtype)
@@ -87,7 +87,8 @@ def test_random_systems(seed):
     assert_follows(x[:, 0, j], lambda y: brute.mass(laws(), [system, j], [1, -INF], [5, y]) / masses[0])
 
 
-@pytest.mark.parametrize("end", ["high", pytest.param("low", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("end", ["high", "low"])
 def test_draws_in_a_window_with_one_open_end(end):
     low, high = (-INF, 0.5) if end == "high" else (25, INF)
     draws = jaxtos.sample_components(KEY, weibulls("f"), rank(BRIDGE), float(low), float(high), shape=20_000)

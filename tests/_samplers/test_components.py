@@ -75,7 +75,7 @@ def test_index_probs_share_ties_equally():
     np.testing.assert_allclose(jaxtos.OrderStatistic(tables, 2).index_probs(), expected, rtol=1e-5)
 
 
-@pytest.mark.slow("float64")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "dtype"), [("pivot", "float32"), ("regions", "float64")], indirect=["dtype"]
 )

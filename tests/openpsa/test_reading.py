@@ -368,6 +368,7 @@ def mutated(rng):
     return bytes(data)
 
 
+@pytest.mark.slow
 def test_a_changed_file_gives_a_tree_or_a_value_error_that_names_it(read, request):
     outcomes = []
     for rng in map(np.random.default_rng, range(300 * request.config.getoption("--scale"))):
