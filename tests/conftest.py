@@ -20,7 +20,7 @@ gc.set_threshold(200_000, 20, 50)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
 jax.config.update("jax_num_cpu_devices", 2)  # only an array that is put on a mesh uses the second
-# For the workers, which start after this. On large pages of memory, they take a tenth less time.
+# For the workers, which start after this. A young process compiles a tenth faster on large pages.
 os.environ.setdefault("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1")
 
 TESTS = Path(__file__).parent
