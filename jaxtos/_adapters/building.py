@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._adapters.functions import Describer
-from jaxtos._adapters.rebuilding import take_apart
+from jaxtos._adapters.functions import Code, Describer, as_functions, dtype_of
+from jaxtos._adapters.jumps import has_jump
+from jaxtos._adapters.rebuilding import code_of, take_apart
+from jaxtos._adapters.recorded import Recorded, record_functions
 from jaxtos._batching.group import Group
 from jaxtos._batching.mixture import Mixture
 from jaxtos._families.blueprint import Blueprint, Kind, named
@@ -23,8 +25,10 @@ from jaxtos._families.derived.truncated import Truncated
 from jaxtos._families.discrete.lattice import Rounded
 from jaxtos._families.discrete.nonzero import Nonzero
 from jaxtos._families.family import Family
-from jaxtos._families.foreign.black_box import BlackBox, BlackBoxLattice
+from jaxtos._families.foreign.atoms import WithEndAtoms
+from jaxtos._families.foreign.black_box import BlackBox
 from jaxtos._families.foreign.functions import Function
+from jaxtos._families.foreign.lattice import BlackBoxLattice
 from jaxtos._families.requirements import Requirement, number
 from jaxtos._jax.arrays import as_array, default_dtype, promote, strong_dtype
 from jaxtos._jax.concrete import is_concrete
@@ -55,7 +59,9 @@ _TRUNCATED = named(Kind("a truncated law", Truncated.of, (number("low"), _ORDERE
 _BROADCAST = named(Kind("broadcast", lambda base, zeros: base))
 _FOLDED, _TRANSFORMED = named(Kind("folded", fold)), named(Kind("transformed", transform))
 _EVEN, _NONZERO = named(Kind("transformed", transform_evenly), "affine"), named(Kind("nonzero", Nonzero.of))
-_BLACK_BOX, _BLACK_BOX_LATTICE = (named(Kind(cls.__name__, cls.of)) for cls in (BlackBox, BlackBoxLattice))
+_BLACK_BOX, _BLACK_BOX_LATTICE, _WITH_END_ATOMS = (
+    named(Kind(cls.__name__, cls.of)) for cls in (BlackBox, BlackBoxLattice, WithEndAtoms)
+)
 _MOST_TRIALS, _MOST_TRACED_TRIALS = 2**24 - 1, 2**12 - 1  # of a BetaBinomial: a table, whose length is static
 _BIJECTION = {"forward", "inverse", "log_inverse_slope"}
 
@@ -177,25 +183,37 @@ def through_steps(base: Blueprint, pairs: Sequence[tuple[str, Any]]) -> Blueprin
     return Blueprint({"base": base, "bijection": bijection}, _TRANSFORMED, dtype)
 
 
+def _capture(thing: Any, describe: Describer, dtype: Any) -> tuple[Blueprint, Code | None]:
+    """The arrays and the code of another library's object, in its own dtype or else in this one."""
+    if (arrays := take_apart(thing)) and (code := code_of(arrays)):
+        return arrays, code
+    return record_functions(thing, describe, dtype_of(thing) or dtype or default_dtype())
+
+
 def transformed(base: Blueprint, bijector: Any, describe: Describer | None) -> Blueprint:
     """`base` through another library's bijector, which has no describer if it is not scalar."""
-    bijection, own = take_apart(bijector, describe) if describe else (base, frozenset())
-    if own != _BIJECTION:
+    arrays, code = _capture(bijector, describe, base.dtype) if describe else (base, None)
+    if not code or code.own != _BIJECTION:
         raise TypeError(
             f"the bijector {type(bijector).__name__} is not a monotone map of one number. Use a scalar "
             "bijector that has one inverse, and a log Jacobian."
         )
     kind = _EVEN if getattr(bijector, "is_constant_jacobian", False) else _TRANSFORMED
-    return Blueprint({"base": base, "bijection": bijection}, kind, promote(base.dtype, bijection.dtype))
+    return Blueprint(
+        {"base": base, "bijection": as_functions(arrays, code)}, kind, promote(base.dtype, arrays.dtype)
+    )
 
 
 def black_box(distribution: Any, describe: Describer, dtype: Any, *, is_whole: bool) -> Blueprint:
     """Another library's distribution, by its own cdf."""
-    law, own = take_apart(distribution, describe) if "cdf" in describe(distribution) else (None, frozenset())
-    if "cdf" not in own:
+    arrays, code = _capture(distribution, describe, dtype)
+    if not code or "cdf" not in code.own:
         name = type(distribution).__name__
         raise TypeError(f"{name} has no cdf. Use a distribution that has one, or add one in a subclass.")
-    return Blueprint({"law": law}, _BLACK_BOX_LATTICE if is_whole else _BLACK_BOX, dtype)
+    kind = _BLACK_BOX_LATTICE if is_whole else _BLACK_BOX
+    if not is_whole and isinstance(code, Recorded) and has_jump(arrays, code, code.program.dtype):
+        kind = _WITH_END_ATOMS
+    return Blueprint({"law": as_functions(arrays, code)}, kind, dtype)
 
 
 def own_tails(distribution: Any) -> dict[Function, Any]:

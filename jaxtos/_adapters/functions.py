@@ -1,39 +1,52 @@
-"""A foreign object as `Functions`, and a record of them for one that cannot be rebuilt."""
+"""Another library's distribution or bijector as `Functions`, whichever way its code was captured."""
 
-import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Collection
-from typing import Any
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtos._adapters.tfp.private import tfb, tfd
 from jaxtos._families.blueprint import Blueprint, Kind
 from jaxtos._families.foreign.functions import Function
-from jaxtos._jax.arrays import broadcast_batch, default_dtype, float_dtype, map_shared
+from jaxtos._jax import chunks, switches
+from jaxtos._jax.arrays import float_dtype, map_shared
 from jaxtos._jax.formula import can_be_formula, formula
-from jaxtos._jax.internals import Tracer
 from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._jax.node import Node, static
-from jaxtos._jax.recording import Recording, record
-from jaxtos._jax.replay import call_on_each_device
-from jaxtos._jax.settings import usual_settings
 from jaxtos._jax.varying import local_vjp
+from jaxtos._numerics.floats import epsilon
 from jaxtos._numerics.logspace import safe_log
 
-_MOST_PARAMETERS = 8  # of a `formula`, whose derivative has a pass for each
-UNIT = "(unit)"  # an argument that every object has, to show it the working dtype
+T = TypeVar("T")
+
+_MOST_OPERANDS = 40  # of a `formula`, whose derivative has a pass for each that moves
+_FAR_OUTSIDE = 0.501  # a cdf that is further than this from 1/2 is a formula outside its support
+_LEAST_SLOPE = 1e-3  # of a cdf's limit, which neither its rounding nor what is left of its tail reaches
+UNIT = "(unit)"  # an argument that every object has, to show it the working dtype and any batch
 # An adapter's view of a distribution or bijector: those functions that it has of its own.
 Describer = Callable[[Any], dict[Function, Callable[[Array], Array]]]
 
 
-def _slope(function: Callable[[Array], Array], x: Array) -> Array:
-    y, pull_back = local_vjp(function, x)
-    return pull_back(jnp.ones_like(y))[0]
+class Code(Hashable, Protocol):
+    """An object's functions, apart from its arrays, which are the arguments of a `Blueprint`."""
+
+    @property
+    def own(self) -> frozenset[Function]: ...
+
+    @property
+    def epsilon(self) -> float:
+        """The rounding of the constants in it, or 0 if they have the working dtype's."""
+
+    def operands(self, blueprint: Blueprint, name: Function) -> list[tuple[Array, int]]:
+        """The arrays that a function reads, each with the number of its last axes that are no batch axes."""
+
+    def evaluate(self, name: Function, operands: Sequence[Array], x: Array) -> Array:
+        """A function of its own for one element, or for the blueprint's `fixed_shape` if it has one."""
 
 
 def dtype_of(thing: object) -> Any:
@@ -41,127 +54,145 @@ def dtype_of(thing: object) -> Any:
     return float_dtype(thing.dtype) if isinstance(thing, tfd.Distribution | tfb.Bijector) else None
 
 
-def call_function(thing: object, describe: Describer, name: Function, x: Array) -> Array:
+def call_function(thing: object, function: Callable[[Array], Array], x: Array) -> Array:
+    """One of the object's functions, in the way that its library needs."""
     # The product is a new array: a bijector answers from a cache for one that it has seen.
-    function, x = describe(thing)[name], x.astype(dtype_of(thing) or x.dtype) * 1
+    x = x.astype(dtype_of(thing) or x.dtype) * 1
     try:
         return function(x)
-    except TypeError:  # some of TFP, such as its spline, computes shapes with JAX
+    except TypeError:  # the code reads the values of its arrays, or computes shapes with JAX
         with jax.ensure_compile_time_eval():
             return function(x)
 
 
-def first_function(names: Collection[Function]) -> Function:
-    """The one whose result shows the batch shape."""
-    return "cdf" if "cdf" in names else "forward"
+def _cure(code: Code, operands: Sequence[Array], far: Array) -> Array:
+    """Weights that add up to 1 move the cdf's limit too, but their slopes cancel only up to rounding.
+
+    So just a parameter at 0 or 1 counts, as a cure fraction of 0 does.
+    """
+    limit, pull_back = local_vjp(
+        lambda operands: code.evaluate("cdf", operands, far), lax.stop_gradient(operands)
+    )
+    change = jnp.zeros_like(far)
+    for x, slope in zip(operands, pull_back(jnp.ones_like(limit))[0], strict=True):
+        is_at_edge = jnp.minimum(jnp.abs(x), jnp.abs(1 - x)) < 4 * code.epsilon
+        change -= (
+            jnp.where(is_at_edge & (jnp.abs(slope) > _LEAST_SLOPE), slope, 0) * (x - lax.stop_gradient(x))
+        ).sum()
+    return change
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Replay:
-    """Recorded functions. The traced values that they closed over are arguments."""
+def _evaluate(operands: Sequence[Array], x: Array, *, code: Code, name: Function) -> Array:
+    """Any function, for one element. Those that the object lacks follow from its cdf."""
 
-    recordings: dict[Function, tuple[Recording[Array], list[Array | None]]]  # None for a traced constant
+    def own(name: Function, x: Array) -> Array:
+        return jnp.broadcast_to(code.evaluate(name, operands, x), x.shape).astype(x.dtype)
 
-    def __call__(self, **arguments: Array) -> dict[Function, Callable[[Array], Array]]:
-        def replay(name: Function, x: Array) -> Array:
-            recording, known = self.recordings[name]
-            constants = [
-                arguments[f"{name} {i}"].reshape(like.shape) if constant is None else constant
-                for i, (constant, like) in enumerate(zip(known, recording.constant_types, strict=True))
-            ]
-            return recording(constants, x)
-
-        return {name: functools.partial(replay, name) for name in self.recordings}
-
-
-@usual_settings()
-def record_functions(thing: object, describe: Describer) -> tuple[Blueprint, set[Function]]:
-    """The blueprint builds a dict, which is its own description."""
-    dtype, call = dtype_of(thing) or default_dtype(), functools.partial(call_function, thing, describe)
-    shape = jax.eval_shape(lambda: call(first_function(describe(thing)), jnp.ones((), dtype))).shape
-    arguments: dict[str, Array | np.ndarray] = {UNIT: np.zeros(())}
-    recordings = {}
-    for name in describe(thing):
-        with contextlib.suppress(NotImplementedError):
-            recording, constants, _ = record(
-                functools.partial(call, name), jax.ShapeDtypeStruct(shape, dtype)
-            )
-            arguments |= {f"{name} {i}": x for i, x in enumerate(constants) if isinstance(x, Tracer)}
-            recordings[name] = recording, [None if isinstance(x, Tracer) else x for x in constants]
-    blueprint = Blueprint(arguments, Kind(type(thing).__name__, _Replay(recordings)), dtype_of(thing))
-    return with_fixed_shape(blueprint, shape), set(recordings)
+    cdf = functools.partial(own, "cdf")
+    if name in code.own:
+        return own(name, x)
+    if name == "log_density":
+        y, pull_back = local_vjp(cdf, x)
+        return safe_log(pull_back(jnp.ones_like(y))[0])
+    if name == "is_live":
+        y, is_live = switches.is_live(cdf, x)
+        return (is_live & (jnp.abs(y - 0.5) < _FAR_OUTSIDE)).astype(x.dtype)
+    if name == "nearest_switch":
+        return switches.nearest_switch(cdf, x)
+    if name == "cure":
+        return _cure(code, operands, x)
+    return jnp.log(cdf(x)) if name == "log_cdf" else jnp.log1p(-cdf(x))
 
 
-def with_fixed_shape(blueprint: Blueprint, shape: tuple[int, ...]) -> Blueprint:
-    """With none of the axes of its arguments as a batch axis."""
-    shapes = {
-        name: x.batch_shape if isinstance(x, Blueprint) else x.shape
-        for name, x in blueprint.arguments.items()
-    }
-    whole = tuple((name, len(own)) for name, own in shapes.items())
-    return blueprint.replace(kind=dataclasses.replace(blueprint.kind, event_ranks=whole, fixed_shape=shape))
+def _axes(prefix: str, count: int) -> str:
+    return f"({','.join(f'{prefix}_{i}' for i in range(count))})"
 
 
-class Rebuilt(Node):
-    """The `Functions` of an object. It sees points of its own batch shape, so no rank is promoted."""
+class Foreign(Node):
+    """The `Functions` of an object. Its code sees one element at a time, so it needs no way with batches."""
 
     blueprint: Blueprint
-    describe: Describer = static()
-    own: frozenset[Function] = static()
-    is_scalar: bool = static()  # its code has only been seen to work with no batch
+    code: Code = static()
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.blueprint.batch_shape
 
+    @property
+    def name(self) -> str:
+        return self.blueprint.kind.name
+
+    @property
+    def epsilon(self) -> float:
+        return max(self.code.epsilon, epsilon(self.blueprint.arguments[UNIT]))
+
     def has(self, name: Function) -> bool:
-        return name in self.own
+        return name in self.code.own
 
     def __call__(self, name: Function, x: Array) -> Array:
-        if self.blueprint.kind.fixed_shape and self.blueprint.arguments[UNIT].ndim:
-            raise TypeError(
-                f"A {self.blueprint.kind.name} that came out of vmap or scan cannot be used, as its batch "
-                "shape does not come from its parameters. Ask the question inside the vmap or the scan."
-            )
-        if self._is_formula(name, x):
+        options = {"code": self.code, "name": name}
+        operands, ranks = self._operands(name)
+        x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
+        # A law's cdf and density are called in many places, and a `formula` has fewer kernels in each.
+        is_small = len(operands) <= _MOST_OPERANDS and not any(ranks) and not self.blueprint.kind.fixed_shape
+        if (
+            is_small
+            and self.has("cdf")
+            and name != "forward"
+            and can_be_formula(_evaluate, operands, x, **options)
+        ):
             with quick_compile_from_order(3):  # measured: else a likelihood runs a quarter longer
-                return formula(Rebuilt._at)(self, x, name=name)
-        if self.is_scalar and self.batch_shape:
-            return self._element_by_element(name, x)
-        return map_shared(jax.vmap(functools.partial(self._at, name=name)), x, self.batch_shape)
+                return formula(_evaluate)(operands, x, **options)
+        return self.map_elements(functools.partial(_evaluate, **options), name, x)
 
-    def _at(self, x: Array, *, name: Function) -> Array:
-        """For x of the batch shape."""
-        if name in self.own:
-            value = call_on_each_device(
-                lambda blueprint, x: call_function(blueprint.build(), self.describe, name, x),
-                self.blueprint,
-                x,
+    def _operands(self, name: Function) -> tuple[list[Array], list[int]]:
+        pairs = self.code.operands(self.blueprint, name if self.has(name) else "cdf")
+        return [x for x, _ in pairs], [rank for _, rank in pairs]
+
+    def map_elements(
+        self, function: Callable[[Sequence[Array], Array], Array], name: Function, x: Array
+    ) -> Array:
+        """`function(operands, x)` for each element, with the operands of that name."""
+        operands, ranks = self._operands(name)
+        if not self.blueprint.kind.fixed_shape:
+            signature = ",".join(_axes(f"a{i}", rank) for i, rank in enumerate([0, *ranks])) + "->()"
+            return jnp.vectorize(lambda x, *operands: function(operands, x), signature=signature)(
+                x, *operands
             )
-            return jnp.broadcast_to(value, self.batch_shape).astype(x.dtype)
-        cdf = functools.partial(self._at, name="cdf")
-        if name == "log_density":
-            return safe_log(_slope(cdf, x))
-        return jnp.log(cdf(x)) if name == "log_cdf" else jnp.log1p(-cdf(x))
+        if self.blueprint.arguments[UNIT].ndim:
+            raise TypeError(
+                f"A {self.name} that came out of vmap or scan cannot be used, as its code mixes the elements "
+                "of a large batch. Ask the question inside the vmap or the scan."
+            )
+        return map_shared(jax.vmap(functools.partial(function, operands)), x, self.batch_shape)
 
-    def _is_formula(self, name: Function, x: Array) -> bool:
-        """A law's cdf and density are called in many places, and a `formula` has fewer kernels in each."""
-        is_law = "cdf" in self.own and name != "forward"
-        is_small = self.blueprint.is_elementwise and len(jax.tree.leaves(self)) <= _MOST_PARAMETERS
-        return is_law and is_small and can_be_formula(Rebuilt._at, self, x, name=name)
-
-    def _element_by_element(self, name: Function, x: Array) -> Array:
+    def in_chunks(self, function: Callable[["Foreign"], T], width: int) -> T:
         batch = self.batch_shape
-        rows = self.blueprint.map_batch(lambda array, rank: broadcast_batch(array, batch, rank))
+        length, size = max(batch, default=1), math.prod(batch)
+        if (
+            not (size and self.blueprint.can_slice)
+            or (steps := chunks.count_steps(length, width * size // length)) == 1
+        ):
+            return function(self)
+        axis = batch.index(length) - len(batch)
+        leaves, structure = jax.tree.flatten(self)
+        ranks = jax.tree.leaves(self.blueprint.map_batch(lambda _, rank: rank))
+        places = {i: x.ndim + axis - rank for i, (x, rank) in enumerate(zip(leaves, ranks, strict=True))}
+        axes = {i: place for i, place in places.items() if place >= 0 and leaves[i].shape[place] == length}
+        return chunks.map_chunks(
+            lambda x: function(jax.tree.unflatten(structure, x)), leaves, axes, axis, steps
+        )
 
-        def call(blueprint: Blueprint, x: Array) -> Array:
-            return self.replace(blueprint=blueprint)(name, x)
 
-        mapped = functools.reduce(lambda inner, _: jax.vmap(inner, (0, 1), 1), batch, call)
-        return map_shared(functools.partial(mapped, rows), x, batch)
+@dataclasses.dataclass(frozen=True)
+class _Make:
+    code: Code
+
+    def __call__(self, blueprint: Blueprint) -> Foreign:
+        return Foreign(blueprint, self.code)
 
 
-@functools.cache
-def functions_kind(describe: Describer, own: frozenset[Function], is_scalar: bool) -> Kind:
-    make = functools.partial(Rebuilt, describe=describe, own=own, is_scalar=is_scalar)
-    return Kind("functions", make, deferred=("blueprint",))
+def as_functions(blueprint: Blueprint, code: Code) -> Blueprint:
+    """The blueprint of a `Foreign`, from that of the object's arrays."""
+    kind = Kind("functions", _Make(code), deferred=("blueprint",))
+    return Blueprint({"blueprint": blueprint}, kind, blueprint.dtype)

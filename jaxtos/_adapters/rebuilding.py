@@ -1,73 +1,49 @@
-"""Takes apart a distribution or bijector of any class, so that its arrays become a program's arguments.
+"""One of TFP's own distributions or bijectors, as the arguments of its constructor.
 
-One of TFP's own classes is built again by its constructor, if it keeps its arguments. Any other is copied
-attribute by attribute, as its constructor may have changed its arguments. An object that hides traced
-values, in a closure for instance, is not rebuilt at all: its functions are recorded.
+Such an object is what those arguments make it, as TFP's own `copy` assumes. So it need not be recorded at
+each call, and it can be built again in a wider dtype.
 """
 
-import collections
 import contextlib
 import dataclasses
 import functools
 import inspect
-import weakref
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxtos._adapters.functions import (
-    UNIT,
-    Describer,
-    call_function,
-    dtype_of,
-    first_function,
-    functions_kind,
-    record_functions,
-    with_fixed_shape,
-)
-from jaxtos._adapters.snapshot import Snapshot
+from jaxtos._adapters.functions import UNIT, call_function, dtype_of
 from jaxtos._adapters.tfp import private
 from jaxtos._adapters.tfp.private import tfb, tfd
 from jaxtos._families.blueprint import Blueprint, Kind
 from jaxtos._families.foreign.functions import Function
 from jaxtos._families.requirements import Requirement, not_negative, number
-from jaxtos._jax.arrays import as_array, cast, default_dtype, float_dtype
-from jaxtos._jax.internals import Tracer
+from jaxtos._jax.arrays import as_array, default_dtype, float_dtype
+from jaxtos._jax.replay import call_on_each_device
 from jaxtos._jax.settings import cache_traces, usual_settings
 
 
-def _in_dtype(value: Any, dtype: Any) -> Any:
-    """A constant, widened or narrowed if it is a floating dtype or array."""
-    if isinstance(value, type | np.dtype) and float_dtype(value):
-        return np.dtype(dtype).type
-    return cast(value, dtype) if isinstance(value, np.ndarray) and _is_real(value) else value
-
-
 @dataclasses.dataclass(frozen=True)
-class _Rebuild:
+class _Construct:
     cls: type
-    is_constructed: bool
     structure: Any
-    node_types: tuple[type, ...]  # JAX's structures of two dataclasses with like fields compare equal
-    leaves: tuple[str | Snapshot, ...]  # each the name of an argument, or a constant
+    leaves: tuple[tuple[str, Any], ...]  # each a name, and its value unless that is an argument
 
     def __call__(self, **arguments: Any) -> Any:
-        dtype = arguments[UNIT].dtype
-        leaves = [arguments[x] if isinstance(x, str) else _in_dtype(x.restore(), dtype) for x in self.leaves]
-        state = self.structure.unflatten(leaves)
-        return self.cls(**state) if self.is_constructed else private.with_attributes(self.cls, state)
+        def constant(value: Any) -> Any:
+            is_float_type = isinstance(value, type | np.dtype) and float_dtype(value)
+            return np.dtype(arguments[UNIT].dtype).type if is_float_type else value
+
+        return self.cls(
+            **self.structure.unflatten([arguments.get(name, constant(x)) for name, x in self.leaves])
+        )
 
 
 def _is_part(value: Any) -> bool:
-    """Whether it is an object of one of the libraries, with a state of its own."""
-    is_theirs = any(base.__module__.startswith(("numpyro.", "distrax.")) for base in type(value).__mro__)
-    return _is_tfps(value) or (is_theirs and bool(getattr(value, "__dict__", None)))
-
-
-def _is_tfps(value: Any) -> bool:
     return isinstance(value, tfd.Distribution | tfb.Bijector)
 
 
@@ -86,7 +62,7 @@ def _properties(cls: Any) -> dict[str, Any]:
 @functools.cache
 def _rule(cls: type, name: str) -> Requirement:
     with contextlib.suppress(KeyError, NotImplementedError, TypeError):
-        if private.is_tfps_own(cls) and issubclass(cls, tfd.Distribution) and name != "high":
+        if issubclass(cls, tfd.Distribution) and name != "high":
             constraint = _properties(cls)[name].default_constraining_bijector_fn()
             return not_negative(name) if isinstance(constraint, tfb.Softplus) else number(name)
     return number(name)
@@ -113,36 +89,24 @@ def _constructor_arguments(thing: Any) -> dict[str, Any]:
     return given | ({"validate_args": False} if "validate_args" in given else {})
 
 
-def _keeping_order(value: Any) -> Any:
-    """With each dict in it as an `OrderedDict`, since JAX sorts the keys of a plain one."""
-    if type(value) is dict:
-        return collections.OrderedDict((key, _keeping_order(x)) for key, x in value.items())
-    return type(value)(map(_keeping_order, value)) if type(value) in (list, tuple) else value
-
-
-def _node_types(structure: Any) -> tuple[type, ...]:
-    own = () if (data := structure.node_data()) is None else (data[0],)
-    return own + tuple(x for child in structure.children() for x in _node_types(child))
-
-
-def _split(thing: Any, is_argument: Callable[[Any], bool]) -> Blueprint:
+def take_apart(thing: Any) -> Blueprint | None:
+    """A blueprint that builds the object again. There is none if any of it is not TFP's own, or is code."""
     cls: Any = type(thing)
-    is_constructed = _is_tfps(thing) and _keeps_arguments(cls, tuple(thing.parameters))
-    if _is_tfps(thing):
-        state = _constructor_arguments(thing) if is_constructed else private.attributes_of(thing)
-    else:  # a weak reference is a cache, such as that of a NumPyro transform's inverse
-        state = {name: None if isinstance(x, weakref.ref) else x for name, x in vars(thing).items()}
-    paths, structure = jax.tree.flatten_with_path(_keeping_order(state), is_leaf=_is_part)
-    arguments: dict[str, Any] = {UNIT: np.zeros(())}
-    leaves: list[str | Snapshot] = []
-    for path, value in paths:
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        if _is_part(value) or is_argument(value):
-            arguments[name] = _take_apart(value) if _is_part(value) else as_array(value)
-        leaves.append(name if name in arguments else Snapshot(value))
+    if not (_is_part(thing) and private.is_tfps_own(cls) and _keeps_arguments(cls, tuple(thing.parameters))):
+        return None
+    paths, structure = jax.tree.flatten_with_path(_constructor_arguments(thing), is_leaf=_is_part)
+    values = {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in paths}
+    constants = {name: x for name, x in values.items() if isinstance(x, int | str | type | np.dtype)}
+    arguments: dict[str, Any] = {
+        name: as_array(x) if _is_real(x) else take_apart(x)
+        for name, x in values.items()
+        if name not in constants
+    }
+    if any(x is None for x in arguments.values()):
+        return None
 
     def event_rank(name: str) -> Any:
-        declared = _properties(cls).get(name.rpartition(".")[2].lstrip("_"))
+        declared = _properties(cls).get(name)
         if declared is None or isinstance(thing, tfb.Bijector):  # whose ranks may depend on the event's
             return getattr(declared, "event_ndims", 0)
         return declared.instance_event_ndims(thing)
@@ -150,93 +114,52 @@ def _split(thing: Any, is_argument: Callable[[Any], bool]) -> Blueprint:
     ranks = {name: event_rank(name) for name, x in arguments.items() if isinstance(x, Blueprint) or x.ndim}
     kind = Kind(
         cls.__name__,
-        _Rebuild(cls, is_constructed, structure, _node_types(structure), tuple(leaves)),
+        _Construct(cls, structure, tuple((name, constants.get(name)) for name in values)),
         tuple(_rule(cls, name) for name, x in arguments.items() if not isinstance(x, Blueprint)),
         tuple((name, rank) for name, rank in ranks.items() if isinstance(rank, int) and rank),
     )
-    return Blueprint(arguments, kind, dtype_of(thing))
+    return Blueprint(arguments | {UNIT: np.zeros(())}, kind, dtype_of(thing))
 
 
-def _take_apart(thing: Any, describe: Describer | None = None) -> Blueprint:
-    """Real numbers are arguments, unless the object must see their values."""
-    blueprint = _split(thing, _is_real)
-    try:
-        is_copied_tfp = _is_tfps(thing) and not _makers(blueprint)[0].is_constructed
-        _inspect(blueprint, private.describe if is_copied_tfp else None if _is_tfps(thing) else describe)
-    except _HiddenTracerError:
-        pass
-    except Exception:
-        return _split(thing, lambda x: isinstance(x, Tracer) and _is_real(x))
-    return blueprint
+@dataclasses.dataclass(frozen=True)
+class Rebuilt:
+    """The `Code` of an object that is built again for each element."""
+
+    structure: Any  # of its blueprint
+    own: frozenset[Function]
+    epsilon = 0.0
+
+    def operands(self, blueprint: Blueprint, name: Function) -> list[tuple[Array, int]]:
+        ranks = jax.tree.leaves(blueprint.map_batch(lambda _, rank: rank))
+        return [*zip(jax.tree.leaves(blueprint), ranks, strict=True)]
+
+    def evaluate(self, name: Function, operands: Sequence[Array], x: Array) -> Array:
+        def call(operands: Sequence[Array], x: Array) -> Array:
+            thing = self.structure.unflatten(operands).build()
+            return call_function(thing, private.describe(thing)[name], x)
+
+        return call_on_each_device(call, operands, x)
 
 
-class _HiddenTracerError(Exception):
-    pass
-
-
-def _inspect(blueprint: Blueprint, describe: Describer | None) -> dict[Function, Any]:
-    """The types that the object's functions give for one point. With no describer, it is only built."""
+def code_of(blueprint: Blueprint) -> Rebuilt | None:
+    """There is none if the object must see the values of its arrays, or has other batch axes than it says."""
     leaves, structure = jax.tree.flatten(blueprint)
     dtype = blueprint.dtype or default_dtype()
-    types = tuple(jax.ShapeDtypeStruct(x.shape, dtype) for x in leaves)
-    return _inspect_types(structure, types, describe, jax.sharding.get_abstract_mesh())
+    return _code_of(structure, tuple(jax.ShapeDtypeStruct(x.shape, dtype) for x in leaves))
 
 
 @cache_traces(256)
 @usual_settings()
-def _inspect_types(structure: Any, types: tuple[Any, ...], describe: Any, mesh: Any) -> dict[Function, Any]:
+def _code_of(structure: Any, types: tuple[Any, ...]) -> Rebuilt | None:
     def call_all(blueprint: Blueprint) -> dict[Function, Any]:
         thing, found = blueprint.build(), {}
-        for name in describe(thing) if describe else ():
+        for name, function in private.describe(thing).items():
             with contextlib.suppress(NotImplementedError):
-                found[name] = call_function(thing, describe, name, jnp.ones((), types[0].dtype))
+                found[name] = call_function(thing, function, jnp.ones((), types[0].dtype))
         return found
 
-    with jax.sharding.use_abstract_mesh(mesh):  # the object may close over values that lie on it
-        program, found = jax.make_jaxpr(call_all, return_shape=True)(structure.unflatten(types))
-    if any(isinstance(x, Tracer) for x in program.consts):
-        raise _HiddenTracerError
-    return found
-
-
-def _can_slice(blueprint: Blueprint, describe: Describer, shape: tuple[int, ...]) -> bool:
-    """Whether the axes taken for a batch are one: a batch of another shape must pass through a function."""
-    other = (2, *(size + 1 for size in shape))
-
-    def lift(x: Any, rank: int) -> Any:
-        return jax.ShapeDtypeStruct((*other, *((1,) * rank + x.shape)[x.ndim :]), x.dtype)
-
-    try:
-        if not shape or all(maker.is_constructed for maker in _makers(blueprint)):
-            return blueprint.batch_shape == shape
-        types = _inspect(blueprint.map_batch(lift), describe)
-        return blueprint.batch_shape == shape and types[first_function(types)].shape == other
-    except Exception:  # whatever the object's own code raises for shapes that it was not made for
-        return False
-
-
-def _makers(blueprint: Blueprint) -> list[Any]:
-    return [blueprint.kind.make, *(maker for _, part in blueprint.parts() for maker in _makers(part))]
-
-
-def take_apart(thing: Any, describe: Describer) -> tuple[Blueprint, frozenset[Function]]:
-    """The blueprint of a scalar distribution's or bijector's `Functions`, and those that are its own."""
-    blueprint, first = _take_apart(thing, describe), first_function(describe(thing))
-    try:
-        types = _inspect(blueprint, describe)
-    except _HiddenTracerError:
-        (blueprint, found), describe = record_functions(thing, describe), dict
-    else:
-        if not all(hasattr(x, "shape") for x in types.values()) or first not in types:
-            return blueprint, frozenset()
-        shape, found = types[first].shape, set(types)
-        blueprint = (
-            blueprint if _can_slice(blueprint, describe, shape) else with_fixed_shape(blueprint, shape)
-        )
-    kind = functions_kind(describe, own := frozenset(found), not blueprint.batch_shape)
-    return Blueprint({"blueprint": blueprint}, kind, blueprint.dtype), own
-
-
-def take_apart_whole(thing: Any) -> Blueprint:
-    """For one of TFP's own distributions, whose parts are read once it is built again."""
-    return _split(thing, _is_real)
+    with contextlib.suppress(Exception):  # whatever TFP raises; a recording then raises it, if it is a fault
+        found = jax.eval_shape(call_all, blueprint := structure.unflatten(types))
+        if np.broadcast_shapes(*(x.shape for x in found.values())) == blueprint.batch_shape:
+            return Rebuilt(structure, frozenset(found))
+    return None

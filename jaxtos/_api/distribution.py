@@ -1,6 +1,7 @@
 """What the distributions of jaxtos share: TFP's interface, answered from a solved problem."""
 
 import contextlib
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, Self
@@ -22,7 +23,7 @@ from jaxtos._law.gradient import is_reparameterised
 from jaxtos._law.problem import Problem
 from jaxtos._law.sensitivity import differentiable, nan_where_nan
 from jaxtos._law.solving import UNRESOLVED, is_known, out_of_digits, prepare, structure_of
-from jaxtos._numerics.floats import is_double
+from jaxtos._numerics.floats import is_double, smallest
 from jaxtos._rules.rule import Rule
 from jaxtos._rules.window_law import WindowLaw
 
@@ -65,9 +66,7 @@ def _is_lost(query: Callable[..., Any], problem: Problem, arguments: Any, answer
     """Whether an answer is NaN because a component's own cdf has too few digits."""
     if query in (queries.mean, queries.variance):
         return bool(np.isnan(answer).any() and np.any(queries.is_moment_lost(problem, query)))
-    if query is queries.joint_log_prob:  # its NaN at infinity has another cause
-        return bool((np.isnan(answer) & np.isfinite(arguments[0]).all(-1)).any())
-    return query in queries.POINTWISE and _is_unresolved(query, arguments, answer)
+    return query in (*queries.POINTWISE, queries.joint_log_prob) and _is_unresolved(query, arguments, answer)
 
 
 class _Measure(tfp.experimental.tangent_spaces.FullSpace):
@@ -116,13 +115,20 @@ class Law(tfd.Distribution):
         query: Callable[..., Any],
         *arguments: Any,
         then: Callable[[Any], Array] = lambda x: x,
+        in_logs: bool = True,
         block: int = 0,
         event_rank: int = 0,
     ) -> Array:
-        """`then(query(problem, *arguments))`, whose last `event_rank` axes come after the batch."""
+        """`then(query(problem, *arguments))`, whose last `event_rank` axes come after the batch.
+
+        Unless it is wanted `in_logs`, it is the log of the answer.
+        """
 
         def answer(problem: Problem, *arguments: Any) -> Array:
-            return then(query(problem, *arguments)).astype(self.dtype)
+            if problem.base.is_coarse and not in_logs:
+                problem = problem.replace(log_floor=0.9 * math.log(smallest(problem.low)))
+            found = then(query(problem, *arguments))
+            return (found if in_logs else jnp.exp(found)).astype(self.dtype)
 
         check_static_shape(sum(map(np.shape, arguments), ()))
         if self._solved is None and not is_known(request := self._arguments().request()):
@@ -149,7 +155,7 @@ class Law(tfd.Distribution):
                 return answer(prepare(cast(self._arguments().request(), np.float64)), *arguments)
         _check_depth(query, log_weight)
         found = answer(problem, *arguments)
-        if problem.base.has_foreign_cdf and _is_lost(query, problem, arguments, found):
+        if problem.base.is_coarse and _is_lost(query, problem, arguments, found):
             raise out_of_digits(self._arguments().request(), "where this answer needs it")
         if is_dependent and _is_unresolved(query, arguments, found):
             raise ValueError(UNRESOLVED)
@@ -185,7 +191,7 @@ class Law(tfd.Distribution):
         return np.array(self._event_shape(), np.int32)
 
     def _prob(self, y: Array, **options: Any) -> Array:
-        return self._log_prob(y, then=jnp.exp, **options)
+        return self._log_prob(y, in_logs=False, **options)
 
     def _sample_n(self, n: int, seed: Array) -> Array:
         return draw_values(tfp_random.sanitize_seed(seed), self._arguments(), (int(n),), "auto")
@@ -212,13 +218,13 @@ class ScalarDistribution(Law):
         return self._ask(queries.log_tails, y, then=operator.itemgetter(0))
 
     def _cdf(self, y: Array) -> Array:
-        return self._ask(queries.log_tails, y, then=lambda tails: jnp.exp(tails[0]))
+        return self._ask(queries.log_tails, y, then=operator.itemgetter(0), in_logs=False)
 
     def _log_survival_function(self, y: Array) -> Array:
         return self._ask(queries.log_tails, y, then=operator.itemgetter(1))
 
     def _survival_function(self, y: Array) -> Array:
-        return self._ask(queries.log_tails, y, then=lambda tails: jnp.exp(tails[1]))
+        return self._ask(queries.log_tails, y, then=operator.itemgetter(1), in_logs=False)
 
     def _quantile(self, u: Array) -> Array:
         return self._ask(queries.quantile, u)

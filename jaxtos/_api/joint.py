@@ -18,8 +18,16 @@ from jaxtos._jax.concrete import is_concrete
 from jaxtos._law import queries
 from jaxtos._law.integrals.marginals import joint_moments
 from jaxtos._law.sensitivity import differentiable
-from jaxtos._law.solving import is_known, out_of_digits
+from jaxtos._law.solving import is_known, out_of_digits, structure_of
+from jaxtos._rules.joint import Ranks
 from jaxtos._rules.rule import Rule
+
+
+def _asked_at(state: Arguments, y: Any) -> Arguments:
+    """With a rule that allows for ties at infinity, if a value is known to be there."""
+    assert isinstance(state.rule, Ranks)
+    is_needed = is_concrete(y) and np.isinf(y).any() and structure_of(state.request()).may_be_infinite
+    return state.replace(rule=state.rule.replace(meets_infinity=True)) if is_needed else state
 
 
 @jax.tree_util.register_pytree_node_class
@@ -61,6 +69,7 @@ class JointOrderStatistics(LawOfArguments):
     ) -> None:
         given = {"components": components, "ranks": ranks, "low": low, "high": high, "dtype": dtype}
         state = Arguments.read(components, ranks, low, high, dtype, where, has_several_ranks=True)
+        state = _asked_at(state, state.low) if state.is_one_value else state
         self._adopt(
             state, {**given, "where": where, "validate_args": validate_args, "name": name}, needs_mass=False
         )
@@ -84,7 +93,9 @@ class JointOrderStatistics(LawOfArguments):
                 f"value has the shape {y.shape}. Give it a last axis of length {self._event_shape()[0]}, "
                 "one for each rank."
             )
-        return self._ask(queries.joint_log_prob, y, **options)
+        state = _asked_at(self._state, y)
+        law = self if state is self._state else self.tree_unflatten(self.tree_flatten()[1], (state,))
+        return law._ask(queries.joint_log_prob, y, **options)
 
     def _moment(self, power: int) -> Array:
         request = self._state.request()

@@ -126,16 +126,28 @@ class Family(Node, ScalarLaw):
         return self._nowhere(x)
 
     def log_mass_error(self, low: Array, high: Array, masses: IntervalMasses) -> Array:
-        """The log of the absolute error that `masses.inside` has from subtracting a class's own tails.
+        """The log of the absolute error that `masses.inside` has from subtracting coarse tails.
 
         It is large where that cdf has levelled off, unless the interval is narrow enough for Simpson's rule.
         """
-        if not self.has_foreign_cdf:
+        if not self.is_coarse:
             return self._nowhere(low)
         logs = self.log_density(self.stack(low, 0.5 * low + 0.5 * high, high))
         by_tails = math.log(epsilon(low)) + jnp.minimum(masses.below, masses.above)
         by_density = jnp.minimum(safe_log(log_simpson(*logs)[1]), 0) + logs.max(0) + log_width(low, high)
         return jnp.where(low < high, jnp.fmin(by_tails, by_density), -jnp.inf)
+
+    def log_mass_noise(
+        self, low: Array, high: Array, masses: IntervalMasses, ends: Point, log_noise: Array
+    ) -> Array:
+        """The log of the absolute error that `masses.inside` has from the noise of the tails at its two ends.
+
+        A narrow interval's mass comes from the density, so it has only the tails' relative error.
+        """
+        log_mass, log_tail = masses.inside, jnp.minimum(ends.log_cdf, ends.log_sf)
+        log_noise += jnp.where((-jnp.inf < log_mass) & (log_mass < log_tail), log_mass - log_tail, 0)
+        is_open = (low < high) | ((low == high) & self.is_whole)
+        return jnp.where(is_open, log_noise.max(0), -jnp.inf)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         """log P(X <= x) and log P(X > x)."""

@@ -21,7 +21,7 @@ class Trait(enum.Flag):
     ATOMS = enum.auto()  # atoms anywhere
     SEARCHED = enum.auto()  # a draw needs a root finder, which costs about a hundred closed forms
     BLACK_BOX = enum.auto()  # it rests on a cdf whose accuracy is not known
-    FOREIGN = enum.auto()  # that cdf is another class's own, so it is checked at every point that is asked
+    COARSE = enum.auto()  # that cdf may run out of digits anywhere, so every answer measures its error
     AVERAGED = enum.auto()  # each value of its cdf is an integral over a factor, which can fail
     INFINITE = enum.auto()  # it may have an atom at inf or -inf, whether or not it has any others
 
@@ -69,9 +69,8 @@ class HasTraits(Protocol):
         return Trait.BLACK_BOX in self.traits
 
     @property
-    def has_foreign_cdf(self) -> bool:
-        """Whether it rests on the cdf of a continuous class of the user's or of another library's."""
-        return Trait.FOREIGN in self.traits
+    def is_coarse(self) -> bool:
+        return Trait.COARSE in self.traits
 
     @property
     def is_averaged(self) -> bool:
@@ -93,6 +92,14 @@ class HasTraits(Protocol):
     def is_valid(self) -> Array:
         """For each batch element, any condition that the ranges of the parameters do not express."""
         return jnp.array(True)
+
+    def faults(self) -> list[str]:
+        """Why a concrete law is not valid, in whole sentences, as far as its parts can tell."""
+        return [x for part in self.parts for x in part.faults()]
+
+    def noise_sources(self) -> list[str]:
+        """The names of the parts whose tails are coarse."""
+        return [x for part in self.parts for x in part.noise_sources()]
 
     @property
     def dtype(self) -> np.dtype:

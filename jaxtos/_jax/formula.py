@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._jax.fusion import is_always_stored, materialize, together
-from jaxtos._jax.internals import Literal, Zero, live_part, primitive
+from jaxtos._jax.internals import Literal, Zero, live_part, opened, primitive, programs_in, value_of_literal
 from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._jax.settings import cache_traces, check_static_shape, usual_settings
 from jaxtos._jax.varying import vary_together
@@ -64,7 +64,7 @@ def inner_programs(equation: Any) -> list[Any]:
     """Those that the equation calls. A formula that needs loops or arrays has None."""
     if equation.primitive is _formula_p:
         return [_live_program(equation.params["traced"], equation.params["wanted"])]
-    return [x for x in jax.tree.leaves(equation.params) if hasattr(x, "eqns")]
+    return programs_in(equation)
 
 
 def _is_scalar(program: Any) -> bool:
@@ -144,12 +144,11 @@ def _interpret(program: Any, arrays: Sequence[Any], done: dict[Any, Any]) -> lis
 
     An operation that is already `done` is not repeated: each partial derivative retraces the values.
     """
-    program, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    program, constants = opened(program)
     known = dict(zip([*program.constvars, *program.invars], [*constants, *arrays], strict=True))
 
     def read(x: Any) -> Any:
-        kind: Any = x.aval
-        return np.asarray(x.val, kind.dtype) if isinstance(x, Literal) else known[x]
+        return value_of_literal(x) if isinstance(x, Literal) else known[x]
 
     def once(operation: Callable[..., Array], *operands: Any, **options: Any) -> Array:
         names = [(x.dtype, x.tobytes()) if isinstance(x, np.ndarray) else id(x) for x in operands]

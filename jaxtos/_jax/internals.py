@@ -1,7 +1,6 @@
 """Every name of JAX that carries no promise of stability. A test checks what is assumed of each."""
 
-import contextlib
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -29,6 +28,16 @@ Zero = ad.Zero
 # The names of some of JAX's primitives.
 CASTS = frozenset({"pvary", "reshard", "sharding_constraint"})  # these change a type, and no value
 CALLS = frozenset({"jit", "closed_call", "remat2"})  # these only run the one program that they hold
+RULED = frozenset({"custom_jvp_call", "custom_vjp_call"})  # the same, with a rule for its derivative
+ELEMENTWISE = frozenset(
+    """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp complex
+    conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt igamma
+    igamma_grad_a igammac imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg
+    nextafter not or polygamma pow real regularized_incomplete_beta rem round rsqrt select_n sign sin sinh
+    sqrt square stop_gradient sub tan tanh xor zeta
+    """.split()  # noqa: SIM905
+)
 SUM_OVER_DEVICES = "psum_invariant"
 
 with eval_context():
@@ -57,25 +66,39 @@ def run(jaxpr: Jaxpr, constants: Sequence[jax.Array], *arguments: jax.Array) -> 
     return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arguments)
 
 
-def bind_as_traced(equation: Any, operands: Sequence[jax.Array]) -> list[jax.Array]:
-    """The results of one equation of a traced program, with any rule of its own for derivatives."""
-    results = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
+def bind_as_traced(equation: Any, operands: Sequence[Any], **changes: Any) -> list[jax.Array]:
+    """The results of one equation of a traced program, with any rule of its own for derivatives.
+
+    `changes` replace some of its parameters.
+    """
+    parameters = equation.primitive.get_bind_params(equation.params | changes)
+    results = equation.primitive.bind(*operands, **parameters)
     return results if equation.primitive.multiple_results else [results]
 
 
-def fingerprint(jaxpr: Jaxpr) -> Hashable:
-    """A key that two traced programs share only if they compute the same from the same constants."""
-    numbers: dict[object, int] = {}
+def is_program(x: object) -> bool:
+    return hasattr(x, "eqns")
 
-    def name(x: Any) -> Any:
-        is_literal = isinstance(x, Literal)
-        return x.aval, np.asarray(x.val).tobytes() if is_literal else numbers.setdefault(x, len(numbers))
 
-    steps = [(x.primitive, *x.params.items(), *map(name, [*x.invars, *x.outvars])) for x in jaxpr.eqns]
-    key = *steps, *(tuple(map(name, side)) for side in (jaxpr.constvars, jaxpr.invars, jaxpr.outvars))
-    with contextlib.suppress(TypeError):
-        return hash(key), key
-    return jaxpr  # some parameter has no hash
+def programs_in(equation: Any) -> list[Any]:
+    """The traced programs among an equation's parameters, such as the body of a loop."""
+    return [*filter(is_program, jax.tree.leaves(equation.params))]
+
+
+def opened(program: Any) -> tuple[Jaxpr, Sequence[Any]]:
+    """A traced program's equations, and the values that it closed over."""
+    return getattr(program, "jaxpr", program), getattr(program, "consts", ())
+
+
+def without_constants(program: Any) -> Jaxpr:
+    """The program with what it closed over as its first arguments, so that it holds no array."""
+    jaxpr = program.jaxpr
+    names = jaxpr.debug_info.with_unknown_names()
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars], debug_info=names)
+
+
+def value_of_literal(literal: Any) -> np.ndarray:
+    return np.asarray(literal.val, literal.aval.dtype)
 
 
 def _lowering(plain: Any, on_one: Any, on_many: Any, is_multiple: bool) -> Callable[..., Any]:

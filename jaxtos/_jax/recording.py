@@ -6,15 +6,16 @@ recording itself holds no traced value, and can be a static argument of `jit`.
 
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from jaxtos._jax.internals import Jaxpr, fingerprint, run
-from jaxtos._jax.replay import call_on_each_device, replay
+from jaxtos._jax.fingerprint import fingerprint
+from jaxtos._jax.internals import Jaxpr, Literal, run, value_of_literal, without_constants
+from jaxtos._jax.replay import Replay, call_on_each_device
 from jaxtos._jax.varying import axes_of, vary_along
 
 T = TypeVar("T")
@@ -22,26 +23,37 @@ T = TypeVar("T")
 
 @dataclasses.dataclass(frozen=True)
 class Recording(Generic[T]):
-    jaxpr: Jaxpr = dataclasses.field(compare=False)
-    key: Hashable  # equal for equal programs, so that a new closure compiles nothing
+    """Two recordings are equal if their programs are, so a new closure compiles nothing."""
+
+    jaxpr: Jaxpr = dataclasses.field(compare=False)  # of the constants, and then the array
+    literals: tuple[Literal, ...] = dataclasses.field(compare=False)  # the floats in the function's own code
+    form: Hashable  # the same for programs that differ in those floats alone
+    floats: tuple[float, ...]  # their values
     structure: PyTreeDef  # of the result
     has_x64: bool  # whether jax_enable_x64 was on during the trace
     has_mesh: bool  # whether any of its types names a mesh of devices
 
     @property
     def constant_types(self) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in self.jaxpr.constvars]  # type: ignore[attr-defined]
+        return [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self._types[:-1]]
+
+    @property
+    def _types(self) -> list[Any]:
+        return [x.aval for x in self.jaxpr.invars]
 
     def __call__(self, constants: Sequence[Array], x: Array) -> T:
         """The function at x, with these constants. Each array is cast to the dtype that was recorded."""
-        dtypes = [variable.aval.dtype for variable in (*self.jaxpr.constvars, *self.jaxpr.invars)]  # type: ignore[attr-defined]
-        *constants, x = (
-            y if y.dtype == dtype else y.astype(dtype)
-            for y, dtype in zip([*constants, x], dtypes, strict=True)
-        )
+        pairs = zip([*constants, x], self._types, strict=True)
+        arguments = [y if y.dtype == like.dtype else y.astype(like.dtype) for y, like in pairs]
         if self.has_mesh or not jax.sharding.get_abstract_mesh().empty:
-            return self.structure.unflatten(replay(self.jaxpr, constants, [x]))
-        return self.structure.unflatten(run(self.jaxpr, constants, x))
+            return self.structure.unflatten(Replay().run(self.jaxpr, arguments))
+        return self.structure.unflatten(run(self.jaxpr, [], *arguments))
+
+
+def _finite_floats(jaxpr: Jaxpr) -> tuple[Literal, ...]:
+    operands = [*(x for equation in jaxpr.eqns for x in equation.invars), *jaxpr.outvars]
+    values = {id(x): (x, value_of_literal(x)) for x in operands if isinstance(x, Literal)}
+    return tuple(x for x, y in values.values() if y.dtype.kind == "f" and not y.ndim and np.isfinite(y))
 
 
 def record(function: Callable[[Array], T], like: jax.ShapeDtypeStruct) -> tuple[Recording[T], list[Array], T]:
@@ -52,7 +64,9 @@ def record(function: Callable[[Array], T], like: jax.ShapeDtypeStruct) -> tuple[
     if axes := axes_of(program.consts):
         program = jax.make_jaxpr(lambda x: call_on_each_device(function, vary_along(axes, x)))(like)
     # A NumPy constant is a view of the user's array, so copy it in case the user changes that later.
-    constants: list = [x.copy() if isinstance(x, np.ndarray) else x for x in program.consts]
+    constants: list = [x if isinstance(x, jax.Array) else np.array(x) for x in program.consts]
     has_mesh = not all(x.empty for x in (mesh, *(jax.typeof(x).sharding.mesh for x in constants)))
-    key, structure = fingerprint(program.jaxpr), jax.tree.structure(result)
-    return Recording(program.jaxpr, key, structure, jax.enable_x64.value, has_mesh), constants, result
+    literals = _finite_floats(jaxpr := without_constants(program))
+    form, floats = fingerprint(jaxpr, literals), tuple(float(value_of_literal(x)) for x in literals)
+    settings = jax.tree.structure(result), jax.enable_x64.value, has_mesh
+    return Recording(jaxpr, literals, form, floats, *settings), constants, result

@@ -35,6 +35,9 @@ class Problem(Node, Generic[L, W]):
     is_valid: Array  # the parameters and the bounds make sense
     is_precise: Array  # no black box has run out of digits
     is_open: OpenEnds = static()
+    log_floor: float = static(
+        default=-math.inf
+    )  # an answer under this is 0 to its caller, whatever its error
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -97,7 +100,7 @@ def _is_precise(
     scale = finite_or(jnp.maximum(jnp.minimum(*base.log_tails(bounds)), log_mass), -largest(low) / 2)
     excess = jnp.where(jnp.isfinite(bounds), base.log_noise(finite_or(bounds, 0)) - scale, -jnp.inf)
     error = log_sum(excess)
-    if base.has_foreign_cdf and not any(request.is_open):  # as where a cdf has levelled off short of 1
+    if base.is_coarse and not any(request.is_open):  # as where a cdf has levelled off short of 1
         error = jnp.maximum(error, difference(base.log_window_error(low, high, weights, log_mass), log_mass))
     return ~(error > math.log(MOST_NOISE[is_double(low)]))
 

@@ -63,14 +63,29 @@ def _by_size(on_block: Callable[..., T], on_all: Callable[..., T], problem: Scal
 def _may_be_infinite(problem: ScalarProblem, y: Array) -> bool:
     """Whether a class's own atom at infinity must be looked for. Most data are known to be finite."""
     is_finite = is_concrete(y) and not np.isinf(np.asarray(y)).any()
-    return problem.base.has_foreign_cdf and not problem.base.has_atoms and not is_finite
+    return problem.base.is_coarse and not problem.base.has_atoms and not is_finite
 
 
 def _log_density(problem: ScalarProblem, y: Array, *member: Array, may_be_infinite: bool) -> Array:
     """With no window."""
-    if problem.base.has_foreign_cdf:
-        return problem.base.checked_density(y, *member, may_be_infinite=may_be_infinite)
+    if problem.base.is_coarse:
+        return problem.base.checked_density(
+            y, *member, may_be_infinite=may_be_infinite, log_floor=_floor(problem)
+        )
     return problem.base.log_density_by(y, *member) if member else problem.base.log_density(y)
+
+
+def _floor(problem: Problem) -> Array:
+    """`Problem.log_floor`, for an answer with no window."""
+    return problem.log_floor + lax.stop_gradient(problem.log_weight)
+
+
+def _checked(problem: Problem, ask: Callable[..., Array], *points: Array) -> Array:
+    """`ask(law, *points)` with no window, and NaN where the error of a coarse tail spoils it."""
+    if not problem.base.is_coarse:
+        return ask(problem.base, *points)
+    log_bound = ask(*lax.stop_gradient((problem.base.upper_bound(), *points)))
+    return unless_lost(ask(problem.base, *points), log_bound, problem.base, _floor(problem))
 
 
 @jit("may_be_infinite")
@@ -79,6 +94,8 @@ def _log_prob(problem: ScalarProblem, y: Array, *, may_be_infinite: bool) -> Arr
     with problem.base.favour_run_time(sites=1 if all(problem.is_open) else 2):
         if law.has_density:
             value = law.within(y, _log_density(problem, y, may_be_infinite=may_be_infinite))
+        elif law.is_coarse:
+            value = law.within(y, _checked(problem, lambda base, y: base.log_between(y, y), y))
         else:
             value = law.log_between(y, y)
         if law.has_density and law.has_atoms:
@@ -110,7 +127,7 @@ def _log_prob_by(
         if base.has_density:
             value = _log_density(problem, y, member, may_be_infinite=may_be_infinite)
         else:
-            value = base.log_atom_by(y, member)
+            value = _checked(problem, lambda base, *at: base.log_atom_by(*at), y, member)
         if base.has_density and base.has_atoms:
             value = jnp.where(is_atom(problem, y), base.log_atom_by(y, member), value)
     value = jnp.where((y < low) | (y > problem.high), -jnp.inf, difference(value, problem.log_weight))
@@ -123,10 +140,7 @@ def joint_log_prob(problem: Problem, y: Array) -> Array:
     """A rank whose window is a point has been conditioned on, so its density cancels."""
     y = y.astype(problem.low.dtype)
     with problem.base.favour_run_time(sites=1 if all(problem.is_open) else 2):
-        value = problem.base.log_density(y)
-    if problem.base.has_foreign_cdf:
-        bound, at = lax.stop_gradient((problem.base.upper_bound(), y))
-        value = unless_lost(value, bound.log_density(at), bound)
+        value = _checked(problem, lambda base, y: base.log_density(y), y)
     value = difference(value, problem.log_weight)
     is_inside = ((y >= problem.low) & (y <= problem.high)).all(-1)
     value = _if_resolved(problem, jnp.where(is_inside, value, -jnp.inf))
@@ -140,7 +154,7 @@ def is_atom(problem: ScalarProblem, y: Array) -> Array:
 
 
 def _deliver_tails(problem: ScalarProblem, y: Array, log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
-    nearer = (jnp.fmin if problem.base.has_foreign_cdf else jnp.minimum)(log_cdf, log_sf)  # one may be lost
+    nearer = (jnp.fmin if problem.base.is_coarse else jnp.minimum)(log_cdf, log_sf)  # one may be lost
     is_known = ~jnp.isnan(_if_resolved(problem, nearer)) & ~jnp.isnan(y)
     pairs = (log_cdf, y >= problem.low), (log_sf, y < problem.low)
     log_cdf, log_sf = (_answer(problem, x, _log_indicator(holds, y), is_known) for x, holds in pairs)
@@ -156,7 +170,9 @@ def _checked_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
         tails, (fixed, y) = [*problem.law.log_tails(y)], lax.stop_gradient((problem, y))
         starts, ends = (jnp.stack(x) for x in zip(*_halves(fixed, y), strict=True))
         bounds = [*difference(fixed.base.upper_bound().log_between(starts, ends), fixed.log_weight)]
-    log_cdf, log_sf = (unless_lost(x, bound, problem.base) for x, bound in zip(tails, bounds, strict=True))
+    log_cdf, log_sf = (
+        unless_lost(x, bound, problem.base, problem.log_floor) for x, bound in zip(tails, bounds, strict=True)
+    )
     return log_cdf, log_sf
 
 
@@ -164,7 +180,7 @@ def _checked_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
 def _log_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
     y = y.astype(problem.low.dtype)
     with problem.base.favour_run_time(sites=1 if all(problem.is_open) else 2):
-        tails = _checked_tails(problem, y) if problem.base.has_foreign_cdf else problem.law.log_tails(y)
+        tails = _checked_tails(problem, y) if problem.base.is_coarse else problem.law.log_tails(y)
         return _deliver_tails(problem, y, *tails)
 
 
@@ -191,9 +207,7 @@ def _log_tails_of_block(problem: ScalarProblem, y: Array) -> tuple[Array, Array]
 
 
 def log_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
-    return _by_size(
-        _log_tails if problem.base.has_foreign_cdf else _log_tails_of_block, _log_tails, problem, y
-    )
+    return _by_size(_log_tails if problem.base.is_coarse else _log_tails_of_block, _log_tails, problem, y)
 
 
 def level_of(problem: ScalarProblem, u: Array) -> Level:
@@ -242,7 +256,7 @@ def deliver_quantile(y: Array, u: Array, problem: ScalarProblem) -> Array:
 def _quantile(problem: ScalarProblem, u: Array) -> Array:
     y = find_quantiles(lax.stop_gradient(problem).law.for_half_lines(), _level_of(problem, u))
     found = _deliver_quantile(y, u, problem)
-    return _checked_quantile(found, u, problem) if problem.base.has_foreign_cdf else found
+    return _checked_quantile(found, u, problem) if problem.base.is_coarse else found
 
 
 @jax.jit

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._families.blueprint import Blueprint
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.concrete import at_index, is_concrete
 from jaxtos._jax.internals import eval_context
@@ -99,20 +98,14 @@ def _check_supports(request: Request) -> None:
 
 
 def out_of_digits(request: Request, place: str) -> ValueError:
-    def classes(x: object) -> list[str]:
-        if not isinstance(x, Blueprint):
-            return []
-        if x.kind.name.startswith("BlackBox"):
-            return [x.arguments["law"].arguments["blueprint"].kind.name]
-        return [name for _, part in x.parts() for name in classes(part)]
-
-    names = dict.fromkeys(name for stack in request.stacks for name in classes(stack.blueprint))
+    names = dict.fromkeys(structure_of(request).noise_sources())
     wider = "" if request.low.dtype == np.float64 else "float64 or "
     return ValueError(
         f"The cdf of {' or '.join(names) or 'a component'} has run out of digits in {request.low.dtype} "
         f"{place}. Use {wider}a family with exact tails, or give the class accurate `_log_cdf` and "
         "`_log_survival_function` methods. If its cdf is level there, as with a cure fraction or between two "
-        "modes, write it as a mixture, such as one with Deterministic(inf)."
+        "modes, write it as a mixture, such as one with Deterministic(inf). If its support ends there, declare "
+        "that support."
     )
 
 
@@ -121,6 +114,8 @@ def _explain(request: Request, problem: Problem, needs_mass: bool) -> None:
     valid, precise = np.asarray(problem.is_valid), np.asarray(problem.is_precise)
 
     if not valid.all():
+        if faults := problem.base.faults():
+            raise ValueError(f"{faults[0]}.")
         if problem.base.is_averaged:
             raise ValueError(f"{UNRESOLVED} That is for {_window(low, high, ~valid)}.")
         raise ValueError(

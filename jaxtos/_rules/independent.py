@@ -19,8 +19,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._batching.components import Components
+from jaxtos._families.derived.upper_bound import UpperBound
 from jaxtos._families.family import Family
-from jaxtos._families.foreign.upper_bound import UpperBound
 from jaxtos._families.intervals import Cell, OpenEnds
 from jaxtos._jax.loops import quick_compile_from_order, refine_if
 from jaxtos._numerics.floats import to_bits
@@ -97,9 +97,7 @@ class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
         return self, []
 
     def upper_bound(self) -> Self:
-        groups = (
-            x.replace(members=UpperBound(x.members)) if x.members.has_foreign_cdf else x for x in self.groups
-        )
+        groups = (x.replace(members=UpperBound(x.members)) if x.members.is_coarse else x for x in self.groups)
         return self.replace(groups=tuple(groups))
 
     def favour_run_time(self, sites: int) -> contextlib.AbstractContextManager[object]:

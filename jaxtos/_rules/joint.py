@@ -23,6 +23,7 @@ from jaxtos._batching.stack import Stack, build_groups, build_present_groups
 from jaxtos._families.blueprint import BatchMap
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import Cell, IntervalMasses, OpenEnds
+from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.concrete import show
@@ -50,6 +51,7 @@ class Ranks(Node, Rule):
     are_points: bool = static(default=False)  # whether every window is known to be one value
     where: Array | None = None
     is_iid: bool = static(default=False)  # and with no window, so that the density has a closed form
+    meets_infinity: bool = static(default=False)  # whether a rank is known to be asked for at inf or -inf
 
     noun = "several ranks"
     is_symmetric = property(lambda self: self.is_iid)  # type: ignore[assignment]
@@ -169,6 +171,12 @@ class JointRanks(IndependentLaw[list[Cell]]):
         return jnp.broadcast_shapes(super().batch_shape, self.rule.batch_shape)
 
     @property
+    def traits(self) -> Trait:
+        """Components tie at infinity as at any atom. The code for ties is spared unless it is needed."""
+        traits = super().traits
+        return traits | Trait.ATOMS if self.rule.meets_infinity and Trait.INFINITE in traits else traits
+
+    @property
     def depth(self) -> int:
         return self.rule.depth(self.n)
 
@@ -240,7 +248,9 @@ class JointRanks(IndependentLaw[list[Cell]]):
             [jax.tree.map(lambda x, i=i: x[:, i], own) for i in range(len(places))] for own in found
         )
         log_weight = self.paths(cells, False, is_open).log_total()
-        if self.has_density and not self.rule.are_points:
+        if self.rule.are_points:
+            log_weight = self._unless_tied(log_weight, low, -1)
+        elif self.has_density:
             log_weight = refuse_curvature(log_weight, [low, high])
         is_ordered = functools.reduce(jnp.logical_and, map(jnp.less_equal, *_tighten(low, high)))
         return cells, is_point.any(0), jnp.where(is_ordered, log_weight, -jnp.inf)
@@ -265,9 +275,12 @@ class JointRanks(IndependentLaw[list[Cell]]):
             return log_weight, cells
         y = jnp.moveaxis(jnp.expand_dims(y, range(max(0, len(self.batch_shape) + 1 - y.ndim))), -1, 0)
         log_total, logs = self._density_of_copies(y) if self.rule.is_iid else self._density_by_paths(y)
-        if self.may_be_infinite:  # a class of the user's may have an atom there, for which this has no term
-            log_total = jnp.where(jnp.isinf(y).any(0), jnp.nan, log_total)
-        return jnp.where((y[:-1] <= y[1:]).all(0), log_total, -jnp.inf), logs
+        return jnp.where((y[:-1] <= y[1:]).all(0), self._unless_tied(log_total, y, 0), -jnp.inf), logs
+
+    def _unless_tied(self, log_density: Array, y: Array, axis: int) -> Array:
+        """NaN for a traced point at infinity, where a density with no code for ties has no term."""
+        may_tie = self.may_be_infinite and not self.has_atoms
+        return jnp.where(jnp.isinf(y).any(axis), jnp.nan, log_density) if may_tie else log_density
 
     def _density_of_copies(self, y: Array) -> tuple[Array, Array]:
         """A multinomial term: one copy at each value, and so many in each gap."""

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtos._batching.components import OfGroups
 from jaxtos._batching.group import Members, concatenate, split_members
@@ -282,7 +283,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
 
         return self.by_member(of, x)
 
-    def checked_density(self, x: Array, *member: Array, may_be_infinite: bool) -> Array:
+    def checked_density(self, x: Array, *member: Array, may_be_infinite: bool, log_floor: ArrayLike) -> Array:
         def density(own: Weights, *member: Array) -> Array:
             return self._supplied_by(own, *member) if member else self.combine(self._split(own), True)
 
@@ -305,7 +306,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
 
                 return refine_if(jnp.isinf(x), look, value)
 
-            value = unless_lost(value, refine_if(noise > -jnp.inf, bound, exact), self)
+            value = unless_lost(value, refine_if(noise > -jnp.inf, bound, exact), self, log_floor)
             return with_atoms(own, value) if may_be_infinite else value
 
         return self._in_chunks(at, x, *member)
@@ -342,7 +343,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         return self._of_only_member(lambda member, *args: member.draw(*args), low, high, level, masses)
 
     def invert(self, low: Array, high: Array, level: Level, log_mass: Array) -> Array:
-        is_own_draw = self.n == 1 and not self.has_foreign_cdf  # whose masses may be finer than its tails
+        is_own_draw = self.n == 1 and not self.is_coarse  # whose masses may be finer than its tails
         return _draw(self, low, high, level) if is_own_draw else super().invert(low, high, level, log_mass)
 
     def quantile(self, level: Level) -> Array:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtos._families.derived.truncated import Truncated
 from jaxtos._families.family import Family
@@ -71,7 +72,7 @@ class WindowLaw(HasTraits, Protocol[W_co]):
 
     @abstractmethod
     def upper_bound(self) -> Self:
-        """The same law, with an `UpperBound` for each component that rests on a class's own cdf."""
+        """The same law, with an `UpperBound` for each component whose tails are coarse."""
 
     def is_cheap(self, batch: tuple[int, ...]) -> bool:
         """Whether a whole block of evaluations takes less time than Python needs to make a call."""
@@ -85,10 +86,15 @@ class WindowLaw(HasTraits, Protocol[W_co]):
         """
 
 
-def unless_lost(log_value: Array, log_bound: Array, law: WindowLaw) -> Array:
-    """NaN where `log_bound`, the same answer from `law.upper_bound()`, shows too large an error."""
+def unless_lost(log_value: Array, log_bound: Array, law: WindowLaw, log_floor: ArrayLike) -> Array:
+    """NaN where `log_bound`, the same answer from `law.upper_bound()`, shows too large an error.
+
+    A bound under `log_floor` shows none.
+    """
     slack = MOST_NOISE[is_double(log_value)] + 8 * rounding_error(log_value) + _ERROR_IN_AIMS * law.mass_error
-    return jnp.where(log_bound <= lax.stop_gradient(log_value) + slack, log_value, jnp.nan)
+    return jnp.where(
+        log_bound <= jnp.maximum(lax.stop_gradient(log_value) + slack, log_floor), log_value, jnp.nan
+    )
 
 
 class ScalarWindowLaw(Family, WindowLaw[W], Generic[W]):
@@ -118,17 +124,19 @@ class ScalarWindowLaw(Family, WindowLaw[W], Generic[W]):
     def log_atom_by(self, x: Array, member: Array) -> Array:
         """The same for the mass of an atom."""
 
-    def checked_density(self, x: Array, *member: Array, may_be_infinite: bool) -> Array:
-        """`log_density`, or `log_density_by` a member, for a law that rests on a class's own cdf.
+    def checked_density(self, x: Array, *member: Array, may_be_infinite: bool, log_floor: ArrayLike) -> Array:
+        """`log_density`, or `log_density_by` a member, for a law whose tails are coarse.
 
-        It is NaN where the error of that cdf is known to spoil it. If x `may_be_infinite`, the result there
+        It is NaN where their error is known to spoil it. If x `may_be_infinite`, the result there
         is the log mass of the atom.
         """
 
         def density(law: "ScalarWindowLaw[W]", x: Array) -> Array:
             return law.log_density_by(x, *member) if member else law.log_density(x)
 
-        value = unless_lost(density(self, x), density(*lax.stop_gradient((self.upper_bound(), x))), self)
+        value = unless_lost(
+            density(self, x), density(*lax.stop_gradient((self.upper_bound(), x))), self, log_floor
+        )
 
         def look() -> Array:
             return jnp.where(

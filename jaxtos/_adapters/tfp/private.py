@@ -20,20 +20,6 @@ except Exception as error:
     ) from error
 
 _BOOKKEEPING = {"_parameter_properties", "_abc_impl", "_type_spec", "_convert_variables_to_tensors"}
-_CACHES = ("_Distribution__cached_batch_shape", "_cached_batch_shapes", "_tfp_batch_slice_provenance")
-
-
-def attributes_of(thing: Any) -> dict[str, Any]:
-    """All that a distribution or bijector holds, less TFP's caches."""
-    parameters = thing.parameters  # which also resolves those that are lazy
-    return {name: x for name, x in vars(thing).items() if name not in _CACHES} | {"_parameters": parameters}
-
-
-def with_attributes(cls: type, attributes: dict[str, Any]) -> Any:
-    """Undoes `attributes_of`, with no constructor."""
-    thing: Any = object.__new__(cls)
-    vars(thing).update(attributes)
-    return thing
 
 
 def implements(cls: type, quantity: str) -> bool:

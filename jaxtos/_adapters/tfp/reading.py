@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtos._adapters import building
-from jaxtos._adapters.rebuilding import take_apart_whole
+from jaxtos._adapters.rebuilding import take_apart
 from jaxtos._adapters.tfp.private import describe, has_law_of, is_marked_discrete, tfb, tfd, value_of
 from jaxtos._batching.stack import Stack
 from jaxtos._families.blueprint import Blueprint, Kind, named
@@ -54,12 +54,19 @@ _EXPOSED = named(Kind("TransformedDistribution", _expose_transform, deferred=("r
 _ORDINAL = named(Kind("ordinal", lambda recipe: numbered(recipe.categorical_log_probs())))
 
 
-def _read_registered(distribution: Any, name: str) -> Blueprint:
-    # `parameters` still holds the user's Python floats, which TFP itself has rounded to float32.
-    parameters = distribution.parameters
+def _read_registered(distribution: Any, name: str, parameters: dict[str, Any]) -> Blueprint:
+    """TFP's own `parameters` still hold the user's Python floats, which it has itself rounded to float32."""
     given = {key: value_of(parameters.get(key)) for key in building.parameter_names(name)}
     dtype = promote(distribution.dtype, *(getattr(x, "dtype", None) for x in given.values()))
     return building.family(name, np.float32, **given).replace(dtype=dtype)
+
+
+def _has_attributes_of(distribution: Any, parent: type) -> bool:
+    """Whether it is a user's subclass that only sets the parameters of a plain family."""
+    is_plain = not issubclass(parent, tfd.TransformedDistribution | tfd.Empirical | tfd.FiniteDiscrete)
+    has_all = all(hasattr(parent, x) for x in building.parameter_names(_NAMES[parent]))
+    is_patched = any(hasattr(parent, x) for x in vars(distribution) if callable(vars(distribution)[x]))
+    return is_plain and has_all and not is_patched and _is(distribution, parent)
 
 
 def _as_step(bijector: Any) -> str | tuple[str, Any] | None:
@@ -166,7 +173,12 @@ def _event_rank(distribution: Any) -> int:
 def read(distribution: Any) -> Blueprint:
     cls = type(distribution)
     if cls in _NAMES and (cls is not tfd.Empirical or distribution.event_shape.rank == 0):
-        return _read_registered(distribution, _NAMES[cls])
+        return _read_registered(distribution, _NAMES[cls], distribution.parameters)
+    if (parent := next((x for x in cls.__mro__ if x in _NAMES), None)) and _has_attributes_of(
+        distribution, parent
+    ):
+        names = building.parameter_names(_NAMES[parent])
+        return _read_registered(distribution, _NAMES[parent], {x: getattr(distribution, x) for x in names})
     if any("_as_blueprint" in vars(base) and has_law_of(cls, base) for base in cls.__mro__):  # jaxtos's own
         return distribution._as_blueprint()
     for refused, remedy in _REFUSED.items():
@@ -178,15 +190,16 @@ def read(distribution: Any) -> Blueprint:
     if _is(distribution, tfd.TransformedDistribution):
         return _read_transformed(distribution)
     if cls in _EXACT_TRANSFORMS:
-        return Blueprint({"recipe": take_apart_whole(distribution)}, _EXPOSED, promote(distribution.dtype))
+        if not (recipe := take_apart(distribution)):
+            return _read_transformed(distribution)
+        return Blueprint({"recipe": recipe}, _EXPOSED, promote(distribution.dtype))
     if _is(distribution, tfd.MixtureSameFamily):
         return building.mixture(
             read(distribution.mixture_distribution), read(distribution.components_distribution)
         )
     if any(_is(distribution, x) for x in (tfd.Mixture, tfd.Inflated, tfd.ZeroInflatedNegativeBinomial)):
         return building.mixture(read(distribution.cat), tuple(map(read, distribution.components)))
-    if cls is tfd.StoppingRatioLogistic:
-        recipe = take_apart_whole(distribution)
+    if cls is tfd.StoppingRatioLogistic and (recipe := take_apart(distribution)):
         return Blueprint({"recipe": recipe}, _ORDINAL, promote(distribution.loc.dtype))
     if _is(distribution, tfd.QuantizedDistribution):
         return building.rounded(read(distribution.distribution), distribution.low, distribution.high)

@@ -121,7 +121,7 @@ class Rounded(Derived, Lattice):
 
     @property
     def traits(self) -> Trait:  # type: ignore[override]
-        return Lattice.traits | (self.base.traits & (Trait.BLACK_BOX | Trait.INFINITE))
+        return Lattice.traits | (self.base.traits & (Trait.BLACK_BOX | Trait.COARSE | Trait.INFINITE))
 
     def breakpoints(self) -> list[Array]:
         return []

@@ -15,131 +15,49 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtos._families.continuous.base import Searched, integrate_if_narrow
-from jaxtos._families.discrete.lattice import Lattice
-from jaxtos._families.family import Family
-from jaxtos._families.foreign.functions import Functions
+from jaxtos._families.foreign.base import MOST_ERROR, OwnCdf
+from jaxtos._families.foreign.functions import OwnLaw
 from jaxtos._families.foreign.intervals import integrate_panel, kink_error, panel_of, usual_error
-from jaxtos._families.foreign.profile import LEAST_NEVER, NEAR_ONE, Profile, declared_support, profile_of
+from jaxtos._families.foreign.profile import profile_of
 from jaxtos._families.intervals import IntervalMasses, Point, subtract_tails, subtraction_error
 from jaxtos._families.traits import Trait
 from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
-from jaxtos._jax.derivatives import with_derivative
+from jaxtos._jax.derivatives import nan_derivative_where, with_derivative
 from jaxtos._jax.formula import formula
-from jaxtos._numerics.elementary import log, log1p
 from jaxtos._numerics.floats import (
     clamp,
     epsilon,
     finite_or,
     is_double,
     largest,
+    saturate,
     smallest,
 )
 from jaxtos._numerics.logspace import (
     LOG_HALF,
-    rounding_error,
     safe_log,
     share,
     tails_from,
-    tails_from_smaller,
-    tails_within,
 )
 from jaxtos._numerics.quadrature.peaks import invert_panel
 from jaxtos._numerics.quadrature.rules import log_simpson
 from jaxtos._numerics.quadrature.tails import Tail, integrate_again, integrate_tail
 from jaxtos._numerics.random import Level
 
-# In float32 and float64. A tail is integrated if the class's own has a greater relative error than this.
-_MOST_ERROR = (1e-4, 1e-10)
 _ROUGH_ERROR = 0.03  # will do for the rare draws far out in a window that is not itself far out
+_FURTHER = 1e3  # times as far from the centre as a tail that is integrated, the cdf is at its limit
 
 
-def _own_tails(law: Functions, x: Array) -> tuple[Array, Array]:
-    if law.has("log_cdf") or law.has("log_sf"):
-        return law("log_cdf", x), law("log_sf", x)
-    return jnp.log(cdf := law("cdf", x)), jnp.log1p(-cdf)
-
-
-@formula
-def _find_outside(tails: tuple[Array, Array], x: Array, centre: Array, summit: Array) -> tuple[Array, Array]:
-    """Whether x is before all of the mass that the class's own tails show, and whether it is after it."""
-    log_cdf, log_sf = tails
-    is_out = ~jnp.isfinite(jnp.minimum(log_cdf, log_sf))
-    is_after = jnp.where(jnp.isnan(log_cdf + log_sf), x > centre, log_sf < log_cdf)
-    is_noise = (x > summit) & ~(log_sf < math.log(2 * NEAR_ONE[is_double(x)]))
-    return is_out & ~is_after & ~is_noise, (is_out & is_after) | is_noise
-
-
-@formula
-def _inside(tails: tuple[Array, Array], before: Array, after: Array) -> tuple[Array, Array]:
-    return tails_within(*tails_from_smaller(*tails), before, after)
-
-
-class _BlackBox(Family):
-    profile: Profile
-    law: Functions
-
-    start = property(lambda self: self.profile.start)
-    end = property(lambda self: self.profile.end)
-    centre = property(lambda self: self.profile.centre)
-
-    @classmethod
-    def of(cls, law: Functions) -> Family:
-        return cls(profile_of(law, issubclass(cls, Lattice)), law)
-
-    def is_valid(self) -> Array:
-        return self.profile.rises
-
-    def support(self) -> tuple[Array, Array]:
-        return self.start, self.end
-
-    def moving_support(self) -> tuple[Array, Array]:
-        return declared_support(self.law)
-
-    def breakpoints(self) -> list[Array]:
-        return jax.tree.leaves(self.law)
-
-    def interior(self) -> Array:
-        return self.centre
-
-    def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        x = jnp.where(x > self.profile.horizon, self.profile.horizon, x)
-        # Where a tail is 0, or NaN as it often is outside the support, no derivative may be taken.
-        before, after = _find_outside(
-            _own_tails(*lax.stop_gradient((self.law, x))),
-            lax.stop_gradient(x),
-            self.centre,
-            self.profile.summit,
-        )
-        return _inside(_own_tails(self.law, jnp.where(before | after, self.centre, x)), before, after)
-
-    def _log_density(self, x: Array) -> Array:
-        """Or the log mass, of a law on the whole numbers."""
-        is_out = ~jnp.isfinite(
-            log_density := lax.stop_gradient(self.law)("log_density", lax.stop_gradient(x))
-        )
-        inside = self.law("log_density", jnp.where(is_out, self.centre, x))
-        return jnp.where(is_out, jnp.where(jnp.isnan(log_density), -jnp.inf, log_density), inside)
-
-    def _log_mismatch(
-        self, x: Array, log_tail: Array, log_sf: Array, log_rate: Array, mismatch: Array
-    ) -> Array:
-        """The noise, from the relative mismatch between a tail's steps and the density's."""
-        measured = log_tail + safe_log(finite_or(mismatch, 0) - 16 * rounding_error(log_tail))
-        lost = jnp.minimum(math.log(epsilon(x)), log_rate + jnp.log1p(jnp.abs(x)))
-        noise = jnp.where(log_tail == -jnp.inf, lost, measured)  # where the tail has rounded to 0
-        if not self.law.has("log_sf"):  # then it is 1 - cdf
-            is_known_zero = (log_tail == -jnp.inf) & self.law.has("log_density")
-            is_upper = (log_sf < LOG_HALF) & ~is_known_zero
-            noise = jnp.where(is_upper, jnp.maximum(noise, math.log(epsilon(x) / 4)), noise)
-        return jnp.where((self.start < x) & (x < self.end), noise, -jnp.inf)
-
-
-class BlackBox(_BlackBox, Searched):
+class BlackBox(OwnCdf, Searched):
     level_error: Array | None = None  # the relative error that a draw's level may have, if not the usual
     is_wanted: Array | None = None  # where a tail may be integrated, if not everywhere
 
-    traits = Searched.traits | Trait.BLACK_BOX | Trait.FOREIGN | Trait.INFINITE
+    traits = Searched.traits | Trait.BLACK_BOX | Trait.COARSE | Trait.INFINITE
+
+    @classmethod
+    def of(cls, law: OwnLaw) -> "BlackBox":
+        return cls(profile_of(law, cls.traits), law)
 
     def _start_search(self, level: Level) -> tuple[Array, Level]:
         return self.centre, level
@@ -147,7 +65,7 @@ class BlackBox(_BlackBox, Searched):
     def _draw(
         self, pick: Callable[[Array], Array], low: Array, high: Array, level: Level, masses: IntervalMasses
     ) -> Array:
-        most = _MOST_ERROR[is_double(low)]
+        most = MOST_ERROR[is_double(low)]
         is_far = self.profile.is_coarse(masses.up_to, False, most) | self.profile.is_coarse(
             masses.rest, True, most
         )
@@ -173,7 +91,7 @@ class BlackBox(_BlackBox, Searched):
 
     def _invert(self, level: Level) -> Array:
         """A search for a level that needs no integral takes none, wherever it strays."""
-        error = _MOST_ERROR[is_double(self)] if self.level_error is None else self.level_error
+        error = MOST_ERROR[is_double(self)] if self.level_error is None else self.level_error
         return Searched._invert(
             self.replace(
                 is_wanted=self.profile.is_coarse(level.log_p, level.is_upper, error)
@@ -197,7 +115,8 @@ class BlackBox(_BlackBox, Searched):
 
     def _far_end(self, is_upper: Array, stops_at_zero: Array) -> Array:
         start, end = self.moving_support()
-        return jnp.where(is_upper, end, jnp.where(stops_at_zero, 0, start))
+        switch = self.law("nearest_switch", jnp.zeros_like(start))  # a location of 0 may move that end
+        return jnp.where(is_upper, end, jnp.where(stops_at_zero, jnp.where(switch == 0, switch, 0), start))
 
     def _mended(self, x: Array, own: Point) -> "_Mended":
         return _mend(*lax.stop_gradient((self, self._inner(x), own)))
@@ -219,9 +138,9 @@ class BlackBox(_BlackBox, Searched):
         low, high = self.under(low), self.over(high)
         log_cdf, log_sf, logs = self.evaluate(self._nodes(low, high))
         wide = subtract_tails(log_cdf[::2], log_sf[::2])
-        # A tail that was not integrated may be off by its grain, up to `_MOST_ERROR` of itself.
-        most, log_tail = _MOST_ERROR[is_double(low)], jnp.minimum(wide.up_to, wide.rest)
-        log_grain = jnp.where(wide.rest < wide.up_to, *self.profile.log_grains[::-1])
+        # A tail that was not integrated may be off by its grain, up to `MOST_ERROR` of itself.
+        most, log_tail = MOST_ERROR[is_double(low)], jnp.minimum(wide.up_to, wide.rest)
+        log_grain = self.profile.side(wide.rest < wide.up_to).log_grain
         grain_error = lax.stop_gradient(share(jnp.minimum(log_grain, log_tail + math.log(most)), wide.inside))
         inside = integrate_if_narrow(
             low, high, wide, subtraction_error(wide) + grain_error - kink_error(logs), logs
@@ -237,7 +156,7 @@ class BlackBox(_BlackBox, Searched):
             log_mass, error = integrate_panel(panel_of(self._log_density, low, high), low, high)
             return jnp.fmin(usual, log_mass + safe_log(error))
 
-        return loops.refine_if(usual > masses.inside + math.log(_MOST_ERROR[is_double(low)]), by_panel, usual)
+        return loops.refine_if(usual > masses.inside + math.log(MOST_ERROR[is_double(low)]), by_panel, usual)
 
     def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         ends = self.stack(self.start, self.end)
@@ -247,7 +166,12 @@ class BlackBox(_BlackBox, Searched):
 
     def log_noise(self, x: Array) -> Array:
         far = self._mended(x, own := self._own_point(x))
-        return jnp.where(far.is_better, far.log_noise, self._own_noise(x, own))
+        return jnp.where(far.is_better, far.log_noise, jnp.maximum(far.log_noise, self._own_noise(x, own)))
+
+    def evaluate_with_tangent(self, x: Array) -> tuple[Point, Array]:
+        """The quantile jumps across a gap, so the gradient of a draw would be biased."""
+        point, tangent = super().evaluate_with_tangent(x)
+        return point, nan_derivative_where(self.profile.has_gap, tangent)
 
     def _own_noise(self, x: Array, own: Point) -> Array:
         """From three steps into the tail: short enough for Simpson's rule, and in no simple ratio."""
@@ -256,7 +180,7 @@ class BlackBox(_BlackBox, Searched):
         fractions = along_new_axis(np.array([1, 1.7, 2.9]) * (0.002 if is_double(x) else 0.02), log_tail)
         reach = finite_or(share(log_tail, log_density), 0)
         inward = jnp.where(log_sf < log_cdf, -fractions, fractions) * reach
-        other = clamp(x + inward, self.start, self.end)
+        other = clamp(x + inward, self.profile.lower.bound, self.profile.upper.bound)
         low, high = jnp.minimum(x, other), jnp.maximum(x, other)
         nodes = self._own_point(self._nodes(low, high))
         by_tails = share(subtract_tails(nodes.log_cdf[::2], nodes.log_sf[::2]).inside, log_tail)
@@ -265,13 +189,13 @@ class BlackBox(_BlackBox, Searched):
         by_density = share(log_mean + safe_log(high - low), log_tail)
         mismatch = jnp.where(error < 1e-3, jnp.abs(by_tails - by_density) - 8 * error * by_density, 0)
         mismatch -= 4 * epsilon(x) * jnp.abs(x) * share(log_density, log_tail)  # what rounding x explains
-        return self._log_mismatch(x, log_tail, log_sf, log_density, mismatch.max(0))
+        return self._log_mismatch(x, log_tail, mismatch.max(0))
 
 
 @functools.partial(jax.checkpoint, prevent_cse=False)
 def _by_panel(law: BlackBox, low: Array, high: Array, log_mass: Array, error: Array) -> Array:
     """`log_mass`, of this relative error, or the integral of the density where that is needed and better."""
-    is_coarse = (error > _MOST_ERROR[is_double(low)]) & jnp.isfinite(high - low) & (low < high)
+    is_coarse = (error > MOST_ERROR[is_double(low)]) & jnp.isfinite(high - low) & (low < high)
 
     def integrate() -> Array:
         ends = [jnp.where(is_coarse, x, law.centre) for x in (low, high)]
@@ -292,22 +216,6 @@ class _Mended(NamedTuple):
 
 
 @functools.partial(formula, is_compact=True)
-def _doubt(profile: Profile, x: Array, own: Point, is_wanted: Array) -> tuple[Array, Array, Array, Array]:
-    """The nearer tail's log and side; the log of its error, if that is large; and whether to integrate."""
-    log_own, is_upper = jnp.minimum(own.log_cdf, own.log_sf), own.log_sf < own.log_cdf
-    profile = profile.with_grain_at(x)
-    log_grain = jnp.maximum(jnp.where(is_upper, *profile.log_grains[::-1]), math.log(smallest(x)))
-    is_poor = profile.is_coarse(log_own, is_upper, _MOST_ERROR[is_double(x)]) & jnp.isfinite(own.log_density)
-    is_poor &= (profile.span[0] < x) & (x < profile.span[1]) & (x != profile.centre) & is_wanted
-    is_poor &= log_grain > own.log_density + log(4 * epsilon(x) * jnp.abs(x))  # else x is no finer
-    # A tail that has rounded to 0 is no more than the grain, nor than a power of x would leave.
-    at_most = jnp.where(log_own == -jnp.inf, own.log_density + log1p(jnp.abs(x)), jnp.inf)
-    log_noise = jnp.where(is_poor, jnp.minimum(log_grain, at_most), -jnp.inf)
-    # An atom at infinity is no part of the integral.
-    return log_own, is_upper, log_noise, is_poor & (~is_upper | (profile.horizon == jnp.inf))
-
-
-@functools.partial(formula, is_compact=True)
 def _better_of(kept: _Mended, found: _Mended, log_own: Array) -> _Mended:
     """The two must agree within the class's own rounding, or the integral has missed a mode or an end."""
     log_noise = found.tail.log_value + safe_log(found.tail.error)
@@ -315,7 +223,7 @@ def _better_of(kept: _Mended, found: _Mended, log_own: Array) -> _Mended:
         jnp.exp(log_own) - jnp.exp(found.tail.log_value),
         16 * jnp.exp(kept.log_noise) + smallest(log_own),
     )
-    agrees = (-slack <= excess) & (excess <= slack + LEAST_NEVER[is_double(log_own)] / 10)
+    agrees = jnp.abs(excess) <= slack
     is_better = found.is_better & agrees & (found.tail.error < 0.1) & (log_noise < kept.log_noise)
     return jax.tree.map(functools.partial(jnp.where, is_better), found._replace(log_noise=log_noise), kept)
 
@@ -329,8 +237,8 @@ def _replace_tails(
 
 @jax.jit
 def _mend(law: BlackBox, x: Array, own: Point) -> _Mended:
-    is_wanted = jnp.asarray(law.is_wanted is None or law.is_wanted)
-    log_own, is_upper, log_noise, is_poor = _doubt(law.profile, x, own, is_wanted)
+    log_own, is_upper, log_noise, is_poor = law._doubt(x, own)
+    is_poor = is_poor if law.is_wanted is None else is_poor & law.is_wanted
     nowhere, half = jnp.zeros_like(is_poor), jnp.full_like(log_own, LOG_HALF)
     kept = _Mended(
         nowhere, is_upper, nowhere, Tail(half, -half, -half, half), log_noise
@@ -343,9 +251,10 @@ def _mend(law: BlackBox, x: Array, own: Point) -> _Mended:
         (at_x, mirrored), (slope, _) = jax.jvp(log_density, (both,), (jnp.ones_like(both),))
         # Many a class of positive values does not declare that it is one.
         stops_at_zero = (
-            (law.start == -jnp.inf) & (x > 0) & (~(mirrored > -jnp.inf) | (law.profile.span[0] == 0))
+            (law.start == -jnp.inf) & (x > 0) & (~(mirrored > -jnp.inf) | (law.profile.lower.bound == 0))
         )
-        tail = integrate_tail(log_density, x, law._far_end(is_upper, stops_at_zero), (at_x, slope))
+        end = jnp.where(is_upper, law.end, jnp.where(stops_at_zero, 0, law.start))
+        tail = integrate_tail(log_density, x, end, (at_x, slope))
         return _better_of(kept, _Mended(is_poor, is_upper, stops_at_zero, tail, log_noise), log_own)
 
     return loops.refine_if(is_poor, integrate, kept)
@@ -358,35 +267,11 @@ def _integral_again(log_tail: Array, inputs: tuple[BlackBox, Array, _Mended]) ->
     def again(log_tail: Array, law: BlackBox, x: Array, far: _Mended) -> Array:
         def integrate() -> Array:
             end, tail = law._far_end(far.is_upper, far.stops_at_zero), far.tail._replace(log_value=log_tail)
-            return integrate_again(functools.partial(law.law, "log_density"), x, end, tail, law.centre)
+            ratio = integrate_again(functools.partial(law.law, "log_density"), x, end, tail, law.centre)
+            is_endless = far.is_better & far.is_upper & (law.end == jnp.inf)
+            cure = law.law("cure", lax.stop_gradient(x + _FURTHER * (x - law.centre)))
+            return ratio + cure * jnp.where(is_endless, saturate(jnp.exp(-log_tail)), 0)
 
         return loops.refine_if(far.is_better, integrate, jnp.zeros_like(log_tail))
 
     return again(log_tail, *inputs)
-
-
-class BlackBoxLattice(_BlackBox, Lattice):
-    traits = Lattice.traits | Trait.BLACK_BOX
-
-    def log_tails(self, x: Array) -> tuple[Array, Array]:
-        return self._tails_anywhere(x)
-
-    def _log_mass_at(self, k: Array) -> Array:
-        return self._log_density(k)
-
-    def _log_short_sum(self, first: Array, count: Array) -> tuple[Array, Array]:
-        total, error = super()._log_short_sum(first, jnp.minimum(count, 3))
-        return total, jnp.where(count <= 3, error, jnp.inf)  # no mass function between the whole numbers
-
-    def _mean_and_variance(self) -> tuple[Array, Array]:
-        return self.centre, 1 + jnp.abs(self.centre)
-
-    def log_noise(self, x: Array) -> Array:
-        k = jnp.floor(finite_or(x, self.centre))
-        log_cdf, log_sf = self.log_tails(self.stack(k - 1, k))
-        log_tail, log_mass = jnp.minimum(log_cdf[1], log_sf[0]), self._log_density(k)
-        log_step = subtract_tails(log_cdf, log_sf).inside
-        mismatch = jnp.abs(share(log_step, log_tail) - share(log_mass, log_tail))
-        # Some mass functions are finite under the support, where the cdf is rightly 0.
-        log_mass = jnp.where(k < 0, -jnp.inf, log_mass)
-        return self._log_mismatch(x, log_tail, log_sf[1], log_mass, mismatch)

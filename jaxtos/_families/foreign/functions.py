@@ -1,6 +1,7 @@
 """What the families need of another library's object: elementwise functions, by name."""
 
-from typing import Literal, Protocol
+from collections.abc import Callable
+from typing import Literal, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,12 @@ from jax import Array, lax
 from jaxtos._numerics.floats import clamp, finite_or, largest, next_down, next_up, saturate
 
 # A bijection has the first three. A law has some of the rest, and its `forward` maps onto its support.
-Function = Literal["forward", "inverse", "log_inverse_slope", "cdf", "log_cdf", "log_sf", "log_density"]
+_Own = Literal["forward", "inverse", "log_inverse_slope", "cdf", "log_cdf", "log_sf", "log_density"]
+# These are read off the program of a law's cdf. `is_live` is 1 where that is a probability which depends on x,
+# and else 0. `nearest_switch` is the nearest point where its formula changes. `cure`, for a far x, is 0 with
+# the derivative of the chance of never failing, by those parameters that are at an edge.
+Function = _Own | Literal["is_live", "nearest_switch", "cure"]
+T = TypeVar("T")
 
 # Where laws usually live: much further out, some cdfs fail. None is a round number.
 _POWERS = 1.1 * 2.0 ** np.arange(-20, 30)
@@ -27,6 +33,28 @@ class Functions(Protocol):
 
     def __call__(self, name: Function, x: Array) -> Array:
         """The result has the dtype of x, and its shape broadcast with the batch."""
+
+
+class OwnLaw(Functions, Protocol):
+    """The functions of a distribution."""
+
+    @property
+    def name(self) -> str:
+        """That of its class."""
+
+    @property
+    def epsilon(self) -> float:
+        """The rounding of its values. A class that was recorded in float32 keeps that in a wider dtype."""
+
+    def in_chunks(self, function: Callable[[Self], T], width: int) -> T:
+        """`function(self)`, whose results have the batch shape and need `width` values for each element."""
+
+
+def own_tails(law: Functions, x: Array) -> tuple[Array, Array]:
+    """The log cdf and the log survival function, just as the class gives them."""
+    if law.has("log_cdf") or law.has("log_sf"):
+        return law("log_cdf", x), law("log_sf", x)
+    return jnp.log(cdf := law("cdf", x)), jnp.log1p(-cdf)
 
 
 def probe_points(start: Array, end: Array) -> Array:

@@ -1,15 +1,20 @@
-"""What can be learnt of a class's own cdf once, by probing it: its bulk, its limit and its noise."""
+"""What is learnt of a class's own cdf once, for every query: its bulk, its ends, its limit and its noise."""
 
+import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families.foreign.functions import Functions, images_of_ends, probe_points
+from jaxtos._families.foreign.agreement import LEAST_JUMP, MOST_SPIKE, walk
+from jaxtos._families.foreign.functions import Functions, OwnLaw, images_of_ends, probe_points
+from jaxtos._families.traits import Trait
 from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
+from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import reduce_at_once
 from jaxtos._jax.node import Node
 from jaxtos._numerics.elementary import log
@@ -19,6 +24,9 @@ from jaxtos._numerics.floats import (
     from_ordinal,
     is_double,
     largest,
+    next_down,
+    next_up,
+    number_or,
     ordinal_midpoint,
     saturate,
     smallest,
@@ -27,37 +35,54 @@ from jaxtos._numerics.floats import (
 
 _CENTRAL_LEVEL = 0.4  # not the median, where many a symmetric cdf has a derivative of NaN
 _SLACK = 1e-3  # far over any usable cdf's error, and far under what a wrong formula gives
-# In float32 and float64: a cdf that ends nearer to 1 is taken to be rounded, as weights in float32 are.
-LEAST_NEVER = (1e-5, 1e-6)
+_ROUNDINGS = 4  # by which a sum of weights may miss 1
 _STEEPEST_TAIL = 1e4  # in e-folds over the distance to the centre; a Weibull of shape 100 has about 8,000
 _MOST_NOISE = 0.1  # far out; a cdf that is further from 1 there is a formula outside its support
 _MOST_ROUNDINGS = 1000  # that such noise may amount to in the bulk
+_WIDTH = 256  # values of work space for one element: two for each probe
 NEAR_ONE = (1e-4, 1e-6)  # a cdf this near to 1 has few digits left, and may go on as rounding noise
 
 
+class End(Node):
+    """One end of the mass, as the class's own tail shows it."""
+
+    edge: Array  # the last point at which that tail is not 0
+    bound: Array  # past this, a tail of 0 is exact, whatever the density's formula gives
+    log_grain: Array  # the least step by which the tail leaves 0
+    log_atom: Array  # the mass at the edge, or at infinity for a cdf that stops short of 1
+    decay: Array  # past the edge, the true tail is taken to fall as this power of the distance, at least
+
+
 class Profile(Node):
-    start: Array
+    start: Array  # of the declared support
     end: Array
     centre: Array  # a point in the bulk, where it is safe to differentiate
     summit: Array  # the first probe at which the cdf is `NEAR_ONE`
     horizon: Array  # past this, a cdf that stops short of 1 has settled. It is inf for any other.
-    log_grains: tuple[Array, Array]  # the least steps by which the cdf, and the survival function, leave 0
+    log_residue: Array  # a survival function under this is what rounding leaves of a cdf that reaches 1
+    lower: End
+    upper: End
     growing_noise: tuple[Array, Array]  # of a cdf near 1: its size over |x|, and the most that was seen
-    span: tuple[Array, Array]  # outside this a tail of 0 is exact, whatever the density's formula gives
     rises: Array
+    agrees: Array  # with the density: it has no jump, but for atoms at its edges if it may have those
+    has_gap: Array
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.centre.shape
 
+    def side(self, is_upper: Array | bool) -> End:
+        return jax.tree.map(functools.partial(jnp.where, is_upper), self.upper, self.lower)
+
     def with_grain_at(self, x: Array) -> "Profile":
         """With the grain that the survival function has at x."""
-        (lower, upper), (rate, most) = self.log_grains, self.growing_noise
-        return self.replace(log_grains=(lower, jnp.maximum(upper, log(jnp.minimum(rate * jnp.abs(x), most)))))
+        rate, most = self.growing_noise
+        log_grain = jnp.maximum(self.upper.log_grain, log(jnp.minimum(rate * jnp.abs(x), most)))
+        return self.replace(upper=self.upper.replace(log_grain=log_grain))
 
     def is_coarse(self, log_tail: Array, is_upper: Array | bool, error: Array | float) -> Array:
         """Whether the class's own tail of this size has more than that relative error."""
-        return log_tail + jnp.log(error) <= jnp.where(is_upper, *self.log_grains[::-1])
+        return log_tail + jnp.log(error) <= jnp.where(is_upper, self.upper.log_grain, self.lower.log_grain)
 
 
 def _greatest(x: Array) -> Array:
@@ -86,16 +111,42 @@ def _far_points(like: Array) -> Array:
     return along_new_axis([*(10.0**i for i in powers), largest(like), np.inf], like) + jnp.zeros_like(like)
 
 
-def _horizon(far: Array, cdf: Array, can_stop: Array, highest: Array) -> tuple[Array, Array]:
-    """From the cdf at points up to inf: where it has settled short of 1, and its limit. Or else inf and 1."""
-    is_number = ~jnp.isnan(cdf)
-    limit = _greatest(jnp.where(far == jnp.where(is_number, far, 0).max(0), cdf, 0))
-    is_settled = jnp.abs(cdf - limit) <= 4 * epsilon(cdf) * limit
-    is_short = can_stop & (limit < 1 - LEAST_NEVER[is_double(cdf)]) & (limit >= highest - NEAR_ONE[0])
+def _is_rounding(p: Array, rounding: float) -> Array:
+    """Whether p is what a sum near 1 leaves of 1: a few of its last bits. An exact tail is no such multiple."""
+    bits = p / (rounding / 4)
+    return (p <= _ROUNDINGS * rounding) & (bits > 0.5) & (jnp.abs(bits - jnp.round(bits)) < 1e-4)
+
+
+class _Limit(NamedTuple):
+    horizon: Array
+    log_never: Array  # the chance that is left at infinity, if it is more than rounding
+    log_residue: Array  # or else what rounding leaves there
+    log_grain: Array  # of the survival function, unless it is the class's own and falls to 0
+
+
+def _limit(law: OwnLaw, points: Array, cdf: Array, highest: Array, end: Array) -> _Limit:
+    """From the cdf at points up to inf, and the `highest` value that it has in the bulk."""
+    rest, is_number = 1 - cdf, ~jnp.isnan(cdf)
+    log_sf = law("log_sf", points) if law.has("log_sf") else jnp.log(rest)
+    is_last = points == _greatest(jnp.where(is_number, points, -jnp.inf))
+    short, log_never = (_greatest(jnp.where(is_last, x, -jnp.inf)) for x in (rest, log_sf))
+    if law.has("log_sf"):
+        is_settled = jnp.abs(log_sf - log_never) <= _ROUNDINGS * epsilon(cdf) * (1 - log_never)
+        is_rounded = _is_rounding(jnp.exp(log_never), law.epsilon)
+        is_exact = _any(jnp.abs(log_sf - jnp.log(rest)) > 64 * epsilon(cdf))  # and not just 1 - cdf
+    else:
+        is_settled = jnp.abs(rest - short) <= _ROUNDINGS * epsilon(cdf)
+        is_rounded, is_exact = short <= _ROUNDINGS * law.epsilon, jnp.array(False)
+    is_settled &= points >= 1e12
+    is_short = (end == jnp.inf) & (log_never > -jnp.inf) & ~is_rounded & (1 - short >= highest - NEAR_ONE[0])
     # A formula may give NaN at inf. Then two points must agree, or the tail may just be a heavy one.
-    is_short &= is_number[-1] | (is_settled.sum(0) > 1)
-    horizon = _least(jnp.where(is_settled, saturate(far), largest(cdf)))
-    return jnp.where(is_short, horizon, jnp.inf), jnp.where(is_short, limit, 1)
+    is_short &= is_number[-1] | _any(is_settled & ~is_last)
+    horizon = _least(jnp.where(is_settled, saturate(points), largest(cdf)))
+    missed = jnp.where(jnp.abs(short) <= _ROUNDINGS * law.epsilon, jnp.abs(short), 0)
+    log_grain = jnp.where(is_exact, -jnp.inf, jnp.log(jnp.maximum(epsilon(cdf) / 2, missed)))
+    log_residue = jnp.where(is_rounded, number_or(log_never, -jnp.inf) + 0.1, -jnp.inf)  # a little over it
+    horizon, log_never = jnp.where(is_short, horizon, jnp.inf), jnp.where(is_short, log_never, -jnp.inf)
+    return _Limit(horizon, log_never, log_residue, log_grain)
 
 
 def _growing_noise(points: Array, cdf: Array, summit: Array, centre: Array) -> tuple[Array, Array]:
@@ -122,8 +173,9 @@ def _crossings(law: Functions, bracket: Array, log_levels: Array, is_whole: bool
         middle = from_ordinal(ordinal_midpoint(to_ordinal(outer), to_ordinal(inner)))
         middle = jnp.ceil(middle) if is_whole else middle
         logs = law("log_cdf", middle)
-        upper = law("log_sf", middle[2:]) if law.has("log_sf") else jnp.log(-jnp.expm1(logs[2:]))
-        logs = jnp.concatenate([logs[:2], upper])
+        if len(middle) > 2:
+            upper = law("log_sf", middle[2:]) if law.has("log_sf") else jnp.log(-jnp.expm1(logs[2:]))
+            logs = jnp.concatenate([logs[:2], upper])
         is_past = logs >= log_levels
         return (
             jnp.where(is_past, outer, middle),
@@ -135,57 +187,136 @@ def _crossings(law: Functions, bracket: Array, log_levels: Array, is_whole: bool
     return points, logs
 
 
-def _span(law: Functions, points: Array, log_tails: Array, start: Array, end: Array) -> tuple[Array, Array]:
-    """The ends of the support, declared or not, from the centre and the points where the tails leave 0.
+@functools.partial(formula, is_compact=True)
+def _end_of(
+    edge: Array,
+    declared: Array,
+    logs: tuple[Array, Array, Array],
+    centre: Array,
+    is_live: Array,
+    *,
+    rounding: float,
+    is_whole: bool,
+) -> End:
+    """From the logs of the tail and of the density at the edge, and that of the density at the centre.
 
     A tail that has merely run out of digits falls at a moderate rate there. At an end it falls far faster.
+    An atom is more than the density explains, where the formula is cut off or no rounding is as large.
     """
-    centre, edges = points[0], points[1:]
-    length = jnp.minimum(jnp.abs(edges - centre), jnp.abs(edges))
-    is_end = law("log_density", edges) - log_tails[1:] + jnp.log(length) > math.log(_STEEPEST_TAIL)
-    is_positive = (edges[0] > 0) & (edges[0] < 1e-3 * centre)  # as a power of x leaves 0
-    first = jnp.where(is_end[0], edges[0], jnp.where(is_positive, jnp.maximum(start, 0), start))
-    return first, jnp.where(is_end[1], edges[1], end)
+    log_tail, log_density, log_central = logs
+    is_stepped, tail = log_tail > 0.9 * math.log(smallest(edge)) + 1, jnp.exp(log_tail)
+    is_abrupt = (tail > LEAST_JUMP[rounding < 1e-10]) | ((is_live == 0) & ~_is_rounding(tail, rounding))
+    is_explained = log_density + log(MOST_SPIKE * _resolution(edge)) >= log_tail
+    is_atom = is_stepped & is_abrupt & (is_whole | ~is_explained)
+    length = jnp.minimum(distance := jnp.abs(edge - centre), jnp.abs(edge))
+    is_end = is_atom | ((log_density - log_tail + log(length) > math.log(_STEEPEST_TAIL)) & (not is_whole))
+    is_positive = (edge > 0) & (edge < 1e-3 * centre) & (not is_whole)  # as a power of x leaves 0
+    bound = jnp.where(is_end, edge, jnp.where(is_positive, jnp.maximum(declared, 0), declared))
+    log_spans = log(distance) + log_central - math.log(_CENTRAL_LEVEL)
+    decay = finite_or((math.log(_CENTRAL_LEVEL) - log_tail) / jnp.maximum(log_spans, 1), 1)
+    log_grain = jnp.where(is_stepped, log_tail, -jnp.inf)
+    return End(edge, bound, log_grain, jnp.where(is_atom, log_tail, -jnp.inf), jnp.maximum(decay, 0))
 
 
-def profile_of(law: Functions, is_whole: bool) -> Profile:
-    """It has no derivative."""
-    law = lax.stop_gradient(law)
+def _resolution(x: Array) -> Array:
+    """About the gap to the next value that a formula tells apart from x. Near 0, a quotient underflows first."""
+    gap = jnp.where(jnp.abs(x) > largest(x) / 2, jnp.abs(x), epsilon(x) * jnp.abs(x))
+    return jnp.maximum(gap, smallest(x) ** 0.75)
+
+
+def profile_of(law: OwnLaw, traits: Trait) -> Profile:
+    """It has no derivative. `traits` says whether the law is one of counts, or may have atoms at its edges."""
+    return lax.stop_gradient(law).in_chunks(functools.partial(_profile_of, traits=traits), _WIDTH)
+
+
+def _spills(values: Array, start: Array, end: Array) -> Array:
+    """Whether the mass goes on past the declared support, from the cdf at each end and just outside it."""
+    under, over = jnp.abs(values[:2]), jnp.abs(values[2:] - 1)
+    return (jnp.isfinite(start) & (under[0] > _SLACK) & ~(under[1] <= _SLACK)) | (
+        jnp.isfinite(end) & (over[0] > _SLACK) & ~(over[1] <= _SLACK)
+    )
+
+
+def _profile_of(law: OwnLaw, traits: Trait) -> Profile:
+    is_whole, has_atoms = Trait.COUNTS in traits, Trait.ATOMS in traits
     start, end = declared_support(law)
     probes = jnp.floor(probe_points(start, end)) if is_whole else probe_points(start, end)
     points = jnp.concatenate([probes, _far_points(end)])
-    values = law("cdf", jnp.concatenate([start[None], end[None], points]))
-    (at_start, at_end), cdf = values[:2], values[2 : 2 + len(probes)]
-    spills = (jnp.isfinite(start) & (jnp.abs(at_start) > _SLACK)) | (
-        jnp.isfinite(end) & (jnp.abs(at_end - 1) > _SLACK)
-    )
+    values = law("cdf", jnp.concatenate([jnp.stack([start, next_down(start), end, next_up(end)]), points]))
+    spills, values, cdf = _spills(values[:4], start, end), values[4:], values[4 : 4 + len(probes)]
     # Outside a support that is not declared, a cdf may give anything.
     cdf = jnp.where((start < probes) & (probes < end) & (jnp.abs(cdf - 0.5) < 0.5 + _SLACK), cdf, jnp.nan)
     summit = _least(jnp.where(cdf > 1 - NEAR_ONE[is_double(cdf)], probes, jnp.inf))
     cdf = jnp.where(probes > summit, jnp.nan, cdf)
-    falls = cdf < lax.cummax(finite_or(cdf, 0), 0) - _SLACK
-    horizon, limit = _horizon(
-        points, values[2:], (end == jnp.inf) & (not is_whole), _greatest(finite_or(cdf, 0))
+    rises = (
+        _any(jnp.isfinite(cdf))
+        & ~_any(cdf < lax.cummax(finite_or(cdf, 0), 0) - _SLACK)
+        & (is_whole | ~spills)
     )
+    horizon, log_never, log_residue, log_rounding = _limit(
+        law, points, values, _greatest(finite_or(cdf, 0)), end
+    )
+    is_cured = horizon < jnp.inf
 
     # A tail that cancels jumps from 0 to its rounding. An exact one passes through any tiny level.
-    level, log_tiny = _CENTRAL_LEVEL * limit, jnp.full_like(limit, 0.9 * math.log(smallest(limit)))
+    level, log_tiny = (
+        -_CENTRAL_LEVEL * jnp.expm1(log_never),
+        jnp.full_like(end, 0.9 * math.log(smallest(end))),
+    )
     over = _least(jnp.where(cdf >= level, probes, saturate(end)))
     under = _greatest(jnp.where(probes < over, probes, saturate(start)))
+    empty = _greatest(jnp.where((probes < over) & ~(cdf > 0), probes, saturate(start)))
     rows = [
         (under, over, jnp.log(level)),
-        (_greatest(jnp.where((probes < over) & ~(cdf > 0), probes, saturate(start))), over, log_tiny),
-        (saturate(end), under, log_tiny),
+        (saturate(empty - 1 if is_whole else next_down(empty)), over, log_tiny),
+        (jnp.where(is_cured, under, saturate(end)), under, jnp.maximum(log_tiny, log_residue)),
     ]
     *bracket, log_levels = map(jnp.stack, zip(*rows, strict=True))
     crossings, logs = _crossings(law, jnp.stack(bracket), log_levels, is_whole)
-    grains = jnp.where(logs > log_levels + 1, logs, -jnp.inf)
-    upper = grains[2] if law.has("log_sf") else jnp.full_like(limit, math.log(epsilon(limit) / 2))
-    rises = _any(jnp.isfinite(cdf)) & ~_any(falls) & (is_whole | ~spills)
-    span = _span(law, crossings, logs, start, end) if law.has("log_density") else (start, end)
-    growing_noise = (
-        (jnp.zeros_like(limit),) * 2
-        if law.has("log_sf")
-        else _growing_noise(points, values[2:], summit, crossings[0])
+    centre, edges = crossings[0], jnp.stack([crossings[1], jnp.where(is_cured, horizon, crossings[2])])
+    if has_atoms:  # the centre may be at one
+        level = jnp.exp(logs[1]) + _CENTRAL_LEVEL * (
+            1 - jnp.exp(logs[1]) - jnp.exp(jnp.where(is_cured, log_never, logs[2]))
+        )
+        centre = _crossings(law, edges[:, None], jnp.log(level)[None], False)[0][0]
+
+    outward = along_new_axis([-1, 1], centre) * (1 if is_whole else _resolution(edges))
+    log_densities = law("log_density", jnp.concatenate([centre[None], edges - outward]))
+    log_tails = jnp.stack([logs[1], jnp.where(is_cured | (edges[1] > largest(end) / 2), -jnp.inf, logs[2])])
+    ends = _end_of(
+        edges,
+        jnp.stack([start, end]),
+        (log_tails, log_densities[1:], log_densities[0]),
+        centre,
+        law("is_live", saturate(edges + outward)),
+        rounding=law.epsilon,
+        is_whole=is_whole,
     )
-    return Profile(start, end, crossings[0], summit, horizon, (grains[1], upper), growing_noise, span, rises)
+    lower, upper = (jax.tree.map(lambda x, i=i: x[i], ends) for i in (0, 1))
+    if is_whole or has_atoms:  # the tail leaves 0 by an atom, and not by its rounding
+        lower, upper = (
+            x.replace(log_grain=jnp.where(x.log_atom > -jnp.inf, -jnp.inf, x.log_grain))
+            for x in (lower, upper)
+        )
+    has_own_grain = law.has("log_sf") & ~is_cured
+    upper = upper.replace(
+        log_grain=jnp.where(has_own_grain, upper.log_grain, log_rounding),
+        log_atom=jnp.where(is_cured, log_never, upper.log_atom),
+    )
+    none = jnp.zeros_like(end)
+    growing_noise = (none, none) if law.has("log_sf") else _growing_noise(points, values, summit, centre)
+    start = next_down(start) if has_atoms else start  # so that the cdf there is the atom's
+    profile = Profile(
+        start, end, centre, summit, horizon, log_residue, lower, upper, growing_noise, rises, rises, ~rises
+    )
+    if is_whole:  # each of its steps is compared with its mass function when it is read
+        return profile
+
+    def noise(x: Array) -> Array:
+        return jnp.exp(jnp.stack([lower.log_grain, profile.with_grain_at(x[1]).upper.log_grain]))
+
+    step = finite_or(_CENTRAL_LEVEL / jnp.exp(log_densities[0]), over - under)
+    beyond = jnp.exp(jnp.stack([lower.log_atom, upper.log_atom]))
+    agrees, has_gap = walk(law, jnp.where(rises, centre, jnp.nan), step, edges, beyond, noise)
+    jumps = jnp.exp(jnp.maximum(*ends.log_atom)) > LEAST_JUMP[law.epsilon < 1e-10]
+    return profile.replace(agrees=agrees & (edges[0] <= edges[1] if has_atoms else ~jumps), has_gap=has_gap)

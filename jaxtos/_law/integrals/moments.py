@@ -259,7 +259,7 @@ def _finite_moments(law: InWindow) -> Moments:
         edges = panels.refined(fixed, integrand, edges)
     w, weights, atoms = _moment_points(law, axis, quantiles, edges)
     mean, variance = _sum_moments(law, axis, w, weights, _log_tail(law, axis, w), atoms)
-    if not law.has_foreign_cdf:
+    if not law.is_coarse:
         return Moments(mean, variance, np.zeros((2, *mean.shape), bool))  # type: ignore[arg-type]
     log_noises = panels.evaluate(_log_noise, fixed.base, _from_axis(axis, w[:-1]))
     return _unless_lost(fixed, axis, w[:-1], weights, log_noises, mean, variance)

@@ -2,7 +2,8 @@
 
 Distances are measured in the density's own rate of decay, which serves light and heavy tails alike. Toward a
 finite end the variable is the log of the distance to that end, so that a power of it decays exponentially.
-Every second node gives a coarser rule, and so a measure of the error.
+Every second node gives a coarser rule, and so a measure of the error. Far out the nodes are too sparse to
+resolve another mode, so more points are read between them, and the rule fails if the integrand rises there.
 """
 
 import functools
@@ -25,6 +26,8 @@ LogDensity = Callable[[Array], Array]
 # In float32 and float64. Measured: the coarse rule is then good to 2e-6 and 1e-9 on smooth tails.
 _STEP = (1 / 10, 1 / 16)
 _SPAN = (-3.7, 4.2)  # from exp(-32) to exp(52) decay lengths
+_SCAN = np.geomspace(16, 16_000, 48)  # in decay lengths, and 16% apart
+_RISE = 1.0  # in e-folds between two points; a step in a hazard or a ripple seldom makes up for more decay
 _NEGLIGIBLE = 1e-25  # a term, beside a total of about 1
 
 _compact = functools.partial(formula, is_compact=True)
@@ -52,6 +55,13 @@ def _rule(like: Array) -> tuple[np.ndarray, ...]:
     return tuple(x.astype(like.dtype) for x in columns)
 
 
+def _rule_with_scan(like: Array) -> tuple[np.ndarray, ...]:
+    """`_rule`, with the points of the scan among its nodes. They have no weight."""
+    scan = _SCAN, np.full_like(_SCAN, -np.inf), np.zeros_like(_SCAN)
+    columns = [np.concatenate(pair).astype(like.dtype) for pair in zip(_rule(like), scan, strict=True)]
+    return tuple(x[np.argsort(columns[0])] for x in columns)
+
+
 @_compact
 def _place(x: Array, end: Array, u: Array) -> tuple[Array, Array]:
     """The point at u, and the log of its speed."""
@@ -75,34 +85,46 @@ def _start(x: Array, end: Array, log_density: Array, slope: Array) -> tuple[Arra
     return scale, log_density + log(jnp.abs(speed)), noise
 
 
+class _Sums(NamedTuple):
+    total: Array
+    change: Array  # from the coarse rule's total
+    last: Array  # term
+    reach: Array  # the last node that counts
+    log_least: Array  # of the integrand so far, or NaN once it has risen from there
+
+
 @_compact
-def _add(sums: tuple[Array, ...], log_term: Array, node: Array, sign: Array) -> tuple[Array, ...]:
-    """The total, its difference from the coarse rule's, the last term, and the last node that counts."""
+def _add(sums: _Sums, log_value: Array, node: Array, log_weight: Array, sign: Array) -> _Sums:
     # Beside a spike at an end, the class's own formula may overflow. The last term before then is the error.
-    term = jnp.where(log_term < jnp.inf, jnp.exp(log_term), 0)
-    last = jnp.where(log_term == jnp.inf, sums[2], term)
-    return sums[0] + term, sums[1] + sign * term, last, jnp.where(term > _NEGLIGIBLE, node, sums[3])
+    term = jnp.where(log_value < jnp.inf, jnp.exp(log_value + log_weight), 0)
+    last = jnp.where((log_value == jnp.inf) | (sign == 0), sums.last, term)
+    is_seen = jnp.isfinite(log_value) & (node >= _SCAN[0])
+    has_risen = is_seen & (log_value > sums.log_least + _RISE + 64 * rounding_error(log_value))
+    log_least = jnp.where(has_risen, jnp.nan, jnp.minimum(sums.log_least, finite_or(log_value, 0)))
+    reach = jnp.where(term > _NEGLIGIBLE, node, sums.reach)
+    return _Sums(sums.total + term, sums.change + sign * term, last, reach, log_least)
 
 
 @_compact
-def _finish(sums: tuple[Array, ...], scale: Array, log_unit: Array, noise: Array) -> Tail:
-    total, change, last, reach = sums
-    log_value, error = log_unit + log(total) + log(scale), (jnp.abs(change) + last) / total
-    is_found = jnp.isfinite(log_value) & (scale > 0) & (total > 0)
-    return Tail(log_value, jnp.where(is_found, jnp.maximum(error - noise, 0), jnp.inf), scale, reach)
+def _finish(sums: _Sums, scale: Array, log_unit: Array, noise: Array) -> Tail:
+    log_value, error = (
+        log_unit + log(sums.total) + log(scale),
+        (jnp.abs(sums.change) + sums.last) / sums.total,
+    )
+    is_found = jnp.isfinite(log_value) & (scale > 0) & (sums.total > 0) & ~jnp.isnan(sums.log_least)
+    return Tail(log_value, jnp.where(is_found, jnp.maximum(error - noise, 0), jnp.inf), scale, sums.reach)
 
 
 def integrate_tail(log_density: LogDensity, x: Array, end: Array, at_x: tuple[Array, Array]) -> Tail:
     """From x to `end`. `at_x` is the log density and its slope there. It cannot be differentiated."""
     scale, log_unit, noise = _start(x, end, *at_x)
 
-    def add(sums: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
-        node, log_weight, sign = row
-        y, log_speed = _place(x, end, scale * node)
-        return _add(sums, log_density(y) + log_speed - log_unit + log_weight, node, sign), None
+    def add(sums: _Sums, row: tuple[Array, ...]) -> tuple[_Sums, None]:
+        y, log_speed = _place(x, end, scale * row[0])
+        return _add(sums, log_density(y) + log_speed - log_unit, *row), None
 
-    zeros: tuple[Array, ...] = (jnp.zeros_like(scale),) * 4
-    return _finish(loops.scan(add, zeros, _rule(x))[0], scale, log_unit, noise)
+    zeros = _Sums(*[jnp.zeros_like(scale)] * 5)
+    return _finish(loops.scan(add, zeros, _rule_with_scan(x))[0], scale, log_unit, noise)
 
 
 def integrate_again(log_density: LogDensity, x: Array, end: Array, tail: Tail, safe: Array) -> Array:

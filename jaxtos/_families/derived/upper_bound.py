@@ -4,7 +4,7 @@ Every mass and density of Y is a sum of products of the components' probabilitie
 such components is an upper bound, and the answer is sound if the two agree.
 """
 
-import jax.numpy as jnp
+import jax
 from jax import Array
 
 from jaxtos._families.family import Derived
@@ -23,15 +23,15 @@ class UpperBound(Derived):
         point, log_noise = self.base.evaluate_with_noise(x)
         return Point(log_add(point.log_cdf, log_noise), log_add(point.log_sf, log_noise), point.log_density)
 
-    def log_between(self, low: Array, high: Array) -> Array:
-        """A narrow interval's mass comes from the density, so it has only the tails' relative error."""
-        masses = self.base.masses(low, high)
-        ends, log_noise = self.base.evaluate_with_noise(self.stack(low, high))
-        log_mass, log_tail = masses.inside, jnp.minimum(ends.log_cdf, ends.log_sf)
-        log_noise += jnp.where((-jnp.inf < log_mass) & (log_mass < log_tail), log_mass - log_tail, 0)
-        log_error = log_add(log_noise.max(0), self.base.log_mass_error(low, high, masses))
-        return log_add(log_mass, jnp.where(low < high, log_error, -jnp.inf))
-
     def masses(self, low: Array, high: Array) -> IntervalMasses:
-        """Only the interval's own mass has its error added."""
-        return self.base.masses(low, high).replace(inside=self.log_between(low, high))
+        base, masses = self.base, self.base.masses(low, high)
+        ends, log_noise = base.evaluate_with_noise(
+            self.stack(base.under(low) if base.has_atoms else low, high)
+        )
+        log_error = log_add(
+            base.log_mass_noise(low, high, masses, ends, log_noise), base.log_mass_error(low, high, masses)
+        )
+        return jax.tree.map(log_add, masses, IntervalMasses(log_noise[0], log_error, log_noise[1]))
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        return self.masses(low, high).inside

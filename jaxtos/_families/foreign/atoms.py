@@ -1,0 +1,93 @@
+"""A class whose cdf jumps at an end of its support, as for a part that is dead on arrival, or a time-out."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtos._families.family import Derived
+from jaxtos._families.foreign.black_box import BlackBox
+from jaxtos._families.foreign.functions import OwnLaw
+from jaxtos._families.foreign.profile import profile_of
+from jaxtos._families.intervals import IntervalMasses, Point
+from jaxtos._families.traits import Trait
+from jaxtos._jax.derivatives import spoil_derivative, with_derivative
+from jaxtos._numerics.floats import epsilon, next_up, smallest
+from jaxtos._numerics.logspace import log_add, log_sum
+
+
+def _switches_at(places: Array, inputs: tuple[OwnLaw, Array, Array]) -> Array:
+    """An atom moves with the comparison that makes it. If none is found, its derivative is not known."""
+    law, is_atom, centre = inputs
+    switch = law("nearest_switch", jnp.where(is_atom, places, centre))
+    is_found = jnp.abs(switch - places) <= 8 * epsilon(places) * jnp.abs(places) + 2 * smallest(places)
+    return spoil_derivative(jnp.where(is_atom & is_found, switch, 0), is_atom & ~is_found, law("cdf", centre))
+
+
+class WithEndAtoms(Derived):
+    """Between its edges, `base` has the class's own tails and no atom."""
+
+    base: BlackBox
+
+    traits = BlackBox.traits | Trait.ATOMS  # type: ignore[assignment]
+
+    @classmethod
+    def of(cls, law: OwnLaw) -> "WithEndAtoms":
+        return cls(BlackBox(profile_of(law, cls.traits), law))
+
+    def _edges(self) -> tuple[Array, Array]:
+        """On a first axis: the lower atom and the float under the upper one, and whether there are such atoms."""
+        lower, upper, is_cured = (
+            self.base.profile.lower,
+            self.base.profile.upper,
+            self.base.profile.horizon < jnp.inf,
+        )
+        is_atom = jnp.stack([lower.log_atom > -jnp.inf, (upper.log_atom > -jnp.inf) & ~is_cured])
+        places = jnp.where(is_atom, jnp.stack([lower.edge, upper.edge]), self.stack(-jnp.inf, jnp.inf))
+        return with_derivative(
+            places, _switches_at, (self.base.law, is_atom, self.base.centre), True
+        ), is_atom
+
+    def support(self) -> tuple[Array, Array]:
+        return lax.stop_gradient(self).moving_support()
+
+    def moving_support(self) -> tuple[Array, Array]:
+        ((first, last), is_atom), (start, end) = self._edges(), self.base.moving_support()
+        return jnp.where(is_atom[0], first, start), jnp.where(is_atom[1], next_up(last), end)
+
+    def interior(self) -> Array:
+        return self.base.centre
+
+    def atoms(self, low: Array) -> Array:
+        (first, last), is_atom = self._edges()
+        return self.stack(jnp.where(is_atom[0], first, low), jnp.where(is_atom[1], next_up(last), low))
+
+    def log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self.base.log_tails(x)
+
+    def log_density(self, x: Array) -> Array:
+        start, end = self.support()
+        return jnp.where((x < start) | (x > end), -jnp.inf, self.base.log_density(x))
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        (first, last), is_atom = self._edges()
+        log_cdf, log_sf = self.base._log_tails(jnp.where(is_atom, jnp.stack([first, last]), self.base.centre))
+        is_held = (
+            is_atom[0] & (low <= first) & (first <= high),
+            is_atom[1] & (low <= next_up(last)) & (last < high),
+        )
+        logs = [
+            jnp.where(holds, x, -jnp.inf) for holds, x in zip(is_held, (log_cdf[0], log_sf[1]), strict=True)
+        ]
+        between = self.base.log_between(
+            jnp.where(low < first, first, low), jnp.where(high > last, last, high)
+        )
+        return log_add(between, log_sum(jnp.stack(logs)))
+
+    def evaluate_with_noise(self, x: Array) -> tuple[Point, Array]:
+        point, log_noise = self.base.evaluate_with_noise(x)
+        return point._replace(log_density=self.log_density(x)), log_noise
+
+    def log_noise(self, x: Array) -> Array:
+        return self.base.log_noise(x)
+
+    def log_mass_error(self, low: Array, high: Array, masses: IntervalMasses) -> Array:
+        return self.base.log_mass_error(low, high, masses)

@@ -1,0 +1,142 @@
+"""What every law that goes by a class's own cdf shares: that cdf's tails, and how far to trust them."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtos._families.family import Family
+from jaxtos._families.foreign.functions import OwnLaw, own_tails
+from jaxtos._families.foreign.profile import NEAR_ONE, Profile, declared_support
+from jaxtos._families.intervals import Point
+from jaxtos._jax.formula import formula
+from jaxtos._numerics.elementary import log, log1p
+from jaxtos._numerics.floats import epsilon, finite_or, is_double, smallest
+from jaxtos._numerics.logspace import safe_log, tails_from_smaller, tails_within
+
+# In float32 and float64. The class's own tail is in doubt if it has a greater relative error than this.
+MOST_ERROR = (1e-4, 1e-10)
+
+_FALLS = (
+    "The cdf of {} does not rise from 0 to 1 over its support. Check its parameters, and that it is 0 under "
+    "the support that it declares"
+)
+_DISAGREES = (
+    "The cdf of {} does not rise by the integral of its density: it has a jump that is not at an end of its "
+    "support, or the density is not its slope. Correct the density, or write the law as a mixture with a "
+    "Deterministic for each jump, or as a jaxtos.Empirical"
+)
+
+
+@formula
+def _find_outside(
+    tails: tuple[Array, Array], x: Array, centre: Array, summit: Array, log_residue: Array
+) -> tuple[Array, Array]:
+    """Whether x is before all of the mass that the class's own tails show, and whether it is after it."""
+    log_cdf, log_sf = tails
+    is_out = ~jnp.isfinite(jnp.minimum(log_cdf, log_sf)) | (log_sf < log_residue)
+    is_after = jnp.where(jnp.isnan(log_cdf + log_sf), x > centre, log_sf < log_cdf)
+    is_noise = (x > summit) & ~(log_sf < math.log(2 * NEAR_ONE[is_double(x)]))
+    return is_out & ~is_after & ~is_noise, (is_out & is_after) | is_noise
+
+
+@formula
+def _inside(tails: tuple[Array, Array], before: Array, after: Array) -> tuple[Array, Array]:
+    return tails_within(*tails_from_smaller(*tails), before, after)
+
+
+class Doubt(NamedTuple):
+    """The class's own nearer tail at a point."""
+
+    log_tail: Array
+    is_upper: Array
+    log_noise: Array  # its absolute error, if that is large beside it, and else -inf
+    can_mend: Array  # the integral of the density would be that tail
+
+
+@functools.partial(formula, is_compact=True)
+def _doubt(profile: Profile, x: Array, own: Point, is_live: Array, *, is_whole: bool) -> Doubt:
+    log_tail, is_upper = jnp.minimum(own.log_cdf, own.log_sf), own.log_sf < own.log_cdf
+    profile = profile.with_grain_at(x)
+    side, has_density = profile.side(is_upper), own.log_density > -jnp.inf
+    log_grain = jnp.maximum(side.log_grain, math.log(smallest(x)))
+    is_past = jnp.where(is_upper, x > side.bound, x < side.bound)
+    is_zero = (log_tail == -jnp.inf) & (is_past | ((is_live == 0) & (is_whole | ~has_density)))
+    is_poor = (
+        profile.is_coarse(log_tail, is_upper, MOST_ERROR[is_double(x)]) & ~is_zero & (x != profile.centre)
+    )
+    is_poor &= is_whole | (
+        log_grain > own.log_density + log(4 * epsilon(x) * jnp.abs(x))
+    )  # else x is no finer
+    # A tail that has rounded to 0 is no more than the grain, nor than a power of x would leave.
+    further = log(jnp.abs(x - profile.centre)) - log(jnp.abs(side.edge - profile.centre))
+    by_power = log_grain - side.decay * jnp.maximum(finite_or(further, 0), 0)
+    at_most = jnp.where(has_density, own.log_density + log1p(jnp.abs(x)), by_power)
+    log_noise = jnp.where(log_tail == -jnp.inf, jnp.minimum(log_grain, at_most), log_grain)
+    can_mend = is_poor & has_density & (is_live != 0) & (side.log_atom == -jnp.inf)
+    return Doubt(log_tail, is_upper, jnp.where(is_poor, log_noise, -jnp.inf), can_mend)
+
+
+class OwnCdf(Family):
+    profile: Profile
+    law: OwnLaw
+
+    start = property(lambda self: self.profile.start)
+    end = property(lambda self: self.profile.end)
+    centre = property(lambda self: self.profile.centre)
+
+    def is_valid(self) -> Array:
+        return self.profile.rises & self.profile.agrees
+
+    def faults(self) -> list[str]:
+        checks = (self.profile.rises, _FALLS), (self.profile.agrees, _DISAGREES)
+        return [fault.format(self.law.name) for holds, fault in checks if not np.all(holds)][:1]
+
+    def noise_sources(self) -> list[str]:
+        return [self.law.name]
+
+    def support(self) -> tuple[Array, Array]:
+        return self.start, self.end
+
+    def moving_support(self) -> tuple[Array, Array]:
+        return declared_support(self.law)
+
+    def breakpoints(self) -> list[Array]:
+        return jax.tree.leaves(self.law)
+
+    def interior(self) -> Array:
+        return self.centre
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        x = jnp.where(x > self.profile.horizon, self.profile.horizon, x)
+        # Where a tail is 0, or NaN as it often is outside the support, no derivative may be taken.
+        before, after = _find_outside(
+            own_tails(*lax.stop_gradient((self.law, x))),
+            lax.stop_gradient(x),
+            self.centre,
+            self.profile.summit,
+            self.profile.log_residue,
+        )
+        return _inside(own_tails(self.law, jnp.where(before | after, self.centre, x)), before, after)
+
+    def _log_density(self, x: Array) -> Array:
+        """Or the log mass, of a law on the whole numbers."""
+        is_out = ~jnp.isfinite(
+            log_density := lax.stop_gradient(self.law)("log_density", lax.stop_gradient(x))
+        )
+        inside = self.law("log_density", jnp.where(is_out, self.centre, x))
+        return jnp.where(is_out, jnp.where(jnp.isnan(log_density), -jnp.inf, log_density), inside)
+
+    def _doubt(self, x: Array, own: Point) -> Doubt:
+        """For an x inside the declared support. It cannot be differentiated."""
+        return _doubt(self.profile, x, own, self.law("is_live", x), is_whole=self.is_whole)
+
+    def _log_mismatch(self, x: Array, log_tail: Array, mismatch: Array) -> Array:
+        """The noise that shows as a relative mismatch between a tail's steps and the density's."""
+        rounding = self.law.epsilon * (1 + jnp.abs(finite_or(log_tail, 0)))
+        noise = log_tail + safe_log(finite_or(mismatch, 0) - 16 * rounding)
+        return jnp.where((self.start < x) & (x < self.end), noise, -jnp.inf)

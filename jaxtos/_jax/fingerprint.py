@@ -1,0 +1,77 @@
+"""A key for a traced program, by which equal programs share one compilation.
+
+Each trace makes new objects for the bodies of loops and for the rules of `custom_jvp` and `custom_vjp`, so
+the key follows their contents. A rule is traced for that, which also fixes what it reads.
+"""
+
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxtos._jax.internals import RULED, Literal, is_program, opened, programs_in, value_of_literal
+from jaxtos._jax.replay import trace_rule
+
+
+def _of_array(x: Any) -> Hashable:
+    try:
+        return x.dtype, x.shape, np.asarray(x).tobytes()
+    except TypeError:  # a traced value or a PRNG key, which is equal to nothing
+        return object()
+
+
+def _of_parameter(x: Any, with_rules: bool) -> Hashable:
+    if is_program(x):
+        return _of_program(x, with_rules)
+    if isinstance(x, tuple | list):
+        return tuple(_of_parameter(item, with_rules) for item in x)
+    if isinstance(x, np.ndarray):
+        return _of_array(x)
+    try:
+        return hash(x), x
+    except TypeError:
+        return object()
+
+
+def _of_rule(equation: Any) -> Hashable:
+    """A rule usually calls its own function, so the rules within it are not followed."""
+    try:
+        return _of_program(trace_rule(equation), False)
+    except Exception as error:  # whatever the rule's own code raises: it will again, if a derivative is taken
+        return type(error)
+
+
+def _of_equation(equation: Any, with_rules: bool) -> Hashable:
+    if equation.primitive.name == "jit":  # JAX hands back the same program for the same function
+        return _of_shared_program(*programs_in(equation), with_rules)
+    if equation.primitive.name in RULED:
+        return _of_program(*programs_in(equation), with_rules), with_rules and _of_rule(equation)
+    return _of_parameter([*equation.params.items()], with_rules)
+
+
+def _of_program(program: Any, with_rules: bool, inputs: Sequence[Literal] = ()) -> Hashable:
+    (jaxpr, constants), numbers = opened(program), {id(x): i for i, x in enumerate(inputs)}
+
+    def name(x: Any) -> Hashable:
+        if isinstance(x, Literal) and id(x) not in numbers:
+            return _of_array(value_of_literal(x))
+        return x.aval, numbers.setdefault(id(x), len(numbers))
+
+    sides = [tuple(map(name, side)) for side in (jaxpr.constvars, jaxpr.invars)]
+    steps = [
+        (x.primitive, _of_equation(x, with_rules), *map(name, [*x.invars, *x.outvars])) for x in jaxpr.eqns
+    ]
+    return *sides, *steps, tuple(map(name, jaxpr.outvars)), *map(_of_array, constants)
+
+
+_of_shared_program = functools.lru_cache(1024)(_of_program)
+
+
+def fingerprint(program: Any, inputs: Sequence[Literal]) -> Hashable:
+    """A key that two programs share only if they compute the same values and derivatives from equal inputs.
+
+    The literals in `inputs` count as such, so their values are no part of it.
+    """
+    key = _of_program(program, True, inputs)
+    return hash(key), key
