@@ -12,21 +12,21 @@ from jax import Array, lax
 
 from jaxtos._adapters.tfp.private import tfb, tfd
 from jaxtos._families.blueprint import Blueprint, Kind
-from jaxtos._families.foreign.functions import Function
+from jaxtos._families.foreign.functions import Function, own_tails
 from jaxtos._jax import chunks, switches
-from jaxtos._jax.arrays import float_dtype, map_shared
+from jaxtos._jax.arrays import along_new_axis, float_dtype, map_shared
 from jaxtos._jax.formula import can_be_formula, formula
 from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._jax.node import Node, static
 from jaxtos._jax.varying import local_vjp
-from jaxtos._numerics.floats import epsilon
+from jaxtos._numerics.floats import epsilon, finite_or
 from jaxtos._numerics.logspace import safe_log
 
 T = TypeVar("T")
 
 _MOST_OPERANDS = 40  # of a `formula`, whose derivative has a pass for each that moves
 _FAR_OUTSIDE = 0.501  # a cdf that is further than this from 1/2 is a formula outside its support
-_LEAST_SLOPE = 1e-3  # of a cdf's limit, which neither its rounding nor what is left of its tail reaches
+_LEAST_SLOPE = 0.01  # of a cdf's limit, which neither its rounding nor what is left of its tail reaches
 UNIT = "(unit)"  # an argument that every object has, to show it the working dtype and any batch
 # An adapter's view of a distribution or bijector: those functions that it has of its own.
 Describer = Callable[[Any], dict[Function, Callable[[Array], Array]]]
@@ -65,23 +65,6 @@ def call_function(thing: object, function: Callable[[Array], Array], x: Array) -
             return function(x)
 
 
-def _cure(code: Code, operands: Sequence[Array], far: Array) -> Array:
-    """Weights that add up to 1 move the cdf's limit too, but their slopes cancel only up to rounding.
-
-    So just a parameter at 0 or 1 counts, as a cure fraction of 0 does.
-    """
-    limit, pull_back = local_vjp(
-        lambda operands: code.evaluate("cdf", operands, far), lax.stop_gradient(operands)
-    )
-    change = jnp.zeros_like(far)
-    for x, slope in zip(operands, pull_back(jnp.ones_like(limit))[0], strict=True):
-        is_at_edge = jnp.minimum(jnp.abs(x), jnp.abs(1 - x)) < 4 * code.epsilon
-        change -= (
-            jnp.where(is_at_edge & (jnp.abs(slope) > _LEAST_SLOPE), slope, 0) * (x - lax.stop_gradient(x))
-        ).sum()
-    return change
-
-
 def _evaluate(operands: Sequence[Array], x: Array, *, code: Code, name: Function) -> Array:
     """Any function, for one element. Those that the object lacks follow from its cdf."""
 
@@ -99,9 +82,14 @@ def _evaluate(operands: Sequence[Array], x: Array, *, code: Code, name: Function
         return (is_live & (jnp.abs(y - 0.5) < _FAR_OUTSIDE)).astype(x.dtype)
     if name == "nearest_switch":
         return switches.nearest_switch(cdf, x)
-    if name == "cure":
-        return _cure(code, operands, x)
     return jnp.log(cdf(x)) if name == "log_cdf" else jnp.log1p(-cdf(x))
+
+
+def _tails_of_cdf(operands: Sequence[Array], x: Array, *, code: Code) -> tuple[Array, Array]:
+    """For a `formula`. Where either is not finite, neither has a derivative."""
+    cdf = _evaluate(operands, x, code=code, name="cdf")
+    cdf = jnp.where((cdf > 0) & (cdf < 1), cdf, lax.stop_gradient(cdf))
+    return jnp.log(cdf), jnp.log1p(-cdf)
 
 
 def _axes(prefix: str, count: int) -> str:
@@ -130,20 +118,60 @@ class Foreign(Node):
         return name in self.code.own
 
     def __call__(self, name: Function, x: Array) -> Array:
-        options = {"code": self.code, "name": name}
-        operands, ranks = self._operands(name)
         x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.batch_shape))
-        # A law's cdf and density are called in many places, and a `formula` has fewer kernels in each.
+        if self._is_formula(name, x):
+            return self._as_formula(_evaluate, name, x, name=name)
+        return self.map_elements(functools.partial(_evaluate, code=self.code, name=name), name, x)
+
+    def _is_formula(self, name: Function, x: Array) -> bool:
+        """A law's cdf and density are called in many places, and a `formula` has fewer kernels in each."""
+        operands, ranks = self._operands(name)
         is_small = len(operands) <= _MOST_OPERANDS and not any(ranks) and not self.blueprint.kind.fixed_shape
-        if (
-            is_small
-            and self.has("cdf")
-            and name != "forward"
-            and can_be_formula(_evaluate, operands, x, **options)
-        ):
-            with quick_compile_from_order(3):  # measured: else a likelihood runs a quarter longer
-                return formula(_evaluate)(operands, x, **options)
-        return self.map_elements(functools.partial(_evaluate, **options), name, x)
+        is_law = self.has("cdf") and name != "forward"
+        return is_small and is_law and can_be_formula(_evaluate, operands, x, code=self.code, name=name)
+
+    def _as_formula(self, function: Callable[..., T], source: Function, x: Array, **options: Any) -> T:
+        with quick_compile_from_order(3):  # measured: else a likelihood runs a quarter longer
+            return formula(function)(self._operands(source)[0], x, code=self.code, **options)
+
+    def _with_safe_derivative(self, function: Callable[["Foreign", Array], T], x: Array, safe: Array) -> T:
+        """Where a result is not finite, a derivative may be NaN, and no mask stops that in reverse mode."""
+        fixed = function(*lax.stop_gradient((self, x)))
+        is_out = ~jnp.isfinite(sum(jax.tree.leaves(fixed)))
+        return jax.tree.map(
+            functools.partial(jnp.where, is_out), fixed, function(self, jnp.where(is_out, safe, x))
+        )
+
+    def log_tails(self, x: Array, safe: Array) -> tuple[Array, Array]:
+        if self.has("log_cdf") or self.has("log_sf") or not self._is_formula("cdf", x):
+            return self._with_safe_derivative(own_tails, x, safe)
+        return self._as_formula(_tails_of_cdf, "cdf", jnp.broadcast_arrays(x, safe)[0])
+
+    def log_density(self, x: Array, safe: Array) -> Array:
+        if self._is_formula("log_density", x):
+            return self("log_density", x)
+        return self._with_safe_derivative(lambda law, x: law("log_density", x), x, safe)
+
+    def limit_change(self, far: Array) -> Array:
+        if not self.blueprint.can_slice:
+            return jnp.zeros_like(far)
+        leaves, structure = jax.tree.flatten(self)
+        fixed, ranks = lax.stop_gradient(leaves), self._ranks()
+        # Each scalar has a row in which it is moved inward, if it is at an edge. The first row moves none.
+        rows = {i: row for row, i in enumerate((i for i, rank in enumerate(ranks) if not rank), 1)}
+        index, step = along_new_axis(range(len(rows) + 1), far), self.epsilon**0.5
+        is_near = [[jnp.abs(x - edge) < 4 * self.epsilon for edge in (0, 1)] for x in fixed]
+        signs = {i: is_near[i][0].astype(far.dtype) - is_near[i][1] for i in rows}
+        moved = [x + step * signs[i] * (index == rows[i]) if i in rows else x for i, x in enumerate(fixed)]
+        limits = jax.tree.unflatten(structure, moved)("cdf", far)
+        slopes = finite_or((limits - limits[0]) / step, 0)
+        slopes = jnp.where(jnp.abs(slopes) > _LEAST_SLOPE, slopes, 0)
+        return sum(
+            (slopes[row] * signs[i] * (leaves[i] - fixed[i]) for i, row in rows.items()), jnp.zeros_like(far)
+        )
+
+    def _ranks(self) -> list[int]:
+        return jax.tree.leaves(self.blueprint.map_batch(lambda _, rank: rank))
 
     def _operands(self, name: Function) -> tuple[list[Array], list[int]]:
         pairs = self.code.operands(self.blueprint, name if self.has(name) else "cdf")
@@ -176,7 +204,7 @@ class Foreign(Node):
             return function(self)
         axis = batch.index(length) - len(batch)
         leaves, structure = jax.tree.flatten(self)
-        ranks = jax.tree.leaves(self.blueprint.map_batch(lambda _, rank: rank))
+        ranks = self._ranks()
         places = {i: x.ndim + axis - rank for i, (x, rank) in enumerate(zip(leaves, ranks, strict=True))}
         axes = {i: place for i, place in places.items() if place >= 0 and leaves[i].shape[place] == length}
         return chunks.map_chunks(

@@ -24,7 +24,6 @@ from jaxtos._jax.compiling import compiled
 from jaxtos._jax.internals import (
     CALLS,
     CASTS,
-    ELEMENTWISE,
     RULED,
     Literal,
     opened,
@@ -32,7 +31,7 @@ from jaxtos._jax.internals import (
     value_of_literal,
 )
 from jaxtos._jax.recording import Recording
-from jaxtos._jax.replay import Replay, trace_rule
+from jaxtos._jax.replay import Replay, is_elementwise, trace_rule
 
 Axes = tuple[int | None, ...]  # for each axis of the batch, the axis of a value that runs along it, if any
 
@@ -118,7 +117,7 @@ def _is_elementwise(equation: Any, with_rules: bool = True) -> bool:
     if any(x.aval.ndim not in (0, rank) for x in equation.invars):
         return False
     if name not in CALLS | RULED:
-        return name in ELEMENTWISE | CASTS or name == "broadcast_in_dim"
+        return name == "broadcast_in_dim" or is_elementwise(equation)
     follows_rule = with_rules and name in RULED and rank
     return holds_in(*programs_in(equation), with_rules) and (
         not follows_rule or holds_in(trace_rule(equation), False)

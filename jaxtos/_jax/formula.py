@@ -35,9 +35,9 @@ _LOG_LENGTH = 40  # the operations that a float64 log is lowered to
 _SPECIAL, _SPECIAL_LENGTH = {"digamma", "erf_inv", "erfc", "lgamma"}, 170  # and that these are, at most
 _ORDINARY = frozenset(
     """
-    abs add add_any and atan atan2 convert_element_type cos custom_jvp_call div eq erf exp exp2 expm1 ge gt
-    integer_pow is_finite jit le log log1p logistic lt max min mul ne neg not or pow rsqrt select_n sign sin
-    sqrt square stop_gradient sub tanh
+    abs add add_any and atan atan2 bitcast_convert_type clamp convert_element_type cos custom_jvp_call div eq
+    erf exp exp2 expm1 floor ge gt integer_pow is_finite jit le log log1p logistic lt max min mul ne neg not or
+    polynomial pow rsqrt select_n sign sin sqrt square stop_gradient sub tanh
     """.split()  # noqa: SIM905
 )
 _EMPTY, _RAW, _DONE = map(np.int8, range(3))  # the states of an element in `_as_reduction`
@@ -191,6 +191,8 @@ def _length(equation: Any) -> int:
     name, is_double = equation.primitive.name, equation.outvars[0].aval.dtype == np.float64
     if is_double and name.startswith("jaxtos_log"):
         return _LOG_LENGTH
+    if name == "polynomial":
+        return 2 * len(equation.invars)
     return _SPECIAL_LENGTH if name in _SPECIAL else 1
 
 

@@ -29,15 +29,6 @@ Zero = ad.Zero
 CASTS = frozenset({"pvary", "reshard", "sharding_constraint"})  # these change a type, and no value
 CALLS = frozenset({"jit", "closed_call", "remat2"})  # these only run the one program that they hold
 RULED = frozenset({"custom_jvp_call", "custom_vjp_call"})  # the same, with a rule for its derivative
-ELEMENTWISE = frozenset(
-    """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp complex
-    conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt igamma
-    igamma_grad_a igammac imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg
-    nextafter not or polygamma pow real regularized_incomplete_beta rem round rsqrt select_n sign sin sinh
-    sqrt square stop_gradient sub tan tanh xor zeta
-    """.split()  # noqa: SIM905
-)
 SUM_OVER_DEVICES = "psum_invariant"
 
 with eval_context():

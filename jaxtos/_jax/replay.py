@@ -6,6 +6,7 @@ its equations are bound one at a time, with the types that their operands have n
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -25,6 +26,7 @@ from jaxtos._jax.internals import (
     programs_in,
     value_of_literal,
 )
+from jaxtos._jax.settings import cache_traces
 from jaxtos._jax.varying import axes_of, vary_along, vary_together
 
 T = TypeVar("T")
@@ -42,6 +44,31 @@ def _sums_over_devices(program: Any) -> bool:
         equation.primitive.name == SUM_OVER_DEVICES or any(map(_sums_over_devices, programs_in(equation)))
         for equation in program.eqns
     )
+
+
+def is_elementwise(equation: Any) -> bool:
+    """Whether each entry of a primitive's result needs only that entry of each operand.
+
+    JAX adds primitives with each version, so this asks it: `vmap` of such a one on scalars is that one again.
+    """
+    try:
+        types, rank = tuple(x.aval.dtype for x in equation.invars), max(1, equation.outvars[0].aval.ndim)
+        return equation.primitive.name in CASTS or _maps_to_itself(
+            equation.primitive, tuple(equation.params.items()), types, rank
+        )
+    except Exception:  # whatever it raises for scalars, or for a parameter that has no hash
+        return False
+
+
+@cache_traces(1024)
+def _maps_to_itself(primitive: Any, parameters: Any, dtypes: tuple[np.dtype, ...], rank: int) -> bool:
+    if not dtypes or any(map(is_program, jax.tree.leaves(parameters))):
+        return False
+    mapped = functools.reduce(
+        lambda f, _: jax.vmap(f), range(rank), lambda *x: primitive.bind(*x, **dict(parameters))
+    )
+    (equation,) = jax.make_jaxpr(mapped)(*(jax.ShapeDtypeStruct((2,) * rank, x) for x in dtypes)).eqns
+    return equation.primitive is primitive and equation.params == dict(parameters)
 
 
 def _differentiable_operands(equation: Any) -> list[int]:

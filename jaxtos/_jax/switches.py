@@ -4,6 +4,8 @@ Values alone cannot tell a tail that is 0 by definition from one that has underf
 with the parameters. The program can. Each function here takes a `function` that is elementwise in x.
 """
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtos._jax.compiling import pruned
 from jaxtos._jax.internals import (
     CALLS,
     CASTS,
-    ELEMENTWISE,
     RULED,
     Literal,
     bind_as_traced,
@@ -23,62 +25,72 @@ from jaxtos._jax.internals import (
     programs_in,
     value_of_literal,
 )
+from jaxtos._jax.replay import is_elementwise
 
 Function = Callable[[Array], Array]
 
+_FIXED, _AFFINE, _KINKED, _CURVED = range(4)  # how a value depends on x; for a truth, how its sides do
 _COMPARISONS, _CLAMPS = ("ge", "gt", "le", "lt"), ("clamp", "max", "min")
-_LINEAR = CASTS | {"abs", "add", "broadcast_in_dim", "convert_element_type", "floor", "neg", "sub", *_CLAMPS}
-_FIXED, _AFFINE, _CURVED = range(3)  # how a value depends on x, piece by piece
+_LINEAR = CASTS | {
+    "add",
+    "and",
+    "broadcast_in_dim",
+    "convert_element_type",
+    "neg",
+    "not",
+    "or",
+    "sub",
+    *_COMPARISONS,
+}
 _BEYOND_NOISE = 0.01  # a curved value that passes its clamp by less may be a probability's rounding
 
 
 class _Tracked(NamedTuple):
     value: Any
     degree: int = _FIXED
-    is_live: Any = False  # where a small change of x reaches it
+    is_live: Any = False  # where a small change of x reaches it; a Python bool if that is known
 
 
-class _Switch(NamedTuple):
-    gap: Array  # between the two sides of a comparison or a clamp, so that it switches at 0
-    is_comparison: bool
-
-
-def _degree(name: str, operands: Sequence[_Tracked]) -> int:
-    degrees = [x.degree for x in operands]
+def _degree(name: str, degrees: list[int]) -> int:
     is_scaling = (name == "mul" and _FIXED in degrees) or (name == "div" and degrees[1] == _FIXED)
-    return max(degrees, default=_FIXED) if name in _LINEAR or is_scaling else _CURVED * any(degrees)
+    if name in _LINEAR or is_scaling or not any(degrees):
+        return max(degrees, default=_FIXED)
+    return max(_KINKED, *degrees) if name in ("abs", "floor", *_CLAMPS) else _CURVED
 
 
-def _is_live(name: str, operands: Sequence[_Tracked], result: Array) -> Any:
+def _any_of(each: Sequence[Any]) -> Any:
+    arrays = [x for x in each if not isinstance(x, bool)]
+    return any(x is True for x in each) or (functools.reduce(operator.or_, arrays) if arrays else False)
+
+
+def _is_live(equation: Any, operands: Sequence[_Tracked], result: Array) -> Any:
+    name, each = equation.primitive.name, [x.is_live for x in operands]
     if result.dtype == bool:
         return False
-    if name == "select_n":
-        return lax.select_n(
-            operands[0].value, *(jnp.broadcast_to(x.is_live, result.shape) for x in operands[1:])
-        )
-    each = [x.is_live for x in operands]
+    if name == "select_n" and any(x is not each[1] for x in each[2:]):
+        return lax.select_n(operands[0].value, *(jnp.broadcast_to(x, result.shape) for x in each[1:]))
     if name in _CLAMPS:
-        reaches = [_BEYOND_NOISE * (x.degree == _CURVED) for x in operands]
-        each = [
-            x.is_live & ~(abs(x.value - result) > reach) for x, reach in zip(operands, reaches, strict=True)
-        ]
-    is_live: Any = False
-    for x in each:
-        is_live |= x if name in ELEMENTWISE | CASTS or x is False else jnp.any(x)
-    if name == "mul":  # as by a mask
-        for x in operands:
-            is_live &= x.is_live | (x.value != 0)
-    return is_live
+        misses = (
+            (x, abs(x.value - result) > _BEYOND_NOISE * (x.degree == _CURVED)) for x in operands if x.degree
+        )
+        each = [x.is_live & ~is_missed for x, is_missed in misses]
+    is_live = _any_of(each)
+    if name == "mul":  # by a mask
+        for x in (x for x in operands if x.degree and x.is_live is False):
+            is_live &= x.value != 0
+    return is_live if isinstance(is_live, bool) or is_elementwise(equation) else jnp.any(is_live)
 
 
 class _Follower:
-    """Runs a program, and notes its switches. It `can_cut` if one may put a constant in a formula's place."""
+    """Runs a program, and notes each switch of an affine value, as a gap that is 0 there.
+
+    `cuts` are the gaps of the comparisons alone, if any of those may put a constant in a formula's place.
+    """
 
     def __init__(self, function: Function, x: Array) -> None:
-        self.switches, self.can_cut = list[_Switch](), False
-        (self.result,) = self._run(
-            jax.make_jaxpr(function)(x), [_Tracked(x, _AFFINE, jnp.ones_like(x, bool))]
-        )
+        self.gaps, self._comparisons, self._can_cut = list[Array](), list[Array](), False
+        (self.result,) = self._run(jax.make_jaxpr(function)(x), [_Tracked(x, _AFFINE, True)])
+        self.cuts = self._comparisons if self._can_cut else []
 
     def _run(self, program: Any, inputs: Sequence[_Tracked]) -> list[_Tracked]:
         jaxpr, constants = opened(program)
@@ -99,16 +111,14 @@ class _Follower:
         if (name := equation.primitive.name) in CALLS | RULED:
             return self._run(*programs_in(equation), operands)
         results = bind_as_traced(equation, values := [x.value for x in operands])
-        if (degree := _degree(name, operands)) == _FIXED:
+        if not (degree := _degree(name, degrees := [x.degree for x in operands])):
             return [*map(_Tracked, results)]
-        if name in _COMPARISONS + _CLAMPS and values[0].dtype.kind == "f":
-            self.switches += [
-                _Switch(a - b, name in _COMPARISONS) for a, b in zip(values, values[1:], strict=False)
-            ]
-        if operands[0].degree and values[0].dtype == bool:
-            is_mask = name == "convert_element_type" and results[0].dtype != bool
-            self.can_cut |= is_mask or (name == "select_n" and not all(x.degree for x in operands))
-        return [_Tracked(x, degree, _is_live(name, operands, x)) for x in results]
+        if name in _COMPARISONS + _CLAMPS and max(degrees) == _AFFINE and values[0].dtype.kind == "f":
+            self.gaps += (gaps := [*map(operator.sub, values, values[1:])])
+            self._comparisons += gaps * (name in _COMPARISONS)
+        if degrees[0] == _AFFINE and values[0].dtype == bool and results[0].dtype != bool:
+            self._can_cut |= name != "select_n" or _FIXED in degrees
+        return [_Tracked(x, degree, _is_live(equation, operands, x)) for x in results]
 
 
 def is_live(function: Function, x: Array) -> tuple[Array, Array]:
@@ -117,30 +127,31 @@ def is_live(function: Function, x: Array) -> tuple[Array, Array]:
     return result.value, jnp.broadcast_to(result.is_live, x.shape)
 
 
-def _steps_to_switches(function: Function, x: Array, keep: Callable[[_Follower, _Switch], bool]) -> Array:
-    """Newton's step from x to each switch that is kept, on a new first axis. It is exact for an affine one."""
+def _steps_to(gaps_of: Callable[[_Follower], list[Array]], function: Function, x: Array) -> list[Array]:
+    """From x to the zero of each gap, or inf if it has none. For a scalar x, a gap may be an array."""
 
-    def gaps(x: Array) -> Array:
-        follower = _Follower(function, x)
-        found = [
-            s.gap for s in follower.switches if keep(follower, s) and (not x.ndim or s.gap.shape == x.shape)
-        ]
-        return jnp.concatenate([jnp.zeros((0, *x.shape), x.dtype), *(y.reshape(-1, *x.shape) for y in found)])
+    def gaps(x: Array) -> list[Array]:
+        return [gap for gap in gaps_of(_Follower(function, x)) if not x.ndim or gap.shape == x.shape]
 
-    values, slopes = jax.jvp(gaps, (x,), (jnp.ones_like(x),))
-    is_usable = jnp.isfinite(values) & jnp.isfinite(slopes) & (slopes != 0)
-    return jnp.where(is_usable, -values / jnp.where(is_usable, lax.stop_gradient(slopes), 1), np.inf)
+    def step(gap: Array, slope: Array) -> Array:
+        is_usable = jnp.isfinite(gap) & jnp.isfinite(slope) & (slope != 0)
+        return jnp.where(is_usable, -gap / jnp.where(is_usable, lax.stop_gradient(slope), 1), np.inf)
+
+    return [*map(step, *jax.jvp(pruned(gaps), (x,), (jnp.ones_like(x),)))]
 
 
 def nearest_switch(function: Function, x: Array) -> Array:
     """The switch that is nearest to x, which moves with the function's parameters. It is inf if there is none."""
-    steps = _steps_to_switches(function, x := lax.stop_gradient(x), lambda *_: True)
-    steps = jnp.concatenate([jnp.full((1, *x.shape), np.inf, x.dtype), steps])
-    return x + jnp.take_along_axis(steps, jnp.abs(steps).argmin(0)[None], 0)[0]
+    least = jnp.full_like(x := lax.stop_gradient(x), np.inf)
+    for step in _steps_to(operator.attrgetter("gaps"), function, x):
+        step = step.ravel()[jnp.abs(step).argmin()] if step.shape != x.shape else step
+        least = jnp.where(jnp.abs(step) < jnp.abs(least), step, least)
+    return x + least
 
 
 def possible_jumps(function: Function, like: Array) -> Array:
     """The points at which the function may leave or reach a constant at a stroke, on a new first axis."""
-    return _steps_to_switches(
-        function, jnp.zeros_like(like), lambda all, one: all.can_cut and one.is_comparison
+    steps = _steps_to(operator.attrgetter("cuts"), function, jnp.zeros_like(like))
+    return jnp.concatenate(
+        [jnp.zeros((0, *like.shape), like.dtype), *(x.reshape(-1, *like.shape) for x in steps)]
     )

@@ -79,16 +79,13 @@ def test_a_class_for_one_element_under_a_factor_and_a_mask():
     np.testing.assert_allclose(found, np.log(0.75 * np.exp(-0.3) + 0.25 * np.exp(-0.6)) - [0, 0.6], rtol=1e-4)
 
 
-def test_a_stacked_object_whose_batch_is_in_no_parameter_raises():
+def test_a_stacked_object_whose_batch_is_in_no_parameter():
     class ThreeAtOnce(Staged):
         def _cdf(self, x):
             return super()._cdf(x * jnp.arange(1, 4))
 
-    def law(speed):
-        return OrderStatistic([ThreeAtOnce(speed, [1])], 1)
-
-    with pytest.raises(TypeError, match="came out of vmap"):
-        jax.vmap(law)(SHARED).cdf(0.0)
+    laws = jax.vmap(lambda speed: OrderStatistic([ThreeAtOnce(speed, [1])], 1))(SHARED)
+    np.testing.assert_allclose(laws.log_survival_function(0.1), -0.1 * np.outer(SHARED, OWN), rtol=1e-4)
 
 
 @pytest.mark.parametrize("is_in_plate", [False, True])

@@ -16,7 +16,7 @@ from jaxtos._families.foreign.functions import OwnLaw, own_tails
 from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.formula import formula
-from jaxtos._numerics.floats import clamp, finite_or, next_down, next_up, number_or, saturate
+from jaxtos._numerics.floats import clamp, finite_or, next_down, next_up, number_or, saturate, smallest
 from jaxtos._numerics.quadrature.rules import gauss_rule
 
 # Each pair is for float32 and float64.
@@ -43,6 +43,7 @@ class _Walks(NamedTuple):
     drift: Array
     has_gap: Array
     has_failed: Array
+    is_stuck: Array  # at a step of the cdf that is small enough to be its noise
     goes_on: Array
 
 
@@ -64,7 +65,10 @@ def _advance(
     counts = passes & old.goes_on & ~is_first
     x, tail = jnp.where(counts, old.target, old.x), jnp.where(counts | is_first, tail, old.tail)
     drift = old.drift + jnp.where(counts & (jnp.abs(excess) <= 2 * least), excess, 0)
-    has_failed = old.has_failed | (is_last_try & ~passes) | (jnp.abs(drift) > _MOST_DRIFT * least)
+    is_stuck = old.is_stuck | (is_last_try & ~passes)
+    has_failed = (
+        old.has_failed | (is_last_try & ~passes & (excess > least)) | (jnp.abs(drift) > _MOST_DRIFT * least)
+    )
 
     # The rule's error grows as the eighth power of the step.
     growth = clamp(0.85 * (allowed / jnp.abs(excess)) ** 0.125, 0.25, jnp.where(passes, 4, 0.5))
@@ -72,8 +76,10 @@ def _advance(
     onward = jnp.where(edge > x, clamp(x + step, next_up(x), edge), clamp(x - step, edge, next_down(x)))
     is_empty = counts & ((densities[1] == 0) | (densities[2] == 0))
     is_deep = tail - beyond <= _DEEPEST[rounding < 1e-10] + 64 * (noise + rounding * tail)
-    goes_on = old.goes_on & ~has_failed & (x != edge) & ~is_deep
-    return _Walks(x, tail, saturate(onward), drift, old.has_gap | (is_empty & ~is_deep), has_failed, goes_on)
+    goes_on = old.goes_on & ~has_failed & ~is_stuck & (x != edge) & ~is_deep
+    return _Walks(
+        x, tail, saturate(onward), drift, old.has_gap | (is_empty & ~is_deep), has_failed, is_stuck, goes_on
+    )
 
 
 def walk(
@@ -101,7 +107,10 @@ def walk(
 
     # The first pass only reads the tails at the centre.
     x, no = jnp.broadcast_arrays(centre, jnp.zeros_like(edges, bool))
-    first = _Walks(x, jnp.ones_like(x), x, jnp.zeros_like(x), no, no, (edges[0] <= x) & (x <= edges[1]))
+    first = _Walks(x, jnp.ones_like(x), x, jnp.zeros_like(x), no, no, no, (edges[0] <= x) & (x <= edges[1]))
     last = loops.while_loop(goes_on, one_step, (jnp.int32(0), first))[1]
-    is_open = last.has_failed | last.goes_on
+    is_at_switch = jnp.abs(law("nearest_switch", last.x) - last.x) <= 8 * law.epsilon * jnp.abs(
+        last.x
+    ) + 2 * smallest(x)
+    is_open = last.has_failed | last.goes_on | (last.is_stuck & is_at_switch)
     return Verdict(~is_open[0] & ~is_open[1], last.has_gap[0] | last.has_gap[1])

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._families.family import Family
-from jaxtos._families.foreign.functions import OwnLaw, own_tails
+from jaxtos._families.foreign.functions import OwnLaw
 from jaxtos._families.foreign.profile import NEAR_ONE, Profile, declared_support
 from jaxtos._families.intervals import Point
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.elementary import log, log1p
-from jaxtos._numerics.floats import epsilon, finite_or, is_double, smallest
+from jaxtos._numerics.floats import epsilon, finite_or, is_double, number_or, smallest
 from jaxtos._numerics.logspace import safe_log, tails_from_smaller, tails_within
 
 # In float32 and float64. The class's own tail is in doubt if it has a greater relative error than this.
@@ -33,20 +33,17 @@ _DISAGREES = (
 
 
 @formula
-def _find_outside(
+def _within_mass(
     tails: tuple[Array, Array], x: Array, centre: Array, summit: Array, log_residue: Array
 ) -> tuple[Array, Array]:
-    """Whether x is before all of the mass that the class's own tails show, and whether it is after it."""
+    """The class's own tails, and their limits before and after all of the mass that they show."""
     log_cdf, log_sf = tails
     is_out = ~jnp.isfinite(jnp.minimum(log_cdf, log_sf)) | (log_sf < log_residue)
     is_after = jnp.where(jnp.isnan(log_cdf + log_sf), x > centre, log_sf < log_cdf)
     is_noise = (x > summit) & ~(log_sf < math.log(2 * NEAR_ONE[is_double(x)]))
-    return is_out & ~is_after & ~is_noise, (is_out & is_after) | is_noise
-
-
-@formula
-def _inside(tails: tuple[Array, Array], before: Array, after: Array) -> tuple[Array, Array]:
-    return tails_within(*tails_from_smaller(*tails), before, after)
+    return tails_within(
+        *tails_from_smaller(*tails), is_out & ~is_after & ~is_noise, (is_out & is_after) | is_noise
+    )
 
 
 class Doubt(NamedTuple):
@@ -113,23 +110,12 @@ class OwnCdf(Family):
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         x = jnp.where(x > self.profile.horizon, self.profile.horizon, x)
-        # Where a tail is 0, or NaN as it often is outside the support, no derivative may be taken.
-        before, after = _find_outside(
-            own_tails(*lax.stop_gradient((self.law, x))),
-            lax.stop_gradient(x),
-            self.centre,
-            self.profile.summit,
-            self.profile.log_residue,
-        )
-        return _inside(own_tails(self.law, jnp.where(before | after, self.centre, x)), before, after)
+        tails, profile = self.law.log_tails(x, self.centre), self.profile
+        return _within_mass(tails, lax.stop_gradient(x), profile.centre, profile.summit, profile.log_residue)
 
     def _log_density(self, x: Array) -> Array:
-        """Or the log mass, of a law on the whole numbers."""
-        is_out = ~jnp.isfinite(
-            log_density := lax.stop_gradient(self.law)("log_density", lax.stop_gradient(x))
-        )
-        inside = self.law("log_density", jnp.where(is_out, self.centre, x))
-        return jnp.where(is_out, jnp.where(jnp.isnan(log_density), -jnp.inf, log_density), inside)
+        """Or the log mass, of a law on the whole numbers. A formula is often NaN outside its support."""
+        return number_or(self.law.log_density(x, self.centre), -jnp.inf)
 
     def _doubt(self, x: Array, own: Point) -> Doubt:
         """For an x inside the declared support. It cannot be differentiated."""

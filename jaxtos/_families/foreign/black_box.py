@@ -46,7 +46,7 @@ from jaxtos._numerics.quadrature.tails import Tail, integrate_again, integrate_t
 from jaxtos._numerics.random import Level
 
 _ROUGH_ERROR = 0.03  # will do for the rare draws far out in a window that is not itself far out
-_FURTHER = 1e3  # times as far from the centre as a tail that is integrated, the cdf is at its limit
+_FURTHER = 1e3  # times as far from the centre as its edge, the cdf is at its limit
 
 
 class BlackBox(OwnCdf, Searched):
@@ -159,6 +159,8 @@ class BlackBox(OwnCdf, Searched):
         return loops.refine_if(usual > masses.inside + math.log(MOST_ERROR[is_double(low)]), by_panel, usual)
 
     def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
+        if not self.law.has("forward"):
+            return super()._log_density_at_ends()
         ends = self.stack(self.start, self.end)
         logs = lax.stop_gradient(self)._log_density(finite_or(ends, self.centre))
         at_start, at_end = jnp.where(jnp.isfinite(ends), logs, -jnp.inf)
@@ -269,8 +271,8 @@ def _integral_again(log_tail: Array, inputs: tuple[BlackBox, Array, _Mended]) ->
             end, tail = law._far_end(far.is_upper, far.stops_at_zero), far.tail._replace(log_value=log_tail)
             ratio = integrate_again(functools.partial(law.law, "log_density"), x, end, tail, law.centre)
             is_endless = far.is_better & far.is_upper & (law.end == jnp.inf)
-            cure = law.law("cure", lax.stop_gradient(x + _FURTHER * (x - law.centre)))
-            return ratio + cure * jnp.where(is_endless, saturate(jnp.exp(-log_tail)), 0)
+            limit = law.law.limit_change(law.centre + _FURTHER * (law.profile.upper.edge - law.centre))
+            return ratio - limit * jnp.where(is_endless, saturate(jnp.exp(-log_tail)), 0)
 
         return loops.refine_if(far.is_better, integrate, jnp.zeros_like(log_tail))
 

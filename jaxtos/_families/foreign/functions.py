@@ -11,10 +11,9 @@ from jaxtos._numerics.floats import clamp, finite_or, largest, next_down, next_u
 
 # A bijection has the first three. A law has some of the rest, and its `forward` maps onto its support.
 _Own = Literal["forward", "inverse", "log_inverse_slope", "cdf", "log_cdf", "log_sf", "log_density"]
-# These are read off the program of a law's cdf. `is_live` is 1 where that is a probability which depends on x,
-# and else 0. `nearest_switch` is the nearest point where its formula changes. `cure`, for a far x, is 0 with
-# the derivative of the chance of never failing, by those parameters that are at an edge.
-Function = _Own | Literal["is_live", "nearest_switch", "cure"]
+# Two are read off the program of a law's cdf. `is_live` is 1 where that is a probability which depends on x,
+# and else 0. `nearest_switch` is the nearest point at which its formula changes.
+Function = _Own | Literal["is_live", "nearest_switch"]
 T = TypeVar("T")
 
 # Where laws usually live: much further out, some cdfs fail. None is a round number.
@@ -45,6 +44,19 @@ class OwnLaw(Functions, Protocol):
     @property
     def epsilon(self) -> float:
         """The rounding of its values. A class that was recorded in float32 keeps that in a wider dtype."""
+
+    def log_tails(self, x: Array, safe: Array) -> tuple[Array, Array]:
+        """`own_tails`, with no derivative where they are not finite. At `safe` they and theirs are finite."""
+
+    def log_density(self, x: Array, safe: Array) -> Array:
+        """The same for the log density."""
+
+    def limit_change(self, far: Array) -> Array:
+        """Zeros, with the derivative of the cdf's limit, which it has reached at `far`.
+
+        Only a parameter at 0 or 1 counts, as a cure fraction of 0 does. Weights that add up to 1 move the
+        limit too, but their slopes cancel only up to a rounding that would swamp a far tail's.
+        """
 
     def in_chunks(self, function: Callable[[Self], T], width: int) -> T:
         """`function(self)`, whose results have the batch shape and need `width` values for each element."""

@@ -129,7 +129,8 @@ def _limit(law: OwnLaw, points: Array, cdf: Array, highest: Array, end: Array) -
     rest, is_number = 1 - cdf, ~jnp.isnan(cdf)
     log_sf = law("log_sf", points) if law.has("log_sf") else jnp.log(rest)
     is_last = points == _greatest(jnp.where(is_number, points, -jnp.inf))
-    short, log_never = (_greatest(jnp.where(is_last, x, -jnp.inf)) for x in (rest, log_sf))
+    short = _greatest(jnp.where(is_last, rest, -jnp.inf))
+    log_never = _greatest(jnp.where(is_last, log_sf, -jnp.inf)) if law.has("log_sf") else jnp.log(short)
     if law.has("log_sf"):
         is_settled = jnp.abs(log_sf - log_never) <= _ROUNDINGS * epsilon(cdf) * (1 - log_never)
         is_rounded = _is_rounding(jnp.exp(log_never), law.epsilon)
@@ -137,7 +138,6 @@ def _limit(law: OwnLaw, points: Array, cdf: Array, highest: Array, end: Array) -
     else:
         is_settled = jnp.abs(rest - short) <= _ROUNDINGS * epsilon(cdf)
         is_rounded, is_exact = short <= _ROUNDINGS * law.epsilon, jnp.array(False)
-    is_settled &= points >= 1e12
     is_short = (end == jnp.inf) & (log_never > -jnp.inf) & ~is_rounded & (1 - short >= highest - NEAR_ONE[0])
     # A formula may give NaN at inf. Then two points must agree, or the tail may just be a heavy one.
     is_short &= is_number[-1] | _any(is_settled & ~is_last)
@@ -159,7 +159,8 @@ def _growing_noise(points: Array, cdf: Array, summit: Array, centre: Array) -> t
     falls = jnp.where(is_near, lax.cummax(jnp.where(is_near, cdf, 0), 0) - cdf, 0)
     rates = jnp.where(falls > 0, falls / jnp.abs(points), 0)
     is_rounding = rates * jnp.abs(centre) < _MOST_ROUNDINGS * epsilon(cdf)
-    return _greatest(jnp.where(is_rounding, rates, 0)), _greatest(jnp.where(is_rounding, falls, 0))
+    rate, most = _greatest(jnp.where(is_rounding[:, None], jnp.stack([rates, falls], 1), 0))
+    return rate, most
 
 
 def _crossings(law: Functions, bracket: Array, log_levels: Array, is_whole: bool) -> tuple[Array, Array]:
@@ -251,7 +252,7 @@ def _profile_of(law: OwnLaw, traits: Trait) -> Profile:
     rises = (
         _any(jnp.isfinite(cdf))
         & ~_any(cdf < lax.cummax(finite_or(cdf, 0), 0) - _SLACK)
-        & (is_whole | ~spills)
+        & (is_whole or not law.has("forward") or ~spills)
     )
     horizon, log_never, log_residue, log_rounding = _limit(
         law, points, values, _greatest(finite_or(cdf, 0)), end
