@@ -239,16 +239,21 @@ def _replace_tails(
 
 @jax.jit
 def _mend(law: BlackBox, x: Array, own: Point) -> _Mended:
-    log_own, is_upper, log_noise, is_poor = law._doubt(x, own)
-    is_poor = is_poor if law.is_wanted is None else is_poor & law.is_wanted
-    nowhere, half = jnp.zeros_like(is_poor), jnp.full_like(log_own, LOG_HALF)
-    kept = _Mended(
-        nowhere, is_upper, nowhere, Tail(half, -half, -half, half), log_noise
+    log_tail = jnp.minimum(own.log_cdf, own.log_sf)
+    is_coarse = law.profile.with_grain_at(x).is_coarse(
+        log_tail, own.log_sf < own.log_cdf, MOST_ERROR[is_double(x)]
+    )
+    nowhere, half = jnp.zeros_like(is_coarse), jnp.full_like(own.log_cdf, LOG_HALF)
+    sound = _Mended(
+        nowhere, nowhere, nowhere, Tail(half, -half, -half, half), half - jnp.inf
     )  # it reaches no node
     if not law.law.has("log_density"):
-        return kept
+        return sound._replace(log_noise=law._doubt(x, own).log_noise)
 
     def integrate() -> _Mended:
+        log_own, is_upper, log_noise, is_poor = law._doubt(x, own)
+        is_poor = is_poor if law.is_wanted is None else is_poor & law.is_wanted
+        kept = sound._replace(log_noise=log_noise)
         log_density, both = functools.partial(law.law, "log_density"), jnp.stack([x, -x])
         (at_x, mirrored), (slope, _) = jax.jvp(log_density, (both,), (jnp.ones_like(both),))
         # Many a class of positive values does not declare that it is one.
@@ -259,7 +264,9 @@ def _mend(law: BlackBox, x: Array, own: Point) -> _Mended:
         tail = integrate_tail(log_density, x, end, (at_x, slope))
         return _better_of(kept, _Mended(is_poor, is_upper, stops_at_zero, tail, log_noise), log_own)
 
-    return loops.refine_if(is_poor, integrate, kept)
+    return loops.refine_if(
+        is_coarse if law.is_wanted is None else is_coarse & law.is_wanted, integrate, sound
+    )
 
 
 def _integral_again(log_tail: Array, inputs: tuple[BlackBox, Array, _Mended]) -> Array:

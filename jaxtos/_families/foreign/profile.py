@@ -98,6 +98,14 @@ def _any(x: Array) -> Array:
     return reduce_at_once(lax.bitwise_or, x, False, [0])
 
 
+def _recent_high(x: Array) -> Array:
+    """The greatest of each probe's value and the four before it. A running maximum would take six kernels."""
+    earlier = (
+        lax.pad(x, jnp.zeros((), x.dtype), [(i, -i, 0), *[(0, 0, 0)] * (x.ndim - 1)]) for i in range(5)
+    )
+    return functools.reduce(jnp.maximum, earlier)
+
+
 def declared_support(law: Functions) -> tuple[Array, Array]:
     start = jnp.full(law.batch_shape, -jnp.inf, jax.tree.leaves(law)[0].dtype)
     if not law.has("forward"):
@@ -156,7 +164,7 @@ def _growing_noise(points: Array, cdf: Array, summit: Array, centre: Array) -> t
     A decrease that rounding cannot explain is that of a formula outside its support.
     """
     is_near = (points >= summit) & (jnp.abs(cdf - 1) < _MOST_NOISE) & jnp.isfinite(points)
-    falls = jnp.where(is_near, lax.cummax(jnp.where(is_near, cdf, 0), 0) - cdf, 0)
+    falls = jnp.where(is_near, _recent_high(jnp.where(is_near, cdf, 0)) - cdf, 0)
     rates = jnp.where(falls > 0, falls / jnp.abs(points), 0)
     is_rounding = rates * jnp.abs(centre) < _MOST_ROUNDINGS * epsilon(cdf)
     rate, most = _greatest(jnp.where(is_rounding[:, None], jnp.stack([rates, falls], 1), 0))
@@ -170,22 +178,27 @@ def _crossings(law: Functions, bracket: Array, log_levels: Array, is_whole: bool
     """
 
     def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        outer, inner, log_tail = state
-        middle = from_ordinal(ordinal_midpoint(to_ordinal(outer), to_ordinal(inner)))
-        middle = jnp.ceil(middle) if is_whole else middle
+        middle = state[-1]
         logs = law("log_cdf", middle)
         if len(middle) > 2:
             upper = law("log_sf", middle[2:]) if law.has("log_sf") else jnp.log(-jnp.expm1(logs[2:]))
             logs = jnp.concatenate([logs[:2], upper])
-        is_past = logs >= log_levels
-        return (
-            jnp.where(is_past, outer, middle),
-            jnp.where(is_past, middle, inner),
-            jnp.where(is_past, logs, log_tail),
-        )
+        return _halve(state, logs, log_levels, is_whole=is_whole)
 
-    _, points, logs = loops.repeat(8 * bracket.dtype.itemsize, halve, (*bracket, log_levels))
+    # The first pass reads the inner end, and so starts the bisection.
+    _, points, logs, _ = loops.repeat(
+        8 * bracket.dtype.itemsize + 1, halve, (*bracket, log_levels, bracket[1])
+    )
     return points, logs
+
+
+@functools.partial(formula, is_compact=True)
+def _halve(state: tuple[Array, ...], logs: Array, log_levels: Array, *, is_whole: bool) -> tuple[Array, ...]:
+    outer, inner, log_tail, middle = state
+    is_past = logs >= log_levels
+    outer, inner = jnp.where(is_past | (middle == inner), outer, middle), jnp.where(is_past, middle, inner)
+    middle = from_ordinal(ordinal_midpoint(to_ordinal(outer), to_ordinal(inner)))
+    return outer, inner, jnp.where(is_past, logs, log_tail), jnp.ceil(middle) if is_whole else middle
 
 
 @functools.partial(formula, is_compact=True)
@@ -251,7 +264,7 @@ def _profile_of(law: OwnLaw, traits: Trait) -> Profile:
     cdf = jnp.where(probes > summit, jnp.nan, cdf)
     rises = (
         _any(jnp.isfinite(cdf))
-        & ~_any(cdf < lax.cummax(finite_or(cdf, 0), 0) - _SLACK)
+        & ~_any(cdf < _recent_high(finite_or(cdf, 0)) - _SLACK)
         & (is_whole or not law.has("forward") or ~spills)
     )
     horizon, log_never, log_residue, log_rounding = _limit(

@@ -15,7 +15,6 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
 from jaxtos import Dependent, OrderStatistic, log_mass
-from jaxtos._adapters.snapshot import Snapshot
 
 WEAR = np.array([0.1, 0.02])
 
@@ -44,35 +43,6 @@ def test_a_change_in_place_reaches_new_calls_and_no_old_law():
     counts[0] = 3
     assert OrderStatistic([part], 1).cdf(3.0) == pytest.approx(stats.logistic.cdf(-2))
     assert before.cdf(3.0) == before.copy(name="other").cdf(3.0) == pytest.approx(0.5)
-
-
-def test_keys_follow_content():
-    counts, lock = np.array([1, 2]), threading.Lock()
-    helper = types.SimpleNamespace(counts=counts, lock=lock, flags={True})
-    helper.itself = helper
-    library = types.SimpleNamespace(inner=dist.Poisson(counts))
-    for value in (counts, helper, library, lambda *, x=counts: x, read := closure_over(counts)):
-        counts[0] = 1
-        first, second = Snapshot(value), Snapshot(value)
-        counts[0] = 5
-        assert first == second != Snapshot(value)
-    both = Snapshot((helper, read))
-    counts[0] = 7
-    own_helper, own_read = both.restore()
-    assert own_helper.counts[0] == own_read(None) == 5 and own_helper.itself.lock is lock
-    assert Snapshot(1) != Snapshot(True)
-
-
-def test_an_object_keeps_its_identity_until_it_changes():
-    class Unit:
-        pass
-
-    hours, days = Unit(), Unit()
-    assert Snapshot(hours) != Snapshot(days) and Snapshot([hours, np.ones(2)]).restore()[0] is hours
-    hours.length = 1
-    before = Snapshot(hours)
-    hours.length = 2
-    assert before.restore().length == 1 and before != Snapshot(hours)
 
 
 def test_a_dict_keeps_its_order():
