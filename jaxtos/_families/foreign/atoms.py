@@ -11,7 +11,8 @@ from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._families.traits import Trait
 from jaxtos._jax.derivatives import spoil_derivative, with_derivative
 from jaxtos._numerics.floats import epsilon, next_up, smallest
-from jaxtos._numerics.logspace import log_add, log_sum
+from jaxtos._numerics.logspace import LOG_HALF, difference, log_add, safe_log, tails_from
+from jaxtos._numerics.random import Level
 
 
 def _switches_at(places: Array, inputs: tuple[OwnLaw, Array, Array]) -> Array:
@@ -67,20 +68,36 @@ class WithEndAtoms(Derived):
         start, end = self.support()
         return jnp.where((x < start) | (x > end), -jnp.inf, self.base.log_density(x))
 
-    def log_between(self, low: Array, high: Array) -> Array:
+    def _split(self, low: Array, high: Array) -> tuple[Array, Array, Array, Array]:
+        """The log mass that the interval has at each atom, and the ends of its part between them."""
         (first, last), is_atom = self._edges()
         log_cdf, log_sf = self.base._log_tails(jnp.where(is_atom, jnp.stack([first, last]), self.base.centre))
-        is_held = (
-            is_atom[0] & (low <= first) & (first <= high),
-            is_atom[1] & (low <= next_up(last)) & (last < high),
+        log_first = jnp.where(is_atom[0] & (low <= first) & (first <= high), log_cdf[0], -jnp.inf)
+        log_last = jnp.where(is_atom[1] & (low <= next_up(last)) & (last < high), log_sf[1], -jnp.inf)
+        return log_first, log_last, jnp.where(low < first, first, low), jnp.where(high > last, last, high)
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        log_first, log_last, *inner = self._split(low, high)
+        return log_add(self.base.log_between(*inner), log_add(log_first, log_last))
+
+    def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
+        """An atom takes the levels at its end, and the rest are stretched over the part between."""
+        log_first, log_last, *inner = self._split(low, high)
+        between = self.base.masses(*inner)
+        total = log_add(between.inside, log_add(log_first, log_last))
+        below, above = (x + total for x in tails_from(level.log_p, level.is_upper))
+        is_first, is_last = (below <= log_first) & (log_first > -jnp.inf), above < log_last
+        below, above = (
+            x + safe_log(-jnp.expm1(difference(atom, x)))
+            for x, atom in ((below, log_first), (above, log_last))
         )
-        logs = [
-            jnp.where(holds, x, -jnp.inf) for holds, x in zip(is_held, (log_cdf[0], log_sf[1]), strict=True)
-        ]
-        between = self.base.log_between(
-            jnp.where(low < first, first, low), jnp.where(high > last, last, high)
+        is_inner = ~is_first & ~is_last & (between.inside > -jnp.inf)
+        log_p = jnp.where(
+            is_inner, jnp.minimum(jnp.minimum(below, above) - between.inside, LOG_HALF), LOG_HALF
         )
-        return log_add(between, log_sum(jnp.stack(logs)))
+        x = self.base.draw(*inner, Level(jnp.exp(log_p), log_p, above < below), between)
+        start, end = self.support()
+        return jnp.where(is_inner, x, jnp.where(is_first | (log_last == -jnp.inf), start, end))
 
     def evaluate_with_noise(self, x: Array) -> tuple[Point, Array]:
         point, log_noise = self.base.evaluate_with_noise(x)

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, special
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
@@ -98,8 +98,9 @@ def _last(a, b):
 
 
 def _parts(p, values, rate, x):
-    own, other = spellings.exact(p.spelling, values, x), stats.logistic(1, 1 / rate)
-    return own, np.array([f(x + 0 * own[0]) for f in (other.cdf, other.sf, other.pdf)])
+    own = spellings.exact(p.spelling, values, x)
+    cdf, sf = (special.expit(sign * rate * (x - 1) + 0 * own[0]) for sign in (1, -1))
+    return own, np.array([cdf, sf, rate * cdf * sf])
 
 
 def _exact(p, values, rate, x):
