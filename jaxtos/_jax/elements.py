@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtos._jax.arrays import float_dtype
 from jaxtos._jax.compiling import compiled
 from jaxtos._jax.internals import (
     CALLS,
@@ -84,6 +85,18 @@ def _known(x: Any) -> _Value:
     return _Value(x.shape, x.dtype, known=x)
 
 
+def _position(batch: tuple[int, ...], axis: int) -> _Part:
+    """An element's index along one axis of the batch."""
+    axes = tuple(0 if i == axis else None for i in range(len(batch)))
+    return _Part(_known(np.arange(batch[axis], dtype=np.int32)), axes)
+
+
+def _broadcast_part(value: _Value, batch_rank: int) -> _Part:
+    """Of a value whose shape broadcasts to the batch."""
+    rank = len(value.shape)
+    return _Part(value, tuple(i if i >= 0 else None for i in range(rank - batch_rank, rank)))
+
+
 def _inline(
     program: Any, inputs: Sequence[_Value], steps: list[_Step], floats: dict[int, _Value]
 ) -> list[_Value]:
@@ -114,10 +127,13 @@ def _is_elementwise(equation: Any, with_rules: bool = True) -> bool:
         return not any(map(np.ndim, constants)) and all(_is_elementwise(x, with_rules) for x in jaxpr.eqns)
 
     name, rank = equation.primitive.name, max((x.aval.ndim for x in equation.outvars), default=0)
-    if any(x.aval.ndim not in (0, rank) for x in equation.invars):
+    shapes = [x.aval.shape for x in equation.invars]
+    if any(len(shape) not in (0, rank) for shape in shapes):
         return False
     if name not in CALLS | RULED:
         return name == "broadcast_in_dim" or is_elementwise(equation)
+    if name in RULED and {x.aval.shape for x in equation.outvars} != {np.broadcast_shapes(*shapes)}:
+        return False
     follows_rule = with_rules and name in RULED and rank
     return holds_in(*programs_in(equation), with_rules) and (
         not follows_rule or holds_in(trace_rule(equation), False)
@@ -179,11 +195,13 @@ def _follow(step: _Step, axes: Axes) -> list[_Part] | None:
 
 
 def _is_parameter(step: _Step, part: _Part) -> bool:
-    """Whether to compute it beforehand. Parameters are floats, so that goes for whole numbers' arithmetic too."""
+    """Whether to compute it beforehand. Parameters are floats, so arithmetic on integers is."""
     if part.value.moves or not (part.value.varies or part.dropped):
         return False
     is_plain = step.equation.primitive.name in _RESHAPES[:1] or _is_elementwise(step.equation)
-    return not is_plain or any(x.varies and x.dtype.kind in "iu" for x in step.operands)
+    return not is_plain or any(
+        x.varies and x.dtype != bool and not jnp.issubdtype(x.dtype, jnp.inexact) for x in step.operands
+    )
 
 
 def _apply(replay: Replay, move: _Move, operands: list[Array]) -> list[Array]:
@@ -223,23 +241,12 @@ class ElementProgram:
         self._constants = [_Value(x.shape, x.dtype, varies=True) for x in recording.constant_types]
         self._floats = [_Value((), value_of_literal(x).dtype, varies=True) for x in recording.literals]
         like: Any = recording.jaxpr.invars[-1].aval
-        self._x, self._steps = (
-            _Part(_Value(like.shape, like.dtype, True), (None,) * len(batch)),
-            list[_Step](),
-        )
+        self._x = _Part(_Value(like.shape, like.dtype, moves=True), (None,) * len(batch))
+        self._steps: list[_Step] = []
         floats = dict(zip(map(id, recording.literals), self._floats, strict=True))
         results = _inline(recording.jaxpr, [*self._constants, self._x.value], self._steps, floats)
-        self._positions = [  # of an element in the batch
-            _Part(
-                _known(np.arange(size, dtype=np.int32)),
-                tuple(0 if i == j else None for j in range(len(batch))),
-            )
-            for i, size in enumerate(batch)
-        ]
-        places = [range(len(x.shape) - len(batch), len(x.shape)) for x in results]
-        self._results = [
-            _Part(x, tuple(i if i >= 0 else None for i in at)) for x, at in zip(results, places, strict=True)
-        ]
+        self._positions = [_position(batch, axis) for axis in range(len(batch))]
+        self._results = [_broadcast_part(x, len(batch)) for x in results]
         self._moves, inputs = zip(*map(self._plan, self._results), strict=True)
         self._parameters = [*dict.fromkeys(x for each in inputs for x in each if x.value not in self._floats)]
         self.ranks = [x.rank + (x.value.dtype.kind == "c") for x in self._parameters]
@@ -251,8 +258,8 @@ class ElementProgram:
             for each in inputs
         ]
         self.is_quadratic = any(move.is_whole for moves in self._moves for move in moves)
-        dtypes = {x.dtype for x in (self._x.value, *self._constants) if x.dtype.kind == "f"}
-        self.dtype, self.epsilon = like.dtype, max(float(np.finfo(x).eps) for x in dtypes)
+        dtypes = {x.dtype for x in (self._x.value, *self._constants) if float_dtype(x.dtype)}
+        self.dtype, self.epsilon = like.dtype, max(float(jnp.finfo(x).eps) for x in dtypes)
         self._compute_parameters = compiled(self._compute)
 
     def _plan(self, result: _Part) -> tuple[list[_Move], dict[_Part, None]]:
@@ -309,16 +316,15 @@ class ElementProgram:
             return known[part] if part in known else replay.cast(part.value.known)
 
         for move in self._moves[result]:
-            if move.part not in known:
-                found = _apply(replay, move, [*map(read, move.operands)])
-                if move.is_whole:
-                    index = {i: read(at) for i, at in zip(move.part.axes, self._positions, strict=True)}
-                    whole = found[move.step.results.index(move.part.value)]
-                    known[move.part] = jnp.asarray(whole)[
-                        *(index.get(i, slice(None)) for i in range(whole.ndim))
-                    ]
-                else:
-                    known.update(
-                        {_Part(y, move.part.axes): z for y, z in zip(move.step.results, found, strict=True)}
-                    )
+            if move.part in known:
+                continue
+            found = dict(
+                zip(move.step.results, _apply(replay, move, [*map(read, move.operands)]), strict=True)
+            )
+            if move.is_whole:
+                index = dict(zip(move.part.axes, map(read, self._positions), strict=True))
+                whole = jnp.asarray(found[move.part.value])
+                known[move.part] = whole[*(index.get(i, slice(None)) for i in range(whole.ndim))]
+            else:
+                known |= {_Part(value, move.part.axes): y for value, y in found.items()}
         return read(self._results[result])

@@ -36,8 +36,8 @@ _SPECIAL, _SPECIAL_LENGTH = {"digamma", "erf_inv", "erfc", "lgamma"}, 170  # and
 _ORDINARY = frozenset(
     """
     abs add add_any and atan atan2 bitcast_convert_type clamp convert_element_type cos custom_jvp_call div eq
-    erf exp exp2 expm1 floor ge gt integer_pow is_finite jit le log log1p logistic lt max min mul ne neg not or
-    polynomial pow rsqrt select_n sign sin sqrt square stop_gradient sub tanh
+    erf exp exp2 expm1 floor ge gt integer_pow is_finite jit le log log1p logistic lt max min mul ne neg not
+    or polynomial pow rsqrt select_n sign sin sqrt square stop_gradient sub tanh
     """.split()  # noqa: SIM905
 )
 _EMPTY, _RAW, _DONE = map(np.int8, range(3))  # the states of an element in `_as_reduction`

@@ -77,7 +77,7 @@ def _differentiable_operands(equation: Any) -> list[int]:
 
 
 def trace_rule(equation: Any, moving: Sequence[int] | None = None) -> Any:
-    """The program of a `custom_jvp` or `custom_vjp` equation's derivative by the `moving` operands, or by all.
+    """The program of a `custom_jvp` or `custom_vjp` equation's derivative by the `moving` operands.
 
     It takes the operands and then their tangents, and gives the results and theirs. That of a `custom_vjp`
     takes the operands and the results' cotangents, and gives the cotangents of the moving operands.

@@ -122,7 +122,7 @@ class _Follower:
 
 
 def is_live(function: Function, x: Array) -> tuple[Array, Array]:
-    """The function at x, and whether it depends on x there. A branch, a mask or a clamp may have cut x off."""
+    """The function at x, and whether it depends on x there. A branch, mask or clamp may cut x off."""
     result = _Follower(function, x).result
     return result.value, jnp.broadcast_to(result.is_live, x.shape)
 
@@ -141,7 +141,7 @@ def _steps_to(gaps_of: Callable[[_Follower], list[Array]], function: Function, x
 
 
 def nearest_switch(function: Function, x: Array) -> Array:
-    """The switch that is nearest to x, which moves with the function's parameters. It is inf if there is none."""
+    """The switch that is nearest to x, or inf if there is none. It moves with the parameters."""
     least = jnp.full_like(x := lax.stop_gradient(x), np.inf)
     for step in _steps_to(operator.attrgetter("gaps"), function, x):
         step = step.ravel()[jnp.abs(step).argmin()] if step.shape != x.shape else step

@@ -2,8 +2,6 @@
 
 import dataclasses
 import pickle
-import threading
-import types
 
 import jax
 import jax.numpy as jnp

@@ -35,7 +35,7 @@ class WithEndAtoms(Derived):
         return cls(BlackBox(profile_of(law, cls.traits), law))
 
     def _edges(self) -> tuple[Array, Array]:
-        """On a first axis: the lower atom and the float under the upper one, and whether there are such atoms."""
+        """On a first axis: the lower atom and the float under the upper one, and whether each exists."""
         lower, upper, is_cured = (
             self.base.profile.lower,
             self.base.profile.upper,

@@ -120,7 +120,7 @@ def _far_points(like: Array) -> Array:
 
 
 def _is_rounding(p: Array, rounding: float) -> Array:
-    """Whether p is what a sum near 1 leaves of 1: a few of its last bits. An exact tail is no such multiple."""
+    """Whether p is a few last bits of 1, as a sum of weights leaves. An exact tail is no such multiple."""
     bits = p / (rounding / 4)
     return (p <= _ROUNDINGS * rounding) & (bits > 0.5) & (jnp.abs(bits - jnp.round(bits)) < 1e-4)
 
@@ -233,13 +233,13 @@ def _end_of(
 
 
 def _resolution(x: Array) -> Array:
-    """About the gap to the next value that a formula tells apart from x. Near 0, a quotient underflows first."""
+    """About the gap to the next value that a formula can tell from x. Near 0, a quotient underflows."""
     gap = jnp.where(jnp.abs(x) > largest(x) / 2, jnp.abs(x), epsilon(x) * jnp.abs(x))
     return jnp.maximum(gap, smallest(x) ** 0.75)
 
 
 def profile_of(law: OwnLaw, traits: Trait) -> Profile:
-    """It has no derivative. `traits` says whether the law is one of counts, or may have atoms at its edges."""
+    """It has no derivative. `traits` says whether the law is of counts, or may have end atoms."""
     return lax.stop_gradient(law).in_chunks(functools.partial(_profile_of, traits=traits), _WIDTH)
 
 

@@ -7,6 +7,7 @@ should share their programs.
 """
 
 import collections
+import itertools
 import logging
 import sys
 from dataclasses import dataclass
@@ -123,9 +124,7 @@ def _mass(p, values, rate, low, high):
 
 def _integral(function, values, low, high):
     edges = sorted({low, high, *(x for x in (values[0], values[3]) if low < x < high)})
-    return sum(
-        integrate.quad_vec(function, a, b, epsabs=1e-11)[0] for a, b in zip(edges, edges[1:], strict=False)
-    )
+    return sum(integrate.quad_vec(function, a, b, epsabs=1e-11)[0] for a, b in itertools.pairwise(edges))
 
 
 def _expected(p, values, rate, low, high):
@@ -179,7 +178,7 @@ def _answer(p, holder, values, rate, low, high):
 
 
 def _may_refuse(p, values, rate, low):
-    """For a jump inside the support, or where the class's own tail has few digits and its density may fail."""
+    """For a jump inside the support, or where the class's tail has few digits and its density may fail."""
     s, tails = p.spelling, spellings.exact(p.spelling, values, low)[:2]
     is_deep = (tails.min(0) < (2e-3 if p.dtype == "float32" else 1e-7)).any()
     is_level = s.twist in ("cure", "far mode") and low > values[0] + 2
@@ -191,7 +190,7 @@ def verdict(seed, spoil=lambda x: x):
     """One of "right", "refused" and "skipped", or else a description of the fault."""
     p, rng = draw_problem(seed), np.random.default_rng([seed, 8])
     case = _draw_values(rng, p)
-    values, rate, low, high = wide = jax.tree.map(lambda x: np.asarray(x, float)[()], case)
+    values, rate, low, _ = wide = jax.tree.map(lambda x: np.asarray(x, float)[()], case)
     holder = HOLDERS[seed % len(HOLDERS)]
     with np.errstate(all="ignore"):
         expected = _expected(p, *wide)
