@@ -199,9 +199,8 @@ def _is_parameter(step: _Step, part: _Part) -> bool:
     if part.value.moves or not (part.value.varies or part.dropped):
         return False
     is_plain = step.equation.primitive.name in _RESHAPES[:1] or _is_elementwise(step.equation)
-    return not is_plain or any(
-        x.varies and x.dtype != bool and not jnp.issubdtype(x.dtype, jnp.inexact) for x in step.operands
-    )
+    dtypes = (x.dtype for x in step.operands if x.varies)
+    return not is_plain or any(x != np.bool_ and not jnp.issubdtype(x, jnp.inexact) for x in dtypes)
 
 
 def _apply(replay: Replay, move: _Move, operands: list[Array]) -> list[Array]:

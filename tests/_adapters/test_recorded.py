@@ -1,7 +1,9 @@
 """An answer depends on its arguments alone, and a law keeps the values that it was built from."""
 
 import dataclasses
+import functools
 import pickle
+import types
 
 import jax
 import jax.numpy as jnp
@@ -119,3 +121,84 @@ def test_two_dataclasses_with_like_fields_are_not_mistaken_for_each_other():
 
     found = [log_mass([Located(holder(sign), read)], 1, 0.0) for sign in (1, -1)]
     np.testing.assert_allclose(found, stats.logistic.logcdf([1, -1]), 1e-5)
+
+
+def below_one(part):
+    return np.exp(log_mass([part], 1, high=1.0))
+
+
+def test_what_a_class_holds_keeps_its_identity():
+    link, token = jax.scipy.stats.norm.cdf, dataclasses.make_dataclass("Token", [], frozen=True)()
+    assert below_one(Located(link, lambda x: float(x == link))) == pytest.approx(0.5)
+    assert below_one(Located(token, lambda x: float(x is token))) == pytest.approx(0.5)
+
+
+def test_equal_code_with_new_floats_compiles_nothing():
+    def of(loc):
+        return below_one(Located(types.SimpleNamespace(loc=loc), lambda x: jax.nn.relu(x.loc)))
+
+    def with_factor():
+        return log_mass(
+            Dependent(tfd.Bernoulli(probs=0.5), lambda z: [tfd.Exponential(1 + jax.nn.relu(z))]), 1, 1.0
+        )
+
+    def note(name, *_, **__):
+        events.append(name)
+
+    events, first = [], (of(0.0), with_factor())
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        assert (of(3.0), with_factor()) == pytest.approx((stats.logistic.cdf(-2), first[1]))
+        assert not any("backend_compile" in x for x in events)
+        jax.jit(lambda x: x + 1)(1)
+        assert any("backend_compile" in x for x in events)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+
+
+def test_a_cached_property_keeps_no_traced_value():
+    class Helper:
+        @functools.cached_property
+        def loc(self):
+            return jnp.exp(0.0)
+
+    part = Located(Helper(), lambda helper: helper.loc)
+    assert below_one(part) == below_one(part) == part.cdf(1.0) == pytest.approx(0.5)
+
+
+def test_a_law_whose_class_now_runs_other_code_is_not_pickled():
+    law = OrderStatistic([part := Located(np.array([1, 2]), sum)], 1)
+    part.read = jnp.prod
+    with pytest.raises(pickle.PicklingError, match="build the law again"):
+        pickle.dumps(law)
+
+
+@pytest.mark.slow
+def test_a_class_that_mixes_its_batch_is_cut_into_chunks_and_slices():
+    locs = np.arange(2.0**16) % 2
+    law = OrderStatistic([Located(jnp.asarray(locs), lambda x: x - x.mean())], 1, None, 1.0)
+    np.testing.assert_allclose(law[1:4:2].cdf(0.5), 0.5 / stats.logistic.cdf(0.5), 1e-5)
+    np.testing.assert_allclose(
+        below_one(law.parameters["components"][0]), stats.logistic.cdf(1.5 - locs), 1e-5
+    )
+
+
+@pytest.mark.slow
+def test_a_large_batch_whose_code_cannot_be_followed_is_evaluated_whole():
+    class Looping(Located):
+        def cdf(self, value):
+            return jax.lax.fori_loop(0, 1, lambda _, y: jax.nn.sigmoid(y), value - self.source)
+
+    law = OrderStatistic([Looping(locs := np.linspace(-1, 1, 100, dtype="f"), None)], 1)
+    np.testing.assert_allclose(law.cdf(1.0), stats.logistic.cdf(1 - locs), 1e-5)
+    with pytest.raises(TypeError, match="Looping cannot be sliced"):
+        law[1:]
+
+
+@pytest.mark.slow
+def test_the_work_space_of_a_large_batch_is_bounded():
+    def log_likelihood(locs):
+        return OrderStatistic([Located(locs, jnp.tanh)], 1).log_prob(locs).sum()
+
+    program = jax.jit(log_likelihood).lower(jax.ShapeDtypeStruct((10**6,), np.float32)).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 300 * 10**6  # its probes alone would take 400 MB
