@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxtos._adapters.functions import Code, Describer, as_functions, dtype_of
-from jaxtos._adapters.jumps import has_jump
+from jaxtos._adapters.jumps import find_jumps
 from jaxtos._adapters.rebuilding import code_of, take_apart
 from jaxtos._adapters.recorded import Recorded, record_functions
 from jaxtos._batching.group import Group
@@ -59,9 +59,7 @@ _TRUNCATED = named(Kind("a truncated law", Truncated.of, (number("low"), _ORDERE
 _BROADCAST = named(Kind("broadcast", lambda base, zeros: base))
 _FOLDED, _TRANSFORMED = named(Kind("folded", fold)), named(Kind("transformed", transform))
 _EVEN, _NONZERO = named(Kind("transformed", transform_evenly), "affine"), named(Kind("nonzero", Nonzero.of))
-_BLACK_BOX, _BLACK_BOX_LATTICE, _WITH_END_ATOMS = (
-    named(Kind(cls.__name__, cls.of)) for cls in (BlackBox, BlackBoxLattice, WithEndAtoms)
-)
+_BLACK_BOX, _BLACK_BOX_LATTICE = (named(Kind(cls.__name__, cls.of)) for cls in (BlackBox, BlackBoxLattice))
 _MOST_TRIALS, _MOST_TRACED_TRIALS = 2**24 - 1, 2**12 - 1  # of a BetaBinomial: a table, whose length is static
 _BIJECTION = {"forward", "inverse", "log_inverse_slope"}
 
@@ -204,6 +202,11 @@ def transformed(base: Blueprint, bijector: Any, describe: Describer | None) -> B
     )
 
 
+@functools.cache
+def _with_end_atoms(movers: tuple[int, ...]) -> Kind:
+    return Kind("WithEndAtoms", functools.partial(WithEndAtoms.of, movers=movers))
+
+
 def black_box(distribution: Any, describe: Describer, dtype: Any, *, is_whole: bool) -> Blueprint:
     """Another library's distribution, by its own cdf."""
     arrays, code = _capture(distribution, describe, dtype)
@@ -211,8 +214,9 @@ def black_box(distribution: Any, describe: Describer, dtype: Any, *, is_whole: b
         name = type(distribution).__name__
         raise TypeError(f"{name} has no cdf. Use a distribution that has one, or add one in a subclass.")
     kind = _BLACK_BOX_LATTICE if is_whole else _BLACK_BOX
-    if not is_whole and isinstance(code, Recorded) and has_jump(arrays, code, code.program.dtype):
-        kind = _WITH_END_ATOMS
+    if not is_whole and isinstance(code, Recorded):
+        movers = find_jumps(arrays, code, code.program.dtype)
+        kind = kind if movers is None else _with_end_atoms(movers)
     return Blueprint({"law": as_functions(arrays, code)}, kind, dtype)
 
 

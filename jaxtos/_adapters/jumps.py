@@ -24,10 +24,11 @@ _TRIALS = 8  # two values that must be in order for the law to be continuous are
 _LEAST_JUMP = 64  # roundings of a probability
 _WIDER = 16  # across so much wider a gap, a spike of shape over 0.007 rises by `_MOST_GROWTH` more
 _MOST_GROWTH = 0.02
+_NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
 def _jumps(code: Code, operands: Sequence[Array], x: Array) -> Array:
-    """For one element: whether the cdf, as a probability, steps up at any of its switches."""
+    """For one element: the sum of the switches at which the cdf steps up within [0, 1], or NaN if none."""
     cdf = functools.partial(code.evaluate, "cdf", operands)
     points = finite_or(possible_jumps(cdf, x), jnp.nan)
     reach = along_new_axis([-_WIDER, -1, 1, _WIDER], points) * (
@@ -36,7 +37,8 @@ def _jumps(code: Code, operands: Sequence[Array], x: Array) -> Array:
     values = jax.vmap(jax.vmap(lambda x: jnp.broadcast_to(cdf(x), x.shape)))(points + reach)
     rise, wider = values[2] - values[1], values[3] - values[0]
     is_step = (rise > _LEAST_JUMP * code.epsilon) & (wider < (1 + _MOST_GROWTH) * rise)
-    return (is_step & (values[1] >= 0) & (values[2] <= 1)).any(0)
+    is_step &= (values[1] >= 0) & (values[2] <= 1)
+    return jnp.where(is_step.any(0), jnp.where(is_step, points, 0).sum(0), jnp.nan)
 
 
 @jax.jit
@@ -62,25 +64,29 @@ def _can_jump(structure: jax.tree_util.PyTreeDef, types: tuple[jax.ShapeDtypeStr
 
 
 @usual_settings()
-def has_jump(blueprint: Blueprint, code: Code, dtype: np.dtype) -> bool:
-    """Whether any element's cdf jumps. Traced parameters count only if it does whatever their values are.
+def find_jumps(blueprint: Blueprint, code: Code, dtype: np.dtype) -> tuple[int, ...] | None:
+    """None if no element's cdf jumps, and otherwise the indices of the traced leaves that move a jump.
 
-    Several sets of values between 0 and 1 stand in for those.
+    Several sets of values between 0 and 1 stand in for traced parameters, and it must jump for each set.
     """
     leaves, structure = jax.tree.flatten(Foreign(blueprint, code))
     if not _can_jump(structure, tuple(jax.ShapeDtypeStruct(x.shape, dtype) for x in leaves)):
-        return False
-    random = np.random.default_rng(0)
+        return None
+    random, traced = np.random.default_rng(0), [i for i, x in enumerate(leaves) if not is_concrete(x)]
 
     def stand_in(x: Array) -> np.ndarray:
-        if is_concrete(x):
-            return np.asarray(x)
-        return np.sort(random.uniform(0.05, 0.95, x.shape or 1)).reshape(x.shape)
+        return (
+            np.asarray(x)
+            if is_concrete(x)
+            else np.sort(random.uniform(0.05, 0.95, x.shape or 1)).reshape(x.shape)
+        )
 
-    with (
-        eval_context(),
-        jax.debug_nans(False),
-        jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())),
-    ):
-        trials = (map(stand_in, leaves) for _ in range(1 if all(map(is_concrete, leaves)) else _TRIALS))
-        return all(np.asarray(_jumps_by_element(cast(structure.unflatten(x), dtype))).any() for x in trials)
+    def places(values: list[np.ndarray], moved: int = -1) -> np.ndarray:
+        law = structure.unflatten([x * 0.99 if i == moved else x for i, x in enumerate(values)])
+        with eval_context(), jax.debug_nans(False), jax.sharding.use_abstract_mesh(_NO_MESH):
+            return np.asarray(_jumps_by_element(cast(law, dtype)))
+
+    for _ in range(_TRIALS if traced else 1):
+        if np.isnan(found := places(values := [*map(stand_in, leaves)])).all():
+            return None
+    return tuple(i for i in traced if not np.allclose(places(values, i), found, 1e-5, 1e-6, equal_nan=True))

@@ -15,7 +15,7 @@ from jax import Array
 from jaxtos._batching.group import Group, concatenate, count_components
 from jaxtos._families.discrete.lattice import whole_numbers_from
 from jaxtos._families.family import Family
-from jaxtos._families.traits import HasTraits
+from jaxtos._families.traits import HasTraits, Trait
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.node import Node
 from jaxtos._numerics.floats import number_or
@@ -75,6 +75,9 @@ class Components(Node, HasTraits):
             return rows
         present = jnp.concatenate(masks)
         return jnp.where(jnp.expand_dims(present, range(1, 1 + rows.ndim - present.ndim)), rows, fill)
+
+    def atom_parameters(self) -> list[Array]:
+        return [x for part in self.parts if Trait.ATOMS in part.traits for x in part.atom_parameters()]
 
     def is_valid(self) -> Array:
         checks = self.by_group(lambda member: member.is_valid())

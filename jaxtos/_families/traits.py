@@ -89,6 +89,10 @@ class HasTraits(Protocol):
         """The parameters that can move an atom, or a jump or kink in the density."""
         return [x for part in self.parts for x in part.breakpoints()]
 
+    def atom_parameters(self) -> list[Array]:
+        """Those of the `breakpoints` that can move an atom, or all of them if the law cannot tell."""
+        return self.breakpoints()
+
     def is_valid(self) -> Array:
         """For each batch element, any condition that the ranges of the parameters do not express."""
         return jnp.array(True)

@@ -27,6 +27,7 @@ from jaxtos._jax.internals import (
     CASTS,
     RULED,
     Literal,
+    is_jaxs_own,
     opened,
     programs_in,
     value_of_literal,
@@ -97,6 +98,12 @@ def _broadcast_part(value: _Value, batch_rank: int) -> _Part:
     return _Part(value, tuple(i if i >= 0 else None for i in range(rank - batch_rank, rank)))
 
 
+def _has_needless_rule(equation: Any) -> bool:
+    """A rule that reduces over an axis cannot be cut, but one of JAX's own only restates the derivative."""
+    is_jaxs = equation.primitive.name in RULED and is_jaxs_own(*programs_in(equation))
+    return is_jaxs and not _is_elementwise(equation, False)
+
+
 def _inline(
     program: Any, inputs: Sequence[_Value], steps: list[_Step], floats: dict[int, _Value]
 ) -> list[_Value]:
@@ -109,7 +116,7 @@ def _inline(
 
     for equation in jaxpr.eqns:
         results = operands = [*map(read, equation.invars)]
-        if equation.primitive.name in CALLS:
+        if equation.primitive.name in CALLS or _has_needless_rule(equation):
             results = _inline(*programs_in(equation), operands, steps, {})
         elif equation.primitive.name not in CASTS:
             moves, varies = any(x.moves for x in operands), any(x.varies for x in operands)

@@ -1,6 +1,7 @@
 """Every name of JAX that carries no promise of stability. A test checks what is assumed of each."""
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -79,6 +80,11 @@ def programs_in(equation: Any) -> list[Any]:
 def opened(program: Any) -> tuple[Jaxpr, Sequence[Any]]:
     """A traced program's equations, and the values that it closed over."""
     return getattr(program, "jaxpr", program), getattr(program, "consts", ())
+
+
+def is_jaxs_own(program: Any) -> bool:
+    """Whether it was traced from one of JAX's own functions."""
+    return Path(opened(program)[0].debug_info.func_filename or "").is_relative_to(Path(jax.__file__).parent)
 
 
 def without_constants(program: Any) -> Jaxpr:

@@ -1,5 +1,6 @@
 """A class whose cdf jumps at an end of its support, as for a part that is dead on arrival, or a time-out."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,6 +11,7 @@ from jaxtos._families.foreign.profile import profile_of
 from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._families.traits import Trait
 from jaxtos._jax.derivatives import spoil_derivative, with_derivative
+from jaxtos._jax.node import static
 from jaxtos._numerics.floats import epsilon, next_up, smallest
 from jaxtos._numerics.logspace import LOG_HALF, difference, log_add, safe_log, tails_from
 from jaxtos._numerics.random import Level
@@ -27,12 +29,16 @@ class WithEndAtoms(Derived):
     """Between its edges, `base` has the class's own tails and no atom."""
 
     base: BlackBox
+    movers: tuple[int, ...] = static()  # the leaves of the class that a factor could move an atom by
 
     traits = BlackBox.traits | Trait.ATOMS  # type: ignore[assignment]
 
     @classmethod
-    def of(cls, law: OwnLaw) -> "WithEndAtoms":
-        return cls(BlackBox(profile_of(law, cls.traits), law))
+    def of(cls, law: OwnLaw, movers: tuple[int, ...]) -> "WithEndAtoms":
+        return cls(BlackBox(profile_of(law, cls.traits), law), movers)
+
+    def atom_parameters(self) -> list[Array]:
+        return [jax.tree.leaves(self.base.law)[i] for i in self.movers]
 
     def _edges(self) -> tuple[Array, Array]:
         """On a first axis: the lower atom and the float under the upper one, and whether each exists."""

@@ -27,11 +27,8 @@ def average_over_factor(request: Request) -> Averaged:
     def given(z: Array) -> IndependentLaw:
         return request.given(z).independent_law()
 
-    def atoms(z: Array) -> list[Array]:
-        return [x for part in given(z).parts if Trait.ATOMS in part.traits for x in part.breakpoints()]
-
     typical = given(z)
-    if Trait.ATOMS in typical.traits and depends_on(atoms, z):
+    if Trait.ATOMS in typical.traits and depends_on(lambda z: given(z).atom_parameters(), z):
         raise TypeError(_MOVING_ATOMS)
     can_jump = prior.has_atoms or prior.may_have_gaps()
     has_gaps = can_jump and depends_on(lambda z: moving_supports(given(z)), z)

@@ -173,7 +173,9 @@ def exact(s, values, x):
     scale = scales_of(s.batch, raw, np)
 
     def plain(start):
-        return np.array([law.cdf(z := (x - start) / scale), law.sf(z), law.pdf(z) / scale])
+        return np.array(
+            [law.cdf(z := (x - start) / scale), law.sf(z), law.pdf(z) * (z != law.support()[0]) / scale]
+        )
 
     def step(at):
         is_past = x + 0 * scale >= at

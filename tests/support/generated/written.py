@@ -203,6 +203,8 @@ def verdict(seed, spoil=lambda x: x):
             found, cause = spoil(np.asarray(_answer(p, holder, *case), float)), ""
     except ValueError as error:
         found, cause = np.nan, str(error)
+    except TypeError as error:
+        return f"{p}, {wide}: {error}"
     if np.isnan(found).any():
         is_named = "Spelt" in cause or p.query == "gradient"
         return (
