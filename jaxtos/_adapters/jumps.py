@@ -5,6 +5,7 @@ A wrong no is caught when the law is probed, and a wrong yes costs only time and
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +49,7 @@ def _jumps_by_element(law: Foreign) -> Array:
 
 
 @cache_traces(256)
-def _can_jump(structure: jax.tree_util.PyTreeDef, types: tuple[jax.ShapeDtypeStruct, ...]) -> bool:
+def _can_jump(structure: Any, types: tuple[jax.ShapeDtypeStruct, ...]) -> bool:
     """Whether the code has any switch that could be a jump."""
 
     def note(law: Foreign, operands: Sequence[Array], x: Array) -> Array:

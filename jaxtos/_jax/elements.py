@@ -27,9 +27,9 @@ from jaxtos._jax.internals import (
     CASTS,
     RULED,
     Literal,
+    called_by,
     is_jaxs_own,
     opened,
-    programs_in,
     value_of_literal,
 )
 from jaxtos._jax.recording import Recording
@@ -100,7 +100,7 @@ def _broadcast_part(value: _Value, batch_rank: int) -> _Part:
 
 def _has_needless_rule(equation: Any) -> bool:
     """A rule that reduces over an axis cannot be cut, but one of JAX's own only restates the derivative."""
-    is_jaxs = equation.primitive.name in RULED and is_jaxs_own(*programs_in(equation))
+    is_jaxs = equation.primitive.name in RULED and is_jaxs_own(called_by(equation))
     return is_jaxs and not _is_elementwise(equation, False)
 
 
@@ -117,7 +117,7 @@ def _inline(
     for equation in jaxpr.eqns:
         results = operands = [*map(read, equation.invars)]
         if equation.primitive.name in CALLS or _has_needless_rule(equation):
-            results = _inline(*programs_in(equation), operands, steps, {})
+            results = _inline(called_by(equation), operands, steps, {})
         elif equation.primitive.name not in CASTS:
             moves, varies = any(x.moves for x in operands), any(x.varies for x in operands)
             results = [_Value(x.aval.shape, x.aval.dtype, moves, varies) for x in equation.outvars]
@@ -142,7 +142,7 @@ def _is_elementwise(equation: Any, with_rules: bool = True) -> bool:
     if name in RULED and {x.aval.shape for x in equation.outvars} != {np.broadcast_shapes(*shapes)}:
         return False
     follows_rule = with_rules and name in RULED and rank
-    return holds_in(*programs_in(equation), with_rules) and (
+    return holds_in(called_by(equation), with_rules) and (
         not follows_rule or holds_in(trace_rule(equation), False)
     )
 

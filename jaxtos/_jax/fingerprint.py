@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtos._jax.internals import RULED, Literal, is_program, opened, programs_in, value_of_literal
+from jaxtos._jax.internals import RULED, Literal, called_by, is_program, opened, value_of_literal
 from jaxtos._jax.replay import trace_rule
 
 
@@ -39,14 +39,14 @@ def _of_rule(equation: Any) -> Hashable:
     try:
         return _of_program(trace_rule(equation), False)
     except Exception as error:  # whatever the rule's own code raises: it will again, if a derivative is taken
-        return type(error)
+        return type(error).__name__
 
 
 def _of_equation(equation: Any, with_rules: bool) -> Hashable:
     if equation.primitive.name == "jit":  # JAX hands back the same program for the same function
-        return _of_shared_program(*programs_in(equation), with_rules)
+        return _of_shared_program(called_by(equation), with_rules)
     if equation.primitive.name in RULED:
-        return _of_program(*programs_in(equation), with_rules), with_rules and _of_rule(equation)
+        return _of_program(called_by(equation), with_rules), with_rules and _of_rule(equation)
     return _of_parameter([*equation.params.items()], with_rules)
 
 

@@ -77,7 +77,13 @@ def programs_in(equation: Any) -> list[Any]:
     return [*filter(is_program, jax.tree.leaves(equation.params))]
 
 
-def opened(program: Any) -> tuple[Jaxpr, Sequence[Any]]:
+def called_by(equation: Any) -> Any:
+    """The one program of an equation in `CALLS` or `RULED`."""
+    (program,) = programs_in(equation)
+    return program
+
+
+def opened(program: Any) -> tuple[Any, Sequence[Any]]:
     """A traced program's equations, and the values that it closed over."""
     return getattr(program, "jaxpr", program), getattr(program, "consts", ())
 

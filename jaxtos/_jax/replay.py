@@ -21,6 +21,7 @@ from jaxtos._jax.internals import (
     SUM_OVER_DEVICES,
     Literal,
     bind_as_traced,
+    called_by,
     is_program,
     opened,
     programs_in,
@@ -172,8 +173,7 @@ class Replay:
         return bind_as_traced(equation, operands, **renewed | changes)
 
     def _inline(self, equation: Any, operands: Sequence[Array]) -> list[Array]:
-        (program,) = programs_in(equation)
-        return vary_along(axes_of(operands), self.run(program, operands))
+        return vary_along(axes_of(operands), self.run(called_by(equation), operands))
 
     def _keeping_jvp(self, equation: Any, operands: Sequence[Array]) -> list[Array]:
         call = jax.custom_jvp(lambda *operands: self._inline(equation, operands))

@@ -21,8 +21,8 @@ from jaxtos._jax.internals import (
     RULED,
     Literal,
     bind_as_traced,
+    called_by,
     opened,
-    programs_in,
     value_of_literal,
 )
 from jaxtos._jax.replay import is_elementwise
@@ -109,7 +109,7 @@ class _Follower:
 
     def _step(self, equation: Any, operands: Sequence[_Tracked]) -> list[_Tracked]:
         if (name := equation.primitive.name) in CALLS | RULED:
-            return self._run(*programs_in(equation), operands)
+            return self._run(called_by(equation), operands)
         results = bind_as_traced(equation, values := [x.value for x in operands])
         if not (degree := _degree(name, degrees := [x.degree for x in operands])):
             return [*map(_Tracked, results)]

@@ -61,7 +61,7 @@ def _by_size(on_block: Callable[..., T], on_all: Callable[..., T], problem: Scal
 
 
 def _may_be_infinite(problem: ScalarProblem, y: Array) -> bool:
-    """Whether a class's own atom at infinity must be looked for. Most data are known to be finite."""
+    """Whether a coarse law's atom at infinity must be looked for. Most data are known to be finite."""
     is_finite = is_concrete(y) and not np.isinf(np.asarray(y)).any()
     return problem.base.is_coarse and not problem.base.has_atoms and not is_finite
 
@@ -162,7 +162,7 @@ def _deliver_tails(problem: ScalarProblem, y: Array, log_cdf: Array, log_sf: Arr
 
 
 def _checked_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
-    """Each is NaN where the error of a class's own cdf spoils it."""
+    """Each is NaN where the error of a coarse tail spoils it."""
     if all(problem.is_open):
         *tails, log_noise = problem.base.tails_and_noise(y)
         bounds = [log_add(x, log_noise) for x in lax.stop_gradient(tails)]
@@ -261,7 +261,7 @@ def _quantile(problem: ScalarProblem, u: Array) -> Array:
 
 @jax.jit
 def _checked_quantile(y: Array, u: Array, problem: ScalarProblem) -> Array:
-    """NaN where the error of a class's own cdf is large beside the level's tail, and beside its rounding."""
+    """NaN where the error of a coarse tail is large beside the level's tail, and beside its rounding."""
     at, u, fixed = lax.stop_gradient((y, u.astype(y.dtype), problem))
     allowed = MOST_NOISE[is_double(y)] * jnp.minimum(u, 1 - u) + 2 * epsilon(y) * u
     is_lost = fixed.base.tails_and_noise(at)[2] > jnp.log(allowed) + fixed.log_weight

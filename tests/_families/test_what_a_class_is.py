@@ -1,4 +1,4 @@
-"""Cure fractions, jumps, far modes and lost tails in classes of a user's own, and classes from a generator."""
+"""Cure fractions, jumps, far modes and lost tails in users' classes, and classes from a generator."""
 
 import jax
 import jax.numpy as jnp
@@ -132,7 +132,7 @@ DISAGREEING = {
 @pytest.mark.parametrize("name", DISAGREEING)
 def test_a_cdf_that_disagrees_with_its_density_is_refused(name):
     cdf, log_factor = DISAGREEING[name]
-    with pytest.raises(ValueError, match="cdf of Mine does not rise by the integral.*mixture"):
+    with pytest.raises(ValueError, match=r"cdf of Mine does not rise by the integral.*mixture"):
         log_mass(
             [own(cdf=cdf, log_prob=lambda x: log_factor(x) + jax.scipy.stats.logistic.logpdf(x))], 1, 1.0
         )

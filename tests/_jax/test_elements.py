@@ -1,4 +1,4 @@
-"""A recorded program, cut down to one element, gives that element of the whole. Equal programs share a key."""
+"""A recorded program that is cut down gives one element of the whole. Equal programs share a key."""
 
 import jax
 import jax.numpy as jnp

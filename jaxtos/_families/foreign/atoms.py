@@ -101,7 +101,7 @@ class WithEndAtoms(Derived):
         log_p = jnp.where(
             is_inner, jnp.minimum(jnp.minimum(below, above) - between.inside, LOG_HALF), LOG_HALF
         )
-        x = self.base.draw(*inner, Level(jnp.exp(log_p), log_p, above < below), between)
+        x = self.base.draw(inner[0], inner[1], Level(jnp.exp(log_p), log_p, above < below), between)
         start, end = self.support()
         return jnp.where(is_inner, x, jnp.where(is_first | (log_last == -jnp.inf), start, end))
 

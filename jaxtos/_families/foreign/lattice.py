@@ -6,16 +6,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._families.discrete.lattice import Lattice
-from jaxtos._families.foreign.base import MOST_ERROR, OwnCdf
+from jaxtos._families.foreign.base import OwnCdf
 from jaxtos._families.foreign.functions import OwnLaw
 from jaxtos._families.foreign.profile import profile_of
 from jaxtos._families.intervals import IntervalMasses, Point, subtract_tails
 from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import along_new_axis
-from jaxtos._numerics.floats import epsilon, finite_or, is_double, largest, smallest
+from jaxtos._numerics.floats import epsilon, finite_or, largest, smallest
 from jaxtos._numerics.logspace import log_sum, share
 
 _FEW = 3  # counts in an interval whose mass may be the sum of their own
+_AIM = 8  # roundings of a mass; a difference of tails that has more gives way to that sum
+
+
+def _log_rounding(masses: IntervalMasses) -> Array:
+    """The absolute error of a difference of exact tails."""
+    return math.log(epsilon(masses.inside)) + jnp.minimum(masses.below, masses.above)
 
 
 class BlackBoxLattice(OwnCdf, Lattice):
@@ -38,23 +44,17 @@ class BlackBoxLattice(OwnCdf, Lattice):
         masses = subtract_tails(*self.log_tails(self.stack(before, high)))
         return masses.replace(inside=jnp.where(jnp.ceil(low) > high, -jnp.inf, masses.inside))
 
-    def _log_rounding(self, masses: IntervalMasses) -> Array:
-        """The absolute error of a difference of tails."""
-        log_grain = self.profile.side(masses.above < masses.below).log_grain
-        log_rounding = math.log(epsilon(log_grain)) + jnp.minimum(masses.below, masses.above)
-        return lax.stop_gradient(
-            jnp.maximum(jnp.maximum(log_grain, log_rounding), math.log(smallest(log_grain)))
-        )
-
     def _is_summed(self, low: Array, high: Array, masses: IntervalMasses) -> Array:
-        """Whether the class's mass function has digits for this interval that its tails lack."""
-        first, last, lower, upper = jnp.ceil(low), jnp.floor(high), self.profile.lower, self.profile.upper
-        is_inside = (lower.bound <= first) & (first <= last) & (last <= upper.bound + 1) & (last <= self.end)
-        is_coarse = self._log_rounding(masses) > masses.inside + math.log(MOST_ERROR[is_double(low)] / 100)
-        is_live = (
-            lax.stop_gradient(self.law)("is_live", lax.stop_gradient(finite_or(first, self.centre))) != 0
+        """Whether the class's mass function has digits for this interval that a difference of tails lacks."""
+        law, profile, low, high, masses = lax.stop_gradient((self.law, self.profile, low, high, masses))
+        first, last = jnp.ceil(low), jnp.floor(high)
+        is_inside = (profile.lower.bound <= first) & (last <= jnp.minimum(profile.upper.bound + 1, self.end))
+        log_grain = jnp.maximum(profile.side(masses.above < masses.below).log_grain, math.log(smallest(low)))
+        is_coarse = jnp.maximum(log_grain, _log_rounding(masses)) > masses.inside + math.log(
+            _AIM * epsilon(low)
         )
-        return is_inside & is_coarse & is_live & (last - first < _FEW) & self.law.has("log_density")
+        is_live = law("is_live", finite_or(first, self.centre)) != 0
+        return is_inside & is_coarse & is_live & (last - first < _FEW) & law.has("log_density")
 
     def masses(self, low: Array, high: Array) -> IntervalMasses:
         masses = self._by_tails(low, high)
@@ -67,11 +67,9 @@ class BlackBoxLattice(OwnCdf, Lattice):
         return masses.replace(inside=jnp.where(is_summed & (total > -jnp.inf), total, masses.inside))
 
     def log_mass_error(self, low: Array, high: Array, masses: IntervalMasses) -> Array:
-        is_exact = (jnp.ceil(low) > high) | (self._is_summed(low, high, masses) & (masses.inside > -jnp.inf))
-        log_error = math.log(epsilon(low)) + jnp.minimum(masses.below, masses.above)
-        return jnp.where(
-            is_exact | (self.law("is_live", finite_or(jnp.ceil(low), self.centre)) == 0), -jnp.inf, log_error
-        )
+        is_cut_off = self.law("is_live", finite_or(jnp.ceil(low), self.centre)) == 0
+        is_exact = (jnp.ceil(low) > high) | self._is_summed(low, high, masses) | is_cut_off
+        return jnp.where(is_exact, -jnp.inf, _log_rounding(masses))
 
     def log_mass_noise(
         self, low: Array, high: Array, masses: IntervalMasses, ends: Point, log_noise: Array
