@@ -42,6 +42,10 @@ class Code(Hashable, Protocol):
     def epsilon(self) -> float:
         """The rounding of the constants in it, or 0 if they have the working dtype's."""
 
+    @property
+    def is_users(self) -> bool:
+        """Whether its branches mark the ends of its support. TFP declares those, and branches at underflows."""
+
     def operands(self, blueprint: Blueprint, name: Function) -> list[tuple[Array, int]]:
         """The arrays that a function reads, each with the number of its last axes that are no batch axes."""
 
@@ -78,7 +82,7 @@ def _evaluate(operands: Sequence[Array], x: Array, *, code: Code, name: Function
         y, pull_back = local_vjp(cdf, x)
         return safe_log(pull_back(jnp.ones_like(y))[0])
     if name == "is_live":
-        y, is_live = switches.is_live(cdf, x)
+        y, is_live = switches.is_live(cdf, x) if code.is_users else (cdf(x), jnp.array(True))
         return (is_live & (jnp.abs(y - 0.5) < _FAR_OUTSIDE)).astype(x.dtype)
     if name == "nearest_switch":
         return switches.nearest_switch(cdf, x)

@@ -127,7 +127,7 @@ class Rebuilt:
 
     structure: Any  # of its blueprint
     own: frozenset[Function]
-    epsilon = 0.0
+    epsilon, is_users = 0.0, False
 
     def operands(self, blueprint: Blueprint, name: Function) -> list[tuple[Array, int]]:
         ranks = jax.tree.leaves(blueprint.map_batch(lambda _, rank: rank))

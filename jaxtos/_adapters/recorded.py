@@ -38,6 +38,7 @@ class Recorded:
     program: ElementProgram
     names: tuple[Function, ...]  # of the program's results
     again: Callable[[], tuple[Blueprint, "Recorded | None"]] | None = dataclasses.field(compare=False)
+    is_users = True
 
     @property
     def own(self) -> frozenset[Function]:

@@ -145,7 +145,10 @@ EXAMPLES = {
     "Inflated": lambda: tfd.Inflated(tfd.Poisson(MILD), inflated_loc_logits=LOGITS, inflated_loc=f(1)),
     "JohnsonSU": lambda: tfd.JohnsonSU(rows(0.5, -20, 8), MILD, 0.5, 0.3),
     "Kumaraswamy": lambda: tfd.Kumaraswamy(rows(2, 0.05, 300), rows(3, 200, 2)),
-    "LambertWDistribution": lambda: tfd.LambertWDistribution(tfd.Normal(f(0), 1), LOC, SCALE, f(0.1)),
+    # At a scale of 1e-20 TFP's cdf is 1/2 everywhere, which jaxtos refuses.
+    "LambertWDistribution": lambda: tfd.LambertWDistribution(
+        tfd.Normal(f(0), 1), LOC, rows(1, 0.1, 1e6), f(0.1)
+    ),
     "LambertWNormal": lambda: tfd.LambertWNormal(LOC, SCALE, rows(0.1, 1e-6, 3)),
     "LogitNormal": lambda: tfd.LogitNormal(rows(0, -200, 3), rows(1, 30, 1e-4)),
     "Mixture": lambda: tfd.Mixture(halves(), [normal(), tfd.Logistic(LOC, SHAPE)]),

@@ -17,7 +17,6 @@ from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.floats import clamp, finite_or, next_down, next_up, number_or, saturate, smallest
-from jaxtos._numerics.quadrature.rules import gauss_rule
 
 # Each pair is for float32 and float64.
 LEAST_JUMP = (2e-4, 1e-7)  # a smaller one is under the stated accuracy of a mass in the bulk
@@ -25,7 +24,8 @@ _DEEPEST = (1e-6, 1e-10)  # the tail at which a walk ends
 _LEAST_SHARE = 0.01  # of its tail, which a jump further out must have
 _MOST_DRIFT = 100  # in `LEAST_JUMP`: the errors of the steps that pass add up to less
 _MOST_STEPS = 2**14  # a jump in the density takes about 12 and 30
-_NODES = 4  # of the Gauss rule, which then passes a step of two to four e-folds
+_ROOTS, _SIZES = np.polynomial.legendre.leggauss(4)  # this rule passes a step of two to four e-folds
+_NODES, _WEIGHTS = (1 + _ROOTS) / 2, _SIZES / 2
 MOST_SPIKE = 200  # a density like x**(1 / 200 - 1) rises so many times its own width over the first float
 
 
@@ -41,45 +41,56 @@ class _Walks(NamedTuple):
     tail: Array  # at x
     target: Array  # of the next step
     drift: Array
+    noise: Array  # the largest step of the cdf so far that was put down to its rounding
     has_gap: Array
     has_failed: Array
-    is_stuck: Array  # at a step of the cdf that is small enough to be its noise
     goes_on: Array
+
+
+class _Course(NamedTuple):
+    """What a step needs to know besides the class's values."""
+
+    edge: Array
+    beyond: Array  # the mass past the edge
+    noise: Array  # of the tail at the target
+    switch: Array  # the nearest to x
+    first_step: Array
+    is_first: Array  # the first pass only reads the tails at the centre
 
 
 @formula
 def _advance(
-    old: _Walks, log_tail: Array, densities: list[Array], limits: tuple[Array, ...], *, rounding: float
+    old: _Walks, log_tail: Array, densities: list[Array], course: _Course, *, rounding: float
 ) -> _Walks:
-    edge, beyond, noise, first_step, is_first = limits
-    least, width = LEAST_JUMP[rounding < 1e-10], jnp.abs(old.target - old.x)
-    tail, weights = number_or(jnp.exp(log_tail), 0), np.polynomial.legendre.leggauss(_NODES)[1] / 2
-    density = sum(float(weight) * x for weight, x in zip(weights, densities, strict=True))
+    """Takes the step to `old.target` if it passes, and chooses the next target."""
+    edge, is_first, is_double = course.edge, course.is_first, rounding < 1e-10
+    tail, width = number_or(jnp.exp(log_tail), 0), jnp.abs(old.target - old.x)
+    density = sum(float(weight) * x for weight, x in zip(_WEIGHTS, densities, strict=True))
     excess = old.tail - tail - finite_or(density * width, 0)
-    allowed = jnp.minimum(least, _LEAST_SHARE * old.tail) + 16 * (noise + rounding * old.tail)
+    noise = jnp.maximum(course.noise, old.noise) + rounding * old.tail
+    allowed = jnp.minimum(LEAST_JUMP[is_double], _LEAST_SHARE * old.tail) + 16 * noise
     allowed += finite_or(4 * rounding * jnp.abs(old.x) * density, 0)  # what the rounding of x explains
-    neighbour = jnp.where(edge > old.x, next_up(old.x), next_down(old.x))
-    is_last_try = (old.target == neighbour) & old.goes_on
-    is_spike = is_last_try & ~(excess > MOST_SPIKE * density * width)
-    passes = (jnp.abs(excess) <= allowed) | is_spike | is_first
-    counts = passes & old.goes_on & ~is_first
-    x, tail = jnp.where(counts, old.target, old.x), jnp.where(counts | is_first, tail, old.tail)
-    drift = old.drift + jnp.where(counts & (jnp.abs(excess) <= 2 * least), excess, 0)
-    is_stuck = old.is_stuck | (is_last_try & ~passes)
-    has_failed = (
-        old.has_failed | (is_last_try & ~passes & (excess > least)) | (jnp.abs(drift) > _MOST_DRIFT * least)
-    )
+
+    # Between neighbouring floats, a failure is a spike, the noise of a formula, or a jump.
+    is_shortest = old.target == jnp.where(edge > old.x, next_up(old.x), next_down(old.x))
+    is_step = is_shortest & (jnp.abs(excess) > allowed + MOST_SPIKE * density * width) & ~is_first
+    is_at_switch = jnp.abs(course.switch - old.x) <= 8 * rounding * jnp.abs(old.x) + 2 * smallest(edge)
+    is_jump = is_step & (is_at_switch | (jnp.abs(excess) > LEAST_JUMP[0])) & old.goes_on
+    agrees = (jnp.abs(excess) <= allowed) & ~is_first & old.goes_on
+    moves = agrees | ((is_shortest | is_first) & old.goes_on)
+    x, tail = jnp.where(moves, old.target, old.x), jnp.where(moves, tail, old.tail)
+    drift = old.drift + jnp.where(agrees & (jnp.abs(excess) <= 2 * LEAST_JUMP[is_double]), excess, 0)
+    has_failed = old.has_failed | is_jump | (jnp.abs(drift) > _MOST_DRIFT * LEAST_JUMP[is_double])
 
     # The rule's error grows as the eighth power of the step.
-    growth = clamp(0.85 * (allowed / jnp.abs(excess)) ** 0.125, 0.25, jnp.where(passes, 4, 0.5))
-    step = jnp.where(is_first, first_step, width * number_or(growth, 0.25))
-    onward = jnp.where(edge > x, clamp(x + step, next_up(x), edge), clamp(x - step, edge, next_down(x)))
-    is_empty = counts & ((densities[1] == 0) | (densities[2] == 0))
-    is_deep = tail - beyond <= _DEEPEST[rounding < 1e-10] + 64 * (noise + rounding * tail)
-    goes_on = old.goes_on & ~has_failed & ~is_stuck & (x != edge) & ~is_deep
-    return _Walks(
-        x, tail, saturate(onward), drift, old.has_gap | (is_empty & ~is_deep), has_failed, is_stuck, goes_on
-    )
+    growth = clamp(0.85 * (allowed / jnp.abs(excess)) ** 0.125, 0.25, jnp.where(agrees, 4, 0.5))
+    step = jnp.where(is_first, course.first_step, width * number_or(growth, 0.25))
+    target = jnp.where(edge > x, clamp(x + step, next_up(x), edge), clamp(x - step, edge, next_down(x)))
+    is_deep = (tail - course.beyond <= _DEEPEST[is_double] + 64 * noise) & ~is_first
+    has_gap = old.has_gap | (agrees & ~is_deep & ((densities[1] == 0) | (densities[2] == 0)))
+    found_noise = jnp.where(is_step, jnp.maximum(jnp.abs(excess), old.noise), old.noise)
+    goes_on = old.goes_on & ~has_failed & (x != edge) & ~is_deep
+    return _Walks(x, tail, saturate(target), drift, found_noise, has_gap, has_failed, goes_on)
 
 
 def walk(
@@ -89,28 +100,21 @@ def walk(
 
     `beyond` is the mass past each edge, and `noise` gives the absolute error of the two tails at two points.
     """
-    nodes = along_new_axis(gauss_rule(_NODES, centre.dtype)[0], edges)
-    is_upper = along_new_axis([0, 1], centre) == 1
+    nodes, is_upper = along_new_axis(_NODES, edges), along_new_axis([0, 1], centre) == 1
 
     def one_step(state: tuple[Array, _Walks]) -> tuple[Array, _Walks]:
         count, old = state
         log_cdf, log_sf = own_tails(law, old.target)
-        logs = law("log_density", old.x + (old.target - old.x) * nodes)
-        limits = edges, beyond, noise(old.target), step, count == 0
-        densities = [*jnp.unstack(number_or(jnp.exp(logs), 0))]
-        return count + 1, _advance(
-            old, jnp.where(is_upper, log_sf, log_cdf), densities, limits, rounding=law.epsilon
-        )
+        densities = number_or(jnp.exp(law("log_density", old.x + (old.target - old.x) * nodes)), 0)
+        course = _Course(edges, beyond, noise(old.target), law("nearest_switch", old.x), step, count == 0)
+        log_tail = jnp.where(is_upper, log_sf, log_cdf)
+        return count + 1, _advance(old, log_tail, [*jnp.unstack(densities)], course, rounding=law.epsilon)
 
     def goes_on(state: tuple[Array, _Walks]) -> Array:
         return (state[0] < _MOST_STEPS) & loops.anywhere(state[1].goes_on, ask_devices=True)
 
-    # The first pass only reads the tails at the centre.
-    x, no = jnp.broadcast_arrays(centre, jnp.zeros_like(edges, bool))
-    first = _Walks(x, jnp.ones_like(x), x, jnp.zeros_like(x), no, no, no, (edges[0] <= x) & (x <= edges[1]))
+    x, zeros, no = jnp.broadcast_arrays(centre, jnp.zeros_like(edges), jnp.zeros_like(edges, bool))
+    first = _Walks(x, zeros, x, zeros, zeros, no, no, (edges[0] <= x) & (x <= edges[1]))
     last = loops.while_loop(goes_on, one_step, (jnp.int32(0), first))[1]
-    is_at_switch = jnp.abs(law("nearest_switch", last.x) - last.x) <= 8 * law.epsilon * jnp.abs(
-        last.x
-    ) + 2 * smallest(x)
-    is_open = last.has_failed | last.goes_on | (last.is_stuck & is_at_switch)
+    is_open = last.has_failed | last.goes_on
     return Verdict(~is_open[0] & ~is_open[1], last.has_gap[0] | last.has_gap[1])

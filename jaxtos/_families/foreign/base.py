@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxtos._families.family import Family
 from jaxtos._families.foreign.functions import OwnLaw
-from jaxtos._families.foreign.profile import NEAR_ONE, Profile, declared_support
+from jaxtos._families.foreign.profile import Profile, declared_support, is_noise
 from jaxtos._families.intervals import Point
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.elementary import log, log1p
@@ -40,10 +40,8 @@ def _within_mass(
     log_cdf, log_sf = tails
     is_out = ~jnp.isfinite(jnp.minimum(log_cdf, log_sf)) | (log_sf < log_residue)
     is_after = jnp.where(jnp.isnan(log_cdf + log_sf), x > centre, log_sf < log_cdf)
-    is_noise = (x > summit) & ~(log_sf < math.log(2 * NEAR_ONE[is_double(x)]))
-    return tails_within(
-        *tails_from_smaller(*tails), is_out & ~is_after & ~is_noise, (is_out & is_after) | is_noise
-    )
+    is_past = (is_out & is_after) | is_noise(x, log_sf, summit)
+    return tails_within(*tails_from_smaller(*tails), is_out & ~is_past, is_past)
 
 
 class Doubt(NamedTuple):

@@ -40,7 +40,7 @@ _STEEPEST_TAIL = 1e4  # in e-folds over the distance to the centre; a Weibull of
 _MOST_NOISE = 0.1  # far out; a cdf that is further from 1 there is a formula outside its support
 _MOST_ROUNDINGS = 1000  # that such noise may amount to in the bulk
 _WIDTH = 256  # values of work space for one element: two for each probe
-NEAR_ONE = (1e-4, 1e-6)  # a cdf this near to 1 has few digits left, and may go on as rounding noise
+_NEAR_ONE = (1e-4, 1e-6)  # a cdf this near to 1 has few digits left, and may go on as rounding noise
 
 
 class End(Node):
@@ -57,7 +57,7 @@ class Profile(Node):
     start: Array  # of the declared support
     end: Array
     centre: Array  # a point in the bulk, where it is safe to differentiate
-    summit: Array  # the first probe at which the cdf is `NEAR_ONE`
+    summit: Array  # the first probe at which the cdf is `_NEAR_ONE`
     horizon: Array  # past this, a cdf that stops short of 1 has settled. It is inf for any other.
     log_residue: Array  # a survival function under this is what rounding leaves of a cdf that reaches 1
     lower: End
@@ -114,6 +114,11 @@ def declared_support(law: Functions) -> tuple[Array, Array]:
     return finite_or(jnp.minimum(first, second), -jnp.inf), finite_or(jnp.maximum(first, second), jnp.inf)
 
 
+def is_noise(x: Array, log_sf: Array, summit: Array) -> Array:
+    """Whether a cdf that had all but reached 1 has fallen away again, as a formula that cancels may."""
+    return (x > summit) & ~(log_sf < math.log(2 * _NEAR_ONE[is_double(x)]))
+
+
 def _far_points(like: Array) -> Array:
     powers = [12, 24, *[48, 100, 200] * is_double(like)]
     return along_new_axis([*(10.0**i for i in powers), largest(like), np.inf], like) + jnp.zeros_like(like)
@@ -146,7 +151,7 @@ def _limit(law: OwnLaw, points: Array, cdf: Array, highest: Array, end: Array) -
     else:
         is_settled = jnp.abs(rest - short) <= _ROUNDINGS * epsilon(cdf)
         is_rounded, is_exact = short <= _ROUNDINGS * law.epsilon, jnp.array(False)
-    is_short = (end == jnp.inf) & (log_never > -jnp.inf) & ~is_rounded & (1 - short >= highest - NEAR_ONE[0])
+    is_short = (end == jnp.inf) & (log_never > -jnp.inf) & ~is_rounded & (1 - short >= highest - _NEAR_ONE[0])
     # A formula may give NaN at inf. Then two points must agree, or the tail may just be a heavy one.
     is_short &= is_number[-1] | _any(is_settled & ~is_last)
     horizon = _least(jnp.where(is_settled, saturate(points), largest(cdf)))
@@ -171,7 +176,9 @@ def _growing_noise(points: Array, cdf: Array, summit: Array, centre: Array) -> t
     return rate, most
 
 
-def _crossings(law: Functions, bracket: Array, log_levels: Array, is_whole: bool) -> tuple[Array, Array]:
+def _crossings(
+    law: Functions, bracket: Array, log_levels: Array, summit: Array, is_whole: bool
+) -> tuple[Array, Array]:
     """By bisection, the first points past some levels of the cdf, and its logs there.
 
     The bracket's first row lies under each level. The third level is one of the survival function.
@@ -182,7 +189,9 @@ def _crossings(law: Functions, bracket: Array, log_levels: Array, is_whole: bool
         logs = law("log_cdf", middle)
         if len(middle) > 2:
             upper = law("log_sf", middle[2:]) if law.has("log_sf") else jnp.log(-jnp.expm1(logs[2:]))
-            logs = jnp.concatenate([logs[:2], upper])
+            logs = jnp.concatenate(
+                [logs[:2], jnp.where(is_noise(middle[2:], upper, summit), -jnp.inf, upper)]
+            )
         return _halve(state, logs, log_levels, is_whole=is_whole)
 
     # The first pass reads the inner end, and so starts the bisection.
@@ -219,7 +228,7 @@ def _end_of(
     """
     log_tail, log_density, log_central = logs
     is_stepped, tail = log_tail > 0.9 * math.log(smallest(edge)) + 1, jnp.exp(log_tail)
-    is_abrupt = (tail > LEAST_JUMP[rounding < 1e-10]) | ((is_live == 0) & ~_is_rounding(tail, rounding))
+    is_abrupt = (tail > LEAST_JUMP[0]) | ((is_live == 0) & ~_is_rounding(tail, rounding))
     is_explained = log_density + log(MOST_SPIKE * _resolution(edge)) >= log_tail
     is_atom = is_stepped & is_abrupt & (is_whole | ~is_explained)
     length = jnp.minimum(distance := jnp.abs(edge - centre), jnp.abs(edge))
@@ -260,7 +269,7 @@ def _profile_of(law: OwnLaw, traits: Trait) -> Profile:
     spills, values, cdf = _spills(values[:4], start, end), values[4:], values[4 : 4 + len(probes)]
     # Outside a support that is not declared, a cdf may give anything.
     cdf = jnp.where((start < probes) & (probes < end) & (jnp.abs(cdf - 0.5) < 0.5 + _SLACK), cdf, jnp.nan)
-    summit = _least(jnp.where(cdf > 1 - NEAR_ONE[is_double(cdf)], probes, jnp.inf))
+    summit = _least(jnp.where(cdf > 1 - _NEAR_ONE[is_double(cdf)], probes, jnp.inf))
     cdf = jnp.where(probes > summit, jnp.nan, cdf)
     rises = (
         _any(jnp.isfinite(cdf))
@@ -286,13 +295,13 @@ def _profile_of(law: OwnLaw, traits: Trait) -> Profile:
         (jnp.where(is_cured, under, saturate(end)), under, jnp.maximum(log_tiny, log_residue)),
     ]
     *bracket, log_levels = map(jnp.stack, zip(*rows, strict=True))
-    crossings, logs = _crossings(law, jnp.stack(bracket), log_levels, is_whole)
+    crossings, logs = _crossings(law, jnp.stack(bracket), log_levels, summit, is_whole)
     centre, edges = crossings[0], jnp.stack([crossings[1], jnp.where(is_cured, horizon, crossings[2])])
     if has_atoms:  # the centre may be at one
         level = jnp.exp(logs[1]) + _CENTRAL_LEVEL * (
             1 - jnp.exp(logs[1]) - jnp.exp(jnp.where(is_cured, log_never, logs[2]))
         )
-        centre = _crossings(law, edges[:, None], jnp.log(level)[None], False)[0][0]
+        centre = _crossings(law, edges[:, None], jnp.log(level)[None], summit, False)[0][0]
 
     outward = along_new_axis([-1, 1], centre) * (1 if is_whole else _resolution(edges))
     log_densities = law("log_density", jnp.concatenate([centre[None], edges - outward]))
