@@ -1,11 +1,12 @@
 """Whether a class's cdf jumps, which decides at the call whether its program has room for atoms.
 
-A wrong no is caught when the law is probed, and a wrong yes costs only time and the gradient of draws.
+After a wrong no, the answers that need the atom are refused. A wrong yes costs time, and the gradient of
+draws. A traced parameter has no value yet, so several sets of values stand in for those.
 """
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax import Array
 
 from jaxtos._adapters.functions import UNIT, Code, Foreign
 from jaxtos._families.blueprint import Blueprint
+from jaxtos._families.foreign.functions import Function
 from jaxtos._jax.arrays import along_new_axis, cast
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.internals import eval_context
@@ -21,73 +23,127 @@ from jaxtos._jax.settings import cache_traces, usual_settings
 from jaxtos._jax.switches import possible_jumps
 from jaxtos._numerics.floats import epsilon, finite_or, smallest
 
-_TRIALS = 8  # two values that must be in order for the law to be continuous are so in some trial
-_LEAST_JUMP = 64  # roundings of a probability
+_MODEST_TRIALS = 8  # with values in (0, 1); two that must be in order are so in some trial
+_WILD_TRIALS = 24  # with half of the values from 0.01 to 10,000, as a scale must be to reach a far time-out
+_ROUNDINGS = 64  # of a probability, which a step of the cdf must exceed
 _WIDER = 16  # across so much wider a gap, a spike of shape over 0.007 rises by `_MOST_GROWTH` more
 _MOST_GROWTH = 0.02
+_NEARBY, _VISIBLE = 0.05, 1e-3  # a cdf that rises so much within that share of a switch has not saturated
+_CONTINUOUS, _NO_CDF = (
+    -np.inf,
+    np.inf,
+)  # what a switch may show in place of a jump; NaN is that it cannot tell
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
-def _jumps(code: Code, operands: Sequence[Array], x: Array) -> Array:
-    """For one element: the sum of the switches at which the cdf steps up within [0, 1], or NaN if none."""
-    cdf = functools.partial(code.evaluate, "cdf", operands)
-    points = finite_or(possible_jumps(cdf, x), jnp.nan)
-    reach = along_new_axis([-_WIDER, -1, 1, _WIDER], points) * (
-        4 * epsilon(x) * jnp.abs(points) + smallest(x)
+class Jumps(NamedTuple):
+    movers: tuple[int, ...]  # the indices of the traced leaves that move one
+
+
+def _at_switch(code: Code, name: Function, operands: Sequence[Array], index: Array) -> Array:
+    """For one element, and the switch with that index: its place if the function jumps there."""
+
+    def function(x: Array) -> Array:
+        y = jnp.broadcast_to(code.evaluate(name, operands, x), x.shape)
+        return y if name == "cdf" else jnp.exp(y)
+
+    places = possible_jumps(functools.partial(code.evaluate, name, operands), index)
+    place = finite_or(jnp.take_along_axis(places, index.astype(np.int32)[None], 0)[0], jnp.nan)
+    gap = 4 * epsilon(place) * jnp.abs(place) + smallest(place)
+    reaches = jnp.stack([gap, _WIDER * gap, _NEARBY * (1 + jnp.abs(place))])
+    before, after = jax.vmap(jax.vmap(function))(jnp.stack([place - reaches, place + reaches]))
+    rise, wider, nearby = jnp.abs(after - before)
+    least, most = jnp.minimum(before[0], after[0]), jnp.maximum(before[0], after[0])
+    is_resolved = (rise > _ROUNDINGS * code.epsilon) | ((name != "cdf") & (least == 0) & (rise > 0))
+    verdicts = [
+        ((least < 0) | (most > 1), _NO_CDF),
+        (is_resolved & (wider < (1 + _MOST_GROWTH) * rise), place),
+        ((nearby > _VISIBLE) & (rise < _VISIBLE * nearby), _CONTINUOUS),
+    ]
+    return jnp.select(*map(list, zip(*verdicts, strict=True)), jnp.nan)
+
+
+@jax.jit(static_argnums=1)
+def _at_switches(law: Foreign, counts: tuple[tuple[Function, int], ...]) -> Array:
+    """As [switches, *batch]."""
+    zeros = jnp.zeros(law.batch_shape, law.blueprint.arguments[UNIT].dtype)
+    return jnp.concatenate(
+        [
+            law.map_elements(
+                functools.partial(_at_switch, law.code, name),
+                name,
+                zeros + along_new_axis(range(count), zeros),
+            )
+            for name, count in counts
+        ]
     )
-    values = jax.vmap(jax.vmap(lambda x: jnp.broadcast_to(cdf(x), x.shape)))(points + reach)
-    rise, wider = values[2] - values[1], values[3] - values[0]
-    is_step = (rise > _LEAST_JUMP * code.epsilon) & (wider < (1 + _MOST_GROWTH) * rise)
-    is_step &= (values[1] >= 0) & (values[2] <= 1)
-    return jnp.where(is_step.any(0), jnp.where(is_step, points, 0).sum(0), jnp.nan)
-
-
-@jax.jit
-def _jumps_by_element(law: Foreign) -> Array:
-    x = jnp.zeros(law.batch_shape, law.blueprint.arguments[UNIT].dtype)
-    return law.map_elements(functools.partial(_jumps, law.code), "cdf", x)
 
 
 @cache_traces(256)
-def _can_jump(structure: Any, types: tuple[jax.ShapeDtypeStruct, ...]) -> bool:
-    """Whether the code has any switch that could be a jump."""
+def _count_switches(structure: Any, types: tuple[Any, ...]) -> tuple[tuple[Function, int], ...]:
+    """How many could be jumps, in each function that has any. A log tail shows a jump too small for the cdf."""
+    counts: dict[Function, int] = {}
 
-    def note(law: Foreign, operands: Sequence[Array], x: Array) -> Array:
-        counts.append(len(possible_jumps(functools.partial(law.code.evaluate, "cdf", operands), x)))
+    def count(law: Foreign, name: Function, operands: Sequence[Array], x: Array) -> Array:
+        counts[name] = len(possible_jumps(functools.partial(law.code.evaluate, name, operands), x))
         return x
 
-    counts: list[int] = []
-    x = np.zeros((), types[0].dtype)
-    jax.eval_shape(
-        lambda law: law.map_elements(functools.partial(note, law), "cdf", x), structure.unflatten(types)
-    )
-    return any(counts)
+    def count_all(law: Foreign) -> None:
+        names: list[Function] = ["cdf", "log_sf"]
+        for name in filter(law.has, names):
+            law.map_elements(functools.partial(count, law, name), name, jnp.zeros((), types[0].dtype))
+
+    jax.eval_shape(count_all, structure.unflatten(types))
+    return tuple((name, count) for name, count in counts.items() if count)
+
+
+def _stand_ins(leaves: Sequence[Array], trial: int) -> list[np.ndarray]:
+    """Each array rises along its last axis, as knots must."""
+    random = np.random.default_rng(trial)
+
+    def stand_in(x: Array) -> np.ndarray:
+        size = 10 ** random.uniform(-2, 4) if trial >= _MODEST_TRIALS and random.random() < 0.5 else 1
+        return size * np.sort(random.uniform(0.05, 0.95, x.shape or 1)).reshape(x.shape)
+
+    return [np.asarray(x) if is_concrete(x) else stand_in(x) for x in leaves]
 
 
 @usual_settings()
-def find_jumps(blueprint: Blueprint, code: Code, dtype: np.dtype) -> tuple[int, ...] | None:
-    """None if no element's cdf jumps, and otherwise the indices of the traced leaves that move a jump.
+def find_jumps(blueprint: Blueprint, code: Code, dtype: np.dtype) -> Jumps | None:
+    """None unless some element jumps at a switch in some trial, and no trial shows that it need not.
 
-    Several sets of values between 0 and 1 stand in for traced parameters, and it must jump for each set.
+    A cdf that leaves [0, 1] for modest values has a constant that must fit the others, such as a normaliser.
     """
     leaves, structure = jax.tree.flatten(Foreign(blueprint, code))
-    if not _can_jump(structure, tuple(jax.ShapeDtypeStruct(x.shape, dtype) for x in leaves)):
+    if not (
+        counts := _count_switches(structure, tuple(jax.ShapeDtypeStruct(x.shape, dtype) for x in leaves))
+    ):
         return None
-    random, traced = np.random.default_rng(0), [i for i, x in enumerate(leaves) if not is_concrete(x)]
 
-    def stand_in(x: Array) -> np.ndarray:
-        return (
-            np.asarray(x)
-            if is_concrete(x)
-            else np.sort(random.uniform(0.05, 0.95, x.shape or 1)).reshape(x.shape)
+    def read(values: list[np.ndarray]) -> np.ndarray:
+        with eval_context(), jax.debug_nans(False), jax.sharding.use_abstract_mesh(_NO_MESH):
+            return np.asarray(_at_switches(cast(structure.unflatten(values), dtype), counts))
+
+    traced = [i for i, x in enumerate(leaves) if not is_concrete(x)]
+    trials = range(_MODEST_TRIALS + _WILD_TRIALS if traced else 1)
+    first_jump, is_ruled_out = np.array(-1), np.array(False)
+    for trial in trials:
+        found = read(_stand_ins(leaves, trial))
+        first_jump = np.where((first_jump < 0) & np.isfinite(found), trial, first_jump)
+        is_ruled_out = is_ruled_out | (found == _CONTINUOUS) | ((found == _NO_CDF) & (trial < _MODEST_TRIALS))
+        if is_ruled_out.all():
+            return None
+    if not (is_jump := (first_jump >= 0) & ~is_ruled_out).any():
+        return None
+
+    def moves_a_jump(leaf: int, trial: int) -> bool:
+        values = _stand_ins(leaves, trial)
+        before, after = read(values), read([x * 0.99 if i == leaf else x for i, x in enumerate(values)])
+        return not np.allclose(
+            *(x[is_jump & np.isfinite(before + after)] for x in (before, after)), 1e-5, 1e-6
         )
 
-    def places(values: list[np.ndarray], moved: int = -1) -> np.ndarray:
-        law = structure.unflatten([x * 0.99 if i == moved else x for i, x in enumerate(values)])
-        with eval_context(), jax.debug_nans(False), jax.sharding.use_abstract_mesh(_NO_MESH):
-            return np.asarray(_jumps_by_element(cast(law, dtype)))
-
-    for _ in range(_TRIALS if traced else 1):
-        if np.isnan(found := places(values := [*map(stand_in, leaves)])).all():
-            return None
-    return tuple(i for i in traced if not np.allclose(places(values, i), found, 1e-5, 1e-6, equal_nan=True))
+    with np.errstate(invalid="ignore"):
+        return Jumps(
+            tuple(i for i in traced if any(moves_a_jump(i, int(x)) for x in np.unique(first_jump[is_jump])))
+        )

@@ -102,10 +102,10 @@ def out_of_digits(request: Request, place: str) -> ValueError:
     wider = "" if request.low.dtype == np.float64 else "float64 or "
     return ValueError(
         f"The cdf of {' or '.join(names) or 'a component'} has run out of digits in {request.low.dtype} "
-        f"{place}. Use {wider}a family with exact tails, or give the class accurate `_log_cdf` and "
-        "`_log_survival_function` methods. If its cdf is level there, as with a cure fraction or between two "
-        "modes, write it as a mixture, such as one with Deterministic(inf). If its support ends there, "
-        "declare that support."
+        f"{place}. Use {wider}a family with exact tails, or give the class a log density, and "
+        "accurate `_log_cdf` and `_log_survival_function` methods. If its cdf is level there, as with a cure "
+        "fraction or between two modes, write it as a mixture, such as one with Deterministic(inf). If its "
+        "support ends there, declare that support."
     )
 
 

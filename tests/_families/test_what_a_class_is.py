@@ -122,8 +122,28 @@ def test_the_mean_moves_with_a_traced_time_out():
     np.testing.assert_allclose(np.hstack(found), [-0.8 * np.expm1(-2), np.expm1(-2), 0.8 * np.exp(-2)], 1e-3)
 
 
+@pytest.mark.slow
+def test_a_far_time_out_is_found_under_a_traced_scale_and_an_exact_tail():
+    def timed(scale, **others):
+        return own(cdf=lambda x: jnp.where(x >= 30, 1, -jnp.expm1(-jnp.maximum(x, 0) / scale)), **others)
+
+    found = jax.jit(lambda scale: log_mass([timed(scale)], 1, np.float32([3, 30])))(20.0)
+    exact = timed(2.0, log_survival_function=lambda x: jnp.where(x >= 30, -INF, -jnp.maximum(x, 0) / 2))
+    np.testing.assert_allclose(
+        [found, log_mass([exact], 1, np.float32([29, 30]))], [[-0.15, -1.5], [-14.5, -15]], 1e-5
+    )
+
+
+@pytest.mark.slow
+def test_a_clamp_that_guards_a_power_is_no_jump():
+    guarded = own(cdf=lambda x: -jnp.expm1(-(jnp.maximum(x, 1e-10) ** 0.3)))
+    low, high = np.float32([[0, 0.01], [1, 2], [2, INF]]).T
+    exact = np.log(stats.weibull_min.sf(low, 0.3) - stats.weibull_min.sf(high, 0.3))
+    np.testing.assert_allclose(log_mass([guarded], 1, low, high), exact, 1e-4)
+
+
 DISAGREEING = {
-    "jump": (lambda x: 0.999 * jax.nn.sigmoid(x) + 0.001 * (x >= 0.3), lambda x: np.log(0.999).item()),
+    "jump": (lambda x: 0.9999 * jax.nn.sigmoid(x) + 1e-4 * (x >= 0.3), lambda x: np.log(0.9999).item()),
     "density": (jax.nn.sigmoid, lambda x: np.log(1.1).item()),
 }
 

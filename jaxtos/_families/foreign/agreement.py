@@ -18,11 +18,12 @@ from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.floats import clamp, finite_or, next_down, next_up, number_or, saturate, smallest
 
-# Each pair is for float32 and float64.
-LEAST_JUMP = (2e-4, 1e-7)  # a smaller one is under the stated accuracy of a mass in the bulk
+MOST_NOISE_STEP = 2e-4  # a larger step of a cdf is a jump, though no comparison in its program makes it
+# Each pair is for a class that computes in float32 and in float64.
+_TOLERANCE = (1e-5, 1e-7)  # of one step, beyond its rounding
 _DEEPEST = (1e-6, 1e-10)  # the tail at which a walk ends
 _LEAST_SHARE = 0.01  # of its tail, which a jump further out must have
-_MOST_DRIFT = 100  # in `LEAST_JUMP`: the errors of the steps that pass add up to less
+_MOST_DRIFT = (5e-3, 1e-5)  # the errors of the steps that pass add up to less
 _MOST_STEPS = 2**14  # a jump in the density takes about 12 and 30
 _ROOTS, _SIZES = np.polynomial.legendre.leggauss(4)  # this rule passes a step of two to four e-folds
 _NODES, _WEIGHTS = (1 + _ROOTS) / 2, _SIZES / 2
@@ -63,24 +64,24 @@ def _advance(
     old: _Walks, log_tail: Array, densities: list[Array], course: _Course, *, rounding: float
 ) -> _Walks:
     """Takes the step to `old.target` if it passes, and chooses the next target."""
-    edge, is_first, is_double = course.edge, course.is_first, rounding < 1e-10
+    edge, is_first, is_double = course.edge, course.is_first, rounding < float(np.finfo(np.float32).eps)
     tail, width = number_or(jnp.exp(log_tail), 0), jnp.abs(old.target - old.x)
     density = sum(float(weight) * x for weight, x in zip(_WEIGHTS, densities, strict=True))
     excess = old.tail - tail - finite_or(density * width, 0)
     noise = jnp.maximum(course.noise, old.noise) + rounding * old.tail
-    allowed = jnp.minimum(LEAST_JUMP[is_double], _LEAST_SHARE * old.tail) + 16 * noise
+    allowed = jnp.minimum(_TOLERANCE[is_double], _LEAST_SHARE * old.tail) + 16 * noise
     allowed += finite_or(4 * rounding * jnp.abs(old.x) * density, 0)  # what the rounding of x explains
 
     # Between neighbouring floats, a failure is a spike, the noise of a formula, or a jump.
     is_shortest = old.target == jnp.where(edge > old.x, next_up(old.x), next_down(old.x))
     is_step = is_shortest & (jnp.abs(excess) > allowed + MOST_SPIKE * density * width) & ~is_first
     is_at_switch = jnp.abs(course.switch - old.x) <= 8 * rounding * jnp.abs(old.x) + 2 * smallest(edge)
-    is_jump = is_step & (is_at_switch | (jnp.abs(excess) > LEAST_JUMP[0])) & old.goes_on
+    is_jump = is_step & (is_at_switch | (jnp.abs(excess) > MOST_NOISE_STEP)) & old.goes_on
     agrees = (jnp.abs(excess) <= allowed) & ~is_first & old.goes_on
     moves = agrees | ((is_shortest | is_first) & old.goes_on)
     x, tail = jnp.where(moves, old.target, old.x), jnp.where(moves, tail, old.tail)
-    drift = old.drift + jnp.where(agrees & (jnp.abs(excess) <= 2 * LEAST_JUMP[is_double]), excess, 0)
-    has_failed = old.has_failed | is_jump | (jnp.abs(drift) > _MOST_DRIFT * LEAST_JUMP[is_double])
+    drift = old.drift + jnp.where(agrees & (jnp.abs(excess) <= 2 * _TOLERANCE[is_double]), excess, 0)
+    has_failed = old.has_failed | is_jump | (jnp.abs(drift) > _MOST_DRIFT[is_double])
 
     # The rule's error grows as the eighth power of the step.
     growth = clamp(0.85 * (allowed / jnp.abs(excess)) ** 0.125, 0.25, jnp.where(agrees, 4, 0.5))

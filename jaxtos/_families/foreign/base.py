@@ -15,7 +15,7 @@ from jaxtos._families.foreign.profile import Profile, declared_support, is_noise
 from jaxtos._families.intervals import Point
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.elementary import log, log1p
-from jaxtos._numerics.floats import epsilon, finite_or, is_double, number_or, smallest
+from jaxtos._numerics.floats import epsilon, finite_or, is_double, next_up, number_or, smallest
 from jaxtos._numerics.logspace import safe_log, tails_from_smaller, tails_within
 
 # In float32 and float64. The class's own tail is in doubt if it has a greater relative error than this.
@@ -26,19 +26,21 @@ _FALLS = (
     "the support that it declares"
 )
 _DISAGREES = (
-    "The cdf of {} does not rise by the integral of its density: it has a jump that is not at an end of its "
-    "support, or the density is not its slope. Correct the density, or write the law as a mixture with a "
-    "Deterministic for each jump, or as a jaxtos.Empirical"
+    "The cdf of {} does not rise by the integral of its density. If it jumps inside its support, write the "
+    "law as a mixture with a Deterministic for each jump. If it is not 0 under its support, declare that "
+    "support or write `jnp.where(x > start, ..., 0)`. Otherwise check that the density is the cdf's slope"
 )
 
 
 @formula
 def _within_mass(
-    tails: tuple[Array, Array], x: Array, centre: Array, summit: Array, log_residue: Array
+    tails: tuple[Array, Array], x: Array, centre: Array, summit: Array, log_residues: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     """The class's own tails, and their limits before and after all of the mass that they show."""
     log_cdf, log_sf = tails
-    is_out = ~jnp.isfinite(jnp.minimum(log_cdf, log_sf)) | (log_sf < log_residue)
+    is_out = (
+        ~jnp.isfinite(jnp.minimum(log_cdf, log_sf)) | (log_cdf < log_residues[0]) | (log_sf < log_residues[1])
+    )
     is_after = jnp.where(jnp.isnan(log_cdf + log_sf), x > centre, log_sf < log_cdf)
     is_past = (is_out & is_after) | is_noise(x, log_sf, summit)
     return tails_within(*tails_from_smaller(*tails), is_out & ~is_past, is_past)
@@ -61,6 +63,9 @@ def _doubt(profile: Profile, x: Array, own: Point, is_live: Array, *, is_whole: 
     log_grain = jnp.maximum(side.log_grain, math.log(smallest(x)))
     is_past = jnp.where(is_upper, x > side.bound, x < side.bound)
     is_zero = (log_tail == -jnp.inf) & (is_past | ((is_live == 0) & (is_whole | ~has_density)))
+    is_zero &= (
+        (x != next_up(side.edge)) | (side.log_atom != side.log_grain) | (side.log_atom == -jnp.inf)
+    )  # see `_settle`
     is_poor = (
         profile.is_coarse(log_tail, is_upper, MOST_ERROR[is_double(x)]) & ~is_zero & (x != profile.centre)
     )
@@ -109,7 +114,7 @@ class OwnCdf(Family):
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         x = jnp.where(x > self.profile.horizon, self.profile.horizon, x)
         tails, profile = self.law.log_tails(x, self.centre), self.profile
-        return _within_mass(tails, lax.stop_gradient(x), profile.centre, profile.summit, profile.log_residue)
+        return _within_mass(tails, lax.stop_gradient(x), profile.centre, profile.summit, profile.log_residues)
 
     def _log_density(self, x: Array) -> Array:
         """Or the log mass, of a law on the whole numbers. A formula is often NaN outside its support."""

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families.foreign.agreement import LEAST_JUMP, MOST_SPIKE, walk
+from jaxtos._families.foreign.agreement import MOST_NOISE_STEP, MOST_SPIKE, walk
 from jaxtos._families.foreign.functions import Functions, OwnLaw, images_of_ends, probe_points
 from jaxtos._families.traits import Trait
 from jaxtos._jax import loops
@@ -39,6 +40,7 @@ _ROUNDINGS = 4  # by which a sum of weights may miss 1
 _STEEPEST_TAIL = 1e4  # in e-folds over the distance to the centre; a Weibull of shape 100 has about 8,000
 _MOST_NOISE = 0.1  # far out; a cdf that is further from 1 there is a formula outside its support
 _MOST_ROUNDINGS = 1000  # that such noise may amount to in the bulk
+_MOST_FLOOR = 0.01  # more would be an atom that the class forgot to cut off, and no guard against log(0)
 _WIDTH = 256  # values of work space for one element: two for each probe
 _NEAR_ONE = (1e-4, 1e-6)  # a cdf this near to 1 has few digits left, and may go on as rounding noise
 
@@ -59,7 +61,7 @@ class Profile(Node):
     centre: Array  # a point in the bulk, where it is safe to differentiate
     summit: Array  # the first probe at which the cdf is `_NEAR_ONE`
     horizon: Array  # past this, a cdf that stops short of 1 has settled. It is inf for any other.
-    log_residue: Array  # a survival function under this is what rounding leaves of a cdf that reaches 1
+    log_residues: tuple[Array, Array]  # a tail under these is what a clamp, or rounding, leaves of 0
     lower: End
     upper: End
     growing_noise: tuple[Array, Array]  # of a cdf near 1: its size over |x|, and the most that was seen
@@ -228,7 +230,7 @@ def _end_of(
     """
     log_tail, log_density, log_central = logs
     is_stepped, tail = log_tail > 0.9 * math.log(smallest(edge)) + 1, jnp.exp(log_tail)
-    is_abrupt = (tail > LEAST_JUMP[0]) | ((is_live == 0) & ~_is_rounding(tail, rounding))
+    is_abrupt = (tail > MOST_NOISE_STEP) | ((is_live == 0) & ~_is_rounding(tail, rounding))
     is_explained = log_density + log(MOST_SPIKE * _resolution(edge)) >= log_tail
     is_atom = is_stepped & is_abrupt & (is_whole | ~is_explained)
     length = jnp.minimum(distance := jnp.abs(edge - centre), jnp.abs(edge))
@@ -260,86 +262,132 @@ def _spills(values: Array, start: Array, end: Array) -> Array:
     )
 
 
-def _profile_of(law: OwnLaw, traits: Trait) -> Profile:
-    is_whole, has_atoms = Trait.COUNTS in traits, Trait.ATOMS in traits
-    start, end = declared_support(law)
+class _Probed(NamedTuple):
+    """What the cdf shows at fixed points."""
+
+    rises: Array
+    summit: Array
+    limit: _Limit
+    log_floor: Array  # of a cdf that is level up to the start of its support, as under `maximum(x, 1e-10)`
+    bracket: Array  # as [outer or inner, the centre or the lower edge or the upper, *batch]
+    log_levels: Array
+    points: Array
+    values: Array
+
+
+def _probe(law: OwnLaw, start: Array, end: Array, is_whole: bool) -> _Probed:
     probes = jnp.floor(probe_points(start, end)) if is_whole else probe_points(start, end)
     points = jnp.concatenate([probes, _far_points(end)])
-    values = law("cdf", jnp.concatenate([jnp.stack([start, next_down(start), end, next_up(end)]), points]))
-    spills, values, cdf = _spills(values[:4], start, end), values[4:], values[4 : 4 + len(probes)]
+    ends = jnp.stack([start, next_down(start), end, next_up(end), finite_or(start, 0)])
+    at_ends, values = jnp.split(law("cdf", jnp.concatenate([ends, points])), [len(ends)])
+    has_floor = (at_ends[1] == at_ends[4]) & (at_ends[1] > 0) & (at_ends[1] < _MOST_FLOOR) & (not is_whole)
+    spills = law.has("forward") and not is_whole and _spills(at_ends[:4], start, end) & ~has_floor
     # Outside a support that is not declared, a cdf may give anything.
+    cdf = values[: len(probes)]
     cdf = jnp.where((start < probes) & (probes < end) & (jnp.abs(cdf - 0.5) < 0.5 + _SLACK), cdf, jnp.nan)
     summit = _least(jnp.where(cdf > 1 - _NEAR_ONE[is_double(cdf)], probes, jnp.inf))
     cdf = jnp.where(probes > summit, jnp.nan, cdf)
-    rises = (
-        _any(jnp.isfinite(cdf))
-        & ~_any(cdf < _recent_high(finite_or(cdf, 0)) - _SLACK)
-        & (is_whole or not law.has("forward") or ~spills)
-    )
-    horizon, log_never, log_residue, log_rounding = _limit(
-        law, points, values, _greatest(finite_or(cdf, 0)), end
-    )
-    is_cured = horizon < jnp.inf
+    falls = _any(cdf < _recent_high(finite_or(cdf, 0)) - _SLACK)
+    limit = _limit(law, points, values, _greatest(finite_or(cdf, 0)), end)
 
     # A tail that cancels jumps from 0 to its rounding. An exact one passes through any tiny level.
-    level, log_tiny = (
-        -_CENTRAL_LEVEL * jnp.expm1(log_never),
-        jnp.full_like(end, 0.9 * math.log(smallest(end))),
-    )
+    level, log_tiny = -_CENTRAL_LEVEL * jnp.expm1(limit.log_never), 0.9 * math.log(smallest(end))
+    floor = jnp.where(has_floor, at_ends[1] * (1 + 64 * epsilon(end)), 0)
     over = _least(jnp.where(cdf >= level, probes, saturate(end)))
     under = _greatest(jnp.where(probes < over, probes, saturate(start)))
-    empty = _greatest(jnp.where((probes < over) & ~(cdf > 0), probes, saturate(start)))
+    empty = _greatest(jnp.where((probes < over) & ~(cdf > floor), probes, saturate(start)))
     rows = [
         (under, over, jnp.log(level)),
-        (saturate(empty - 1 if is_whole else next_down(empty)), over, log_tiny),
-        (jnp.where(is_cured, under, saturate(end)), under, jnp.maximum(log_tiny, log_residue)),
+        (saturate(empty - 1 if is_whole else next_down(empty)), over, jnp.maximum(log_tiny, jnp.log(floor))),
+        (
+            jnp.where(limit.horizon < jnp.inf, under, saturate(end)),
+            under,
+            jnp.maximum(log_tiny, limit.log_residue),
+        ),
     ]
     *bracket, log_levels = map(jnp.stack, zip(*rows, strict=True))
-    crossings, logs = _crossings(law, jnp.stack(bracket), log_levels, summit, is_whole)
-    centre, edges = crossings[0], jnp.stack([crossings[1], jnp.where(is_cured, horizon, crossings[2])])
-    if has_atoms:  # the centre may be at one
-        level = jnp.exp(logs[1]) + _CENTRAL_LEVEL * (
-            1 - jnp.exp(logs[1]) - jnp.exp(jnp.where(is_cured, log_never, logs[2]))
-        )
-        centre = _crossings(law, edges[:, None], jnp.log(level)[None], summit, False)[0][0]
+    rises = _any(jnp.isfinite(cdf)) & ~(falls | spills)
+    return _Probed(rises, summit, limit, jnp.log(floor), jnp.stack(bracket), log_levels, points, values)
 
-    outward = along_new_axis([-1, 1], centre) * (1 if is_whole else _resolution(edges))
-    log_densities = law("log_density", jnp.concatenate([centre[None], edges - outward]))
-    log_tails = jnp.stack([logs[1], jnp.where(is_cured | (edges[1] > largest(end) / 2), -jnp.inf, logs[2])])
-    ends = _end_of(
-        edges,
-        jnp.stack([start, end]),
-        (log_tails, log_densities[1:], log_densities[0]),
-        centre,
-        law("is_live", saturate(edges + outward)),
-        rounding=law.epsilon,
-        is_whole=is_whole,
+
+def _settle(lower: End, upper: End, probed: _Probed, has_log_sf: bool, has_atoms: bool) -> tuple[End, End]:
+    """The two ends, with what the probes showed of the cdf's limits. An atom with no room in the law is noise."""
+    limit, has_floor = probed.limit, probed.log_floor > -jnp.inf
+    is_cured, is_atom = limit.horizon < jnp.inf, upper.log_atom > -jnp.inf
+    lower = lower.replace(
+        log_grain=jnp.where(
+            has_floor, jnp.minimum(lower.log_grain, math.log(epsilon(limit.horizon))), lower.log_grain
+        ),
+        log_atom=jnp.where(has_floor, -jnp.inf, lower.log_atom),
     )
-    lower, upper = (jax.tree.map(lambda x, i=i: x[i], ends) for i in (0, 1))
-    if is_whole or has_atoms:  # the tail leaves 0 by an atom, and not by its rounding
+    if has_atoms:
         lower, upper = (
             x.replace(log_grain=jnp.where(x.log_atom > -jnp.inf, -jnp.inf, x.log_grain))
             for x in (lower, upper)
         )
-    has_own_grain = law.has("log_sf") & ~is_cured
-    upper = upper.replace(
-        log_grain=jnp.where(has_own_grain, upper.log_grain, log_rounding),
-        log_atom=jnp.where(is_cured, log_never, upper.log_atom),
+    is_own = (has_log_sf | (is_atom & (not has_atoms))) & ~is_cured
+    return lower, upper.replace(
+        log_grain=jnp.where(is_own, upper.log_grain, limit.log_grain),
+        log_atom=jnp.where(is_cured, limit.log_never, upper.log_atom),
     )
+
+
+def _profile_of(law: OwnLaw, traits: Trait) -> Profile:
+    is_whole, has_atoms = Trait.COUNTS in traits, Trait.ATOMS in traits
+    start, end = declared_support(law)
+    probed = _probe(law, start, end, is_whole)
+    summit, limit, is_cured = probed.summit, probed.limit, probed.limit.horizon < jnp.inf
+    (centre, first, last), (_, log_first, log_last) = _crossings(
+        law, probed.bracket, probed.log_levels, summit, is_whole
+    )
+    edges = jnp.stack([first, jnp.where(is_cured, limit.horizon, last)])
+    if has_atoms:  # the centre may be at one
+        between = 1 - jnp.exp(log_first) - jnp.exp(jnp.where(is_cured, limit.log_never, log_last))
+        log_level = jnp.log(jnp.exp(log_first) + _CENTRAL_LEVEL * between)
+        (centre,), _ = _crossings(law, edges[:, None], log_level[None], summit, False)
+
+    outward = along_new_axis([-1, 1], centre) * (1 if is_whole else _resolution(edges))
+    log_densities = law("log_density", jnp.concatenate([centre[None], edges - outward]))
+    log_tails = jnp.stack([log_first, jnp.where(is_cured | (last > largest(end) / 2), -jnp.inf, log_last)])
+    logs, is_live = (
+        (log_tails, log_densities[1:], log_densities[0]),
+        law("is_live", saturate(edges + outward)),
+    )
+    ends = _end_of(
+        edges, jnp.stack([start, end]), logs, centre, is_live, rounding=law.epsilon, is_whole=is_whole
+    )
+    lower, upper = (jax.tree.map(operator.itemgetter(i), ends) for i in (0, 1))
+    lower, upper = _settle(lower, upper, probed, law.has("log_sf"), is_whole or has_atoms)
     none = jnp.zeros_like(end)
-    growing_noise = (none, none) if law.has("log_sf") else _growing_noise(points, values, summit, centre)
-    start = next_down(start) if has_atoms else start  # so that the cdf there is the atom's
     profile = Profile(
-        start, end, centre, summit, horizon, log_residue, lower, upper, growing_noise, rises, rises, ~rises
+        start=next_down(start) if has_atoms else start,  # so that the cdf at an atom there is its own
+        end=end,
+        centre=centre,
+        summit=summit,
+        horizon=limit.horizon,
+        log_residues=(probed.log_floor, limit.log_residue),
+        lower=lower,
+        upper=upper,
+        growing_noise=(none, none)
+        if law.has("log_sf")
+        else _growing_noise(probed.points, probed.values, summit, centre),
+        rises=probed.rises,
+        agrees=none == 0,
+        has_gap=none != 0,
     )
-    if is_whole:  # each of its steps is compared with its mass function when it is read
-        return profile
+    # Each step of a law of counts is compared with its mass function when it is read.
+    return profile if is_whole else _with_verdict(law, profile, log_densities[0], has_atoms)
+
+
+def _with_verdict(law: OwnLaw, profile: Profile, log_central_density: Array, has_atoms: bool) -> Profile:
+    lower, upper, centre = profile.lower, profile.upper, profile.centre
 
     def noise(x: Array) -> Array:
         return jnp.exp(jnp.stack([lower.log_grain, profile.with_grain_at(x[1]).upper.log_grain]))
 
-    step = finite_or(_CENTRAL_LEVEL / jnp.exp(log_densities[0]), over - under)
-    beyond = jnp.exp(jnp.stack([lower.log_atom, upper.log_atom]))
-    agrees, has_gap = walk(law, jnp.where(rises, centre, jnp.nan), step, edges, beyond, noise)
-    jumps = jnp.exp(jnp.maximum(*ends.log_atom)) > LEAST_JUMP[law.epsilon < 1e-10]
-    return profile.replace(agrees=agrees & (edges[0] <= edges[1] if has_atoms else ~jumps), has_gap=has_gap)
+    step = finite_or(_CENTRAL_LEVEL / jnp.exp(log_central_density), 1 + jnp.abs(centre))
+    edges, atoms = jnp.stack([lower.edge, upper.edge]), jnp.exp(jnp.stack([lower.log_atom, upper.log_atom]))
+    agrees, has_gap = walk(law, jnp.where(profile.rises, centre, jnp.nan), step, edges, atoms, noise)
+    largest_atom = jnp.maximum(atoms[0], jnp.where(profile.horizon < jnp.inf, 0, atoms[1]))
+    fits = lower.edge <= upper.edge if has_atoms else ~(largest_atom > MOST_NOISE_STEP)
+    return profile.replace(agrees=agrees & fits, has_gap=has_gap)
