@@ -44,7 +44,7 @@ class Code(Hashable, Protocol):
 
     @property
     def is_users(self) -> bool:
-        """Whether its branches mark the ends of its support. TFP declares those, and branches at underflows."""
+        """Whether its branches mark the ends of its support. TFP declares those, and cuts underflows."""
 
     def operands(self, blueprint: Blueprint, name: Function) -> list[tuple[Array, int]]:
         """The arrays that a function reads, each with the number of its last axes that are no batch axes."""

@@ -52,11 +52,11 @@ def _at_switch(code: Code, name: Function, operands: Sequence[Array], index: Arr
     gap = 4 * epsilon(place) * jnp.abs(place) + smallest(place)
     reaches = jnp.stack([gap, _WIDER * gap, _NEARBY * (1 + jnp.abs(place))])
     before, after = jax.vmap(jax.vmap(function))(jnp.stack([place - reaches, place + reaches]))
-    rise, wider, nearby = jnp.abs(after - before)
-    least, most = jnp.minimum(before[0], after[0]), jnp.maximum(before[0], after[0])
-    is_resolved = (rise > _ROUNDINGS * code.epsilon) | ((name != "cdf") & (least == 0) & (rise > 0))
+    before, after = (before, after) if name == "cdf" else (after, before)
+    rise, wider, nearby = after - before
+    is_resolved = (rise > _ROUNDINGS * code.epsilon) | ((name != "cdf") & (before[0] == 0) & (rise > 0))
     verdicts = [
-        ((least < 0) | (most > 1), _NO_CDF),
+        ((before[0] < 0) | (after[0] > 1) | (jnp.minimum(rise, nearby - rise) < -_VISIBLE), _NO_CDF),
         (is_resolved & (wider < (1 + _MOST_GROWTH) * rise), place),
         ((nearby > _VISIBLE) & (rise < _VISIBLE * nearby), _CONTINUOUS),
     ]
@@ -81,7 +81,7 @@ def _at_switches(law: Foreign, counts: tuple[tuple[Function, int], ...]) -> Arra
 
 @cache_traces(256)
 def _count_switches(structure: Any, types: tuple[Any, ...]) -> tuple[tuple[Function, int], ...]:
-    """How many could be jumps, in each function that has any. A log tail shows a jump too small for the cdf."""
+    """How many could be jumps, in each function that has any. A log tail shows smaller ones."""
     counts: dict[Function, int] = {}
 
     def count(law: Foreign, name: Function, operands: Sequence[Array], x: Array) -> Array:
@@ -98,10 +98,17 @@ def _count_switches(structure: Any, types: tuple[Any, ...]) -> tuple[tuple[Funct
 
 
 def _stand_ins(leaves: Sequence[Array], trial: int) -> list[np.ndarray]:
-    """Each array rises along its last axis, as knots must."""
+    """Each array rises along its last axis, as knots must.
+
+    JAX may hand over one traced value as several, so in the first trial all the scalars are equal.
+    """
     random = np.random.default_rng(trial)
 
     def stand_in(x: Array) -> np.ndarray:
+        if trial == 0:
+            return np.broadcast_to(np.linspace(0.9, 0.5, (x.shape or (1,))[-1])[::-1], x.shape or 1).reshape(
+                x.shape
+            )
         size = 10 ** random.uniform(-2, 4) if trial >= _MODEST_TRIALS and random.random() < 0.5 else 1
         return size * np.sort(random.uniform(0.05, 0.95, x.shape or 1)).reshape(x.shape)
 
@@ -112,7 +119,7 @@ def _stand_ins(leaves: Sequence[Array], trial: int) -> list[np.ndarray]:
 def find_jumps(blueprint: Blueprint, code: Code, dtype: np.dtype) -> Jumps | None:
     """None unless some element jumps at a switch in some trial, and no trial shows that it need not.
 
-    A cdf that leaves [0, 1] for modest values has a constant that must fit the others, such as a normaliser.
+    A cdf that leaves [0, 1] or falls for modest values has a constant that must fit the others, such as a normaliser.
     """
     leaves, structure = jax.tree.flatten(Foreign(blueprint, code))
     if not (

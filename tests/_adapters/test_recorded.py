@@ -145,10 +145,10 @@ def test_equal_code_with_new_floats_compiles_nothing():
     def note(name, *_, **__):
         events.append(name)
 
-    events, first = [], (of(0.0), with_factor())
+    events, first = [], (of(0.0), float(with_factor()))
     jax.monitoring.register_event_duration_secs_listener(note)
     try:
-        assert (of(3.0), with_factor()) == pytest.approx((stats.logistic.cdf(-2), first[1]))
+        assert (of(3.0), float(with_factor())) == pytest.approx((stats.logistic.cdf(-2), first[1]))
         assert not any("backend_compile" in x for x in events)
         jax.jit(lambda x: x + 1)(1)
         assert any("backend_compile" in x for x in events)

@@ -142,6 +142,23 @@ def test_a_clamp_that_guards_a_power_is_no_jump():
     np.testing.assert_allclose(log_mass([guarded], 1, low, high), exact, 1e-4)
 
 
+CONTINUOUS = {  # none of these jumps, though each would for some values that do not fit together
+    "shifted": lambda x, a, b: jnp.where(x > a, -jnp.expm1(-((x - a) ** b)), 0),
+    "negated": lambda x, a, b: jnp.where(x > 0, jnp.exp(-((x / a) ** -b)), 0),
+    "ordered": lambda x, a, b: jnp.where(x < a, 0, jnp.where(x > b, 1, (x - a) / (b - a))),
+    "normalised": lambda x, a, b: jnp.where(x >= a, 1, -jnp.expm1(-jnp.maximum(x, 0)) / b),
+}
+
+
+@pytest.mark.parametrize("name", CONTINUOUS)
+def test_traced_parameters_do_not_make_a_continuous_class_jump(name):
+    def check(a, b):
+        law = OrderStatistic([own(cdf=lambda x: CONTINUOUS[name](x, a, b))], 1)
+        assert law.reparameterization_type == tfd.FULLY_REPARAMETERIZED
+
+    jax.eval_shape(check, 1.0, 2.0)
+
+
 DISAGREEING = {
     "jump": (lambda x: 0.9999 * jax.nn.sigmoid(x) + 1e-4 * (x >= 0.3), lambda x: np.log(0.9999).item()),
     "density": (jax.nn.sigmoid, lambda x: np.log(1.1).item()),

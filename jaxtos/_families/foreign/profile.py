@@ -311,7 +311,7 @@ def _probe(law: OwnLaw, start: Array, end: Array, is_whole: bool) -> _Probed:
 
 
 def _settle(lower: End, upper: End, probed: _Probed, has_log_sf: bool, has_atoms: bool) -> tuple[End, End]:
-    """The two ends, with what the probes showed of the cdf's limits. An atom with no room in the law is noise."""
+    """The two ends, with the cdf's limits. An atom that the law has no room for stays as its grain."""
     limit, has_floor = probed.limit, probed.log_floor > -jnp.inf
     is_cured, is_atom = limit.horizon < jnp.inf, upper.log_atom > -jnp.inf
     lower = lower.replace(
