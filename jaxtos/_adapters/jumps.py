@@ -55,12 +55,10 @@ def _at_switch(code: Code, name: Function, operands: Sequence[Array], index: Arr
     before, after = (before, after) if name == "cdf" else (after, before)
     rise, wider, nearby = after - before
     is_resolved = (rise > _ROUNDINGS * code.epsilon) | ((name != "cdf") & (before[0] == 0) & (rise > 0))
-    verdicts = [
-        ((before[0] < 0) | (after[0] > 1) | (jnp.minimum(rise, nearby - rise) < -_VISIBLE), _NO_CDF),
-        (is_resolved & (wider < (1 + _MOST_GROWTH) * rise), place),
-        ((nearby > _VISIBLE) & (rise < _VISIBLE * nearby), _CONTINUOUS),
-    ]
-    return jnp.select(*map(list, zip(*verdicts, strict=True)), jnp.nan)
+    is_no_cdf = (before[0] < 0) | (after[0] > 1) | (jnp.minimum(rise, nearby - rise) < -_VISIBLE)
+    is_jump = is_resolved & (wider < (1 + _MOST_GROWTH) * rise)
+    is_continuous = (nearby > _VISIBLE) & (rise < _VISIBLE * nearby)
+    return jnp.select([is_no_cdf, is_jump, is_continuous], [_NO_CDF, place, _CONTINUOUS], jnp.nan)
 
 
 @jax.jit(static_argnums=1)
@@ -119,7 +117,7 @@ def _stand_ins(leaves: Sequence[Array], trial: int) -> list[np.ndarray]:
 def find_jumps(blueprint: Blueprint, code: Code, dtype: np.dtype) -> Jumps | None:
     """None unless some element jumps at a switch in some trial, and no trial shows that it need not.
 
-    A cdf that leaves [0, 1] or falls for modest values has a constant that must fit the others, such as a normaliser.
+    A function that is no cdf for modest values has a constant that must fit the others, as a normaliser must.
     """
     leaves, structure = jax.tree.flatten(Foreign(blueprint, code))
     if not (
@@ -129,7 +127,7 @@ def find_jumps(blueprint: Blueprint, code: Code, dtype: np.dtype) -> Jumps | Non
 
     def read(values: list[np.ndarray]) -> np.ndarray:
         with eval_context(), jax.debug_nans(False), jax.sharding.use_abstract_mesh(_NO_MESH):
-            return np.asarray(_at_switches(cast(structure.unflatten(values), dtype), counts))
+            return np.asarray(_at_switches(cast(jax.tree.unflatten(structure, values), dtype), counts))
 
     traced = [i for i, x in enumerate(leaves) if not is_concrete(x)]
     trials = range(_MODEST_TRIALS + _WILD_TRIALS if traced else 1)
@@ -146,9 +144,8 @@ def find_jumps(blueprint: Blueprint, code: Code, dtype: np.dtype) -> Jumps | Non
     def moves_a_jump(leaf: int, trial: int) -> bool:
         values = _stand_ins(leaves, trial)
         before, after = read(values), read([x * 0.99 if i == leaf else x for i, x in enumerate(values)])
-        return not np.allclose(
-            *(x[is_jump & np.isfinite(before + after)] for x in (before, after)), 1e-5, 1e-6
-        )
+        is_seen = is_jump & np.isfinite(before + after)
+        return not np.allclose(before[is_seen], after[is_seen], 1e-5, 1e-6)
 
     with np.errstate(invalid="ignore"):
         return Jumps(
