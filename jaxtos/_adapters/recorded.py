@@ -23,7 +23,7 @@ from jaxtos._families.blueprint import Blueprint, Kind
 from jaxtos._families.foreign.functions import Function
 from jaxtos._jax.arrays import as_array
 from jaxtos._jax.elements import ElementProgram
-from jaxtos._jax.internals import is_tracing
+from jaxtos._jax.internals import Tracer, is_tracing
 from jaxtos._jax.recording import Recording, record
 from jaxtos._jax.settings import usual_settings
 
@@ -77,32 +77,31 @@ def _never_built(**_: Array) -> NoReturn:
     raise NotImplementedError("The arrays of a recording are read by its code, and make no object.")
 
 
-def _dicts_in(thing: object) -> list[dict[Any, Any]]:
-    """Those that hold its attributes, and those of its helpers at any depth."""
-    found, seen, waiting = [], set(), [thing]
+def _held_by(thing: object) -> list[object]:
+    """The thing, its attributes and their dict, and whatever those hold at any depth."""
+    found, waiting = {}, [thing]
     while waiting:
-        x = waiting.pop()
-        if id(x) not in seen and not isinstance(x, type | types.ModuleType | jax.Array):
-            seen.add(id(x))
-            if isinstance(x, list | tuple):
-                waiting += x
-            elif isinstance(own := x if isinstance(x, dict) else getattr(x, "__dict__", None), dict):
-                found.append(own)
-                waiting += own.values()
-    return found
+        if id(x := waiting.pop()) not in found:
+            found[id(x)] = x
+            if isinstance(x, list | tuple | dict):
+                waiting += x.values() if isinstance(x, dict) else x
+            elif not isinstance(x, type | types.ModuleType | jax.Array) and hasattr(x, "__dict__"):
+                waiting.append(vars(x))
+    return [*found.values()]
 
 
 @contextlib.contextmanager
-def _left_as_found(thing: object) -> Iterator[None]:
-    """A cached property would keep a traced value, and fail at its next use."""
-    before = [(own, {**own}) for own in _dicts_in(thing)]
+def _keeping_no_tracer(thing: object) -> Iterator[None]:
+    """A cached property would keep a traced value in the user's object, and fail at its next use."""
+    before = [(own, {**own}) for own in _held_by(thing) if type(own) is dict]
     try:
         yield
     finally:
         for own, old in before:
-            if own.keys() != old.keys() or any(own[key] is not x for key, x in old.items()):
-                own.clear()
-                own.update(old)
+            for key, x in [*own.items()]:
+                if x is not old.get(key) and any(isinstance(y, Tracer) for y in _held_by(x)):
+                    del own[key]
+                    own.update({key: old[key]} if key in old else {})
 
 
 def _record(
@@ -110,7 +109,7 @@ def _record(
 ) -> tuple[Recording[Any], list[Array], Any]:
     def call_all(x: Array) -> dict[Function, Array]:
         found = {}
-        with _left_as_found(thing):
+        with _keeping_no_tracer(thing):
             for name, function in describe(thing).items():
                 with contextlib.suppress(NotImplementedError):
                     found[name] = call_function(thing, function, x)
