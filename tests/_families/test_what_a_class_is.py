@@ -140,6 +140,18 @@ def test_a_clamp_that_guards_a_power_is_no_jump():
     low, high = np.float32([[0, 0.01], [1, 2], [2, INF]]).T
     exact = np.log(stats.weibull_min.sf(low, 0.3) - stats.weibull_min.sf(high, 0.3))
     np.testing.assert_allclose(log_mass([guarded], 1, low, high), exact, 1e-4)
+    np.testing.assert_allclose(np.exp(log_mass([guarded], 1, high=np.float32([-1, 0]))), [0, 1e-3], 1e-3)
+
+
+@pytest.mark.slow
+def test_a_rounding_that_is_left_at_zero_is_no_floor():
+    def log_prob(x):
+        return jnp.where(x < 0, -INF, -x)
+
+    short = own(cdf=lambda x: 1 - (1 - 2.0**-24) * jnp.exp(-jnp.maximum(x, 0)), log_prob=log_prob)
+    np.testing.assert_allclose(
+        np.exp(log_mass([short], 1, high=np.float32([-1, 1e-9, 1e-5]))), [0, 1e-9, 1e-5], 1e-4
+    )
 
 
 CONTINUOUS = {  # none of these jumps, though each would for some values that do not fit together

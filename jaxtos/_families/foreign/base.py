@@ -63,15 +63,13 @@ def _doubt(profile: Profile, x: Array, own: Point, is_live: Array, *, is_whole: 
     log_grain = jnp.maximum(side.log_grain, math.log(smallest(x)))
     is_past = jnp.where(is_upper, x > side.bound, x < side.bound)
     is_zero = (log_tail == -jnp.inf) & (is_past | ((is_live == 0) & (is_whole | ~has_density)))
-    is_zero &= (
-        (x != next_up(side.edge)) | (side.log_atom != side.log_grain) | (side.log_atom == -jnp.inf)
-    )  # see `_settle`
-    is_poor = (
-        profile.is_coarse(log_tail, is_upper, MOST_ERROR[is_double(x)]) & ~is_zero & (x != profile.centre)
-    )
-    is_poor &= is_whole | (
-        log_grain > own.log_density + log(4 * epsilon(x) * jnp.abs(x))
-    )  # else x is no finer
+    is_lost_atom = (side.log_atom == side.log_grain) & (
+        side.log_atom > -jnp.inf
+    )  # the law has no room for it
+    is_zero &= ~(is_lost_atom & (x == next_up(side.edge)))
+    is_own_word = is_zero | (x == profile.centre) | (own.log_cdf < profile.log_floor)
+    is_x_finer = is_whole | (log_grain > own.log_density + log(4 * epsilon(x) * jnp.abs(x)))
+    is_poor = profile.is_coarse(log_tail, is_upper, MOST_ERROR[is_double(x)]) & is_x_finer & ~is_own_word
     # A tail that has rounded to 0 is no more than the grain, nor than a power of x would leave.
     further = log(jnp.abs(x - profile.centre)) - log(jnp.abs(side.edge - profile.centre))
     by_power = log_grain - side.decay * jnp.maximum(finite_or(further, 0), 0)
@@ -114,7 +112,9 @@ class OwnCdf(Family):
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         x = jnp.where(x > self.profile.horizon, self.profile.horizon, x)
         tails, profile = self.law.log_tails(x, self.centre), self.profile
-        return _within_mass(tails, lax.stop_gradient(x), profile.centre, profile.summit, profile.log_residues)
+        lower, upper = profile.log_residues
+        residues = jnp.where(x < 0, jnp.maximum(lower, profile.log_floor), lower), upper
+        return _within_mass(tails, lax.stop_gradient(x), profile.centre, profile.summit, residues)
 
     def _log_density(self, x: Array) -> Array:
         """Or the log mass, of a law on the whole numbers. A formula is often NaN outside its support."""

@@ -59,6 +59,11 @@ class BlackBox(OwnCdf, Searched):
     def of(cls, law: OwnLaw) -> "BlackBox":
         return cls(profile_of(law, cls.traits), law)
 
+    def under(self, x: Array) -> Array:
+        """What a clamp leaves of the cdf at 0 belongs to a window that starts there."""
+        is_on_floor = (x == 0) & (self.profile.log_floor > -jnp.inf)
+        return jnp.where(is_on_floor, -smallest(x), super().under(x))
+
     def _start_search(self, level: Level) -> tuple[Array, Level]:
         return self.centre, level
 

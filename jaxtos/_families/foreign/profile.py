@@ -61,7 +61,8 @@ class Profile(Node):
     centre: Array  # a point in the bulk, where it is safe to differentiate
     summit: Array  # the first probe at which the cdf is `_NEAR_ONE`
     horizon: Array  # past this, a cdf that stops short of 1 has settled. It is inf for any other.
-    log_residues: tuple[Array, Array]  # a tail under these is what a clamp, or rounding, leaves of 0
+    log_residues: tuple[Array, Array]  # a tail under these is what rounding leaves of 0
+    log_floor: Array  # just over what a clamp leaves of the cdf at 0, if that is no rounding
     lower: End
     upper: End
     growing_noise: tuple[Array, Array]  # of a cdf near 1: its size over |x|, and the most that was seen
@@ -275,13 +276,18 @@ class _Probed(NamedTuple):
     values: Array
 
 
+def _over(like: Array) -> float:
+    """A factor that outweighs the rounding of a small probability's log."""
+    return 1 + 64 * epsilon(like)
+
+
 def _probe(law: OwnLaw, start: Array, end: Array, is_whole: bool) -> _Probed:
     probes = jnp.floor(probe_points(start, end)) if is_whole else probe_points(start, end)
     points = jnp.concatenate([probes, _far_points(end)])
     ends = jnp.stack([start, next_down(start), end, next_up(end), finite_or(start, 0)])
     at_ends, values = jnp.split(law("cdf", jnp.concatenate([ends, points])), [len(ends)])
     has_floor = (at_ends[1] == at_ends[4]) & (at_ends[1] > 0) & (at_ends[1] < _MOST_FLOOR) & (not is_whole)
-    spills = law.has("forward") and not is_whole and _spills(at_ends[:4], start, end) & ~has_floor
+    spills = law.has("forward") and not is_whole and _spills(at_ends[:4], start, end)
     # Outside a support that is not declared, a cdf may give anything.
     cdf = values[: len(probes)]
     cdf = jnp.where((start < probes) & (probes < end) & (jnp.abs(cdf - 0.5) < 0.5 + _SLACK), cdf, jnp.nan)
@@ -292,7 +298,7 @@ def _probe(law: OwnLaw, start: Array, end: Array, is_whole: bool) -> _Probed:
 
     # A tail that cancels jumps from 0 to its rounding. An exact one passes through any tiny level.
     level, log_tiny = -_CENTRAL_LEVEL * jnp.expm1(limit.log_never), 0.9 * math.log(smallest(end))
-    floor = jnp.where(has_floor, at_ends[1] * (1 + 64 * epsilon(end)), 0)
+    floor = jnp.where(has_floor, at_ends[1] * _over(end), 0)
     over = _least(jnp.where(cdf >= level, probes, saturate(end)))
     under = _greatest(jnp.where(probes < over, probes, saturate(start)))
     empty = _greatest(jnp.where((probes < over) & ~(cdf > floor), probes, saturate(start)))
@@ -358,14 +364,15 @@ def _profile_of(law: OwnLaw, traits: Trait) -> Profile:
     )
     lower, upper = (jax.tree.map(operator.itemgetter(i), ends) for i in (0, 1))
     lower, upper = _settle(lower, upper, probed, law.has("log_sf"), is_whole or has_atoms)
-    none = jnp.zeros_like(end)
+    none, is_rounded = jnp.zeros_like(end), _is_rounding(jnp.exp(probed.log_floor) / _over(end), law.epsilon)
     profile = Profile(
         start=next_down(start) if has_atoms else start,  # so that the cdf at an atom there is its own
         end=end,
         centre=centre,
         summit=summit,
         horizon=limit.horizon,
-        log_residues=(probed.log_floor, limit.log_residue),
+        log_residues=(jnp.where(is_rounded, probed.log_floor, -jnp.inf), limit.log_residue),
+        log_floor=jnp.where(is_rounded, -jnp.inf, probed.log_floor),
         lower=lower,
         upper=upper,
         growing_noise=(none, none)
