@@ -13,11 +13,11 @@ from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._jax.node import Node, static
 from jaxtos._law.factor.averaged import Averaged, Survey
 from jaxtos._law.factor.building import average_over_factor
+from jaxtos._law.noise import is_window_precise
 from jaxtos._law.request import Request
-from jaxtos._numerics.floats import finite_or, is_double, largest
-from jaxtos._numerics.logspace import difference, log_sum
+from jaxtos._numerics.floats import finite_or
 from jaxtos._rules.independent import IndependentLaw
-from jaxtos._rules.window_law import MOST_NOISE, InWindow, ScalarWindowLaw, Window, WindowLaw
+from jaxtos._rules.window_law import InWindow, ScalarWindowLaw, Window, WindowLaw
 
 L = TypeVar("L", bound=WindowLaw, covariant=True)
 W = TypeVar("W", covariant=True)
@@ -91,18 +91,12 @@ def build(request: Request) -> tuple[WindowLaw, Array, Array]:
 def _is_precise(
     request: Request, base: WindowLaw, low: Array, high: Array, weights: object, log_mass: Array
 ) -> Array:
-    """Whether a black box's errors are small: its cdf's at the bounds, and that of their difference."""
+    """`is_window_precise`, which for several ranks must hold of each."""
     if not isinstance(base, ScalarWindowLaw):
         rules = enumerate(request.rule.marginals(request.n))
         each = [solve(request.replace(rule=rule, low=low[..., i], high=high[..., i])) for i, rule in rules]
         return jnp.stack([marginal.is_precise for marginal in each]).all(0)
-    bounds = base.stack(low, high)
-    scale = finite_or(jnp.maximum(jnp.minimum(*base.log_tails(bounds)), log_mass), -largest(low) / 2)
-    excess = jnp.where(jnp.isfinite(bounds), base.log_noise(finite_or(bounds, 0)) - scale, -jnp.inf)
-    error = log_sum(excess)
-    if base.is_coarse and not any(request.is_open):  # as where a cdf has levelled off short of 1
-        error = jnp.maximum(error, difference(base.log_window_error(low, high, weights, log_mass), log_mass))
-    return ~(error > math.log(MOST_NOISE[is_double(low)]))
+    return is_window_precise(base, low, high, request.is_open, weights, log_mass)
 
 
 def _weigh_in_block(

@@ -25,11 +25,12 @@ from jaxtos._law.gradient import biased, is_reparameterised
 from jaxtos._law.integrals import moments
 from jaxtos._law.integrals.panels import find_quantiles
 from jaxtos._law.integrals.shares import member_probabilities
+from jaxtos._law.noise import MOST_NOISE, checked, checked_density, unless_lost, upper_bound
 from jaxtos._law.problem import Problem, ScalarProblem
 from jaxtos._numerics.floats import epsilon, is_double, next_up, saturate
 from jaxtos._numerics.logspace import difference, log_add, rounding_error, tails_from_smaller
 from jaxtos._numerics.random import Level
-from jaxtos._rules.window_law import MOST_NOISE, InWindow, unless_lost
+from jaxtos._rules.window_law import InWindow
 
 T = TypeVar("T")
 
@@ -66,26 +67,18 @@ def _may_be_infinite(problem: ScalarProblem, y: Array) -> bool:
     return problem.base.is_coarse and not problem.base.has_atoms and not is_finite
 
 
-def _log_density(problem: ScalarProblem, y: Array, *member: Array, may_be_infinite: bool) -> Array:
-    """With no window."""
-    if problem.base.is_coarse:
-        return problem.base.checked_density(
-            y, *member, may_be_infinite=may_be_infinite, log_floor=_floor(problem)
-        )
-    return problem.base.log_density_by(y, *member) if member else problem.base.log_density(y)
-
-
 def _floor(problem: Problem) -> Array:
     """`Problem.log_floor`, for an answer with no window."""
     return problem.log_floor + lax.stop_gradient(problem.log_weight)
 
 
 def _checked(problem: Problem, ask: Callable[..., Array], *points: Array) -> Array:
-    """`ask(law, *points)` with no window, and NaN where the error of a coarse tail spoils it."""
-    if not problem.base.is_coarse:
-        return ask(problem.base, *points)
-    log_bound = ask(*lax.stop_gradient((problem.base.upper_bound(), *points)))
-    return unless_lost(ask(problem.base, *points), log_bound, problem.base, _floor(problem))
+    return checked(problem.base, _floor(problem), ask, *points)
+
+
+def _log_density(problem: ScalarProblem, y: Array, *member: Array, may_be_infinite: bool) -> Array:
+    """With no window."""
+    return checked_density(problem.base, _floor(problem), y, *member, may_be_infinite=may_be_infinite)
 
 
 @jit("may_be_infinite")
@@ -164,12 +157,12 @@ def _deliver_tails(problem: ScalarProblem, y: Array, log_cdf: Array, log_sf: Arr
 def _checked_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
     """Each is NaN where the error of a coarse tail spoils it."""
     if all(problem.is_open):
-        *tails, log_noise = problem.base.tails_and_noise(y)
+        (*tails, _), log_noise = problem.base.evaluate_with_noise(y)
         bounds = [log_add(x, log_noise) for x in lax.stop_gradient(tails)]
     else:
         tails, (fixed, y) = [*problem.law.log_tails(y)], lax.stop_gradient((problem, y))
         starts, ends = (jnp.stack(x) for x in zip(*_halves(fixed, y), strict=True))
-        bounds = [*difference(fixed.base.upper_bound().log_between(starts, ends), fixed.log_weight)]
+        bounds = [*difference(upper_bound(fixed.base).log_between(starts, ends), fixed.log_weight)]
     log_cdf, log_sf = (
         unless_lost(x, bound, problem.base, problem.log_floor) for x, bound in zip(tails, bounds, strict=True)
     )
@@ -264,7 +257,7 @@ def _checked_quantile(y: Array, u: Array, problem: ScalarProblem) -> Array:
     """NaN where the error of a coarse tail is large beside the level's tail, and beside its rounding."""
     at, u, fixed = lax.stop_gradient((y, u.astype(y.dtype), problem))
     allowed = MOST_NOISE[is_double(y)] * jnp.minimum(u, 1 - u) + 2 * epsilon(y) * u
-    is_lost = fixed.base.tails_and_noise(at)[2] > jnp.log(allowed) + fixed.log_weight
+    is_lost = fixed.base.evaluate_with_noise(at)[1] > jnp.log(allowed) + fixed.log_weight
     if not problem.is_open[0]:  # the cdf may have levelled off at `low`
         is_lost |= jnp.isnan(_checked_tails(fixed, at)[0]) & (u < 0.5)
     return jnp.where(is_lost & (u > 0) & (u < 1) & ~problem.is_point, jnp.nan, y)

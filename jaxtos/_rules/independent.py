@@ -19,7 +19,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._batching.components import Components
-from jaxtos._families.derived.upper_bound import UpperBound
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import Cell, OpenEnds
 from jaxtos._jax.loops import quick_compile_from_order, refine_if
@@ -96,9 +95,8 @@ class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
     def given_random_factor(self, stream: Stream, draws: Array) -> tuple["IndependentLaw[G]", list[Array]]:
         return self, []
 
-    def upper_bound(self) -> Self:
-        groups = (x.replace(members=UpperBound(x.members)) if x.members.is_coarse else x for x in self.groups)
-        return self.replace(groups=tuple(groups))
+    def map_members(self, function: Callable[[Family], Family]) -> Self:
+        return self.replace(groups=tuple(x.replace(members=function(x.members)) for x in self.groups))
 
     def favour_run_time(self, sites: int) -> contextlib.AbstractContextManager[object]:
         formulas = sites * sum(len(part.parts) or 1 for part in self.parts)

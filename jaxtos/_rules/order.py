@@ -17,7 +17,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxtos._batching.components import OfGroups
 from jaxtos._batching.group import Members, concatenate, split_members
@@ -40,7 +39,7 @@ from jaxtos._numerics.random import Level
 from jaxtos._paths.path_sum import pick
 from jaxtos._paths.recurrence import RankPoint, Weights
 from jaxtos._rules.independent import LOG_INFINITE_DENSITY, CellFunction, IndependentLaw, R
-from jaxtos._rules.window_law import ScalarWindowLaw, Window, unless_lost
+from jaxtos._rules.window_law import ScalarWindowLaw, Window
 
 T = TypeVar("T")
 
@@ -149,7 +148,8 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         """The values that `evaluate_with_tangent` keeps for each point."""
         return self._width * self.depth
 
-    def _in_chunks(self, function: Callable[..., T], *points: Array) -> T:
+    def in_chunks(self, function: Callable[..., T], *points: Array) -> T:
+        """`function(*points)`, for as many points at a time as the members' weights leave room for."""
         return map_points(function, points, self.batch_shape, self._width)
 
     def _by_columns(self, function: Callable[[Point], T], members: Point) -> T:
@@ -209,16 +209,26 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
     def shares_at_point(self, weights: Sequence[Weights], x: Array) -> Array:
         return self.evaluate_members(concatenate([*weights])).shares
 
-    def _supplied_by(self, own: Weights, member: Array) -> Array:
-        is_chosen = lax.broadcasted_iota(np.int32, own.pivot.shape, 0) == member
-        return self.combine(self._split(own.replace(pivot=jnp.where(is_chosen, own.pivot, -jnp.inf))), True)
+    def density_of(self, own: Weights, *member: Array) -> Array:
+        """Y's log density, or the part that one member supplies, from the members' weights at that point."""
+        for chosen in member:
+            is_chosen = lax.broadcasted_iota(np.int32, own.pivot.shape, 0) == chosen
+            own = own.replace(pivot=jnp.where(is_chosen, own.pivot, -jnp.inf))
+        return self.combine(self._split(own), True)
+
+    def atom_of(self, own: Weights, *member: Array) -> Array:
+        """The same for the log mass of an atom."""
+        if not member:
+            return self.combine(self._split(own), False)
+        spread, log_widths = self._spread(own)
+        return log_sum(self.density_of(spread, *member) + log_widths)
 
     def log_density_by(self, x: Array, member: Array) -> Array:
-        return self._in_chunks(lambda x, i: self._supplied_by(concatenate(self.weights_at(x)), i), x, member)
+        return self.in_chunks(lambda x, i: self.density_of(concatenate(self.weights_at(x)), i), x, member)
 
     def log_atom_by(self, x: Array, member: Array) -> Array:
         def log_atom(x: Array, member: Array) -> Array:
-            return self._log_atom(concatenate(self.weights_over(x, x)), member)
+            return self.atom_of(concatenate(self.weights_over(x, x)), member)
 
         return map_points(log_atom, (x, member), self.batch_shape, self.point_width)
 
@@ -233,26 +243,25 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
     def log_between(self, low: Array, high: Array) -> Array:
         if self.n == 1:
             return self._of_only_member(lambda member, *ends: member.log_between(*ends), low, high)
-        return self._in_chunks(lambda *ends: self.combine(self.weights_over(*ends), False), low, high)
+        return self.in_chunks(lambda *ends: self.combine(self.weights_over(*ends), False), low, high)
 
     def tails_of(self, weights: Sequence[Weights]) -> tuple[Array, Array]:
         """The log cdf and log survival function of Y, from the weights at a point."""
         return tails_from_smaller(*self.combine([*map(both_tails, weights)], False))
 
-    def evaluate(self, x: Array) -> Point:
-        def evaluate(x: Array) -> Point:
-            weights = self.weights_at(x)
-            if self.n == 1:
-                return Point(weights[0].below[0], weights[0].above[0], weights[0].pivot[0])
-            return Point(*self.tails_of(weights), self.combine(weights, True))
+    def _point_of(self, weights: Sequence[Weights]) -> Point:
+        if self.n == 1:
+            return Point(weights[0].below[0], weights[0].above[0], weights[0].pivot[0])
+        return Point(*self.tails_of(weights), self.combine(weights, True))
 
-        return self._in_chunks(evaluate, x)
+    def evaluate(self, x: Array) -> Point:
+        return self.in_chunks(lambda x: self._point_of(self.weights_at(x)), x)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         return self.evaluate(x)[:2]
 
     def log_density(self, x: Array) -> Array:
-        return self._in_chunks(lambda x: self.combine(self.weights_at(x), True), x)
+        return self.in_chunks(lambda x: self.combine(self.weights_at(x), True), x)
 
     def log_noise(self, x: Array) -> Array:
         # An error in a member's cdf enters Y's with the same weight as that member's density.
@@ -260,78 +269,14 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         pairs = zip(self.weights_at(x), noises, strict=True)
         return self.combine([own.replace(pivot=noise) for own, noise in pairs], True)
 
-    def log_window_error(
-        self, low: Array, high: Array, weights: tuple[Weights, ...], log_mass: Array
-    ) -> Array:
-        def error(member: Family, low: Array, high: Array, own: Weights) -> Array:
-            return member.log_mass_error(low, high, own.masses(False))
+    def evaluate_with_noise(self, x: Array) -> tuple[Point, Array]:
+        def at(x: Array) -> tuple[Point, Array]:
+            point, noise = self.by_member(lambda member, x: member.evaluate_with_noise(x), x)
+            noisy, none = lax.stop_gradient(Weights.at(point).replace(pivot=noise)), self._nowhere(x)
+            log_noise = refine_if(noise > -jnp.inf, lambda: self.density_of(noisy), none)
+            return self._point_of(self._split(Weights.at(point))), log_noise
 
-        pairs = [*zip(self.groups, weights, strict=True)]
-        errors = [
-            own.replace(pivot=group.apply(error, low.shape, (low, high), (own,))) for group, own in pairs
-        ]
-        return self.combine(errors, True)
-
-    def _weights_and_noise(self, x: Array) -> tuple[Weights, Array]:
-        """At x, or at the last float if x is infinite, so that any atom there is what lies beyond."""
-
-        def of(member: Family, x: Array) -> tuple[Weights, Array]:
-            point, log_noise = member.evaluate_with_noise(
-                member.over(member.under(x)) if not member.has_atoms else x
-            )
-            return Weights.at(point), log_noise
-
-        return self.by_member(of, x)
-
-    def checked_density(self, x: Array, *member: Array, may_be_infinite: bool, log_floor: ArrayLike) -> Array:
-        def density(own: Weights, *member: Array) -> Array:
-            return self._supplied_by(own, *member) if member else self.combine(self._split(own), True)
-
-        def at(x: Array, *member: Array) -> Array:
-            own, noise = self._weights_and_noise(x)
-            fixed, noise, exact = lax.stop_gradient((own, noise, value := density(own, *member)))
-
-            def bound() -> Array:
-                """What `upper_bound` would give, with no second evaluation of the members."""
-                below, above = log_add(fixed.below, noise), log_add(fixed.above, noise)
-                return density(fixed.replace(below=below, above=above), *member)
-
-            @functools.partial(jax.checkpoint, prevent_cse=False)
-            def with_atoms(own: Weights, value: Array) -> Array:
-                def look() -> Array:
-                    none = jnp.full_like(own.pivot, -jnp.inf)
-                    ends = Weights(own.below, own.above, none), Weights(none, own.below, own.above)
-                    atoms = jax.tree.map(functools.partial(jnp.where, x > 0), *ends)
-                    return jnp.where(jnp.isinf(x), self._log_atom(atoms, *member), value)
-
-                return refine_if(jnp.isinf(x), look, value)
-
-            value = unless_lost(value, refine_if(noise > -jnp.inf, bound, exact), self, log_floor)
-            return with_atoms(own, value) if may_be_infinite else value
-
-        return self._in_chunks(at, x, *member)
-
-    def _log_atom(self, own: Weights, *member: Array) -> Array:
-        """Y's atom, or the part that one member supplies, from the members' weights there."""
-        if not member:
-            return self.combine(self._split(own), False)
-        spread, log_widths = self._spread(own)
-        return log_sum(self._supplied_by(spread, *member) + log_widths)
-
-    def tails_and_noise(self, x: Array) -> tuple[Array, Array, Array]:
-        def at(x: Array) -> tuple[Array, Array, Array]:
-            own, noise = self.by_member(lambda member, x: member.evaluate_with_noise(x), x)
-            weights = lax.stop_gradient(Weights.at(own).replace(pivot=noise))
-            log_noise = refine_if(
-                noise > -jnp.inf,
-                lambda: self.combine(self._split(weights), True),
-                jnp.full_like(noise[0], -jnp.inf),
-            )
-            if self.n == 1:
-                return own.log_cdf[0], own.log_sf[0], log_noise
-            return *self.tails_of(self._split(Weights.at(own))), log_noise
-
-        return self._in_chunks(at, x)
+        return self.in_chunks(at, x)
 
     def _of_only_member(self, function: Callable[..., Array], *arguments: object) -> Array:
         shape = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in jax.tree.leaves(arguments)))

@@ -128,7 +128,7 @@ class System(OrderLaw):
             below, above = jnp.stack([own.below, own.up_to], 1), jnp.stack([own.rest, own.above], 1)
             return subtract_tails(*self.tails_of([Weights(below, below, above)])).inside
 
-        return self._in_chunks(between, low, high)
+        return self.in_chunks(between, low, high)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         width = self.n + self.diagram.failed.storage[2]

@@ -6,20 +6,16 @@ are the `IndependentLaw` of each rule, and the average of any of those over a fa
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, Self, TypeVar
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import Array
 
 from jaxtos._families.derived.truncated import Truncated
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import OpenEnds
 from jaxtos._families.traits import HasTraits
-from jaxtos._jax.loops import refine_if
-from jaxtos._numerics.floats import is_double, number_or
-from jaxtos._numerics.logspace import difference, rounding_error, safe_log
 from jaxtos._numerics.random import Level, Stream
 
 if TYPE_CHECKING:
@@ -28,11 +24,6 @@ if TYPE_CHECKING:
 # What `weigh` keeps for a draw: a pytree whose arrays end with the batch axes. Only the same law reads it.
 W = TypeVar("W")
 W_co = TypeVar("W_co", covariant=True)
-
-# In float32 and float64: the most relative error that a black box's cdf may cause, as the manual states.
-MOST_NOISE = (5e-4, 1e-7)
-# An average over a factor is accepted with up to about this many times the error that it aims at.
-_ERROR_IN_AIMS = 100
 
 
 class Window(NamedTuple):
@@ -71,8 +62,8 @@ class WindowLaw(HasTraits, Protocol[W_co]):
         """
 
     @abstractmethod
-    def upper_bound(self) -> Self:
-        """The same law, with an `UpperBound` for each component whose tails are coarse."""
+    def map_members(self, function: Callable[[Family], Family]) -> Self:
+        """The same rule over `function(component)` for each component. The function must be hashable."""
 
     def is_cheap(self, batch: tuple[int, ...]) -> bool:
         """Whether a whole block of evaluations takes less time than Python needs to make a call."""
@@ -84,17 +75,6 @@ class WindowLaw(HasTraits, Protocol[W_co]):
 
         A law with few formulas enters `quick_compile_from_order(2)`. Any other changes nothing.
         """
-
-
-def unless_lost(log_value: Array, log_bound: Array, law: WindowLaw, log_floor: ArrayLike) -> Array:
-    """NaN where `log_bound`, the same answer from `law.upper_bound()`, shows too large an error.
-
-    A bound under `log_floor` shows none.
-    """
-    slack = MOST_NOISE[is_double(log_value)] + 8 * rounding_error(log_value) + _ERROR_IN_AIMS * law.mass_error
-    return jnp.where(
-        log_bound <= jnp.maximum(lax.stop_gradient(log_value) + slack, log_floor), log_value, jnp.nan
-    )
 
 
 class ScalarWindowLaw(Family, WindowLaw[W], Generic[W]):
@@ -123,37 +103,6 @@ class ScalarWindowLaw(Family, WindowLaw[W], Generic[W]):
     @abstractmethod
     def log_atom_by(self, x: Array, member: Array) -> Array:
         """The same for the mass of an atom."""
-
-    def checked_density(self, x: Array, *member: Array, may_be_infinite: bool, log_floor: ArrayLike) -> Array:
-        """`log_density`, or `log_density_by` a member, for a law whose tails are coarse.
-
-        It is NaN where their error is known to spoil it. If x `may_be_infinite`, the result there
-        is the log mass of the atom.
-        """
-
-        def density(law: "ScalarWindowLaw[W]", x: Array) -> Array:
-            return law.log_density_by(x, *member) if member else law.log_density(x)
-
-        value = unless_lost(
-            density(self, x), density(*lax.stop_gradient((self.upper_bound(), x))), self, log_floor
-        )
-
-        def look() -> Array:
-            return jnp.where(
-                jnp.isinf(x), self.log_atom_by(x, *member) if member else self.log_between(x, x), value
-            )
-
-        return refine_if(jnp.isinf(x), look, value) if may_be_infinite else value
-
-    def log_window_error(self, low: Array, high: Array, weights: W, log_mass: Array) -> Array:
-        """`log_mass_error`, for a window that has been weighed."""
-        log_bound = self.upper_bound().log_between(low, high)
-        excess = -jnp.expm1(difference(log_mass, log_bound)) - _ERROR_IN_AIMS * self.mass_error
-        return jnp.where(log_bound == -jnp.inf, log_bound, log_bound + safe_log(number_or(excess, 1)))
-
-    def tails_and_noise(self, x: Array) -> tuple[Array, Array, Array]:
-        """`log_tails`, and the log of their absolute error."""
-        return *self.log_tails(x), lax.stop_gradient(self).log_noise(lax.stop_gradient(x))
 
     def by_tails(self) -> Self:
         """The same law, for a caller that needs only the masses of half-lines to their last digits.

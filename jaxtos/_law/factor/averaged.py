@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtos._families.family import Family
 from jaxtos._families.intervals import OpenEnds
 from jaxtos._families.traits import Trait
 from jaxtos._jax.chunks import map_points
@@ -71,7 +72,7 @@ class Averaged(Node, WindowLaw[Survey]):
     typical: IndependentLaw  # the law at one value of the factor, for its structure
     has_gaps: bool = static()
     log_floor: Array | None = None  # in a search: a mass that is known only to be under this counts as zero
-    is_upper_bound: bool = static(default=False)
+    member_map: Callable[[Family], Family] | None = static(default=None)  # see `map_members`
 
     @property
     def independent(self) -> IndependentLaw:
@@ -100,8 +101,8 @@ class Averaged(Node, WindowLaw[Survey]):
     def favour_run_time(self, sites: int) -> contextlib.AbstractContextManager[object]:
         return contextlib.nullcontext()
 
-    def upper_bound(self) -> Self:
-        return self.replace(is_upper_bound=True)
+    def map_members(self, function: Callable[[Family], Family]) -> Self:
+        return self.replace(member_map=function)
 
     def may_have_gaps(self) -> bool:
         return self.has_gaps or self.typical.may_have_gaps()
@@ -123,7 +124,7 @@ class Averaged(Node, WindowLaw[Survey]):
     def _ask(self, question: Question, nodes: Array, points: Sequence[Array]) -> tuple[Array, object]:
         request, _, score = self.given(nodes)
         law = request.independent_law()
-        logs, weights = question(law.upper_bound() if self.is_upper_bound else law, *points)
+        logs, weights = question(law.map_members(self.member_map) if self.member_map else law, *points)
         return jnp.where(request.has_valid_parameters(law), logs + score, jnp.nan), weights
 
     def _integrand(self, question: Question, points: Sequence[Array]) -> peaks.Integrand:

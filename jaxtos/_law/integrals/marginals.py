@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._families.family import Derived
+from jaxtos._families.intervals import Point
 from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.compiling import jit
@@ -59,9 +60,9 @@ class _GivenTheOthers(Derived):
             else jnp.where(self.under(low) < self.over(high), log_weight, -jnp.inf)
         )
 
-    def tails_and_noise(self, x: Array) -> tuple[Array, Array, Array]:
+    def evaluate_with_noise(self, x: Array) -> tuple[Point, Array]:
         """With no window, which bounds the noise."""
-        return self.base.tails_and_noise(x)
+        return self.base.evaluate_with_noise(x)
 
     def invert(self, low: Array, high: Array, level: Level, log_mass: Array) -> Array:
         return self.search(low, high, level, log_mass)

@@ -208,7 +208,7 @@ def _sum_moments(
 
 
 _from_axis = jax.jit(lambda axis, w: axis.centre + axis.spread * jnp.sinh(w))
-_log_noise = jax.jit(lambda law, y: law.tails_and_noise(y)[2])
+_log_noise = jax.jit(lambda law, y: law.evaluate_with_noise(y)[1])
 
 
 @jax.jit
