@@ -3,8 +3,8 @@
 from contextlib import AbstractContextManager
 from typing import Any
 
+from jaxtos._jax.device import plain_form
 from jaxtos._jax.internals import is_tracing
-from jaxtos._jax.settings import plain_form
 
 
 def plain_reference(is_on: bool = True) -> AbstractContextManager[Any]:

@@ -15,9 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._jax import loops
-
-# Values in flight for one step of a chunked loop: small enough to stay in a CPU's cache.
-CHUNK_VALUES = 2**18
+from jaxtos._jax.device import CPU, current_device
 
 T = TypeVar("T")
 
@@ -35,9 +33,13 @@ def divisor_from(least: int, count: int) -> int:
 
 def count_steps(count: int, width: int, fewest_lanes: int = 0) -> int:
     """The number of chunks for `count` items that each need `width` values of work space."""
-    # Measured: under 48 lanes a kernel's launch outweighs its work. Memory may allow fewer.
-    fewest_lanes = fewest_lanes or min(48, max(16, 16 * CHUNK_VALUES // max(width, 1)))
-    least = min(-(-count * width // CHUNK_VALUES), -(-count // fewest_lanes))
+    if not width:
+        return 1
+    device = current_device()
+    # Measured on a CPU: under 48 lanes a kernel's launch outweighs its work. Memory may allow fewer.
+    fewest_lanes = fewest_lanes or min(48, max(16, 16 * CPU.chunk_values // width))
+    fewest_lanes = max(1, min(fewest_lanes, device.most_values // width))
+    least = min(-(-count * width // device.chunk_values), -(-count // fewest_lanes))
     return divisor_from(least, count)
 
 

@@ -12,7 +12,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, get_opaque_trace_state, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from jaxtos._jax.settings import plain_form
+from jaxtos._jax.device import plain_form
 
 __all__ = [
     "Jaxpr",

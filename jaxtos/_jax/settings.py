@@ -3,14 +3,11 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 
-F = TypeVar("F", bound=Callable[..., Any])
-
-# Whether each primitive is compiled as its definition, with no tuning. It is a part of `jax.jit`'s key.
-plain_form = jax.make_user_context(default_value=False)
+from jaxtos._jax.device import F, cache_by_device, plain_form
 
 
 def cache_traces(most: int) -> Callable[[F], F]:
@@ -20,7 +17,7 @@ def cache_traces(most: int) -> Callable[[F], F]:
     """
 
     def decorate(function: F) -> F:
-        @functools.lru_cache(most)
+        @cache_by_device(most)
         def cached(_: object, *arguments: Any) -> Any:
             with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
                 return function(*arguments)

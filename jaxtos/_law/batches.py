@@ -24,7 +24,6 @@ from jaxtos._numerics.random import BatchStream
 T = TypeVar("T")
 
 _FEWEST_LANES = 128  # of a chunk, to vectorise
-_MOST_VALUES = 2**24  # of a chunk (130 MB in float64), even if that leaves it fewer lanes
 
 
 class Job(NamedTuple):
@@ -72,7 +71,7 @@ def count_chunks(request: Request, width: int) -> int:
     if 0 in (width, *request.batch_shape) or not can_split(request):
         return 1
     width *= math.prod(request.batch_shape) // length
-    return chunks.count_steps(length, width, max(1, min(_FEWEST_LANES, _MOST_VALUES // width)))
+    return chunks.count_steps(length, width, _FEWEST_LANES)
 
 
 def in_chunks(task: Callable[[Job], T], job: Job, width: int) -> T:

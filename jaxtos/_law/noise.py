@@ -20,7 +20,7 @@ from jaxtos._families.intervals import IntervalMasses, OpenEnds, Point
 from jaxtos._jax.loops import refine_if
 from jaxtos._numerics.floats import finite_or, is_double, largest, number_or
 from jaxtos._numerics.logspace import difference, log_add, log_sum, rounding_error, safe_log
-from jaxtos._paths.recurrence import Weights
+from jaxtos._paths.path_sum import Weights
 from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.window_law import ScalarWindowLaw, WindowLaw
 

@@ -18,6 +18,7 @@ from jaxtos._jax.node import Node, static
 from jaxtos._law.factor.dependence import Dependence
 from jaxtos._rules.independent import IndependentLaw
 from jaxtos._rules.rule import Rule
+from jaxtos._rules.size import Size, size_of
 from jaxtos._rules.window_law import WindowLaw
 
 Runs = tuple[tuple[int, int], ...]  # each entry's (start, stop) in the user's order; empty if none has moved
@@ -40,6 +41,10 @@ class Request(Node):
     @property
     def depth(self) -> int:
         return self.rule.depth(self.n)
+
+    @property
+    def size(self) -> Size:
+        return size_of(self.stacks, self.depth, self.rule.states(self.n))
 
     @property
     def event_shape(self) -> tuple[int, ...]:

@@ -22,8 +22,7 @@ from jaxtos._law import batches
 from jaxtos._law.factor.nodes import BLOCK_NODES
 from jaxtos._law.problem import Problem, build, solve
 from jaxtos._law.request import Request
-from jaxtos._paths.recurrence import MOST_CELLS
-from jaxtos._rules.order import count_cells, is_block
+from jaxtos._rules.size import MOST_CELLS, is_block
 from jaxtos._rules.window_law import WindowLaw
 
 _MOST_SUPPORTS = 10_000  # with more, checking them first would slow a call that is in order
@@ -37,8 +36,9 @@ UNRESOLVED = (
 
 def solve_in_chunks(request: Request, block: int) -> Problem:
     """`solve`, with bounded memory however large the batch is."""
-    rows = sum(group.size * (1 if is_block(group) else group.copies) for group in request.stacks)
-    width = (_VALUES_PER_ROW * rows + min(request.depth, rows)) * (BLOCK_NODES if request.dependence else 1)
+    size = request.size
+    rows = sum(x.size * (1 if size.has_blocks and is_block(x) else x.copies) for x in request.stacks)
+    width = (_VALUES_PER_ROW * rows + min(size.states, rows)) * (BLOCK_NODES if request.dependence else 1)
     if batches.count_chunks(request, width) == 1:
         return solve(request, block)
     fields = batches.in_chunks(lambda job: solve(job.request).solved_fields, batches.Job(request), width)
@@ -146,7 +146,7 @@ def check_size(cells: int, n: int) -> None:
 
 
 def check_cells(request: Request) -> None:
-    check_size(count_cells(request.stacks, request.depth), request.n)
+    check_size(request.size.cells, request.n)
 
 
 def prepare(request: Request, *, needs_mass: bool = True, block: int = 0) -> Problem:

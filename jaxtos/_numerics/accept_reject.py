@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._jax import chunks, loops
+from jaxtos._jax import loops
+from jaxtos._jax.device import current_device
 from jaxtos._numerics.running import running_sum
 
 MOST_PROPOSALS = 2**31 - 2**20  # they are counted in int32
@@ -75,4 +76,4 @@ def accept_reject(
 def block_size(count: int, batch: tuple[int, ...], width: int) -> int:
     """Enough proposals for a step to be worth its overhead, and few enough to stay in cache."""
     size = max(math.prod(batch), 1)
-    return max(1, min(max(2 * count, 2048 // size), chunks.CHUNK_VALUES // (width * size)))
+    return max(1, min(max(2 * count, 2048 // size), current_device().chunk_values // (width * size)))

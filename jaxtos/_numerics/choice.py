@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._jax import loops
+from jaxtos._jax.device import current_device
 from jaxtos._jax.fusion import reduce_at_once
+from jaxtos._numerics.running import sum_before
 
 _LARGEST_BLOCK = 1024  # entries; a float32 threshold then places each to 1e-4 of an even share
 _LONGEST_CHAIN = 256  # entries; a longer loop runs for more than the kernels that it saves
@@ -45,7 +47,7 @@ def thresholds(weights: Array) -> Array:
     if weights.size == weights.shape[-1] <= _LARGEST_TRIANGLE:  # a sum in order is flat where it should be
         is_passed = np.tri(weights.size, dtype=bool)
         running = reduce_at_once(lax.add, jnp.where(is_passed, weights[..., None, :], 0), 0, [weights.ndim])
-    elif weights.shape[-1] <= _LONGEST_CHAIN:
+    elif weights.shape[-1] <= min(_LONGEST_CHAIN, current_device().longest_scan):
         rows = jnp.moveaxis(weights, -1, 0)
         _, sums = loops.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)
         running = jnp.moveaxis(sums, 0, -1)
@@ -73,5 +75,27 @@ def choose(weights: Array) -> Callable[[Array, Array], Array]:
     def pick(first: Array, second: Array) -> Array:
         start = width * jnp.minimum(count_up_to(outer, first), blocks.shape[-2] - 1)
         return jnp.minimum(start + count_up_to(inner, second, start, width), size - 1)
+
+    return pick
+
+
+def invert_rows(weights: Array, u: Array) -> Array:
+    """For a uniform u, the index of a row with probability proportional to its weight, and never one of 0."""
+    before = sum_before(weights)
+    is_passed = (weights > 0) & (before <= u * (before[-1] + weights[-1]))
+    return jnp.where(is_passed, lax.broadcasted_iota(np.int32, is_passed.shape, 0), 0).max(0)
+
+
+def choose_row(weights: Array) -> Callable[[Array, Array], Array]:
+    """`choose` for a few draws from many rows, as [draws, *batch]. It has no loop, and a quicker set-up."""
+    size, batch = len(weights), weights.shape[1:]
+    width = math.isqrt(size - 1) + 1
+    blocks = jnp.pad(weights, [(0, -size % width)] + [(0, 0)] * len(batch)).reshape(-1, width, *batch)
+    totals = blocks.sum(0)[:, None]
+
+    def pick(first: Array, second: Array) -> Array:
+        column = invert_rows(totals, first)
+        own = jnp.take_along_axis(blocks, column[None], 1, mode="promise_in_bounds")
+        return invert_rows(own, second) * width + column
 
     return pick

@@ -27,6 +27,12 @@ def running_sum(x: Array, *, reverse: bool = False) -> Array:
     return (within + carried[:, None]).reshape(-1, *x.shape[1:])[:n]
 
 
+def sum_before(x: Array, *, reverse: bool = False) -> Array:
+    """The sum of the earlier entries alone, or of the later ones."""
+    zero = jnp.zeros_like(x[:1])
+    return running_sum(jnp.concatenate([x[1:], zero] if reverse else [zero, x[:-1]]), reverse=reverse)
+
+
 def running_max(x: Array) -> Array:
     """A cumulative maximum that is quick where x rises but for rounding."""
     if len(x) > _NEAR:

@@ -1,10 +1,11 @@
-"""The k-th smallest along the first axis, with no sort."""
+"""The k-th smallest along the first axis. A CPU finds it sooner with no sort."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._jax import loops
+from jaxtos._jax.device import current_device
 from jaxtos._numerics.floats import from_ordinal, is_double, ordinal_midpoint, to_ordinal
 
 MOST_UNROLLED = 12  # values; the network for more would take longer to compile than a loop
@@ -33,6 +34,8 @@ def kth_smallest(values: Array | list[Array], k: int) -> Array:
     values = jnp.asarray(values)
     if k == 1:
         return values.min(0)
+    if n > current_device().longest_scan:
+        return jnp.where(jnp.isnan(values).any(0), jnp.nan, jnp.sort(values, 0, stable=False)[k - 1])
     if k <= DEEPEST_NETWORK:
         empty = [jnp.full_like(values[0], jnp.inf)] * k
         return loops.scan(lambda kept, value: (_insert(kept, value, k), None), empty, values)[0][-1]

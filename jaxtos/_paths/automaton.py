@@ -17,8 +17,8 @@ from jaxtos._jax.fusion import barrier, materialize
 from jaxtos._numerics.choice import take
 from jaxtos._numerics.random import Stream
 from jaxtos._paths.layout import Automaton
-from jaxtos._paths.path_sum import BoxSampler, PathSum, look_up
-from jaxtos._paths.sums import edge_chances, log_sum_of_paths
+from jaxtos._paths.path_sum import OVER, BoxSampler, PathSum, look_up
+from jaxtos._paths.sums import edge_chances, log_sum_of_paths, symbol_chances
 
 
 def _cumulative(chances: Array) -> Array:
@@ -69,8 +69,30 @@ class AutomatonSum(PathSum):
     rows: np.ndarray | None = None  # the component that each layer reads, unless that is each one in turn
     free_symbols: Sequence[bool] = ()  # for each symbol, whether a component that is not read may have it
 
+    @property
+    def _by_layer(self) -> Array:
+        return self.logs if self.rows is None else self.logs[self.rows]
+
+    def _free_chances(self, logs: Array) -> Array:
+        """Of each symbol, for a component that a path does not read."""
+        return jnp.where(np.reshape(self.free_symbols, (-1, *(1,) * (logs.ndim - 2))), jnp.exp(logs), 0)
+
     def log_total(self) -> Array:
-        return log_sum_of_paths(self.automaton, self.logs if self.rows is None else self.logs[self.rows])
+        return log_sum_of_paths(self.automaton, self._by_layer)
+
+    def with_symbol_chances(self) -> tuple[Array, Array]:
+        """The log total, and the chance that a path reads each symbol of each component."""
+        log_total, read = symbol_chances(self.automaton, self._by_layer)
+        if self.rows is not None:
+            read = jnp.zeros_like(self.logs).at[self.rows].set(read, unique_indices=True)
+        return log_total, read
+
+    def cell_chances(self) -> Array:
+        chances = self.with_symbol_chances()[1]
+        if self.free_symbols:
+            chances += jnp.maximum(1 - chances.sum(1, keepdims=True), 0) * self._free_chances(self.logs)
+        by_cell = jnp.zeros((len(chances), max(OVER, *self.cells) + 1, *chances.shape[2:]), chances.dtype)
+        return by_cell.at[:, np.array(self.cells)].add(chances)
 
     def box_sampler(self) -> BoxSampler:
         automaton, logs, layer_of = self.automaton, self.logs, None
@@ -82,8 +104,7 @@ class AutomatonSum(PathSum):
                 logs[rows],
                 np.argsort(rows),
             )
-        is_free = np.reshape(self.free_symbols, (-1, *(1,) * (logs.ndim - 2)))
-        walk = _walker(automaton, logs, jnp.where(is_free, jnp.exp(logs), 0) if self.free_symbols else None)
+        walk = _walker(automaton, logs, self._free_chances(logs) if self.free_symbols else None)
 
         def draw(stream: Stream, draws: Array) -> Array:
             cells = look_up(jnp.asarray(self.cells, logs.dtype), walk(stream, draws))

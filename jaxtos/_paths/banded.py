@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.fusion import materialize
-from jaxtos._numerics.logspace import difference
 from jaxtos._numerics.random import Stream
 from jaxtos._numerics.scaled import ScaledFloat
-from jaxtos._paths import half_line, recurrence
-from jaxtos._paths.path_sum import BoxSampler, PathSum, look_up
-from jaxtos._paths.recurrence import Counts, RankPoint, Weights
+from jaxtos._paths import counting, half_line, recurrence
+from jaxtos._paths.counting import CountSum
+from jaxtos._paths.path_sum import BoxSampler, RankPoint, Weights, look_up
+from jaxtos._paths.recurrence import Counts, in_best_floats
+from jaxtos._paths.summing import Number, Option, with_own_derivative
 from jaxtos._paths.unrolled import can_unroll, draw_box
 from jaxtos._paths.walk import chances_of, step_back
 
@@ -35,12 +35,6 @@ def _forward(n: int, counts: Counts, factor: recurrence.Factors) -> tuple[Counts
     ways = recurrence.ways(counts, counts.shifted(), factor)
     chances = chances_of(*(x for first, *others in ways for x in first.aligned(*others)))
     return materialize((recurrence.advance(counts, factor, n), chances))
-
-
-def _inside_given(weights: Weights, is_point: Array | bool) -> list[Array]:
-    """The chance of lying inside the window, given "up to high", and given "low and up"."""
-    inside = weights.masses(is_point).inside
-    return [jax.nn.sigmoid(difference(inside, x)) for x in (weights.below, weights.above)]
 
 
 @jax.jit(static_argnames="depth")
@@ -70,40 +64,45 @@ def _unrolled_box(
 
 
 @dataclasses.dataclass(frozen=True)
-class BandedSum(PathSum):
-    """The event that the `depth`-th component, counted from the nearer end, is in the window."""
+class BandedSum(CountSum):
+    @staticmethod
+    def states(depth: int) -> int:
+        return depth
 
-    weights: Weights  # as [n, *batch], and seen from that end
-    is_point: Array | bool  # where the pivots' weights are densities
-    depth: int
-    head_start: Array | int  # how many count as under the window before any component is read
-    is_mirrored: Array | bool  # where the nearer end is the maximum
-    is_open: OpenEnds = (False, False)  # seen from that end too; only with no head start
+    @staticmethod
+    def _with_chances(weights: Weights, **options: Option) -> tuple[Array, Weights]:
+        return in_best_floats(recurrence.cell_chances, weights, **options)
+
+    @classmethod
+    def _log_total(cls, weights: Weights, **options: Option) -> Array:
+        return in_best_floats(recurrence.log_mass, weights, **options)[0]
 
     def log_total(self) -> Array:
-        if any(self.is_open):
-            return half_line.log_total(self.weights, self.depth, is_open_below=self.is_open[0])
-        return recurrence.log_total(self.weights, self.is_point, self.depth, self.head_start)
+        if not any(self.is_open):
+            return super().log_total()
 
-    def evaluate(self) -> RankPoint:
-        """For the weights at a point: the tails and density of Y there, and each component's share."""
-        near, far, *rest = recurrence.evaluate(self.weights, self.depth, self.head_start)
-        if isinstance(self.is_mirrored, bool):
-            return RankPoint(far, near, *rest) if self.is_mirrored else RankPoint(near, far, *rest)
-        return RankPoint(
-            jnp.where(self.is_mirrored, far, near), jnp.where(self.is_mirrored, near, far), *rest
-        )
+        def value(weights: Weights, **options: Option) -> Array:
+            return in_best_floats(half_line.log_mass, weights, **options)[0]
 
-    def _chances(self, weights: Weights, number: recurrence.Number) -> tuple[Array, tuple[Array, ...]]:
+        slopes = functools.partial(in_best_floats, half_line.slopes)
+        options = {"depth": self.depth, "is_open_below": self.is_open[0]}
+        return with_own_derivative(value, slopes, self.weights, self._width, **options)
+
+    def _evaluate(self) -> RankPoint:
+        return in_best_floats(
+            recurrence.evaluate, self.weights, head_start=self.head_start, depth=self.depth
+        )[1]
+
+    def _chances(self, weights: Weights, number: Number, depth: int) -> tuple[Array, tuple[Array, ...]]:
         step = functools.partial(_forward, len(weights.pivot))
         factors = recurrence.factors_of(weights, self.is_point, number)
-        counts, chances = recurrence.scan_components(step, factors, self.depth, self.head_start)
+        counts, chances = recurrence.scan_components(step, factors, depth, self.head_start)
         return counts.post[-1].log(), chances
 
     def box_sampler(self) -> BoxSampler:
         weights, (n, *batch) = self.weights, self.weights.pivot.shape
-        _, chances = recurrence.at_best_speed(self._chances, weights, self.depth)
-        inside_given = materialize(_inside_given(weights, self.is_point))
+        _, chances = in_best_floats(self._chances, weights, depth=self.depth)
+        inside_given = materialize(counting.inside_given(weights, self.is_point))
 
         def draw(stream: Stream, draws: Array) -> Array:
             def uniform(slots: Array) -> Array:

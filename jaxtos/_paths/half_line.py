@@ -16,7 +16,8 @@ from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.fusion import together
 from jaxtos._numerics.scaled import PlainFloat
 from jaxtos._paths import recurrence
-from jaxtos._paths.recurrence import Number, Weights
+from jaxtos._paths.path_sum import Weights
+from jaxtos._paths.summing import Number
 
 Sides = tuple[PlainFloat, PlainFloat]  # the chances of lying under the bound, and over it
 
@@ -43,11 +44,13 @@ def _mass(counts: PlainFloat, is_open_below: bool) -> PlainFloat:
     return counts[-1] if is_open_below else counts[:-1].total()
 
 
-def _log_mass(weights: Weights, number: Number, depth: int, is_open_below: bool) -> Array:
-    return recurrence.log_of(_mass(_sweep(_sides(weights, number, is_open_below), depth)[0], is_open_below))
+def log_mass(weights: Weights, number: Number, depth: int, is_open_below: bool) -> tuple[Array, None]:
+    return recurrence.log_of(
+        _mass(_sweep(_sides(weights, number, is_open_below), depth)[0], is_open_below)
+    ), None
 
 
-def _slopes(weights: Weights, number: Number, depth: int, is_open_below: bool) -> tuple[Array, Weights]:
+def slopes(weights: Weights, number: Number, depth: int, is_open_below: bool) -> tuple[Array, Weights]:
     """The log mass, and its derivatives with respect to the log weights, given that each pair adds up to 1.
 
     A component decides the event if just `depth - 1` others lie under the bound. The mass moves by that
@@ -62,10 +65,5 @@ def _slopes(weights: Weights, number: Number, depth: int, is_open_below: bool) -
     is_nearer = weights.pivot < (weights.above if is_open_below else weights.below)
     nearer = jax.tree.map(functools.partial(jnp.where, is_nearer), inside, outside)
     slope = (decides * nearer).over(mass := _mass(counts[:, 0], is_open_below))
-    slopes = Weights(jnp.zeros_like(slope), jnp.where(is_nearer, slope, 0), jnp.where(is_nearer, 0, -slope))
-    return recurrence.log_of(mass), slopes.mirrored(not is_open_below)
-
-
-def log_total(weights: Weights, depth: int, *, is_open_below: bool) -> Array:
-    """`recurrence.log_total` for a window that is open below, or else above."""
-    return recurrence.with_own_derivative(_log_mass, _slopes, weights, depth, is_open_below=is_open_below)
+    found = Weights(jnp.zeros_like(slope), jnp.where(is_nearer, slope, 0), jnp.where(is_nearer, 0, -slope))
+    return recurrence.log_of(mass), found.mirrored(not is_open_below)

@@ -19,7 +19,8 @@ from jaxtos._numerics.incomplete import log_beta_kernel, log_beta_tails
 from jaxtos._numerics.logspace import LOG_HALF, log_add, safe_log, tails_from_smaller, tails_within
 from jaxtos._numerics.quadrature.rules import log_simpson
 from jaxtos._numerics.scaled import ScaledFloat
-from jaxtos._paths.recurrence import Block, Weights
+from jaxtos._paths.path_sum import Weights
+from jaxtos._paths.recurrence import Block
 
 
 def _log_rank_between(masses: IntervalMasses, a: Array, b: Array) -> Array:

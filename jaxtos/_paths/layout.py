@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-_STEP_LANES = 16  # measured: a step of the loop costs about as much as this many more states
+from jaxtos._jax.device import current_device
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,7 +72,8 @@ def lay_out(states: Sequence[np.ndarray], targets: Sequence[np.ndarray], accepti
     layer = np.searchsorted(starts, kept, "right") - 1
     widths = np.bincount(layer, minlength=len(states))
     options = [int(widths.max()), *(2**i for i in range(13))]
-    lanes = min(options, key=lambda lanes: np.ceil(widths / lanes).sum() * (lanes + _STEP_LANES))
+    step = current_device().step_lanes
+    lanes = min(options, key=lambda lanes: np.ceil(widths / lanes).sum() * (lanes + step))
     blocks = -(-widths // lanes)
     ends = np.cumsum(blocks) * lanes
     numbers = np.full(len(is_live), ends[-1] + 1, np.int32)

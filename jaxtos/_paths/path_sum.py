@@ -2,17 +2,19 @@
 
 The bounds of a window cut the line into cells. A box gives each component one cell, and its probability is
 the product of the cells' probabilities. The event "Y is in the window" is a disjoint union of boxes. Read
-component by component, those boxes are the paths through a small graph, so dynamic programming sums them
-with no subtraction, and a walk along the graph draws one.
+component by component, those boxes are the paths through a small graph, so dynamic programming sums them,
+and a walk along the graph draws one.
 """
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtos._families.intervals import IntervalMasses, Point
+from jaxtos._jax.node import Node
 from jaxtos._numerics.choice import take
 from jaxtos._numerics.random import Stream
 
@@ -23,19 +25,77 @@ _MOST_SELECTED = 8  # measured: a chain of more selects is slower than a gather
 BoxSampler = Callable[[Stream, Array], Array]
 
 
+class Weights(Node):
+    """The log weights of a component's three edges: it lies under the window, is the pivot, or lies over it.
+
+    The total is linear in the pivots' weights. So masses give Y's mass, and densities its density.
+    """
+
+    below: Array
+    pivot: Array
+    above: Array
+
+    @staticmethod
+    def over(masses: IntervalMasses) -> "Weights":
+        return Weights(masses.below, masses.inside, masses.above)
+
+    @staticmethod
+    def at(point: Point) -> "Weights":
+        return Weights(point.log_cdf, point.log_density, point.log_sf)
+
+    def masses(self, is_point: Array | bool) -> IntervalMasses:
+        return IntervalMasses(self.below, jnp.where(is_point, -jnp.inf, self.pivot), self.above)
+
+    def mirrored(self, where: Array | bool) -> "Weights":
+        return Weights.over(IntervalMasses(self.below, self.pivot, self.above).mirrored(where))
+
+    def both_tails(self) -> "Weights":
+        """From the weights at a point, those of the two half-lines there, on a new second axis."""
+        none = jnp.full_like(self.below, -jnp.inf)
+        pairs = (none, self.below), (self.below, self.above), (self.above, none)
+        return Weights(*(jnp.stack(pair, 1) for pair in pairs))
+
+    def stacked(self) -> Array:
+        """As [n, cells, *batch]."""
+        return jnp.stack([self.below, self.pivot, self.above], 1)
+
+
+class RankPoint(NamedTuple):
+    log_cdf: Array
+    log_sf: Array
+    log_density: Array
+    shares: Array  # the chance that each component supplies Y
+
+
 class PathSum(Protocol):
-    """The boxes of one event, together with the log weight of each cell of each component."""
+    """The boxes of one event, together with the log weight of each cell of each component.
+
+    The probabilities of a component's cells add up to 1. Every kind passes one test of this contract.
+    """
 
     @abstractmethod
     def log_total(self) -> Array:
         """The log of the sum over all boxes, of the batch shape.
 
-        Its derivative with respect to a log weight is the probability of that cell, given the event.
+        While the probabilities still add up to 1, it moves by the sum of each cell's chance times the change
+        in its log weight. Any other change has no meaning, and the kinds differ in it.
         """
+
+    @abstractmethod
+    def cell_chances(self) -> Array:
+        """The probability of each cell of each component given the event, as [n, cells, *batch]."""
 
     @abstractmethod
     def box_sampler(self) -> BoxSampler:
         """Does the work that all draws share, and returns a function that draws boxes by their weight."""
+
+
+class ScalarPathSum(PathSum, Protocol):
+    """That of a Y which is one number, so that a window has three cells."""
+
+    @abstractmethod
+    def evaluate(self) -> RankPoint:
+        """For the weights at a point: the tails and density of Y there, and each component's share."""
 
 
 def pick(index: Array, options: Sequence[Array | float] | Array) -> Array:

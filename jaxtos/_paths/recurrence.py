@@ -6,66 +6,31 @@ and one was. Counts past `depth - 1` are never needed. A rank nearer its end tha
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
-from jaxtos._jax.chunks import map_columns
 from jaxtos._jax.formula import formula
-from jaxtos._jax.fusion import materialize, reduce_at_once, together
-from jaxtos._jax.node import Node
-from jaxtos._jax.settings import usual_settings
-from jaxtos._numerics.floats import epsilon, finite_or, smallest
+from jaxtos._jax.fusion import materialize, together
 from jaxtos._numerics.logspace import sum_rows
-from jaxtos._numerics.scaled import PlainFloat, ScaledFloat
+from jaxtos._numerics.scaled import PlainFloat
+from jaxtos._paths.path_sum import RankPoint, Weights
+from jaxtos._paths.summing import Number, at_best_speed, dither_for
 
-MOST_CELLS = 250_000_000  # the pivot method keeps three floats for each: 3 GB in float32
-_DITHERED_FROM = 256  # equal factors near 1 all round the same way, and this many such errors reach 1e-5
 _SLOW_TO_COPY = 4096  # counts; measured: copying fewer costs less than scheduling a longer step
 _MOST_UNROLLED = 4  # a loop's own steps would take most of a small likelihood's time
-_PLAIN_FROM = 2**15  # cells; with fewer, a second form takes longer to compile than it can save
-_MOST_LOG_DENSITY = 20  # n times this much stays far inside float32
-_GOLDEN_RATIO = np.uint32(2654435769)  # 2**32 over it: its multiples spread evenly (Knuth, 1998, 6.4)
 # A step at most triples a mantissa and multiplies it by one within 0.7 to 2.9: this many stay in float32.
 _MOST_UNNORMALISED = 32
 
 
 T = TypeVar("T")
-Number = type[PlainFloat]
 Ways = tuple[tuple[PlainFloat, ...], tuple[PlainFloat, ...]]
-
-
-class Weights(Node):
-    """The log weights of a component's three edges: it lies under the window, is the pivot, or lies over it.
-
-    The total is linear in the pivots' weights. So masses give Y's mass, and densities its density.
-    """
-
-    below: Array
-    pivot: Array
-    above: Array
-
-    @staticmethod
-    def over(masses: IntervalMasses) -> "Weights":
-        return Weights(masses.below, masses.inside, masses.above)
-
-    @staticmethod
-    def at(point: Point) -> "Weights":
-        return Weights(point.log_cdf, point.log_density, point.log_sf)
-
-    def masses(self, is_point: Array | bool) -> IntervalMasses:
-        return IntervalMasses(self.below, jnp.where(is_point, -jnp.inf, self.pivot), self.above)
-
-    def mirrored(self, where: Array | bool) -> "Weights":
-        return Weights.over(IntervalMasses(self.below, self.pivot, self.above).mirrored(where))
 
 
 class Counts(NamedTuple):
@@ -97,13 +62,6 @@ class Block(NamedTuple):
     with_pivot: PlainFloat
 
 
-class RankPoint(NamedTuple):
-    log_cdf: Array
-    log_sf: Array
-    log_density: Array
-    shares: Array  # the chance that each member supplies Y
-
-
 @formula
 def _factors(weights: Weights, is_point: Array | bool, dither: Array | None, *, number: Number) -> Factors:
     if dither is not None:
@@ -112,14 +70,6 @@ def _factors(weights: Weights, is_point: Array | bool, dither: Array | None, *, 
         return Factors(*(number.from_log(x + dither) for x in logs))
     below, inside, above = map(number.from_log, (weights.below, weights.pivot, weights.above))
     return Factors.of(below, inside, above, is_point)
-
-
-def dither_for(logs: Array) -> Array | None:
-    """Shifts of under one rounding for the rows of `logs`, if they are many."""
-    if len(logs) < _DITHERED_FROM:
-        return None
-    spread = (jnp.arange(len(logs), dtype=np.uint32) * _GOLDEN_RATIO).astype(logs.dtype)
-    return along_new_axis((spread * 2.0**-32 - 0.5) * epsilon(logs), logs[0])
 
 
 def factors_of(weights: Weights, is_point: Array | bool, number: Number) -> Factors:
@@ -186,23 +136,13 @@ def _sweep_back(factors: Factors, depth: int) -> Counts:
     return jax.tree.map(lambda x: x[::-1], sweep(flipped, depth)[1])
 
 
-def at_best_speed(
-    run: Callable[[Weights, Number], tuple[Array, T]], weights: Weights, depth: int
-) -> tuple[Array, T]:
-    """`run(weights, number)`, which gives a log total and anything else, in plain floats if they suffice.
+def in_best_floats(run: Callable[..., tuple[Array, T]], weights: Weights, **options: Any) -> tuple[Array, T]:
+    """`run(weights, number, **options)`, `at_best_speed`."""
 
-    No factor is over 1, so underflow adds an absolute error only, and a total far above that is right.
-    A small job compiles the scaled form alone.
-    """
-    if weights.pivot.size * depth < _PLAIN_FROM:
-        return run(weights, ScaledFloat)
-    ceiling = finite_or(jnp.maximum(lax.stop_gradient(weights.pivot), 0), 0)
-    in_range = (ceiling < _MOST_LOG_DENSITY) & (weights.pivot < jnp.inf)  # a density may be over 1, once
-    rough = run(weights.replace(pivot=jnp.where(in_range, weights.pivot, 0)), PlainFloat)
-    floor = math.log(smallest(ceiling) / epsilon(ceiling) * len(ceiling) * depth) + 5
-    is_zero = reduce_at_once(lax.bitwise_and, weights.pivot == -jnp.inf, True, [0])
-    doubtful = (~in_range | (rough[0] < floor + ceiling)) & ~is_zero
-    return loops.refine_if(doubtful, lambda: run(weights, ScaledFloat), rough)
+    def with_pivots(pivot: Array, number: Number) -> tuple[Array, T]:
+        return run(weights.replace(pivot=pivot), number, **options)
+
+    return at_best_speed(with_pivots, weights.pivot, len(weights.pivot) * options["depth"])
 
 
 @formula
@@ -233,7 +173,7 @@ def _label_terms(
     )
 
 
-def _label_chances(
+def cell_chances(
     weights: Weights, number: Number, is_point: Array | bool, head_start: Array | int, depth: int
 ) -> tuple[Array, Weights]:
     """The log mass, and each component's chances of lying under, in and over the window, given the event.
@@ -251,54 +191,10 @@ def _label_chances(
     return log_of(total.post[-1]), materialize(jax.tree.map(sum_rows, terms))
 
 
-def with_own_derivative(
-    value: Callable[..., Array],
-    slopes: Callable[..., tuple[Array, Weights]],
-    weights: Weights,
-    depth: int,
-    **given: Array | int,
-) -> Array:
-    """The log total `value(weights, number, depth=depth, **given)`, with no autodiff through its loop.
-
-    `slopes` takes the same, and gives that total with its derivatives with respect to the log weights.
-    """
-    # An option that is an array goes with the arguments, so that `vmap` and chunks can split it.
-    shape = weights.pivot.shape[1:]
-    flags = {name: jnp.broadcast_to(x, shape)[None] for name, x in given.items() if not isinstance(x, int)}
-
-    def resolve(flags: dict[str, Array]) -> dict[str, Any]:
-        return given | {name: x[0] for name, x in flags.items()} | {"depth": depth}
-
-    @jax.custom_jvp
-    def total(weights: Weights, flags: dict[str, Array]) -> Array:
-        return at_best_speed(lambda *own: (value(*own, **resolve(flags)), None), weights, depth)[0]
-
-    def of_columns(weights: Weights, flags: dict[str, Array]) -> tuple[Array, Weights]:
-        log_mass, found = at_best_speed(functools.partial(slopes, **resolve(flags)), weights, depth)
-        return log_mass[None], found
-
-    @total.defjvp
-    def rule(
-        primals: tuple[Weights, dict[str, Array]], tangents: tuple[Weights, object]
-    ) -> tuple[Array, Array]:
-        with usual_settings():
-            log_mass, found = map_columns(of_columns, primals, len(primals[0].pivot) * depth)
-            terms = jax.tree.map(jnp.multiply, found, together(tangents[0]))
-            return log_mass[0], (terms.below + terms.pivot + terms.above).sum(0)
-
-    return total(weights, flags)
-
-
-def _log_mass(
+def log_mass(
     weights: Weights, number: Number, is_point: Array | bool, head_start: Array | int, depth: int
-) -> Array:
-    return log_of(sweep(factors_of(weights, is_point, number), depth, head_start)[0].post[-1])
-
-
-def log_total(weights: Weights, is_point: Array | bool, depth: int, head_start: Array | int = 0) -> Array:
-    """The mass of the window, for components on the first axis of `weights`."""
-    options = {"is_point": is_point, "head_start": head_start}
-    return with_own_derivative(_log_mass, _label_chances, weights, depth, **options)
+) -> tuple[Array, None]:
+    return log_of(sweep(factors_of(weights, is_point, number), depth, head_start)[0].post[-1]), None
 
 
 def _ways_around(before: PlainFloat, factors: Factors, depth: int) -> PlainFloat:
@@ -315,16 +211,16 @@ def _ways_around(before: PlainFloat, factors: Factors, depth: int) -> PlainFloat
     return loops.scan(step, none, (before, factors), reverse=True)[1]
 
 
-def evaluate(weights: Weights, depth: int, head_start: Array | int = 0) -> RankPoint:
-    def run(weights: Weights, number: Number) -> tuple[Array, RankPoint]:
-        factors = factors_of(weights, True, number)
-        (too_few, _), (before, _) = sweep(factors, depth, head_start)
-        terms = together(_ways_around(before, factors, depth) * factors.inside)
-        totals = terms.total(), (before[:, -1] * factors.below).total(), too_few.total()
-        log_density, log_cdf, log_sf, least, density = _logs_and_least(*totals)
-        return least, RankPoint(log_cdf, log_sf, log_density, terms.over(density))
-
-    return at_best_speed(run, weights, depth)[1]
+def evaluate(
+    weights: Weights, number: Number, head_start: Array | int, depth: int
+) -> tuple[Array, RankPoint]:
+    """For the weights at a point: the least of the three logs of the second result, and that result."""
+    factors = factors_of(weights, True, number)
+    (too_few, _), (before, _) = sweep(factors, depth, head_start)
+    terms = together(_ways_around(before, factors, depth) * factors.inside)
+    totals = terms.total(), (before[:, -1] * factors.below).total(), too_few.total()
+    log_density, log_cdf, log_sf, least, density = _logs_and_least(*totals)
+    return least, RankPoint(log_cdf, log_sf, log_density, terms.over(density))
 
 
 @formula

@@ -4,7 +4,6 @@
 """
 
 import functools
-import math
 from typing import Any
 
 import jax
@@ -15,17 +14,11 @@ from jax import Array, lax
 from jaxtos._jax import loops
 from jaxtos._jax.chunks import map_columns
 from jaxtos._jax.fusion import barrier, materialize, together
-from jaxtos._jax.loops import refine_if
-from jaxtos._jax.settings import usual_settings
-from jaxtos._numerics.floats import epsilon, largest, smallest
 from jaxtos._numerics.logspace import sum_rows
-from jaxtos._numerics.scaled import PlainFloat, ScaledFloat
+from jaxtos._numerics.scaled import PlainFloat
 from jaxtos._paths.layout import Automaton
-from jaxtos._paths.recurrence import Number, dither_for
+from jaxtos._paths.summing import Number, at_best_speed, dither_for, in_columns, with_own_derivative
 
-_PLAIN_FROM = (
-    2**14
-)  # edges over the batch; with fewer, a second form takes longer to compile than it can save
 _UNWRAPPED: dict[str, Any] = {"axis": 0, "allow_negative_indices": False}
 
 
@@ -60,19 +53,20 @@ def _sweep(automaton: Automaton, logs: Array, number: Number) -> tuple[Array, Ar
 
 
 def edge_chances(automaton: Automaton, logs: Array) -> tuple[Array, Array]:
-    """`_sweep`, in plain floats if they suffice. Underflow is an absolute error, which densities magnify."""
-    if automaton.targets.size * logs[0, 0].size < _PLAIN_FROM:
-        return _sweep(automaton, logs, ScaledFloat)
-    ceiling = jnp.maximum(lax.stop_gradient(logs).max((0, 1)), 0) * logs.shape[1]
-    in_range = ceiling < math.log(largest(logs)) / 2
-    rough = _sweep(automaton, jnp.where(in_range, logs, 0), PlainFloat)
-    floor = math.log(smallest(logs) / epsilon(logs) * automaton.targets.size)
-    doubtful = ~in_range | (rough[0] < floor + ceiling)
-    return refine_if(doubtful, lambda: _sweep(automaton, logs, ScaledFloat), rough)
+    """`_sweep`, `at_best_speed`. An edge is a gather, which counts as two steps."""
+
+    def run(rows: Array, number: Number) -> tuple[Array, Array]:
+        return _sweep(automaton, rows.reshape(logs.shape), number)
+
+    return at_best_speed(run, lax.collapse(logs, 0, 2), 2 * automaton.targets.size, densities=logs.shape[1])
 
 
-def symbol_chances(automaton: Automaton, logs: Array) -> tuple[Array, Array]:
-    """The log total, and the chance that an accepted path reads each symbol, which is its log-derivative."""
+def _by_symbol(automaton: Automaton, rows: Array) -> Array:
+    return rows.reshape(-1, automaton.targets.shape[1], *rows.shape[1:])
+
+
+def _with_chances(automaton: Automaton, rows: Array) -> tuple[Array, Array]:
+    """`symbol_chances`, with the layers and the symbols on one axis."""
 
     def spread(visits: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
         first, targets, chances = block
@@ -80,29 +74,28 @@ def symbol_chances(automaton: Automaton, logs: Array) -> tuple[Array, Array]:
         visits = visits.at[targets].add(flows, mode="promise_in_bounds", wrap_negative_indices=False)
         return visits, sum_rows(flows.swapaxes(0, 1))
 
-    def in_one_chunk(columns: Array) -> tuple[Array, Array]:
-        log_total, chances = edge_chances(automaton, columns.reshape(*logs.shape[:2], *columns.shape[1:]))
-        start = jnp.zeros((automaton.size + 2, *log_total.shape), logs.dtype).at[0].set(1)
-        firsts = np.arange(0, automaton.size, automaton.targets.shape[2], dtype=np.int32)
-        by_block = loops.scan(spread, start, (firsts, barrier(automaton.targets), chances))[1]
-        if not np.array_equal(automaton.layers, np.arange(len(logs))):
-            by_block = jax.ops.segment_sum(by_block, automaton.layers, len(logs), indices_are_sorted=True)
-        return log_total[None], lax.collapse(by_block, 0, 2)
-
-    log_total, chances = map_columns(in_one_chunk, (lax.collapse(logs, 0, 2),), automaton.targets.size)
-    return log_total[0], chances.reshape(logs.shape)
+    log_total, chances = edge_chances(automaton, logs := _by_symbol(automaton, rows))
+    start = jnp.zeros((automaton.size + 2, *log_total.shape), logs.dtype).at[0].set(1)
+    firsts = np.arange(0, automaton.size, automaton.targets.shape[2], dtype=np.int32)
+    by_block = loops.scan(spread, start, (firsts, barrier(automaton.targets), chances))[1]
+    if not np.array_equal(automaton.layers, np.arange(len(logs))):
+        by_block = jax.ops.segment_sum(by_block, automaton.layers, len(logs), indices_are_sorted=True)
+    return log_total, lax.collapse(by_block, 0, 2)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def symbol_chances(automaton: Automaton, logs: Array) -> tuple[Array, Array]:
+    """The log total, and the chance that an accepted path reads each symbol, which is its log-derivative."""
+    slopes = functools.partial(_with_chances, automaton)
+    log_total, chances = in_columns(slopes, lax.collapse(logs, 0, 2), automaton.targets.size)
+    return log_total, chances.reshape(logs.shape)
+
+
 def log_sum_of_paths(automaton: Automaton, logs: Array) -> Array:
-    def in_one_chunk(columns: Array) -> Array:
-        return edge_chances(automaton, columns.reshape(*logs.shape[:2], *columns.shape[1:]))[0][None]
+    def in_one_chunk(rows: Array) -> Array:
+        return edge_chances(automaton, _by_symbol(automaton, rows))[0][None]
 
-    return map_columns(in_one_chunk, (lax.collapse(logs, 0, 2),), automaton.storage[2])[0]
+    def value(rows: Array) -> Array:
+        return map_columns(in_one_chunk, (rows,), automaton.storage[2])[0]
 
-
-@log_sum_of_paths.defjvp
-def _slope(automaton: Automaton, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    with usual_settings():
-        log_total, chances = symbol_chances(automaton, *primals)
-        return log_total, (chances * tangents[0]).sum((0, 1))
+    slopes = functools.partial(_with_chances, automaton)
+    return with_own_derivative(value, slopes, lax.collapse(logs, 0, 2), automaton.targets.size)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._paths.path_sum import INSIDE, OVER, UNDER
+from jaxtos._paths.counting import cell_of
 
 
 def fraction(part: Array, others: Array) -> Array:
@@ -33,5 +33,5 @@ def step_back(
     # "Up to high" and "low and up" are split further, by what is left of the same uniform.
     rest_is_inside = (u - second < inside_if_rest * (1 - second)) | (inside_if_rest == 1)
     is_inside = jnp.where(placed, u < first * inside_if_up_to, ~down & (pivots | rest_is_inside))
-    cell = jnp.where(is_inside, INSIDE, jnp.where(down != is_mirrored, UNDER, OVER))
-    return jnp.maximum(state - 2 * down.astype(np.int32) + pivots, 0), cell.astype(np.int8)
+    cell = cell_of(is_inside, down, is_mirrored)
+    return jnp.maximum(state - 2 * down.astype(np.int32) + pivots, 0), cell

@@ -25,6 +25,7 @@ from jaxtos._jax.loops import quick_compile_from_order, refine_if
 from jaxtos._numerics.floats import to_bits
 from jaxtos._numerics.random import Level, Stream, threefry
 from jaxtos._paths.path_sum import PathSum, pick
+from jaxtos._rules.size import Size, size_of
 from jaxtos._rules.window_law import Window, WindowLaw
 
 G = TypeVar("G")  # the weights of one group, by member
@@ -69,12 +70,21 @@ class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
     @property
     @abstractmethod
     def depth(self) -> int:
-        """How many states the path sum has for each component, on average."""
+        """See `Rule.depth`."""
 
     @property
-    def interval_depth(self) -> int | None:
-        """The `depth` for an interval with two ends, such as a table needs, or None if that is too great."""
+    def states(self) -> int:
+        """See `Rule.states`."""
         return self.depth
+
+    @property
+    def size(self) -> Size:
+        return size_of(self.groups, self.depth, self.states)
+
+    @property
+    def interval_size(self) -> Size | None:
+        """The `size` for an interval with two ends, such as a table needs, or None if that is too great."""
+        return self.size
 
     @abstractmethod
     def map_cells(self, function: CellFunction[R], window: Window, weights: Sequence[G], rows: R) -> Array:

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._batching.components import OfGroups
-from jaxtos._batching.group import Members, concatenate, split_members
+from jaxtos._batching.group import concatenate, split_members
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import Cell, IntervalMasses, OpenEnds, Point
 from jaxtos._families.traits import Trait
@@ -36,26 +36,16 @@ from jaxtos._numerics.logspace import (
 )
 from jaxtos._numerics.quadrature.rules import gauss_rule
 from jaxtos._numerics.random import Level
-from jaxtos._paths.path_sum import pick
-from jaxtos._paths.recurrence import RankPoint, Weights
+from jaxtos._paths.path_sum import RankPoint, ScalarPathSum, Weights, pick
 from jaxtos._rules.independent import LOG_INFINITE_DENSITY, CellFunction, IndependentLaw, R
 from jaxtos._rules.window_law import ScalarWindowLaw, Window
 
 T = TypeVar("T")
 
-# Up to this many copies, one step for each is cheaper than the closed form.
-_MOST_EXPANDED = 64
 _MOST_TIE_NODES = 256  # exact for 511 components, and to rounding far beyond
 _MOST_CHEAP_CELLS = 256  # a block then takes about 100 µs
 
 _draw = jax.jit(lambda law, *arguments: law.draw(*arguments))  # a stage of its own in an eager call
-
-
-def both_tails(point: Weights) -> Weights:
-    """The weights of the two half-lines at a point, on a new second axis."""
-    none = jnp.full_like(point.below, -jnp.inf)
-    pairs = (none, point.below), (point.below, point.above), (point.above, none)
-    return Weights(*(jnp.stack(pair, 1) for pair in pairs))
 
 
 def _weigh_one_end(member: Family, low: Array, high: Array, is_open: OpenEnds) -> Weights:
@@ -68,21 +58,6 @@ def _weigh_one_end(member: Family, low: Array, high: Array, is_open: OpenEnds) -
     if member.may_be_infinite and is_open[1]:  # no float is under -inf
         log_cdf, log_sf = jnp.where(low == -jnp.inf, nothing, log_cdf), jnp.where(low == -jnp.inf, 0, log_sf)
     return Weights(nothing, log_cdf, log_sf) if is_open[0] else Weights(log_cdf, log_sf, nothing)
-
-
-def is_block(group: Members) -> bool:
-    """Whether each member has so many iid copies that they enter the path sum in closed form."""
-    return group.copies > _MOST_EXPANDED
-
-
-def _count_rows(groups: Sequence[Members], depth: int) -> int:
-    return sum(g.size * (min(g.copies, depth) if is_block(g) else g.copies) for g in groups)
-
-
-def count_cells(groups: Sequence[Members], depth: int) -> int:
-    """How many states of the path sum one evaluation of the law fills. These are not a window's cells."""
-    is_closed_form = len(groups) == groups[0].size == 1 and is_block(groups[0])
-    return 1 if is_closed_form else depth * _count_rows(groups, depth)
 
 
 def _cells(member: Family, window: Window, own: Weights) -> list[Cell]:
@@ -101,11 +76,16 @@ def _draw_inside(member: Family, window: Window, own: Weights, level: Level) -> 
 
 
 class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights, ...]]):
-    """A subclass gives `depth`, `paths`, `select` and `evaluate_members`."""
+    """A subclass gives `depth`, `paths` and `select`."""
 
     @abstractmethod
+    def paths(
+        self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds
+    ) -> ScalarPathSum: ...
+
     def evaluate_members(self, own: Weights) -> RankPoint:
         """Y at a point, from its members' tails and densities there, which lie on the first axis."""
+        return self.paths(self._split(own), True, (False, False)).evaluate()
 
     def combine(
         self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds = (False, False)
@@ -141,12 +121,12 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
 
     @property
     def _width(self) -> int:
-        return _count_rows(self.groups, self.depth) + self.depth
+        return self.size.rows + self.size.states
 
     @property
     def point_width(self) -> int:
         """The values that `evaluate_with_tangent` keeps for each point."""
-        return self._width * self.depth
+        return self._width * self.size.states
 
     def in_chunks(self, function: Callable[..., T], *points: Array) -> T:
         """`function(*points)`, for as many points at a time as the members' weights leave room for."""
@@ -156,7 +136,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         return map_columns(function, (members,), self.point_width)
 
     def is_cheap(self, batch: tuple[int, ...]) -> bool:
-        cells = count_cells(self.groups, self.depth) * math.prod(batch)
+        cells = self.size.cells * math.prod(batch)
         return cells <= _MOST_CHEAP_CELLS and not self.is_averaged
 
     def _split(self, own: Weights) -> list[Weights]:
@@ -247,7 +227,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
 
     def tails_of(self, weights: Sequence[Weights]) -> tuple[Array, Array]:
         """The log cdf and log survival function of Y, from the weights at a point."""
-        return tails_from_smaller(*self.combine([*map(both_tails, weights)], False))
+        return tails_from_smaller(*self.combine([own.both_tails() for own in weights], False))
 
     def _point_of(self, weights: Sequence[Weights]) -> Point:
         if self.n == 1:

@@ -29,7 +29,11 @@ class Rule(Protocol):
 
     @abstractmethod
     def depth(self, n: int) -> int:
-        """How many states its path sum has for each of n components, on average."""
+        """How many states its graph has for each of n components, on average."""
+
+    def states(self, n: int) -> int:
+        """How many its path sum keeps. For a deep rank of many components, that is far fewer."""
+        return self.depth(n)
 
     @property
     @abstractmethod
@@ -60,7 +64,7 @@ class Rule(Protocol):
 
     def work_space(self, n: int) -> int:
         """Roughly how many values a draw of a box keeps for each batch element."""
-        return n * (3 + self.depth(n)) if n > 1 else 1
+        return n * (3 + self.states(n)) if n > 1 else 1
 
     def for_iid(self) -> Self:
         """The rule, specialised to iid components and no window."""

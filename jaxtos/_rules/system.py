@@ -18,19 +18,16 @@ from jaxtos._batching.stack import Stack, build_groups
 from jaxtos._families.intervals import OpenEnds, subtract_tails
 from jaxtos._jax.chunks import map_points
 from jaxtos._jax.node import static
-from jaxtos._numerics.logspace import tails_from_smaller
-from jaxtos._paths import path_sum
-from jaxtos._paths.automaton import AutomatonSum
-from jaxtos._paths.recurrence import RankPoint, Weights
-from jaxtos._paths.sums import log_sum_of_paths, symbol_chances
-from jaxtos._rules.automata.diagram import ABOVE, BELOW, INSIDE, PIVOT, Diagram, diagram_of
+from jaxtos._paths.path_sum import Weights
+from jaxtos._rules.automata.diagram import Diagram, diagram_of
+from jaxtos._rules.automata.diagram_sum import DiagramSum
 from jaxtos._rules.diagrams.gates import Gates
 from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.rule import Rule
+from jaxtos._rules.size import Size
 
 _FEW_NODES = 200  # up to here, sharing a compiled program saves more than the pairs of nodes cost
 _MOST_TABULATED = 20_000  # nodes; past this a table would take minutes, and its cost seconds to estimate
-_CELLS = {BELOW: path_sum.UNDER, INSIDE: path_sum.INSIDE, PIVOT: path_sum.INSIDE, ABOVE: path_sum.OVER}
 
 
 @jax.tree_util.register_static
@@ -80,9 +77,9 @@ class System(OrderLaw):
         return -(-self.diagram.size // self.n) if all(self.wiring.is_open) else self.wiring.depth(self.n)
 
     @property
-    def interval_depth(self) -> int | None:
+    def interval_size(self) -> Size | None:
         pairs = self.diagram.pairs if self.diagram.size <= _MOST_TABULATED else None
-        return -(-pairs.size // self.n) if pairs else None
+        return Size(self.n, -(-pairs.size // self.n), False) if pairs else None
 
     @property
     def point_width(self) -> int:
@@ -93,28 +90,11 @@ class System(OrderLaw):
         """The component that each layer reads."""
         return np.array(self.wiring.components, np.int32)[self.diagram.parts]
 
-    def symbols(self, own: Weights, is_point: Array | bool) -> Array:
-        """The log weights of each component's symbols, on a new second axis."""
-        return jnp.stack([own.below, own.masses(is_point).inside, own.pivot, own.above], 1)
-
-    def paths(self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds) -> AutomatonSum:
-        own, either = concatenate([*weights]), (True, True)
-        if is_open[0]:
-            logs, cells = jnp.stack([own.pivot, own.above], 1), [path_sum.INSIDE, path_sum.OVER]
-            return AutomatonSum(self.diagram.failed, logs, cells, self.rows, either)
-        if is_open[1]:
-            logs, cells = jnp.stack([own.below, own.pivot], 1), [path_sum.UNDER, path_sum.INSIDE]
-            return AutomatonSum(self.diagram.working, logs, cells, self.rows, either)
-        logs, symbols = self.symbols(own, is_point), sorted(_CELLS)
-        cells, free = [_CELLS[x] for x in symbols], [x != PIVOT for x in symbols]
-        return AutomatonSum(self.diagram.window, logs, cells, self.rows, free)
+    def paths(self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds) -> DiagramSum:
+        return DiagramSum(self.diagram, self.rows, concatenate([*weights]), is_point, is_open)
 
     def tails_of(self, weights: Sequence[Weights]) -> tuple[Array, Array]:
-        own = concatenate([*weights])
-        logs = jnp.stack([own.below, own.above], 1)[self.rows]
-        return tails_from_smaller(
-            *(log_sum_of_paths(x, logs) for x in (self.diagram.failed, self.diagram.working))
-        )
+        return self.paths(weights, True, (False, False)).log_tails()
 
     def by_tails(self) -> Self:
         return self.replace(is_by_tails=self.diagram.size > _FEW_NODES)
@@ -133,11 +113,6 @@ class System(OrderLaw):
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         width = self.n + self.diagram.failed.storage[2]
         return map_points(lambda x: self.tails_of(self.weights_at(x)), (x,), self.batch_shape, width)
-
-    def evaluate_members(self, own: Weights) -> RankPoint:
-        log_density, chances = symbol_chances(self.diagram.window, self.symbols(own, True)[self.rows])
-        shares = jnp.zeros_like(own.pivot).at[self.rows].set(chances[:, PIVOT], unique_indices=True)
-        return RankPoint(*self.tails_of([own]), log_density, shares)
 
     def select(self, values: Array) -> Array:
         return self.wiring.gates.life(values[np.array(self.wiring.components)])

@@ -20,8 +20,9 @@ from jaxtos._jax.concrete import show
 from jaxtos._jax.fusion import together
 from jaxtos._jax.node import Node, static
 from jaxtos._numerics.selection import kth_smallest
-from jaxtos._paths.banded import BandedSum
-from jaxtos._paths.recurrence import Weights
+from jaxtos._paths.counting import CountSum
+from jaxtos._paths.path_sum import Weights
+from jaxtos._paths.ranks import count_states, kind_of_sum
 from jaxtos._rules.count import Counted
 from jaxtos._rules.rule import Rule
 
@@ -59,6 +60,9 @@ class RankArray(Node, Rule):
     def depth(self, n: int) -> int:
         return self.deepest
 
+    def states(self, n: int) -> int:
+        return count_states(n, self.deepest)
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(self.k.shape, super().batch_shape)
@@ -91,10 +95,10 @@ class VaryingRank(Counted):
     def _by_columns(self, function: Callable[[Point], T], members: Point) -> T:
         return function(members)  # a column would need its own rank
 
-    def paths(self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds) -> BandedSum:
+    def paths(self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds) -> CountSum:
         own = concatenate([*weights]).mirrored(self.is_mirrored)
         rows = together(Weights(*map(self.by_presence, jax.tree.leaves(own), (-jnp.inf, -jnp.inf, 0))))
-        return BandedSum(rows, is_point, self.depth, self.head_start, self.is_mirrored)
+        return kind_of_sum(self.n, self.depth)(rows, is_point, self.depth, self.head_start, self.is_mirrored)
 
     def select(self, values: Array) -> Array:
         rows = self.by_presence(jnp.where(self.is_mirrored, -values, values), jnp.inf)

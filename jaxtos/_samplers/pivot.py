@@ -5,8 +5,8 @@ import math
 from jaxtos._law.problem import IndependentProblem
 from jaxtos._law.request import Request
 from jaxtos._paths.path_sum import BoxSampler
-from jaxtos._paths.recurrence import MOST_CELLS
 from jaxtos._rules.independent import IndependentLaw
+from jaxtos._rules.size import MOST_CELLS
 from jaxtos._samplers.boxes import BoxMethod
 from jaxtos._samplers.sampler import nanoseconds_for_components
 
@@ -19,12 +19,12 @@ class Pivot(BoxMethod):
         return request.rule.work_space(request.n)
 
     def nanoseconds(self, request: Request, law: IndependentLaw, count: int) -> float:
-        cells = law.n * law.depth
+        cells = law.n * law.states
         total = 6 * cells + count * nanoseconds_for_components(law, count)
         return total if cells <= MOST_CELLS else math.inf
 
     def check(self, request: Request) -> None:
-        if (cells := request.n * request.depth) > MOST_CELLS:
+        if (cells := request.n * request.rule.states(request.n)) > MOST_CELLS:
             raise ValueError(
                 f'method="pivot" needs {cells:,} cells for n={request.n} at this rank, over the limit of '
                 f'{MOST_CELLS:,}. Pass iid components as tfd.Sample to `sample` with method="auto".'

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtos._batching.group import Group, concatenate
 from jaxtos._jax.fusion import reduce_at_once
 from jaxtos._law.problem import Problem
 from jaxtos._law.request import Request
 from jaxtos._numerics.choice import choose, count_up_to, take, thresholds
 from jaxtos._numerics.floats import finite_or, to_bits
 from jaxtos._numerics.random import Level, threefry
-from jaxtos._paths.path_sum import BoxSampler, pick
-from jaxtos._paths.recurrence import Weights
+from jaxtos._paths.path_sum import BoxSampler, Weights, pick
 from jaxtos._rules.count import KthSmallest
 from jaxtos._rules.independent import IndependentLaw
 from jaxtos._samplers import boxes
@@ -68,7 +68,7 @@ def table(n: int, k: int) -> np.ndarray:
 
 def _volumes(problem: RankProblem, columns: np.ndarray) -> Array:
     """Relative volumes, with the regions on the last axis."""
-    weights = problem.base.with_copies(problem.weights)
+    weights = concatenate([*map(Group.expand, problem.base.groups, problem.weights)])
     # Taking out each component's largest log first keeps the sums small, and their digits.
     logs = [weights.below, weights.pivot, weights.above]
     logs = [(x - finite_or(functools.reduce(jnp.maximum, logs), 0))[..., None] for x in logs]

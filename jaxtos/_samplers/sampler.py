@@ -12,7 +12,7 @@ from jaxtos._law.request import Request
 from jaxtos._numerics.random import Stream
 from jaxtos._numerics.selection import DEEPEST_NETWORK
 from jaxtos._rules.independent import IndependentLaw
-from jaxtos._rules.order import count_cells, is_block
+from jaxtos._rules.size import is_block
 from jaxtos._samplers.draws import Outcome
 
 
@@ -70,11 +70,13 @@ def nanoseconds_for_components(base: IndependentLaw, count: int) -> float:
 
 def nanoseconds_for_cdf(base: IndependentLaw) -> float:
     """The time for one value of the cdf of Y."""
-    if base.interval_depth is None:
+    if (size := base.interval_size) is None:
         return math.inf
-    total = 2.4 * count_cells(base.groups, base.interval_depth)
+    total = 2.4 * size.cells
     for group in base.groups:
         total += group.size * (800 if group.members.is_searched else 90)
-        if is_block(group):  # incomplete beta functions: one if the group is alone, else one for each count
+        if size.has_blocks and is_block(
+            group
+        ):  # incomplete beta functions: one if the group is alone, else one for each count
             total += 1500 * group.size * (1 if group.copies == base.n else min(base.depth, group.copies))
     return total

@@ -11,8 +11,7 @@ from conformance import KEY, assert_shares
 from jaxtos._numerics.random import Stream
 from jaxtos._paths.automaton import AutomatonSum
 from jaxtos._paths.banded import BandedSum
-from jaxtos._paths.path_sum import INSIDE, OVER, UNDER
-from jaxtos._paths.recurrence import Weights
+from jaxtos._paths.path_sum import INSIDE, OVER, UNDER, Weights
 from jaxtos._paths.tilting import Half, Halves, tilt
 from jaxtos._paths.unrolled import draw_box
 from jaxtos._rules.automata.product import product_of

@@ -14,7 +14,7 @@ from jaxtos._law.factor.averaged import Averaged, Question, Survey
 from jaxtos._numerics.floats import finite_or
 from jaxtos._numerics.logspace import log_sum, safe_log, share, tails_from_smaller
 from jaxtos._numerics.random import Level
-from jaxtos._rules.order import OrderLaw, both_tails
+from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.window_law import ScalarWindowLaw
 
 
@@ -29,7 +29,7 @@ def _density(law: OrderLaw, x: Array) -> tuple[Array, object]:
 def _tail(law: OrderLaw, x: Array, is_upper: Array) -> tuple[Array, object]:
     weights = law.weights_at(x)
     halves = [
-        jax.tree.map(lambda x: jnp.where(is_upper, x[:, 1], x[:, 0]), both_tails(own)) for own in weights
+        jax.tree.map(lambda x: jnp.where(is_upper, x[:, 1], x[:, 0]), own.both_tails()) for own in weights
     ]
     return law.combine(halves, False), halves
 

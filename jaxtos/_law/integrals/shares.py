@@ -31,7 +31,7 @@ from jaxtos._law.integrals.panels import (
 from jaxtos._numerics.floats import finite_or
 from jaxtos._numerics.logspace import log_sum, share, sum_rows
 from jaxtos._numerics.quadrature.rules import log_gauss_weights
-from jaxtos._paths.recurrence import Weights
+from jaxtos._paths.path_sum import Weights
 from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.window_law import InWindow, ScalarWindowLaw
 

@@ -9,6 +9,7 @@ import functools
 
 import numpy as np
 
+from jaxtos._jax.device import cache_by_device
 from jaxtos._paths.layout import Automaton, lay_out
 from jaxtos._rules.diagrams.building import build_diagram
 from jaxtos._rules.diagrams.gates import Gates
@@ -93,4 +94,4 @@ class Diagram:
         return self.pairs
 
 
-diagram_of = functools.lru_cache(maxsize=16)(Diagram)
+diagram_of = cache_by_device(16)(Diagram)

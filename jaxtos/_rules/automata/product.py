@@ -5,13 +5,13 @@ highs, so a value's place among them is how many lows it has reached and how man
 """
 
 import dataclasses
-import functools
 import itertools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtos._jax.device import cache_by_device
 from jaxtos._paths.layout import Automaton, lay_out
 
 MOST_EDGES = 50_000_000  # in the bound below; about a fifth of them are built, in a few seconds
@@ -74,7 +74,7 @@ def check_states(ranks: tuple[int, ...], n: int, is_open: tuple[bool, bool], at_
         )
 
 
-@functools.lru_cache(maxsize=16)
+@cache_by_device(16)
 def product_of(
     ranks: tuple[int, ...], n: int, is_open: tuple[bool, bool], at_points: bool
 ) -> tuple[Automaton, tuple[Symbol, ...]]:

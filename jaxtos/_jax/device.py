@@ -1,0 +1,50 @@
+"""What a program's shape should suit: a CPU, or an accelerator such as a GPU.
+
+A CPU starts a step of a loop for almost nothing, and is quickest while its work stays in cache. An
+accelerator pays microseconds for each step, so it needs few steps, each over millions of values. The choice
+is made while tracing, and changes no answer beyond rounding.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Whether each primitive is compiled as its definition, with no tuning. It is a part of `jax.jit`'s key.
+plain_form = jax.make_user_context(default_value=False)
+
+
+class Device(NamedTuple):
+    chunk_values: int  # of work space, for one step of a loop over chunks
+    most_values: int  # a chunk takes more than `chunk_values` to fill its vectors, but not more than this
+    longest_scan: float  # the most components, or terms, that a loop may take one at a time
+    radix: int  # how many nodes of a product are joined at each level of its tree
+    step_lanes: int  # a step of a loop costs about as much as this many more states of an automaton
+
+
+# Measured, but for `most_values`, which is 130 MB in float64.
+CPU = Device(chunk_values=2**18, most_values=2**24, longest_scan=float("inf"), radix=32, step_lanes=16)
+# Not measured. A chunk is 1 GB in float32, and the arrays that XLA adds to it make that a few.
+ACCELERATOR = Device(chunk_values=2**28, most_values=2**28, longest_scan=32, radix=4, step_lanes=2**12)
+
+
+def current_device() -> Device:
+    """That of JAX's default device. The plain form is always an accelerator's, so a CPU can test it."""
+    default = jax.default_device.value
+    platform = getattr(default, "platform", default) or jax.default_backend()
+    return CPU if platform == "cpu" and not plain_form.value else ACCELERATOR
+
+
+def cache_by_device(most: int) -> Callable[[F], F]:
+    """`functools.lru_cache` for a function whose result depends on `current_device` too."""
+
+    def decorate(function: F) -> F:
+        cached = functools.lru_cache(most)(lambda _, *arguments: function(*arguments))
+        call: Any = functools.wraps(function, updated=())(lambda *x: cached(current_device(), *x))
+        call.cache_clear = cached.cache_clear
+        return call
+
+    return decorate

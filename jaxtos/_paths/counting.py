@@ -1,0 +1,78 @@
+"""What the path sums of one counted rank share. Each counts from whichever end is nearer to the rank."""
+
+import dataclasses
+from abc import abstractmethod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtos._families.intervals import OpenEnds
+from jaxtos._numerics.logspace import difference
+from jaxtos._paths.path_sum import INSIDE, OVER, UNDER, RankPoint, ScalarPathSum, Weights
+from jaxtos._paths.summing import Option, in_columns, with_own_derivative
+
+
+def inside_given(weights: Weights, is_point: Array | bool) -> list[Array]:
+    """The chance of lying inside the window, given "up to high", and given "low and up"."""
+    inside = weights.masses(is_point).inside
+    return [jax.nn.sigmoid(difference(inside, x)) for x in (weights.below, weights.above)]
+
+
+def cell_of(is_inside: Array, is_counted: Array, is_mirrored: Array | bool) -> Array:
+    """The cell of a component. One that is counted lies on the side from which the count starts."""
+    return jnp.where(is_inside, INSIDE, jnp.where(is_counted != is_mirrored, UNDER, OVER)).astype(np.int8)
+
+
+@dataclasses.dataclass(frozen=True)
+class CountSum(ScalarPathSum):
+    """The event that the `depth`-th component, counted from the nearer end, is in the window."""
+
+    weights: Weights  # as [n, *batch], and seen from that end
+    is_point: Array | bool  # where the pivots' weights are densities
+    depth: int
+    head_start: Array | int  # how many count as under the window before any component is read
+    is_mirrored: Array | bool  # where the nearer end is the maximum
+    is_open: OpenEnds = (False, False)  # seen from that end too; only with no head start
+
+    @staticmethod
+    @abstractmethod
+    def states(depth: int) -> int:
+        """Roughly how many values it keeps for each component, which also measures its time."""
+
+    @staticmethod
+    @abstractmethod
+    def _with_chances(weights: Weights, **options: Any) -> tuple[Array, Weights]:
+        """The log total, and the chances of the three cells as seen from the nearer end, given `_options`."""
+
+    @abstractmethod
+    def _evaluate(self) -> RankPoint:
+        """`evaluate`, as seen from the nearer end."""
+
+    @classmethod
+    def _log_total(cls, weights: Weights, **options: Any) -> Array:
+        return cls._with_chances(weights, **options)[0]
+
+    @property
+    def _options(self) -> dict[str, Option]:
+        return {"is_point": self.is_point, "head_start": self.head_start, "depth": self.depth}
+
+    @property
+    def _width(self) -> int:
+        return len(self.weights.pivot) * self.states(self.depth)
+
+    def log_total(self) -> Array:
+        return with_own_derivative(
+            self._log_total, self._with_chances, self.weights, self._width, **self._options
+        )
+
+    def cell_chances(self) -> Array:
+        _, chances = in_columns(self._with_chances, self.weights, self._width, **self._options)
+        return chances.mirrored(self.is_mirrored).stacked()
+
+    def evaluate(self) -> RankPoint:
+        near, far, log_density, shares = self._evaluate()
+        tails = Weights(near, log_density, far).mirrored(self.is_mirrored)
+        return RankPoint(tails.below, tails.above, log_density, shares)

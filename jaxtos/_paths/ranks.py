@@ -1,0 +1,25 @@
+"""The choice among the path sums of one counted rank. Only its size and the device count."""
+
+from jaxtos._jax.device import current_device
+from jaxtos._paths.banded import BandedSum
+from jaxtos._paths.counting import CountSum
+from jaxtos._paths.extreme import ExtremeSum
+from jaxtos._paths.many.tilted_sum import TiltedSum
+
+# Measured on a CPU. With fewer components, or fewer states, the band compiles sooner and runs as quickly.
+_MOST_CHAINED = 256
+_MOST_BANDED = 2**22
+
+
+def kind_of_sum(n: int, depth: int) -> type[CountSum]:
+    """The kind for the rank that is `depth` from the nearer end of n components."""
+    is_too_long = n > current_device().longest_scan
+    if depth == 1:
+        return ExtremeSum if is_too_long or n > _MOST_CHAINED else BandedSum
+    is_too_wide = depth > TiltedSum.states(depth) and n * depth > _MOST_BANDED
+    return TiltedSum if is_too_long or is_too_wide else BandedSum
+
+
+def count_states(n: int, depth: int) -> int:
+    """Roughly how many values that kind keeps for each component."""
+    return kind_of_sum(n, depth).states(depth)
