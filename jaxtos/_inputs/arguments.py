@@ -169,7 +169,7 @@ class Arguments(Node):
         dtype, is_open = self.working_dtype, (self.low is None, self.high is None)
         rule = cast(self.rule, dtype).for_window(self.n, is_open, lambda: self.is_one_value)
         if not rule.is_symmetric:
-            check_size(self.n * rule.states(self.n), self.n)  # before any copies are listed
+            check_size(rule.size(self.n).cells, self.n)  # before any copies are listed
         dependence = self.dependence and self.dependence.cast(dtype)
         stacks, rule, dependence, runs = arrange(self.entries, dtype, rule, dependence)
         batch = self._broadcast(stacks)

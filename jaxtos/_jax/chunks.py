@@ -88,11 +88,17 @@ def _map_merged(function: Callable[..., T], arguments: object, first: int, last:
     return jax.tree.map(lambda x: x.reshape(x.shape[:first] + shape + x.shape[first + 1 :]), results)
 
 
-def map_points(function: Callable[..., T], points: Sequence[Array], batch: tuple[int, ...], width: int) -> T:
+def map_points(
+    function: Callable[..., T],
+    points: Sequence[Array],
+    batch: tuple[int, ...],
+    width: int,
+    fewest_lanes: int = 0,
+) -> T:
     """`function(*points)` in chunks over the axes before `batch`. Results start with the points' shape."""
     shape = jnp.broadcast_shapes(batch, *(x.shape for x in points))
     rank = len(shape) - len(batch)
-    if (steps := count_steps(math.prod(shape[:rank]), width * math.prod(shape[rank:]))) == 1:
+    if (steps := count_steps(math.prod(shape[:rank]), width * math.prod(shape[rank:]), fewest_lanes)) == 1:
         return function(*points)
     return _map_merged(function, [jnp.broadcast_to(x, shape) for x in points], 0, rank, steps)
 

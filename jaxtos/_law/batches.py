@@ -70,6 +70,8 @@ def count_chunks(request: Request, width: int) -> int:
     length = max(request.batch_shape, default=1)
     if 0 in (width, *request.batch_shape) or not can_split(request):
         return 1
+    if request.size.fills_vectors:
+        return length
     width *= math.prod(request.batch_shape) // length
     return chunks.count_steps(length, width, _FEWEST_LANES)
 

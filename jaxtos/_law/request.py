@@ -44,7 +44,7 @@ class Request(Node):
 
     @property
     def size(self) -> Size:
-        return size_of(self.stacks, self.depth, self.rule.states(self.n))
+        return size_of(self.stacks, self.depth, self.rule.is_count)
 
     @property
     def event_shape(self) -> tuple[int, ...]:

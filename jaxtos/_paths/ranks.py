@@ -18,8 +18,3 @@ def kind_of_sum(n: int, depth: int) -> type[CountSum]:
         return ExtremeSum if is_too_long or n > _MOST_CHAINED else BandedSum
     is_too_wide = depth > TiltedSum.states(depth) and n * depth > _MOST_BANDED
     return TiltedSum if is_too_long or is_too_wide else BandedSum
-
-
-def count_states(n: int, depth: int) -> int:
-    """Roughly how many values that kind keeps for each component."""
-    return kind_of_sum(n, depth).states(depth)

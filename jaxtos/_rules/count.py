@@ -19,7 +19,6 @@ from jaxtos._jax.node import static
 from jaxtos._numerics.selection import MOST_UNROLLED, kth_smallest
 from jaxtos._paths.copies import CopiesSum
 from jaxtos._paths.path_sum import Weights
-from jaxtos._paths.ranks import count_states
 from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.rule import Rule
 from jaxtos._rules.size import is_block
@@ -29,7 +28,7 @@ from jaxtos._rules.size import is_block
 class FixedRank(int, Rule):
     """A static rank, which counts from the maximum if it is negative."""
 
-    is_symmetric = True
+    is_symmetric = is_count = True
     noun = "a plain k"
 
     def __str__(self) -> str:
@@ -41,9 +40,6 @@ class FixedRank(int, Rule):
     def depth(self, n: int) -> int:
         return min(abs(self), n - abs(self) + 1)
 
-    def states(self, n: int) -> int:
-        return count_states(n, self.depth(n))
-
     def static_rank(self, n: int) -> int:
         return int(self) if self > 0 else n + 1 + self
 
@@ -51,9 +47,7 @@ class FixedRank(int, Rule):
 class Counted(OrderLaw):
     """The law of any one rank, static or not."""
 
-    @property
-    def states(self) -> int:
-        return count_states(self.n, self.depth)
+    is_count = True
 
     def deciding_index(self, values: Array, y: Array, u: Array) -> Array:
         """In a random order every tied component is as likely to have the rank, so no sort is needed."""

@@ -73,13 +73,13 @@ class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
         """See `Rule.depth`."""
 
     @property
-    def states(self) -> int:
-        """See `Rule.states`."""
-        return self.depth
+    def is_count(self) -> bool:
+        """See `Rule.is_count`."""
+        return False
 
     @property
     def size(self) -> Size:
-        return size_of(self.groups, self.depth, self.states)
+        return size_of(self.groups, self.depth, self.is_count)
 
     @property
     def interval_size(self) -> Size | None:

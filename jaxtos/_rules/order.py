@@ -25,6 +25,7 @@ from jaxtos._families.intervals import Cell, IntervalMasses, OpenEnds, Point
 from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.chunks import map_columns, map_points
+from jaxtos._jax.device import CPU
 from jaxtos._jax.loops import refine_if
 from jaxtos._numerics.floats import clamp, finite_or
 from jaxtos._numerics.logspace import (
@@ -130,6 +131,8 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
 
     def in_chunks(self, function: Callable[..., T], *points: Array) -> T:
         """`function(*points)`, for as many points at a time as the members' weights leave room for."""
+        if self.size.fills_vectors:
+            return map_points(function, points, self.batch_shape, CPU.chunk_values, fewest_lanes=1)
         return map_points(function, points, self.batch_shape, self._width)
 
     def _by_columns(self, function: Callable[[Point], T], members: Point) -> T:

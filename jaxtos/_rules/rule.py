@@ -15,6 +15,7 @@ from jaxtos._batching.stack import Stack
 from jaxtos._families.blueprint import BatchMap
 from jaxtos._families.intervals import OpenEnds
 from jaxtos._rules.independent import IndependentLaw
+from jaxtos._rules.size import Size, listed_size
 
 
 @runtime_checkable
@@ -31,9 +32,14 @@ class Rule(Protocol):
     def depth(self, n: int) -> int:
         """How many states its graph has for each of n components, on average."""
 
-    def states(self, n: int) -> int:
-        """How many its path sum keeps. For a deep rank of many components, that is far fewer."""
-        return self.depth(n)
+    @property
+    def is_count(self) -> bool:
+        """Whether Y is one rank of the components, so that its path sum is a `CountSum`."""
+        return False
+
+    def size(self, n: int) -> Size:
+        """That of its path sum over n components. For a deep rank of many, it is far under the graph's."""
+        return listed_size(n, self.depth(n), self.is_count)
 
     @property
     @abstractmethod
@@ -64,7 +70,7 @@ class Rule(Protocol):
 
     def work_space(self, n: int) -> int:
         """Roughly how many values a draw of a box keeps for each batch element."""
-        return n * (3 + self.states(n)) if n > 1 else 1
+        return n * (3 + self.size(n).states) if n > 1 else 1
 
     def for_iid(self) -> Self:
         """The rule, specialised to iid components and no window."""

@@ -5,21 +5,30 @@ from typing import NamedTuple
 
 from jaxtos._batching.group import Members, count_components
 from jaxtos._jax.device import current_device
+from jaxtos._paths.banded import BandedSum
+from jaxtos._paths.ranks import kind_of_sum
 
 MOST_CELLS = 250_000_000  # the pivot method keeps three floats for each: 3 GB in float32
 _MOST_EXPANDED = 64  # up to this many copies, one step for each is cheaper than the closed form
+_LONG_ROWS = 4096  # measured: a kernel then runs for longer than it takes to launch
 _MOST_LISTED = 2**17  # copies that an accelerator lists, to spare a long loop over their closed form's terms
 
 
 class Size(NamedTuple):
     rows: int  # of the path sum: one for each component, or for each term of a block
     states: int  # that it keeps for each row
-    has_blocks: bool
+    has_blocks: bool = False
+    is_serial: bool = True  # whether it takes the rows one at a time
 
     @property
     def cells(self) -> int:
         """How many states one evaluation fills. These are not a window's cells."""
         return self.rows * self.states
+
+    @property
+    def fills_vectors(self) -> bool:
+        """Whether one evaluation does so by itself. Beside a few others, it would vectorise badly."""
+        return not self.is_serial and self.rows >= _LONG_ROWS and not current_device().is_wide
 
 
 def is_block(group: Members) -> bool:
@@ -27,13 +36,19 @@ def is_block(group: Members) -> bool:
     return group.copies > _MOST_EXPANDED
 
 
-def size_of(groups: Sequence[Members], depth: int, states: int) -> Size:
-    """For a rule of that `depth`, which keeps so many `states` if its copies are listed one by one."""
-    listed = Size(count_components(groups), states, False)
+def listed_size(n: int, depth: int, is_count: bool) -> Size:
+    """For a rule of that `depth`, with a row for each of n components."""
+    kind = kind_of_sum(n, depth) if is_count else BandedSum
+    return Size(n, kind.states(depth), is_serial=kind is BandedSum)
+
+
+def size_of(groups: Sequence[Members], depth: int, is_count: bool) -> Size:
+    """`listed_size`, or that with blocks if it is the smaller."""
+    listed = listed_size(count_components(groups), depth, is_count)
     if not any(map(is_block, groups)):
         return listed
     if len(groups) == groups[0].size == 1:
-        return Size(1, 1, True)
+        return Size(1, 1, has_blocks=True)
     rows = sum(x.size * (min(x.copies, depth) if is_block(x) else x.copies) for x in groups)
     is_too_long = rows > current_device().longest_scan and listed.rows <= _MOST_LISTED
-    return listed if is_too_long or listed.cells < rows * depth else Size(rows, depth, True)
+    return listed if is_too_long or listed.cells < rows * depth else Size(rows, depth, has_blocks=True)

@@ -79,7 +79,7 @@ class System(OrderLaw):
     @property
     def interval_size(self) -> Size | None:
         pairs = self.diagram.pairs if self.diagram.size <= _MOST_TABULATED else None
-        return Size(self.n, -(-pairs.size // self.n), False) if pairs else None
+        return Size(self.n, -(-pairs.size // self.n)) if pairs else None
 
     @property
     def point_width(self) -> int:

@@ -22,7 +22,7 @@ from jaxtos._jax.node import Node, static
 from jaxtos._numerics.selection import kth_smallest
 from jaxtos._paths.counting import CountSum
 from jaxtos._paths.path_sum import Weights
-from jaxtos._paths.ranks import count_states, kind_of_sum
+from jaxtos._paths.ranks import kind_of_sum
 from jaxtos._rules.count import Counted
 from jaxtos._rules.rule import Rule
 
@@ -36,6 +36,7 @@ class RankArray(Node, Rule):
     deepest: int = static()  # no rank is further than this from its nearer end
     where: Array | None = None
 
+    is_count = True
     noun = "`where` or an array k"
 
     def __str__(self) -> str:
@@ -59,9 +60,6 @@ class RankArray(Node, Rule):
 
     def depth(self, n: int) -> int:
         return self.deepest
-
-    def states(self, n: int) -> int:
-        return count_states(n, self.deepest)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -19,12 +19,12 @@ class Pivot(BoxMethod):
         return request.rule.work_space(request.n)
 
     def nanoseconds(self, request: Request, law: IndependentLaw, count: int) -> float:
-        cells = law.n * law.states
+        cells = request.rule.size(request.n).cells
         total = 6 * cells + count * nanoseconds_for_components(law, count)
         return total if cells <= MOST_CELLS else math.inf
 
     def check(self, request: Request) -> None:
-        if (cells := request.n * request.rule.states(request.n)) > MOST_CELLS:
+        if (cells := request.rule.size(request.n).cells) > MOST_CELLS:
             raise ValueError(
                 f'method="pivot" needs {cells:,} cells for n={request.n} at this rank, over the limit of '
                 f'{MOST_CELLS:,}. Pass iid components as tfd.Sample to `sample` with method="auto".'
