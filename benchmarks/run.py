@@ -3,7 +3,9 @@
 import argparse
 import os
 
+import accelerator
 import jax
+import many
 import simulation
 
 import factor
@@ -23,6 +25,8 @@ SECTIONS = {
     "growth": scaling.growth,
     "list": scaling.long_list,
     "ranks": ranks.run,
+    "many": many.run,
+    "accelerator": accelerator.run,
     "systems": systems.run,
     "factor": factor.run,
     "first": first_calls.programs,

@@ -40,6 +40,8 @@ def count_steps(count: int, width: int, fewest_lanes: int = 0) -> int:
     fewest_lanes = fewest_lanes or min(48, max(16, 16 * CPU.chunk_values // width))
     fewest_lanes = max(1, min(fewest_lanes, device.most_values // width))
     least = min(-(-count * width // device.chunk_values), -(-count // fewest_lanes))
+    if device.is_wide:  # where a step is dear, padding costs less than a few more of them
+        return next((n for n in range(least, least + least // 2 + 1) if n and count % n == 0), max(least, 1))
     return divisor_from(least, count)
 
 

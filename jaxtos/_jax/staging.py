@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxtos._jax import loops
 from jaxtos._jax.concrete import is_eager
+from jaxtos._jax.device import current_device
 from jaxtos._jax.fusion import together
 
 T = TypeVar("T")
@@ -58,6 +59,8 @@ def map_blocks(function: Callable[..., T], law: Any, *points: Any, is_costly: bo
     shape = np.broadcast_shapes(law.batch_shape, *(x.shape for x in jax.tree.leaves(points)))
     batch = shape[len(shape) - len(law.batch_shape) :]
     count = math.prod(shape[: len(shape) - len(batch)])
+    if current_device().is_wide and not is_on_host and not is_costly:
+        size = max(count, 1)  # steps cost it more than compiling does
 
     def split(x: Array) -> Array:
         rows = xp.broadcast_to(x, shape).reshape(count, *batch)

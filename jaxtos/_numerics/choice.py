@@ -47,7 +47,7 @@ def thresholds(weights: Array) -> Array:
     if weights.size == weights.shape[-1] <= _LARGEST_TRIANGLE:  # a sum in order is flat where it should be
         is_passed = np.tri(weights.size, dtype=bool)
         running = reduce_at_once(lax.add, jnp.where(is_passed, weights[..., None, :], 0), 0, [weights.ndim])
-    elif weights.shape[-1] <= min(_LONGEST_CHAIN, current_device().longest_scan):
+    elif weights.shape[-1] <= _LONGEST_CHAIN and not current_device().is_wide:
         rows = jnp.moveaxis(weights, -1, 0)
         _, sums = loops.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)
         running = jnp.moveaxis(sums, 0, -1)

@@ -34,7 +34,7 @@ def kth_smallest(values: Array | list[Array], k: int) -> Array:
     values = jnp.asarray(values)
     if k == 1:
         return values.min(0)
-    if n > current_device().longest_scan:
+    if current_device().is_wide:
         return jnp.where(jnp.isnan(values).any(0), jnp.nan, jnp.sort(values, 0, stable=False)[k - 1])
     if k <= DEEPEST_NETWORK:
         empty = [jnp.full_like(values[0], jnp.inf)] * k

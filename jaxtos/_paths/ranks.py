@@ -6,8 +6,9 @@ from jaxtos._paths.counting import CountSum
 from jaxtos._paths.extreme import ExtremeSum
 from jaxtos._paths.many.tilted_sum import TiltedSum
 
-# Measured on a CPU. With fewer components, or fewer states, the band compiles sooner and runs as quickly.
-_MOST_CHAINED = 256
+# Measured on a CPU. With fewer components, the band runs as quickly. With fewer states, it takes under
+# 0.1 s, and compiles seconds sooner.
+_MOST_CHAINED = 4096
 _MOST_BANDED = 2**22
 
 

@@ -145,6 +145,26 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
     def _split(self, own: Weights) -> list[Weights]:
         return [*map(Weights, *(split_members(x, self.groups) for x in jax.tree.leaves(own)))]
 
+    def _weigh_two_ends(self, low: Array, high: Array) -> tuple[list[Weights], Array]:
+        """For a law with a density, which stands for the mass of a window that is a point."""
+        is_point = (low == high) & jnp.isfinite(low)
+
+        def with_density(own: Weights, log_density: Array) -> Weights:
+            log_density = clamp(log_density, -jnp.inf, LOG_INFINITE_DENSITY)
+            return own.replace(pivot=jnp.where(is_point, log_density, own.pivot))
+
+        def masses() -> list[tuple[Weights, Array]]:
+            found = self.by_group(lambda member, *ends: member.masses_and_density(*ends), low, high)
+            return [(Weights.over(masses), log_density) for masses, log_density in found]
+
+        if self.size.fills_vectors and not self.has_atoms:  # a branch is then worth compiling
+            found = refine_if(~is_point, masses, [(own, own.pivot) for own in self.weights_at(low)])
+        else:
+            found = masses()
+        if self.has_atoms:
+            is_point &= self.combine([own for own, _ in found], False) == -jnp.inf
+        return [with_density(*own) for own in found], is_point
+
     def weigh(
         self, low: Array, high: Array, is_open: OpenEnds
     ) -> tuple[tuple[Weights, ...], Array | bool, Array]:
@@ -154,17 +174,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         elif not self.has_density:
             weights = self.weights_over(low, high)
         else:
-            found = self.by_group(lambda member, *ends: member.masses_and_density(*ends), low, high)
-            weights = [Weights.over(masses) for masses, _ in found]
-            is_point = (low == high) & jnp.isfinite(low)
-            if self.has_atoms:
-                is_point &= self.combine(weights, False) == -jnp.inf
-            weights = [
-                own.replace(
-                    pivot=jnp.where(is_point, clamp(log_density, -jnp.inf, LOG_INFINITE_DENSITY), own.pivot)
-                )
-                for own, (_, log_density) in zip(weights, found, strict=True)
-            ]
+            weights, is_point = self._weigh_two_ends(low, high)
         log_total = jnp.zeros_like(low) if all(is_open) else self.combine(weights, is_point, is_open)
         return tuple(weights), is_point, log_total
 

@@ -10,7 +10,6 @@ from jaxtos._paths.ranks import kind_of_sum
 
 MOST_CELLS = 250_000_000  # the pivot method keeps three floats for each: 3 GB in float32
 _MOST_EXPANDED = 64  # up to this many copies, one step for each is cheaper than the closed form
-_LONG_ROWS = 4096  # measured: a kernel then runs for longer than it takes to launch
 _MOST_LISTED = 2**17  # copies that an accelerator lists, to spare a long loop over their closed form's terms
 
 
@@ -28,7 +27,7 @@ class Size(NamedTuple):
     @property
     def fills_vectors(self) -> bool:
         """Whether one evaluation does so by itself. Beside a few others, it would vectorise badly."""
-        return not self.is_serial and self.rows >= _LONG_ROWS and not current_device().is_wide
+        return not self.is_serial and not current_device().is_wide
 
 
 def is_block(group: Members) -> bool:

@@ -19,9 +19,10 @@ class Pivot(BoxMethod):
         return request.rule.work_space(request.n)
 
     def nanoseconds(self, request: Request, law: IndependentLaw, count: int) -> float:
-        cells = request.rule.size(request.n).cells
-        total = 6 * cells + count * nanoseconds_for_components(law, count)
-        return total if cells <= MOST_CELLS else math.inf
+        size = request.rule.size(request.n)
+        descent = 0 if size.is_serial else size.cells  # the walk through a tree gathers at every level
+        total = 6 * size.cells + count * (descent + nanoseconds_for_components(law, count))
+        return total if size.cells <= MOST_CELLS else math.inf
 
     def check(self, request: Request) -> None:
         if (cells := request.rule.size(request.n).cells) > MOST_CELLS:

@@ -72,7 +72,7 @@ def nanoseconds_for_cdf(base: IndependentLaw) -> float:
     """The time for one value of the cdf of Y."""
     if (size := base.interval_size) is None:
         return math.inf
-    total = 2.4 * size.cells
+    total = (2.4 if size.is_serial else 0.5) * size.cells
     for group in base.groups:
         total += group.size * (800 if group.members.is_searched else 90)
         if size.has_blocks and is_block(

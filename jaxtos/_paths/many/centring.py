@@ -68,7 +68,7 @@ class Centred(Node):
     log_unit: Array  # of the total
 
 
-def _furthest(variance: Array | float, like: Array) -> Array | float:
+def furthest(variance: Array | float, like: Array) -> Array | float:
     """How far a count's mean must be raised or lowered to make its old value negligible (Chernoff)."""
     return (2 * NEGLIGIBLE[is_double(like)] * variance) ** 0.5 + NEGLIGIBLE[is_double(like)] + 2
 
@@ -143,11 +143,11 @@ def _narrowed(edges: Edges, excess: Array) -> tuple[Edges, Reach]:
     low, not_low = fixed.from_low
     rises = jnp.moveaxis(running_sum(jnp.moveaxis(fixed.up_to - low, -1, 0), reverse=True), 0, -1)
     variance = _total(jnp.where(excess < rises, fixed.up_to * fixed.above, low * not_low))
-    furthest = _furthest(variance, excess)
-    is_early, is_late = excess - rises + 1 < -furthest, excess - rises > furthest
+    limit = furthest(variance, excess)
+    is_early, is_late = excess - rises + 1 < -limit, excess - rises > limit
     below, rest = jnp.where(is_early, edges.up_to, edges.below), jnp.where(is_early, edges.above, edges.rest)
     up_to, above = jnp.where(is_late, edges.below, edges.up_to), jnp.where(is_late, edges.rest, edges.above)
-    spread = jnp.minimum(furthest, rises[..., :1] + jnp.abs(excess)) + 1
+    spread = jnp.minimum(limit, rises[..., :1] + jnp.abs(excess)) + 1
     return Edges(below, up_to, rest, above), Reach(is_early, is_late, variance, spread)
 
 
@@ -186,4 +186,4 @@ def centre(weights: Weights, is_point: Array | bool, count: Array | int) -> Cent
 
 def most_spread(n: int, depth: int, like: Array) -> int:
     """A static bound on `Reach.spread`."""
-    return math.ceil(_furthest(min(n / 4, depth + 1), like)) + 2
+    return math.ceil(furthest(min(n / 4, depth + 1), like)) + 2

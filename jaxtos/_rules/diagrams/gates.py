@@ -14,9 +14,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._jax import loops
+from jaxtos._jax.device import current_device
 from jaxtos._jax.fusion import materialize
+from jaxtos._numerics.selection import kth_smallest
 
 NEVER, ALWAYS, FIRST_PART = range(3)  # the registers that hold inf and -inf, and where the parts' begin
+_MOST_SORTED_GATES = 256  # an accelerator gives each gate code of its own, as a vote takes many steps
 
 
 class Gate(NamedTuple):
@@ -55,6 +58,11 @@ class Gates:
 
     def life(self, parts: Array) -> Array:
         """From the parts' lives, on the first axis."""
+        if current_device().is_wide and len(self.table) <= _MOST_SORTED_GATES:
+            lives = [*jnp.unstack(parts)]
+            for k, members in self.table:
+                lives.append(kth_smallest([lives[x] for x in members], k))
+            return lives[-1]
         steps, shape = self.steps, parts.shape[1:]
         start = jnp.full((steps.max() + 1, *shape), jnp.inf, parts.dtype).at[ALWAYS].set(-jnp.inf)
 
