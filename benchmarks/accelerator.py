@@ -82,8 +82,7 @@ def jobs(fraction: float = 1.0) -> dict[str, Job]:
         return jaxtos.sample(KEY, tfd.Normal(means, 1.0), 500, 0.0, shape=part(10**5), method=method)
 
     def one_each(means: jax.Array, method: str) -> jax.Array:
-        draw = jax.vmap(lambda key, own: jaxtos.sample(key, tfd.Normal(own, 1.0), 10, 0.0, method=method))
-        return draw(jax.random.split(KEY, len(means)), means)
+        return jaxtos.sample(KEY, tfd.Normal(means, 1.0), 10, 0.0, method=method)
 
     def log_mass(means: np.ndarray) -> np.ndarray:
         return np.log(_normal_sf(means, 5000, 0.01) - _normal_sf(means, 5000, 0.02))

@@ -30,7 +30,7 @@ def _gumbels() -> None:
 
     @jax.jit
     def by_hand(logits: jax.Array, top: jax.Array) -> jax.Array:
-        """Free draws keep the excess of their exp(-x) over the largest's (Kool, van Hoof and Welling, 2019)."""
+        """Each keeps the excess of its exp(-x) over the largest's (Kool, van Hoof and Welling, 2019)."""
         free = logits + jax.random.gumbel(KEY, logits.shape)
         log_excess = jnp.log(-jnp.expm1(free - free.max(-1, keepdims=True))) - free
         return -jnp.logaddexp(-top[:, None], log_excess)

@@ -11,8 +11,10 @@ def plain_reference(is_on: bool = True) -> AbstractContextManager[Any]:
     """A context in which jaxtos compiles its plain form, for use if you suspect the compiler.
 
     The plain form has no code that is tuned for a CPU, no optimisation barrier, and JAX's own `log` and
-    `log1p`. It is the code that a GPU gets. It gives the same answers up to rounding, and compiles more
-    slowly. Put the context around any call to `jax.jit` or another transformation, and build laws inside it.
+    `log1p`. It is the program that a GPU gets, so a large call may take a few GB. It gives the same answers
+    up to rounding, and compiles more slowly. Its draws have the same law, and with at most 32 components
+    they are the same draws. Put the context around any call to `jax.jit` or another transformation, and
+    build laws inside it.
 
     Examples:
         >>> with jaxtos.plain_reference():
