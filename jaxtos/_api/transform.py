@@ -15,7 +15,7 @@ from jaxtos._jax.derivatives import refuse_derivative
 from jaxtos._law.gradient import biased
 from jaxtos._law.problem import Problem
 from jaxtos._law.solving import prepare
-from jaxtos._rules.size import MOST_CELLS
+from jaxtos._paths.ranks import MOST_CELLS
 from jaxtos._samplers import regions
 from jaxtos._samplers.drawing import deliver_components
 from jaxtos._samplers.draws import Draws

@@ -22,7 +22,8 @@ from jaxtos._law import batches
 from jaxtos._law.factor.nodes import BLOCK_NODES
 from jaxtos._law.problem import Problem, build, solve
 from jaxtos._law.request import Request
-from jaxtos._rules.size import MOST_CELLS, is_block
+from jaxtos._paths.ranks import MOST_CELLS
+from jaxtos._rules.size import is_block
 from jaxtos._rules.window_law import WindowLaw
 
 _MOST_SUPPORTS = 10_000  # with more, checking them first would slow a call that is in order

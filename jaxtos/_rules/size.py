@@ -8,7 +8,6 @@ from jaxtos._jax.device import current_device
 from jaxtos._paths.banded import BandedSum
 from jaxtos._paths.ranks import kind_of_sum
 
-MOST_CELLS = 250_000_000  # the pivot method keeps three floats for each: 3 GB in float32
 _MOST_EXPANDED = 64  # up to this many copies, one step for each is cheaper than the closed form
 _MOST_LISTED = 2**17  # copies that an accelerator lists, to spare a long loop over their closed form's terms
 

@@ -5,8 +5,8 @@ import math
 from jaxtos._law.problem import IndependentProblem
 from jaxtos._law.request import Request
 from jaxtos._paths.path_sum import BoxSampler
+from jaxtos._paths.ranks import MOST_CELLS
 from jaxtos._rules.independent import IndependentLaw
-from jaxtos._rules.size import MOST_CELLS
 from jaxtos._samplers.boxes import BoxMethod
 from jaxtos._samplers.sampler import nanoseconds_for_components
 
