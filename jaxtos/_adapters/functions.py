@@ -1,5 +1,6 @@
 """Another library's distribution or bijector as `Functions`, whichever way its code was captured."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -67,6 +68,15 @@ def call_function(thing: object, function: Callable[[Array], Array], x: Array) -
     except TypeError:  # the code reads the values of its arrays, or computes shapes with JAX
         with jax.ensure_compile_time_eval():
             return function(x)
+
+
+def call_each(thing: object, describe: Describer, x: Array) -> dict[Function, Array]:
+    """`call_function` for each function that the object implements."""
+    found = {}
+    for name, function in describe(thing).items():
+        with contextlib.suppress(NotImplementedError):
+            found[name] = call_function(thing, function, x)
+    return found
 
 
 def _evaluate(operands: Sequence[Array], x: Array, *, code: Code, name: Function) -> Array:

@@ -19,7 +19,7 @@ from jaxtos._families.foreign.functions import Function
 from jaxtos._jax.arrays import along_new_axis, cast
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.internals import eval_context
-from jaxtos._jax.settings import cache_traces, usual_settings
+from jaxtos._jax.settings import NO_MESH, cache_traces, usual_settings
 from jaxtos._jax.switches import possible_jumps
 from jaxtos._numerics.floats import epsilon, finite_or, smallest
 
@@ -33,7 +33,6 @@ _CONTINUOUS, _NO_CDF = (
     -np.inf,
     np.inf,
 )  # what a switch may show in place of a jump; NaN is that it cannot tell
-_NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
 class Jumps(NamedTuple):
@@ -126,7 +125,7 @@ def find_jumps(blueprint: Blueprint, code: Code, dtype: np.dtype) -> Jumps | Non
         return None
 
     def read(values: list[np.ndarray]) -> np.ndarray:
-        with eval_context(), jax.debug_nans(False), jax.sharding.use_abstract_mesh(_NO_MESH):
+        with eval_context(), jax.debug_nans(False), jax.sharding.use_abstract_mesh(NO_MESH):
             return np.asarray(_at_switches(cast(jax.tree.unflatten(structure, values), dtype), counts))
 
     traced = [i for i, x in enumerate(leaves) if not is_concrete(x)]

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._adapters.functions import UNIT, call_function, dtype_of
+from jaxtos._adapters.functions import UNIT, call_each, call_function, dtype_of
 from jaxtos._adapters.tfp import private
 from jaxtos._adapters.tfp.private import tfb, tfd
 from jaxtos._families.blueprint import Blueprint, Kind
@@ -152,11 +152,7 @@ def code_of(blueprint: Blueprint) -> Rebuilt | None:
 @usual_settings()
 def _code_of(structure: Any, types: tuple[Any, ...]) -> Rebuilt | None:
     def call_all(blueprint: Blueprint) -> dict[Function, Any]:
-        thing, found = blueprint.build(), {}
-        for name, function in private.describe(thing).items():
-            with contextlib.suppress(NotImplementedError):
-                found[name] = call_function(thing, function, jnp.ones((), types[0].dtype))
-        return found
+        return call_each(blueprint.build(), private.describe, jnp.ones((), types[0].dtype))
 
     with contextlib.suppress(Exception):  # whatever TFP raises; a recording then raises it, if it is a fault
         found = jax.eval_shape(call_all, blueprint := structure.unflatten(types))

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._adapters.functions import UNIT, Describer, call_function, dtype_of
+from jaxtos._adapters.functions import UNIT, Describer, call_each, dtype_of
 from jaxtos._families.blueprint import Blueprint, Kind
 from jaxtos._families.foreign.functions import Function
 from jaxtos._jax.arrays import as_array
@@ -108,12 +108,8 @@ def _record(
     thing: object, describe: Describer, like: jax.ShapeDtypeStruct
 ) -> tuple[Recording[Any], list[Array], Any]:
     def call_all(x: Array) -> dict[Function, Array]:
-        found = {}
         with _keeping_no_tracer(thing):
-            for name, function in describe(thing).items():
-                with contextlib.suppress(NotImplementedError):
-                    found[name] = call_function(thing, function, x)
-        return found
+            return call_each(thing, describe, x)
 
     return record(call_all, like)
 

@@ -1,7 +1,6 @@
 """What the distributions of jaxtos share: TFP's interface, answered from a solved problem."""
 
 import contextlib
-import math
 import operator
 from collections.abc import Callable
 from typing import Any, Self
@@ -23,7 +22,7 @@ from jaxtos._law.gradient import is_reparameterised
 from jaxtos._law.problem import Problem
 from jaxtos._law.sensitivity import differentiable, nan_where_nan
 from jaxtos._law.solving import UNRESOLVED, is_known, out_of_digits, prepare, structure_of
-from jaxtos._numerics.floats import is_double, smallest
+from jaxtos._numerics.floats import is_double, log_near_underflow
 from jaxtos._rules.rule import Rule
 from jaxtos._rules.window_law import WindowLaw
 
@@ -126,7 +125,7 @@ class Law(tfd.Distribution):
 
         def answer(problem: Problem, *arguments: Any) -> Array:
             if problem.base.is_coarse and not in_logs:
-                problem = problem.replace(log_floor=0.9 * math.log(smallest(problem.low)))
+                problem = problem.replace(log_floor=log_near_underflow(problem.low))
             found = then(query(problem, *arguments))
             return (found if in_logs else jnp.exp(found)).astype(self.dtype)
 

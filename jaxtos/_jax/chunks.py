@@ -15,9 +15,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._jax import loops
-from jaxtos._jax.device import CPU, current_device
+from jaxtos._jax.device import current_device
 
 T = TypeVar("T")
+
+_MOST_VALUES = 2**26  # of a CPU's chunk, even if that leaves it too few lanes to vectorise
 
 
 def divisor_from(least: int, count: int) -> int:
@@ -33,16 +35,15 @@ def divisor_from(least: int, count: int) -> int:
 
 def count_steps(count: int, width: int, fewest_lanes: int = 0) -> int:
     """The number of chunks for `count` items that each need `width` values of work space."""
-    if not width:
-        return 1
     device = current_device()
-    # Measured on a CPU: under 48 lanes a kernel's launch outweighs its work. Memory may allow fewer.
-    fewest_lanes = fewest_lanes or min(48, max(16, 16 * CPU.chunk_values // width))
-    fewest_lanes = max(1, min(fewest_lanes, device.most_values // width))
-    least = min(-(-count * width // device.chunk_values), -(-count // fewest_lanes))
-    if device.is_wide:  # where a step is dear, padding costs less than a few more of them
-        return next((n for n in range(least, least + least // 2 + 1) if n and count % n == 0), max(least, 1))
-    return divisor_from(least, count)
+    least = -(-count * width // device.chunk_values)
+    if device.is_wide:  # a step is dear there, so padding costs less than many more of them
+        least = max(1, min(least, count))
+        return next((n for n in range(least, least + least // 2 + 1) if count % n == 0), least)
+    # Measured: under 48 lanes a kernel's launch outweighs its work. Memory may allow fewer.
+    fits = _MOST_VALUES // max(width, 1)
+    fewest_lanes = fewest_lanes or max(1, min(48, max(16, fits // 16), fits))
+    return divisor_from(min(least, -(-count // fewest_lanes)), count)
 
 
 def _split(x: Array, axis: int, steps: int) -> Array:

@@ -21,16 +21,15 @@ plain_form = jax.make_user_context(default_value=False)
 class Device(NamedTuple):
     is_wide: bool  # whether a kernel of any shape fills it, so that fewer steps are always better
     chunk_values: int  # of work space, for one step of a loop over chunks
-    most_values: int  # a chunk takes more than `chunk_values` to fill its vectors, but not more than this
     longest_scan: float  # the most components that a loop may take one at a time
     radix: int  # how many factors of a long product are joined at each level of its tree
     step_lanes: int  # a step of a loop costs about as much as this many more states of an automaton
 
 
-# Measured, but for `most_values`, which is 130 MB in float64.
-CPU = Device(False, chunk_values=2**18, most_values=2**24, longest_scan=math.inf, radix=32, step_lanes=16)
-# Not measured. A chunk is 1 GB in float32, and the arrays that XLA adds to it make that a few.
-ACCELERATOR = Device(True, chunk_values=2**28, most_values=2**28, longest_scan=32, radix=4, step_lanes=2**12)
+# Measured. A chunk stays in cache.
+CPU = Device(False, chunk_values=2**18, longest_scan=math.inf, radix=32, step_lanes=16)
+# Not measured. A chunk is 1 GB in float32, and the arrays that XLA adds to it make that up to about 7.
+ACCELERATOR = Device(True, chunk_values=2**28, longest_scan=32, radix=4, step_lanes=2**12)
 
 
 def current_device() -> Device:

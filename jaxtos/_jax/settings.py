@@ -9,6 +9,8 @@ import jax
 
 from jaxtos._jax.device import F, cache_by_device, plain_form
 
+NO_MESH = jax.sharding.AbstractMesh((), ())
+
 
 def cache_traces(most: int) -> Callable[[F], F]:
     """`functools.lru_cache` for a function that traces, and so depends on settings as well as arguments.
@@ -19,7 +21,7 @@ def cache_traces(most: int) -> Callable[[F], F]:
     def decorate(function: F) -> F:
         @cache_by_device(most)
         def cached(_: object, *arguments: Any) -> Any:
-            with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            with jax.sharding.use_abstract_mesh(NO_MESH):
                 return function(*arguments)
 
         @functools.wraps(function)

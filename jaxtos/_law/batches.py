@@ -24,6 +24,7 @@ from jaxtos._numerics.random import BatchStream
 T = TypeVar("T")
 
 _FEWEST_LANES = 128  # of a chunk, to vectorise
+_MOST_VALUES = 2**24  # of a CPU's chunk (130 MB in float64), even if that leaves it fewer lanes
 
 
 class Job(NamedTuple):
@@ -73,7 +74,7 @@ def count_chunks(request: Request, width: int) -> int:
     if request.size.fills_vectors:
         return length
     width *= math.prod(request.batch_shape) // length
-    return chunks.count_steps(length, width, _FEWEST_LANES)
+    return chunks.count_steps(length, width, max(1, min(_FEWEST_LANES, _MOST_VALUES // width)))
 
 
 def in_chunks(task: Callable[[Job], T], job: Job, width: int) -> T:

@@ -1,5 +1,6 @@
 """The representable numbers as an ordered set. Subnormals count as zero, as they do in XLA."""
 
+import math
 from typing import Protocol
 
 import jax
@@ -26,6 +27,11 @@ def largest(x: HasDtype) -> float:
 
 def smallest(x: HasDtype) -> float:
     return float(jnp.finfo(x.dtype).tiny)
+
+
+def log_near_underflow(x: HasDtype) -> float:
+    """The log of a probability that still has all its digits, but is too small to multiply by much."""
+    return 0.9 * math.log(smallest(x))
 
 
 def is_double(x: HasDtype) -> bool:

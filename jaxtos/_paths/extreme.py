@@ -13,7 +13,6 @@ from jax import Array, lax
 
 from jaxtos._jax.loops import refine_if
 from jaxtos._numerics.choice import choose_row
-from jaxtos._numerics.floats import finite_or
 from jaxtos._numerics.logspace import difference, log_sum, share, softplus
 from jaxtos._numerics.random import Stream
 from jaxtos._numerics.running import sum_before
@@ -27,7 +26,7 @@ def _pivots(weights: Weights, is_point: Array | bool) -> tuple[Array, Array]:
     """The log total, and the chance that each component is the pivot."""
     masses = weights.masses(is_point)
     is_blocked = masses.rest == -jnp.inf  # it is under the window for certain, unless it is the pivot
-    rest = finite_or(masses.rest, 0)
+    rest = jnp.where(is_blocked, 0, masses.rest)
     log_odds = difference(masses.inside, masses.above)
 
     def passed_over() -> Array:

@@ -131,9 +131,10 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
 
     def in_chunks(self, function: Callable[..., T], *points: Array) -> T:
         """`function(*points)`, for as many points at a time as the members' weights leave room for."""
-        if self.size.fills_vectors:
+        if (size := self.size).fills_vectors:  # a point takes a whole chunk
             return map_points(function, points, self.batch_shape, CPU.chunk_values, fewest_lanes=1)
-        return map_points(function, points, self.batch_shape, self._width)
+        width = self._width if size.is_serial else size.cells // 4  # the rest is for chances and draws
+        return map_points(function, points, self.batch_shape, width)
 
     def _by_columns(self, function: Callable[[Point], T], members: Point) -> T:
         return map_columns(function, (members,), self.point_width)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxtos._jax.chunks import map_indices
+from jaxtos._jax.device import current_device
 from jaxtos._law.problem import IndependentProblem, Problem
 from jaxtos._numerics.random import Level, Stream
 from jaxtos._paths.path_sum import INSIDE, BoxSampler
@@ -63,7 +64,8 @@ class BoxMethod(ComponentSampler):
 
         is_one_pass = law.n == 1 and not law.is_searched and not law.has_atoms
         width = 0 if is_one_pass else law.n * problem.log_weight.size
-        return map_indices(chunk, count, width // _STRETCH if law.n > _LONG_WALK else width)
+        is_long_walk = law.n > _LONG_WALK and law.size.is_serial and not current_device().is_wide
+        return map_indices(chunk, count, width // _STRETCH if is_long_walk else width)
 
     def draw_components(self, stream: Stream, problem: IndependentProblem, count: int) -> Outcome:
         (choices, positions, ties), draw_boxes = map(stream.fork, range(3)), self._boxes(problem)

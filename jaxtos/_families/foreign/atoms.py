@@ -42,11 +42,7 @@ class WithEndAtoms(Derived):
 
     def _edges(self) -> tuple[Array, Array]:
         """On a first axis: the lower atom and the float under the upper one, and whether each exists."""
-        lower, upper, is_cured = (
-            self.base.profile.lower,
-            self.base.profile.upper,
-            self.base.profile.horizon < jnp.inf,
-        )
+        lower, upper, is_cured = (profile := self.base.profile).lower, profile.upper, profile.is_cured
         is_atom = jnp.stack([lower.log_atom > -jnp.inf, (upper.log_atom > -jnp.inf) & ~is_cured])
         places = jnp.where(is_atom, jnp.stack([lower.edge, upper.edge]), self.stack(-jnp.inf, jnp.inf))
         return with_derivative(

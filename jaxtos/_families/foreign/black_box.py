@@ -110,7 +110,7 @@ class BlackBox(OwnCdf, Searched):
 
     def _is_past_all(self, x: Array) -> Array:
         """Whatever lies past the last float counts as an atom at infinity, so it must be that atom alone."""
-        return (x == -largest(x)) | ((x == largest(x)) & (self.profile.horizon == jnp.inf))
+        return (x == -largest(x)) | ((x == largest(x)) & ~self.profile.is_cured)
 
     def _own_point(self, x: Array) -> Point:
         x = jnp.where(self._is_past_all(x), self.extended(lax.stop_gradient(x)), x)

@@ -33,7 +33,7 @@ class BlackBoxLattice(OwnCdf, Lattice):
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         """Past the last float lies only the atom of a cdf that stops short of 1."""
-        is_past_all = (x >= largest(x)) & (self.profile.horizon == jnp.inf)
+        is_past_all = (x >= largest(x)) & ~self.profile.is_cured
         return self._tails_anywhere(jnp.where(is_past_all, jnp.inf, lax.stop_gradient(x)))
 
     def _mean_and_variance(self) -> tuple[Array, Array]:

@@ -25,6 +25,7 @@ from jaxtos._numerics.floats import (
     from_ordinal,
     is_double,
     largest,
+    log_near_underflow,
     next_down,
     next_up,
     number_or,
@@ -73,6 +74,11 @@ class Profile(Node):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.centre.shape
+
+    @property
+    def is_cured(self) -> Array:
+        """Whether the cdf stops short of 1."""
+        return self.horizon < jnp.inf
 
     def side(self, is_upper: Array | bool) -> End:
         return jax.tree.map(functools.partial(jnp.where, is_upper), self.upper, self.lower)
@@ -230,7 +236,7 @@ def _end_of(
     An atom is more than the density explains, where the formula is cut off or no rounding is as large.
     """
     log_tail, log_density, log_central = logs
-    is_stepped, tail = log_tail > 0.9 * math.log(smallest(edge)) + 1, jnp.exp(log_tail)
+    is_stepped, tail = log_tail > log_near_underflow(edge) + 1, jnp.exp(log_tail)
     is_abrupt = (tail > MOST_NOISE_STEP) | ((is_live == 0) & ~_is_rounding(tail, rounding))
     is_explained = log_density + log(MOST_SPIKE * _resolution(edge)) >= log_tail
     is_atom = is_stepped & is_abrupt & (is_whole | ~is_explained)
@@ -297,7 +303,7 @@ def _probe(law: OwnLaw, start: Array, end: Array, is_whole: bool) -> _Probed:
     limit = _limit(law, points, values, _greatest(finite_or(cdf, 0)), end)
 
     # A tail that cancels jumps from 0 to its rounding. An exact one passes through any tiny level.
-    level, log_tiny = -_CENTRAL_LEVEL * jnp.expm1(limit.log_never), 0.9 * math.log(smallest(end))
+    level, log_tiny = -_CENTRAL_LEVEL * jnp.expm1(limit.log_never), log_near_underflow(end)
     floor = jnp.where(has_floor, at_ends[1] * _over(end), 0)
     over = _least(jnp.where(cdf >= level, probes, saturate(end)))
     under = _greatest(jnp.where(probes < over, probes, saturate(start)))
@@ -395,6 +401,6 @@ def _with_verdict(law: OwnLaw, profile: Profile, log_central_density: Array, has
     step = finite_or(_CENTRAL_LEVEL / jnp.exp(log_central_density), 1 + jnp.abs(centre))
     edges, atoms = jnp.stack([lower.edge, upper.edge]), jnp.exp(jnp.stack([lower.log_atom, upper.log_atom]))
     agrees, has_gap = walk(law, jnp.where(profile.rises, centre, jnp.nan), step, edges, atoms, noise)
-    largest_atom = jnp.maximum(atoms[0], jnp.where(profile.horizon < jnp.inf, 0, atoms[1]))
+    largest_atom = jnp.maximum(atoms[0], jnp.where(profile.is_cured, 0, atoms[1]))
     fits = lower.edge <= upper.edge if has_atoms else ~(largest_atom > MOST_NOISE_STEP)
     return profile.replace(agrees=agrees & fits, has_gap=has_gap)

@@ -96,18 +96,13 @@ def _is_likely(centred: Centred) -> Array:
 def _roots(centred: Centred, is_point: Array, indices: Array, period: Array, needed: Array) -> _Roots:
     dtype, indices = centred.pivot.dtype, indices.reshape(-1, *(1,) * period.ndim)
     spare = (_is_likely(centred).sum(-1, keepdims=True, dtype=np.int32) - centred.count) % period
-    angle, phase = (
-        2 * np.pi * (x % period).astype(dtype) / period.astype(dtype) for x in (indices, indices * spare)
-    )
+    per_root = 1 / period.astype(dtype)
+    angle, phase = (2 * np.pi * per_root * (x % period).astype(dtype) for x in (indices, indices * spare))
     step = _Complex(-2 * jnp.sin(angle / 2) ** 2, jnp.sin(angle))
-    mirror_images = jnp.where(indices == 0, 1, 2) * (indices < needed)
-    weight = _Complex(jnp.cos(phase), jnp.sin(phase)).scaled(
-        mirror_images.astype(dtype) / period.astype(dtype)
-    )
-    gap = step.plus(-jnp.expm1(-centred.log_tilt))
-    return materialize(
-        _Roots(step, weight, gap.scaled(jnp.exp(jnp.where(is_point, -jnp.inf, centred.log_heaviest))))
-    )
+    multiplicity = jnp.where(indices == 0, 1, 2) * (indices < needed)  # a root stands for its conjugate too
+    weight = _Complex(jnp.cos(phase), jnp.sin(phase)).scaled(per_root * multiplicity.astype(dtype))
+    unit = jnp.exp(jnp.where(is_point, -jnp.inf, centred.log_heaviest))  # a density adds nothing to B
+    return materialize(_Roots(step, weight, step.plus(-jnp.expm1(-centred.log_tilt)).scaled(unit)))
 
 
 def _join(first: _Run, second: _Run, roots: _Roots) -> _Run:
@@ -117,12 +112,12 @@ def _join(first: _Run, second: _Run, roots: _Roots) -> _Run:
     return _Run(excess, first.with_pivot + (second.with_pivot + changes))
 
 
-def _leaves(own: tuple[Array, Array], roots: _Roots) -> _Run:
-    """From each component's chance of its less likely edge, negated if that is `above`, and its pivot."""
-    minor, pivot = own
-    is_likely, (real, imag) = jnp.signbit(minor), (roots.step.real, roots.step.imag)
-    turn = _Complex(jnp.where(is_likely, real, 0) + 1, jnp.where(is_likely, -imag, 0))
-    return _Run(_Complex(jnp.where(is_likely, -minor, minor) * real, minor * imag), turn.scaled(pivot))
+def _leaves(own: tuple[Array, Array, Array], roots: _Roots) -> _Run:
+    """From whether each component is likely to count, the chance of its less likely edge, and its pivot."""
+    is_likely, minor, pivot = own
+    real, imag = roots.step.real, jnp.where(is_likely, -roots.step.imag, roots.step.imag)  # z - 1, or 1/z - 1
+    turn = _Complex(jnp.where(is_likely, real, 0) + 1, jnp.where(is_likely, imag, 0))
+    return _Run(_Complex(real, imag).scaled(minor), turn.scaled(pivot))
 
 
 def _level(nodes: T, read: Callable[[T, _Roots], _Run], roots: _Roots) -> _Run:
@@ -143,8 +138,8 @@ def _level(nodes: T, read: Callable[[T, _Roots], _Run], roots: _Roots) -> _Run:
 
 
 def _product(centred: Centred, roots: _Roots) -> _Run:
-    minor = jnp.where(_is_likely(centred), -centred.edges.above, centred.edges.up_to)
-    run = _level((minor, centred.pivot), _leaves, roots)
+    minor = jnp.where(is_likely := _is_likely(centred), centred.edges.above, centred.edges.up_to)
+    run = _level((is_likely, minor, centred.pivot), _leaves, roots)
     while run.excess.real.shape[-1] > 1:
         run = _level(run, lambda run, _: run, roots)
     return run
