@@ -2,7 +2,7 @@
 
 A CPU starts a step of a loop for almost nothing, and is quickest while its work stays in cache. An
 accelerator pays microseconds for each step, so it needs few steps, each over millions of values. The choice
-is made while tracing, and changes no answer beyond rounding.
+is made while tracing, and changes no law. It may change which draw a key gives.
 """
 
 import functools

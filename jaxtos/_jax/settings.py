@@ -3,11 +3,13 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
-from jaxtos._jax.device import F, cache_by_device, plain_form
+from jaxtos._jax.device import cache_by_device, plain_form
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 NO_MESH = jax.sharding.AbstractMesh((), ())
 

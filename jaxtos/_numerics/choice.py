@@ -90,7 +90,9 @@ def choose_row(weights: Array) -> Callable[[Array, Array], Array]:
     """`choose` for a few draws from many rows, as [draws, *batch]. It has no loop, and a quicker set-up."""
     size, batch = len(weights), weights.shape[1:]
     width = math.isqrt(size - 1) + 1
-    blocks = jnp.pad(weights, [(0, -size % width)] + [(0, 0)] * len(batch)).reshape(-1, width, *batch)
+    blocks = jnp.pad(weights, [(0, -size % width)] + [(0, 0)] * len(batch)).reshape(
+        -(-size // width), width, *batch
+    )
     totals = blocks.sum(0)[:, None]
 
     def pick(first: Array, second: Array) -> Array:

@@ -18,13 +18,15 @@ def running_sum(x: Array, *, reverse: bool = False) -> Array:
     n = len(x)
     if n <= _BLOCK:
         return lax.cumsum(x, 0, reverse=reverse)
-    blocks = jnp.pad(x, [(0, -n % _BLOCK)] + [(0, 0)] * (x.ndim - 1)).reshape(-1, _BLOCK, *x.shape[1:])
+    blocks = jnp.pad(x, [(0, -n % _BLOCK)] + [(0, 0)] * (x.ndim - 1)).reshape(
+        -(-n // _BLOCK), _BLOCK, *x.shape[1:]
+    )
     triangle = np.tri(_BLOCK, dtype=x.dtype)
     within = jnp.einsum("bj...,ji->bi...", blocks, triangle if reverse else triangle.T, precision="highest")
     totals = running_sum(within[:, 0 if reverse else -1], reverse=reverse)
     nothing = jnp.zeros_like(totals[:1])
     carried = jnp.concatenate([totals[1:], nothing] if reverse else [nothing, totals[:-1]])
-    return (within + carried[:, None]).reshape(-1, *x.shape[1:])[:n]
+    return lax.collapse(within + carried[:, None], 0, 2)[:n]
 
 
 def sum_before(x: Array, *, reverse: bool = False) -> Array:

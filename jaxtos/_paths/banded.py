@@ -74,6 +74,11 @@ class BandedSum(CountSum):
         return in_best_floats(recurrence.cell_chances, weights, **options)
 
     @classmethod
+    def _with_slopes(cls, weights: Weights, **options: Option) -> tuple[Array, Weights]:
+        """A small program is spared a second form. A window with an open end has `half_line`."""
+        return cls._with_chances(weights, **options)
+
+    @classmethod
     def _log_total(cls, weights: Weights, **options: Option) -> Array:
         return in_best_floats(recurrence.log_mass, weights, **options)[0]
 

@@ -1,6 +1,7 @@
 """What the path sums of one counted rank share. Each counts from whichever end is nearer to the rank."""
 
 import dataclasses
+import functools
 from abc import abstractmethod
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxtos._families.intervals import OpenEnds
-from jaxtos._numerics.logspace import difference
+from jaxtos._jax.loops import refine_if
+from jaxtos._numerics.logspace import LOG_HALF, difference, share
 from jaxtos._paths.path_sum import INSIDE, OVER, UNDER, RankPoint, ScalarPathSum, Weights
 from jaxtos._paths.summing import Option, in_columns, with_own_derivative
 
@@ -35,7 +37,10 @@ class CountSum(ScalarPathSum):
     depth: int
     head_start: Array | int  # how many count as under the window before any component is read
     is_mirrored: Array | bool  # where the nearer end is the maximum
-    is_open: OpenEnds = (False, False)  # seen from that end too; only with no head start
+    is_open: OpenEnds = (
+        False,
+        False,
+    )  # seen from that end too, and only with no head start. It may save work.
 
     @staticmethod
     @abstractmethod
@@ -55,6 +60,34 @@ class CountSum(ScalarPathSum):
     def _log_total(cls, weights: Weights, **options: Any) -> Array:
         return cls._with_chances(weights, **options)[0]
 
+    @classmethod
+    def _with_slopes(cls, weights: Weights, **options: Any) -> tuple[Array, Weights]:
+        """The log total, and its derivatives with respect to the log weights.
+
+        The chances would do, but for a likely event they are nearly the probabilities, and so would cancel.
+        There, each end of the window moves the total by the chance that a component decides Y's side of it,
+        times the change in that component's nearer tail. That is a density of Y, with the tail as its pivot.
+        """
+        log_total, chances = cls._with_chances(weights, **options)
+        is_likely = (log_total > LOG_HALF) & jnp.logical_not(options["is_point"])
+
+        def by_ends() -> Weights:
+            own = weights.masses(False)
+            under, over = jnp.stack([own.below, own.up_to], 1), jnp.stack([own.rest, own.above], 1)
+            at_ends = Weights(under, jnp.where(under < over, under, over), over)
+            log_moves, parts = cls._with_chances(at_ends, **options | {"is_point": True})
+            slopes = parts.pivot * share(log_moves, jnp.where(is_likely, log_total, 0))
+            below, up_to = jnp.unstack(jnp.where(under < over, slopes, 0), axis=1)
+            rest, above = jnp.unstack(jnp.where(under < over, 0, slopes), axis=1)
+            found = Weights(
+                up_to * share(own.below, own.up_to) - below,
+                up_to * share(own.inside, own.up_to) + rest * share(own.inside, own.rest),
+                rest * share(own.above, own.rest) - above,
+            )
+            return jax.tree.map(functools.partial(jnp.where, is_likely), found, chances)
+
+        return log_total, refine_if(is_likely, by_ends, chances)
+
     @property
     def _options(self) -> dict[str, Option]:
         return {"is_point": self.is_point, "head_start": self.head_start, "depth": self.depth}
@@ -65,7 +98,7 @@ class CountSum(ScalarPathSum):
 
     def log_total(self) -> Array:
         return with_own_derivative(
-            self._log_total, self._with_chances, self.weights, self._width, **self._options
+            self._log_total, self._with_slopes, self.weights, self._width, **self._options
         )
 
     def cell_chances(self) -> Array:

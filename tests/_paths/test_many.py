@@ -221,3 +221,32 @@ def test_absent_components_and_an_array_of_ranks_on_an_accelerator(x64):
     np.testing.assert_allclose(
         [slope, curvature], [(over - under) / 2e-4, (over - 2 * exact + under) / 1e-8], 1e-4
     )
+
+
+@pytest.mark.slow("tilted")
+@pytest.mark.parametrize(("name", "k"), [("extreme", 1), ("tilted", 12)])
+def test_the_gradient_of_a_likely_window_keeps_its_relative_accuracy(name, k):
+    """By each end, it is the density of Y there. Y is a Beta variable through the normal quantile."""
+    n, bounds = 40, np.array([[-12, -6, -3.5, -np.inf, -3.5], [np.inf, 4, 1.5, 2, -0.7]], np.float32)
+
+    def log_mass(bounds):
+        return jaxtos.log_mass(tfd.Normal(np.zeros(n, np.float32), 1.0), k, *bounds).sum()
+
+    bounds = bounds if k == 1 else np.where(bounds < -1, bounds / 3, bounds)
+    with jaxtos.plain_reference():
+        found = jax.jit(jax.grad(log_mass))(bounds)
+    beta, levels = stats.beta(k, n - k + 1), special.ndtr(bounds.astype(float))
+    expected = [[-1], [1]] * beta.pdf(levels) * stats.norm.pdf(bounds) / np.diff(beta.cdf(levels), axis=0)
+    assert 0 < abs(expected[0, 0]) < 1e-20
+    np.testing.assert_allclose(found, expected, 2e-4, 1e-36)
+
+
+@pytest.mark.parametrize("k", [1, 12])
+def test_an_empty_batch(k):
+    def results(means):
+        parts = tfd.Normal(means, 1.0)
+        slopes = jax.grad(lambda low: jaxtos.log_mass(parts, k, low, 0.5).sum())(0.1)
+        return slopes, jaxtos.OrderStatistic(parts, k).log_prob(0.0), jaxtos.sample(KEY, parts, k, 0.1)
+
+    with jaxtos.plain_reference():
+        assert [x.shape for x in jax.eval_shape(results, jnp.zeros((0, 36)))] == [(), (0,), (0,)]

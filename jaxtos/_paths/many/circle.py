@@ -127,7 +127,7 @@ def _level(nodes: T, read: Callable[[T, _Roots], _Run], roots: _Roots) -> _Run:
 
     def split(x: Array) -> Array:
         padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -length % radix)])
-        return jnp.moveaxis(padded.reshape(*x.shape[:-1], radix, -1), -2, 0)
+        return jnp.moveaxis(padded.reshape(*x.shape[:-1], radix, -(-length // radix)), -2, 0)
 
     def step(run: _Run, row: T) -> tuple[_Run, None]:
         return together(_join(run, read(row, roots), roots)), None

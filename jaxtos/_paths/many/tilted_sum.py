@@ -15,6 +15,9 @@ from jaxtos._paths.many import circle, tree
 from jaxtos._paths.many.centring import centre
 from jaxtos._paths.path_sum import BoxSampler, RankPoint, Weights
 
+# Measured for each component: the floats that a draw's tree keeps, and about the depth of a band as quick.
+_STATES = 48
+
 
 def _components_first(x: Array) -> Array:
     return jnp.moveaxis(x, -1, 0)
@@ -24,30 +27,24 @@ def _components_first(x: Array) -> Array:
 class TiltedSum(CountSum):
     @staticmethod
     def states(depth: int) -> int:
-        return 48
+        return _STATES
 
     @staticmethod
     @jax.jit
     def _with_chances(weights: Weights, **options: Any) -> tuple[Array, Weights]:
-        centred = centre(
-            weights, is_point := options["is_point"], options["depth"] - 1 - options["head_start"]
+        is_point, count = options["is_point"], options["depth"] - 1 - options["head_start"]
+        centred = centre(weights, is_point, count)
+        log_total, parts = circle.total_and_chances(centred, is_point)
+        pivot, counted, not_counted = map(_components_first, parts)
+        is_early, is_mirrored = _components_first(centred.reach.is_early), centred.is_mirrored[..., 0]
+        own = weights.mirrored(is_mirrored).masses(is_point)
+        # An early component was read from `high`, so counting leaves it two cells. For any other, not to.
+        inside = jnp.where(
+            is_early, counted * share(own.inside, own.up_to), not_counted * share(own.inside, own.rest)
         )
-        found = circle.total_and_chances(centred, is_point), centred.reach.is_early, centred.is_mirrored
-        (log_total, (pivot, counted, not_counted)), is_early, is_mirrored = jax.tree.map(
-            _components_first, found
-        )
-        masses = weights.mirrored(is_mirrored).masses(is_point)
-        # An early component was read from `high`, and any other from `low`.
-        free, whole = (
-            jnp.where(is_early, counted, not_counted),
-            jnp.where(is_early, masses.up_to, masses.rest),
-        )
-        inside = pivot + free * share(masses.inside, whole)
-        outside = free * share(jnp.where(is_early, masses.below, masses.above), whole)
-        chances = Weights(
-            jnp.where(is_early, outside, counted), inside, jnp.where(is_early, not_counted, outside)
-        )
-        return log_total[0], chances.mirrored(is_mirrored)
+        below = jnp.where(is_early, counted * share(own.below, own.up_to), counted)
+        above = jnp.where(is_early, not_counted, not_counted * share(own.above, own.rest))
+        return log_total[..., 0], Weights(below, pivot + inside, above).mirrored(is_mirrored)
 
     def _evaluate(self) -> RankPoint:
         weights = self.weights

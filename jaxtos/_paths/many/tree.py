@@ -96,7 +96,7 @@ def _as_siblings(runs: _Runs, radix: int) -> _Runs:
 
     def split(x: Array, padding: Array) -> Array:
         x = jnp.concatenate([x, padding], axis := x.ndim - rank + 1)
-        return jnp.moveaxis(x.reshape(*x.shape[:axis], -1, radix, *batch), axis + 1, 0)
+        return jnp.moveaxis(x.reshape(*x.shape[:axis], -(-nodes // radix), radix, *batch), axis + 1, 0)
 
     return jax.tree.map(split, runs, _empty(widths, jnp.zeros((2, -nodes % radix, *batch), runs.means.dtype)))
 
