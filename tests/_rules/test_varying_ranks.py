@@ -263,7 +263,7 @@ THREE = tfd.Normal(np.zeros(3, "f"), 1)
         (lambda: jaxtos.log_mass(THREE, [1, 2], where=np.ones((3, 3), bool)), "broadcast"),
         (lambda: jaxtos.log_mass(THREE, [1, 2], np.zeros(3)), "k and where have"),
         (lambda: jaxtos.log_mass(tfd.Normal(0.0, [1.0, -1.0]), 1, where=[False, True]), "scale=-1"),
-        (lambda: jaxtos.log_mass(tfd.Sample(tfd.Normal(0.0, 1.0), 10**6), [1, 5000]), "over the limit"),
+        (lambda: jaxtos.log_mass(tfd.Sample(tfd.Normal(0.0, 1.0), 10**7), [1, 5000]), "over the limit"),
         (lambda: jaxtos.sample(KEY, THREE, [1, 2], method="regions"), "array k"),
         (lambda: jaxtos.transform([0.5] * 3, THREE, [1, 2]), "array k"),
         (lambda: OrderStatistic(THREE, 1).log_prob(0.0, index=3), "0 to 2"),
