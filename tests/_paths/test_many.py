@@ -103,6 +103,9 @@ def test_hostile_weights(name, precision, is_plain):
     # `all_chances` has just been checked, and shares no arithmetic with the tree.
     counts, slack = (boxes[:, None] == np.arange(3)[:, None, None]).sum(2), 1e-3
     assert_counts(counts, count, all_chances[..., can] - slack, all_chances[..., can] + slack)
+    # A bias at any level of the tree would favour early components, or late ones.
+    places, cells = np.linspace(-1, 1, N), np.arange(3)[:, None, None, None] == boxes
+    assert_mean(np.einsum("i,cidp->dc", places, cells), places @ all_chances[..., can].sum(-1, dtype=float))
 
 
 def test_there_is_room_for_every_root_that_is_needed(dtype):
