@@ -105,11 +105,12 @@ class OrderStatistic(Distribution):
         *,
         dtype: Any = None,
         where: Any = None,
+        index: Any = None,
         validate_args: bool | None = None,
         name: str = "OrderStatistic",
     ) -> None:
         self._given = order_statistic.OrderStatistic(
-            components, k, low, high, dtype=dtype, where=where, name=name
+            components, k, low, high, dtype=dtype, where=where, index=index, name=name
         )
         self._padded = jax.tree.map(lambda x: x.reshape(x.shape + (1,) * _PADDING), self._given)
         super().__init__(self.batch_shape, validate_args=validate_args)
@@ -175,6 +176,14 @@ class OrderStatistic(Distribution):
     def index_probs(self) -> Any:
         """The probability that each component is Y: see `jaxtos.OrderStatistic.index_probs`."""
         return self._law.index_probs()
+
+    def below_probs(self) -> Any:
+        """The probability that each component comes before Y: see `jaxtos.OrderStatistic.below_probs`."""
+        return self._law.below_probs()
+
+    def above_probs(self) -> Any:
+        """The probability that each component comes after Y: see `jaxtos.OrderStatistic.above_probs`."""
+        return self._law.above_probs()
 
 
 class _InPlate(OrderStatistic):

@@ -52,7 +52,7 @@ class _Nested:
         far = jnp.asarray(np.inf, dtype)
         base, _, _ = build(Request(stacks, -far, far, rule, dependence, batch, (True, True), runs))
         assert isinstance(base, Family)
-        if low is None and high is None:
+        if low is None and high is None and not base.is_partial:
             return base
         return Truncated.of(base, *base.stack(-far if low is None else low, far if high is None else high))
 

@@ -41,6 +41,7 @@ def diagnose(
     *,
     dtype: Any = None,
     where: Any = None,
+    index: Any = None,
 ) -> Diagnosis:
     """Which batch elements have no law, and why. The arguments are those of `sample`.
 
@@ -64,5 +65,5 @@ def diagnose(
         >>> found.invalid_parameters.tolist(), found.zero_probability.tolist()
         ([False, True, False], [False, False, True])
     """
-    check_cells(request := Arguments.read(components, k, low, high, dtype, where).request())
+    check_cells(request := Arguments.read(components, k, low, high, dtype, where, index).request())
     return _diagnose(request)

@@ -16,12 +16,14 @@ from jaxtos._api.sample import draw_values
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._jax.arrays import broadcast_batch, cast
 from jaxtos._jax.concrete import is_concrete, is_eager
+from jaxtos._jax.internals import eval_context
 from jaxtos._jax.settings import check_static_shape, check_x64, usual_settings
 from jaxtos._law import queries
 from jaxtos._law.gradient import is_reparameterised
 from jaxtos._law.problem import Problem
+from jaxtos._law.request import Request
 from jaxtos._law.sensitivity import differentiable, nan_where_nan
-from jaxtos._law.solving import UNRESOLVED, is_known, out_of_digits, prepare, structure_of
+from jaxtos._law.solving import check_cells, is_known, out_of_digits, prepare, structure_of, unresolved
 from jaxtos._numerics.floats import is_double, log_near_underflow
 from jaxtos._rules.rule import Rule
 from jaxtos._rules.window_law import WindowLaw
@@ -42,8 +44,8 @@ def _slicer(batch: tuple[int, ...], slices: Any) -> Any:
     return slice_array
 
 
-def _check_depth(query: Callable[..., Any], log_weight: np.ndarray) -> None:
-    if query in queries.FROM_LOG_MASS and (log_weight < _TOO_DEEP[is_double(log_weight)]).any():
+def _check_depth(log_weight: np.ndarray) -> None:
+    if (log_weight < _TOO_DEEP[is_double(log_weight)]).any():
         raise ValueError(
             f"The window's log mass is {log_weight.min():.3g}, whose rounding swamps its density, "
             f"cdf and variance in {log_weight.dtype}. Move the window, or shift the components toward it."
@@ -51,21 +53,11 @@ def _check_depth(query: Callable[..., Any], log_weight: np.ndarray) -> None:
 
 
 def _is_unresolved(query: Callable[..., Any], arguments: Any, answer: Any) -> bool:
-    """Whether an answer is NaN though its question is sound. A moment that does not exist is NaN too."""
-    is_well_posed = not any(np.isnan(x).any() for x in arguments) and query not in (
-        queries.mean,
-        queries.variance,
-    )
+    """Whether an answer is NaN though its question is sound."""
+    is_well_posed = not any(np.isnan(x).any() for x in arguments)
     if query is queries.quantile:
         is_well_posed = bool(((arguments[0] >= 0) & (arguments[0] <= 1)).all())
     return is_well_posed and any(np.isnan(x).any() for x in jax.tree.leaves(answer))
-
-
-def _is_lost(query: Callable[..., Any], problem: Problem, arguments: Any, answer: Any) -> bool:
-    """Whether an answer is NaN because a component's own cdf has too few digits."""
-    if query in (queries.mean, queries.variance):
-        return bool(np.isnan(answer).any() and np.any(queries.is_moment_lost(problem, query)))
-    return query in (*queries.POINTWISE, queries.joint_log_prob) and _is_unresolved(query, arguments, answer)
 
 
 class _Measure(tfp.experimental.tangent_spaces.FullSpace):
@@ -115,13 +107,8 @@ class Law(tfd.Distribution):
         *arguments: Any,
         then: Callable[[Any], Array] = lambda x: x,
         in_logs: bool = True,
-        block: int = 0,
-        event_rank: int = 0,
     ) -> Array:
-        """`then(query(problem, *arguments))`, whose last `event_rank` axes come after the batch.
-
-        Unless it is wanted `in_logs`, it is the log of the answer.
-        """
+        """`then(query(problem, *arguments))`. Unless it is wanted `in_logs`, it is the log of the answer."""
 
         def answer(problem: Problem, *arguments: Any) -> Array:
             if problem.base.is_coarse and not in_logs:
@@ -131,12 +118,7 @@ class Law(tfd.Distribution):
 
         check_static_shape(sum(map(np.shape, arguments), ()))
         if self._solved is None and not is_known(request := self._arguments().request()):
-            found = differentiable(
-                lambda x, *rest: answer(prepare(x, block=block), *rest),
-                request,
-                *arguments,
-                event_rank=event_rank,
-            )
+            found = differentiable(lambda x, *rest: answer(prepare(x), *rest), request, *arguments)
         elif is_eager(problem := self._problem(), arguments):
             return self._ask_now(query, answer, problem, arguments)
         else:
@@ -144,21 +126,70 @@ class Law(tfd.Distribution):
         is_pointwise = arguments and query in queries.POINTWISE and not is_concrete(arguments[0])
         return nan_where_nan(found, arguments[0]) if is_pointwise else found
 
-    def _ask_now(self, query: Any, answer: Callable[..., Array], problem: Problem, arguments: Any) -> Array:
-        """An eager call can raise, and answers in float64 about a very rare window, whatever the dtype."""
-        log_weight, is_dependent = np.asarray(problem.log_weight), problem.base.is_averaged
-        if log_weight.dtype == np.float32 and (log_weight < _DEEP).any() and not is_dependent:
-            _check_depth(query, log_weight.astype(np.float64))
+    def _in_float64(self, answer: Callable[[Request], Array]) -> Array | None:
+        """For a float32 law that lacks the digits. It is None where that cannot be done."""
+        request = self._arguments().request()
+        if request.low.dtype == np.float32 and not (
+            request.dependence or self._structure().independent.is_averaged
+        ):
             # A user's class may work in float32 alone, as JAX makes it if it reads a global NumPy array.
             with jax.enable_x64(True), contextlib.suppress(TypeError, ValueError):
-                return answer(prepare(cast(self._arguments().request(), np.float64)), *arguments)
-        _check_depth(query, log_weight)
-        found = answer(problem, *arguments)
-        if problem.base.is_coarse and _is_lost(query, problem, arguments, found):
-            raise out_of_digits(self._arguments().request(), "where this answer needs it")
-        if is_dependent and _is_unresolved(query, arguments, found):
-            raise ValueError(UNRESOLVED)
+                return answer(cast(request, np.float64))
+        return None
+
+    def _ask_now(self, query: Any, answer: Callable[..., Array], problem: Problem, arguments: Any) -> Array:
+        """An eager call can raise, and answers in float64 about a very rare window, whatever the dtype."""
+        log_weight, is_relative = np.asarray(problem.log_weight), query in queries.FROM_LOG_MASS
+        if (log_weight < _DEEP).any():
+            if is_relative:
+                _check_depth(log_weight.astype(np.float64))
+            if (found := self._in_float64(lambda x: answer(prepare(x), *arguments))) is not None:
+                return found
+            if is_relative:
+                _check_depth(log_weight)
+        found, base = answer(problem, *arguments), problem.base
+        if (base.is_coarse or base.is_averaged) and _is_unresolved(query, arguments, found):
+            raise self._failure()
         return found
+
+    def _failure(self, *, is_over_y: bool = False) -> ValueError:
+        request = self._arguments().request()
+        if self._structure().is_coarse:
+            return out_of_digits(request, "where this answer needs it")
+        return ValueError(unresolved(request, is_over_y=is_over_y))
+
+    @usual_settings()
+    def _integrate(
+        self, answer: Callable[[Request], Array], is_lost: Callable[[np.ndarray], Any], event_rank: int
+    ) -> Array:
+        """An integral over Y. If its values are known it can raise, once it has tried float64."""
+        check_x64(self.dtype == np.float64, "This law")
+        if not is_known(request := self._arguments().request()):
+            check_cells(request)
+            return differentiable(lambda x: answer(x).astype(self.dtype), request, event_rank=event_rank)
+
+        def in_own_dtype(request: Request) -> Array:
+            return answer(request).astype(self.dtype)
+
+        with eval_context():
+            is_deep = bool((np.asarray(self._problem().log_weight) < _DEEP).any())
+            found = self._in_float64(in_own_dtype) if is_deep else None
+            found = in_own_dtype(request) if found is None else found
+            if np.any(is_lost(np.asarray(found))) and not is_deep:
+                found = found if (wider := self._in_float64(in_own_dtype)) is None else wider
+        if np.any(is_lost(np.asarray(found))):
+            raise self._failure(is_over_y=True)
+        return found
+
+    def _moment(self, answer: Callable[[Request], Array], column: int) -> Array:
+        """One column of `summaries.mean_and_spread`, or of an answer like it."""
+
+        def is_lost(found: np.ndarray) -> np.ndarray:
+            if column and np.isnan(found[..., column]).any():
+                _check_depth(np.asarray(self._problem().log_weight, np.float64))
+            return found[..., 4 if column else 3] == 1
+
+        return self._integrate(answer, is_lost, 1 + len(self._event_shape()))[..., column]
 
     def __reduce__(self) -> tuple[Any, ...]:
         children, options = self.tree_flatten()

@@ -27,6 +27,7 @@ def expectation(
     num_draws: int,
     dtype: Any = None,
     where: Any = None,
+    index: Any = None,
 ) -> Any:
     """The Monte Carlo mean of `fn(x)`, for the components x given that their k-th smallest is in the window.
 
@@ -49,7 +50,7 @@ def expectation(
         True
     """
     check_function_and_key(fn, key)
-    return mean_of(fn, key, Arguments.read(components, k, low, high, dtype, where), num_draws)
+    return mean_of(fn, key, Arguments.read(components, k, low, high, dtype, where, index), num_draws)
 
 
 def check_function_and_key(fn: Any, key: Array) -> None:

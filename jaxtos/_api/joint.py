@@ -17,8 +17,7 @@ from jaxtos._inputs.arguments import Arguments
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._law import queries
 from jaxtos._law.integrals.marginals import joint_moments
-from jaxtos._law.sensitivity import differentiable
-from jaxtos._law.solving import is_known, out_of_digits, structure_of
+from jaxtos._law.solving import structure_of
 from jaxtos._rules.joint import Ranks
 from jaxtos._rules.rule import Rule
 
@@ -97,21 +96,11 @@ class JointOrderStatistics(LawOfArguments):
         law = self if state is self._state else self.tree_unflatten(self.tree_flatten()[1], (state,))
         return law._ask(queries.joint_log_prob, y, **options)
 
-    def _moment(self, power: int) -> Array:
-        request = self._state.request()
-        if is_known(request):
-            self._problem()  # raises, for windows that no values meet
-        found = differentiable(joint_moments, request, event_rank=2)
-        moment, is_lost = found[..., power - 1], found[..., 2:][..., power - 1] == 1
-        if is_concrete(is_lost) and np.any(is_lost):
-            raise out_of_digits(request, "where this answer needs it")
-        return moment.astype(self.dtype)
-
     def _mean(self) -> Array:
-        return self._moment(1)
+        return self._moment(joint_moments, 0)
 
     def _variance(self) -> Array:
-        return self._moment(2)
+        return self._moment(joint_moments, 1)
 
     def log_mass(self) -> Array:
         """The log probability that every rank lies in its window, of the batch shape.

@@ -26,8 +26,11 @@ def log_mass(
     *,
     dtype: Any = None,
     where: Any = None,
+    index: Any = None,
 ) -> Array:
     """log P(low <= Y <= high), which can be differentiated twice. The arguments are those of `sample`.
+
+    With an `index`, it is the log probability of the window and that index together.
 
     Returns:
         An array of the batch shape: -inf for a window of probability zero, NaN for invalid traced inputs.
@@ -36,8 +39,10 @@ def log_mass(
         >>> lives = [tfd.Exponential(1.0), tfd.Exponential(3.0)]
         >>> round(float(jaxtos.log_mass(lives, k=1, low=2000.0)))
         -8000
+        >>> round(float(jnp.exp(jaxtos.log_mass(lives, k=1, index=1))), 4)
+        0.75
     """
-    return log_mass_of(Arguments.read(components, k, low, high, dtype, where))
+    return log_mass_of(Arguments.read(components, k, low, high, dtype, where, index))
 
 
 def log_mass_of(arguments: Arguments) -> Array:

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,9 +12,11 @@ from jaxtos._api.distribution import Law, LawOfArguments, ScalarDistribution
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.ranking import read_index
-from jaxtos._jax.concrete import is_concrete
-from jaxtos._jax.staging import BLOCK
-from jaxtos._law import queries
+from jaxtos._law import queries, summaries
+from jaxtos._law.deciding.rule import Deciding
+from jaxtos._law.request import Request
+from jaxtos._law.solving import check_size
+from jaxtos._paths.path_sum import INSIDE, OVER, UNDER
 from jaxtos._rules.rule import Rule
 
 
@@ -56,17 +57,20 @@ class OrderStatistic(LawOfArguments, ScalarDistribution):
         *,
         dtype: Any = None,
         where: Any = None,
+        index: Any = None,
         validate_args: bool = False,
         name: str = "OrderStatistic",
     ) -> None:
         given = {"components": components, "k": k, "low": low, "high": high, "dtype": dtype, "where": where}
-        self._adopt(Arguments.read(**given), {**given, "validate_args": validate_args, "name": name})
+        state = Arguments.read(**given, index=index)
+        self._adopt(state, {**given, "index": index, "validate_args": validate_args, "name": name})
 
     _parameter_properties = staticmethod(Law.no_properties)  # TFP asks each class that has a constructor
 
     @staticmethod
     def _rule_parameters(rule: Rule | None) -> dict[str, Any]:
-        return {"k": rule, "where": None if rule is None or rule.where is None else rule}
+        index, rule = (rule, rule.rule) if isinstance(rule, Deciding) else (None, rule)
+        return {"k": rule, "where": None if rule is None or rule.where is None else rule, "index": index}
 
     def _as_blueprint(self) -> Blueprint:
         state = self._state
@@ -77,7 +81,7 @@ class OrderStatistic(LawOfArguments, ScalarDistribution):
 
         Args:
             index: if given, the result is that of Y and `Draws.index` together: the likelihood of a failure
-                time with its cause. It is a name, or 0-based positions that broadcast with `value`.
+                time with its cause. It takes the forms that `sample` does, and broadcasts with `value`.
                 An integer that is a key of the components is a name, and an array always holds positions.
 
         Examples:
@@ -91,23 +95,39 @@ class OrderStatistic(LawOfArguments, ScalarDistribution):
         if index is None:
             return super()._log_prob(y, **options)
         index = read_index(index, self._state.n, self._state.names)
+        request, is_mask = self._state.request(), index.dtype == np.bool_
         try:
-            np.broadcast_shapes(index.shape, y.shape, self._batch_shape())
+            np.broadcast_shapes(index.shape[: -1 if is_mask else None], y.shape, self._batch_shape())
         except ValueError:
             raise ValueError(
                 f"index has the shape {index.shape}, the value {y.shape} and the batch "
                 f"{self._batch_shape()}. Reshape them so that they broadcast."
             ) from None
-        return self._ask(queries.log_prob_by, y, index, self._state.request().first_positions(), **options)
+        if is_mask:
+            return self._ask(queries.log_prob_among, y, index, request.positions(), **options)
+        return self._ask(queries.log_prob_by, y, index, request.first_positions(), **options)
 
     def _mean(self) -> Array:
-        return self._ask(queries.mean, block=BLOCK)
+        return self._moment(summaries.mean_and_spread, 0)
 
     def _variance(self) -> Array:
-        return self._ask(queries.variance, block=BLOCK)
+        return self._moment(summaries.mean_and_spread, 1)
 
     def _stddev(self) -> Array:
-        return self._ask(queries.variance, then=jnp.sqrt, block=BLOCK)
+        return self._moment(summaries.mean_and_spread, 2)
+
+    def _places(self, cell: int) -> Any:
+        state = self._state
+
+        def answer(request: Request) -> Array:
+            if cell != INSIDE:  # the closed form for many copies would subtract
+                check_size(request.rule.size(request.n).cells, request.n)
+                request = request.replace(stacks=tuple(stack.one_by_one() for stack in request.stacks))
+            return summaries.places(
+                request, cell=cell, is_open=state.is_open, is_one_value=state.is_one_value
+            )
+
+        return state.label(self._integrate(answer, np.isnan, 1))
 
     def index_probs(self) -> Any:
         """The probability that each component is Y. Ties are put in a random order.
@@ -121,10 +141,26 @@ class OrderStatistic(LawOfArguments, ScalarDistribution):
             >>> [round(p, 4) for p in race.index_probs().tolist()]
             [0.25, 0.75]
         """
-        positions = self._state.request().positions()
-        is_infinite = (
-            self._state.low is not None and is_concrete(self._state.low) and np.isinf(self._state.low).any()
-        )
-        if self._state.is_one_value and not is_infinite and not self._structure().has_atoms:
-            return self._state.label(self._ask(queries.index_probs_at_point, positions, event_rank=1))
-        return self._state.label(self._ask(queries.index_probs, positions, block=BLOCK, event_rank=1))
+        return self._places(INSIDE)
+
+    def below_probs(self) -> Any:
+        """The probability that each component comes before the one that supplies Y, in the sorted order.
+
+        For a system, that is the chance that a part had already failed. It has the shape of `index_probs`.
+
+        Examples:
+            >>> last = jaxtos.OrderStatistic([tfd.Exponential(1.0), tfd.Exponential(3.0)], k=-1)
+            >>> [round(p, 4) for p in last.below_probs().tolist()]
+            [0.25, 0.75]
+        """
+        return self._places(UNDER)
+
+    def above_probs(self) -> Any:
+        """The same for coming after it. With `below_probs` and `index_probs`, it adds up to 1.
+
+        Examples:
+            >>> second = jaxtos.OrderStatistic(tfd.Gumbel(jnp.log(jnp.array([1.0, 1.0, 2.0])), 1.0), k=-2)
+            >>> [round(p, 4) for p in (second.above_probs() + second.index_probs()).tolist()]  # in the top 2
+            [0.5833, 0.5833, 0.8333]
+        """
+        return self._places(OVER)

@@ -24,6 +24,7 @@ def sample(
     method: str = "auto",
     dtype: Any = None,
     where: Any = None,
+    index: Any = None,
 ) -> Array:
     """Draws Y, the k-th smallest of independent components, given that `low <= Y <= high`.
 
@@ -46,6 +47,9 @@ def sample(
         where: booleans of shape `[..., n]`, traced or not: which components exist in each batch element.
             Ranks count among those. Whatever pads the others changes nothing. For components in a dict it may
             be a dict too, in which a name that is left out is present.
+        index: a second condition: that this component supplies Y, with ties in a random order. It is a name,
+            or 0-based positions, traced or not, that broadcast with the batch. Booleans of shape `[..., n]`,
+            or a dict of them, mean any of those that are true. `"regions"` does not take it.
 
     Returns:
         Y, of shape `shape + batch_shape`, where the batch shapes of the components and of the bounds are
@@ -61,7 +65,7 @@ def sample(
         >>> y.shape, bool(y.min() >= 40), bool(y.max() <= 41)
         ((1000,), True, True)
     """
-    return draw_values(key, Arguments.read(components, k, low, high, dtype, where), shape, method)
+    return draw_values(key, Arguments.read(components, k, low, high, dtype, where, index), shape, method)
 
 
 def draw_values(key: Array, arguments: Arguments, shape: Any, method: str) -> Array:

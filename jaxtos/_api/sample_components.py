@@ -23,6 +23,7 @@ def sample_components(
     method: str = "auto",
     dtype: Any = None,
     where: Any = None,
+    index: Any = None,
 ) -> Any:
     """Draws all n components jointly, given that their k-th smallest lies in the window.
 
@@ -39,7 +40,7 @@ def sample_components(
         >>> draws.components.shape, draws.value.tolist()
         ((5, 3), [2.0, 2.0, 2.0, 2.0, 2.0])
     """
-    return draw_components(key, Arguments.read(components, k, low, high, dtype, where), shape, method)
+    return draw_components(key, Arguments.read(components, k, low, high, dtype, where, index), shape, method)
 
 
 def draw_components(key: Array, arguments: Arguments, shape: Any, method: str) -> Any:

@@ -136,6 +136,7 @@ def tabulate(
     *,
     dtype: Any = None,
     where: Any = None,
+    index: Any = None,
 ) -> QuantileTable:
     """Tabulates the quantile function of Y, and checks the table against the exact cdf.
 
@@ -150,7 +151,7 @@ def tabulate(
         >>> bool(table.u_error < 1e-5)
         True
     """
-    arguments = Arguments.read(components, k, low, high, dtype, where)
+    arguments = Arguments.read(components, k, low, high, dtype, where, index)
     problem = prepare(request := arguments.request(), block=cells.COUNT)
     table = _tabulate(problem, dtype=arguments.dtype)
     return QuantileTable(problem, table, tethers_of(request), len(problem.batch_shape), arguments.dtype)

@@ -16,6 +16,7 @@ from jaxtos._batching.group import Group, concatenate, count_components
 from jaxtos._families.discrete.lattice import whole_numbers_from
 from jaxtos._families.family import Family
 from jaxtos._families.traits import HasTraits, Trait
+from jaxtos._jax.compiling import constant_results
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.node import Node
 from jaxtos._numerics.floats import number_or
@@ -107,3 +108,18 @@ class OfGroups(Components, Family):
 
 def moving_supports(law: Components) -> list[tuple[Array, Array]]:
     return law.by_group(lambda member: member.moving_support())
+
+
+def may_leave_gaps(law: Components) -> bool:
+    """Whether the members' supports may leave a gap between them.
+
+    They leave none if all that are not the whole line share an end, which no parameter moves.
+    """
+    ends = [
+        [None if x is None or x.min() != x.max() else x.max() for x in support]
+        for group, support in zip(law.groups, constant_results(moving_supports, law), strict=True)
+        for _ in range(min(group.size, 2))
+    ]
+    bounded = [pair for pair in ends if pair != [-jnp.inf, jnp.inf]]
+    is_shared = any(None not in side and len(set(side)) == 1 for side in zip(*bounded, strict=True))
+    return len(bounded) > 1 and not is_shared

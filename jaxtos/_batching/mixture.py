@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._batching.components import OfGroups, moving_supports
+from jaxtos._batching.components import OfGroups, may_leave_gaps
 from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._families.traits import Trait
-from jaxtos._jax.compiling import constant_results
 from jaxtos._numerics.logspace import log_sum, tails_from_smaller
 
 T = TypeVar("T")
@@ -24,18 +23,7 @@ class Mixture(OfGroups):
         return super().traits | Trait.SEARCHED
 
     def may_have_gaps(self) -> bool:
-        """Whether a member's support may have gaps, or the members' supports may leave one between them.
-
-        They leave none if all that are not the whole line share an end, which no parameter moves.
-        """
-        ends = [
-            [None if x is None or x.min() != x.max() else x.max() for x in support]
-            for group, support in zip(self.groups, constant_results(moving_supports, self), strict=True)
-            for _ in range(min(group.size, 2))
-        ]
-        bounded = [pair for pair in ends if pair != [-jnp.inf, jnp.inf]]
-        is_shared = any(None not in side and len(set(side)) == 1 for side in zip(*bounded, strict=True))
-        return super().may_have_gaps() or (len(bounded) > 1 and not is_shared)
+        return super().may_have_gaps() or may_leave_gaps(self)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -69,6 +69,11 @@ class Family(Node, ScalarLaw):
     """What follows from a `ScalarLaw`. A subclass overrides whatever it has a faster way to."""
 
     @property
+    def is_partial(self) -> bool:
+        """Whether its masses are those of Y together with some event, so that they add up to less than 1."""
+        return False
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
         values = [getattr(self, field.name) for field in dataclasses.fields(self)]  # type: ignore[arg-type]
         return jnp.broadcast_shapes(*(getattr(x, "batch_shape", getattr(x, "shape", ())) for x in values))
@@ -153,7 +158,8 @@ class Family(Node, ScalarLaw):
         """log P(X <= x) and log P(X > x)."""
         start, end = self.after(x, jnp.inf)
         halves = together((self.stack(-jnp.inf, start), self.stack(x, end)))
-        return formula(tails_from_smaller)(*self.log_between(*halves))
+        log_cdf, log_sf = self.log_between(*halves)
+        return (log_cdf, log_sf) if self.is_partial else formula(tails_from_smaller)(log_cdf, log_sf)
 
     def evaluate(self, x: Array) -> Point:
         return Point(*self.log_tails(x), self.log_density(x))

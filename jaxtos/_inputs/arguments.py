@@ -15,9 +15,10 @@ from jaxtos._batching.aligning import align_entries, aligner
 from jaxtos._batching.group import count_components
 from jaxtos._batching.stack import Stack
 from jaxtos._families.blueprint import Blueprint
+from jaxtos._families.intervals import OpenEnds
 from jaxtos._inputs.checks import check_dtype, real_array
 from jaxtos._inputs.dependent import Dependent
-from jaxtos._inputs.ranking import read_ranks, read_rule
+from jaxtos._inputs.ranking import read_ranks, read_rule, with_index
 from jaxtos._jax.arrays import broadcast_batch, cast, promote, strong_dtype
 from jaxtos._jax.concrete import at_index, is_concrete, show
 from jaxtos._jax.node import Node, static
@@ -49,6 +50,7 @@ class Arguments(Node):
         high: Any,
         dtype: Any,
         where: Any = None,
+        index: Any = None,
         *,
         has_several_ranks: bool = False,
     ) -> "Arguments":
@@ -66,7 +68,9 @@ class Arguments(Node):
         )
         n = count_components(entries)
         rule = (read_ranks if has_several_ranks else read_rule)(k, where, n, names)
-        if (
+        if index is not None:
+            rule = with_index(rule, index, n, names)
+        elif (
             low is None
             and high is None
             and entries[0].copies == n
@@ -129,7 +133,7 @@ class Arguments(Node):
         try:
             return np.broadcast_shapes(*shapes, low, high, self.rule.batch_shape)
         except ValueError:
-            ranks = f", k and where have {self.rule.batch_shape}" if self.rule.batch_shape else ""
+            ranks = f", k, where and index have {self.rule.batch_shape}" if self.rule.batch_shape else ""
             raise ValueError(
                 f"The batch shapes do not broadcast: components have {shapes}{ranks}, "
                 f"low has {low} and high has {high}. Reshape them so that they do."
@@ -164,12 +168,18 @@ class Arguments(Node):
         """Results narrower than the components are rounded at the end. The window is rounded first."""
         return promote(self.dtype, _dtype_of(self.entries))
 
+    @property
+    def is_open(self) -> OpenEnds:
+        return self.low is None, self.high is None
+
     def request(self) -> Request:
         check_x64(self.dtype == np.float64, "This law")
-        dtype, is_open = self.working_dtype, (self.low is None, self.high is None)
+        dtype, is_open = self.working_dtype, self.is_open
         rule = cast(self.rule, dtype).for_window(self.n, is_open, lambda: self.is_one_value)
         if not rule.is_symmetric:
             check_size(rule.size(self.n).cells, self.n)  # before any copies are listed
+        if rule.chosen is not None:  # even the whole line has a mass under 1
+            is_open = (False, False)
         dependence = self.dependence and self.dependence.cast(dtype)
         stacks, rule, dependence, runs = arrange(self.entries, dtype, rule, dependence)
         batch = self._broadcast(stacks)

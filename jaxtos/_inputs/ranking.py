@@ -13,9 +13,12 @@ from jaxtos._adapters.components import Names
 from jaxtos._inputs.checks import check_rank, static_int
 from jaxtos._inputs.rank import Rank, wire
 from jaxtos._jax.arrays import cast
+from jaxtos._jax.compiling import jit
 from jaxtos._jax.concrete import at_index, is_concrete, is_on_one_device
 from jaxtos._jax.internals import Tracer
 from jaxtos._jax.settings import check_static_shape
+from jaxtos._law.deciding.rule import Deciding
+from jaxtos._law.solving import check_size
 from jaxtos._rules.count import FixedRank
 from jaxtos._rules.joint import Ranks
 from jaxtos._rules.rule import Rule
@@ -33,13 +36,13 @@ def _array(name: str, value: Any, kind: Any, remedy: str) -> Any:
     return np.asarray(array) if is_on_one_device(array) else array
 
 
-def _where_by_name(where: Mapping[Any, Any], names: Names | None) -> Any:
-    """The masks of a dict, side by side on a last axis. A component that it leaves out is present."""
+def _masks_by_name(name: str, given: Mapping[Any, Any], names: Names | None, *, default: bool) -> Any:
+    """The masks of a dict, side by side on a last axis. `default` is for a name that it leaves out."""
     if names is None:
-        raise TypeError("where is a dict, but the components have no names. Pass them in a dict too.")
-    if unknown := [key for key in where if key not in names.keys]:
-        raise ValueError(f"where names {unknown[0]!r}, which is no component. Use {[*names.keys]!r:.200}.")
-    masks = [_array(f"where[{key!r}]", where.get(key, True), jnp.bool_, "booleans") for key in names.keys]
+        raise TypeError(f"{name} is a dict, but the components have no names. Pass them in a dict too.")
+    if unknown := [key for key in given if key not in names.keys]:
+        raise ValueError(f"{name} names {unknown[0]!r}, which is no component. Use {[*names.keys]!r:.200}.")
+    masks = [_array(f"{name}[{key!r}]", given.get(key, default), jnp.bool_, "booleans") for key in names.keys]
     columns = [x[..., None] if count is None else x for x, count in zip(masks, names.counts, strict=True)]
     xp: Any = np if all(isinstance(x, np.ndarray) for x in masks) else jnp
     try:
@@ -48,21 +51,25 @@ def _where_by_name(where: Mapping[Any, Any], names: Names | None) -> Any:
         return xp.concatenate([*map(xp.broadcast_to, columns, shapes)], -1)
     except (TypeError, ValueError):
         raise ValueError(
-            f"where has the shapes {dict(zip(names.keys, map(np.shape, masks), strict=True))}. Give each one "
+            f"{name} has the shapes {dict(zip(names.keys, map(np.shape, masks), strict=True))}. Give each one "
             "the batch shape, and then an axis of components if that name stands for several."
         ) from None
+
+
+def _by_component(name: str, mask: Any, n: int) -> Any:
+    mask = _array(name, mask, jnp.bool_, "booleans, such as `mask != 0`")
+    if mask.shape[-1:] != (n,):
+        raise ValueError(
+            f"{name} has the shape {mask.shape}. Give it a last axis of length {n}, one for each component."
+        )
+    return mask
 
 
 def _read_where(where: Any, n: int, names: Names | None) -> Any:
     if where is None or isinstance(where, Rule):  # a law that has been through `jit` passes its rule
         return None if where is None else where.where
-    where = _where_by_name(where, names) if isinstance(where, Mapping) else where
-    where = _array("where", where, jnp.bool_, "booleans, such as `mask != 0`")
-    if where.shape[-1:] != (n,):
-        raise ValueError(
-            f"where has the shape {where.shape}. Give it a last axis of length {n}, one for each component."
-        )
-    return where
+    where = _masks_by_name("where", where, names, default=True) if isinstance(where, Mapping) else where
+    return _by_component("where", where, n)
 
 
 def _check_present(k: np.ndarray, where: np.ndarray) -> None:
@@ -146,13 +153,49 @@ def read_ranks(ranks: Any, where: Any, n: int, names: Names | None) -> Rule:
 
 
 def read_index(index: Any, n: int, names: Names | None) -> Any:
+    """Positions as integers, or else booleans with the components on a last axis."""
     is_key = names and isinstance(index, Hashable) and not hasattr(index, "shape") and index in names.keys
     if names and (is_key or isinstance(index, str)):  # a name comes before a position, as in a `Rank`
         index = names.position(index, "index")
-    index = _array("index", index, jnp.integer, "0-based positions as integers, or one name")
+    if isinstance(index, Mapping):
+        index = _masks_by_name("index", index, names, default=False)
+    leaves = jax.tree.leaves(index)
+    if leaves and all(isinstance(x, bool) or getattr(x, "dtype", None) == np.bool_ for x in leaves):
+        return _by_component("index", index, n)
+    index = _array("index", index, jnp.integer, "0-based positions as integers, one name, or a boolean mask")
     if is_concrete(index) and (faults := (np.asarray(index) < 0) | (np.asarray(index) >= n)).any():
         raise ValueError(
             f"index holds {np.asarray(index)[faults][0]}{at_index(faults)}, and there are {n} components. "
             f"Use 0 to {n - 1}."
         )
     return index
+
+
+def _one_hot(index: Any, n: int, xp: Any = jnp) -> Any:
+    rows = index[..., None]
+    return xp.where(
+        (rows >= 0) & (rows < n), (rows == xp.arange(n, dtype=np.int32)).astype(np.float32), np.nan
+    )
+
+
+_traced_one_hot = jit("n")(lambda index, *, n: _one_hot(index.astype(int), n))
+
+
+def with_index(rule: Rule, index: Any, n: int, names: Names | None) -> Rule:
+    """The rule, given that the components which `index` asks for supply Y. That may be such a rule already."""
+    if isinstance(index, Deciding):
+        return index.replace(rule=rule)
+    check_size(rule.size(n).cells if rule.is_count else n, n)  # before the components are listed
+    index = read_index(index, n, names)
+    if is_mask := index.dtype == np.bool_:
+        chosen = index.astype(np.float32)
+    else:
+        chosen = _one_hot(index, n, np) if isinstance(index, np.ndarray) else _traced_one_hot(index, n=n)
+    try:
+        np.broadcast_shapes(rule.batch_shape, chosen.shape[:-1])
+    except ValueError:
+        raise ValueError(
+            f"index has the shape {index.shape}, and k and where have the batch shape {rule.batch_shape}. "
+            "Reshape them so that they broadcast."
+        ) from None
+    return Deciding(rule, chosen, not is_mask)

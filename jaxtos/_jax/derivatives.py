@@ -17,9 +17,9 @@ from jaxtos._jax.varying import axes_of, vary_along, vary_together
 T = TypeVar("T")
 
 _SECOND_ORDER = (
-    "jaxtos has no second derivative of a draw, a quantile or an expectation, nor one of a moment or of "
-    "index_probs with respect to a bound, an atom or the end of a support, nor one of joint ranks with "
-    "respect to their bounds. "
+    "jaxtos has no second derivative of a draw, a quantile or an expectation. Nor has it one of a moment, of "
+    "index_probs or of a mass with `index`, with respect to a bound, an atom or the end of a support, nor "
+    "one of joint ranks with respect to their bounds. "
     "Take finite differences of the gradient, or use log_mass or OrderStatistic.log_prob of one rank."
 )
 
@@ -54,11 +54,11 @@ def refuse_derivative(values: T, message: str) -> T:
 
 
 def _attach_jvp(
-    arrays: Sequence[Array], tangents: Any, *, surrogate: Any, is_exact: bool
+    arrays: Sequence[Array], tangents: Any, *, surrogate: Any, is_exact: bool, held: int
 ) -> tuple[Array, Any]:
-    value = _attach_p.bind(*arrays, surrogate=surrogate, is_exact=is_exact)
+    value = _attach_p.bind(*arrays, surrogate=surrogate, is_exact=is_exact, held=held)
     arrays = [value, *arrays[1:]] if is_exact else refuse_derivative([value, *arrays[1:]], _SECOND_ORDER)
-    moving = {i: tangent for i, tangent in enumerate(tangents) if i and _is_moving(tangent)}
+    moving = {i: tangent for i, tangent in enumerate(tangents) if i >= held and _is_moving(tangent)}
     if not moving:
         return value, Zero(jax.typeof(value).to_tangent_aval())
 
@@ -69,11 +69,11 @@ def _attach_jvp(
         return value, jax.jvp(of_moving, ({i: arrays[i] for i in moving},), (moving,))[1]
 
 
-def _attach_batch(arrays: Sequence[Array], axes: Any, *, surrogate: Any, is_exact: bool) -> tuple[Array, int]:
+def _attach_batch(arrays: Sequence[Array], axes: Any, *, surrogate: Any, **options: Any) -> tuple[Array, int]:
     value, *inputs = arrays
     size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
     value = lax.broadcast(value, [size]) if axes[0] is None else jnp.moveaxis(value, axes[0], 0)
-    return _attach_p.bind(value, *inputs, surrogate=jax.vmap(surrogate, (0, *axes[1:])), is_exact=is_exact), 0
+    return _attach_p.bind(value, *inputs, surrogate=jax.vmap(surrogate, (0, *axes[1:])), **options), 0
 
 
 _attach_p = primitive(
@@ -100,7 +100,22 @@ def with_derivative(
         return vary_along(axes_of(value), jnp.broadcast_to(found, value.shape))
 
     arrays = vary_together([lax.stop_gradient(value), *map(jnp.asarray, leaves)])
-    return _attach_p.bind(*arrays, surrogate=flat, is_exact=is_exact)
+    return _attach_p.bind(*arrays, surrogate=flat, is_exact=is_exact, held=1)
+
+
+def differential(like: Array, form: Callable[[Any, T], Array], held: Any, moving: T) -> Array:
+    """Zeros, whose derivative is that of `form(held, moving)` with `held` kept still.
+
+    So `held` gives the coefficients of a differential. Unlike `stop_gradient`, it lets a second derivative
+    follow them.
+    """
+    leaves, structure = jax.tree.flatten((held, moving))
+
+    def flat(zeros: Array, *leaves: Array) -> Array:
+        return vary_along(axes_of(zeros), form(*jax.tree.unflatten(structure, leaves)))
+
+    arrays = vary_together([jnp.zeros_like(like), *map(jnp.asarray, leaves)])
+    return _attach_p.bind(*arrays, surrogate=flat, is_exact=True, held=1 + len(jax.tree.leaves(held)))
 
 
 def refuse_curvature(value: Array, inputs: Sequence[Array]) -> Array:

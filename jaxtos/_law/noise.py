@@ -38,6 +38,9 @@ class _WithError(Derived):
     def support(self) -> tuple[Array, Array]:
         return self.base.support()
 
+    def atoms(self, low: Array) -> Array:
+        return self.base.atoms(low)
+
     def log_density(self, x: Array) -> Array:
         return self.base.log_density(x)
 

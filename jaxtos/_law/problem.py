@@ -85,7 +85,7 @@ def build(request: Request) -> tuple[WindowLaw, Array, Array]:
     """The law of Y with no window, and the two bounds in their full shape."""
     shape = request.batch_shape + request.event_shape
     low, high = (jnp.broadcast_to(bound, shape) for bound in (request.low, request.high))
-    return average_over_factor(request) if request.dependence else request.independent_law(), low, high
+    return average_over_factor(request) if request.dependence else request.window_law(), low, high
 
 
 def _is_precise(

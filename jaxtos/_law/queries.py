@@ -14,23 +14,24 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtos._batching.group import copies_by_member, split_members
+from jaxtos._batching.group import copies_by_member
 from jaxtos._families.family import log_mass_between
 from jaxtos._jax.compiling import compiled, jit, staged
 from jaxtos._jax.concrete import is_concrete, is_eager
 from jaxtos._jax.derivatives import refuse_derivative, with_derivative
 from jaxtos._jax.loops import refine_if
 from jaxtos._jax.staging import BLOCK, map_blocks
+from jaxtos._law.deciding.law import Decided
+from jaxtos._law.deciding.rule import Deciding
+from jaxtos._law.factor.scalar import AveragedScalar
 from jaxtos._law.gradient import biased, is_reparameterised
-from jaxtos._law.integrals import moments
-from jaxtos._law.integrals.panels import find_quantiles
-from jaxtos._law.integrals.shares import member_probabilities
 from jaxtos._law.noise import MOST_NOISE, checked, checked_density, unless_lost, upper_bound
 from jaxtos._law.problem import Problem, ScalarProblem
 from jaxtos._numerics.floats import epsilon, is_double, next_up, saturate
 from jaxtos._numerics.logspace import difference, log_add, rounding_error, tails_from_smaller
 from jaxtos._numerics.random import Level
-from jaxtos._rules.window_law import InWindow
+from jaxtos._rules.order import OrderLaw
+from jaxtos._rules.window_law import InWindow, ScalarWindowLaw
 
 T = TypeVar("T")
 
@@ -45,7 +46,7 @@ def _answer(
     return jnp.where(problem.is_well_posed & is_known, jnp.where(problem.is_point, at_point, value), jnp.nan)
 
 
-def _if_resolved(problem: Problem, log_value: Array) -> Array:
+def if_resolved(problem: Problem, log_value: Array) -> Array:
     """NaN for a difference from the log mass, where that log's own rounding is over 3% of it."""
     is_lost = rounding_error(problem.log_weight) > 0.03 * jnp.maximum(jnp.abs(log_value), 1)
     return log_value if all(problem.is_open) else jnp.where(is_lost, jnp.nan, log_value)
@@ -94,7 +95,7 @@ def _log_prob(problem: ScalarProblem, y: Array, *, may_be_infinite: bool) -> Arr
         if law.has_density and law.has_atoms:
             atom = law.log_between(y, y)
             value = jnp.where(atom > -jnp.inf, atom, value)
-    return _answer(problem, _if_resolved(problem, value), _log_indicator(y == problem.low, y), ~jnp.isnan(y))
+    return _answer(problem, if_resolved(problem, value), _log_indicator(y == problem.low, y), ~jnp.isnan(y))
 
 
 def log_prob(problem: ScalarProblem, y: Array) -> Array:
@@ -124,8 +125,41 @@ def _log_prob_by(
         if base.has_density and base.has_atoms:
             value = jnp.where(is_atom(problem, y), base.log_atom_by(y, member), value)
     value = jnp.where((y < low) | (y > problem.high), -jnp.inf, difference(value, problem.log_weight))
-    value = _if_resolved(problem, value - jnp.asarray(np.log(copies), low.dtype)[member])
+    value = if_resolved(problem, value - jnp.asarray(np.log(copies), low.dtype)[member])
     return jnp.where(problem.is_well_posed & is_own.any(-1) & ~jnp.isnan(y), value, jnp.nan)
+
+
+def _with_chosen(law: ScalarWindowLaw, chosen: Array) -> ScalarWindowLaw:
+    """The part of a law that some of its members supply."""
+    if isinstance(law, Decided):
+        return law.replace(chosen=law.chosen * chosen)
+    if isinstance(law, OrderLaw):
+        return Decided(law, chosen)
+    assert isinstance(law, AveragedScalar)
+    typical, rule = _with_chosen(law.typical, chosen), law.request.rule
+    assert isinstance(typical, Decided)
+    rule = Deciding(rule.rule if isinstance(rule, Deciding) else rule, typical.chosen)
+    batch = jnp.broadcast_shapes(law.batch_shape, chosen.shape[:-1])
+    return law.replace(typical=typical, request=law.request.replace(rule=rule, batch_shape=batch))
+
+
+@jit()
+def log_prob_among(problem: ScalarProblem, y: Array, mask: Array, positions: Array) -> Array:
+    """Of Y = y, supplied by any component that the mask marks. It has the user's order on its last axis."""
+    y, copies = y.astype(problem.low.dtype), copies_by_member(problem.base.independent.groups)
+    members = np.repeat(np.arange(len(copies)), copies)
+    marked = jax.ops.segment_sum(
+        jnp.moveaxis(mask[..., positions], -1, 0).astype(y.dtype), members, len(copies)
+    )
+    part = problem.replace(
+        base=_with_chosen(problem.base, jnp.moveaxis(marked, 0, -1) / copies.astype(y.dtype))
+    )
+    value = _log_density(part, y, may_be_infinite=False) if part.base.has_density else None
+    if part.base.has_atoms or part.base.may_be_infinite:
+        atom = _checked(part, lambda base, y: base.log_between(y, y), y)
+        value = atom if value is None else jnp.where(is_atom(problem, y), atom, value)
+    value = jnp.where((y < problem.low) | (y > problem.high), -jnp.inf, difference(value, problem.log_weight))
+    return jnp.where(problem.is_well_posed & ~jnp.isnan(y), if_resolved(problem, value), jnp.nan)
 
 
 @jit()
@@ -136,7 +170,7 @@ def joint_log_prob(problem: Problem, y: Array) -> Array:
         value = _checked(problem, lambda base, y: base.log_density(y), y)
     value = difference(value, problem.log_weight)
     is_inside = ((y >= problem.low) & (y <= problem.high)).all(-1)
-    value = _if_resolved(problem, jnp.where(is_inside, value, -jnp.inf))
+    value = if_resolved(problem, jnp.where(is_inside, value, -jnp.inf))
     return jnp.where(problem.is_well_posed & ~jnp.isnan(y).any(-1), value, jnp.nan)
 
 
@@ -148,7 +182,7 @@ def is_atom(problem: ScalarProblem, y: Array) -> Array:
 
 def _deliver_tails(problem: ScalarProblem, y: Array, log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
     nearer = (jnp.fmin if problem.base.is_coarse else jnp.minimum)(log_cdf, log_sf)  # one may be lost
-    is_known = ~jnp.isnan(_if_resolved(problem, nearer)) & ~jnp.isnan(y)
+    is_known = ~jnp.isnan(if_resolved(problem, nearer)) & ~jnp.isnan(y)
     pairs = (log_cdf, y >= problem.low), (log_sf, y < problem.low)
     log_cdf, log_sf = (_answer(problem, x, _log_indicator(holds, y), is_known) for x, holds in pairs)
     return log_cdf, log_sf
@@ -245,9 +279,13 @@ def deliver_quantile(y: Array, u: Array, problem: ScalarProblem) -> Array:
     return _answer(problem, y, problem.low, (u >= 0) & (u <= 1))
 
 
+_find_support = jax.jit(lambda law: lax.stop_gradient(law.support()))
+
+
 @staged
 def _quantile(problem: ScalarProblem, u: Array) -> Array:
-    y = find_quantiles(lax.stop_gradient(problem).law.for_half_lines(), _level_of(problem, u))
+    law = lax.stop_gradient(problem).law.for_half_lines()
+    y = law.base.invert(*_find_support(law), _level_of(problem, u), law.log_mass)
     found = _deliver_quantile(y, u, problem)
     return _checked_quantile(found, u, problem) if problem.base.is_coarse else found
 
@@ -272,67 +310,17 @@ def quantile(problem: ScalarProblem, u: Array) -> Array:
     return _by_size(_quantile, _whole_quantile, problem, u)
 
 
-@jax.jit
-def _deliver_moments(problem: ScalarProblem, found: moments.Moments) -> moments.Moments:
-    mean, variance, _ = found
-    is_known = ~jnp.isnan(_if_resolved(problem, jnp.zeros_like(mean)))
-    return found._replace(
-        mean=_answer(problem, mean, problem.low), variance=_answer(problem, variance, 0, is_known)
-    )
-
-
-@staged
-def _moments(problem: ScalarProblem) -> moments.Moments:
-    return _deliver_moments(problem, moments.moments(problem.law.for_half_lines()))
-
-
-def is_moment_lost(problem: ScalarProblem, query: object) -> Array:
-    """Whether `mean` or `variance` is NaN for want of digits, and not because it does not exist."""
-    return _moments(problem).is_lost[int(query is variance)]
-
-
-def mean(problem: ScalarProblem) -> Array:
-    return _moments(problem)[0]
-
-
-def variance(problem: ScalarProblem) -> Array:
-    return _moments(problem)[1]
-
-
-@staged
-def index_probs(problem: ScalarProblem, positions: Array) -> Array:
-    groups = problem.base.independent.groups
-    if len(groups) == groups[0].size == 1:  # every copy has an equal share
-        return _by_component(problem, np.ones((1, *problem.batch_shape), problem.low.dtype), positions)
-    members = member_probabilities(problem.law)
-    may_be_point = np.asarray(problem.is_point).any() if is_eager(problem) else not any(problem.is_open)
-    return _by_component(problem, _at_points(problem, members) if may_be_point else members, positions)
-
-
-@jit()
-def index_probs_at_point(problem: ScalarProblem, positions: Array) -> Array:
-    return _by_component(problem, _at_points(problem, jnp.nan), positions)
-
-
-@jax.jit
-def _at_points(problem: ScalarProblem, elsewhere: ArrayLike) -> Array:
-    shares = problem.base.shares_at_point(problem.weights, problem.low)
-    return jnp.where(problem.is_point, shares, elsewhere)
-
-
-@jax.jit
-def _by_component(problem: ScalarProblem, members: Array, positions: Array) -> Array:
-    groups = problem.base.independent.groups
-    rows = split_members(jnp.where(problem.is_well_posed, members, jnp.nan), groups)
-    probs = jnp.concatenate([g.expand(x / g.copies) for g, x in zip(groups, rows, strict=True)])
-    return jnp.moveaxis(jnp.zeros_like(probs).at[positions].set(probs), 0, -1)
-
-
 @jit()
 def support(problem: ScalarProblem) -> tuple[Array, Array]:
     return problem.law.moving_support()
 
 
-POINTWISE = (log_prob, log_prob_by, log_tails, quantile)  # one answer for each value of the first argument
+POINTWISE = (
+    log_prob,
+    log_prob_by,
+    log_prob_among,
+    log_tails,
+    quantile,
+)  # one answer for each value of the first argument
 # These take on the rounding error of the window's log mass.
-FROM_LOG_MASS = (log_prob, log_prob_by, joint_log_prob, log_tails, variance)
+FROM_LOG_MASS = (log_prob, log_prob_by, log_prob_among, joint_log_prob, log_tails)

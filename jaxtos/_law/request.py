@@ -15,8 +15,12 @@ from jaxtos._batching.group import copies_by_member, count_components
 from jaxtos._batching.stack import Stack, group_alike, stack_groups
 from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax.node import Node, static
+from jaxtos._law.deciding.law import LANES, Decided
+from jaxtos._law.deciding.rule import Deciding
 from jaxtos._law.factor.dependence import Dependence
+from jaxtos._law.factor.nodes import BLOCK_NODES
 from jaxtos._rules.independent import IndependentLaw
+from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.rule import Rule
 from jaxtos._rules.size import Size, size_of
 from jaxtos._rules.window_law import WindowLaw
@@ -54,10 +58,27 @@ class Request(Node):
         """The rule's law. The request must have no factor: `given` makes such a request from any other."""
         return self.rule.law(self.stacks)
 
+    def with_index(self, law: IndependentLaw) -> WindowLaw:
+        """The rule's law, together with the event that the `index` asks for, if there is one."""
+        if not isinstance(rule := self.rule, Deciding):
+            return law
+        assert isinstance(law, OrderLaw)
+        return Decided(law, jnp.asarray(rule.chosen), rule.is_single, rule.is_open, rule.is_one_value)
+
+    def window_law(self) -> WindowLaw:
+        return self.with_index(self.independent_law())
+
+    @property
+    def lanes(self) -> int:
+        """At how many points the integrals behind one mass evaluate the components at a time."""
+        return (BLOCK_NODES if self.dependence else 1) * (1 if self.rule.chosen is None else LANES)
+
     def has_valid_parameters(self, law: WindowLaw) -> Array:
         """For each batch element. With a factor or a `where`, only the law knows which parameters count."""
         stacks = () if self.dependence or self.rule.where is not None else self.stacks
-        return functools.reduce(jnp.logical_and, [*(stack.is_valid() for stack in stacks), law.is_valid()])
+        checks = [*(stack.is_valid() for stack in stacks), law.is_valid()]
+        checks += [] if self.rule.chosen is None else [~jnp.isnan(self.rule.chosen).any(-1)]
+        return functools.reduce(jnp.logical_and, checks)
 
     def positions(self) -> np.ndarray:
         """The user's index of each component."""

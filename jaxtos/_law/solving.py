@@ -19,7 +19,6 @@ from jaxtos._jax.meshes import on_any_mesh
 from jaxtos._jax.settings import usual_settings
 from jaxtos._jax.varying import in_shard_map
 from jaxtos._law import batches
-from jaxtos._law.factor.nodes import BLOCK_NODES
 from jaxtos._law.problem import Problem, build, solve
 from jaxtos._law.request import Request
 from jaxtos._paths.ranks import MOST_CELLS
@@ -28,29 +27,53 @@ from jaxtos._rules.window_law import WindowLaw
 
 _MOST_SUPPORTS = 10_000  # with more, checking them first would slow a call that is in order
 _VALUES_PER_ROW = 4  # that each kernel reads or writes for a component, roughly
-UNRESOLVED = (
+_UNRESOLVED_FACTOR = (
     "The average over the factor did not reach its accuracy. Check that fn gives valid parameters wherever "
     "the factor has mass, and has few jumps or kinks, and that a count as factor spans under 2,000 values. "
     "A factor that underflows, or a very thin peak, may need float64."
 )
+_UNRESOLVED_INTEGRAL = (
+    "The integral over Y did not reach its accuracy in {dtype}. Two components may have mass that no float "
+    "tells apart, as beside an end of a support: shift or rescale the problem, give the laws of their logs, "
+    "or use float64. Or a moment rests on values past the floats, or thousands of atoms or kinks matter."
+)
+
+
+def unresolved(request: Request, *, is_over_y: bool = False) -> str:
+    """Why an integral failed. One with an `index` is always over Y."""
+    causes = (
+        [_UNRESOLVED_FACTOR] if request.dependence or structure_of(request).independent.is_averaged else []
+    )
+    if is_over_y or request.rule.chosen is not None or not causes:
+        causes.append(_UNRESOLVED_INTEGRAL.format(dtype=request.low.dtype))
+    return " Otherwise: ".join(causes)
+
+
+def width_of(request: Request) -> int:
+    """Roughly how many values `solve` keeps for each batch element."""
+    size = request.size
+    rows = sum(x.size * (1 if size.has_blocks and is_block(x) else x.copies) for x in request.stacks)
+    return (_VALUES_PER_ROW * rows + min(size.states, rows)) * request.lanes
 
 
 def solve_in_chunks(request: Request, block: int) -> Problem:
-    """`solve`, with bounded memory however large the batch is."""
-    size = request.size
-    rows = sum(x.size * (1 if size.has_blocks and is_block(x) else x.copies) for x in request.stacks)
-    width = (_VALUES_PER_ROW * rows + min(size.states, rows)) * (BLOCK_NODES if request.dependence else 1)
+    """`solve`, with bounded memory however large the batch is. It keeps no record of an integral."""
+    width = width_of(request)
+
+    def weigh(request: Request) -> Problem:
+        problem = solve(request, block)
+        return problem if request.lanes == 1 else problem.replace(weights=None)
+
     if batches.count_chunks(request, width) == 1:
-        return solve(request, block)
-    fields = batches.in_chunks(lambda job: solve(job.request).solved_fields, batches.Job(request), width)
+        return weigh(request)
+    block = 0
+    fields = batches.in_chunks(lambda job: weigh(job.request).solved_fields, batches.Job(request), width)
     return Problem(*build(request), *fields, request.is_open)
 
 
 @jit("block")
 def _solve(request: Request, *, block: int) -> tuple[Problem, Array]:
     problem = solve_in_chunks(request, block)
-    if request.dependence:  # a survey takes 90 kB for each batch element, and only a draw reads it
-        problem = problem.replace(weights=None)
     return problem, problem.is_well_posed
 
 
@@ -75,9 +98,11 @@ def _window(low: np.ndarray, high: np.ndarray, faults: np.ndarray) -> str:
     return f"low={low[faults][0]}, high={high[faults][0]}{at_index(faults)}"
 
 
-def _refuse_empty(low: np.ndarray, high: np.ndarray, faults: np.ndarray) -> None:
+def _refuse_empty(request: Request, low: np.ndarray, high: np.ndarray, faults: np.ndarray) -> None:
     if faults.any():
         remedy = "Widen it, or check the components' supports and k."
+        if request.rule.chosen is not None:
+            remedy += " A component that `index` names must be able to supply Y there."
         if low.ndim > faults.ndim:
             remedy += " The windows of several ranks must leave room for rising values."
         raise ValueError(f"The window {_window(low, high, faults)} has probability zero. {remedy}")
@@ -95,7 +120,7 @@ def _check_supports(request: Request) -> None:
         low, high = (np.broadcast_to(np.asarray(x), request.batch_shape) for x in (request.low, request.high))
         under = sum(copies * (end < low).sum(0) for _, end, copies in supports)
         over = sum(copies * (start > high).sum(0) for start, _, copies in supports)
-        _refuse_empty(low, high, (under >= k) | (over > n - k) | (is_whole & (np.ceil(low) > high)))
+        _refuse_empty(request, low, high, (under >= k) | (over > n - k) | (is_whole & (np.ceil(low) > high)))
 
 
 def out_of_digits(request: Request, place: str) -> ValueError:
@@ -118,7 +143,7 @@ def _explain(request: Request, problem: Problem, needs_mass: bool) -> None:
         if faults := problem.base.faults():
             raise ValueError(f"{faults[0]}.")
         if problem.base.is_averaged:
-            raise ValueError(f"{UNRESOLVED} That is for {_window(low, high, ~valid)}.")
+            raise ValueError(f"{unresolved(request)} That is for {_window(low, high, ~valid)}.")
         raise ValueError(
             f"components do not define a law for {_window(low, high, ~valid)}. "
             "Check that each bijector is monotone over its base's support and has an exact inverse, that "
@@ -130,7 +155,7 @@ def _explain(request: Request, problem: Problem, needs_mass: bool) -> None:
     if not precise.all():
         raise out_of_digits(request, f"at {_window(low, high, ~precise)}")
     if needs_mass:
-        _refuse_empty(low, high, log_weight == -np.inf)
+        _refuse_empty(request, low, high, log_weight == -np.inf)
 
 
 def is_known(request: Request) -> bool:

@@ -18,7 +18,7 @@ from jaxtos._numerics.choice import take
 from jaxtos._numerics.random import Stream
 from jaxtos._paths.layout import Automaton
 from jaxtos._paths.path_sum import OVER, BoxSampler, PathSum, look_up
-from jaxtos._paths.sums import edge_chances, log_sum_of_paths, symbol_chances
+from jaxtos._paths.sums import edge_chances, log_sum_of_paths, symbol_chances, unread_chances
 
 
 def _cumulative(chances: Array) -> Array:
@@ -90,7 +90,10 @@ class AutomatonSum(PathSum):
     def cell_chances(self) -> Array:
         chances = self.with_symbol_chances()[1]
         if self.free_symbols:
-            chances += jnp.maximum(1 - chances.sum(1, keepdims=True), 0) * self._free_chances(self.logs)
+            unread = unread_chances(self.automaton, self._by_layer)
+            if self.rows is not None:
+                unread = jnp.ones_like(self.logs[:, 0]).at[self.rows].set(unread, unique_indices=True)
+            chances += unread[:, None] * self._free_chances(self.logs)
         by_cell = jnp.zeros((len(chances), max(OVER, *self.cells) + 1, *chances.shape[2:]), chances.dtype)
         return by_cell.at[:, np.array(self.cells)].add(chances)
 

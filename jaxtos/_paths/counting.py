@@ -69,6 +69,8 @@ class CountSum(ScalarPathSum):
         times the change in that component's nearer tail. That is a density of Y, with the tail as its pivot.
         """
         log_total, chances = cls._with_chances(weights, **options)
+        if options["is_point"] is True:
+            return log_total, chances
         is_likely = (log_total > LOG_HALF) & jnp.logical_not(options["is_point"])
 
         def by_ends() -> Weights:

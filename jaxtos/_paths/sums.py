@@ -4,7 +4,8 @@
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +16,12 @@ from jaxtos._jax import loops
 from jaxtos._jax.chunks import map_columns
 from jaxtos._jax.fusion import barrier, materialize, together
 from jaxtos._numerics.logspace import sum_rows
+from jaxtos._numerics.running import running_sum
 from jaxtos._numerics.scaled import PlainFloat
 from jaxtos._paths.layout import Automaton
 from jaxtos._paths.summing import Number, at_best_speed, dither_for, in_columns, with_own_derivative
+
+T = TypeVar("T")
 
 _UNWRAPPED: dict[str, Any] = {"axis": 0, "allow_negative_indices": False}
 
@@ -65,22 +69,52 @@ def _by_symbol(automaton: Automaton, rows: Array) -> Array:
     return rows.reshape(-1, automaton.targets.shape[1], *rows.shape[1:])
 
 
-def _with_chances(automaton: Automaton, rows: Array) -> tuple[Array, Array]:
-    """`symbol_chances`, with the layers and the symbols on one axis."""
+def _follow(
+    automaton: Automaton, chances: Array, note: Callable[[T, Array, Any], tuple[T, Any]], start: T, rows: Any
+) -> tuple[T, Any]:
+    """A scan of `note` over the blocks. It is given the chance of each edge in one, and a row of `rows`."""
 
-    def spread(visits: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
-        first, targets, chances = block
+    def spread(state: tuple[Array, T], block: tuple[Any, ...]) -> tuple[tuple[Array, T], Any]:
+        (visits, noted), (first, targets, chances, row) = state, block
         flows = materialize(lax.dynamic_slice_in_dim(visits, first, targets.shape[1], **_UNWRAPPED) * chances)
         visits = visits.at[targets].add(flows, mode="promise_in_bounds", wrap_negative_indices=False)
-        return visits, sum_rows(flows.swapaxes(0, 1))
+        noted, output = note(noted, flows, row)
+        return (visits, noted), output
 
-    log_total, chances = edge_chances(automaton, logs := _by_symbol(automaton, rows))
-    start = jnp.zeros((automaton.size + 2, *log_total.shape), logs.dtype).at[0].set(1)
+    visits = jnp.zeros((automaton.size + 2, *chances.shape[3:]), chances.dtype).at[0].set(1)
     firsts = np.arange(0, automaton.size, automaton.targets.shape[2], dtype=np.int32)
-    by_block = loops.scan(spread, start, (firsts, barrier(automaton.targets), chances))[1]
+    (_, noted), outputs = loops.scan(
+        spread, (visits, start), (firsts, barrier(automaton.targets), chances, rows)
+    )
+    return noted, outputs
+
+
+def _with_chances(automaton: Automaton, rows: Array) -> tuple[Array, Array]:
+    """`symbol_chances`, with the layers and the symbols on one axis."""
+    log_total, chances = edge_chances(automaton, logs := _by_symbol(automaton, rows))
+    by_block = _follow(automaton, chances, lambda _, x, __: (None, sum_rows(x.swapaxes(0, 1))), None, None)[1]
     if not np.array_equal(automaton.layers, np.arange(len(logs))):
         by_block = jax.ops.segment_sum(by_block, automaton.layers, len(logs), indices_are_sorted=True)
     return log_total, lax.collapse(by_block, 0, 2)
+
+
+def unread_chances(automaton: Automaton, logs: Array) -> Array:
+    """The chance that an accepted path passes over each layer. 1 less the rest would have lost its digits."""
+    count, lanes = len(logs), automaton.targets.shape[2]
+    landings = np.append(automaton.layers, [count] * 2)[automaton.targets // lanes]
+
+    def note(unread: Array, flows: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        landed = jnp.zeros((count + 1, *unread.shape[1:]), unread.dtype).at[row[1]].add(flows)
+        return unread + jnp.where(layers > row[0], running_sum(landed[1:], reverse=True), 0), None
+
+    def of_columns(rows: Array) -> Array:
+        chances = edge_chances(automaton, _by_symbol(automaton, rows))[1]
+        start = jnp.zeros((count, *rows.shape[1:]), rows.dtype) + (layers < automaton.layers[0])
+        return _follow(automaton, chances, note, start, (automaton.layers, barrier(landings)))[0]
+
+    layers = np.arange(count)[:, None]
+    found = map_columns(of_columns, (logs.reshape(count * logs.shape[1], -1),), automaton.targets.size)
+    return found.reshape(count, *logs.shape[2:])
 
 
 def symbol_chances(automaton: Automaton, logs: Array) -> tuple[Array, Array]:

@@ -86,7 +86,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
 
     def evaluate_members(self, own: Weights) -> RankPoint:
         """Y at a point, from its members' tails and densities there, which lie on the first axis."""
-        return self.paths(self._split(own), True, (False, False)).evaluate()
+        return self.paths(self.split(own), True, (False, False)).evaluate()
 
     def combine(
         self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds = (False, False)
@@ -136,14 +136,14 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         width = self._width if size.is_serial else size.cells // 4  # the rest is for chances and draws
         return map_points(function, points, self.batch_shape, width)
 
-    def _by_columns(self, function: Callable[[Point], T], members: Point) -> T:
+    def by_columns(self, function: Callable[[Point], T], members: Point) -> T:
         return map_columns(function, (members,), self.point_width)
 
     def is_cheap(self, batch: tuple[int, ...]) -> bool:
         cells = self.size.cells * math.prod(batch)
         return cells <= _MOST_CHEAP_CELLS and not self.is_averaged
 
-    def _split(self, own: Weights) -> list[Weights]:
+    def split(self, own: Weights) -> list[Weights]:
         return [*map(Weights, *(split_members(x, self.groups) for x in jax.tree.leaves(own)))]
 
     def _weigh_two_ends(self, low: Array, high: Array) -> tuple[list[Weights], Array]:
@@ -179,42 +179,38 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         log_total = jnp.zeros_like(low) if all(is_open) else self.combine(weights, is_point, is_open)
         return tuple(weights), is_point, log_total
 
-    def _spread(self, own: Weights) -> tuple[Weights, Array]:
+    def spread(self, own: Weights) -> tuple[Weights, Array]:
         """Each member's atom, spread evenly over a tiny interval, which breaks ties at random.
 
         The density across it is a polynomial, which a Gauss rule integrates exactly. Its nodes lie on a
         new second axis, and its log weights are the second result.
         """
-        rule = gauss_rule(min(self.n // 2 + 1, _MOST_TIE_NODES), self.dtype)
+        can_tie = self.has_atoms or self.may_be_infinite
+        rule = gauss_rule(min(self.n // 2 + 1, _MOST_TIE_NODES) if can_tie else 1, self.dtype)
         t, widths = (along_new_axis(part, own.pivot[0]) for part in rule)
         below, inside, above = (part[:, None] for part in (own.below, own.pivot, own.above))
         under, over = log_add(below, inside + jnp.log(t)), log_add(above, inside + jnp.log1p(-t))
         return Weights(under, jnp.broadcast_to(inside, under.shape), over), jnp.log(widths)
 
     def tie_shares(self, x: Array) -> Array:
-        spread, log_widths = self._spread(concatenate(self.weights_over(x, x)))
+        """The probability that each member supplies Y, given that Y is at the atom x."""
+        spread, log_widths = self.spread(concatenate(self.weights_over(x, x)))
         _, _, log_density, shares = self.evaluate_members(spread)
         log_parts = log_density + log_widths
         return (shares * share(log_parts, log_sum(log_parts))).sum(1)
-
-    def density_and_shares(self, x: Array) -> tuple[Array, Array]:
-        return self.evaluate_members(concatenate(self.weights_at(x)))[2:]
-
-    def shares_at_point(self, weights: Sequence[Weights], x: Array) -> Array:
-        return self.evaluate_members(concatenate([*weights])).shares
 
     def density_of(self, own: Weights, *member: Array) -> Array:
         """Y's log density, or the part that one member supplies, from the members' weights at that point."""
         for chosen in member:
             is_chosen = lax.broadcasted_iota(np.int32, own.pivot.shape, 0) == chosen
             own = own.replace(pivot=jnp.where(is_chosen, own.pivot, -jnp.inf))
-        return self.combine(self._split(own), True)
+        return self.combine(self.split(own), True)
 
     def atom_of(self, own: Weights, *member: Array) -> Array:
         """The same for the log mass of an atom."""
         if not member:
-            return self.combine(self._split(own), False)
-        spread, log_widths = self._spread(own)
+            return self.combine(self.split(own), False)
+        spread, log_widths = self.spread(own)
         return log_sum(self.density_of(spread, *member) + log_widths)
 
     def log_density_by(self, x: Array, member: Array) -> Array:
@@ -268,7 +264,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
             point, noise = self.by_member(lambda member, x: member.evaluate_with_noise(x), x)
             noisy, none = lax.stop_gradient(Weights.at(point).replace(pivot=noise)), self._nowhere(x)
             log_noise = refine_if(noise > -jnp.inf, lambda: self.density_of(noisy), none)
-            return self._point_of(self._split(Weights.at(point))), log_noise
+            return self._point_of(self.split(Weights.at(point))), log_noise
 
         return self.in_chunks(at, x)
 
@@ -301,7 +297,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
             *found, shares = self.evaluate_members(Weights.at(point))
             return Point(*(part[None] for part in found)), shares
 
-        point, shares = self._by_columns(evaluate, concatenate(list(points)))
+        point, shares = self.by_columns(evaluate, concatenate(list(points)))
         weights = split_members(finite_or(shares, 0), self.groups)
         terms = [sum_rows(weight * tangent) for weight, tangent in zip(weights, tangents, strict=True)]
         return Point(*(part[0] for part in point)), functools.reduce(jnp.add, terms)

@@ -23,6 +23,7 @@ class Rule(Protocol):
     """A rule numbers the components in the user's order, until `reordered` gives it that of the stacks."""
 
     where: Array | None = None  # nonzero for the components that are present, which lie on its last axis
+    chosen: Array | None = None  # the same for those that may supply Y, if the call has an `index`
 
     @abstractmethod
     def law(self, stacks: Sequence[Stack]) -> IndependentLaw:

@@ -90,7 +90,7 @@ class VaryingRank(Counted):
     def is_valid(self) -> Array:
         return super().is_valid() & self.is_in_range
 
-    def _by_columns(self, function: Callable[[Point], T], members: Point) -> T:
+    def by_columns(self, function: Callable[[Point], T], members: Point) -> T:
         return function(members)  # a column would need its own rank
 
     def paths(self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds) -> CountSum:

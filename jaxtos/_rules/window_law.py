@@ -78,23 +78,7 @@ class WindowLaw(HasTraits, Protocol[W_co]):
 
 
 class ScalarWindowLaw(Family, WindowLaw[W], Generic[W]):
-    """The law of a Y that is one number.
-
-    A member's share is the probability that it supplies Y. Arrays of shares have the members on their first
-    axis, and `member` is an index along that axis.
-    """
-
-    @abstractmethod
-    def density_and_shares(self, x: Array) -> tuple[Array, Array]:
-        """The log density of Y at x, and the probability that each member supplies Y, given that Y = x."""
-
-    @abstractmethod
-    def tie_shares(self, x: Array) -> Array:
-        """The probability that each member supplies Y, given that Y is at the atom x."""
-
-    @abstractmethod
-    def shares_at_point(self, weights: W, x: Array) -> Array:
-        """The same, given a window that is the point x, from what `weigh` gave for it."""
+    """The law of a Y that is one number. A `member` is an index along the members of its groups."""
 
     @abstractmethod
     def log_density_by(self, x: Array, member: Array) -> Array:

@@ -1,9 +1,11 @@
 """Monte Carlo means with unbiased gradients: along the path in each box, plus the score of the box."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtos._families.derived.truncated import Truncated
@@ -11,17 +13,24 @@ from jaxtos._families.family import Family
 from jaxtos._families.intervals import Cell
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.derivatives import nan_derivative_where, refuse_derivative, with_derivative
+from jaxtos._law.deciding.law import Decided
 from jaxtos._law.problem import IndependentProblem, Problem, solve
 from jaxtos._law.request import Request
 from jaxtos._law.sensitivity import Tethers
 from jaxtos._numerics.floats import finite_or, number_or
-from jaxtos._paths.path_sum import pick
+from jaxtos._paths.path_sum import INSIDE, pick
 from jaxtos._rules.joint import has_seam
+from jaxtos._rules.order import OrderLaw
 from jaxtos._samplers.drawing import Plan
+from jaxtos._samplers.draws import Draws
 
 _JUMPS = (
     "expectation has no unbiased gradient with respect to a single component that has both atoms and a "
     "density, or gaps in its support. Wrap that component in jax.lax.stop_gradient, or sum over its parts."
+)
+_TIES = (
+    "Given an index, expectation has no unbiased gradient with respect to a bound, an atom or the end of a "
+    "support, in a law that has atoms beside a density. Wrap those in jax.lax.stop_gradient."
 )
 
 
@@ -52,6 +61,39 @@ def _refuse_jumps(problem: IndependentProblem) -> IndependentProblem:
     return problem.replace(base=problem.base.replace(groups=groups))
 
 
+def _at_value(problem: Problem[Decided, object], draws: Draws) -> tuple[IndependentProblem, Array]:
+    """Given an index, the boxes are those of Y's own value. Also what that adds to their log chance.
+
+    Y moves as the component that supplies it does within the window, whose mass then replaces its density.
+    If it can tie, that path would jump, so it stands still.
+    """
+    law, y = problem.base.base, lax.stop_gradient(draws.value)
+    is_pivot = lax.broadcasted_iota(np.int32, (law.n, *y.shape), 0) == draws.index
+    can_tie, log_pivot = law.has_atoms or law.may_be_infinite, jnp.zeros_like(y)
+    if can_tie and law.has_density:
+        refuse_derivative([problem.low, problem.high, *law.breakpoints()], _TIES)
+    if not can_tie:
+        whole = _with_window(problem, law, problem.low, problem.high)
+        rows = jnp.broadcast_to(y, is_pivot.shape), jnp.full(is_pivot.shape, INSIDE, np.int8)
+
+        def of_pivot(function: Callable[..., Array]) -> Callable[[Array, tuple[Any, ...]], Array]:
+            return lambda _, inputs: jnp.where(inputs[2], _in_box(inputs[0], function, inputs[1]), 0).sum(0)
+
+        y = with_derivative(y, of_pivot(_path), (whole, rows, is_pivot))
+        log_pivot = with_derivative(log_pivot, of_pivot(_log_chance), (whole, rows, is_pivot))
+    at_value = _with_window(problem, law, y, y)
+    if not can_tie:
+        at_value = at_value.replace(
+            weights=tuple(x.replace(pivot=lax.stop_gradient(x.pivot)) for x in at_value.weights)
+        )
+    return at_value, log_pivot
+
+
+def _with_window(problem: Problem, law: OrderLaw, low: Array, high: Array) -> IndependentProblem:
+    weights, is_point, _ = law.weigh(low, high, (False, False))
+    return problem.replace(base=law, low=low, high=high, weights=weights, is_point=jnp.asarray(is_point))
+
+
 @jit("plan")
 def draw_with_score(
     key: Array, request: Request, problem: Problem, positions: Array, *, plan: Plan
@@ -67,6 +109,9 @@ def draw_with_score(
         conditional, _, prior = problem.base.given(outcome.nodes)
         given = solve(conditional)
     values = outcome.draws.components.swapaxes(0, 1)
+    if isinstance(given.base, Decided):
+        given, log_pivot = _at_value(given, outcome.draws)
+        prior += log_pivot
     rows, given = (number_or(values, 0), outcome.box.swapaxes(0, 1)), _refuse_jumps(given)
 
     def path(_: Array, inputs: tuple[IndependentProblem, tuple[Array, Array]]) -> Array:

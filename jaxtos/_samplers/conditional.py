@@ -45,7 +45,7 @@ class Conditional(ComponentSampler):
 
             return jax.tree.map(finish, found), z, nodes
 
-        return map_indices(chunk, count, law.independent.point_width * problem.log_weight.size)
+        return map_indices(chunk, count, law.typical.point_width * problem.log_weight.size)
 
     def draw(self, stream: Stream, problem: AveragedProblem, count: int) -> Array:
         return self._each(self.inner.draw, stream, problem, count)[0]

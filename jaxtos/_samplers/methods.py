@@ -6,6 +6,7 @@ from jaxtos._law.request import Request
 from jaxtos._law.solving import structure_of
 from jaxtos._samplers.boxes import BoxMethod
 from jaxtos._samplers.conditional import Conditional
+from jaxtos._samplers.deciding import GivenIndex
 from jaxtos._samplers.direct import Direct
 from jaxtos._samplers.pivot import Pivot
 from jaxtos._samplers.regions import Regions
@@ -21,20 +22,21 @@ METHODS: dict[str, Sampler] = {
     "rejection": Rejection(),
 }
 _OTHERS = (Direct(), *(sampler for name, sampler in METHODS.items() if name != "pivot"))
-_UNROLLED = Unrolled()
+_UNROLLED, _GIVEN_INDEX = Unrolled(), GivenIndex()
 _EXPECTED_CALLS = 200  # over which compiling is spread: a short simulation or fit
 
 
 def sampler_named(method: str, request: Request) -> Sampler:
     """The sampler of that name. With a factor, a `BoxMethod` is wrapped so that the factor is drawn first."""
-    sampler = METHODS[method]
-    return Conditional(sampler) if request.dependence and isinstance(sampler, BoxMethod) else sampler
+    sampler = _GIVEN_INDEX if method == "pivot" and request.rule.chosen is not None else METHODS[method]
+    is_conditional = request.dependence and isinstance(sampler, BoxMethod | GivenIndex)
+    return Conditional(sampler) if is_conditional else sampler
 
 
 def choose_sampler(request: Request, count: int) -> Sampler:
     """The method of least estimated time, compiling included."""
     pivot = sampler_named("pivot", request)
-    if request.dependence or request.event_shape:  # a table is of one number, and costs 800 averages
+    if request.lanes > 1 or request.event_shape:  # a table is of one number, and costs 800 integrals
         return pivot
     law = structure_of(request).independent
     if Unrolled.can_take(law, count):

@@ -8,9 +8,11 @@ from jax import Array
 
 from jaxtos._jax.concrete import at_index
 from jaxtos._jax.fusion import materialize_if_large
+from jaxtos._law.deciding.law import Decided
 from jaxtos._law.problem import Problem
 from jaxtos._law.request import Request
 from jaxtos._numerics.accept_reject import accept_reject, block_size
+from jaxtos._numerics.choice import take
 from jaxtos._numerics.random import Stream
 from jaxtos._samplers import boxes
 from jaxtos._samplers.draws import Draws, Outcome
@@ -33,15 +35,22 @@ def _generous(count: int) -> float:
 
 
 def _harvest(stream: Stream, problem: Problem, count: int, keep_components: bool) -> list[Array]:
-    """`[y]`, or with `keep_components`, `[y, components]` and any factor. Components lie on a last axis."""
-    n = problem.base.independent.n
+    """`[y]`, or with `keep_components`, `[y, u, components]` and any factor.
+
+    Components lie on a last axis, and the uniform u puts their ties in order.
+    """
+    n, decided = problem.base.independent.n, getattr(problem.base, "typical", problem.base)
 
     def propose(indices: Array) -> tuple[list[Array], Array, Array]:
         law, factors = problem.base.given_random_factor(stream.fork(0), indices)
         values = law.draw_freely(boxes.component_levels(stream, problem, indices))
         y = materialize_if_large(law.select(values))
-        kept = [y, jnp.moveaxis(values, 0, -1), *factors] if keep_components else [y]
-        return kept, (problem.low <= y) & (y <= problem.high), jnp.zeros((), np.float32)
+        u = stream.fork(1).uniform(0, indices, problem.batch_shape, y.dtype)
+        is_accepted = (problem.low <= y) & (y <= problem.high)
+        if isinstance(decided, Decided):
+            is_accepted &= take(decided.chosen, law.deciding_index(values, y, u)) > 0
+        kept = [y, u, jnp.moveaxis(values, 0, -1), *factors] if keep_components else [y]
+        return kept, is_accepted, jnp.zeros((), np.float32)
 
     feasible = problem.is_well_posed & can_fill(problem.log_mass, count, n, problem.batch_shape)
     budget = jnp.where(feasible, _generous(count) * jnp.exp(-problem.log_weight), 0).astype(np.int32)
@@ -55,9 +64,8 @@ class Rejection(ComponentSampler):
         return _harvest(stream, problem, count, False)[0]
 
     def draw_components(self, stream: Stream, problem: Problem, count: int) -> Outcome:
-        y, components, *factors = _harvest(stream.fork(0), problem, count, True)
-        draws, law = jnp.arange(count, dtype=np.uint32), problem.base.independent
-        tie_break = stream.fork(1).uniform(0, draws, problem.batch_shape, y.dtype)
+        y, tie_break, components, *factors = _harvest(stream.fork(0), problem, count, True)
+        law = problem.base.independent
         values = law.by_presence(jnp.moveaxis(components, -1, 0), jnp.nan)
         return Outcome(
             Draws(y, values.swapaxes(0, 1), law.deciding_index(values, y, tie_break)), None, *factors

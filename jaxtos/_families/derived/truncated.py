@@ -85,6 +85,8 @@ class Truncated(Derived):
         return self.base.draw(*self.clip(low, high), level)
 
     def quantile(self, level: Level) -> Array:
+        if self.base.is_partial:
+            return self.search(*self.support(), level, jnp.zeros_like(self.log_mass))
         masses = self.base.masses(self.low, self.high)
         log_cdf, log_sf = tails_from(level.log_p, level.is_upper)
         under = log_add(masses.below, masses.inside + log_cdf)
@@ -93,11 +95,26 @@ class Truncated(Derived):
         wide = clamp(self.base.quantile(Level(jnp.exp(log_p), log_p, over < under)), self.low, self.high)
         return jnp.where(level.p > 0, super().quantile(level), wide)
 
+    def _by_own_masses(self, x: Array) -> tuple[Point, Array]:
+        """`evaluate_with_tangent` for a base whose total moves too. The odds of the two sides stay still."""
+        under, over = self.base.log_between(self.stack(self.low, x), self.stack(x, self.high))
+        fixed, *sides = lax.stop_gradient((self, under, over))
+        point = Point(*(difference(side, fixed.log_mass) for side in sides), fixed.log_density(x))
+        reach = finite_or(share(point.log_cdf + point.log_sf, point.log_density), 0)
+        tangent = reach * (finite_or(over, 0) - finite_or(under, 0))
+        return point, self._unless_point(tangent)
+
+    def _unless_point(self, tangent: Array) -> Array:
+        is_point = self.high - self.low < smallest(tangent)
+        return jnp.where(is_point, 0.5 * (finite_or(self.low, 0) + finite_or(self.high, 0)), tangent)
+
     def evaluate_with_tangent(self, x: Array) -> tuple[Point, Array]:
         """F(x) = (1 - u) F(low) + u F(high) at a fixed level u, so each bound pulls on x."""
         if all(self.is_open):
             return self.base.evaluate_with_tangent(x)
         fixed, x = lax.stop_gradient((self, x))
+        if self.base.is_partial:
+            return self._by_own_masses(x)
         # The bounds go after the points, so that the base is evaluated once.
         shape = jnp.broadcast_shapes(self.batch_shape, x.shape)
         batch = shape[len(shape) - len(self.batch_shape) :]
@@ -116,8 +133,7 @@ class Truncated(Derived):
         for i, own in enumerate((start_tangent, end_tangent)):
             if not self.is_open[i]:
                 tangent += pulls[i] * jnp.where(jnp.isfinite(bounds[i]), bounds[i] - own, 0)
-        tangent = jnp.where(fixed.high - fixed.low < smallest(x), 0.5 * finite_or(bounds, 0).sum(0), tangent)
-        return Point(tails[0], tails[1], fixed._normalise(x, point.log_density)), tangent
+        return Point(tails[0], tails[1], fixed._normalise(x, point.log_density)), self._unless_point(tangent)
 
     def quantile_tangent(self, x: Array) -> Array:
         return super().quantile_tangent(x) if self.has_density else self.base.quantile_tangent(x)

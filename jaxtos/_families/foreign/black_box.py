@@ -40,7 +40,7 @@ from jaxtos._numerics.logspace import (
     share,
     tails_from,
 )
-from jaxtos._numerics.quadrature.peaks import invert_panel
+from jaxtos._numerics.quadrature.chebyshev import invert_panel
 from jaxtos._numerics.quadrature.rules import log_simpson
 from jaxtos._numerics.quadrature.tails import Tail, integrate_again, integrate_tail
 from jaxtos._numerics.random import Level

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtos._families.intervals import IntervalMasses, subtraction_error
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._numerics.logspace import log_width, safe_log, share
-from jaxtos._numerics.quadrature import peaks
+from jaxtos._numerics.quadrature import chebyshev
 from jaxtos._numerics.quadrature.rules import log_simpson
 
 
@@ -28,7 +28,7 @@ def usual_error(masses: IntervalMasses, log_densities: Array) -> Array:
 
 def panel_of(log_density: Callable[[Array], Array], low: Array, high: Array) -> Array:
     """The log density at the nodes of a panel, on a new first axis. The ends have the full shape."""
-    return log_density(low + (high - low) * along_new_axis(peaks.PLACES, low))
+    return log_density(low + (high - low) * along_new_axis(chebyshev.PLACES, low))
 
 
 def integrate_panel(logs: Array, low: Array, high: Array) -> tuple[Array, Array]:
@@ -36,7 +36,7 @@ def integrate_panel(logs: Array, low: Array, high: Array) -> tuple[Array, Array]
     top = lax.stop_gradient(logs.max(0))
     values = share(logs, top)
     mean, *last_terms = (
-        (along_new_axis(x, low) * values).sum(0) for x in (peaks.WEIGHTS, *peaks.TO_TERMS[-2:])
+        (along_new_axis(x, low) * values).sum(0) for x in (chebyshev.WEIGHTS, *chebyshev.TO_TERMS[-2:])
     )
     error = jnp.where(
         jnp.isfinite(logs).all(0), (jnp.abs(last_terms[0]) + jnp.abs(last_terms[1])) / mean, jnp.inf

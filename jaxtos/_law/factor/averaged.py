@@ -25,18 +25,22 @@ from jaxtos._jax.chunks import map_points
 from jaxtos._jax.derivatives import nan_derivative_where, with_derivative
 from jaxtos._jax.fusion import reduce_at_once
 from jaxtos._jax.loops import refine_if
-from jaxtos._jax.node import Node, static
+from jaxtos._jax.node import static
+from jaxtos._law.deciding.law import Decision
+from jaxtos._law.factor import scores
 from jaxtos._law.factor.nodes import BLOCK_NODES, Factor
+from jaxtos._law.integrals.floors import Integrated
 from jaxtos._law.request import Request
 from jaxtos._numerics.floats import is_double
-from jaxtos._numerics.quadrature import peaks
+from jaxtos._numerics.quadrature.adaptive import AIM
 from jaxtos._numerics.random import Stream
 from jaxtos._rules.independent import IndependentLaw
 from jaxtos._rules.window_law import Window, WindowLaw
 
-Survey = peaks.Integral | None  # a discrete factor needs none, and a stored problem keeps none
+Survey = scores.Survey | None  # a discrete factor needs none, and a stored problem keeps none
 
 # `question(law, *points)` gives a log for the law given the factor, and the components' weights behind it.
+# It may give several logs, its entries, on a first axis. The last is then the greatest.
 Question = Callable[..., tuple[Array, object]]
 
 _APPEARS, _VANISHES = np.int8(1), np.int8(2)  # bits
@@ -59,27 +63,27 @@ def _may_hide_mass(weights: object, nodes: Array) -> Array:
 
 
 def _in_window(
-    law: IndependentLaw, low: Array, high: Array, is_point: Array, *, is_open: OpenEnds
+    law: WindowLaw, low: Array, high: Array, is_point: Array, *, is_open: OpenEnds
 ) -> tuple[Array, object]:
     weights, is_density, log_weight = law.weigh(low, high, is_open)
+    weights = weights.members if isinstance(weights, Decision) else weights
     # A mass and a density cannot be added: where Y has an atom, a density counts for nothing.
     return jnp.where(is_density == is_point, log_weight, jnp.where(is_point, jnp.nan, -jnp.inf)), weights
 
 
-class Averaged(Node, WindowLaw[Survey]):
+class Averaged(Integrated, WindowLaw[Survey]):
     factor: Factor
     request: Request
-    typical: IndependentLaw  # the law at one value of the factor, for its structure
+    typical: WindowLaw  # the law at one value of the factor, for its structure
     has_gaps: bool = static()
-    log_floor: Array | None = None  # in a search: a mass that is known only to be under this counts as zero
     member_map: Callable[[Family], Family] | None = static(default=None)  # see `map_members`
 
     @property
     def independent(self) -> IndependentLaw:
-        return self.typical
+        return self.typical.independent
 
     @property
-    def parts(self) -> tuple[IndependentLaw]:
+    def parts(self) -> tuple[WindowLaw]:
         return (self.typical,)
 
     @property
@@ -96,7 +100,7 @@ class Averaged(Node, WindowLaw[Survey]):
 
     @property
     def mass_error(self) -> float:
-        return max(peaks.AIM[is_double(self)] * self.factor.law.has_density, self.typical.mass_error)
+        return max(AIM[is_double(self)] * self.factor.law.has_density, self.typical.mass_error)
 
     def favour_run_time(self, sites: int) -> contextlib.AbstractContextManager[object]:
         return contextlib.nullcontext()
@@ -123,41 +127,42 @@ class Averaged(Node, WindowLaw[Survey]):
 
     def _ask(self, question: Question, nodes: Array, points: Sequence[Array]) -> tuple[Array, object]:
         request, _, score = self.given(nodes)
-        law = request.independent_law()
+        law = request.window_law()
+        if isinstance(law, Integrated):
+            law = law.replace(log_floor=self.log_floor, log_nothing=self.log_nothing)
         logs, weights = question(law.map_members(self.member_map) if self.member_map else law, *points)
         return jnp.where(request.has_valid_parameters(law), logs + score, jnp.nan), weights
 
-    def _integrand(self, question: Question, points: Sequence[Array]) -> peaks.Integrand:
+    def _integrand(self, question: Question, points: Sequence[Array]) -> scores.OfScores:
         def integrand(nodes: Array) -> tuple[Array, Array]:
             logs, weights = self._ask(question, nodes, points)
-            is_empty = (logs[:-1] == -jnp.inf) & (logs[1:] == -jnp.inf)
+            is_zero = logs.reshape(-1, *nodes.shape)[-1] == -jnp.inf
+            is_empty = is_zero[:-1] & is_zero[1:]
             none = jnp.zeros_like(is_empty)
             return logs, refine_if(is_empty, lambda: is_empty & _may_hide_mass(weights, nodes), none)
 
         return integrand
 
-    def _survey(self, question: Question, points: Sequence[Array], like: Array) -> Survey:
+    def _survey(self, question: Question, points: Sequence[Array], log_floor: Array) -> Survey:
         fixed, points = lax.stop_gradient((self, points))
-        return fixed.factor.survey(fixed._integrand(question, points), like)
+        return fixed.factor.survey(fixed._integrand(question, points), log_floor)
 
-    def _add_up(
-        self, survey: Survey, question: Question, points: Sequence[Array], like: Array, leading: int = 0
-    ) -> Array:
-        rule = self.factor.quadrature(survey, like)
-        return self.factor.add_up(rule, lambda nodes: self._ask(question, nodes, points)[0], leading)[0]
+    def _add_up(self, survey: Survey, question: Question, points: Sequence[Array], like: Array) -> Array:
+        rule = self.factor.quadrature(survey, like[0])
+        return self.factor.add_up(rule, lambda nodes: self._ask(question, nodes, points)[0], len(like))[0]
 
-    def _average(self, question: Question, points: Sequence[Array], like: Array) -> tuple[Survey, Array]:
-        """The survey, and the log of the mean of the question's answers over the factor.
+    def average(self, question: Question, points: Sequence[Array], log_floor: Array) -> tuple[Survey, Array]:
+        """The survey, and the log of the mean of each entry over the factor, in the shape of `log_floor`.
 
         A survey gives that value itself, so its nodes are visited again only for a derivative.
         """
-        if (survey := self._survey(question, points, like)) is None:
-            return None, self._add_up(None, question, points, like)
+        if (survey := self._survey(question, points, log_floor)) is None:
+            return None, self._add_up(None, question, points, log_floor)
 
-        def again(value: Array, inputs: tuple[Averaged, Sequence[Array], peaks.Integral]) -> Array:
+        def again(value: Array, inputs: tuple[Averaged, Sequence[Array], scores.Survey]) -> Array:
             """d log total = d total / total. The total is known, so one pass over the nodes gives that."""
             law, points, survey = inputs
-            rule = law.factor.quadrature(survey, lax.stop_gradient(value))
+            rule = law.factor.quadrature(survey, lax.stop_gradient(value[0]))
             ratio = rule.sum_in_units_of(value, lambda nodes: law._ask(question, nodes, points)[0])
             return nan_derivative_where(survey.has_jump | jnp.isnan(value), ratio)  # a jump may move
 
@@ -168,12 +173,9 @@ class Averaged(Node, WindowLaw[Survey]):
 
     def _answer(self, question: Question, *points: Array) -> Array:
         def answer(*points: Array) -> Array:
-            survey, logs = self._average(question, points, self._like(*points))
-            if self.log_floor is None:
-                return logs
-            return jnp.where(
-                jnp.isnan(logs) & (self.factor.log_bound(survey) < self.log_floor), -jnp.inf, logs
-            )
+            log_floor = self.floor_like(self._like(*points))
+            survey, (logs,) = self.average(question, points, log_floor[None])
+            return jnp.where(jnp.isnan(logs) & (self.factor.log_bound(survey) < log_floor), -jnp.inf, logs)
 
         return map_points(answer, points, self.batch_shape, self.point_width)
 
@@ -182,10 +184,12 @@ class Averaged(Node, WindowLaw[Survey]):
         law, is_point = lax.stop_gradient(self), jnp.zeros(self.batch_shape, bool)
         if self.has_density and not any(is_open):
             request = law.given(self._like())[0] if self.has_atoms and self.factor.law.has_density else None
-            typical = request.independent_law() if request else law.typical
+            typical = request.independent_law() if request else law.independent
             is_point |= typical.weigh(*lax.stop_gradient((low, high)), is_open)[1]
         question = functools.partial(_in_window, is_open=is_open)
-        survey, log_weight = self._average(question, (low, high, is_point), self._like())
+        survey, (log_weight,) = self.average(
+            question, (low, high, is_point), self.floor_like(self._like())[None]
+        )
         return survey, is_point, _exact_if(all(is_open), log_weight)
 
     def posterior(

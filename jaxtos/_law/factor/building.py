@@ -34,4 +34,4 @@ def average_over_factor(request: Request) -> Averaged:
     has_gaps = can_jump and depends_on(lambda z: moving_supports(given(z)), z)
     factor = (ContinuousFactor if prior.has_density else DiscreteFactor)(prior)
     kind: type[Averaged] = AveragedRanks if request.event_shape else AveragedScalar
-    return kind(factor, request, typical, has_gaps)
+    return kind(factor, request, request.with_index(typical), has_gaps)

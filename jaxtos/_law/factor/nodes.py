@@ -24,51 +24,39 @@ from jaxtos._jax.derivatives import with_derivative
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.loops import refine_if
 from jaxtos._jax.node import Node
+from jaxtos._law.factor import scores
+from jaxtos._law.factor.scores import OfScores, Survey
 from jaxtos._law.gradient import with_reparameterised_gradient
 from jaxtos._numerics.choice import choose, take
-from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import epsilon, finite_or, is_double, number_or
 from jaxtos._numerics.logspace import log_add, log_sum, safe_log, share
-from jaxtos._numerics.normal import log_normal_density
-from jaxtos._numerics.quadrature import peaks
+from jaxtos._numerics.quadrature import adaptive
+from jaxtos._numerics.quadrature.chebyshev import NODES, invert_panel
 from jaxtos._numerics.random import Level, Stream
 
-BLOCK_NODES = 2 * peaks.NODES
+BLOCK_NODES = 2 * NODES
 # Scores at which to look for the ends of a support. The outer pairs are past where a bounded factor ends.
 _PROBES = np.array([-4000, -1000, -40, -12, -6, -3, -1.5, -0.7, 0, 0.6, 1.4, 3, 6, 12, 40, 1000, 4000])
 
 
 class Quadrature(NamedTuple):
-    """Nodes, as [blocks, nodes, ...], the weightiest blocks first. It has no derivative."""
+    """Nodes, as [blocks, nodes, ...], a discrete factor's weightiest first. It has no derivative."""
 
     nodes: Array
     log_weights: Array
     log_bounds: Array  # each block's weight, if that bounds its part in the sum
 
     def sum_in_units_of(self, log_unit: Array, log_term: Callable[[Array], Array]) -> Array:
-        """The weighted sum of `exp(log_term(nodes))`, divided by `exp(log_unit)`. A NaN term counts as zero.
+        """The weighted sums of `exp(log_term(nodes))`, over `exp(log_unit)`. A NaN term counts as zero."""
 
-        Most blocks are empty. They are passed over in groups, since each step of a loop costs microseconds.
-        """
-        zero, size = jnp.zeros_like(log_unit), math.isqrt(len(self.nodes)) + 1
+        def of_block(block: tuple[Array, Array]) -> Array:
+            nodes, log_weights = block
+            logs = number_or(log_term(nodes), -jnp.inf).reshape(-1, *nodes.shape)
+            return share(
+                jnp.where(log_weights > -jnp.inf, logs + log_weights, -jnp.inf), log_unit[:, None]
+            ).sum(1)
 
-        def add_up(part: Callable[[Array, Array], Array], nodes: Array, log_weights: Array) -> Array:
-            @functools.partial(jax.checkpoint, prevent_cse=False)
-            def if_needed(nodes: Array, log_weights: Array) -> Array:
-                return refine_if(log_weights > -jnp.inf, lambda: part(nodes, log_weights), zero)
-
-            return loops.scan(lambda total, x: (total + if_needed(*x), None), zero, (nodes, log_weights))[0]
-
-        def of_block(nodes: Array, log_weights: Array) -> Array:
-            logs = number_or(log_term(nodes), -jnp.inf)
-            return share(jnp.where(log_weights > -jnp.inf, logs + log_weights, -jnp.inf), log_unit).sum(0)
-
-        def in_groups(x: Array, **fill: Any) -> Array:
-            padding = [(0, -len(x) % size)] + [(0, 0)] * (x.ndim - 1)
-            return jnp.pad(x, padding, **fill).reshape(-1, size, *x.shape[1:])
-
-        groups = in_groups(self.nodes, mode="edge"), in_groups(self.log_weights, constant_values=-jnp.inf)
-        return add_up(functools.partial(add_up, of_block), *groups)
+        return adaptive.add_up(of_block, self[:2], self.log_weights > -jnp.inf, jnp.zeros_like(log_unit))
 
 
 class Factor(Node):
@@ -79,8 +67,8 @@ class Factor(Node):
         """The factor's values at the nodes, and zeros that have the derivative of the nodes' log weights."""
 
     @abstractmethod
-    def survey(self, integrand: peaks.Integrand, like: Array) -> peaks.Integral | None:
-        """Where the mass lies, for each element of `like`, if that must be searched for."""
+    def survey(self, integrand: OfScores, log_floor: Array) -> Survey | None:
+        """Where the mass lies, if that must be searched for. See `scores.survey`."""
 
     @abstractmethod
     def quadrature(self, survey: Any, like: Array) -> Quadrature:
@@ -88,7 +76,7 @@ class Factor(Node):
 
     @abstractmethod
     def posterior(
-        self, survey: peaks.Integral | None, integrand: peaks.Integrand, like: Array
+        self, survey: Survey | None, integrand: OfScores, like: Array
     ) -> Callable[[Stream, Array], Array]:
         """A function of a stream and draw indices, which draws nodes in proportion to the integrand.
 
@@ -108,15 +96,14 @@ class Factor(Node):
         return self.law.constant(-jnp.inf)
 
     def add_up(
-        self, rule: Quadrature, log_term: Callable[[Array], Array], leading: int = 0
+        self, rule: Quadrature, log_term: Callable[[Array], Array], entries: int = 1
     ) -> tuple[Array, Array]:
-        """The log of the weighted sum of `exp(log_term(nodes))`, and the log of each term.
+        """The log of the weighted sum of each entry of `exp(log_term(nodes))`, and the log of each term.
 
-        If `leading` is not 0, `log_term` gives that many terms for each node, on a new first axis, and there
-        is a sum for each. A sum is NaN if the nodes that the rule omits could matter.
+        A sum is NaN if the nodes that the rule omits could matter.
         """
         shape, nothing = rule.nodes.shape[1:], self.law.constant(-jnp.inf)
-        none = jnp.full((max(leading, 1), *shape), nothing)
+        none = jnp.full((entries, *shape), nothing)
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def terms(nodes: Array, log_weights: Array) -> tuple[Array, Array]:
@@ -127,7 +114,7 @@ class Factor(Node):
 
         def add_block(state: tuple[Array, Array], block: Quadrature) -> tuple[tuple[Array, Array], Array]:
             log_total, log_ceiling = state  # a density is taken not to rise far over what it has reached
-            negligible = log_total.max(0) + 2 * math.log(epsilon(none)) - log_ceiling
+            negligible = log_total.min(0) + 2 * math.log(epsilon(none)) - log_ceiling
             is_needed = lax.stop_gradient(block.log_bounds > negligible)
             logs, highest = refine_if(
                 is_needed, lambda: terms(*block[:2]), (none, jnp.zeros_like(log_ceiling))
@@ -138,10 +125,9 @@ class Factor(Node):
             ), logs
 
         (log_total, log_ceiling), logs = loops.scan(add_block, (none[:, 0], jnp.zeros_like(none[0, 0])), rule)
-        reference = finite_or(log_total.max(0) - log_ceiling, 0)
-        is_whole = self.log_left_out() <= reference + math.log(peaks.MOST_ERROR[is_double(none)] / 10)
-        log_total = jnp.where(is_whole, log_total, jnp.nan)
-        return (log_total, logs) if leading else (log_total[0], logs[:, 0])
+        reference = finite_or(log_total - log_ceiling, 0)
+        is_whole = self.log_left_out() <= reference + math.log(adaptive.MOST_ERROR[is_double(none)] / 10)
+        return jnp.where(is_whole, log_total, jnp.nan), logs
 
 
 class DiscreteFactor(Factor):
@@ -154,7 +140,7 @@ class DiscreteFactor(Factor):
         )
         return z, log_mass - lax.stop_gradient(log_mass)
 
-    def survey(self, integrand: peaks.Integrand, like: Array) -> None:
+    def survey(self, integrand: OfScores, log_floor: Array) -> None:
         return None
 
     def _atoms(self) -> tuple[Array, Array]:
@@ -181,7 +167,7 @@ class DiscreteFactor(Factor):
         return Quadrature(in_blocks(atoms), in_blocks(log_masses), in_blocks(log_masses)[:, 0])
 
     def log_bound(self, survey: None) -> Array:
-        return self.log_left_out() - math.log(peaks.MOST_ERROR[is_double(self.law)] / 20)
+        return self.log_left_out() - math.log(adaptive.MOST_ERROR[is_double(self.law)] / 20)
 
     def log_left_out(self) -> Array:
         law = lax.stop_gradient(self.law)
@@ -193,10 +179,10 @@ class DiscreteFactor(Factor):
         return log_add(log_add(outside.below, outside.above), safe_log(missing - 64 * epsilon(missing)))
 
     def posterior(
-        self, survey: peaks.Integral | None, integrand: peaks.Integrand, like: Array
+        self, survey: Survey | None, integrand: OfScores, like: Array
     ) -> Callable[[Stream, Array], Array]:
         _, log_terms = self.add_up(rule := self.quadrature(None, like), lambda nodes: integrand(nodes)[0])
-        nodes, logs = (jnp.moveaxis(lax.collapse(x, 0, 2), 0, -1) for x in (rule.nodes, log_terms))
+        nodes, logs = (jnp.moveaxis(lax.collapse(x, 0, 2), 0, -1) for x in (rule.nodes, log_terms[:, 0]))
         pick = choose(share(logs, logs.max(-1, keepdims=True)))
         return lambda stream, draws: take(nodes, pick(*stream.pairs(draws, nodes.shape[:-1], nodes.dtype)))
 
@@ -228,38 +214,37 @@ class ContinuousFactor(Factor):
             return with_reparameterised_gradient(z, law, "an average over a factor"), jnp.zeros_like(z)
         return z, with_derivative(jnp.zeros_like(z), _log_weight, (law, z), is_exact=True)
 
-    def survey(self, integrand: peaks.Integrand, like: Array) -> peaks.Integral:
-        return peaks.integrate(integrand, like)
+    def survey(self, integrand: OfScores, log_floor: Array) -> Survey:
+        return scores.survey(integrand, log_floor)
 
-    def log_bound(self, survey: peaks.Integral) -> Array:
+    def log_bound(self, survey: Survey) -> Array:
         return survey.log_bound
 
-    def quadrature(self, survey: peaks.Integral, like: Array) -> Quadrature:
-        left, right, is_needed = peaks.heaviest_first(survey)
-        t = peaks.nodes_of(left, right)
-        log_widths = jnp.where(is_needed, log(right - left), -jnp.inf)[:, None]
-        log_weights = log_widths + along_new_axis(np.log(peaks.WEIGHTS), like) + log_normal_density(t)
-        nodes, log_weights = (x.reshape(-1, BLOCK_NODES, *like.shape) for x in (t, log_weights))
-        return Quadrature(nodes, log_weights, jnp.where(is_needed[::2], self.law.constant(jnp.inf), -jnp.inf))
+    def quadrature(self, survey: Survey, like: Array) -> Quadrature:
+        left, right, *_ = survey.record
+        both = scores.nodes_of(left, right), scores.log_weights_of(left, right)
+        nodes, log_weights = (x.reshape(-1, BLOCK_NODES, *like.shape) for x in both)
+        return Quadrature(
+            nodes, log_weights, jnp.where(left < right, self.law.constant(jnp.inf), -jnp.inf)[::2]
+        )
 
     def add_up(
-        self, rule: Quadrature, log_term: Callable[[Array], Array], leading: int = 0
+        self, rule: Quadrature, log_term: Callable[[Array], Array], entries: int = 1
     ) -> tuple[Array, Array]:
         """A term that is NaN counts as zero, since the survey's error already covers such nodes."""
-        return super().add_up(rule, lambda nodes: number_or(log_term(nodes), -jnp.inf), leading)
+        return super().add_up(rule, lambda nodes: number_or(log_term(nodes), -jnp.inf), entries)
 
     def posterior(
-        self, survey: peaks.Integral | None, integrand: peaks.Integrand, like: Array
+        self, survey: Survey | None, integrand: OfScores, like: Array
     ) -> Callable[[Stream, Array], Array]:
-        survey = self.survey(integrand, like) if survey is None else survey
-        panels, logs = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (survey.panels, survey.logs))
-        left, right, log_masses = panels.left, panels.right, panels.log_mass
+        survey = self.survey(integrand, jnp.full_like(like, -jnp.inf)[None]) if survey is None else survey
+        left, right, log_masses, _, logs = (jnp.moveaxis(x, 0, -1) for x in survey.record)
         pick = choose(share(log_masses, log_masses.max(-1, keepdims=True)))
 
         def draw(stream: Stream, draws: Array) -> Array:
             panel = pick(*stream.pairs(draws, like.shape, like.dtype))
             own = number_or(jax.vmap(take, (0, None))(logs, panel), -jnp.inf)
-            place = peaks.invert_panel(own, stream.uniform(2, draws, like.shape, like.dtype))
+            place = invert_panel(own, stream.uniform(2, draws, like.shape, like.dtype))
             return take(left, panel) + (take(right, panel) - take(left, panel)) * place
 
         return draw

@@ -32,6 +32,8 @@ class _GivenTheOthers(Derived):
 
     traits = property(lambda self: self.base.traits | Trait.SEARCHED)  # type: ignore[assignment]
 
+    independent = property(lambda self: self.base.independent)
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.request.event_shape + self.request.batch_shape
@@ -70,11 +72,11 @@ class _GivenTheOthers(Derived):
 
 @jit()
 def joint_moments(request: Request) -> Array:
-    """As [*batch, ranks, 4]: the mean, the variance, and for each a 1 if it `is_lost`."""
+    """As [*batch, ranks, 5], like `summaries.mean_and_spread`."""
     rule, problem = request.rule, solve(request)
     assert isinstance(rule, Ranks)
     low, high = (jnp.moveaxis(x, -1, 0) for x in (problem.low, problem.high))
-    found = jnp.stack([low, *[jnp.zeros_like(low)] * 3], -1)
+    found = jnp.stack([low, *[jnp.zeros_like(low)] * 4], -1)
     if not rule.are_points:
         ranks = RankArray(along_new_axis(rule.given, low[0]), (request.n + 1) // 2, rule.where)
         stacks = tuple(stack.one_by_one() for stack in request.stacks)
@@ -89,6 +91,6 @@ def joint_moments(request: Request) -> Array:
         window = InWindow(
             law, jnp.where(is_point, -jnp.inf, low), jnp.where(is_point, jnp.inf, high), log_mass
         )
-        mean, variance, is_lost = moments(window)
-        found = jnp.where(is_point[..., None], found, jnp.stack([mean, variance, *is_lost], -1))
+        *values, is_lost = moments(window)
+        found = jnp.where(is_point[..., None], found, jnp.stack([*values, *is_lost], -1))
     return jnp.where(problem.is_well_posed[..., None, None], jnp.moveaxis(found, 0, -2), jnp.nan)

@@ -1,7 +1,11 @@
-"""The moments of Y, by adaptive quadrature. Only arrays pass between the compiled stages: see `staging`."""
+"""The moments of Y, from E (Y - c)**m = the integral of m (y - c)**(m - 1) times the tail beyond y.
 
+The centre c is near the median. Past the last panel the tail is taken as a power, whose index also tells
+whether the moment exists, and whose drift is a part of the error.
+"""
+
+import dataclasses
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,257 +13,301 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families.family import log_mass_between
+from jaxtos._families.family import log_mass_between, toward_end
+from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
-from jaxtos._jax.derivatives import refuse_curvature
+from jaxtos._jax.derivatives import refuse_curvature, with_derivative
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize
-from jaxtos._law.integrals import panels
-from jaxtos._law.integrals.panels import NODES
+from jaxtos._law.integrals.floors import Integrated, for_any_point
+from jaxtos._law.integrals.flow import MOST_LOG_SCALE
+from jaxtos._law.integrals.members import noise_of
+from jaxtos._law.integrals.panels import Nodes, Panels, panels_for
 from jaxtos._numerics.elementary import log
-from jaxtos._numerics.floats import clamp, finite_or, is_double, largest, next_up
-from jaxtos._numerics.logspace import log_add, safe_log, share
+from jaxtos._numerics.floats import (
+    clamp,
+    epsilon,
+    finite_or,
+    from_ordinal,
+    is_double,
+    largest,
+    saturate,
+    to_ordinal,
+)
+from jaxtos._numerics.logspace import difference, log_add, log_sum, rounding_error, safe_log, share
+from jaxtos._numerics.quadrature import adaptive
+from jaxtos._numerics.quadrature.adaptive import Estimate
+from jaxtos._numerics.quadrature.chebyshev import NODES, by_node, log_hidden_peak
 from jaxtos._rules.window_law import InWindow
 
-_UNIT_CELLS = 171 * NODES  # past these a count is so wide that its steps cost 1e-7 of its spread at most
 _MOST_LOST = (5e-3, 1e-6)  # ten times what a mass may lose: these errors are summed with no regard to sign
-_PROBE_RATIO = 256.0  # between the two distances at which a power tail's index is measured
-
-
-class _Axis(NamedTuple):
-    """The variable w = asinh((y - centre) / spread), in which a power tail is exponential."""
-
-    centre: Array
-    spread: Array
-    reach: Array  # the most spreads from the centre that a panel goes
+_LOG_PROBE_RATIO = math.log(256)  # between the distances at which a power tail's index is measured
+_FLOATS = 4  # an error of so many floats at the centre is a rounding of the inputs
+_OFF_MEDIAN = 0.3  # the centre's level is this near to 1/2, so it is within 2 standard deviations of the mean
 
 
 class Moments(NamedTuple):
     mean: Array
     variance: Array
-    is_lost: Array  # for each of the two: it is NaN because a component's own cdf has too few digits
+    stddev: Array
+    is_lost: Array  # for the mean and for the other two: it is NaN because it missed its accuracy
 
 
-def _moment_depths(like: Array) -> np.ndarray:
-    return panels.edge_depths(680 if is_double(like) else 80)  # about as far as the dtype's smallest number
+def _log_mass(law: InWindow, start: Array, end: Array) -> Array:
+    """Over the window's. Every call has one shape, so that XLA compiles the law's kernels once."""
+    return difference(
+        log_mass_between(law.base, *materialize(jnp.broadcast_arrays(start, end))), law.log_mass
+    )
 
 
-@formula
-def _to_axis(y: Array, axis: _Axis) -> Array:
-    offset = clamp((y - axis.centre) / axis.spread, -axis.reach, axis.reach)
-    return jnp.sign(offset) * log(jnp.abs(offset) + jnp.sqrt(1 + offset * offset))
+def _log_tail(law: InWindow, y: Array, is_upper: Array) -> Array:
+    return _log_mass(law, *toward_end(law.low, law.high, y, is_upper, has_atoms=law.has_atoms))
 
 
-@jax.jit
-def _first_panels(law: InWindow, quantiles: Array) -> tuple[_Axis, Array]:
-    middle, (start, end) = len(quantiles) // 2, law.support()
-    spread = quantiles[middle + 5] - quantiles[middle - 5]  # between tails of about 0.15
-    spread = jnp.where(spread > 0, spread, 1)
-    reach = jnp.minimum(1e100 if is_double(spread) else 1e14, largest(spread) / 8 / spread)  # its square fits
-    axis = materialize(_Axis(quantiles[middle], spread, reach))
-    start, end = (jnp.broadcast_to(x, spread.shape)[None] for x in (start, end))
-    return axis, _to_axis(jnp.concatenate([start, quantiles, end]), axis)
+def _centre(law: InWindow, low: Array, high: Array) -> Array:
+    """Each round tries 32 floats, evenly spaced in their order. An atom that holds the median is found."""
+    places = np.arange(1, 2 * NODES + 1).reshape(2, NODES, *(1,) * low.ndim)
+
+    def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        under, over, _ = state
+        step = jnp.maximum(over // (2 * NODES + 1) - under // (2 * NODES + 1), 1)
+        tried = jnp.minimum(under + step * places.astype(under.dtype), over)
+        excess = jnp.exp(_log_tail(law, from_ordinal(tried), jnp.array(False))) - 0.5
+        near = jnp.where(jnp.abs(excess) < _OFF_MEDIAN, tried, over).min((0, 1))
+        start = jnp.where(excess < 0, tried, under).max((0, 1))
+        end = jnp.where(excess < 0, over, tried).min((0, 1))
+        is_done = (near < over) | (under + 1 >= over)
+        start, end = jnp.where(is_done, near - 1, start), jnp.where(is_done, near, end)
+        return start, end, loops.anywhere(start + 1 < end, ask_devices=True)
+
+    start = to_ordinal(saturate(low)) - 1, to_ordinal(saturate(high)), jnp.array(True)
+    centre = from_ordinal(loops.while_loop(lambda state: state[2], narrow, start)[1])
+    return jnp.floor(centre) if law.is_whole else centre
 
 
-def _without_light_tails(law: InWindow, axis: _Axis, quantiles: Array) -> InWindow:
-    """Cut at the deepest quantile, if the tail has fallen as fast as a power of index 8 by then.
+class _Terms(NamedTuple):
+    """At some nodes. A moment about the centre is the weighted sum of the mass times that power's factor."""
 
-    The rest adds nothing to a moment, and an average over a factor cannot follow it out to the reach.
+    log_masses: Array
+    first: Array
+    second: Array  # the log of its factor
+
+
+def _terms(law: InWindow, centre: Array, nodes: Nodes, left: Array, right: Array) -> _Terms:
+    y, is_upper = nodes.points, (left >= centre)[:, None]
+    if not (law.has_density or law.is_whole):  # each atom's own mass, and first that of the whole panel
+        is_first = lax.broadcasted_iota(np.int32, y.shape, 1) == 0
+        at = lax.stop_gradient(y)
+        logs = _log_mass(law, at, jnp.where(is_first, at[:, -1:], at))
+        return _Terms(logs, y - centre, 2 * safe_log(jnp.abs(y - centre)))
+    distance = jnp.abs(y - centre + 0.5 * law.is_whole)
+    y = jnp.where(y == right[:, None], law.under(y), y) if law.has_density else y
+    return _Terms(
+        _log_tail(law, y, is_upper), jnp.where(is_upper, 1, -jnp.ones_like(y)), safe_log(2 * distance)
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Tails(adaptive.Integrand):
+    """The entries are the first moment under the centre and over it, the second, and the tail itself.
+
+    That last has only a swing. For a coarse law, the first two moments of the tail's error come before it.
     """
-    ends, (start, end) = quantiles[np.array([0, -1])], lax.stop_gradient(law).support()
-    is_light = jnp.abs(ends - axis.centre) < axis.spread * math.exp(_moment_depths(ends).max() / 8)
-    low = jnp.where(is_light[0] & jnp.isinf(start), ends[0], law.low)
-    return law.replace(low=low, high=jnp.where(is_light[1] & jnp.isinf(end), ends[1], law.high))
+
+    law: InWindow
+    centre: Array
+    panels: Panels
+
+    def split(self, left: Array, right: Array) -> Array:
+        return self.panels.split(left, right)
+
+    def estimate(self, left: Array, right: Array, log_ceiling: Array) -> Estimate:
+        law, nodes = self.law, self.panels.nodes(left, right)
+        log_masses, first, second = _terms(law, self.centre, nodes, left, right)
+        factors = jnp.stack([safe_log(-first), safe_log(first), second]) + nodes.log_speeds
+        logs = [log_masses + factors, log_masses[None]]
+        if law.is_coarse:
+            log_noises = difference(law.base.evaluate_with_noise(nodes.points)[1], law.log_mass)
+            logs[1:1] = [log_noises + jnp.stack([jnp.maximum(factors[0], factors[1]), factors[2]])]
+        logs = materialize(jnp.concatenate(logs))
+        if not self.panels.is_smooth:
+            logs = jnp.where(nodes.weights > 0, logs, -jnp.inf)
+        noise = noise_of(law) + 16 * rounding_error(log_masses.max(1))
+        if law.is_coarse:
+            noise += 2 * share(log_noises.max(1), log_masses.max(1))
+        top, log_mass, log_error = nodes.measure(logs, noise, law.log_mass)
+
+        if self.panels.is_smooth:
+            roofs = (log_masses.max(1) + factors.max(2))[:, :, None]  # a tail is monotone
+            is_exact = nodes.is_final | (law.is_whole & (right - left <= NODES))
+            hidden = jnp.where(is_exact, -jnp.inf, log_hidden_peak(logs[:3], roofs, False).max(2))
+            hidden = jnp.where(nodes.is_unsure, roofs[:, :, 0], hidden)
+        else:
+            unlisted = (
+                1
+                - share(log_mass[-1], log_masses[:, 0])
+                - 64 * rounding_error(log_masses[:, 0] + law.log_mass)
+            )
+            hidden = log_masses[:, 0] + safe_log(unlisted) + factors.max(2)
+        none = jnp.full_like(top, -jnp.inf)
+        is_tail = lax.broadcasted_iota(np.int32, top.shape, 0) == len(top) - 1
+        return Estimate(
+            jnp.where(is_tail, none, log_mass),
+            jnp.concatenate([jnp.maximum(log_error[:3], hidden), none[3:]]),
+            jnp.where(is_tail, top, none),
+            jnp.where(is_tail & law.has_density, log_error, none),
+            nodes.is_final,
+            jnp.zeros((2, 0, *left.shape[1:]), left.dtype),
+        )
 
 
 @formula
-def _outward(low: Array, high: Array, axis: _Axis, w: Array, *, has_atoms: bool) -> tuple[Array, Array]:
-    """The part of the window beyond w, as seen from the centre."""
-    y = axis.centre + axis.spread * jnp.sinh(w)
-    start = next_up(y) if has_atoms else y
-    return jnp.where((w > 0) & (start > low), start, low), jnp.where((w <= 0) & (y < high), y, high)
+def _beyond(
+    logs: list[Array], log_reach: Array, log_floor: Array, *, power: int
+) -> tuple[Array, Array, Array]:
+    """From a tail at three rising distances: the log of the rest of a moment, of its error, and if it diverges.
 
-
-@formula
-def _outward_whole(low: Array, high: Array, axis: _Axis, w: Array, *, further: int) -> tuple[Array, Array]:
-    step = jnp.floor(axis.spread * jnp.abs(jnp.sinh(w))) + 1 + further
-    start, end = jnp.maximum(axis.centre + step, low), jnp.minimum(axis.centre - step, high)
-    return jnp.where(w > 0, start, low), jnp.where(w > 0, high, end)
-
-
-@formula
-def _blend(log_near: Array, log_far: Array, axis: _Axis, w: Array) -> Array:
-    distance = axis.spread * jnp.abs(jnp.sinh(w))
-    fraction = distance - jnp.floor(distance)
-    return log_add(log_near + safe_log(1 - fraction), log_far + safe_log(fraction))
-
-
-def _log_tail(law: InWindow, axis: _Axis, w: Array) -> Array:
-    """Not yet over the window's mass.
-
-    The tail of a count is a staircase, so it is joined by straight lines. That is the tail of the count
-    moved toward the centre by a uniform amount, for which `_sum_moments` makes up.
+    A tail that seems to diverge, but falls ever faster, may not.
     """
-    if not law.is_whole:
-        ends = _outward(law.low, law.high, axis, w, has_atoms=law.has_atoms)
-        return panels.evaluate(log_mass_between, law.base, *ends)
-    both = _stack_ends(*(_outward_whole(law.low, law.high, axis, w, further=i) for i in (0, 1)))
-    near, far = panels.evaluate(log_mass_between, law.base, *both)
-    return _blend(near, far, axis, w)
+    near, middle, far = logs
+    has_tail = far > log_floor
+    gap, drift = (middle - far) / _LOG_PROBE_RATIO - power, (2 * middle - near - far) / _LOG_PROBE_RATIO
+    rounding = 1e-9 if is_double(far) else 1e-4  # of the index
+    diverges = has_tail & (gap <= power * rounding)
+    log_rest = jnp.where(has_tail & ~diverges, far + power * log_reach + log(power / gap), -jnp.inf)
+    log_error = log_rest + safe_log((jnp.abs(drift) - rounding) / gap * (1 + 1 / (gap * _LOG_PROBE_RATIO)))
+    log_error = jnp.where(log_rest == -jnp.inf, log_rest, log_error)
+    log_error = jnp.where(jnp.isnan(far) | (diverges & (drift > rounding - 0.01 * gap)), jnp.inf, log_error)
+    return log_rest, log_error, diverges
 
 
-_stack_ends = jax.jit(lambda *intervals: jax.tree.map(lambda *ends: jnp.stack(ends), *intervals))
+def _rests(law: InWindow, centre: Array, reach: Array, is_endless: Array, log_floor: Array) -> list[Array]:
+    """`_beyond`, as [powers, sides, *batch]. The nodes past the third repeat it, which costs an average nothing."""
+    steps = by_node(
+        np.exp(-_LOG_PROBE_RATIO * np.maximum(2 - np.arange(NODES), 0)), is_endless.astype(reach.dtype)
+    )
+    sides = along_new_axis([-1, 1], steps)
+    y = jnp.where(is_endless[:, None], centre + sides * reach * steps, centre)
+    logs = jnp.where(is_endless[:, None], _log_tail(law, y, sides > 0), -jnp.inf)
+    found = [_beyond([*logs[:, :3].swapaxes(0, 1)], log(reach), log_floor, power=power) for power in (1, 2)]
+    return [jnp.stack(x) for x in zip(*found, strict=True)]
 
 
-@jax.jit
-def _stretched(log_tail: Array, log_mass: Array, w: Array) -> Array:
-    return share(log_tail, log_mass) * jnp.cosh(w)
+def _log_scale(law: InWindow, centre: Array, nodes: Nodes, left: Array, right: Array) -> Array:
+    """A parameter moves a tail as its density does, so a spike of that is scaled as in `members`."""
+
+    def log_tail(y: Array) -> Array:
+        return _terms(law, centre, nodes._replace(points=y), left, right).log_masses
+
+    def rescaled() -> Array:
+        logs, slopes = jax.jvp(log_tail, (nodes.points,), (jnp.ones_like(nodes.points),))
+        near, far = jnp.maximum(logs[:, 0], logs[:, -1]), jnp.minimum(logs[:, 0], logs[:, -1])
+        log_density = finite_or(logs + safe_log(jnp.abs(slopes)), -jnp.inf)
+        log_scale = near + safe_log(1 - share(far, near)) - log_sum(log_density + nodes.log_weights, 1)
+        has_digits = is_grainy & (near - far > 1e3 * rounding_error(near + law.log_mass) + 10 * noise_of(law))
+        is_used = has_digits & (nodes.is_final | (jnp.abs(log_scale) < 0.2))
+        return jnp.where(is_used, jnp.where(log_scale > MOST_LOG_SCALE, jnp.nan, log_scale), 0)
+
+    is_grainy = (nodes.grain > epsilon(left) ** 0.6) & (left < right)
+    return loops.refine_if(is_grainy, rescaled, jnp.zeros_like(left))
 
 
-def _unit_cells(axis: _Axis, quantiles: Array, steps: Sequence[int] | np.ndarray) -> Array:
-    """So many whole numbers past the start of the mass, on the axis."""
-    start = panels.start_of_mass(quantiles, _moment_depths(quantiles))
-    return _to_axis(start + along_new_axis(steps, start), axis)
+def _change(_: Array, inputs: tuple[InWindow, Array, Array, Array, Array]) -> Array:
+    """It has the derivative of the two moments about the centre, each in its unit."""
+    law, centre, log_units, lefts, rights = inputs
 
+    def of_panels(left: Array, right: Array) -> Array:
+        nodes = panels_for(law, law.base.independent).nodes_again(left, right)
+        log_masses, first, second = _terms(law, centre, nodes, left, right)
+        log_weights = jnp.where((left < right)[:, None], nodes.log_weights, -jnp.inf)
+        if law.has_density:
+            log_weights += _log_scale(lax.stop_gradient(law), centre, nodes, left, right)[:, None]
+        logs = log_masses + log_weights
+        return jnp.stack([first * jnp.exp(logs - log_units[0]), jnp.exp(logs + second - log_units[1])]).sum(
+            (1, 2)
+        )
 
-@jax.jit
-def _off_unit_cells(values: Array, w: Array, axis: _Axis, quantiles: Array) -> Array:
-    first, last = _unit_cells(axis, quantiles, [0, _UNIT_CELLS])
-    return jnp.where((first <= w) & (w <= last), 0, values)
-
-
-def _count_points(axis: _Axis, quantiles: Array, edges: Array) -> tuple[Array, Array]:
-    """Two Gauss points in each of the first unit cells, which is exact, and the panels elsewhere."""
-    ends = _unit_cells(axis, quantiles, [0, _UNIT_CELLS])
-    w, weights = panels.gauss_points(jnp.sort(jnp.concatenate([edges, ends]), 0))
-    steps = np.add.outer(np.arange(_UNIT_CELLS), 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)).ravel()
-    unit = _unit_cells(axis, quantiles, steps).reshape(NODES, -1, *w.shape[2:])
-    both = _off_unit_cells(weights, w, axis, quantiles), 0.5 / (axis.spread * jnp.cosh(unit))
-    return jnp.concatenate([w, unit], 1), jnp.concatenate(both, 1)
-
-
-@jax.jit
-def _moment_points(law: InWindow, axis: _Axis, quantiles: Array, edges: Array) -> tuple[Array, Array, Array]:
-    """Gauss points, with six probes of the tails and the centre in a last row; weights; and atoms."""
-    atoms = panels.list_atoms(law, quantiles, _moment_depths(edges))
-    if law.has_atoms and not law.is_whole:
-        edges = jnp.sort(jnp.concatenate([edges, _to_axis(lax.stop_gradient(atoms), axis)]), axis=0)
-    w, weights = _count_points(axis, quantiles, edges) if law.is_whole else panels.gauss_points(edges)
-    if law.is_averaged:  # in the order of `evaluate_by_panel`, which the row of probes would break up
-        w, weights = (x.swapaxes(0, 1).reshape(x.shape) for x in (w, weights))
-    place = lax.broadcasted_iota(np.int32, w[:1].shape, 1)
-    far = log(2 * axis.reach * jnp.where(place < 2, 1, 1 / _PROBE_RATIO))
-    # The rest of the row repeats its sixth point, which costs an average over a factor nothing.
-    probes = jnp.where((place % 2 == 0) & (place < 6), -1, 1) * jnp.where(place < 4, far, 1e-30)
-    return jnp.concatenate([w, probes]), weights, atoms
-
-
-@formula
-def _beyond(log_far: Array, log_near: Array, end: Array, axis: _Axis) -> list[tuple[Array, Array]]:
-    """For the first two powers, one side's integral from the last panel to `end`, and whether it diverges.
-
-    The tail is taken to be a power of the distance, less that power at `end`.
-    """
-    span = log(jnp.abs(end - axis.centre)) - log(axis.spread * axis.reach)
-    has_tail, is_endless = jnp.isfinite(log_far) & (span > 0), jnp.isinf(end)
-    index = jnp.where(has_tail, (log_near - log_far) / math.log(_PROBE_RATIO), 3)
-
-    def integral(power: int) -> tuple[Array, Array]:
-        gap, rounding = index - power, 1e-9 if is_double(index) else 1e-4  # of the index
-        diverges, unit = is_endless & (gap <= power * rounding), jnp.exp(log_far + power * log(axis.reach))
-        decay = jnp.where(gap == 0, span, -jnp.expm1(-gap * span) / gap)
-        size = jnp.where(is_endless, power / gap, index * decay / -jnp.expm1(-index * span) - 1)
-        return jnp.where(has_tail & ~diverges & (unit > 0), unit * size, 0), diverges
-
-    return [integral(1), integral(2)]
-
-
-@formula
-def _moment_terms(log_tail: Array, log_mass: Array, w: Array, weights: Array) -> tuple[Array, Array]:
-    part = weights * _stretched(log_tail, log_mass, w)
-    return jnp.sign(w) * part, 2 * jnp.abs(jnp.sinh(w)) * part
-
-
-@jax.jit
-def _sum_moments(
-    law: InWindow, axis: _Axis, w: Array, weights: Array, logs: Array, atoms: Array
-) -> tuple[Array, Array]:
-    (centre, spread, _), w, probes = axis, w[:-1], logs[-1, :4] - law.log_mass
-    ends = law.stack(*lax.stop_gradient(law.base).clip(law.low, law.high))
-    (first_beyond, no_mean), (second_beyond, no_variance) = _beyond(probes[:2], probes[2:], ends, axis)
-    terms = _moment_terms(logs[:-1], law.log_mass, w, weights)
-    first, second = (x.sum((0, 1)) for x in terms)
-    first, second = first + first_beyond[1] - first_beyond[0], second + second_beyond[0] + second_beyond[1]
-    if law.is_whole:  # E D = E (D - U) + P / 2 and E D**2 = E (D - U)**2 + E (D - U) + P / 6, on each side
-        under, over = share(logs[-1, 4:6], law.log_mass) / spread
-        distance = (jnp.sign(w) * terms[0]).sum((0, 1)) + first_beyond[0] + first_beyond[1]
-        first, second = first + (over - under) / 2, second + (distance + (under + over) / 6) / spread
-    elif law.has_atoms:  # the panels stand still, so an atom that moves must bring its own derivative
+    change = adaptive.add_up_panels(of_panels, lefts, rights, jnp.zeros_like(log_units))
+    if law.has_atoms and law.has_density:  # the panels stand still, so an atom that moves brings its own
+        start = jnp.where(lefts < rights, lefts, jnp.inf).min(0)
+        atoms = jnp.sort(law.atoms(jnp.minimum(start, centre)), 0)
         at = lax.stop_gradient(atoms)
-        pull = panels.atom_masses(law, at) * (atoms - at) / spread
-        first, second = first + pull.sum(0), second + (2 * (at - centre) / spread * pull).sum(0)
-    # Nor do they follow a kink in the tail, which would add to a second derivative.
-    first, second = (refuse_curvature(x, law.breakpoints()) for x in (first, second))
-
-    undefined = no_mean[0] & no_mean[1]
-    mean = jnp.where(no_mean[0], -jnp.inf, jnp.where(no_mean[1], jnp.inf, centre + spread * first))
-    variance = jnp.where(no_variance.any(0), jnp.inf, jnp.square(spread) * (second - first * first))
-    return jnp.where(undefined, jnp.nan, mean), jnp.where(undefined, jnp.nan, variance)
+        is_new = jnp.concatenate([jnp.ones_like(at[:1], bool), at[1:] != at[:-1]]) & jnp.isfinite(at)
+        pull = jnp.where(is_new, jnp.exp(lax.stop_gradient(law).log_between(at, at)) * _moved(atoms), 0)
+        change += jnp.stack([pull, 2 * finite_or(at - centre, 0) * pull]).sum(1) * jnp.exp(-log_units)
+    return change
 
 
-_from_axis = jax.jit(lambda axis, w: axis.centre + axis.spread * jnp.sinh(w))
-_log_noise = jax.jit(lambda law, y: law.evaluate_with_noise(y)[1])
-
-
-@jax.jit
-def _unless_lost(
-    law: InWindow, axis: _Axis, w: Array, weights: Array, log_noises: Array, mean: Array, variance: Array
-) -> Moments:
-    """The same two integrals of the cdf's error, beside the spread. A divergence must be sure too."""
-    terms = _moment_terms(log_noises, law.log_mass, w, weights)
-    errors = jnp.stack([jnp.abs(x).sum((0, 1)) for x in terms])
-    sizes = lax.stop_gradient(
-        jnp.stack([jnp.abs(mean - axis.centre) / axis.spread, variance / axis.spread**2])
-    )
-    is_lost = errors > _MOST_LOST[is_double(w)] * (1 + finite_or(sizes, 0))
-    return Moments(jnp.where(is_lost[0], jnp.nan, mean), jnp.where(is_lost[1], jnp.nan, variance), is_lost)
-
-
-def moments(law: InWindow) -> Moments:
-    """The mean and the variance. An atom at infinity makes both infinite, and one at each end NaN."""
-    if not law.may_be_infinite:
-        return _finite_moments(law)
-    finite, log_atoms = panels.finite_part(law)
-    under, over = jnp.where(log_atoms > -jnp.inf, law.constant(jnp.inf), 0)
-    (mean, variance, is_lost), has_atom = _finite_moments(finite), under + over > 0
-    return Moments(
-        jnp.where(has_atom, over - under, mean),
-        jnp.where(has_atom, jnp.abs(over - under), variance),
-        is_lost & ~has_atom,
-    )
+def _moved(x: Array) -> Array:
+    return finite_or(x, 0) - lax.stop_gradient(finite_or(x, 0))
 
 
 def _finite_moments(law: InWindow) -> Moments:
-    """From E (Y - c)**m = the integral of m (y - c)**(m - 1) times the tail.
-
-    Past the last panel the tail is taken as a power, whose index also tells whether the moment exists.
-    """
+    is_costly, like = law.is_averaged or law.is_black_box, jnp.zeros(law.batch_shape, law.dtype)
+    law = law.replace(base=for_any_point(law.base))
+    support = jnp.stack([x + like for x in lax.stop_gradient(law).support()])
+    reach = largest(like) / 16 + like
+    # An average or a black box is trusted only so far out, and a tail under this adds nothing even there.
+    ratio = 1e100 if is_double(like) else 1e14
+    log_floor = like - 2 * math.log(ratio) - 40 if isinstance(law.base, Integrated) else like - jnp.inf
+    if isinstance(law.base, Integrated):
+        log_least = (log_floor + finite_or(lax.stop_gradient(law.log_mass), 0)).min(initial=0)
+        law = law.replace(base=law.base.replace(log_floor=log_least))
     fixed = lax.stop_gradient(law)
-    quantiles = panels.quantiles_at(fixed, _moment_depths(law.low))
-    axis, edges = _first_panels(fixed, quantiles)
-    if law.is_averaged:
-        law = _without_light_tails(law, axis, quantiles)
-        axis, edges = _first_panels(fixed := lax.stop_gradient(law), quantiles)
+    centre = _centre(fixed, *support)
+    reach = jnp.minimum(reach, ratio * jnp.maximum(jnp.abs(centre), 1)) if is_costly else reach
+    is_endless = jnp.isinf(support)
+    ends = jnp.where(is_endless, saturate(centre + along_new_axis([-1, 1], like) * reach), support)
 
-    def integrand(w: Array) -> Array:
-        values = _stretched(_log_tail(fixed, axis, w), fixed.log_mass, w)
-        return _off_unit_cells(values, w, axis, quantiles) if law.is_whole else values
+    panels = panels_for(fixed, fixed.base.independent)
+    edges = panels.edges(*ends)
+    if panels.is_smooth:
+        edges = jnp.sort(jnp.concatenate([edges, clamp(centre, edges[0], edges[-1])[None]]), 0)
+    floors = along_new_axis([-np.inf] * (3 + 2 * law.is_coarse) + [0], like) + like
+    found = panels.integrate(_Tails(fixed, centre, panels), edges, floors, centre, logs_kept=0)
+    log_rests, log_rest_errors, diverges = _rests(fixed, centre, reach, is_endless, log_floor)
 
-    if law.has_density or law.is_whole:
-        edges = panels.refined(fixed, integrand, edges)
-    w, weights, atoms = _moment_points(law, axis, quantiles, edges)
-    mean, variance = _sum_moments(law, axis, w, weights, _log_tail(law, axis, w), atoms)
-    if not law.is_coarse:
-        return Moments(mean, variance, np.zeros((2, *mean.shape), bool))  # type: ignore[arg-type]
-    log_noises = panels.evaluate(_log_noise, fixed.base, _from_axis(axis, w[:-1]))
-    return _unless_lost(fixed, axis, w[:-1], weights, log_noises, mean, variance)
+    sides = log_add(found.log_total[:2], log_rests[0])
+    log_sizes = jnp.stack([log_add(*sides), log_add(found.log_total[2], log_add(*log_rests[1]))])
+    log_errors = jnp.stack([log_add(*found.log_error[:2]), found.log_error[2]])
+    log_errors = jnp.maximum(log_errors, log_rest_errors.max(1))
+    rounding = along_new_axis([1, 2], like) * safe_log(_FLOATS * epsilon(like) * jnp.abs(centre))
+    most = adaptive.MOST_ERROR[is_double(like)] + 8 * rounding_error(fixed.log_mass)
+    is_lost = ~(log_errors <= jnp.maximum(log_sizes + log(most), rounding)) | jnp.isnan(log_sizes)
+    if law.is_coarse:
+        is_lost |= found.log_total[3:5] > log_sizes + math.log(2 * _MOST_LOST[is_double(like)])
+
+    log_units = finite_or(log_sizes, 0)
+    under, over = jnp.exp(sides - log_units[0])
+    inputs = law, centre, log_units, found.record.left, found.record.right
+    about = with_derivative(
+        jnp.stack([over - under, jnp.exp(log_sizes[1] - log_units[1])]), _change, inputs, True
+    )
+    # Nor do the panels follow a kink in the tail, which would add to a second derivative.
+    first, second = refuse_curvature(about, law.breakpoints())
+    spread = jnp.maximum(second - jnp.square(first * jnp.exp(log_units[0] - 0.5 * log_units[1])), 0)
+    unit, root = (
+        saturate(jnp.exp(0.5 * log_units[1])),
+        jnp.where(spread == 0, 0, jnp.sqrt(jnp.where(spread == 0, 1, spread))),
+    )
+    (no_least, no_greatest), no_variance = diverges[0], diverges[1].any(0)
+    mean = jnp.where(
+        no_least, -jnp.inf, jnp.where(no_greatest, jnp.inf, centre + first * jnp.exp(log_units[0]))
+    )
+    spreads = (jnp.where(no_variance, jnp.inf, x) for x in (spread * unit * unit, root * unit))
+    is_lost = jnp.stack([is_lost[0], is_lost[0] | is_lost[1]])
+    mean = jnp.where((no_least & no_greatest) | is_lost[0], jnp.nan, mean)
+    variance, stddev = (jnp.where((no_least & no_greatest) | is_lost[1], jnp.nan, x) for x in spreads)
+    return Moments(mean, variance, stddev, is_lost)
+
+
+def moments(law: InWindow) -> Moments:
+    """An atom at infinity makes them infinite, and one at each end NaN."""
+    if not law.may_be_infinite:
+        return _finite_moments(law)
+    fixed = lax.stop_gradient(law)
+    logs = fixed.base.log_between(fixed.stack(fixed.low, jnp.inf), fixed.stack(-jnp.inf, fixed.high))
+    under, over = jnp.where(logs > -jnp.inf, law.constant(jnp.inf), 0)
+    (mean, *spreads, is_lost), has_atom = _finite_moments(law), under + over > 0
+    variance, stddev = (jnp.where(has_atom, jnp.abs(over - under), x) for x in spreads)
+    return Moments(jnp.where(has_atom, over - under, mean), variance, stddev, is_lost & ~has_atom)

@@ -1,139 +1,355 @@
-"""What the integrals of Y share: panels between its quantiles, and its atoms."""
+"""The panels of an integral over Y. Their ends are values of Y, so they need no knowledge of its scale.
 
-import math
+A panel holds its left end and not its right. There is a kind for each kind of law: a `Line` for one with a
+density, a `Lattice` for a count, and `Listed` for any other that has only atoms. Ends are [panels, *batch],
+and nodes are [panels, nodes, *batch].
+"""
+
+import dataclasses
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families.family import Family, log_mass_between
+from jaxtos._families.family import Family
+from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import along_new_axis
-from jaxtos._jax.fusion import materialize
-from jaxtos._jax.staging import map_blocks
-from jaxtos._numerics.floats import clamp, saturate
-from jaxtos._numerics.logspace import difference, rounding_error
-from jaxtos._numerics.quadrature.refining import PANELS, adapt_panels
-from jaxtos._numerics.quadrature.rules import gauss_rule
-from jaxtos._numerics.random import Level
-from jaxtos._rules.window_law import InWindow
-
-T = TypeVar("T")
-
-_SPARSE = 7  # edges on each side of the median; with that they fill two short blocks
-_DEPTH_BEFORE_END = 11.0  # chosen on the benchmark; the panel from here to the end is halved if need be
-_ROUGH = 0.05  # in the log of the tail: an edge may lie anywhere near its level
-_NOISE_IN_TERMS = (
-    10  # a panel's last terms overstate its Gauss rule's error by more than this, even at a kink
+from jaxtos._jax.formula import formula
+from jaxtos._numerics.choice import choose, choose_row, invert_rows, take
+from jaxtos._numerics.elementary import log
+from jaxtos._numerics.floats import (
+    clamp,
+    epsilon,
+    finite_or,
+    is_double,
+    largest,
+    next_down,
+    next_up,
+    saturate,
+    smallest,
 )
-NODES = 12  # of the Gauss rule in each panel: see `refining._SMOOTH`
-NEGLIGIBLE_DEPTH = 36.0  # a tail of exp(-36) is under float64's rounding
-_find_support = jax.jit(lambda law: lax.stop_gradient(law.support()))
+from jaxtos._numerics.logspace import log_ratio, log_sum, rounding_error, safe_log, share
+from jaxtos._numerics.quadrature import adaptive
+from jaxtos._numerics.quadrature.adaptive import Record
+from jaxtos._numerics.quadrature.chebyshev import (
+    NODES,
+    PLACES,
+    TO_TERMS,
+    WEIGHTS,
+    LatticeRule,
+    by_node,
+    invert_panel,
+    invert_terms,
+    measure,
+)
+from jaxtos._numerics.random import Stream
+from jaxtos._rules.independent import IndependentLaw
+
+_FIRST_EDGES = np.array([-np.inf, -8, 0, 8, np.inf])  # any would do; these suit values of about 1
+_ROUNDS = (256, 1024)  # in float32 and float64, and more for each atom and each end of a support
+_UNSEEN = 1e6  # the log of a bound on a first panel, which is over any integral
+_LEAST = 2.0**12  # times the least float: under this the gaps between nodes would underflow
+_FEWEST_FLOATS = 8  # in a panel that is split; with no more, its nodes meet every one
+_GAUSS = np.polynomial.legendre.leggauss(NODES - 2)
+
+# From a stream and draw indices: each value, and the ends of the interval that it stands for. Those are the
+# value itself, unless its panel was too narrow for the floats to resolve.
+PanelSampler = Callable[[Stream, Array], tuple[Array, Array, Array]]
 
 
-def find_quantiles(law: InWindow, level: Level) -> Array:
-    """A block of quantiles, with no derivative."""
-    low, high = _find_support(law)
-    return law.base.invert(low, high, level, law.log_mass)
+class Nodes(NamedTuple):
+    """An integral over a panel is the weighted sum of its integrand times the speed."""
+
+    points: Array  # the first and the last are the ends, or the atoms nearest to them
+    log_speeds: Array
+    weights: Array
+    last_terms: tuple[Array, ...]  # the weights that give each of the last Chebyshev terms
+    is_final: Array  # the panel cannot be split
+    grain: Array  # the spacing of the floats, over the panel's width
+    is_unsure: Array | bool = False  # the weights are not those of this panel
+
+    @property
+    def log_weights(self) -> Array:
+        return self.log_speeds + safe_log(self.weights)
+
+    def measure(self, logs: Array, noise: Array | float, log_unit: Array | float = 0.0) -> tuple[Array, ...]:
+        """The logs of an integrand's greatest value, of its integral, and of that integral's error.
+
+        Neither some relative noise nor rounding is an error. The logs have had `log_unit` taken off.
+        """
+        top, mean, roughness, variation = measure(logs, self.weights, self.last_terms)
+        # A step's last terms are at least 3% of it, and so are never taken for the rounding of the nodes.
+        roughness -= (
+            noise + 16 * rounding_error(top + log_unit) + jnp.minimum(16 * self.grain, 0.01) * variation
+        )
+        return top, top + safe_log(mean), jnp.where(self.is_final, -jnp.inf, top + safe_log(roughness))
 
 
-def edge_depths(deepest: float, per_side: int = PANELS // 2) -> np.ndarray:
-    """-log of the nearer tail, for the inner edges of the panels. It grows geometrically from the median."""
-    half = np.geomspace(math.log(2), deepest, per_side)
-    return np.concatenate([half[:0:-1], half])
+def _sizes(left: Array, right: Array) -> tuple[Array, Array]:
+    return jnp.minimum(jnp.abs(left), jnp.abs(right)), jnp.maximum(jnp.abs(left), jnp.abs(right))
 
 
-def evaluate(function: Callable[..., T], law: Family, *points: object) -> T:
-    """`function(law, *points)`. For an average over a factor, repeated points cost nothing."""
-    return map_blocks(function, law, *points, is_costly=law.is_averaged)
+@formula
+def _middle(left: Array, right: Array) -> Array:
+    """Near 0 and toward infinity the exponent doubles at each step, so that any scale is soon reached."""
+    (near, far), least = _sizes(left, right), _LEAST * smallest(left)
+    by_ratio = jnp.sqrt(near) * jnp.sqrt(saturate(far))
+    by_ratio = jnp.where(near >= 1, jnp.minimum(by_ratio, near * jnp.maximum(near, 16)), by_ratio)
+    from_zero = jnp.where(far > 16, 8, jnp.maximum(far * jnp.minimum(far, 0.5), least))
+    size = jnp.where(near == 0, from_zero, by_ratio)
+    middle = jnp.where(far > 4 * near, jnp.where(right > 0, size, -size), 0.5 * left + 0.5 * right)
+    return clamp(jnp.where((left < 0) & (right > 0), 0, middle), left, right)
 
 
-def evaluate_by_panel(function: Callable[..., T], law: Family, points: Array) -> T:
-    """`evaluate` at `gauss_points`, in an order in which those of the empty panels lie together."""
-    if not law.is_averaged:
-        return evaluate(function, law, points)
-    return jax.tree.map(lambda x: x.swapaxes(0, 1), evaluate(function, law, points.swapaxes(0, 1)))
+def _grain(left: Array, right: Array) -> tuple[Array, Array]:
+    """`Nodes.is_final` and `Nodes.grain`."""
+    near, far = _sizes(left, right)
+    grain = finite_or(epsilon(far) * far / (right - left), 0)
+    is_beyond = (far <= _LEAST * smallest(far)) | ((far == jnp.inf) & (near >= largest(far) / 4))
+    return is_beyond | (grain * _FEWEST_FLOATS >= 1), grain
 
 
-def _levels(law: InWindow, depths: np.ndarray) -> Level:
-    log_p, is_upper = -depths.astype(law.low.dtype), np.arange(len(depths)) > len(depths) // 2
-    parts: list[Any] = [x.reshape(-1, *(1,) * law.log_mass.ndim) for x in (np.exp(log_p), log_p, is_upper)]
-    return Level(*parts)
+@formula
+def _place(left: Array, right: Array, place: Array) -> tuple[Array, Array]:
+    """A point of a panel, and the log of its speed. It moves by ratios if the ends are far from equal."""
+    start, end = saturate(left), saturate(right)
+    near, far = _sizes(start, end)
+    is_by_ratio = (far > 4 * near) & (near > 0)
+    span = log_ratio(jnp.abs(end), jnp.abs(start))
+    # From the nearer end, so that a point beside an end keeps its digits.
+    origin, step = jnp.where(place < 0.5, start, end), jnp.where(place < 0.5, place, place - 1)
+    y = jnp.where(is_by_ratio, origin * jnp.exp(span * step), origin + (end - start) * step)
+    log_speed = jnp.where(is_by_ratio, log(jnp.abs(y)) + log(jnp.abs(span)), log(end - start))
+    y = jnp.where(place == 0, left, jnp.where(place == 1, right, clamp(y, start, end)))
+    return y, finite_or(log_speed, log(smallest(y)))
 
 
-def is_sparse(law: InWindow) -> bool:
-    """Whether the law is continuous, and so costly that it should be evaluated at few points."""
-    return law.is_averaged and not law.has_atoms
+def _nearest_inside(points: Array, left: Array, right: Array, middle: Array) -> Array:
+    """The one of some points inside a panel that is nearest to its middle, or else that middle."""
+    distances = jnp.where((left < points) & (points < right), jnp.abs(0.5 * points - 0.5 * middle), jnp.inf)
+    nearest = jnp.take_along_axis(points, distances.argmin(0)[None], 0, mode="promise_in_bounds")[0]
+    return jnp.where((left < nearest) & (nearest < right), nearest, middle)
 
 
-def sparse_quantiles(law: InWindow, deepest: float, before_end: float = math.inf) -> Array:
-    """A few rising points near the quantiles from that depth under the median to that depth over it.
+def by_panel(place: Callable[..., tuple[Array, Array, Array]], record: Record) -> PanelSampler:
+    """Chooses a panel by its mass, then calls `place` with its ends, its logs and two uniforms."""
+    pick, like = choose_row(share(record.log_mass, record.log_mass.max(0))), record.left[0]
+    left, right, logs = (jnp.moveaxis(x, 0, -1) for x in (record.left, record.right, record.logs))
 
-    On a side where the support ends, they go no deeper than `before_end`, and repeat from there on.
-    """
+    def draw(stream: Stream, draws: Array) -> tuple[Array, Array, Array]:
+        first, second, *others = stream.uniform(jnp.arange(4), draws, like.shape, like.dtype)
+        panel = pick(first, second)
+        return place(take(left, panel), take(right, panel), jax.vmap(take, (0, None))(logs, panel), *others)
 
-    def search(law: InWindow, level: Level) -> Array:
-        low, high = _find_support(law)
-        tight = law.mass_error + rounding_error(law.log_mass)  # the two tails must meet at the median
-        tolerance = jnp.where(level.p > 0.499, tight, _ROUGH)
-        return law.base.search(low, high, level, law.log_mass, tolerance=tolerance)
-
-    level, (low, high) = _levels(law, edge_depths(deepest, _SPARSE + 1)), _find_support(law)
-    has_end = jnp.isfinite(jnp.where(level.is_upper, high, low))
-    log_p = jnp.where(has_end, np.maximum(level.log_p, -before_end), level.log_p)
-    return jnp.sort(evaluate(search, law, Level(jnp.exp(log_p), log_p, level.is_upper)), 0)
+    return draw
 
 
-def quantiles_at(law: InWindow, depths: np.ndarray) -> Array:
-    """At the `edge_depths`. An average over a factor finds a few roughly, and repeats them for the rest."""
-    if not is_sparse(law):
-        quantiles = evaluate(find_quantiles, law, _levels(law, depths))
-        return saturate(quantiles) if law.may_be_infinite else quantiles
-    nearest = np.round(np.linspace(0, 2 * _SPARSE, len(depths))).astype(int)
-    return sparse_quantiles(law, depths.max(), _DEPTH_BEFORE_END)[nearest]
+@dataclasses.dataclass(frozen=True)
+class Panels(ABC):
+    law: Family
+    members: IndependentLaw  # whose supports' ends are likely places of kinks
+
+    is_smooth = True  # whether its rule interpolates between the nodes
+
+    @abstractmethod
+    def nodes(self, left: Array, right: Array) -> Nodes: ...
+
+    @abstractmethod
+    def sampler(self, record: Record) -> PanelSampler:
+        """Draws in proportion to the last entry of the integrand."""
+
+    def keep(self, nodes: Nodes, logs: Array) -> Array:
+        """What `sampler` needs in the record, from the logs of the integrand times the speed."""
+        return logs
+
+    def nodes_again(self, left: Array, right: Array) -> Nodes:
+        """For a derivative, which needs no estimate of the error."""
+        return self.nodes(left, right)
+
+    def split(self, left: Array, right: Array) -> Array:
+        return _middle(left, right)
+
+    def edges(self, low: Array, high: Array) -> Array:
+        """The first panels, which cover a closed interval."""
+        end = jnp.maximum(next_up(high) if self.law.has_atoms else high, low)
+        return clamp(along_new_axis(_FIRST_EDGES, low), low, end)
+
+    def count_listed(self) -> int:
+        return len(self.law.atoms(jnp.zeros(self.law.batch_shape, self.law.dtype)))
+
+    @property
+    def rounds(self) -> int:
+        return _ROUNDS[is_double(self.law)] + 2 * sum(group.size for group in self.members.groups)
+
+    @property
+    def logs_kept(self) -> int:
+        """The length of what `keep` gives."""
+        return NODES
+
+    def integrate(
+        self,
+        integrand: adaptive.Integrand,
+        edges: Array,
+        log_floor: Array,
+        centre: Array | float = 0.0,
+        logs_kept: int | None = None,
+    ) -> adaptive.Integral:
+        """The first panels are all visited, from `centre` outward."""
+        distances = jnp.minimum(jnp.abs(edges[:-1] - centre), jnp.abs(edges[1:] - centre))
+        log_bounds = _UNSEEN - log(1 + finite_or(distances, 0))
+        return adaptive.integrate(
+            integrand,
+            edges,
+            log_bounds,
+            log_floor,
+            self.rounds,
+            self.logs_kept if logs_kept is None else logs_kept,
+        )
 
 
-def refined(law: InWindow, integrand: Callable[[Array], Array], edges: Array) -> Array:
-    """`adapt_panels`, to no more than the law's own accuracy."""
-    return adapt_panels(integrand, edges, _NOISE_IN_TERMS * law.mass_error)
+class Line(Panels):
+    """Its nodes leave out any atom at the left end, whose log mass comes last in the logs of a draw."""
+
+    def _at(self, left: Array, right: Array, places: np.ndarray, *rows: np.ndarray) -> Nodes:
+        weights, *last_terms = (by_node(x, left) for x in rows)
+        points, log_speeds = _place(left[:, None], right[:, None], by_node(places, left))
+        return Nodes(points, log_speeds, weights, tuple(last_terms), *_grain(left, right))
+
+    def nodes(self, left: Array, right: Array) -> Nodes:
+        return self._at(left, right, PLACES, WEIGHTS, *TO_TERMS[-2:])
+
+    def nodes_again(self, left: Array, right: Array) -> Nodes:
+        """Gauss's, since a derivative may have no limit at an end. The ends have no weight."""
+        return self._at(left, right, np.r_[0, (1 + _GAUSS[0]) / 2, 1], np.pad(_GAUSS[1] / 2, 1))
+
+    def split(self, left: Array, right: Array) -> Array:
+        middle = _middle(left, right)
+        ends = self.members.by_member(lambda member, _: member.support(), middle)
+        atoms = [self.law.atoms(middle)] if self.law.has_atoms else []
+        return _nearest_inside(jnp.concatenate([*ends, *atoms]), left, right, middle)
+
+    @property
+    def rounds(self) -> int:
+        if not self.law.has_atoms:
+            return super().rounds
+        return super().rounds + self.count_listed() * (4 if Trait.COUNTS in self.law.traits else 2)
+
+    @property
+    def logs_kept(self) -> int:
+        return NODES + self.law.has_atoms
+
+    def sampler(self, record: Record) -> PanelSampler:
+        return by_panel(self._draw, record)
+
+    def _draw(self, left: Array, right: Array, logs: Array, u: Array, v: Array) -> tuple[Array, Array, Array]:
+        y, is_final = saturate(_place(left, right, invert_panel(logs[:NODES], u))[0]), _grain(left, right)[0]
+        y = jnp.where((y == 0) & (left == 0), smallest(y), y)  # as any draw that underflows
+        if not self.law.has_atoms:
+            return y, jnp.where(is_final, left, y), jnp.where(is_final, right, y)
+        start, end, parts = next_up(left), next_down(right), logs + log(along_new_axis(np.r_[WEIGHTS, 1], y))
+        is_atom = v < share(parts[-1], log_sum(parts))
+        y = jnp.where(is_atom, left, clamp(y, start, end))
+        is_final &= ~is_atom & (start < end)
+        return y, jnp.where(is_final, start, y), jnp.where(is_final, end, y)
 
 
-def finite_part(law: InWindow) -> tuple[InWindow, Array]:
-    """The law given that Y is finite, and the log probabilities of -inf and of inf, on a first axis."""
-    starts, ends = (
-        law.stack(law.low, jnp.inf, saturate(law.low)),
-        law.stack(-jnp.inf, law.high, saturate(law.high)),
-    )
-    logs = evaluate(log_mass_between, law.base, starts, ends)
-    return _without_infinities(law, jnp.asarray(logs))
+class Lattice(Panels):
+    """A panel has a rule if it has up to 16 whole numbers, or a power of 2 of them."""
+
+    @staticmethod
+    def _rows(left: Array, right: Array) -> tuple[Array, Array]:
+        """How many numbers a panel has, and the row of the rule for at least as many."""
+        count = saturate(saturate(right) - saturate(left))
+        rows = jnp.frexp(jnp.maximum(count, NODES) - 1)[1] - 4
+        return count, jnp.minimum(rows, len(LatticeRule.table().offsets) - 1)
+
+    def nodes(self, left: Array, right: Array) -> Nodes:
+        table, (count, rows) = LatticeRule.table(), self._rows(left, right)
+        offsets, weights, *last_terms = (
+            jnp.moveaxis(jnp.asarray(x, left.dtype)[rows], -1, 1)
+            for x in (table.offsets, table.weights, *table.last_terms.swapaxes(0, 1))
+        )
+        (is_final, grain), size = _grain(left, right), offsets[:, -1] + 1
+        full = jnp.maximum(count, NODES)
+        points = saturate(left)[:, None] + jnp.round(offsets * (full / size)[:, None])
+        weights = jnp.where(by_node(np.arange(NODES), left) < count[:, None], weights, 0)
+        is_last, last = by_node(np.arange(NODES), left) == NODES - 1, saturate(right - 1)[:, None]
+        points = jnp.where(is_last, last, jnp.minimum(points, last))
+        is_coarse = _sizes(left, right)[1] * epsilon(left) > 1  # not every whole number is a float
+        is_final, grain = jnp.where(is_coarse, is_final, count <= 1), jnp.where(is_coarse, grain, 0)
+        is_unsure = (full != size) & (count * epsilon(count) < 1) & ~is_final
+        return Nodes(points, log(full)[:, None], weights, tuple(last_terms), is_final, grain, is_unsure)
+
+    def split(self, left: Array, right: Array) -> Array:
+        """So that the part nearer to 0 has a power of 2 of numbers."""
+        start, sign = jnp.where(right > 0, left, right), jnp.where(right > 0, 1, -1)
+        distance = jnp.maximum(jnp.abs(_middle(left, right) - start), 1)
+        step = jnp.ldexp(jnp.ones_like(left), jnp.frexp(distance * 0.7)[1])
+        return clamp(start + sign * step, left, right)
+
+    def edges(self, low: Array, high: Array) -> Array:
+        start, end = jnp.ceil(low), jnp.maximum(jnp.floor(high) + 1, next_up(high))
+        return clamp(along_new_axis(4 * _FIRST_EDGES, low), start, jnp.maximum(start, end))
+
+    @property
+    def rounds(self) -> int:
+        return 2 * _ROUNDS[is_double(self.law)]
+
+    def sampler(self, record: Record) -> PanelSampler:
+        return by_panel(self._draw, record)
+
+    def _draw(self, left: Array, right: Array, logs: Array, u: Array, _: Array) -> tuple[Array, Array, Array]:
+        (count, rows), values = self._rows(left, right), share(logs, logs.max(0))
+        to_integral = jnp.asarray(LatticeRule.table().to_integral, left.dtype)[rows]
+        terms = (jnp.moveaxis(to_integral, (-2, -1), (0, 1)) * values).sum(1)
+        is_there = along_new_axis(np.arange(NODES), left) < count
+        exact = invert_rows(jnp.where(is_there, values, 0), u).astype(left.dtype)
+        y = left + jnp.where(count <= NODES, exact, jnp.floor(count * invert_terms(terms, u)))
+        return y, y, y
 
 
-@jax.jit
-def _without_infinities(law: InWindow, logs: Array) -> tuple[InWindow, Array]:
-    has_atom = logs[:2] > -jnp.inf
-    low, high = (jnp.where(has, saturate(x), x) for has, x in zip(has_atom, (law.low, law.high), strict=True))
-    log_mass = jnp.where(has_atom.any(0), logs[2], law.log_mass)
-    return law.replace(low=low, high=high, log_mass=log_mass), difference(logs[:2], law.log_mass)
+class Listed(Panels):
+    """Its nodes are the atoms that the law lists from the left end. A long count has more than that."""
+
+    is_smooth = False
+
+    def nodes(self, left: Array, right: Array) -> Nodes:
+        atoms = jnp.sort(self.law.atoms(left), 0).swapaxes(0, 1)
+        left, last = saturate(left), saturate(next_down(right))[:, None]
+        is_new = jnp.concatenate([jnp.ones_like(atoms[:, :1], bool), atoms[:, 1:] != atoms[:, :-1]], 1)
+        is_inside = is_new & (left[:, None] <= atoms) & (atoms <= last)
+        points = jnp.concatenate([left[:, None], jnp.where(is_inside, atoms, left[:, None]), last], 1)
+        weights = jnp.pad(is_inside.astype(left.dtype), [(0, 0), (1, 1)] + [(0, 0)] * (left.ndim - 1))
+        return Nodes(points, jnp.zeros_like(last), weights, (), _grain(left, right)[0], jnp.zeros_like(left))
+
+    def edges(self, low: Array, high: Array) -> Array:
+        return jnp.stack([low, jnp.maximum(next_up(high), low)])
+
+    @property
+    def rounds(self) -> int:
+        return 64
+
+    @property
+    def logs_kept(self) -> int:
+        return 2 * (self.count_listed() + 2)
+
+    def keep(self, nodes: Nodes, logs: Array) -> Array:
+        return jnp.concatenate([logs + nodes.log_weights, nodes.points], 1)
+
+    def sampler(self, record: Record) -> PanelSampler:
+        logs, atoms = (jnp.moveaxis(lax.collapse(x, 0, 2), 0, -1) for x in jnp.split(record.logs, 2, 1))
+        pick = choose(share(logs, logs.max(-1, keepdims=True)))
+
+        def draw(stream: Stream, draws: Array) -> tuple[Array, Array, Array]:
+            y = take(atoms, pick(*stream.pairs(draws, atoms.shape[:-1], atoms.dtype)))
+            return y, y, y
+
+        return draw
 
 
-def start_of_mass(quantiles: Array, depths: np.ndarray) -> Array:
-    return quantiles[np.argmax(depths <= NEGLIGIBLE_DEPTH)]
-
-
-def list_atoms(law: Family, quantiles: Array, depths: np.ndarray) -> Array:
-    """The rising candidates for atoms."""
-    return jnp.sort(clamp(law.atoms(start_of_mass(quantiles, depths)), quantiles[0], quantiles[-1]), axis=0)
-
-
-def atom_masses(law: InWindow, points: Array) -> Array:
-    """The mass at each of some rising points, given to the first of its repeats."""
-    repeats = jnp.concatenate([jnp.zeros_like(points[:1], bool), points[1:] == points[:-1]])
-    return jnp.where(repeats, 0, jnp.exp(law.log_between(points, points)))
-
-
-def gauss_points(edges: Array) -> tuple[Array, Array]:
-    nodes, weights = (along_new_axis(part, edges) for part in gauss_rule(NODES, edges.dtype))
-    widths = edges[1:] - edges[:-1]
-    return materialize((edges[:-1] + widths * nodes, widths * weights))
+def panels_for(law: Family, members: IndependentLaw) -> Panels:
+    return (Line if law.has_density else Lattice if law.is_whole else Listed)(law, members)

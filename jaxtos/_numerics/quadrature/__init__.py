@@ -1,1 +1,1 @@
-"""Fixed rules of quadrature (`rules`), and two ways to adapt panels to an integrand (`peaks`, `refining`)."""
+"""Rules for one panel (`rules`), the search that adapts panels (`adaptive`), and tails of a density."""

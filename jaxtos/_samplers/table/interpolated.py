@@ -5,6 +5,8 @@ distance to a finite end, or else an asinh, so that a tail that is a power is a 
 misses the law's own accuracy, as one with a kink does, is left to the law itself.
 """
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,16 +15,38 @@ from jaxtos._families.family import Derived, log_mass_between, toward_end
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.loops import refine_if
 from jaxtos._jax.node import Node
-from jaxtos._law.integrals import panels
+from jaxtos._jax.staging import map_blocks
 from jaxtos._numerics.floats import clamp, next_down, next_up
 from jaxtos._numerics.logspace import difference, log_complement, rounding_error
 from jaxtos._numerics.quadrature.rules import ChebyshevRule, chebyshev_sum
+from jaxtos._numerics.random import Level
 from jaxtos._rules.window_law import InWindow
 
 _RULE = ChebyshevRule.of(16)
 _DEEPEST = 50.0  # a table's last cell ends at a tail of exp(-46.4)
 _SPLITS = 3  # panels between neighbouring quantiles; measured: smooth laws then pass in float64
 _MOST_RELATIVE_ERROR = 1e-4  # in a tail so small that the absolute error is no limit
+_SPARSE = 7  # quantiles on each side of the median; with that they fill two short blocks
+_ROUGH = 0.05  # in the log of the tail: a quantile may lie anywhere near its level
+
+
+def is_sparse(law: InWindow) -> bool:
+    """Whether the law is continuous, and so costly that it should be evaluated at few points."""
+    return law.is_averaged and not law.has_atoms
+
+
+def _sparse_quantiles(law: InWindow) -> Array:
+    """A few rising points, whose depths in the nearer tail grow geometrically from the median."""
+
+    def search(law: InWindow, level: Level) -> Array:
+        tight = law.mass_error + rounding_error(law.log_mass)  # the two tails must meet at the median
+        tolerance = jnp.where(level.p > 0.499, tight, _ROUGH)
+        return law.base.search(*law.support(), level, law.log_mass, tolerance=tolerance)
+
+    depths = np.geomspace(math.log(2), _DEEPEST, _SPARSE + 1)
+    log_p = along_new_axis(-np.concatenate([depths[:0:-1], depths]), law.log_mass)
+    is_upper = along_new_axis(np.arange(len(log_p)), law.log_mass) > _SPARSE
+    return jnp.sort(map_blocks(search, law, Level(jnp.exp(log_p), log_p, is_upper), is_costly=True), 0)
 
 
 class _Axis(Node):
@@ -70,7 +94,7 @@ class Interpolated(Derived):
 
     @staticmethod
     def of(law: InWindow) -> "Interpolated":
-        (low, high), quantiles = law.support(), panels.sparse_quantiles(law, _DEEPEST)
+        (low, high), quantiles = law.support(), _sparse_quantiles(law)
         quantiles, middle = clamp(quantiles, next_up(low), next_down(high)), len(quantiles) // 2
         axis = _Axis(low, high, quantiles[middle], quantiles[middle + 1] - quantiles[middle - 1])
         s = axis.of(quantiles)
@@ -81,7 +105,9 @@ class Interpolated(Derived):
         wanted = edges[:-1] + jnp.diff(edges, axis=0) * along_new_axis(_RULE.places, edges)
         y, is_upper = axis.inverse(wanted), edges[:-1] >= 0
         ends = [x.swapaxes(0, 1) for x in toward_end(low, high, y, is_upper, has_atoms=False)]
-        logs = difference(panels.evaluate(log_mass_between, law.base, *ends).swapaxes(0, 1), law.log_mass)
+        logs = difference(
+            map_blocks(log_mass_between, law.base, *ends, is_costly=True).swapaxes(0, 1), law.log_mass
+        )
         # A node is rounded to a float, which matters near an end. There the tail is nearly a line.
         slope = (logs[-1] - logs[0]) / (axis.of(y[-1]) - axis.of(y[0]))
         logs += slope * (wanted - axis.of(y))
@@ -114,6 +140,6 @@ class Interpolated(Derived):
         def exact() -> Array:
             spare = self.axis.low, self.axis.median  # one interval for all the rest, so that it repeats
             ends = (jnp.where(needs_law, x, other) for x, other in zip((low, high), spare, strict=True))
-            return jnp.where(needs_law, panels.evaluate(log_mass_between, self.base, *ends), found)
+            return jnp.where(needs_law, map_blocks(log_mass_between, self.base, *ends, is_costly=True), found)
 
         return refine_if(needs_law, exact, found)

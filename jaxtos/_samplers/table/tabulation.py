@@ -12,14 +12,13 @@ from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize, reduce_at_once
 from jaxtos._jax.loops import map_rows
 from jaxtos._jax.node import Node
-from jaxtos._law.integrals.panels import is_sparse
 from jaxtos._law.problem import ScalarProblem
 from jaxtos._numerics.elementary import polynomial
 from jaxtos._numerics.floats import epsilon, finite_or, is_double, largest, next_up, saturate
 from jaxtos._numerics.logspace import rounding_error, share
 from jaxtos._numerics.random import Level
 from jaxtos._samplers.table import cells
-from jaxtos._samplers.table.interpolated import Interpolated
+from jaxtos._samplers.table.interpolated import Interpolated, is_sparse
 
 # The largest error between the checked points is taken to be at most this many times theirs.
 _SAFETY = 2.0

@@ -1,0 +1,199 @@
+"""The derivative of the integral of a `Tally`, from a second pass over its panels.
+
+A member supplies the integral of f W. The change in its density f is the change in its cdf F, differentiated,
+so by parts it gives -W' dF and a term at each bound. That form needs no derivative of f, and so it holds for a
+density that jumps at a point that moves, and does not cancel for a component that is nearly constant.
+
+It does cancel in a window that is a sliver of the member's tail, and it does not hold across atoms. There the
+density is differentiated as it stands.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtos._batching.group import concatenate
+from jaxtos._families.intervals import costly_cancellation, subtract_tails
+from jaxtos._jax.arrays import along_new_axis
+from jaxtos._jax.derivatives import differential, refuse_curvature, refuse_derivative
+from jaxtos._jax.fusion import materialize
+from jaxtos._law.integrals import members
+from jaxtos._law.integrals.grid import Grid, has_plain_members
+from jaxtos._law.integrals.panels import Nodes, panels_for
+from jaxtos._law.integrals.tally import Tally
+from jaxtos._numerics.floats import finite_or, number_or
+from jaxtos._numerics.logspace import difference
+from jaxtos._numerics.quadrature.adaptive import add_up, add_up_panels
+from jaxtos._paths.path_sum import Weights
+from jaxtos._rules.order import OrderLaw
+
+_MOVING_JUMPS = (
+    "The chance that a component supplies Y has no derivative with respect to a parameter that moves an atom "
+    "or the end of a support, in a law that has atoms beside a density. Take finite differences, or use "
+    "jax.lax.stop_gradient."
+)
+MOST_LOG_SCALE = 8.0  # of a density, beyond which the nodes were over 4 standard deviations from its spike
+_MOST_LOG_RATE = 60.0  # a tail that falls faster than this has underflowed, and has no digits
+
+
+class Route(NamedTuple):
+    """An integral, and the nodes by which it was found."""
+
+    tally: Tally
+    ends: tuple[Array, Array] | None  # None for the whole line
+    grid: Grid | None
+    lefts: Array
+    rights: Array
+
+
+class _Held(NamedTuple):
+    """The coefficients of a differential at some nodes."""
+
+    tally: Tally
+    own: Weights
+    log_weights: Array
+    log_scale: Array  # see `members`
+    by_parts: Array
+    log_total: Array
+
+
+def guard_derivatives(value: Array, law: OrderLaw, ends: Sequence[Array]) -> Array:
+    """The panels stand still, so they follow no atom, and no kink or bound in a second derivative."""
+    breakpoints = law.breakpoints() if law.has_density else []
+    if law.has_atoms:
+        breakpoints = refuse_derivative(breakpoints, _MOVING_JUMPS)
+    return refuse_curvature(value, [*ends, *breakpoints])
+
+
+def _step(moving: Array, held: Array) -> Array:
+    return jnp.where(jnp.isfinite(held), moving - finite_or(held, 0), 0)
+
+
+def _in_totals(logs: Array, log_total: Array) -> Array:
+    """An entry that is zero has the derivative zero."""
+    unit = jnp.expand_dims(log_total, range(1, 1 + logs.ndim - log_total.ndim))
+    return jnp.exp(jnp.where(jnp.isfinite(unit), logs - finite_or(unit, 0), -jnp.inf))
+
+
+def _as_cdf_change(held: _Held, moving: Weights, scale: Array | float) -> Array:
+    """Log weights of pivots whose change is dF. It has its digits in the nearer tail."""
+    own = held.own
+    is_upper = own.above < own.below
+    step = jnp.where(is_upper, -_step(moving.above, own.above), _step(moving.below, own.below))
+    return jnp.where(held.by_parts, jnp.where(is_upper, own.above, own.below) + scale * step, -jnp.inf)
+
+
+def _rates(own: Weights, log_parts: Array) -> tuple[Array, Array]:
+    """How far each member's two log tails move as it gains those masses."""
+    rise, fall = (
+        jnp.exp(jnp.minimum(number_or(difference(log_parts, x), -jnp.inf), _MOST_LOG_RATE))
+        for x in (own.below, own.above)
+    )
+    return rise, -fall
+
+
+def _inside(held: _Held, moving: Weights) -> Array:
+    """The others' tails move W. The pivot's own change moves it by W' dF, or else moves f."""
+    tally, own, scale = held.tally, held.own, jnp.exp(held.log_scale)
+    parts, changes = own.pivot + held.log_weights + held.log_scale, _as_cdf_change(held, moving, scale)
+    below, above = (
+        x + scale * _step(y, x) for x, y in ((own.below, moving.below), (own.above, moving.above))
+    )
+    pivot = parts + jnp.where(held.by_parts, 0, _step(moving.pivot, own.pivot))
+
+    def in_totals(below: Array, above: Array, pivot: Array) -> Array:
+        return _in_totals(tally.of_densities(materialize(Weights(below, pivot, above))), held.log_total)
+
+    if tally.law.has_atoms:
+        return in_totals(below, above, pivot).sum((1, 2))
+    if tally.is_single and has_plain_members(tally.law):  # every node moves by the one pivot's -dF / f
+        is_chosen = tally.among_chosen(own.replace(pivot=parts)).pivot > -jnp.inf
+        log_tail = jnp.where(held.by_parts & is_chosen, jnp.minimum(own.below, own.above), -jnp.inf)
+        log_reach = difference(log_tail, parts).max(0)
+        shift = jnp.where(is_chosen, _step(changes, log_tail), 0).sum(0)
+        rise, fall = _rates(own, parts + materialize(log_reach))
+        return in_totals(below - rise * shift, above - fall * shift, pivot).sum((1, 2))
+    carried = functools.partial(in_totals, pivot=changes)
+    slopes = jax.jvp(carried, (own.below, own.above), materialize(_rates(own, parts)))[1]
+    return (in_totals(below, above, pivot) - slopes).sum((1, 2))
+
+
+def _at_bounds(held: _Held, moving: tuple[Weights, Array]) -> Array:
+    """What a bound gains by moving, and the terms of the integration by parts."""
+    own, bounds = held.own, finite_or(moving[1], 0)
+    pivots = [own.pivot + held.log_weights + (bounds - lax.stop_gradient(bounds))]
+    pivots += [] if held.tally.law.has_atoms else [_as_cdf_change(held, moving[0], 1.0)]
+    both = Weights(own.below[:, None], materialize(jnp.stack(pivots, 1)), own.above[:, None])
+    terms = _in_totals(held.tally.of_densities(both), held.log_total).sum(1)
+    return terms[:, 1] - terms[:, 0]
+
+
+def _log_scale(law: OrderLaw, own: Weights, nodes: Nodes) -> Array:
+    """The search has resolved every density that matters, but for the rounding of the nodes.
+
+    A spike that lies between two floats has no derivative that they can show, and so gives NaN.
+    """
+    checked = members.check(law, own, nodes)
+    log_scale = jnp.where(nodes.is_final | (jnp.abs(checked.log_scale) < 0.2), checked.log_scale, 0)
+    log_tail = jnp.minimum(own.below, own.above).max(2)
+    is_missed = (log_scale > MOST_LOG_SCALE) & (checked.log_mass > log_tail) & (nodes.grain > 0)
+    log_scale = jnp.where(jnp.abs(log_scale) < MOST_LOG_SCALE, log_scale, 0)
+    return jnp.where(is_missed, jnp.nan, jnp.where(nodes.grain > 0, log_scale, 0))[:, :, None]
+
+
+@jax.jit
+def _through(held: _Held, moving: Weights) -> Array:
+    """Its trace, and those of its derivatives, serve both the grid and the panels."""
+    return differential(held.log_total, _inside, held, moving)
+
+
+def relative_change(log_total: Array, route: Route) -> Array:
+    """It has the derivative of the log of each entry's integral."""
+    tally, law, zeros = route.tally, route.tally.law, jnp.zeros_like(log_total)
+    change, by_parts = zeros, jnp.array(not law.has_atoms)
+    if law.has_density and route.ends is not None:
+        bounds = jnp.stack(route.ends)
+        own = concatenate(law.weights_at(lax.stop_gradient(bounds)))
+        own = own.replace(pivot=finite_or(own.pivot, -jnp.inf))
+        masses = subtract_tails(own.below.swapaxes(0, 1), own.above.swapaxes(0, 1))
+        by_parts &= ~(masses.inside < jnp.minimum(masses.below, masses.above) + costly_cancellation(bounds))
+        is_there = jnp.where(jnp.isfinite(bounds), 0, -jnp.inf).astype(bounds.dtype)
+        held = _Held(tally, own, is_there, jnp.zeros_like(bounds), by_parts[:, None], log_total)
+        change, by_parts = differential(zeros, _at_bounds, held, (own, bounds)), by_parts[:, None, None]
+
+    def of_block(block: tuple[Array, Array, Array]) -> Array:
+        points, log_weights, is_used = block
+        own = concatenate(law.weights_at(points))
+        own, log_weights = (
+            own.replace(pivot=finite_or(own.pivot, -jnp.inf)),
+            jnp.where(is_used, log_weights, -jnp.inf),
+        )
+        return _through(
+            _Held(tally, own, log_weights, jnp.zeros_like(own.pivot[:, :, :1]), by_parts, log_total), own
+        )
+
+    def of_panels(left: Array, right: Array) -> Array:
+        fixed, is_used = lax.stop_gradient(law), (left < right)[:, None]
+        nodes = panels_for(fixed, fixed).nodes_again(left, right)
+        own, log_weights = (
+            members.weights_at_nodes(law, nodes, right),
+            jnp.where(is_used, nodes.log_weights, -jnp.inf),
+        )
+        if not law.has_density:
+            return _in_totals(tally.of_atoms(own) + log_weights, log_total).sum((1, 2))
+        log_scale = _log_scale(fixed, lax.stop_gradient(own), nodes)
+        terms = _through(_Held(tally, own, log_weights, log_scale, by_parts, log_total), own)
+        if law.has_atoms:
+            atoms = jnp.where(is_used[:, 0] & jnp.isfinite(left), tally.at_atom(left), -jnp.inf)
+            terms += _in_totals(atoms, log_total).sum(1)
+        return terms
+
+    if (grid := route.grid) is not None:
+        is_used = along_new_axis(np.arange(len(grid.points)), zeros[0]).astype(np.int32) < grid.blocks
+        change += add_up(of_block, (grid.points, grid.log_weights, is_used), is_used, zeros)
+    return change + add_up_panels(of_panels, route.lefts, route.rights, zeros)

@@ -1,0 +1,112 @@
+"""The components at the nodes of some panels, with a check of each one's density against its own tails.
+
+Nodes can miss a spike or an atom, but tails miss nothing. So where a density does not explain how its tail
+changes across a panel, it is scaled to the panel's exact mass, and the mass that was out of place is in doubt.
+Arrays are [members, panels, nodes, *batch].
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtos._batching.group import concatenate
+from jaxtos._families.family import Family
+from jaxtos._families.intervals import subtract_tails
+from jaxtos._families.traits import HasTraits
+from jaxtos._jax.formula import formula
+from jaxtos._law.integrals.panels import Nodes
+from jaxtos._numerics.floats import epsilon, finite_or, is_double
+from jaxtos._numerics.logspace import difference, log_add, rounding_error, safe_log, share, softplus
+from jaxtos._numerics.quadrature.chebyshev import measure
+from jaxtos._paths.path_sum import Weights
+from jaxtos._rules.order import OrderLaw
+
+# In float32 and float64: the relative error that a family's tail may have, and a black box's.
+_TAIL_ERROR = (5e-5, 1e-9)
+_BLACK_BOX_ERROR = (5e-4, 1e-7)
+_STEEPEST = 64  # a smooth log tail changes by under this many times its own size across a panel
+_LEAST_SHARE = 0.05  # of its tail, for a panel's mass to have more digits than the rule has
+
+
+class Checked(NamedTuple):
+    """Each is [members, panels, *batch]."""
+
+    log_mass: Array  # in the panel, by the tails
+    log_scale: Array  # for the density. It is inf if the nodes met none of the mass.
+    log_doubt: Array
+
+
+def noise_of(law: HasTraits) -> float:
+    """The relative roughness of a law's masses, beyond rounding."""
+    return 10 * law.mass_error + _BLACK_BOX_ERROR[is_double(law)] * law.is_black_box
+
+
+def weights_at_nodes(law: OrderLaw, nodes: Nodes, right: Array) -> Weights:
+    """With densities if the law has any, and otherwise with the masses of the atoms."""
+    if not law.has_density:
+        return concatenate(law.weights_over(nodes.points, nodes.points))
+
+    def evaluate(member: Family, y: Array, right: Array) -> Weights:
+        is_closed = member.has_atoms or member.may_be_infinite
+        return Weights.at(member.evaluate(jnp.where(y == right, member.under(y), y) if is_closed else y))
+
+    own = law.by_member(evaluate, nodes.points, right[:, None])
+    return own.replace(pivot=jnp.where(own.pivot == jnp.inf, -jnp.inf, own.pivot))
+
+
+@formula
+def _judge(
+    start: Weights, end: Weights, sums: tuple[Array, Array, Array], grain: Array, *, noise: float
+) -> Checked:
+    """`start` and `end` hold the tails at the two ends, and `sums` the rule's log mass and two hazards."""
+    log_sum, log_rise, log_fall = sums
+    log_mass = subtract_tails((start.below, end.below), (start.above, end.above)).inside
+    is_upper = start.above < end.below
+    near, far = jnp.where(is_upper, start.above, end.below), jnp.where(is_upper, end.above, start.below)
+    change, hazard = near - far, jnp.exp(jnp.where(is_upper, log_fall, log_rise))
+    rounding = 8 * rounding_error(near)
+    is_explained = jnp.abs(hazard - change) <= _TAIL_ERROR[is_double(near)] + noise + rounding * (1 + change)
+    is_explained &= change < _STEEPEST * (1 - near)
+
+    # The rounding of the nodes alone puts some mass out of place, which the scale puts right.
+    misplaced, by_rounding = jnp.abs(jnp.expm1(log_sum - log_mass)), jnp.minimum(16 * grain, 0.1)
+    is_grainy = (misplaced < by_rounding) & (misplaced > 1e3 * epsilon(near)) & (change > _LEAST_SHARE)
+    doubt = jnp.minimum(misplaced, 1) - by_rounding - rounding - noise
+    log_scale = jnp.where(log_mass == -jnp.inf, log_mass, log_mass - log_sum)
+    return Checked(
+        log_mass,
+        jnp.where(is_explained & ~is_grainy, 0, log_scale),
+        jnp.where(is_explained | (log_mass == -jnp.inf), -jnp.inf, log_mass + safe_log(doubt)),
+    )
+
+
+def check(law: OrderLaw, own: Weights, nodes: Nodes) -> Checked:
+    """The log of a tail changes by the integral of its hazard, which is smooth even where it is steep."""
+    hazards = [difference(own.pivot, tail) for tail in (own.below, own.above)]
+    hazards = hazards if law.has_density else [safe_log(softplus(x)) for x in hazards]
+    logs = jnp.concatenate([own.pivot, *hazards]) + nodes.log_speeds
+    top, total, _, _ = measure(jnp.where(nodes.weights > 0, logs, -jnp.inf), nodes.weights, ())
+    start, end = (jax.tree.map(lambda x, i=i: x[:, :, i], own) for i in (0, -1))
+    if not law.has_density:
+        start = start.replace(above=log_add(start.above, start.pivot))
+        end = end.replace(below=log_add(end.below, end.pivot))
+    sums = tuple(jnp.split(top + safe_log(total), 3))
+    return _judge(start, end, sums, nodes.grain, noise=noise_of(law))
+
+
+def scaled_pivots(own: Weights, nodes: Nodes, checked: Checked) -> Array:
+    """The log of each density, times its scale and the speed. Mass that no node met is spread evenly."""
+    log_mass, log_scale = checked.log_mass[:, :, None], checked.log_scale[:, :, None]
+    even = (
+        log_mass
+        if nodes.last_terms
+        else log_mass - finite_or(safe_log(nodes.weights.sum(1, keepdims=True)), 0)
+    )
+    return jnp.where(log_scale == jnp.inf, even, own.pivot + nodes.log_speeds + log_scale)
+
+
+def is_gross(checked: Checked) -> Array:
+    """Whether a jump or a spike lies in the panel, where a smooth density would be nearly right."""
+    return share(checked.log_doubt, checked.log_mass) > 1e-3

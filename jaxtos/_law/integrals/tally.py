@@ -1,0 +1,71 @@
+"""What an integral over Y adds up: the part of Y's density that the chosen components supply, and its parts."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtos._batching.group import concatenate
+from jaxtos._jax.node import Node, static
+from jaxtos._numerics.logspace import log_sum, safe_log
+from jaxtos._paths.path_sum import INSIDE, Weights
+from jaxtos._rules.order import OrderLaw
+
+
+class Tally(Node):
+    """Its last entry is the whole. With a `cell`, an entry for each member comes first: the part in which
+    that member lies under Y, supplies it, or lies over it. Every entry is linear in the pivots' weights.
+    """
+
+    law: OrderLaw
+    chosen: Array | None = None  # the share of each member's copies that may supply Y, on a last axis
+    is_single: bool = static(default=False)  # just one component is chosen in each element
+    cell: int | None = static(default=None)
+    log_unit: Array | None = (
+        None  # taken off every log first, so that a rare window's parts keep their digits
+    )
+
+    @property
+    def entries(self) -> int:
+        return 1 if self.cell is None else 1 + sum(group.size for group in self.law.groups)
+
+    def among_chosen(self, own: Weights) -> Weights:
+        """With no weight on the pivot of a member that is not chosen."""
+        if self.chosen is None:
+            return own
+        rows = jnp.moveaxis(self.chosen, -1, 0)
+        return own.replace(
+            pivot=own.pivot + safe_log(jnp.expand_dims(rows, range(1, 1 + own.pivot.ndim - rows.ndim)))
+        )
+
+    def of_densities(self, own: Weights) -> Array:
+        """The log of each entry, from the members' weights at some points. Both lie on the first axis."""
+        law, own = self.law, self.among_chosen(Weights(*jnp.broadcast_arrays(*jax.tree.leaves(own))))
+
+        def with_parts(own: Weights) -> tuple[Array, Array]:
+            if self.cell == INSIDE:
+                *_, log_density, shares = law.evaluate_members(own)
+                return log_density[None], shares
+            paths = law.paths(law.split(own), True, (False, False))
+            return paths.log_total()[None], paths.cell_chances()[:, self.cell]
+
+        if self.cell is None:
+            return self.in_unit(law.density_of(own)[None])
+        log_density, parts = law.by_columns(with_parts, own)
+        whole = self.in_unit(log_density)
+        return jnp.concatenate([jnp.where(whole == -jnp.inf, whole, whole + safe_log(parts)), whole])
+
+    def in_unit(self, logs: Array) -> Array:
+        return logs if self.log_unit is None else logs - self.log_unit
+
+    def of_atoms(self, own: Weights, pivots: Array | None = None) -> Array:
+        """The same from the masses of atoms, with ties in a random order. `pivots` may replace their weights."""
+        spread, log_widths = self.law.spread(own)
+        if pivots is not None:
+            spread = spread.replace(pivot=pivots[:, None])
+        return log_sum(self.of_densities(spread) + log_widths, 1)
+
+    def at_atom(self, y: Array) -> Array:
+        return self.of_atoms(concatenate(self.law.weights_over(y, y)))
+
+    def at_point(self, y: Array) -> Array:
+        return self.of_densities(concatenate(self.law.weights_at(y)))

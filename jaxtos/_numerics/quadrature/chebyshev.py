@@ -1,0 +1,114 @@
+"""The panel of the adaptive quadrature: 16 nodes, from which come its mass, its error, and a draw in it.
+
+The logs of an integrand are [entries, panels, nodes, *batch].
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import chebyshev
+
+from jaxtos._jax import loops
+from jaxtos._jax.arrays import along_new_axis
+from jaxtos._jax.fusion import barrier, materialize, reduce_at_once
+from jaxtos._numerics.floats import clamp, finite_or, mantissa_bits
+from jaxtos._numerics.logspace import rounding_error, share
+from jaxtos._numerics.quadrature.rules import ChebyshevRule, chebyshev_sum
+
+NODES = 16
+PLACES, TO_TERMS = ChebyshevRule.of(NODES)
+_TO_INTEGRAL = chebyshev.chebint(TO_TERMS, lbnd=-1) / 2  # the terms of the integral from 0
+WEIGHTS = _TO_INTEGRAL.sum(0)
+_HIDDEN = 2.0  # a peak that may rise this many e-folds over its nodes is not resolved
+
+
+class LatticeRule(NamedTuple):
+    """The same for a sum over 2**m whole numbers, for each m from 4 up. With 16 numbers it is exact."""
+
+    offsets: np.ndarray  # of the nodes: the whole numbers nearest to Chebyshev's points
+    weights: np.ndarray
+    last_terms: np.ndarray
+    to_integral: np.ndarray
+
+    @staticmethod
+    @functools.cache
+    def table() -> "LatticeRule":
+        return LatticeRule(*map(np.stack, zip(*map(_lattice_rule, 2.0 ** np.arange(4, 53)), strict=True)))
+
+
+def _lattice_rule(count: float) -> LatticeRule:
+    """The running sum is a polynomial that starts at 0, and whose steps at the nodes are the terms."""
+    order = np.arange(NODES)
+    offsets = np.clip(np.round((count - 1) * PLACES), order, count - NODES + order)
+    basis, x = np.eye(NODES + 1), 2 * offsets / count - 1
+    steps = sum(  # Taylor's series is exact here, and does not cancel
+        chebyshev.chebval(x, chebyshev.chebder(basis, d)).T * 2 * (2 / count) ** (d - 1) / math.factorial(d)
+        for d in range(1, NODES + 1)
+    )
+    to_integral = np.linalg.inv(np.vstack([steps, chebyshev.chebvander(-1.0, NODES)]))[:, :NODES]
+    if count == NODES:
+        return LatticeRule(offsets, np.full(NODES, 1 / NODES), np.zeros((2, NODES)), to_integral)
+    to_terms = np.linalg.inv(chebyshev.chebvander(2 * offsets / (count - 1) - 1, NODES - 1))
+    return LatticeRule(offsets, to_integral.sum(0), to_terms[-2:], to_integral)
+
+
+def by_node(values: np.ndarray, like: Array) -> Array:
+    """A vector, shaped to broadcast along the nodes of panels whose ends are `like`."""
+    return along_new_axis(values, like[0])
+
+
+def measure(logs: Array, weights: Array, last_terms: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
+    """The greatest of the logs. In that unit: the weighted sum, the last Chebyshev terms, and the range."""
+
+    def combine(a: list[Array], b: list[Array]) -> list[Array]:
+        return [lax.min(a[0], b[0]), *map(lax.add, a[1:], b[1:])]
+
+    top = reduce_at_once(lax.max, logs, -np.inf, [2])
+    values = share(logs, top[:, :, None])
+    rows = [values, *(jnp.broadcast_to(x * values, values.shape) for x in (weights, *last_terms))]
+    starts = [np.array(i == 0, logs.dtype) for i in range(len(rows))]
+    least, total, *terms = barrier(lax.reduce(rows, starts, combine, [2]))
+    return top, total, sum(map(jnp.abs, terms), jnp.zeros_like(total)), 1 - least
+
+
+def log_hidden_peak(logs: Array, log_roof: Array, may_hide: Array | bool) -> Array:
+    """For each gap between two nodes, how high the log may rise there if it is concave, or else -inf.
+
+    A concave log lies under the secant on either side of a gap, carried across it. Between two zeros
+    there is no secant, and the caller says whether mass `may_hide`.
+    """
+    rises, none = jnp.diff(logs, axis=2), jnp.full_like(logs[:, :, :1], jnp.inf)
+    stretch = along_new_axis(np.diff(PLACES)[1:] / np.diff(PLACES)[:-1], logs[0, 0, 0])
+    from_left = jnp.concatenate([none, logs[:, :, 1:-1] + rises[:, :, :-1] * stretch], 2)
+    from_right = jnp.concatenate([logs[:, :, 1:-1] - rises[:, :, 1:] / stretch, none], 2)
+    seen = jnp.maximum(logs[:, :, :-1], logs[:, :, 1:])
+    peak = jnp.minimum(finite_or(from_left, jnp.inf), finite_or(from_right, jnp.inf))
+    is_hidden = jnp.where(seen == -jnp.inf, may_hide, peak > seen + _HIDDEN + 16 * rounding_error(seen))
+    return jnp.where(is_hidden, jnp.minimum(peak, log_roof), -jnp.inf)
+
+
+def invert_terms(terms: Array, u: Array) -> Array:
+    """The place from 0 to 1 at which a rising Chebyshev series has the share u of its last value."""
+    terms = materialize(terms)
+    target = u * terms.sum(0)
+
+    def bisect(start: Array, step: Array) -> tuple[Array, None]:
+        return jnp.where(chebyshev_sum(terms, 2 * (start + step) - 1) < target, start + step, start), None
+
+    return loops.scan(bisect, jnp.zeros_like(u), 0.5 ** np.arange(1, mantissa_bits(u) + 1, dtype=u.dtype))[0]
+
+
+def invert_panel(logs: Array, u: Array) -> Array:
+    """The place in a panel, from 0 to 1, before which the integrand has the share u of its mass there.
+
+    `logs` is the integrand's log at the panel's nodes, which lie on the first axis. The result lies between
+    the outermost nodes at which the integrand is not zero.
+    """
+    values, places = share(logs, logs.max(0)), along_new_axis(PLACES, u)
+    terms = jnp.tensordot(jnp.asarray(_TO_INTEGRAL, u.dtype), values, 1, precision="highest")
+    first, last = jnp.where(logs > -jnp.inf, places, 1).min(0), jnp.where(logs > -jnp.inf, places, 0).max(0)
+    return clamp(invert_terms(terms, u), first, last)
