@@ -71,6 +71,8 @@ def count_chunks(request: Request, width: int) -> int:
     length = max(request.batch_shape, default=1)
     if 0 in (width, *request.batch_shape) or not can_split(request):
         return 1
+    if request.rule.chosen is not None and width * math.prod(request.batch_shape) <= _MOST_VALUES // 2:
+        return 1  # the derivative of a loop over chunks would search for each integral again
     if request.size.fills_vectors:
         return length
     width *= math.prod(request.batch_shape) // length

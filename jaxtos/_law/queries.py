@@ -132,7 +132,7 @@ def _log_prob_by(
 def _with_chosen(law: ScalarWindowLaw, chosen: Array) -> ScalarWindowLaw:
     """The part of a law that some of its members supply."""
     if isinstance(law, Decided):
-        return law.replace(chosen=law.chosen * chosen)
+        return law.replace(chosen=law.chosen * chosen, is_single=False)
     if isinstance(law, OrderLaw):
         return Decided(law, chosen)
     assert isinstance(law, AveragedScalar)

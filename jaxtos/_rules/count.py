@@ -14,8 +14,9 @@ from jax import Array, lax
 from jaxtos._batching.group import Group, concatenate, copies_by_member, count_components
 from jaxtos._batching.stack import Stack, build_groups
 from jaxtos._families.intervals import OpenEnds
-from jaxtos._jax.fusion import together
+from jaxtos._jax.fusion import barrier, together
 from jaxtos._jax.node import static
+from jaxtos._numerics.logspace import sum_rows
 from jaxtos._numerics.selection import MOST_UNROLLED, kth_smallest
 from jaxtos._paths.copies import CopiesSum
 from jaxtos._paths.path_sum import Weights
@@ -78,7 +79,9 @@ class KthSmallest(Counted):
             rows = zip(*map(Group.expand, self.groups, supports), strict=True)
             start, end = (kth_smallest([x for part in parts for x in part], self.k) for parts in rows)
             return together((start, end))
-        ends = jnp.stack(concatenate(supports), 1)
+        ends = barrier(jnp.stack(concatenate(supports), 1))  # or XLA would sort constants, slowly
+        if self.depth == 1:
+            return tuple(ends.max(0) if self.is_mirrored else ends.min(0))  # type: ignore[return-value]
         if len(ends) > 1:
             ranks = jnp.argsort(lax.stop_gradient(ends), axis=0)
             copies = jnp.asarray(np.minimum(self._copies, self.depth), jnp.int32)
@@ -90,6 +93,12 @@ class KthSmallest(Counted):
     def paths(self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds) -> CopiesSum:
         are_blocks = [self.size.has_blocks and is_block(group) for group in self.groups]
         return CopiesSum(self.groups, weights, is_point, is_open, self.depth, self.is_mirrored, are_blocks)
+
+    def density_of_one(self, own: Weights, is_pivot: Array) -> Array:
+        """The least or the greatest has just one path."""
+        if self.depth > 1:
+            return super().density_of_one(own, is_pivot)
+        return sum_rows(jnp.where(is_pivot, own.pivot, own.below if self.is_mirrored else own.above))
 
     def select(self, values: Array) -> Array:
         return kth_smallest(values, self.k)

@@ -206,6 +206,10 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
             own = own.replace(pivot=jnp.where(is_chosen, own.pivot, -jnp.inf))
         return self.combine(self.split(own), True)
 
+    def density_of_one(self, own: Weights, is_pivot: Array) -> Array:
+        """`density_of` for the one member that a mask marks. It must have no copies."""
+        return self.density_of(own.replace(pivot=jnp.where(is_pivot, own.pivot, -jnp.inf)))
+
     def atom_of(self, own: Weights, *member: Array) -> Array:
         """The same for the log mass of an atom."""
         if not member:

@@ -49,14 +49,15 @@ class Quadrature(NamedTuple):
     def sum_in_units_of(self, log_unit: Array, log_term: Callable[[Array], Array]) -> Array:
         """The weighted sums of `exp(log_term(nodes))`, over `exp(log_unit)`. A NaN term counts as zero."""
 
-        def of_block(block: tuple[Array, Array]) -> Array:
-            nodes, log_weights = block
+        def of_block(row: Array) -> Array:
+            nodes, log_weights = (lax.dynamic_index_in_dim(x, row, keepdims=False) for x in self[:2])
             logs = number_or(log_term(nodes), -jnp.inf).reshape(-1, *nodes.shape)
             return share(
                 jnp.where(log_weights > -jnp.inf, logs + log_weights, -jnp.inf), log_unit[:, None]
             ).sum(1)
 
-        return adaptive.add_up(of_block, self[:2], self.log_weights > -jnp.inf, jnp.zeros_like(log_unit))
+        is_needed = (self.log_bounds > -jnp.inf).any(range(1, self.log_bounds.ndim))
+        return adaptive.add_up(of_block, is_needed, jnp.zeros_like(log_unit))
 
 
 class Factor(Node):
@@ -238,7 +239,7 @@ class ContinuousFactor(Factor):
         self, survey: Survey | None, integrand: OfScores, like: Array
     ) -> Callable[[Stream, Array], Array]:
         survey = self.survey(integrand, jnp.full_like(like, -jnp.inf)[None]) if survey is None else survey
-        left, right, log_masses, _, logs = (jnp.moveaxis(x, 0, -1) for x in survey.record)
+        left, right, log_masses, _, logs = (jnp.moveaxis(x, 0, -1) for x in survey.record[:-1])
         pick = choose(share(log_masses, log_masses.max(-1, keepdims=True)))
 
         def draw(stream: Stream, draws: Array) -> Array:

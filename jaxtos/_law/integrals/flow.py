@@ -19,16 +19,16 @@ from jax import Array, lax
 
 from jaxtos._batching.group import concatenate
 from jaxtos._families.intervals import costly_cancellation, subtract_tails
-from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.derivatives import differential, refuse_curvature, refuse_derivative
 from jaxtos._jax.fusion import materialize
+from jaxtos._jax.loops import refine_if
 from jaxtos._law.integrals import members
-from jaxtos._law.integrals.grid import Grid, has_plain_members
+from jaxtos._law.integrals.grid import MOST_BLOCKS, Axis, Grid, has_plain_members, scores_of
 from jaxtos._law.integrals.panels import Nodes, panels_for
 from jaxtos._law.integrals.tally import Tally
 from jaxtos._numerics.floats import finite_or, number_or
 from jaxtos._numerics.logspace import difference
-from jaxtos._numerics.quadrature.adaptive import add_up, add_up_panels
+from jaxtos._numerics.quadrature.adaptive import Record, add_up
 from jaxtos._paths.path_sum import Weights
 from jaxtos._rules.order import OrderLaw
 
@@ -47,8 +47,7 @@ class Route(NamedTuple):
     tally: Tally
     ends: tuple[Array, Array] | None  # None for the whole line
     grid: Grid | None
-    lefts: Array
-    rights: Array
+    record: Record
 
 
 class _Held(NamedTuple):
@@ -138,18 +137,39 @@ def _log_scale(law: OrderLaw, own: Weights, nodes: Nodes) -> Array:
 
     A spike that lies between two floats has no derivative that they can show, and so gives NaN.
     """
-    checked = members.check(law, own, nodes)
-    log_scale = jnp.where(nodes.is_final | (jnp.abs(checked.log_scale) < 0.2), checked.log_scale, 0)
-    log_tail = jnp.minimum(own.below, own.above).max(2)
-    is_missed = (log_scale > MOST_LOG_SCALE) & (checked.log_mass > log_tail) & (nodes.grain > 0)
-    log_scale = jnp.where(jnp.abs(log_scale) < MOST_LOG_SCALE, log_scale, 0)
-    return jnp.where(is_missed, jnp.nan, jnp.where(nodes.grain > 0, log_scale, 0))[:, :, None]
+
+    def rescaled() -> Array:
+        checked = members.check(law, own, nodes)
+        log_scale = jnp.where(nodes.is_final | (jnp.abs(checked.log_scale) < 0.2), checked.log_scale, 0)
+        is_missed = (log_scale > MOST_LOG_SCALE) & (
+            checked.log_mass > jnp.minimum(own.below, own.above).max(2)
+        )
+        log_scale = jnp.where(
+            is_missed, jnp.nan, jnp.where(jnp.abs(log_scale) < MOST_LOG_SCALE, log_scale, 0)
+        )
+        return jnp.where(nodes.is_grainy, log_scale, 0)
+
+    return refine_if(nodes.is_grainy, rescaled, jnp.zeros_like(own.pivot[:, :, 0]))[:, :, None]
 
 
-@jax.jit
-def _through(held: _Held, moving: Weights) -> Array:
-    """Its trace, and those of its derivatives, serve both the grid and the panels."""
-    return differential(held.log_total, _inside, held, moving)
+def _block(route: Route, row: Array) -> tuple[Nodes, Weights, Array, Array]:
+    """Some nodes, the members' weights there, and the ends of their panels. The grid's blocks come first."""
+    law, fixed = route.tally.law, lax.stop_gradient(route)
+    left, right = fixed.record.pair(row - (route.grid is not None) * MOST_BLOCKS)
+    nodes = panels_for(fixed.tally.law, fixed.tally.law).nodes_again(left, right)
+    nodes = nodes._replace(log_speeds=jnp.where((left < right)[:, None], nodes.log_speeds, -jnp.inf))
+    if (grid := fixed.grid) is None:
+        return nodes, members.weights_at_nodes(law, nodes, right), left, right
+    axis, is_used = Axis.of(fixed.tally, fixed.ends, grid.start), row < grid.blocks
+    scores = scores_of(grid.start, grid.end, jnp.broadcast_to(row, grid.blocks.shape))[0]
+    points = refine_if(is_used, lambda: jnp.where(is_used, axis.quantile(scores), nodes.points), nodes.points)
+    own = members.weights_at_nodes(law, nodes := nodes._replace(points=points), right)
+    log_weights = axis.log_weights(scores, grid.log_step, lax.stop_gradient(own))
+    log_speeds, weights = (
+        jnp.where(is_used, log_weights, nodes.log_speeds),
+        jnp.where(is_used, 1, nodes.weights),
+    )
+    return nodes._replace(log_speeds=log_speeds, weights=weights), own, left, right
 
 
 def relative_change(log_total: Array, route: Route) -> Array:
@@ -166,34 +186,23 @@ def relative_change(log_total: Array, route: Route) -> Array:
         held = _Held(tally, own, is_there, jnp.zeros_like(bounds), by_parts[:, None], log_total)
         change, by_parts = differential(zeros, _at_bounds, held, (own, bounds)), by_parts[:, None, None]
 
-    def of_block(block: tuple[Array, Array, Array]) -> Array:
-        points, log_weights, is_used = block
-        own = concatenate(law.weights_at(points))
-        own, log_weights = (
-            own.replace(pivot=finite_or(own.pivot, -jnp.inf)),
-            jnp.where(is_used, log_weights, -jnp.inf),
-        )
-        return _through(
-            _Held(tally, own, log_weights, jnp.zeros_like(own.pivot[:, :, :1]), by_parts, log_total), own
-        )
-
-    def of_panels(left: Array, right: Array) -> Array:
-        fixed, is_used = lax.stop_gradient(law), (left < right)[:, None]
-        nodes = panels_for(fixed, fixed).nodes_again(left, right)
-        own, log_weights = (
-            members.weights_at_nodes(law, nodes, right),
-            jnp.where(is_used, nodes.log_weights, -jnp.inf),
-        )
+    def of_block(row: Array) -> Array:
+        nodes, own, left, right = _block(route, row)
         if not law.has_density:
-            return _in_totals(tally.of_atoms(own) + log_weights, log_total).sum((1, 2))
-        log_scale = _log_scale(fixed, lax.stop_gradient(own), nodes)
-        terms = _through(_Held(tally, own, log_weights, log_scale, by_parts, log_total), own)
+            return _in_totals(tally.of_atoms(own) + nodes.log_weights, log_total).sum((1, 2))
+        log_scale = _log_scale(*lax.stop_gradient((law, own)), nodes)
+        terms = differential(
+            zeros,
+            _inside,
+            _Held(tally, own, materialize(nodes.log_weights), log_scale, by_parts, log_total),
+            own,
+        )
         if law.has_atoms:
-            atoms = jnp.where(is_used[:, 0] & jnp.isfinite(left), tally.at_atom(left), -jnp.inf)
+            atoms = jnp.where((left < right) & jnp.isfinite(left), tally.at_atom(left), -jnp.inf)
             terms += _in_totals(atoms, log_total).sum(1)
         return terms
 
-    if (grid := route.grid) is not None:
-        is_used = along_new_axis(np.arange(len(grid.points)), zeros[0]).astype(np.int32) < grid.blocks
-        change += add_up(of_block, (grid.points, grid.log_weights, is_used), is_used, zeros)
-    return change + add_up_panels(of_panels, route.lefts, route.rights, zeros)
+    is_needed = route.record.has_pairs()
+    if route.grid is not None:
+        is_needed = jnp.concatenate([np.arange(MOST_BLOCKS) < route.grid.blocks.max(initial=0), is_needed])
+    return change + add_up(of_block, is_needed, zeros)

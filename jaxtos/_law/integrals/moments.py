@@ -18,7 +18,7 @@ from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.derivatives import refuse_curvature, with_derivative
 from jaxtos._jax.formula import formula
-from jaxtos._jax.fusion import materialize
+from jaxtos._jax.fusion import materialize, together
 from jaxtos._law.integrals.floors import Integrated, for_any_point
 from jaxtos._law.integrals.flow import MOST_LOG_SCALE
 from jaxtos._law.integrals.members import noise_of
@@ -34,14 +34,15 @@ from jaxtos._numerics.floats import (
     saturate,
     to_ordinal,
 )
-from jaxtos._numerics.logspace import difference, log_add, log_sum, rounding_error, safe_log, share
+from jaxtos._numerics.logspace import LOG_HALF, difference, log_add, log_sum, rounding_error, safe_log, share
 from jaxtos._numerics.quadrature import adaptive
 from jaxtos._numerics.quadrature.adaptive import Estimate
-from jaxtos._numerics.quadrature.chebyshev import NODES, by_node, log_hidden_peak
+from jaxtos._numerics.quadrature.chebyshev import NODES, log_hidden_peak
 from jaxtos._rules.window_law import InWindow
 
 _MOST_LOST = (5e-3, 1e-6)  # ten times what a mass may lose: these errors are summed with no regard to sign
 _LOG_PROBE_RATIO = math.log(256)  # between the distances at which a power tail's index is measured
+_MOST_TRUSTED = (1e14, 1e100)  # in float32 and float64: how far out an average or a black box is followed
 _FLOATS = 4  # an error of so many floats at the centre is a rounding of the inputs
 _OFF_MEDIAN = 0.3  # the centre's level is this near to 1/2, so it is within 2 standard deviations of the mean
 
@@ -64,25 +65,60 @@ def _log_tail(law: InWindow, y: Array, is_upper: Array) -> Array:
     return _log_mass(law, *toward_end(law.low, law.high, y, is_upper, has_atoms=law.has_atoms))
 
 
-def _centre(law: InWindow, low: Array, high: Array) -> Array:
-    """Each round tries 32 floats, evenly spaced in their order. An atom that holds the median is found."""
-    places = np.arange(1, 2 * NODES + 1).reshape(2, NODES, *(1,) * low.ndim)
+class _Look(NamedTuple):
+    under: Array  # these two are the ordinals of floats around the median
+    over: Array
+    log_probes: Array  # the lower and the upper tail at three rising distances
+    rounds: Array
 
-    def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        under, over, _ = state
-        step = jnp.maximum(over // (2 * NODES + 1) - under // (2 * NODES + 1), 1)
-        tried = jnp.minimum(under + step * places.astype(under.dtype), over)
-        excess = jnp.exp(_log_tail(law, from_ordinal(tried), jnp.array(False))) - 0.5
-        near = jnp.where(jnp.abs(excess) < _OFF_MEDIAN, tried, over).min((0, 1))
-        start = jnp.where(excess < 0, tried, under).max((0, 1))
-        end = jnp.where(excess < 0, over, tried).min((0, 1))
+
+def _look_around(law: InWindow, support: Array, reach: Array) -> tuple[Array, Array]:
+    """The centre, and the probes of the tails out to `reach`, which the first round evaluates.
+
+    Each later round tries 32 floats, evenly spaced in their order. An atom that holds the median is found.
+    """
+    places = np.arange(1, 2 * NODES + 1).reshape(2, NODES, *(1,) * reach.ndim)
+    is_upper, ratios = places > NODES, np.exp(-_LOG_PROBE_RATIO * np.maximum(2 - (places - 1) % NODES, 0))
+    probes = jnp.where(
+        jnp.isinf(support)[:, None],
+        np.where(is_upper, ratios, -ratios).astype(reach.dtype) * reach,
+        support[:, None],
+    )
+
+    def narrow(old: _Look) -> _Look:
+        under, over, is_first = old.under, old.over, old.rounds == 0
+        tried = jnp.minimum(
+            under + jnp.maximum((over >> 5) - (under >> 5) - 1, 1) * places.astype(under.dtype), over
+        )
+        logs = _log_tail(law, jnp.where(is_first, probes, from_ordinal(tried)), is_first & is_upper)
+        is_near = jnp.abs(jnp.exp(logs) - 0.5) < _OFF_MEDIAN
+        rows = (
+            jnp.where(is_near, tried, over),
+            jnp.where(logs < LOG_HALF, ~tried, ~under),
+            jnp.where(logs < LOG_HALF, over, tried),
+        )
+        near, start, end = lax.reduce(
+            rows,
+            (np.array(np.iinfo(under.dtype).max, under.dtype),) * 3,
+            lambda a, b: (*map(lax.min, a, b),),
+            [0, 1],
+        )
         is_done = (near < over) | (under + 1 >= over)
-        start, end = jnp.where(is_done, near - 1, start), jnp.where(is_done, near, end)
-        return start, end, loops.anywhere(start + 1 < end, ask_devices=True)
+        new = jnp.where(is_done, near - 1, ~start), jnp.where(is_done, near, end)
+        under, over = together([jnp.where(is_first, *pair) for pair in zip((under, over), new, strict=True)])
+        return _Look(under, over, jnp.where(is_first, logs[:, :3], old.log_probes), old.rounds + 1)
 
-    start = to_ordinal(saturate(low)) - 1, to_ordinal(saturate(high)), jnp.array(True)
-    centre = from_ordinal(loops.while_loop(lambda state: state[2], narrow, start)[1])
-    return jnp.floor(centre) if law.is_whole else centre
+    def goes_on(state: _Look) -> Array:
+        return (state.rounds == 0) | loops.anywhere(state.under + 1 < state.over, ask_devices=True)
+
+    low, high = to_ordinal(saturate(support))
+    found = loops.while_loop(
+        goes_on, narrow, _Look(low - 1, high, jnp.zeros_like(probes[:, :3]), jnp.int32(0))
+    )
+    centre = from_ordinal(found.over)
+    return jnp.floor(centre) if law.is_whole else centre, jnp.where(
+        jnp.isinf(support)[:, None], found.log_probes, -jnp.inf
+    )
 
 
 class _Terms(NamedTuple):
@@ -161,11 +197,8 @@ class _Tails(adaptive.Integrand):
         )
 
 
-@formula
-def _beyond(
-    logs: list[Array], log_reach: Array, log_floor: Array, *, power: int
-) -> tuple[Array, Array, Array]:
-    """From a tail at three rising distances: the log of the rest of a moment, of its error, and if it diverges.
+def _beyond(logs: list[Array], log_reach: Array, log_floor: Array, power: int) -> tuple[Array, Array, Array]:
+    """From a tail at three rising distances: the log of a moment's rest, of its error, and if it diverges.
 
     A tail that seems to diverge, but falls ever faster, may not.
     """
@@ -177,20 +210,63 @@ def _beyond(
     log_rest = jnp.where(has_tail & ~diverges, far + power * log_reach + log(power / gap), -jnp.inf)
     log_error = log_rest + safe_log((jnp.abs(drift) - rounding) / gap * (1 + 1 / (gap * _LOG_PROBE_RATIO)))
     log_error = jnp.where(log_rest == -jnp.inf, log_rest, log_error)
-    log_error = jnp.where(jnp.isnan(far) | (diverges & (drift > rounding - 0.01 * gap)), jnp.inf, log_error)
-    return log_rest, log_error, diverges
+    is_unknown = jnp.isnan(far) | (diverges & (drift > rounding - 0.01 * gap))
+    return log_rest, jnp.where(is_unknown, jnp.inf, log_error), diverges
 
 
-def _rests(law: InWindow, centre: Array, reach: Array, is_endless: Array, log_floor: Array) -> list[Array]:
-    """`_beyond`, as [powers, sides, *batch]. The nodes past the third repeat it, which costs an average nothing."""
-    steps = by_node(
-        np.exp(-_LOG_PROBE_RATIO * np.maximum(2 - np.arange(NODES), 0)), is_endless.astype(reach.dtype)
+class _About(NamedTuple):
+    """A moment about the centre."""
+
+    log_unit: Array  # the moment of the distance, or 0 if that is zero
+    value: Array  # in that unit
+    diverges: tuple[Array, Array]  # under the centre, and over it
+    is_lost: Array
+
+
+@formula
+def _about_centre(
+    log_totals: list[Array],
+    log_errors: list[Array],
+    probes: list[list[Array]],
+    far: tuple[Array, Array],
+    centre: Array,
+    log_mass: Array,
+) -> list[_About]:
+    """From the entries of `_Tails`, and each side's probes. `far` is their reach and their floor."""
+    found, most = [], adaptive.MOST_ERROR[is_double(centre)] + 8 * rounding_error(log_mass)
+    for power, sides, log_error in (
+        (1, log_totals[:2], log_add(*log_errors[:2])),
+        (2, [log_totals[2], centre - jnp.inf], log_errors[2]),
+    ):
+        rests, errors, diverges = zip(*(_beyond(x, log(far[0]), far[1], power) for x in probes), strict=True)
+        under, over = map(log_add, sides, rests)
+        log_size, log_error = log_add(under, over), jnp.maximum(log_error, jnp.maximum(*errors))
+        log_rounding = power * safe_log(_FLOATS * epsilon(centre) * jnp.abs(centre))
+        is_lost = ~(log_error <= jnp.maximum(log_size + log(most), log_rounding)) | jnp.isnan(log_size)
+        if log_noises := log_totals[3:-1]:
+            is_lost |= log_noises[power - 1] > log_size + math.log(2 * _MOST_LOST[is_double(centre)])
+        log_unit = finite_or(log_size, 0)
+        value = jnp.exp(over - log_unit) + (-1) ** power * jnp.exp(under - log_unit)
+        found.append(_About(log_unit, value, diverges, is_lost))
+    return found
+
+
+@formula
+def _deliver(first: _About, second: _About, centre: Array) -> list[Array]:
+    spread = jnp.maximum(
+        second.value - jnp.square(first.value * jnp.exp(first.log_unit - 0.5 * second.log_unit)), 0
     )
-    sides = along_new_axis([-1, 1], steps)
-    y = jnp.where(is_endless[:, None], centre + sides * reach * steps, centre)
-    logs = jnp.where(is_endless[:, None], _log_tail(law, y, sides > 0), -jnp.inf)
-    found = [_beyond([*logs[:, :3].swapaxes(0, 1)], log(reach), log_floor, power=power) for power in (1, 2)]
-    return [jnp.stack(x) for x in zip(*found, strict=True)]
+    unit, root = saturate(jnp.exp(0.5 * second.log_unit)), jnp.where(spread == 0, 0, jnp.sqrt(spread))
+    (no_least, no_greatest), no_variance = first.diverges, second.diverges[0] | second.diverges[1]
+    mean = jnp.where(
+        no_least, -jnp.inf, jnp.where(no_greatest, jnp.inf, centre + first.value * jnp.exp(first.log_unit))
+    )
+    is_undefined = (no_least & no_greatest) | first.is_lost
+    spreads = (jnp.where(no_variance, jnp.inf, x) for x in (spread * unit * unit, root * unit))
+    return [
+        jnp.where(is_undefined, jnp.nan, mean),
+        *(jnp.where(is_undefined | second.is_lost, jnp.nan, x) for x in spreads),
+    ]
 
 
 def _log_scale(law: InWindow, centre: Array, nodes: Nodes, left: Array, right: Array) -> Array:
@@ -208,15 +284,16 @@ def _log_scale(law: InWindow, centre: Array, nodes: Nodes, left: Array, right: A
         is_used = has_digits & (nodes.is_final | (jnp.abs(log_scale) < 0.2))
         return jnp.where(is_used, jnp.where(log_scale > MOST_LOG_SCALE, jnp.nan, log_scale), 0)
 
-    is_grainy = (nodes.grain > epsilon(left) ** 0.6) & (left < right)
+    is_grainy = nodes.is_grainy
     return loops.refine_if(is_grainy, rescaled, jnp.zeros_like(left))
 
 
-def _change(_: Array, inputs: tuple[InWindow, Array, Array, Array, Array]) -> Array:
+def _change(_: Array, inputs: tuple[InWindow, Array, Array, adaptive.Record]) -> Array:
     """It has the derivative of the two moments about the centre, each in its unit."""
-    law, centre, log_units, lefts, rights = inputs
+    law, centre, log_units, record = inputs
 
-    def of_panels(left: Array, right: Array) -> Array:
+    def of_panels(row: Array) -> Array:
+        left, right = record.pair(row)
         nodes = panels_for(law, law.base.independent).nodes_again(left, right)
         log_masses, first, second = _terms(law, centre, nodes, left, right)
         log_weights = jnp.where((left < right)[:, None], nodes.log_weights, -jnp.inf)
@@ -227,9 +304,9 @@ def _change(_: Array, inputs: tuple[InWindow, Array, Array, Array, Array]) -> Ar
             (1, 2)
         )
 
-    change = adaptive.add_up_panels(of_panels, lefts, rights, jnp.zeros_like(log_units))
+    change = adaptive.add_up(of_panels, record.has_pairs(), jnp.zeros_like(log_units))
     if law.has_atoms and law.has_density:  # the panels stand still, so an atom that moves brings its own
-        start = jnp.where(lefts < rights, lefts, jnp.inf).min(0)
+        start = jnp.where(record.left < record.right, record.left, jnp.inf).min(0)
         atoms = jnp.sort(law.atoms(jnp.minimum(start, centre)), 0)
         at = lax.stop_gradient(atoms)
         is_new = jnp.concatenate([jnp.ones_like(at[:1], bool), at[1:] != at[:-1]]) & jnp.isfinite(at)
@@ -243,62 +320,39 @@ def _moved(x: Array) -> Array:
 
 
 def _finite_moments(law: InWindow) -> Moments:
-    is_costly, like = law.is_averaged or law.is_black_box, jnp.zeros(law.batch_shape, law.dtype)
-    law = law.replace(base=for_any_point(law.base))
-    support = jnp.stack([x + like for x in lax.stop_gradient(law).support()])
-    reach = largest(like) / 16 + like
-    # An average or a black box is trusted only so far out, and a tail under this adds nothing even there.
-    ratio = 1e100 if is_double(like) else 1e14
-    log_floor = like - 2 * math.log(ratio) - 40 if isinstance(law.base, Integrated) else like - jnp.inf
-    if isinstance(law.base, Integrated):
+    like = jnp.zeros(law.batch_shape, law.dtype)
+    law, reach, log_floor = (
+        law.replace(base=for_any_point(law.base)),
+        like + largest(like) / 16,
+        like - jnp.inf,
+    )
+    support = materialize(jnp.stack([x + like for x in lax.stop_gradient(law).support()]))
+    if law.is_averaged or law.is_black_box:
+        ratio = _MOST_TRUSTED[is_double(like)]
+        reach = jnp.minimum(reach, ratio * jnp.maximum(finite_or(jnp.abs(support), 0).max(0), 1))
+    if isinstance(law.base, Integrated):  # a tail under this adds nothing, even at the reach
+        log_floor = -2 * log(reach) - 40
         log_least = (log_floor + finite_or(lax.stop_gradient(law.log_mass), 0)).min(initial=0)
         law = law.replace(base=law.base.replace(log_floor=log_least))
     fixed = lax.stop_gradient(law)
-    centre = _centre(fixed, *support)
-    reach = jnp.minimum(reach, ratio * jnp.maximum(jnp.abs(centre), 1)) if is_costly else reach
-    is_endless = jnp.isinf(support)
-    ends = jnp.where(is_endless, saturate(centre + along_new_axis([-1, 1], like) * reach), support)
+    centre, probes = _look_around(fixed, support, reach)
 
     panels = panels_for(fixed, fixed.base.independent)
-    edges = panels.edges(*ends)
-    if panels.is_smooth:
-        edges = jnp.sort(jnp.concatenate([edges, clamp(centre, edges[0], edges[-1])[None]]), 0)
+    edges = panels.edges(*jnp.where(jnp.isinf(support), along_new_axis([-1, 1], like) * reach, support))
+    if panels.is_smooth:  # with the centre in its place among them
+        edges = jnp.concatenate([edges[:1], clamp(centre, edges[:-1], edges[1:]), edges[-1:]])
     floors = along_new_axis([-np.inf] * (3 + 2 * law.is_coarse) + [0], like) + like
     found = panels.integrate(_Tails(fixed, centre, panels), edges, floors, centre, logs_kept=0)
-    log_rests, log_rest_errors, diverges = _rests(fixed, centre, reach, is_endless, log_floor)
+    sides, far = [[*side] for side in probes], (reach, log_floor)
+    first, second = _about_centre([*found.log_total], [*found.log_error], sides, far, centre, fixed.log_mass)
 
-    sides = log_add(found.log_total[:2], log_rests[0])
-    log_sizes = jnp.stack([log_add(*sides), log_add(found.log_total[2], log_add(*log_rests[1]))])
-    log_errors = jnp.stack([log_add(*found.log_error[:2]), found.log_error[2]])
-    log_errors = jnp.maximum(log_errors, log_rest_errors.max(1))
-    rounding = along_new_axis([1, 2], like) * safe_log(_FLOATS * epsilon(like) * jnp.abs(centre))
-    most = adaptive.MOST_ERROR[is_double(like)] + 8 * rounding_error(fixed.log_mass)
-    is_lost = ~(log_errors <= jnp.maximum(log_sizes + log(most), rounding)) | jnp.isnan(log_sizes)
-    if law.is_coarse:
-        is_lost |= found.log_total[3:5] > log_sizes + math.log(2 * _MOST_LOST[is_double(like)])
-
-    log_units = finite_or(log_sizes, 0)
-    under, over = jnp.exp(sides - log_units[0])
-    inputs = law, centre, log_units, found.record.left, found.record.right
-    about = with_derivative(
-        jnp.stack([over - under, jnp.exp(log_sizes[1] - log_units[1])]), _change, inputs, True
+    inputs = law, centre, jnp.stack([first.log_unit, second.log_unit]), found.record.ends()
+    values = with_derivative(jnp.stack([first.value, second.value]), _change, inputs, is_exact=True)
+    values = refuse_curvature(values, law.breakpoints())  # nor do the panels follow a kink
+    is_lost = jnp.stack([first.is_lost, first.is_lost | second.is_lost])
+    return Moments(
+        *_deliver(first._replace(value=values[0]), second._replace(value=values[1]), centre), is_lost
     )
-    # Nor do the panels follow a kink in the tail, which would add to a second derivative.
-    first, second = refuse_curvature(about, law.breakpoints())
-    spread = jnp.maximum(second - jnp.square(first * jnp.exp(log_units[0] - 0.5 * log_units[1])), 0)
-    unit, root = (
-        saturate(jnp.exp(0.5 * log_units[1])),
-        jnp.where(spread == 0, 0, jnp.sqrt(jnp.where(spread == 0, 1, spread))),
-    )
-    (no_least, no_greatest), no_variance = diverges[0], diverges[1].any(0)
-    mean = jnp.where(
-        no_least, -jnp.inf, jnp.where(no_greatest, jnp.inf, centre + first * jnp.exp(log_units[0]))
-    )
-    spreads = (jnp.where(no_variance, jnp.inf, x) for x in (spread * unit * unit, root * unit))
-    is_lost = jnp.stack([is_lost[0], is_lost[0] | is_lost[1]])
-    mean = jnp.where((no_least & no_greatest) | is_lost[0], jnp.nan, mean)
-    variance, stddev = (jnp.where((no_least & no_greatest) | is_lost[1], jnp.nan, x) for x in spreads)
-    return Moments(mean, variance, stddev, is_lost)
 
 
 def moments(law: InWindow) -> Moments:

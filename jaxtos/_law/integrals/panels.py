@@ -61,6 +61,16 @@ _GAUSS = np.polynomial.legendre.leggauss(NODES - 2)
 PanelSampler = Callable[[Stream, Array], tuple[Array, Array, Array]]
 
 
+@formula
+def _in_logs(
+    measured: tuple[Array, ...], grain: Array, is_final: Array, noise: Array, log_unit: Array
+) -> tuple[Array, Array]:
+    """A step's last terms are at least 3% of it, and so are never taken for the rounding of the nodes."""
+    top, mean, roughness, variation = measured
+    roughness -= noise + 16 * rounding_error(top + log_unit) + jnp.minimum(16 * grain, 0.01) * variation
+    return top + safe_log(mean), jnp.where(is_final, -jnp.inf, top + safe_log(roughness))
+
+
 class Nodes(NamedTuple):
     """An integral over a panel is the weighted sum of its integrand times the speed."""
 
@@ -76,17 +86,24 @@ class Nodes(NamedTuple):
     def log_weights(self) -> Array:
         return self.log_speeds + safe_log(self.weights)
 
+    @property
+    def is_grainy(self) -> Array:
+        """Whether the rounding of the nodes could show in a derivative: by 1e-4 in float32, or 4e-10."""
+        return self.grain > epsilon(self.grain) ** 0.6
+
     def measure(self, logs: Array, noise: Array | float, log_unit: Array | float = 0.0) -> tuple[Array, ...]:
         """The logs of an integrand's greatest value, of its integral, and of that integral's error.
 
         Neither some relative noise nor rounding is an error. The logs have had `log_unit` taken off.
         """
-        top, mean, roughness, variation = measure(logs, self.weights, self.last_terms)
-        # A step's last terms are at least 3% of it, and so are never taken for the rounding of the nodes.
-        roughness -= (
-            noise + 16 * rounding_error(top + log_unit) + jnp.minimum(16 * self.grain, 0.01) * variation
+        measured = measure(logs, self.weights, self.last_terms)
+        return measured[0], *_in_logs(
+            measured,
+            self.grain,
+            self.is_final,
+            jnp.asarray(noise, logs.dtype),
+            jnp.asarray(log_unit, logs.dtype),
         )
-        return top, top + safe_log(mean), jnp.where(self.is_final, -jnp.inf, top + safe_log(roughness))
 
 
 def _sizes(left: Array, right: Array) -> tuple[Array, Array]:
@@ -105,6 +122,7 @@ def _middle(left: Array, right: Array) -> Array:
     return clamp(jnp.where((left < 0) & (right > 0), 0, middle), left, right)
 
 
+@formula
 def _grain(left: Array, right: Array) -> tuple[Array, Array]:
     """`Nodes.is_final` and `Nodes.grain`."""
     near, far = _sizes(left, right)
@@ -200,7 +218,7 @@ class Panels(ABC):
     ) -> adaptive.Integral:
         """The first panels are all visited, from `centre` outward."""
         distances = jnp.minimum(jnp.abs(edges[:-1] - centre), jnp.abs(edges[1:] - centre))
-        log_bounds = _UNSEEN - log(1 + finite_or(distances, 0))
+        log_bounds = _UNSEEN - jnp.minimum(distances, _UNSEEN / 2)
         return adaptive.integrate(
             integrand,
             edges,

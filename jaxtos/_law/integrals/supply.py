@@ -120,7 +120,7 @@ def integrate(tally: Tally, low: Array, high: Array, log_floor: Array, *, is_ope
     tally, is_open = tally.replace(law=for_any_point(law)), is_open and not law.may_be_infinite
     log_floor = jnp.broadcast_to(log_floor, (tally.entries, *low.shape))
     found = _finite_part(*lax.stop_gradient((tally, *ends, log_floor)), is_open=is_open)
-    route = Route(tally, None if is_open else ends, found.grid, found.record.left, found.record.right)
+    route = Route(tally, None if is_open else ends, found.grid, found.record.ends())
     log_total = guard_derivatives(
         with_derivative(found.log_total, relative_change, route, is_exact=True), law, ends
     )

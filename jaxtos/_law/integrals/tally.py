@@ -28,18 +28,27 @@ class Tally(Node):
     def entries(self) -> int:
         return 1 if self.cell is None else 1 + sum(group.size for group in self.law.groups)
 
+    def _chosen_like(self, rows: Array) -> Array:
+        assert self.chosen is not None
+        return jnp.expand_dims(jnp.moveaxis(self.chosen, -1, 0), range(1, 1 + rows.ndim - self.chosen.ndim))
+
     def among_chosen(self, own: Weights) -> Weights:
         """With no weight on the pivot of a member that is not chosen."""
-        if self.chosen is None:
-            return own
-        rows = jnp.moveaxis(self.chosen, -1, 0)
-        return own.replace(
-            pivot=own.pivot + safe_log(jnp.expand_dims(rows, range(1, 1 + own.pivot.ndim - rows.ndim)))
+        return (
+            own
+            if self.chosen is None
+            else own.replace(pivot=own.pivot + safe_log(self._chosen_like(own.pivot)))
         )
 
     def of_densities(self, own: Weights) -> Array:
         """The log of each entry, from the members' weights at some points. Both lie on the first axis."""
-        law, own = self.law, self.among_chosen(Weights(*jnp.broadcast_arrays(*jax.tree.leaves(own))))
+        law, own = self.law, Weights(*jnp.broadcast_arrays(*jax.tree.leaves(own)))
+        if self.is_single and self.cell is None:
+            is_chosen = self._chosen_like(own.pivot) > 0
+            return self.in_unit(
+                jnp.where(is_chosen.any(0), law.density_of_one(own, is_chosen), jnp.nan)[None]
+            )
+        own = self.among_chosen(own)
 
         def with_parts(own: Weights) -> tuple[Array, Array]:
             if self.cell == INSIDE:

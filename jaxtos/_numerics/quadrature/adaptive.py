@@ -18,10 +18,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._jax import loops
-from jaxtos._jax.fusion import materialize, reduce_at_once
+from jaxtos._jax.formula import formula
+from jaxtos._jax.fusion import barrier, materialize, together
 from jaxtos._numerics.elementary import log
-from jaxtos._numerics.floats import epsilon, finite_or, is_double
-from jaxtos._numerics.logspace import log_add, rounding_error, safe_log, share
+from jaxtos._numerics.floats import epsilon, finite_or, is_double, saturate
+from jaxtos._numerics.logspace import difference, log_add, rounding_error, safe_log, share
 
 T = TypeVar("T")
 
@@ -29,7 +30,6 @@ T = TypeVar("T")
 AIM = (4e-6, 1e-9)  # one panel's error, over the heaviest panel's mass
 MOST_ERROR = (2e-4, 1e-7)  # the whole error over the whole mass, as the manual states
 SWING_IN_AIMS = 100  # a swing is held to this many aims, as its errors do not add up
-_FEW_BLOCKS = 16
 _SLOTS = 40  # for the panels that wait
 _CROWDED = 24  # with more waiting, the newest goes first, which soon empties the slots
 
@@ -69,11 +69,28 @@ class Record(NamedTuple):
     log_mass: Array  # of the last entry
     log_error: Array  # the greatest relative one of any entry, in the units of the last
     logs: Array
+    count: Array  # of the rows in use
 
     @staticmethod
     def empty(rows: int, nodes: int, like: Array) -> "Record":
         zeros, none = (jnp.full((rows, *like.shape), x, like.dtype) for x in (0, -np.inf))
-        return Record(zeros, zeros, none, none, jnp.full((rows, nodes, *like.shape), -np.inf, like.dtype))
+        logs = jnp.full((rows, nodes, *like.shape), -np.inf, like.dtype)
+        return Record(zeros, zeros, none, none, logs, jnp.zeros(like.shape, np.int32))
+
+    def ends(self) -> "Record":
+        """With only what a derivative needs."""
+        return self._replace(log_mass=self.log_mass[:0], log_error=self.log_error[:0], logs=self.logs[:0])
+
+    def pair(self, row: Array) -> tuple[Array, Array]:
+        """The ends of two panels, which are empty if `row` is out of range."""
+        left, right = (
+            lax.dynamic_slice_in_dim(x, 2 * row, 2, allow_negative_indices=False) for x in self[:2]
+        )
+        return left, jnp.where((row >= 0) & (2 * row < len(self.left)), right, left)
+
+    def has_pairs(self) -> Array:
+        """For each row of `pair`, whether any element uses it."""
+        return 2 * jnp.arange(len(self.left) // 2, dtype=np.int32) < self.count.max(initial=0)
 
 
 class Integral(NamedTuple):
@@ -101,28 +118,67 @@ class _Waiting(NamedTuple):
     is_blind: Array
 
 
+class _Next(NamedTuple):
+    """The panel to split next."""
+
+    key: Array
+    slot: Array
+    left: Array
+    right: Array
+    waiting: Array  # how many panels still matter, with this one
+
+
 class _Round(NamedTuple):
     done: Array
     waiting: _Waiting
-    worst: Array  # the slot to split next, or -1 where none is left
+    next: _Next
     record: Record
-    recorded: Array
     log_unit: Array  # for each entry, the heaviest panel whose estimate could be trusted
     total: Array  # these two are in that unit
     error: Array
-    log_lost: Array  # a bound on the panels that lost their slot
+    log_lost: Array  # the greatest bound of a panel that lost its slot
     log_ceiling: Array
 
 
-def _greatest(x: Array) -> Array:
-    """`max_rows` in one kernel, where a long axis would take several. It cannot be differentiated."""
-    return x[0] if len(x) == 1 else reduce_at_once(lax.max, x, -np.inf, [0])
+class _Verdict(NamedTuple):
+    """On one panel, for one entry. That for all the entries is the greatest of each."""
+
+    log_failed: Array  # its error, if that is too large
+    log_bound: Array
+    log_share: Array  # that bound, in the entry's unit
+    log_relative_error: Array
 
 
-def _log_aim(done: Array, log_unit: Array) -> Array:
-    """The most error of a panel. It falls as the panels get many, so that their sum stays small."""
+@formula
+def _judge(
+    halves: list[list[Array]], is_final: list[Array], log_unit: Array, done: Array
+) -> tuple[Array, Array, list[_Verdict]]:
+    """The new unit, the most error of a panel, and a verdict on each half.
+
+    The aim falls as the panels get many, so that the sum of their errors stays small.
+    """
+    for (log_mass, log_error, _, _), final in zip(halves, is_final, strict=True):
+        is_trusted = (log_error < log_mass - 1) | (final & (log_mass > -jnp.inf))
+        log_unit = jnp.maximum(log_unit, jnp.where(is_trusted, log_mass, -jnp.inf))
     aim = AIM[is_double(log_unit)] * jnp.maximum(16 / (16 + done.astype(log_unit.dtype)), 1 / 8)
-    return log_unit + log(aim + 2 * rounding_error(log_unit))
+    log_aim, verdicts = log_unit + log(aim + 2 * rounding_error(log_unit)), []
+    for (log_mass, log_error, log_swing, log_swing_error), final in zip(halves, is_final, strict=True):
+        worst = jnp.maximum(log_error, log_swing_error - math.log(SWING_IN_AIMS))
+        bound = jnp.maximum(jnp.maximum(log_mass, log_error) + math.log(2), log_swing)
+        failed = jnp.where((worst > log_aim) & ~final, worst, -jnp.inf)
+        verdicts.append(
+            _Verdict(failed, bound, difference(bound, log_unit), log_error - finite_or(log_unit, 0))
+        )
+    return log_unit, log_aim, verdicts
+
+
+def _over_entries(tree: T) -> T:
+    """The greatest of each array along its first axis, in one kernel."""
+    leaves, structure = jax.tree.flatten(tree)
+    if len(leaves[0]) == 1:
+        return structure.unflatten([x[0] for x in leaves])
+    starts = [np.array(-np.inf, x.dtype) for x in leaves]
+    return structure.unflatten(barrier(lax.reduce(leaves, starts, lambda a, b: [*map(lax.max, a, b)], [0])))
 
 
 def _bounds(waiting: _Waiting, log_unit: Array, log_ceiling: Array) -> Array:
@@ -132,18 +188,29 @@ def _bounds(waiting: _Waiting, log_unit: Array, log_ceiling: Array) -> Array:
     return jnp.where(is_moot, -jnp.inf, waiting.log_bound + jnp.where(waiting.born < 0, log_ceiling, 0))
 
 
-def _next_slot(waiting: _Waiting, done: Array, log_unit: Array, log_ceiling: Array) -> Array:
-    least = -_greatest(-_log_aim(done, log_unit)) - 2  # one that is left out biases the total
-    matters = _bounds(waiting, log_unit, log_ceiling) > least
-    count = reduce_at_once(lax.add, matters.astype(np.int32), 0, [0])
-    keys = jnp.where(count > _CROWDED, waiting.born.astype(log_unit.dtype), waiting.log_error)
-    best = jnp.where(matters, jnp.nan_to_num(keys), -jnp.inf).argmax(0).astype(np.int32)
-    return jnp.where(count > 0, best, -1)
+def _best(keys: Array, waiting: _Waiting, counts: Array) -> _Next:
+    """The first slot of greatest key, and the sum of the counts, in one kernel."""
+
+    def better(a: _Next, b: _Next) -> _Next:
+        is_first = (a.key > b.key) | ((a.key == b.key) & (a.slot < b.slot))
+        return _Next(
+            *(lax.select(is_first, x, y) for x, y in zip(a[:-1], b[:-1], strict=True)), a.waiting + b.waiting
+        )
+
+    rows = _Next(
+        keys,
+        lax.broadcasted_iota(np.int32, keys.shape, 0),
+        waiting.left,
+        waiting.right,
+        counts.astype(np.int32),
+    )
+    none = _Next(*(np.array(x, row.dtype) for x, row in zip((-np.inf, _SLOTS, 0, 0, 0), rows, strict=True)))
+    return barrier(lax.reduce(rows, none, better, [0]))
 
 
-def _append(record: Record, recorded: Array, halves: Record, is_kept: Array) -> tuple[Record, Array]:
+def _append(record: Record, halves: list[Array], is_kept: Array) -> Record:
     """A panel that is not kept goes past the end, and so is dropped."""
-    first, second = is_kept.astype(np.int32)
+    (first, second), recorded = is_kept.astype(np.int32), record.count
     rows = jnp.where(is_kept, jnp.stack([recorded, recorded + first]), len(record.left))
 
     def put(old: Array, rows: Array, new: Array) -> Array:
@@ -151,57 +218,80 @@ def _append(record: Record, recorded: Array, halves: Record, is_kept: Array) -> 
 
     for _ in recorded.shape:
         put = jax.vmap(put, -1, -1)
-    return jax.tree.map(lambda old, new: put(old, rows, new), record, halves), recorded + first + second
+    return Record._make(
+        [*(put(old, rows, new) for old, new in zip(record, halves, strict=False)), recorded + first + second]
+    )
+
+
+@formula
+def _add_taken(
+    sums: list[Array], halves: list[list[Array]], is_taken: list[Array], old_unit: Array, log_unit: Array
+) -> list[Array]:
+    """To the total and to the error."""
+    return [
+        x * share(old_unit, log_unit)
+        + sum(
+            jnp.where(taken, share(half[i], log_unit), 0)
+            for half, taken in zip(halves, is_taken, strict=True)
+        )
+        for i, x in enumerate(sums)
+    ]
 
 
 def _one_round(integrand: Integrand, old: _Round) -> _Round:
-    waiting, is_live = old.waiting, old.worst >= 0
-    left, right = (
-        jnp.take_along_axis(x, jnp.maximum(old.worst, 0)[None], 0, mode="promise_in_bounds")[0]
-        for x in waiting[:2]
-    )
+    waiting, is_live, (_, slot, left, right, _) = old.waiting, old.next.waiting > 0, old.next
     middle = integrand.split(left, right)
     left, right = materialize((jnp.stack([left, middle]), jnp.stack([middle, right])))
     found = integrand.estimate(left, right, old.log_ceiling)
     log_ceiling = jnp.maximum(old.log_ceiling, jnp.where(is_live, found.log_ceiling, 0))
-    log_mass, log_error, log_swing, log_swing_error = materialize(
-        [jnp.where(is_live & (left < right), x, -jnp.inf) for x in found[:4]]
-    )
+    logs = together([jnp.where(is_live & (left < right), x, -jnp.inf) for x in found[:4]])
+    halves = [[x[:, i] for x in logs] for i in (0, 1)]
+    log_unit, log_aim, verdicts = _judge(halves, [*found.is_final], old.log_unit, old.done)
+    minus_log_aim, verdicts = _over_entries((-log_aim, verdicts))
+    verdict = _Verdict(*map(jnp.stack, zip(*verdicts, strict=True)))
+    is_taken = verdict.log_failed == -jnp.inf
+    sums = _add_taken([old.total, old.error], halves, [*is_taken], old.log_unit, log_unit)
 
-    is_trusted = (log_error < log_mass - 1) | (found.is_final & (log_mass > -jnp.inf))
-    log_unit = jnp.maximum(old.log_unit, jnp.where(is_trusted, log_mass, -jnp.inf).max(1))
-    worst_error = jnp.maximum(log_error, log_swing_error - math.log(SWING_IN_AIMS))
-    fails = (worst_error > _log_aim(old.done, log_unit)[:, None]) & ~found.is_final
-    size = jnp.maximum(log_add(log_mass, log_error), log_swing)
-    unit = finite_or(log_unit, 0)[:, None]
-    failed_error, log_bound, relative_size, relative_error = (
-        _greatest(x)
-        for x in (jnp.where(fails, worst_error, -jnp.inf), size, size - log_unit[:, None], log_error - unit)
-    )
-    is_taken = failed_error == -jnp.inf
-
-    def add(sums: Array, logs: Array) -> Array:
-        terms = jnp.where(is_taken, share(logs, log_unit[:, None]), 0)
-        return sums * share(old.log_unit, log_unit) + terms[:, 0] + terms[:, 1]
-
-    halves = Record(left, right, log_mass[-1], relative_error + unit[-1], found.logs)
-    is_kept = is_taken & (log_bound > -jnp.inf) & ~(relative_size < math.log(epsilon(left)))
-    record, recorded = _append(old.record, old.recorded, halves, is_kept)
+    new = [left, right, logs[0][-1], verdict.log_relative_error + finite_or(log_unit[-1], 0), found.logs]
+    is_kept = is_taken & (verdict.log_share > math.log(epsilon(left)))
+    record = _append(old.record, new, is_kept)
 
     slots = lax.broadcasted_iota(np.int32, waiting.left.shape, 0)
-    bounds = jnp.where(slots == old.worst, jnp.inf, _bounds(waiting, log_unit, log_ceiling))
-    spare = jnp.where(is_live, bounds.argmin(0).astype(np.int32), -1)
-    log_lost = log_add(old.log_lost, _greatest(jnp.where(slots == spare, bounds, -jnp.inf)))
-    born, is_blind = (jnp.broadcast_to(x, left.shape) for x in (old.done, found.is_blind))
-    new = _Waiting(left, right, failed_error, jnp.where(is_taken, -jnp.inf, log_bound), born, is_blind)
-    waiting = jax.tree.map(
-        lambda x, both: jnp.where(slots == old.worst, both[0], jnp.where(slots == spare, both[1], x)),
-        waiting,
-        new,
+    spare = _best(
+        jnp.where(slots == slot, -jnp.inf, -_bounds(waiting, log_unit, log_ceiling)), waiting, slots
     )
-    waiting, sums = materialize((waiting, (log_unit, add(old.total, log_mass), add(old.error, log_error))))
-    worst = _next_slot(waiting, old.done, log_unit, log_ceiling)
-    return _Round(old.done + 1, waiting, worst, record, recorded, *sums, log_lost, log_ceiling)
+    born, is_blind = (jnp.broadcast_to(x, left.shape) for x in (old.done, found.is_blind))
+    waiting = materialize(
+        jax.tree.map(
+            lambda x, both: jnp.where(
+                is_live & (slots == slot), both[0], jnp.where(is_live & (slots == spare.slot), both[1], x)
+            ),
+            waiting,
+            _Waiting(
+                left,
+                right,
+                verdict.log_failed,
+                jnp.where(is_taken, -jnp.inf, verdict.log_bound),
+                born,
+                is_blind,
+            ),
+        )
+    )
+    log_lost = jnp.maximum(old.log_lost, jnp.where(is_live, -spare.key, -jnp.inf))
+    # A panel that is left out biases the total, so it is held to less than the aim.
+    matters = _bounds(waiting, log_unit, log_ceiling) > -minus_log_aim - 2
+    keys = jnp.where(
+        old.next.waiting > _CROWDED, waiting.born.astype(left.dtype), saturate(waiting.log_error)
+    )
+    following = _best(jnp.where(matters, keys, -jnp.inf), waiting, matters)
+    return _Round(old.done + 1, waiting, following, record, log_unit, *sums, log_lost, log_ceiling)
+
+
+@formula
+def _finish(end: tuple[Array, ...], log_left_out: Array, is_whole: Array) -> tuple[Array, Array]:
+    log_unit, total, error = end
+    log_error = log_add(jnp.where(error == jnp.inf, jnp.inf, safe_log(error) + log_unit), log_left_out)
+    return safe_log(total) + log_unit, jnp.where(is_whole, log_error, jnp.inf)
 
 
 def integrate(
@@ -215,61 +305,47 @@ def integrate(
     """
     like, rows = log_floor[0], rounds + rounds % 2
 
-    def first(values: Array, fill: float) -> Array:
+    def first(values: Array) -> Array:
         values = jnp.broadcast_to(values, (len(values), *like.shape))
-        return jnp.pad(values, [(0, _SLOTS - len(values))] + [(0, 0)] * like.ndim, constant_values=fill)
+        return jnp.pad(values, [(0, _SLOTS - len(values))] + [(0, 0)] * like.ndim)
 
-    bounds = first(jnp.where(edges[:-1] < edges[1:], log_bounds, -jnp.inf), -np.inf)
-    born = jnp.full(bounds.shape, -1, np.int32)
-    waiting = _Waiting(first(edges[:-1], 0), first(edges[1:], 0), bounds, bounds, born, born > 0)
-    record = Record.empty(rows, nodes, like)
-    worst = jnp.where(_greatest(bounds) > -jnp.inf, bounds.argmax(0).astype(np.int32), -1)
-    zeros, none = jnp.zeros_like(log_floor), jnp.zeros(like.shape, np.int32)
+    left, right, born = first(edges[:-1]), first(edges[1:]), jnp.full((_SLOTS, *like.shape), -1, np.int32)
+    bounds = jnp.where(left < right, first(log_bounds), -jnp.inf)
+    waiting = materialize(_Waiting(left, right, bounds, bounds, born, born > 0))
+    zeros = jnp.zeros_like(log_floor)
+    following, record = (
+        _best(waiting.log_bound, waiting, waiting.log_bound > -jnp.inf),
+        Record.empty(rows, nodes, like),
+    )
     start = _Round(
-        jnp.int32(0), waiting, worst, record, none, log_floor, zeros, zeros, zeros[0] - jnp.inf, zeros[0]
+        jnp.int32(0), waiting, following, record, log_floor, zeros, zeros, zeros[0] - jnp.inf, zeros[0]
     )
     end = loops.while_loop(
-        lambda state: (state.done < rounds) & loops.anywhere(state.worst >= 0, ask_devices=True),
+        lambda state: (state.done < rounds) & loops.anywhere(state.next.waiting > 0, ask_devices=True),
         functools.partial(_one_round, integrand),
         start,
     )
-
-    bounds = _bounds(end.waiting, end.log_unit, end.log_ceiling)
-    top = finite_or(_greatest(bounds), 0)
-    log_left = log_add(top + safe_log(reduce_at_once(lax.add, jnp.exp(bounds - top), 0, [0])), end.log_lost)
-    log_error = log_add(
-        jnp.where(end.error == jnp.inf, jnp.inf, safe_log(end.error) + end.log_unit), log_left
-    )
-    log_error = jnp.where(end.recorded > rows, jnp.inf, log_error)
-    log_total = jnp.where(jnp.isnan(end.total), jnp.nan, safe_log(end.total) + end.log_unit)
-    return Integral(end.record, *materialize((log_total, log_error)), end.log_ceiling)
+    greatest = _best(_bounds(end.waiting, end.log_unit, end.log_ceiling), end.waiting, end.waiting.born).key
+    log_left_out = jnp.maximum(greatest, end.log_lost) + math.log(_SLOTS)
+    found = _finish((end.log_unit, end.total, end.error), log_left_out, end.record.count <= rows)
+    return Integral(end.record, *found, end.log_ceiling)
 
 
-def add_up(term: Callable[[T], Array], blocks: T, is_needed: Array, zero: Array) -> Array:
-    """The sum of `term(block)` over a first axis, which can be differentiated.
+def add_up(term: Callable[[Array], Array], is_needed: Array, zero: Array) -> Array:
+    """The sum of `term(i)` wherever `is_needed[i]`, and it must be zero elsewhere. It can be differentiated.
 
-    Most blocks are needed nowhere. They are passed over in groups, since a step of a loop costs microseconds.
+    Few terms are needed. The others are passed over in groups, since a step of a loop costs microseconds.
     """
     size = math.isqrt(len(is_needed)) + 1
 
-    def over(part: Callable[[T, Array], Array], blocks: T, is_needed: Array) -> Array:
-        @functools.partial(jax.checkpoint, prevent_cse=False)
-        def if_needed(block: T, is_needed: Array) -> Array:
-            return loops.refine_if(is_needed, lambda: part(block, is_needed), zero)
+    def over(part: Callable[[Array, Array], Array], rows: Array, is_needed: Array) -> Array:
+        def step(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + loops.refine_if(
+                row[1], lambda: jax.checkpoint(part, prevent_cse=False)(*row), zero
+            ), None
 
-        return loops.scan(lambda total, x: (total + if_needed(*x), None), zero, (blocks, is_needed))[0]
+        return loops.scan(jax.checkpoint(step, prevent_cse=False), zero, (rows, is_needed))[0]
 
-    def in_groups(x: Array) -> Array:
-        padded = jnp.pad(x, [(0, -len(x) % size)] + [(0, 0)] * (x.ndim - 1))
-        return padded.reshape(-1, size, *x.shape[1:])
-
-    if len(is_needed) <= _FEW_BLOCKS:
-        return over(lambda block, _: term(block), blocks, is_needed)
-    of_group = functools.partial(over, lambda block, _: term(block))
-    return over(of_group, *jax.tree.map(in_groups, (blocks, is_needed)))
-
-
-def add_up_panels(term: Callable[[Array, Array], Array], left: Array, right: Array, zero: Array) -> Array:
-    """`add_up` over a record's panels, two at a time. `term` must be zero for one that is empty."""
-    pairs = left.reshape(-1, 2, *left.shape[1:]), right.reshape(-1, 2, *right.shape[1:])
-    return add_up(lambda pair: term(*pair), pairs, pairs[0] < pairs[1], zero)
+    is_needed = jnp.pad(is_needed, (0, -len(is_needed) % size)).reshape(-1, size)
+    rows = np.arange(is_needed.size, dtype=np.int32).reshape(is_needed.shape)
+    return over(functools.partial(over, lambda row, _: term(row)), jnp.asarray(rows), is_needed)

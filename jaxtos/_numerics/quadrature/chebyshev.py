@@ -81,11 +81,12 @@ def log_hidden_peak(logs: Array, log_roof: Array, may_hide: Array | bool) -> Arr
     A concave log lies under the secant on either side of a gap, carried across it. Between two zeros
     there is no secant, and the caller says whether mass `may_hide`.
     """
-    rises, none = jnp.diff(logs, axis=2), jnp.full_like(logs[:, :, :1], jnp.inf)
-    stretch = along_new_axis(np.diff(PLACES)[1:] / np.diff(PLACES)[:-1], logs[0, 0, 0])
-    from_left = jnp.concatenate([none, logs[:, :, 1:-1] + rises[:, :, :-1] * stretch], 2)
-    from_right = jnp.concatenate([logs[:, :, 1:-1] - rises[:, :, 1:] / stretch, none], 2)
-    seen = jnp.maximum(logs[:, :, :-1], logs[:, :, 1:])
+    padded = jnp.pad(logs, [(0, 0), (0, 0), (1, 1)] + [(0, 0)] * (logs.ndim - 3), constant_values=-jnp.inf)
+    before, start, end, after = (padded[:, :, i : i + NODES - 1] for i in range(4))
+    gaps = np.pad(np.diff(PLACES), 1, constant_values=1)
+    from_left = start + (start - before) * along_new_axis(gaps[1:-1] / gaps[:-2], logs[0, 0, 0])
+    from_right = end + (end - after) * along_new_axis(gaps[1:-1] / gaps[2:], logs[0, 0, 0])
+    seen = jnp.maximum(start, end)
     peak = jnp.minimum(finite_or(from_left, jnp.inf), finite_or(from_right, jnp.inf))
     is_hidden = jnp.where(seen == -jnp.inf, may_hide, peak > seen + _HIDDEN + 16 * rounding_error(seen))
     return jnp.where(is_hidden, jnp.minimum(peak, log_roof), -jnp.inf)
