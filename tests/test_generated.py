@@ -59,7 +59,7 @@ def test_a_slightly_wrong_answer_is_caught(seed):
 
 
 def test_every_value_of_every_axis_is_drawn():
-    structures = [draw_structure(seed) for seed in range(600)]
+    structures = [draw_structure(seed) for seed in range(900)]
     parts = [part for structure in structures for part in structure.parts]
     for axis, values in AXES.items():
         owners = parts if hasattr(parts[0], axis) and axis != "dtype" else structures

@@ -87,7 +87,7 @@ class GivenIndex(ComponentSampler):
                 choices = DrawStream(stream.seed, stream.fork(1), draws)
                 box, index = _draw_box(problem.base, concatenate([*weights]), is_point, choices)
                 levels = component_levels(stream.fork(2), problem, draws)
-                values = law.draw_in_box(Window(start, end, is_point), weights, levels, box)
+                values = law.draw_in_box(Window(start, end, jnp.asarray(is_point)), weights, levels, box)
             values = law.by_presence(jnp.where(box == INSIDE, y, values), jnp.nan)
             return jax.tree.map(lambda x: draws_first(x, problem), Outcome(Draws(y, values, index), box))
 

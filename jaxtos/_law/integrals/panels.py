@@ -53,7 +53,7 @@ _FIRST_EDGES = np.array([-np.inf, -8, 0, 8, np.inf])  # any would do; these suit
 _ROUNDS = (256, 1024)  # in float32 and float64, and more for each atom and each end of a support
 _UNSEEN = 1e6  # the log of a bound on a first panel, which is over any integral
 _LEAST = 2.0**12  # times the least float: under this the gaps between nodes would underflow
-_FEWEST_FLOATS = 8  # in a panel that is split; with no more, its nodes meet every one
+_FEWEST_FLOATS = 4  # times epsilon, in a panel that is split; with no more, its nodes meet every float
 _GAUSS = np.polynomial.legendre.leggauss(NODES - 2)
 
 # From a stream and draw indices: each value, and the ends of the interval that it stands for. Those are the
@@ -65,7 +65,7 @@ PanelSampler = Callable[[Stream, Array], tuple[Array, Array, Array]]
 def _in_logs(
     measured: tuple[Array, ...], grain: Array, is_final: Array, noise: Array, log_unit: Array
 ) -> tuple[Array, Array]:
-    """A step's last terms are at least 3% of it, and so are never taken for the rounding of the nodes."""
+    """The rounding of the nodes makes a smooth integrand rough, in proportion to its range."""
     top, mean, roughness, variation = measured
     roughness -= noise + 16 * rounding_error(top + log_unit) + jnp.minimum(16 * grain, 0.01) * variation
     return top + safe_log(mean), jnp.where(is_final, -jnp.inf, top + safe_log(roughness))

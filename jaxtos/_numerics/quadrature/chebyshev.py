@@ -23,6 +23,7 @@ NODES = 16
 PLACES, TO_TERMS = ChebyshevRule.of(NODES)
 _TO_INTEGRAL = chebyshev.chebint(TO_TERMS, lbnd=-1) / 2  # the terms of the integral from 0
 WEIGHTS = _TO_INTEGRAL.sum(0)
+_STEEPEST = 0.4  # of a panel's range, in one gap; a step that a node has met halfway takes a half
 _HIDDEN = 2.0  # a peak that may rise this many e-folds over its nodes is not resolved
 
 
@@ -62,17 +63,23 @@ def by_node(values: np.ndarray, like: Array) -> Array:
 
 
 def measure(logs: Array, weights: Array, last_terms: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
-    """The greatest of the logs. In that unit: the weighted sum, the last Chebyshev terms, and the range."""
+    """The greatest of the logs. In that unit: the weighted sum, the last Chebyshev terms, and the range.
+
+    The range is 0 if much of it is one step between two nodes, or if there are no last terms.
+    """
 
     def combine(a: list[Array], b: list[Array]) -> list[Array]:
-        return [lax.min(a[0], b[0]), *map(lax.add, a[1:], b[1:])]
+        return [*map(lax.add, a[:sums], b[:sums]), *map(lax.max, a[sums:], b[sums:])]
 
-    top = reduce_at_once(lax.max, logs, -np.inf, [2])
+    top, sums = reduce_at_once(lax.max, logs, -np.inf, [2]), 1 + len(last_terms)
     values = share(logs, top[:, :, None])
-    rows = [values, *(jnp.broadcast_to(x * values, values.shape) for x in (weights, *last_terms))]
-    starts = [np.array(i == 0, logs.dtype) for i in range(len(rows))]
-    least, total, *terms = barrier(lax.reduce(rows, starts, combine, [2]))
-    return top, total, sum(map(jnp.abs, terms), jnp.zeros_like(total)), 1 - least
+    rows = [jnp.broadcast_to(x * values, values.shape) for x in (weights, *last_terms)]
+    if last_terms:
+        rows += [1 - values, jnp.abs(jnp.diff(values, axis=2, prepend=values[:, :, :1]))]
+    found = barrier(lax.reduce(rows, [np.zeros((), logs.dtype)] * len(rows), combine, [2]))
+    variation, step = found[sums:] or [jnp.zeros_like(top)] * 2
+    roughness = sum(map(jnp.abs, found[1:sums]), jnp.zeros_like(top))
+    return top, found[0], roughness, jnp.where(step < _STEEPEST * variation, variation, 0)
 
 
 def log_hidden_peak(logs: Array, log_roof: Array, may_hide: Array | bool) -> Array:

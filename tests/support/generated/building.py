@@ -132,6 +132,10 @@ def arguments(s, inputs):
         found["k"] = _rank(s, s.k) if s.rule == "system" else inputs.get("k", s.k)
     if s.has_where:
         found["where"] = inputs["where"][..., placed(s)]
+    if s.index == "position":
+        found["index"] = jnp.argmax(inputs["chosen"][..., placed(s)], -1)
+    elif s.index == "mask":
+        found["index"] = inputs["chosen"][..., placed(s)]
     if s.x64 and s.dtype == "float32":  # SciPy's parts would make it float64
         found["dtype"] = np.float32
     return found

@@ -12,9 +12,9 @@ from scipy import stats
 
 import brute
 from conformance import FALSE_ALARM
+from generated.decided import Decided, reference_for
 from generated.inputs import require
 from generated.marginal import NEAREST
-from generated.reference import Reference
 
 DRAWS = 4000
 _ROUNDINGS = 8  # the manual's "within a few representable numbers"
@@ -63,9 +63,9 @@ def _point_value(reference):
 
 class _Judge:
     def __init__(self, structure, inputs):
-        self.s, self.inputs, self.reference = structure, inputs, Reference(structure, inputs)
+        self.s, self.inputs, self.reference = structure, inputs, reference_for(structure, inputs)
         self.eps = float(np.finfo(structure.dtype).eps)
-        promised = _ACCURACY if structure.factor == "none" else _ACCURACY_OF_INTEGRALS
+        promised = _ACCURACY if structure.factor == structure.index == "none" else _ACCURACY_OF_INTEGRALS
         self.accuracy = (_ACCURACY_OF_CLASSES if structure.has_users_class else promised)[structure.dtype]
         self.depth = max(1, -np.log(self.reference.mass()))
         # An answer in a window is a difference from the log mass, and takes on that log's rounding.
@@ -87,7 +87,7 @@ class _Judge:
     def conditioning(self, function, eps=None):
         """How far rounding the inputs can move `function(reference)`, plus the factor's grid's error."""
         value = function(self.reference)
-        spread = np.abs(function(Reference(self.s, self.inputs, stride=2)) - value)
+        spread = np.abs(function(self.reference.coarser()) - value)
         require(spread <= self.accuracy)
         for name, index in self.real_inputs():
             step = _ROUNDINGS * (eps or float(np.finfo(self.inputs[name].dtype).eps))
@@ -107,9 +107,8 @@ class _Judge:
     def point(self):
         value = _point_value(self.reference)
         require(np.isfinite(value) & (value > -600))
-        return _around(
-            value, self.accuracy * max(1, abs(value)) + self.rounding + self.conditioning(_point_value)
-        )
+        size = max(1, abs(value)) if self.s.index == "none" else 2
+        return _around(value, self.accuracy * size + self.rounding + self.conditioning(_point_value))
 
     def quantile(self):
         level = float(self.inputs["level"])
@@ -148,8 +147,28 @@ class _Judge:
         return _around(variance, 4 * shift * np.sqrt(variance) + shift**2)
 
     def index_probs(self):
+        """By relative error too, where the oracle can give that."""
         _, masses, error = self.integrals()
-        return _around(masses.sum(1), error)
+        if self.s.factor not in ("none", "regime"):
+            return _around(masses.sum(1), error)
+        self.reference = Decided(self.s, self.inputs)
+        least = np.finfo(self.s.dtype).tiny ** 0.5 + 1e9 * self.reference.left_out() / self.reference.mass()
+
+        def logs(reference):
+            return np.log(reference.quadrature[1].sum(1) + least)
+
+        self.accuracy = max(self.accuracy, _ACCURACY_OF_INTEGRALS[self.s.dtype])
+        relative = (
+            self.accuracy + _ROUNDINGS * self.eps * np.abs(logs(self.reference)) + self.conditioning(logs)
+        )
+        return (
+            _around(masses.sum(1), error)
+            if least > 1
+            else _around(
+                self.reference.quadrature[1].sum(1),
+                np.minimum(relative * np.exp(logs(self.reference)), error),
+            )
+        )
 
     def counts(self, least, most, summarise):
         """Binomial counts among the draws, whose probabilities lie from `least` to `most`."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from generated import marginal
+from generated.decided import Decided
 from generated.families import FAMILIES
 from generated.marginal import NEAREST, first_where
 from generated.reference import Reference
@@ -97,7 +98,7 @@ def _windows_for(s):
         return ("bulk", "rare and bounded", "narrow")
     if s.method == "rejection":
         return ("open", "bulk", "lower", "upper")
-    return WINDOWS[1:] if s.query == "log_mass" else WINDOWS
+    return WINDOWS[1:] if (s.query, s.index) == ("log_mass", "none") else WINDOWS
 
 
 def draw_case(rng, s, constants):
@@ -119,6 +120,14 @@ def draw_case(rng, s, constants):
     inputs["low"], inputs["high"] = windows.T if s.rule == "joint" else windows[0]
     reference = Reference(s, inputs)
     require(reference.mass() > (0.02 if s.method == "rejection" else 1e-200))
+    if s.index != "none":
+        _, masses = Decided(s, inputs).in_window
+        require((possible := np.flatnonzero(masses.sum(1) > 1e-150)).size)
+        inputs["chosen"] = (np.arange(n) == rng.choice(possible)) | (
+            rng.random(n) < 0.3 * (s.index == "mask")
+        )
+        reference = Decided(s, inputs)
+        require(reference.left_out() < 1e-9 * reference.mass())
 
     if s.query in ("quantile", "table"):
         tail = 10 ** rng.uniform(-2.5, -0.3)

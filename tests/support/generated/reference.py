@@ -18,8 +18,8 @@ from generated.marginal import NEAREST, Tails, between, first_where, just_under
 _SCORES = np.linspace(-12, 12, 241)
 # The tanh-sinh rule on (0, 1), which bears singular ends: each node's distance from 0, and its weight.
 _STEPS = np.arange(-30, 31) / 8
-_NODES = special.expit(np.pi * np.sinh(_STEPS))
-_WEIGHTS = np.pi * np.cosh(_STEPS) * _NODES * _NODES[::-1] / 8
+NODES = special.expit(np.pi * np.sinh(_STEPS))
+WEIGHTS = np.pi * np.cosh(_STEPS) * NODES * NODES[::-1] / 8
 _PANEL_TAILS = np.array([1e-20, 1e-14, 1e-10, 1e-7, 1e-5, 1e-3, 0.02, 0.1, 0.3, 0.5])
 
 
@@ -69,6 +69,9 @@ class Reference:
 
     def moved(self, **changes):
         return Reference(self.structure, self.inputs | changes, self.stride)
+
+    def coarser(self):
+        return Reference(self.structure, self.inputs, 2)
 
     def _tails(self, y):
         """Those of each component that is present, with a last axis for the factor."""
@@ -177,7 +180,7 @@ class Reference:
         kinks = map(marginal.kinks, self.structure.parts, self.values)
         edges = np.unique(np.clip(np.concatenate([edges, counts, *kinks]), first, last))
         widths = np.diff(edges)[:, None]
-        y, weights = (edges[:-1, None] + widths * _NODES).ravel(), (widths * _WEIGHTS).ravel()
+        y, weights = (edges[:-1, None] + widths * NODES).ravel(), (widths * WEIGHTS).ravel()
         y, weights = y[np.abs(y) > NEAREST], weights[np.abs(y) > NEAREST]
         masses = np.concatenate([self.densities(y) * weights, self.atoms(counts)], 1)
         return np.concatenate([y, counts]), masses / self.mass()

@@ -33,12 +33,15 @@ AXES = {
     "author": {"library": 4, "user": 1, "user, with no log tails": 1},
     "devices": {"one": 14, "shard_map": 4, "sharded jit": 3},
     "is_long": {False: 3, True: 1},
+    "index": {"none": 2, "position": 1, "mask": 1},
 }
 JOINT_QUERIES = ("log_mass", "log_prob", "draws")
 DIFFERENTIATED = ("log_mass", "cdf", "log_survival", "log_prob", "log_prob_by_index", "quantile")
 RANDOM_QUERIES = ("draws", "components", "expectation")
 _ROW_BY_ROW = (*DIFFERENTIATED, "draws", "components")  # quick enough for a long batch
 _OF_COMPONENTS = ("log_mass", *RANDOM_QUERIES)  # functions that take the components, and not a law
+_WITH_INDEX = ("log_mass", "cdf", "log_survival", "log_prob", "mean", "variance", "index_probs", "draws")
+FIRST_WITH_INDEX = 600  # the seeds under this keep their problems
 _MOST_COMPONENTS = 5  # the oracle visits 3^n states, and 5^n for joint ranks
 
 
@@ -73,6 +76,7 @@ class Structure:
     is_plain: bool
     variation: str
     devices: str = "one"
+    index: str = "none"  # the form of that keyword
     is_long: bool = False  # each case fills so many rows of a batch that it is worked in chunks
 
     @property
@@ -102,6 +106,7 @@ class Structure:
     def __str__(self):
         words = [str(self.seed), self.query, self.rule, self.factor, self.setting, self.dtype, self.devices]
         words += ["class"] * self.has_users_class + ["long"] * self.is_long
+        words += [self.index]
         return "-".join(x.replace(" ", "_") for x in words if x not in ("none", "one"))
 
 
@@ -202,12 +207,21 @@ def _can_be_long(s):
     return is_quick and s.setting in ("batch", "vmap", "grad")
 
 
+def _can_take_index(s):
+    """As far as the oracle can follow: it would need an integral for each node of a continuous factor."""
+    is_known = s.query in _WITH_INDEX and s.rule != "joint" and s.factor in ("none", "regime")
+    return is_known and s.method in ("auto", "pivot") and not (s.setting == "grad" and s.has_atoms)
+
+
 def _with_surroundings(s):
     """These axes have their own stream, so that a seed keeps its problem when their weights change."""
     rng = np.random.default_rng([s.seed, 4])
     parts = [replace(p, author=_pick(rng, "author", lambda x, p=p: _can_write(x, p, s))) for p in s.parts]
     s = replace(s, parts=tuple(parts), devices=_pick(rng, "devices", lambda x: _can_spread(x, s)))
     s = replace(s, is_long=_pick(rng, "is_long") and _can_be_long(s))
+    if s.seed >= FIRST_WITH_INDEX and _can_take_index(s):
+        s = replace(s, index=_pick(rng, "index"))
+        s = replace(s, is_long=s.is_long and s.index == "none")
     return s if _can_pass(s.passing, s) else replace(s, passing="inside")
 
 
@@ -221,7 +235,7 @@ def beyond_the_manual(s):
         replace(part, author="subclass") if part.library != "scipy" and rng.random() < 0.6 else part
         for part in s.parts
     ]
-    return replace(s, parts=tuple(parts), passing=_pick(rng, "passing"), variation="none")
+    return replace(s, parts=tuple(parts), passing=_pick(rng, "passing"), variation="none", index="none")
 
 
 def draw_structure(seed):

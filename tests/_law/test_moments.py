@@ -1,0 +1,55 @@
+"""Each integral over Y is right or refused, and so is its gradient."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+from tensorflow_probability.substrates.jax import distributions as tfd
+
+from jaxtos import OrderStatistic
+
+
+@pytest.mark.slow
+def test_gradient_beside_a_nearly_constant_component(dtype):
+    """The greatest moves with that component whenever it is the greatest."""
+
+    def expected_best(known, scale):
+        locs, scales = jnp.stack([0.2, known, 0.4]), jnp.stack([0.5, scale, 1.0])
+        return OrderStatistic(tfd.Normal(locs, scales), -1).mean()
+
+    known, scales = (
+        x.ravel().astype(dtype) for x in np.meshgrid([-0.3, 0.9, 1.0, 2.7], [1e-20, 1e-9, 1e-7, 1e-6, 1e-5])
+    )
+    found = jax.jit(jax.vmap(jax.grad(expected_best)))(known, scales)
+    expected = stats.norm.cdf(known[:, None].astype(float), [0.2, 0.4], [0.5, 1.0]).prod(1)
+    np.testing.assert_allclose(found, expected, rtol=2e-3 if dtype == np.float32 else 1e-6)
+
+
+def test_a_heavy_tail_is_right_or_nan():
+    """The last spread is a float32, but most of it comes from values that are not."""
+    sigmas = np.float32([0.5, 2, 4, 5, 7])
+    found = jax.jit(lambda x: OrderStatistic([tfd.LogNormal(0.0, x)], 1).stddev())(sigmas)
+    np.testing.assert_allclose(found, [*stats.lognorm(sigmas[:-1].astype(float)).std(), np.nan], rtol=2e-4)
+
+
+@pytest.mark.slow
+def test_components_that_underflow_together():
+    """In float32 both are often under the least float. An eager call then turns to float64."""
+
+    def probs(shapes):
+        return OrderStatistic(tfd.Gamma(shapes, 1.0), 1).index_probs()
+
+    shapes = np.float32([0.01, 0.03])
+    assert np.isnan(jax.jit(probs)(shapes)).all()
+    assert probs(shapes)[0] == pytest.approx(special.betainc(0.01, 0.03, 0.5), rel=2e-4)
+    with pytest.raises(ValueError, match="no float tells apart"):
+        probs(shapes / 10)
+
+
+def test_a_large_batch_has_bounded_memory():
+    means = jax.jit(lambda rates: OrderStatistic(tfd.Exponential(rates), 1).mean())
+    program = means.lower(jax.ShapeDtypeStruct((100_000, 3), np.float32)).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 1e8
+    rates = np.random.default_rng(0).lognormal(0, 3, (100_000, 3)).astype(np.float32)
+    np.testing.assert_allclose(program(rates), 1 / rates.sum(1), rtol=2e-5)
