@@ -182,7 +182,7 @@ _traced_one_hot = jit("n")(lambda index, *, n: _one_hot(index.astype(int), n))
 
 
 def with_index(rule: Rule, index: Any, n: int, names: Names | None) -> Rule:
-    """The rule, given that the components which `index` asks for supply Y. That may be such a rule already."""
+    """The rule, given that a component which `index` asks for supplies Y. `index` may be such a rule."""
     if isinstance(index, Deciding):
         return index.replace(rule=rule)
     check_size(rule.size(n).cells if rule.is_count else n, n)  # before the components are listed

@@ -1,4 +1,4 @@
-"""Which component decided, against closed forms and brute force. A program's cases are the rows of a batch."""
+"""Which component decided, against closed forms and brute force. Cases share a program as rows of a batch."""
 
 import itertools
 
@@ -167,7 +167,7 @@ DICE = np.array([[0.5, 0.3, 0.2], [0.1, 0.6, 0.3], [0.3, 0.3, 0.4]])
 @pytest.mark.slow("listed")
 @pytest.mark.parametrize("kind", ["whole", "listed"])
 def test_draws_with_ties(kind):
-    """Every outcome of three dice, given that the first holds the middle rank in a random order of the ties."""
+    """Every outcome of three dice, given that the first holds the middle rank, with ties in random order."""
     step, probs = (
         (1.0, stats.binom.pmf([0, 1, 2], 2, [[0.3], [0.6], [0.5]])) if kind == "whole" else (0.25, DICE)
     )
@@ -188,7 +188,7 @@ def test_draws_with_ties(kind):
 
 
 def test_draws_given_the_winner():
-    """Given that the first normal won, the gap is a truncated normal. The last two rows need the full search."""
+    """Given that the first normal won, the gap is a truncated normal. The third row needs the search."""
     rows = DUELS[[0, 2, 7, 9]].astype(np.float32)
     draws = sample_components(KEY, tfd.Normal(rows[:, ::2], rows[:, 1::2]), -1, index=0, shape=20_000)
     assert (draws.index == 0).all() and (draws.value == draws.components.max(-1)).all()
@@ -206,7 +206,7 @@ def test_draws_given_the_winner():
 
 @pytest.mark.slow
 def test_a_time_out_and_a_cure_beside_a_density():
-    """One part fails at rate 1. One is cured with chance 1/2, or fails at rate 2. A time-out may come at 1.5."""
+    """One part has the rate 1. One is cured with chance 1/2, or has the rate 2. A time-out may come."""
     cured = tfd.Mixture(tfd.Categorical(probs=[0.5, 0.5]), [tfd.Exponential(2.0), tfd.Deterministic(INF)])
     time_out = tfd.FiniteDiscrete([1.5, INF], probs=[0.25, 0.75])
     parts, late = [tfd.Exponential(1.0), cured, time_out], 0.5 + 0.5 * np.exp(-3)

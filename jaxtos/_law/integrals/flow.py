@@ -1,7 +1,7 @@
 """The derivative of the integral of a `Tally`, from a second pass over its panels.
 
 A member supplies the integral of f W. The change in its density f is the change in its cdf F, differentiated,
-so by parts it gives -W' dF and a term at each bound. That form needs no derivative of f, and so it holds for a
+so by parts it gives -W' dF and a term at each bound. That form needs no derivative of f. So it holds for a
 density that jumps at a point that moves, and does not cancel for a component that is nearly constant.
 
 It does cancel in a window that is a sliver of the member's tail, and it does not hold across atoms. There the
@@ -26,7 +26,7 @@ from jaxtos._law.integrals import members
 from jaxtos._law.integrals.grid import MOST_BLOCKS, Axis, Grid, has_plain_members, scores_of
 from jaxtos._law.integrals.panels import Nodes, panels_for
 from jaxtos._law.integrals.tally import Tally
-from jaxtos._numerics.floats import finite_or, number_or
+from jaxtos._numerics.floats import epsilon, finite_or, number_or
 from jaxtos._numerics.logspace import difference
 from jaxtos._numerics.quadrature.adaptive import Record, add_up
 from jaxtos._paths.path_sum import Weights
@@ -38,6 +38,7 @@ _MOVING_JUMPS = (
     "jax.lax.stop_gradient."
 )
 MOST_LOG_SCALE = 8.0  # of a density, beyond which the nodes were over 4 standard deviations from its spike
+_LOG_BULK = -3.0  # a panel with this much of a member's mass spans a good part of its spread
 _MOST_LOG_RATE = 60.0  # a tail that falls faster than this has underflowed, and has no digits
 
 
@@ -79,12 +80,17 @@ def _in_totals(logs: Array, log_total: Array) -> Array:
     return jnp.exp(jnp.where(jnp.isfinite(unit), logs - finite_or(unit, 0), -jnp.inf))
 
 
+def _nearer_tail(own: Weights) -> Array:
+    """`jnp.minimum` would share its derivative between the two at the median."""
+    return jnp.where(own.above < own.below, own.above, own.below)
+
+
 def _as_cdf_change(held: _Held, moving: Weights, scale: Array | float) -> Array:
     """Log weights of pivots whose change is dF. It has its digits in the nearer tail."""
     own = held.own
     is_upper = own.above < own.below
     step = jnp.where(is_upper, -_step(moving.above, own.above), _step(moving.below, own.below))
-    return jnp.where(held.by_parts, jnp.where(is_upper, own.above, own.below) + scale * step, -jnp.inf)
+    return jnp.where(held.by_parts, _nearer_tail(own) + scale * step, -jnp.inf)
 
 
 def _rates(own: Weights, log_parts: Array) -> tuple[Array, Array]:
@@ -112,7 +118,7 @@ def _inside(held: _Held, moving: Weights) -> Array:
         return in_totals(below, above, pivot).sum((1, 2))
     if tally.is_single and has_plain_members(tally.law):  # every node moves by the one pivot's -dF / f
         is_chosen = tally.among_chosen(own.replace(pivot=parts)).pivot > -jnp.inf
-        log_tail = jnp.where(held.by_parts & is_chosen, jnp.minimum(own.below, own.above), -jnp.inf)
+        log_tail = jnp.where(held.by_parts & is_chosen, _nearer_tail(own), -jnp.inf)
         log_reach = difference(log_tail, parts).max(0)
         shift = jnp.where(is_chosen, _step(changes, log_tail), 0).sum(0)
         rise, fall = _rates(own, parts + materialize(log_reach))
@@ -135,7 +141,8 @@ def _at_bounds(held: _Held, moving: tuple[Weights, Array]) -> Array:
 def _log_scale(law: OrderLaw, own: Weights, nodes: Nodes) -> Array:
     """The search has resolved every density that matters, but for the rounding of the nodes.
 
-    A spike that lies between two floats has no derivative that they can show, and so gives NaN.
+    A spike that lies between two floats has no derivative that they can show, and so gives NaN. So does one
+    of few floats beside atoms, whose density's derivative would cancel.
     """
 
     def rescaled() -> Array:
@@ -144,6 +151,8 @@ def _log_scale(law: OrderLaw, own: Weights, nodes: Nodes) -> Array:
         is_missed = (log_scale > MOST_LOG_SCALE) & (
             checked.log_mass > jnp.minimum(own.below, own.above).max(2)
         )
+        if law.has_atoms:
+            is_missed |= (nodes.grain > epsilon(law) ** 0.45) & (checked.log_mass > _LOG_BULK)
         log_scale = jnp.where(
             is_missed, jnp.nan, jnp.where(jnp.abs(log_scale) < MOST_LOG_SCALE, log_scale, 0)
         )

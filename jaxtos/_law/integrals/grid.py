@@ -135,7 +135,7 @@ class _Round(NamedTuple):
 
 @formula
 def _place(start: Array, end: Array, row: Array, cell: Array) -> tuple[Array, Array, Array]:
-    """A node's score, and the cosine and sine of its phase. A row's shift is its number with the bits reversed."""
+    """A node's score, and its phase's cosine and sine. A row's shift is its number with the bits reversed."""
     cell += sum(((row >> i) & 1).astype(cell.dtype) / 2 ** (i + 1) for i in range(MOST_BLOCKS.bit_length()))
     turns = cell * (_DETUNING / 2)
     turns = 2 * (turns - jnp.round(turns))
@@ -170,7 +170,7 @@ def _add_block(
     blocks: Array,
     rounding: Array,
 ) -> tuple[tuple[Array, ...], Array]:
-    """The new `_Round.sums`, and how far the spectrum is over its limit. The last halving's nodes count against it."""
+    """The new `_Round.sums`, and by how much the spectrum is over its limit."""
     kept, is_halving = jnp.where(blocks == 0, 0, share(old_unit, log_unit)), blocks & (blocks - 1) == 0
     whole = [kept * x + first + second for x, (first, second) in zip(sums, rows, strict=False)]
     last = [
@@ -236,7 +236,7 @@ def _one_round(axis: Axis, log_mass: Array, log_floor: Array, old: _Round) -> _R
 
 
 def _log_outside(axis: Axis, log_mass: Array, scores: Array, y: Array) -> Array:
-    """For each entry, a bound on its part past the first and last nodes: the lesser of Y's mass and the member's."""
+    """A bound on each entry's part past the outermost nodes: the lesser of Y's mass and the member's."""
     tally, law, sides = axis.tally, axis.tally.law, along_new_axis([-1, 1], axis.low)
     if axis.is_open:
         weights = [

@@ -1,7 +1,7 @@
 """The components at the nodes of some panels, with a check of each one's density against its own tails.
 
 Nodes can miss a spike or an atom, but tails miss nothing. So where a density does not explain how its tail
-changes across a panel, it is scaled to the panel's exact mass, and the mass that was out of place is in doubt.
+changes across a panel, it is scaled to the panel's exact mass, and what was out of place is in doubt.
 Arrays are [members, panels, nodes, *batch].
 """
 

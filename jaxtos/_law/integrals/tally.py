@@ -1,4 +1,4 @@
-"""What an integral over Y adds up: the part of Y's density that the chosen components supply, and its parts."""
+"""What an integral over Y adds up: the density that the chosen components supply, and its parts."""
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,7 @@ class Tally(Node):
         return logs if self.log_unit is None else logs - self.log_unit
 
     def of_atoms(self, own: Weights, pivots: Array | None = None) -> Array:
-        """The same from the masses of atoms, with ties in a random order. `pivots` may replace their weights."""
+        """The same from atoms' masses, with ties in a random order. `pivots` may replace their weights."""
         spread, log_widths = self.law.spread(own)
         if pivots is not None:
             spread = spread.replace(pivot=pivots[:, None])
