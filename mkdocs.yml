@@ -9,6 +9,7 @@ nav:
       - A credit basket: tutorials/credit.md
       - Quorum latency: tutorials/quorum.md
   - Real data and several ranks: ranks.md
+  - Which component decided: deciding.md
   - Lifetimes, cures and censoring: lifetimes.md
   - Systems: systems.md
   - Fault-tree files: fault-trees.md

@@ -4,6 +4,7 @@ import argparse
 import os
 
 import accelerator
+import deciding
 import jax
 import many
 import simulation
@@ -25,6 +26,7 @@ SECTIONS = {
     "growth": scaling.growth,
     "list": scaling.long_list,
     "ranks": ranks.run,
+    "deciding": deciding.run,
     "many": many.run,
     "accelerator": accelerator.run,
     "systems": systems.run,

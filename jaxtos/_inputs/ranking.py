@@ -51,7 +51,7 @@ def _masks_by_name(name: str, given: Mapping[Any, Any], names: Names | None, *, 
         return xp.concatenate([*map(xp.broadcast_to, columns, shapes)], -1)
     except (TypeError, ValueError):
         raise ValueError(
-            f"{name} has the shapes {dict(zip(names.keys, map(np.shape, masks), strict=True))}. Give each one "
+            f"{name} has the shapes {dict(zip(names.keys, map(np.shape, masks), strict=True))}. Give each "
             "the batch shape, and then an axis of components if that name stands for several."
         ) from None
 

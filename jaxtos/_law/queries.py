@@ -154,10 +154,10 @@ def log_prob_among(problem: ScalarProblem, y: Array, mask: Array, positions: Arr
     part = problem.replace(
         base=_with_chosen(problem.base, jnp.moveaxis(marked, 0, -1) / copies.astype(y.dtype))
     )
-    value = _log_density(part, y, may_be_infinite=False) if part.base.has_density else None
+    value = _log_density(part, y, may_be_infinite=False)
     if part.base.has_atoms or part.base.may_be_infinite:
         atom = _checked(part, lambda base, y: base.log_between(y, y), y)
-        value = atom if value is None else jnp.where(is_atom(problem, y), atom, value)
+        value = jnp.where(is_atom(problem, y), atom, value)
     value = jnp.where((y < problem.low) | (y > problem.high), -jnp.inf, difference(value, problem.log_weight))
     return jnp.where(problem.is_well_posed & ~jnp.isnan(y), if_resolved(problem, value), jnp.nan)
 
@@ -285,7 +285,8 @@ _find_support = jax.jit(lambda law: lax.stop_gradient(law.support()))
 @staged
 def _quantile(problem: ScalarProblem, u: Array) -> Array:
     law = lax.stop_gradient(problem).law.for_half_lines()
-    y = law.base.invert(*_find_support(law), _level_of(problem, u), law.log_mass)
+    low, high = _find_support(law)
+    y = law.base.invert(low, high, _level_of(problem, u), law.log_mass)
     found = _deliver_quantile(y, u, problem)
     return _checked_quantile(found, u, problem) if problem.base.is_coarse else found
 

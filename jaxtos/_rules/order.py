@@ -136,7 +136,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         width = self._width if size.is_serial else size.cells // 4  # the rest is for chances and draws
         return map_points(function, points, self.batch_shape, width)
 
-    def by_columns(self, function: Callable[[Point], T], members: Point) -> T:
+    def by_columns(self, function: Callable[[R], T], members: R) -> T:
         return map_columns(function, (members,), self.point_width)
 
     def is_cheap(self, batch: tuple[int, ...]) -> bool:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtos._batching.group import concatenate, count_components
 from jaxtos._batching.stack import Stack, build_groups, build_present_groups
 from jaxtos._families.blueprint import BatchMap
-from jaxtos._families.intervals import OpenEnds, Point
+from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax.concrete import show
 from jaxtos._jax.fusion import together
 from jaxtos._jax.node import Node, static
@@ -24,6 +24,7 @@ from jaxtos._paths.counting import CountSum
 from jaxtos._paths.path_sum import Weights
 from jaxtos._paths.ranks import kind_of_sum
 from jaxtos._rules.count import Counted
+from jaxtos._rules.independent import R
 from jaxtos._rules.rule import Rule
 
 T = TypeVar("T")
@@ -90,7 +91,7 @@ class VaryingRank(Counted):
     def is_valid(self) -> Array:
         return super().is_valid() & self.is_in_range
 
-    def by_columns(self, function: Callable[[Point], T], members: Point) -> T:
+    def by_columns(self, function: Callable[[R], T], members: R) -> T:
         return function(members)  # a column would need its own rank
 
     def paths(self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds) -> CountSum:

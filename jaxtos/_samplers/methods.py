@@ -29,8 +29,11 @@ _EXPECTED_CALLS = 200  # over which compiling is spread: a short simulation or f
 def sampler_named(method: str, request: Request) -> Sampler:
     """The sampler of that name. With a factor, a `BoxMethod` is wrapped so that the factor is drawn first."""
     sampler = _GIVEN_INDEX if method == "pivot" and request.rule.chosen is not None else METHODS[method]
-    is_conditional = request.dependence and isinstance(sampler, BoxMethod | GivenIndex)
-    return Conditional(sampler) if is_conditional else sampler
+    return (
+        Conditional(sampler)
+        if request.dependence and isinstance(sampler, BoxMethod | GivenIndex)
+        else sampler
+    )
 
 
 def choose_sampler(request: Request, count: int) -> Sampler:

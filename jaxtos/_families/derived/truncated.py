@@ -99,7 +99,8 @@ class Truncated(Derived):
         """`evaluate_with_tangent` for a base whose total moves too. The odds of the two sides stay still."""
         under, over = self.base.log_between(self.stack(self.low, x), self.stack(x, self.high))
         fixed, *sides = lax.stop_gradient((self, under, over))
-        point = Point(*(difference(side, fixed.log_mass) for side in sides), fixed.log_density(x))
+        log_cdf, log_sf = (difference(side, fixed.log_mass) for side in sides)
+        point = Point(log_cdf, log_sf, fixed.log_density(x))
         reach = finite_or(share(point.log_cdf + point.log_sf, point.log_density), 0)
         tangent = reach * (finite_or(over, 0) - finite_or(under, 0))
         return point, self._unless_point(tangent)

@@ -85,7 +85,7 @@ class AveragedScalar(Averaged, IntegratedFamily, ScalarWindowLaw[Survey]):
 
     def log_noise(self, x: Array) -> Array:
         def log_spread(law: OrderLaw | Decided, x: Array) -> tuple[Array, object]:
-            return jnp.add(*law.independent.log_tails(x)), []
+            return jnp.add(*(law.base if isinstance(law, Decided) else law).log_tails(x)), []
 
         survey = self._survey(log_spread, [x], none := self._like(x)[None] - jnp.inf)
         return self._add_up(survey, lambda law, x: (law.log_noise(x), []), [x], none)[0]

@@ -57,9 +57,7 @@ def weights_at_nodes(law: OrderLaw, nodes: Nodes, right: Array) -> Weights:
 
 
 @formula
-def _judge(
-    start: Weights, end: Weights, sums: tuple[Array, Array, Array], grain: Array, *, noise: float
-) -> Checked:
+def _judge(start: Weights, end: Weights, sums: tuple[Array, ...], grain: Array, *, noise: float) -> Checked:
     """`start` and `end` hold the tails at the two ends, and `sums` the rule's log mass and two hazards."""
     log_sum, log_rise, log_fall = sums
     log_mass = subtract_tails((start.below, end.below), (start.above, end.above)).inside

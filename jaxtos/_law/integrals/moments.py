@@ -161,11 +161,11 @@ class _Tails(adaptive.Integrand):
         law, nodes = self.law, self.panels.nodes(left, right)
         log_masses, first, second = _terms(law, self.centre, nodes, left, right)
         factors = jnp.stack([safe_log(-first), safe_log(first), second]) + nodes.log_speeds
-        logs = [log_masses + factors, log_masses[None]]
+        rows = [log_masses + factors, log_masses[None]]
         if law.is_coarse:
             log_noises = difference(law.base.evaluate_with_noise(nodes.points)[1], law.log_mass)
-            logs[1:1] = [log_noises + jnp.stack([jnp.maximum(factors[0], factors[1]), factors[2]])]
-        logs = materialize(jnp.concatenate(logs))
+            rows[1:1] = [log_noises + jnp.stack([jnp.maximum(factors[0], factors[1]), factors[2]])]
+        logs = materialize(jnp.concatenate(rows))
         if not self.panels.is_smooth:
             logs = jnp.where(nodes.weights > 0, logs, -jnp.inf)
         noise = noise_of(law) + 16 * rounding_error(log_masses.max(1))
@@ -350,9 +350,10 @@ def _finite_moments(law: InWindow) -> Moments:
     values = with_derivative(jnp.stack([first.value, second.value]), _change, inputs, is_exact=True)
     values = refuse_curvature(values, law.breakpoints())  # nor do the panels follow a kink
     is_lost = jnp.stack([first.is_lost, first.is_lost | second.is_lost])
-    return Moments(
-        *_deliver(first._replace(value=values[0]), second._replace(value=values[1]), centre), is_lost
+    mean, variance, stddev = _deliver(
+        first._replace(value=values[0]), second._replace(value=values[1]), centre
     )
+    return Moments(mean, variance, stddev, is_lost)
 
 
 def moments(law: InWindow) -> Moments:

@@ -69,7 +69,7 @@ class Record(NamedTuple):
     log_mass: Array  # of the last entry
     log_error: Array  # the greatest relative one of any entry, in the units of the last
     logs: Array
-    count: Array  # of the rows in use
+    used: Array  # how many rows
 
     @staticmethod
     def empty(rows: int, nodes: int, like: Array) -> "Record":
@@ -90,7 +90,7 @@ class Record(NamedTuple):
 
     def has_pairs(self) -> Array:
         """For each row of `pair`, whether any element uses it."""
-        return 2 * jnp.arange(len(self.left) // 2, dtype=np.int32) < self.count.max(initial=0)
+        return 2 * jnp.arange(len(self.left) // 2, dtype=np.int32) < self.used.max(initial=0)
 
 
 class Integral(NamedTuple):
@@ -176,9 +176,11 @@ def _over_entries(tree: T) -> T:
     """The greatest of each array along its first axis, in one kernel."""
     leaves, structure = jax.tree.flatten(tree)
     if len(leaves[0]) == 1:
-        return structure.unflatten([x[0] for x in leaves])
+        return jax.tree.unflatten(structure, [x[0] for x in leaves])
     starts = [np.array(-np.inf, x.dtype) for x in leaves]
-    return structure.unflatten(barrier(lax.reduce(leaves, starts, lambda a, b: [*map(lax.max, a, b)], [0])))
+    return jax.tree.unflatten(
+        structure, barrier(lax.reduce(leaves, starts, lambda a, b: [*map(lax.max, a, b)], [0]))
+    )
 
 
 def _bounds(waiting: _Waiting, log_unit: Array, log_ceiling: Array) -> Array:
@@ -193,8 +195,8 @@ def _best(keys: Array, waiting: _Waiting, counts: Array) -> _Next:
 
     def better(a: _Next, b: _Next) -> _Next:
         is_first = (a.key > b.key) | ((a.key == b.key) & (a.slot < b.slot))
-        return _Next(
-            *(lax.select(is_first, x, y) for x, y in zip(a[:-1], b[:-1], strict=True)), a.waiting + b.waiting
+        return jax.tree.map(functools.partial(lax.select, is_first), a, b)._replace(
+            waiting=a.waiting + b.waiting
         )
 
     rows = _Next(
@@ -204,13 +206,13 @@ def _best(keys: Array, waiting: _Waiting, counts: Array) -> _Next:
         waiting.right,
         counts.astype(np.int32),
     )
-    none = _Next(*(np.array(x, row.dtype) for x, row in zip((-np.inf, _SLOTS, 0, 0, 0), rows, strict=True)))
+    none = jax.tree.map(lambda x, row: np.array(x, row.dtype), _Next._make([-np.inf, _SLOTS, 0, 0, 0]), rows)
     return barrier(lax.reduce(rows, none, better, [0]))
 
 
 def _append(record: Record, halves: list[Array], is_kept: Array) -> Record:
     """A panel that is not kept goes past the end, and so is dropped."""
-    (first, second), recorded = is_kept.astype(np.int32), record.count
+    (first, second), recorded = is_kept.astype(np.int32), record.used
     rows = jnp.where(is_kept, jnp.stack([recorded, recorded + first]), len(record.left))
 
     def put(old: Array, rows: Array, new: Array) -> Array:
@@ -250,7 +252,7 @@ def _one_round(integrand: Integrand, old: _Round) -> _Round:
     minus_log_aim, verdicts = _over_entries((-log_aim, verdicts))
     verdict = _Verdict(*map(jnp.stack, zip(*verdicts, strict=True)))
     is_taken = verdict.log_failed == -jnp.inf
-    sums = _add_taken([old.total, old.error], halves, [*is_taken], old.log_unit, log_unit)
+    total, error = _add_taken([old.total, old.error], halves, [*is_taken], old.log_unit, log_unit)
 
     new = [left, right, logs[0][-1], verdict.log_relative_error + finite_or(log_unit[-1], 0), found.logs]
     is_kept = is_taken & (verdict.log_share > math.log(epsilon(left)))
@@ -284,7 +286,7 @@ def _one_round(integrand: Integrand, old: _Round) -> _Round:
         old.next.waiting > _CROWDED, waiting.born.astype(left.dtype), saturate(waiting.log_error)
     )
     following = _best(jnp.where(matters, keys, -jnp.inf), waiting, matters)
-    return _Round(old.done + 1, waiting, following, record, log_unit, *sums, log_lost, log_ceiling)
+    return _Round(old.done + 1, waiting, following, record, log_unit, total, error, log_lost, log_ceiling)
 
 
 @formula
@@ -327,7 +329,7 @@ def integrate(
     )
     greatest = _best(_bounds(end.waiting, end.log_unit, end.log_ceiling), end.waiting, end.waiting.born).key
     log_left_out = jnp.maximum(greatest, end.log_lost) + math.log(_SLOTS)
-    found = _finish((end.log_unit, end.total, end.error), log_left_out, end.record.count <= rows)
+    found = _finish((end.log_unit, end.total, end.error), log_left_out, end.record.used <= rows)
     return Integral(end.record, *found, end.log_ceiling)
 
 
