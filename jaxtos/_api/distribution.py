@@ -186,7 +186,7 @@ class Law(tfd.Distribution):
 
         def is_lost(found: np.ndarray) -> np.ndarray:
             if column and np.isnan(found[..., column]).any():
-                _check_depth(np.asarray(self._problem().log_weight, np.float64))
+                _check_depth(np.asarray(self._problem().log_weight))
             return found[..., 4 if column else 3] == 1
 
         return self._integrate(answer, is_lost, 1 + len(self._event_shape()))[..., column]

@@ -165,8 +165,8 @@ def check_system(column):
 @pytest.mark.parametrize(("row", "column"), EXCEPTIONS)
 def test_each_exception_raises(row, column):
     for check in (CHECKS | {"A `Rank`": [check_system]})[row]:
-        with pytest.raises((TypeError, ValueError), match=r"where|rank|Rank|array k|Dependent"):
-            check(COLUMNS[column])
+        with pytest.raises((TypeError, ValueError), match=r"where|rank|Rank|array k|Dependent|index"):
+            check((COLUMNS | {"`index`": Column({"index": 0})})[column])
 
 
 def test_a_factor_and_components_from_other_libraries():

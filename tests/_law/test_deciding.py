@@ -12,6 +12,7 @@ from tensorflow_probability.substrates.jax import distributions as tfd
 
 import brute
 import jaxtos
+import jaxtos.numpyro
 from conformance import KEY, assert_counts, assert_follows, assert_mean, assert_shares, differences
 from jaxtos import Dependent, OrderStatistic, Rank, log_mass, sample, sample_components
 
@@ -253,6 +254,14 @@ def test_the_law_given_an_index():
     np.testing.assert_allclose([law.mean(), law.variance()], [1 / 4 + 1 / 3, 1 / 16 + 1 / 9], rtol=2e-4)
     assert (law.log_prob(y, index="a") == -INF).all()
     assert jax.jit(lambda law: law.copy(low=0.5))(law).index_probs() == {"a": 0, "b": 1}
+
+
+@pytest.mark.slow
+def test_as_a_component_and_for_numpyro():
+    law = jaxtos.numpyro.OrderStatistic(tfd.Exponential(np.float32([1, 3])), -1, index=1)
+    assert log_mass([law, tfd.Exponential(1.0)], 1, 0.5) == pytest.approx(
+        np.log(4 * np.exp(-2) - 3 * np.exp(-2.5)), abs=2e-4
+    )
 
 
 @pytest.mark.slow

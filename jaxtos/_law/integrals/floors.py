@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._families.family import Family
+from jaxtos._families.traits import HasTraits
 from jaxtos._jax.node import Node, static
 from jaxtos._numerics.floats import finite_or
 from jaxtos._numerics.random import Level
@@ -48,3 +49,8 @@ def for_any_point(law: T) -> T:
         return part.replace(log_nothing=_LOG_NOTHING) if isinstance(part, Integrated) else part
 
     return jax.tree.map(floored, law, is_leaf=lambda part: isinstance(part, Integrated))
+
+
+def is_too_deep(law: HasTraits, log_mass: Array) -> Array:
+    """Whether what `for_any_point` took for nothing may have counted toward an integral of that size."""
+    return (log_mass < _LOG_NOTHING + 100) & (log_mass > -jnp.inf) & law.is_averaged

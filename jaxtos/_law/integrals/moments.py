@@ -19,7 +19,7 @@ from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.derivatives import refuse_curvature, with_derivative
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize, together
-from jaxtos._law.integrals.floors import Integrated, for_any_point
+from jaxtos._law.integrals.floors import Integrated, for_any_point, is_too_deep
 from jaxtos._law.integrals.flow import MOST_LOG_SCALE
 from jaxtos._law.integrals.members import noise_of
 from jaxtos._law.integrals.panels import Nodes, Panels, panels_for
@@ -43,6 +43,7 @@ from jaxtos._rules.window_law import InWindow
 _MOST_LOST = (5e-3, 1e-6)  # ten times what a mass may lose: these errors are summed with no regard to sign
 _LOG_PROBE_RATIO = math.log(256)  # between the distances at which a power tail's index is measured
 _MOST_TRUSTED = (1e14, 1e100)  # in float32 and float64: how far out an average or a black box is followed
+_LOG_NO_TAIL = -1e4  # no power of a float is so small. A family may hold its tail level out there.
 _FLOATS = 4  # an error of so many floats at the centre is a rounding of the inputs
 _OFF_MEDIAN = 0.3  # the centre's level is this near to 1/2, so it is within 2 standard deviations of the mean
 
@@ -203,7 +204,7 @@ def _beyond(logs: list[Array], log_reach: Array, log_floor: Array, power: int) -
     A tail that seems to diverge, but falls ever faster, may not.
     """
     near, middle, far = logs
-    has_tail = far > log_floor
+    has_tail = far > jnp.maximum(log_floor, _LOG_NO_TAIL)
     gap, drift = (middle - far) / _LOG_PROBE_RATIO - power, (2 * middle - near - far) / _LOG_PROBE_RATIO
     rounding = 1e-9 if is_double(far) else 1e-4  # of the index
     diverges = has_tail & (gap <= power * rounding)
@@ -321,11 +322,7 @@ def _moved(x: Array) -> Array:
 
 def _finite_moments(law: InWindow) -> Moments:
     like = jnp.zeros(law.batch_shape, law.dtype)
-    law, reach, log_floor = (
-        law.replace(base=for_any_point(law.base)),
-        like + largest(like) / 16,
-        like - jnp.inf,
-    )
+    reach, log_floor, is_lost = like + largest(like) / 16, like - jnp.inf, like > 0
     support = materialize(jnp.stack([x + like for x in lax.stop_gradient(law).support()]))
     if law.is_averaged or law.is_black_box:
         ratio = _MOST_TRUSTED[is_double(like)]
@@ -334,6 +331,8 @@ def _finite_moments(law: InWindow) -> Moments:
         log_floor = -2 * log(reach) - 40
         log_least = (log_floor + finite_or(lax.stop_gradient(law.log_mass), 0)).min(initial=0)
         law = law.replace(base=law.base.replace(log_floor=log_least))
+    else:
+        law, is_lost = law.replace(base=for_any_point(law.base)), is_too_deep(law, law.log_mass)
     fixed = lax.stop_gradient(law)
     centre, probes = _look_around(fixed, support, reach)
 
@@ -349,6 +348,7 @@ def _finite_moments(law: InWindow) -> Moments:
     inputs = law, centre, jnp.stack([first.log_unit, second.log_unit]), found.record.ends()
     values = with_derivative(jnp.stack([first.value, second.value]), _change, inputs, is_exact=True)
     values = refuse_curvature(values, law.breakpoints())  # nor do the panels follow a kink
+    first = first._replace(is_lost=first.is_lost | is_lost)
     is_lost = jnp.stack([first.is_lost, first.is_lost | second.is_lost])
     mean, variance, stddev = _deliver(
         first._replace(value=values[0]), second._replace(value=values[1]), centre

@@ -15,7 +15,7 @@ from jaxtos._jax.derivatives import with_derivative
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.loops import refine_if
 from jaxtos._law.integrals import grid, members
-from jaxtos._law.integrals.floors import for_any_point
+from jaxtos._law.integrals.floors import for_any_point, is_too_deep
 from jaxtos._law.integrals.flow import Route, guard_derivatives, relative_change
 from jaxtos._law.integrals.grid import Grid
 from jaxtos._law.integrals.panels import Panels, PanelSampler, panels_for
@@ -89,7 +89,11 @@ class _Supply(adaptive.Integrand):
 def _search(tally: Tally, low: Array, high: Array, log_floor: Array) -> tuple[Array, Record]:
     panels = panels_for(tally.law, tally.law)
     found = panels.integrate(_Supply(tally, panels), panels.edges(*tally.law.clip(low, high)), log_floor)
-    return jnp.where(found.is_sure(log_floor), found.log_total, jnp.nan), found.record
+    log_whole = found.log_total[-1] + (0 if tally.log_unit is None else tally.log_unit)
+    is_sure = found.is_sure(log_floor) & ~(
+        is_too_deep(tally.law, log_whole) & (found.log_total[-1] > log_floor[-1])
+    )
+    return jnp.where(is_sure, found.log_total, jnp.nan), found.record
 
 
 def _finite_part(tally: Tally, low: Array, high: Array, log_floor: Array, *, is_open: bool) -> Supplied:
