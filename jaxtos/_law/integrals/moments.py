@@ -31,6 +31,7 @@ from jaxtos._numerics.floats import (
     from_ordinal,
     is_double,
     largest,
+    log_near_underflow,
     saturate,
     to_ordinal,
 )
@@ -201,7 +202,7 @@ class _Tails(adaptive.Integrand):
 def _beyond(logs: list[Array], log_reach: Array, log_floor: Array, power: int) -> tuple[Array, Array, Array]:
     """From a tail at three rising distances: the log of a moment's rest, of its error, and if it diverges.
 
-    A tail that seems to diverge, but falls ever faster, may not.
+    A tail that seems to diverge, but falls ever faster or has not begun to, may not.
     """
     near, middle, far = logs
     has_tail = far > jnp.maximum(log_floor, _LOG_NO_TAIL)
@@ -211,7 +212,7 @@ def _beyond(logs: list[Array], log_reach: Array, log_floor: Array, power: int) -
     log_rest = jnp.where(has_tail & ~diverges, far + power * log_reach + log(power / gap), -jnp.inf)
     log_error = log_rest + safe_log((jnp.abs(drift) - rounding) / gap * (1 + 1 / (gap * _LOG_PROBE_RATIO)))
     log_error = jnp.where(log_rest == -jnp.inf, log_rest, log_error)
-    is_unknown = jnp.isnan(far) | (diverges & (drift > rounding - 0.01 * gap))
+    is_unknown = jnp.isnan(far) | (diverges & ((drift > rounding - 0.01 * gap) | (gap + power < 1e-3)))
     return log_rest, jnp.where(is_unknown, jnp.inf, log_error), diverges
 
 
@@ -229,11 +230,14 @@ def _about_centre(
     log_totals: list[Array],
     log_errors: list[Array],
     probes: list[list[Array]],
-    far: tuple[Array, Array],
+    far: tuple[Array, Array, Array],
     centre: Array,
     log_mass: Array,
 ) -> list[_About]:
-    """From the entries of `_Tails`, and each side's probes. `far` is their reach and their floor."""
+    """From the entries of `_Tails`, and each side's probes.
+
+    `far` has their reach, the floor under which a tail counts as zero, and how far out the moments have mass.
+    """
     found, most = [], adaptive.MOST_ERROR[is_double(centre)] + 8 * rounding_error(log_mass)
     for power, sides, log_error in (
         (1, log_totals[:2], log_add(*log_errors[:2])),
@@ -242,6 +246,7 @@ def _about_centre(
         rests, errors, diverges = zip(*(_beyond(x, log(far[0]), far[1], power) for x in probes), strict=True)
         under, over = map(log_add, sides, rests)
         log_size, log_error = log_add(under, over), jnp.maximum(log_error, jnp.maximum(*errors))
+        log_error = jnp.maximum(log_error, far[1] + power * safe_log(far[2]))
         log_rounding = power * safe_log(_FLOATS * epsilon(centre) * jnp.abs(centre))
         is_lost = ~(log_error <= jnp.maximum(log_size + log(most), log_rounding)) | jnp.isnan(log_size)
         if log_noises := log_totals[3:-1]:
@@ -327,8 +332,8 @@ def _finite_moments(law: InWindow) -> Moments:
     if law.is_averaged or law.is_black_box:
         ratio = _MOST_TRUSTED[is_double(like)]
         reach = jnp.minimum(reach, ratio * jnp.maximum(finite_or(jnp.abs(support), 0).max(0), 1))
-    if isinstance(law.base, Integrated):  # a tail under this adds nothing, even at the reach
-        log_floor = -2 * log(reach) - 40
+    if isinstance(law.base, Integrated):  # a factor's own values may underflow beyond this
+        log_floor = like + log_near_underflow(like)
         log_least = (log_floor + finite_or(lax.stop_gradient(law.log_mass), 0)).min(initial=0)
         law = law.replace(base=law.base.replace(log_floor=log_least))
     else:
@@ -342,7 +347,11 @@ def _finite_moments(law: InWindow) -> Moments:
         edges = jnp.concatenate([edges[:1], clamp(centre, edges[:-1], edges[1:]), edges[-1:]])
     floors = along_new_axis([-np.inf] * (3 + 2 * law.is_coarse) + [0], like) + like
     found = panels.integrate(_Tails(fixed, centre, panels), edges, floors, centre, logs_kept=0)
-    sides, far = [[*side] for side in probes], (reach, log_floor)
+    sides, far = [[*side] for side in probes], (reach, log_floor, like)
+    if isinstance(law.base, Integrated):
+        record = found.record
+        distances = jnp.maximum(jnp.abs(record.left - centre), jnp.abs(record.right - centre))
+        far = reach, log_floor, jnp.where(record.left < record.right, distances, 0).max(0)
     first, second = _about_centre([*found.log_total], [*found.log_error], sides, far, centre, fixed.log_mass)
 
     inputs = law, centre, jnp.stack([first.log_unit, second.log_unit]), found.record.ends()

@@ -183,10 +183,9 @@ def _over_entries(tree: T) -> T:
     )
 
 
-def _bounds(waiting: _Waiting, log_unit: Array, log_ceiling: Array) -> Array:
+def _bounds(waiting: _Waiting, total: Array, log_ceiling: Array) -> Array:
     """An integrand that is zero wherever it is defined, which is nearly everywhere, has the integral zero."""
-    is_moot = waiting.is_blind & (log_unit[-1] == -jnp.inf)
-    is_moot &= waiting.log_bound < math.log(AIM[is_double(log_unit)])
+    is_moot = waiting.is_blind & (total[-1] == 0) & (waiting.log_bound < math.log(AIM[is_double(total)]))
     return jnp.where(is_moot, -jnp.inf, waiting.log_bound + jnp.where(waiting.born < 0, log_ceiling, 0))
 
 
@@ -259,9 +258,7 @@ def _one_round(integrand: Integrand, old: _Round) -> _Round:
     record = _append(old.record, new, is_kept)
 
     slots = lax.broadcasted_iota(np.int32, waiting.left.shape, 0)
-    spare = _best(
-        jnp.where(slots == slot, -jnp.inf, -_bounds(waiting, log_unit, log_ceiling)), waiting, slots
-    )
+    spare = _best(jnp.where(slots == slot, -jnp.inf, -_bounds(waiting, total, log_ceiling)), waiting, slots)
     born, is_blind = (jnp.broadcast_to(x, left.shape) for x in (old.done, found.is_blind))
     waiting = materialize(
         jax.tree.map(
@@ -281,7 +278,7 @@ def _one_round(integrand: Integrand, old: _Round) -> _Round:
     )
     log_lost = jnp.maximum(old.log_lost, jnp.where(is_live, -spare.key, -jnp.inf))
     # A panel that is left out biases the total, so it is held to less than the aim.
-    matters = _bounds(waiting, log_unit, log_ceiling) > -minus_log_aim - 2
+    matters = _bounds(waiting, total, log_ceiling) > -minus_log_aim - 2
     keys = jnp.where(
         old.next.waiting > _CROWDED, waiting.born.astype(left.dtype), saturate(waiting.log_error)
     )
@@ -327,7 +324,7 @@ def integrate(
         functools.partial(_one_round, integrand),
         start,
     )
-    greatest = _best(_bounds(end.waiting, end.log_unit, end.log_ceiling), end.waiting, end.waiting.born).key
+    greatest = _best(_bounds(end.waiting, end.total, end.log_ceiling), end.waiting, end.waiting.born).key
     log_left_out = jnp.maximum(greatest, end.log_lost) + math.log(_SLOTS)
     found = _finish((end.log_unit, end.total, end.error), log_left_out, end.record.used <= rows)
     return Integral(end.record, *found, end.log_ceiling)
