@@ -133,7 +133,8 @@ class Arguments(Node):
         try:
             return np.broadcast_shapes(*shapes, low, high, self.rule.batch_shape)
         except ValueError:
-            ranks = f", k, where and index have {self.rule.batch_shape}" if self.rule.batch_shape else ""
+            names = "k and where" if self.rule.chosen is None else "k, where and index"
+            ranks = f", {names} have {self.rule.batch_shape}" if self.rule.batch_shape else ""
             raise ValueError(
                 f"The batch shapes do not broadcast: components have {shapes}{ranks}, "
                 f"low has {low} and high has {high}. Reshape them so that they do."
