@@ -23,7 +23,15 @@ from jaxtos._law.gradient import is_reparameterised
 from jaxtos._law.problem import Problem
 from jaxtos._law.request import Request
 from jaxtos._law.sensitivity import differentiable, nan_where_nan
-from jaxtos._law.solving import check_cells, is_known, out_of_digits, prepare, structure_of, unresolved
+from jaxtos._law.solving import (
+    check_cells,
+    is_known,
+    out_of_digits,
+    prepare,
+    sparing,
+    structure_of,
+    unresolved,
+)
 from jaxtos._numerics.floats import is_double, log_near_underflow
 from jaxtos._rules.rule import Rule
 from jaxtos._rules.window_law import WindowLaw
@@ -31,6 +39,8 @@ from jaxtos._rules.window_law import WindowLaw
 # Under this log mass, a float32 density in the window is a difference of logs with fewer than 5 digits.
 _DEEP = -100.0
 _TOO_DEEP = (-2e5, -1e14)  # and under these, one in float32 and in float64 has fewer than 2
+
+Summary = Callable[[Request, Any], Array]  # of a request, and its `Problem` if that is at hand
 
 
 def _slicer(batch: tuple[int, ...], slices: Any) -> Any:
@@ -159,29 +169,28 @@ class Law(tfd.Distribution):
         return ValueError(unresolved(request, is_over_y=is_over_y))
 
     @usual_settings()
-    def _integrate(
-        self, answer: Callable[[Request], Array], is_lost: Callable[[np.ndarray], Any], event_rank: int
-    ) -> Array:
+    def _integrate(self, answer: Summary, is_lost: Callable[[np.ndarray], Any], event_rank: int) -> Array:
         """An integral over Y. If its values are known it can raise, once it has tried float64."""
         check_x64(self.dtype == np.float64, "This law")
+
+        def in_own_dtype(request: Request, solved: Problem | None = None) -> Array:
+            return answer(request, solved).astype(self.dtype)
+
         if not is_known(request := self._arguments().request()):
             check_cells(request)
-            return differentiable(lambda x: answer(x).astype(self.dtype), request, event_rank=event_rank)
-
-        def in_own_dtype(request: Request) -> Array:
-            return answer(request).astype(self.dtype)
-
-        with eval_context():
-            is_deep = bool((np.asarray(self._problem().log_weight) < _DEEP).any())
+            return differentiable(in_own_dtype, request, event_rank=event_rank)
+        problem = self._problem()
+        with eval_context(), sparing(request, has_integral=True):
+            is_deep = bool((np.asarray(problem.log_weight) < _DEEP).any())
             found = self._in_float64(in_own_dtype) if is_deep else None
-            found = in_own_dtype(request) if found is None else found
+            found = in_own_dtype(request, problem) if found is None else found
             if np.any(is_lost(np.asarray(found))) and not is_deep:
                 found = found if (wider := self._in_float64(in_own_dtype)) is None else wider
         if np.any(is_lost(np.asarray(found))):
             raise self._failure(is_over_y=True)
         return found
 
-    def _moment(self, answer: Callable[[Request], Array], column: int) -> Array:
+    def _moment(self, answer: Summary, column: int) -> Array:
         """One column of `summaries.mean_and_spread`, or of an answer like it."""
 
         def is_lost(found: np.ndarray) -> np.ndarray:

@@ -97,10 +97,10 @@ class JointOrderStatistics(LawOfArguments):
         return law._ask(queries.joint_log_prob, y, **options)
 
     def _mean(self) -> Array:
-        return self._moment(joint_moments, 0)
+        return self._moment(lambda request, _: joint_moments(request), 0)
 
     def _variance(self) -> Array:
-        return self._moment(joint_moments, 1)
+        return self._moment(lambda request, _: joint_moments(request), 1)
 
     def log_mass(self) -> Array:
         """The log probability that every rank lies in its window, of the batch shape.

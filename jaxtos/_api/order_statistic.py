@@ -1,5 +1,6 @@
 """The law of a bounded order statistic, as a TFP distribution."""
 
+import functools
 import math
 from typing import Any
 
@@ -12,10 +13,10 @@ from jaxtos._api.distribution import Law, LawOfArguments, ScalarDistribution
 from jaxtos._families.blueprint import Blueprint
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.ranking import read_index
+from jaxtos._jax.concrete import is_concrete
 from jaxtos._law import queries, summaries
+from jaxtos._law.deciding.places import KnownWindow
 from jaxtos._law.deciding.rule import Deciding
-from jaxtos._law.request import Request
-from jaxtos._law.solving import check_size
 from jaxtos._paths.path_sum import INSIDE, OVER, UNDER
 from jaxtos._rules.rule import Rule
 
@@ -117,16 +118,11 @@ class OrderStatistic(LawOfArguments, ScalarDistribution):
         return self._moment(summaries.mean_and_spread, 2)
 
     def _places(self, cell: int) -> Any:
-        state = self._state
-
-        def answer(request: Request) -> Array:
-            if cell != INSIDE:  # the closed form for many copies would subtract
-                check_size(request.rule.size(request.n).cells, request.n)
-                request = request.replace(stacks=tuple(stack.one_by_one() for stack in request.stacks))
-            return summaries.places(
-                request, cell=cell, is_open=state.is_open, is_one_value=state.is_one_value
-            )
-
+        state, request = self._state, self._state.request()
+        ends = request.low, request.high
+        is_apart = any(state.is_open) or (all(map(is_concrete, ends)) and bool(np.less(*ends).all()))
+        window = KnownWindow(all(state.is_open), state.is_one_value, not is_apart)
+        answer = functools.partial(summaries.places, cell=cell, window=window)
         return state.label(self._integrate(answer, np.isnan, 1))
 
     def index_probs(self) -> Any:

@@ -19,6 +19,7 @@ from jaxtos._jax.meshes import on_any_mesh
 from jaxtos._jax.settings import usual_settings
 from jaxtos._jax.varying import in_shard_map
 from jaxtos._law import batches
+from jaxtos._law.integrals.grid import is_worth_compiling
 from jaxtos._law.problem import Problem, build, solve
 from jaxtos._law.request import Request
 from jaxtos._paths.ranks import MOST_CELLS
@@ -26,6 +27,7 @@ from jaxtos._rules.size import is_block
 from jaxtos._rules.window_law import WindowLaw
 
 _MOST_SUPPORTS = 10_000  # with more, checking them first would slow a call that is in order
+_FEW_CELLS = 64  # the full search then takes about a millisecond, as reading the arguments does
 _VALUES_PER_ROW = 4  # that each kernel reads or writes for a component, roughly
 _UNRESOLVED_FACTOR = (
     "The average over the factor did not reach its accuracy. Check that fn gives valid parameters wherever "
@@ -163,6 +165,17 @@ def is_known(request: Request) -> bool:
     return all(map(is_concrete, jax.tree.leaves(request))) and not in_shard_map()
 
 
+def sparing(request: Request, *, has_integral: bool = False) -> contextlib.AbstractContextManager[object]:
+    """A context for a call that is known now. A few integrals are over before the cheap rule compiles."""
+    has_integral = has_integral or request.rule.chosen is not None
+    is_small = not request.dependence and request.size.cells * math.prod(request.batch_shape) <= _FEW_CELLS
+    return (
+        is_worth_compiling(False)
+        if has_integral and is_small and is_known(request)
+        else contextlib.nullcontext()
+    )
+
+
 def check_size(cells: int, n: int) -> None:
     if cells > MOST_CELLS:
         raise ValueError(
@@ -179,7 +192,7 @@ def prepare(request: Request, *, needs_mass: bool = True, block: int = 0) -> Pro
     """Concrete arguments are solved at once, even inside a caller's `jit`, so that they can raise."""
     check_cells(request)
     can_raise = is_known(request)
-    with eval_context() if can_raise else contextlib.nullcontext():
+    with eval_context() if can_raise else contextlib.nullcontext(), sparing(request):
         if can_raise and needs_mass:
             _check_supports(request)
         problem, is_well_posed = _solve(request, block=0 if can_raise else block)

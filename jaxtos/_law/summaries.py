@@ -1,4 +1,4 @@
-"""The answers that are integrals over Y. Each solves its request a chunk of the batch at a time."""
+"""The answers that are integrals over Y. A large batch is solved and integrated a chunk at a time."""
 
 from collections.abc import Callable
 
@@ -6,28 +6,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._law import batches
 from jaxtos._law.deciding.law import LANES
-from jaxtos._law.deciding.places import place_probabilities
+from jaxtos._law.deciding.places import KnownWindow, place_probabilities
 from jaxtos._law.integrals import moments
 from jaxtos._law.problem import ScalarProblem, solve
 from jaxtos._law.queries import if_resolved
 from jaxtos._law.request import Request
-from jaxtos._law.solving import width_of
+from jaxtos._law.solving import check_size, width_of
+from jaxtos._paths.path_sum import INSIDE
 
 
-def _in_chunks(answer: Callable[[ScalarProblem], Array], request: Request) -> Array:
+def _in_chunks(
+    answer: Callable[[ScalarProblem], Array], request: Request, solved: ScalarProblem | None
+) -> Array:
+    """If the request has been `solved` already, that spares a small batch the weighing of its window."""
+    width = LANES * width_of(request)
     with quick_compile_from_order(0):
-        return batches.in_chunks(
-            lambda job: answer(solve(job.request)), batches.Job(request), LANES * width_of(request)
-        )
+        if solved is not None and batches.count_chunks(request, width) == 1:
+            return answer(solved)
+        return batches.in_chunks(lambda job: answer(solve(job.request)), batches.Job(request), width)
 
 
 @jit()
-def mean_and_spread(request: Request) -> Array:
+def mean_and_spread(request: Request, solved: ScalarProblem | None) -> Array:
     """As [*batch, 5]: the mean, the variance and its root, and a 1 if the first is lost, or the others."""
 
     def answer(problem: ScalarProblem) -> Array:
@@ -37,16 +41,21 @@ def mean_and_spread(request: Request) -> Array:
         found = jnp.where(problem.is_point, at_point, jnp.stack([mean, *spreads, *is_lost]))
         return jnp.where(problem.is_well_posed, found, jnp.nan)
 
-    return jnp.moveaxis(_in_chunks(answer, request), 0, -1)
+    return jnp.moveaxis(_in_chunks(answer, request, solved), 0, -1)
 
 
-@jit("cell", "is_open", "is_one_value")
-def places(request: Request, *, cell: int, is_open: OpenEnds, is_one_value: bool) -> Array:
+@jit("cell", "window")
+def places(request: Request, solved: ScalarProblem | None, *, cell: int, window: KnownWindow) -> Array:
     """See `place_probabilities`. Here the components are in the user's order, on the last axis."""
+    if cell != INSIDE and any(
+        stack.copies > 1 for stack in request.stacks
+    ):  # their closed form would subtract
+        check_size(request.rule.size(request.n).cells, request.n)
+        request, solved = request.replace(stacks=tuple(x.one_by_one() for x in request.stacks)), None
 
     def answer(problem: ScalarProblem) -> Array:
-        found = place_probabilities(problem, cell, is_open, is_one_value=is_one_value)
+        found = place_probabilities(problem, cell, window)
         return jnp.where(problem.is_well_posed, found, jnp.nan)
 
-    found = _in_chunks(answer, request)
+    found = _in_chunks(answer, request, solved)
     return jnp.moveaxis(found[np.argsort(request.positions())] if request.runs else found, 0, -1)

@@ -25,7 +25,7 @@ from jaxtos._law.batches import in_chunks_under_vmap
 from jaxtos._law.gradient import biased, with_implicit_gradient
 from jaxtos._law.problem import Problem, build, solve
 from jaxtos._law.request import Request
-from jaxtos._law.solving import check_cells, is_known, prepare
+from jaxtos._law.solving import check_cells, is_known, prepare, sparing
 from jaxtos._numerics.random import Stream
 from jaxtos._rules.window_law import InWindow
 from jaxtos._samplers.draws import DependentDraws, Draws, Outcome
@@ -129,10 +129,11 @@ class Plan:
             self.sampler.check_solved(source := prepare(request), math.prod(self.shape))
         if 0 in self.shape + request.batch_shape:
             return self._no_draws(request)
-        if self.with_components:
-            results, is_well_posed = _sample_components(key, source, request.positions(), plan=self)
-        else:
-            results, is_well_posed = _sample(key, source, plan=self)
+        with sparing(request):
+            if self.with_components:
+                results, is_well_posed = _sample_components(key, source, request.positions(), plan=self)
+            else:
+                results, is_well_posed = _sample(key, source, plan=self)
         if (
             can_raise
             and source is request

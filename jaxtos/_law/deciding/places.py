@@ -1,12 +1,12 @@
 """The chance that each component comes before the one that supplies Y, is that one, or comes after it."""
 
 import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._batching.group import concatenate, split_members
-from jaxtos._families.intervals import OpenEnds
 from jaxtos._law.deciding.law import Decided
 from jaxtos._law.factor.averaged import Averaged
 from jaxtos._law.integrals import supply
@@ -18,6 +18,14 @@ from jaxtos._paths.path_sum import INSIDE
 from jaxtos._rules.order import OrderLaw
 
 
+class KnownWindow(NamedTuple):
+    """What is known of every element's window at trace time. Each fact spares some code."""
+
+    is_open: bool  # at both ends
+    is_one_value: bool
+    may_be_point: bool
+
+
 def _log_parts(
     law: OrderLaw | Decided,
     low: Array,
@@ -26,27 +34,26 @@ def _log_parts(
     log_unit: Array,
     *,
     cell: int,
-    is_open: OpenEnds,
-    is_one_value: bool,
+    window: KnownWindow,
 ) -> tuple[Array, object]:
     """A `Question` whose entries are those of a `Tally`."""
     tally = (law.tally if isinstance(law, Decided) else Tally(law)).replace(cell=cell, log_unit=log_unit)
     shape = jnp.broadcast_shapes(law.batch_shape, low.shape)
     base, low, high = tally.law, jnp.broadcast_to(low, shape), jnp.broadcast_to(high, shape)
     weights, _, _ = base.weigh(low, high, (False, False))
-    if not is_one_value:
+    if not window.is_one_value:
         floor = jnp.full_like(low, log_near_underflow(low))
-        logs = supply.integrate(tally, low, high, floor, is_open=all(is_open)).log_total
+        logs = supply.integrate(tally, low, high, floor, is_open=window.is_open).log_total
     elif base.has_atoms or base.may_be_infinite:
         logs = tally.of_atoms(concatenate([*weights]))
     else:
         return tally.of_densities(concatenate([*weights])), weights
-    if base.has_density and not any(is_open):
+    if base.has_density and window.may_be_point:
         logs = jnp.where(is_point, tally.of_densities(concatenate([*weights])), logs)
     return logs, weights
 
 
-def place_probabilities(problem: ScalarProblem, cell: int, is_open: OpenEnds, *, is_one_value: bool) -> Array:
+def place_probabilities(problem: ScalarProblem, cell: int, window: KnownWindow) -> Array:
     """As [n, *batch], in the order of the groups. They are all NaN where any one missed its accuracy.
 
     Unless the cell is `INSIDE`, the members must have no copies.
@@ -54,7 +61,7 @@ def place_probabilities(problem: ScalarProblem, cell: int, is_open: OpenEnds, *,
     base, groups = problem.base, problem.base.independent.groups
     if cell == INSIDE and len(groups) == groups[0].size == 1:  # every copy has an equal share
         return jnp.full((groups[0].copies, *problem.batch_shape), 1 / groups[0].copies, problem.low.dtype)
-    question = functools.partial(_log_parts, cell=cell, is_open=is_open, is_one_value=is_one_value)
+    question = functools.partial(_log_parts, cell=cell, window=window)
     points = problem.low, problem.high, problem.is_point, finite_or(lax.stop_gradient(problem.log_weight), 0)
     if isinstance(base, Averaged):
         entries = 1 + sum(group.size for group in groups)

@@ -44,6 +44,8 @@ _FIRST_REACH = 8.5  # in scores, which is enough for a chance of 1e-4 in float32
 _DETUNING = 0.2
 _LOG_JUMP = -8.0  # a member whose two tails are under this at neighbouring nodes is a spike between them
 
+is_worth_compiling = jax.make_user_context(default_value=True)  # a part of `jax.jit`'s key
+
 
 class Grid(NamedTuple):
     start: Array  # the scores that it spans
@@ -66,7 +68,7 @@ def has_plain_members(law: HasTraits) -> bool:
 
 
 def can_take(tally: Tally) -> bool:
-    return tally.cell in (None, INSIDE) and has_plain_members(tally.law)
+    return is_worth_compiling.value and tally.cell in (None, INSIDE) and has_plain_members(tally.law)
 
 
 class Axis(NamedTuple):
