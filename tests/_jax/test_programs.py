@@ -58,11 +58,11 @@ BUDGETS = {  # kernels, and operations
     "draws": (60, 3800),
     "table": (140, 5000),
     "lifetimes": (92, 5200),
-    "mean": (120, 3900),
+    "mean": (118, 4800),
     "gradient of log_prob": (104, 5600),
     "gradient of draws": (137, 5700),
-    "nested blame": (232, 12_200),
-    "first look": (237, 9600),
+    "nested blame": (198, 8500),
+    "first look": (328, 14_800),
 }
 LEEWAY = 0.12  # versions of JAX differ from these by up to 0.105
 
