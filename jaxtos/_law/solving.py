@@ -35,9 +35,9 @@ _UNRESOLVED_FACTOR = (
     "A factor that underflows, or a very thin peak, may need float64."
 )
 _UNRESOLVED_INTEGRAL = (
-    "The integral over Y did not reach its accuracy in {dtype}. Two components may have mass that no float "
-    "tells apart, as beside an end of a support: shift or rescale the problem, give the laws of their logs, "
-    "or use float64. Or a moment rests on values past the floats, or thousands of atoms or kinks matter."
+    "The integral over Y did not reach its accuracy. Two components may have mass that no float "
+    "tells apart: shift or rescale the problem, or give the laws of their logs. "
+    "Or a moment rests on values past the floats, or thousands of atoms or kinks matter."
 )
 
 
@@ -47,7 +47,7 @@ def unresolved(request: Request, *, is_over_y: bool = False) -> str:
         [_UNRESOLVED_FACTOR] if request.dependence or structure_of(request).independent.is_averaged else []
     )
     if is_over_y or request.rule.chosen is not None or not causes:
-        causes.append(_UNRESOLVED_INTEGRAL.format(dtype=request.low.dtype))
+        causes.append(_UNRESOLVED_INTEGRAL)
     return " Otherwise: ".join(causes)
 
 

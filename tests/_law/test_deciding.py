@@ -45,6 +45,7 @@ DUELS = np.array(
         *([0, 1, 0.5, 1], [0, 1, 15, 1], [0, 1, 60, 1], [0, 1, -30, 1]),  # even, long shots, and a favourite
         *([0.9, 1e-9, 0.2, 0.5], [0.9, 1e-6, 0.2, 0.5], [1, 1e-3, 0.2, 0.5]),  # nearly constant
         *([0.2, 0.5, 0.9, 1e-9], [0.2, 0.5, 1, 1e-6], [0.2, 0.5, 4, 1e-2]),  # beside one that is
+        *([-3.7, 1e-3, 0, 1], [0, 1, -3.7, 1e-3], [-5.2, 1e-5, 0, 1]),  # one that is both
         *([1e-20, 3e-20, 5e-20, 1e-20], [4e12, 1e11, 4.2e12, 3e11], [1000, 1, 1001, 0.05]),
     ]
 )
@@ -326,3 +327,25 @@ def test_a_bad_index_is_refused(index, error, words):
 def test_regions_refuse_an_index():
     with pytest.raises(ValueError, match="cannot take `index`"):
         sample(KEY, tfd.Exponential(np.float32([1, 3])), 1, index=0, method="regions")
+
+
+KINDS = {
+    "smooth": lambda x: [tfd.LogNormal(x, 1), tfd.Exponential(x)],
+    "counts": lambda x: [tfd.Poisson(x), tfd.Bernoulli(x)],
+    "listed": lambda x: [tfd.FiniteDiscrete(np.float32([0.5, 2]), jnp.stack([x, 0 * x])), tfd.Bernoulli(x)],
+    "mixed": lambda x: [tfd.Normal(x, 1), tfd.Deterministic(np.float32(INF)), tfd.Bernoulli(x)],
+}
+
+
+@pytest.mark.slow("counts", "listed", "mixed")
+@pytest.mark.parametrize("kind", KINDS)
+def test_float32_stays_so_under_x64(kind, x64):
+    def answers(x):
+        law = OrderStatistic(KINDS[kind](x), 1, high=3 * x)
+        return [law.mean(), law.below_probs()[0], log_mass(KINDS[kind](x), 1, high=3 * x, index=0)]
+
+    def draws(x):
+        return sample_components(KEY, KINDS[kind](x), 1, index=0).components
+
+    found = jax.eval_shape(lambda x: (jax.jvp(answers, (x,), (x,)), draws(x)), np.float32(1))
+    assert {x.dtype for x in jax.tree.leaves(found)} == {np.dtype("float32")}

@@ -19,7 +19,8 @@ def test_gradient_beside_a_nearly_constant_component(dtype):
         return OrderStatistic(tfd.Normal(locs, scales), -1).mean()
 
     known, scales = (
-        x.ravel().astype(dtype) for x in np.meshgrid([-0.3, 0.9, 1.0, 2.7], [1e-20, 1e-9, 1e-7, 1e-6, 1e-5])
+        x.ravel().astype(dtype)
+        for x in np.meshgrid([-1.0, -0.3, 0.9, 1.0, 2.7], [1e-20, 1e-9, 1e-7, 1e-6, 1e-5])
     )
     found = jax.jit(jax.vmap(jax.grad(expected_best)))(known, scales)
     expected = stats.norm.cdf(known[:, None].astype(float), [0.2, 0.4], [0.5, 1.0]).prod(1)
@@ -34,17 +35,23 @@ def test_a_heavy_tail_is_right_or_nan():
 
 
 @pytest.mark.slow
-def test_components_that_underflow_together():
-    """In float32 both are often under the least float. An eager call then turns to float64."""
-
-    def probs(shapes):
-        return OrderStatistic(tfd.Gamma(shapes, 1.0), 1).index_probs()
-
-    shapes = np.float32([0.01, 0.03])
-    assert np.isnan(jax.jit(probs)(shapes)).all()
-    assert probs(shapes)[0] == pytest.approx(special.betainc(0.01, 0.03, 0.5), rel=2e-4)
+def test_mass_that_no_float_tells_apart():
+    """Beside 0 a Gamma's cdf is a power, and a Weibull's of so small a shape is not yet one."""
+    shapes = np.float32([[0.01, 0.03], [0.1, 0.2]])
+    found = jax.jit(lambda x: OrderStatistic(tfd.Gamma(x, 1.0), 1).index_probs())(shapes)
+    np.testing.assert_allclose(found[:, 0], special.betainc(*shapes.T.astype(float), 0.5), rtol=2e-4)
+    found = OrderStatistic(tfd.Beta(1.0, np.float32([[0.05, 0.02], [0.2, 0.2]])), 1).index_probs()
+    np.testing.assert_allclose(found[:, 0], [5 / 7, 1 / 2], rtol=2e-4)
     with pytest.raises(ValueError, match="no float tells apart"):
-        probs(shapes / 10)
+        OrderStatistic(tfd.Weibull(np.float32([1e-3, 2e-3]), 1.0), 1).index_probs()
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_moment_that_lies_past_the_floats():
+    index = np.float32([1.01, 1.05, 3])
+    mean = jax.vmap(jax.grad(lambda *x: OrderStatistic([tfd.Pareto(*x)], 1).mean(), (0, 1)))
+    expected = -1 / (index - 1) ** 2, index / (index - 1)
+    np.testing.assert_allclose(jax.jit(mean)(index, np.ones(3, "f")), expected, rtol=1e-3)
 
 
 def test_a_large_batch_has_bounded_memory():

@@ -197,6 +197,7 @@ def relative_change(log_total: Array, route: Route) -> Array:
 
     def of_block(row: Array) -> Array:
         nodes, own, left, right = _block(route, row)
+        own, nodes, _ = members.past_the_floats(law, own, nodes)
         if not law.has_density:
             return _in_totals(tally.of_atoms(own) + nodes.log_weights, log_total).sum((1, 2))
         log_scale = _log_scale(*lax.stop_gradient((law, own)), nodes)

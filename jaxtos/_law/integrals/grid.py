@@ -186,17 +186,27 @@ def _add_block(
 
 @formula
 def _go_on(
-    span: tuple[Array, Array], blocks: Array, seen: list[Array], is_sound: Array, *, reach: float
+    span: tuple[Array, Array],
+    blocks: Array,
+    seen: list[Array],
+    is_sound: Array,
+    has_spike: Array,
+    *,
+    reach: float,
 ) -> tuple[Array, Array, Array, Array]:
-    """The next span, its blocks, and the verdict. `seen` has the heavy nodes' scores, and the ends' sizes."""
+    """The next span, its blocks, and the verdict. `seen` has the heavy nodes' scores, and the ends' sizes.
+
+    Only the first block over a span may move it, and that forgets all else. Later blocks add to its sums.
+    """
     (old_start, old_end), (minus_first, last, at_start, at_end), is_first = span, seen, blocks == 0
     width, blocks = old_end - old_start, blocks + 1
     step, is_cut = width / (2 * NODES), (is_first & (at_start > 1), is_first & (at_end > 1))
     start = jnp.where(is_cut[0], old_start - width / 2, -minus_first - step)
     end = jnp.where(is_cut[1], old_end + width / 2, last + 2 * step)
-    passes = is_sound & ~is_cut[0] & ~is_cut[1] & (blocks & (blocks - 1) == 0)
+    passes = is_sound & ~has_spike & ~is_cut[0] & ~is_cut[1] & (blocks & (blocks - 1) == 0)
     restarts = is_cut[0] | is_cut[1] | (is_first & ~passes & (end - start < 0.7 * width))
     fails = (restarts & ~((start < end) & (jnp.maximum(-start, end) < reach))) | (blocks == MOST_BLOCKS)
+    fails |= has_spike & ~restarts  # a later block need not straddle it
     start, end = (jnp.where(restarts & ~fails, x, y) for x, y in ((start, old_start), (end, old_end)))
     return start, end, jnp.where(restarts, 0, blocks), jnp.where(passes, 1, -fails.astype(np.int32))
 
@@ -225,11 +235,11 @@ def _one_round(axis: Axis, log_mass: Array, log_floor: Array, old: _Round) -> _R
     heavy = _reduce([jnp.where(sizes > 0, x, -jnp.inf) for x in (-scores, scores)], [lax.max] * 2, [0, 1])
     is_spike = (own.below[:, :, :-1] < _LOG_JUMP) & (own.above[:, :, 1:] < _LOG_JUMP)
     has_spike = reduce_at_once(lax.bitwise_or, is_spike, False, [0, 1, 2])
-    is_sound = (excess.max(0) <= 0) & ~has_spike & (top[-1] > -jnp.inf)
+    is_sound = (excess.max(0) <= 0) & (top[-1] > -jnp.inf)
     # In a window a level is a plain float, which underflows at this score.
     reach = 1e3 if axis.is_open else math.sqrt(-2 * math.log(smallest(like))) - 1
     seen = [*heavy, sizes[0, 0], sizes[1, -1]]
-    span = _go_on((old.start, old.end), old.blocks, seen, is_sound, reach=reach)
+    span = _go_on((old.start, old.end), old.blocks, seen, is_sound, has_spike, reach=reach)
     outermost = jnp.where(is_first, jnp.stack([points[0, 0], points[1, -1]]), old.outermost)
     state = jax.tree.map(
         functools.partial(jnp.where, old.verdict == 0), (*span, outermost, log_unit, sums), old[1:]

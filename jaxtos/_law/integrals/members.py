@@ -5,21 +5,32 @@ changes across a panel, it is scaled to the panel's exact mass, and what was out
 Arrays are [members, panels, nodes, *batch].
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtos._batching.group import concatenate
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import subtract_tails
 from jaxtos._families.traits import HasTraits
 from jaxtos._jax.formula import formula
+from jaxtos._jax.loops import refine_if
 from jaxtos._law.integrals.panels import Nodes
+from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import epsilon, finite_or, is_double
-from jaxtos._numerics.logspace import difference, log_add, rounding_error, safe_log, share, softplus
-from jaxtos._numerics.quadrature.chebyshev import measure
+from jaxtos._numerics.logspace import (
+    difference,
+    log_add,
+    rounding_error,
+    safe_log,
+    share,
+    softplus,
+    tails_from,
+)
+from jaxtos._numerics.quadrature.chebyshev import NODES, measure
 from jaxtos._paths.path_sum import Weights
 from jaxtos._rules.order import OrderLaw
 
@@ -27,6 +38,7 @@ from jaxtos._rules.order import OrderLaw
 _TAIL_ERROR = (5e-5, 1e-9)
 _BLACK_BOX_ERROR = (5e-4, 1e-7)
 _STEEPEST = 64  # a smooth log tail changes by under this many times its own size across a panel
+_LEAST_POWER = 3.0  # of the place in a panel, for a tail that is to be smooth in it
 _LEAST_SHARE = 0.05  # of its tail, for a panel's mass to have more digits than the rule has
 
 
@@ -54,6 +66,69 @@ def weights_at_nodes(law: OrderLaw, nodes: Nodes, right: Array) -> Weights:
 
     own = law.by_member(evaluate, nodes.points, right[:, None])
     return own.replace(pivot=jnp.where(own.pivot == jnp.inf, -jnp.inf, own.pivot))
+
+
+@formula
+def _end_powers(first: Weights, middle: Weights, last: Weights, ends: list[Array]) -> list[Array]:
+    """For a tail that vanishes at the left end, and then at the right: its power or inf, and its drift."""
+    (left, y, right), found = ends, []
+    sides = (
+        (first.below, middle.below, last.below, last.pivot, y - left),
+        (last.above, middle.above, first.above, first.pivot, right - y),
+    )
+    for at_end, at_middle, inner, log_density, distance in sides:
+        power = jnp.exp(log_density - inner + log(right - left))
+        nearer = jnp.exp(middle.pivot - at_middle + log(distance))
+        is_power = (at_end == -jnp.inf) & (power > 0) & (power < jnp.inf)
+        drift = jnp.abs(nearer / power - 1) - 8 * rounding_error(log_density)
+        found += [jnp.where(is_power, power, jnp.inf), safe_log(finite_or(drift / power, 1))]
+    return found
+
+
+@formula
+def _on_power(own: Weights, inner: Array, power: Array, where: tuple[Array, ...]) -> Weights:
+    """The distance to the end, over the panel's width, is the place to the power `stretch`."""
+    place, log_speed, stretch, is_upper = where
+    log_place, rate = log(jnp.where(is_upper, 1 - place, place)), power * stretch
+    log_tail = inner + rate * log_place
+    below, above = tails_from(log_tail, is_upper)
+    virtual = Weights(below, inner + log(rate) + (rate - 1) * log_place - log_speed, above)
+    return jax.tree.map(functools.partial(jnp.where, jnp.isfinite(rate)), virtual, own)
+
+
+def past_the_floats(law: OrderLaw, own: Weights, nodes: Nodes) -> tuple[Weights, Nodes, Array]:
+    """Beside an end of their supports, two singular densities may have mass that no float tells apart.
+
+    Each tail is a power of the distance there, so the nodes go on along those. The last result is the log of
+    the share of each member's mass that its power's drift puts in doubt.
+    """
+    none = jnp.full_like(own.pivot[:, :, 0], -jnp.inf)
+    if not law.has_density or len(none) == 1:
+        return own, nodes, none
+
+    def extended() -> tuple[Weights, Array, Array]:
+        picks = 0, NODES // 2, -1
+        first, middle, last = (jax.tree.map(lambda x, i=i: x[:, :, i], own) for i in picks)
+        lower, lower_drift, upper, upper_drift = _end_powers(
+            first, middle, last, [nodes.points[:, i] for i in picks]
+        )
+        is_upper = (upper < 1).sum(0) > (lower < 1).sum(0)
+        power, log_drift = jnp.where(is_upper, upper, lower), jnp.where(is_upper, upper_drift, lower_drift)
+        is_shared = nodes.is_final & ((power < 1).sum(0) > 1)
+        stretch = jnp.where(is_shared, _LEAST_POWER / lax.stop_gradient(power).min(0), jnp.inf)[:, None]
+        where = jnp.asarray(nodes.places), nodes.log_speeds, stretch, is_upper[:, None]
+        found = _on_power(
+            own, jnp.where(is_upper, first.above, last.below)[:, :, None], power[:, :, None], where
+        )
+        return found, is_shared, jnp.where(is_shared & (power < jnp.inf), jnp.minimum(log_drift, 0), -jnp.inf)
+
+    is_used = nodes.is_final & (nodes.points[:, 0] < nodes.points[:, -1])
+    own, is_shared, log_drift = refine_if(is_used, extended, (own, jnp.zeros_like(is_used), none))
+    return (
+        own,
+        nodes._replace(is_final=nodes.is_final & ~is_shared, grain=jnp.where(is_shared, 0, nodes.grain)),
+        log_drift,
+    )
 
 
 @formula

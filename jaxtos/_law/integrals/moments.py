@@ -19,6 +19,7 @@ from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.derivatives import refuse_curvature, with_derivative
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize, together
+from jaxtos._law.integrals import power_tails
 from jaxtos._law.integrals.floors import Integrated, for_any_point, is_too_deep
 from jaxtos._law.integrals.flow import MOST_LOG_SCALE
 from jaxtos._law.integrals.members import noise_of
@@ -42,9 +43,7 @@ from jaxtos._numerics.quadrature.chebyshev import NODES, log_hidden_peak
 from jaxtos._rules.window_law import InWindow
 
 _MOST_LOST = (5e-3, 1e-6)  # ten times what a mass may lose: these errors are summed with no regard to sign
-_LOG_PROBE_RATIO = math.log(256)  # between the distances at which a power tail's index is measured
 _MOST_TRUSTED = (1e14, 1e100)  # in float32 and float64: how far out an average or a black box is followed
-_LOG_NO_TAIL = -1e4  # no power of a float is so small. A family may hold its tail level out there.
 _FLOATS = 4  # an error of so many floats at the centre is a rounding of the inputs
 _OFF_MEDIAN = 0.3  # the centre's level is this near to 1/2, so it is within 2 standard deviations of the mean
 
@@ -64,7 +63,10 @@ def _log_mass(law: InWindow, start: Array, end: Array) -> Array:
 
 
 def _log_tail(law: InWindow, y: Array, is_upper: Array) -> Array:
-    return _log_mass(law, *toward_end(law.low, law.high, y, is_upper, has_atoms=law.has_atoms))
+    y = jnp.where(is_upper, jnp.floor(y) + 1, y) if law.is_whole else y  # the next float may be many further
+    return _log_mass(
+        law, *toward_end(law.low, law.high, y, is_upper, has_atoms=law.has_atoms and not law.is_whole)
+    )
 
 
 class _Look(NamedTuple):
@@ -80,12 +82,7 @@ def _look_around(law: InWindow, support: Array, reach: Array) -> tuple[Array, Ar
     Each later round tries 32 floats, evenly spaced in their order. An atom that holds the median is found.
     """
     places = np.arange(1, 2 * NODES + 1).reshape(2, NODES, *(1,) * reach.ndim)
-    is_upper, ratios = places > NODES, np.exp(-_LOG_PROBE_RATIO * np.maximum(2 - (places - 1) % NODES, 0))
-    probes = jnp.where(
-        jnp.isinf(support)[:, None],
-        np.where(is_upper, ratios, -ratios).astype(reach.dtype) * reach,
-        support[:, None],
-    )
+    is_upper, probes = places > NODES, power_tails.probes(support, reach)
 
     def narrow(old: _Look) -> _Look:
         under, over, is_first = old.under, old.over, old.rounds == 0
@@ -174,6 +171,7 @@ class _Tails(adaptive.Integrand):
         if law.is_coarse:
             noise += 2 * share(log_noises.max(1), log_masses.max(1))
         top, log_mass, log_error = nodes.measure(logs, noise, law.log_mass)
+        swing_error = self.panels.swing(nodes, logs[-1:], noise, law.log_mass)[1]
 
         if self.panels.is_smooth:
             roofs = (log_masses.max(1) + factors.max(2))[:, :, None]  # a tail is monotone
@@ -193,27 +191,10 @@ class _Tails(adaptive.Integrand):
             jnp.where(is_tail, none, log_mass),
             jnp.concatenate([jnp.maximum(log_error[:3], hidden), none[3:]]),
             jnp.where(is_tail, top, none),
-            jnp.where(is_tail & law.has_density, log_error, none),
+            jnp.where(is_tail & law.has_density, swing_error, none),
             nodes.is_final,
             jnp.zeros((2, 0, *left.shape[1:]), left.dtype),
         )
-
-
-def _beyond(logs: list[Array], log_reach: Array, log_floor: Array, power: int) -> tuple[Array, Array, Array]:
-    """From a tail at three rising distances: the log of a moment's rest, of its error, and if it diverges.
-
-    A tail that seems to diverge, but falls ever faster or has not begun to, may not.
-    """
-    near, middle, far = logs
-    has_tail = far > jnp.maximum(log_floor, _LOG_NO_TAIL)
-    gap, drift = (middle - far) / _LOG_PROBE_RATIO - power, (2 * middle - near - far) / _LOG_PROBE_RATIO
-    rounding = 1e-9 if is_double(far) else 1e-4  # of the index
-    diverges = has_tail & (gap <= power * rounding)
-    log_rest = jnp.where(has_tail & ~diverges, far + power * log_reach + log(power / gap), -jnp.inf)
-    log_error = log_rest + safe_log((jnp.abs(drift) - rounding) / gap * (1 + 1 / (gap * _LOG_PROBE_RATIO)))
-    log_error = jnp.where(log_rest == -jnp.inf, log_rest, log_error)
-    is_unknown = jnp.isnan(far) | (diverges & ((drift > rounding - 0.01 * gap) | (gap + power < 1e-3)))
-    return log_rest, jnp.where(is_unknown, jnp.inf, log_error), diverges
 
 
 class _About(NamedTuple):
@@ -223,6 +204,7 @@ class _About(NamedTuple):
     value: Array  # in that unit
     diverges: tuple[Array, Array]  # under the centre, and over it
     is_lost: Array
+    has_rest: tuple[Array, Array]  # whether a part that matters lies past the probes, on each side
 
 
 @formula
@@ -233,6 +215,8 @@ def _about_centre(
     far: tuple[Array, Array, Array],
     centre: Array,
     log_mass: Array,
+    *,
+    noise: float,
 ) -> list[_About]:
     """From the entries of `_Tails`, and each side's probes.
 
@@ -243,7 +227,9 @@ def _about_centre(
         (1, log_totals[:2], log_add(*log_errors[:2])),
         (2, [log_totals[2], centre - jnp.inf], log_errors[2]),
     ):
-        rests, errors, diverges = zip(*(_beyond(x, log(far[0]), far[1], power) for x in probes), strict=True)
+        rests, errors, diverges = zip(
+            *(power_tails.beyond(x, log(far[0]), far[1], power, noise) for x in probes), strict=True
+        )
         under, over = map(log_add, sides, rests)
         log_size, log_error = log_add(under, over), jnp.maximum(log_error, jnp.maximum(*errors))
         log_error = jnp.maximum(log_error, far[1] + power * safe_log(far[2]))
@@ -253,7 +239,8 @@ def _about_centre(
             is_lost |= log_noises[power - 1] > log_size + math.log(2 * _MOST_LOST[is_double(centre)])
         log_unit = finite_or(log_size, 0)
         value = jnp.exp(over - log_unit) + (-1) ** power * jnp.exp(under - log_unit)
-        found.append(_About(log_unit, value, diverges, is_lost))
+        least = log_size + 2 * math.log(epsilon(centre))
+        found.append(_About(log_unit, value, diverges, is_lost, (rests[0] > least, rests[1] > least)))
     return found
 
 
@@ -294,9 +281,35 @@ def _log_scale(law: InWindow, centre: Array, nodes: Nodes, left: Array, right: A
     return loops.refine_if(is_grainy, rescaled, jnp.zeros_like(left))
 
 
-def _change(_: Array, inputs: tuple[InWindow, Array, Array, adaptive.Record]) -> Array:
+class _Route(NamedTuple):
+    """What the derivative of the moments about the centre needs. The last two have a first axis of powers."""
+
+    law: InWindow
+    centre: Array
+    record: adaptive.Record
+    probes: Array
+    log_units: Array
+    has_rest: Array
+
+
+def _rests(route: _Route) -> Array:
+    """The two moments' parts beyond the probes, in their units."""
+    is_upper = along_new_axis([0, 1], route.probes[0]) == 1
+    logs = _log_tail(route.law, route.probes, is_upper).swapaxes(0, 1)[:3]
+    log_reach, found = log(jnp.abs(route.probes[:, -1])), []
+    for power, has_rest, log_unit in zip((1, 2), route.has_rest, route.log_units, strict=True):
+        harmless = along_new_axis([0, 0, -3], logs[0])
+        log_rest = power_tails.log_rest(
+            jnp.where(has_rest, logs, harmless), jnp.where(has_rest, log_reach, 1), power
+        )[0]
+        under, over = jnp.exp(jnp.where(has_rest, log_rest - log_unit, -jnp.inf))
+        found.append(over + (-1) ** power * under)
+    return jnp.stack(found)
+
+
+def _change(_: Array, route: _Route) -> Array:
     """It has the derivative of the two moments about the centre, each in its unit."""
-    law, centre, log_units, record = inputs
+    law, centre, record, _, log_units, has_rest = route
 
     def of_panels(row: Array) -> Array:
         left, right = record.pair(row)
@@ -311,6 +324,7 @@ def _change(_: Array, inputs: tuple[InWindow, Array, Array, adaptive.Record]) ->
         )
 
     change = adaptive.add_up(of_panels, record.has_pairs(), jnp.zeros_like(log_units))
+    change += loops.refine_if(has_rest, lambda: _rests(route), jnp.zeros_like(log_units))
     if law.has_atoms and law.has_density:  # the panels stand still, so an atom that moves brings its own
         start = jnp.where(record.left < record.right, record.left, jnp.inf).min(0)
         atoms = jnp.sort(law.atoms(jnp.minimum(start, centre)), 0)
@@ -352,10 +366,20 @@ def _finite_moments(law: InWindow) -> Moments:
         record = found.record
         distances = jnp.maximum(jnp.abs(record.left - centre), jnp.abs(record.right - centre))
         far = reach, log_floor, jnp.where(record.left < record.right, distances, 0).max(0)
-    first, second = _about_centre([*found.log_total], [*found.log_error], sides, far, centre, fixed.log_mass)
+    first, second = _about_centre(
+        [*found.log_total], [*found.log_error], sides, far, centre, fixed.log_mass, noise=noise_of(law)
+    )
 
-    inputs = law, centre, jnp.stack([first.log_unit, second.log_unit]), found.record.ends()
-    values = with_derivative(jnp.stack([first.value, second.value]), _change, inputs, is_exact=True)
+    log_units = jnp.stack([first.log_unit, second.log_unit])
+    route = _Route(
+        law,
+        centre,
+        found.record.ends(),
+        power_tails.probes(support, reach),
+        log_units,
+        jnp.array([first.has_rest, second.has_rest]),
+    )
+    values = with_derivative(jnp.stack([first.value, second.value]), _change, route, is_exact=True)
     values = refuse_curvature(values, law.breakpoints())  # nor do the panels follow a kink
     first = first._replace(is_lost=first.is_lost | is_lost)
     is_lost = jnp.stack([first.is_lost, first.is_lost | second.is_lost])

@@ -6,6 +6,7 @@ and nodes are [panels, nodes, *batch].
 """
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -51,6 +52,7 @@ from jaxtos._rules.independent import IndependentLaw
 
 _FIRST_EDGES = np.array([-np.inf, -8, 0, 8, np.inf])  # any would do; these suit values of about 1
 _ROUNDS = (256, 1024)  # in float32 and float64, and more for each atom and each end of a support
+_SWING_IN_AIMS = 100
 _UNSEEN = 1e6  # the log of a bound on a first panel, which is over any integral
 _LEAST = 2.0**12  # times the least float: under this the gaps between nodes would underflow
 _FEWEST_FLOATS = 4  # times epsilon, in a panel that is split; with no more, its nodes meet every float
@@ -81,6 +83,7 @@ class Nodes(NamedTuple):
     is_final: Array  # the panel cannot be split
     grain: Array  # the spacing of the floats, over the panel's width
     is_unsure: Array | bool = False  # the weights are not those of this panel
+    places: Array | float = 0.0  # of a line's nodes, from 0 to 1
 
     @property
     def log_weights(self) -> Array:
@@ -143,7 +146,7 @@ def _place(left: Array, right: Array, place: Array) -> tuple[Array, Array]:
     y = jnp.where(is_by_ratio, origin * jnp.exp(span * step), origin + (end - start) * step)
     log_speed = jnp.where(is_by_ratio, log(jnp.abs(y)) + log(jnp.abs(span)), log(end - start))
     y = jnp.where(place == 0, left, jnp.where(place == 1, right, clamp(y, start, end)))
-    return y, finite_or(log_speed, log(smallest(y)))
+    return y, finite_or(log_speed, math.log(smallest(y)))
 
 
 def _nearest_inside(points: Array, left: Array, right: Array, middle: Array) -> Array:
@@ -179,6 +182,19 @@ class Panels(ABC):
     @abstractmethod
     def sampler(self, record: Record) -> PanelSampler:
         """Draws in proportion to the last entry of the integrand."""
+
+    def swing(
+        self, nodes: Nodes, logs: Array, noise: Array | float, log_unit: Array | float
+    ) -> tuple[Array, Array]:
+        """A swing's greatest log, and its error as the search is to weigh it. Such errors do not add up.
+
+        A step is resolved to a share of its own size, down to one far under the aim, since a derivative may
+        be all that step's. Small atoms would be too many.
+        """
+        top, _, log_error = nodes.measure(
+            logs, noise + _SWING_IN_AIMS * adaptive.AIM[is_double(logs)], log_unit
+        )
+        return top, log_error + math.log(_SWING_IN_AIMS) * (-1 if self.law.has_atoms else 1)
 
     def keep(self, nodes: Nodes, logs: Array) -> Array:
         """What `sampler` needs in the record, from the logs of the integrand times the speed."""
@@ -235,7 +251,9 @@ class Line(Panels):
     def _at(self, left: Array, right: Array, places: np.ndarray, *rows: np.ndarray) -> Nodes:
         weights, *last_terms = (by_node(x, left) for x in rows)
         points, log_speeds = _place(left[:, None], right[:, None], by_node(places, left))
-        return Nodes(points, log_speeds, weights, tuple(last_terms), *_grain(left, right))
+        return Nodes(points, log_speeds, weights, tuple(last_terms), *_grain(left, right))._replace(
+            places=by_node(places, left)
+        )
 
     def nodes(self, left: Array, right: Array) -> Nodes:
         return self._at(left, right, PLACES, WEIGHTS, *TO_TERMS[-2:])

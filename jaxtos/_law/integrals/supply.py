@@ -20,7 +20,7 @@ from jaxtos._law.integrals.flow import Route, guard_derivatives, relative_change
 from jaxtos._law.integrals.grid import Grid
 from jaxtos._law.integrals.panels import Panels, PanelSampler, panels_for
 from jaxtos._law.integrals.tally import Tally
-from jaxtos._numerics.floats import is_double, saturate
+from jaxtos._numerics.floats import saturate
 from jaxtos._numerics.logspace import log_add, log_sum, rounding_error, safe_log, share
 from jaxtos._numerics.quadrature import adaptive
 from jaxtos._numerics.quadrature.adaptive import Estimate, Record
@@ -55,8 +55,10 @@ class _Supply(adaptive.Integrand):
     def estimate(self, left: Array, right: Array, log_ceiling: Array) -> Estimate:
         """The swing is the tally with the product of each member's tails as its pivot: see `flow`."""
         tally, law, nodes = self.tally, self.tally.law, self.panels.nodes(left, right)
-        own = members.weights_at_nodes(law, nodes, right)
+        own, is_final = members.weights_at_nodes(law, nodes, right), nodes.is_final
+        own, nodes, log_drift = members.past_the_floats(law, own, nodes)
         checked = members.check(law, own, nodes)
+        checked = checked._replace(log_doubt=jnp.maximum(checked.log_doubt, checked.log_mass + log_drift))
         pivots = [members.scaled_pivots(own, nodes, checked), checked.log_doubt[:, :, None]]
         logs, doubts, *swings = self._entries(own, pivots + [own.below + own.above] * law.has_density)
 
@@ -72,18 +74,17 @@ class _Supply(adaptive.Integrand):
             is_whole = lax.broadcasted_iota(int, top.shape, 0) == len(top) - 1
             may_hide = (is_whole & members.is_gross(checked).any(0))[:, :, None]
             hidden = log_hidden_peak(logs, roof[:, None], may_hide).max(2)
-            is_exact = nodes.is_final if law.has_density else nodes.is_final | (right - left <= NODES)
+            is_exact = is_final if law.has_density else is_final | (right - left <= NODES)
             log_error = jnp.maximum(log_error, jnp.where(is_exact, -jnp.inf, hidden))
 
         log_swing = log_swing_error = jnp.full_like(top, -jnp.inf)
         kept = self.panels.keep(nodes, logs[-1])
         if law.has_density:
-            slack = adaptive.SWING_IN_AIMS * adaptive.AIM[is_double(top)] + members.noise_of(law)
-            log_swing, _, log_swing_error = nodes.measure(swings[0], slack, log_unit)
+            log_swing, log_swing_error = self.panels.swing(nodes, swings[0], members.noise_of(law), log_unit)
         if law.has_density and law.has_atoms:
             atom = jnp.where(jnp.isfinite(left), tally.at_atom(left), -jnp.inf)
             log_mass, kept = log_add(log_mass, atom), jnp.concatenate([kept, atom[-1][:, None]], 1)
-        return Estimate(log_mass, log_error, log_swing, log_swing_error, nodes.is_final, kept)
+        return Estimate(log_mass, log_error, log_swing, log_swing_error, is_final, kept)
 
 
 def _search(tally: Tally, low: Array, high: Array, log_floor: Array) -> tuple[Array, Record]:

@@ -29,7 +29,6 @@ T = TypeVar("T")
 # Each pair is for float32 and float64.
 AIM = (4e-6, 1e-9)  # one panel's error, over the heaviest panel's mass
 MOST_ERROR = (2e-4, 1e-7)  # the whole error over the whole mass, as the manual states
-SWING_IN_AIMS = 100  # a swing is held to this many aims, as its errors do not add up
 _SLOTS = 40  # for the panels that wait
 _CROWDED = 24  # with more waiting, the newest goes first, which soon empties the slots
 
@@ -114,7 +113,7 @@ class _Waiting(NamedTuple):
     right: Array
     log_error: Array  # the greatest of the entries that it failed
     log_bound: Array  # on what it adds to any entry
-    born: Array  # its round, or -1 for one of the first, whose bound the ceiling scales
+    born: Array  # twice its round, and 1 for the worse half. The first have -1: the ceiling scales those.
     is_blind: Array
 
 
@@ -163,7 +162,7 @@ def _judge(
     aim = AIM[is_double(log_unit)] * jnp.maximum(16 / (16 + done.astype(log_unit.dtype)), 1 / 8)
     log_aim, verdicts = log_unit + log(aim + 2 * rounding_error(log_unit)), []
     for (log_mass, log_error, log_swing, log_swing_error), final in zip(halves, is_final, strict=True):
-        worst = jnp.maximum(log_error, log_swing_error - math.log(SWING_IN_AIMS))
+        worst = jnp.maximum(log_error, log_swing_error)
         bound = jnp.maximum(jnp.maximum(log_mass, log_error) + math.log(2), log_swing)
         failed = jnp.where((worst > log_aim) & ~final, worst, -jnp.inf)
         verdicts.append(
@@ -184,7 +183,10 @@ def _over_entries(tree: T) -> T:
 
 
 def _bounds(waiting: _Waiting, total: Array, log_ceiling: Array) -> Array:
-    """An integrand that is zero wherever it is defined, which is nearly everywhere, has the integral zero."""
+    """The most that each waiting panel can add.
+
+    That is nothing where the integrand is undefined, if it is zero nearly everywhere else.
+    """
     is_moot = waiting.is_blind & (total[-1] == 0) & (waiting.log_bound < math.log(AIM[is_double(total)]))
     return jnp.where(is_moot, -jnp.inf, waiting.log_bound + jnp.where(waiting.born < 0, log_ceiling, 0))
 
@@ -259,7 +261,8 @@ def _one_round(integrand: Integrand, old: _Round) -> _Round:
 
     slots = lax.broadcasted_iota(np.int32, waiting.left.shape, 0)
     spare = _best(jnp.where(slots == slot, -jnp.inf, -_bounds(waiting, total, log_ceiling)), waiting, slots)
-    born, is_blind = (jnp.broadcast_to(x, left.shape) for x in (old.done, found.is_blind))
+    born = 2 * old.done + (verdict.log_failed > verdict.log_failed[::-1]).astype(np.int32)
+    is_blind = jnp.broadcast_to(found.is_blind, left.shape)
     waiting = materialize(
         jax.tree.map(
             lambda x, both: jnp.where(
