@@ -16,18 +16,19 @@ from jaxtos._law.problem import ScalarProblem, solve
 from jaxtos._law.queries import if_resolved
 from jaxtos._law.request import Request
 from jaxtos._law.solving import check_size, width_of
+from jaxtos._numerics.quadrature.chebyshev import NODES
 from jaxtos._paths.path_sum import INSIDE
 
 
 def _in_chunks(
-    answer: Callable[[ScalarProblem], Array], request: Request, solved: ScalarProblem | None
+    answer: Callable[[ScalarProblem], Array], request: Request, solved: ScalarProblem | None, block: int = 0
 ) -> Array:
     """If the request has been `solved` already, that spares a small batch the weighing of its window."""
     width = LANES * width_of(request)
     with quick_compile_from_order(0):
         if solved is not None and batches.count_chunks(request, width) == 1:
             return answer(solved)
-        return batches.in_chunks(lambda job: answer(solve(job.request)), batches.Job(request), width)
+        return batches.in_chunks(lambda job: answer(solve(job.request, block)), batches.Job(request), width)
 
 
 @jit()
@@ -41,7 +42,7 @@ def mean_and_spread(request: Request, solved: ScalarProblem | None) -> Array:
         found = jnp.where(problem.is_point, at_point, jnp.stack([mean, *spreads, *is_lost]))
         return jnp.where(problem.is_well_posed, found, jnp.nan)
 
-    return jnp.moveaxis(_in_chunks(answer, request, solved), 0, -1)
+    return jnp.moveaxis(_in_chunks(answer, request, solved, 2 * NODES), 0, -1)
 
 
 @jit("cell", "window")

@@ -60,3 +60,12 @@ def test_a_large_batch_has_bounded_memory():
     assert program.memory_analysis().temp_size_in_bytes < 1e8
     rates = np.random.default_rng(0).lognormal(0, 3, (100_000, 3)).astype(np.float32)
     np.testing.assert_allclose(program(rates), 1 / rates.sum(1), rtol=2e-5)
+
+
+@pytest.mark.slow
+def test_the_search_climbs_a_steep_tail_far_from_zero(x64):
+    """On its way it leaves so many panels waiting that it takes the newest first."""
+    gaps, spread = np.linspace(-3, 3, 13), np.hypot(1, 0.01)
+    means = jax.grad(lambda x: OrderStatistic(tfd.Normal(x, np.array([1, 0.01])), -1).mean().sum())
+    found = jax.jit(means)(1000 + np.stack([0 * gaps, gaps], 1))
+    np.testing.assert_allclose(found[:, 1], stats.norm.cdf(gaps / spread), rtol=1e-7)

@@ -166,7 +166,8 @@ def _block(route: Route, row: Array) -> tuple[Nodes, Weights, Array, Array]:
     law, fixed = route.tally.law, lax.stop_gradient(route)
     left, right = fixed.record.pair(row - (route.grid is not None) * MOST_BLOCKS)
     nodes = panels_for(fixed.tally.law, fixed.tally.law).nodes_again(left, right)
-    nodes = nodes._replace(log_speeds=jnp.where((left < right)[:, None], nodes.log_speeds, -jnp.inf))
+    log_speeds = jnp.where((left < right)[:, None], nodes.log_speeds, -jnp.inf)
+    nodes = nodes._replace(log_speeds=log_speeds, is_final=nodes.is_final & (left < right))
     if (grid := fixed.grid) is None:
         return nodes, members.weights_at_nodes(law, nodes, right), left, right
     axis, is_used = Axis.of(fixed.tally, fixed.ends, grid.start), row < grid.blocks

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtos._batching.group import concatenate
+from jaxtos._batching.union import FamilyUnion
+from jaxtos._families.continuous.base import Continuous
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import subtract_tails
 from jaxtos._families.traits import HasTraits
@@ -96,6 +98,12 @@ def _on_power(own: Weights, inner: Array, power: Array, where: tuple[Array, ...]
     return jax.tree.map(functools.partial(jnp.where, jnp.isfinite(rate)), virtual, own)
 
 
+def _fills_the_line(law: HasTraits) -> bool:
+    if isinstance(law, FamilyUnion):
+        return all(map(_fills_the_line, law.parts))
+    return isinstance(law, Continuous) and type(law).support is Continuous.support
+
+
 def past_the_floats(law: OrderLaw, own: Weights, nodes: Nodes) -> tuple[Weights, Nodes, Array]:
     """Beside an end of their supports, two singular densities may have mass that no float tells apart.
 
@@ -103,7 +111,7 @@ def past_the_floats(law: OrderLaw, own: Weights, nodes: Nodes) -> tuple[Weights,
     the share of each member's mass that its power's drift puts in doubt.
     """
     none = jnp.full_like(own.pivot[:, :, 0], -jnp.inf)
-    if not law.has_density or len(none) == 1:
+    if not law.has_density or len(none) == 1 or all(map(_fills_the_line, law.parts)):
         return own, nodes, none
 
     def extended() -> tuple[Weights, Array, Array]:

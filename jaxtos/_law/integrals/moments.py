@@ -57,9 +57,9 @@ class Moments(NamedTuple):
 
 def _log_mass(law: InWindow, start: Array, end: Array) -> Array:
     """Over the window's. Every call has one shape, so that XLA compiles the law's kernels once."""
-    return difference(
-        log_mass_between(law.base, *materialize(jnp.broadcast_arrays(start, end))), law.log_mass
-    )
+    start, end = jnp.broadcast_arrays(start, end)
+    ends = materialize([lax.collapse(x, 0, 2) for x in (start, end)])
+    return difference(log_mass_between(law.base, *ends).reshape(start.shape), law.log_mass)
 
 
 def _log_tail(law: InWindow, y: Array, is_upper: Array) -> Array:
@@ -170,8 +170,9 @@ class _Tails(adaptive.Integrand):
         noise = noise_of(law) + 16 * rounding_error(log_masses.max(1))
         if law.is_coarse:
             noise += 2 * share(log_noises.max(1), log_masses.max(1))
+        is_tail = lax.broadcasted_iota(np.int32, logs[:, :, 0].shape, 0) == len(logs) - 1
+        noise += jnp.where(is_tail, self.panels.swing_slack, 0)
         top, log_mass, log_error = nodes.measure(logs, noise, law.log_mass)
-        swing_error = self.panels.swing(nodes, logs[-1:], noise, law.log_mass)[1]
 
         if self.panels.is_smooth:
             roofs = (log_masses.max(1) + factors.max(2))[:, :, None]  # a tail is monotone
@@ -186,12 +187,11 @@ class _Tails(adaptive.Integrand):
             )
             hidden = log_masses[:, 0] + safe_log(unlisted) + factors.max(2)
         none = jnp.full_like(top, -jnp.inf)
-        is_tail = lax.broadcasted_iota(np.int32, top.shape, 0) == len(top) - 1
         return Estimate(
             jnp.where(is_tail, none, log_mass),
             jnp.concatenate([jnp.maximum(log_error[:3], hidden), none[3:]]),
             jnp.where(is_tail, top, none),
-            jnp.where(is_tail & law.has_density, swing_error, none),
+            jnp.where(is_tail & law.has_density, log_error + self.panels.log_swing_weight, none),
             nodes.is_final,
             jnp.zeros((2, 0, *left.shape[1:]), left.dtype),
         )

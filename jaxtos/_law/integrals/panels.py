@@ -183,18 +183,15 @@ class Panels(ABC):
     def sampler(self, record: Record) -> PanelSampler:
         """Draws in proportion to the last entry of the integrand."""
 
-    def swing(
-        self, nodes: Nodes, logs: Array, noise: Array | float, log_unit: Array | float
-    ) -> tuple[Array, Array]:
-        """A swing's greatest log, and its error as the search is to weigh it. Such errors do not add up.
+    @property
+    def swing_slack(self) -> float:
+        """The relative roughness that a swing may have. Such errors do not add up."""
+        return _SWING_IN_AIMS * adaptive.AIM[is_double(self.law)]
 
-        A step is resolved to a share of its own size, down to one far under the aim, since a derivative may
-        be all that step's. Small atoms would be too many.
-        """
-        top, _, log_error = nodes.measure(
-            logs, noise + _SWING_IN_AIMS * adaptive.AIM[is_double(logs)], log_unit
-        )
-        return top, log_error + math.log(_SWING_IN_AIMS) * (-1 if self.law.has_atoms else 1)
+    @property
+    def log_swing_weight(self) -> float:
+        """A step counts even far under the aim, since a derivative may be all its own. Atoms are too many."""
+        return math.log(_SWING_IN_AIMS) * (-1 if self.law.has_atoms else 1)
 
     def keep(self, nodes: Nodes, logs: Array) -> Array:
         """What `sampler` needs in the record, from the logs of the integrand times the speed."""

@@ -80,7 +80,9 @@ class _Supply(adaptive.Integrand):
         log_swing = log_swing_error = jnp.full_like(top, -jnp.inf)
         kept = self.panels.keep(nodes, logs[-1])
         if law.has_density:
-            log_swing, log_swing_error = self.panels.swing(nodes, swings[0], members.noise_of(law), log_unit)
+            slack = members.noise_of(law) + self.panels.swing_slack
+            log_swing, _, log_swing_error = nodes.measure(swings[0], slack, log_unit)
+            log_swing_error += self.panels.log_swing_weight
         if law.has_density and law.has_atoms:
             atom = jnp.where(jnp.isfinite(left), tally.at_atom(left), -jnp.inf)
             log_mass, kept = log_add(log_mass, atom), jnp.concatenate([kept, atom[-1][:, None]], 1)
