@@ -68,6 +68,23 @@ def while_loop(goes_on: Callable[[T], Array], step: Callable[[T], T], state: T) 
         return lax.while_loop(goes_on, lambda old: _typed_like(step(old), old), _settled(step, state))
 
 
+_count_p = primitive(
+    "count_step",
+    plain=lambda done: done + 1,
+    on_cpu=lambda done: lax.sort(jnp.stack([done + 1, done]))[1],
+    result_type=lambda done: done,
+    batch=lambda arrays, axes: (arrays[0] + 1, axes[0]),
+)
+
+
+def count_step(done: Array) -> Array:
+    """`done + 1`, for a loop of many kernels on small arrays.
+
+    On a CPU, XLA would compile that loop as one function, slowly, and share no kernel. A sort prevents it.
+    """
+    return _count_p.bind(done)
+
+
 def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, xs: Any, **options: Any) -> tuple[T, Any]:
     def typed_step(old: T, x: Any) -> tuple[T, Any]:
         new, output = step(old, x)

@@ -244,7 +244,7 @@ def _one_round(axis: Axis, log_mass: Array, log_floor: Array, old: _Round) -> _R
     state = jax.tree.map(
         functools.partial(jnp.where, old.verdict == 0), (*span, outermost, log_unit, sums), old[1:]
     )
-    return _Round(old.done + 1, *together(state))
+    return _Round(loops.count_step(old.done), *together(state))
 
 
 def _log_outside(axis: Axis, log_mass: Array, scores: Array, y: Array) -> Array:

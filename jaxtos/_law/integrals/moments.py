@@ -105,7 +105,9 @@ def _look_around(law: InWindow, support: Array, reach: Array) -> tuple[Array, Ar
         is_done = (near < over) | (under + 1 >= over)
         new = jnp.where(is_done, near - 1, ~start), jnp.where(is_done, near, end)
         under, over = together([jnp.where(is_first, *pair) for pair in zip((under, over), new, strict=True)])
-        return _Look(under, over, jnp.where(is_first, logs[:, :3], old.log_probes), old.rounds + 1)
+        return _Look(
+            under, over, jnp.where(is_first, logs[:, :3], old.log_probes), loops.count_step(old.rounds)
+        )
 
     def goes_on(state: _Look) -> Array:
         return (state.rounds == 0) | loops.anywhere(state.under + 1 < state.over, ask_devices=True)

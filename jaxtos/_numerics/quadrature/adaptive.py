@@ -286,7 +286,9 @@ def _one_round(integrand: Integrand, old: _Round) -> _Round:
         old.next.waiting > _CROWDED, waiting.born.astype(left.dtype), saturate(waiting.log_error)
     )
     following = _best(jnp.where(matters, keys, -jnp.inf), waiting, matters)
-    return _Round(old.done + 1, waiting, following, record, log_unit, total, error, log_lost, log_ceiling)
+    return _Round(
+        loops.count_step(old.done), waiting, following, record, log_unit, total, error, log_lost, log_ceiling
+    )
 
 
 @formula
