@@ -18,6 +18,7 @@ from soak import Soak
 QUICK = (1, 2, 5, 6, 8, 11)
 WIDE = (0, 3, 4, 7, 10, *range(12, 22), *range(24, 27), 31, 35, 50, 115, 219, 304, 316, 537, 553)
 WIDE += (74, 428, 517)  # draws in chunks, and a mesh with chunks or with a class
+WIDE += (610, 647, 720, 747, 750, 759)  # with an `index`, and shares of unlike sizes
 
 
 def _param(seed, *marks):

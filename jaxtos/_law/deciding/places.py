@@ -1,6 +1,7 @@
 """The chance that each component comes before the one that supplies Y, is that one, or comes after it."""
 
-import functools
+import dataclasses
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -26,31 +27,36 @@ class KnownWindow(NamedTuple):
     may_be_point: bool
 
 
-def _log_parts(
-    law: OrderLaw | Decided,
-    low: Array,
-    high: Array,
-    is_point: Array,
-    log_unit: Array,
-    *,
-    cell: int,
-    window: KnownWindow,
-) -> tuple[Array, object]:
+@dataclasses.dataclass(frozen=True)
+class _Parts:
     """A `Question` whose entries are those of a `Tally`."""
-    tally = (law.tally if isinstance(law, Decided) else Tally(law)).replace(cell=cell, log_unit=log_unit)
-    shape = jnp.broadcast_shapes(law.batch_shape, low.shape)
-    base, low, high = tally.law, jnp.broadcast_to(low, shape), jnp.broadcast_to(high, shape)
-    weights, _, _ = base.weigh(low, high, (False, False))
-    if not window.is_one_value:
-        floor = jnp.full_like(low, log_near_underflow(low))
-        logs = supply.integrate(tally, low, high, floor, is_open=window.is_open).log_total
-    elif base.has_atoms or base.may_be_infinite:
-        logs = tally.of_atoms(concatenate([*weights]))
-    else:
-        return tally.of_densities(concatenate([*weights])), weights
-    if base.has_density and window.may_be_point:
-        logs = jnp.where(is_point, tally.of_densities(concatenate([*weights])), logs)
-    return logs, weights
+
+    cell: int
+    window: KnownWindow
+    log_floor: Array | float = -math.inf
+
+    def with_floor(self, log_floor: Array) -> "_Parts":
+        return dataclasses.replace(self, log_floor=log_floor)
+
+    def __call__(
+        self, law: OrderLaw | Decided, low: Array, high: Array, is_point: Array, log_unit: Array
+    ) -> tuple[Array, object]:
+        tally = (law.tally if isinstance(law, Decided) else Tally(law)).replace(
+            cell=self.cell, log_unit=log_unit
+        )
+        shape, window = jnp.broadcast_shapes(law.batch_shape, low.shape), self.window
+        base, low, high = tally.law, jnp.broadcast_to(low, shape), jnp.broadcast_to(high, shape)
+        own = concatenate([*(weights := base.weigh(low, high, (False, False))[0])])
+        if not window.is_one_value:
+            floor = jnp.maximum(jnp.full_like(low, log_near_underflow(low)), self.log_floor)
+            logs = supply.integrate(tally, low, high, floor, is_open=window.is_open).log_total
+        elif base.has_atoms or base.may_be_infinite:
+            logs = tally.of_atoms(own)
+        else:
+            return tally.of_densities(own), weights
+        if base.has_density and window.may_be_point:
+            logs = jnp.where(is_point, tally.of_densities(own), logs)
+        return logs, weights
 
 
 def place_probabilities(problem: ScalarProblem, cell: int, window: KnownWindow) -> Array:
@@ -61,7 +67,7 @@ def place_probabilities(problem: ScalarProblem, cell: int, window: KnownWindow) 
     base, groups = problem.base, problem.base.independent.groups
     if cell == INSIDE and len(groups) == groups[0].size == 1:  # every copy has an equal share
         return jnp.full((groups[0].copies, *problem.batch_shape), 1 / groups[0].copies, problem.low.dtype)
-    question = functools.partial(_log_parts, cell=cell, window=window)
+    question = _Parts(cell, window)
     points = problem.low, problem.high, problem.is_point, finite_or(lax.stop_gradient(problem.log_weight), 0)
     if isinstance(base, Averaged):
         entries = 1 + sum(group.size for group in groups)

@@ -11,7 +11,7 @@ Nodes lie on a first axis, before the shape of the points.
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Protocol, Self, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,14 @@ Survey = scores.Survey | None  # a discrete factor needs none, and a stored prob
 # `question(law, *points)` gives a log for the law given the factor, and the components' weights behind it.
 # It may give several logs, its entries, on a first axis. The last is then the greatest.
 Question = Callable[..., tuple[Array, object]]
+
+
+@runtime_checkable
+class Floored(Protocol):
+    """A question that is itself an integral, and is quicker if it is told how small an entry may be left."""
+
+    def with_floor(self, log_floor: Array) -> Question: ...
+
 
 _APPEARS, _VANISHES = np.int8(1), np.int8(2)  # bits
 
@@ -134,8 +142,9 @@ class Averaged(Integrated, WindowLaw[Survey]):
         return jnp.where(request.has_valid_parameters(law), logs + score, jnp.nan), weights
 
     def _integrand(self, question: Question, points: Sequence[Array]) -> scores.OfScores:
-        def integrand(nodes: Array) -> tuple[Array, Array]:
-            logs, weights = self._ask(question, nodes, points)
+        def integrand(nodes: Array, log_floor: Array) -> tuple[Array, Array]:
+            floored = question.with_floor(log_floor) if isinstance(question, Floored) else question
+            logs, weights = self._ask(floored, nodes, points)
             is_zero = logs.reshape(-1, *nodes.shape)[-1] == -jnp.inf
             is_empty = is_zero[:-1] & is_zero[1:]
             none = jnp.zeros_like(is_empty)

@@ -182,7 +182,9 @@ class DiscreteFactor(Factor):
     def posterior(
         self, survey: Survey | None, integrand: OfScores, like: Array
     ) -> Callable[[Stream, Array], Array]:
-        _, log_terms = self.add_up(rule := self.quadrature(None, like), lambda nodes: integrand(nodes)[0])
+        _, log_terms = self.add_up(
+            rule := self.quadrature(None, like), lambda nodes: integrand(nodes, like - jnp.inf)[0]
+        )
         nodes, logs = (jnp.moveaxis(lax.collapse(x, 0, 2), 0, -1) for x in (rule.nodes, log_terms[:, 0]))
         pick = choose(share(logs, logs.max(-1, keepdims=True)))
         return lambda stream, draws: take(nodes, pick(*stream.pairs(draws, nodes.shape[:-1], nodes.dtype)))

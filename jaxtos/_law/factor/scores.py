@@ -33,16 +33,17 @@ from jaxtos._numerics.quadrature.chebyshev import (
 
 # An ordinary integral needs the middle panels alone: they leave out 3e-12. The last edge leaves exp(-8e6).
 _EDGES = np.array([-4096, -64, -14, -7, 0, 7, 14, 64, 4096.0])
+_LOG_SPAN = 6.0  # of more scores than ever have mass
 # Each pair is for float32 and float64.
 _ROUNDS = (104, 264)  # a kink takes about 5 and 12, and a jump 15 and 30
 # A panel has a jump if its error per unit of width, over the heaviest panel's mass per unit, exceeds this.
 # At a kink that ratio is less: the square root of the aim, over 20.
 _LEAST_JUMP = (2e-3, 1e-4)
 
-# Takes nodes on the first axis. Returns the integrand's log at each, or NaN where it is not defined, with any
-# entries on an axis before them. Also, for each pair of neighbours, whether mass may lie between them even
-# though the integrand is zero at both.
-OfScores = Callable[[Array], tuple[Array, Array]]
+# Takes nodes on the first axis, and for each a log under which the integrand needs no relative accuracy.
+# Returns the integrand's log at each, or NaN where it is not defined, with any entries on an axis before.
+# Also, for each pair of neighbours, whether mass may lie between them though the integrand is zero at both.
+OfScores = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Survey(NamedTuple):
@@ -69,11 +70,12 @@ class _Scores(adaptive.Integrand):
     def split(self, left: Array, right: Array) -> Array:
         return 0.5 * left + 0.5 * right
 
-    def estimate(self, left: Array, right: Array, log_ceiling: Array) -> Estimate:
-        logs, may_hide = self.function(lax.collapse(t := nodes_of(left, right), 0, 2))
+    def estimate(self, left: Array, right: Array, seen: adaptive.Seen) -> Estimate:
+        scores = lax.collapse(t := nodes_of(left, right), 0, 2)
+        logs, may_hide = self.function(scores, seen.log_least - log_normal_density(scores) - _LOG_SPAN)
         may_hide = jnp.concatenate([may_hide, may_hide[:1]]).reshape(t.shape)[:, :-1]
         logs = logs.reshape(-1, *t.shape)
-        log_ceiling = jnp.maximum(log_ceiling, finite_or(logs, 0).max((0, 1, 2)))
+        log_ceiling = jnp.maximum(seen.log_ceiling, finite_or(logs, 0).max((0, 1, 2)))
         is_undefined = jnp.isnan(logs)
         logs = materialize(number_or(jnp.minimum(logs, _huge(t)) + log_normal_density(t), -jnp.inf))
         top, mean, roughness, _ = measure(

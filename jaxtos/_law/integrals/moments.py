@@ -158,7 +158,7 @@ class _Tails(adaptive.Integrand):
     def split(self, left: Array, right: Array) -> Array:
         return self.panels.split(left, right)
 
-    def estimate(self, left: Array, right: Array, log_ceiling: Array) -> Estimate:
+    def estimate(self, left: Array, right: Array, seen: adaptive.Seen) -> Estimate:
         law, nodes = self.law, self.panels.nodes(left, right)
         log_masses, first, second = _terms(law, self.centre, nodes, left, right)
         factors = jnp.stack([safe_log(-first), safe_log(first), second]) + nodes.log_speeds

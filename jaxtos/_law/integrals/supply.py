@@ -52,7 +52,7 @@ class _Supply(adaptive.Integrand):
             return [*jnp.unstack(materialize(self.tally.of_densities(own.replace(pivot=stacked))), axis=1)]
         return [*jnp.unstack(materialize(self.tally.of_atoms(own, stacked)), axis=1)]
 
-    def estimate(self, left: Array, right: Array, log_ceiling: Array) -> Estimate:
+    def estimate(self, left: Array, right: Array, seen: adaptive.Seen) -> Estimate:
         """The swing is the tally with the product of each member's tails as its pivot: see `flow`."""
         tally, law, nodes = self.tally, self.tally.law, self.panels.nodes(left, right)
         own, is_final = members.weights_at_nodes(law, nodes, right), nodes.is_final

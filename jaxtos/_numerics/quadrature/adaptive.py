@@ -50,13 +50,20 @@ class Estimate(NamedTuple):
     log_ceiling: Array | float = 0.0  # the greatest value that was seen, which scales the first bounds
 
 
+class Seen(NamedTuple):
+    """What the search has found so far."""
+
+    log_ceiling: Array
+    log_least: Array  # every entry's integral is about this, or more
+
+
 class Integrand(Protocol):
     @abstractmethod
     def split(self, left: Array, right: Array) -> Array:
         """A point of the panel."""
 
     @abstractmethod
-    def estimate(self, left: Array, right: Array, log_ceiling: Array) -> Estimate:
+    def estimate(self, left: Array, right: Array, seen: Seen) -> Estimate:
         """The ends are [2, *batch]."""
 
 
@@ -245,7 +252,7 @@ def _one_round(integrand: Integrand, old: _Round) -> _Round:
     waiting, is_live, (_, slot, left, right, _) = old.waiting, old.next.waiting > 0, old.next
     middle = integrand.split(left, right)
     left, right = materialize((jnp.stack([left, middle]), jnp.stack([middle, right])))
-    found = integrand.estimate(left, right, old.log_ceiling)
+    found = integrand.estimate(left, right, Seen(old.log_ceiling, old.log_unit.min(0)))
     log_ceiling = jnp.maximum(old.log_ceiling, jnp.where(is_live, found.log_ceiling, 0))
     logs = together([jnp.where(is_live & (left < right), x, -jnp.inf) for x in found[:4]])
     halves = [[x[:, i] for x in logs] for i in (0, 1)]
