@@ -190,8 +190,11 @@ class Panels(ABC):
 
     @property
     def log_swing_weight(self) -> float:
-        """A step counts even far under the aim, since a derivative may be all its own. Atoms are too many."""
-        return math.log(_SWING_IN_AIMS) * (-1 if self.law.has_atoms else 1)
+        """A step counts even far under the aim, since a derivative may be all its own.
+
+        Atoms would be too many for that, and the values of an integral too dear.
+        """
+        return math.log(_SWING_IN_AIMS) * (-1 if self.law.has_atoms or self.law.is_averaged else 1)
 
     def keep(self, nodes: Nodes, logs: Array) -> Array:
         """What `sampler` needs in the record, from the logs of the integrand times the speed."""
