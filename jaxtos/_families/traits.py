@@ -22,7 +22,9 @@ class Trait(enum.Flag):
     SEARCHED = enum.auto()  # a draw needs a root finder, which costs about a hundred closed forms
     BLACK_BOX = enum.auto()  # it rests on a cdf whose accuracy is not known
     COARSE = enum.auto()  # that cdf may run out of digits anywhere, so every answer measures its error
-    AVERAGED = enum.auto()  # each value of its cdf is an integral over a factor, which can fail
+    AVERAGED = (
+        enum.auto()
+    )  # each value of its cdf is an integral, over a factor or for an index, which can fail
     INFINITE = enum.auto()  # it may have an atom at inf or -inf, whether or not it has any others
 
 
