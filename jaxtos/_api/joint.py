@@ -16,7 +16,7 @@ from jaxtos._api.sample_components import draw_components
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._law import queries
-from jaxtos._law.integrals.marginals import joint_moments
+from jaxtos._law.moments.marginals import joint_moments
 from jaxtos._law.solving import structure_of
 from jaxtos._rules.joint import Ranks
 from jaxtos._rules.rule import Rule

@@ -11,7 +11,7 @@ from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._law import batches
 from jaxtos._law.deciding.law import LANES
 from jaxtos._law.deciding.places import KnownWindow, place_probabilities
-from jaxtos._law.integrals import moments
+from jaxtos._law.moments.scalar import moments
 from jaxtos._law.problem import ScalarProblem, solve
 from jaxtos._law.queries import if_resolved
 from jaxtos._law.request import Request
@@ -36,7 +36,7 @@ def mean_and_spread(request: Request, solved: ScalarProblem | None) -> Array:
     """As [*batch, 5]: the mean, the variance and its root, and a 1 if the first is lost, or the others."""
 
     def answer(problem: ScalarProblem) -> Array:
-        mean, *spreads, is_lost = moments.moments(problem.law.for_half_lines())
+        mean, *spreads, is_lost = moments(problem.law.for_half_lines())
         spreads = [x + if_resolved(problem, jnp.zeros_like(x)) for x in spreads]
         at_point = jnp.stack([problem.low, *[jnp.zeros_like(mean)] * 4])
         found = jnp.where(problem.is_point, at_point, jnp.stack([mean, *spreads, *is_lost]))

@@ -1,1 +1,1 @@
-"""Moments and index probabilities, by quadrature over Y."""
+"""Integrals over Y: their panels, and those that say which component supplies it."""

@@ -20,20 +20,19 @@ from jaxtos._families.family import Family
 from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.formula import formula
+from jaxtos._law.integrals.spacing import grain_of, middle_of, nearest_inside, point_at, sizes_of
 from jaxtos._numerics.choice import choose, choose_row, invert_rows, take
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import (
     clamp,
     epsilon,
-    finite_or,
     is_double,
-    largest,
     next_down,
     next_up,
     saturate,
     smallest,
 )
-from jaxtos._numerics.logspace import log_ratio, log_sum, rounding_error, safe_log, share
+from jaxtos._numerics.logspace import log_sum, rounding_error, safe_log, share
 from jaxtos._numerics.quadrature import adaptive
 from jaxtos._numerics.quadrature.adaptive import Record
 from jaxtos._numerics.quadrature.chebyshev import (
@@ -54,8 +53,6 @@ _FIRST_EDGES = np.array([-np.inf, -8, 0, 8, np.inf])  # any would do; these suit
 _ROUNDS = (256, 1024)  # in float32 and float64, and more for each atom and each end of a support
 _SWING_IN_AIMS = 100
 _UNSEEN = 1e6  # the log of a bound on a first panel, which is over any integral
-_LEAST = 2.0**12  # times the least float: under this the gaps between nodes would underflow
-_FEWEST_FLOATS = 4  # times epsilon, in a panel that is split; with no more, its nodes meet every float
 _GAUSS = np.polynomial.legendre.leggauss(NODES - 2)
 
 # From a stream and draw indices: each value, and the ends of the interval that it stands for. Those are the
@@ -109,53 +106,6 @@ class Nodes(NamedTuple):
         )
 
 
-def _sizes(left: Array, right: Array) -> tuple[Array, Array]:
-    return jnp.minimum(jnp.abs(left), jnp.abs(right)), jnp.maximum(jnp.abs(left), jnp.abs(right))
-
-
-@formula
-def _middle(left: Array, right: Array) -> Array:
-    """Near 0 and toward infinity the exponent doubles at each step, so that any scale is soon reached."""
-    (near, far), least = _sizes(left, right), _LEAST * smallest(left)
-    by_ratio = jnp.sqrt(near) * jnp.sqrt(saturate(far))
-    by_ratio = jnp.where(near >= 1, jnp.minimum(by_ratio, near * jnp.maximum(near, 16)), by_ratio)
-    from_zero = jnp.where(far > 16, 8, jnp.maximum(far * jnp.minimum(far, 0.5), least))
-    size = jnp.where(near == 0, from_zero, by_ratio)
-    middle = jnp.where(far > 4 * near, jnp.where(right > 0, size, -size), 0.5 * left + 0.5 * right)
-    return clamp(jnp.where((left < 0) & (right > 0), 0, middle), left, right)
-
-
-@formula
-def _grain(left: Array, right: Array) -> tuple[Array, Array]:
-    """`Nodes.is_final` and `Nodes.grain`."""
-    near, far = _sizes(left, right)
-    grain = finite_or(epsilon(far) * far / (right - left), 0)
-    is_beyond = (far <= _LEAST * smallest(far)) | ((far == jnp.inf) & (near >= largest(far) / 4))
-    return is_beyond | (grain * _FEWEST_FLOATS >= 1), grain
-
-
-@formula
-def _place(left: Array, right: Array, place: Array) -> tuple[Array, Array]:
-    """A point of a panel, and the log of its speed. It moves by ratios if the ends are far from equal."""
-    start, end = saturate(left), saturate(right)
-    near, far = _sizes(start, end)
-    is_by_ratio = (far > 4 * near) & (near > 0)
-    span = log_ratio(jnp.abs(end), jnp.abs(start))
-    # From the nearer end, so that a point beside an end keeps its digits.
-    origin, step = jnp.where(place < 0.5, start, end), jnp.where(place < 0.5, place, place - 1)
-    y = jnp.where(is_by_ratio, origin * jnp.exp(span * step), origin + (end - start) * step)
-    log_speed = jnp.where(is_by_ratio, log(jnp.abs(y)) + log(jnp.abs(span)), log(end - start))
-    y = jnp.where(place == 0, left, jnp.where(place == 1, right, clamp(y, start, end)))
-    return y, finite_or(log_speed, math.log(smallest(y)))
-
-
-def _nearest_inside(points: Array, left: Array, right: Array, middle: Array) -> Array:
-    """The one of some points inside a panel that is nearest to its middle, or else that middle."""
-    distances = jnp.where((left < points) & (points < right), jnp.abs(0.5 * points - 0.5 * middle), jnp.inf)
-    nearest = jnp.take_along_axis(points, distances.argmin(0)[None], 0, mode="promise_in_bounds")[0]
-    return jnp.where((left < nearest) & (nearest < right), nearest, middle)
-
-
 def by_panel(place: Callable[..., tuple[Array, Array, Array]], record: Record) -> PanelSampler:
     """Chooses a panel by its mass, then calls `place` with its ends, its logs and two uniforms."""
     pick, like = choose_row(share(record.log_mass, record.log_mass.max(0))), record.left[0]
@@ -205,7 +155,7 @@ class Panels(ABC):
         return self.nodes(left, right)
 
     def split(self, left: Array, right: Array) -> Array:
-        return _middle(left, right)
+        return middle_of(left, right)
 
     def edges(self, low: Array, high: Array) -> Array:
         """The first panels, which cover a closed interval."""
@@ -250,8 +200,8 @@ class Line(Panels):
 
     def _at(self, left: Array, right: Array, places: np.ndarray, *rows: np.ndarray) -> Nodes:
         weights, *last_terms = (by_node(x, left) for x in rows)
-        points, log_speeds = _place(left[:, None], right[:, None], by_node(places, left))
-        return Nodes(points, log_speeds, weights, tuple(last_terms), *_grain(left, right))._replace(
+        points, log_speeds = point_at(left[:, None], right[:, None], by_node(places, left))
+        return Nodes(points, log_speeds, weights, tuple(last_terms), *grain_of(left, right))._replace(
             places=by_node(places, left)
         )
 
@@ -263,10 +213,10 @@ class Line(Panels):
         return self._at(left, right, np.r_[0, (1 + _GAUSS[0]) / 2, 1], np.pad(_GAUSS[1] / 2, 1))
 
     def split(self, left: Array, right: Array) -> Array:
-        middle = _middle(left, right)
+        middle = middle_of(left, right)
         ends = self.members.by_member(lambda member, _: member.support(), middle)
         atoms = [self.law.atoms(middle)] if self.law.has_atoms else []
-        return _nearest_inside(jnp.concatenate([*ends, *atoms]), left, right, middle)
+        return nearest_inside(jnp.concatenate([*ends, *atoms]), left, right, middle)
 
     @property
     def rounds(self) -> int:
@@ -282,7 +232,10 @@ class Line(Panels):
         return by_panel(self._draw, record)
 
     def _draw(self, left: Array, right: Array, logs: Array, u: Array, v: Array) -> tuple[Array, Array, Array]:
-        y, is_final = saturate(_place(left, right, invert_panel(logs[:NODES], u))[0]), _grain(left, right)[0]
+        y, is_final = (
+            saturate(point_at(left, right, invert_panel(logs[:NODES], u))[0]),
+            grain_of(left, right)[0],
+        )
         y = jnp.where((y == 0) & (left == 0), smallest(y), y)  # as any draw that underflows
         if not self.law.has_atoms:
             return y, jnp.where(is_final, left, y), jnp.where(is_final, right, y)
@@ -309,13 +262,13 @@ class Lattice(Panels):
             jnp.moveaxis(jnp.asarray(x, left.dtype)[rows], -1, 1)
             for x in (table.offsets, table.weights, *table.last_terms.swapaxes(0, 1))
         )
-        (is_final, grain), size = _grain(left, right), offsets[:, -1] + 1
+        (is_final, grain), size = grain_of(left, right), offsets[:, -1] + 1
         full = jnp.maximum(count, NODES)
         points = saturate(left)[:, None] + jnp.round(offsets * (full / size)[:, None])
         weights = jnp.where(by_node(np.arange(NODES), left) < count[:, None], weights, 0)
         is_last, last = by_node(np.arange(NODES), left) == NODES - 1, saturate(right - 1)[:, None]
         points = jnp.where(is_last, last, jnp.minimum(points, last))
-        is_coarse = _sizes(left, right)[1] * epsilon(left) > 1  # not every whole number is a float
+        is_coarse = sizes_of(left, right)[1] * epsilon(left) > 1  # not every whole number is a float
         is_final, grain = jnp.where(is_coarse, is_final, count <= 1), jnp.where(is_coarse, grain, 0)
         is_unsure = (full != size) & (count * epsilon(count) < 1) & ~is_final
         return Nodes(points, log(full)[:, None], weights, tuple(last_terms), is_final, grain, is_unsure)
@@ -323,7 +276,7 @@ class Lattice(Panels):
     def split(self, left: Array, right: Array) -> Array:
         """So that the part nearer to 0 has a power of 2 of numbers."""
         start, sign = jnp.where(right > 0, left, right), jnp.where(right > 0, 1, -1)
-        distance = jnp.maximum(jnp.abs(_middle(left, right) - start), 1)
+        distance = jnp.maximum(jnp.abs(middle_of(left, right) - start), 1)
         step = jnp.ldexp(jnp.ones_like(left), jnp.frexp(distance * 0.7)[1])
         return clamp(start + sign * step, left, right)
 
@@ -360,7 +313,9 @@ class Listed(Panels):
         is_inside = is_new & (left[:, None] <= atoms) & (atoms <= last)
         points = jnp.concatenate([left[:, None], jnp.where(is_inside, atoms, left[:, None]), last], 1)
         weights = jnp.pad(is_inside.astype(left.dtype), [(0, 0), (1, 1)] + [(0, 0)] * (left.ndim - 1))
-        return Nodes(points, jnp.zeros_like(last), weights, (), _grain(left, right)[0], jnp.zeros_like(left))
+        return Nodes(
+            points, jnp.zeros_like(last), weights, (), grain_of(left, right)[0], jnp.zeros_like(left)
+        )
 
     def edges(self, low: Array, high: Array) -> Array:
         return jnp.stack([low, jnp.maximum(next_up(high), low)])

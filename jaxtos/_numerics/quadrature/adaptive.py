@@ -198,8 +198,8 @@ def _bounds(waiting: _Waiting, total: Array, log_ceiling: Array) -> Array:
     return jnp.where(is_moot, -jnp.inf, waiting.log_bound + jnp.where(waiting.born < 0, log_ceiling, 0))
 
 
-def _best(keys: Array, waiting: _Waiting, counts: Array) -> _Next:
-    """The first slot of greatest key, and the sum of the counts, in one kernel."""
+def _best(keys: Array, waiting: _Waiting) -> _Next:
+    """The first slot of greatest key, and how many keys are over -inf, in one kernel."""
 
     def better(a: _Next, b: _Next) -> _Next:
         is_first = (a.key > b.key) | ((a.key == b.key) & (a.slot < b.slot))
@@ -212,7 +212,7 @@ def _best(keys: Array, waiting: _Waiting, counts: Array) -> _Next:
         lax.broadcasted_iota(np.int32, keys.shape, 0),
         waiting.left,
         waiting.right,
-        counts.astype(np.int32),
+        (keys > -jnp.inf).astype(np.int32),
     )
     none = jax.tree.map(lambda x, row: np.array(x, row.dtype), _Next._make([-np.inf, _SLOTS, 0, 0, 0]), rows)
     return barrier(lax.reduce(rows, none, better, [0]))
@@ -248,8 +248,20 @@ def _add_taken(
     ]
 
 
+def _seat(waiting: _Waiting, halves: _Waiting, split: _Next, bounds: Array) -> tuple[_Waiting, Array]:
+    """The halves take their parent's slot and that of least bound, which is the second result."""
+    slots, is_live = lax.broadcasted_iota(np.int32, bounds.shape, 0), split.waiting > 0
+    spare = _best(jnp.where(slots == split.slot, -jnp.inf, -bounds), waiting)
+
+    def put(old: Array, both: Array) -> Array:
+        new = jnp.where(is_live & (slots == spare.slot), both[1], old)
+        return jnp.where(is_live & (slots == split.slot), both[0], new)
+
+    return materialize(jax.tree.map(put, waiting, halves)), jnp.where(is_live, -spare.key, -jnp.inf)
+
+
 def _one_round(integrand: Integrand, old: _Round) -> _Round:
-    waiting, is_live, (_, slot, left, right, _) = old.waiting, old.next.waiting > 0, old.next
+    waiting, is_live, (_, _, left, right, _) = old.waiting, old.next.waiting > 0, old.next
     middle = integrand.split(left, right)
     left, right = materialize((jnp.stack([left, middle]), jnp.stack([middle, right])))
     found = integrand.estimate(left, right, Seen(old.log_ceiling, old.log_unit.min(0)))
@@ -266,33 +278,20 @@ def _one_round(integrand: Integrand, old: _Round) -> _Round:
     is_kept = is_taken & (verdict.log_share > math.log(epsilon(left)))
     record = _append(old.record, new, is_kept)
 
-    slots = lax.broadcasted_iota(np.int32, waiting.left.shape, 0)
-    spare = _best(jnp.where(slots == slot, -jnp.inf, -_bounds(waiting, total, log_ceiling)), waiting, slots)
     born = 2 * old.done + (verdict.log_failed > verdict.log_failed[::-1]).astype(np.int32)
-    is_blind = jnp.broadcast_to(found.is_blind, left.shape)
-    waiting = materialize(
-        jax.tree.map(
-            lambda x, both: jnp.where(
-                is_live & (slots == slot), both[0], jnp.where(is_live & (slots == spare.slot), both[1], x)
-            ),
-            waiting,
-            _Waiting(
-                left,
-                right,
-                verdict.log_failed,
-                jnp.where(is_taken, -jnp.inf, verdict.log_bound),
-                born,
-                is_blind,
-            ),
-        )
+    log_bound, is_blind = (
+        jnp.where(is_taken, -jnp.inf, verdict.log_bound),
+        jnp.broadcast_to(found.is_blind, left.shape),
     )
-    log_lost = jnp.maximum(old.log_lost, jnp.where(is_live, -spare.key, -jnp.inf))
+    failed = _Waiting(left, right, verdict.log_failed, log_bound, born, is_blind)
+    waiting, log_evicted = _seat(waiting, failed, old.next, _bounds(waiting, total, log_ceiling))
+    log_lost = jnp.maximum(old.log_lost, log_evicted)
     # A panel that is left out biases the total, so it is held to less than the aim.
     matters = _bounds(waiting, total, log_ceiling) > -minus_log_aim - 2
     keys = jnp.where(
         old.next.waiting > _CROWDED, waiting.born.astype(left.dtype), saturate(waiting.log_error)
     )
-    following = _best(jnp.where(matters, keys, -jnp.inf), waiting, matters)
+    following = _best(jnp.where(matters, keys, -jnp.inf), waiting)
     return _Round(
         loops.count_step(old.done), waiting, following, record, log_unit, total, error, log_lost, log_ceiling
     )
@@ -325,7 +324,7 @@ def integrate(
     waiting = materialize(_Waiting(left, right, bounds, bounds, born, born > 0))
     zeros = jnp.zeros_like(log_floor)
     following, record = (
-        _best(waiting.log_bound, waiting, waiting.log_bound > -jnp.inf),
+        _best(waiting.log_bound, waiting),
         Record.empty(rows, nodes, like),
     )
     start = _Round(
@@ -336,7 +335,7 @@ def integrate(
         functools.partial(_one_round, integrand),
         start,
     )
-    greatest = _best(_bounds(end.waiting, end.total, end.log_ceiling), end.waiting, end.waiting.born).key
+    greatest = _best(_bounds(end.waiting, end.total, end.log_ceiling), end.waiting).key
     log_left_out = jnp.maximum(greatest, end.log_lost) + math.log(_SLOTS)
     found = _finish((end.log_unit, end.total, end.error), log_left_out, end.record.used <= rows)
     return Integral(end.record, *found, end.log_ceiling)

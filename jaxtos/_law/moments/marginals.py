@@ -15,7 +15,7 @@ from jaxtos._families.intervals import Point
 from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.compiling import jit
-from jaxtos._law.integrals.moments import moments
+from jaxtos._law.moments.scalar import moments
 from jaxtos._law.problem import build, solve
 from jaxtos._law.request import Request
 from jaxtos._numerics.random import Level
