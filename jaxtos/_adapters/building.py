@@ -19,11 +19,11 @@ from jaxtos._families.blueprint import Blueprint, Kind, named
 from jaxtos._families.catalog import KINDS, WEIGHT_RULES, extended_if_needed, log_weights_of
 from jaxtos._families.composed import COMPOSED
 from jaxtos._families.derived.folded import fold
+from jaxtos._families.derived.nonzero import Nonzero, over_zero
 from jaxtos._families.derived.steps import Steps
 from jaxtos._families.derived.transformed import transform, transform_evenly
 from jaxtos._families.derived.truncated import Truncated
 from jaxtos._families.discrete.lattice import Rounded
-from jaxtos._families.discrete.nonzero import Nonzero
 from jaxtos._families.family import Family
 from jaxtos._families.foreign.atoms import WithEndAtoms
 from jaxtos._families.foreign.black_box import BlackBox
@@ -59,6 +59,7 @@ _TRUNCATED = named(Kind("a truncated law", Truncated.of, (number("low"), _ORDERE
 _BROADCAST = named(Kind("broadcast", lambda base, zeros: base))
 _FOLDED, _TRANSFORMED = named(Kind("folded", fold)), named(Kind("transformed", transform))
 _EVEN, _NONZERO = named(Kind("transformed", transform_evenly), "affine"), named(Kind("nonzero", Nonzero.of))
+_OVER_ZERO = named(Kind("over zero", over_zero))
 _BLACK_BOX, _BLACK_BOX_LATTICE = (named(Kind(cls.__name__, cls.of)) for cls in (BlackBox, BlackBoxLattice))
 _MOST_TRIALS, _MOST_TRACED_TRIALS = 2**24 - 1, 2**12 - 1  # of a BetaBinomial: a table, whose length is static
 _BIJECTION = {"forward", "inverse", "log_inverse_slope"}
@@ -107,8 +108,8 @@ def folded(base: Blueprint) -> Blueprint:
     return Blueprint({"base": base}, _FOLDED, base.dtype)
 
 
-def nonzero(base: Blueprint) -> Blueprint:
-    return Blueprint({"base": base}, _NONZERO, base.dtype)
+def nonzero(base: Blueprint, *, may_be_negative: bool) -> Blueprint:
+    return Blueprint({"base": base}, _NONZERO if may_be_negative else _OVER_ZERO, base.dtype)
 
 
 def mixture(chooser: Blueprint, members: Blueprint | tuple[Blueprint, ...]) -> Blueprint:
@@ -135,28 +136,6 @@ def either_by_logits(logits: Any, first: Blueprint, second: Blueprint) -> Bluepr
     xp: Any = jnp if isinstance(logits, jax.Array) else np
     both = xp.stack([xp.where(logits > 0, 0, logits), xp.where(logits > 0, -logits, 0)], -1)
     return mixture(family("Categorical", second.dtype, logits=both), (first, second))
-
-
-def with_zero_rates(blueprint: Blueprint) -> Blueprint:
-    """An exponential law whose rate is known to be 0 never fails. At any depth, it becomes a mixture."""
-    if blueprint.kind is not KINDS["Exponential"]:
-        if blueprint.kind.checks_parts or not blueprint.parts():
-            return blueprint
-        arguments = jax.tree.map(
-            lambda x: with_zero_rates(x) if _is_blueprint(x) else x,
-            blueprint.arguments,
-            is_leaf=_is_blueprint,
-        )
-        return blueprint.replace(arguments=arguments)
-    rate = blueprint.arguments["rate"]
-    if not (is_concrete(rate) and (is_zero := np.asarray(rate) == 0).any()):
-        return blueprint
-    others = blueprint.replace(arguments={"rate": np.where(is_zero, 1.0, rate)})
-    return either(is_zero, family("Deterministic", blueprint.dtype, loc=np.inf), others)
-
-
-def _is_blueprint(x: object) -> bool:
-    return isinstance(x, Blueprint)
 
 
 @functools.cache

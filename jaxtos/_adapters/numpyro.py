@@ -38,6 +38,8 @@ _OTHERS: dict[str, Callable[[Any], Blueprint]] = {
     "OrderedLogistic": lambda d: family("OrderedLogistic", cutpoints=d.cutpoints, loc=d.predictor),
     "Pareto": lambda d: family("Pareto", concentration=d.alpha, scale=d.scale),
     "ExpandedDistribution": lambda d: building.broadcast(read(d.base_dist), d.batch_shape),
+    "DoublyTruncatedPowerLaw": lambda d: family("PowerLaw", exponent=d.alpha, low=d.low, high=d.high),
+    "LowerTruncatedPowerLaw": lambda d: family("Pareto", concentration=-1 - d.alpha, scale=d.low),
     "FoldedDistribution": lambda d: building.folded(read(d.base_dist)),
     "Independent": lambda d: read(d.base_dist),
     "MaskedDistribution": lambda d: read(d.base_dist),  # a mask changes the log density, and not the draws
@@ -97,9 +99,8 @@ def _through_one(base: Blueprint, t: Any) -> Blueprint:
 def _without_zero(d: Any) -> Blueprint:
     """A hurdle draws from a discrete base until the value is not 0. A negative one will do."""
     least = getattr(d.support, "lower_bound", -np.inf)
-    if is_concrete(least) and np.all(np.asarray(least) >= 0):
-        return building.truncated(read(d), 1, None)
-    return building.nonzero(read(d))
+    is_nonnegative = is_concrete(least) and np.all(np.asarray(least) >= 0)
+    return building.nonzero(read(d), may_be_negative=not is_nonnegative)
 
 
 def _with_zeros(d: Any, name: str) -> Blueprint:

@@ -14,12 +14,13 @@ from jaxtos._adapters.building import family, folded, mapped, mixture, rounded, 
 from jaxtos._adapters.nesting import nested
 from jaxtos._batching.stack import Stack
 from jaxtos._families.blueprint import Blueprint, Kind
-from jaxtos._families.requirements import Requirement, positive
+from jaxtos._families.requirements import Requirement, spread
 from jaxtos._jax.arrays import default_dtype
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._rules.count import FixedRank
 
 _SQRT_2 = math.sqrt(2)
+_LEAST_SKEW = 1e-15  # under this, a skew moves no log mass over -10,000 by 1e-13 of itself
 
 
 def _located(name: str, **shapes: Any) -> Any:
@@ -84,6 +85,32 @@ def _truncated_normal(a: Any, b: Any) -> Any:
     return lambda m, s: family("TruncatedNormal", loc=m, scale=s, low=m + a * s, high=m + b * s)
 
 
+def _mirrored_by(skew: Any, base: Blueprint) -> Any:
+    return _standard(base, ("scale", np.where(skew < 0, -1.0, 1.0)))
+
+
+def _with_normal_limit(is_limit: Any, law: Callable[[Any], Any], shape: Any) -> Any:
+    """`law(shape)`, or the normal law that it tends to, where that shape `is_limit`."""
+    if not is_limit.any():
+        return law(shape)
+    if is_limit.all():
+        return lambda loc, scale: _normal(loc + np.zeros(is_limit.shape), scale)
+    others = law(np.where(is_limit, 1.0, shape))
+    return lambda loc, scale: building.either(is_limit, _normal(loc, scale), others(loc, scale))
+
+
+def _pearson3(skew: Any) -> Any:
+    return _mirrored_by(skew, family("StandardGamma", concentration=4 / skew**2))
+
+
+def _noncentral_chi(df: Any, noncentrality: Any, power: float) -> Any:
+    return _standard(family("NoncentralChi", df=df, noncentrality=noncentrality, power=power))
+
+
+def _trapezoid(c: Any, d: Any) -> Any:
+    return lambda m, s: family("Trapezoid", low=m, high=m + s, peak=m + c * s, last_peak=m + d * s)
+
+
 # From SciPy's shape parameters to a function of its `loc` and `scale`.
 _CONTINUOUS: dict[str, Callable[..., Callable[[Any, Any], Blueprint]]] = {
     "arcsine": lambda: _standard(_beta(0.5, 0.5)),
@@ -106,6 +133,7 @@ _CONTINUOUS: dict[str, Callable[..., Callable[[Any, Any], Blueprint]]] = {
     "gamma": lambda a: _scaled(lambda s: _gamma(a, s)),
     "genextreme": lambda c: _located("GeneralizedExtremeValue", concentration=-c),
     "gengamma": _generalized_gamma,
+    "genlogistic": lambda c: _standard(family("LogLomax", concentration=c), ("scale", -1)),
     "gennorm": lambda beta: _located("GeneralizedNormal", power=beta),
     "genpareto": lambda c: _located("GeneralizedPareto", concentration=c),
     "gibrat": lambda: _CONTINUOUS["lognorm"](1.0),
@@ -122,6 +150,7 @@ _CONTINUOUS: dict[str, Callable[..., Callable[[Any, Any], Blueprint]]] = {
     "johnsonsb": lambda a, b: _standard(_normal(-a / b, 1 / b), "sigmoid"),
     "johnsonsu": lambda a, b: _standard(_normal(-a / b, 1 / b), "sinh"),
     "laplace": lambda: _located("Laplace"),
+    "laplace_asymmetric": lambda kappa: _standard(family("AsymmetricLaplace", asymmetry=kappa)),
     "levy": lambda: _scaled(_levy),
     "levy_l": lambda: _standard(_levy(), ("scale", -1)),
     "loggamma": lambda c: _standard(_gamma(c), "log"),
@@ -134,18 +163,24 @@ _CONTINUOUS: dict[str, Callable[..., Callable[[Any, Any], Blueprint]]] = {
     "mielke": lambda k, s: _burr(-s, k / s),
     "moyal": lambda: _located("Moyal"),
     "nakagami": lambda nu: _standard(_gamma(nu, 1 / nu), ("power", 0.5)),
+    "ncx2": lambda df, nc: _noncentral_chi(df, nc, 1.0),
     "norm": lambda: _normal,
     "pareto": lambda b: _scaled(lambda s: family("Pareto", concentration=b, scale=s)),
+    "pearson3": lambda skew: _with_normal_limit(np.abs(skew) < _LEAST_SKEW, _pearson3, skew),
     "powerlaw": lambda a: _standard(_beta(a, 1.0)),
     "rayleigh": lambda: _scaled(lambda s: _weibull(2.0, _SQRT_2 * s)),
     "rdist": lambda c: _standard(_beta(c / 2, c / 2), ("scale", 2), ("shift", -1)),
     "recipinvgauss": lambda mu: _standard(_inverse_gaussian(mu), ("power", -1)),
     "reciprocal": lambda a, b: _CONTINUOUS["loguniform"](a, b),
+    "rice": lambda b: _noncentral_chi(2.0, b * b, 0.5),
     "semicircular": lambda: _CONTINUOUS["rdist"](3.0),
-    "t": lambda df: _located("StudentT", df=df),
+    "skewnorm": lambda a: _mirrored_by(a, family("SkewNormal", slant=np.abs(a))),
+    "t": lambda df: _with_normal_limit(df == np.inf, lambda df: _located("StudentT", df=df), df),
+    "trapezoid": _trapezoid,
     "triang": lambda c: lambda m, s: family("Triangular", low=m, high=m + s, peak=m + c * s),
     "truncexpon": lambda b: _standard(truncated(family("Exponential", rate=1.0), None, b)),
     "truncnorm": _truncated_normal,
+    "truncpareto": lambda b, c: _standard(family("PowerLaw", exponent=-1 - b, low=1.0, high=c)),
     "truncweibull_min": lambda c, a, b: _standard(truncated(_weibull(c), a, b)),
     "uniform": lambda: lambda m, s: family("Uniform", low=m, high=m + s),
     "vonmises": lambda kappa: _CONTINUOUS["vonmises_line"](kappa),  # one turn about `loc`, as its `ppf` has
@@ -188,7 +223,7 @@ def _is_allowed(_: Any, others: dict[str, Any]) -> Any:
 @functools.cache
 def _faulty_kind(name: str) -> Kind:
     rules = (
-        positive("scale"),
+        spread("scale"),
         Requirement("shapes", "in the range that SciPy allows", _is_allowed, reduces=True),
     )
     return Kind(f"SciPy's {name}", _base_alone, rules, (("shapes", 1),))

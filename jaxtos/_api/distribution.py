@@ -1,6 +1,5 @@
 """What the distributions of jaxtos share: TFP's interface, answered from a solved problem."""
 
-import contextlib
 import operator
 from collections.abc import Callable
 from typing import Any, Self
@@ -14,12 +13,13 @@ from jaxtos._adapters.tfp.interval import Interval
 from jaxtos._adapters.tfp.private import tfd, tfp, tfp_random
 from jaxtos._api.sample import draw_values
 from jaxtos._inputs.arguments import Arguments
-from jaxtos._jax.arrays import broadcast_batch, cast
+from jaxtos._jax.arrays import broadcast_batch
 from jaxtos._jax.concrete import is_concrete, is_eager
 from jaxtos._jax.internals import eval_context
 from jaxtos._jax.settings import check_static_shape, check_x64, usual_settings
 from jaxtos._law import queries
 from jaxtos._law.gradient import is_reparameterised
+from jaxtos._law.precision import check_ratios, in_float64, is_deep
 from jaxtos._law.problem import Problem
 from jaxtos._law.request import Request
 from jaxtos._law.sensitivity import differentiable, nan_where_nan
@@ -32,13 +32,9 @@ from jaxtos._law.solving import (
     structure_of,
     unresolved,
 )
-from jaxtos._numerics.floats import is_double, log_near_underflow
+from jaxtos._numerics.floats import log_near_underflow
 from jaxtos._rules.rule import Rule
 from jaxtos._rules.window_law import WindowLaw
-
-# Under this log mass, a float32 density in the window is a difference of logs with fewer than 5 digits.
-_DEEP = -100.0
-_TOO_DEEP = (-2e5, -1e14)  # and under these, one in float32 and in float64 has fewer than 2
 
 Summary = Callable[[Request, Any], Array]  # of a request, and its `Problem` if that is at hand
 
@@ -52,14 +48,6 @@ def _slicer(batch: tuple[int, ...], slices: Any) -> Any:
         return broadcast_batch(x, batch, event_rank)[(*slices, *(slice(None),) * event_rank)]
 
     return slice_array
-
-
-def _check_depth(log_weight: np.ndarray) -> None:
-    if (log_weight < _TOO_DEEP[is_double(log_weight)]).any():
-        raise ValueError(
-            f"The window's log mass is {log_weight.min():.3g}, whose rounding swamps its density, "
-            f"cdf and variance in {log_weight.dtype}. Move the window, or shift the components toward it."
-        )
 
 
 def _is_unresolved(query: Callable[..., Any], arguments: Any, answer: Any) -> bool:
@@ -136,28 +124,17 @@ class Law(tfd.Distribution):
         is_pointwise = arguments and query in queries.POINTWISE and not is_concrete(arguments[0])
         return nan_where_nan(found, arguments[0]) if is_pointwise else found
 
-    def _in_float64(self, answer: Callable[[Request], Array]) -> Array | None:
-        """For a float32 law that lacks the digits. It is None where that cannot be done."""
-        request = self._arguments().request()
-        if request.low.dtype == np.float32 and not (
-            request.dependence or self._structure().independent.is_averaged
-        ):
-            # A user's class may work in float32 alone, as JAX makes it if it reads a global NumPy array.
-            with jax.enable_x64(True), contextlib.suppress(TypeError, ValueError):
-                return answer(cast(request, np.float64))
-        return None
-
     def _ask_now(self, query: Any, answer: Callable[..., Array], problem: Problem, arguments: Any) -> Array:
         """An eager call can raise, and answers in float64 about a very rare window, whatever the dtype."""
-        log_weight, is_relative = np.asarray(problem.log_weight), query in queries.FROM_LOG_MASS
-        if (log_weight < _DEEP).any():
-            if is_relative:
-                _check_depth(log_weight.astype(np.float64))
-            if (found := self._in_float64(lambda x: answer(prepare(x), *arguments))) is not None:
-                return found
-            if is_relative:
-                _check_depth(log_weight)
-        found, base = answer(problem, *arguments), problem.base
+
+        def checked(_: Request | None, problem: Problem) -> Array:
+            if query in queries.FROM_LOG_MASS:
+                check_ratios(problem)
+            return answer(problem, *arguments)
+
+        if is_deep(problem) and (found := in_float64(checked, self._arguments().request())) is not None:
+            return found
+        found, base = checked(None, problem), problem.base
         if (base.is_coarse or base.is_averaged) and _is_unresolved(query, arguments, found):
             raise self._failure()
         return found
@@ -181,12 +158,12 @@ class Law(tfd.Distribution):
             return differentiable(in_own_dtype, request, event_rank=event_rank)
         problem = self._problem()
         with eval_context(), sparing(request, has_integral=True):
-            is_deep = bool((np.asarray(problem.log_weight) < _DEEP).any())
-            found = self._in_float64(in_own_dtype) if is_deep else None
+            found = in_float64(in_own_dtype, request) if is_deep(problem) else None
             found = in_own_dtype(request, problem) if found is None else found
-            if np.any(is_lost(np.asarray(found))) and not is_deep:
-                found = found if (wider := self._in_float64(in_own_dtype)) is None else wider
+            if np.any(is_lost(np.asarray(found))) and not is_deep(problem):
+                found = found if (wider := in_float64(in_own_dtype, request)) is None else wider
         if np.any(is_lost(np.asarray(found))):
+            check_ratios(problem)
             raise self._failure(is_over_y=True)
         return found
 
@@ -195,7 +172,7 @@ class Law(tfd.Distribution):
 
         def is_lost(found: np.ndarray) -> np.ndarray:
             if column and np.isnan(found[..., column]).any():
-                _check_depth(np.asarray(self._problem().log_weight))
+                check_ratios(self._problem())
             return found[..., 4 if column else 3] == 1
 
         return self._integrate(answer, is_lost, 1 + len(self._event_shape()))[..., column]

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.checks import check_key, static_int
+from jaxtos._law.precision import check_shares
 from jaxtos._law.sensitivity import tethers_of
 from jaxtos._law.solving import prepare
 from jaxtos._samplers.averaging import average, draw_with_score
@@ -63,7 +64,8 @@ def mean_of(fn: Callable[[Any], Any], key: Array, arguments: Arguments, num_draw
     request, count = arguments.request(), static_int("num_draws", num_draws, 1)
     plan = Plan(sampler_named("pivot", request), (count,), arguments.dtype, with_components=True)
     plan.sampler.check(request)
-    x, score = draw_with_score(key, request, prepare(request), request.positions(), plan=plan)
+    check_shares(problem := prepare(request))
+    x, score = draw_with_score(key, request, problem, request.positions(), plan=plan)
     for _ in range(score.ndim):
         fn = jax.vmap(fn)
     tethers = tethers_of(request)

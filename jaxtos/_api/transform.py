@@ -13,6 +13,7 @@ from jaxtos._jax.compiling import jit
 from jaxtos._jax.concrete import at_index, is_concrete
 from jaxtos._jax.derivatives import refuse_derivative
 from jaxtos._law.gradient import biased
+from jaxtos._law.precision import check_shares
 from jaxtos._law.problem import Problem
 from jaxtos._law.solving import prepare
 from jaxtos._paths.ranks import MOST_CELLS
@@ -29,7 +30,9 @@ def _transform(u: Array, problem: Problem, *, positions: tuple[int, ...], dtype:
     draws = regions.transform(u, problem, np.array(positions))
     value = jnp.where(((u >= 0) & (u <= 1)).all(0), draws.value, jnp.nan)
     draws = Draws(value, jnp.moveaxis(draws.components, 0, -1), draws.index)
-    return deliver_components(draws, problem.is_well_posed, jnp.array(positions, np.int32), dtype)
+    return deliver_components(
+        draws, problem.is_well_posed & problem.has_shares, jnp.array(positions, np.int32), dtype
+    )
 
 
 def transform(
@@ -75,6 +78,7 @@ def transform(
             f"u holds {np.asarray(u)[faults][0]}{at_index(faults)}. Pass points of the unit cube."
         )
     problem = prepare(request.replace(batch_shape=shape[len(shape) - len(request.batch_shape) :]))
+    check_shares(problem)
     draws = _transform(u, problem, positions=tuple(request.positions().tolist()), dtype=arguments.dtype)
     return draws._replace(components=arguments.label(draws.components))
 

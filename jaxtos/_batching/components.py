@@ -80,6 +80,14 @@ class Components(Node, HasTraits):
     def atom_parameters(self) -> list[Array]:
         return [x for part in self.parts if Trait.ATOMS in part.traits for x in part.atom_parameters()]
 
+    def has_infinite_part(self) -> Array | bool:
+        found: Array | bool = False
+        for group in self.groups:
+            if any(part.members.has_infinite_part() is not False for part in group.by_family()):
+                is_finite = group.apply(lambda x: jnp.logical_not(x.has_infinite_part()), group.batch_shape)
+                found |= ~is_finite.all(0)
+        return found
+
     def is_valid(self) -> Array:
         checks = self.by_group(lambda member: member.is_valid())
         return functools.reduce(jnp.logical_and, (x.all(0) for x in checks))

@@ -67,6 +67,9 @@ class FamilyUnion(Continuous):
     def support(self) -> tuple[Array, Array]:
         return self._each(lambda member: member.support())
 
+    def has_infinite_part(self) -> Array:
+        return self._each(lambda member: jnp.asarray(member.has_infinite_part()))
+
     def evaluate(self, x: Array) -> Point:
         return self._each(lambda member, x: member.evaluate(x), x)
 

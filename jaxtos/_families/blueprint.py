@@ -138,7 +138,7 @@ class Blueprint(Node):
         return functools.reduce(jnp.logical_and, checks + inner, jnp.array(True))
 
     def find_fault(self) -> str | None:
-        """The first rule that concrete arguments break, in words."""
+        """The first rule that concrete arguments break, in words, with any remedy that it knows."""
         arrays = {name: x for name, x in self.arguments.items() if hasattr(x, "shape") and is_concrete(x)}
         known = {name: np.asarray(x) for name, x in arrays.items()}
         for rule, _ in self._rules():
@@ -150,6 +150,7 @@ class Blueprint(Node):
             if not holds.all():
                 value = known[rule.parameter]
                 shown = (value if rule.reduces else np.broadcast_to(value, holds.shape))[~holds][0]
-                return f"{self.kind.name} has {rule.parameter}={shown}, which must be {rule.requirement}"
+                fault = f"{self.kind.name} has {rule.parameter}={shown}, which must be {rule.requirement}"
+                return f"{fault} ({rule.at_zero})" if rule.at_zero and shown == 0 else fault
         faults = (part.find_fault() for _, part in self._ruled_parts())
         return next(filter(None, faults), None)

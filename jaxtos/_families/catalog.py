@@ -17,15 +17,19 @@ from jaxtos._families.family import Family
 from jaxtos._families.requirements import (
     Requirement,
     amount,
+    failure_rate,
     finite,
     gamma_shape,
+    location,
     not_negative,
     number,
     positive,
+    spread,
     under_infinity,
     weight_rules,
 )
 from jaxtos._jax.concrete import is_concrete
+from jaxtos._jax.derivatives import spoil_derivative
 from jaxtos._numerics.logspace import safe_log, softplus
 
 
@@ -50,8 +54,13 @@ def numbered(log_weights: Array) -> Family:
     return Finite.of_sorted(jnp.arange(log_weights.shape[-1], dtype=log_weights.dtype), log_weights)
 
 
+def _never_at_zero(rate: Array) -> Array:
+    """At a rate of 0 the log cdf is -inf, which would drop the one-sided derivative. So that is NaN."""
+    return spoil_derivative(rate, rate == 0, rate, can_mask=False)
+
+
 def _gamma(concentration: Array, rate: Array | None, log_rate: Array) -> Family:
-    return special.Gamma(concentration, jnp.exp(log_rate) if rate is None else rate)
+    return special.Gamma(concentration, jnp.exp(log_rate) if rate is None else _never_at_zero(rate))
 
 
 def _poisson(rate: Array | None, log_rate: Array) -> Family:
@@ -85,6 +94,14 @@ def _truncated(base: Callable[..., Family]) -> Callable[..., Family]:
     return lambda loc, scale, low, high: Truncated.of(base(loc, scale), low, high)
 
 
+def _exponentiated(base: Callable[..., symmetric.Symmetric]) -> Callable[..., Family]:
+    return lambda loc, scale: symmetric.Exponentiated(base(loc, scale))
+
+
+def _over_minus_infinity(name: str) -> Requirement:
+    return Requirement(name, "a number over -infinity", lambda x, _: x > -np.inf)
+
+
 def _counted(family: Callable[..., Family]) -> Callable[..., Family]:
     return lambda total_count, probs, logits: family(*_log_chances(probs, logits), total_count)
 
@@ -93,7 +110,9 @@ def _rate_rules(name: str) -> tuple[Requirement, Requirement]:
     return amount(name), under_infinity(f"log_{name}")
 
 
-_LOC_SCALE = (finite("loc"), positive("scale"))
+_LOC_SCALE, _FINITE_LOC_SCALE = (location("loc"), spread("scale")), (finite("loc"), spread("scale"))
+_LOG_LOC_SCALE = (_over_minus_infinity("loc")._replace(limits=((np.inf, np.inf),)), spread("scale"))
+_LOG_RATE = under_infinity("log_rate")._replace(limits=((-np.inf, np.inf),))
 _SHAPE_SCALE = (positive("concentration"), positive("scale"))
 _HIGH = Requirement("high", "greater than low", lambda x, others: x > others["low"])
 _CHANCES = (
@@ -115,29 +134,29 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
     "Laplace": (symmetric.Laplace, _LOC_SCALE),
     "Cauchy": (symmetric.Cauchy, _LOC_SCALE),
     "StudentT": (symmetric.StudentT, (*_LOC_SCALE, positive("df"))),
-    "LogNormal": (lambda loc, scale: symmetric.Exponentiated(symmetric.Normal(loc, scale)), _LOC_SCALE),
-    "LogLogistic": (lambda loc, scale: symmetric.Exponentiated(symmetric.Logistic(loc, scale)), _LOC_SCALE),
+    "LogNormal": (_exponentiated(symmetric.Normal), _LOG_LOC_SCALE),
+    "LogLogistic": (_exponentiated(symmetric.Logistic), _LOG_LOC_SCALE),
     "HalfNormal": (
         lambda scale: symmetric.HalfNormal(symmetric.Normal(jnp.zeros_like(scale), scale)),
-        (positive("scale"),),
+        (spread("scale"),),
     ),
     "HalfCauchy": (lambda loc, scale: symmetric.HalfCauchy(symmetric.Cauchy(loc, scale)), _LOC_SCALE),
-    "TruncatedNormal": (_truncated(symmetric.Normal), (*_LOC_SCALE, number("low"), _HIGH)),
-    "TruncatedCauchy": (_truncated(symmetric.Cauchy), (*_LOC_SCALE, number("low"), _HIGH)),
-    "Exponential": (hazard.Exponential, (positive("rate"),)),
+    "TruncatedNormal": (_truncated(symmetric.Normal), (*_FINITE_LOC_SCALE, number("low"), _HIGH)),
+    "TruncatedCauchy": (_truncated(symmetric.Cauchy), (*_FINITE_LOC_SCALE, number("low"), _HIGH)),
+    "Exponential": (lambda rate: hazard.Exponential(_never_at_zero(rate)), (failure_rate("rate"),)),
     "Weibull": (hazard.Weibull, _SHAPE_SCALE),
     "Pareto": (hazard.Pareto, _SHAPE_SCALE),
     "Gumbel": (hazard.Gumbel, _LOC_SCALE),
     "GeneralizedExtremeValue": (hazard.GeneralizedExtremeValue, (*_LOC_SCALE, finite("concentration"))),
     "GeneralizedPareto": (hazard.GeneralizedPareto, (*_LOC_SCALE, finite("concentration"))),
-    "Gamma": (_gamma, (gamma_shape("concentration"), positive("rate"), finite("log_rate"))),
+    "Gamma": (_gamma, (gamma_shape("concentration"), failure_rate("rate"), _LOG_RATE)),
     "Chi2": (lambda df: special.Gamma(df / 2, jnp.full_like(df, 0.5)), (gamma_shape("df"),)),
     "InverseGamma": (special.InverseGamma, (gamma_shape("concentration"), positive("scale"))),
     "InverseGaussian": (special.InverseGaussian, (positive("loc"), positive("concentration"))),
     "Beta": (special.Beta, (positive("concentration1"), positive("concentration0"))),
     "Uniform": (polygonal.Uniform, (finite("low"), finite("high"), _HIGH)),
     "Triangular": (
-        polygonal.Triangular,
+        lambda low, high, peak: polygonal.Trapezoid(low, high, peak, peak),
         (
             finite("low"),
             finite("high"),
@@ -161,7 +180,7 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
         lambda probs, logits: counts.Geometric(*_log_chances(probs, logits)),
         (
             Requirement("probs", "over 0 and at most 1", lambda x, _: (x > 0) & (x <= 1), edges=(1,)),
-            Requirement("logits", "a number over -infinity", lambda x, _: x > -np.inf),
+            _over_minus_infinity("logits"),
         ),
     ),
     "Bernoulli": (_bernoulli, _CHANCES),

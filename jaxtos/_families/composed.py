@@ -13,12 +13,20 @@ from jax import Array
 
 from jaxtos._families.blueprint import Kind, named
 from jaxtos._families.catalog import KINDS, numbered
-from jaxtos._families.continuous import hazard, lifetimes, polygonal, special, symmetric
-from jaxtos._families.continuous.logarithms import LogGamma, LogLomax, Powered
+from jaxtos._families.continuous import hazard, lifetimes, polygonal, power_law, skewed, special, symmetric
+from jaxtos._families.continuous.logarithms import LogGamma, LogLomax, LogNoncentralGamma, Powered
 from jaxtos._families.derived.steps import Steps
 from jaxtos._families.derived.transformed import transform
 from jaxtos._families.family import Family
-from jaxtos._families.requirements import Requirement, finite, number, positive
+from jaxtos._families.requirements import (
+    Requirement,
+    finite,
+    location,
+    not_negative,
+    number,
+    positive,
+    spread,
+)
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.logspace import safe_log, softplus
 
@@ -30,6 +38,11 @@ def _through(base: Family, **steps: Array | float) -> Family:
 
 def _chi(df: Array) -> Family:
     return Powered(LogGamma(df / 2), jnp.full_like(df, 0.5), jnp.full_like(df, 0.5 * math.log(2)))
+
+
+def _noncentral_chi(df: Array, noncentrality: Array, power: Array) -> Family:
+    """A power of a noncentral chi-squared variable."""
+    return Powered(LogNoncentralGamma(df / 2, noncentrality / 2), power, power * math.log(2))
 
 
 def _exp_gamma(concentration: Array, rate: Array | None, log_rate: Array) -> Family:
@@ -85,7 +98,7 @@ def _ordered_logistic(cutpoints: Array, loc: Array) -> Family:
     return numbered(padded(log_gaps, 1, 1) - padded(softplus(-z), 0, 1) - padded(softplus(z), 1, 0))
 
 
-_LOC_SCALE, _SHAPE = (finite("loc"), positive("scale")), positive("concentration")
+_SHAPE = positive("concentration")
 _POWER = Requirement("power", "finite and not zero", lambda x, _: (x != 0) & (abs(x) < np.inf))
 _OVER_LOW = Requirement("high", "greater than low", lambda x, others: x > others["low"])
 _RISING = Requirement(
@@ -93,6 +106,13 @@ _RISING = Requirement(
 )
 
 _FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
+    "AsymmetricLaplace": (skewed.AsymmetricLaplace, (positive("asymmetry"),)),
+    "LogLomax": (LogLomax, (_SHAPE,)),
+    "NoncentralChi": (_noncentral_chi, (positive("df"), not_negative("noncentrality"), _POWER)),
+    "PowerLaw": (power_law.PowerLaw, (finite("exponent"), positive("low"), positive("high"), _OVER_LOW)),
+    "SkewNormal": (skewed.SkewNormal, (not_negative("slant"),)),
+    "StandardGamma": (skewed.StandardGamma, (_SHAPE,)),
+    "Trapezoid": (polygonal.Trapezoid, tuple(map(finite, ("low", "high", "peak", "last_peak")))),
     "BetaPrime": (lifetimes.BetaPrime, (positive("concentration1"), positive("concentration0"))),
     "ExGaussian": (lifetimes.ExGaussian, (positive("rate"),)),
     "ExponentiatedWeibull": (hazard.ExponentiatedWeibull, (positive("power"), _SHAPE)),
@@ -103,11 +123,11 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
     "ExpInverseGamma": (_exp_inverse_gamma, (_SHAPE, positive("scale"), finite("log_scale"))),
     "GammaPoisson": (_gamma_poisson, (_SHAPE, Requirement("rate", "positive", lambda x, _: x > 0))),
     "GeneralizedGamma": (_generalized_gamma, (_SHAPE, _POWER, finite("log_scale"))),
-    "GeneralizedNormal": (special.GeneralizedNormal, (*_LOC_SCALE, positive("power"))),
+    "GeneralizedNormal": (special.GeneralizedNormal, (location("loc"), spread("scale"), positive("power"))),
     "Gompertz": (_gompertz, (_SHAPE, positive("rate"))),
     "Kumaraswamy": (hazard.Kumaraswamy, (positive("concentration1"), positive("concentration0"))),
     "LogUniform": (_log_uniform, (positive("low"), positive("high"), _OVER_LOW)),
-    "Moyal": (_moyal, _LOC_SCALE),
+    "Moyal": (_moyal, (finite("loc"), spread("scale"))),
     "RelaxedBernoulliLogits": (_relaxed_bernoulli, (positive("temperature"), finite("logits"))),
 }
 COMPOSED = {name: named(Kind(name, *form)) for name, form in _FORMS.items()}

@@ -83,28 +83,29 @@ class Family(Node, ScalarLaw):
         shape = jnp.broadcast_shapes(self.batch_shape, *map(jnp.shape, values))
         return jnp.stack([jnp.broadcast_to(self.constant(value), shape) for value in values])
 
+    def _at_infinity(self, applies: Array, value: ArrayLike, usual: Array) -> Array:
+        """`value` where it `applies` and the law `reaches_infinity`."""
+        reaches = self.reaches_infinity()
+        return usual if reaches is False else jnp.where(applies & reaches, value, usual)
+
     def under(self, x: Array) -> Array:
         """The closed upper end of the values under x."""
-        end = next_down(x) if self.has_atoms else x
-        return jnp.where(x == jnp.inf, largest(x), end) if self.may_be_infinite else end
+        return self._at_infinity(x == jnp.inf, largest(x), next_down(x) if self.has_atoms else x)
 
     def over(self, x: Array) -> Array:
-        start = next_up(x) if self.has_atoms else x
-        return jnp.where(x == -jnp.inf, -largest(x), start) if self.may_be_infinite else start
+        return self._at_infinity(x == -jnp.inf, -largest(x), next_up(x) if self.has_atoms else x)
 
     def before(self, start: ArrayLike, x: Array) -> tuple[Array, Array]:
         """[start, x) as a closed interval. It is reversed if x is -inf, under which no float lies."""
-        start = self.constant(start)
-        return jnp.where(x == -jnp.inf, jnp.inf, start) if self.may_be_infinite else start, self.under(x)
+        return self._at_infinity(x == -jnp.inf, jnp.inf, self.constant(start)), self.under(x)
 
     def after(self, x: Array, end: ArrayLike) -> tuple[Array, Array]:
         """(x, end] as a closed interval."""
-        end = self.constant(end)
-        return self.over(x), jnp.where(x == jnp.inf, -jnp.inf, end) if self.may_be_infinite else end
+        return self.over(x), self._at_infinity(x == jnp.inf, -jnp.inf, self.constant(end))
 
     def extended(self, x: Array) -> Array:
         """A search stops at the last float, which stands for infinity if the law may have an atom there."""
-        return jnp.where(jnp.abs(x) == largest(x), x * 2, x) if self.may_be_infinite else x
+        return self._at_infinity(jnp.abs(x) == largest(x), x * 2, x)
 
     def moving_support(self) -> tuple[Array, Array]:
         """`support` with its derivatives, which a family may have spared there."""
@@ -214,7 +215,7 @@ class Family(Node, ScalarLaw):
             return Residual(_excess(mass, target, level.is_upper))
 
         x = find_root(residual, bracket[0], end, anchor=anchor, other_anchor=other, whole=whole, **options)
-        return clamp(self.extended(x), low, high) if self.may_be_infinite else x
+        return x if self.reaches_infinity() is False else clamp(self.extended(x), low, high)
 
     def evaluate_with_tangent(self, x: Array) -> tuple[Point, Array]:
         """The law at x with no derivative, and `quantile_tangent`.
@@ -289,6 +290,9 @@ class Derived(Family):
 
     def is_valid(self) -> Array:
         return self.base.is_valid()
+
+    def has_infinite_part(self) -> Array | bool:
+        return self.base.has_infinite_part()
 
 
 def shift_and_stretch(x: Array, loc: Array | float, scale: Array) -> Array:

@@ -15,6 +15,8 @@ class Requirement(NamedTuple):
     holds: Callable[[Any, dict[str, Any]], Any]
     reduces: bool = False  # whether `holds` has already summed over the parameter's event axis
     edges: tuple[float, ...] = ()  # the values that it allows, at which the log of a probability is -inf
+    limits: tuple[tuple[float, float], ...] = ()  # each value that makes the law infinite, and that infinity
+    at_zero: str = ""  # what to write in place of a value of 0
 
 
 def _is_between(x: Any, _: Any, *, least: float, is_strict: bool) -> Any:
@@ -36,6 +38,13 @@ def finite(name: str) -> Requirement:
 
 def positive(name: str) -> Requirement:
     return _range(name, "positive and finite", 0, True)
+
+
+def spread(name: str) -> Requirement:
+    """For the scale of a law that shrinks to a constant as that goes to 0."""
+    return positive(name)._replace(
+        at_zero="a law with no spread is a constant: write tfd.Deterministic, or NumPyro's Delta"
+    )
 
 
 def _is_gamma_shape(x: Any, _: Any) -> Any:
@@ -62,6 +71,14 @@ def under_infinity(name: str) -> Requirement:
 
 def number(name: str) -> Requirement:
     return Requirement(name, "a number", _is_number)
+
+
+def location(name: str) -> Requirement:
+    return number(name)._replace(limits=((-np.inf, -np.inf), (np.inf, np.inf)))
+
+
+def failure_rate(name: str) -> Requirement:
+    return not_negative(name)._replace(limits=((0, np.inf),))
 
 
 def weight_rules(name: str) -> tuple[Requirement, ...]:

@@ -57,6 +57,22 @@ class HasTraits(Protocol):
     def may_be_infinite(self) -> bool:
         return Trait.INFINITE in self.traits
 
+    def has_infinite_part(self) -> Array | bool:
+        """For each batch element, whether a location or a rate has put one of its parts at infinity.
+
+        The parameters may be traced, so no trait can tell. It is a plain False if no part has such a one.
+        """
+        return False
+
+    def reaches_infinity(self) -> Array | bool:
+        """Where the mass past the last float is taken for an atom at infinity."""
+        return self.may_be_infinite or self.has_infinite_part()
+
+    def unless_unforeseen(self, x: Array, answer: Array) -> Array:
+        """NaN where x may be an atom at infinity, and no trait has brought in the code for one."""
+        is_possible = not self.may_be_infinite and self.has_infinite_part()
+        return answer if is_possible is False else jnp.where(jnp.isinf(x) & is_possible, jnp.nan, answer)
+
     @property
     def is_whole(self) -> bool:
         """Whether all of its mass is at whole numbers."""

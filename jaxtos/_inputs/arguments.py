@@ -1,6 +1,7 @@
 """The user's components, rank and window, checked and made into a `Request`."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +10,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxtos._adapters.building import with_zero_rates
 from jaxtos._adapters.components import Names, read_components
+from jaxtos._adapters.infinite import mark_infinities
 from jaxtos._batching.aligning import align_entries, aligner
 from jaxtos._batching.group import count_components
 from jaxtos._batching.stack import Stack
@@ -58,8 +59,9 @@ class Arguments(Node):
             entries, dependence, names = components._entries, components._dependence, components._names
         else:
             (entries, names), dependence = read_components(components), None
-        if where is None and not (dependence and dependence.makes_stacks):  # else a rate of 0 may be padding
-            entries = tuple(x.replace(blueprint=with_zero_rates(x.blueprint)) for x in entries)
+        if not (dependence and dependence.makes_stacks):
+            mark = functools.partial(mark_infinities, may_be_padded=where is not None)
+            entries = tuple(x.replace(blueprint=mark(x.blueprint)) for x in entries)
         if dtype is None:
             dtype = promote(_dtype_of(entries), strong_dtype(low), strong_dtype(high)) or np.float32
         low, high = (

@@ -19,14 +19,19 @@ from jaxtos._jax.concrete import at_index, is_concrete
 from jaxtos._jax.recording import Recording, record
 from jaxtos._law.factor.dependence import Dependence, GaussianCopula, HasFactor, RecordedDependence
 
+_ONE_SCALAR = (
+    "A factor is one scalar. For several, nest them: have fn return an OrderStatistic of a Dependent on the "
+    "next factor."
+)
+
 
 def _read_factor(factor: Any) -> Blueprint:
     try:
         entry = read_component(factor)
     except TypeError as error:
-        raise TypeError(f"factor: {error} Only one scalar factor is supported.") from None
+        raise TypeError(f"factor: {error} {_ONE_SCALAR}") from None
     if entry.layout != "single" or entry.copies != 1 or len(getattr(factor, "event_shape", ())):
-        raise TypeError(f"factor is a vector of {entry.size * entry.copies}. Pass one scalar distribution.")
+        raise TypeError(f"factor is a vector of {entry.size * entry.copies}. {_ONE_SCALAR}")
     if fault := entry.blueprint.find_fault():
         raise ValueError(f"factor: {fault}. Correct that parameter.")
     return entry.blueprint
@@ -112,6 +117,11 @@ class Dependent(HasFactor):
                     recordings[dtype] = _record(fn, dtype)
             except (TypeError, ValueError, IndexError) as error:
                 errors.append(error)
+        if not recordings and blueprint.batch_shape and not str(errors[-1]).startswith(("components", "fn ")):
+            raise TypeError(
+                f"fn failed for a single number, with {errors[-1]!r}. The factor's shape "
+                f"{blueprint.batch_shape} is a batch of separate problems. {_ONE_SCALAR}"
+            ) from errors[-1]
         if not recordings:
             raise errors[-1]
         dtypes = [
@@ -167,7 +177,8 @@ def gaussian_copula(components: Any, loadings: Any) -> Dependent:
     if is_concrete(loadings) and (faults := np.abs(np.asarray(loadings)) >= 1).any():
         raise ValueError(
             f"loadings holds {np.asarray(loadings)[faults][0]}{at_index(faults)}. "
-            "Pass values strictly between -1 and 1."
+            "Pass values strictly between -1 and 1. With a loading of 1 a component is a function of the "
+            "factor: write parts that fail together as one component, and name it more than once in a Rank."
         )
     copula = GaussianCopula(
         building.family("Normal", np.float32, loc=0.0, scale=1.0), loadings.reshape(loadings.shape or (1,))

@@ -1,5 +1,6 @@
 """A `Problem` is a request with its law built and its window weighed. Every answer starts from one."""
 
+import functools
 import math
 from typing import Generic, TypeVar
 
@@ -16,6 +17,8 @@ from jaxtos._law.factor.building import average_over_factor
 from jaxtos._law.noise import is_window_precise
 from jaxtos._law.request import Request
 from jaxtos._numerics.floats import finite_or
+from jaxtos._numerics.logspace import is_swamped
+from jaxtos._paths.path_sum import Weights
 from jaxtos._rules.independent import IndependentLaw
 from jaxtos._rules.window_law import InWindow, ScalarWindowLaw, Window, WindowLaw
 
@@ -64,6 +67,22 @@ class Problem(Node, Generic[L, W]):
     def is_well_posed(self) -> Array:
         """True for batch elements with valid parameters and a window of positive probability or density."""
         return self.is_valid & self.is_precise & (self.log_weight > -jnp.inf)
+
+    @property
+    def has_shares(self) -> Array:
+        """Whether the odds between the boxes have digits left, as the components and the index need.
+
+        They come from the members' own weights, which may be far less deep than their total.
+        """
+        depth, weights = self.log_weight, jax.tree.leaves(self.weights, lambda x: isinstance(x, Weights))
+        if self.base.independent.n == 1 and self.base is self.base.independent:
+            return jnp.ones(self.batch_shape, bool)
+        if weights and all(isinstance(x, Weights) for x in weights):
+            deepest = [
+                jnp.stack([finite_or(x, 0) for x in jax.tree.leaves(own)]).min((0, 1)) for own in weights
+            ]
+            depth = jnp.maximum(depth, functools.reduce(jnp.minimum, deepest))
+        return ~is_swamped(depth)
 
     @property
     def log_mass(self) -> Array:

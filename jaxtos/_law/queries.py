@@ -28,7 +28,7 @@ from jaxtos._law.gradient import biased, is_reparameterised
 from jaxtos._law.noise import MOST_NOISE, checked, checked_density, unless_lost, upper_bound
 from jaxtos._law.problem import Problem, ScalarProblem
 from jaxtos._numerics.floats import epsilon, is_double, next_up, saturate
-from jaxtos._numerics.logspace import difference, log_add, rounding_error, tails_from_smaller
+from jaxtos._numerics.logspace import difference, is_swamped, log_add, tails_from_smaller
 from jaxtos._numerics.random import Level
 from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.window_law import InWindow, ScalarWindowLaw
@@ -47,8 +47,8 @@ def _answer(
 
 
 def if_resolved(problem: Problem, log_value: Array) -> Array:
-    """NaN for a difference from the log mass, where that log's own rounding is over 3% of it."""
-    is_lost = rounding_error(problem.log_weight) > 0.03 * jnp.maximum(jnp.abs(log_value), 1)
+    """NaN for a difference from the log mass, where that log's own rounding swamps it."""
+    is_lost = is_swamped(problem.log_weight, log_value)
     return log_value if all(problem.is_open) else jnp.where(is_lost, jnp.nan, log_value)
 
 
@@ -63,9 +63,9 @@ def _by_size(on_block: Callable[..., T], on_all: Callable[..., T], problem: Scal
 
 
 def _may_be_infinite(problem: ScalarProblem, y: Array) -> bool:
-    """Whether a coarse law's atom at infinity must be looked for. Most data are known to be finite."""
-    is_finite = is_concrete(y) and not np.isinf(np.asarray(y)).any()
-    return problem.base.is_coarse and not problem.base.has_atoms and not is_finite
+    """Whether an atom at infinity must be looked for by itself. Most data are known to be finite."""
+    is_possible = bool(np.isinf(np.asarray(y)).any()) if is_concrete(y) else problem.base.may_be_infinite
+    return is_possible and not problem.base.has_atoms
 
 
 def _floor(problem: Problem) -> Array:
@@ -79,7 +79,9 @@ def _checked(problem: Problem, ask: Callable[..., Array], *points: Array) -> Arr
 
 def _log_density(problem: ScalarProblem, y: Array, *member: Array, may_be_infinite: bool) -> Array:
     """With no window."""
-    return checked_density(problem.base, _floor(problem), y, *member, may_be_infinite=may_be_infinite)
+    value = checked_density(problem.base, _floor(problem), y, *member, may_be_infinite=may_be_infinite)
+    is_settled = (may_be_infinite or problem.base.has_atoms) and not member and not problem.base.is_partial
+    return value if is_settled else problem.base.unless_unforeseen(y, value)
 
 
 @jit("may_be_infinite")
@@ -207,7 +209,8 @@ def _checked_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
 def _log_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
     y = y.astype(problem.low.dtype)
     with problem.base.favour_run_time(sites=1 if all(problem.is_open) else 2):
-        tails = _checked_tails(problem, y) if problem.base.is_coarse else problem.law.log_tails(y)
+        at = y if problem.base.has_atoms else problem.base.over(y)  # any atom at -inf counts
+        tails = _checked_tails(problem, y) if problem.base.is_coarse else problem.law.log_tails(at)
         return _deliver_tails(problem, y, *tails)
 
 

@@ -19,10 +19,12 @@ from jaxtos._jax.meshes import on_any_mesh
 from jaxtos._jax.settings import usual_settings
 from jaxtos._jax.varying import in_shard_map
 from jaxtos._law import batches
+from jaxtos._law.gradient import is_reparameterised
 from jaxtos._law.integrals.grid import is_worth_compiling
-from jaxtos._law.problem import Problem, build, solve
+from jaxtos._law.problem import Problem, ScalarProblem, build, solve
 from jaxtos._law.request import Request
 from jaxtos._paths.ranks import MOST_CELLS
+from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.size import is_block
 from jaxtos._rules.window_law import WindowLaw
 
@@ -37,7 +39,8 @@ _UNRESOLVED_FACTOR = (
 _UNRESOLVED_INTEGRAL = (
     "The integral over Y did not reach its accuracy. Two components may have mass that no float "
     "tells apart: shift or rescale the problem, or give the laws of their logs. "
-    "Or a moment rests on values past the floats, or thousands of atoms or kinks matter."
+    "Or a moment rests on values past the floats, or thousands of atoms or kinks matter. "
+    "If Y is infinite through a rate of 0 beside `where` or a factor, write Deterministic(inf) in its place."
 )
 
 
@@ -100,14 +103,16 @@ def _window(low: np.ndarray, high: np.ndarray, faults: np.ndarray) -> str:
     return f"low={low[faults][0]}, high={high[faults][0]}{at_index(faults)}"
 
 
-def _refuse_empty(request: Request, low: np.ndarray, high: np.ndarray, faults: np.ndarray) -> None:
+def _refuse_empty(
+    request: Request, low: np.ndarray, high: np.ndarray, faults: np.ndarray, doubt: str = ""
+) -> None:
     if faults.any():
         remedy = "Widen it, or check the components' supports and k."
         if request.rule.chosen is not None:
             remedy += " A component that `index` names must be able to supply Y there."
         if low.ndim > faults.ndim:
             remedy += " The windows of several ranks must leave room for rising values."
-        raise ValueError(f"The window {_window(low, high, faults)} has probability zero. {remedy}")
+        raise ValueError(f"The window {_window(low, high, faults)} has probability zero{doubt}. {remedy}")
 
 
 def _check_supports(request: Request) -> None:
@@ -137,6 +142,28 @@ def out_of_digits(request: Request, place: str) -> ValueError:
     )
 
 
+@jit()
+def _meets_support(problem: ScalarProblem) -> Array:
+    start, end = problem.base.support()
+    is_finite = jnp.logical_not(problem.base.has_infinite_part())
+    return (start < problem.high) & (problem.low < end) & is_finite
+
+
+def _refuse_no_mass(request: Request, problem: Problem, is_zero: np.ndarray) -> None:
+    """A window inside a support that has no gaps has some mass, though its log may be past the floats."""
+    base, low, high = problem.base, np.asarray(problem.low), np.asarray(problem.high)
+    if not (isinstance(base, OrderLaw) and is_reparameterised(base) and not base.is_black_box):
+        doubt = f", or so little that its log overflows in {low.dtype}" if base.has_density else ""
+        return _refuse_empty(request, low, high, is_zero, doubt)
+    if (faults := is_zero & np.asarray(_meets_support(problem))).any():
+        remedy = "Use float64, move" if low.dtype == np.float32 else "Move"
+        raise ValueError(
+            f"The window {_window(low, high, faults)} is so rare that even the log of its probability "
+            f"overflows in {low.dtype}. {remedy} the window, or shift the components toward it."
+        )
+    return _refuse_empty(request, low, high, is_zero)
+
+
 def _explain(request: Request, problem: Problem, needs_mass: bool) -> None:
     low, high, log_weight = map(np.asarray, (problem.low, problem.high, problem.log_weight))
     valid, precise = np.asarray(problem.is_valid), np.asarray(problem.is_precise)
@@ -157,7 +184,7 @@ def _explain(request: Request, problem: Problem, needs_mass: bool) -> None:
     if not precise.all():
         raise out_of_digits(request, f"at {_window(low, high, ~precise)}")
     if needs_mass:
-        _refuse_empty(request, low, high, log_weight == -np.inf)
+        _refuse_no_mass(request, problem, log_weight == -np.inf)
 
 
 def is_known(request: Request) -> bool:

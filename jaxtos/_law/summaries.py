@@ -56,7 +56,7 @@ def places(request: Request, solved: ScalarProblem | None, *, cell: int, window:
 
     def answer(problem: ScalarProblem) -> Array:
         found = place_probabilities(problem, cell, window)
-        return jnp.where(problem.is_well_posed, found, jnp.nan)
+        return jnp.where(problem.is_well_posed & problem.has_shares, found, jnp.nan)
 
     found = _in_chunks(answer, request, solved)
     return jnp.moveaxis(found[np.argsort(request.positions())] if request.runs else found, 0, -1)

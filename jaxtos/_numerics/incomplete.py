@@ -31,7 +31,7 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 /
 _SMALLEST_SPLIT = 0.02
 
 
-_LAST_DROP = (18.0, 38.0)  # in float32 and float64: past a drop of this much, the rest is under the rounding
+LAST_DROP = (18.0, 38.0)  # in float32 and float64: past a drop of this much, the rest is under the rounding
 _LONGEST_REACH = 32  # the log of the most scales that the rule spans
 _RAISED = 10  # from here on, Stirling's series reaches the last place
 
@@ -94,10 +94,13 @@ def _deviance(a: Array, excess: Array, log_ratio: Array) -> Array:
 
 
 @_compact
-def log_gamma_kernel(a: Array, x: Array, log_x: Array) -> Array:
-    """log(x**a exp(-x) / Gamma(a)). `log_x` stays exact where x has underflowed."""
-    log_a = log(a)
-    return 0.5 * log_a - LOG_SQRT_2PI - _stirling_error(a) - _deviance(a, x - a, log_x - log_a)
+def log_gamma_kernel(a: Array, x: Array, log_x: Array, excess: Array | None = None) -> Array:
+    """log(x**a exp(-x) / Gamma(a)). `log_x` stays exact where x has underflowed.
+
+    `excess` is x - a, if that is known to more digits than the difference has.
+    """
+    log_a, excess = log(a), x - a if excess is None else excess
+    return 0.5 * log_a - LOG_SQRT_2PI - _stirling_error(a) - _deviance(a, excess, log_x - log_a)
 
 
 def _log_share(a: Array, b: Array) -> Array:
@@ -163,9 +166,10 @@ def _log_tails(
 
 
 @_compact
-def _gamma_drop(a: Array, x: Array) -> _Drop:
-    is_upper = x > jnp.maximum(a, _SMALLEST_SPLIT)
-    return _Drop.of(is_upper, jnp.where(is_upper, x - a, a - x), x, x)
+def _gamma_drop(a: Array, x: Array, excess: Array | None) -> _Drop:
+    excess = x - a if excess is None else excess
+    is_upper = (excess > 0) & (x > _SMALLEST_SPLIT)
+    return _Drop.of(is_upper, jnp.where(is_upper, excess, -excess), x, x)
 
 
 def _gamma_drop_at(drop: _Drop, s: Array) -> Array:
@@ -175,13 +179,13 @@ def _gamma_drop_at(drop: _Drop, s: Array) -> Array:
 
 @_compact
 def _gamma_reach(a: Array, drop: _Drop) -> Array:
-    """Just past the s at which the drop is `_LAST_DROP`: a bound, and a Newton step, which keeps it one.
+    """Just past the s at which the drop is `LAST_DROP`: a bound, and a Newton step, which keeps it one.
 
     Upward, exp(s) - 1 - s >= s**2 / 2, and downward, exp(-s) - 1 + s >= s**2 / (2 + s). Either gives a bound
     that solves `square * s**2 + linear * s = depth`. Upward, x (exp(s) - 1 - s) <= depth tightens it. A
     Newton step of half the bound or more can only come from overflow, and is not taken.
     """
-    (slope, x), depth = drop.terms, _LAST_DROP[is_double(a)]
+    (slope, x), depth = drop.terms, LAST_DROP[is_double(a)]
     square, linear = (
         jnp.where(drop.is_upper, x / 2, a / 2),
         jnp.where(drop.is_upper, slope, slope - depth / 2),
@@ -201,11 +205,13 @@ def _mend_tiny_gamma(a: Array, x: Array, log_x: Array, tails: tuple[Array, Array
     return _prefer(_is_tiny(a) & (x <= _SMALLEST_SPLIT), log_cdf, False, tails)
 
 
-def log_gamma_tails(a: Array, x: Array, log_x: Array, *, is_rank: bool = False) -> tuple[Array, Array]:
+def log_gamma_tails(
+    a: Array, x: Array, log_x: Array, *, excess: Array | None = None, is_rank: bool = False
+) -> tuple[Array, Array]:
     """log P(a, x) and log Q(a, x), for finite x > 0. `is_rank` promises that a >= 1."""
-    drop = _gamma_drop(a, x)
+    drop = _gamma_drop(a, x, excess)
     reach = _gamma_reach(*lax.stop_gradient((a, drop)))
-    tails = _log_tails(log_gamma_kernel(a, x, log_x), _gamma_drop_at, drop, reach)
+    tails = _log_tails(log_gamma_kernel(a, x, log_x, excess), _gamma_drop_at, drop, reach)
     return tails if is_rank else _mend_tiny_gamma(a, x, log_x, tails)
 
 
@@ -227,10 +233,10 @@ def _beta_drop_at(drop: _Drop, s: Array) -> Array:
 
 
 def _beta_reach(drop: _Drop) -> Array:
-    """Just past the s at which the drop is `_LAST_DROP`, by bisection of its log to 1/16."""
+    """Just past the s at which the drop is `LAST_DROP`, by bisection of its log to 1/16."""
 
     def halve(start: Array, step: Array) -> tuple[Array, None]:
-        is_short = _beta_drop_at(drop, drop.scale * jnp.exp(start + step)) < _LAST_DROP[is_double(start)]
+        is_short = _beta_drop_at(drop, drop.scale * jnp.exp(start + step)) < LAST_DROP[is_double(start)]
         return jnp.where(is_short, start + step, start), None
 
     steps = (_LONGEST_REACH * 0.5 ** np.arange(1, 10)).astype(drop.scale.dtype)

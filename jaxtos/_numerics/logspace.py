@@ -5,12 +5,14 @@ import math
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtos._numerics.elementary import expm1_over, log, log1p
 from jaxtos._numerics.floats import epsilon, finite_or, largest, smallest
 
 LOG_HALF = -math.log(2)
 _UNDERFLOW = -800.0  # exp of this is zero in float64
+_MOST_ROUNDING = 0.03  # as the manual states
 _MOST_WRITTEN_OUT = 16  # rows; a reduction was the slower at 10, and the limit itself is an estimate
 
 
@@ -99,3 +101,11 @@ def tails_within(log_cdf: Array, log_sf: Array, before: Array, after: Array) -> 
 def rounding_error(log_p: Array) -> Array:
     """The relative error of a probability that is held as its log."""
     return epsilon(log_p) * (1 + jnp.abs(finite_or(lax.stop_gradient(log_p), 0)))
+
+
+def is_swamped(log_mass: Array, log_ratio: ArrayLike = 0.0) -> Array:
+    """Whether the rounding of a log mass spoils a ratio to that mass, whose own log may be given.
+
+    Every answer that is such a ratio is NaN there, or an error. See `_law/precision.py`.
+    """
+    return rounding_error(log_mass) > _MOST_ROUNDING * jnp.maximum(jnp.abs(log_ratio), 1)

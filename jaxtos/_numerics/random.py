@@ -9,11 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxtos._jax.fusion import materialize, materialize_if_large
-from jaxtos._jax.node import Node, static
+from jaxtos._jax.node import Node
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import epsilon
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_MOST_ELEMENTS = 2**32  # of a batch
 _MANY_WORDS = 2**16  # a kernel of their own saves 2 ns for each, which from here on repays compiling it
 
 
@@ -65,7 +66,7 @@ class Level(Node):
 
 
 @jax.jit
-def threefry(seed: Array, first: Array, second: Array) -> tuple[Array, Array]:
+def threefry(seed: Array | tuple[Array, Array], first: Array, second: Array) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds (Salmon et al., 2011), JAX's own generator.
 
     JAX runs it as a loop on a CPU. Unrolled, it fuses with its consumer and is 3 times faster.
@@ -99,7 +100,11 @@ def _multiply(word: Array, factor: int) -> tuple[Array, Array]:
 
 
 class Stream(Node):
-    """64 independent bits for each (slot, draw, batch element)."""
+    """64 independent bits for each (slot, draw, batch element).
+
+    Each of the three has a 32-bit word to itself, so no product of their ranges can wrap. The draw and the
+    element are Threefry's counter, and the slot is added to the half of its key that `fork` gives no label.
+    """
 
     seed: Array
 
@@ -115,22 +120,25 @@ class Stream(Node):
         return self.replace(seed=jnp.stack([first + 1, second + jnp.asarray(label).astype(np.uint32)]))
 
     def over(self, batch: tuple[int, ...]) -> "BatchStream":
-        size = math.prod(batch)
-        return BatchStream(self.seed, jnp.arange(size, dtype=np.uint32).reshape(batch), size)
+        if (size := math.prod(batch)) > _MOST_ELEMENTS:
+            raise ValueError(
+                f"The batch shape {batch} has over {_MOST_ELEMENTS:,} elements, so some would share their "
+                "random bits. Split it over several keys."
+            )
+        return BatchStream(self.seed, jnp.arange(size, dtype=np.uint32).reshape(batch))
 
     def words(self, slots: ArrayLike, draws: Array, batch: tuple[int, ...]) -> tuple[Array, Array]:
         """Two uint32 arrays of shape `(*slots.shape, len(draws), *batch)`.
 
         `draws` is a vector of indices, or has one for each batch element.
         """
-        slots, stream = jnp.asarray(slots).astype(np.uint32), self.over(batch)
-        lanes = slots.reshape(slots.shape + (1,) * (1 + len(batch))) * np.uint32(stream.size)
-        lanes += stream.elements
+        slots, elements = jnp.asarray(slots).astype(np.uint32), self.over(batch).elements
+        slots = slots.reshape(slots.shape + (1,) * (1 + len(batch)))
         draws = draws.reshape(draws.shape + (1,) * (1 + len(batch) - draws.ndim))
-        shape = jnp.broadcast_shapes(draws.shape, lanes.shape, (1, *batch))
-        if draws.size == lanes.size == 1:  # XLA would find that out one operation at a time, and complain
-            draws, lanes = draws.squeeze(), lanes.squeeze()
-        high, low = threefry(self.seed, draws, lanes)
+        shape = jnp.broadcast_shapes(slots.shape, draws.shape, elements.shape, (1, *batch))
+        # XLA would find out one operation at a time that a single value needs no axes, and complain.
+        slots, draws, elements = (x.squeeze() if x.size == 1 else x for x in (slots, draws, elements))
+        high, low = threefry((self.seed[0] + slots, self.seed[1]), draws, elements)
         return jnp.broadcast_to(high, shape), jnp.broadcast_to(low, shape)
 
     def levels(
@@ -185,7 +193,6 @@ class BatchStream(Stream):
     """A stream that knows each element's index, so that it can be cut up and stacked with its batch."""
 
     elements: Array
-    size: int = static()  # of the batch that the indices count
 
     def over(self, batch: tuple[int, ...]) -> "BatchStream":
         return self

@@ -279,8 +279,9 @@ class JointRanks(IndependentLaw[list[Cell]]):
 
     def _unless_tied(self, log_density: Array, y: Array, axis: int) -> Array:
         """NaN for a traced point at infinity, where a density with no code for ties has no term."""
-        may_tie = self.may_be_infinite and not self.has_atoms
-        return jnp.where(jnp.isinf(y).any(axis), jnp.nan, log_density) if may_tie else log_density
+        if (may_tie := not self.has_atoms and self.reaches_infinity()) is False:
+            return log_density
+        return jnp.where(jnp.isinf(y).any(axis) & may_tie, jnp.nan, log_density)
 
     def _density_of_copies(self, y: Array) -> tuple[Array, Array]:
         """A multinomial term: one copy at each value, and so many in each gap."""

@@ -55,6 +55,7 @@ def _weigh_one_end(member: Family, low: Array, high: Array, is_open: OpenEnds) -
         return Weights(nothing, member.constant(0), nothing)
     if member.may_be_infinite and member.has_atoms:  # a tail cannot tell its atom from an overflow
         return Weights.over(member.masses(low, high))
+    high = high if member.has_atoms else member.over(high)  # any atom at -inf counts
     log_cdf, log_sf = member.log_tails(high if is_open[0] else member.under(low))
     if member.may_be_infinite and is_open[1]:  # no float is under -inf
         log_cdf, log_sf = jnp.where(low == -jnp.inf, nothing, log_cdf), jnp.where(low == -jnp.inf, 0, log_sf)

@@ -99,7 +99,7 @@ def draw_with_score(
     key: Array, request: Request, problem: Problem, positions: Array, *, plan: Plan
 ) -> tuple[Array, Array]:
     """The components as [draws, *batch, n], with their path derivative, and zeros that have the score's."""
-    outcome, *_ = plan.run(key, request if plan.is_chunked(request) else problem)
+    outcome, _, is_sound = plan.run(key, request if plan.is_chunked(request) else problem)
     if request.event_shape and not all(request.is_open):  # a seam has a derivative, and no draw falls in it
         is_seam = has_seam(problem.low, problem.high)[..., None] & problem.base.has_density
         low, high = (nan_derivative_where(is_seam, x) for x in (problem.low, problem.high))
@@ -123,7 +123,7 @@ def draw_with_score(
     x = with_derivative(given.base.by_presence(values, 0), path, (given, rows))
     score = with_derivative(jnp.zeros_like(x[0]), log_chance, (given, rows, prior - problem.log_weight))
     x = jnp.moveaxis(jnp.zeros_like(x).at[positions].set(x, unique_indices=True), 0, -1)
-    return x.astype(plan.dtype), jnp.where(problem.is_well_posed, score, jnp.nan).astype(plan.dtype)
+    return x.astype(plan.dtype), jnp.where(is_sound, score, jnp.nan).astype(plan.dtype)
 
 
 @jit()

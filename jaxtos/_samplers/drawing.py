@@ -16,13 +16,14 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxtos._jax.compiling import jit
-from jaxtos._jax.concrete import is_concrete
+from jaxtos._jax.concrete import is_concrete, is_eager
 from jaxtos._jax.derivatives import refuse_derivative
 from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._jax.one_call import as_one_call
 from jaxtos._law import batches
 from jaxtos._law.batches import in_chunks_under_vmap
 from jaxtos._law.gradient import biased, with_implicit_gradient
+from jaxtos._law.precision import VERY_DEEP, check_shares, in_float64, is_deep
 from jaxtos._law.problem import Problem, build, solve
 from jaxtos._law.request import Request
 from jaxtos._law.solving import check_cells, is_known, prepare, sparing
@@ -75,13 +76,17 @@ class Plan:
         assert isinstance(self.sampler, ComponentSampler)
         return self.sampler.draw_components(stream, problem, math.prod(self.shape))
 
+    def _is_sound(self, problem: Problem) -> Array:
+        """Y alone needs no odds between the boxes: where those are lost, it is within rounding of a bound."""
+        return problem.is_well_posed & problem.has_shares if self.with_components else problem.is_well_posed
+
     @jax.jit(static_argnums=0)
     def _solve_and_draw(self, job: batches.Job) -> tuple[Array | Outcome, Array, Array]:
         assert job.stream
         if not self.with_components:
             return self.sampler.solve_and_draw(job.stream, job.request, math.prod(self.shape))
         problem = solve(job.request, self.sampler.block)
-        return self._draw(job.stream, problem), problem.log_weight, problem.is_well_posed
+        return self._draw(job.stream, problem), problem.log_weight, self._is_sound(problem)
 
     def is_chunked(self, request: Request) -> bool:
         return batches.count_chunks(request, self.sampler.work_space(request)) > 1
@@ -96,7 +101,11 @@ class Plan:
         size = count * math.prod(source.batch_shape)
         with quick_compile_from_order(int(size < _MANY_DRAWS)):
             if isinstance(source, Problem):
-                return self._draw(Stream.of(key), lax.stop_gradient(source)), source.law, source.is_well_posed
+                return (
+                    self._draw(Stream.of(key), lax.stop_gradient(source)),
+                    source.law,
+                    self._is_sound(source),
+                )
             job = batches.Job(lax.stop_gradient(source), Stream.of(key).over(source.batch_shape))
             width = self.sampler.work_space(source)
             task = (
@@ -120,6 +129,14 @@ class Plan:
             else y
         )
 
+    def _deliver(self, key: Array, request: Request, source: Problem | Request) -> tuple[Any, Array]:
+        with sparing(request):
+            if not self.with_components:
+                return _sample(key, source, plan=self)
+            if isinstance(source, Problem):
+                check_shares(source)
+            return _sample_components(key, source, request.positions(), plan=self)
+
     def sample(self, key: Array, request: Request) -> Any:
         """Known values are solved first, so that they can raise, unless the batch is too large for that."""
         self.sampler.check(request)
@@ -129,17 +146,14 @@ class Plan:
             self.sampler.check_solved(source := prepare(request), math.prod(self.shape))
         if 0 in self.shape + request.batch_shape:
             return self._no_draws(request)
-        with sparing(request):
+        deliver = functools.partial(self._deliver, key)
+        needs_digits = self.with_components and isinstance(source, Problem) and is_deep(source, VERY_DEEP)
+        wide = in_float64(deliver, request) if needs_digits and is_eager(source, key) else None
+        results, is_sound = wide or deliver(request, source)
+        if can_raise and source is request and not (is_concrete(is_sound) and np.asarray(is_sound).all()):
+            problem = prepare(request)  # raises, with the cause
             if self.with_components:
-                results, is_well_posed = _sample_components(key, source, request.positions(), plan=self)
-            else:
-                results, is_well_posed = _sample(key, source, plan=self)
-        if (
-            can_raise
-            and source is request
-            and not (is_concrete(is_well_posed) and np.asarray(is_well_posed).all())
-        ):
-            prepare(request)  # raises, with the cause
+                check_shares(problem)
         return results
 
 

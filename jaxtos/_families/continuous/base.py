@@ -102,12 +102,30 @@ class Continuous(Family):
     def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         return -jnp.inf, -jnp.inf
 
+    def _position(self) -> Array | None:
+        """A number that is inf or -inf just where the law is, or None if no parameter can put it there."""
+        return None
+
+    def has_infinite_part(self) -> Array | bool:
+        return False if (position := self._position()) is None else jnp.isinf(position)
+
+    def _sides(self, x: Array) -> tuple[Array, Array]:
+        """Whether all of the mass lies over x, and whether under it.
+
+        That of an infinite law lies just past the last float, to which `under` and `over` take a bound.
+        """
+        start, end = self.support()
+        if (position := self._position()) is None:
+            return x <= start, x >= end
+        is_infinite, is_over_x = jnp.isinf(position), (x < position) | (x == -jnp.inf)
+        return jnp.where(is_infinite, is_over_x, x <= start), jnp.where(is_infinite, ~is_over_x, x >= end)
+
     def _within_support(self, x: Array, point: Point) -> Point:
         """`point` strictly inside the support, and the law's limits elsewhere."""
-        start, end = self.support()
-        before, after = x <= start, x >= end
+        (start, end), (before, after) = self.support(), self._sides(x)
         at_start, at_end = self._log_density_at_ends()
         edge = jnp.where(x == start, at_start, jnp.where(x == end, at_end, self.constant(-jnp.inf)))
+        edge = edge if self._position() is None else jnp.where(self.has_infinite_part(), -jnp.inf, edge)
         tails = tails_within(point.log_cdf, point.log_sf, before, after)
         return Point(*tails, jnp.where(before | after, edge, point.log_density))
 
@@ -196,13 +214,13 @@ class Smooth(Continuous):
     def _tail_at_bound(self, x: Array, *, is_open: bool, is_high: bool) -> NearerTail:
         if is_open:
             return NearerTail(self.constant(1), self.constant(-jnp.inf), jnp.array(is_high))
-        (start, end), tail = self.support(), self._nearer_tail(x)
-        before, after = x <= start, x >= end
+        (before, after), tail = self._sides(x), self._nearer_tail(x)
         tail = tail._replace(is_upper=(tail.is_upper | after) & ~before)
         return tail.zero_where(before | after | (tail.exponent == -jnp.inf))
 
     def section(self, low: Array, high: Array, level: Level, *, is_open: OpenEnds) -> Section:
         low, high = self.clip(low, high)
+        low, high = self.under(low), self.over(high)
         shares = Shares.between(
             self._tail_at_bound(low, is_open=is_open[0], is_high=False),
             self._tail_at_bound(high, is_open=is_open[1], is_high=True),
@@ -224,7 +242,7 @@ class Smooth(Continuous):
 
     def finish(self, draft: Draft, low: Array, high: Array) -> Array:
         x = number_or(draft.value, self._invert(draft.level))
-        return saturate(clamp(x, *self.clip(low, high)))  # only rounding can leave the interval
+        return self.extended(saturate(clamp(x, *self.clip(low, high))))  # only rounding leaves the interval
 
     def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
         if masses is not None and level.p.size == masses.inside.size:  # no two draws share any set-up

@@ -65,6 +65,9 @@ class Hazard(Smooth):
 class Exponential(Hazard, Positive):
     rate: Array
 
+    def _position(self) -> Array:
+        return jnp.where(self.rate == 0, jnp.inf, self.rate)
+
     def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
         log_rate = log(self.rate)
         return self.rate * x, log_rate + log(x), log_rate
@@ -182,6 +185,9 @@ class Gumbel(Hazard):
 
     of_upper_tail: ClassVar[bool] = False
 
+    def _position(self) -> Array:
+        return self.loc
+
     def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
         log_h = (self.loc - x) / self.scale
         return capped_exp(log_h), log_h, log_h - log(self.scale)
@@ -199,6 +205,9 @@ class _Generalized(Hazard):
 
     def breakpoints(self) -> list[Array]:
         return [self.loc, self.scale, self.concentration]
+
+    def _position(self) -> Array:
+        return self.loc
 
     def _pole(self, applies: Array, otherwise: float) -> Array:
         pole = self.loc - self.scale / jnp.where(applies, self.concentration, 1)

@@ -4,24 +4,28 @@ A Gamma(0.02) variable is under the smallest float32 one time in six, though its
 size. Its log is always in range, so no value is lost on the way.
 """
 
-import math
 from abc import abstractmethod
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtos._families.continuous.base import Continuous, Positive, Searched, log_density_of_power
 from jaxtos._families.continuous.hazard import Exponential, Hazard, Weibull
-from jaxtos._families.continuous.special import Gamma, InverseGamma, guess_log_gamma
+from jaxtos._families.continuous.special import Gamma, InverseGamma, guess_log_gamma, unit_gamma_at
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import Point
 from jaxtos._families.traits import Trait
+from jaxtos._jax import loops
 from jaxtos._numerics.elementary import capped_exp, log
-from jaxtos._numerics.floats import epsilon, largest, smallest
-from jaxtos._numerics.incomplete import log_gamma_kernel, log_gamma_tails
-from jaxtos._numerics.logspace import log_complement, softplus
+from jaxtos._numerics.floats import epsilon, finite_or, is_double, smallest
+from jaxtos._numerics.incomplete import log_gamma_kernel
+from jaxtos._numerics.logspace import LOG_HALF, log_add, log_complement, softplus, tails_from
 from jaxtos._numerics.random import Level
+
+# In float32 and float64. They span 6 and 10 standard deviations of the count each way, at least.
+_POISSON_TERMS = (40, 64)
 
 
 class Logarithm(Continuous):
@@ -38,11 +42,7 @@ class LogGamma(Logarithm, Searched):
     concentration: Array
 
     def _evaluate(self, x: Array) -> Point:
-        most = 0.5 * math.log(largest(x))  # the tail is beyond all use here, and no product overflows yet
-        within = jnp.where(x > most, most, x)
-        arguments = self.concentration, jnp.exp(within), within
-        log_cdf, *others = *log_gamma_tails(*arguments), log_gamma_kernel(*arguments)
-        return Point(log_cdf, *(jnp.where(x > most, -jnp.inf, y) for y in others))
+        return unit_gamma_at(self.concentration, capped_exp(x), x)
 
     def _guess(self, level: Level) -> Array:
         return guess_log_gamma(self.concentration, level)
@@ -51,6 +51,47 @@ class LogGamma(Logarithm, Searched):
         a = self.concentration
         log_constant = log_gamma_kernel(a, self.constant(1), self.constant(0)) + 1  # -log Gamma(a)
         return jnp.where(is_upper, jnp.inf, a), log_constant
+
+
+class LogNoncentralGamma(LogGamma):
+    """The log of a gamma variable whose shape is raised by a Poisson count of this `mean`.
+
+    Twice that variable is noncentral chi-squared. The terms of the sum over the count are smooth in it. So
+    where they span many counts, every few of them give the whole, as in the trapezoid rule.
+    """
+
+    mean: Array
+
+    def _evaluate(self, x: Array) -> Point:
+        # The density's terms peak where count * (count + a) = mean * exp(x), and so do the smaller tail's.
+        a, root = self.concentration, jnp.sqrt(self.mean) * jnp.exp(x / 2)
+        peak = lax.stop_gradient(finite_or(root * (2 * root / (a + jnp.hypot(a, 2 * root))), 0))
+        stride, terms = jnp.maximum(jnp.floor(jnp.sqrt(peak) / 2), 1), _POISSON_TERMS[is_double(x)]
+        first = jnp.maximum(jnp.round(peak) - stride * (terms // 2), 0)
+
+        def add(total: Point, step: Array) -> tuple[Point, None]:
+            count = first + stride * step
+            log_chance = log_gamma_kernel(count + 1, self.mean, log(self.mean)) - log(self.mean)
+            log_chance = jnp.where(count == 0, -self.mean, jnp.where(self.mean > 0, log_chance, -jnp.inf))
+            point = LogGamma(a + count)._evaluate(x)
+            return Point(*(log_add(y, log_chance + z) for y, z in zip(total, point, strict=True))), None
+
+        none = Point(*[jnp.full_like(first, -jnp.inf)] * 3)
+        sums, _ = loops.scan(add, none, np.arange(terms, dtype=x.dtype))
+        log_cdf, log_sf, log_density = (total + log(stride) for total in sums)
+        # Far out, the terms miss most of the larger tail. So the smaller is known only by its side.
+        is_upper = (x > log(a + self.mean)) | (log_cdf > LOG_HALF)
+        return Point(*tails_from(jnp.where(is_upper, log_sf, log_cdf), is_upper), log_density)
+
+    def _guess(self, level: Level) -> Array:
+        """By the gamma law that has the same mean and variance (Patnaik, 1949)."""
+        total = self.concentration + self.mean
+        scale = 1 + self.mean / total
+        return guess_log_gamma(total / scale, level) + log(scale)
+
+    def asymptote(self, is_upper: Array) -> tuple[Array, Array]:
+        rate, log_constant = super().asymptote(is_upper)
+        return rate, log_constant - self.mean
 
 
 class LogExponential(Logarithm, Hazard):

@@ -15,7 +15,7 @@ from jaxtos._families.traits import Trait
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp
-from jaxtos._numerics.logspace import log_add, log_ratio, log_width, safe_log, tails_from_smaller
+from jaxtos._numerics.logspace import LOG_HALF, log_add, log_ratio, log_width, tails_from_smaller
 from jaxtos._numerics.random import Level
 
 
@@ -89,43 +89,58 @@ class Uniform(_Bounded):
         return shift_and_stretch(x, self.low, self.high - self.low)
 
 
-class Triangular(_Bounded, Continuous):
-    peak: Array
+class Trapezoid(_Bounded, Continuous):
+    """The density rises in a line to `peak`, is level up to `last_peak`, and falls in a line."""
 
-    def _log_trapezoid(self, a: Array, b: Array, foot: Array, side: int) -> Array:
-        """The mass between two points on one side of the peak."""
+    peak: Array
+    last_peak: Array
+
+    def _log_height(self) -> Array:
+        return log(2 / ((self.high - self.low) + (self.last_peak - self.peak)))
+
+    def _log_slope(self, a: Array, b: Array, foot: Array, top: Array, side: int) -> Array:
+        """The area between two points on one of the slopes, for a height of 1."""
         run = jnp.where(a < b, side * ((a - foot) + (b - foot)), 0)
-        height = _log_fraction(run, side * (self.peak - foot))
-        return log_width(a, b) - log(self.high - self.low) + height
+        return log_width(a, b) + _log_fraction(run, side * (top - foot)) + LOG_HALF
 
     def _log_between(self, low: Array, high: Array) -> Array:
-        a, b = (clamp(x, self.low, self.peak) for x in (low, high))
-        rising = self._log_trapezoid(a, b, self.low, 1)
-        # At the peak itself, a bound's derivative must count on one side only.
-        a, b = (jnp.where(x <= self.peak, self.peak, clamp(x, self.peak, self.high)) for x in (low, high))
-        return log_add(rising, self._log_trapezoid(a, b, self.high, -1))
+        def within(start: Array, end: Array) -> list[Array]:
+            """At a corner, a bound's derivative must count on one side only."""
+            return [jnp.where(x <= start, start, clamp(x, start, end)) for x in (low, high)]
+
+        rising = self._log_slope(
+            *(clamp(x, self.low, self.peak) for x in (low, high)), self.low, self.peak, 1
+        )
+        falling = self._log_slope(*within(self.last_peak, self.high), self.high, self.last_peak, -1)
+        level = log_width(*within(self.peak, self.last_peak))
+        return log_add(log_add(rising, falling), level) + self._log_height()
 
     def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
-        # Quadrature would miss the kink.
+        # Quadrature would miss the kinks.
         masses, log_density = super().masses_and_density(low, high)
-        return masses.replace(inside=formula(Triangular._log_between)(self, low, high)), log_density
+        return masses.replace(inside=formula(Trapezoid._log_between)(self, low, high)), log_density
 
     def _evaluate(self, x: Array) -> Point:
         rising = x < self.peak
         run = jnp.where(rising, x - self.low, self.high - x)
-        side = jnp.where(rising, self.peak - self.low, self.high - self.peak)
+        side = jnp.where(rising, self.peak - self.low, self.high - self.last_peak)
         tails = tails_from_smaller(self._log_between(self.low, x), self._log_between(x, self.high))
-        return Point(*tails, _log_fraction(run, side) + log(2 / (self.high - self.low)))
+        is_level = ~rising & (x < self.last_peak)
+        return Point(*tails, jnp.where(is_level, 0, _log_fraction(run, side)) + self._log_height())
 
     def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
-        top = safe_log(2 / (self.high - self.low))
-        at_start, at_end = (jnp.where(self.peak == end, top, -jnp.inf) for end in (self.low, self.high))
-        return at_start, at_end
+        top = self._log_height()
+        return jnp.where(self.peak == self.low, top, -jnp.inf), jnp.where(
+            self.last_peak == self.high, top, -jnp.inf
+        )
 
     def _invert(self, level: Level) -> Array:
-        width, p = self.high - self.low, level.p
-        side = jnp.where(level.is_upper, self.high - self.peak, self.peak - self.low) / width
-        before_peak = jnp.sqrt(side) * jnp.exp(0.5 * level.log_p)
-        after_peak = (side + p * (1 - side)) / (1 + jnp.sqrt((1 - p) * (1 - side)))
-        step = width * jnp.where(p < side, before_peak, after_peak)
+        """Lengths are in units of twice the area, so that each slope's is its mass."""
+        unit, p = (self.high - self.low) + (self.last_peak - self.peak), level.p
+        slopes = (self.peak - self.low) / unit, (self.high - self.last_peak) / unit
+        near, far = jnp.where(level.is_upper, *slopes[::-1]), jnp.where(level.is_upper, *slopes)
+        top = (self.last_peak - self.peak) / unit
+        on_near = jnp.sqrt(near) * jnp.exp(0.5 * level.log_p)
+        on_far = near + top + (p - near - 2 * top) / (1 + jnp.sqrt((1 - p) / far))
+        step = unit * jnp.where(p < near, on_near, jnp.where(p <= near + 2 * top, (p + near) / 2, on_far))
         return jnp.where(level.is_upper, self.high - step, self.low + step)

@@ -16,8 +16,8 @@ from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._jax.formula import formula
 from jaxtos._jax.loops import refine_if
 from jaxtos._numerics import normal
-from jaxtos._numerics.elementary import exp_excess, log, log1p
-from jaxtos._numerics.floats import epsilon, largest, smallest
+from jaxtos._numerics.elementary import capped_exp, exp_excess, log, log1p
+from jaxtos._numerics.floats import clamp, epsilon, largest, smallest
 from jaxtos._numerics.incomplete import log_beta_kernel, log_beta_tails, log_gamma_kernel, log_gamma_tails
 from jaxtos._numerics.logspace import LOG_HALF, log_ratio, rounding_error, safe_log, tails_from
 from jaxtos._numerics.normal import normal_score
@@ -27,8 +27,16 @@ _LEAST_EXPANDED_SHAPE = 0.1  # measured: Temme's expansion is the better guess f
 
 
 def _capped(x: Array) -> Array:
-    """Stops where the tail is beyond all use, before products of x can overflow."""
+    """Stops before products of x can overflow."""
     return jnp.where(x > largest(x) ** 0.5, largest(x) ** 0.5, x)
+
+
+def unit_gamma_at(a: Array, x: Array, log_x: Array) -> Point:
+    """A gamma law of rate 1, with the density of its log. Past the cap, x alone moves the logs."""
+    log_x = clamp(log_x, -jnp.inf, 0.5 * math.log(largest(x)))
+    log_cdf, log_sf = log_gamma_tails(a, within := _capped(x), log_x)
+    beyond = jnp.where(x > within, x - within, 0)
+    return Point(log_cdf, log_sf - beyond, log_gamma_kernel(a, within, log_x) - beyond)
 
 
 def _log_factorial(a: Array) -> Array:
@@ -72,9 +80,14 @@ class Gamma(Positive, Searched):
     concentration: Array
     rate: Array
 
+    def _position(self) -> Array:
+        return jnp.where(self.rate == 0, jnp.inf, self.rate)
+
     def _evaluate(self, x: Array) -> Point:
-        arguments = self.concentration, _capped(self.rate * x), log_ratio(x, 1 / self.rate)
-        return Point(*log_gamma_tails(*arguments), log_gamma_kernel(*arguments) - log(x))
+        log_cdf, log_sf, log_kernel = unit_gamma_at(
+            self.concentration, self.rate * x, log_ratio(x, 1 / self.rate)
+        )
+        return Point(log_cdf, log_sf, log_kernel - log(x))
 
     def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
         return log_density_of_power(self.concentration, log(self.rate)), -jnp.inf
@@ -91,8 +104,10 @@ class InverseGamma(Positive, Searched):
     scale: Array
 
     def _evaluate(self, x: Array) -> Point:
-        arguments = self.concentration, _capped(self.scale / x), log_ratio(self.scale, x)
-        return Point(*log_gamma_tails(*arguments)[::-1], log_gamma_kernel(*arguments) - log(x))
+        log_sf, log_cdf, log_kernel = unit_gamma_at(
+            self.concentration, self.scale / x, log_ratio(self.scale, x)
+        )
+        return Point(log_cdf, log_sf, log_kernel - log(x))
 
     def _guess(self, level: Level) -> Array:
         return self.scale / _guess_gamma(self.concentration, level.mirrored())
@@ -175,10 +190,10 @@ class GeneralizedNormal(Symmetric, Searched):
     def _radial(self, distance: Array) -> Point:
         """The law of |X - loc|."""
         a, t = 1 / self.power, distance / self.scale
-        log_z = jnp.minimum(self.power * log_ratio(distance, self.scale), 0.5 * math.log(largest(t)))
-        z = jnp.where(distance > 0, jnp.exp(log_z), 0)
+        log_z = self.power * log_ratio(distance, self.scale)
+        z = jnp.where(distance > 0, capped_exp(log_z), 0)
         log_peak = log_gamma_kernel(a, self.constant(1), self.constant(0)) + 1 + log(self.power)
-        log_cdf, log_sf = log_gamma_tails(a, z, log_z)
+        log_cdf, log_sf, _ = unit_gamma_at(a, z, log_z)
         # At the centre the form in log t has no derivative, and the cdf is the density times t.
         log_sf = jnp.where(distance > 0, log_sf, -t * jnp.exp(log_peak))
         return Point(jnp.where(distance > 0, log_cdf, -jnp.inf), log_sf, log_peak - log(self.scale) - z)
@@ -222,8 +237,10 @@ class InverseGaussian(Positive, Searched):
 
     def _evaluate(self, x: Array) -> Point:
         root = jnp.sqrt(self.concentration) / jnp.sqrt(x)
-        a = _capped(root * ((x - self.loc) / self.loc))  # and b = a + 2 root
-        is_upper, log_normal = a > normal.LEAST_MILLS_ARGUMENT, normal.log_normal_density(a)
+        # The first form keeps the digits of the value, and the second those of the derivative by `loc`.
+        excess = jnp.where(2 * x > self.loc, (x - self.loc) / self.loc, x / self.loc - 1)
+        a, log_normal = _capped(root * excess), normal.log_normal_density(root * excess)  # and b = a + 2 root
+        is_upper = a > normal.LEAST_MILLS_ARGUMENT
         near, far = jnp.where(is_upper, a, -a), a + 2 * root
         ratio, slope = normal.mills_ratio_and_slope(near, far)
         log_root = log(root)

@@ -32,6 +32,9 @@ class Symmetric(Continuous):
         """The log of the upper tail, and the log density."""
         raise NotImplementedError
 
+    def _position(self) -> Array:
+        return self.loc
+
     def _unfold(self, distance: Array, level: Level) -> Array:
         return self.loc + jnp.where(level.is_upper, distance, -distance)
 
@@ -175,6 +178,9 @@ class Half(Smooth):
     def breakpoints(self) -> list[Array]:
         return [self.whole.loc]
 
+    def _position(self) -> Array:
+        return self.whole.loc
+
     def support(self) -> tuple[Array, Array]:
         return self.whole.loc, self.constant(jnp.inf)
 
@@ -216,6 +222,9 @@ class Exponentiated(Positive, Smooth):
     """exp(X), for a symmetric X."""
 
     exponent: Symmetric
+
+    def _position(self) -> Array:
+        return self.exponent.loc
 
     def _evaluate(self, x: Array) -> Point:
         log_x = log(x)

@@ -10,7 +10,7 @@ from jaxtos._jax.formula import formula
 from jaxtos._jax.loops import refine_if
 from jaxtos._jax.node import static
 from jaxtos._numerics.floats import clamp, finite_or, smallest
-from jaxtos._numerics.logspace import difference, log_add, log_sum, share, tails_from
+from jaxtos._numerics.logspace import difference, is_swamped, log_add, log_sum, share, tails_from
 from jaxtos._numerics.random import Level
 
 
@@ -103,10 +103,12 @@ class Truncated(Derived):
         point = Point(log_cdf, log_sf, fixed.log_density(x))
         reach = finite_or(share(point.log_cdf + point.log_sf, point.log_density), 0)
         tangent = reach * (finite_or(over, 0) - finite_or(under, 0))
-        return point, self._unless_point(tangent)
+        return point, self._guarded(tangent)
 
-    def _unless_point(self, tangent: Array) -> Array:
+    def _guarded(self, tangent: Array) -> Array:
+        """A tangent rests on ratios to the mass, except in a point, which moves as its ends do."""
         is_point = self.high - self.low < smallest(tangent)
+        tangent *= jnp.where(is_swamped(self.log_mass) & ~is_point, jnp.nan, 1)
         return jnp.where(is_point, 0.5 * (finite_or(self.low, 0) + finite_or(self.high, 0)), tangent)
 
     def evaluate_with_tangent(self, x: Array) -> tuple[Point, Array]:
@@ -134,7 +136,7 @@ class Truncated(Derived):
         for i, own in enumerate((start_tangent, end_tangent)):
             if not self.is_open[i]:
                 tangent += pulls[i] * jnp.where(jnp.isfinite(bounds[i]), bounds[i] - own, 0)
-        return Point(tails[0], tails[1], fixed._normalise(x, point.log_density)), self._unless_point(tangent)
+        return Point(tails[0], tails[1], fixed._normalise(x, point.log_density)), self._guarded(tangent)
 
     def quantile_tangent(self, x: Array) -> Array:
         return super().quantile_tangent(x) if self.has_density else self.base.quantile_tangent(x)

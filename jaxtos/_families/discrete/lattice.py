@@ -126,6 +126,12 @@ class Rounded(Derived, Lattice):
     def breakpoints(self) -> list[Array]:
         return []
 
+    def has_infinite_part(self) -> bool:
+        return False
+
+    def is_valid(self) -> Array:
+        return self.base.is_valid() & jnp.logical_not(self.base.has_infinite_part())
+
     def support(self) -> tuple[Array, Array]:
         start, end = (clamp(jnp.ceil(x), self.low, self.high) for x in self.base.support())
         return lax.stop_gradient((start, end))

@@ -91,6 +91,9 @@ class Decided(IntegratedFamily, ScalarWindowLaw[Decision]):
     def is_valid(self) -> Array:
         return self.base.is_valid() & ~jnp.isnan(self.chosen).any(-1)
 
+    def has_infinite_part(self) -> Array | bool:
+        return self.base.has_infinite_part()
+
     def atoms(self, low: Array) -> Array:
         return self.base.atoms(low)
 
@@ -149,7 +152,7 @@ class Decided(IntegratedFamily, ScalarWindowLaw[Decision]):
             log_weight = self.tally.of_densities(own)[0]
             if self.base.has_atoms or self.base.may_be_infinite:
                 log_weight = jnp.where(is_point, log_weight, self.tally.of_atoms(own)[0])
-            return Decision(weights, None), is_point, log_weight
+            return Decision(weights, None), is_point, self.unless_unforeseen(low, log_weight)
         supplied = self.supplied(low, high, is_open=all(self.is_open))
         log_weight = supplied.log_total[0]
         if is_point is not False:

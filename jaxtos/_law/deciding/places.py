@@ -51,9 +51,9 @@ class _Parts:
             floor = jnp.maximum(jnp.full_like(low, log_near_underflow(low)), self.log_floor)
             logs = supply.integrate(tally, low, high, floor, is_open=window.is_open).log_total
         elif base.has_atoms or base.may_be_infinite:
-            logs = tally.of_atoms(own)
+            logs = base.unless_unforeseen(low, tally.of_atoms(own))
         else:
-            return tally.of_densities(own), weights
+            return base.unless_unforeseen(low, tally.of_densities(own)), weights
         if base.has_density and window.may_be_point:
             logs = jnp.where(is_point, tally.of_densities(own), logs)
         return logs, weights

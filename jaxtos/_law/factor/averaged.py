@@ -122,7 +122,11 @@ class Averaged(Integrated, WindowLaw[Survey]):
     def is_valid(self) -> Array:
         assert self.request.dependence
         prior = jax.tree.map(jnp.asarray, self.request.dependence.factor)
-        return prior.is_valid() & self.factor.law.is_valid()
+        is_finite = jnp.logical_not(self.factor.law.has_infinite_part())
+        return prior.is_valid() & self.factor.law.is_valid() & is_finite
+
+    def has_infinite_part(self) -> Array | bool:
+        return self.typical.has_infinite_part()
 
     def given_random_factor(self, stream: Stream, draws: Array) -> tuple[IndependentLaw, list[Array]]:
         z = self.factor.law.quantile(stream.levels(0, draws, self.batch_shape, self.dtype))
@@ -139,7 +143,9 @@ class Averaged(Integrated, WindowLaw[Survey]):
         if isinstance(law, Integrated):
             law = law.replace(log_floor=self.log_floor, log_nothing=self.log_nothing)
         logs, weights = question(law.map_members(self.member_map) if self.member_map else law, *points)
-        return jnp.where(request.has_valid_parameters(law), logs + score, jnp.nan), weights
+        # Nothing would look for an atom at infinity that only some values of the factor bring about.
+        is_foreseen = jnp.logical_not(law.has_infinite_part()) | self.reaches_infinity()
+        return jnp.where(request.has_valid_parameters(law) & is_foreseen, logs + score, jnp.nan), weights
 
     def _integrand(self, question: Question, points: Sequence[Array]) -> scores.OfScores:
         def integrand(nodes: Array, log_floor: Array) -> tuple[Array, Array]:

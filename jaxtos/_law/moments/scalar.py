@@ -166,7 +166,18 @@ def _finite_moments(law: InWindow) -> Moments:
     mean, variance, stddev = _deliver(
         first._replace(value=values[0]), second._replace(value=values[1]), centre
     )
-    return Moments(mean, variance, stddev, is_lost)
+    found = Moments(mean, variance, stddev, is_lost)
+    if law.may_be_infinite or (has_infinite_part := law.has_infinite_part()) is False:
+        return found
+    return _with_atoms(found, has_infinite_part & (probes.min(1) == 0))  # a tail is 1 as far as floats go
+
+
+def _with_atoms(finite: Moments, has_atom: Array) -> Moments:
+    """`has_atom` says on its first axis whether there is one at -inf, and whether at inf."""
+    under, over = jnp.where(has_atom, jnp.asarray(jnp.inf, finite.mean.dtype), 0)
+    (mean, *spreads, is_lost), has_any = finite, has_atom.any(0)
+    variance, stddev = (jnp.where(has_any, jnp.abs(over - under), x) for x in spreads)
+    return Moments(jnp.where(has_any, over - under, mean), variance, stddev, is_lost & ~has_any)
 
 
 def moments(law: InWindow) -> Moments:
@@ -175,7 +186,4 @@ def moments(law: InWindow) -> Moments:
         return _finite_moments(law)
     fixed = lax.stop_gradient(law)
     logs = fixed.base.log_between(fixed.stack(fixed.low, jnp.inf), fixed.stack(-jnp.inf, fixed.high))
-    under, over = jnp.where(logs > -jnp.inf, law.constant(jnp.inf), 0)
-    (mean, *spreads, is_lost), has_atom = _finite_moments(law), under + over > 0
-    variance, stddev = (jnp.where(has_atom, jnp.abs(over - under), x) for x in spreads)
-    return Moments(jnp.where(has_atom, over - under, mean), variance, stddev, is_lost & ~has_atom)
+    return _with_atoms(_finite_moments(law), logs > -jnp.inf)

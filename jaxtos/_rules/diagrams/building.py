@@ -1,6 +1,7 @@
 """The diagram of "the system has failed": one for each module, in a searched order, and then all as one."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, NoReturn
@@ -11,12 +12,14 @@ from jaxtos._rules.diagrams.gates import ALWAYS, NEVER, Gate, Gates, steps_of_ga
 from jaxtos._rules.diagrams.modules import Graph, Module, find_modules
 from jaxtos._rules.diagrams.orders import orders_to_try
 from jaxtos._rules.diagrams.store import FALSE, STEPS_PER_LEVEL, TRUE, Nodes, OverBudgetError, Store
+from jaxtos._rules.diagrams.thin import ThinStore
 
 MOST_NODES = 4_000_000
 # Steps of a `Store`, of which a second has 3 to 7 million. Every order gets the first budget, and if none
 # is enough, the second: about 1 GB. The total is for all the modules.
 _BUDGETS, _TOTAL_BUDGET = (3_000_000, 14_000_000), 110_000_000
 _LEVELS_PER_MEMBER = 3  # what a long, thin system visits in a good order. A budget comes on top of that.
+_THIN_STEPS_PER_MEMBER = 20  # of 3 µs each, which is less than a `Store` needs for one level
 _SMALL = 5000  # nodes; looking for a smaller diagram would take longer than it could save
 
 
@@ -52,10 +55,12 @@ def _of_single_gate(gate: Gate) -> OrderedDiagram:
     )
 
 
-def _schedule(graph: Graph, order: Sequence[int]) -> tuple[list[tuple[int, ...]], int]:
+def _schedule(graph: Graph, order: Sequence[int], *, in_pairs: bool) -> tuple[list[tuple[int, ...]], int]:
     """The gates as ANDs and ORs of two registers: rows of (round, result, is OR, operands). Also the top's.
 
     The first registers are the first nodes of a `Store`. A row needs only those of earlier rounds.
+    Joining a gate's members `in_pairs` takes the fewest rounds. Joining each to all that lie under it takes
+    the fewest steps, if they overlap little.
     """
     levels = {x: i for i, x in enumerate(order)}
     registers, rounds = {x: 2 + i for x, i in levels.items()}, [0] * (2 + len(order))
@@ -70,7 +75,9 @@ def _schedule(graph: Graph, order: Sequence[int]) -> tuple[list[tuple[int, ...]]
 
     for name, (k, members) in graph.items():
         operands = [registers[x] for x in sorted(members, key=lambda x: (levels[x], registers[x]))]
-        if k in (1, len(members)):  # neighbours in pairs, which needs the fewest rounds
+        if k in (1, len(members)) and not in_pairs:
+            registers[name] = functools.reduce(functools.partial(join, k == 1), reversed(operands))
+        elif k in (1, len(members)):
             while len(operands) > 1:
                 pairs = zip(operands[::2], operands[1::2], strict=False)
                 operands = [join(k == 1, f, g) for f, g in pairs] + operands[len(operands) // 2 * 2 :]
@@ -86,7 +93,7 @@ def _schedule(graph: Graph, order: Sequence[int]) -> tuple[list[tuple[int, ...]]
 
 
 def _build(graph: Graph, order: Sequence[int], store: Store) -> OrderedDiagram:
-    rows, top = _schedule(graph, order)
+    rows, top = _schedule(graph, order, in_pairs=True)
     nodes = np.arange(2 + len(order) + len(rows), dtype=np.int32)
     for _, batch in itertools.groupby(rows, lambda row: row[0]):
         _, results, is_or, f, g = np.transpose([*batch])
@@ -94,19 +101,34 @@ def _build(graph: Graph, order: Sequence[int], store: Store) -> OrderedDiagram:
     return OrderedDiagram(order, store.extract(nodes[top]))
 
 
+def _build_if_thin(graph: Graph, order: Sequence[int], members: int) -> OrderedDiagram | None:
+    rows, top = _schedule(graph, order, in_pairs=False)
+    store, nodes = (
+        ThinStore(len(order), _THIN_STEPS_PER_MEMBER * members),
+        [*range(2 + len(order) + len(rows))],
+    )
+    with contextlib.suppress(OverBudgetError):
+        for _, result, is_or, f, g in rows:
+            nodes[result] = store.apply(bool(is_or), nodes[f], nodes[g])
+        return OrderedDiagram(order, store.extract(nodes[top]))
+    return None
+
+
 def _search(module: Module, sizes: Mapping[int, int], allowance: int) -> tuple[OrderedDiagram, int]:
     """The smallest diagram among the orders that are tried, and what is left of the allowance of steps."""
     found: list[OrderedDiagram] = []
-    work_of_length = _LEVELS_PER_MEMBER * STEPS_PER_LEVEL * sum(len(x.members) for x in module.graph.values())
+    members = sum(len(x.members) for x in module.graph.values())
+    work_of_length = _LEVELS_PER_MEMBER * STEPS_PER_LEVEL * members
     for budget in _BUDGETS:
         most_work = budget + work_of_length
         for order in orders_to_try(module.graph):
             store = Store(len(order), budget, min(most_work, allowance))
             with contextlib.suppress(OverBudgetError):
-                found.append(_build(module.graph, order, store))
+                thin = _build_if_thin(module.graph, order, members) if budget == _BUDGETS[0] else None
+                found.append(thin or _build(module.graph, order, store))
                 most_work = min(most_work, 2 * store.work)  # a much slower order is seldom smaller
             allowance -= store.work
-            is_small = found and found[-1].size(sizes) <= max(_SMALL, 3 * len(order))
+            is_small = found and found[-1].size(sizes) <= max(_SMALL, 3 * len(order), members)
             if is_small or allowance <= (_TOTAL_BUDGET // 2 if found else 0):  # other modules need the rest
                 break
         if found:

@@ -3,6 +3,7 @@
 All but the last two rest on the system's structure, and not on how its members were listed.
 """
 
+import collections
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtos._rules.diagrams.modules import Graph, count_uses, depth_first
 
 _SWEEPS = 50  # of FORCE: not tuned, but enough for the Aralia trees that are solved
 _MOST_CHOICES = 2_000_000  # that a greedy search may weigh: about a second
+_WIDEST_SEARCHED = 2000  # members of a gate, which alone take that many choices
 
 
 def _variables_under(graph: Graph) -> dict[int, int]:
@@ -56,7 +58,33 @@ def _force(graph: Graph, nodes: list[int]) -> list[int]:
     return [nodes[i] for i in np.argsort(places)]
 
 
+def _end_to_end(graph: Graph) -> list[int]:
+    """Breadth first, from one far end of each connected piece (Cuthill and McKee, 1969)."""
+    neighbours = collections.defaultdict(list)
+    for name, gate in graph.items():
+        for member in gate.members:
+            neighbours[name].append(member)
+            neighbours[member].append(name)
+
+    def reached_from(start: int) -> list[int]:
+        nodes, seen = [start], {start}
+        for node in nodes:
+            new = sorted({*neighbours[node]} - seen, key=lambda x: (len(neighbours[x]), x))
+            nodes += new
+            seen.update(new)
+        return nodes
+
+    order: dict[int, None] = {}
+    for node in sorted(neighbours):
+        if node not in order:
+            order |= dict.fromkeys(reached_from(reached_from(node)[-1]))
+    return [*order]
+
+
 def _orders_of_nodes(graph: Graph) -> Iterator[list[int]]:
+    narrow = {name: gate for name, gate in graph.items() if len(gate.members) <= _WIDEST_SEARCHED}
+    if len(narrow) < len(graph):  # as in a line or a ring of parts
+        yield [*dict.fromkeys([*_end_to_end(narrow), *count_uses(graph)])]
     uses, under = count_uses(graph), _variables_under(graph)
     sizes = {x: bits.bit_count() for x, bits in under.items()}
 

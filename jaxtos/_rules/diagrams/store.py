@@ -120,12 +120,17 @@ class Store:
         return results[:asked]
 
     def extract(self, root: int) -> Nodes:
-        levels, works, failed = self._nodes[:, : self._size]
-        is_live, front = np.arange(self._size) <= TRUE, np.array([root])
-        while len(front := np.unique(front[~is_live[front]])):
-            is_live[front] = True
-            front = np.concatenate([works[front], failed[front]])
-        live = np.flatnonzero(is_live)[2:]
-        live, numbers = live[np.argsort(levels[live], kind="stable")], np.arange(self._size, dtype=np.int32)
-        numbers[live] = 2 + np.arange(len(live))
-        return Nodes(levels[live], numbers[works[live]], numbers[failed[live]])
+        return live_nodes(self._nodes[:, : self._size], root)
+
+
+def live_nodes(table: np.ndarray, root: int) -> Nodes:
+    """The diagram under one node of a table, whose rows are the nodes' levels and their two branches."""
+    (levels, works, failed), size = table, table.shape[1]
+    is_live, front = np.arange(size) <= TRUE, np.array([root])
+    while len(front := np.unique(front[~is_live[front]])):
+        is_live[front] = True
+        front = np.concatenate([works[front], failed[front]])
+    live = np.flatnonzero(is_live)[2:]
+    live, numbers = live[np.argsort(levels[live], kind="stable")], np.arange(size, dtype=np.int32)
+    numbers[live] = 2 + np.arange(len(live))
+    return Nodes(levels[live], numbers[works[live]], numbers[failed[live]])

@@ -1,9 +1,10 @@
-"""A discrete law, given that it is not zero."""
+"""A law, given that it is not zero."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._families.family import Derived, Discrete, Family
+from jaxtos._families.derived.truncated import Truncated
+from jaxtos._families.family import Derived, Family
 from jaxtos._families.traits import Trait
 from jaxtos._numerics.floats import smallest
 from jaxtos._numerics.logspace import difference, log_add
@@ -15,7 +16,7 @@ def _log_beside_zero(law: Family, low: Array, high: Array) -> Array:
     return log_add(*law.log_between(starts, ends))
 
 
-class Nonzero(Derived, Discrete):
+class Nonzero(Derived):
     log_mass: Array
 
     @staticmethod
@@ -38,8 +39,16 @@ class Nonzero(Derived, Discrete):
     def log_between(self, low: Array, high: Array) -> Array:
         return difference(_log_beside_zero(self.base, low, high), self.log_mass)
 
+    def log_density(self, x: Array) -> Array:
+        return difference(self.base.log_density(x), self.log_mass)
+
     def log_noise(self, x: Array) -> Array:
         return difference(self.base.log_noise(x), self.log_mass)
 
     def quantile_tangent(self, x: Array) -> Array:
-        return self.base.quantile_tangent(x)
+        return super().quantile_tangent(x) if self.has_density else self.base.quantile_tangent(x)
+
+
+def over_zero(base: Family) -> Family:
+    """`Nonzero` for a law that has no negative values, which needs no search."""
+    return Truncated.of(base, base.constant(1 if base.is_whole else smallest(base)), base.constant(jnp.inf))

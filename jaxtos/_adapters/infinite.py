@@ -1,0 +1,43 @@
+"""Marks the components whose concrete location or rate makes them infinite."""
+
+import jax
+import numpy as np
+
+from jaxtos._adapters.building import either, family
+from jaxtos._families.blueprint import Blueprint, Kind, named
+from jaxtos._families.derived.infinite import SometimesInfinite
+from jaxtos._jax.concrete import is_concrete
+
+_SOMETIMES_INFINITE = named(Kind("sometimes infinite", SometimesInfinite))
+
+
+def _is_blueprint(x: object) -> bool:
+    return isinstance(x, Blueprint)
+
+
+def mark_infinities(blueprint: Blueprint, *, may_be_padded: bool, is_part: bool = False) -> Blueprint:
+    """At any depth. If it `may_be_padded`, a rate of 0 is left to the families: it is the usual padding."""
+    if blueprint.kind.checks_parts or blueprint.kind is _SOMETIMES_INFINITE:
+        return blueprint
+    for rule in blueprint.kind.rules:
+        value = blueprint.arguments.get(rule.parameter) if rule.limits else None
+        if value is None or not is_concrete(value):
+            continue
+        value = np.asarray(value)
+        places = sum(np.where(value == at, place, 0) for at, place in rule.limits if at or not may_be_padded)
+        if not np.any(places):
+            continue
+        if not is_part:
+            return Blueprint({"base": blueprint}, _SOMETIMES_INFINITE, blueprint.dtype)
+        # A bijector may take infinity to a number, so there it must be an atom like any other.
+        usual = blueprint.arguments | {rule.parameter: np.where(places == 0, value, 1.0)}
+        atom = family("Deterministic", blueprint.dtype, loc=places)
+        return either(places != 0, atom, blueprint.replace(arguments=usual))
+    if not blueprint.parts():
+        return blueprint
+    arguments = jax.tree.map(
+        lambda x: mark_infinities(x, is_part=True, may_be_padded=may_be_padded) if _is_blueprint(x) else x,
+        blueprint.arguments,
+        is_leaf=_is_blueprint,
+    )
+    return blueprint.replace(arguments=arguments)

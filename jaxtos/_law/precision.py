@@ -1,0 +1,65 @@
+"""What an eager call does when its window is too rare for its dtype.
+
+A density, a draw's gradient and the odds between two components are each a ratio to the window's mass. That
+is held as a log, so they take on its rounding. A compiled program gives NaN where that `is_swamped`. A call
+whose values are known does better: it works in float64 if it can, and otherwise raises an error.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import NoReturn, TypeVar
+
+import jax
+import numpy as np
+
+from jaxtos._jax.arrays import cast
+from jaxtos._jax.concrete import is_concrete
+from jaxtos._jax.internals import eval_context
+from jaxtos._law.problem import Problem
+from jaxtos._law.request import Request
+from jaxtos._law.solving import prepare, structure_of
+from jaxtos._numerics.logspace import is_swamped
+
+T = TypeVar("T")
+
+# Under these log masses, a ratio has fewer than 5 digits in float32, and fewer than 3.
+DEEP, VERY_DEEP = -100.0, -1e4
+
+
+def is_deep(problem: Problem, log_mass: float = DEEP) -> bool:
+    """Whether the problem is concrete, and has a window whose log mass is under this one."""
+    return is_concrete(problem.log_weight) and bool((np.asarray(problem.log_weight) < log_mass).any())
+
+
+def _refuse_depth(problem: Problem) -> NoReturn:
+    log_weight = np.asarray(problem.log_weight)
+    remedy = "Use float64, move" if log_weight.dtype == np.float32 and log_weight.min() > -1e14 else "Move"
+    raise ValueError(
+        f"The window's log mass is {log_weight.min():.3g}, whose rounding swamps its density, cdf and "
+        f"variance in {log_weight.dtype}, and the odds between its components. {remedy} the window, or shift "
+        "the components toward it."
+    )
+
+
+def check_ratios(problem: Problem) -> None:
+    """Raises a ValueError if the problem is concrete, and a ratio to its mass would have no digits."""
+    with eval_context():
+        if is_deep(problem, VERY_DEEP) and np.any(is_swamped(problem.log_weight)):
+            _refuse_depth(problem)
+
+
+def check_shares(problem: Problem) -> None:
+    """The same for the odds between its boxes."""
+    with eval_context():
+        if is_deep(problem, VERY_DEEP) and not np.all(problem.has_shares):
+            _refuse_depth(problem)
+
+
+def in_float64(answer: Callable[[Request, Problem], T], request: Request) -> T | None:
+    """The answer for a concrete float32 request, solved again in float64. None if that cannot be done."""
+    if request.low.dtype == np.float64 or request.dependence or structure_of(request).independent.is_averaged:
+        return None
+    # A user's class may work in float32 alone, as JAX makes it if it reads a global NumPy array.
+    with jax.enable_x64(True), contextlib.suppress(TypeError, ValueError):
+        return answer(wide := cast(request, np.float64), prepare(wide))
+    return None
