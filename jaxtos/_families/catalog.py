@@ -115,6 +115,9 @@ _LOG_LOC_SCALE = (_over_minus_infinity("loc")._replace(limits=((np.inf, np.inf),
 _LOG_RATE = under_infinity("log_rate")._replace(limits=((-np.inf, np.inf),))
 _SHAPE_SCALE = (positive("concentration"), positive("scale"))
 _HIGH = Requirement("high", "greater than low", lambda x, others: x > others["low"])
+PEAK_RULE = Requirement(
+    "peak", "between low and high", lambda x, others: (others["low"] <= x) & (x <= others["high"])
+)
 _CHANCES = (
     Requirement("probs", "between 0 and 1", lambda x, _: (x >= 0) & (x <= 1), edges=(0, 1)),
     number("logits"),
@@ -161,9 +164,7 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
             finite("low"),
             finite("high"),
             _HIGH,
-            Requirement(
-                "peak", "between low and high", lambda x, others: (others["low"] <= x) & (x <= others["high"])
-            ),
+            PEAK_RULE,
         ),
     ),
     "Poisson": (_poisson, _rate_rules("rate")),

@@ -12,14 +12,16 @@ import numpy as np
 from jax import Array
 
 from jaxtos._families.blueprint import Kind, named
-from jaxtos._families.catalog import KINDS, numbered
-from jaxtos._families.continuous import hazard, lifetimes, polygonal, power_law, skewed, special, symmetric
+from jaxtos._families.catalog import KINDS, PEAK_RULE, numbered
+from jaxtos._families.continuous import hazard, lifetimes, polygonal, skewed, special, symmetric, tilted
 from jaxtos._families.continuous.logarithms import LogGamma, LogLomax, LogNoncentralGamma, Powered
 from jaxtos._families.derived.steps import Steps
 from jaxtos._families.derived.transformed import transform
+from jaxtos._families.derived.truncated import Truncated
 from jaxtos._families.family import Family
 from jaxtos._families.requirements import (
     Requirement,
+    amount,
     finite,
     location,
     not_negative,
@@ -27,8 +29,8 @@ from jaxtos._families.requirements import (
     positive,
     spread,
 )
-from jaxtos._numerics.elementary import log
-from jaxtos._numerics.logspace import safe_log, softplus
+from jaxtos._numerics.elementary import log, log1p
+from jaxtos._numerics.logspace import LOG_HALF, safe_log, softplus
 
 
 def _through(base: Family, **steps: Array | float) -> Family:
@@ -43,6 +45,28 @@ def _chi(df: Array) -> Family:
 def _noncentral_chi(df: Array, noncentrality: Array, power: Array) -> Family:
     """A power of a noncentral chi-squared variable."""
     return Powered(LogNoncentralGamma(df / 2, noncentrality / 2), power, power * math.log(2))
+
+
+def _noncentral_chi2(df: Array, noncentrality: Array) -> Family:
+    return _noncentral_chi(df, noncentrality, jnp.ones_like(df))
+
+
+def _continuous_bernoulli(probs: Array | None, logits: Array) -> Family:
+    return tilted.ContinuousBernoulli(logits if probs is None else log(probs) - log1p(-probs))
+
+
+def _half_student(df: Array, loc: Array, scale: Array) -> Family:
+    whole = symmetric.StudentT(loc, scale, df)
+    return Truncated(whole, loc, whole.constant(np.inf), whole.constant(LOG_HALF))
+
+
+def _two_piece_student(df: Array, loc: Array, scale: Array, skewness: Array) -> Family:
+    return _through(skewed.TwoPieceStudentT(1 / skewness, df), scale=scale, shift=loc)
+
+
+def _pert(low: Array, peak: Array, high: Array, temperature: Array) -> Family:
+    shapes = (1 + temperature * (x / (high - low)) for x in (peak - low, high - peak))
+    return _through(special.Beta(*shapes), scale=high - low, shift=low)
 
 
 def _exp_gamma(concentration: Array, rate: Array | None, log_rate: Array) -> Family:
@@ -101,15 +125,28 @@ def _ordered_logistic(cutpoints: Array, loc: Array) -> Family:
 _SHAPE = positive("concentration")
 _POWER = Requirement("power", "finite and not zero", lambda x, _: (x != 0) & (abs(x) < np.inf))
 _OVER_LOW = Requirement("high", "greater than low", lambda x, others: x > others["low"])
+_INNER_CHANCE = Requirement("probs", "strictly between 0 and 1", lambda x, _: (x > 0) & (x < 1))
 _RISING = Requirement(
     "cutpoints", "in rising order", lambda x, _: (x[..., :-1] <= x[..., 1:]).all(-1), reduces=True
 )
 
 _FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
     "AsymmetricLaplace": (skewed.AsymmetricLaplace, (positive("asymmetry"),)),
+    "ContinuousBernoulli": (_continuous_bernoulli, (_INNER_CHANCE, finite("logits"))),
+    "HalfStudentT": (_half_student, (positive("df"), finite("loc"), spread("scale"))),
+    "PERT": (_pert, (finite("low"), finite("high"), _OVER_LOW, PEAK_RULE, not_negative("temperature"))),
+    "SigmoidBeta": (lifetimes.LogitBeta, (positive("concentration1"), positive("concentration0"))),
+    "TwoPieceStudentT": (
+        _two_piece_student,
+        (positive("df"), finite("loc"), spread("scale"), positive("skewness")),
+    ),
     "LogLomax": (LogLomax, (_SHAPE,)),
-    "NoncentralChi": (_noncentral_chi, (positive("df"), not_negative("noncentrality"), _POWER)),
-    "PowerLaw": (power_law.PowerLaw, (finite("exponent"), positive("low"), positive("high"), _OVER_LOW)),
+    "NoncentralChi": (_noncentral_chi, (positive("df"), amount("noncentrality"), _POWER)),
+    "NoncentralChi2": (_noncentral_chi2, (positive("df"), amount("noncentrality"))),
+    "PowerLaw": (
+        lambda exponent, low, high: tilted.PowerLaw(exponent + 1, low, high),
+        (finite("exponent"), positive("low"), positive("high"), _OVER_LOW),
+    ),
     "SkewNormal": (skewed.SkewNormal, (not_negative("slant"),)),
     "StandardGamma": (skewed.StandardGamma, (_SHAPE,)),
     "Trapezoid": (polygonal.Trapezoid, tuple(map(finite, ("low", "high", "peak", "last_peak")))),

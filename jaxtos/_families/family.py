@@ -215,7 +215,7 @@ class Family(Node, ScalarLaw):
             return Residual(_excess(mass, target, level.is_upper))
 
         x = find_root(residual, bracket[0], end, anchor=anchor, other_anchor=other, whole=whole, **options)
-        return x if self.reaches_infinity() is False else clamp(self.extended(x), low, high)
+        return _extended_within(self, x, low, high)
 
     def evaluate_with_tangent(self, x: Array) -> tuple[Point, Array]:
         """The law at x with no derivative, and `quantile_tangent`.
@@ -245,6 +245,11 @@ class Family(Node, ScalarLaw):
 def log_mass_between(law: Family, low: Array, high: Array) -> Array:
     """`log_between` as a program of its own, for the stages of an eager call to share."""
     return law.log_between(low, high)
+
+
+@jax.jit
+def _extended_within(law: Family, x: Array, low: Array, high: Array) -> Array:
+    return x if law.reaches_infinity() is False else clamp(law.extended(x), low, high)
 
 
 @formula

@@ -16,6 +16,7 @@ from tensorflow_probability.substrates.jax import bijectors as tfb
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
+import jaxtos.numpyro
 from conformance import KEY, assert_shares
 from walking import DRAWS, POINTS, assert_has_law, measure
 
@@ -232,6 +233,16 @@ def test_a_hurdle_removes_zero_alone():
     law = dist.HurdleDistribution(dist.DiscreteUniform(-2, 1), gate=0.4)
     found = measure(law, [-2, -1, 0, 1, -np.inf, -1], [-2, -1, 0, 1, -0.5, 5])[1]
     np.testing.assert_allclose(np.exp(found), [0.2, 0.2, 0.4, 0.2, 0.4, 0.8])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [0.0, -1.0])
+def test_a_hurdle_keeps_a_density_and_atoms_off_the_whole_numbers(start):
+    """The base is a uniform variable that is capped at 1.5."""
+    base = jaxtos.numpyro.OrderStatistic([dist.Uniform(start, start + 4), dist.Delta(1.5)], 1)
+    law = dist.HurdleDistribution(base, gate=0.5)
+    _, inside, _, log_density = measure(law, [0, 0.2, 1.5], [0, 0.8, 1.5])
+    np.testing.assert_allclose(np.exp([*inside, log_density[1]]), [0.5, 0.075, (start + 2.5) / 8, 0.125])
 
 
 @pytest.mark.slow

@@ -148,6 +148,12 @@ def test_padding_is_a_fault_only_where_it_is_kept(make, fault):
             jaxtos.log_mass(padded, 1, 0.5, **options)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("law", [stats.t([np.inf, 3]), stats.pearson3([0, -1e-9])], ids=["t", "pearson3"])
+def test_a_normal_limit_beside_other_shapes(law):
+    np.testing.assert_allclose(measure(law, -np.inf, [-2.0, -2.0])[1], law.logcdf(-2), 1e-8)
+
+
 def test_a_subclass_is_refused():
     class Other(type(stats.norm)):
         pass

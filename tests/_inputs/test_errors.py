@@ -37,6 +37,8 @@ GOOD = {"key": KEY, "components": [NORMAL, tfd.Uniform(0.0, 1.0)], "k": 1}
             ValueError,
             r"components\[1\].*scale=-2.0.*positive",
         ),
+        ({"components": [tfd.Normal(1.0, 0.0)]}, ValueError, "scale=0.0.*write tfd.Deterministic"),
+        ({"components": [stats.norm(1, 0)]}, ValueError, "scale=0.0.*write tfd.Deterministic"),
         ({"components": [tfd.Kumaraswamy(-1.0, 1.0)]}, ValueError, "concentration1=-1.0"),
         ({"components": [tfd.Uniform(1.0, 0.0)]}, ValueError, "high=0.0.*greater than low"),
         ({"components": [tfd.Binomial(2.5, probs=0.5)]}, ValueError, "total_count=2.5"),
@@ -158,3 +160,9 @@ def test_a_broken_tfp_names_the_two_commands():
         "pip uninstall -y tensorflow-probability tfp-nightly" in message
         and "pip install tfp-nightly" in message
     )
+
+
+@pytest.mark.parametrize("factor", [tfd.Normal([0.0, 0.0], 1), tfd.MultivariateNormalDiag([0.0, 0.0])])
+def test_a_vector_as_a_factor_points_to_nesting(factor):
+    with pytest.raises(TypeError, match=r"A factor is one scalar.*nest them"):
+        jaxtos.Dependent(factor, lambda z: tfd.Normal(z[0] + jnp.arange(3) * z[1], 1))

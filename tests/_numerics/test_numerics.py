@@ -11,7 +11,7 @@ from jaxtos._families.continuous.special import Gamma
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._numerics import elementary, normal
 from jaxtos._numerics.incomplete import log_beta_tails
-from jaxtos._numerics.random import Level, Stream, threefry
+from jaxtos._numerics.random import BatchStream, Level, Stream, threefry
 from jaxtos._numerics.roots import Residual, find_root
 from jaxtos._numerics.running import running_max, running_sum
 from jaxtos._numerics.selection import kth_smallest
@@ -106,3 +106,13 @@ def test_a_gammas_first_guess_is_close_enough_for_one_step():
     tails = np.where(is_upper, special.gammaincc(shapes, x), special.gammainc(shapes, x))
     tolerance = 4 * np.finfo(np.float32).eps * (1 - log_p)  # of the search, whose step cubes the error
     assert (np.abs(np.log(tails) - log_p) ** 3 < tolerance).all()
+
+
+def test_no_two_values_of_a_stream_share_their_bits():
+    """At the places where a product of the slot and the batch's size would wrap, and in forked streams."""
+    corners = np.array([0, 1, 2**12, 2**16, 2**20, 2**31, 2**32 - 1], np.uint32)
+    stream = BatchStream(Stream.of(jax.random.key(0)).seed, corners)
+    words = [x.words(corners, corners, corners.shape) for x in (stream, stream.fork(0), stream.fork(1))]
+    assert len(np.unique(np.moveaxis(words, 1, -1).reshape(-1, 2), axis=0)) == 3 * len(corners) ** 3
+    with pytest.raises(ValueError, match="share their random bits"):
+        Stream(stream.seed).over((2**16, 2**16 + 1))

@@ -91,6 +91,17 @@ def test_a_long_chain_has_a_short_diagram(shared):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("is_ring", [False, True])
+def test_a_line_or_a_ring_of_ten_thousand_in_any_order(is_ring):
+    n, rng = 10_000, np.random.default_rng(0)
+    names = rng.permutation(n)
+    pairs = np.stack([names, np.roll(names, -1)], 1)[: n - 1 + is_ring]
+    parts, nodes = build(Rank(1, [Rank(-1, pair) for pair in rng.permutation(pairs).tolist()]), n)
+    failed = rng.random((100, n)) < 0.008
+    assert len(nodes.levels) <= (4 if is_ring else 2) * n
+    np.testing.assert_array_equal(has_failed(parts, nodes, failed), failed[:, pairs].all(-1).any(-1))
+
+
 def test_a_diagram_past_the_limit_and_the_advice_for_it(monkeypatch):
     monkeypatch.setattr(building, "_BUDGETS", (100, 1000))
     system, parts = lattice(8, 8), tfd.Sample(tfd.Exponential(1.0), 64)

@@ -26,6 +26,8 @@ _COMPOSED = (
     "Kumaraswamy",
     "Moyal",
     "OrderedLogistic",
+    # TFP's own cdf of each of these has a wrong derivative at some ordinary parameters.
+    *("ContinuousBernoulli", "HalfStudentT", "NoncentralChi2", "PERT", "SigmoidBeta", "TwoPieceStudentT"),
 )
 _POSITIVE = (
     "Chi",

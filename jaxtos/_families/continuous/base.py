@@ -35,7 +35,7 @@ from jaxtos._jax.arrays import Rows
 from jaxtos._jax.formula import formula, scalar_formula
 from jaxtos._jax.loops import refine_if, scan
 from jaxtos._numerics.elementary import log
-from jaxtos._numerics.floats import clamp, finite_or, number_or, saturate
+from jaxtos._numerics.floats import clamp, finite_or, largest, number_or, saturate
 from jaxtos._numerics.logspace import difference, log_width, rounding_error, tails_within
 from jaxtos._numerics.quadrature.rules import log_simpson, simpson
 from jaxtos._numerics.random import Level
@@ -58,7 +58,8 @@ def integrate_if_narrow(
 @scalar_formula
 def _log_inside(low: Array, high: Array, log_cdf: Rows, log_sf: Rows, log_densities: Rows) -> Array:
     wide = subtract_tails(log_cdf, log_sf)
-    return integrate_if_narrow(low, high, wide, subtraction_error(wide), log_densities)
+    inside = integrate_if_narrow(low, high, wide, subtraction_error(wide), log_densities)
+    return jnp.where(_past_floats(low, high, wide.below, wide.above), 0, inside)
 
 
 @formula
@@ -81,7 +82,14 @@ def _first_guess(law: "Searched", level: Level) -> tuple[Array, Level]:
 
 @formula
 def _node(low: Array, high: Array, place: ArrayLike) -> Array:
-    return jnp.where(place == 0, low, jnp.where(place == 2, high, finite_or(0.5 * low + 0.5 * high, 0)))
+    """An interval that starts at inf, or ends at -inf, is measured from the last float."""
+    start, end = clamp(low, -jnp.inf, largest(low)), clamp(high, -largest(high), jnp.inf)
+    return jnp.where(place == 0, start, jnp.where(place == 2, end, finite_or(0.5 * low + 0.5 * high, 0)))
+
+
+def _past_floats(low: Array, high: Array, log_cdf: Array, log_sf: Array) -> Array:
+    """Whether the interval is one infinity, and the law is there: it has no mass up to the last float."""
+    return (low == high) & jnp.isinf(low) & (jnp.where(low > 0, log_cdf, log_sf) == -jnp.inf)
 
 
 class Continuous(Family):
@@ -112,7 +120,7 @@ class Continuous(Family):
     def _sides(self, x: Array) -> tuple[Array, Array]:
         """Whether all of the mass lies over x, and whether under it.
 
-        That of an infinite law lies just past the last float, to which `under` and `over` take a bound.
+        That of an infinite law lies just past the last float.
         """
         start, end = self.support()
         if (position := self._position()) is None:
@@ -144,7 +152,8 @@ class Continuous(Family):
         return _node(low, high, np.arange(3, dtype=np.int32).reshape(3, *(1,) * rank))
 
     def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
-        low, high = self.under(low), self.over(high)  # an atom at infinity lies past the last float
+        if self.may_be_infinite:  # an atom there lies past the last float
+            low, high = self.under(low), self.over(high)
         nodes = self._nodes(low, high)
         log_cdf, log_sf, log_densities = self.evaluate(nodes)
         # The middle needs no tails. Sparing them takes a second kernel, which must be worth compiling.
@@ -152,7 +161,9 @@ class Continuous(Family):
             log_cdf, log_sf = self.log_tails(nodes[::2])
         cdfs, sfs, logs = map(jnp.unstack, (log_cdf, log_sf, log_densities))
         inside = _log_inside(low, high, (cdfs[0], cdfs[-1]), (sfs[0], sfs[-1]), logs)
-        return IntervalMasses(cdfs[0], inside, sfs[-1]), logs[0]
+        below = jnp.where((low == jnp.inf) & (cdfs[0] > -jnp.inf), 0, cdfs[0])
+        above = jnp.where((high == -jnp.inf) & (sfs[-1] > -jnp.inf), 0, sfs[-1])
+        return IntervalMasses(below, inside, above), logs[0]
 
     def masses(self, low: Array, high: Array) -> IntervalMasses:
         return self.masses_and_density(low, high)[0]

@@ -1,4 +1,4 @@
-"""Families of lives and response times that SciPy has, and TFP has not."""
+"""Families of ratios and of response times."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,25 +16,35 @@ from jaxtos._numerics.quadrature.rules import log_simpson
 from jaxtos._numerics.random import Level
 
 
-class BetaPrime(Positive, Searched):
-    """The odds of a beta variable, which is the ratio of two gamma variables."""
+class LogitBeta(Searched):
+    """The log odds of a beta variable, which is the log of the ratio of two gamma variables."""
 
     concentration1: Array
     concentration0: Array
 
     def _evaluate(self, x: Array) -> Point:
-        log_x = log(x)
-        arguments = self.concentration1, self.concentration0, -softplus(-log_x), -softplus(log_x)
-        return Point(*log_beta_tails(*arguments), log_beta_kernel(*arguments) - log_x)
-
-    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
-        return log_density_of_power(self.concentration1, log(self.concentration0)), -jnp.inf
+        arguments = self.concentration1, self.concentration0, -softplus(-x), -softplus(x)
+        return Point(*log_beta_tails(*arguments), log_beta_kernel(*arguments))
 
     def _guess(self, level: Level) -> Array:
         """A tail is mostly that of the numerator or of the denominator alone."""
         a, b = self.concentration1, self.concentration0
         over, under = guess_log_gamma(a, level) - log(a), guess_log_gamma(b, level.mirrored()) - log(b)
-        return a / b * jnp.exp(jnp.where(jnp.abs(over) > jnp.abs(under), over, -under))
+        return log(a) - log(b) + jnp.where(jnp.abs(over) > jnp.abs(under), over, -under)
+
+
+class BetaPrime(Positive, LogitBeta):
+    """Those odds themselves."""
+
+    def _evaluate(self, x: Array) -> Point:
+        point = super()._evaluate(log_x := log(x))
+        return point._replace(log_density=point.log_density - log_x)
+
+    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
+        return log_density_of_power(self.concentration1, log(self.concentration0)), -jnp.inf
+
+    def _guess(self, level: Level) -> Array:
+        return jnp.exp(super()._guess(level))
 
 
 def _log_normal_tails(z: Array) -> tuple[Array, Array]:

@@ -13,8 +13,8 @@ from jaxtos._families.family import Family, shift_and_stretch
 from jaxtos._families.intervals import IntervalMasses, OpenEnds, Point
 from jaxtos._families.traits import Trait
 from jaxtos._jax.formula import formula
-from jaxtos._numerics.elementary import log
-from jaxtos._numerics.floats import clamp
+from jaxtos._numerics.elementary import log, log1p
+from jaxtos._numerics.floats import clamp, log_near_underflow
 from jaxtos._numerics.logspace import LOG_HALF, log_add, log_ratio, log_width, tails_from_smaller
 from jaxtos._numerics.random import Level
 
@@ -104,16 +104,27 @@ class Trapezoid(_Bounded, Continuous):
         return log_width(a, b) + _log_fraction(run, side * (top - foot)) + LOG_HALF
 
     def _log_between(self, low: Array, high: Array) -> Array:
-        def within(start: Array, end: Array) -> list[Array]:
+        def within(start: Array, end: Array) -> tuple[Array, Array]:
             """At a corner, a bound's derivative must count on one side only."""
-            return [jnp.where(x <= start, start, clamp(x, start, end)) for x in (low, high)]
+            a, b = (jnp.where(x <= start, start, clamp(x, start, end)) for x in (low, high))
+            return a, b
 
-        rising = self._log_slope(
-            *(clamp(x, self.low, self.peak) for x in (low, high)), self.low, self.peak, 1
-        )
+        def within_ends(x: Array) -> Array:
+            return jnp.where(x >= self.high, jnp.inf, jnp.where(x <= self.low, -jnp.inf, x))
+
+        low, high = within_ends(low), within_ends(high)  # an end may be a corner too, and move apart from it
+        rising = self._log_slope(*within(self.low, self.peak), self.low, self.peak, 1)
         falling = self._log_slope(*within(self.last_peak, self.high), self.high, self.last_peak, -1)
         level = log_width(*within(self.peak, self.last_peak))
-        return log_add(log_add(rising, falling), level) + self._log_height()
+        log_area = log_add(log_add(rising, falling), level)
+        # A slope of no width has no area, whose log has no derivative. So it is added as a plain number.
+        has_start = (self.peak == self.low) & (low <= self.low)
+        has_end = (self.last_peak == self.high) & (high >= self.high)
+        widths = jnp.where(has_start, self.peak - self.low, 0) + jnp.where(
+            has_end, self.high - self.last_peak, 0
+        )
+        gain = jnp.exp(-jnp.maximum(log_area, log_near_underflow(log_area)))
+        return log_area + log1p(0.5 * widths * gain) + self._log_height()
 
     def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
         # Quadrature would miss the kinks.

@@ -1,6 +1,7 @@
 """Skewed laws on the line, in standard form. Each has a symmetric law as a special case or a limit."""
 
 import math
+from abc import abstractmethod
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import Array, lax
 
 from jaxtos._families.continuous.base import Continuous, Searched, log_density_of_power
 from jaxtos._families.continuous.special import guess_log_gamma
+from jaxtos._families.continuous.symmetric import StudentT
 from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._jax import loops
 from jaxtos._jax.formula import formula
@@ -20,10 +22,17 @@ from jaxtos._numerics.quadrature.rules import gauss_rule
 from jaxtos._numerics.random import Level
 
 
-class AsymmetricLaplace(Continuous):
-    """Two exponential tails that meet at 0. The left has the scale `asymmetry`, and the right its inverse."""
+class _TwoPiece(Continuous):
+    """A symmetric law whose left half is stretched by `asymmetry`, and whose right half is shrunk by it.
+
+    The halves are weighted so that the density is continuous at 0 (Fernandez and Steel, 1998).
+    """
 
     asymmetry: Array
+
+    @abstractmethod
+    def _half(self, distance: Array) -> tuple[Array, Array]:
+        """The log survival function and the log density of the symmetric law's absolute value."""
 
     def breakpoints(self) -> list[Array]:
         return [self.asymmetry]
@@ -35,10 +44,30 @@ class AsymmetricLaplace(Continuous):
 
     def _evaluate(self, x: Array) -> Point:
         scale, own, other = self._side(is_right := x > 0)
-        fall = jnp.where(is_right, -x, x) / scale
-        outer, inner = log(own) + fall, log(other - own * expm1(fall))
+        log_tail, log_density = self._half(jnp.where(is_right, x, -x) / scale)
+        outer, inner = log(own) + log_tail, log(other - own * expm1(log_tail))
         tails = tails_from_smaller(jnp.where(is_right, inner, outer), jnp.where(is_right, outer, inner))
-        return Point(*tails, outer - log(scale))
+        return Point(*tails, log_density + log(own / scale))
+
+
+class TwoPieceStudentT(_TwoPiece, Searched):
+    df: Array
+
+    @property
+    def _whole(self) -> StudentT:
+        return StudentT(self.constant(0), self.constant(1), self.df)
+
+    def _half(self, distance: Array) -> tuple[Array, Array]:
+        log_tail, log_density = self._whole.upper_half(distance)
+        return log_tail - LOG_HALF, log_density - LOG_HALF
+
+    def _guess(self, level: Level) -> Array:
+        return self._side(level.is_upper)[0] * self._whole._guess(level)
+
+
+class AsymmetricLaplace(_TwoPiece):
+    def _half(self, distance: Array) -> tuple[Array, Array]:
+        return -distance, -distance
 
     def _invert(self, level: Level) -> Array:
         scale, own, other = self._side(level.is_upper)
@@ -119,7 +148,9 @@ class SkewNormal(Searched):
         right, left = tails_from_smaller(log_cdf, log_sf), tails_from(short, False)
         log_weight = tails_from(normal.log_upper_tail(self.slant * distance), is_right)[0]
         log_density = normal.log_normal_density(distance) + log_weight - LOG_HALF
-        return Point(*(jnp.where(is_right, *pair) for pair in zip(right, left, strict=True)), log_density)
+        return Point(
+            jnp.where(is_right, right[0], left[0]), jnp.where(is_right, right[1], left[1]), log_density
+        )
 
     def _guess(self, level: Level) -> Array:
         score = normal.normal_score(level)

@@ -14,12 +14,14 @@ from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize
 from jaxtos._numerics import normal
 from jaxtos._numerics.elementary import arctan_over, log, log1p, polynomial, sin_pi
-from jaxtos._numerics.floats import epsilon
+from jaxtos._numerics.floats import epsilon, is_double
 from jaxtos._numerics.incomplete import log_beta_kernel, log_beta_tails
 from jaxtos._numerics.logspace import LOG_HALF, log_ratio, probability, softplus, tails_from
 from jaxtos._numerics.random import Level
 
 _LOG_PI = math.log(math.pi)
+# In float32 and float64: the least df, and the most t**2 / df, at which its series reach the last place.
+_NEAR_NORMAL = ((300.0, 0.1), (1e5, 0.01))
 
 
 class Symmetric(Continuous):
@@ -145,6 +147,18 @@ class StudentT(Symmetric, Searched):
         kernel = log_beta_kernel(self.df / 2, self.constant(0.5), log_x, log_y)
         return kernel - 0.5 * (self.df * log_x + log_y + log(self.df))
 
+    def _near_normal(self, distance: Array, usual: tuple[Array, Array]) -> tuple[Array, Array]:
+        """At a large df, by series in 1 / df (Hill, 1970). Any other form cancels in its derivative by df."""
+        t, inverse = distance / self.scale, 1 / self.df
+        w, (least_df, most_w) = t * t * inverse, _NEAR_NORMAL[is_double(t)]
+        shrinkage = polynomial([(-1) ** i / (i + 1) for i in range(9)], w)  # log(1 + w) / w
+        ratio = (1 - 0.5 * inverse) * shrinkage
+        z = t * jnp.sqrt(ratio) * (1 + (t * t * ratio + 3) / 48 * jnp.square(inverse / (1 - 0.5 * inverse)))
+        log_peak = inverse * (inverse * inverse / 24 - 0.25) - normal.LOG_SQRT_2PI - log(self.scale)
+        found = normal.log_upper_tail(z), log_peak - 0.5 * t * t * (1 + inverse) * shrinkage
+        applies = (self.df > least_df) & (w < most_w)
+        return jnp.where(applies, found[0], usual[0]), jnp.where(applies, found[1], usual[1])
+
     def upper_half(self, distance: Array) -> tuple[Array, Array]:
         # At the centre, a series in t replaces the forms in log t.
         t, log_peak = distance / self.scale, self._log_peak()
@@ -155,7 +169,8 @@ class StudentT(Symmetric, Searched):
         series = 2 * jnp.exp(log_peak) * t * (1 - (self.df + 1) * t * t / (6 * self.df))
         spread = jnp.where(central, log1p(t * t / self.df), -log_x)
         log_density = log_peak - log(self.scale) - 0.5 * (self.df + 1) * spread
-        return LOG_HALF + jnp.where(central, log1p(-series), log_tail), log_density
+        log_tail = LOG_HALF + jnp.where(central, log1p(-series), log_tail)
+        return formula(StudentT._near_normal)(self, distance, (log_tail, log_density))
 
     def _guess(self, level: Level) -> Array:
         """The lesser of the power tail and a normal score stretched as by Wallace (1959)."""

@@ -166,10 +166,10 @@ def _finite_moments(law: InWindow) -> Moments:
     mean, variance, stddev = _deliver(
         first._replace(value=values[0]), second._replace(value=values[1]), centre
     )
-    found = Moments(mean, variance, stddev, is_lost)
+    finite = Moments(mean, variance, stddev, is_lost)
     if law.may_be_infinite or (has_infinite_part := law.has_infinite_part()) is False:
-        return found
-    return _with_atoms(found, has_infinite_part & (probes.min(1) == 0))  # a tail is 1 as far as floats go
+        return finite
+    return _with_atoms(finite, has_infinite_part & (probes.min(1) == 0))  # a tail is 1 as far as floats go
 
 
 def _with_atoms(finite: Moments, has_atom: Array) -> Moments:
