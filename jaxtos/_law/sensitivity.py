@@ -176,11 +176,6 @@ def _one_sided(answer: Answer, primals: Any, tangents: Any) -> tuple[Array, Arra
     return value + lax.stop_gradient(jnp.where(is_edge, finite_or(exact - value, 0), 0)), tangent
 
 
-# One rule for all calls, with the answer as a pytree: JAX never frees its record of a new `custom_jvp`.
-_with_one_sided_rule = jax.custom_jvp(lambda answer, *arguments: answer(*arguments))
-_with_one_sided_rule.defjvp(lambda xs, tangents: _one_sided(xs[0], xs[1:], tangents[1:]), symbolic_zeros=True)
-
-
 def differentiable(answer: Answer, request: Request, *others: Array, event_rank: int = 0) -> Array:
     """`answer(request, *others)`, whose derivative is one-sided at an edge, and NaN where it is NaN.
 
@@ -190,5 +185,6 @@ def differentiable(answer: Answer, request: Request, *others: Array, event_rank:
         return answer(request, *others)
     if all(map(is_concrete, _movable(request))):
         return _guarded(answer(request, *others), request, event_rank=event_rank)
-    with_rule = functools.partial(_with_one_sided_rule, jax.tree_util.Partial(answer))
+    with_rule = jax.custom_jvp(answer)
+    with_rule.defjvp(functools.partial(_one_sided, answer), symbolic_zeros=True)
     return _guarded(with_automatic_axes(with_rule, request, *others), request, event_rank=event_rank)
