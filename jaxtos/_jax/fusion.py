@@ -71,6 +71,18 @@ def reduce_at_once(
     return barrier(both)[0]
 
 
+def reduce_together(
+    rows: list[Array], operations: list[Callable[[Array, Array], Array]], axes: list[int]
+) -> list[Array]:
+    """The maximum or the sum of each of several arrays of one shape, in one kernel."""
+    starts = [np.array(-np.inf if f is lax.max else 0, rows[0].dtype) for f in operations]
+
+    def combine(left: list[Array], right: list[Array]) -> list[Array]:
+        return [f(x, y) for f, x, y in zip(operations, left, right, strict=True)]
+
+    return barrier(lax.reduce(rows, starts, combine, axes))
+
+
 def _by_shape(*arrays: Array, from_size: int, from_count: int) -> list[Array]:
     def kernel(alike: list[Array]) -> Sequence[Array]:
         return _together(*alike) if alike[0].size >= from_size and len(alike) >= from_count else alike

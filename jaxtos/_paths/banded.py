@@ -18,17 +18,29 @@ from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.fusion import materialize
 from jaxtos._numerics.random import Stream
 from jaxtos._numerics.scaled import ScaledFloat
-from jaxtos._paths import counting, half_line, recurrence
+from jaxtos._paths import counting, half_line, recurrence, unrolled
 from jaxtos._paths.counting import CountSum
 from jaxtos._paths.path_sum import BoxSampler, RankPoint, Weights, look_up
 from jaxtos._paths.recurrence import Counts, in_best_floats
 from jaxtos._paths.summing import Number, Option, with_own_derivative
-from jaxtos._paths.unrolled import can_unroll, draw_box
 from jaxtos._paths.walk import chances_of, step_back
 
 # Measured on 5 components: with no loop, one draw for each batch element takes 0.6 of the time, and a
 # second more to compile. So that is for a large batch.
 _LARGE_BATCH = 1024
+
+
+def _is_one_kernel(weights: Weights, depth: Option) -> bool:
+    """Where launching does not count, few components take no loop."""
+    return loops.quick_compile_from_order.value == 0 and unrolled.can_unroll(len(weights.pivot), int(depth))
+
+
+def _rows(weights: Weights) -> list[Weights]:
+    return [*map(Weights, *map(jnp.unstack, jax.tree.leaves(weights)))]
+
+
+def _if_any(head_start: Option) -> Array | None:
+    return None if isinstance(head_start, int) and head_start == 0 else jnp.asarray(head_start)
 
 
 def _forward(n: int, counts: Counts, factor: recurrence.Factors) -> tuple[Counts, tuple[Array, ...]]:
@@ -49,7 +61,7 @@ def _unrolled_box(
 ) -> Array:
     """One kernel for all the components, whose result has two bits for a cell."""
     rows = [recurrence.Factors(*(x[i] for x in factors)) for i in range(len(uniforms))]
-    cells, _ = draw_box(
+    cells, _ = unrolled.draw_box(
         rows,
         [*zip(*inside_given, strict=True)],
         uniforms,
@@ -80,6 +92,10 @@ class BandedSum(CountSum):
 
     @classmethod
     def _log_total(cls, weights: Weights, **options: Option) -> Array:
+        if _is_one_kernel(weights, depth := options["depth"]):
+            return unrolled.log_total(
+                _rows(weights), options["is_point"], _if_any(options["head_start"]), depth=depth
+            )
         return in_best_floats(recurrence.log_mass, weights, **options)[0]
 
     def log_total(self) -> Array:
@@ -94,9 +110,21 @@ class BandedSum(CountSum):
         return with_own_derivative(value, slopes, self.weights, self._width, **options)
 
     def _evaluate(self) -> RankPoint:
-        return in_best_floats(
-            recurrence.evaluate, self.weights, head_start=self.head_start, depth=self.depth
-        )[1]
+        def by_loops(weights: Weights, head_start: Array | None) -> RankPoint:
+            start = 0 if head_start is None else head_start
+            return in_best_floats(recurrence.evaluate, weights, head_start=start, depth=self.depth)[1]
+
+        @jax.custom_jvp
+        def at_once(weights: Weights, head_start: Array | None) -> RankPoint:
+            (log_cdf, log_sf, log_density), shares = unrolled.evaluate(
+                _rows(weights), head_start, depth=self.depth
+            )
+            return RankPoint(log_cdf, log_sf, log_density, jnp.stack(shares))
+
+        at_once.defjvp(functools.partial(jax.jvp, by_loops))  # a formula would take a pass for each weight
+        return (at_once if _is_one_kernel(self.weights, self.depth) else by_loops)(
+            self.weights, _if_any(self.head_start)
+        )
 
     def _chances(self, weights: Weights, number: Number, depth: int) -> tuple[Array, tuple[Array, ...]]:
         step = functools.partial(_forward, len(weights.pivot))
@@ -113,7 +141,7 @@ class BandedSum(CountSum):
             def uniform(slots: Array) -> Array:
                 return stream.uniform(slots, draws, tuple(batch), weights.pivot.dtype)
 
-            if len(draws) == 1 and can_unroll(n, self.depth) and math.prod(batch) >= _LARGE_BATCH:
+            if len(draws) == 1 and unrolled.can_unroll(n, self.depth) and math.prod(batch) >= _LARGE_BATCH:
                 factors = recurrence.factors_of(weights, self.is_point, ScaledFloat)
                 flags = self.head_start, self.is_mirrored
                 return _unrolled_box(factors, inside_given, uniform(jnp.arange(n)), *flags, depth=self.depth)

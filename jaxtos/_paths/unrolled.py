@@ -1,17 +1,20 @@
-"""One box of a counted rank with no loop: `recurrence` and the walk back, unrolled for a few components.
+"""The path sum of a counted rank with no loop: `recurrence` and the walk back, for a few components.
 
 It is elementwise code, for one kernel. Terms that are known to be zero, and counts that cannot reach the
-rank, are left out.
+rank, are left out. Every argument is a list with an entry for each component.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtos._jax.arrays import Rows
-from jaxtos._numerics.scaled import PlainFloat
+from jaxtos._jax.formula import formula
+from jaxtos._numerics.scaled import PlainFloat, ScaledFloat
+from jaxtos._paths.path_sum import Weights
 from jaxtos._paths.recurrence import Factors
 from jaxtos._paths.walk import chances_of, step_back
 
@@ -51,19 +54,16 @@ def _terms_at(count: Array, sums: dict[int, _Sum], length: int, like: Array) -> 
     return found
 
 
-def draw_box(
-    factors: Sequence[Factors],
-    inside_given: Sequence[Sequence[Array]],
-    uniforms: Rows,
-    *,
-    depth: int,
-    head_start: Array | int,
-    is_mirrored: Array | bool,
-) -> tuple[list[Array], PlainFloat]:
-    """The cell of each component, and the total. The arguments are as in `BandedSum` and `step_back`."""
-    n, one = len(factors), factors[0].inside.ones_like(factors[0].inside.mantissa)
-    starts = [head_start] if isinstance(head_start, int) else range(depth)
-    pre = {c: one.only_if(jnp.equal(head_start, c)) for c in starts}
+def _start(like: PlainFloat, depth: int, head_start: Array | None) -> dict[int, PlainFloat]:
+    one = like.ones_like(like.mantissa)
+    return {0: one} if head_start is None else {c: one.only_if(head_start == c) for c in range(depth)}
+
+
+def _sweep(
+    factors: Sequence[Factors], depth: int, head_start: Array | None
+) -> list[tuple[dict[int, _Sum], dict[int, _Sum]]]:
+    """After each component, the sums for `pre` and for `post`, by count."""
+    n, pre = len(factors), _start(factors[0].inside, depth, head_start)
     post: dict[int, PlainFloat] = {}
     steps = []
     for i, (below, up_to, inside, rest, above) in enumerate(factors):
@@ -75,10 +75,61 @@ def draw_box(
         )
         steps.append((of_pre, of_post))
         pre, post = ({c: x.total for c, x in sums.items()} for sums in steps[-1])
+    return steps
 
+
+def _factors(own: Weights, is_point: Array | bool) -> Factors:
+    below, inside, above = map(ScaledFloat.from_log, (own.below, own.pivot, own.above))
+    return Factors.of(below, inside, above, is_point)
+
+
+@formula
+def log_total(rows: list[Weights], is_point: Array | bool, head_start: Array | None, *, depth: int) -> Array:
+    """As `recurrence.log_mass`. A `head_start` of None is 0."""
+    return _sweep([_factors(own, is_point) for own in rows], depth, head_start)[-1][1][depth - 1].total.log()
+
+
+@formula
+def evaluate(rows: list[Weights], head_start: Array | None, *, depth: int) -> tuple[list[Array], list[Array]]:
+    """The three logs of `recurrence.evaluate`, and each component's share."""
+
+    def add(counts: dict[int, PlainFloat], own: Factors) -> dict[int, PlainFloat]:
+        ways = {c: [(counts.get(c - 1), own.below), (counts.get(c), own.above)] for c in range(depth)}
+        return {c: x.total for c, x in _add_up(ways).items()}
+
+    def total(terms: Iterable[PlainFloat]) -> PlainFloat:
+        first, *others = terms
+        return first.plus(*others)
+
+    factors, last = [_factors(own, True) for own in rows], depth - 1
+    like = factors[0].inside
+    *before, too_few = itertools.accumulate(factors, add, initial=_start(like, depth, head_start))
+    after = [*itertools.accumulate(factors[:0:-1], add, initial=_start(like, depth, None))][::-1]
+    terms = [
+        total(x * rest[last - c] for c, x in first.items() if last - c in rest) * own.inside
+        for first, own, rest in zip(before, factors, after, strict=True)
+    ]
+    enough = total(
+        first[last] * own.below for first, own in zip(before, factors, strict=True) if last in first
+    )
+    density = total(terms)
+    return [x.log() for x in (enough, total(too_few.values()), density)], [x.over(density) for x in terms]
+
+
+def draw_box(
+    factors: Sequence[Factors],
+    inside_given: Sequence[Sequence[Array]],
+    uniforms: Rows,
+    *,
+    depth: int,
+    head_start: Array | None,
+    is_mirrored: Array | bool,
+) -> tuple[list[Array], PlainFloat]:
+    """The cell of each component, and the total. The arguments are as in `BandedSum` and `step_back`."""
+    steps = _sweep(factors, depth, head_start)
     state, cells = jnp.int32(2 * (depth - 1)), []
     for own, u, (of_pre, of_post) in reversed([*zip(inside_given, uniforms, steps, strict=True)]):
         chances = chances_of(*_terms_at(state >> 1, of_pre, 2, u), *_terms_at(state >> 1, of_post, 3, u))
         state, cell = step_back(state, u, chances, own, is_mirrored)
         cells.append(cell)
-    return cells[::-1], post[depth - 1]
+    return cells[::-1], steps[-1][1][depth - 1].total

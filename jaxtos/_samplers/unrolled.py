@@ -79,7 +79,7 @@ def _select(candidates: list[_Candidate], uniforms: Rows, *, k: int, depth: int)
     factors, log_unit = tilt(from_nearer_end, depth)
     inside_given = [own.inside_given for own in from_nearer_end]
     cells, total = draw_box(
-        factors, inside_given, uniforms, depth=depth, head_start=0, is_mirrored=is_mirrored
+        factors, inside_given, uniforms, depth=depth, head_start=None, is_mirrored=is_mirrored
     )
     y = kth_smallest([pick(cell, [-jnp.inf, x, jnp.inf]) for cell, x in zip(cells, values, strict=True)], k)
     return jnp.where(total.mantissa > 0, y, jnp.nan), log_unit + total.log()

@@ -24,7 +24,7 @@ from jaxtos._families.traits import HasTraits
 from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.formula import formula
-from jaxtos._jax.fusion import barrier, materialize, reduce_at_once, together
+from jaxtos._jax.fusion import materialize, reduce_at_once, reduce_together, together
 from jaxtos._law.integrals.panels import PanelSampler, by_panel
 from jaxtos._law.integrals.tally import Tally
 from jaxtos._numerics.elementary import log, sin_pi
@@ -151,18 +151,6 @@ def scores_of(start: Array, end: Array, block: Array) -> tuple[Array, Array, Arr
     return _place(start, end, rows, along_new_axis(np.arange(NODES), start))
 
 
-def _reduce(
-    rows: list[Array], operations: list[Callable[[Array, Array], Array]], axes: list[int]
-) -> list[Array]:
-    """Several maxima and sums in one kernel."""
-    starts = [np.array(-np.inf if f is lax.max else 0, rows[0].dtype) for f in operations]
-    return barrier(
-        lax.reduce(
-            rows, starts, lambda a, b: [f(x, y) for f, x, y in zip(operations, a, b, strict=True)], axes
-        )
-    )
-
-
 @formula
 def _add_block(
     sums: tuple[Array, ...],
@@ -221,7 +209,8 @@ def _one_round(axis: Axis, log_mass: Array, log_floor: Array, old: _Round) -> _R
     log_unit = jnp.maximum(jnp.where(is_first, log_floor, old.log_unit), top)
     values = share(logs, log_unit[:, None, None])
     rows = [
-        [*x.swapaxes(0, 1)] for x in _reduce([values, values * cosine, values * sine], [lax.add] * 3, [2])
+        [*x.swapaxes(0, 1)]
+        for x in reduce_together([values, values * cosine, values * sine], [lax.add] * 3, [2])
     ]
     rounding = rounding_error(log_unit if tally.log_unit is None else log_unit + tally.log_unit)
     sums, excess = _add_block(old.sums, rows, old.log_unit, log_unit, old.blocks, rounding)
@@ -232,7 +221,9 @@ def _one_round(axis: Axis, log_mass: Array, log_floor: Array, old: _Round) -> _R
         pivots = tally.in_unit(tally.law.by_presence(tally.among_chosen(own).pivot, -jnp.inf))
         sizes = jnp.minimum(jnp.concatenate([pivots, logs[-1:]]), logs[-1])
     sizes = (sizes - log_unit[:, None, None]).max(0) - math.log(AIM[is_double(like)] / 4)
-    heavy = _reduce([jnp.where(sizes > 0, x, -jnp.inf) for x in (-scores, scores)], [lax.max] * 2, [0, 1])
+    heavy = reduce_together(
+        [jnp.where(sizes > 0, x, -jnp.inf) for x in (-scores, scores)], [lax.max] * 2, [0, 1]
+    )
     is_spike = (own.below[:, :, :-1] < _LOG_JUMP) & (own.above[:, :, 1:] < _LOG_JUMP)
     has_spike = reduce_at_once(lax.bitwise_or, is_spike, False, [0, 1, 2])
     is_sound = (excess.max(0) <= 0) & (top[-1] > -jnp.inf)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtos._families.family import toward_end
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.formula import formula
-from jaxtos._jax.fusion import materialize, reduce_at_once
+from jaxtos._jax.fusion import materialize, reduce_at_once, reduce_together
 from jaxtos._jax.loops import map_rows
 from jaxtos._jax.node import Node
 from jaxtos._law.problem import ScalarProblem
@@ -65,7 +65,7 @@ def _fit(t: Array, y: Array) -> tuple[list[Array], Array]:
     checked, elsewhere = (jnp.abs(math.prod(points - node for node in t[::2])) for points in (t, grid))
     misfits = [finite_or(jnp.abs(polynomial(c, t) - y), jnp.inf) for c in (curve, line)]
     sizes = jnp.maximum(checked, elsewhere), jnp.where(is_checked == 1, -checked, -jnp.inf)
-    off_curve, off_line, most, minus_least = (x.max(0) for x in materialize((*misfits, *sizes)))
+    off_curve, off_line, most, minus_least = reduce_together([*misfits, *sizes], [lax.max] * 4, [0])
     off_curve = finite_or(jnp.where(off_line < _MOST_BEND, off_curve * most / -minus_least, jnp.inf), jnp.inf)
     line += [jnp.zeros_like(y[0])] * (len(curve) - 2)
     chosen = [jnp.where(off_curve < off_line, a, b) for a, b in zip(curve, line, strict=True)]
