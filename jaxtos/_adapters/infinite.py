@@ -24,7 +24,8 @@ def mark_infinities(blueprint: Blueprint, *, may_be_padded: bool, is_part: bool 
         if value is None or not is_concrete(value):
             continue
         value = np.asarray(value)
-        places = sum(np.where(value == at, place, 0) for at, place in rule.limits if at or not may_be_padded)
+        limits = [(at, place) for at, place in rule.limits if not (may_be_padded and at == 0)]
+        places = sum(np.where(value == at, place, 0) for at, place in limits)
         if not np.any(places):
             continue
         if not is_part:

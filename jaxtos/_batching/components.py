@@ -114,6 +114,11 @@ class OfGroups(Components, Family):
         return number_or(atoms, low)  # an absent member's atoms may be NaN
 
 
+def has_plain_parts(law: HasTraits) -> bool:
+    """Whether none of them, at any depth, is a mixture or a nested law."""
+    return all(not isinstance(part, OfGroups) and has_plain_parts(part) for part in law.parts)
+
+
 def moving_supports(law: Components) -> list[tuple[Array, Array]]:
     return law.by_group(lambda member: member.moving_support())
 

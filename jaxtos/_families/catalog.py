@@ -114,7 +114,7 @@ _LOC_SCALE, _FINITE_LOC_SCALE = (location("loc"), spread("scale")), (finite("loc
 _LOG_LOC_SCALE = (_over_minus_infinity("loc")._replace(limits=((np.inf, np.inf),)), spread("scale"))
 _LOG_RATE = under_infinity("log_rate")._replace(limits=((-np.inf, np.inf),))
 _SHAPE_SCALE = (positive("concentration"), positive("scale"))
-_HIGH = Requirement("high", "greater than low", lambda x, others: x > others["low"])
+OVER_LOW = Requirement("high", "greater than low", lambda x, others: x > others["low"])
 PEAK_RULE = Requirement(
     "peak", "between low and high", lambda x, others: (others["low"] <= x) & (x <= others["high"])
 )
@@ -144,8 +144,8 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
         (spread("scale"),),
     ),
     "HalfCauchy": (lambda loc, scale: symmetric.HalfCauchy(symmetric.Cauchy(loc, scale)), _LOC_SCALE),
-    "TruncatedNormal": (_truncated(symmetric.Normal), (*_FINITE_LOC_SCALE, number("low"), _HIGH)),
-    "TruncatedCauchy": (_truncated(symmetric.Cauchy), (*_FINITE_LOC_SCALE, number("low"), _HIGH)),
+    "TruncatedNormal": (_truncated(symmetric.Normal), (*_FINITE_LOC_SCALE, number("low"), OVER_LOW)),
+    "TruncatedCauchy": (_truncated(symmetric.Cauchy), (*_FINITE_LOC_SCALE, number("low"), OVER_LOW)),
     "Exponential": (lambda rate: hazard.Exponential(_never_at_zero(rate)), (failure_rate("rate"),)),
     "Weibull": (hazard.Weibull, _SHAPE_SCALE),
     "Pareto": (hazard.Pareto, _SHAPE_SCALE),
@@ -157,15 +157,10 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
     "InverseGamma": (special.InverseGamma, (gamma_shape("concentration"), positive("scale"))),
     "InverseGaussian": (special.InverseGaussian, (positive("loc"), positive("concentration"))),
     "Beta": (special.Beta, (positive("concentration1"), positive("concentration0"))),
-    "Uniform": (polygonal.Uniform, (finite("low"), finite("high"), _HIGH)),
+    "Uniform": (polygonal.Uniform, (finite("low"), finite("high"), OVER_LOW)),
     "Triangular": (
         lambda low, high, peak: polygonal.Trapezoid(low, high, peak, peak),
-        (
-            finite("low"),
-            finite("high"),
-            _HIGH,
-            PEAK_RULE,
-        ),
+        (finite("low"), finite("high"), OVER_LOW, PEAK_RULE),
     ),
     "Poisson": (_poisson, _rate_rules("rate")),
     "Binomial": (_counted(counts.Binomial), (*_CHANCES, _COUNT)),

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxtos._families.blueprint import Kind, named
-from jaxtos._families.catalog import KINDS, PEAK_RULE, numbered
+from jaxtos._families.catalog import KINDS, OVER_LOW, PEAK_RULE, numbered
 from jaxtos._families.continuous import hazard, lifetimes, polygonal, skewed, special, symmetric, tilted
 from jaxtos._families.continuous.logarithms import LogGamma, LogLomax, LogNoncentralGamma, Powered
 from jaxtos._families.derived.steps import Steps
@@ -124,7 +124,11 @@ def _ordered_logistic(cutpoints: Array, loc: Array) -> Family:
 
 _SHAPE = positive("concentration")
 _POWER = Requirement("power", "finite and not zero", lambda x, _: (x != 0) & (abs(x) < np.inf))
-_OVER_LOW = Requirement("high", "greater than low", lambda x, others: x > others["low"])
+_INTEGRABLE = Requirement(
+    "exponent",
+    "over -1 if low is 0, and under -1 if high is infinite",
+    lambda x, others: ((x > -1) | (others["low"] > 0)) & ((x < -1) | (others["high"] < np.inf)),
+)
 _INNER_CHANCE = Requirement("probs", "strictly between 0 and 1", lambda x, _: (x > 0) & (x < 1))
 _RISING = Requirement(
     "cutpoints", "in rising order", lambda x, _: (x[..., :-1] <= x[..., 1:]).all(-1), reduces=True
@@ -134,7 +138,7 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
     "AsymmetricLaplace": (skewed.AsymmetricLaplace, (positive("asymmetry"),)),
     "ContinuousBernoulli": (_continuous_bernoulli, (_INNER_CHANCE, finite("logits"))),
     "HalfStudentT": (_half_student, (positive("df"), finite("loc"), spread("scale"))),
-    "PERT": (_pert, (finite("low"), finite("high"), _OVER_LOW, PEAK_RULE, not_negative("temperature"))),
+    "PERT": (_pert, (finite("low"), finite("high"), OVER_LOW, PEAK_RULE, not_negative("temperature"))),
     "SigmoidBeta": (lifetimes.LogitBeta, (positive("concentration1"), positive("concentration0"))),
     "TwoPieceStudentT": (
         _two_piece_student,
@@ -145,7 +149,7 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
     "NoncentralChi2": (_noncentral_chi2, (positive("df"), amount("noncentrality"))),
     "PowerLaw": (
         lambda exponent, low, high: tilted.PowerLaw(exponent + 1, low, high),
-        (finite("exponent"), positive("low"), positive("high"), _OVER_LOW),
+        (finite("exponent"), not_negative("low"), OVER_LOW, _INTEGRABLE),
     ),
     "SkewNormal": (skewed.SkewNormal, (not_negative("slant"),)),
     "StandardGamma": (skewed.StandardGamma, (_SHAPE,)),
@@ -163,7 +167,7 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
     "GeneralizedNormal": (special.GeneralizedNormal, (location("loc"), spread("scale"), positive("power"))),
     "Gompertz": (_gompertz, (_SHAPE, positive("rate"))),
     "Kumaraswamy": (hazard.Kumaraswamy, (positive("concentration1"), positive("concentration0"))),
-    "LogUniform": (_log_uniform, (positive("low"), positive("high"), _OVER_LOW)),
+    "LogUniform": (_log_uniform, (positive("low"), positive("high"), OVER_LOW)),
     "Moyal": (_moyal, (finite("loc"), spread("scale"))),
     "RelaxedBernoulliLogits": (_relaxed_bernoulli, (positive("temperature"), finite("logits"))),
 }

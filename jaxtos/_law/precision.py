@@ -17,7 +17,7 @@ from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.internals import eval_context
 from jaxtos._law.problem import Problem
 from jaxtos._law.request import Request
-from jaxtos._law.solving import prepare, structure_of
+from jaxtos._law.solving import prepare, remedy_for_depth, structure_of
 from jaxtos._numerics.logspace import is_swamped
 
 T = TypeVar("T")
@@ -33,11 +33,11 @@ def is_deep(problem: Problem, log_mass: float = DEEP) -> bool:
 
 def _refuse_depth(problem: Problem) -> NoReturn:
     log_weight = np.asarray(problem.log_weight)
-    remedy = "Use float64, move" if log_weight.dtype == np.float32 and log_weight.min() > -1e14 else "Move"
+    with jax.enable_x64(True):
+        can_widen = not np.any(is_swamped(log_weight.astype(np.float64)))
     raise ValueError(
-        f"The window's log mass is {log_weight.min():.3g}, whose rounding swamps its density, cdf and "
-        f"variance in {log_weight.dtype}, and the odds between its components. {remedy} the window, or shift "
-        "the components toward it."
+        f"The window's log mass is {log_weight.min():.3g}, whose rounding swamps every ratio to it in "
+        f"{log_weight.dtype}, such as a density or the odds between components. {remedy_for_depth(can_widen)}"
     )
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxtos._batching.components import has_plain_parts
 from jaxtos._batching.group import copies_by_member
 from jaxtos._families.family import log_mass_between
 from jaxtos._jax.compiling import compiled, jit, staged
@@ -278,6 +279,8 @@ def deliver_quantile(y: Array, u: Array, problem: ScalarProblem) -> Array:
     if not is_reparameterised(law):  # then y was solved for
         is_apart = jnp.abs(y - edge) > next_up(jnp.abs(edge)) - jnp.abs(edge)
         edge = jnp.where(jnp.isfinite(edge) & is_apart, y, edge)
+    elif has_plain_parts(problem.base.independent):  # Y is then infinite for certain if its median is
+        edge = jnp.where(jnp.isinf(y) & law.has_infinite_part(), y, edge)
     y = with_derivative(jnp.where((u == 0) | (u == 1), edge, y), tangent, (law, u))
     return _answer(problem, y, problem.low, (u >= 0) & (u <= 1))
 

@@ -149,19 +149,23 @@ def _meets_support(problem: ScalarProblem) -> Array:
     return (start < problem.high) & (problem.low < end) & is_finite
 
 
+def remedy_for_depth(can_widen: bool) -> str:
+    return f"{'Use float64, move' if can_widen else 'Move'} the window, or shift the components toward it."
+
+
 def _refuse_no_mass(request: Request, problem: Problem, is_zero: np.ndarray) -> None:
     """A window inside a support that has no gaps has some mass, though its log may be past the floats."""
     base, low, high = problem.base, np.asarray(problem.low), np.asarray(problem.high)
-    if not (isinstance(base, OrderLaw) and is_reparameterised(base) and not base.is_black_box):
-        doubt = f", or so little that its log overflows in {low.dtype}" if base.has_density else ""
-        return _refuse_empty(request, low, high, is_zero, doubt)
-    if (faults := is_zero & np.asarray(_meets_support(problem))).any():
-        remedy = "Use float64, move" if low.dtype == np.float32 else "Move"
+    is_regular = isinstance(base, OrderLaw) and is_reparameterised(base) and not base.is_black_box
+    if is_regular and (faults := is_zero & np.asarray(_meets_support(problem))).any():
         raise ValueError(
             f"The window {_window(low, high, faults)} is so rare that even the log of its probability "
-            f"overflows in {low.dtype}. {remedy} the window, or shift the components toward it."
+            f"overflows in {low.dtype}. {remedy_for_depth(low.dtype == np.float32)}"
         )
-    return _refuse_empty(request, low, high, is_zero)
+    is_doubtful = base.has_density and not is_regular
+    _refuse_empty(
+        request, low, high, is_zero, f", or so little that its log overflows in {low.dtype}" * is_doubtful
+    )
 
 
 def _explain(request: Request, problem: Problem, needs_mass: bool) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxtos._jax.compiling import jit
+from jaxtos._jax.derivatives import nan_derivative_where
 from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._law import batches
 from jaxtos._law.deciding.law import LANES
@@ -16,6 +17,7 @@ from jaxtos._law.problem import ScalarProblem, solve
 from jaxtos._law.queries import if_resolved
 from jaxtos._law.request import Request
 from jaxtos._law.solving import check_size, width_of
+from jaxtos._numerics.logspace import is_swamped
 from jaxtos._numerics.quadrature.chebyshev import NODES
 from jaxtos._paths.path_sum import INSIDE
 
@@ -37,6 +39,7 @@ def mean_and_spread(request: Request, solved: ScalarProblem | None) -> Array:
 
     def answer(problem: ScalarProblem) -> Array:
         mean, *spreads, is_lost = moments(problem.law.for_half_lines())
+        mean = nan_derivative_where(is_swamped(problem.log_weight), mean)
         spreads = [x + if_resolved(problem, jnp.zeros_like(x)) for x in spreads]
         at_point = jnp.stack([problem.low, *[jnp.zeros_like(mean)] * 4])
         found = jnp.where(problem.is_point, at_point, jnp.stack([mean, *spreads, *is_lost]))

@@ -251,6 +251,14 @@ def test_the_draws_of_a_hurdle_with_negative_values():
     assert_shares(jaxtos.sample(KEY, [law], 1, shape=3000, method="pivot") + 2, [0.2, 0.2, 0.4, 0.2])
 
 
+def test_a_power_law_may_start_at_zero_or_have_no_end():
+    law = dist.DoublyTruncatedPowerLaw(np.array([1.0, -2.0]), np.array([0.0, 1.0]), np.array([2.0, np.inf]))
+    _, inside, _, log_density = measure(law, [[0, 1], [1, 2]], [[1, 2], [3, np.inf]])
+    np.testing.assert_allclose(
+        np.exp([inside, log_density]), [[[0.25, 0.5], [0.75, 0.5]], [[0, 1], [0.5, 0.25]]]
+    )
+
+
 def test_an_affine_transform_scales_before_it_shifts():
     law = dist.TransformedDistribution(dist.Exponential(1.0), to.AffineTransform(1.0, 4.0))
     assert jaxtos.log_mass([law], 1, 9.0) == pytest.approx(-2)

@@ -111,3 +111,14 @@ def test_a_log_mass_that_overflows_is_not_called_zero():
     with pytest.raises(ValueError, match="even the log of its probability overflows in float32"):
         sample(KEY, [tfd.Gumbel(0.0, 1.0)], 1, high=-100.0)
     assert log_mass([tfd.Gamma(2.0, 1.0)], 1, 1e25) == pytest.approx(-1e25, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_deep_gradients_by_a_parameter_and_the_ends_of_an_infinite_law():
+    def summaries(rate, low):
+        law = OrderStatistic([tfd.Exponential(rate)], 1, low)
+        return jnp.stack([law.quantile(0.5), law.mean()])
+
+    slopes = jax.jit(jax.jacfwd(summaries))(1.0, np.array([100, 2e4, 1e8], "f"))
+    np.testing.assert_allclose(slopes, [[-np.log(2), np.nan, np.nan], [-1, -1, np.nan]], 0.01)
+    assert (OrderStatistic(tfd.Exponential([1.0, 0.0]), 2).quantile([0.0, 0.5, 1.0]) == INF).all()

@@ -6,12 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtos._families.continuous.base import Continuous
+from jaxtos._families.continuous.base import Continuous, log_density_of_power
 from jaxtos._families.intervals import Point
 from jaxtos._numerics.elementary import expm1, expm1_over, log, log1p
 from jaxtos._numerics.floats import epsilon
 from jaxtos._numerics.logspace import LOG_HALF, log_add, log_ratio, softplus, tails_from, tails_from_smaller
 from jaxtos._numerics.random import Level
+
+_ENDLESS = 1e30  # a span over which any rate of fall leaves nothing, with finite derivatives
 
 
 def _log_integral(rate: Array, length: Array) -> Array:
@@ -88,7 +90,7 @@ class ContinuousBernoulli(_Tilted):
 
 
 class PowerLaw(_Tilted):
-    """The density is proportional to x**(growth - 1)."""
+    """The density is proportional to x**(growth - 1). The end toward which that falls may be 0 or infinity."""
 
     low: Array
     high: Array
@@ -100,7 +102,12 @@ class PowerLaw(_Tilted):
         return self.low, self.high
 
     def _span(self, start: Array, end: Array) -> Array:
-        return jnp.where(end < 2 * start, log1p((end - start) / start), log_ratio(end, start))
+        span = jnp.where(end < 2 * start, log1p((end - start) / start), log_ratio(end, start))
+        return jnp.where((start == 0) | (end == jnp.inf), _ENDLESS, span)
+
+    def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
+        at_start, at_end = super()._log_density_at_ends()
+        return jnp.where(self.low == 0, log_density_of_power(self.growth, -log(self.high)), at_start), at_end
 
     def _move(self, x: Array, span: Array) -> Array:
         return x * jnp.exp(span)

@@ -89,7 +89,7 @@ class _Mapped(Derived):
     def breakpoints(self) -> list[Array]:
         return self.base.breakpoints() + jax.tree.leaves(self.bijection)
 
-    def _is_sound(self) -> Array:
+    def _suits_base(self) -> Array:
         """Whether it is monotone. An infinite base is ruled out too: its image may be an unforeseen atom."""
         is_monotone = _keeps_direction(lax.stop_gradient(self.bijection), self._base_ends(), self.falls)
         return is_monotone & jnp.logical_not(self.has_infinite_part())
@@ -97,7 +97,7 @@ class _Mapped(Derived):
     def is_valid(self) -> Array:
         first, last = self._base_ends()
         is_spread = (self.start < self.end) | ((self.start == self.end) & (first == last))
-        return self.base.is_valid() & is_spread & self._is_sound()
+        return self.base.is_valid() & is_spread & self._suits_base()
 
     def _stretch(self, x: Array, log_density: Array) -> Array:
         """The log density at x, from the base's at its preimage."""
@@ -161,7 +161,7 @@ class Transformed(_Mapped, Continuous):  # type: ignore[override]
 class Affine(Transformed):
     """Through shifts and scalings, which are known to be monotone and so need no probing."""
 
-    def _is_sound(self) -> Array:
+    def _suits_base(self) -> Array:
         return jnp.array(True)
 
     def evaluate(self, x: Array) -> Point:

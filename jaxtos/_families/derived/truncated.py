@@ -10,8 +10,18 @@ from jaxtos._jax.formula import formula
 from jaxtos._jax.loops import refine_if
 from jaxtos._jax.node import static
 from jaxtos._numerics.floats import clamp, finite_or, smallest
-from jaxtos._numerics.logspace import difference, is_swamped, log_add, log_sum, share, tails_from
+from jaxtos._numerics.logspace import (
+    difference,
+    is_swamped,
+    log_add,
+    log_sum,
+    rounding_error,
+    share,
+    tails_from,
+)
 from jaxtos._numerics.random import Level
+
+_MOST_MAGNIFIED = 12.0  # in float32 that is at a log mass of -10,000, where the manual's range ends
 
 
 @formula
@@ -133,6 +143,9 @@ class Truncated(Derived):
         if self.has_atoms or not any(self.is_open):
             tails = refine_if(cancels | self.has_atoms, lambda: [*fixed.log_tails(x)], tails)
         pulls = _pulls(start.log_density, point.log_density, end.log_density, *tails)
+        # By a parameter, the terms cancel to 1 / |log mass| of their size, which magnifies the rounding.
+        is_lost = rounding_error(fixed.log_mass) * -fixed.log_mass > _MOST_MAGNIFIED
+        tangent *= jnp.where(is_lost & (fixed.low < fixed.high), jnp.nan, 1)
         for i, own in enumerate((start_tangent, end_tangent)):
             if not self.is_open[i]:
                 tangent += pulls[i] * jnp.where(jnp.isfinite(bounds[i]), bounds[i] - own, 0)

@@ -127,7 +127,7 @@ class Rounded(Derived, Lattice):
         return []
 
     def has_infinite_part(self) -> bool:
-        return False
+        return False  # or else it is not valid
 
     def is_valid(self) -> Array:
         return self.base.is_valid() & jnp.logical_not(self.base.has_infinite_part())

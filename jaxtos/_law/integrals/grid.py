@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._batching.components import OfGroups
+from jaxtos._batching.components import has_plain_parts
 from jaxtos._batching.group import concatenate
 from jaxtos._families.derived.copula import level_of_score
 from jaxtos._families.family import Family
@@ -55,16 +55,12 @@ class Grid(NamedTuple):
     log_total: Array  # [entries, *batch]
 
 
-def _is_plain(law: HasTraits) -> bool:
-    return not isinstance(law, OfGroups) and all(map(_is_plain, law.parts))
-
-
 def has_plain_members(law: HasTraits) -> bool:
     """Whether each has a density in one piece, which can hide no spike and has a quick quantile."""
     is_odd = (
         law.has_atoms or law.may_be_infinite or law.is_black_box or law.is_averaged or law.may_have_gaps()
     )
-    return not is_odd and all(map(_is_plain, law.parts))
+    return not is_odd and has_plain_parts(law)
 
 
 def can_take(tally: Tally) -> bool:

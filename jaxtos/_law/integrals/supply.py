@@ -132,12 +132,9 @@ def integrate(tally: Tally, low: Array, high: Array, log_floor: Array, *, is_ope
         with_derivative(found.log_total, relative_change, route, is_exact=True), law, ends
     )
     if not law.may_be_infinite:
-        only_value = jnp.where(
-            low == high, low, 0
-        )  # any longer interval ends in a panel that doubts the atom
-        return found._replace(
-            log_total=log_total if is_open else law.unless_unforeseen(only_value, log_total)
-        )
+        if not is_open:  # an atom at the end of a longer interval fails the last panel's check
+            log_total = law.unless_unforeseen(jnp.where(low == high, low, 0), log_total)
+        return found._replace(log_total=log_total)
     infinities = jnp.stack([jnp.full_like(low, -jnp.inf), jnp.full_like(low, jnp.inf)])
     atoms = jnp.where((low <= infinities) & (infinities <= high), tally.at_atom(infinities), -jnp.inf)
     return found._replace(log_total=log_add(log_total, log_sum(atoms, 1)), log_infinite=atoms[-1])
