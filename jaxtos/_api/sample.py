@@ -74,7 +74,9 @@ def draw_values(key: Array, arguments: Arguments, shape: Any, method: str) -> Ar
     shape, request = check_shape(shape), arguments.request()
     check_cells(request)
     sampler = (
-        choose_sampler(request, math.prod(shape)) if method == "auto" else sampler_named(method, request)
+        choose_sampler(request, math.prod(shape), arguments.is_finite_point)
+        if method == "auto"
+        else sampler_named(method, request)
     )
     plan = Plan(sampler, shape, arguments.dtype)
     return differentiable(

@@ -7,8 +7,9 @@ from jax import Array
 
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.checks import check_choice, check_key, check_shape
+from jaxtos._law.solving import check_cells
 from jaxtos._samplers.drawing import Plan
-from jaxtos._samplers.methods import METHODS, sampler_named
+from jaxtos._samplers.methods import METHODS, quickest_pivot, sampler_named
 from jaxtos._samplers.sampler import ComponentSampler
 
 
@@ -46,9 +47,13 @@ def sample_components(
 def draw_components(key: Array, arguments: Arguments, shape: Any, method: str) -> Any:
     check_key(key)
     check_choice("method", method, ["auto", *METHODS])
-    request = arguments.request()
-    sampler = sampler_named("pivot" if method == "auto" else method, request)
+    request, shape = arguments.request(), check_shape(shape)
+    check_cells(request)
+    if method == "auto":
+        sampler = quickest_pivot(request, math.prod(shape), arguments.is_finite_point)
+    else:
+        sampler = sampler_named(method, request)
     if not isinstance(sampler, ComponentSampler):
         raise ValueError(f'method="{method}" draws Y alone, not the components. Use method="pivot".')
-    draws = Plan(sampler, check_shape(shape), arguments.dtype, with_components=True).sample(key, request)
+    draws = Plan(sampler, shape, arguments.dtype, with_components=True).sample(key, request)
     return draws._replace(components=arguments.label(draws.components))

@@ -97,7 +97,7 @@ class _UnionGroup(Group):
 
 
 def _can_join(group: Group) -> bool:
-    return isinstance(group.members, Smooth) and group.copies == 1
+    return isinstance(group.members, Smooth) and not group.members.parts and group.copies == 1
 
 
 def unite_families(groups: tuple[Group, ...]) -> tuple[Group, ...]:

@@ -128,6 +128,11 @@ class Arguments(Node):
         low, high = self._bounds
         return low is high or (is_concrete(low) and is_concrete(high) and bool(np.all(np.equal(low, high))))
 
+    @property
+    def is_finite_point(self) -> bool:
+        """Whether the bounds are known to be equal, and not known to be infinite anywhere."""
+        return self.is_one_value and not (is_concrete(self.low) and np.isinf(np.asarray(self.low)).any())
+
     def _broadcast(self, stacks: tuple[Stack, ...]) -> tuple[int, ...]:
         shapes = list(dict.fromkeys(stack.batch_shape for stack in stacks))
         shapes += [self.dependence.batch_shape] if self.dependence else []

@@ -21,6 +21,14 @@ def _insert(kept: list[Array], value: Array, k: int) -> list[Array]:
     return [*merged, value][:k]
 
 
+def with_head_start(rows: list[Array], depth: int, head_start: Array | None) -> list[Array]:
+    """Some rows more, so that the rank `depth` among them all is `depth - head_start` among these."""
+    if head_start is None:
+        return rows
+    far = jnp.full((), jnp.inf, rows[0].dtype)
+    return [jnp.where(i < head_start, -far, far) for i in range(depth - 1)] + rows
+
+
 def kth_smallest(values: Array | list[Array], k: int) -> Array:
     """k counts from 1. The result is NaN wherever a value is."""
     n = len(values)

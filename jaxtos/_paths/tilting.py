@@ -10,13 +10,15 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtos._families.continuous.section import Shares
 from jaxtos._numerics.floats import clamp, finite_or
 from jaxtos._numerics.logspace import share
 from jaxtos._numerics.scaled import PlainFloat
-from jaxtos._numerics.selection import kth_smallest
+from jaxtos._numerics.selection import kth_smallest, with_head_start
 from jaxtos._paths.recurrence import Factors
 from jaxtos._paths.walk import fraction
 
@@ -36,8 +38,31 @@ class Halves(NamedTuple):
     log_odds: Array  # the lower unit over the upper
     log_pivot: Array
 
-    def mirrored(self) -> "Halves":
-        return Halves(self.upper, self.lower, -self.log_odds, self.log_pivot)
+    @staticmethod
+    def of(shares: Shares, log_mass: Array | None, log_pivot: Array) -> "Halves":
+        """`log_mass` is None for a window that is a point."""
+        unit = jnp.exp(shares.log_unit)
+        # Only the rounding of huge logs gives more than 1.
+        inside = shares.inside if log_mass is None else jnp.minimum(share(log_mass, shares.log_unit), 1)
+
+        def half(outside: Array, is_far_side: Array) -> Half:
+            return Half(
+                jnp.where(is_far_side, 1 - unit, outside), jnp.where(is_far_side, inside * unit, inside)
+            )
+
+        lower, upper = half(shares.under, shares.is_upper), half(shares.over, shares.is_lower)
+        return Halves(lower, upper, jnp.where(shares.is_upper, -shares.log_unit, shares.log_unit), log_pivot)
+
+    def mirrored(self, where: Array | bool) -> "Halves":
+        other = Halves(self.upper, self.lower, -self.log_odds, self.log_pivot)
+        if isinstance(where, bool):
+            return other if where else self
+        return jax.tree.map(functools.partial(jnp.where, where), other, self)
+
+    def if_present(self, is_present: Array) -> "Halves":
+        """An absent component lies over the window for certain, where it is never counted."""
+        absent = Halves(Half(0.0, 0.0), Half(1.0, 0.0), -jnp.inf, -jnp.inf)  # type: ignore[arg-type]
+        return jax.tree.map(functools.partial(jnp.where, is_present), self, absent)
 
     @property
     def inside_given(self) -> list[Array]:
@@ -65,13 +90,13 @@ def _tilted(own: Halves, log_tilt: Array) -> _Tilted:
     return _Tilted(factors, log_pivot, log_unit, is_counted)
 
 
-def tilt(components: Sequence[Halves], depth: int) -> tuple[list[Factors], Array]:
+def tilt(components: Sequence[Halves], depth: int, head_start: Array | None) -> tuple[list[Factors], Array]:
     """The factors of the recurrence, and the log of the unit in which they give its total.
 
     If the component that has the rank has infinite odds, as at an end of its support, only those with the
     same odds can be the pivot. A tilt as large as any finite odds then puts the others on the right side.
     """
-    ranked_odds = -kth_smallest([-x.log_odds for x in components], depth)
+    ranked_odds = -kth_smallest(with_head_start([-x.log_odds for x in components], depth, head_start), depth)
     largest_odds = functools.reduce(jnp.maximum, [finite_or(jnp.abs(x.log_odds), 0) for x in components])
     log_tilt, tilted = clamp(-ranked_odds, -largest_odds, largest_odds), []
     for own in components:
@@ -83,4 +108,5 @@ def tilt(components: Sequence[Halves], depth: int) -> tuple[list[Factors], Array
     factors = [x.factors._replace(inside=PlainFloat(share(x.log_pivot, log_heaviest))) for x in tilted]
     # The unit of each counted component holds one tilt, and each path has `depth - 1` too many.
     spare_tilts = sum(x.is_counted.astype(log_tilt.dtype) for x in tilted) - (depth - 1)
+    spare_tilts += 0 if head_start is None else head_start
     return factors, sum(x.log_unit for x in tilted) + log_heaviest + spare_tilts * log_tilt

@@ -24,13 +24,13 @@ from jaxtos._law import batches
 from jaxtos._law.batches import in_chunks_under_vmap
 from jaxtos._law.gradient import biased, with_implicit_gradient
 from jaxtos._law.precision import VERY_DEEP, check_shares, in_float64, is_deep
-from jaxtos._law.problem import Problem, build, solve
+from jaxtos._law.problem import Problem, build
 from jaxtos._law.request import Request
 from jaxtos._law.solving import check_cells, is_known, prepare, sparing
 from jaxtos._numerics.random import Stream
 from jaxtos._rules.window_law import InWindow
 from jaxtos._samplers.draws import DependentDraws, Draws, Outcome
-from jaxtos._samplers.sampler import ComponentSampler, Sampler
+from jaxtos._samplers.sampler import Sampler
 
 D = TypeVar("D", bound=Draws | DependentDraws)
 
@@ -70,23 +70,12 @@ class Plan:
     dtype: np.dtype
     with_components: bool = False
 
-    def _draw(self, stream: Stream, problem: Problem) -> Array | Outcome:
-        if not self.with_components:
-            return self.sampler.draw(stream, problem, math.prod(self.shape))
-        assert isinstance(self.sampler, ComponentSampler)
-        return self.sampler.draw_components(stream, problem, math.prod(self.shape))
-
-    def _is_sound(self, problem: Problem) -> Array:
-        """Y alone needs no odds between the boxes: where those are lost, it is within rounding of a bound."""
-        return problem.is_well_posed & problem.has_shares if self.with_components else problem.is_well_posed
-
     @jax.jit(static_argnums=0)
     def _solve_and_draw(self, job: batches.Job) -> tuple[Array | Outcome, Array, Array]:
         assert job.stream
-        if not self.with_components:
-            return self.sampler.solve_and_draw(job.stream, job.request, math.prod(self.shape))
-        problem = solve(job.request, self.sampler.block)
-        return self._draw(job.stream, problem), problem.log_weight, self._is_sound(problem)
+        return self.sampler.solve_and_draw(
+            job.stream, job.request, math.prod(self.shape), with_components=self.with_components
+        )
 
     def is_chunked(self, request: Request) -> bool:
         return batches.count_chunks(request, self.sampler.work_space(request)) > 1
@@ -101,11 +90,9 @@ class Plan:
         size = count * math.prod(source.batch_shape)
         with quick_compile_from_order(int(size < _MANY_DRAWS)):
             if isinstance(source, Problem):
-                return (
-                    self._draw(Stream.of(key), lax.stop_gradient(source)),
-                    source.law,
-                    self._is_sound(source),
-                )
+                fixed, options = lax.stop_gradient(source), {"with_components": self.with_components}
+                drawn, is_sound = self.sampler.draw_solved(Stream.of(key), fixed, count, **options)
+                return drawn, source.law, is_sound
             job = batches.Job(lax.stop_gradient(source), Stream.of(key).over(source.batch_shape))
             width = self.sampler.work_space(source)
             task = (

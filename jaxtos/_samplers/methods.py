@@ -22,7 +22,7 @@ METHODS: dict[str, Sampler] = {
     "rejection": Rejection(),
 }
 _OTHERS = (Direct(), *(sampler for name, sampler in METHODS.items() if name != "pivot"))
-_UNROLLED, _GIVEN_INDEX = Unrolled(), GivenIndex()
+_GIVEN_INDEX = GivenIndex()
 _EXPECTED_CALLS = 200  # over which compiling is spread: a short simulation or fit
 
 
@@ -36,14 +36,19 @@ def sampler_named(method: str, request: Request) -> Sampler:
     )
 
 
-def choose_sampler(request: Request, count: int) -> Sampler:
+def quickest_pivot(request: Request, count: int, is_point: bool) -> Sampler:
+    """The pivot method, with no loop if that can be. `is_point` promises windows of one finite value."""
+    is_unrolled = count == 1 and Unrolled.can_take(structure_of(request), is_point)
+    return Unrolled(is_point) if is_unrolled else sampler_named("pivot", request)
+
+
+def choose_sampler(request: Request, count: int, is_point: bool) -> Sampler:
     """The method of least estimated time, compiling included."""
-    pivot = sampler_named("pivot", request)
-    if request.lanes > 1 or request.event_shape:  # a table is of one number, and costs 800 integrals
+    pivot = quickest_pivot(request, count, is_point)
+    # A table is of one number, and costs 800 integrals.
+    if isinstance(pivot, Unrolled) or request.lanes > 1 or request.event_shape:
         return pivot
     law = structure_of(request).independent
-    if Unrolled.can_take(law, count):
-        return _UNROLLED
     if law.n == 1 and (count == 1 or not (law.is_searched or law.has_atoms)):  # a table has nothing to save
         return pivot
     runs = max(math.prod(request.batch_shape), 1) * _EXPECTED_CALLS

@@ -25,10 +25,25 @@ class Sampler(Protocol):
     def draw(self, stream: Stream, problem: Problem, count: int) -> Array:
         """`count` draws of Y for each batch element, of shape `(count, *event, *batch)`, with no gradient."""
 
-    def solve_and_draw(self, stream: Stream, request: Request, count: int) -> tuple[Array, Array, Array]:
-        """`draw` from a request, with the problem's `log_weight` and `is_well_posed`."""
+    def draw_solved(
+        self, stream: Stream, problem: Problem, count: int, *, with_components: bool
+    ) -> tuple[Array | Outcome, Array]:
+        """`draw` or `draw_components`, and the batch elements in which those are sound.
+
+        Y alone needs no odds between the boxes: where those are lost, it is within rounding of a bound.
+        """
+        if not with_components:
+            return self.draw(stream, problem, count), problem.is_well_posed
+        assert isinstance(self, ComponentSampler)
+        return self.draw_components(stream, problem, count), problem.is_well_posed & problem.has_shares
+
+    def solve_and_draw(
+        self, stream: Stream, request: Request, count: int, *, with_components: bool
+    ) -> tuple[Array | Outcome, Array, Array]:
+        """`draw_solved` from a request, with the problem's `log_weight` between its two results."""
         problem = solve(request, self.block)
-        return self.draw(stream, problem, count), problem.log_weight, problem.is_well_posed
+        drawn, is_sound = self.draw_solved(stream, problem, count, with_components=with_components)
+        return drawn, problem.log_weight, is_sound
 
     @abstractmethod
     def work_space(self, request: Request) -> int:

@@ -2,12 +2,18 @@
 
 With nothing to share between draws, the general method spends its time on storing what passes between its
 kernels. Here each family has one kernel, which gives a component's weights and its value inside the window.
-One more kernel tilts those weights into plain floats, draws the box and selects Y.
+One more kernel tilts those weights into plain floats, draws the box and selects Y. If the components are
+wanted too, each family has a second kernel for its value outside the window.
+
+A list here has an entry for each component, of the batch shape.
 """
 
+import dataclasses
 import functools
+import math
 import operator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,23 +21,33 @@ import numpy as np
 from jax import Array
 
 from jaxtos._batching.group import Group
-from jaxtos._families.continuous.section import Draft, HasSection, Shares
+from jaxtos._families.continuous.section import HasSection
 from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax.arrays import Rows
 from jaxtos._jax.formula import formula
-from jaxtos._jax.fusion import materialize
-from jaxtos._law.problem import IndependentProblem, build
+from jaxtos._jax.fusion import materialize, together
+from jaxtos._jax.loops import refine_if
+from jaxtos._jax.node import Node, static
+from jaxtos._law.deciding.law import Decided
+from jaxtos._law.problem import Problem, build
 from jaxtos._law.request import Request
 from jaxtos._numerics.floats import clamp
-from jaxtos._numerics.logspace import share
+from jaxtos._numerics.logspace import is_swamped
 from jaxtos._numerics.random import Level, Stream
-from jaxtos._numerics.selection import kth_smallest
-from jaxtos._paths.path_sum import pick
-from jaxtos._paths.tilting import Half, Halves, tilt
+from jaxtos._numerics.selection import kth_smallest, with_head_start
+from jaxtos._paths.path_sum import INSIDE, OVER, pick
+from jaxtos._paths.tilting import Halves, tilt
 from jaxtos._paths.unrolled import can_unroll, draw_box
-from jaxtos._rules.count import KthSmallest
+from jaxtos._rules.count import Counted
 from jaxtos._rules.independent import LOG_INFINITE_DENSITY, IndependentLaw
-from jaxtos._samplers.sampler import Sampler
+from jaxtos._rules.window_law import WindowLaw
+from jaxtos._samplers.draws import Draws, Outcome
+from jaxtos._samplers.sampler import ComponentSampler
+
+T = TypeVar("T")
+
+_MOST_BRANCHED = 8  # batch elements. Fewer are not vectorised, and a branch then saves more than it costs.
+_kernel = functools.partial(formula, is_compact=True)
 
 
 class _Candidate(NamedTuple):
@@ -39,92 +55,188 @@ class _Candidate(NamedTuple):
     value: Array  # given that it lies in the window, or NaN if it cannot
 
 
-def _halves(shares: Shares, log_mass: Array, log_pivot: Array) -> Halves:
-    unit = jnp.exp(shares.log_unit)
-    inside = jnp.minimum(share(log_mass, shares.log_unit), 1)  # only the rounding of huge logs gives more
+class _Ranking(Node):
+    """What a `Counted` law says of the rank and of each component."""
 
-    def half(outside: Array, is_far_side: Array) -> Half:
-        return Half(jnp.where(is_far_side, 1 - unit, outside), jnp.where(is_far_side, inside * unit, inside))
-
-    lower, upper = half(shares.under, shares.is_upper), half(shares.over, shares.is_lower)
-    return Halves(lower, upper, jnp.where(shares.is_upper, -shares.log_unit, shares.log_unit), log_pivot)
-
-
-@functools.partial(formula, is_compact=True)
-def _cut(
-    member: HasSection, low: Array, high: Array, tail: Array, *, is_open: OpenEnds
-) -> tuple[Halves, Draft, Array]:
-    """From the `signed_tails` of a stream. The last result is whether the member can lie in the window."""
-    level = Level.of_signed(tail)
-    shares, log_mass, has_mass, log_density, draft = member.section(low, high, level, is_open=is_open)
-    is_point = (low == high) & jnp.isfinite(low) & (not any(is_open))  # its weight is then a density
-    log_pivot = jnp.where(is_point, clamp(log_density, -jnp.inf, LOG_INFINITE_DENSITY), log_mass)
-    draft = draft._replace(value=jnp.where(is_point, low, draft.value))
-    return _halves(shares, log_mass, log_pivot), draft, jnp.where(is_point, log_density > -jnp.inf, has_mass)
+    head_start: Array | None
+    mirrors: Array | None  # where the maximum is the nearer end, unless that is the same everywhere
+    present: list[Array] | None
+    chosen: list[Array] | None  # those that may supply Y
+    depth: int = static()
+    is_mirrored: bool = static()
 
 
-def _candidate(member: HasSection, low: Array, high: Array, tail: Array, *, is_open: OpenEnds) -> _Candidate:
-    weights, draft, can_supply = _cut(member, low, high, tail, is_open=is_open)
-    return _Candidate(weights, jnp.where(can_supply, member.finish(draft, low, high), jnp.nan))
-
-
-# One kernel for each family compiles sooner. A lone component runs a little faster with two shorter ones.
-_fused_candidate = formula(_candidate, is_compact=True)
-
-
-@jax.jit(static_argnames=("k", "depth"))
-def _select(candidates: list[_Candidate], uniforms: Rows, *, k: int, depth: int) -> tuple[Array, Array]:
-    (weights, values), is_mirrored = zip(*candidates, strict=True), depth < k
-    from_nearer_end = [own.mirrored() if is_mirrored else own for own in weights]
-    factors, log_unit = tilt(from_nearer_end, depth)
-    inside_given = [own.inside_given for own in from_nearer_end]
-    cells, total = draw_box(
-        factors, inside_given, uniforms, depth=depth, head_start=None, is_mirrored=is_mirrored
+@_kernel
+def _at_point(member: HasSection, x: Array) -> _Candidate:
+    """A density takes the place of the mass."""
+    log_density = clamp(member.log_density(x), -jnp.inf, LOG_INFINITE_DENSITY)
+    return _Candidate(
+        Halves.of(member.split_at(x), None, log_density), jnp.where(log_density > -jnp.inf, x, jnp.nan)
     )
-    y = kth_smallest([pick(cell, [-jnp.inf, x, jnp.inf]) for cell, x in zip(cells, values, strict=True)], k)
-    return jnp.where(total.mantissa > 0, y, jnp.nan), log_unit + total.log()
+
+
+@_kernel
+def _in_window(
+    member: HasSection, low: Array, high: Array, tail: Array, *, is_open: OpenEnds, is_guarded: bool
+) -> tuple[_Candidate, Array]:
+    """From the `signed_tails` of a stream. Also whether it is right only if it `is_guarded`."""
+    cut = member.section(low, high, Level.of_signed(tail), is_open=is_open, mends_slivers=is_guarded)
+    log_pivot, value = cut.log_mass, jnp.where(cut.has_mass, cut.value, jnp.nan)
+    is_point = (low == high) & jnp.isfinite(low) & (not any(is_open))
+    if is_guarded and not any(is_open):
+        at_point = _at_point(member, low)
+        log_pivot = jnp.where(is_point, at_point.weights.log_pivot, log_pivot)
+        value = jnp.where(is_point, at_point.value, value)
+    return _Candidate(Halves.of(cut.shares, cut.log_mass, log_pivot), value), cut.is_sliver | is_point
+
+
+def _candidate(
+    member: HasSection, low: Array, high: Array, tail: Array, *, is_open: OpenEnds, may_branch: bool
+) -> _Candidate:
+    def guarded() -> _Candidate:
+        return _in_window(member, low, high, tail, is_open=is_open, is_guarded=True)[0]
+
+    if any(is_open) or not may_branch:
+        return guarded()
+    rough, needs_guards = _in_window(member, low, high, tail, is_open=is_open, is_guarded=False)
+    return refine_if(needs_guards, guarded, rough)
+
+
+@_kernel
+def _in_cell(member: HasSection, low: Array, high: Array, cell: Array, tail: Array, inside: Array) -> Array:
+    outside = member.draw_beyond(jnp.where(cell == OVER, high, low), cell == OVER, Level.of_signed(tail))
+    return jnp.where(cell == INSIDE, inside, outside)
+
+
+@jax.jit
+def _select(candidates: list[_Candidate], uniforms: Rows, rank: _Ranking) -> tuple[Array, Array, list[Array]]:
+    """Y, or NaN where the window has no weight; the log of that weight; and the box."""
+    is_mirrored = rank.is_mirrored if rank.mirrors is None else rank.mirrors
+    weights = [own.weights.mirrored(is_mirrored) for own in candidates]
+    if rank.chosen:
+        weights = [
+            x._replace(log_pivot=jnp.where(is_chosen, x.log_pivot, -jnp.inf))
+            for x, is_chosen in zip(weights, rank.chosen, strict=True)
+        ]
+    if rank.present:
+        weights = [*map(Halves.if_present, weights, rank.present)]
+    factors, log_unit = tilt(weights, rank.depth, rank.head_start)
+    cells, total = draw_box(
+        factors,
+        [own.inside_given for own in weights],
+        uniforms,
+        depth=rank.depth,
+        head_start=rank.head_start,
+        is_mirrored=is_mirrored,
+    )
+    sign = jnp.where(is_mirrored, -1, jnp.ones((), log_unit.dtype))
+    values = [
+        sign * pick(cell, [-jnp.inf, own.value, jnp.inf]) for cell, own in zip(cells, candidates, strict=True)
+    ]
+    y = sign * kth_smallest(with_head_start(values, rank.depth, rank.head_start), rank.depth)
+    return jnp.where(total.mantissa > 0, y, jnp.nan), log_unit + total.log(), cells
 
 
 def _groups(law: IndependentLaw) -> list[Group]:
-    return [part for group in law.groups for part in group.by_family()]
+    return [part.replace(present=None) for group in law.groups for part in group.by_family()]
 
 
-def _draw(
-    stream: Stream, law: KthSmallest, low: Array, high: Array, is_open: OpenEnds
-) -> tuple[Array, Array]:
-    """Y, or NaN where the window has no weight, and the log of that weight."""
-    slots, first, batch = jnp.arange(law.n), jnp.zeros(1, np.uint32), low.shape
-    tails = materialize(stream.fork(1).signed_tails(slots, first, batch, low.dtype)[:, 0])
-    candidates: list[_Candidate] = []
+def _by_family(
+    law: IndependentLaw, function: Callable[..., T], shared: tuple[Array, ...], *rows: Any
+) -> list[T]:
+    """`function(member, *shared, *own rows)` for each component. Each of `rows` has them on its first axis."""
+    found: list[T] = []
     for group in _groups(law):
-        own = tails[len(candidates) :][: group.size * group.copies].reshape(group.size, group.copies, *batch)
-        function = functools.partial(_candidate if law.n == 1 else _fused_candidate, is_open=is_open)
-        found = group.apply(function, own.shape[1:], shared=(low, high), each=(own,))
-        candidates += [jax.tree.map(operator.itemgetter(i), found) for i in np.ndindex(own.shape[:2])]
-    if law.n == 1:
-        return candidates[0].value, candidates[0].weights.log_pivot
-    uniforms = jnp.unstack(stream.fork(0).uniform(slots, first, batch, low.dtype)[:, 0])
-    return _select(candidates, uniforms, k=law.k, depth=law.depth)
+        start, shape = len(found), (group.size, group.copies, *shared[0].shape)
+        own = [jnp.asarray(x[start : start + group.size * group.copies]).reshape(shape) for x in rows]
+        results = group.apply(function, shape[1:], shared, own)
+        found += [jax.tree.map(operator.itemgetter(i), results) for i in np.ndindex(shape[:2])]
+    return found
 
 
-class Unrolled(Sampler):
+def _ranking(law: WindowLaw) -> _Ranking:
+    counted = law.independent
+    assert isinstance(counted, Counted)
+    present = [row for group in counted.groups if group.present is not None for row in group.present]
+    chosen = [*jnp.unstack(law.chosen > 0, axis=-1)] if isinstance(law, Decided) else None
+    if isinstance(counted.is_mirrored, bool):
+        return _Ranking(None, None, None, chosen, counted.depth, counted.is_mirrored)
+    return _Ranking(counted.head_start, counted.is_mirrored, present, chosen, counted.depth, False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Unrolled(ComponentSampler):
+    is_point: bool  # every window is known to be one finite value, which spares most of the code
+
     most_in_one_call = 0  # it has few kernels
 
     @staticmethod
-    def can_take(law: IndependentLaw, count: int) -> bool:
-        is_small = count == 1 and isinstance(law, KthSmallest) and can_unroll(law.n, law.depth)
-        return is_small and all(isinstance(group.members, HasSection) for group in _groups(law))
+    def can_take(law: WindowLaw, is_point: bool) -> bool:
+        """An `index` only takes weight off some pivots if the window is a point."""
+        counted = law.base if isinstance(law, Decided) and is_point else law
+        if not (isinstance(counted, Counted) and can_unroll(counted.n, counted.depth)):
+            return False
+        return all(isinstance(group.members, HasSection) for group in _groups(counted))
 
-    def draw(self, stream: Stream, problem: IndependentProblem, count: int) -> Array:
-        assert isinstance(problem.base, KthSmallest)
-        return _draw(stream, problem.base, problem.low, problem.high, problem.is_open)[0][None]
+    def _draw(
+        self,
+        stream: Stream,
+        law: WindowLaw,
+        low: Array,
+        high: Array,
+        is_open: OpenEnds,
+        *,
+        with_components: bool,
+    ) -> tuple[Array | Outcome, Array, Array]:
+        """The draw, the log weight of the window, and whether it has any."""
+        counted, rank = law.independent, _ranking(law)
+        slots, first, batch = jnp.arange(counted.n), jnp.zeros(1, np.uint32), low.shape
+        tails = materialize(stream.fork(1).signed_tails(slots, first, batch, low.dtype)[:, 0])
+        if self.is_point:
+            candidates = _by_family(counted, _at_point, (high := low,))
+        else:
+            may_branch = counted.n > 1 and math.prod(batch) < _MOST_BRANCHED
+            in_window = functools.partial(_candidate, is_open=is_open, may_branch=may_branch)
+            candidates = _by_family(counted, in_window, (low, high), tails)
+        if counted.n == 1 and not (rank.present or rank.chosen):
+            y, log_weight, cells = (
+                candidates[0].value,
+                candidates[0].weights.log_pivot,
+                [jnp.full(batch, INSIDE, np.int8)],
+            )
+        else:
+            uniforms = jnp.unstack(stream.fork(0).uniform(slots, first, batch, low.dtype)[:, 0])
+            y, log_weight, cells = _select(candidates, uniforms, rank)
+        if not with_components:
+            return y[None], log_weight, ~jnp.isnan(y)
+        y, log_weight, cells = together((y, log_weight, cells))
+        box, inside = jnp.stack(cells), jnp.stack([own.value for own in candidates])
+        values = jnp.stack(_by_family(counted, _in_cell, (low, high), box, tails, inside))
+        tie_break = stream.fork(2).uniform(0, first, batch, low.dtype)[0]
+        index = counted.deciding_index(counted.candidates(inside, box), y, tie_break)
+        outcome = Outcome(Draws(y, counted.by_presence(values, jnp.nan), index), box)
+        has_shares = ~is_swamped(log_weight) | (counted.n == 1)
+        return jax.tree.map(lambda x: x[None], outcome), log_weight, ~jnp.isnan(y) & has_shares
 
-    def solve_and_draw(self, stream: Stream, request: Request, count: int) -> tuple[Array, Array, Array]:
+    def draw(self, stream: Stream, problem: Problem, count: int) -> Any:
+        return self._draw(
+            stream, problem.base, problem.low, problem.high, problem.is_open, with_components=False
+        )[0]
+
+    def draw_components(self, stream: Stream, problem: Problem, count: int) -> Any:
+        return self._draw(
+            stream, problem.base, problem.low, problem.high, problem.is_open, with_components=True
+        )[0]
+
+    def solve_and_draw(
+        self, stream: Stream, request: Request, count: int, *, with_components: bool
+    ) -> tuple[Array | Outcome, Array, Array]:
         """The kernels that draw also weigh the window, so there is no `solve`."""
         law, low, high = build(request)
-        assert isinstance(law, KthSmallest)
-        y, log_weight = _draw(stream, law, low, high, request.is_open)
-        return y[None], log_weight, request.has_valid_parameters(law) & (low <= high) & ~jnp.isnan(y)
+        drawn, log_weight, is_sound = self._draw(
+            stream, law, low, high, request.is_open, with_components=with_components
+        )
+        return drawn, log_weight, request.has_valid_parameters(law) & (low <= high) & is_sound
 
     def work_space(self, request: Request) -> int:
         """Less than it keeps: a chunk here only bounds the memory, and one component needs none."""

@@ -1,6 +1,7 @@
 """The ends of the ranges: components that are infinite, and windows too rare for their dtype."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special

@@ -1,7 +1,6 @@
 """Draws of a continuous law where its log tails are too coarse: in a narrow interval, and far out."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ from jaxtos._numerics.quadrature.rules import simpson
 from jaxtos._numerics.random import Level
 
 _FAR = -500.0  # beyond this log tail, float32 holds it to fewer than 5 digits after the point
+_LONGEST_STEP = 0.005  # of a draw; a longer one dwarfs the error of the rough draw
 _STRIDE = 16.0  # in e-folds of the tail: about as far as a draw goes
 
 
@@ -68,7 +68,7 @@ def frame_of(low: Array, high: Array, masses: IntervalMasses) -> Frame:
     return Frame.of(low, high, log_tail, is_upper, is_narrow(low, high, masses))._replace(sides=sides)
 
 
-def _fit_cubic(log_densities: Rows, is_narrow: Array, wide_error: Array) -> tuple[Array, Array]:
+def fit_cubic(log_densities: Rows, is_narrow: Array, wide_error: Array) -> tuple[Array, Array]:
     """dt/du at both ends, for t the fraction of the width, from the density at the ends and the middle.
 
     In a narrow interval the tails take few distinct values, and the quantile is close to Hermite's cubic.
@@ -112,7 +112,7 @@ def fit(
     frame: Frame,
 ) -> tuple[tuple[Array, Array], Corrections]:
     """One of two passes, from the log densities at `ends` and their middle. Also the next pass's ends."""
-    cubic = _fit_cubic(log_densities, frame.is_narrow, wide_error)
+    cubic = fit_cubic(log_densities, frame.is_narrow, wide_error)
     if found.parabola is None:
         return ends, Corrections(cubic, None)
     cubic = jax.tree.map(lambda new, old: jnp.where(is_first, new, old), cubic, found.cubic)
@@ -120,28 +120,31 @@ def fit(
     return _far_strides(log_densities, ends[0], ends[1], frame), Corrections(cubic, parabola)
 
 
-def fit_at_once(
-    log_density: Callable[[Array], Array], log_densities: Rows, wide_error: Array, frame: Frame
-) -> Corrections:
-    """Both passes of `fit` with no loop, from the log densities at the interval's ends and middle."""
-    cubic = _fit_cubic(log_densities, frame.is_narrow, wide_error)
-    if is_double(wide_error):
-        return Corrections(cubic, None)
-    start, end = _far_strides(log_densities, frame.low, frame.high, frame)
-    at_start = jnp.where(frame.is_upper, log_densities[0], log_densities[2])
-    logs = at_start, log_density(0.5 * start + 0.5 * end), log_density(end)
-    return Corrections(cubic, _fit_parabola(logs, start, end, frame))
+def from_inner_bound(x: Array, start: Array, step: Array, log_tail: Array) -> Array:
+    """A draw far out, as the inner bound plus the step that the hazard halfway to the rough draw x gives.
+
+    That midpoint rule errs by the square of the hazard's change, so it is kept only where the step is short
+    beside the draw itself, and agrees with it.
+    """
+    is_short = (jnp.abs(step) < _LONGEST_STEP * jnp.abs(x)) & (jnp.abs(start + step - x) < 1e-4 * jnp.abs(x))
+    return jnp.where((log_tail < _FAR) & is_short, start + step, x)
+
+
+def by_cubic(x: Array, level: Level, low: Array, high: Array, cubic: tuple[Array, Array]) -> Array:
+    """`x`, or the draw by the cubic where one has been fitted."""
+    (first, last), u, v = cubic, level.below, level.above
+    bend = u * v * ((first - 1) * v - (last - 1) * u)
+    local = jnp.where(level.is_upper, high - (high - low) * (v - bend), low + (high - low) * (u + bend))
+    return jnp.where(first > 0, local, x)
 
 
 @jax.jit
 def correct(x: Array, level: Level, log_part: Array, frame: Frame, corrections: Corrections) -> Array:
     """`x`, or a better draw where there is one. `log_part` is what `widen` gives."""
-    low, high, (first, last) = frame.low, frame.high, corrections.cubic
+    low, high = frame.low, frame.high
     if corrections.parabola is not None:
         slope, bend = corrections.parabola
         start = jnp.where(frame.is_upper, low, high)
         x = jnp.where(slope != 0, start + log_part * (bend * log_part - slope), x)
-    u, v = level.below, level.above
-    bend = u * v * ((first - 1) * v - (last - 1) * u)
-    local = jnp.where(level.is_upper, high - (high - low) * (v - bend), low + (high - low) * (u + bend))
-    return saturate(clamp(jnp.where(first > 0, local, x), low, high))  # only rounding can leave the interval
+    x = by_cubic(x, level, low, high, corrections.cubic)
+    return saturate(clamp(x, low, high))  # only rounding can leave the interval

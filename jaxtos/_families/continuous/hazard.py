@@ -56,6 +56,10 @@ class Hazard(Smooth):
         factor, exponent = jnp.where(is_own, 1, expm1_over(-h)), jnp.where(is_own, -h, log_h)
         return NearerTail(factor, exponent, is_own == self.of_upper_tail)
 
+    def _reach(self, x: Array, is_upper: Array) -> Array:
+        _, log_h, log_rate = self._hazard(x)
+        return jnp.exp(jnp.where(is_upper == self.of_upper_tail, 0, log_h) - log_rate)
+
     def _invert(self, level: Level) -> Array:
         own = level.is_upper == self.of_upper_tail
         h = -jnp.where(own, level.log_p, log1p(-level.p))

@@ -50,6 +50,24 @@ class Shares(NamedTuple):
         inside = jnp.maximum(1 - under - over, 0)
         return Shares(exponent + log(factor), is_lower, is_upper, under, inside, over)
 
+    @staticmethod
+    def beyond(tail: NearerTail, is_over: Array) -> "Shares":
+        """`between`, for the half-line over a point or under it."""
+        is_far_side, log_tail = tail.is_upper == is_over, tail.exponent + log(tail.factor)
+        rest = jnp.where(is_far_side, 0, tail.factor * jnp.exp(tail.exponent))
+        sides = jnp.where(is_over, rest, 0), 1 - rest, jnp.where(is_over, 0, rest)
+        return Shares(
+            jnp.where(is_far_side, log_tail, 0), is_far_side & ~is_over, is_far_side & is_over, *sides
+        )
+
+    @staticmethod
+    def at(tail: NearerTail) -> "Shares":
+        """`between`, for a point."""
+        under = jnp.where(tail.is_upper, 0, jnp.ones_like(tail.exponent))
+        return Shares(
+            tail.exponent + log(tail.factor), ~tail.is_upper, tail.is_upper, under, 0 * under, 1 - under
+        )
+
     @property
     def _subtracted(self) -> Array:
         is_tail = self.is_lower | self.is_upper
@@ -73,21 +91,14 @@ class Shares(NamedTuple):
         return Level(jnp.exp(self.log_unit) * part, self.log_unit + log_part, is_upper), log_part
 
 
-class Draft(NamedTuple):
-    """A draw that still needs the law's quantile function."""
-
-    level: Level  # in the whole law
-    value: Array  # where that function is too coarse or is not needed, and otherwise NaN
-
-
 class Section(NamedTuple):
-    """A law cut by an interval: the shares of its three cells, and a draft of a draw from the middle one."""
+    """A law cut by an interval: the shares of its three cells, and a draw from the middle one."""
 
     shares: Shares
-    log_mass: Array  # of the interval, with all its digits however narrow that is
+    log_mass: Array  # of the interval
     has_mass: Array  # `log_mass > -inf`, at less cost
-    log_density: Array  # at `low`, if the interval is that point
-    draft: Draft
+    value: Array
+    is_sliver: Array  # where the mass and the value have lost digits, unless the code for that was asked for
 
 
 @runtime_checkable
@@ -95,9 +106,18 @@ class HasSection(Protocol):
     """A continuous family whose masses and draws need no loop, so that they can be part of a `formula`."""
 
     @abstractmethod
-    def section(self, low: Array, high: Array, level: Level, *, is_open: OpenEnds) -> Section:
-        """The masses of [low, high], and a draft of the quantile at `level` of the law that is cut to it."""
+    def section(
+        self, low: Array, high: Array, level: Level, *, is_open: OpenEnds, mends_slivers: bool
+    ) -> Section:
+        """The masses of [low, high], and the quantile at `level` of the law that is cut to it."""
 
     @abstractmethod
-    def finish(self, draft: Draft, low: Array, high: Array) -> Array:
-        """That quantile, where there is mass."""
+    def split_at(self, x: Array) -> Shares:
+        """The shares on either side of one point."""
+
+    @abstractmethod
+    def draw_beyond(self, x: Array, is_over: Array, level: Level) -> Array:
+        """The quantile at `level` of the law given that it lies over x, or else under x."""
+
+    @abstractmethod
+    def log_density(self, x: Array) -> Array: ...

@@ -68,6 +68,9 @@ class Normal(_Shapeless, Smooth):
         t = distance / self.scale
         return normal.mills_ratio(t) * math.exp(-normal.LOG_SQRT_2PI), -0.5 * t * t
 
+    def _reach(self, x: Array, is_upper: Array) -> Array:
+        return self.scale * normal.mills_ratio(jnp.abs(x - self.loc) / self.scale)
+
     def _invert(self, level: Level) -> Array:
         return self._unfold(self.scale * normal.invert_upper_tail(level.log_p), level)
 
@@ -81,6 +84,9 @@ class Logistic(_Shapeless, Smooth):
     def _upper_tail(self, distance: Array) -> tuple[Array, Array]:
         t = distance / self.scale
         return 1 / (1 + probability(-t)), -t
+
+    def _reach(self, x: Array, is_upper: Array) -> Array:
+        return self.scale
 
     def _invert(self, level: Level) -> Array:
         return self._unfold(self.scale * (log1p(-level.p) - level.log_p), level)
@@ -218,6 +224,10 @@ class HalfNormal(Half):
         series = [(-0.5) ** i / (math.factorial(i) * (2 * i + 1)) for i in range(10)]  # the next is 7e-18
         return log(math.sqrt(2 / math.pi) * polynomial(series, t * t))
 
+    def _reach(self, x: Array, is_upper: Array) -> Array | None:
+        assert isinstance(self.whole, Smooth)
+        return self.whole._reach(x, is_upper)
+
     def _invert(self, level: Level) -> Array:
         far = normal.invert_upper_tail(level.log_p + LOG_HALF)
         return self.whole.scale * jnp.where(level.is_upper, far, math.sqrt(2) * lax.erf_inv(level.p))
@@ -253,6 +263,10 @@ class Exponentiated(Positive, Smooth):
         if isinstance(self.exponent, Logistic):
             return log_density_of_power(1 / self.exponent.scale, -self.exponent.loc), -jnp.inf
         return super()._log_density_at_ends()
+
+    def _reach(self, x: Array, is_upper: Array) -> Array | None:
+        assert isinstance(self.exponent, Smooth)
+        return None if (reach := self.exponent._reach(log(x), is_upper)) is None else x * reach
 
     def _invert(self, level: Level) -> Array:
         return jnp.exp(self.exponent._invert(level))

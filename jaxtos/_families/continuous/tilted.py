@@ -90,7 +90,7 @@ class ContinuousBernoulli(_Tilted):
 
 
 class PowerLaw(_Tilted):
-    """The density is proportional to x**(growth - 1). The end toward which that falls may be 0 or infinity."""
+    """The density is proportional to x**(growth - 1). Where it falls, it may run to 0 or infinity."""
 
     low: Array
     high: Array

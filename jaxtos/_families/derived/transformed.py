@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtos._families.continuous.base import Continuous, integrate_if_narrow
+from jaxtos._families.continuous.base import Continuous, Smooth, integrate_if_narrow
 from jaxtos._families.continuous.hazard import Gumbel
 from jaxtos._families.continuous.logarithms import LogExponential, LogGamma, as_powered
+from jaxtos._families.continuous.section import NearerTail
 from jaxtos._families.continuous.symmetric import Laplace, Logistic, Normal
 from jaxtos._families.derived.steps import Steps
 from jaxtos._families.family import Derived, Family, point_between
@@ -176,6 +177,20 @@ class Affine(Transformed):
         return Point(*self._ordered(log_cdf, log_sf), self._stretch(x, log_density)), log_noise
 
 
+class SmoothAffine(Affine, Smooth):
+    """Of a law that has closed forms, so that it has them too."""
+
+    base: Smooth
+
+    def _nearer_tail(self, x: Array) -> NearerTail:
+        tail = self.base._tail_at_bound(self.bijection("inverse", x), is_open=False, is_high=False)
+        return tail._replace(is_upper=tail.is_upper ^ self.falls)
+
+    def _reach(self, x: Array, is_upper: Array) -> Array | None:
+        reach = self.base._reach(self.bijection("inverse", x), is_upper ^ self.falls)
+        return None if reach is None else reach * jnp.exp(-self.bijection("log_inverse_slope", x))
+
+
 class Magnified(Transformed):
     """Through a map that may spread out what the floats cannot resolve at the ends of the base.
 
@@ -288,7 +303,8 @@ def _through_steps(base: Family, steps: Steps) -> Family:
     place = next((i for i, name in enumerate(steps.names) if name in ("power", "log")), None)
     if place is None:
         is_affine = set(steps.names) <= {"shift", "scale"}
-        return _push(Affine if is_affine else Transformed, base, steps) if steps.names else base
+        affine_kind = SmoothAffine if isinstance(base, Smooth) else Affine
+        return _push(affine_kind if is_affine else Transformed, base, steps) if steps.names else base
     base, rest = _through_steps(base, steps.part(0, place)), steps.part(place + 1, None)
     if (law := as_powered(base)) is None:
         return _through_steps(_push(Magnified, base, steps.part(place, place + 1)), rest)
