@@ -14,6 +14,7 @@ from jaxtos._numerics.logspace import difference, log_add, rounding_error, safe_
 from jaxtos._numerics.random import Level
 
 OpenEnds = tuple[bool, bool]  # whether `low`, and `high`, are known at trace time to be infinite
+LOG_INFINITE_DENSITY = 1e4  # it outweighs every finite one, and must still be a number
 
 
 class Point(NamedTuple):

@@ -39,11 +39,8 @@ class Halves(NamedTuple):
     log_pivot: Array
 
     @staticmethod
-    def of(shares: Shares, log_mass: Array | None, log_pivot: Array) -> "Halves":
-        """`log_mass` is None for a window that is a point."""
-        unit = jnp.exp(shares.log_unit)
-        # Only the rounding of huge logs gives more than 1.
-        inside = shares.inside if log_mass is None else jnp.minimum(share(log_mass, shares.log_unit), 1)
+    def of(shares: Shares, log_pivot: Array) -> "Halves":
+        unit, inside = jnp.exp(shares.log_unit), shares.inside
 
         def half(outside: Array, is_far_side: Array) -> Half:
             return Half(

@@ -32,7 +32,6 @@ G = TypeVar("G")  # the weights of one group, by member
 R = TypeVar("R")  # a pytree of arrays by component
 CellFunction = Callable[[Family, list[Cell], R], Array]
 
-LOG_INFINITE_DENSITY = 1e4  # it outweighs every finite one, and must still be a number
 _FEW_FORMULAS = 5  # the derivative of each takes about 0.2 s longer to compile, and 30 µs less to launch
 
 

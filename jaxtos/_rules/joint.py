@@ -22,7 +22,7 @@ from jaxtos._batching.group import concatenate
 from jaxtos._batching.stack import Stack, build_groups, build_present_groups
 from jaxtos._families.blueprint import BatchMap
 from jaxtos._families.family import Family
-from jaxtos._families.intervals import Cell, IntervalMasses, OpenEnds
+from jaxtos._families.intervals import LOG_INFINITE_DENSITY, Cell, IntervalMasses, OpenEnds
 from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.chunks import map_points
@@ -37,7 +37,7 @@ from jaxtos._paths.layout import Automaton
 from jaxtos._paths.sums import log_sum_of_paths
 from jaxtos._rules.automata.product import MOST_EDGES, Symbol, bound_on_states, check_states, product_of
 from jaxtos._rules.count import FixedRank
-from jaxtos._rules.independent import LOG_INFINITE_DENSITY, CellFunction, IndependentLaw, R
+from jaxtos._rules.independent import CellFunction, IndependentLaw, R
 from jaxtos._rules.rule import Rule
 from jaxtos._rules.varying import RankArray
 from jaxtos._rules.window_law import Window

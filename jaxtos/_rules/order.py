@@ -21,7 +21,7 @@ from jax import Array, lax
 from jaxtos._batching.components import OfGroups
 from jaxtos._batching.group import concatenate, split_members
 from jaxtos._families.family import Family
-from jaxtos._families.intervals import Cell, IntervalMasses, OpenEnds, Point
+from jaxtos._families.intervals import LOG_INFINITE_DENSITY, Cell, IntervalMasses, OpenEnds, Point
 from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.chunks import map_columns, map_points
@@ -38,7 +38,7 @@ from jaxtos._numerics.logspace import (
 from jaxtos._numerics.quadrature.rules import gauss_rule
 from jaxtos._numerics.random import Level
 from jaxtos._paths.path_sum import RankPoint, ScalarPathSum, Weights, pick
-from jaxtos._rules.independent import LOG_INFINITE_DENSITY, CellFunction, IndependentLaw, R
+from jaxtos._rules.independent import CellFunction, IndependentLaw, R
 from jaxtos._rules.window_law import ScalarWindowLaw, Window
 
 T = TypeVar("T")

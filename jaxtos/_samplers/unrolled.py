@@ -21,7 +21,15 @@ import numpy as np
 from jax import Array
 
 from jaxtos._batching.group import Group
-from jaxtos._families.continuous.section import HasSection
+from jaxtos._families.continuous.section import (
+    HasSection,
+    Section,
+    draw_beyond,
+    mended,
+    rough_section,
+    section,
+    section_at,
+)
 from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax.arrays import Rows
 from jaxtos._jax.formula import formula
@@ -31,7 +39,6 @@ from jaxtos._jax.node import Node, static
 from jaxtos._law.deciding.law import Decided
 from jaxtos._law.problem import Problem, build
 from jaxtos._law.request import Request
-from jaxtos._numerics.floats import clamp
 from jaxtos._numerics.logspace import is_swamped
 from jaxtos._numerics.random import Level, Stream
 from jaxtos._numerics.selection import kth_smallest, with_head_start
@@ -39,7 +46,7 @@ from jaxtos._paths.path_sum import INSIDE, OVER, pick
 from jaxtos._paths.tilting import Halves, tilt
 from jaxtos._paths.unrolled import can_unroll, draw_box
 from jaxtos._rules.count import Counted
-from jaxtos._rules.independent import LOG_INFINITE_DENSITY, IndependentLaw
+from jaxtos._rules.independent import IndependentLaw
 from jaxtos._rules.window_law import WindowLaw
 from jaxtos._samplers.draws import Draws, Outcome
 from jaxtos._samplers.sampler import ComponentSampler
@@ -66,45 +73,31 @@ class _Ranking(Node):
     is_mirrored: bool = static()
 
 
+def _candidate(cut: Section) -> _Candidate:
+    return _Candidate(Halves.of(cut.shares, cut.log_weight), cut.value)
+
+
 @_kernel
 def _at_point(member: HasSection, x: Array) -> _Candidate:
-    """A density takes the place of the mass."""
-    log_density = clamp(member.log_density(x), -jnp.inf, LOG_INFINITE_DENSITY)
-    return _Candidate(
-        Halves.of(member.split_at(x), None, log_density), jnp.where(log_density > -jnp.inf, x, jnp.nan)
-    )
+    return _candidate(section_at(member, x))
 
 
 @_kernel
-def _in_window(
-    member: HasSection, low: Array, high: Array, tail: Array, *, is_open: OpenEnds, is_guarded: bool
-) -> tuple[_Candidate, Array]:
-    """From the `signed_tails` of a stream. Also whether it is right only if it `is_guarded`."""
-    cut = member.section(low, high, Level.of_signed(tail), is_open=is_open, mends_slivers=is_guarded)
-    log_pivot, value = cut.log_mass, jnp.where(cut.has_mass, cut.value, jnp.nan)
-    is_point = (low == high) & jnp.isfinite(low) & (not any(is_open))
-    if is_guarded and not any(is_open):
-        at_point = _at_point(member, low)
-        log_pivot = jnp.where(is_point, at_point.weights.log_pivot, log_pivot)
-        value = jnp.where(is_point, at_point.value, value)
-    return _Candidate(Halves.of(cut.shares, cut.log_mass, log_pivot), value), cut.is_sliver | is_point
+def _in_window(member: HasSection, low: Array, high: Array, tail: Array, *, is_open: OpenEnds) -> _Candidate:
+    """From the `signed_tails` of a stream."""
+    return _candidate(section(member, low, high, Level.of_signed(tail), is_open=is_open))
 
 
-def _candidate(
-    member: HasSection, low: Array, high: Array, tail: Array, *, is_open: OpenEnds, may_branch: bool
-) -> _Candidate:
-    def guarded() -> _Candidate:
-        return _in_window(member, low, high, tail, is_open=is_open, is_guarded=True)[0]
-
-    if any(is_open) or not may_branch:
-        return guarded()
-    rough, needs_guards = _in_window(member, low, high, tail, is_open=is_open, is_guarded=False)
-    return refine_if(needs_guards, guarded, rough)
+def _by_branch(member: HasSection, low: Array, high: Array, tail: Array) -> _Candidate:
+    """`_in_window` for one with two ends, which skips the code for a sliver unless it meets one."""
+    level = Level.of_signed(tail)
+    rough, is_sliver = _kernel(rough_section)(member, low, high, level, is_open=(False, False))
+    return _candidate(refine_if(is_sliver, lambda: _kernel(mended)(member, rough, low, high, level), rough))
 
 
 @_kernel
 def _in_cell(member: HasSection, low: Array, high: Array, cell: Array, tail: Array, inside: Array) -> Array:
-    outside = member.draw_beyond(jnp.where(cell == OVER, high, low), cell == OVER, Level.of_signed(tail))
+    outside = draw_beyond(member, jnp.where(cell == OVER, high, low), cell == OVER, Level.of_signed(tail))
     return jnp.where(cell == INSIDE, inside, outside)
 
 
@@ -194,10 +187,12 @@ class Unrolled(ComponentSampler):
         tails = materialize(stream.fork(1).signed_tails(slots, first, batch, low.dtype)[:, 0])
         if self.is_point:
             candidates = _by_family(counted, _at_point, (high := low,))
+        elif counted.n > 1 and math.prod(batch) < _MOST_BRANCHED and not any(is_open):
+            candidates = _by_family(counted, _by_branch, (low, high), tails)
         else:
-            may_branch = counted.n > 1 and math.prod(batch) < _MOST_BRANCHED
-            in_window = functools.partial(_candidate, is_open=is_open, may_branch=may_branch)
-            candidates = _by_family(counted, in_window, (low, high), tails)
+            candidates = _by_family(
+                counted, functools.partial(_in_window, is_open=is_open), (low, high), tails
+            )
         if counted.n == 1 and not (rank.present or rank.chosen):
             y, log_weight, cells = (
                 candidates[0].value,

@@ -14,19 +14,16 @@ from jax.typing import ArrayLike
 from jaxtos._families.continuous.corrections import (
     Corrections,
     Frame,
-    by_cubic,
     correct,
     fit,
-    fit_cubic,
     frame_of,
     from_inner_bound,
     is_narrow,
 )
-from jaxtos._families.continuous.section import NearerTail, Section, Shares
+from jaxtos._families.continuous.section import NearerTail, Shares, section
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import (
     IntervalMasses,
-    OpenEnds,
     Point,
     subtract_tails,
     subtraction_error,
@@ -36,10 +33,9 @@ from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import Rows
 from jaxtos._jax.formula import formula, scalar_formula
 from jaxtos._jax.loops import refine_if, scan
-from jaxtos._numerics.elementary import log
-from jaxtos._numerics.floats import clamp, finite_or, is_double, largest, saturate
+from jaxtos._numerics.floats import clamp, finite_or, is_double, largest, number_or, saturate
 from jaxtos._numerics.logspace import difference, log_width, rounding_error, tails_within
-from jaxtos._numerics.quadrature.rules import log_simpson, simpson
+from jaxtos._numerics.quadrature.rules import log_simpson
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import Residual, find_root
 
@@ -224,57 +220,24 @@ class Smooth(Continuous):
         log_cdf, log_sf, _ = self._evaluate(x)
         return NearerTail(self.constant(1), jnp.minimum(log_cdf, log_sf), log_sf < log_cdf)
 
-    def _tail_at_bound(self, x: Array, *, is_open: bool, is_high: bool) -> NearerTail:
-        if is_open:
-            return NearerTail(self.constant(1), self.constant(-jnp.inf), jnp.array(is_high))
+    def tail_at(self, x: Array) -> NearerTail:
         (before, after), tail = self._sides(x), self._nearer_tail(x)
         tail = tail._replace(is_upper=(tail.is_upper | after) & ~before)
         return tail.zero_where(before | after | (tail.exponent == -jnp.inf))
 
-    def _reach(self, x: Array, is_upper: Array) -> Array | None:
-        """That tail at x over the density, with all its digits, or NaN. None if `_invert` needs no help."""
-        return None
+    def _reach(self, x: Array, is_upper: Array) -> Array:
+        """That tail over the density, far out in it. It is NaN if `_invert` keeps its digits there anyway."""
+        return self.constant(jnp.nan)
 
-    def _draw_within(self, shares: Shares, low: Array, high: Array, level: Level) -> Array:
+    def draw_within(self, shares: Shares, low: Array, high: Array, level: Level) -> Array:
         wide, log_part = shares.widen(level)
         x, start = self._invert(wide), jnp.where(shares.is_upper, low, high)
-        if is_double(x) or (reach := self._reach(0.5 * start + 0.5 * x, shares.is_upper)) is None:
-            return x
-        return from_inner_bound(
-            x, start, jnp.where(shares.is_upper, -reach, reach) * log_part, shares.log_unit
-        )
-
-    def _finish(self, x: Array, low: Array, high: Array) -> Array:
+        if not is_double(x):
+            slopes = jax.jvp(lambda x: self._reach(x, shares.is_upper), (start,), (jnp.ones_like(start),))
+            x = from_inner_bound(
+                x, start, *slopes, jnp.where(shares.is_upper, -log_part, log_part), shares.log_unit
+            )
         return self.extended(saturate(clamp(x, low, high)))  # only rounding can leave the interval
-
-    def section(
-        self, low: Array, high: Array, level: Level, *, is_open: OpenEnds, mends_slivers: bool
-    ) -> Section:
-        low, high = self.clip(low, high)
-        low, high = self.under(low), self.over(high)
-        shares = Shares.between(
-            self._tail_at_bound(low, is_open=is_open[0], is_high=False),
-            self._tail_at_bound(high, is_open=is_open[1], is_high=True),
-        )
-        x, mass, log_unit = self._draw_within(shares, low, high, level), shares.inside, shares.log_unit
-        has_mass = (low < high) & (log_unit > -jnp.inf) & (mass > 0)
-        is_sliver = shares.is_sliver & (low < high) & jnp.isfinite(high - low) & (not any(is_open))
-        if mends_slivers and not any(is_open):
-            logs = [self.log_density(x) for x in (low, 0.5 * low + 0.5 * high, high)]
-            x, rule = by_cubic(x, level, low, high, fit_cubic(logs, is_sliver, shares.error)), simpson(*logs)
-            by_density = is_sliver & (rule.error < shares.error)  # as in `integrate_if_narrow`
-            mass, has_mass = jnp.where(by_density, rule.mean, mass), has_mass | by_density
-            log_unit = jnp.where(by_density, logs[1] + log_width(low, high), log_unit)
-        log_mass = jnp.where(has_mass, log(mass) + log_unit, -jnp.inf)
-        return Section(shares, log_mass, has_mass, self._finish(x, low, high), is_sliver)
-
-    def split_at(self, x: Array) -> Shares:
-        return Shares.at(self._tail_at_bound(x, is_open=False, is_high=False))
-
-    def draw_beyond(self, x: Array, is_over: Array, level: Level) -> Array:
-        shares = Shares.beyond(self._tail_at_bound(x, is_open=False, is_high=False), is_over)
-        low, high = self.clip(jnp.where(is_over, x, -jnp.inf), jnp.where(is_over, jnp.inf, x))
-        return self._finish(self._draw_within(shares, low, high, level), low, high)
 
     def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
         if masses is not None and level.p.size == masses.inside.size:  # no two draws share any set-up
@@ -284,7 +247,7 @@ class Smooth(Continuous):
 
 @functools.partial(formula, is_compact=True)
 def _draw_at_once(law: Smooth, low: Array, high: Array, level: Level) -> Array:
-    return law.section(low, high, level, is_open=(False, False), mends_slivers=True).value
+    return number_or(section(law, low, high, level, is_open=(False, False)).value, low)
 
 
 class Searched(Continuous):

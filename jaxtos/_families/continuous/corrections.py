@@ -17,7 +17,6 @@ from jaxtos._numerics.quadrature.rules import simpson
 from jaxtos._numerics.random import Level
 
 _FAR = -500.0  # beyond this log tail, float32 holds it to fewer than 5 digits after the point
-_LONGEST_STEP = 0.005  # of a draw; a longer one dwarfs the error of the rough draw
 _STRIDE = 16.0  # in e-folds of the tail: about as far as a draw goes
 
 
@@ -120,14 +119,15 @@ def fit(
     return _far_strides(log_densities, ends[0], ends[1], frame), Corrections(cubic, parabola)
 
 
-def from_inner_bound(x: Array, start: Array, step: Array, log_tail: Array) -> Array:
-    """A draw far out, as the inner bound plus the step that the hazard halfway to the rough draw x gives.
+def from_inner_bound(
+    x: Array, start: Array, reach: Array, slope: Array, folds: Array, log_tail: Array
+) -> Array:
+    """`x`, or far out the parabola of `_fit_parabola`, from the tail over the density and its slope at `start`.
 
-    That midpoint rule errs by the square of the hazard's change, so it is kept only where the step is short
-    beside the draw itself, and agrees with it.
+    `folds` is the fall of the log tail from there, with the sign of the step.
     """
-    is_short = (jnp.abs(step) < _LONGEST_STEP * jnp.abs(x)) & (jnp.abs(start + step - x) < 1e-4 * jnp.abs(x))
-    return jnp.where((log_tail < _FAR) & is_short, start + step, x)
+    is_straight = (log_tail < _FAR) & (slope * slope < rounding_error(log_tail)) & (reach > 0)
+    return jnp.where(is_straight, start + folds * reach * (1 + 0.5 * folds * slope), x)
 
 
 def by_cubic(x: Array, level: Level, low: Array, high: Array, cubic: tuple[Array, Array]) -> Array:

@@ -8,9 +8,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtos._families.continuous.base import Continuous
-from jaxtos._families.continuous.section import NearerTail, Section, Shares
+from jaxtos._families.continuous.section import NearerTail, Shares
 from jaxtos._families.family import Family, shift_and_stretch
-from jaxtos._families.intervals import IntervalMasses, OpenEnds, Point
+from jaxtos._families.intervals import IntervalMasses, Point
 from jaxtos._families.traits import Trait
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.elementary import log, log1p
@@ -67,23 +67,13 @@ class Uniform(_Bounded):
         step = (high - low) * level.p
         return jnp.where(level.is_upper, high - step, low + step)
 
-    def _nearer_tail(self, x: Array) -> NearerTail:
+    def tail_at(self, x: Array) -> NearerTail:
         before, after = x - self.low, self.high - x
         length = jnp.minimum(before, after)
         return NearerTail(length, -log(self.high - self.low), after < before).zero_where(~(length > 0))
 
-    def section(
-        self, low: Array, high: Array, level: Level, *, is_open: OpenEnds, mends_slivers: bool
-    ) -> Section:
-        shares = Shares.between(self._nearer_tail(low), self._nearer_tail(high))
-        log_mass = self._masses(low, high).inside
-        return Section(shares, log_mass, log_mass > -jnp.inf, self.draw(low, high, level), jnp.array(False))
-
-    def split_at(self, x: Array) -> Shares:
-        return Shares.at(self._nearer_tail(x))
-
-    def draw_beyond(self, x: Array, is_over: Array, level: Level) -> Array:
-        return self.draw(jnp.where(is_over, x, self.low), jnp.where(is_over, self.high, x), level)
+    def draw_within(self, shares: Shares, low: Array, high: Array, level: Level) -> Array:
+        return self.draw(low, high, level)
 
     def _closed_tangent(self, x: Array) -> Array:
         return shift_and_stretch(x, self.low, self.high - self.low)

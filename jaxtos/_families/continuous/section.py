@@ -4,16 +4,21 @@ The interval's share of the law is held in plain floats, in units of the smalles
 has the range of logs at half their cost.
 """
 
+import functools
 import math
 from abc import abstractmethod
 from typing import NamedTuple, Protocol, runtime_checkable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtos._families.intervals import OpenEnds, costly_cancellation
+from jaxtos._families.continuous.corrections import by_cubic, fit_cubic
+from jaxtos._families.intervals import LOG_INFINITE_DENSITY, OpenEnds, costly_cancellation
 from jaxtos._numerics.elementary import log
-from jaxtos._numerics.logspace import rounding_error, share
+from jaxtos._numerics.floats import clamp, number_or
+from jaxtos._numerics.logspace import log_width, rounding_error, share
+from jaxtos._numerics.quadrature.rules import simpson
 from jaxtos._numerics.random import Level
 
 
@@ -95,10 +100,8 @@ class Section(NamedTuple):
     """A law cut by an interval: the shares of its three cells, and a draw from the middle one."""
 
     shares: Shares
-    log_mass: Array  # of the interval
-    has_mass: Array  # `log_mass > -inf`, at less cost
-    value: Array
-    is_sliver: Array  # where the mass and the value have lost digits, unless the code for that was asked for
+    log_weight: Array  # the interval's mass, or the density if it is a point
+    value: Array  # NaN if that is zero
 
 
 @runtime_checkable
@@ -106,18 +109,84 @@ class HasSection(Protocol):
     """A continuous family whose masses and draws need no loop, so that they can be part of a `formula`."""
 
     @abstractmethod
-    def section(
-        self, low: Array, high: Array, level: Level, *, is_open: OpenEnds, mends_slivers: bool
-    ) -> Section:
-        """The masses of [low, high], and the quantile at `level` of the law that is cut to it."""
+    def tail_at(self, x: Array) -> NearerTail:
+        """Anywhere on the line."""
 
     @abstractmethod
-    def split_at(self, x: Array) -> Shares:
-        """The shares on either side of one point."""
-
-    @abstractmethod
-    def draw_beyond(self, x: Array, is_over: Array, level: Level) -> Array:
-        """The quantile at `level` of the law given that it lies over x, or else under x."""
+    def draw_within(self, shares: Shares, low: Array, high: Array, level: Level) -> Array:
+        """The quantile at `level` of the law cut to [low, high], an interval of its support with those shares."""
 
     @abstractmethod
     def log_density(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def clip(self, low: Array, high: Array) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def under(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def over(self, x: Array) -> Array: ...
+
+
+def _ends(law: HasSection, low: Array, high: Array) -> tuple[Array, Array]:
+    low, high = law.clip(low, high)
+    return law.under(low), law.over(high)
+
+
+def rough_section(
+    law: HasSection, low: Array, high: Array, level: Level, *, is_open: OpenEnds
+) -> tuple[Section, Array]:
+    """From the tails at the two ends. The second result marks the slivers and points, which need `mended`."""
+    is_point, (low, high) = low == high, _ends(law, low, high)
+    tails = [
+        NearerTail(jnp.ones_like(x), jnp.full_like(x, -jnp.inf), jnp.array(is_high))
+        if is_open[is_high]
+        else law.tail_at(x)
+        for is_high, x in ((False, low), (True, high))
+    ]
+    shares = Shares.between(*tails)
+    has_mass = (low < high) & (shares.log_unit > -jnp.inf) & (shares.inside > 0)
+    log_mass = jnp.where(has_mass, log(shares.inside) + shares.log_unit, -jnp.inf)
+    value = jnp.where(has_mass, law.draw_within(shares, low, high, level), jnp.nan)
+    return Section(shares, log_mass, value), shares.is_sliver | is_point
+
+
+def mended(law: HasSection, rough: Section, low: Array, high: Array, level: Level) -> Section:
+    """Where the tails cancel, the density at the ends and the middle gives the mass and the draw."""
+    is_point, (low, high), shares = (low == high) & jnp.isfinite(low), _ends(law, low, high), rough.shares
+    is_sliver = shares.is_sliver & (low < high) & jnp.isfinite(high - low)
+    logs = [law.log_density(x) for x in (low, 0.5 * low + 0.5 * high, high)]
+    rule, cubic = simpson(*logs), fit_cubic(logs, is_sliver, shares.error)
+    by_density = is_sliver & (rule.error < shares.error)  # as in `integrate_if_narrow`
+    log_mass = jnp.where(by_density, log(rule.mean) + logs[1] + log_width(low, high), rough.log_weight)
+    # Only the rounding of huge logs gives a share over 1.
+    inside = jnp.where(by_density, jnp.minimum(share(log_mass, shares.log_unit), 1), shares.inside)
+    flat = jnp.where(by_density, low + (high - low) * level.below, jnp.nan)
+    value = clamp(by_cubic(number_or(rough.value, flat), level, low, high, cubic), low, high)
+    found = Section(shares._replace(inside=inside), log_mass, value)
+    return jax.tree.map(
+        functools.partial(jnp.where, is_point & (low == high)), _with_density(shares, low, logs[0]), found
+    )
+
+
+def _with_density(shares: Shares, x: Array, log_density: Array) -> Section:
+    weight = clamp(log_density, -jnp.inf, LOG_INFINITE_DENSITY)
+    return Section(shares, weight, jnp.where(log_density > -jnp.inf, x, jnp.nan))
+
+
+def section(law: HasSection, low: Array, high: Array, level: Level, *, is_open: OpenEnds) -> Section:
+    """For any interval. `is_open` marks the bounds that are known to be infinite."""
+    rough, _ = rough_section(law, low, high, level, is_open=is_open)
+    return rough if any(is_open) else mended(law, rough, low, high, level)
+
+
+def section_at(law: HasSection, x: Array) -> Section:
+    """For an interval that is known to be one finite point."""
+    return _with_density(Shares.at(law.tail_at(x)), x, law.log_density(x))
+
+
+def draw_beyond(law: HasSection, x: Array, is_over: Array, level: Level) -> Array:
+    """The quantile at `level` of the law given that it lies over x, or else under x."""
+    ends = law.clip(jnp.where(is_over, x, -jnp.inf), jnp.where(is_over, jnp.inf, x))
+    return law.draw_within(Shares.beyond(law.tail_at(x), is_over), *ends, level)

@@ -69,7 +69,8 @@ class Normal(_Shapeless, Smooth):
         return normal.mills_ratio(t) * math.exp(-normal.LOG_SQRT_2PI), -0.5 * t * t
 
     def _reach(self, x: Array, is_upper: Array) -> Array:
-        return self.scale * normal.mills_ratio(jnp.abs(x - self.loc) / self.scale)
+        inverse = self.scale / jnp.abs(x - self.loc)  # for the Mills ratio's series (DLMF 7.12.1)
+        return self.scale * inverse * (1 - inverse * inverse)
 
     def _invert(self, level: Level) -> Array:
         return self._unfold(self.scale * normal.invert_upper_tail(level.log_p), level)
@@ -224,7 +225,7 @@ class HalfNormal(Half):
         series = [(-0.5) ** i / (math.factorial(i) * (2 * i + 1)) for i in range(10)]  # the next is 7e-18
         return log(math.sqrt(2 / math.pi) * polynomial(series, t * t))
 
-    def _reach(self, x: Array, is_upper: Array) -> Array | None:
+    def _reach(self, x: Array, is_upper: Array) -> Array:
         assert isinstance(self.whole, Smooth)
         return self.whole._reach(x, is_upper)
 
@@ -264,9 +265,9 @@ class Exponentiated(Positive, Smooth):
             return log_density_of_power(1 / self.exponent.scale, -self.exponent.loc), -jnp.inf
         return super()._log_density_at_ends()
 
-    def _reach(self, x: Array, is_upper: Array) -> Array | None:
+    def _reach(self, x: Array, is_upper: Array) -> Array:
         assert isinstance(self.exponent, Smooth)
-        return None if (reach := self.exponent._reach(log(x), is_upper)) is None else x * reach
+        return x * self.exponent._reach(log(x), is_upper)
 
     def _invert(self, level: Level) -> Array:
         return jnp.exp(self.exponent._invert(level))

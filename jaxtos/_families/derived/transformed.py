@@ -183,12 +183,12 @@ class SmoothAffine(Affine, Smooth):
     base: Smooth
 
     def _nearer_tail(self, x: Array) -> NearerTail:
-        tail = self.base._tail_at_bound(self.bijection("inverse", x), is_open=False, is_high=False)
+        tail = self.base.tail_at(self.bijection("inverse", x))
         return tail._replace(is_upper=tail.is_upper ^ self.falls)
 
-    def _reach(self, x: Array, is_upper: Array) -> Array | None:
+    def _reach(self, x: Array, is_upper: Array) -> Array:
         reach = self.base._reach(self.bijection("inverse", x), is_upper ^ self.falls)
-        return None if reach is None else reach * jnp.exp(-self.bijection("log_inverse_slope", x))
+        return reach * jnp.exp(-self.bijection("log_inverse_slope", x))
 
 
 class Magnified(Transformed):
