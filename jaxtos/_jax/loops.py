@@ -104,9 +104,14 @@ def repeat(times: int, step: Callable[[T], T], state: T) -> T:
     return scan(lambda old, _: (step(old), None), state, None, length=times)[0]
 
 
+def either(needed: Array, careful: Callable[[], T], quick: Callable[[], T]) -> T:
+    """`careful()`, or `quick()` if none needs the first. The two must be equal wherever `needed` is False."""
+    if in_shard_map():  # a branch's transpose holds a psum, which must not be skipped on one device
+        return careful()
+    with quick_compile_from_order(0):
+        return lax.cond(anywhere(needed), careful, quick)
+
+
 def refine_if(needed: Array, refine: Callable[[], T], rough: T) -> T:
     """`refine()`, which must equal `rough` wherever `needed` is False, skipped if none needs it."""
-    if in_shard_map():  # a branch's transpose holds a psum, which must not be skipped on one device
-        return refine()
-    with quick_compile_from_order(0):
-        return lax.cond(anywhere(needed), refine, lambda: rough)
+    return either(needed, refine, lambda: rough)

@@ -34,7 +34,7 @@ from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax.arrays import Rows
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize, together
-from jaxtos._jax.loops import refine_if
+from jaxtos._jax.loops import either, refine_if
 from jaxtos._jax.node import Node, static
 from jaxtos._law.deciding.law import Decided
 from jaxtos._law.problem import Problem, build
@@ -88,11 +88,15 @@ def _in_window(member: HasSection, low: Array, high: Array, tail: Array, *, is_o
     return _candidate(section(member, low, high, Level.of_signed(tail), is_open=is_open))
 
 
-def _by_branch(member: HasSection, low: Array, high: Array, tail: Array) -> _Candidate:
-    """`_in_window` for one with two ends, which skips the code for a sliver unless it meets one."""
-    level = Level.of_signed(tail)
-    rough, is_sliver = _kernel(rough_section)(member, low, high, level, is_open=(False, False))
-    return _candidate(refine_if(is_sliver, lambda: _kernel(mended)(member, rough, low, high, level), rough))
+@_kernel
+def _roughly(member: HasSection, low: Array, high: Array, tail: Array) -> tuple[Section, Array]:
+    return rough_section(member, low, high, Level.of_signed(tail), is_open=(False, False))
+
+
+def _mend(member: HasSection, low: Array, high: Array, tail: Array, rough: tuple[Section, Array]) -> Section:
+    return refine_if(
+        rough[1], lambda: _kernel(mended)(member, rough[0], low, high, Level.of_signed(tail)), rough[0]
+    )
 
 
 @_kernel
@@ -137,14 +141,29 @@ def _groups(law: IndependentLaw) -> list[Group]:
 def _by_family(
     law: IndependentLaw, function: Callable[..., T], shared: tuple[Array, ...], *rows: Any
 ) -> list[T]:
-    """`function(member, *shared, *own rows)` for each component. Each of `rows` has them on its first axis."""
+    """`function(member, *shared, *own rows)` for each component. Each of `rows` is an array or a list."""
     found: list[T] = []
     for group in _groups(law):
         start, shape = len(found), (group.size, group.copies, *shared[0].shape)
-        own = [jnp.asarray(x[start : start + group.size * group.copies]).reshape(shape) for x in rows]
-        results = group.apply(function, shape[1:], shared, own)
+        own = [x[start : start + group.size * group.copies] for x in rows]
+        own = [jax.tree.map(lambda *each: jnp.stack(each), *x) if isinstance(x, list) else x for x in own]
+        results = group.apply(
+            function, shape[1:], shared, jax.tree.map(operator.methodcaller("reshape", shape), own)
+        )
         found += [jax.tree.map(operator.itemgetter(i), results) for i in np.ndindex(shape[:2])]
     return found
+
+
+def _by_branches(
+    law: IndependentLaw, ends: tuple[Array, Array], tails: Array, then: Callable[[list[_Candidate]], T]
+) -> T:
+    """`then` of the candidates. Only a family that meets a sliver runs the code for one."""
+    rough = _by_family(law, _roughly, ends, tails)
+    return either(
+        functools.reduce(jnp.logical_or, [is_sliver for _, is_sliver in rough]),
+        lambda: then([*map(_candidate, _by_family(law, _mend, ends, tails, rough))]),
+        lambda: then([_candidate(cut) for cut, _ in rough]),
+    )
 
 
 def _ranking(law: WindowLaw) -> _Ranking:
@@ -185,27 +204,26 @@ class Unrolled(ComponentSampler):
         counted, rank = law.independent, _ranking(law)
         slots, first, batch = jnp.arange(counted.n), jnp.zeros(1, np.uint32), low.shape
         tails = materialize(stream.fork(1).signed_tails(slots, first, batch, low.dtype)[:, 0])
-        if self.is_point:
-            candidates = _by_family(counted, _at_point, (high := low,))
-        elif counted.n > 1 and math.prod(batch) < _MOST_BRANCHED and not any(is_open):
-            candidates = _by_family(counted, _by_branch, (low, high), tails)
-        else:
-            candidates = _by_family(
-                counted, functools.partial(_in_window, is_open=is_open), (low, high), tails
-            )
-        if counted.n == 1 and not (rank.present or rank.chosen):
-            y, log_weight, cells = (
-                candidates[0].value,
-                candidates[0].weights.log_pivot,
-                [jnp.full(batch, INSIDE, np.int8)],
-            )
-        else:
+
+        def choose(candidates: list[_Candidate]) -> tuple[Array, Array, list[Array], list[Array]]:
+            inside = [own.value for own in candidates]
+            if counted.n == 1 and not (rank.present or rank.chosen):
+                return inside[0], candidates[0].weights.log_pivot, [jnp.full(batch, INSIDE, np.int8)], inside
             uniforms = jnp.unstack(stream.fork(0).uniform(slots, first, batch, low.dtype)[:, 0])
-            y, log_weight, cells = _select(candidates, uniforms, rank)
+            return *_select(candidates, uniforms, rank), inside
+
+        if self.is_point:
+            chosen = choose(_by_family(counted, _at_point, (high := low,)))
+        elif counted.n > 1 and math.prod(batch) < _MOST_BRANCHED and not any(is_open):
+            chosen = _by_branches(counted, (low, high), tails, choose)
+        else:
+            chosen = choose(
+                _by_family(counted, functools.partial(_in_window, is_open=is_open), (low, high), tails)
+            )
         if not with_components:
-            return y[None], log_weight, ~jnp.isnan(y)
-        y, log_weight, cells = together((y, log_weight, cells))
-        box, inside = jnp.stack(cells), jnp.stack([own.value for own in candidates])
+            return chosen[0][None], chosen[1], ~jnp.isnan(chosen[0])
+        y, log_weight, cells = together(chosen[:3])
+        box, inside = jnp.stack(cells), jnp.stack(chosen[3])
         values = jnp.stack(_by_family(counted, _in_cell, (low, high), box, tails, inside))
         tie_break = stream.fork(2).uniform(0, first, batch, low.dtype)[0]
         index = counted.deciding_index(counted.candidates(inside, box), y, tie_break)

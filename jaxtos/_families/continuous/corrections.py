@@ -11,9 +11,9 @@ from jax import Array
 from jaxtos._families.intervals import IntervalMasses, Side, costly_cancellation, is_sliver
 from jaxtos._jax.arrays import Rows
 from jaxtos._jax.formula import formula
+from jaxtos._numerics.elementary import polynomial
 from jaxtos._numerics.floats import clamp, is_double, saturate
 from jaxtos._numerics.logspace import rounding_error
-from jaxtos._numerics.quadrature.rules import simpson
 from jaxtos._numerics.random import Level
 
 _FAR = -500.0  # beyond this log tail, float32 holds it to fewer than 5 digits after the point
@@ -76,8 +76,12 @@ def fit_cubic(log_densities: Rows, is_narrow: Array, wide_error: Array) -> tuple
     # The cubic's error in u: bounds for a log density that is a line, and a parabola.
     error = jnp.abs(last - first) ** 3 / 64 + jnp.abs(first + last) / 16
     better = is_narrow & (error < jnp.minimum(wide_error, 0.01))
-    first, last, mean, _ = simpson(*log_densities)
-    return (jnp.where(better, mean / first, 0), jnp.where(better, mean / last, 0))
+    # Each slope is the mean density over that end's. These series in the half rise are within the error.
+    rise, bend = 0.5 * (last - first), (first + last) / 3
+    start, end = (
+        polynomial([1, 1, 1 / 2, 1 / 6, 1 / 24], x - bend) * (1 + rise * rise / 6) for x in (rise, -rise)
+    )
+    return jnp.where(better, start, 0), jnp.where(better, end, 0)
 
 
 def _far_strides(log_densities: Rows, low: Array, high: Array, frame: Frame) -> tuple[Array, Array]:
@@ -122,9 +126,9 @@ def fit(
 def from_inner_bound(
     x: Array, start: Array, reach: Array, slope: Array, folds: Array, log_tail: Array
 ) -> Array:
-    """`x`, or far out the parabola of `_fit_parabola`, from the tail over the density and its slope at `start`.
+    """`x`, or far out a parabola as in `_fit_parabola`, from the tail over the density and its slope.
 
-    `folds` is the fall of the log tail from there, with the sign of the step.
+    `folds` is the fall of the log tail from `start`, with the sign of the step.
     """
     is_straight = (log_tail < _FAR) & (slope * slope < rounding_error(log_tail)) & (reach > 0)
     return jnp.where(is_straight, start + folds * reach * (1 + 0.5 * folds * slope), x)

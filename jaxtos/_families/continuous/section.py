@@ -114,7 +114,7 @@ class HasSection(Protocol):
 
     @abstractmethod
     def draw_within(self, shares: Shares, low: Array, high: Array, level: Level) -> Array:
-        """The quantile at `level` of the law cut to [low, high], an interval of its support with those shares."""
+        """The quantile at `level` of the law cut to a part of its support, which has those shares."""
 
     @abstractmethod
     def log_density(self, x: Array) -> Array: ...
