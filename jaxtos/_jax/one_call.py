@@ -15,6 +15,7 @@ from jaxtos._jax.internals import Jaxpr, live_part, primitive, run, set_xla_meta
 
 T = TypeVar("T")
 
+JOINS_SMALL_STEPS = jax.__version_info__ >= (0, 11)  # a kernel or a branch in a step then costs no launch
 _MOST_VALUES = 256  # in any array: the function runs on one thread, and is not vectorised
 # Such a function cannot hold what XLA leaves to a library, such as a sort, a scatter or a callback.
 _SUPPORTED = frozenset(
@@ -65,7 +66,7 @@ _one_call_p = primitive(
 
 def as_one_call(function: Callable[..., T], *arguments: object) -> T:
     """`function(*arguments)`, as one native function if it is tiny. It cannot be differentiated."""
-    if jax.__version_info__ >= (0, 11) or jax.sharding.get_abstract_mesh().axis_names:
+    if JOINS_SMALL_STEPS or jax.sharding.get_abstract_mesh().axis_names:
         return function(*arguments)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     program, _ = live_part(program, [True] * len(program.out_avals))

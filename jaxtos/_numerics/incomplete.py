@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtos._jax import loops
+from jaxtos._jax.device import current_device
 from jaxtos._jax.formula import formula
 from jaxtos._numerics.elementary import exp_excess, log, log1p, polynomial
 from jaxtos._numerics.floats import is_double
@@ -34,6 +35,9 @@ _SMALLEST_SPLIT = 0.02
 LAST_DROP = (18.0, 38.0)  # in float32 and float64: past a drop of this much, the rest is under the rounding
 _LONGEST_REACH = 32  # the log of the most scales that the rule spans
 _RAISED = 10  # from here on, Stirling's series reaches the last place
+# For these shapes, a continued fraction of so many terms, in float32 and float64, matches the rule in a fifth
+# of its time. That repays compiling both from this many values on.
+_FRACTION_SHAPES, _FRACTION_TERMS, _MANY_TAILS = (0.75, 50.0), (32, 120), 16_384
 
 
 # These functions run loops, beside which a formula's launch does not count.
@@ -205,14 +209,40 @@ def _mend_tiny_gamma(a: Array, x: Array, log_x: Array, tails: tuple[Array, Array
     return _prefer(_is_tiny(a) & (x <= _SMALLEST_SPLIT), log_cdf, False, tails)
 
 
+def _gamma_by_fraction(a: Array, x: Array, log_kernel: Array) -> tuple[Array, Array]:
+    """The kernel over the nearer tail, as a continued fraction: Legendre's, or Perron's for the lower."""
+    is_upper = x > a
+    gap = jnp.where(is_upper, x - a, a - x)
+
+    def step(rest: Array, n: Array) -> tuple[Array, None]:
+        over, under = n * jnp.where(is_upper, a - n, x), gap + jnp.where(is_upper, 2 * n + 1, n)
+        return over / (under + rest), None
+
+    terms = np.arange(_FRACTION_TERMS[is_double(x)], 0, -1, dtype=x.dtype)
+    rest, _ = loops.scan(step, jnp.zeros_like(gap), terms, unroll=4)
+    return _from_ratio(log_kernel, gap + is_upper + rest, is_upper)
+
+
+@_compact
+def _from_ratio(log_kernel: Array, ratio: Array, is_upper: Array) -> tuple[Array, Array]:
+    return tails_from(log_kernel - log(ratio), is_upper)
+
+
 def log_gamma_tails(
     a: Array, x: Array, log_x: Array, *, excess: Array | None = None, is_rank: bool = False
 ) -> tuple[Array, Array]:
     """log P(a, x) and log Q(a, x), for finite x > 0. `is_rank` promises that a >= 1."""
-    drop = _gamma_drop(a, x, excess)
-    reach = _gamma_reach(*lax.stop_gradient((a, drop)))
-    tails = _log_tails(log_gamma_kernel(a, x, log_x, excess), _gamma_drop_at, drop, reach)
-    return tails if is_rank else _mend_tiny_gamma(a, x, log_x, tails)
+    log_kernel = log_gamma_kernel(a, x, log_x, excess)
+
+    def by_rule() -> tuple[Array, Array]:
+        drop = _gamma_drop(a, x, excess)
+        tails = _log_tails(log_kernel, _gamma_drop_at, drop, _gamma_reach(*lax.stop_gradient((a, drop))))
+        return tails if is_rank else _mend_tiny_gamma(a, x, log_x, tails)
+
+    if log_kernel.size < _MANY_TAILS or current_device().is_wide:
+        return by_rule()
+    least, most = _FRACTION_SHAPES
+    return loops.either((a < least) | (a > most), by_rule, lambda: _gamma_by_fraction(a, x, log_kernel))
 
 
 @_compact

@@ -32,10 +32,12 @@ from jaxtos._families.continuous.section import (
 )
 from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax.arrays import Rows
+from jaxtos._jax.device import current_device
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import materialize, together
 from jaxtos._jax.loops import either, refine_if
 from jaxtos._jax.node import Node, static
+from jaxtos._jax.one_call import JOINS_SMALL_STEPS
 from jaxtos._law.deciding.law import Decided
 from jaxtos._law.problem import Problem, build
 from jaxtos._law.request import Request
@@ -54,6 +56,7 @@ from jaxtos._samplers.sampler import ComponentSampler
 T = TypeVar("T")
 
 _MOST_BRANCHED = 8  # batch elements. Fewer are not vectorised, and a branch then saves more than it costs.
+_MANY_WINDOWS = 16_384  # from here on, the quarter of the time that a branch saves repays compiling it
 _kernel = functools.partial(formula, is_compact=True)
 
 
@@ -86,6 +89,17 @@ def _at_point(member: HasSection, x: Array) -> _Candidate:
 def _in_window(member: HasSection, low: Array, high: Array, tail: Array, *, is_open: OpenEnds) -> _Candidate:
     """From the `signed_tails` of a stream."""
     return _candidate(section(member, low, high, Level.of_signed(tail), is_open=is_open))
+
+
+def _alone(member: HasSection, low: Array, high: Array, tail: Array) -> _Candidate:
+    """`_in_window` for a lone component, with no code for slivers if every window is too wide for one."""
+
+    def careful() -> _Candidate:
+        return _in_window(member, low, high, tail, is_open=(False, False))
+
+    if (widest := member.widest_sliver()) is None:
+        return careful()
+    return either(~(high - low > widest), careful, lambda: _candidate(_roughly(member, low, high, tail)[0]))
 
 
 @_kernel
@@ -212,9 +226,12 @@ class Unrolled(ComponentSampler):
             uniforms = jnp.unstack(stream.fork(0).uniform(slots, first, batch, low.dtype)[:, 0])
             return *_select(candidates, uniforms, rank), inside
 
+        may_branch = not any(is_open) and not current_device().is_wide
         if self.is_point:
             chosen = choose(_by_family(counted, _at_point, (high := low,)))
-        elif counted.n > 1 and math.prod(batch) < _MOST_BRANCHED and not any(is_open):
+        elif may_branch and counted.n == 1 and math.prod(batch) >= _MANY_WINDOWS:
+            chosen = choose(_by_family(counted, _alone, (low, high), tails))
+        elif may_branch and counted.n > 1 and math.prod(batch) < _MOST_BRANCHED and JOINS_SMALL_STEPS:
             chosen = _by_branches(counted, (low, high), tails, choose)
         else:
             chosen = choose(

@@ -10,7 +10,7 @@ from scipy import special
 from jaxtos._families.continuous.special import Gamma
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._numerics import elementary, normal
-from jaxtos._numerics.incomplete import log_beta_tails
+from jaxtos._numerics.incomplete import log_beta_tails, log_gamma_tails
 from jaxtos._numerics.random import BatchStream, Level, Stream, threefry
 from jaxtos._numerics.roots import Residual, find_root
 from jaxtos._numerics.running import running_max, running_sum
@@ -116,3 +116,23 @@ def test_no_two_values_of_a_stream_share_their_bits():
     assert len(np.unique(np.moveaxis(words, 1, -1).reshape(-1, 2), axis=0)) == 3 * len(corners) ** 3
     with pytest.raises(ValueError, match="share their random bits"):
         Stream(stream.seed).over((2**16, 2**16 + 1))
+
+
+@pytest.mark.slow
+def test_a_large_array_of_gamma_tails_and_their_slopes_by_the_shape(dtype):
+    """It has a form of its own for ordinary shapes. The slope is against differences of SciPy's values."""
+    a = np.geomspace(0.75, 50, 128).astype(dtype)[:, None]
+    x = (a * np.exp(np.sinh(np.linspace(-4, 4, 129)) / 12)).astype(dtype)
+
+    def exact(a):
+        return np.log([special.gammainc(a, x.astype(float)), special.gammaincc(a, x.astype(float))])
+
+    @jax.jit
+    def with_slopes(a):
+        return jax.jvp(lambda a: jnp.stack(log_gamma_tails(a, x, np.log(x))), (a,), (jnp.ones_like(a),))
+
+    (logs, slopes), a = with_slopes(a), a.astype(float)
+    is_nearer, tolerance = exact(a) < -0.5, 1e-12 if dtype == np.float64 else 1e-5
+    np.testing.assert_allclose(logs[is_nearer], exact(a)[is_nearer], tolerance, tolerance)
+    expected = (exact(a + 1e-5) - exact(a - 1e-5)) / 2e-5
+    np.testing.assert_allclose(slopes[is_nearer], expected[is_nearer], 1e-7 + 10 * tolerance)

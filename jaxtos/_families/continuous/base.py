@@ -229,6 +229,9 @@ class Smooth(Continuous):
         """That tail over the density, far out in it. It is NaN if `_invert` keeps its digits there anyway."""
         return self.constant(jnp.nan)
 
+    def widest_sliver(self) -> Array | None:
+        return None
+
     def draw_within(self, shares: Shares, low: Array, high: Array, level: Level) -> Array:
         wide, log_part = shares.widen(level)
         x, start = self._invert(wide), jnp.where(shares.is_upper, low, high)

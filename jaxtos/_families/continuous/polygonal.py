@@ -72,6 +72,9 @@ class Uniform(_Bounded):
         length = jnp.minimum(before, after)
         return NearerTail(length, -log(self.high - self.low), after < before).zero_where(~(length > 0))
 
+    def widest_sliver(self) -> None:
+        return None
+
     def draw_within(self, shares: Shares, low: Array, high: Array, level: Level) -> Array:
         return self.draw(low, high, level)
 

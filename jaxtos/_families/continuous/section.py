@@ -117,6 +117,10 @@ class HasSection(Protocol):
         """The quantile at `level` of the law cut to a part of its support, which has those shares."""
 
     @abstractmethod
+    def widest_sliver(self) -> Array | None:
+        """A width from which no interval is a sliver, if one is known."""
+
+    @abstractmethod
     def log_density(self, x: Array) -> Array: ...
 
     @abstractmethod

@@ -68,6 +68,9 @@ class Normal(_Shapeless, Smooth):
         t = distance / self.scale
         return normal.mills_ratio(t) * math.exp(-normal.LOG_SQRT_2PI), -0.5 * t * t
 
+    def widest_sliver(self) -> Array:
+        return 0.4 * self.scale  # the widest is centred on `loc`, and spans 0.392 scales
+
     def _reach(self, x: Array, is_upper: Array) -> Array:
         inverse = self.scale / jnp.abs(x - self.loc)  # for the Mills ratio's series (DLMF 7.12.1)
         return self.scale * inverse * (1 - inverse * inverse)
