@@ -12,6 +12,7 @@ from tensorflow_probability.substrates.jax import bijectors as tfb
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import jaxtos
+import masked_causes
 from first_calls import cold
 from problems import KEY, paper
 from timing import check_close, duration, race
@@ -100,6 +101,33 @@ def _delay() -> None:
     _compare(work, "shifting the data", gradients, (jnp.array(0.2),), 1, check_close)
 
 
+def _scenarios() -> None:
+    times, suspects = masked_causes.simulate()
+    scales = 1 + 2 * jax.random.uniform(KEY, suspects.shape)
+    arguments = KEY, *map(jnp.asarray, (masked_causes.SCALES, times, suspects))
+    imputers = masked_causes.impute, masked_causes.impute_by_hand
+    work = "All four lives behind each of 20,000 failures"
+    _compare(
+        work,
+        "the formula by hand",
+        imputers,
+        arguments,
+        len(times),
+        lambda a, b: _check_same_law(a[:, 0], b[:, 0]),
+    )
+    work, steps = "A step of a stochastic EM for their masked causes", masked_causes.STEPS
+    _compare(
+        work, "the same by hand", masked_causes.FITS, (KEY, times, suspects), steps, masked_causes.check_fits
+    )
+
+    def second(key: jax.Array, scales: jax.Array, where: jax.Array | None) -> jax.Array:
+        return jaxtos.sample(key, tfd.Weibull(1.5, scales), 2, times, times + 1, where=where)
+
+    pair = second, lambda key, scales, _: second(key, scales, None)
+    arguments = KEY, scales, suspects.at[:, :2].set(True)
+    _compare("The second of four, with `where`", "the same with none", pair, arguments, len(times), None)
+
+
 def run() -> None:
     shifts, start, by_jax = jnp.linspace(0, 1, ROWS), jnp.array(0.5), "`jax.random.truncated_normal`"
     normals, medians = (_normal, _normal_by_jax), (_median, _median_by_rejection)
@@ -117,3 +145,4 @@ def run() -> None:
     )
     _compare("100,000 truncated Gammas", "TFP's, not truncated", gammas, (KEY, 1 + 5 * shifts), ROWS, None)
     _delay()
+    _scenarios()

@@ -1,6 +1,6 @@
 """Several closed-form families as one, so that the code around their formulas is compiled once.
 
-The rest of the code sees one more `Group`. Measured on five families, the first call is a tenth shorter.
+The rest of the code sees one more `Group`. Measured on five families, the first call is 4 to 10% shorter.
 """
 
 import functools

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NoReturn, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxtos._jax.arrays import cast
@@ -34,7 +35,7 @@ def is_deep(problem: Problem, log_mass: float = DEEP) -> bool:
 def _refuse_depth(problem: Problem) -> NoReturn:
     log_weight = np.asarray(problem.log_weight)
     with jax.enable_x64(True):
-        can_widen = not np.any(is_swamped(log_weight.astype(np.float64)))
+        can_widen = not np.any(is_swamped(jnp.asarray(log_weight, np.float64)))
     raise ValueError(
         f"The window's log mass is {log_weight.min():.3g}, whose rounding swamps every ratio to it in "
         f"{log_weight.dtype}, such as a density or the odds between components. {remedy_for_depth(can_widen)}"

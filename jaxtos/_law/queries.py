@@ -232,7 +232,7 @@ def _join_halves(problem: ScalarProblem, y: Array, log_masses: list[Array]) -> t
 def _log_tails_of_block(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
     """`_log_tails` by the block program that quantiles and moments use too.
 
-    Measured on eight eager queries of a new law, the wait is a tenth shorter than with `_log_tails` alone.
+    Measured on eight eager queries of a new law, the wait is 7% shorter than with `_log_tails` alone.
     """
     return _join_halves(problem, y, [log_mass_between(problem.base, *ends) for ends in _halves(problem, y)])
 

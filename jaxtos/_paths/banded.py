@@ -7,6 +7,7 @@ drawn by running the recurrence forward once, and then walking backward through 
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,9 +31,9 @@ from jaxtos._paths.walk import chances_of, step_back
 _LARGE_BATCH = 1024
 
 
-def _is_one_kernel(weights: Weights, depth: Option) -> bool:
+def _is_one_kernel(weights: Weights, depth: int) -> bool:
     """Where launching does not count, few components take no loop."""
-    return loops.quick_compile_from_order.value == 0 and unrolled.can_unroll(len(weights.pivot), int(depth))
+    return loops.quick_compile_from_order.value == 0 and unrolled.can_unroll(len(weights.pivot), depth)
 
 
 def _rows(weights: Weights) -> list[Weights]:
@@ -91,7 +92,7 @@ class BandedSum(CountSum):
         return cls._with_chances(weights, **options)
 
     @classmethod
-    def _log_total(cls, weights: Weights, **options: Option) -> Array:
+    def _log_total(cls, weights: Weights, **options: Any) -> Array:
         if _is_one_kernel(weights, depth := options["depth"]):
             return unrolled.log_total(
                 _rows(weights), options["is_point"], _if_any(options["head_start"]), depth=depth

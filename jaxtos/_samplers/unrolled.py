@@ -47,8 +47,9 @@ from jaxtos._numerics.selection import kth_smallest, with_head_start
 from jaxtos._paths.path_sum import INSIDE, OVER, pick
 from jaxtos._paths.tilting import Halves, tilt
 from jaxtos._paths.unrolled import can_unroll, draw_box
-from jaxtos._rules.count import Counted
+from jaxtos._rules.count import Counted, KthSmallest
 from jaxtos._rules.independent import IndependentLaw
+from jaxtos._rules.varying import VaryingRank
 from jaxtos._rules.window_law import WindowLaw
 from jaxtos._samplers.draws import Draws, Outcome
 from jaxtos._samplers.sampler import ComponentSampler
@@ -182,10 +183,10 @@ def _by_branches(
 
 def _ranking(law: WindowLaw) -> _Ranking:
     counted = law.independent
-    assert isinstance(counted, Counted)
+    assert isinstance(counted, KthSmallest | VaryingRank)
     present = [row for group in counted.groups if group.present is not None for row in group.present]
     chosen = [*jnp.unstack(law.chosen > 0, axis=-1)] if isinstance(law, Decided) else None
-    if isinstance(counted.is_mirrored, bool):
+    if isinstance(counted, KthSmallest):
         return _Ranking(None, None, None, chosen, counted.depth, counted.is_mirrored)
     return _Ranking(counted.head_start, counted.is_mirrored, present, chosen, counted.depth, False)
 
@@ -224,7 +225,8 @@ class Unrolled(ComponentSampler):
             if counted.n == 1 and not (rank.present or rank.chosen):
                 return inside[0], candidates[0].weights.log_pivot, [jnp.full(batch, INSIDE, np.int8)], inside
             uniforms = jnp.unstack(stream.fork(0).uniform(slots, first, batch, low.dtype)[:, 0])
-            return *_select(candidates, uniforms, rank), inside
+            y, log_weight, cells = _select(candidates, uniforms, rank)
+            return y, log_weight, cells, inside
 
         may_branch = not any(is_open) and not current_device().is_wide
         if self.is_point:

@@ -54,15 +54,15 @@ CALLS = {
     "first look": first_look,  # last, so that the next test finds its programs
 }
 BUDGETS = {  # kernels, and operations
-    "mass": (21, 1500),
-    "draws": (60, 3800),
-    "table": (140, 5000),
+    "mass": (22, 1500),
+    "draws": (53, 3800),
+    "table": (108, 5000),
     "lifetimes": (92, 5200),
-    "mean": (118, 4800),
+    "mean": (107, 4800),
     "gradient of log_prob": (104, 5600),
-    "gradient of draws": (137, 5700),
-    "nested blame": (198, 8500),
-    "first look": (328, 14_800),
+    "gradient of draws": (102, 5700),
+    "nested blame": (177, 8500),
+    "first look": (325, 14_800),
 }
 LEEWAY = 0.12  # versions of JAX differ from these by up to 0.105
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from tensorflow_probability.substrates.jax import bijectors as tfb
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 import brute
@@ -13,6 +14,7 @@ import oracle
 from cases import FAMILIES, members
 from conformance import KEY, assert_follows, assert_shares
 from jaxtos._adapters.components import read_component
+from jaxtos._families.continuous.section import section
 from jaxtos._jax.arrays import cast
 from jaxtos._jax.one_call import as_one_call
 from jaxtos._numerics.random import Level
@@ -52,16 +54,13 @@ def at_once_and_shared(blueprint, log_p, is_upper, u):
     low, high = ends.min(0), ends.max(0)
     masses = law.masses(low, high)
     shared = law.draw(low, high, Level.of(jnp.stack([u, u])), masses)[0]
-    section = law.section(low, high, Level.of(u), is_open=(False, False))
-    at_once, (log_unit, is_lower, is_upper, under, _, over) = (
-        law.finish(section.draft, low, high),
-        section.shares,
-    )
+    shares, log_mass, at_once = section(law, low, high, Level.of(u), is_open=(False, False))
+    log_unit, is_lower, is_upper, under, _, over = shares
     rest, floor = jnp.log1p(-jnp.exp(log_unit)), log_unit - 80  # a smaller share counts for nothing
     below, above = (
         jnp.where(a, rest, log_unit + jnp.log(x)) for a, x in ((is_upper, under), (is_lower, over))
     )
-    own, theirs = (below, section.log_mass, above), jax.tree.leaves(masses)
+    own, theirs = (below, log_mass, above), jax.tree.leaves(masses)
     return (at_once, shared, low, high), *([jnp.maximum(x, floor) for x in logs] for logs in (own, theirs))
 
 
@@ -160,7 +159,7 @@ def test_boxes_with_no_loop_in_ordinary_rare_narrow_and_invalid_rows(side, rows)
     windows = np.array([(0, 1.5), (-np.inf, -1), (30, np.inf), (2, 2.0001), (1, 1), (2, 1)], np.float32)
     low, high = np.tile(windows, (rows // 6, 1)).T
     components = oracle.build(parts, np.dtype("float32"))
-    draw = jax.jit(lambda key, low: jaxtos.sample_components(key, components, 3, low, high))
+    draw = jax.jit(lambda key, low: jaxtos.sample_components(key, components, 3, low, high, method="pivot"))
     assert ("_unrolled_box" in draw.lower(KEY, low).as_text()) == (side == "over the line")
     runs = [draw(key, low) for key in jax.random.split(KEY, 100)]
     y, index = (np.reshape([getattr(x, name) for x in runs], (-1, 6)).T for name in ("value", "index"))
@@ -180,6 +179,76 @@ def test_boxes_with_no_loop_for_an_array_of_ranks():
         assert_follows(
             y[:, rank - 1], oracle.cdf_of([Part("Exponential", rate=x) for x in rates], rank, 0.2, 0.9)
         )
+
+
+def mixed_components(rate):
+    mirrored = tfb.Shift(2.0)(tfb.Scale(-0.5)(tfd.Weibull(1.5, rate)))
+    return [tfd.Sample(tfd.Exponential(rate), 2), tfd.Normal(0.5, rate), tfd.Uniform(0.0, 2.0), mirrored]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["windows", "where"])
+def test_all_the_components_are_those_of_the_general_route(case):
+    """The two routes read the same random bits, so they differ only where rounding tips a choice."""
+    rng = np.random.default_rng(0)
+    windows = np.array([(0, 1.5), (-np.inf, 0.1), (1.9, np.inf), (1, 1.0001), (1, 1), (2, 1)], np.float32)
+    low, high = np.tile(windows, (150, 1)).T
+    k, options = 2, {}
+    if case == "where":
+        k, options = rng.choice([1, 2, -1, -2, 3], len(low)), {"where": rng.random((len(low), 5)) < 0.8}
+
+    def draw(method, rate, low, options):
+        return jaxtos.sample_components(KEY, mixed_components(rate), k, low, high, method=method, **options)
+
+    draw = jax.jit(draw, static_argnums=0)
+    assert "@_select" in draw.lower("auto", 1.5, low, options).as_text()
+    own, general = (np.column_stack(draw(method, 1.5, low, options)) for method in ("auto", "pivot"))
+    assert np.isfinite(general[:, 0]).mean() > 0.6
+    assert np.isclose(own, general, 1e-3, 1e-4, equal_nan=True).all(1).mean() > 0.995
+
+
+@pytest.mark.slow("float64")
+def test_the_lives_behind_a_failure_with_a_masked_cause(dtype):
+    """The cause goes by the rates, and each other part has a standard exponential hazard left."""
+    scales, suspects = np.array([1, 1.5, 2, 3], dtype), np.array([True, False, True, True])
+    times = np.tile(np.array([0.01, 1, 150, -1], dtype), (20_000, 1))
+
+    @jax.jit
+    def draw(times):
+        return jaxtos.sample_components(
+            KEY, tfd.Weibull(dtype.type(1.5), scales), 1, times, times, index=suspects
+        )
+
+    y, lives, index = map(np.asarray, draw(times))
+    rates = suspects * scales.astype(float) ** -1.5
+    assert (y[:, :3] == times[:, :3]).all() and np.isnan(lives[:, 3]).all() and (index[:, 3] == -1).all()
+    assert (np.take_along_axis(lives, index[..., None], -1)[:, :3, 0] == y[:, :3]).all()
+    for column, time in enumerate(times[0, :3].tolist()):
+        assert_shares(index[:, column], rates / rates.sum())
+        for part in (0, 1):
+            later = lives[index[:, column] != part, column, part]
+            assert_follows(
+                later, lambda x, s=float(scales[part]), t=time: -np.expm1((t / s) ** 1.5 - (x / s) ** 1.5)
+            )
+
+
+@pytest.mark.slow
+def test_the_branches_round_the_code_for_slivers():
+    """A step of a scan branches for each family, and a large batch of normals for all its rows at once."""
+    parts = mixed_parts(3)
+
+    @jax.jit
+    def steps(low, high):
+        def step(_, key):
+            return None, jaxtos.sample(key, oracle.build(parts, low.dtype), 2, low, high)
+
+        return jax.lax.scan(step, None, jax.random.split(KEY, 20_000))[1]
+
+    rows = jax.jit(lambda *ends: jaxtos.sample(KEY, [tfd.Normal(jnp.zeros(20_000), 1.0)], 1, *ends))
+    for low, high in np.array([(0, 1.5), (-0.21, 0.21), (2, 2.0001), (40, 41)], np.float32):
+        assert_follows(rows(low, high), oracle.cdf_of(parts[:1], 1, low, high))
+        assert_follows(steps(low, high), oracle.cdf_of(parts, 2, low, high))
+    assert (steps(np.float32(1), np.float32(1)) == 1).all()
 
 
 def chain(parts, k, low, high, steps, shape=()):

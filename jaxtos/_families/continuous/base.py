@@ -236,9 +236,11 @@ class Smooth(Continuous):
         wide, log_part = shares.widen(level)
         x, start = self._invert(wide), jnp.where(shares.is_upper, low, high)
         if not is_double(x):
-            slopes = jax.jvp(lambda x: self._reach(x, shares.is_upper), (start,), (jnp.ones_like(start),))
+            reach, slope = jax.jvp(
+                lambda x: self._reach(x, shares.is_upper), (start,), (jnp.ones_like(start),)
+            )
             x = from_inner_bound(
-                x, start, *slopes, jnp.where(shares.is_upper, -log_part, log_part), shares.log_unit
+                x, start, reach, slope, jnp.where(shares.is_upper, -log_part, log_part), shares.log_unit
             )
         return self.extended(saturate(clamp(x, low, high)))  # only rounding can leave the interval
 

@@ -177,7 +177,7 @@ class Affine(Transformed):
         return Point(*self._ordered(log_cdf, log_sf), self._stretch(x, log_density)), log_noise
 
 
-class SmoothAffine(Affine, Smooth):
+class SmoothAffine(Affine, Smooth):  # type: ignore[override]
     """Of a law that has closed forms, so that it has them too."""
 
     base: Smooth
