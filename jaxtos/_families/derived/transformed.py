@@ -170,7 +170,7 @@ class Affine(Transformed):
 
     def evaluate_with_noise(self, x: Array) -> tuple[Point, Array]:
         """The slope is finite at the ends too, so the base's own values there carry over."""
-        fixed, x = lax.stop_gradient(self), self.over(x)
+        fixed, x = lax.stop_gradient(self), self.over(x) if self.may_be_infinite else x
         first, last = self._ordered(*fixed.base.support())
         z = jnp.where(x == self.start, first, jnp.where(x == self.end, last, self._preimage(x)))
         (log_cdf, log_sf, log_density), log_noise = self.base.evaluate_with_noise(z)
