@@ -52,8 +52,6 @@ class Halves(NamedTuple):
 
     def mirrored(self, where: Array | bool) -> "Halves":
         other = Halves(self.upper, self.lower, -self.log_odds, self.log_pivot)
-        if isinstance(where, bool):
-            return other if where else self
         return jax.tree.map(functools.partial(jnp.where, where), other, self)
 
     def if_present(self, is_present: Array) -> "Halves":

@@ -1,7 +1,8 @@
 """The path sum of a counted rank with no loop: `recurrence` and the walk back, for a few components.
 
 It is elementwise code, for one kernel. Terms that are known to be zero, and counts that cannot reach the
-rank, are left out. Every argument is a list with an entry for each component.
+rank, are left out. A list has an entry for each component. `recurrence` defines `pre` and `post`, and
+`CountSum` the options. A `head_start` of None is 0.
 """
 
 import itertools
@@ -47,7 +48,7 @@ def _add_up(products: dict[int, list[_Product]]) -> dict[int, _Sum]:
 
 
 def _terms_at(count: Array, sums: dict[int, _Sum], length: int, like: Array) -> list[Array]:
-    """For a count that can be reached."""
+    """For a count that can be reached. So the first sum's terms will do wherever no other's apply."""
     found = [jnp.zeros_like(like)] * length
     for i, (own, (_, terms)) in enumerate(sums.items()):
         found = [jnp.where(i == 0 or count == own, *pair) for pair in zip(terms, found, strict=True)]
@@ -85,8 +86,9 @@ def _factors(own: Weights, is_point: Array | bool) -> Factors:
 
 @formula
 def log_total(rows: list[Weights], is_point: Array | bool, head_start: Array | None, *, depth: int) -> Array:
-    """As `recurrence.log_mass`. A `head_start` of None is 0."""
-    return _sweep([_factors(own, is_point) for own in rows], depth, head_start)[-1][1][depth - 1].total.log()
+    """The log mass of the window, or Y's log density where that is a point."""
+    _, of_post = _sweep([_factors(own, is_point) for own in rows], depth, head_start)[-1]
+    return of_post[depth - 1].total.log()
 
 
 @formula
@@ -127,9 +129,10 @@ def draw_box(
 ) -> tuple[list[Array], PlainFloat]:
     """The cell of each component, and the total. The arguments are as in `BandedSum` and `step_back`."""
     steps = _sweep(factors, depth, head_start)
+    total = steps[-1][1][depth - 1].total  # of `post`, after the last component
     state, cells = jnp.int32(2 * (depth - 1)), []
     for own, u, (of_pre, of_post) in reversed([*zip(inside_given, uniforms, steps, strict=True)]):
         chances = chances_of(*_terms_at(state >> 1, of_pre, 2, u), *_terms_at(state >> 1, of_post, 3, u))
         state, cell = step_back(state, u, chances, own, is_mirrored)
         cells.append(cell)
-    return cells[::-1], steps[-1][1][depth - 1].total
+    return cells[::-1], total

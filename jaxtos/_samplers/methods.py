@@ -13,7 +13,7 @@ from jaxtos._samplers.regions import Regions
 from jaxtos._samplers.rejection import Rejection
 from jaxtos._samplers.sampler import Sampler
 from jaxtos._samplers.table.inversion import Inversion
-from jaxtos._samplers.unrolled import Unrolled
+from jaxtos._samplers.unrolled.sampler import Unrolled
 
 METHODS: dict[str, Sampler] = {
     "regions": Regions(),

@@ -111,7 +111,8 @@ def test_many_shallow_components_are_not_too_deep():
 def test_a_log_mass_that_overflows_is_not_called_zero():
     with pytest.raises(ValueError, match="even the log of its probability overflows in float32"):
         sample(KEY, [tfd.Gumbel(0.0, 1.0)], 1, high=-100.0)
-    assert log_mass([tfd.Gamma(2.0, 1.0)], 1, 1e25) == pytest.approx(-1e25, rel=1e-6)
+    far = jax.jit(jax.value_and_grad(lambda shape: log_mass([tfd.Gamma(shape, 1.0)], 1, 1e25)))
+    np.testing.assert_allclose(far(2.0), [-1e25, np.log(1e25) - special.digamma(2)], 1e-5)
 
 
 @pytest.mark.slow

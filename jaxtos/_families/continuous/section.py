@@ -127,7 +127,8 @@ class HasSection(Protocol):
     def clip(self, low: Array, high: Array) -> tuple[Array, Array]: ...
 
     @abstractmethod
-    def under(self, x: Array) -> Array: ...
+    def under(self, x: Array) -> Array:
+        """As in `Family`, like `over`: they move a bound at an infinite law's infinity to the last float."""
 
     @abstractmethod
     def over(self, x: Array) -> Array: ...
@@ -169,9 +170,8 @@ def mended(law: HasSection, rough: Section, low: Array, high: Array, level: Leve
     flat = jnp.where(by_density, low + (high - low) * level.below, jnp.nan)
     value = clamp(by_cubic(number_or(rough.value, flat), level, low, high, cubic), low, high)
     found = Section(shares._replace(inside=inside), log_mass, value)
-    return jax.tree.map(
-        functools.partial(jnp.where, is_point & (low == high)), _with_density(shares, low, logs[0]), found
-    )
+    is_point &= low == high  # still, so it lies in the support
+    return jax.tree.map(functools.partial(jnp.where, is_point), _with_density(shares, low, logs[0]), found)
 
 
 def _with_density(shares: Shares, x: Array, log_density: Array) -> Section:

@@ -32,8 +32,8 @@ def _capped(x: Array) -> Array:
 
 
 def unit_gamma_at(a: Array, x: Array, log_x: Array) -> Point:
-    """A gamma law of rate 1, with the density of its log. Past the cap, x alone moves the logs."""
-    log_x = clamp(log_x, -jnp.inf, 0.5 * math.log(largest(x)))
+    """A gamma law of rate 1, with the density of its log. Past the cap, the logs fall as x does."""
+    log_x = clamp(log_x, -jnp.inf, math.log(largest(x)))  # where x is infinite
     log_cdf, log_sf = log_gamma_tails(a, within := _capped(x), log_x)
     beyond = jnp.where(x > within, x - within, 0)
     return Point(log_cdf, log_sf - beyond, log_gamma_kernel(a, within, log_x) - beyond)
