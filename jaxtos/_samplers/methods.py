@@ -42,7 +42,7 @@ def quickest_pivot(request: Request, count: int, is_point: bool) -> Sampler:
     return Unrolled(is_point) if is_unrolled else sampler_named("pivot", request)
 
 
-def choose_sampler(request: Request, count: int, is_point: bool) -> Sampler:
+def choose_sampler(request: Request, count: int, is_point: bool = False) -> Sampler:
     """The method of least estimated time, compiling included."""
     pivot = quickest_pivot(request, count, is_point)
     # A table is of one number, and costs 800 integrals.

@@ -117,7 +117,8 @@ def test_tails_and_their_derivatives_over_the_whole_range(family, dtype):
         value = float(start)
 
         def slope(name, given=given, exact=exact, start=start):
-            unit = abs(given[name]) or (name != "logits" and min(1, abs(given["x"]))) or 1
+            is_like_x = name in ("loc", "low", "high", "peak") and not family.startswith("Log")
+            unit = abs(given[name]) or (is_like_x and min(1, abs(given["x"]))) or 1
             return float((exact(name, step := unit * mp.mpf(10) ** -25) - start) / step)
 
         if family not in DISCRETE:

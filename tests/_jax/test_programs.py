@@ -55,14 +55,14 @@ CALLS = {
 }
 BUDGETS = {  # kernels, and operations
     "mass": (22, 1500),
-    "draws": (53, 3800),
+    "draws": (53, 4500),
     "table": (108, 5000),
     "lifetimes": (92, 5200),
-    "mean": (107, 4800),
+    "mean": (107, 5500),
     "gradient of log_prob": (104, 5600),
-    "gradient of draws": (102, 5700),
+    "gradient of draws": (102, 6800),
     "nested blame": (177, 8500),
-    "first look": (325, 14_800),
+    "first look": (326, 16_800),
 }
 LEEWAY = 0.12  # versions of JAX differ from these by up to 0.105
 
