@@ -15,7 +15,7 @@ from jaxtos._inputs.arguments import Arguments
 from jaxtos._numerics.random import Stream
 from jaxtos._samplers.methods import METHODS, choose_sampler
 from jaxtos._samplers.table import inversion
-from jaxtos._samplers.unrolled import Unrolled
+from jaxtos._samplers.unrolled.sampler import Unrolled
 from oracle import PAPER, Part, build
 
 RNG = np.random.default_rng(0)
