@@ -121,6 +121,6 @@ def test_deep_gradients_by_a_parameter_and_the_ends_of_an_infinite_law():
         law = OrderStatistic([tfd.Exponential(rate)], 1, low)
         return jnp.stack([law.quantile(0.5), law.mean()])
 
-    slopes = jax.jit(jax.jacfwd(summaries))(1.0, np.array([100, 2e4, 1e8], "f"))
+    slopes = jax.jit(jax.jacfwd(summaries))(1.0, np.array([100, 4e4, 1e8], "f"))
     np.testing.assert_allclose(slopes, [[-np.log(2), np.nan, np.nan], [-1, -1, np.nan]], 0.01)
     assert (OrderStatistic(tfd.Exponential([1.0, 0.0]), 2).quantile([0.0, 0.5, 1.0]) == INF).all()

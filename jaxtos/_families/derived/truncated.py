@@ -21,7 +21,9 @@ from jaxtos._numerics.logspace import (
 )
 from jaxtos._numerics.random import Level
 
-_MOST_MAGNIFIED = 12.0  # in float32 that is at a log mass of -10,000, where the manual's range ends
+# A derivative that is tiny beside the draw may err by this many times its own size, and no more. That
+# is at a log mass of -29,000 in float32.
+_MOST_MAGNIFIED = 100.0
 
 
 @formula
