@@ -101,10 +101,10 @@ def _build(graph: Graph, order: Sequence[int], store: Store) -> OrderedDiagram:
     return OrderedDiagram(order, store.extract(nodes[top]))
 
 
-def _build_if_thin(graph: Graph, order: Sequence[int], members: int) -> OrderedDiagram | None:
+def _build_if_thin(graph: Graph, order: Sequence[int], most_steps: int) -> OrderedDiagram | None:
     rows, top = _schedule(graph, order, in_pairs=False)
     store, nodes = (
-        ThinStore(len(order), _THIN_STEPS_PER_MEMBER * members),
+        ThinStore(len(order), most_steps),
         [*range(2 + len(order) + len(rows))],
     )
     with contextlib.suppress(OverBudgetError):
@@ -119,16 +119,17 @@ def _search(module: Module, sizes: Mapping[int, int], allowance: int) -> tuple[O
     found: list[OrderedDiagram] = []
     members = sum(len(x.members) for x in module.graph.values())
     work_of_length = _LEVELS_PER_MEMBER * STEPS_PER_LEVEL * members
+    thin_steps = min(_THIN_STEPS_PER_MEMBER * members, _BUDGETS[0])
     for budget in _BUDGETS:
         most_work = budget + work_of_length
         for order in orders_to_try(module.graph):
             store = Store(len(order), budget, min(most_work, allowance))
             with contextlib.suppress(OverBudgetError):
-                thin = _build_if_thin(module.graph, order, members) if budget == _BUDGETS[0] else None
+                thin = _build_if_thin(module.graph, order, thin_steps) if budget == _BUDGETS[0] else None
                 found.append(thin or _build(module.graph, order, store))
                 most_work = min(most_work, 2 * store.work)  # a much slower order is seldom smaller
             allowance -= store.work
-            is_small = found and found[-1].size(sizes) <= max(_SMALL, 3 * len(order), members)
+            is_small = found and found[-1].size(sizes) <= max(_SMALL, 3 * len(order), 2 * members)
             if is_small or allowance <= (_TOTAL_BUDGET // 2 if found else 0):  # other modules need the rest
                 break
         if found:
