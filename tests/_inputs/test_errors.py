@@ -58,7 +58,7 @@ GOOD = {"key": KEY, "components": [NORMAL, tfd.Uniform(0.0, 1.0)], "k": 1}
             "MultivariateNormalDiag is multivariate",
         ),
         ({"components": tfd.Dirichlet(jnp.ones(2))}, TypeError, "Dirichlet is multivariate"),
-        ({"components": [stats.rice(1.0)]}, TypeError, "SciPy's rice.*jax.numpy"),
+        ({"components": [stats.alpha(1.0)]}, TypeError, "SciPy's alpha.*jax.numpy"),
         ({"components": [stats.gamma]}, TypeError, "gamma has no parameters yet"),
         ({"components": [stats.expon(scale=-1)]}, ValueError, r"components\[0\].*scale=-1"),
         ({"components": [stats.multivariate_normal([0, 0])]}, TypeError, "multivariate_normal"),

@@ -173,7 +173,7 @@ def test_a_tilt_keeps_the_total_of_weights_of_any_size(k, is_point):
         halves = [Halves(Half(a, b), Half(c, d), *others) for a, b, c, d, *others in rows]
         factors, log_unit = tilt(halves, k)
         given = [own.inside_given for own in halves]
-        _, total = draw_box(factors, given, shares[0], depth=k, head_start=0, is_mirrored=False)
+        _, total = draw_box(factors, given, shares[0], depth=k, head_start=None, is_mirrored=False)
         return log_unit + total.log()
 
     expected = special.logsumexp(log_volumes(logs, k)[((BOXES == INSIDE).sum(1) == 1) | (not is_point)], 0)
