@@ -24,7 +24,7 @@ _SUPPORTED = frozenset(
     div eq erf_inv exp expm1 floor gather ge gt integer_pow iota is_finite jit le logistic lt max min mul ne
     neg not or reduce_and reduce_max reduce_sum reshape round scan select_n shift_left
     shift_right_arithmetic shift_right_logical slice sqrt square squeeze stack stop_gradient sub transpose
-    unstack xor jaxtos_anywhere jaxtos_formula jaxtos_log jaxtos_log1p jaxtos_materialize
+    unstack xor jaxtos_anywhere jaxtos_attach jaxtos_formula jaxtos_log jaxtos_log1p jaxtos_materialize
     """.split()  # noqa: SIM905
 )
 

@@ -78,7 +78,7 @@ LOG_TAILS, IS_UPPER = -np.tile([1.0, 12, 300], 2), np.repeat([False, True], 3)
 
 
 @pytest.mark.parametrize("family", SWEPT)
-@pytest.mark.slow(*set(SWEPT) - {"InverseGaussian", "PowerLaw", "Triangular"})
+@pytest.mark.slow(*set(SWEPT) - {"InverseGaussian", "PowerLaw"})
 def test_tails_and_their_derivatives_over_the_whole_range(family, dtype):
     """At quantiles of both tails. Each derivative must keep its own digits, however small it is."""
     tails, columns = SWEPT[family]

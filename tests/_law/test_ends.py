@@ -108,6 +108,7 @@ def test_many_shallow_components_are_not_too_deep():
     assert_shares(draws.index < 333, [2 / 3, 1 / 3])
 
 
+@pytest.mark.slow
 def test_a_log_mass_that_overflows_is_not_called_zero():
     with pytest.raises(ValueError, match="even the log of its probability overflows in float32"):
         sample(KEY, [tfd.Gumbel(0.0, 1.0)], 1, high=-100.0)

@@ -91,6 +91,7 @@ def test_a_long_chain_has_a_short_diagram(shared):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("is_ring", [False, True])
 def test_a_line_or_a_ring_of_ten_thousand_in_any_order(is_ring):
     n, rng = 10_000, np.random.default_rng(0)

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtos._families.continuous.base import Continuous, log_density_of_power
@@ -103,6 +103,8 @@ class PowerLaw(_Tilted):
 
     def _span(self, start: Array, end: Array) -> Array:
         span = jnp.where(end < 2 * start, log1p((end - start) / start), log_ratio(end, start))
+        plain = log(end) - log(start)  # for the derivative: a quotient's may overflow in its square
+        span = lax.stop_gradient(span) + (plain - lax.stop_gradient(plain))
         return jnp.where((start == 0) | (end == jnp.inf), _ENDLESS, span)
 
     def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
