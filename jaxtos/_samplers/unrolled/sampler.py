@@ -7,6 +7,7 @@ wanted too, each family has a second kernel for its value outside the window.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from jaxtos._jax.node import Node, static
 from jaxtos._law.deciding.law import Decided
 from jaxtos._law.problem import Problem, build
 from jaxtos._law.request import Request
+from jaxtos._numerics.floats import finite_or
 from jaxtos._numerics.logspace import is_swamped
 from jaxtos._numerics.random import Stream
 from jaxtos._numerics.selection import kth_smallest, with_head_start
@@ -63,6 +65,7 @@ class _Selection(NamedTuple):
     log_weight: Array
     cells: list[Array]
     inside: list[Array]  # each component's value, were it in the window
+    logs: list[Array]  # those that the odds between boxes come from
 
 
 @jax.jit
@@ -90,7 +93,8 @@ def _select(candidates: list[Candidate], uniforms: Rows, rank: _Ranking) -> _Sel
     sign = jnp.where(rank.is_mirrored, -1, jnp.ones((), log_unit.dtype))
     values = [sign * pick(cell, [-jnp.inf, x, jnp.inf]) for cell, x in zip(cells, inside, strict=True)]
     y = sign * kth_smallest(with_head_start(values, rank.depth, rank.head_start), rank.depth)
-    return _Selection(jnp.where(total.mantissa > 0, y, jnp.nan), log_unit + total.log(), cells, inside)
+    logs = [x for own in weights for x in (own.log_pivot, own.log_odds)]
+    return _Selection(jnp.where(total.mantissa > 0, y, jnp.nan), log_unit + total.log(), cells, inside, logs)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,24 +128,26 @@ class Unrolled(ComponentSampler):
         def select(candidates: list[Candidate]) -> _Selection:
             if counted.n == 1 and not (rank.present or rank.chosen):
                 ((weights, y),) = candidates
-                return _Selection(y, weights.log_pivot, [jnp.full(batch, INSIDE, np.int8)], [y])
+                return _Selection(y, weights.log_pivot, [jnp.full(batch, INSIDE, np.int8)], [y], [])
             uniforms = jnp.unstack(stream.fork(0).uniform(slots, first, batch, low.dtype)[:, 0])
             return _select(candidates, uniforms, rank)
 
-        y, log_weight, cells, values = (
+        y, log_weight, cells, values, logs = (
             select(at_point(counted, low))
             if self.is_point
             else in_window(counted, low, high, is_open, signed, select)
         )
         if not with_components:
             return y[None], log_weight, ~jnp.isnan(y)
-        y, log_weight, cells = together((y, log_weight, cells))
+        # As in `Problem.has_shares`, the deepest member counts, which may be far less deep than the total.
+        deepest = functools.reduce(jnp.minimum, [-abs(finite_or(x, 0)) for x in logs], jnp.zeros_like(y))
+        y, log_weight, cells, deepest = together((y, log_weight, cells, deepest))
         box, inside = jnp.stack(cells), jnp.stack(values)
         components = counted.by_presence(in_box(counted, low, high, box, signed, inside), jnp.nan)
         tie_break = stream.fork(2).uniform(0, first, batch, low.dtype)[0]
         index = counted.deciding_index(counted.candidates(inside, box), y, tie_break)
         outcome = jax.tree.map(lambda x: x[None], Outcome(Draws(y, components, index), box))
-        return outcome, log_weight, ~jnp.isnan(y) & (~is_swamped(log_weight) | (counted.n == 1))
+        return outcome, log_weight, ~jnp.isnan(y) & ~is_swamped(jnp.maximum(log_weight, deepest))
 
     def draw(self, stream: Stream, problem: Problem, count: int) -> Array:
         return self._draw(stream, problem.base, problem.low, problem.high, problem.is_open, False)[0]
