@@ -153,5 +153,5 @@ def run() -> None:
         for function in contestants.values():
             job.check(np.asarray(x, float), np.asarray(function(), float))
         best = {name: duration(time.best) for name, time in times.items()}
-        cells = steps_of(whole), best["pivot"], f"{times['pivot'].first:.1f} s", best.get("rejection", "")
-        print(f"| {work} | {' | '.join(map(str, cells))} | {best['normals']} |", flush=True)
+        fields = steps_of(whole), best["pivot"], f"{times['pivot'].first:.1f} s", best.get("rejection", "")
+        print(f"| {work} | {' | '.join(map(str, fields))} | {best['normals']} |", flush=True)

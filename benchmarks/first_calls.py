@@ -179,8 +179,8 @@ def likelihoods() -> None:
         own, hand = (lambda g=jax.jit(jax.value_and_grad(f)), p=start: g(p) for f in both)  # noqa: B008
         check_close(own(), hand())
         waits, times = (cold(own), cold(hand)), race({"own": own, "hand": hand}, rounds=2000)
-        cells = [
+        fields = [
             f"{duration(a)} | {duration(b)} | {a / b:.2f}"
             for a, b in ((times["own"].best, times["hand"].best), waits)
         ]
-        print(f"| {work} | {' | '.join(cells)} |", flush=True)
+        print(f"| {work} | {' | '.join(fields)} |", flush=True)

@@ -77,9 +77,9 @@ def _compare(
     if check:
         check(own(), peer())
     times = [x.best / per for x in race({"own": own, "peer": peer}, rounds=100, seconds=3).values()]
-    cells = work, duration(times[0]), peer_name, duration(times[1]), f"{times[0] / times[1]:.2g}"
+    fields = work, duration(times[0]), peer_name, duration(times[1]), f"{times[0] / times[1]:.2g}"
     print(
-        f"| {' | '.join(cells)} | {waits[0]:.1f} s, {waits[0] / waits[1]:.1f} times the peer's |", flush=True
+        f"| {' | '.join(fields)} | {waits[0]:.1f} s, {waits[0] / waits[1]:.1f} times the peer's |", flush=True
     )
 
 

@@ -56,7 +56,7 @@ def heading() -> None:
 
 def report(work: str, own: Time, peer_name: str, peer: float, per: int = 1) -> None:
     """`peer` is in seconds for one unit of work, and `own` for `per` of them."""
-    cells = (
+    fields = (
         work,
         duration(own.best / per),
         peer_name,
@@ -64,4 +64,4 @@ def report(work: str, own: Time, peer_name: str, peer: float, per: int = 1) -> N
         f"{own.best / per / peer:.3g}",
         f"{own.first:.1f} s",
     )
-    print(f"| {' | '.join(cells)} |", flush=True)
+    print(f"| {' | '.join(fields)} |", flush=True)

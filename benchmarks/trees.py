@@ -56,14 +56,14 @@ def measure(path: Path) -> Row:
     if not (np.asarray(jaxtos.sample_components(KEY, parts, top, high=end, shape=DRAWS).value) <= end).all():
         raise SystemExit(f"a draw of {path} does not fail")
     row = Row(first, scram, *gradient, time.perf_counter() - start)
-    cells = [
+    fields = [
         path.stem,
         str(len(parts)),
         f"{probability:.5e}",
         *map(duration, row),
         f"{row.gradient / scram:.3f}",
     ]
-    print(f"| {' | '.join(cells)} |", flush=True)
+    print(f"| {' | '.join(fields)} |", flush=True)
     return row
 
 

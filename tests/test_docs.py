@@ -20,10 +20,10 @@ PUBLIC = {
     if not inspect.ismodule(thing := getattr(module, name))
     and not (inspect.isclass(thing) and issubclass(thing, tuple))
 }
-# A block that includes an example is run by test_examples.py.
-BLOCK = re.compile(r"^```python\n(?!--8<--)(.*?)^```", re.MULTILINE | re.DOTALL)
+# A snippet that includes an example is run by test_examples.py.
+SNIPPET = re.compile(r"^```python\n(?!--8<--)(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
-    page for page in [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text())
+    page for page in [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))] if SNIPPET.search(page.read_text())
 ]
 
 
@@ -41,8 +41,8 @@ def test_docstring(name):
 def test_page(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": page.stem}
-    for block in BLOCK.findall(page.read_text()):
-        exec(block, names)
+    for snippet in SNIPPET.findall(page.read_text()):
+        exec(snippet, names)
 
 
 def test_the_examples_are_found():
@@ -55,4 +55,4 @@ def test_each_tutorial_includes_an_example_that_is_tested():
     assert len(pages) == 5
     for page in pages:
         assert f'--8<-- "examples/{page.stem}.py"' in page.read_text() and f'load("{page.stem}")' in tests
-        assert not BLOCK.search(page.read_text())
+        assert not SNIPPET.search(page.read_text())

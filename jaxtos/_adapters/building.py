@@ -16,7 +16,7 @@ from jaxtos._adapters.recorded import Recorded, record_functions
 from jaxtos._batching.group import Group
 from jaxtos._batching.mixture import Mixture
 from jaxtos._families.blueprint import Blueprint, Kind, named
-from jaxtos._families.catalog import KINDS, WEIGHT_RULES, extended_if_needed, log_weights_of
+from jaxtos._families.catalog import KINDS, WEIGHT_REQUIREMENTS, extended_if_needed, log_weights_of
 from jaxtos._families.composed import COMPOSED
 from jaxtos._families.derived.folded import fold
 from jaxtos._families.derived.nonzero import Nonzero, over_zero
@@ -44,10 +44,10 @@ def _mix(members: tuple[Family, ...], probs: Array | None, logits: Array | None)
 
 
 _BY_NAME = KINDS | COMPOSED
-_WEIGHT_RANKS = (("probs", 1), ("logits", 1))
-_MIXTURE = named(Kind("Mixture", _mix, WEIGHT_RULES, _WEIGHT_RANKS))
+_WEIGHT_NDIMS = (("probs", 1), ("logits", 1))
+_MIXTURE = named(Kind("Mixture", _mix, WEIGHT_REQUIREMENTS, _WEIGHT_NDIMS))
 _SAME_FAMILY = named(
-    Kind("MixtureSameFamily", _mix_one_family, WEIGHT_RULES, (*_WEIGHT_RANKS, ("members", 1)))
+    Kind("MixtureSameFamily", _mix_one_family, WEIGHT_REQUIREMENTS, (*_WEIGHT_NDIMS, ("members", 1)))
 )
 _ORDERED = Requirement("high", "at least low", lambda x, others: x >= others["low"])
 _WHOLE = (
@@ -67,7 +67,7 @@ _BIJECTION = {"forward", "inverse", "log_inverse_slope"}
 
 @functools.cache
 def parameter_names(name: str) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(rule.parameter for rule in _BY_NAME[name].rules))
+    return tuple(dict.fromkeys(requirement.parameter for requirement in _BY_NAME[name].requirements))
 
 
 def family(name: str, dtype: Any = None, **given: Any) -> Blueprint:
@@ -123,15 +123,15 @@ def mixture(chooser: Blueprint, members: Blueprint | tuple[Blueprint, ...]) -> B
     return Blueprint({"members": members, **chooser.arguments}, kind, dtype)
 
 
-def either(chance: Any, first: Blueprint, second: Blueprint) -> Blueprint:
+def mixture_of_two(chance: Any, first: Blueprint, second: Blueprint) -> Blueprint:
     """`first` with that probability, or else `second`."""
     chance = as_array(chance) * 1.0
     probs = (jnp if isinstance(chance, jax.Array) else np).stack([chance, 1 - chance], -1)
     return mixture(family("Categorical", second.dtype, probs=probs), (first, second))
 
 
-def either_by_logits(logits: Any, first: Blueprint, second: Blueprint) -> Blueprint:
-    """`either`, for the log odds of `first`. They may be infinite."""
+def mixture_by_logits(logits: Any, first: Blueprint, second: Blueprint) -> Blueprint:
+    """`mixture_of_two`, for the log odds of `first`. They may be infinite."""
     logits = as_array(logits) * 1.0
     xp: Any = jnp if isinstance(logits, jax.Array) else np
     both = xp.stack([xp.where(logits > 0, 0, logits), xp.where(logits > 0, -logits, 0)], -1)

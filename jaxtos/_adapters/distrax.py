@@ -32,7 +32,7 @@ _OTHERS: dict[str, Callable[[Any], Blueprint]] = {
     ),
     "LogStddevNormal": functools.partial(building.alike, "Normal"),
     "Independent": lambda d: read(d.distribution),
-    "MixtureOfTwo": lambda d: building.either(
+    "MixtureOfTwo": lambda d: building.mixture_of_two(
         d.prob_a, read(vars(d)["_component_a"]), read(vars(d)["_component_b"])
     ),
     "MixtureSameFamily": lambda d: mixture(read(d.mixture_distribution), read(d.components_distribution)),

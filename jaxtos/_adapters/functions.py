@@ -139,8 +139,8 @@ class Foreign(Node):
 
     def _is_formula(self, name: Function, x: Array) -> bool:
         """A law's cdf and density are called in many places, and a `formula` has fewer kernels in each."""
-        operands, ranks = self._operands(name)
-        is_small = len(operands) <= _MOST_OPERANDS and not any(ranks) and not self.blueprint.kind.fixed_shape
+        operands, ndims = self._operands(name)
+        is_small = len(operands) <= _MOST_OPERANDS and not any(ndims) and not self.blueprint.kind.fixed_shape
         is_law = self.has("cdf") and name != "forward"
         return is_small and is_law and can_be_formula(_evaluate, operands, x, code=self.code, name=name)
 
@@ -170,11 +170,11 @@ class Foreign(Node):
         if not self.blueprint.can_slice:
             return jnp.zeros_like(far)
         leaves, structure = jax.tree.flatten(self)
-        fixed, ranks = lax.stop_gradient(leaves), self._ranks()
-        # Each scalar has a row in which it is moved inward, if it is at an edge. The first row moves none.
-        rows = {i: row for row, i in enumerate((i for i, rank in enumerate(ranks) if not rank), 1)}
+        fixed, ndims = lax.stop_gradient(leaves), self._ndims()
+        # Each scalar has a row in which it is moved inward, if it is at a boundary. The first row moves none.
+        rows = {i: row for row, i in enumerate((i for i, ndim in enumerate(ndims) if not ndim), 1)}
         index, step = along_new_axis(range(len(rows) + 1), far), self.epsilon**0.5
-        is_near = [[jnp.abs(x - edge) < 4 * self.epsilon for edge in (0, 1)] for x in fixed]
+        is_near = [[jnp.abs(x - boundary) < 4 * self.epsilon for boundary in (0, 1)] for x in fixed]
         signs = {i: is_near[i][0].astype(far.dtype) - is_near[i][1] for i in rows}
         moved = [x + step * signs[i] * (index == rows[i]) if i in rows else x for i, x in enumerate(fixed)]
         limits = jax.tree.unflatten(structure, moved)("cdf", far)
@@ -184,20 +184,20 @@ class Foreign(Node):
             (slopes[row] * signs[i] * (leaves[i] - fixed[i]) for i, row in rows.items()), jnp.zeros_like(far)
         )
 
-    def _ranks(self) -> list[int]:
-        return jax.tree.leaves(self.blueprint.map_batch(lambda _, rank: rank))
+    def _ndims(self) -> list[int]:
+        return jax.tree.leaves(self.blueprint.map_batch(lambda _, ndim: ndim))
 
     def _operands(self, name: Function) -> tuple[list[Array], list[int]]:
         pairs = self.code.operands(self.blueprint, name if self.has(name) else "cdf")
-        return [x for x, _ in pairs], [rank for _, rank in pairs]
+        return [x for x, _ in pairs], [ndim for _, ndim in pairs]
 
     def map_elements(
         self, function: Callable[[Sequence[Array], Array], Array], name: Function, x: Array
     ) -> Array:
         """`function(operands, x)` for each element, with the operands of that name."""
-        operands, ranks = self._operands(name)
+        operands, ndims = self._operands(name)
         if not self.blueprint.kind.fixed_shape:
-            signature = ",".join(_axes(f"a{i}", rank) for i, rank in enumerate([0, *ranks])) + "->()"
+            signature = ",".join(_axes(f"a{i}", ndim) for i, ndim in enumerate([0, *ndims])) + "->()"
             return jnp.vectorize(lambda x, *operands: function(operands, x), signature=signature)(
                 x, *operands
             )
@@ -218,8 +218,8 @@ class Foreign(Node):
             return function(self)
         axis = batch.index(length) - len(batch)
         leaves, structure = jax.tree.flatten(self)
-        ranks = self._ranks()
-        places = {i: x.ndim + axis - rank for i, (x, rank) in enumerate(zip(leaves, ranks, strict=True))}
+        ndims = self._ndims()
+        places = {i: x.ndim + axis - ndim for i, (x, ndim) in enumerate(zip(leaves, ndims, strict=True))}
         axes = {i: place for i, place in places.items() if place >= 0 and leaves[i].shape[place] == length}
         return chunks.map_chunks(
             lambda x: function(jax.tree.unflatten(structure, x)), leaves, axes, axis, steps

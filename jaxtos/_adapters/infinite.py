@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 
-from jaxtos._adapters.building import either, family
+from jaxtos._adapters.building import family, mixture_of_two
 from jaxtos._families.blueprint import Blueprint, Kind, named
-from jaxtos._families.derived.infinite import SometimesInfinite
+from jaxtos._families.derived.infinite import MaybeInfinite
 from jaxtos._jax.concrete import is_concrete
 
-_SOMETIMES_INFINITE = named(Kind("sometimes infinite", SometimesInfinite))
+_MAYBE_INFINITE = named(Kind("sometimes infinite", MaybeInfinite))
 
 
 def _is_blueprint(x: object) -> bool:
@@ -17,23 +17,23 @@ def _is_blueprint(x: object) -> bool:
 
 def mark_infinities(blueprint: Blueprint, *, may_be_padded: bool, is_part: bool = False) -> Blueprint:
     """At any depth. If it `may_be_padded`, a rate of 0 is left to the families: it is the usual padding."""
-    if blueprint.kind.checks_parts or blueprint.kind is _SOMETIMES_INFINITE:
+    if blueprint.kind.checks_parts or blueprint.kind is _MAYBE_INFINITE:
         return blueprint
-    for rule in blueprint.kind.rules:
-        value = blueprint.arguments.get(rule.parameter) if rule.limits else None
+    for requirement in blueprint.kind.requirements:
+        value = blueprint.arguments.get(requirement.parameter) if requirement.limits else None
         if value is None or not is_concrete(value):
             continue
         value = np.asarray(value)
-        limits = [(at, place) for at, place in rule.limits if not (may_be_padded and at == 0)]
+        limits = [(at, place) for at, place in requirement.limits if not (may_be_padded and at == 0)]
         places = sum(np.where(value == at, place, 0) for at, place in limits)
         if not np.any(places):
             continue
         if not is_part:
-            return Blueprint({"base": blueprint}, _SOMETIMES_INFINITE, blueprint.dtype)
+            return Blueprint({"base": blueprint}, _MAYBE_INFINITE, blueprint.dtype)
         # A bijector may take infinity to a number, so there it must be an atom like any other.
-        usual = blueprint.arguments | {rule.parameter: np.where(places == 0, value, 1.0)}
+        usual = blueprint.arguments | {requirement.parameter: np.where(places == 0, value, 1.0)}
         atom = family("Deterministic", blueprint.dtype, loc=places)
-        return either(places != 0, atom, blueprint.replace(arguments=usual))
+        return mixture_of_two(places != 0, atom, blueprint.replace(arguments=usual))
     if not blueprint.parts():
         return blueprint
     arguments = jax.tree.map(

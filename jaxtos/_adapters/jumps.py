@@ -130,14 +130,14 @@ def find_jumps(blueprint: Blueprint, code: Code, dtype: np.dtype) -> Jumps | Non
 
     traced = [i for i, x in enumerate(leaves) if not is_concrete(x)]
     trials = range(_MODEST_TRIALS + _WILD_TRIALS if traced else 1)
-    first_jump, is_ruled_out = np.array(-1), np.array(False)
+    first_jump, is_cleared = np.array(-1), np.array(False)
     for trial in trials:
         found = read(_stand_ins(leaves, trial))
         first_jump = np.where((first_jump < 0) & np.isfinite(found), trial, first_jump)
-        is_ruled_out = is_ruled_out | (found == _CONTINUOUS) | ((found == _NO_CDF) & (trial < _MODEST_TRIALS))
-        if is_ruled_out.all():
+        is_cleared = is_cleared | (found == _CONTINUOUS) | ((found == _NO_CDF) & (trial < _MODEST_TRIALS))
+        if is_cleared.all():
             return None
-    if not (is_jump := (first_jump >= 0) & ~is_ruled_out).any():
+    if not (is_jump := (first_jump >= 0) & ~is_cleared).any():
         return None
 
     def moves_a_jump(leaf: int, trial: int) -> bool:

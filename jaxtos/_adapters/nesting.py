@@ -12,8 +12,8 @@ from jax import Array
 from jaxtos._batching.group import Layout
 from jaxtos._batching.stack import Stack
 from jaxtos._families.blueprint import Blueprint, Kind
+from jaxtos._families.boundaries import parameters_with_boundaries
 from jaxtos._families.derived.truncated import Truncated
-from jaxtos._families.edges import parameters_with_edges
 from jaxtos._families.family import Family
 from jaxtos._families.requirements import number
 from jaxtos._jax.derivatives import refuse_derivative
@@ -22,7 +22,7 @@ from jaxtos._law.problem import build
 from jaxtos._law.request import Request, arrange
 from jaxtos._rules.rule import Rule
 
-_NESTED_EDGES = (
+_NESTED_BOUNDARIES = (
     "A nested law of a Dependent has no derivative with respect to what its fn closes over, if fn gives a "
     "part a probability, a weight or the rate of a count. Give that part logits or a log rate."
 )
@@ -70,19 +70,19 @@ def nested(
     fixed_shape: tuple[int, ...] = ()
     if dependence and dependence.makes_stacks:  # its parts' batch axes are made inside its program
         fixed_shape = np.broadcast_shapes(*(x.batch_shape for x in entries))
-        if parameters_with_edges(entries):
+        if parameters_with_boundaries(entries):
             dependence = dependence.replace(
-                constants=refuse_derivative(dependence.hidden_parameters(), _NESTED_EDGES)
+                constants=refuse_derivative(dependence.hidden_parameters(), _NESTED_BOUNDARIES)
             )
     if dependence:
         factor, dependence = dependence.factor, dependence.replace(factor=None)
     arrays, structure = jax.tree.flatten((rule, dependence))
-    ranks = jax.tree.leaves([x.map_batch(lambda _, rank: rank) for x in (rule, dependence) if x is not None])
+    ndims = jax.tree.leaves([x.map_batch(lambda _, ndim: ndim) for x in (rule, dependence) if x is not None])
     kind = Kind(
         "OrderStatistic",
         _Nested(tuple((x.layout, x.size, x.copies) for x in entries), structure),
-        rules=(number("low"), number("high")),
-        event_ranks=(("trailing", 1), *((str(i), rank) for i, rank in enumerate(ranks))),
+        requirements=(number("low"), number("high")),
+        event_ndims=(("trailing", 1), *((str(i), ndim) for i, ndim in enumerate(ndims))),
         deferred=("plain", "trailing", "factor"),
         fixed_shape=fixed_shape,
         checks_parts=rule.where is not None or dependence is not None,

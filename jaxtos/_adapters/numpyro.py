@@ -108,8 +108,8 @@ def _with_zeros(d: Any, name: str) -> Blueprint:
     base = _without_zero(d.base_dist) if is_cut else read(d.base_dist)
     zero = family("Deterministic", base.dtype, loc=0.0)
     if name.endswith("Logits"):  # its `gate` is rounded
-        return building.either_by_logits(d.gate_logits, zero, base)
-    return building.either(d.gate, zero, base)
+        return building.mixture_by_logits(d.gate_logits, zero, base)
+    return building.mixture_of_two(d.gate, zero, base)
 
 
 def _wraps_tfp(d: Any) -> bool:

@@ -60,7 +60,7 @@ def _properties(cls: Any) -> dict[str, Any]:
 
 
 @functools.cache
-def _rule(cls: type, name: str) -> Requirement:
+def _requirement(cls: type, name: str) -> Requirement:
     with contextlib.suppress(KeyError, NotImplementedError, TypeError):
         if issubclass(cls, tfd.Distribution) and name != "high":
             constraint = _properties(cls)[name].default_constraining_bijector_fn()
@@ -105,18 +105,18 @@ def take_apart(thing: Any) -> Blueprint | None:
     if any(x is None for x in arguments.values()):
         return None
 
-    def event_rank(name: str) -> Any:
+    def event_ndim(name: str) -> Any:
         declared = _properties(cls).get(name)
-        if declared is None or isinstance(thing, tfb.Bijector):  # whose ranks may depend on the event's
+        if declared is None or isinstance(thing, tfb.Bijector):  # whose ndims may depend on the event's
             return getattr(declared, "event_ndims", 0)
         return declared.instance_event_ndims(thing)
 
-    ranks = {name: event_rank(name) for name, x in arguments.items() if isinstance(x, Blueprint) or x.ndim}
+    ndims = {name: event_ndim(name) for name, x in arguments.items() if isinstance(x, Blueprint) or x.ndim}
     kind = Kind(
         cls.__name__,
         _Construct(cls, structure, tuple((name, constants.get(name)) for name in values)),
-        tuple(_rule(cls, name) for name, x in arguments.items() if not isinstance(x, Blueprint)),
-        tuple((name, rank) for name, rank in ranks.items() if isinstance(rank, int) and rank),
+        tuple(_requirement(cls, name) for name, x in arguments.items() if not isinstance(x, Blueprint)),
+        tuple((name, ndim) for name, ndim in ndims.items() if isinstance(ndim, int) and ndim),
     )
     return Blueprint(arguments | {UNIT: np.zeros(())}, kind, dtype_of(thing))
 
@@ -130,8 +130,8 @@ class Rebuilt:
     epsilon, is_users = 0.0, False
 
     def operands(self, blueprint: Blueprint, name: Function) -> list[tuple[Array, int]]:
-        ranks = jax.tree.leaves(blueprint.map_batch(lambda _, rank: rank))
-        return [*zip(jax.tree.leaves(blueprint), ranks, strict=True)]
+        ndims = jax.tree.leaves(blueprint.map_batch(lambda _, ndim: ndim))
+        return [*zip(jax.tree.leaves(blueprint), ndims, strict=True)]
 
     def evaluate(self, name: Function, operands: Sequence[Array], x: Array) -> Array:
         def call(operands: Sequence[Array], x: Array) -> Array:

@@ -51,7 +51,7 @@ class Recorded:
     def operands(self, blueprint: Blueprint, name: Function) -> list[tuple[Array, int]]:
         floats, parameters = self.program.needs[self.names.index(name)]
         each = jnp.unstack(blueprint.arguments[_FLOATS], axis=-1) if floats else ()
-        arrays = [(blueprint.arguments[str(i)], self.program.ranks[i]) for i in parameters]
+        arrays = [(blueprint.arguments[str(i)], self.program.ndims[i]) for i in parameters]
         return [*((each[i], 0) for i in floats), *arrays]
 
     def evaluate(self, name: Function, operands: Sequence[Array], x: Array) -> Array:
@@ -132,8 +132,8 @@ def record_functions(
         program, batch, fixed_shape = _program_of(dataclasses.replace(recording, floats=()), ()), (), batch
     floats = np.array(recording.floats, np.float64)
     parameters = {str(i): as_array(x) for i, x in enumerate(program.parameters(constants, floats))}
-    ranks = (_FLOATS, 1), *((str(i), rank) for i, rank in enumerate(program.ranks) if rank)
-    kind = Kind(type(thing).__name__, _never_built, event_ranks=ranks, fixed_shape=fixed_shape)
+    ndims = (_FLOATS, 1), *((str(i), ndim) for i, ndim in enumerate(program.ndims) if ndim)
+    kind = Kind(type(thing).__name__, _never_built, event_ndims=ndims, fixed_shape=fixed_shape)
     blueprint = Blueprint({**parameters, _FLOATS: floats, UNIT: np.zeros(())}, kind, dtype_of(thing))
     if not fixed_shape and blueprint.batch_shape != batch:  # no parameter varies along some axis
         blueprint = blueprint.replace(arguments=blueprint.arguments | {UNIT: np.zeros(batch)})

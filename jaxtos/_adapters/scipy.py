@@ -54,9 +54,9 @@ def _beta_prime(a: Any, b: Any) -> Blueprint:
 
 def _histogram(generator: Any) -> Blueprint:
     """The bins have no public name."""
-    edges = np.asarray(generator._hbins, float)
-    chances = generator._hpdf[1:-1] * np.diff(edges)
-    bins = family("Uniform", low=edges[:-1][chances > 0], high=edges[1:][chances > 0])
+    knots = np.asarray(generator._hbins, float)
+    chances = generator._hpdf[1:-1] * np.diff(knots)
+    bins = family("Uniform", low=knots[:-1][chances > 0], high=knots[1:][chances > 0])
     return mixture(family("Categorical", probs=chances[chances > 0]), bins)
 
 
@@ -96,7 +96,7 @@ def _with_normal_limit(is_limit: Any, law: Callable[[Any], Any], shape: Any) -> 
     if is_limit.all():
         return lambda loc, scale: _normal(loc + np.zeros(is_limit.shape), scale)
     others = law(np.where(is_limit, 1.0, shape))
-    return lambda loc, scale: building.either(is_limit, _normal(loc, scale), others(loc, scale))
+    return lambda loc, scale: building.mixture_of_two(is_limit, _normal(loc, scale), others(loc, scale))
 
 
 def _pearson3(skew: Any) -> Any:
@@ -222,11 +222,11 @@ def _is_allowed(_: Any, others: dict[str, Any]) -> Any:
 
 @functools.cache
 def _faulty_kind(name: str) -> Kind:
-    rules = (
+    requirements = (
         spread("scale"),
         Requirement("shapes", "in the range that SciPy allows", _is_allowed, reduces=True),
     )
-    return Kind(f"SciPy's {name}", _base_alone, rules, (("shapes", 1),))
+    return Kind(f"SciPy's {name}", _base_alone, requirements, (("shapes", 1),))
 
 
 def _with_faults(base: Blueprint, name: str, shapes: list[Any], scale: Any, is_allowed: Any) -> Blueprint:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._jax.compiling import jit
 from jaxtos._law.request import Request
-from jaxtos._law.solving import check_cells, solve_in_chunks
+from jaxtos._law.solving import check_request_size, solve_in_chunks
 
 
 class Diagnosis(NamedTuple):
@@ -65,5 +65,5 @@ def diagnose(
         >>> found.invalid_parameters.tolist(), found.zero_probability.tolist()
         ([False, True, False], [False, False, True])
     """
-    check_cells(request := Arguments.read(components, k, low, high, dtype, where, index).request())
+    check_request_size(request := Arguments.read(components, k, low, high, dtype, where, index).request())
     return _diagnose(request)

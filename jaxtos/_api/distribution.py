@@ -24,7 +24,7 @@ from jaxtos._law.problem import Problem
 from jaxtos._law.request import Request
 from jaxtos._law.sensitivity import differentiable, nan_where_nan
 from jaxtos._law.solving import (
-    check_cells,
+    check_request_size,
     is_known,
     out_of_digits,
     prepare,
@@ -43,9 +43,9 @@ def _slicer(batch: tuple[int, ...], slices: Any) -> Any:
     """A function that broadcasts an array's leading axes to `batch` and slices them."""
     slices = slices if isinstance(slices, tuple) else (slices,)
 
-    def slice_array(x: Any, event_rank: int) -> Any:
+    def slice_array(x: Any, event_ndim: int) -> Any:
         x = jnp.asarray(x) if any(isinstance(y, jax.Array) for y in slices) else x
-        return broadcast_batch(x, batch, event_rank)[(*slices, *(slice(None),) * event_rank)]
+        return broadcast_batch(x, batch, event_ndim)[(*slices, *(slice(None),) * event_ndim)]
 
     return slice_array
 
@@ -146,7 +146,7 @@ class Law(tfd.Distribution):
         return ValueError(unresolved(request, is_over_y=is_over_y))
 
     @usual_settings()
-    def _integrate(self, answer: Summary, is_lost: Callable[[np.ndarray], Any], event_rank: int) -> Array:
+    def _integrate(self, answer: Summary, is_lost: Callable[[np.ndarray], Any], event_ndim: int) -> Array:
         """An integral over Y. If its values are known it can raise, once it has tried float64."""
         check_x64(self.dtype == np.float64, "This law")
 
@@ -154,8 +154,8 @@ class Law(tfd.Distribution):
             return answer(request, solved).astype(self.dtype)
 
         if not is_known(request := self._arguments().request()):
-            check_cells(request)
-            return differentiable(in_own_dtype, request, event_rank=event_rank)
+            check_request_size(request)
+            return differentiable(in_own_dtype, request, event_ndim=event_ndim)
         problem = self._problem()
         with eval_context(), sparing(request, has_integral=True):
             found = in_float64(in_own_dtype, request) if is_deep(problem) else None

@@ -12,7 +12,7 @@ from jaxtos._inputs.checks import check_key, static_int
 from jaxtos._law.precision import check_shares
 from jaxtos._law.sensitivity import tethers_of
 from jaxtos._law.solving import prepare
-from jaxtos._samplers.averaging import average, draw_with_score
+from jaxtos._samplers.averaging import average, draw_with_log_ratio
 from jaxtos._samplers.drawing import Plan
 from jaxtos._samplers.methods import sampler_named
 
@@ -65,8 +65,8 @@ def mean_of(fn: Callable[[Any], Any], key: Array, arguments: Arguments, num_draw
     plan = Plan(sampler_named("pivot", request), (count,), arguments.dtype, with_components=True)
     plan.sampler.check(request)
     check_shares(problem := prepare(request))
-    x, score = draw_with_score(key, request, problem, request.positions(), plan=plan)
-    for _ in range(score.ndim):
+    x, log_ratio = draw_with_log_ratio(key, request, problem, request.positions(), plan=plan)
+    for _ in range(log_ratio.ndim):
         fn = jax.vmap(fn)
     tethers = tethers_of(request)
-    return jax.tree.map(lambda values: average(values, score, tethers), fn(arguments.label(x)))
+    return jax.tree.map(lambda values: average(values, log_ratio, tethers), fn(arguments.label(x)))

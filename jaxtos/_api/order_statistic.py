@@ -31,7 +31,7 @@ class OrderStatistic(LawOfArguments, ScalarDistribution):
     batch slicing and a default event-space bijector, with TFP's shapes.
 
     A distribution is a law and not a variable: one that is passed twice, or to two nested
-    `OrderStatistic`s, gives two independent copies. To share a part between blocks, use `jaxtos.Rank`.
+    `OrderStatistic`s, gives two independent copies. To share a part between subsystems, use `jaxtos.Rank`.
 
     `log_prob` is a log density, except at an atom of Y, where it is a log mass. A moment that does not
     exist is infinite, or NaN if both tails diverge.
@@ -41,10 +41,10 @@ class OrderStatistic(LawOfArguments, ScalarDistribution):
         name: the distribution's name.
 
     Examples:
-        >>> block = jaxtos.OrderStatistic(tfd.Sample(tfd.Exponential(1.0), 3), k=2)
-        >>> round(float(block.mean()), 4)
+        >>> subsystem = jaxtos.OrderStatistic(tfd.Sample(tfd.Exponential(1.0), 3), k=2)
+        >>> round(float(subsystem.mean()), 4)
         0.8333
-        >>> series = jaxtos.OrderStatistic([block, block], k=1)
+        >>> series = jaxtos.OrderStatistic([subsystem, subsystem], k=1)
         >>> series.sample(4, seed=jax.random.key(0)).shape
         (4,)
     """

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.checks import check_choice, check_key, check_shape
 from jaxtos._law.sensitivity import differentiable
-from jaxtos._law.solving import check_cells
+from jaxtos._law.solving import check_request_size
 from jaxtos._samplers.drawing import Plan
 from jaxtos._samplers.methods import METHODS, choose_sampler, sampler_named
 
@@ -72,7 +72,7 @@ def draw_values(key: Array, arguments: Arguments, shape: Any, method: str) -> Ar
     check_key(key)
     check_choice("method", method, ["auto", *METHODS])
     shape, request = check_shape(shape), arguments.request()
-    check_cells(request)
+    check_request_size(request)
     sampler = (
         choose_sampler(request, math.prod(shape), arguments.is_finite_point)
         if method == "auto"
@@ -80,5 +80,5 @@ def draw_values(key: Array, arguments: Arguments, shape: Any, method: str) -> Ar
     )
     plan = Plan(sampler, shape, arguments.dtype)
     return differentiable(
-        lambda x, key: plan.sample(key, x), request, key, event_rank=len(request.event_shape)
+        lambda x, key: plan.sample(key, x), request, key, event_ndim=len(request.event_shape)
     )

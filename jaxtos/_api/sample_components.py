@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxtos._inputs.arguments import Arguments
 from jaxtos._inputs.checks import check_choice, check_key, check_shape
-from jaxtos._law.solving import check_cells
+from jaxtos._law.solving import check_request_size
 from jaxtos._samplers.drawing import Plan
 from jaxtos._samplers.methods import METHODS, quickest_pivot, sampler_named
 from jaxtos._samplers.sampler import ComponentSampler
@@ -48,7 +48,7 @@ def draw_components(key: Array, arguments: Arguments, shape: Any, method: str) -
     check_key(key)
     check_choice("method", method, ["auto", *METHODS])
     request, shape = arguments.request(), check_shape(shape)
-    check_cells(request)
+    check_request_size(request)
     if method == "auto":
         sampler = quickest_pivot(request, math.prod(shape), arguments.is_finite_point)
     else:

@@ -55,4 +55,4 @@ def sample_sorted(
     if request.n != 1:
         raise TypeError(f"distribution stands for {request.n} components. Pass one scalar distribution.")
     draw = functools.partial(draw_sorted, n=n, shape=shape, method=method)
-    return differentiable(lambda x, key: draw(key, prepare(x)), request, key, event_rank=1)
+    return differentiable(lambda x, key: draw(key, prepare(x)), request, key, event_ndim=1)

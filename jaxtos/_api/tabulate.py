@@ -24,7 +24,7 @@ from jaxtos._law.solving import prepare
 from jaxtos._numerics.floats import epsilon
 from jaxtos._numerics.random import Stream
 from jaxtos._samplers.drawing import deliver
-from jaxtos._samplers.table import cells, inversion, tabulation
+from jaxtos._samplers.table import inversion, pieces, tabulation
 
 
 class QuantileTable(Node):
@@ -36,7 +36,7 @@ class QuantileTable(Node):
     _problem: ScalarProblem
     _table: tabulation.Table
     _tethers: Tethers
-    _batch_rank: int = static()
+    _batch_ndim: int = static()
     _dtype: np.dtype = static()
 
     def __repr__(self) -> str:
@@ -91,7 +91,7 @@ class QuantileTable(Node):
     @property
     def _mapped_shape(self) -> tuple[int, ...]:
         """The axes that `vmap` or `scan` has put in front of every array, if this table came out of one."""
-        return self._problem.batch_shape[: len(self._problem.batch_shape) - self._batch_rank]
+        return self._problem.batch_shape[: len(self._problem.batch_shape) - self._batch_ndim]
 
     def _over_mapped_axes(self, function: Callable[..., Array]) -> Callable[..., Array]:
         return functools.reduce(lambda inner, _: jax.vmap(inner, (0, 1), 1), self._mapped_shape, function)
@@ -152,6 +152,6 @@ def tabulate(
         True
     """
     arguments = Arguments.read(components, k, low, high, dtype, where, index)
-    problem = prepare(request := arguments.request(), block=cells.COUNT)
+    problem = prepare(request := arguments.request(), block=pieces.COUNT)
     table = _tabulate(problem, dtype=arguments.dtype)
     return QuantileTable(problem, table, tethers_of(request), len(problem.batch_shape), arguments.dtype)

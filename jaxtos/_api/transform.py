@@ -16,7 +16,7 @@ from jaxtos._law.gradient import biased
 from jaxtos._law.precision import check_shares
 from jaxtos._law.problem import Problem
 from jaxtos._law.solving import prepare
-from jaxtos._paths.ranks import MOST_CELLS
+from jaxtos._paths.ranks import MOST_STATES
 from jaxtos._samplers import regions
 from jaxtos._samplers.drawing import deliver_components
 from jaxtos._samplers.draws import Draws
@@ -58,10 +58,10 @@ def transform(
     arguments, u = Arguments.read(components, k, low, high, dtype), real_array("u", u)
     n = (request := arguments.request()).n
     regions.check_rows(n, k := regions.static_rank(request, "transform"))
-    if (volumes := regions.count_rows(n, k) * math.prod(request.batch_shape)) > MOST_CELLS:
+    if (volumes := regions.count_rows(n, k) * math.prod(request.batch_shape)) > MOST_STATES:
         raise ValueError(
             f"transform needs {volumes:,} volumes for the batch shape {request.batch_shape}, over the "
-            f"limit of {MOST_CELLS:,}. Split the batch, or use sample_components."
+            f"limit of {MOST_STATES:,}. Split the batch, or use sample_components."
         )
     if u.shape[-1:] != (n,):
         raise ValueError(

@@ -14,11 +14,11 @@ from jaxtos._families.blueprint import BatchMap
 from jaxtos._jax.concrete import is_on_one_device
 
 
-def aligner(batch_rank: int) -> BatchMap:
+def aligner(batch_ndim: int) -> BatchMap:
     """For `map_batch`: gives an array leading axes of length 1, until it has that many batch axes."""
 
-    def align(x: Any, event_rank: int) -> Any:
-        missing = batch_rank + event_rank - np.ndim(x)
+    def align(x: Any, event_ndim: int) -> Any:
+        missing = batch_ndim + event_ndim - np.ndim(x)
         if missing <= 0:
             return x
         is_number = is_on_one_device(x) and isinstance(x.dtype, np.dtype)  # NumPy has nothing to compile
@@ -27,6 +27,6 @@ def aligner(batch_rank: int) -> BatchMap:
     return align
 
 
-def align_entries(entries: Sequence[Stack], batch_rank: int) -> tuple[Stack, ...]:
+def align_entries(entries: Sequence[Stack], batch_ndim: int) -> tuple[Stack, ...]:
     """Applies `aligner` to each entry. One whose blueprint cannot be sliced stays as it is."""
-    return tuple(x.map_batch(aligner(batch_rank)) if x.blueprint.can_slice else x for x in entries)
+    return tuple(x.map_batch(aligner(batch_ndim)) if x.blueprint.can_slice else x for x in entries)

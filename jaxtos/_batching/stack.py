@@ -80,8 +80,8 @@ class Stack(Node):
         """The same stack, in which the parameters of an absent member get a derivative of zero."""
         present, lead = self.laid_out(present), int(self.layout == "stacked")
 
-        def freeze(x: Array, rank: int) -> Array:
-            moves = present[..., *[None] * (rank - (self.layout == "trailing"))]
+        def freeze(x: Array, ndim: int) -> Array:
+            moves = present[..., *[None] * (ndim - (self.layout == "trailing"))]
             most = max(x.ndim, moves.ndim)
             moves, x = (jnp.expand_dims(y, range(lead, lead + most - y.ndim)) for y in (moves, x))
             return frozen_unless(moves, x)

@@ -29,10 +29,10 @@ def _rows_from(start: int, count: int, x: Array) -> Array:
 
 
 class FamilyUnion(Continuous):
-    """The members lie on the first batch axis. `rank` counts the axes after it: `_UnionGroup` sets that."""
+    """The members lie on the first batch axis. `_UnionGroup` sets `inner_ndim`, the axes after it."""
 
     groups: tuple[Group, ...]
-    rank: int = static(default=0)
+    inner_ndim: int = static(default=0)
 
     @property
     def parts(self) -> tuple[Family, ...]:
@@ -44,11 +44,14 @@ class FamilyUnion(Continuous):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return (count_components(self.groups), *jnp.broadcast_shapes((1,) * self.rank, self.member_shape))
+        return (
+            count_components(self.groups),
+            *jnp.broadcast_shapes((1,) * self.inner_ndim, self.member_shape),
+        )
 
     def _each(self, function: Callable[..., T], *arguments: object) -> T:
         full = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in jax.tree.leaves(arguments)))
-        axis = len(full) - 1 - self.rank
+        axis = len(full) - 1 - self.inner_ndim
         padded = jax.tree.map(lambda x: jnp.expand_dims(x, range(len(full) - x.ndim)), arguments)
         rows = jax.tree.map(lambda x: jnp.moveaxis(x, axis, 0), padded)
         is_shared = all(len(x) == 1 for x in jax.tree.leaves(rows))
@@ -92,7 +95,7 @@ class _UnionGroup(Group):
 
     def _apply(self, function: Callable[..., T], shape: tuple[int, ...], shared: Trees, each: Trees) -> T:
         each = jax.tree.map(lambda x: jnp.expand_dims(x, range(1, 2 + len(shape) - x.ndim)), each)
-        result = function(self.members.replace(rank=len(shape)), *shared, *each)
+        result = function(self.members.replace(inner_ndim=len(shape)), *shared, *each)
         return broadcast_tree(result, (self.size, *shape))
 
 

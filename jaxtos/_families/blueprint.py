@@ -23,14 +23,14 @@ class Kind:
 
     name: str
     make: Callable[..., Any]
-    rules: tuple[Requirement, ...] = ()
-    event_ranks: tuple[tuple[str, int], ...] = ()  # the trailing axes of a parameter that are not batch
+    requirements: tuple[Requirement, ...] = ()
+    event_ndims: tuple[tuple[str, int], ...] = ()  # the trailing axes of a parameter that are not batch
     deferred: tuple[str, ...] = ()  # arguments that `make` receives unbuilt
     fixed_shape: tuple[int, ...] = ()  # a batch shape that no argument shows
-    checks_parts: bool = False  # whether the family's own `is_valid` answers for its parts' rules
+    checks_parts: bool = False  # whether the family's own `is_valid` answers for its parts' requirements
 
-    def event_rank(self, parameter: str) -> int:
-        return dict(self.event_ranks).get(parameter, 0)
+    def event_ndim(self, parameter: str) -> int:
+        return dict(self.event_ndims).get(parameter, 0)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         key = next((key for key, kind in _NAMED.items() if kind is self), None)
@@ -54,8 +54,8 @@ def _each(argument: Any) -> tuple[Any, ...]:
     return () if argument is None else argument if isinstance(argument, tuple) else (argument,)
 
 
-def _without(shape: tuple[int, ...], rank: int) -> tuple[int, ...]:
-    return shape[: max(len(shape) - rank, 0)]
+def _without(shape: tuple[int, ...], ndim: int) -> tuple[int, ...]:
+    return shape[: max(len(shape) - ndim, 0)]
 
 
 class Blueprint(Node):
@@ -74,7 +74,7 @@ class Blueprint(Node):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         whole = [(name, x.batch_shape if isinstance(x, Blueprint) else x.shape) for name, x in self._items()]
-        shapes = [(name, _without(shape, self.kind.event_rank(name))) for name, shape in whole]
+        shapes = [(name, _without(shape, self.kind.event_ndim(name))) for name, shape in whole]
         try:
             return np.broadcast_shapes(self.kind.fixed_shape, *(shape for _, shape in shapes))
         except ValueError:
@@ -86,7 +86,7 @@ class Blueprint(Node):
     @property
     def is_elementwise(self) -> bool:
         """Whether every argument is known to hold one number for each batch element."""
-        is_opaque = self.kind.event_ranks or self.kind.fixed_shape or self.kind.deferred
+        is_opaque = self.kind.event_ndims or self.kind.fixed_shape or self.kind.deferred
         return not is_opaque and all(part.is_elementwise for _, part in self.parts())
 
     @property
@@ -107,50 +107,58 @@ class Blueprint(Node):
 
         return self.kind.make(**self._map(built))
 
-    def map_batch(self, function: BatchMap, rank: int = 0) -> "Blueprint":
+    def map_batch(self, function: BatchMap, ndim: int = 0) -> "Blueprint":
         """Replaces each array by `function(array, the number of its axes that are not batch)`."""
         if self.kind.fixed_shape:
             raise TypeError(f"A {self.kind.name} cannot be sliced. Slice its parameters and build it again.")
 
         def mapped(name: str, item: Any) -> Any:
-            inner = rank + self.kind.event_rank(name)
+            inner = ndim + self.kind.event_ndim(name)
             return item.map_batch(function, inner) if isinstance(item, Blueprint) else function(item, inner)
 
         return self.replace(arguments=self._map(mapped))
 
-    def _ruled_parts(self) -> list[tuple[str, "Blueprint"]]:
+    def _checked_parts(self) -> list[tuple[str, "Blueprint"]]:
         return [] if self.kind.checks_parts else self.parts()
 
-    def _rules(self) -> Iterator[tuple[Requirement, Any]]:
-        present = ((rule, self.arguments.get(rule.parameter)) for rule in self.kind.rules)
-        return ((rule, value) for rule, value in present if value is not None)
+    def _requirements(self) -> Iterator[tuple[Requirement, Any]]:
+        present = (
+            (requirement, self.arguments.get(requirement.parameter)) for requirement in self.kind.requirements
+        )
+        return ((requirement, value) for requirement, value in present if value is not None)
 
     def is_valid(self) -> Array:
-        """Whether each batch element keeps the rules."""
+        """Whether each batch element keeps the requirements."""
 
-        def over_events(holds: Array, rank: int) -> Array:
-            return holds.all(tuple(range(len(_without(holds.shape, rank)), holds.ndim)))
+        def over_events(holds: Array, ndim: int) -> Array:
+            return holds.all(tuple(range(len(_without(holds.shape, ndim)), holds.ndim)))
 
-        rank = self.kind.event_rank
-        outcomes = [(rule, rule.holds(x, self.arguments)) for rule, x in self._rules()]
-        checks = [over_events(holds, rank(rule.parameter) - rule.reduces) for rule, holds in outcomes]
-        inner = [over_events(part.is_valid(), rank(name)) for name, part in self._ruled_parts()]
+        ndim = self.kind.event_ndim
+        outcomes = [
+            (requirement, requirement.holds(x, self.arguments)) for requirement, x in self._requirements()
+        ]
+        checks = [
+            over_events(holds, ndim(requirement.parameter) - requirement.reduces)
+            for requirement, holds in outcomes
+        ]
+        inner = [over_events(part.is_valid(), ndim(name)) for name, part in self._checked_parts()]
         return functools.reduce(jnp.logical_and, checks + inner, jnp.array(True))
 
     def find_fault(self) -> str | None:
-        """The first rule that concrete arguments break, in words, with any remedy that it knows."""
+        """The first requirement that concrete arguments break, in words, with any remedy that it knows."""
         arrays = {name: x for name, x in self.arguments.items() if hasattr(x, "shape") and is_concrete(x)}
         known = {name: np.asarray(x) for name, x in arrays.items()}
-        for rule, _ in self._rules():
+        for requirement, _ in self._requirements():
             try:
                 with np.errstate(all="ignore"):
-                    holds = np.asarray(rule.holds(known[rule.parameter], known))
+                    holds = np.asarray(requirement.holds(known[requirement.parameter], known))
             except KeyError:  # it needs a traced argument
                 continue
             if not holds.all():
-                value = known[rule.parameter]
-                shown = (value if rule.reduces else np.broadcast_to(value, holds.shape))[~holds][0]
-                fault = f"{self.kind.name} has {rule.parameter}={shown}, which must be {rule.requirement}"
-                return f"{fault} ({rule.at_zero})" if rule.at_zero and shown == 0 else fault
-        faults = (part.find_fault() for _, part in self._ruled_parts())
+                value = known[requirement.parameter]
+                shown = (value if requirement.reduces else np.broadcast_to(value, holds.shape))[~holds][0]
+                fault = f"{self.kind.name} has {requirement.parameter}={shown}"
+                fault += f", which must be {requirement.wording}"
+                return f"{fault} ({requirement.at_zero})" if requirement.at_zero and shown == 0 else fault
+        faults = (part.find_fault() for _, part in self._checked_parts())
         return next(filter(None, faults), None)

@@ -26,7 +26,7 @@ from jaxtos._families.requirements import (
     positive,
     spread,
     under_infinity,
-    weight_rules,
+    weight_requirements,
 )
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.derivatives import spoil_derivative
@@ -106,7 +106,7 @@ def _counted(family: Callable[..., Family]) -> Callable[..., Family]:
     return lambda total_count, probs, logits: family(*_log_chances(probs, logits), total_count)
 
 
-def _rate_rules(name: str) -> tuple[Requirement, Requirement]:
+def _rate_requirements(name: str) -> tuple[Requirement, Requirement]:
     return amount(name), under_infinity(f"log_{name}")
 
 
@@ -115,18 +115,18 @@ _LOG_LOC_SCALE = (_over_minus_infinity("loc")._replace(limits=((np.inf, np.inf),
 _LOG_RATE = under_infinity("log_rate")._replace(limits=((-np.inf, np.inf),))
 _SHAPE_SCALE = (positive("concentration"), positive("scale"))
 OVER_LOW = Requirement("high", "greater than low", lambda x, others: x > others["low"])
-PEAK_RULE = Requirement(
+PEAK_IN_RANGE = Requirement(
     "peak", "between low and high", lambda x, others: (others["low"] <= x) & (x <= others["high"])
 )
 _CHANCES = (
-    Requirement("probs", "between 0 and 1", lambda x, _: (x >= 0) & (x <= 1), edges=(0, 1)),
+    Requirement("probs", "between 0 and 1", lambda x, _: (x >= 0) & (x <= 1), boundaries=(0, 1)),
     number("logits"),
 )
 _COUNT = Requirement(
     "total_count", "a whole number that is not negative", lambda x, _: (x >= 0) & (x % 1 == 0)
 )
-WEIGHT_RULES = (
-    *weight_rules("probs"),
+WEIGHT_REQUIREMENTS = (
+    *weight_requirements("probs"),
     under_infinity("logits"),
     Requirement("logits", "finite somewhere", lambda x, _: (x > -np.inf).any(-1), reduces=True),
 )
@@ -160,14 +160,14 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
     "Uniform": (polygonal.Uniform, (finite("low"), finite("high"), OVER_LOW)),
     "Triangular": (
         lambda low, high, peak: polygonal.Trapezoid(low, high, peak, peak),
-        (finite("low"), finite("high"), OVER_LOW, PEAK_RULE),
+        (finite("low"), finite("high"), OVER_LOW, PEAK_IN_RANGE),
     ),
-    "Poisson": (_poisson, _rate_rules("rate")),
+    "Poisson": (_poisson, _rate_requirements("rate")),
     "Binomial": (_counted(counts.Binomial), (*_CHANCES, _COUNT)),
     "NegativeBinomial": (
         _counted(counts.NegativeBinomial),
         (
-            Requirement("probs", "at least 0 and under 1", lambda x, _: (x >= 0) & (x < 1), edges=(0,)),
+            Requirement("probs", "at least 0 and under 1", lambda x, _: (x >= 0) & (x < 1), boundaries=(0,)),
             under_infinity("logits"),
             positive("total_count"),
         ),
@@ -175,25 +175,27 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
     "Geometric": (
         lambda probs, logits: counts.Geometric(*_log_chances(probs, logits)),
         (
-            Requirement("probs", "over 0 and at most 1", lambda x, _: (x > 0) & (x <= 1), edges=(1,)),
+            Requirement("probs", "over 0 and at most 1", lambda x, _: (x > 0) & (x <= 1), boundaries=(1,)),
             _over_minus_infinity("logits"),
         ),
     ),
     "Bernoulli": (_bernoulli, _CHANCES),
     "ProbitBernoulli": (_probit_bernoulli, (_CHANCES[0], number("probits"))),
-    "Skellam": (_skellam, (*_rate_rules("rate1"), *_rate_rules("rate2"))),
+    "Skellam": (_skellam, (*_rate_requirements("rate1"), *_rate_requirements("rate2"))),
     "VonMises": (circular.VonMises, (finite("loc"), not_negative("concentration"))),
 }
 
 
-def _table_kind(name: str, make: Callable[..., Any], rules: tuple[Requirement, ...]) -> Kind:
+def _table_kind(name: str, make: Callable[..., Any], requirements: tuple[Requirement, ...]) -> Kind:
     """A kind whose parameters all list outcomes on their last axis."""
-    return Kind(name, make, rules, tuple({rule.parameter: 1 for rule in rules}.items()))
+    return Kind(
+        name, make, requirements, tuple({requirement.parameter: 1 for requirement in requirements}.items())
+    )
 
 
 def _tables(table: type[Finite], allowed: Callable[[str], Requirement]) -> dict[str, Kind]:
     """The kinds whose outcomes the user lists."""
-    population = (allowed("values"), *weight_rules("weights"))
+    population = (allowed("values"), *weight_requirements("weights"))
     return {
         "Deterministic": Kind(
             "Deterministic",
@@ -203,7 +205,7 @@ def _tables(table: type[Finite], allowed: Callable[[str], Requirement]) -> dict[
         "FiniteDiscrete": _table_kind(
             "FiniteDiscrete",
             lambda outcomes, probs, logits: table.of(outcomes, log_weights_of(probs, logits)),
-            (allowed("outcomes"), *WEIGHT_RULES),
+            (allowed("outcomes"), *WEIGHT_REQUIREMENTS),
         ),
         "Empirical": _table_kind(
             "Empirical", lambda samples: table.of(samples, jnp.zeros(1, samples.dtype)), (allowed("samples"),)
@@ -226,16 +228,18 @@ def extended_if_needed(blueprint: Blueprint) -> Blueprint:
     """A table allows infinite outcomes unless they are known to be finite, which spares it some code."""
     if blueprint.kind not in _EXTENDED:
         return blueprint
-    outcomes = blueprint.arguments[blueprint.kind.rules[0].parameter]
+    outcomes = blueprint.arguments[blueprint.kind.requirements[0].parameter]
     if is_concrete(outcomes) and not np.isinf(np.asarray(outcomes)).any():
         return blueprint
     return blueprint.replace(kind=_EXTENDED[blueprint.kind])
 
 
-# A kind's parameters are those that its rules name.
+# A kind's parameters are those that its requirements name.
 KINDS = {name: named(Kind(name, *form)) for name, form in _FORMS.items()} | _FINITE
 KINDS["Categorical"] = named(
-    _table_kind("Categorical", lambda probs, logits: numbered(log_weights_of(probs, logits)), WEIGHT_RULES)
+    _table_kind(
+        "Categorical", lambda probs, logits: numbered(log_weights_of(probs, logits)), WEIGHT_REQUIREMENTS
+    )
 )
 KINDS["BetaBinomial"] = named(
     Kind(

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxtos._families.blueprint import Kind, named
-from jaxtos._families.catalog import KINDS, OVER_LOW, PEAK_RULE, numbered
+from jaxtos._families.catalog import KINDS, OVER_LOW, PEAK_IN_RANGE, numbered
 from jaxtos._families.continuous import hazard, lifetimes, polygonal, skewed, special, symmetric, tilted
 from jaxtos._families.continuous.logarithms import LogGamma, LogLomax, LogNoncentralGamma, Powered
 from jaxtos._families.derived.steps import Steps
@@ -138,7 +138,7 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
     "AsymmetricLaplace": (skewed.AsymmetricLaplace, (positive("asymmetry"),)),
     "ContinuousBernoulli": (_continuous_bernoulli, (_INNER_CHANCE, finite("logits"))),
     "HalfStudentT": (_half_student, (positive("df"), finite("loc"), spread("scale"))),
-    "PERT": (_pert, (finite("low"), finite("high"), OVER_LOW, PEAK_RULE, not_negative("temperature"))),
+    "PERT": (_pert, (finite("low"), finite("high"), OVER_LOW, PEAK_IN_RANGE, not_negative("temperature"))),
     "SigmoidBeta": (lifetimes.LogitBeta, (positive("concentration1"), positive("concentration0"))),
     "TwoPieceStudentT": (
         _two_piece_student,

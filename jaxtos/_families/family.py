@@ -25,7 +25,7 @@ from jaxtos._numerics.logspace import (
     share,
     tails_from_smaller,
 )
-from jaxtos._numerics.quadrature.rules import log_simpson
+from jaxtos._numerics.quadrature.fixed import log_simpson
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import Residual, find_root
 

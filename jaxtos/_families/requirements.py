@@ -11,10 +11,10 @@ class Requirement(NamedTuple):
     """A requirement on one parameter. `holds(value, all arguments)` works in NumPy and in JAX."""
 
     parameter: str
-    requirement: str
+    wording: str
     holds: Callable[[Any, dict[str, Any]], Any]
     reduces: bool = False  # whether `holds` has already summed over the parameter's event axis
-    edges: tuple[float, ...] = ()  # the values that it allows, at which the log of a probability is -inf
+    boundaries: tuple[float, ...] = ()  # the values that it allows, at which the log of a probability is -inf
     limits: tuple[tuple[float, float], ...] = ()  # each value that makes the law infinite, and that infinity
     at_zero: str = ""  # what to write in place of a value of 0
 
@@ -27,9 +27,9 @@ def _is_number(x: Any, _: Any) -> Any:
     return x == x
 
 
-@functools.cache  # equal rules are then one object, and make equal compilation keys
-def _range(name: str, requirement: str, least: float, is_strict: bool) -> Requirement:
-    return Requirement(name, requirement, functools.partial(_is_between, least=least, is_strict=is_strict))
+@functools.cache  # equal requirements are then one object, and make equal compilation keys
+def _range(name: str, wording: str, least: float, is_strict: bool) -> Requirement:
+    return Requirement(name, wording, functools.partial(_is_between, least=least, is_strict=is_strict))
 
 
 def finite(name: str) -> Requirement:
@@ -62,7 +62,7 @@ def not_negative(name: str) -> Requirement:
 
 def amount(name: str) -> Requirement:
     """For a weight, or the rate of a count."""
-    return not_negative(name)._replace(edges=(0,))
+    return not_negative(name)._replace(boundaries=(0,))
 
 
 def under_infinity(name: str) -> Requirement:
@@ -81,5 +81,5 @@ def failure_rate(name: str) -> Requirement:
     return not_negative(name)._replace(limits=((0, np.inf),))
 
 
-def weight_rules(name: str) -> tuple[Requirement, ...]:
+def weight_requirements(name: str) -> tuple[Requirement, ...]:
     return amount(name), Requirement(name, "positive somewhere", lambda x, _: (x > 0).any(-1), reduces=True)

@@ -157,9 +157,9 @@ class Arguments(Node):
             raise TypeError("A law of a Dependent cannot be sliced. Slice its parameters and build it again.")
         return self._map_others(function, tuple(x.map_batch(function) for x in self.entries))
 
-    def aligned(self, batch_rank: int) -> "Arguments":
+    def aligned(self, batch_ndim: int) -> "Arguments":
         """See `aligner`."""
-        return self._map_others(aligner(batch_rank), align_entries(self.entries, batch_rank))
+        return self._map_others(aligner(batch_ndim), align_entries(self.entries, batch_ndim))
 
     def _map_others(self, function: Callable[[Any, int], Any], entries: tuple[Stack, ...]) -> "Arguments":
         low, high = (
@@ -185,7 +185,7 @@ class Arguments(Node):
         dtype, is_open = self.working_dtype, self.is_open
         rule = cast(self.rule, dtype).for_window(self.n, is_open, lambda: self.is_one_value)
         if not rule.is_symmetric:
-            check_size(rule.size(self.n).cells, self.n)  # before any copies are listed
+            check_size(rule.size(self.n).total_states, self.n)  # before any copies are listed
         if rule.chosen is not None:  # even the whole line has a mass under 1
             is_open = (False, False)
         dependence = self.dependence and self.dependence.cast(dtype)
@@ -218,8 +218,8 @@ class Arguments(Node):
 
 
 def _only(present: Any, blueprint: Blueprint) -> Blueprint:
-    def keep(x: Any, rank: int) -> Any:
-        return broadcast_batch(x, present.shape, rank)[present] if is_concrete(x) else x
+    def keep(x: Any, ndim: int) -> Any:
+        return broadcast_batch(x, present.shape, ndim)[present] if is_concrete(x) else x
 
     return blueprint.map_batch(keep)
 

@@ -132,9 +132,9 @@ class Dependent(HasFactor):
         self._adopt(_with_dtypes(entries, dtypes), dependence, names)
 
     def _adopt(self, entries: tuple[Stack, ...], dependence: Dependence, names: Names | None) -> "Dependent":
-        rank = max(len(dependence.batch_shape), *(len(x.batch_shape) for x in entries))
+        ndim = max(len(dependence.batch_shape), *(len(x.batch_shape) for x in entries))
         self._entries, self._dependence, self._names = entries, dependence, names
-        self._children = align_entries(entries, rank), dependence.map_batch(aligner(rank))
+        self._children = align_entries(entries, ndim), dependence.map_batch(aligner(ndim))
         return self
 
     def tree_flatten(self) -> tuple[tuple[Any, Any], Names | None]:

@@ -185,7 +185,7 @@ def with_index(rule: Rule, index: Any, n: int, names: Names | None) -> Rule:
     """The rule, given that a component which `index` asks for supplies Y. `index` may be such a rule."""
     if isinstance(index, Deciding):
         return index.replace(rule=rule)
-    check_size(rule.size(n).cells if rule.is_count else n, n)  # before the components are listed
+    check_size(rule.size(n).total_states if rule.is_count else n, n)  # before the components are listed
     index = read_index(index, n, names)
     if is_mask := index.dtype == np.bool_:
         chosen = index.astype(np.float32)

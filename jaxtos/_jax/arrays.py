@@ -47,9 +47,9 @@ def promote(*dtypes: Any) -> Any:
     return None if not sizes else np.dtype(np.float64 if max(sizes) == 8 else np.float32)
 
 
-def broadcast_batch(x: Any, batch: tuple[int, ...], event_rank: int) -> Any:
-    """Broadcasts the axes before the last `event_rank`."""
-    event = ((1,) * event_rank + x.shape)[x.ndim :]
+def broadcast_batch(x: Any, batch: tuple[int, ...], event_ndim: int) -> Any:
+    """Broadcasts the axes before the last `event_ndim`."""
+    event = ((1,) * event_ndim + x.shape)[x.ndim :]
     return (jnp if isinstance(x, jax.Array) else np).broadcast_to(x, batch + event)
 
 

@@ -100,10 +100,10 @@ def map_points(
 ) -> T:
     """`function(*points)` in chunks over the axes before `batch`. Results start with the points' shape."""
     shape = jnp.broadcast_shapes(batch, *(x.shape for x in points))
-    rank = len(shape) - len(batch)
-    if (steps := count_steps(math.prod(shape[:rank]), width * math.prod(shape[rank:]), fewest_lanes)) == 1:
+    ndim = len(shape) - len(batch)
+    if (steps := count_steps(math.prod(shape[:ndim]), width * math.prod(shape[ndim:]), fewest_lanes)) == 1:
         return function(*points)
-    return _map_merged(function, [jnp.broadcast_to(x, shape) for x in points], 0, rank, steps)
+    return _map_merged(function, [jnp.broadcast_to(x, shape) for x in points], 0, ndim, steps)
 
 
 def map_columns(function: Callable[..., T], arguments: tuple[object, ...], width: int) -> T:

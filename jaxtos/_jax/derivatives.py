@@ -1,6 +1,6 @@
 """Giving a value a derivative, or refusing it one.
 
-These are primitives, since `scan` drops a `jax.custom_jvp` rule when it is differentiated twice.
+These are primitives, since `scan` drops the derivative of a `jax.custom_jvp` when it is differentiated twice.
 """
 
 from collections.abc import Callable, Sequence

@@ -25,7 +25,7 @@ from jaxtos._jax.compiling import compiled
 from jaxtos._jax.internals import (
     CALLS,
     CASTS,
-    RULED,
+    CUSTOM_CALLS,
     Literal,
     called_by,
     is_jaxs_own,
@@ -33,7 +33,7 @@ from jaxtos._jax.internals import (
     value_of_literal,
 )
 from jaxtos._jax.recording import Recording
-from jaxtos._jax.replay import Replay, is_elementwise, trace_rule
+from jaxtos._jax.replay import Replay, is_elementwise, trace_derivative
 
 Axes = tuple[int | None, ...]  # for each axis of the batch, the axis of a value that runs along it, if any
 
@@ -69,7 +69,7 @@ class _Part(NamedTuple):
         return [axis for axis in self.axes if axis is not None]
 
     @property
-    def rank(self) -> int:
+    def ndim(self) -> int:
         return len(self.value.shape) - len(self.dropped)
 
 
@@ -92,15 +92,15 @@ def _position(batch: tuple[int, ...], axis: int) -> _Part:
     return _Part(_known(np.arange(batch[axis], dtype=np.int32)), axes)
 
 
-def _broadcast_part(value: _Value, batch_rank: int) -> _Part:
+def _broadcast_part(value: _Value, batch_ndim: int) -> _Part:
     """Of a value whose shape broadcasts to the batch."""
-    rank = len(value.shape)
-    return _Part(value, tuple(i if i >= 0 else None for i in range(rank - batch_rank, rank)))
+    ndim = len(value.shape)
+    return _Part(value, tuple(i if i >= 0 else None for i in range(ndim - batch_ndim, ndim)))
 
 
-def _has_needless_rule(equation: Any) -> bool:
-    """A rule that reduces over an axis cannot be cut, but one of JAX's own only restates the derivative."""
-    is_jaxs = equation.primitive.name in RULED and is_jaxs_own(called_by(equation))
+def _has_needless_derivative(equation: Any) -> bool:
+    """A custom derivative that reduces over an axis cannot be cut, but JAX's own restate the usual one."""
+    is_jaxs = equation.primitive.name in CUSTOM_CALLS and is_jaxs_own(called_by(equation))
     return is_jaxs and not _is_elementwise(equation, False)
 
 
@@ -116,7 +116,7 @@ def _inline(
 
     for equation in jaxpr.eqns:
         results = operands = [*map(read, equation.invars)]
-        if equation.primitive.name in CALLS or _has_needless_rule(equation):
+        if equation.primitive.name in CALLS or _has_needless_derivative(equation):
             results = _inline(called_by(equation), operands, steps, {})
         elif equation.primitive.name not in CASTS:
             moves, varies = any(x.moves for x in operands), any(x.varies for x in operands)
@@ -126,24 +126,26 @@ def _inline(
     return [*map(read, jaxpr.outvars)]
 
 
-def _is_elementwise(equation: Any, with_rules: bool = True) -> bool:
+def _is_elementwise(equation: Any, with_derivatives: bool = True) -> bool:
     """Whether each entry of its results, and of their derivatives, needs that entry of each operand alone."""
 
-    def holds_in(program: Any, with_rules: bool) -> bool:
+    def holds_in(program: Any, with_derivatives: bool) -> bool:
         jaxpr, constants = opened(program)
-        return not any(map(np.ndim, constants)) and all(_is_elementwise(x, with_rules) for x in jaxpr.eqns)
+        return not any(map(np.ndim, constants)) and all(
+            _is_elementwise(x, with_derivatives) for x in jaxpr.eqns
+        )
 
-    name, rank = equation.primitive.name, max((x.aval.ndim for x in equation.outvars), default=0)
+    name, ndim = equation.primitive.name, max((x.aval.ndim for x in equation.outvars), default=0)
     shapes = [x.aval.shape for x in equation.invars]
-    if any(len(shape) not in (0, rank) for shape in shapes):
+    if any(len(shape) not in (0, ndim) for shape in shapes):
         return False
-    if name not in CALLS | RULED:
+    if name not in CALLS | CUSTOM_CALLS:
         return name == "broadcast_in_dim" or is_elementwise(equation)
-    if name in RULED and {x.aval.shape for x in equation.outvars} != {np.broadcast_shapes(*shapes)}:
+    if name in CUSTOM_CALLS and {x.aval.shape for x in equation.outvars} != {np.broadcast_shapes(*shapes)}:
         return False
-    follows_rule = with_rules and name in RULED and rank
-    return holds_in(called_by(equation), with_rules) and (
-        not follows_rule or holds_in(trace_rule(equation), False)
+    follows_derivative = with_derivatives and name in CUSTOM_CALLS and ndim
+    return holds_in(called_by(equation), with_derivatives) and (
+        not follows_derivative or holds_in(trace_derivative(equation), False)
     )
 
 
@@ -215,7 +217,7 @@ def _apply(replay: Replay, move: _Move, operands: list[Array]) -> list[Array]:
     equation, dropped = move.step.equation, move.part.dropped
     if not dropped or move.is_whole:
         return replay.step(equation, operands)
-    if equation.primitive.name in _RESHAPES and not move.part.rank and not move.operands[0].rank:
+    if equation.primitive.name in _RESHAPES and not move.part.ndim and not move.operands[0].ndim:
         return operands
     if equation.primitive.name not in _RESHAPES and _is_elementwise(equation, False):
         return _OnElements(replay.widens).step(equation, operands)
@@ -239,7 +241,7 @@ def _as_parameter(x: Any, part: _Part) -> Any:
 class ElementProgram:
     """The results of a recording, each as a function of one element's parameters and its own x.
 
-    `ranks` has the number of axes that each parameter has for one element. `needs` has, for each result, the
+    `ndims` has the number of axes that each parameter has for one element. `needs` has, for each result, the
     indices of the recording's floats that it reads and those of its parameters.
     """
 
@@ -255,7 +257,7 @@ class ElementProgram:
         self._results = [_broadcast_part(x, len(batch)) for x in results]
         self._moves, inputs = zip(*map(self._plan, self._results), strict=True)
         self._parameters = [*dict.fromkeys(x for each in inputs for x in each if x.value not in self._floats)]
-        self.ranks = [x.rank + (x.value.dtype.kind == "c") for x in self._parameters]
+        self.ndims = [x.ndim + (x.value.dtype.kind == "c") for x in self._parameters]
         self.needs = [
             (
                 [i for i, x in enumerate(self._floats) if _Part(x, self._x.axes) in each],

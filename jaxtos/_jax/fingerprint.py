@@ -1,7 +1,7 @@
 """A key for a traced program, by which equal programs share one compilation.
 
-Each trace makes new objects for the bodies of loops and for the rules of `custom_jvp` and `custom_vjp`, so
-the key follows their contents. A rule is traced for that, which also fixes what it reads.
+Each trace makes new objects for the bodies of loops and for the derivatives of `custom_jvp` and `custom_vjp`,
+so the key follows their contents. A derivative is traced for that, which also fixes what it reads.
 """
 
 import functools
@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxtos._jax.internals import RULED, Literal, called_by, is_program, opened, value_of_literal
-from jaxtos._jax.replay import trace_rule
+from jaxtos._jax.internals import CUSTOM_CALLS, Literal, called_by, is_program, opened, value_of_literal
+from jaxtos._jax.replay import trace_derivative
 
 
 def _of_array(x: Any) -> Hashable:
@@ -21,11 +21,11 @@ def _of_array(x: Any) -> Hashable:
         return object()
 
 
-def _of_parameter(x: Any, with_rules: bool) -> Hashable:
+def _of_parameter(x: Any, with_derivatives: bool) -> Hashable:
     if is_program(x):
-        return _of_program(x, with_rules)
+        return _of_program(x, with_derivatives)
     if isinstance(x, tuple | list):
-        return tuple(_of_parameter(item, with_rules) for item in x)
+        return tuple(_of_parameter(item, with_derivatives) for item in x)
     if isinstance(x, np.ndarray):
         return _of_array(x)
     try:
@@ -34,23 +34,25 @@ def _of_parameter(x: Any, with_rules: bool) -> Hashable:
         return object()
 
 
-def _of_rule(equation: Any) -> Hashable:
-    """A rule usually calls its own function, so the rules within it are not followed."""
+def _of_derivative(equation: Any) -> Hashable:
+    """A derivative usually calls its own function, so the derivatives within it are not followed."""
     try:
-        return _of_program(trace_rule(equation), False)
-    except Exception as error:  # whatever the rule's own code raises: it will again, if a derivative is taken
+        return _of_program(trace_derivative(equation), False)
+    except Exception as error:  # whatever its own code raises: it will again, if a derivative is taken
         return type(error).__name__
 
 
-def _of_equation(equation: Any, with_rules: bool) -> Hashable:
+def _of_equation(equation: Any, with_derivatives: bool) -> Hashable:
     if equation.primitive.name == "jit":  # JAX hands back the same program for the same function
-        return _of_shared_program(called_by(equation), with_rules)
-    if equation.primitive.name in RULED:
-        return _of_program(called_by(equation), with_rules), with_rules and _of_rule(equation)
-    return _of_parameter([*equation.params.items()], with_rules)
+        return _of_shared_program(called_by(equation), with_derivatives)
+    if equation.primitive.name in CUSTOM_CALLS:
+        return _of_program(called_by(equation), with_derivatives), with_derivatives and _of_derivative(
+            equation
+        )
+    return _of_parameter([*equation.params.items()], with_derivatives)
 
 
-def _of_program(program: Any, with_rules: bool, inputs: Sequence[Literal] = ()) -> Hashable:
+def _of_program(program: Any, with_derivatives: bool, inputs: Sequence[Literal] = ()) -> Hashable:
     (jaxpr, constants), numbers = opened(program), {id(x): i for i, x in enumerate(inputs)}
 
     def name(x: Any) -> Hashable:
@@ -60,7 +62,8 @@ def _of_program(program: Any, with_rules: bool, inputs: Sequence[Literal] = ()) 
 
     sides = [tuple(map(name, side)) for side in (jaxpr.constvars, jaxpr.invars)]
     steps = [
-        (x.primitive, _of_equation(x, with_rules), *map(name, [*x.invars, *x.outvars])) for x in jaxpr.eqns
+        (x.primitive, _of_equation(x, with_derivatives), *map(name, [*x.invars, *x.outvars]))
+        for x in jaxpr.eqns
     ]
     return *sides, *steps, tuple(map(name, jaxpr.outvars)), *map(_of_array, constants)
 

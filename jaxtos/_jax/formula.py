@@ -280,9 +280,9 @@ def _jvp(
 
 
 def _batch(arrays: Any, axes: Any, **options: Any) -> tuple[Any, Any]:
-    rank = max(jnp.ndim(x) - (axis is not None) for x, axis in zip(arrays, axes, strict=True))
+    ndim = max(jnp.ndim(x) - (axis is not None) for x, axis in zip(arrays, axes, strict=True))
     arrays = [
-        x if axis is None else lax.expand_dims(jnp.moveaxis(x, axis, 0), range(1, 2 + rank - x.ndim))
+        x if axis is None else lax.expand_dims(jnp.moveaxis(x, axis, 0), range(1, 2 + ndim - x.ndim))
         for x, axis in zip(arrays, axes, strict=True)
     ]
     return _bind(arrays=arrays, **options), [0] * len(options["wanted"])

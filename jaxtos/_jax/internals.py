@@ -29,7 +29,7 @@ Zero = ad.Zero
 # The names of some of JAX's primitives.
 CASTS = frozenset({"pvary", "reshard", "sharding_constraint"})  # these change a type, and no value
 CALLS = frozenset({"jit", "closed_call", "remat2"})  # these only run the one program that they hold
-RULED = frozenset({"custom_jvp_call", "custom_vjp_call"})  # the same, with a rule for its derivative
+CUSTOM_CALLS = frozenset({"custom_jvp_call", "custom_vjp_call"})  # the same, with a derivative of its own
 SUM_OVER_DEVICES = "psum_invariant"
 
 with eval_context():
@@ -59,7 +59,7 @@ def run(jaxpr: Jaxpr, constants: Sequence[jax.Array], *arguments: jax.Array) -> 
 
 
 def bind_as_traced(equation: Any, operands: Sequence[Any], **changes: Any) -> list[jax.Array]:
-    """The results of one equation of a traced program, with any rule of its own for derivatives.
+    """The results of one equation of a traced program, with any custom derivative that it has.
 
     `changes` replace some of its parameters.
     """
@@ -78,7 +78,7 @@ def programs_in(equation: Any) -> list[Any]:
 
 
 def called_by(equation: Any) -> Any:
-    """The one program of an equation in `CALLS` or `RULED`."""
+    """The one program of an equation in `CALLS` or `CUSTOM_CALLS`."""
     (program,) = programs_in(equation)
     return program
 
@@ -105,18 +105,18 @@ def value_of_literal(literal: Any) -> np.ndarray:
 
 
 def _lowering(plain: Any, on_one: Any, on_many: Any, is_multiple: bool) -> Callable[..., Any]:
-    """A rule by the number of devices. Under `shard_map` it is the code of one, where nothing varies."""
+    """A lowering by the number of devices. Under `shard_map` it is the code of one, where nothing varies."""
 
     def local(kind: Any) -> Any:
         return kind.update(manual_axis_type=kind.manual_axis_type.update(varying=frozenset()))
 
-    def rule(context: Any, *arrays: Any, **options: Any) -> Any:
+    def lower(context: Any, *arrays: Any, **options: Any) -> Any:
         kinds = {name: [*map(local, getattr(context, name))] for name in ("avals_in", "avals_out")}
         function = on_many if getattr(context.module_context.axis_context, "num_devices", 1) > 1 else on_one
         function = plain if plain_form.value else function
         return mlir.lower_fun(function, is_multiple)(context.replace(**kinds), *arrays, **options)
 
-    return rule
+    return lower
 
 
 def primitive(
@@ -135,7 +135,7 @@ def primitive(
 ) -> Primitive:
     """A new operation: `plain` is its meaning, and the two `on_` functions are other ways to compile it.
 
-    The other callables are JAX's usual rules. An outlined operation is lowered as a function of its own.
+    The other callables are as usual in JAX. An outlined operation is lowered as a function of its own.
     """
     new = Primitive(f"jaxtos_{name}")
     new.multiple_results = is_multiple
@@ -149,8 +149,8 @@ def primitive(
     alone = jax.jit(lambda options, *arrays: new.bind(*arrays, **dict(options)), static_argnums=0)
     new.def_impl(evaluate if on_cpu else plain)
     for platform, function in ((None, plain), ("cpu", on_cpu or plain)):
-        rule = _lowering(plain, function, on_many_devices or function, is_multiple)
-        mlir.register_lowering(new, rule, platform=platform, inline=not is_outlined)
+        lowering = _lowering(plain, function, on_many_devices or function, is_multiple)
+        mlir.register_lowering(new, lowering, platform=platform, inline=not is_outlined)
     if jvp:
         ad.primitive_jvps[new] = jvp
     if transpose:

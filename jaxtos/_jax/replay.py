@@ -34,7 +34,7 @@ T = TypeVar("T")
 
 _CONTROL_FLOW = ("cond", "scan", "while")
 _TIED_TO_DTYPE = ("bitcast_convert_type", "ffi_call", "pure_callback")
-_SUMS_IN_RULE = (
+_SUMS_IN_DERIVATIVE = (
     "A component has a custom_vjp whose derivative sums over devices, and jaxtos cannot tell what it should "
     "add up. Call that function outside the component, or pcast all its arguments to varying."
 )
@@ -53,22 +53,22 @@ def is_elementwise(equation: Any) -> bool:
     JAX adds primitives with each version, so this asks it: `vmap` of such a one on scalars is that one again.
     """
     try:
-        types, rank = tuple(x.aval.dtype for x in equation.invars), max(1, equation.outvars[0].aval.ndim)
+        types, ndim = tuple(x.aval.dtype for x in equation.invars), max(1, equation.outvars[0].aval.ndim)
         return equation.primitive.name in CASTS or _maps_to_itself(
-            equation.primitive, tuple(equation.params.items()), types, rank
+            equation.primitive, tuple(equation.params.items()), types, ndim
         )
     except Exception:  # whatever it raises for scalars, or for a parameter that has no hash
         return False
 
 
 @cache_traces(1024)
-def _maps_to_itself(primitive: Any, parameters: Any, dtypes: tuple[np.dtype, ...], rank: int) -> bool:
+def _maps_to_itself(primitive: Any, parameters: Any, dtypes: tuple[np.dtype, ...], ndim: int) -> bool:
     if not dtypes or any(map(is_program, jax.tree.leaves(parameters))):
         return False
     mapped = functools.reduce(
-        lambda f, _: jax.vmap(f), range(rank), lambda *x: primitive.bind(*x, **dict(parameters))
+        lambda f, _: jax.vmap(f), range(ndim), lambda *x: primitive.bind(*x, **dict(parameters))
     )
-    (equation,) = jax.make_jaxpr(mapped)(*(jax.ShapeDtypeStruct((2,) * rank, x) for x in dtypes)).eqns
+    (equation,) = jax.make_jaxpr(mapped)(*(jax.ShapeDtypeStruct((2,) * ndim, x) for x in dtypes)).eqns
     return equation.primitive is primitive and equation.params == dict(parameters)
 
 
@@ -77,7 +77,7 @@ def _differentiable_operands(equation: Any) -> list[int]:
     return [i for i, x in enumerate(equation.invars) if i >= first and x.aval.dtype.kind in "fc"]
 
 
-def trace_rule(equation: Any, moving: Sequence[int] | None = None) -> Any:
+def trace_derivative(equation: Any, moving: Sequence[int] | None = None) -> Any:
     """The program of a `custom_jvp` or `custom_vjp` equation's derivative by the `moving` operands.
 
     It takes the operands and then their tangents, and gives the results and theirs. That of a `custom_vjp`
@@ -178,21 +178,22 @@ class Replay:
     def _keeping_jvp(self, equation: Any, operands: Sequence[Array]) -> list[Array]:
         call = jax.custom_jvp(lambda *operands: self._inline(equation, operands))
 
-        def rule(operands: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Array]]:
+        def jvp(operands: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Array]]:
             moving = [i for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)]
-            found = self.run(trace_rule(equation, moving), [*operands, *(tangents[i] for i in moving)])
+            found = self.run(trace_derivative(equation, moving), [*operands, *(tangents[i] for i in moving)])
             found = vary_along(axes_of(operands), found)
             return found[: len(found) // 2], found[len(found) // 2 :]
 
-        call.defjvp(rule, symbolic_zeros=True)
+        call.defjvp(jvp, symbolic_zeros=True)
         return call(*operands)
 
     def _keeping_vjp(self, equation: Any, operands: Sequence[Array]) -> list[Array]:
         call = jax.custom_vjp(lambda *operands: self._inline(equation, operands))
 
         def pull_back(operands: Sequence[Array], cotangents: list[Array]) -> tuple[Array | None, ...]:
-            if _sums_over_devices(program := trace_rule(equation)):  # it may undo a cast that is now outside
-                raise TypeError(_SUMS_IN_RULE)
+            # It may undo a cast that is now outside.
+            if _sums_over_devices(program := trace_derivative(equation)):
+                raise TypeError(_SUMS_IN_DERIVATIVE)
             found = vary_along(axes_of(operands), self.run(program, [*operands, *cotangents]))
             by_place = dict(zip(_differentiable_operands(equation), found, strict=True))
             return tuple(map(by_place.get, range(len(operands))))

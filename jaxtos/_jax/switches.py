@@ -18,7 +18,7 @@ from jaxtos._jax.compiling import pruned
 from jaxtos._jax.internals import (
     CALLS,
     CASTS,
-    RULED,
+    CUSTOM_CALLS,
     Literal,
     bind_as_traced,
     called_by,
@@ -108,7 +108,7 @@ class _Follower:
         return [*map(read, jaxpr.outvars)]
 
     def _step(self, equation: Any, operands: Sequence[_Tracked]) -> list[_Tracked]:
-        if (name := equation.primitive.name) in CALLS | RULED:
+        if (name := equation.primitive.name) in CALLS | CUSTOM_CALLS:
             return self._run(called_by(equation), operands)
         results = bind_as_traced(equation, values := [x.value for x in operands])
         if not (degree := _degree(name, degrees := [x.degree for x in operands])):

@@ -44,12 +44,12 @@ def _places(job: Job) -> list[_Place]:
     """One for each leaf."""
 
     def of_stack(stack: Stack) -> Stack:
-        return stack.map_batch(lambda _, rank: _Place(int(stack.layout == "stacked"), rank))
+        return stack.map_batch(lambda _, ndim: _Place(int(stack.layout == "stacked"), ndim))
 
     request, stream = job
     bound = _Place(after=len(request.event_shape))
     rule, dependence = (
-        x and x.map_batch(lambda _, rank: _Place(0, rank)) for x in (request.rule, request.dependence)
+        x and x.map_batch(lambda _, ndim: _Place(0, ndim)) for x in (request.rule, request.dependence)
     )
     stacks = tuple(map(of_stack, request.stacks))
     request = request.replace(stacks=stacks, low=bound, high=bound, rule=rule, dependence=dependence)

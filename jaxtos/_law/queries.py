@@ -275,13 +275,13 @@ def deliver_quantile(y: Array, u: Array, problem: ScalarProblem) -> Array:
         )
 
     first, last = lax.stop_gradient(law).support()
-    edge = jnp.where(u == 0, first, last)
+    extreme = jnp.where(u == 0, first, last)
     if not is_reparameterised(law):  # then y was solved for
-        is_apart = jnp.abs(y - edge) > next_up(jnp.abs(edge)) - jnp.abs(edge)
-        edge = jnp.where(jnp.isfinite(edge) & is_apart, y, edge)
+        is_apart = jnp.abs(y - extreme) > next_up(jnp.abs(extreme)) - jnp.abs(extreme)
+        extreme = jnp.where(jnp.isfinite(extreme) & is_apart, y, extreme)
     elif has_plain_parts(problem.base.independent):  # Y is then infinite for certain if its median is
-        edge = jnp.where(jnp.isinf(y) & law.has_infinite_part(), y, edge)
-    y = with_derivative(jnp.where((u == 0) | (u == 1), edge, y), tangent, (law, u))
+        extreme = jnp.where(jnp.isinf(y) & law.has_infinite_part(), y, extreme)
+    y = with_derivative(jnp.where((u == 0) | (u == 1), extreme, y), tangent, (law, u))
     return _answer(problem, y, problem.low, (u >= 0) & (u <= 1))
 
 

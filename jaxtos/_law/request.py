@@ -18,7 +18,7 @@ from jaxtos._jax.node import Node, static
 from jaxtos._law.deciding.law import LANES, Decided
 from jaxtos._law.deciding.rule import Deciding
 from jaxtos._law.factor.dependence import Dependence
-from jaxtos._law.factor.nodes import BLOCK_NODES
+from jaxtos._law.factor.nodes import PAGE_NODES
 from jaxtos._rules.independent import IndependentLaw
 from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.rule import Rule
@@ -71,7 +71,7 @@ class Request(Node):
     @property
     def lanes(self) -> int:
         """At how many points the integrals behind one mass evaluate the components at a time."""
-        return (BLOCK_NODES if self.dependence else 1) * (1 if self.rule.chosen is None else LANES)
+        return (PAGE_NODES if self.dependence else 1) * (1 if self.rule.chosen is None else LANES)
 
     def has_valid_parameters(self, law: WindowLaw) -> Array:
         """For each batch element. With a factor or a `where`, only the law knows which parameters count."""

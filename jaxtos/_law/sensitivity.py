@@ -1,6 +1,6 @@
 """Derivatives that autodiff would give as a silent zero: of an answer that is NaN, and at a probability of 0.
 
-Probabilities are held as logs, and log 0 has no derivative. So a parameter at such an edge is moved inside
+Probabilities are held as logs, and log 0 has no derivative. So a parameter at such a boundary is moved inside
 its range by a step far under rounding, and the derivative there is the one-sided one.
 """
 
@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxtos._batching.stack import Stack
-from jaxtos._families.edges import is_at_edge, moved_inside, parameters_with_edges
+from jaxtos._families.boundaries import is_at_boundary, moved_inside, parameters_with_boundaries
 from jaxtos._jax.compiling import compiled, jit
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.derivatives import flag_movement, spoil_derivative, with_derivative
@@ -43,8 +43,8 @@ def _sum_by_element(request: Request) -> Array:
     """For each batch element, a sum that any of its parameters and bounds moves. Its value has no meaning."""
     terms = [jnp.zeros(request.batch_shape, request.low.dtype)]
 
-    def add(x: Array, rank: int, lead: int = 0) -> Array:
-        terms.append(jnp.sum(flag_movement(x), [*range(lead), *range(max(x.ndim - rank, lead), x.ndim)]))
+    def add(x: Array, ndim: int, lead: int = 0) -> Array:
+        terms.append(jnp.sum(flag_movement(x), [*range(lead), *range(max(x.ndim - ndim, lead), x.ndim)]))
         return x
 
     for stack in _at_typical_factor(request):
@@ -57,14 +57,18 @@ def _sum_by_element(request: Request) -> Array:
     return functools.reduce(jnp.add, terms)
 
 
-def _find_edges(request: Request) -> list[tuple[Array, Array]]:
-    """Each parameter that has edges, and where it is at one."""
-    return [(x, is_at_edge(x, edges)) for x, edges in parameters_with_edges(_at_typical_factor(request))]
+def _find_boundaries(request: Request) -> list[tuple[Array, Array]]:
+    """Each parameter that has boundaries, and where it is at one."""
+    return [
+        (x, is_at_boundary(x, boundaries))
+        for x, boundaries in parameters_with_boundaries(_at_typical_factor(request))
+    ]
 
 
-def _sum_at_edges(request: Request) -> Array:
+def _sum_at_boundaries(request: Request) -> Array:
     return sum(
-        (jnp.where(is_edge, flag_movement(x), 0).sum() for x, is_edge in _find_edges(request)), jnp.zeros(())
+        (jnp.where(is_boundary, flag_movement(x), 0).sum() for x, is_boundary in _find_boundaries(request)),
+        jnp.zeros(()),
     )
 
 
@@ -72,12 +76,12 @@ class Tethers(NamedTuple):
     """Zeros of the batch shape. They link an answer to its parameters where autodiff has no path."""
 
     own: Array  # moved by every parameter and bound of that element
-    edges: Array  # moved by those that are at an edge
+    boundaries: Array  # moved by those that are at a boundary
 
-    def guard(self, value: Array, event_rank: int = 0) -> Array:
-        """`value`, with a derivative of NaN where it is NaN, and with respect to a parameter at an edge."""
-        own, edges = (x[..., *[None] * event_rank] for x in self)
-        return spoil_derivative(nan_where_nan(value, own), jnp.array(True), edges)
+    def guard(self, value: Array, event_ndim: int = 0) -> Array:
+        """`value`, with a derivative of NaN where it is NaN, and in a parameter that is at a boundary."""
+        own, boundaries = (x[..., *[None] * event_ndim] for x in self)
+        return spoil_derivative(nan_where_nan(value, own), jnp.array(True), boundaries)
 
 
 def _tether(total: Callable[[Request], Array], request: Request) -> Array:
@@ -85,7 +89,9 @@ def _tether(total: Callable[[Request], Array], request: Request) -> Array:
     return with_derivative(zeros, lambda _, request: total(request).astype(zeros.dtype), request, True)
 
 
-_tethers = compiled(lambda request: Tethers(*(_tether(x, request) for x in (_sum_by_element, _sum_at_edges))))
+_tethers = compiled(
+    lambda request: Tethers(*(_tether(x, request) for x in (_sum_by_element, _sum_at_boundaries)))
+)
 
 
 def tethers_of(request: Request) -> Tethers:
@@ -101,22 +107,22 @@ def nan_where_nan(value: Array, source: Array) -> Array:
     return spoil_derivative(value, jnp.isnan(value), source)
 
 
-@jit("event_rank")
-def _guarded(value: Array, request: Request, *, event_rank: int) -> Array:
-    return nan_where_nan(value, _tether(_sum_by_element, request)[..., *[None] * event_rank])
+@jit("event_ndim")
+def _guarded(value: Array, request: Request, *, event_ndim: int) -> Array:
+    return nan_where_nan(value, _tether(_sum_by_element, request)[..., *[None] * event_ndim])
 
 
 def _movable(request: Request) -> list[Array]:
-    """The arrays that can move a parameter which has an edge."""
-    found = [x for x, _ in parameters_with_edges(request)]
-    if request.dependence and parameters_with_edges(request.stacks):
+    """The arrays that can move a parameter which has a boundary."""
+    found = [x for x, _ in parameters_with_boundaries(request)]
+    if request.dependence and parameters_with_boundaries(request.stacks):
         found += request.dependence.hidden_parameters()
     return found
 
 
 def _moved_inside(request: Request, step: Array) -> Request:
     moved = moved_inside(request, step)
-    return moved.replace(dependence=moved.dependence and moved.dependence.with_edge_step(step))
+    return moved.replace(dependence=moved.dependence and moved.dependence.with_boundary_step(step))
 
 
 def _is_unchanged(exact: Array, moved: Array) -> Array:
@@ -159,32 +165,34 @@ def _one_sided(answer: Answer, primals: Any, tangents: Any) -> tuple[Array, Arra
     if not any(leaves[i] is x for i in moving for x in _movable(primals[0])):
         return differentiate(answer)
     fixed = lax.stop_gradient(primals)
-    is_edge = functools.reduce(jnp.logical_or, [x.any() for _, x in _find_edges(fixed[0])])
-    if is_concrete(is_edge) and not is_edge and all(map(is_concrete, leaves)):
+    is_boundary = functools.reduce(jnp.logical_or, [x.any() for _, x in _find_boundaries(fixed[0])])
+    if is_concrete(is_boundary) and not is_boundary and all(map(is_concrete, leaves)):
         return differentiate(answer)
     like = jax.eval_shape(answer, *fixed)
     nothing = jnp.zeros((), fixed[0].low.dtype), jnp.zeros_like(like)
-    step, exact = refine_if(is_edge, lambda: _choose_step(answer, *fixed), nothing)
+    step, exact = refine_if(is_boundary, lambda: _choose_step(answer, *fixed), nothing)
 
     def inside(request: Request, *others: Array) -> Array:
         value = answer(_moved_inside(request, step), *others)
-        return spoil_derivative(value, is_edge & (step == 0), _tethers(request).edges.sum(), can_mask=False)
+        return spoil_derivative(
+            value, is_boundary & (step == 0), _tethers(request).boundaries.sum(), can_mask=False
+        )
 
     value, tangent = differentiate(inside)
     # A second derivative through the logs would be rounding noise over the square of the step.
-    tangent *= spoil_derivative(jnp.ones((), value.dtype), is_edge, _tethers(primals[0]).edges.sum())
-    return value + lax.stop_gradient(jnp.where(is_edge, finite_or(exact - value, 0), 0)), tangent
+    tangent *= spoil_derivative(jnp.ones((), value.dtype), is_boundary, _tethers(primals[0]).boundaries.sum())
+    return value + lax.stop_gradient(jnp.where(is_boundary, finite_or(exact - value, 0), 0)), tangent
 
 
-def differentiable(answer: Answer, request: Request, *others: Array, event_rank: int = 0) -> Array:
-    """`answer(request, *others)`, whose derivative is one-sided at an edge, and NaN where it is NaN.
+def differentiable(answer: Answer, request: Request, *others: Array, event_ndim: int = 0) -> Array:
+    """`answer(request, *others)`, whose derivative is one-sided at a boundary, and NaN where it is NaN.
 
-    The answer's last `event_rank` axes come after the batch.
+    The answer's last `event_ndim` axes come after the batch.
     """
     if all(map(is_concrete, jax.tree.leaves(request))):
         return answer(request, *others)
     if all(map(is_concrete, _movable(request))):
-        return _guarded(answer(request, *others), request, event_rank=event_rank)
-    with_rule = jax.custom_jvp(answer)
-    with_rule.defjvp(functools.partial(_one_sided, answer), symbolic_zeros=True)
-    return _guarded(with_automatic_axes(with_rule, request, *others), request, event_rank=event_rank)
+        return _guarded(answer(request, *others), request, event_ndim=event_ndim)
+    with_jvp = jax.custom_jvp(answer)
+    with_jvp.defjvp(functools.partial(_one_sided, answer), symbolic_zeros=True)
+    return _guarded(with_automatic_axes(with_jvp, request, *others), request, event_ndim=event_ndim)

@@ -23,13 +23,13 @@ from jaxtos._law.gradient import is_reparameterised
 from jaxtos._law.integrals.grid import is_worth_compiling
 from jaxtos._law.problem import Problem, ScalarProblem, build, solve
 from jaxtos._law.request import Request
-from jaxtos._paths.ranks import MOST_CELLS
+from jaxtos._paths.ranks import MOST_STATES
 from jaxtos._rules.order import OrderLaw
-from jaxtos._rules.size import is_block
+from jaxtos._rules.size import is_bundle
 from jaxtos._rules.window_law import WindowLaw
 
 _MOST_SUPPORTS = 10_000  # with more, checking them first would slow a call that is in order
-_FEW_CELLS = 64  # the full search then takes about a millisecond, as reading the arguments does
+_FEW_STATES = 64  # the full search then takes about a millisecond, as reading the arguments does
 _VALUES_PER_ROW = 4  # that each kernel reads or writes for a component, roughly
 _UNRESOLVED_FACTOR = (
     "The average over the factor did not reach its accuracy. Check that fn gives valid parameters wherever "
@@ -57,7 +57,7 @@ def unresolved(request: Request, *, is_over_y: bool = False) -> str:
 def width_of(request: Request) -> int:
     """Roughly how many values `solve` keeps for each batch element."""
     size = request.size
-    rows = sum(x.size * (1 if size.has_blocks and is_block(x) else x.copies) for x in request.stacks)
+    rows = sum(x.size * (1 if size.has_bundles and is_bundle(x) else x.copies) for x in request.stacks)
     return (_VALUES_PER_ROW * rows + min(size.states, rows)) * request.lanes
 
 
@@ -197,9 +197,11 @@ def is_known(request: Request) -> bool:
 
 
 def sparing(request: Request, *, has_integral: bool = False) -> contextlib.AbstractContextManager[object]:
-    """A context for a call that is known now. A few integrals are over before the cheap rule compiles."""
+    """A context for a call that is known now. A few integrals end before the cheap quadrature compiles."""
     has_integral = has_integral or request.rule.chosen is not None
-    is_small = not request.dependence and request.size.cells * math.prod(request.batch_shape) <= _FEW_CELLS
+    is_small = (
+        not request.dependence and request.size.total_states * math.prod(request.batch_shape) <= _FEW_STATES
+    )
     return (
         is_worth_compiling(False)
         if has_integral and is_small and is_known(request)
@@ -207,21 +209,21 @@ def sparing(request: Request, *, has_integral: bool = False) -> contextlib.Abstr
     )
 
 
-def check_size(cells: int, n: int) -> None:
-    if cells > MOST_CELLS:
+def check_size(total_states: int, n: int) -> None:
+    if total_states > MOST_STATES:
         raise ValueError(
-            f"This k of {n:,} components needs {cells:,} cells, over the limit of {MOST_CELLS:,}. "
+            f"This k of {n:,} components needs {total_states:,} cells, over the limit of {MOST_STATES:,}. "
             "Use fewer components, a rank nearer one end, or a single tfd.Sample with a plain k."
         )
 
 
-def check_cells(request: Request) -> None:
-    check_size(request.size.cells, request.n)
+def check_request_size(request: Request) -> None:
+    check_size(request.size.total_states, request.n)
 
 
 def prepare(request: Request, *, needs_mass: bool = True, block: int = 0) -> Problem:
     """Concrete arguments are solved at once, even inside a caller's `jit`, so that they can raise."""
-    check_cells(request)
+    check_request_size(request)
     can_raise = is_known(request)
     with eval_context() if can_raise else contextlib.nullcontext(), sparing(request):
         if can_raise and needs_mass:

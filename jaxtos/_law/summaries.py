@@ -54,7 +54,7 @@ def places(request: Request, solved: ScalarProblem | None, *, cell: int, window:
     if cell != INSIDE and any(
         stack.copies > 1 for stack in request.stacks
     ):  # their closed form would subtract
-        check_size(request.rule.size(request.n).cells, request.n)
+        check_size(request.rule.size(request.n).total_states, request.n)
         request, solved = request.replace(stacks=tuple(x.one_by_one() for x in request.stacks)), None
 
     def answer(problem: ScalarProblem) -> Array:

@@ -12,7 +12,7 @@ from jaxtos._jax.device import current_device
 from jaxtos._jax.fusion import reduce_at_once
 from jaxtos._numerics.running import sum_before
 
-_LARGEST_BLOCK = 1024  # entries; a float32 threshold then places each to 1e-4 of an even share
+_LARGEST_SEGMENT = 1024  # entries; a float32 threshold then places each to 1e-4 of an even share
 _LONGEST_CHAIN = 256  # entries; a longer loop runs for more than the kernels that it saves
 _LARGEST_TRIANGLE = 768  # entries of one table; enough for the panels of a factor's survey
 
@@ -60,20 +60,20 @@ def thresholds(weights: Array) -> Array:
 def choose(weights: Array) -> Callable[[Array, Array], Array]:
     """A map from two uniforms in [0, 1) to an index, with probability proportional to its weight.
 
-    A long table is split: one uniform picks a block and the other an entry, as float32 has too few
+    A long table is split: one uniform picks a segment and the other an entry, as float32 has too few
     digits to do both.
     """
     size = weights.shape[-1]
-    if size <= _LARGEST_BLOCK:
+    if size <= _LARGEST_SEGMENT:
         ends = thresholds(weights)
         return lambda first, _: jnp.minimum(count_up_to(ends, first), size - 1)
     width = math.isqrt(size - 1) + 1
     padding = [(0, 0)] * (weights.ndim - 1) + [(0, -size % width)]
-    blocks = jnp.pad(weights, padding).reshape(*weights.shape[:-1], -1, width)
-    outer, inner = thresholds(blocks.sum(-1)), thresholds(blocks).reshape(*weights.shape[:-1], -1)
+    segments = jnp.pad(weights, padding).reshape(*weights.shape[:-1], -1, width)
+    outer, inner = thresholds(segments.sum(-1)), thresholds(segments).reshape(*weights.shape[:-1], -1)
 
     def pick(first: Array, second: Array) -> Array:
-        start = width * jnp.minimum(count_up_to(outer, first), blocks.shape[-2] - 1)
+        start = width * jnp.minimum(count_up_to(outer, first), segments.shape[-2] - 1)
         return jnp.minimum(start + count_up_to(inner, second, start, width), size - 1)
 
     return pick
@@ -90,14 +90,14 @@ def choose_row(weights: Array) -> Callable[[Array, Array], Array]:
     """`choose` for a few draws from many rows, as [draws, *batch]. It has no loop, and a quicker set-up."""
     size, batch = len(weights), weights.shape[1:]
     width = math.isqrt(size - 1) + 1
-    blocks = jnp.pad(weights, [(0, -size % width)] + [(0, 0)] * len(batch)).reshape(
+    segments = jnp.pad(weights, [(0, -size % width)] + [(0, 0)] * len(batch)).reshape(
         -(-size // width), width, *batch
     )
-    totals = blocks.sum(0)[:, None]
+    totals = segments.sum(0)[:, None]
 
     def pick(first: Array, second: Array) -> Array:
         column = invert_rows(totals, first)
-        own = jnp.take_along_axis(blocks, column[None], 1, mode="promise_in_bounds")
+        own = jnp.take_along_axis(segments, column[None], 1, mode="promise_in_bounds")
         return invert_rows(own, second) * width + column
 
     return pick

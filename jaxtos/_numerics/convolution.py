@@ -33,8 +33,8 @@ def convolve(first: Array, second: Array) -> Array:
         shifted = lax.dynamic_slice_in_dim(padded, step[0], size + at_once - 1, allow_negative_indices=False)
         return total + products(step[1], shifted), None
 
-    blocks = jnp.pad(taps, [(0, steps * at_once - len(taps)), *others]).reshape(
+    segments = jnp.pad(taps, [(0, steps * at_once - len(taps)), *others]).reshape(
         steps, at_once, *taps.shape[1:]
     )
     firsts = at_once * np.arange(steps, dtype=np.int32)[::-1]
-    return loops.scan(add_taps, jnp.zeros_like(padded[:size]), (firsts, blocks))[0]
+    return loops.scan(add_taps, jnp.zeros_like(padded[:size]), (firsts, segments))[0]

@@ -23,20 +23,20 @@ from jaxtos._numerics.elementary import exp_excess, log, log1p, polynomial
 from jaxtos._numerics.floats import is_double
 from jaxtos._numerics.logspace import LOG_HALF, log_complement, tails_from
 from jaxtos._numerics.normal import LOG_SQRT_2PI
-from jaxtos._numerics.quadrature.rules import gauss_rule
+from jaxtos._numerics.quadrature.fixed import gauss_legendre
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)  # DLMF 5.11.1
 
 # A tiny shape parameter puts the mean deep in the upper tail. Change sides here: the integrand then has a
-# flat stretch of 4 e-folds at most, which the rule can follow.
+# flat stretch of 4 e-folds at most, which the quadrature can follow.
 _SMALLEST_SPLIT = 0.02
 
 
 LAST_DROP = (18.0, 38.0)  # in float32 and float64: past a drop of this much, the rest is under the rounding
-_LONGEST_REACH = 32  # the log of the most scales that the rule spans
+_LONGEST_REACH = 32  # the log of the most scales that the quadrature spans
 _RAISED = 10  # from here on, Stirling's series reaches the last place
-# For these shapes, a continued fraction of so many terms, in float32 and float64, matches the rule in a fifth
-# of its time. That repays compiling both from this many values on.
+# For these shapes, a continued fraction of so many terms, in float32 and float64, matches the quadrature in
+# a fifth of its time. That repays compiling both from this many values on.
 _FRACTION_SHAPES, _FRACTION_TERMS, _MANY_TAILS = (0.75, 50.0), (32, 120), 16_384
 
 
@@ -164,8 +164,8 @@ def _log_tails(
         speed = jnp.exp(length * node)  # the drop needs s to a rounding of the unit only, so no `expm1`
         return weight * speed * jnp.exp(-at(drop, unit * (speed - 1)))
 
-    rule = gauss_rule(size, scale.dtype)
-    total, _ = loops.scan(lambda total, x: (total + term(*x), None), jnp.zeros_like(scale), rule)
+    quadrature = gauss_legendre(size, scale.dtype)
+    total, _ = loops.scan(lambda total, x: (total + term(*x), None), jnp.zeros_like(scale), quadrature)
     return _join(log_kernel, total, unit, length, drop.is_upper)
 
 
@@ -234,15 +234,15 @@ def log_gamma_tails(
     """log P(a, x) and log Q(a, x), for finite x > 0. `is_rank` promises that a >= 1."""
     log_kernel = log_gamma_kernel(a, x, log_x, excess)
 
-    def by_rule() -> tuple[Array, Array]:
+    def by_quadrature() -> tuple[Array, Array]:
         drop = _gamma_drop(a, x, excess)
         tails = _log_tails(log_kernel, _gamma_drop_at, drop, _gamma_reach(*lax.stop_gradient((a, drop))))
         return tails if is_rank else _mend_tiny_gamma(a, x, log_x, tails)
 
     if log_kernel.size < _MANY_TAILS or current_device().is_wide:
-        return by_rule()
+        return by_quadrature()
     least, most = _FRACTION_SHAPES
-    return loops.either((a < least) | (a > most), by_rule, lambda: _gamma_by_fraction(a, x, log_kernel))
+    return loops.either((a < least) | (a > most), by_quadrature, lambda: _gamma_by_fraction(a, x, log_kernel))
 
 
 @_compact

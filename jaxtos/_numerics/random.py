@@ -73,11 +73,11 @@ def threefry(seed: Array | tuple[Array, Array], first: Array, second: Array) -> 
     """
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA))
     a, b = first + keys[0], second + keys[1]
-    for block in range(5):
-        for rotation in _ROTATIONS[block % 2]:
+    for injection in range(5):
+        for rotation in _ROTATIONS[injection % 2]:
             a = a + b
             b = ((b << rotation) | (b >> (32 - rotation))) ^ a
-        a, b = a + keys[(block + 1) % 3], b + keys[(block + 2) % 3] + np.uint32(block + 1)
+        a, b = a + keys[(injection + 1) % 3], b + keys[(injection + 2) % 3] + np.uint32(injection + 1)
     return a, b
 
 

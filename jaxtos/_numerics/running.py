@@ -9,20 +9,20 @@ from jax import Array, lax
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.loops import refine_if
 
-_BLOCK = 32  # measured: the quickest triangular product
+_SEGMENT = 32  # measured: the quickest triangular product
 _NEAR = 4  # rounding swaps values that are this few places apart, but seldom more
 
 
 def running_sum(x: Array, *, reverse: bool = False) -> Array:
-    """A cumulative sum by blocks. Its rounding error grows with the log of the length."""
+    """A cumulative sum by segments. Its rounding error grows with the log of the length."""
     n = len(x)
-    if n <= _BLOCK:
+    if n <= _SEGMENT:
         return lax.cumsum(x, 0, reverse=reverse)
-    blocks = jnp.pad(x, [(0, -n % _BLOCK)] + [(0, 0)] * (x.ndim - 1)).reshape(
-        -(-n // _BLOCK), _BLOCK, *x.shape[1:]
+    segments = jnp.pad(x, [(0, -n % _SEGMENT)] + [(0, 0)] * (x.ndim - 1)).reshape(
+        -(-n // _SEGMENT), _SEGMENT, *x.shape[1:]
     )
-    triangle = np.tri(_BLOCK, dtype=x.dtype)
-    within = jnp.einsum("bj...,ji->bi...", blocks, triangle if reverse else triangle.T, precision="highest")
+    triangle = np.tri(_SEGMENT, dtype=x.dtype)
+    within = jnp.einsum("bj...,ji->bi...", segments, triangle if reverse else triangle.T, precision="highest")
     totals = running_sum(within[:, 0 if reverse else -1], reverse=reverse)
     nothing = jnp.zeros_like(totals[:1])
     carried = jnp.concatenate([totals[1:], nothing] if reverse else [nothing, totals[:-1]])

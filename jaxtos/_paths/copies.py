@@ -1,7 +1,7 @@
 """The path sum of one counted rank for members that each stand for some iid copies.
 
 Its rows are members. The copies of one have the same chances, and its share is the sum of theirs. Many copies
-may enter the sum in closed form, as a block, and are then listed one by one only for a draw.
+may enter the sum in closed form, as a bundle, and are then listed one by one only for a draw.
 """
 
 import dataclasses
@@ -30,7 +30,7 @@ class CopiesSum(ScalarPathSum):
     is_open: OpenEnds
     depth: int  # the rank, counted from the nearer end
     is_mirrored: bool  # whether that is the maximum
-    are_blocks: Sequence[bool]  # for each group
+    are_bundles: Sequence[bool]  # for each group
 
     def _listed(self) -> CountSum:
         rows = concatenate([*map(Group.expand, self.groups, self.weights)]).mirrored(self.is_mirrored)
@@ -40,29 +40,31 @@ class CopiesSum(ScalarPathSum):
 
     @property
     def _is_closed_form(self) -> bool:
-        return any(self.are_blocks) or count_components(self.groups) == 1
+        return any(self.are_bundles) or count_components(self.groups) == 1
 
-    def _with_blocks(self, weights: Sequence[Weights], is_point: Array | bool) -> Array:
+    def _with_bundles(self, weights: Sequence[Weights], is_point: Array | bool) -> Array:
         n, weights = count_components(self.groups), [own.mirrored(self.is_mirrored) for own in weights]
         if n == 1:
             return weights[0].pivot[0]
         if len(weights) == len(weights[0].pivot) == 1:
             under = jnp.asarray(float(self.depth - 1), weights[0].pivot.dtype)
             return iid.log_rank_mass(weights[0], is_point, under, n)[0]
-        rows = [*zip(self.groups, weights, self.are_blocks, strict=True)]
-        if singles := [group.expand(own) for group, own, is_block in rows if not is_block]:
+        rows = [*zip(self.groups, weights, self.are_bundles, strict=True)]
+        if singles := [group.expand(own) for group, own, is_bundle in rows if not is_bundle]:
             factors = recurrence.factors_of(concatenate(singles), is_point, ScaledFloat)
             counts, _ = recurrence.sweep(factors, self.depth)
         else:
             counts = recurrence.no_components(self.depth, weights[0].below[0], ScaledFloat)
-        for group, own, is_block in rows:
-            if is_block:
-                counts = recurrence.add_blocks(counts, iid.block_of(own, is_point, group.copies, self.depth))
+        for group, own, is_bundle in rows:
+            if is_bundle:
+                counts = recurrence.add_bundles(
+                    counts, iid.bundle_of(own, is_point, group.copies, self.depth)
+                )
         return counts.post[-1].log()
 
     def _with_slopes(self) -> tuple[Array, Weights]:
         """The log total in closed form, and its derivatives with respect to each member's log weights."""
-        log_total, pull_back = local_vjp(lambda x: self._with_blocks(x, self.is_point), [*self.weights])
+        log_total, pull_back = local_vjp(lambda x: self._with_bundles(x, self.is_point), [*self.weights])
         return log_total, concatenate(pull_back(jnp.isfinite(log_total).astype(log_total.dtype))[0])
 
     def _first_copies(self, rows: Array) -> Array:
@@ -71,7 +73,7 @@ class CopiesSum(ScalarPathSum):
 
     def log_total(self) -> Array:
         if self._is_closed_form:
-            return self._with_blocks(self.weights, self.is_point)
+            return self._with_bundles(self.weights, self.is_point)
         return self._listed().log_total()
 
     def cell_chances(self) -> Array:
@@ -85,7 +87,7 @@ class CopiesSum(ScalarPathSum):
     def evaluate(self) -> RankPoint:
         if self._is_closed_form:  # the density is linear in the members' own, so its slopes are their shares
             log_density, slopes = self._with_slopes()
-            log_cdf, log_sf = self._with_blocks([own.both_tails() for own in self.weights], False)
+            log_cdf, log_sf = self._with_bundles([own.both_tails() for own in self.weights], False)
             return RankPoint(log_cdf, log_sf, log_density, slopes.pivot)
         point = self._listed().evaluate()
         if (shares := self._first_copies(point.shares)) is point.shares:

@@ -25,8 +25,8 @@ _NEVER = 1e4  # exp of minus this is zero, and unlike inf it can be multiplied b
 def _pivots(weights: Weights, is_point: Array | bool) -> tuple[Array, Array]:
     """The log total, and the chance that each component is the pivot."""
     masses = weights.masses(is_point)
-    is_blocked = masses.rest == -jnp.inf  # it is under the window for certain, unless it is the pivot
-    rest = jnp.where(is_blocked, 0, masses.rest)
+    is_barred = masses.rest == -jnp.inf  # it is under the window for certain, unless it is the pivot
+    rest = jnp.where(is_barred, 0, masses.rest)
     log_odds = difference(masses.inside, masses.above)
 
     def passed_over() -> Array:
@@ -35,7 +35,7 @@ def _pivots(weights: Weights, is_point: Array | bool) -> tuple[Array, Array]:
     logs = weights.pivot - rest
     if is_point is not True:
         logs -= refine_if(~jnp.asarray(is_point), passed_over, jnp.zeros_like(logs))
-    logs = jnp.where(is_blocked.sum(0, dtype=np.int32) == is_blocked, logs, -jnp.inf)
+    logs = jnp.where(is_barred.sum(0, dtype=np.int32) == is_barred, logs, -jnp.inf)
     log_total = log_sum(logs)
     return log_total + rest.sum(0), share(logs, log_total)
 

@@ -17,10 +17,10 @@ from jaxtos._jax.fusion import materialize
 from jaxtos._jax.loops import refine_if
 from jaxtos._numerics.incomplete import log_beta_kernel, log_beta_tails
 from jaxtos._numerics.logspace import LOG_HALF, log_add, safe_log, tails_from_smaller, tails_within
-from jaxtos._numerics.quadrature.rules import log_simpson
+from jaxtos._numerics.quadrature.fixed import log_simpson
 from jaxtos._numerics.scaled import ScaledFloat
 from jaxtos._paths.path_sum import Weights
-from jaxtos._paths.recurrence import Block
+from jaxtos._paths.recurrence import Bundle
 
 
 def _log_rank_between(masses: IntervalMasses, a: Array, b: Array) -> Array:
@@ -61,7 +61,7 @@ def log_rank_mass(weights: Weights, is_point: Array | bool, under: Array, copies
     return jnp.where(under > others, -jnp.inf, jnp.where(is_point, density, mass))
 
 
-def block_of(weights: Weights, is_point: Array | bool, copies: int, depth: int) -> Block:
+def bundle_of(weights: Weights, is_point: Array | bool, copies: int, depth: int) -> Bundle:
     """`weights` has the members on its first axis. The result has the count on its second."""
     count = along_new_axis(np.arange(min(depth, copies + 1)), weights.below)
     total = jnp.asarray(float(copies), count.dtype)
@@ -71,4 +71,4 @@ def block_of(weights: Weights, is_point: Array | bool, copies: int, depth: int) 
         log_binomial_mass(count, total, *tails_from_smaller(up_to, weights.above)),
         log_rank_mass(weights, is_point, count, copies),
     )
-    return Block(*(ScaledFloat.from_log(x.swapaxes(0, 1)) for x in logs))
+    return Bundle(*(ScaledFloat.from_log(x.swapaxes(0, 1)) for x in logs))

@@ -1,7 +1,7 @@
 """The tables of a layered automaton, made in NumPy.
 
 Layer j reads a symbol for component j. An edge may pass over layers, whose components are then free.
-The states lie in blocks of one length, so that one loop serves layers of any width.
+The states lie in slabs of one length, so that one loop serves layers of any width.
 """
 
 import collections
@@ -16,10 +16,10 @@ from jaxtos._jax.device import current_device
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Automaton:
-    """The states are numbered block by block. Then come one that accepts and one that rejects."""
+    """The states are numbered slab by slab. Then come one that accepts and one that rejects."""
 
-    targets: np.ndarray  # [blocks, symbols, lanes]
-    layers: np.ndarray  # of each block
+    targets: np.ndarray  # [slabs, symbols, lanes]
+    layers: np.ndarray  # of each slab
     ends: np.ndarray  # for each layer, the first state after it. The walk starts at state 0.
 
     @property
@@ -28,23 +28,23 @@ class Automaton:
 
     @functools.cached_property
     def storage(self) -> tuple[np.ndarray, np.ndarray, int]:
-        """For a sum from the last block, which reuses the rows of those that no edge leads to any more.
+        """For a sum from the last slab, which reuses the rows of those that no edge leads to any more.
 
-        Each block's first row, `targets` as rows, and their number. Row 0 accepts, and row 1 rejects.
+        Each slab's first row, `targets` as rows, and their number. Row 0 accepts, and row 1 rejects.
         """
         count, _, lanes = self.targets.shape
-        blocks, last_reader = self.targets // lanes, np.arange(count + 2)
-        for block in reversed(range(count)):
-            last_reader[blocks[block]] = block
+        slabs, last_reader = self.targets // lanes, np.arange(count + 2)
+        for slab in reversed(range(count)):
+            last_reader[slabs[slab]] = slab
         released = collections.defaultdict(list)
         firsts, rows = np.zeros(count + 2, np.int32), 2
         free: list[int] = []
-        for block in reversed(range(count)):
-            firsts[block], rows = (free.pop(), rows) if free else (rows, rows + lanes)
-            released[last_reader[block]].append(firsts[block])
-            free += released[block]
+        for slab in reversed(range(count)):
+            firsts[slab], rows = (free.pop(), rows) if free else (rows, rows + lanes)
+            released[last_reader[slab]].append(firsts[slab])
+            free += released[slab]
         targets = np.where(
-            self.targets < self.size, firsts[blocks] + self.targets % lanes, self.targets - self.size
+            self.targets < self.size, firsts[slabs] + self.targets % lanes, self.targets - self.size
         )
         return firsts[:count], targets, rows
 
@@ -74,14 +74,12 @@ def lay_out(states: Sequence[np.ndarray], targets: Sequence[np.ndarray], accepti
     options = [int(widths.max()), *(2**i for i in range(13))]
     step = current_device().step_lanes
     lanes = min(options, key=lambda lanes: np.ceil(widths / lanes).sum() * (lanes + step))
-    blocks = -(-widths // lanes)
-    ends = np.cumsum(blocks) * lanes
+    slabs = -(-widths // lanes)
+    ends = np.cumsum(slabs) * lanes
     numbers = np.full(len(is_live), ends[-1] + 1, np.int32)
-    numbers[kept] = np.arange(len(kept)) + (ends - blocks * lanes - np.cumsum(widths) + widths)[layer]
+    numbers[kept] = np.arange(len(kept)) + (ends - slabs * lanes - np.cumsum(widths) + widths)[layer]
     numbers[-2] = ends[-1]
     table = np.full((ends[-1], edges.shape[1]), ends[-1] + 1, np.int32)
     table[numbers[kept]] = numbers[edges[kept]]
-    by_block = np.ascontiguousarray(table.reshape(-1, lanes, edges.shape[1]).swapaxes(1, 2))
-    return Automaton(
-        by_block, np.repeat(np.arange(len(states), dtype=np.int32), blocks), ends.astype(np.int32)
-    )
+    by_slab = np.ascontiguousarray(table.reshape(-1, lanes, edges.shape[1]).swapaxes(1, 2))
+    return Automaton(by_slab, np.repeat(np.arange(len(states), dtype=np.int32), slabs), ends.astype(np.int32))

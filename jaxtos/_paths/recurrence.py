@@ -54,7 +54,7 @@ class Factors(NamedTuple):
         return Factors(below, below.plus(mass), inside, mass.plus(above), above)
 
 
-class Block(NamedTuple):
+class Bundle(NamedTuple):
     """What many iid components do to the counts, as polynomials in the count."""
 
     under_low: PlainFloat
@@ -229,15 +229,15 @@ def _logs_and_least(*numbers: PlainFloat) -> list[Any]:
     return [*logs, functools.reduce(jnp.minimum, logs), numbers[0]]
 
 
-def add_blocks(counts: Counts, blocks: Block) -> Counts:
-    def add_block(counts: Counts, block: Block) -> tuple[Counts, None]:
-        def add_term(state: tuple[Counts, Counts], term: Block) -> tuple[tuple[Counts, Counts], None]:
+def add_bundles(counts: Counts, bundles: Bundle) -> Counts:
+    def add_bundle(counts: Counts, bundle: Bundle) -> tuple[Counts, None]:
+        def add_term(state: tuple[Counts, Counts], term: Bundle) -> tuple[tuple[Counts, Counts], None]:
             old, new = state
             pre = new.pre.plus(old.pre * term.up_to_high).normalised()
             post = new.post.plus(old.post * term.under_low, old.pre * term.with_pivot).normalised()
             return materialize((old.shifted(), Counts(pre, post))), None
 
         zero = counts.post.only_if(jnp.array(False))
-        return loops.scan(add_term, (counts, Counts(zero, zero)), block)[0][1], None
+        return loops.scan(add_term, (counts, Counts(zero, zero)), bundle)[0][1], None
 
-    return loops.scan(add_block, counts, materialize(blocks))[0]
+    return loops.scan(add_bundle, counts, materialize(bundles))[0]

@@ -98,7 +98,7 @@ def with_own_derivative(
         return value(logs, **_from_rows(rows, options))
 
     @total.defjvp
-    def rule(primals: tuple[W, dict[str, Array]], tangents: tuple[W, object]) -> tuple[Array, Array]:
+    def jvp(primals: tuple[W, dict[str, Array]], tangents: tuple[W, object]) -> tuple[Array, Array]:
         with usual_settings():
             log_total, found = in_columns(slopes, primals[0], width, **_from_rows(primals[1], options))
             terms = jax.tree.map(jnp.multiply, found, together(tangents[0]))

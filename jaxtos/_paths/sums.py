@@ -33,7 +33,7 @@ def _rows(values: PlainFloat, index: Any) -> PlainFloat:
 
 
 def _sweep(automaton: Automaton, logs: Array, number: Number) -> tuple[Array, Array]:
-    """The log total, and the chance of each edge given its state, as [blocks, symbols, lanes, *batch].
+    """The log total, and the chance of each edge given its state, as [slabs, symbols, lanes, *batch].
 
     A state's value is the weight of its paths to acceptance, so the layers are summed from the last.
     """
@@ -43,16 +43,16 @@ def _sweep(automaton: Automaton, logs: Array, number: Number) -> tuple[Array, Ar
     one = number.ones_like(jnp.broadcast_to(logs[0, 0], (rows, *logs.shape[2:])))
     start = one.only_if(lax.broadcasted_iota(np.int32, one.mantissa.shape, 0) == 0)
 
-    def step(values: PlainFloat, block: tuple[Array, ...]) -> tuple[PlainFloat, Array]:
-        first, layer, targets = block
+    def step(values: PlainFloat, slab: tuple[Array, ...]) -> tuple[PlainFloat, Array]:
+        first, layer, targets = slab
         own = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, layer, **_UNWRAPPED), factors)
         terms = _rows(values, targets) * jax.tree.map(lambda x: x.swapaxes(0, 1), own)
         sums = together(terms.total().normalised())
         put = functools.partial(lax.dynamic_update_index_in_dim, index=first, **_UNWRAPPED)
         return jax.tree.map(put, values, sums), terms.over(materialize(sums))
 
-    blocks = barrier((firsts, automaton.layers, targets))  # or XLA would fold them, slowly
-    values, chances = loops.scan(step, start, blocks, reverse=True)
+    slabs = barrier((firsts, automaton.layers, targets))  # or XLA would fold them, slowly
+    values, chances = loops.scan(step, start, slabs, reverse=True)
     return values[firsts[0]].log(), chances
 
 
@@ -72,10 +72,10 @@ def _by_symbol(automaton: Automaton, rows: Array) -> Array:
 def _follow(
     automaton: Automaton, chances: Array, note: Callable[[T, Array, Any], tuple[T, Any]], start: T, rows: Any
 ) -> tuple[T, Any]:
-    """A scan of `note` over the blocks. It is given the chance of each edge in one, and a row of `rows`."""
+    """A scan of `note` over the slabs. It is given the chance of each edge in one, and a row of `rows`."""
 
-    def spread(state: tuple[Array, T], block: tuple[Any, ...]) -> tuple[tuple[Array, T], Any]:
-        (visits, noted), (first, targets, chances, row) = state, block
+    def spread(state: tuple[Array, T], slab: tuple[Any, ...]) -> tuple[tuple[Array, T], Any]:
+        (visits, noted), (first, targets, chances, row) = state, slab
         flows = materialize(lax.dynamic_slice_in_dim(visits, first, targets.shape[1], **_UNWRAPPED) * chances)
         visits = visits.at[targets].add(flows, mode="promise_in_bounds", wrap_negative_indices=False)
         noted, output = note(noted, flows, row)
@@ -92,10 +92,10 @@ def _follow(
 def _with_chances(automaton: Automaton, rows: Array) -> tuple[Array, Array]:
     """`symbol_chances`, with the layers and the symbols on one axis."""
     log_total, chances = edge_chances(automaton, logs := _by_symbol(automaton, rows))
-    by_block = _follow(automaton, chances, lambda _, x, __: (None, sum_rows(x.swapaxes(0, 1))), None, None)[1]
+    by_slab = _follow(automaton, chances, lambda _, x, __: (None, sum_rows(x.swapaxes(0, 1))), None, None)[1]
     if not np.array_equal(automaton.layers, np.arange(len(logs))):
-        by_block = jax.ops.segment_sum(by_block, automaton.layers, len(logs), indices_are_sorted=True)
-    return log_total, lax.collapse(by_block, 0, 2)
+        by_slab = jax.ops.segment_sum(by_slab, automaton.layers, len(logs), indices_are_sorted=True)
+    return log_total, lax.collapse(by_slab, 0, 2)
 
 
 def unread_chances(automaton: Automaton, logs: Array) -> Array:

@@ -22,7 +22,7 @@ from jaxtos._paths.copies import CopiesSum
 from jaxtos._paths.path_sum import Weights
 from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.rule import Rule
-from jaxtos._rules.size import is_block
+from jaxtos._rules.size import is_bundle
 
 
 @jax.tree_util.register_static
@@ -91,8 +91,8 @@ class KthSmallest(Counted):
         return ends[0, 0], ends[0, 1]
 
     def paths(self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds) -> CopiesSum:
-        are_blocks = [self.size.has_blocks and is_block(group) for group in self.groups]
-        return CopiesSum(self.groups, weights, is_point, is_open, self.depth, self.is_mirrored, are_blocks)
+        are_bundles = [self.size.has_bundles and is_bundle(group) for group in self.groups]
+        return CopiesSum(self.groups, weights, is_point, is_open, self.depth, self.is_mirrored, are_bundles)
 
     def density_of_one(self, own: Weights, is_pivot: Array) -> Array:
         """The least or the greatest has just one path."""

@@ -122,7 +122,7 @@ class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
         return self.map_cells(_draw_in_cell, window, weights, (levels, box))
 
     def candidates(self, values: Array, box: Array) -> Array:
-        """The values to give `select`. A law may put at infinity those that the box rules out as Y.
+        """The values to give `select`. A law may put at infinity those that the box excludes as Y.
 
         Rounding then cannot make one of those tie with Y.
         """

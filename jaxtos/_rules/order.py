@@ -35,7 +35,7 @@ from jaxtos._numerics.logspace import (
     sum_rows,
     tails_from_smaller,
 )
-from jaxtos._numerics.quadrature.rules import gauss_rule
+from jaxtos._numerics.quadrature.fixed import gauss_legendre
 from jaxtos._numerics.random import Level
 from jaxtos._paths.path_sum import RankPoint, ScalarPathSum, Weights, pick
 from jaxtos._rules.independent import CellFunction, IndependentLaw, R
@@ -44,7 +44,7 @@ from jaxtos._rules.window_law import ScalarWindowLaw, Window
 T = TypeVar("T")
 
 _MOST_TIE_NODES = 256  # exact for 511 components, and to rounding far beyond
-_MOST_CHEAP_CELLS = 256  # a block then takes about 100 µs
+_MOST_CHEAP_STATES = 256  # a block then takes about 100 µs
 
 _draw = jax.jit(lambda law, *arguments: law.draw(*arguments))  # a stage of its own in an eager call
 
@@ -134,15 +134,15 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         """`function(*points)`, for as many points at a time as the members' weights leave room for."""
         if (size := self.size).fills_vectors:  # a point takes a whole chunk
             return map_points(function, points, self.batch_shape, CPU.chunk_values, fewest_lanes=1)
-        width = self._width if size.is_serial else size.cells // 4  # the rest is for chances and draws
+        width = self._width if size.is_serial else size.total_states // 4  # the rest is for chances and draws
         return map_points(function, points, self.batch_shape, width)
 
     def by_columns(self, function: Callable[[R], T], members: R) -> T:
         return map_columns(function, (members,), self.point_width)
 
     def is_cheap(self, batch: tuple[int, ...]) -> bool:
-        cells = self.size.cells * math.prod(batch)
-        return cells <= _MOST_CHEAP_CELLS and not self.is_averaged
+        total_states = self.size.total_states * math.prod(batch)
+        return total_states <= _MOST_CHEAP_STATES and not self.is_averaged
 
     def split(self, own: Weights) -> list[Weights]:
         return [*map(Weights, *(split_members(x, self.groups) for x in jax.tree.leaves(own)))]
@@ -187,8 +187,8 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         new second axis, and its log weights are the second result.
         """
         can_tie = self.has_atoms or self.may_be_infinite
-        rule = gauss_rule(min(self.n // 2 + 1, _MOST_TIE_NODES) if can_tie else 1, self.dtype)
-        t, widths = (along_new_axis(part, own.pivot[0]) for part in rule)
+        quadrature = gauss_legendre(min(self.n // 2 + 1, _MOST_TIE_NODES) if can_tie else 1, self.dtype)
+        t, widths = (along_new_axis(part, own.pivot[0]) for part in quadrature)
         below, inside, above = (part[:, None] for part in (own.below, own.pivot, own.above))
         under, over = log_add(below, inside + jnp.log(t)), log_add(above, inside + jnp.log1p(-t))
         return Weights(under, jnp.broadcast_to(inside, under.shape), over), jnp.log(widths)

@@ -13,14 +13,14 @@ _MOST_LISTED = 2**17  # copies that an accelerator lists, to spare a long loop o
 
 
 class Size(NamedTuple):
-    rows: int  # of the path sum: one for each component, or for each term of a block
+    rows: int  # of the path sum: one for each component, or for each term of a bundle
     states: int  # that it keeps for each row
-    has_blocks: bool = False
+    has_bundles: bool = False
     is_serial: bool = True  # whether it takes the rows one at a time
 
     @property
-    def cells(self) -> int:
-        """How many states one evaluation fills. These are not a window's cells."""
+    def total_states(self) -> int:
+        """How many states one evaluation fills."""
         return self.rows * self.states
 
     @property
@@ -29,7 +29,7 @@ class Size(NamedTuple):
         return not self.is_serial and not current_device().is_wide
 
 
-def is_block(group: Members) -> bool:
+def is_bundle(group: Members) -> bool:
     """Whether each member has so many iid copies that they may enter the path sum in closed form."""
     return group.copies > _MOST_EXPANDED
 
@@ -41,12 +41,14 @@ def listed_size(n: int, depth: int, is_count: bool) -> Size:
 
 
 def size_of(groups: Sequence[Members], depth: int, is_count: bool) -> Size:
-    """`listed_size`, or that with blocks if it is the smaller."""
+    """`listed_size`, or that with bundles if it is the smaller."""
     listed = listed_size(count_components(groups), depth, is_count)
-    if not any(map(is_block, groups)):
+    if not any(map(is_bundle, groups)):
         return listed
     if len(groups) == groups[0].size == 1:
-        return Size(1, 1, has_blocks=True)
-    rows = sum(x.size * (min(x.copies, depth) if is_block(x) else x.copies) for x in groups)
+        return Size(1, 1, has_bundles=True)
+    rows = sum(x.size * (min(x.copies, depth) if is_bundle(x) else x.copies) for x in groups)
     is_too_long = rows > current_device().longest_scan and listed.rows <= _MOST_LISTED
-    return listed if is_too_long or listed.cells < rows * depth else Size(rows, depth, has_blocks=True)
+    return (
+        listed if is_too_long or listed.total_states < rows * depth else Size(rows, depth, has_bundles=True)
+    )

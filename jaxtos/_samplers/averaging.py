@@ -1,4 +1,4 @@
-"""Monte Carlo means with unbiased gradients: along the path in each box, plus the score of the box."""
+"""Monte Carlo means with unbiased gradients: along the path in each box, plus the box's likelihood ratio."""
 
 from collections.abc import Callable
 from typing import Any
@@ -95,10 +95,13 @@ def _with_window(problem: Problem, law: OrderLaw, low: Array, high: Array) -> In
 
 
 @jit("plan")
-def draw_with_score(
+def draw_with_log_ratio(
     key: Array, request: Request, problem: Problem, positions: Array, *, plan: Plan
 ) -> tuple[Array, Array]:
-    """The components as [draws, *batch, n], with their path derivative, and zeros that have the score's."""
+    """The components as [draws, *batch, n], with their path derivative, and their log likelihood ratio.
+
+    That is zero, and has the derivative of the log probability of the box.
+    """
     outcome, _, is_sound = plan.run(key, request if plan.is_chunked(request) else problem)
     if request.event_shape and not all(request.is_open):  # a seam has a derivative, and no draw falls in it
         is_seam = has_seam(problem.low, problem.high)[..., None] & problem.base.has_density
@@ -121,17 +124,19 @@ def draw_with_score(
         return finite_or(_in_box(inputs[0], _log_chance, inputs[1]), 0).sum(0) + inputs[2]
 
     x = with_derivative(given.base.by_presence(values, 0), path, (given, rows))
-    score = with_derivative(jnp.zeros_like(x[0]), log_chance, (given, rows, prior - problem.log_weight))
+    log_ratio = with_derivative(jnp.zeros_like(x[0]), log_chance, (given, rows, prior - problem.log_weight))
     x = jnp.moveaxis(jnp.zeros_like(x).at[positions].set(x, unique_indices=True), 0, -1)
-    return x.astype(plan.dtype), jnp.where(is_sound, score, jnp.nan).astype(plan.dtype)
+    return x.astype(plan.dtype), jnp.where(is_sound, log_ratio, jnp.nan).astype(plan.dtype)
 
 
 @jit()
-def average(values: Array, score: Array, tethers: Tethers) -> Array:
+def average(values: Array, log_ratio: Array, tethers: Tethers) -> Array:
     """Each draw's baseline is the mean of the others (Kool, van Hoof and Welling, 2019)."""
-    values = values if jnp.issubdtype(values.dtype, jnp.inexact) else values.astype(score.dtype)
+    values = values if jnp.issubdtype(values.dtype, jnp.inexact) else values.astype(log_ratio.dtype)
     count, fixed = len(values), finite_or(lax.stop_gradient(values), 0)
     advantage = fixed if count == 1 else (fixed - fixed.mean(0)) * (count / (count - 1))
-    score = score.reshape(score.shape + (1,) * (values.ndim - score.ndim)).astype(values.dtype)
-    # No draw has an outcome of probability 0, so the score knows nothing of its derivative.
-    return tethers.guard(values.mean(0) + (advantage * score).mean(0), values.ndim - 1 - tethers.own.ndim)
+    log_ratio = log_ratio.reshape(log_ratio.shape + (1,) * (values.ndim - log_ratio.ndim)).astype(
+        values.dtype
+    )
+    # No draw has an outcome of probability 0, so the ratio knows nothing of its derivative.
+    return tethers.guard(values.mean(0) + (advantage * log_ratio).mean(0), values.ndim - 1 - tethers.own.ndim)

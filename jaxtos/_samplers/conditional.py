@@ -11,7 +11,7 @@ from jax import Array
 from jaxtos._jax.chunks import map_indices
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.loops import quick_compile_from_order
-from jaxtos._law.factor.nodes import BLOCK_NODES
+from jaxtos._law.factor.nodes import PAGE_NODES
 from jaxtos._law.problem import AveragedProblem, Problem, solve
 from jaxtos._law.request import Request
 from jaxtos._numerics.random import DrawStream, Stream
@@ -55,7 +55,7 @@ class Conditional(ComponentSampler):
         return outcome._replace(factor=z, nodes=nodes)
 
     def work_space(self, request: Request) -> int:
-        return BLOCK_NODES * self.inner.work_space(request)
+        return PAGE_NODES * self.inner.work_space(request)
 
     def check(self, request: Request) -> None:
         self.inner.check(request)

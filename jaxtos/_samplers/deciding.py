@@ -48,7 +48,7 @@ def _draw_box(law: Decided, own: Weights, is_point: Array | bool, stream: Stream
     """The cells and the index of one draw for each element, from the members' weights around its value.
 
     Ties are spread over a tiny interval. A box's chance is a polynomial across it, so the pivot's place there
-    can be drawn among the nodes of an exact rule. Any other component then ties by its share of its cell.
+    can be drawn among the nodes of an exact quadrature. Any other component ties by its share of its cell.
     """
     base, like, one = law.base, own.pivot[0], jnp.zeros(1, np.uint32)
     masses = Weights.over(own.masses(is_point))

@@ -26,7 +26,7 @@ from jaxtos._law.gradient import biased, with_implicit_gradient
 from jaxtos._law.precision import VERY_DEEP, check_shares, in_float64, is_deep
 from jaxtos._law.problem import Problem, build
 from jaxtos._law.request import Request
-from jaxtos._law.solving import check_cells, is_known, prepare, sparing
+from jaxtos._law.solving import check_request_size, is_known, prepare, sparing
 from jaxtos._numerics.random import Stream
 from jaxtos._rules.window_law import InWindow
 from jaxtos._samplers.draws import DependentDraws, Draws, Outcome
@@ -44,12 +44,12 @@ def deliver(y: Array, law: InWindow, is_well_posed: Array, dtype: DTypeLike) -> 
 
 def deliver_components(draws: D, is_well_posed: Array, positions: Array, dtype: DTypeLike) -> D:
     """Puts the components, which lie on the last axis as any ranks do, back in the user's order."""
-    rank = draws.components.ndim - 1
-    is_well_posed &= ~jnp.isnan(draws.value).any(tuple(range(rank, draws.value.ndim)))
+    ndim = draws.components.ndim - 1
+    is_well_posed &= ~jnp.isnan(draws.value).any(tuple(range(ndim, draws.value.ndim)))
     places = jnp.zeros_like(positions).at[positions].set(jnp.arange(len(positions), dtype=positions.dtype))
 
     def if_sound(x: Array) -> Array:
-        holds = is_well_posed[..., *[None] * (x.ndim - rank)]
+        holds = is_well_posed[..., *[None] * (x.ndim - ndim)]
         return (
             jnp.where(holds, x, -1)
             if x.dtype == positions.dtype
@@ -127,7 +127,7 @@ class Plan:
     def sample(self, key: Array, request: Request) -> Any:
         """Known values are solved first, so that they can raise, unless the batch is too large for that."""
         self.sampler.check(request)
-        check_cells(request)
+        check_request_size(request)
         source: Problem | Request = request
         if (can_raise := is_known(request)) and not self.is_chunked(request):
             self.sampler.check_solved(source := prepare(request), math.prod(self.shape))

@@ -12,7 +12,7 @@ from jaxtos._law.request import Request
 from jaxtos._numerics.random import Stream
 from jaxtos._numerics.selection import DEEPEST_NETWORK
 from jaxtos._rules.independent import IndependentLaw
-from jaxtos._rules.size import is_block
+from jaxtos._rules.size import is_bundle
 from jaxtos._samplers.draws import Outcome
 
 
@@ -87,10 +87,10 @@ def nanoseconds_for_cdf(base: IndependentLaw) -> float:
     """The time for one value of the cdf of Y."""
     if (size := base.interval_size) is None:
         return math.inf
-    total = (2.4 if size.is_serial else 0.5) * size.cells
+    total = (2.4 if size.is_serial else 0.5) * size.total_states
     for group in base.groups:
         total += group.size * (800 if group.members.is_searched else 90)
-        if size.has_blocks and is_block(
+        if size.has_bundles and is_bundle(
             group
         ):  # incomplete beta functions: one if the group is alone, else one for each count
             total += 1500 * group.size * (1 if group.copies == base.n else min(base.depth, group.copies))

@@ -11,7 +11,7 @@ from jaxtos._inputs.checks import real_array
 from jaxtos._jax.arrays import default_dtype
 from jaxtos._jax.concrete import is_concrete
 
-_EDGES_AT_ONCE = 256
+_SIDES_AT_ONCE = 256
 
 
 def read_vertices(vertices: Any, dimension: int | None, fewest: int) -> tuple[Any, np.dtype]:
@@ -25,7 +25,7 @@ def read_vertices(vertices: Any, dimension: int | None, fewest: int) -> tuple[An
     return (np.asarray(vertices, np.float64) if is_concrete(vertices) else vertices), dtype
 
 
-def ring_edges(count: int) -> np.ndarray:
+def ring_sides(count: int) -> np.ndarray:
     return np.stack([np.arange(count), np.roll(np.arange(count), -1)], 1)
 
 
@@ -39,13 +39,13 @@ def twice_area(ring: Any) -> Any:
     return cross(arms[:-1], arms[1:]).sum()
 
 
-def _meets_another(xp: Any, ring: Any, edge: Any) -> Any:
-    """Whether each given edge meets one that is not its neighbour. Edges of length zero do not count."""
+def _meets_another(xp: Any, ring: Any, side: Any) -> Any:
+    """Whether each given side meets one that is not its neighbour. Sides of length zero do not count."""
     start, end = ring, xp.roll(ring, -1, 0)
     is_real = (start != end).any(-1)
-    rank = xp.cumsum(is_real)
-    apart = (rank[edge][..., None] - rank) % xp.maximum(rank[-1], 1)
-    a, b = start[edge][..., None, :], end[edge][..., None, :]
+    ordinal = xp.cumsum(is_real)
+    apart = (ordinal[side][..., None] - ordinal) % xp.maximum(ordinal[-1], 1)
+    a, b = start[side][..., None, :], end[side][..., None, :]
 
     def straddles(p: Any, q: Any, r: Any, s: Any) -> Any:
         return xp.sign(cross(q - p, r - p)) * xp.sign(cross(q - p, s - p)) <= 0
@@ -53,12 +53,12 @@ def _meets_another(xp: Any, ring: Any, edge: Any) -> Any:
     meets = (xp.minimum(a, b) <= xp.maximum(start, end)) & (xp.minimum(start, end) <= xp.maximum(a, b))
     overlaps = meets.all(-1)
     meets = overlaps & straddles(a, b, start, end) & straddles(start, end, a, b)
-    return is_real[edge] & (meets & is_real & (apart > 1) & (apart < rank[-1] - 1)).any(-1)
+    return is_real[side] & (meets & is_real & (apart > 1) & (apart < ordinal[-1] - 1)).any(-1)
 
 
 def is_simple(ring: Array) -> Array:
-    edges = jnp.arange(len(ring))
-    return ~jax.lax.map(lambda edge: _meets_another(jnp, ring, edge), edges, batch_size=_EDGES_AT_ONCE).any()
+    sides = jnp.arange(len(ring))
+    return ~jax.lax.map(lambda side: _meets_another(jnp, ring, side), sides, batch_size=_SIDES_AT_ONCE).any()
 
 
 def check_polygon(ring: np.ndarray) -> None:
@@ -67,10 +67,10 @@ def check_polygon(ring: np.ndarray) -> None:
         raise ValueError(
             "vertices lie on one line, so the polygon has zero area. Pass a polygon with an inside."
         )
-    for edges in np.array_split(np.arange(len(ring)), -(-len(ring) // _EDGES_AT_ONCE)):
-        if (faults := _meets_another(np, ring, edges)).any():
+    for sides in np.array_split(np.arange(len(ring)), -(-len(ring) // _SIDES_AT_ONCE)):
+        if (faults := _meets_another(np, ring, sides)).any():
             raise ValueError(
-                f"The polygon crosses or touches itself, on the edge from vertices[{edges[faults][0]}]. "
+                f"The polygon crosses or touches itself, on the edge from vertices[{sides[faults][0]}]. "
                 "List the vertices in their order along a simple outline."
             )
 
@@ -135,12 +135,12 @@ def read_faces(faces: Any, vertices: Any) -> Any:
 
 
 def is_closed(xp: Any, triangles: Any) -> Any:
-    """Whether every edge belongs to an even number of triangles."""
-    edges = xp.sort(xp.stack([triangles, xp.roll(triangles, 1, 1)], -1).reshape(-1, 2), 1)
-    edges = xp.where(edges[:, :1] == edges[:, 1:], 0, edges)  # all the collapsed edges count as one
-    edges = xp.concatenate([edges[: len(edges) % 2] * 0, edges])
-    edges = edges[xp.lexsort(edges.T)]
-    return (edges[::2] == edges[1::2]).all()
+    """Whether every side belongs to an even number of triangles."""
+    sides = xp.sort(xp.stack([triangles, xp.roll(triangles, 1, 1)], -1).reshape(-1, 2), 1)
+    sides = xp.where(sides[:, :1] == sides[:, 1:], 0, sides)  # all the collapsed sides count as one
+    sides = xp.concatenate([sides[: len(sides) % 2] * 0, sides])
+    sides = sides[xp.lexsort(sides.T)]
+    return (sides[::2] == sides[1::2]).all()
 
 
 def check_closed(vertices: Any, triangles: np.ndarray) -> None:

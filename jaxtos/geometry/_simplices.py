@@ -18,13 +18,13 @@ from jaxtos._numerics.choice import choose
 from jaxtos._numerics.floats import epsilon
 from jaxtos._numerics.random import Stream
 from jaxtos.classic._accepting import NO_GRADIENT, blank
-from jaxtos.geometry._outlines import check_polygon, is_simple, read_faces, read_vertices, ring_edges
+from jaxtos.geometry._outlines import check_polygon, is_simple, read_faces, read_vertices, ring_sides
 
 
 def sizes_of(xp: Any, corners: Any) -> Any:
     """In proportion to the simplices' sizes, for corners of shape `[simplices, m, d]`; 0 for a flat one.
 
-    Gram-Schmidt on the edges gives the product of the heights, in any dimension.
+    Gram-Schmidt on the sides gives the product of the heights, in any dimension.
     """
     arms = corners[:, 1:] - corners[:, :1]
     arms = arms / xp.maximum(xp.abs(arms).max(), 1e-30)
@@ -61,17 +61,17 @@ def point_picker(corners: Array, sizes: Array) -> Callable[[Stream, Array], tupl
 def draw_in_simplices(
     key: Array,
     vertices: Array,
-    cells: Array,
+    simplices: Array,
     sizes: Array | None,
     *,
     shape: tuple[int, ...],
     is_ring: bool = False,
 ) -> Array:
-    if len(cells) > 1:  # moving a vertex moves probability between the simplices
+    if len(simplices) > 1:  # moving a vertex moves probability between the simplices
         vertices = lax.stop_gradient(refuse_derivative(vertices, NO_GRADIENT))
-    corners = vertices[cells]
+    corners = vertices[simplices]
     sizes = sizes_of(jnp, lax.stop_gradient(corners)) if sizes is None else sizes
-    is_sound = (sizes.sum() > 0) & ((cells >= 0) & (cells < len(vertices))).all()
+    is_sound = (sizes.sum() > 0) & ((simplices >= 0) & (simplices < len(vertices))).all()
     if is_ring:
         is_sound &= is_simple(vertices)
     draw, stream = point_picker(corners, sizes), Stream.of(key)
@@ -79,17 +79,19 @@ def draw_in_simplices(
     return blank(points.reshape(*shape, vertices.shape[1]), is_sound)
 
 
-def in_cells(key: Array, vertices: Any, cells: Any, dtype: Any, shape: Any, is_ring: bool = False) -> Array:
+def in_simplices(
+    key: Array, vertices: Any, simplices: Any, dtype: Any, shape: Any, is_ring: bool = False
+) -> Array:
     check_key(key)
     sizes = None
-    if is_concrete(vertices) and is_concrete(cells):
-        sizes = sizes_of(np, vertices[cells]).astype(dtype)
+    if is_concrete(vertices) and is_concrete(simplices):
+        sizes = sizes_of(np, vertices[simplices]).astype(dtype)
         if not sizes.any():
             raise ValueError(
                 "vertices give a shape of zero size: every simplex in it is flat. Move them apart."
             )
     vertices, shape = vertices.astype(dtype), check_shape(shape)
-    return draw_in_simplices(key, vertices, cells, sizes, shape=shape, is_ring=is_ring)
+    return draw_in_simplices(key, vertices, simplices, sizes, shape=shape, is_ring=is_ring)
 
 
 def in_simplex(key: Array, vertices: Any, *, shape: Any = ()) -> Array:
@@ -107,7 +109,7 @@ def in_simplex(key: Array, vertices: Any, *, shape: Any = ()) -> Array:
         raise ValueError(
             f"vertices has the shape {vertices.shape}, a simplex of zero size. Pass at most d + 1 points."
         )
-    return in_cells(key, vertices, np.arange(len(vertices))[None], dtype, shape)
+    return in_simplices(key, vertices, np.arange(len(vertices))[None], dtype, shape)
 
 
 def on_polygon(key: Array, vertices: Any, *, shape: Any = ()) -> Array:
@@ -122,7 +124,7 @@ def on_polygon(key: Array, vertices: Any, *, shape: Any = ()) -> Array:
     vertices, dtype = read_vertices(vertices, 2, 3)
     if is_concrete(vertices):
         check_polygon(vertices)
-    return in_cells(key, vertices, ring_edges(len(vertices)), dtype, shape, not is_concrete(vertices))
+    return in_simplices(key, vertices, ring_sides(len(vertices)), dtype, shape, not is_concrete(vertices))
 
 
 def on_mesh(key: Array, vertices: Any, faces: Any, *, shape: Any = ()) -> Array:
@@ -137,4 +139,4 @@ def on_mesh(key: Array, vertices: Any, faces: Any, *, shape: Any = ()) -> Array:
         (7, 3)
     """
     vertices, dtype = read_vertices(vertices, None, 3)
-    return in_cells(key, vertices, read_faces(faces, vertices), dtype, shape)
+    return in_simplices(key, vertices, read_faces(faces, vertices), dtype, shape)

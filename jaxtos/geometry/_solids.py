@@ -19,7 +19,7 @@ from jaxtos._jax.derivatives import refuse_derivative
 from jaxtos._numerics.random import Stream
 from jaxtos.classic._accepting import NO_GRADIENT, Accepted, blank, budget_for, conclude, harvest
 from jaxtos.geometry import _outlines
-from jaxtos.geometry._simplices import in_cells, point_picker, sizes_of
+from jaxtos.geometry._simplices import in_simplices, point_picker, sizes_of
 
 
 def _cones(xp: Any, vertices: Any, facets: Any) -> tuple[Any, Any]:
@@ -92,9 +92,9 @@ def in_polygon(key: Array, vertices: Any, *, shape: Any = (), max_proposals: int
     if is_concrete(vertices):
         _outlines.check_polygon(vertices)
         if (triangles := _outlines.triangulate(vertices)) is not None:
-            return in_cells(key, vertices, triangles, dtype, shape)
-    edges = _outlines.ring_edges(len(vertices))
-    return _by_rejection(key, vertices, edges, dtype, shape, max_proposals, not is_concrete(vertices))
+            return in_simplices(key, vertices, triangles, dtype, shape)
+    sides = _outlines.ring_sides(len(vertices))
+    return _by_rejection(key, vertices, sides, dtype, shape, max_proposals, not is_concrete(vertices))
 
 
 def _tile_the_sphere(arms: np.ndarray) -> bool:
@@ -131,5 +131,5 @@ def in_polyhedron(
                 "vertices lie in one plane, so the polyhedron has zero volume. Use on_mesh for a surface."
             )
         if _tile_the_sphere(points[triangles] - points[-1]):
-            return in_cells(key, points, cones, dtype, shape)
+            return in_simplices(key, points, cones, dtype, shape)
     return _by_rejection(key, vertices, triangles, dtype, shape, max_proposals, not is_concrete(triangles))

@@ -53,11 +53,11 @@ def test_far_apart_modes(dtype):
 
 @pytest.mark.slow
 def test_a_gap_in_a_mixture_is_never_drawn(dtype):
-    blocks = tfd.MixtureSameFamily(
+    uniforms = tfd.MixtureSameFamily(
         tfd.Categorical(probs=np.array([0.3, 0.7], dtype)),
         tfd.Uniform(np.array([0, 5], dtype), np.array([1, 6], dtype)),
     )
-    y = np.asarray(jaxtos.sample(KEY, [blocks], 1, shape=500_000, method="inversion"))
+    y = np.asarray(jaxtos.sample(KEY, [uniforms], 1, shape=500_000, method="inversion"))
     assert not ((y > 1) & (y < 5)).any()
     assert_follows(y, lambda y: 0.3 * np.clip(y, 0, 1) + 0.7 * np.clip(y - 5, 0, 1))
 

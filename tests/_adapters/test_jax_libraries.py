@@ -33,7 +33,7 @@ def rows(*values):
 LOC, SCALE, LOGITS = rows(0.5, 0, -1e4), rows(2.0, 1e-20, 1e6), rows(0.3, -40, 40)
 PROBS, GATE = rows(0.3, 1e-6, 1 - 1e-6), rows(0.3, 1e-12, 0.99)
 SHAPE, OTHER, RATE = rows(3.0, 0.05, 300), rows(0.5, 200, 2), rows(2.0, 1e-2, 1e4)
-WEIGHTS, SCORES = rows(HALVES, [1e-12, 1 - 1e-12], [1, 0]), rows(PAIR, [-800, 0], [60, 61])
+WEIGHTS, LOG_WEIGHTS = rows(HALVES, [1e-12, 1 - 1e-12], [1, 0]), rows(PAIR, [-800, 0], [60, 61])
 
 
 def normal():
@@ -74,7 +74,7 @@ NUMPYRO = {
     "BetaProportion": (rows(0.3, 1e-4, 0.99), rows(2.0, 500, 1e4)),
     "BinomialLogits": (LOGITS, rows(9, 10**5, 3)),
     "BinomialProbs": (PROBS, rows(9, 10**5, 3)),
-    "CategoricalLogits": (SCORES,),
+    "CategoricalLogits": (LOG_WEIGHTS,),
     "CategoricalProbs": (WEIGHTS,),
     "Dagum": (rows(2.0, 0.05, 200), rows(3.0, 30, 0.2), rows(1.5, 1e-20, 1e6)),
     "DiscreteUniform": (rows(2, -(10**6), 3), rows(7, 10**6, 3)),
@@ -87,7 +87,10 @@ NUMPYRO = {
     "LowerTruncatedPowerLaw": (rows(-2.5, -1.1, -50), rows(1.5, 1e-3, 1e3)),
     "MaskedDistribution": (normal, True),
     "MixtureGeneral": (lambda: dist.Categorical(WEIGHTS), lambda: [normal(), dist.Logistic(LOC, SCALE)]),
-    "MixtureSameFamily": (lambda: dist.Categorical(logits=SCORES), lambda: dist.Normal(SCORES, 1.0)),
+    "MixtureSameFamily": (
+        lambda: dist.Categorical(logits=LOG_WEIGHTS),
+        lambda: dist.Normal(LOG_WEIGHTS, 1.0),
+    ),
     "NegativeBinomialLogits": (SHAPE, rows(0.3, 8, -30)),
     "NegativeBinomialProbs": (SHAPE, rows(0.3, 0.999, 1e-9)),
     "OrderedLogistic": (LOGITS, rows(PAIR, [-41, 30], [39, 39.5])),
@@ -102,16 +105,19 @@ NUMPYRO = {
 }
 DISTRAX = {
     **dict.fromkeys(["Gumbel", "Laplace", "Logistic", "Normal"], (LOC, SCALE)),
-    **dict.fromkeys(["Categorical", "Greedy", "Softmax"], (SCORES,)),
+    **dict.fromkeys(["Categorical", "Greedy", "Softmax"], (LOG_WEIGHTS,)),
     **{name: NUMPYRO[name] for name in ("Beta", "Gamma", "Uniform")},
     "VonMises": (rows(0.3, 3.1, -9), rows(2.0, 500, 1e-3)),  # its log_prob overflows past 700
     "Bernoulli": (LOGITS,),
     "Deterministic": (SHAPE,),
-    "EpsilonGreedy": (SCORES, 0.3),
+    "EpsilonGreedy": (LOG_WEIGHTS, 0.3),
     "Independent": (plain, 0),
     "LogStddevNormal": (LOC, np.log(SCALE)),
     "MixtureOfTwo": (0.3, plain, lambda: distrax.Laplace(LOC, SCALE)),
-    "MixtureSameFamily": (lambda: distrax.Categorical(probs=WEIGHTS), lambda: distrax.Normal(SCORES, 1.0)),
+    "MixtureSameFamily": (
+        lambda: distrax.Categorical(probs=WEIGHTS),
+        lambda: distrax.Normal(LOG_WEIGHTS, 1.0),
+    ),
     "Quantized": (plain, -1.0, 4.0),
     "Transformed": (plain, lambda: distrax.Chain([distrax.Tanh(), distrax.ScalarAffine(0.1, -0.03)])),
 }

@@ -95,28 +95,30 @@ def test_the_factor_is_drawn_given_the_window(method):
     assert_follows(draws.value[draws.factor == 1], lambda y: (np.expm1(-4 * y) / np.expm1(-2)) ** 2)
 
 
-def block_survival(y, stormy):
+def subsystem_survival(y, stormy):
     return (1 - stormy) * np.exp(-2 * y) + stormy * np.exp(-8 * y)
 
 
 @pytest.mark.slow
 def test_nested_laws_have_a_factor_each():
     def survival(stormy):
-        block = OrderStatistic(in_weather(stormy), 1)
-        return jnp.exp(log_mass([block, block], 1, 0.5))
+        subsystem = OrderStatistic(in_weather(stormy), 1)
+        return jnp.exp(log_mass([subsystem, subsystem], 1, 0.5))
 
     value, slope = jax.jit(jax.value_and_grad(survival))(0.25)
-    assert value == pytest.approx(block_survival(0.5, 0.25) ** 2, 1e-5)
-    assert slope == pytest.approx(2 * block_survival(0.5, 0.25) * (np.exp(-4) - np.exp(-1)), 1e-4)
+    assert value == pytest.approx(subsystem_survival(0.5, 0.25) ** 2, 1e-5)
+    assert slope == pytest.approx(2 * subsystem_survival(0.5, 0.25) * (np.exp(-4) - np.exp(-1)), 1e-4)
 
 
 @pytest.mark.slow
 def test_draws_of_a_nested_law_in_a_batch():
-    block = OrderStatistic(in_weather(np.float32([0.25, 0.9])), 1, high=2.0)
-    draws = jaxtos.sample(KEY, [block, tfd.Exponential(1.0)], 1, shape=5000, method="pivot")
+    subsystem = OrderStatistic(in_weather(np.float32([0.25, 0.9])), 1, high=2.0)
+    draws = jaxtos.sample(KEY, [subsystem, tfd.Exponential(1.0)], 1, shape=5000, method="pivot")
     for stormy, y in zip((0.25, 0.9), draws.T, strict=True):
-        beyond = block_survival(2, stormy)
-        assert_follows(y, lambda y, p=stormy, b=beyond: 1 - np.exp(-y) * (block_survival(y, p) - b) / (1 - b))
+        beyond = subsystem_survival(2, stormy)
+        assert_follows(
+            y, lambda y, p=stormy, b=beyond: 1 - np.exp(-y) * (subsystem_survival(y, p) - b) / (1 - b)
+        )
 
 
 @pytest.mark.slow

@@ -20,7 +20,7 @@ from conformance import KEY, assert_follows, assert_mean
 
 PAGE = (Path(__file__).parents[2] / "docs/index.md").read_text()
 _, _, *ROWS = (
-    [cell.strip() for cell in line.strip("|").split("|")]
+    [field.strip() for field in line.strip("|").split("|")]
     for line in re.search(r"^\| This .*?(\n\n|\Z)", PAGE, re.MULTILINE | re.DOTALL)[0].strip().splitlines()
 )
 EXCEPTIONS = [(row, column) for row, columns, _ in ROWS for column in columns.split(", ")]

@@ -209,18 +209,19 @@ def test_the_bijector_maps_onto_the_support():
 
 
 @pytest.mark.slow
-def test_blocks_in_series(dtype):
-    def block(parts):
+def test_subsystems_in_series(dtype):
+    def subsystem(parts):
         def tails(x):
             return oracle.mass(parts, 2, None, x), oracle.mass(parts, 2, x, None)
 
         return Made(lambda dtype: OrderStatistic(build(parts, dtype), 2), tails)
 
-    blocks = [
-        block([Part("Weibull", concentration=a, scale=scale) for a in (0.8, 1, 2.5)]) for scale in (900, 2000)
+    subsystems = [
+        subsystem([Part("Weibull", concentration=a, scale=scale) for a in (0.8, 1, 2.5)])
+        for scale in (900, 2000)
     ]
     for low, high in [(None, 5), (None, 1e-6), (1e5, None)]:
-        assert_conforms(blocks, 1, low, high, dtype, draws=10_000, as_arrays=True)
+        assert_conforms(subsystems, 1, low, high, dtype, draws=10_000, as_arrays=True)
 
 
 @pytest.mark.slow

@@ -211,8 +211,8 @@ def test_a_tail_that_underflows_is_no_log_of_zero():
 @pytest.mark.slow
 def test_a_draw_has_no_gradient_across_a_gap():
     def mean(p):
-        blocks = own(cdf=lambda x: p[0] * jnp.clip(x, 0, 1) + (1 - p[0]) * jnp.clip(x - p[1], 0, 1))
-        return sample(KEY, [blocks], 1, shape=100, method="pivot").mean()
+        uniforms = own(cdf=lambda x: p[0] * jnp.clip(x, 0, 1) + (1 - p[0]) * jnp.clip(x - p[1], 0, 1))
+        return sample(KEY, [uniforms], 1, shape=100, method="pivot").mean()
 
     slope = jax.jit(jax.grad(mean))
     assert np.isnan(slope(np.float32([0.3, 2]))[0]) and np.isfinite(slope(np.float32([0.3, 0.5]))).all()

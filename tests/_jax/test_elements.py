@@ -15,7 +15,7 @@ from jaxtos._jax.recording import record
 V, M, T = (np.random.default_rng(0).uniform(0.5, 2, (3,) * n).astype("f") for n in (1, 2, 3))
 SCALAR = jax.ShapeDtypeStruct((), np.float32)
 FOLLOWED = {
-    "rules": lambda x: special.log_ndtr(x - V) + jax.nn.relu(x - V) + jnp.logaddexp(x * V, 1.0),
+    "custom derivatives": lambda x: special.log_ndtr(x - V) + jax.nn.relu(x - V) + jnp.logaddexp(x * V, 1.0),
     "outer": lambda x: x * V[:, None] + jnp.tanh(x + V),
     "coupled": lambda x: x * jax.nn.softmax(jnp.asarray(V)) + (x - jnp.asarray(M).mean(0)) ** 2,
     "reduced": lambda x: jnp.exp(x * M).sum(0) + special.logsumexp(x * T, (1, 2)) + (x * V).max(),
@@ -46,7 +46,7 @@ def test_an_element_and_its_slope_are_those_of_the_whole(name):
         def element(index):
             whole = (
                 jnp.broadcast_to(y, result.shape + y.shape[y.ndim - n :])
-                for y, n in zip(parameters, program.ranks, strict=True)
+                for y, n in zip(parameters, program.ndims, strict=True)
             )
             inputs = [*floats[own], *(y[*index].astype(x.dtype) for y in whole)]
             return jax.jvp(lambda x: program.evaluate(0, inputs, x), (x,), (1.0,))
@@ -74,7 +74,7 @@ def with_slope(slope, scale=1.0):
     return record(lambda x: scale * lax.cond(x > 0, scaled, jnp.sin, x), SCALAR)[0]
 
 
-def test_a_key_follows_the_contents_of_branches_and_rules():
+def test_a_key_follows_the_contents_of_branches_and_derivatives():
     assert with_slope(2.0) == with_slope(2.0) != with_slope(2.0, 5.0)
     assert with_slope(2.0).form == with_slope(2.0, 5.0).form != with_slope(3.0).form
 

@@ -33,7 +33,7 @@ def test_jax_prunes_and_runs_a_program():
 
 def test_jax_binds_an_equation_again_with_its_own_derivative():
     (equation,) = jax.make_jaxpr(jax.nn.relu)(0.0).eqns
-    # The rule of relu gives 0 at the kink, where that of the maximum inside it gives 1/2.
+    # The derivative of relu gives 0 at the kink, where that of the maximum inside it gives 1/2.
     assert jax.jvp(lambda x: internals.bind_as_traced(equation, [x]), [0.0], [1.0]) == ([0], [0]), (
         "get_bind_params has changed"
     )
@@ -51,7 +51,7 @@ def test_jax_keeps_the_names_of_its_primitives():
     assert {x.primitive.name for x in (call, *call.params["jaxpr"].eqns)} <= internals.CALLS
 
 
-def test_jax_follows_the_rules_of_a_primitive():
+def test_jax_follows_what_a_primitive_registers():
     marked = internals.primitive(
         "test",
         plain=lambda x: x + 1,

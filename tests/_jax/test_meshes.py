@@ -69,7 +69,7 @@ def law(rate, low):
 
 
 class Life(tfd.Distribution):
-    """An exponential life with a branch, a loop and both kinds of rule for its derivatives."""
+    """An exponential life with a branch, a loop and both kinds of custom derivative."""
 
     def __init__(self, rate):
         @jax.custom_vjp
@@ -115,7 +115,7 @@ product.defvjp(lambda *xs: (product(*xs), xs), lambda xs, g: ((g * xs[1]).sum(),
 PRODUCTS = {
     "branch": lambda rate, x: jax.lax.cond(rate > 0, lambda: rate, lambda: jnp.float32(1)) * x,
     "loop": lambda rate, x: rate * jax.lax.fori_loop(0, 2, lambda _, y: y + x / 2, jnp.zeros(x.shape)),
-    "rule": product,
+    "custom": product,
     "slope": lambda rate, x: jax.grad(lambda a: (a * a * x / 2).sum())(rate),
 }
 
@@ -204,11 +204,11 @@ def test_the_other_kinds_of_mesh(layout):
 @pytest.mark.slow
 @pytest.mark.parametrize("layout", ["shard_map Auto", "jit Auto", "jit Explicit"])
 def test_with_no_jit_round_it(layout):
-    """The second rate is a Poisson's, which has an edge at 0."""
+    """The second rate is a Poisson's, which has a boundary at 0."""
 
     def both(rate, low):
-        at_edge = jaxtos.log_mass([tfd.Poisson(rate - RATES[0])], 1, None, 0)
-        return jaxtos.log_mass(pair(rate), 1, low) + at_edge
+        at_boundary = jaxtos.log_mass([tfd.Poisson(rate - RATES[0])], 1, None, 0)
+        return jaxtos.log_mass(pair(rate), 1, low) + at_boundary
 
     def closed_form(rate, low):
         return exact_mass(rate, low) - rate + RATES[0]
@@ -288,8 +288,8 @@ def test_a_law_made_outside_works_on_one_mesh_after_another(name):
     ("name", "held", "split"),
     [
         ("branch", "attribute", "low"),
-        *((name, "closure", "low") for name in ("rule", "slope")),
-        *((name, "closure", "rate") for name in ("loop", "rule")),
+        *((name, "closure", "low") for name in ("custom", "slope")),
+        *((name, "closure", "rate") for name in ("loop", "custom")),
     ],
 )
 def test_a_users_code_for_one_device(name, held, split):
@@ -309,7 +309,7 @@ def test_a_users_code_for_one_device(name, held, split):
 
 
 @pytest.mark.slow
-def test_a_component_may_sum_over_devices_except_in_a_rule_of_its_own():
+def test_a_component_may_sum_over_devices_except_in_a_derivative_of_its_own():
     def by_total(total):
         def log_mass(rate, low):
             return jaxtos.log_mass([Hazard(lambda _, x: total(rate) * x, 0.0)], 1, low)[None]
@@ -323,10 +323,10 @@ def test_a_component_may_sum_over_devices_except_in_a_rule_of_its_own():
     values, gradient = by_total(total)
     np.testing.assert_allclose(values, [-RATES.sum() * LOWS[1]] * 2, 1e-5)
     assert_gradient(gradient, lambda rate, low: -2 * rate.sum() * low, "rate")
-    with_rule = jax.custom_vjp(total)
-    with_rule.defvjp(lambda rate: (total(rate), rate), lambda rate, g: (g + 0 * total(rate) * rate,))
+    with_derivative = jax.custom_vjp(total)
+    with_derivative.defvjp(lambda rate: (total(rate), rate), lambda rate, g: (g + 0 * total(rate) * rate,))
     with pytest.raises(TypeError, match="custom_vjp whose derivative sums over devices"):
-        by_total(with_rule)
+        by_total(with_derivative)
 
 
 def test_as_many_draws_as_rows_are_split_by_row():

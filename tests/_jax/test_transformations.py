@@ -278,7 +278,7 @@ def test_the_median_of_ten_thousand(window):
     assert_counts((y[:, None] > points).sum(0), len(y), (np.array(over) - end) / (start - end))
 
 
-def test_stacked_parameters_of_unlike_ranks():
+def test_stacked_parameters_of_unlike_ndims():
     components = [tfd.Uniform(low, jnp.array([2.0, 3.0, 4.0])) for low in (0.0, 1.0)]
     np.testing.assert_allclose(
         np.exp(jaxtos.log_mass(components, 2, None, 2.0)), [1, 1 / 3, 1 / 6], rtol=1e-5

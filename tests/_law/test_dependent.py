@@ -143,7 +143,7 @@ def test_tables_with_every_kind_of_end_and_a_kink(dtype):
     start, end = (np.where(np.isinf(x), x > 0, cdf(np.clip(x, -0.9, 9).astype(float))) for x in (low, high))
     errors = np.abs((cdf(np.asarray(table.quantile(u), float)) - start) / (end - start) - u).max(0)
     assert (errors <= table.u_error).all() and (table.u_error < (1e-8 if dtype == np.float64 else 2e-4)).all()
-    # Away from the kink, only cells that are a few floats wide fail, as they do in any table.
+    # Away from the kink, only pieces that are a few floats wide fail, as they do in any table.
     assert (table._table.failed_mass < np.where((low < 1.5) & (high > 1.5), 0.02, 2 * table.u_error)).all()
 
 

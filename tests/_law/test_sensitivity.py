@@ -39,7 +39,7 @@ def test_importance_of_a_part_that_is_sure_to_work_or_to_fail(dtype):
     assert np.isnan(slopes(chances * np.array([0, 0, 1], dtype))[:, :2]).all()
 
 
-def test_the_value_at_an_edge_is_exact_under_differentiation():
+def test_the_value_at_a_boundary_is_exact_under_differentiation():
     def pmf(rate):
         return OrderStatistic([tfd.Poisson(rate)], 1).prob(jnp.arange(3.0))
 
@@ -60,7 +60,7 @@ def test_a_step_that_would_change_the_answer_is_not_taken(low):
     assert (value, by_rate) == pytest.approx((-low, -low), 1e-5) and np.isnan(by_weights[1])
 
 
-COUNTS = {  # a law with its parameter at an edge, that edge, and the derivative there of P(X = 0)
+COUNTS = {  # a law with its parameter at a boundary, that boundary, and the derivative there of P(X = 0)
     "Binomial": (lambda p: tfd.Binomial(5.0, probs=p), 0.0, -5),
     "NegativeBinomial": (lambda p: tfd.NegativeBinomial(3.0, probs=p), 0.0, -3),
     "Geometric": (lambda p: tfd.Geometric(probs=p), 1.0, 1),
@@ -72,16 +72,16 @@ COUNTS = {  # a law with its parameter at an edge, that edge, and the derivative
 @pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", COUNTS)
-def test_counts_at_an_edge(name):
-    law, edge, expected = COUNTS[name]
-    assert jax.grad(lambda x: OrderStatistic([law(x)], 1).prob(0.0))(edge) == pytest.approx(
+def test_counts_at_a_boundary(name):
+    law, boundary, expected = COUNTS[name]
+    assert jax.grad(lambda x: OrderStatistic([law(x)], 1).prob(0.0))(boundary) == pytest.approx(
         expected, abs=1e-8
     )
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("x64")
-def test_a_table_a_system_and_a_factor_at_an_edge():
+def test_a_table_a_system_and_a_factor_at_a_boundary():
     assert jax.grad(lambda w: Empirical([0.0, 1.0], jnp.stack([w, 4.0])).cdf(0.0))(0.0) == pytest.approx(0.25)
 
     def top_event(p):  # a, or both b and c
@@ -109,7 +109,7 @@ def test_draws_and_moments_at_a_weight_of_zero():
 
 
 @pytest.mark.slow
-def test_what_has_no_derivative_at_an_edge_gives_nan_for_that_parameter_alone():
+def test_what_has_no_derivative_at_a_boundary_gives_nan_for_that_parameter_alone():
     def total(p):
         return jaxtos.expectation(jnp.sum, KEY, tfd.Bernoulli(probs=p), 1, num_draws=1000)
 

@@ -1,4 +1,4 @@
-"""The building blocks, against NumPy, SciPy and JAX's own."""
+"""The numerical routines, against NumPy, SciPy and JAX's own."""
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +89,7 @@ def test_running_totals():
     np.testing.assert_array_equal(jax.jit(running_max)(x), np.maximum.accumulate(x))
 
 
-def test_the_short_rule_for_ranks_has_every_digit(x64):
+def test_the_short_quadrature_for_ranks_has_every_digit(x64):
     ranks = np.array([1.0, 2, 3, 10, 500, 1e5])
     a, b, level = (x.ravel() for x in np.meshgrid(ranks, ranks, [1e-12, 1e-3, 0.2, 0.45, 0.6, 0.999]))
     x = special.betaincinv(a, b, level)

@@ -43,11 +43,11 @@ def counted(kind, depth, head_start=0, is_mirrored=False):
     return build, kth(N + 1 - depth + head_start if is_mirrored else depth - head_start), ONE_EACH
 
 
-def copies(counts, are_blocks):
+def copies(counts, are_bundles):
     def build(own, is_point, is_open):
         groups = [Group(None, copies=count) for count in counts]
         rows = [jax.tree.map(lambda x, i=i: x[i : i + 1], own) for i in range(len(counts))]
-        return CopiesSum(groups, rows, is_point, is_open, K, False, are_blocks)
+        return CopiesSum(groups, rows, is_point, is_open, K, False, are_bundles)
 
     return build, kth(K), np.repeat(range(len(counts)), counts)
 
@@ -72,8 +72,8 @@ KINDS = {
     "maximum": counted(ExtremeSum, 1, is_mirrored=True),
     "tilted": counted(TiltedSum, 3, head_start=1, is_mirrored=True),
     "copies": copies([3, 1], [False, False]),
-    "blocks": copies([3, 1], [True, False]),
-    "one block": copies([4], [True]),
+    "bundles": copies([3, 1], [True, False]),
+    "one bundle": copies([4], [True]),
     "system": (system, lambda x: np.minimum(x[:, 0], np.maximum(x[:, 1], x[:, 2])), ONE_EACH),
     "joint": (joint, kth(K), ONE_EACH),
 }

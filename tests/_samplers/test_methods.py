@@ -107,7 +107,7 @@ def test_forty_components(k):
 
 
 @pytest.mark.slow
-def test_regions_past_one_word_and_one_block():
+def test_regions_past_one_word_and_one_segment():
     assert_conforms(normals(*np.linspace(0, 1, 16)), 1, -1, 0, FLOAT32, ["regions"])
 
 
@@ -213,7 +213,7 @@ def test_two_groups_of_a_million(dtype):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("x64")
-def test_a_block_of_copies_beside_single_components():
+def test_a_bundle_of_copies_beside_single_components():
     (copy,), other = normals(0), Part("Laplace", loc=-2, scale=1)
     components = [other.tfp(FLOAT64), tfd.Sample(copy.tfp(FLOAT64), 70)]
     assert_conforms([other] + [copy] * 70, 3, -2, -1.5, FLOAT64, ["pivot"], components=components)

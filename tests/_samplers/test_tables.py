@@ -78,13 +78,13 @@ def test_auto_tabulates_for_many_draws_only():
 
 @pytest.mark.slow("float64")
 def test_rare_windows_leave_few_draws_to_solve(dtype):
-    """Each failed cell costs a search for its draws, so their mass must not grow in the tails."""
+    """Each failed piece costs a search for its draws, so their mass must not grow in the tails."""
     for window in [(400, np.inf), (4000, np.inf), (-np.inf, -200), (5, 5.001)]:
         assert tabulate(PAPER, 3, window, dtype)._table.failed_mass < 2e-3
 
 
 @pytest.mark.slow
-def test_the_most_extreme_random_bits_land_in_a_checked_cell(dtype, monkeypatch):
+def test_the_most_extreme_random_bits_land_in_a_checked_piece(dtype, monkeypatch):
     table = jaxtos.tabulate(build([Part("Normal", loc=0, scale=1)], dtype), 1)
     assert table._table.failed_mass == 0  # so no draw is solved
     monkeypatch.setattr(Stream, "words", lambda *_: (jnp.arange(2, dtype=np.uint32), jnp.zeros(2, np.uint32)))

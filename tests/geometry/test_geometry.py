@@ -28,13 +28,13 @@ def solid_of(cubes):
     return np.reshape(faces, (-1, 3)).astype(float), np.arange(4 * len(faces)).reshape(-1, 4)
 
 
-def assert_even_over(points, cells):
-    numbers = {cell: i for i, cell in enumerate(cells)}
+def assert_even_over(points, squares):
+    numbers = {square: i for i, square in enumerate(squares)}
     assert_shares(
-        [numbers[tuple(cell)] for cell in np.floor(points).astype(int).tolist()],
-        [1 / len(cells)] * len(cells),
+        [numbers[tuple(square)] for square in np.floor(points).astype(int).tolist()],
+        [1 / len(squares)] * len(squares),
     )
-    assert_mean(points, np.mean(cells, 0) + 0.5)
+    assert_mean(points, np.mean(squares, 0) + 0.5)
 
 
 @pytest.mark.slow("no earcut", "traced")

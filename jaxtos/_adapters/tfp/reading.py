@@ -124,15 +124,15 @@ def _read_masked(distribution: Any) -> Blueprint:
     if is_concrete(mask) and np.asarray(mask).all():
         return building.broadcast(base, mask.shape)
     safe = jax.lax.stop_gradient(distribution.safe_sample_fn(distribution.distribution))
-    return building.either(mask == 0, building.family("Deterministic", base.dtype, loc=safe), base)
+    return building.mixture_of_two(mask == 0, building.family("Deterministic", base.dtype, loc=safe), base)
 
 
 def _read_reshaped(distribution: Any) -> Blueprint:
     base, shape = read(distribution.distribution), tuple(distribution.batch_shape)
 
-    def reshape(x: Any, rank: int) -> Any:
-        x = broadcast_batch(x, base.batch_shape, rank)
-        return x.reshape(shape + x.shape[x.ndim - rank :])
+    def reshape(x: Any, ndim: int) -> Any:
+        x = broadcast_batch(x, base.batch_shape, ndim)
+        return x.reshape(shape + x.shape[x.ndim - ndim :])
 
     return base.map_batch(reshape)
 
@@ -161,14 +161,14 @@ def _is(distribution: Any, public: type) -> bool:
     return has_law_of(type(distribution), public)
 
 
-def _event_rank(distribution: Any) -> int:
+def _event_ndim(distribution: Any) -> int:
     """A user's class need not declare its event shape. TFP then knows none for a `Sample` of it either."""
-    if (rank := distribution.event_shape.rank) is not None:
-        return int(rank)
+    if (ndim := distribution.event_shape.rank) is not None:
+        return int(ndim)
     if _is(distribution, tfd.Sample):
-        return int(np.size(distribution.sample_shape)) + _event_rank(distribution.distribution)
+        return int(np.size(distribution.sample_shape)) + _event_ndim(distribution.distribution)
     if _is(distribution, tfd.Independent):
-        return int(distribution.reinterpreted_batch_ndims) + _event_rank(distribution.distribution)
+        return int(distribution.reinterpreted_batch_ndims) + _event_ndim(distribution.distribution)
     return 0
 
 
@@ -187,7 +187,7 @@ def read(distribution: Any) -> Blueprint:
         if isinstance(distribution, refused) or _is(distribution, refused):
             raise TypeError(f"{cls.__name__} cannot be a component. {remedy}.")
     event_shape = distribution.event_shape
-    if isinstance(event_shape, list | tuple | dict) or _event_rank(distribution):
+    if isinstance(event_shape, list | tuple | dict) or _event_ndim(distribution):
         building.refuse_multivariate(distribution, "tfd.Independent(scalar distribution, 1)")
     if _is(distribution, tfd.TransformedDistribution):
         return _read_transformed(distribution)
@@ -224,7 +224,7 @@ def read_entry(entry: Any) -> Stack:
             f"tfd.Sample has sample_shape={copies}, and the number of copies must be one static integer. "
             "Call jaxtos once for each number, outside any vmap over it."
         )
-    if (is_sample or is_independent) and _event_rank(entry) == 1:
+    if (is_sample or is_independent) and _event_ndim(entry) == 1:
         blueprint = read(entry.distribution)
         if (count := entry.event_shape[0]) is None:
             count = int(np.prod(copies)) if is_sample else blueprint.batch_shape[-1]

@@ -35,7 +35,7 @@ from jaxtos._jax.formula import formula, scalar_formula
 from jaxtos._jax.loops import refine_if, scan
 from jaxtos._numerics.floats import clamp, finite_or, is_double, largest, number_or, saturate
 from jaxtos._numerics.logspace import difference, log_width, rounding_error, tails_within
-from jaxtos._numerics.quadrature.rules import log_simpson
+from jaxtos._numerics.quadrature.fixed import log_simpson
 from jaxtos._numerics.random import Level
 from jaxtos._numerics.roots import Residual, find_root
 
@@ -130,10 +130,12 @@ class Continuous(Family):
         """`point` strictly inside the support, and the law's limits elsewhere."""
         (start, end), (before, after) = self.support(), self._sides(x)
         at_start, at_end = self._log_density_at_ends()
-        edge = jnp.where(x == start, at_start, jnp.where(x == end, at_end, self.constant(-jnp.inf)))
-        edge = edge if self._position() is None else jnp.where(self.has_infinite_part(), -jnp.inf, edge)
+        outside = jnp.where(x == start, at_start, jnp.where(x == end, at_end, self.constant(-jnp.inf)))
+        outside = (
+            outside if self._position() is None else jnp.where(self.has_infinite_part(), -jnp.inf, outside)
+        )
         tails = tails_within(point.log_cdf, point.log_sf, before, after)
-        return Point(*tails, jnp.where(before | after, edge, point.log_density))
+        return Point(*tails, jnp.where(before | after, outside, point.log_density))
 
     def evaluate(self, x: Array) -> Point:
         return _evaluate(self, x)
@@ -146,8 +148,8 @@ class Continuous(Family):
 
     def _nodes(self, low: Array, high: Array) -> Array:
         """Both ends and the middle, on a new first axis."""
-        rank = max(len(self.batch_shape), low.ndim, high.ndim)
-        return _node(low, high, np.arange(3, dtype=np.int32).reshape(3, *(1,) * rank))
+        ndim = max(len(self.batch_shape), low.ndim, high.ndim)
+        return _node(low, high, np.arange(3, dtype=np.int32).reshape(3, *(1,) * ndim))
 
     def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:
         if self.may_be_infinite:  # an atom there lies past the last float

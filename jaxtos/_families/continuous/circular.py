@@ -10,11 +10,11 @@ from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._numerics.floats import clamp, epsilon, is_double
 from jaxtos._numerics.logspace import log_sum, safe_log
-from jaxtos._numerics.quadrature.rules import gauss_rule
+from jaxtos._numerics.quadrature.fixed import gauss_legendre
 
 
 class VonMises(Family):
-    """An interval is cut at the mode and the antimode, and each monotone piece is integrated from its top."""
+    """An interval is cut at the mode and the antimode, and each monotone arc is integrated from its top."""
 
     loc: Array
     concentration: Array
@@ -27,21 +27,21 @@ class VonMises(Family):
     def _log_height(self, angle: Array) -> Array:
         return -2 * self.concentration * jnp.square(jnp.sin(angle / 2))
 
-    def _log_piece(self, top: Array, width: Array, direction: Array) -> Array:
+    def _log_arc(self, top: Array, width: Array, direction: Array) -> Array:
         """`top` is the angle from the mode."""
         depth, size = (38.0, 32) if is_double(top) else (18.0, 16)  # exp(-depth) is under the rounding
         half = jnp.abs(jnp.sin(top / 2))
         last = jnp.sqrt(jnp.minimum(half * half + depth / (2 * self.concentration), 1))
         reach = lax.stop_gradient(jnp.where(last < 1, 2 * (jnp.arcsin(last) - jnp.arcsin(half)), 4))
         length = clamp(width, 0, reach + 8 * epsilon(top))
-        nodes, weights = (along_new_axis(x, length) for x in gauss_rule(size, length.dtype))
+        nodes, weights = (along_new_axis(x, length) for x in gauss_legendre(size, length.dtype))
         s = 0.5 * direction * length * nodes
         mean = (weights * jnp.exp(-2 * self.concentration * jnp.sin(top + s) * jnp.sin(s))).sum(0)
         return self._log_height(top) + safe_log(length * mean)
 
     def _log_total(self) -> Array:
         zero = jnp.zeros(self.batch_shape, self.dtype)
-        return math.log(2) + self._log_piece(zero, zero + math.pi, zero + 1)
+        return math.log(2) + self._log_arc(zero, zero + math.pi, zero + 1)
 
     def log_between(self, low: Array, high: Array) -> Array:
         low, high = self.stack(*(clamp(x, *self.support()) for x in (low, high)))
@@ -51,8 +51,8 @@ class VonMises(Family):
         starts, ends = jnp.concatenate([low[None], cuts]), jnp.concatenate([cuts, high[None]])
         falls = turns % 2 == 0
         top = jnp.where(falls, starts, ends) - self.loc
-        pieces = self._log_piece(top, ends - starts, jnp.where(falls, 1, -1))
-        return log_sum(pieces) - self._log_total()
+        arcs = self._log_arc(top, ends - starts, jnp.where(falls, 1, -1))
+        return log_sum(arcs) - self._log_total()
 
     def log_density(self, x: Array) -> Array:
         inner = clamp(x, *self.support())

@@ -12,7 +12,7 @@ from jaxtos._numerics.elementary import expm1, log
 from jaxtos._numerics.floats import clamp, is_double, largest
 from jaxtos._numerics.incomplete import log_beta_kernel, log_beta_tails
 from jaxtos._numerics.logspace import log_add, softplus, tails_from, tails_from_smaller
-from jaxtos._numerics.quadrature.rules import log_simpson
+from jaxtos._numerics.quadrature.fixed import log_simpson
 from jaxtos._numerics.random import Level
 
 
@@ -77,6 +77,6 @@ class ExGaussian(Searched):
         return Point(*tails_from_smaller(log_cdf, log_add(log_over, log_g)), log(r) + log_g)
 
     def _guess(self, level: Level) -> Array:
-        """The two variables' own quantiles, of which the larger rules the upper tail."""
+        """The two variables' own quantiles, of which the larger governs the upper tail."""
         score, wait = normal.normal_score(level), -tails_from(level.log_p, level.is_upper)[1] / self.rate
         return jnp.where(level.is_upper, jnp.maximum(score, wait), score + wait)

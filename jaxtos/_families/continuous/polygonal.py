@@ -40,8 +40,8 @@ class Uniform(_Bounded):
     def _masses(self, low: Array, high: Array) -> IntervalMasses:
         start, end = (clamp(x, self.low, self.high) for x in (low, high))
         log_whole = log(self.high - self.low)
-        pieces = itertools.pairwise((self.low, start, end, self.high))
-        return IntervalMasses(*(log_width(*piece) - log_whole for piece in pieces))
+        intervals = itertools.pairwise((self.low, start, end, self.high))
+        return IntervalMasses(*(log_width(*interval) - log_whole for interval in intervals))
 
     def masses(self, low: Array, high: Array) -> IntervalMasses:
         return formula(Uniform._masses)(self, low, high)

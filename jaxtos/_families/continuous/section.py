@@ -18,7 +18,7 @@ from jaxtos._families.intervals import LOG_INFINITE_DENSITY, OpenEnds, costly_ca
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import clamp, number_or
 from jaxtos._numerics.logspace import log_width, rounding_error, share
-from jaxtos._numerics.quadrature.rules import simpson
+from jaxtos._numerics.quadrature.fixed import simpson
 from jaxtos._numerics.random import Level
 
 
@@ -162,9 +162,9 @@ def mended(law: HasSection, rough: Section, low: Array, high: Array, level: Leve
     is_point, (low, high), shares = (low == high) & jnp.isfinite(low), _ends(law, low, high), rough.shares
     is_sliver = shares.is_sliver & (low < high) & jnp.isfinite(high - low)
     logs = [law.log_density(x) for x in (low, 0.5 * low + 0.5 * high, high)]
-    rule, cubic = simpson(*logs), fit_cubic(logs, is_sliver, shares.error)
-    by_density = is_sliver & (rule.error < shares.error)  # as in `integrate_if_narrow`
-    log_mass = jnp.where(by_density, log(rule.mean) + logs[1] + log_width(low, high), rough.log_weight)
+    quadrature, cubic = simpson(*logs), fit_cubic(logs, is_sliver, shares.error)
+    by_density = is_sliver & (quadrature.error < shares.error)  # as in `integrate_if_narrow`
+    log_mass = jnp.where(by_density, log(quadrature.mean) + logs[1] + log_width(low, high), rough.log_weight)
     # Only the rounding of huge logs gives a share over 1.
     inside = jnp.where(by_density, jnp.minimum(share(log_mass, shares.log_unit), 1), shares.inside)
     flat = jnp.where(by_density, low + (high - low) * level.below, jnp.nan)

@@ -18,7 +18,7 @@ from jaxtos._numerics.elementary import expm1, log, log1p
 from jaxtos._numerics.floats import is_double, largest
 from jaxtos._numerics.incomplete import LAST_DROP, log_gamma_kernel, log_gamma_tails
 from jaxtos._numerics.logspace import LOG_HALF, log_add, safe_log, tails_from, tails_from_smaller
-from jaxtos._numerics.quadrature.rules import gauss_rule
+from jaxtos._numerics.quadrature.fixed import gauss_legendre
 from jaxtos._numerics.random import Level
 
 
@@ -136,8 +136,8 @@ class SkewNormal(Searched):
             ratio = normal.mills_ratio(self.slant / root * (start + step))
             return weight * ratio * jnp.exp(-step * (start + step / 2))
 
-        rule = gauss_rule(32 if is_double(distance) else 16, distance.dtype)
-        total, _ = loops.scan(lambda total, x: (total + term(*x), None), jnp.zeros_like(start), rule)
+        quadrature = gauss_legendre(32 if is_double(distance) else 16, distance.dtype)
+        total, _ = loops.scan(lambda total, x: (total + term(*x), None), jnp.zeros_like(start), quadrature)
         return log(total) + log(reach) - log(math.pi * root) - 0.5 * start * start
 
     def _evaluate(self, x: Array) -> Point:

@@ -18,7 +18,7 @@ from jaxtos._families.traits import Trait
 from jaxtos._jax.formula import formula
 from jaxtos._numerics import normal
 from jaxtos._numerics.floats import epsilon, finite_or, smallest
-from jaxtos._numerics.quadrature.rules import log_simpson
+from jaxtos._numerics.quadrature.fixed import log_simpson
 from jaxtos._numerics.random import Level
 
 

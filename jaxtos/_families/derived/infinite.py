@@ -12,7 +12,7 @@ from jaxtos._families.traits import Trait
 from jaxtos._numerics.random import Level
 
 
-class SometimesInfinite(Derived):
+class MaybeInfinite(Derived):
     @property
     def traits(self) -> Trait:
         return self.base.traits | Trait.INFINITE

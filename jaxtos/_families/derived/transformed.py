@@ -91,7 +91,7 @@ class _Mapped(Derived):
         return self.base.breakpoints() + jax.tree.leaves(self.bijection)
 
     def _suits_base(self) -> Array:
-        """Whether it is monotone. An infinite base is ruled out too: its image may be an unforeseen atom."""
+        """Whether it is monotone. An infinite base is excluded too: its image may be an unforeseen atom."""
         is_monotone = _keeps_direction(lax.stop_gradient(self.bijection), self._base_ends(), self.falls)
         return is_monotone & jnp.logical_not(self.has_infinite_part())
 
@@ -215,12 +215,14 @@ class Magnified(Transformed):
         rung = jnp.argmax(tails > -jnp.inf, 0)[None]
         nearest, log_mass = (jnp.take_along_axis(x, rung, 0)[0] for x in (ladder, tails))
         second = finite_or(nearest + (nearest - ends), nearest / 2)
-        edge, inner = fixed.bijection("forward", jnp.stack([nearest, second]))
+        brink, inner = fixed.bijection("forward", jnp.stack([nearest, second]))
         limits = fixed.stack(*fixed._ordered(fixed.start, fixed.end))
-        gap = jnp.abs(edge - limits)
-        is_resolved = gap > smallest(edge) ** 0.5 + 16 * epsilon(edge) * jnp.abs(edge)
-        is_spread = is_resolved & (gap > 2 * jnp.abs(inner - edge)) & (jnp.abs(edge) < largest(edge) ** 0.5)
-        return edge, log_mass, is_spread
+        gap = jnp.abs(brink - limits)
+        is_resolved = gap > smallest(brink) ** 0.5 + 16 * epsilon(brink) * jnp.abs(brink)
+        is_spread = (
+            is_resolved & (gap > 2 * jnp.abs(inner - brink)) & (jnp.abs(brink) < largest(brink) ** 0.5)
+        )
+        return brink, log_mass, is_spread
 
     def is_valid(self) -> Array:
         _, log_mass, is_spread = self._hidden()
@@ -228,8 +230,8 @@ class Magnified(Transformed):
         return super().is_valid() & ~is_lost.any(0)
 
     def log_noise(self, x: Array) -> Array:
-        edges, log_masses, _ = self._hidden()
-        (first, last), (under, over) = self._ordered(*edges), self._ordered(*log_masses)
+        brinks, log_masses, _ = self._hidden()
+        (first, last), (under, over) = self._ordered(*brinks), self._ordered(*log_masses)
         hidden = jnp.where(x < first, under, jnp.where(x > last, over, -jnp.inf))
         counts = (self.start < x) & (x < self.end) & (hidden > _DEEPEST)
         return jnp.maximum(super().log_noise(x), jnp.where(counts, hidden, -jnp.inf))

@@ -65,7 +65,7 @@ class Lattice(Discrete):
         outer = (count * count - 1) / (24 * jnp.maximum(offset, 0.5) ** 2)
         logs = self._log_mass_at(first + (count - 1) / 2 + offset * along_new_axis([-1, 0, 1], count))
         total = log(count) + log_sum(logs + safe_log(jnp.stack([outer, 1 - 2 * outer, outer])))
-        # The sixth derivative, as large as slope and curvature suggest, over the rule's constant.
+        # The sixth derivative, as large as slope and curvature suggest, over the quadrature's constant.
         error = (logs[2] - logs[0]) ** 6 / 1e5 + jnp.abs(logs[0] + logs[2] - 2 * logs[1]) ** 3 / 10
         return total, jnp.where(count <= 3, 0, lax.stop_gradient(error))
 

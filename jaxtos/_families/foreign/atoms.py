@@ -26,7 +26,7 @@ def _switches_at(places: Array, inputs: tuple[OwnLaw, Array, Array]) -> Array:
 
 
 class WithEndAtoms(Derived):
-    """Between its edges, `base` has the class's own tails and no atom."""
+    """Between its brinks, `base` has the class's own tails and no atom."""
 
     base: BlackBox
     movers: tuple[int, ...] = static()  # the leaves of the class that a factor could move an atom by
@@ -40,11 +40,11 @@ class WithEndAtoms(Derived):
     def atom_parameters(self) -> list[Array]:
         return [jax.tree.leaves(self.base.law)[i] for i in self.movers]
 
-    def _edges(self) -> tuple[Array, Array]:
+    def _brinks(self) -> tuple[Array, Array]:
         """On a first axis: the lower atom and the float under the upper one, and whether each exists."""
         lower, upper, is_cured = (profile := self.base.profile).lower, profile.upper, profile.is_cured
         is_atom = jnp.stack([lower.log_atom > -jnp.inf, (upper.log_atom > -jnp.inf) & ~is_cured])
-        places = jnp.where(is_atom, jnp.stack([lower.edge, upper.edge]), self.stack(-jnp.inf, jnp.inf))
+        places = jnp.where(is_atom, jnp.stack([lower.brink, upper.brink]), self.stack(-jnp.inf, jnp.inf))
         return with_derivative(
             places, _switches_at, (self.base.law, is_atom, self.base.centre), True
         ), is_atom
@@ -53,14 +53,14 @@ class WithEndAtoms(Derived):
         return lax.stop_gradient(self).moving_support()
 
     def moving_support(self) -> tuple[Array, Array]:
-        ((first, last), is_atom), (start, end) = self._edges(), self.base.moving_support()
+        ((first, last), is_atom), (start, end) = self._brinks(), self.base.moving_support()
         return jnp.where(is_atom[0], first, start), jnp.where(is_atom[1], next_up(last), end)
 
     def interior(self) -> Array:
         return self.base.centre
 
     def atoms(self, low: Array) -> Array:
-        (first, last), is_atom = self._edges()
+        (first, last), is_atom = self._brinks()
         return self.stack(jnp.where(is_atom[0], first, low), jnp.where(is_atom[1], next_up(last), low))
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
@@ -72,7 +72,7 @@ class WithEndAtoms(Derived):
 
     def _split(self, low: Array, high: Array) -> tuple[Array, Array, Array, Array]:
         """The log mass that the interval has at each atom, and the ends of its part between them."""
-        (first, last), is_atom = self._edges()
+        (first, last), is_atom = self._brinks()
         log_cdf, log_sf = self.base._log_tails(jnp.where(is_atom, jnp.stack([first, last]), self.base.centre))
         log_first = jnp.where(is_atom[0] & (low <= first) & (first <= high), log_cdf[0], -jnp.inf)
         log_last = jnp.where(is_atom[1] & (low <= next_up(last)) & (last < high), log_sf[1], -jnp.inf)

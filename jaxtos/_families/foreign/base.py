@@ -66,12 +66,12 @@ def _doubt(profile: Profile, x: Array, own: Point, is_live: Array, *, is_whole: 
     is_lost_atom = (side.log_atom == side.log_grain) & (
         side.log_atom > -jnp.inf
     )  # the law has no room for it
-    is_zero &= ~(is_lost_atom & (x == next_up(side.edge)))
+    is_zero &= ~(is_lost_atom & (x == next_up(side.brink)))
     is_own_word = is_zero | (x == profile.centre) | (own.log_cdf < profile.log_floor)
     is_x_finer = is_whole | (log_grain > own.log_density + log(4 * epsilon(x) * jnp.abs(x)))
     is_poor = profile.is_coarse(log_tail, is_upper, MOST_ERROR[is_double(x)]) & is_x_finer & ~is_own_word
     # A tail that has rounded to 0 is no more than the grain, nor than a power of x would leave.
-    further = log(jnp.abs(x - profile.centre)) - log(jnp.abs(side.edge - profile.centre))
+    further = log(jnp.abs(x - profile.centre)) - log(jnp.abs(side.brink - profile.centre))
     by_power = log_grain - side.decay * jnp.maximum(finite_or(further, 0), 0)
     at_most = jnp.where(has_density, own.log_density + log1p(jnp.abs(x)), by_power)
     log_noise = jnp.where(log_tail == -jnp.inf, jnp.minimum(log_grain, at_most), log_grain)

@@ -41,12 +41,12 @@ from jaxtos._numerics.logspace import (
     tails_from,
 )
 from jaxtos._numerics.quadrature.chebyshev import invert_panel
-from jaxtos._numerics.quadrature.rules import log_simpson
+from jaxtos._numerics.quadrature.fixed import log_simpson
 from jaxtos._numerics.quadrature.tails import Tail, integrate_again, integrate_tail
 from jaxtos._numerics.random import Level
 
 _ROUGH_ERROR = 0.03  # will do for the rare draws far out in a window that is not itself far out
-_FURTHER = 1e3  # times as far from the centre as its edge, the cdf is at its limit
+_FURTHER = 1e3  # times as far from the centre as its brink, the cdf is at its limit
 
 
 class BlackBox(OwnCdf, Searched):
@@ -283,7 +283,7 @@ def _integral_again(log_tail: Array, inputs: tuple[BlackBox, Array, _Mended]) ->
             end, tail = law._far_end(far.is_upper, far.stops_at_zero), far.tail._replace(log_value=log_tail)
             ratio = integrate_again(functools.partial(law.law, "log_density"), x, end, tail, law.centre)
             is_endless = far.is_better & far.is_upper & (law.end == jnp.inf)
-            limit = law.law.limit_change(law.centre + _FURTHER * (law.profile.upper.edge - law.centre))
+            limit = law.law.limit_change(law.centre + _FURTHER * (law.profile.upper.brink - law.centre))
             return ratio - limit * jnp.where(is_endless, saturate(jnp.exp(-log_tail)), 0)
 
         return loops.refine_if(far.is_better, integrate, jnp.zeros_like(log_tail))

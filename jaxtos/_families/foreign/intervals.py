@@ -12,7 +12,7 @@ from jaxtos._families.intervals import IntervalMasses, subtraction_error
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._numerics.logspace import log_width, safe_log, share
 from jaxtos._numerics.quadrature import chebyshev
-from jaxtos._numerics.quadrature.rules import log_simpson
+from jaxtos._numerics.quadrature.fixed import log_simpson
 
 
 def kink_error(log_densities: Array) -> Array:

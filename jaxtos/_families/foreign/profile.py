@@ -49,11 +49,11 @@ _NEAR_ONE = (1e-4, 1e-6)  # a cdf this near to 1 has few digits left, and may go
 class End(Node):
     """One end of the mass, as the class's own tail shows it."""
 
-    edge: Array  # the last point at which that tail is not 0
+    brink: Array  # the last point at which that tail is not 0
     bound: Array  # past this, a tail of 0 is exact, whatever the density's formula gives
     log_grain: Array  # the least step by which the tail leaves 0
-    log_atom: Array  # the mass at the edge, or at infinity for a cdf that stops short of 1
-    decay: Array  # past the edge, the true tail is taken to fall as this power of the distance, at least
+    log_atom: Array  # the mass at the brink, or at infinity for a cdf that stops short of 1
+    decay: Array  # past the brink, the true tail is taken to fall as this power of the distance, at least
 
 
 class Profile(Node):
@@ -68,7 +68,7 @@ class Profile(Node):
     upper: End
     growing_noise: tuple[Array, Array]  # of a cdf near 1: its size over |x|, and the most that was seen
     rises: Array
-    agrees: Array  # with the density: it has no jump, but for atoms at its edges if it may have those
+    agrees: Array  # with the density: it has no jump, but for atoms at its brinks if it may have those
     has_gap: Array
 
     @property
@@ -221,7 +221,7 @@ def _halve(state: tuple[Array, ...], logs: Array, log_levels: Array, *, is_whole
 
 @functools.partial(formula, is_compact=True)
 def _end_of(
-    edge: Array,
+    brink: Array,
     declared: Array,
     logs: tuple[Array, Array, Array],
     centre: Array,
@@ -230,24 +230,24 @@ def _end_of(
     rounding: float,
     is_whole: bool,
 ) -> End:
-    """From the logs of the tail and of the density at the edge, and that of the density at the centre.
+    """From the logs of the tail and of the density at the brink, and that of the density at the centre.
 
     A tail that has merely run out of digits falls at a moderate rate there. At an end it falls far faster.
     An atom is more than the density explains, where the formula is cut off or no rounding is as large.
     """
     log_tail, log_density, log_central = logs
-    is_stepped, tail = log_tail > log_near_underflow(edge) + 1, jnp.exp(log_tail)
+    is_stepped, tail = log_tail > log_near_underflow(brink) + 1, jnp.exp(log_tail)
     is_abrupt = (tail > MOST_NOISE_STEP) | ((is_live == 0) & ~_is_rounding(tail, rounding))
-    is_explained = log_density + log(MOST_SPIKE * _resolution(edge)) >= log_tail
+    is_explained = log_density + log(MOST_SPIKE * _resolution(brink)) >= log_tail
     is_atom = is_stepped & is_abrupt & (is_whole | ~is_explained)
-    length = jnp.minimum(distance := jnp.abs(edge - centre), jnp.abs(edge))
+    length = jnp.minimum(distance := jnp.abs(brink - centre), jnp.abs(brink))
     is_end = is_atom | ((log_density - log_tail + log(length) > math.log(_STEEPEST_TAIL)) & (not is_whole))
-    is_positive = (edge > 0) & (edge < 1e-3 * centre) & (not is_whole)  # as a power of x leaves 0
-    bound = jnp.where(is_end, edge, jnp.where(is_positive, jnp.maximum(declared, 0), declared))
+    is_positive = (brink > 0) & (brink < 1e-3 * centre) & (not is_whole)  # as a power of x leaves 0
+    bound = jnp.where(is_end, brink, jnp.where(is_positive, jnp.maximum(declared, 0), declared))
     log_spans = log(distance) + log_central - math.log(_CENTRAL_LEVEL)
     decay = finite_or((math.log(_CENTRAL_LEVEL) - log_tail) / jnp.maximum(log_spans, 1), 1)
     log_grain = jnp.where(is_stepped, log_tail, -jnp.inf)
-    return End(edge, bound, log_grain, jnp.where(is_atom, log_tail, -jnp.inf), jnp.maximum(decay, 0))
+    return End(brink, bound, log_grain, jnp.where(is_atom, log_tail, -jnp.inf), jnp.maximum(decay, 0))
 
 
 def _resolution(x: Array) -> Array:
@@ -276,7 +276,7 @@ class _Probed(NamedTuple):
     summit: Array
     limit: _Limit
     log_floor: Array  # of a cdf that is level up to the start of its support, as under `maximum(x, 1e-10)`
-    bracket: Array  # as [outer or inner, the centre or the lower edge or the upper, *batch]
+    bracket: Array  # as [outer or inner, the centre or the lower brink or the upper, *batch]
     log_levels: Array
     points: Array
     values: Array
@@ -352,21 +352,21 @@ def _profile_of(law: OwnLaw, traits: Trait) -> Profile:
     (centre, first, last), (_, log_first, log_last) = _crossings(
         law, probed.bracket, probed.log_levels, summit, is_whole
     )
-    edges = jnp.stack([first, jnp.where(is_cured, limit.horizon, last)])
+    brinks = jnp.stack([first, jnp.where(is_cured, limit.horizon, last)])
     if has_atoms:  # the centre may be at one
         between = 1 - jnp.exp(log_first) - jnp.exp(jnp.where(is_cured, limit.log_never, log_last))
         log_level = jnp.log(jnp.exp(log_first) + _CENTRAL_LEVEL * between)
-        (centre,), _ = _crossings(law, edges[:, None], log_level[None], summit, False)
+        (centre,), _ = _crossings(law, brinks[:, None], log_level[None], summit, False)
 
-    outward = along_new_axis([-1, 1], centre) * (1 if is_whole else _resolution(edges))
-    log_densities = law("log_density", jnp.concatenate([centre[None], edges - outward]))
+    outward = along_new_axis([-1, 1], centre) * (1 if is_whole else _resolution(brinks))
+    log_densities = law("log_density", jnp.concatenate([centre[None], brinks - outward]))
     log_tails = jnp.stack([log_first, jnp.where(is_cured | (last > largest(end) / 2), -jnp.inf, log_last)])
     logs, is_live = (
         (log_tails, log_densities[1:], log_densities[0]),
-        law("is_live", saturate(edges + outward)),
+        law("is_live", saturate(brinks + outward)),
     )
     ends = _end_of(
-        edges, jnp.stack([start, end]), logs, centre, is_live, rounding=law.epsilon, is_whole=is_whole
+        brinks, jnp.stack([start, end]), logs, centre, is_live, rounding=law.epsilon, is_whole=is_whole
     )
     lower, upper = (jax.tree.map(operator.itemgetter(i), ends) for i in (0, 1))
     lower, upper = _settle(lower, upper, probed, law.has("log_sf"), is_whole or has_atoms)
@@ -399,8 +399,11 @@ def _with_verdict(law: OwnLaw, profile: Profile, log_central_density: Array, has
         return jnp.exp(jnp.stack([lower.log_grain, profile.with_grain_at(x[1]).upper.log_grain]))
 
     step = finite_or(_CENTRAL_LEVEL / jnp.exp(log_central_density), 1 + jnp.abs(centre))
-    edges, atoms = jnp.stack([lower.edge, upper.edge]), jnp.exp(jnp.stack([lower.log_atom, upper.log_atom]))
-    agrees, has_gap = walk(law, jnp.where(profile.rises, centre, jnp.nan), step, edges, atoms, noise)
+    brinks, atoms = (
+        jnp.stack([lower.brink, upper.brink]),
+        jnp.exp(jnp.stack([lower.log_atom, upper.log_atom])),
+    )
+    agrees, has_gap = walk(law, jnp.where(profile.rises, centre, jnp.nan), step, brinks, atoms, noise)
     largest_atom = jnp.maximum(atoms[0], jnp.where(profile.is_cured, 0, atoms[1]))
-    fits = lower.edge <= upper.edge if has_atoms else ~(largest_atom > MOST_NOISE_STEP)
+    fits = lower.brink <= upper.brink if has_atoms else ~(largest_atom > MOST_NOISE_STEP)
     return profile.replace(agrees=agrees & fits, has_gap=has_gap)

@@ -28,7 +28,7 @@ from jaxtos._jax.loops import refine_if
 from jaxtos._jax.node import static
 from jaxtos._law.deciding.law import Decision
 from jaxtos._law.factor import scores
-from jaxtos._law.factor.nodes import BLOCK_NODES, Factor
+from jaxtos._law.factor.nodes import PAGE_NODES, Factor
 from jaxtos._law.integrals.floors import Integrated
 from jaxtos._law.request import Request
 from jaxtos._numerics.floats import is_double
@@ -104,7 +104,7 @@ class Averaged(Integrated, WindowLaw[Survey]):
 
     @property
     def point_width(self) -> int:
-        return BLOCK_NODES * self.typical.point_width
+        return PAGE_NODES * self.typical.point_width
 
     @property
     def mass_error(self) -> float:
@@ -134,18 +134,18 @@ class Averaged(Integrated, WindowLaw[Survey]):
 
     def given(self, nodes: Array) -> tuple[Request, Array, Array]:
         """The request with the factor fixed at those nodes, and the two results of `Factor.at`."""
-        z, score = self.factor.at(nodes)
-        return self.request.given(jnp.broadcast_to(z, nodes.shape)), z, score
+        z, log_ratio = self.factor.at(nodes)
+        return self.request.given(jnp.broadcast_to(z, nodes.shape)), z, log_ratio
 
     def _ask(self, question: Question, nodes: Array, points: Sequence[Array]) -> tuple[Array, object]:
-        request, _, score = self.given(nodes)
+        request, _, log_ratio = self.given(nodes)
         law = request.window_law()
         if isinstance(law, Integrated):
             law = law.replace(log_floor=self.log_floor, log_nothing=self.log_nothing)
         logs, weights = question(law.map_members(self.member_map) if self.member_map else law, *points)
         # Nothing would look for an atom at infinity that only some values of the factor bring about.
         is_foreseen = jnp.logical_not(law.has_infinite_part()) | self.reaches_infinity()
-        return jnp.where(request.has_valid_parameters(law) & is_foreseen, logs + score, jnp.nan), weights
+        return jnp.where(request.has_valid_parameters(law) & is_foreseen, logs + log_ratio, jnp.nan), weights
 
     def _integrand(self, question: Question, points: Sequence[Array]) -> scores.OfScores:
         def integrand(nodes: Array, log_floor: Array) -> tuple[Array, Array]:
@@ -163,8 +163,10 @@ class Averaged(Integrated, WindowLaw[Survey]):
         return fixed.factor.survey(fixed._integrand(question, points), log_floor)
 
     def _add_up(self, survey: Survey, question: Question, points: Sequence[Array], like: Array) -> Array:
-        rule = self.factor.quadrature(survey, like[0])
-        return self.factor.add_up(rule, lambda nodes: self._ask(question, nodes, points)[0], len(like))[0]
+        quadrature = self.factor.quadrature(survey, like[0])
+        return self.factor.add_up(quadrature, lambda nodes: self._ask(question, nodes, points)[0], len(like))[
+            0
+        ]
 
     def average(self, question: Question, points: Sequence[Array], log_floor: Array) -> tuple[Survey, Array]:
         """The survey, and the log of the mean of each entry over the factor, in the shape of `log_floor`.
@@ -177,8 +179,8 @@ class Averaged(Integrated, WindowLaw[Survey]):
         def again(value: Array, inputs: tuple[Averaged, Sequence[Array], scores.Survey]) -> Array:
             """d log total = d total / total. The total is known, so one pass over the nodes gives that."""
             law, points, survey = inputs
-            rule = law.factor.quadrature(survey, lax.stop_gradient(value[0]))
-            ratio = rule.sum_in_units_of(value, lambda nodes: law._ask(question, nodes, points)[0])
+            quadrature = law.factor.quadrature(survey, lax.stop_gradient(value[0]))
+            ratio = quadrature.sum_in_units_of(value, lambda nodes: law._ask(question, nodes, points)[0])
             return nan_derivative_where(survey.has_jump | jnp.isnan(value), ratio)  # a jump may move
 
         return survey, with_derivative(survey.log_total, again, (self, points, survey), is_exact=True)

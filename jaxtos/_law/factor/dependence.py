@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxtos._batching.group import split_members
 from jaxtos._batching.stack import Grouping, Stack, stack_groups
 from jaxtos._families.blueprint import BatchMap, Blueprint
+from jaxtos._families.boundaries import moved_inside
 from jaxtos._families.derived.copula import COUPLED
-from jaxtos._families.edges import moved_inside
 from jaxtos._jax.arrays import cast
 from jaxtos._jax.node import Node, static
 from jaxtos._jax.recording import Recording
@@ -51,7 +51,7 @@ class Dependence(Node):
         """The arrays from which `given` computes parameters of the components."""
         return []
 
-    def with_edge_step(self, step: Array) -> "Dependence":
+    def with_boundary_step(self, step: Array) -> "Dependence":
         """A copy whose `given` applies `moved_inside`, with this step, to the parameters it computes."""
         return self
 
@@ -102,7 +102,7 @@ class RecordedDependence(Dependence):
     constants: list[Array]  # any axes before those that were recorded are batch axes
     recording: Recording[tuple[Stack, ...]] = static()
     recorded_grouping: Grouping = static()
-    edge_step: Array | None = None  # see `moved_inside`
+    boundary_step: Array | None = None  # see `moved_inside`
 
     makes_stacks = True
 
@@ -113,8 +113,8 @@ class RecordedDependence(Dependence):
     def hidden_parameters(self) -> list[Array]:
         return self.constants
 
-    def with_edge_step(self, step: Array) -> Dependence:
-        return self.replace(edge_step=step)
+    def with_boundary_step(self, step: Array) -> Dependence:
+        return self.replace(boundary_step=step)
 
     def cast(self, dtype: np.dtype) -> Dependence:
         check_x64(self.recording.has_x64, "This Dependent")
@@ -132,10 +132,10 @@ class RecordedDependence(Dependence):
     def given(self, stacks: tuple[Stack, ...], z: Array) -> tuple[Stack, ...]:
         def of_element(z: Array, index: list[Array]) -> tuple[Stack, ...]:
             constants = self._map_constants(
-                lambda x, rank: _element(index, 0, x, rank) if x.ndim > rank else x
+                lambda x, ndim: _element(index, 0, x, ndim) if x.ndim > ndim else x
             )
             found = stack_groups(self.recording(constants, z), self.grouping, z.dtype)
-            found = found if self.edge_step is None else moved_inside(found, self.edge_step)
+            found = found if self.boundary_step is None else moved_inside(found, self.boundary_step)
             found = tuple(
                 x.one_by_one() if x.size < like.size else x for x, like in zip(found, stacks, strict=True)
             )
@@ -156,9 +156,9 @@ class RecordedDependence(Dependence):
         return tuple(map(unravel, jax.vmap(of_element)(z.ravel(), index)))
 
 
-def _element(index: list[Array], lead: int, x: Array, rank: int) -> Array:
-    """One batch element of an array, which has `lead` axes before its batch and `rank` after."""
-    x = jnp.expand_dims(x, range(lead, max(lead, 2 * lead + rank - x.ndim)))
-    batch = x.shape[lead : x.ndim - rank]
+def _element(index: list[Array], lead: int, x: Array, ndim: int) -> Array:
+    """One batch element of an array, which has `lead` axes before its batch and `ndim` after."""
+    x = jnp.expand_dims(x, range(lead, max(lead, 2 * lead + ndim - x.ndim)))
+    batch = x.shape[lead : x.ndim - ndim]
     places = [0 if size == 1 else i for size, i in zip(batch, index[len(index) - len(batch) :], strict=True)]
     return x[*[slice(None)] * lead, *places]

@@ -1,6 +1,6 @@
 """The average over a shared factor: a sum if it is discrete, and otherwise an integral over its normal score.
 
-A node is a value of the variable of summation: an atom, or a normal score. A `rule` here is a `Quadrature`.
+A node is a value of the variable of summation: an atom, or a normal score.
 """
 
 import functools
@@ -34,22 +34,22 @@ from jaxtos._numerics.quadrature import adaptive
 from jaxtos._numerics.quadrature.chebyshev import NODES, invert_panel
 from jaxtos._numerics.random import Level, Stream
 
-BLOCK_NODES = 2 * NODES
+PAGE_NODES = 2 * NODES
 # Scores at which to look for the ends of a support. The outer pairs are past where a bounded factor ends.
 _PROBES = np.array([-4000, -1000, -40, -12, -6, -3, -1.5, -0.7, 0, 0.6, 1.4, 3, 6, 12, 40, 1000, 4000])
 
 
 class Quadrature(NamedTuple):
-    """Nodes, as [blocks, nodes, ...], a discrete factor's weightiest first. It has no derivative."""
+    """Nodes, as [pages, nodes, ...], a discrete factor's weightiest first. It has no derivative."""
 
     nodes: Array
     log_weights: Array
-    log_bounds: Array  # each block's weight, if that bounds its part in the sum
+    log_bounds: Array  # each page's weight, if that bounds its part in the sum
 
     def sum_in_units_of(self, log_unit: Array, log_term: Callable[[Array], Array]) -> Array:
         """The weighted sums of `exp(log_term(nodes))`, over `exp(log_unit)`. A NaN term counts as zero."""
 
-        def of_block(row: Array) -> Array:
+        def of_page(row: Array) -> Array:
             nodes, log_weights = (lax.dynamic_index_in_dim(x, row, keepdims=False) for x in self[:2])
             logs = number_or(log_term(nodes), -jnp.inf).reshape(-1, *nodes.shape)
             return share(
@@ -57,7 +57,7 @@ class Quadrature(NamedTuple):
             ).sum(1)
 
         is_needed = (self.log_bounds > -jnp.inf).any(range(1, self.log_bounds.ndim))
-        return adaptive.add_up(of_block, is_needed, jnp.zeros_like(log_unit))
+        return adaptive.add_up(of_page, is_needed, jnp.zeros_like(log_unit))
 
 
 class Factor(Node):
@@ -93,17 +93,17 @@ class Factor(Node):
         """An upper bound on the log of an average of probabilities that missed its accuracy."""
 
     def log_left_out(self) -> Array:
-        """The log probability of the factor's values that `rule` omits and no survey's error covers."""
+        """The log probability of the factor's values that `quadrature` omits and no survey's error covers."""
         return self.law.constant(-jnp.inf)
 
     def add_up(
-        self, rule: Quadrature, log_term: Callable[[Array], Array], entries: int = 1
+        self, quadrature: Quadrature, log_term: Callable[[Array], Array], entries: int = 1
     ) -> tuple[Array, Array]:
         """The log of the weighted sum of each entry of `exp(log_term(nodes))`, and the log of each term.
 
-        A sum is NaN if the nodes that the rule omits could matter.
+        A sum is NaN if the nodes that the quadrature omits could matter.
         """
-        shape, nothing = rule.nodes.shape[1:], self.law.constant(-jnp.inf)
+        shape, nothing = quadrature.nodes.shape[1:], self.law.constant(-jnp.inf)
         none = jnp.full((entries, *shape), nothing)
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -113,19 +113,21 @@ class Factor(Node):
                 (0, 1)
             )
 
-        def add_block(state: tuple[Array, Array], block: Quadrature) -> tuple[tuple[Array, Array], Array]:
+        def add_page(state: tuple[Array, Array], page: Quadrature) -> tuple[tuple[Array, Array], Array]:
             log_total, log_ceiling = state  # a density is taken not to rise far over what it has reached
             negligible = log_total.min(0) + 2 * math.log(epsilon(none)) - log_ceiling
-            is_needed = lax.stop_gradient(block.log_bounds > negligible)
+            is_needed = lax.stop_gradient(page.log_bounds > negligible)
             logs, highest = refine_if(
-                is_needed, lambda: terms(*block[:2]), (none, jnp.zeros_like(log_ceiling))
+                is_needed, lambda: terms(*page[:2]), (none, jnp.zeros_like(log_ceiling))
             )
             return (
                 log_add(log_total, log_sum(logs, 1)),
                 jnp.maximum(log_ceiling, lax.stop_gradient(highest)),
             ), logs
 
-        (log_total, log_ceiling), logs = loops.scan(add_block, (none[:, 0], jnp.zeros_like(none[0, 0])), rule)
+        (log_total, log_ceiling), logs = loops.scan(
+            add_page, (none[:, 0], jnp.zeros_like(none[0, 0])), quadrature
+        )
         reference = finite_or(log_total - log_ceiling, 0)
         is_whole = self.log_left_out() <= reference + math.log(adaptive.MOST_ERROR[is_double(none)] / 10)
         return jnp.where(is_whole, log_total, jnp.nan), logs
@@ -157,15 +159,15 @@ class DiscreteFactor(Factor):
     def quadrature(self, survey: None, like: Array) -> Quadrature:
         atoms, log_masses = self._atoms()
         minus_logs, atoms = lax.sort([-log_masses, atoms], 0)
-        padding = [(0, -len(atoms) % (size := min(len(atoms), BLOCK_NODES)))] + [(0, 0)] * (atoms.ndim - 1)
+        padding = [(0, -len(atoms) % (size := min(len(atoms), PAGE_NODES)))] + [(0, 0)] * (atoms.ndim - 1)
         log_masses = jnp.pad(-minus_logs, padding, constant_values=-jnp.inf)
         atoms = jnp.where(log_masses == -jnp.inf, atoms[0], jnp.pad(atoms, padding))
 
-        def in_blocks(x: Array) -> Array:
+        def in_pages(x: Array) -> Array:
             x = x.reshape(-1, size, *(1,) * (like.ndim + 1 - x.ndim), *x.shape[1:])
             return jnp.broadcast_to(x, (len(x), size, *like.shape))
 
-        return Quadrature(in_blocks(atoms), in_blocks(log_masses), in_blocks(log_masses)[:, 0])
+        return Quadrature(in_pages(atoms), in_pages(log_masses), in_pages(log_masses)[:, 0])
 
     def log_bound(self, survey: None) -> Array:
         return self.log_left_out() - math.log(adaptive.MOST_ERROR[is_double(self.law)] / 20)
@@ -183,9 +185,11 @@ class DiscreteFactor(Factor):
         self, survey: Survey | None, integrand: OfScores, like: Array
     ) -> Callable[[Stream, Array], Array]:
         _, log_terms = self.add_up(
-            rule := self.quadrature(None, like), lambda nodes: integrand(nodes, like - jnp.inf)[0]
+            quadrature := self.quadrature(None, like), lambda nodes: integrand(nodes, like - jnp.inf)[0]
         )
-        nodes, logs = (jnp.moveaxis(lax.collapse(x, 0, 2), 0, -1) for x in (rule.nodes, log_terms[:, 0]))
+        nodes, logs = (
+            jnp.moveaxis(lax.collapse(x, 0, 2), 0, -1) for x in (quadrature.nodes, log_terms[:, 0])
+        )
         pick = choose(share(logs, logs.max(-1, keepdims=True)))
         return lambda stream, draws: take(nodes, pick(*stream.pairs(draws, nodes.shape[:-1], nodes.dtype)))
 
@@ -226,16 +230,16 @@ class ContinuousFactor(Factor):
     def quadrature(self, survey: Survey, like: Array) -> Quadrature:
         left, right, *_ = survey.record
         both = scores.nodes_of(left, right), scores.log_weights_of(left, right)
-        nodes, log_weights = (x.reshape(-1, BLOCK_NODES, *like.shape) for x in both)
+        nodes, log_weights = (x.reshape(-1, PAGE_NODES, *like.shape) for x in both)
         return Quadrature(
             nodes, log_weights, jnp.where(left < right, self.law.constant(jnp.inf), -jnp.inf)[::2]
         )
 
     def add_up(
-        self, rule: Quadrature, log_term: Callable[[Array], Array], entries: int = 1
+        self, quadrature: Quadrature, log_term: Callable[[Array], Array], entries: int = 1
     ) -> tuple[Array, Array]:
         """A term that is NaN counts as zero, since the survey's error already covers such nodes."""
-        return super().add_up(rule, lambda nodes: number_or(log_term(nodes), -jnp.inf), entries)
+        return super().add_up(quadrature, lambda nodes: number_or(log_term(nodes), -jnp.inf), entries)
 
     def posterior(
         self, survey: Survey | None, integrand: OfScores, like: Array

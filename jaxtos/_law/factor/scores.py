@@ -31,8 +31,8 @@ from jaxtos._numerics.quadrature.chebyshev import (
     measure,
 )
 
-# An ordinary integral needs the middle panels alone: they leave out 3e-12. The last edge leaves exp(-8e6).
-_EDGES = np.array([-4096, -64, -14, -7, 0, 7, 14, 64, 4096.0])
+# An ordinary integral needs the middle panels alone: they leave out 3e-12. The last knot leaves exp(-8e6).
+_KNOTS = np.array([-4096, -64, -14, -7, 0, 7, 14, 64, 4096.0])
 _LOG_SPAN = 6.0  # of more scores than ever have mass
 # Each pair is for float32 and float64.
 _ROUNDS = (104, 264)  # a kink takes about 5 and 12, and a jump 15 and 30
@@ -105,10 +105,10 @@ class _Scores(adaptive.Integrand):
 def survey(function: OfScores, log_floor: Array) -> Survey:
     """One integral for each element of `log_floor`, which is [entries, *batch]."""
     like, is_wide = log_floor[0], is_double(log_floor)
-    unseen = special.log_ndtr(-np.minimum(np.abs(_EDGES[:-1]), np.abs(_EDGES[1:])))
-    edges, unseen = along_new_axis(_EDGES, like), along_new_axis(unseen, like)
-    found = adaptive.integrate(_Scores(function), edges, unseen, log_floor, _ROUNDS[is_wide], NODES)
-    record, log_total, log_outside = found.record, found.log_total, found.log_ceiling - 0.49 * _EDGES[-1] ** 2
+    unseen = special.log_ndtr(-np.minimum(np.abs(_KNOTS[:-1]), np.abs(_KNOTS[1:])))
+    knots, unseen = along_new_axis(_KNOTS, like), along_new_axis(unseen, like)
+    found = adaptive.integrate(_Scores(function), knots, unseen, log_floor, _ROUNDS[is_wide], NODES)
+    record, log_total, log_outside = found.record, found.log_total, found.log_ceiling - 0.49 * _KNOTS[-1] ** 2
     is_sure = found.is_sure(log_floor)
     is_sure &= (log_total == -jnp.inf) | (jnp.maximum(log_total, log_floor) > log_outside)
 
@@ -123,5 +123,5 @@ def survey(function: OfScores, log_floor: Array) -> Survey:
 
 def log_weights_of(left: Array, right: Array) -> Array:
     """Those of `nodes_of`, with the normal density."""
-    log_rule = log(by_node(WEIGHTS, left)) + log_normal_density(nodes_of(left, right))
-    return safe_log(right - left)[:, None] + log_rule
+    log_unscaled = log(by_node(WEIGHTS, left)) + log_normal_density(nodes_of(left, right))
+    return safe_log(right - left)[:, None] + log_unscaled

@@ -23,7 +23,7 @@ from jaxtos._jax.derivatives import differential, refuse_curvature, refuse_deriv
 from jaxtos._jax.fusion import materialize
 from jaxtos._jax.loops import refine_if
 from jaxtos._law.integrals import members
-from jaxtos._law.integrals.grid import MOST_BLOCKS, Axis, Grid, has_plain_members, scores_of
+from jaxtos._law.integrals.grid import MOST_PAGES, Axis, Grid, has_plain_members, scores_of
 from jaxtos._law.integrals.panels import Nodes, panels_for
 from jaxtos._law.integrals.tally import Tally
 from jaxtos._numerics.floats import epsilon, finite_or, number_or
@@ -161,17 +161,17 @@ def _log_scale(law: OrderLaw, own: Weights, nodes: Nodes) -> Array:
     return refine_if(nodes.is_grainy, rescaled, jnp.zeros_like(own.pivot[:, :, 0]))[:, :, None]
 
 
-def _block(route: Route, row: Array) -> tuple[Nodes, Weights, Array, Array]:
-    """Some nodes, the members' weights there, and the ends of their panels. The grid's blocks come first."""
+def _page(route: Route, row: Array) -> tuple[Nodes, Weights, Array, Array]:
+    """Some nodes, the members' weights there, and the ends of their panels. The grid's pages come first."""
     law, fixed = route.tally.law, lax.stop_gradient(route)
-    left, right = fixed.record.pair(row - (route.grid is not None) * MOST_BLOCKS)
+    left, right = fixed.record.pair(row - (route.grid is not None) * MOST_PAGES)
     nodes = panels_for(fixed.tally.law, fixed.tally.law).nodes_again(left, right)
     log_speeds = jnp.where((left < right)[:, None], nodes.log_speeds, -jnp.inf)
     nodes = nodes._replace(log_speeds=log_speeds, is_final=nodes.is_final & (left < right))
     if (grid := fixed.grid) is None:
         return nodes, members.weights_at_nodes(law, nodes, right), left, right
-    axis, is_used = Axis.of(fixed.tally, fixed.ends, grid.start), row < grid.blocks
-    scores = scores_of(grid.start, grid.end, jnp.broadcast_to(row, grid.blocks.shape))[0]
+    axis, is_used = Axis.of(fixed.tally, fixed.ends, grid.start), row < grid.pages
+    scores = scores_of(grid.start, grid.end, jnp.broadcast_to(row, grid.pages.shape))[0]
     points = refine_if(is_used, lambda: jnp.where(is_used, axis.quantile(scores), nodes.points), nodes.points)
     own = members.weights_at_nodes(law, nodes := nodes._replace(points=points), right)
     log_weights = axis.log_weights(scores, grid.log_step, lax.stop_gradient(own))
@@ -196,8 +196,8 @@ def relative_change(log_total: Array, route: Route) -> Array:
         held = _Held(tally, own, is_there, jnp.zeros_like(bounds), by_parts[:, None], log_total)
         change, by_parts = differential(zeros, _at_bounds, held, (own, bounds)), by_parts[:, None, None]
 
-    def of_block(row: Array) -> Array:
-        nodes, own, left, right = _block(route, row)
+    def of_page(row: Array) -> Array:
+        nodes, own, left, right = _page(route, row)
         own, nodes, _ = members.past_the_floats(law, own, nodes)
         if not law.has_density:
             return _in_totals(tally.of_atoms(own) + nodes.log_weights, log_total).sum((1, 2))
@@ -215,5 +215,5 @@ def relative_change(log_total: Array, route: Route) -> Array:
 
     is_needed = route.record.has_pairs()
     if route.grid is not None:
-        is_needed = jnp.concatenate([np.arange(MOST_BLOCKS) < route.grid.blocks.max(initial=0), is_needed])
-    return change + add_up(of_block, is_needed, zeros)
+        is_needed = jnp.concatenate([np.arange(MOST_PAGES) < route.grid.pages.max(initial=0), is_needed])
+    return change + add_up(of_page, is_needed, zeros)

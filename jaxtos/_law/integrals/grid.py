@@ -1,4 +1,4 @@
-"""The cheap rule for the integral of a `Tally`: an even grid in one member's normal score.
+"""The cheap quadrature for the integral of a `Tally`: an even grid in one member's normal score.
 
 On that scale a smooth integrand dies away at both ends, so the trapezoid rule converges geometrically
 (Trefethen and Weideman, 2014). The grid first closes in on the mass, and then halves its step. Its error is
@@ -36,10 +36,10 @@ from jaxtos._numerics.quadrature.chebyshev import NODES, PLACES, WEIGHTS, by_nod
 from jaxtos._numerics.random import Level
 from jaxtos._paths.path_sum import INSIDE, Weights
 
-MOST_BLOCKS = 8  # each has two rows of nodes, and each row is the first one shifted
+MOST_PAGES = 8  # each has two rows of nodes, and each row is the first one shifted
 _MOST_ROUNDS = 14
 _FIRST_REACH = 8.5  # in scores, which is enough for a chance of 1e-4 in float32
-# The spectrum is read this many half turns per cell short of the grid's frequency. There it is complex, so a
+# The spectrum is read this many half turns per node short of the grid's frequency. There it is complex, so a
 # kink cannot hide in it by chance. It is then at least a tenth of that kink's error.
 _DETUNING = 0.2
 _LOG_JUMP = -8.0  # a member whose two tails are under this at neighbouring nodes is a spike between them
@@ -50,7 +50,7 @@ is_worth_compiling = jax.make_user_context(default_value=True)  # a part of `jax
 class Grid(NamedTuple):
     start: Array  # the scores that it spans
     end: Array
-    blocks: Array  # 0 for an element that failed
+    pages: Array  # 0 for an element that failed
     log_step: Array  # between its nodes, times the guide's mass in the window
     log_total: Array  # [entries, *batch]
 
@@ -124,7 +124,7 @@ class _Round(NamedTuple):
     done: Array
     start: Array
     end: Array
-    blocks: Array  # that have been summed over this span
+    pages: Array  # that have been summed over this span
     verdict: Array  # 1 once it has passed, and -1 once it has failed
     outermost: Array  # the first and the last value of Y
     log_unit: Array
@@ -132,35 +132,37 @@ class _Round(NamedTuple):
 
 
 @formula
-def _place(start: Array, end: Array, row: Array, cell: Array) -> tuple[Array, Array, Array]:
+def _place(start: Array, end: Array, row: Array, position: Array) -> tuple[Array, Array, Array]:
     """A node's score, and its phase's cosine and sine. A row's shift is its number with the bits reversed."""
-    cell += sum(((row >> i) & 1).astype(cell.dtype) / 2 ** (i + 1) for i in range(MOST_BLOCKS.bit_length()))
-    turns = cell * (_DETUNING / 2)
+    position += sum(
+        ((row >> i) & 1).astype(position.dtype) / 2 ** (i + 1) for i in range(MOST_PAGES.bit_length())
+    )
+    turns = position * (_DETUNING / 2)
     turns = 2 * (turns - jnp.round(turns))
     sine = 2 * sin_pi(turns / 2) * sin_pi(0.5 - jnp.abs(turns) / 2)
-    return start + (end - start) * cell / NODES, sin_pi(0.5 - jnp.abs(turns)), sine
+    return start + (end - start) * position / NODES, sin_pi(0.5 - jnp.abs(turns)), sine
 
 
-def scores_of(start: Array, end: Array, block: Array) -> tuple[Array, Array, Array]:
-    """`_place` for a block, as [2, nodes, *batch]. Each halving of the step doubles the blocks."""
-    rows = 2 * block + np.arange(2, dtype=np.int32).reshape(2, 1, *(1,) * block.ndim)
+def scores_of(start: Array, end: Array, page: Array) -> tuple[Array, Array, Array]:
+    """`_place` for a page, as [2, nodes, *batch]. Each halving of the step doubles the pages."""
+    rows = 2 * page + np.arange(2, dtype=np.int32).reshape(2, 1, *(1,) * page.ndim)
     return _place(start, end, rows, along_new_axis(np.arange(NODES), start))
 
 
 @formula
-def _add_block(
+def _add_page(
     sums: tuple[Array, ...],
     rows: list[list[Array]],
     old_unit: Array,
     log_unit: Array,
-    blocks: Array,
+    pages: Array,
     rounding: Array,
 ) -> tuple[tuple[Array, ...], Array]:
     """The new `_Round.sums`, and by how much the spectrum is over its limit."""
-    kept, is_halving = jnp.where(blocks == 0, 0, share(old_unit, log_unit)), blocks & (blocks - 1) == 0
+    kept, is_halving = jnp.where(pages == 0, 0, share(old_unit, log_unit)), pages & (pages - 1) == 0
     whole = [kept * x + first + second for x, (first, second) in zip(sums, rows, strict=False)]
     last = [
-        jnp.where(is_halving, 0, kept * x) + jnp.where(blocks == 0, 0, first) + second
+        jnp.where(is_halving, 0, kept * x) + jnp.where(pages == 0, 0, first) + second
         for x, (first, second) in zip(sums[3:], rows[1:], strict=True)
     ]
     roughness = sum(jnp.abs(x - 2 * y) for x, y in zip(whole[1:], last, strict=True))
@@ -171,33 +173,33 @@ def _add_block(
 @formula
 def _go_on(
     span: tuple[Array, Array],
-    blocks: Array,
+    pages: Array,
     seen: list[Array],
     is_sound: Array,
     has_spike: Array,
     *,
     reach: float,
 ) -> tuple[Array, Array, Array, Array]:
-    """The next span, its blocks, and the verdict. `seen` has the heavy nodes' scores, and the ends' sizes.
+    """The next span, its pages, and the verdict. `seen` has the heavy nodes' scores, and the ends' sizes.
 
-    Only the first block over a span may move it, and that forgets all else. Later blocks add to its sums.
+    Only the first page over a span may move it, and that forgets all else. Later pages add to its sums.
     """
-    (old_start, old_end), (minus_first, last, at_start, at_end), is_first = span, seen, blocks == 0
-    width, blocks = old_end - old_start, blocks + 1
+    (old_start, old_end), (minus_first, last, at_start, at_end), is_first = span, seen, pages == 0
+    width, pages = old_end - old_start, pages + 1
     step, is_cut = width / (2 * NODES), (is_first & (at_start > 1), is_first & (at_end > 1))
     start = jnp.where(is_cut[0], old_start - width / 2, -minus_first - step)
     end = jnp.where(is_cut[1], old_end + width / 2, last + 2 * step)
-    passes = is_sound & ~has_spike & ~is_cut[0] & ~is_cut[1] & (blocks & (blocks - 1) == 0)
+    passes = is_sound & ~has_spike & ~is_cut[0] & ~is_cut[1] & (pages & (pages - 1) == 0)
     restarts = is_cut[0] | is_cut[1] | (is_first & ~passes & (end - start < 0.7 * width))
-    fails = (restarts & ~((start < end) & (jnp.maximum(-start, end) < reach))) | (blocks == MOST_BLOCKS)
-    fails |= has_spike & ~restarts  # a later block need not straddle it
+    fails = (restarts & ~((start < end) & (jnp.maximum(-start, end) < reach))) | (pages == MOST_PAGES)
+    fails |= has_spike & ~restarts  # a later page need not straddle it
     start, end = (jnp.where(restarts & ~fails, x, y) for x, y in ((start, old_start), (end, old_end)))
-    return start, end, jnp.where(restarts, 0, blocks), jnp.where(passes, 1, -fails.astype(np.int32))
+    return start, end, jnp.where(restarts, 0, pages), jnp.where(passes, 1, -fails.astype(np.int32))
 
 
 def _one_round(axis: Axis, log_mass: Array, log_floor: Array, old: _Round) -> _Round:
-    tally, like, is_first = axis.tally, old.start, old.blocks == 0
-    scores, cosine, sine = scores_of(old.start, old.end, old.blocks)
+    tally, like, is_first = axis.tally, old.start, old.pages == 0
+    scores, cosine, sine = scores_of(old.start, old.end, old.pages)
     points, own = axis.at(scores, log_mass + log((old.end - old.start) / (2 * NODES)))
     logs = materialize(tally.of_densities(own))
 
@@ -209,7 +211,7 @@ def _one_round(axis: Axis, log_mass: Array, log_floor: Array, old: _Round) -> _R
         for x in reduce_together([values, values * cosine, values * sine], [lax.add] * 3, [2])
     ]
     rounding = rounding_error(log_unit if tally.log_unit is None else log_unit + tally.log_unit)
-    sums, excess = _add_block(old.sums, rows, old.log_unit, log_unit, old.blocks, rounding)
+    sums, excess = _add_page(old.sums, rows, old.log_unit, log_unit, old.pages, rounding)
 
     # A member's part is under both its own density and Y's, and those are what the tails will have to bound.
     sizes = logs
@@ -226,7 +228,7 @@ def _one_round(axis: Axis, log_mass: Array, log_floor: Array, old: _Round) -> _R
     # In a window a level is a plain float, which underflows at this score.
     reach = 1e3 if axis.is_open else math.sqrt(-2 * math.log(smallest(like))) - 1
     seen = [*heavy, sizes[0, 0], sizes[1, -1]]
-    span = _go_on((old.start, old.end), old.blocks, seen, is_sound, has_spike, reach=reach)
+    span = _go_on((old.start, old.end), old.pages, seen, is_sound, has_spike, reach=reach)
     outermost = jnp.where(is_first, jnp.stack([points[0, 0], points[1, -1]]), old.outermost)
     state = jax.tree.map(
         functools.partial(jnp.where, old.verdict == 0), (*span, outermost, log_unit, sums), old[1:]
@@ -276,21 +278,21 @@ def integrate(tally: Tally, low: Array, high: Array, log_floor: Array, *, is_ope
         functools.partial(_one_round, axis, log_mass, log_floor),
         first,
     )
-    log_blocks = log(jnp.maximum(last.blocks, 1).astype(low.dtype))
-    log_total = last.log_unit + safe_log(last.sums[0]) - log_blocks
+    log_pages = log(jnp.maximum(last.pages, 1).astype(low.dtype))
+    log_total = last.log_unit + safe_log(last.sums[0]) - log_pages
     ends = jnp.stack([last.start, last.end - (last.end - last.start) / (2 * NODES)])
     most = jnp.maximum(log_total, log_floor) + math.log(MOST_ERROR[is_double(low)] / 8)
     passed = (last.verdict == 1) & (_log_outside(axis, log_mass, ends, last.outermost) <= most).all(0)
-    blocks, log_total = materialize((jnp.where(passed, last.blocks, 0), log_total))
-    log_step = log_mass + log((last.end - last.start) / (2 * NODES)) - log_blocks
-    return Grid(last.start, last.end, blocks, log_step, log_total)
+    pages, log_total = materialize((jnp.where(passed, last.pages, 0), log_total))
+    log_step = log_mass + log((last.end - last.start) / (2 * NODES)) - log_pages
+    return Grid(last.start, last.end, pages, log_step, log_total)
 
 
 def sampler(grid: Grid, tally: Tally, low: Array, high: Array, *, is_open: bool) -> PanelSampler:
     """A grid that has passed resolves the integrand, and so does a panel over every eight of its steps."""
-    axis, count = Axis(tally, low, high, is_open), 4 * grid.blocks
+    axis, count = Axis(tally, low, high, is_open), 4 * grid.pages
     width = (grid.end - grid.start) / jnp.maximum(count, 1).astype(low.dtype)
-    lefts = grid.start + width * along_new_axis(np.arange(4 * MOST_BLOCKS), low)
+    lefts = grid.start + width * along_new_axis(np.arange(4 * MOST_PAGES), low)
     is_used = lax.broadcasted_iota(np.int32, lefts.shape, 0) < count
     none = jnp.full((2, NODES, *low.shape), -jnp.inf, low.dtype)
 

@@ -41,7 +41,7 @@ _TAIL_ERROR = (5e-5, 1e-9)
 _BLACK_BOX_ERROR = (5e-4, 1e-7)
 _STEEPEST = 64  # a smooth log tail changes by under this many times its own size across a panel
 _LEAST_POWER = 3.0  # of the place in a panel, for a tail that is to be smooth in it
-_LEAST_SHARE = 0.05  # of its tail, for a panel's mass to have more digits than the rule has
+_LEAST_SHARE = 0.05  # of its tail, for a panel's mass to have more digits than the quadrature has
 
 
 class Checked(NamedTuple):
@@ -141,7 +141,7 @@ def past_the_floats(law: OrderLaw, own: Weights, nodes: Nodes) -> tuple[Weights,
 
 @formula
 def _judge(start: Weights, end: Weights, sums: tuple[Array, ...], grain: Array, *, noise: float) -> Checked:
-    """`start` and `end` hold the tails at the two ends, and `sums` the rule's log mass and two hazards."""
+    """`start` and `end` hold the tails at the two ends, and `sums` the panel's log mass and two hazards."""
     log_sum, log_rise, log_fall = sums
     log_mass = subtract_tails((start.below, end.below), (start.above, end.above)).inside
     is_upper = start.above < end.below

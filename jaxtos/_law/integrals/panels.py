@@ -40,7 +40,7 @@ from jaxtos._numerics.quadrature.chebyshev import (
     PLACES,
     TO_TERMS,
     WEIGHTS,
-    LatticeRule,
+    LatticeQuadrature,
     by_node,
     invert_panel,
     invert_terms,
@@ -49,7 +49,7 @@ from jaxtos._numerics.quadrature.chebyshev import (
 from jaxtos._numerics.random import Stream
 from jaxtos._rules.independent import IndependentLaw
 
-_FIRST_EDGES = np.array([-np.inf, -8, 0, 8, np.inf])  # any would do; these suit values of about 1
+_FIRST_KNOTS = np.array([-np.inf, -8, 0, 8, np.inf])  # any would do; these suit values of about 1
 _ROUNDS = (256, 1024)  # in float32 and float64, and more for each atom and each end of a support
 _SWING_IN_AIMS = 100
 _UNSEEN = 1e6  # the log of a bound on a first panel, which is over any integral
@@ -124,7 +124,7 @@ class Panels(ABC):
     law: Family
     members: IndependentLaw  # whose supports' ends are likely places of kinks
 
-    is_smooth = True  # whether its rule interpolates between the nodes
+    is_smooth = True  # whether its quadrature interpolates between the nodes
 
     @abstractmethod
     def nodes(self, left: Array, right: Array) -> Nodes: ...
@@ -157,10 +157,10 @@ class Panels(ABC):
     def split(self, left: Array, right: Array) -> Array:
         return middle_of(left, right)
 
-    def edges(self, low: Array, high: Array) -> Array:
+    def knots(self, low: Array, high: Array) -> Array:
         """The first panels, which cover a closed interval."""
         end = jnp.maximum(next_up(high) if self.law.has_atoms else high, low)
-        return clamp(along_new_axis(_FIRST_EDGES, low), low, end)
+        return clamp(along_new_axis(_FIRST_KNOTS, low), low, end)
 
     def count_listed(self) -> int:
         return len(self.law.atoms(jnp.zeros(self.law.batch_shape, self.law.dtype)))
@@ -177,17 +177,17 @@ class Panels(ABC):
     def integrate(
         self,
         integrand: adaptive.Integrand,
-        edges: Array,
+        knots: Array,
         log_floor: Array,
         centre: Array | float = 0.0,
         logs_kept: int | None = None,
     ) -> adaptive.Integral:
         """The first panels are all visited, from `centre` outward."""
-        distances = jnp.minimum(jnp.abs(edges[:-1] - centre), jnp.abs(edges[1:] - centre))
+        distances = jnp.minimum(jnp.abs(knots[:-1] - centre), jnp.abs(knots[1:] - centre))
         log_bounds = _UNSEEN - jnp.minimum(distances, _UNSEEN / 2)
         return adaptive.integrate(
             integrand,
-            edges,
+            knots,
             log_bounds,
             log_floor,
             self.rounds,
@@ -247,17 +247,17 @@ class Line(Panels):
 
 
 class Lattice(Panels):
-    """A panel has a rule if it has up to 16 whole numbers, or a power of 2 of them."""
+    """A panel has a quadrature if it has up to 16 whole numbers, or a power of 2 of them."""
 
     @staticmethod
     def _rows(left: Array, right: Array) -> tuple[Array, Array]:
-        """How many numbers a panel has, and the row of the rule for at least as many."""
+        """How many numbers a panel has, and the row of the quadrature for at least as many."""
         count = saturate(saturate(right) - saturate(left))
         rows = jnp.frexp(jnp.maximum(count, NODES) - 1)[1] - 4
-        return count, jnp.minimum(rows, len(LatticeRule.table().offsets) - 1)
+        return count, jnp.minimum(rows, len(LatticeQuadrature.table().offsets) - 1)
 
     def nodes(self, left: Array, right: Array) -> Nodes:
-        table, (count, rows) = LatticeRule.table(), self._rows(left, right)
+        table, (count, rows) = LatticeQuadrature.table(), self._rows(left, right)
         offsets, weights, *last_terms = (
             jnp.moveaxis(jnp.asarray(x, left.dtype)[rows], -1, 1)
             for x in (table.offsets, table.weights, *table.last_terms.swapaxes(0, 1))
@@ -280,9 +280,9 @@ class Lattice(Panels):
         step = jnp.ldexp(jnp.ones_like(left), jnp.frexp(distance * 0.7)[1])
         return clamp(start + sign * step, left, right)
 
-    def edges(self, low: Array, high: Array) -> Array:
+    def knots(self, low: Array, high: Array) -> Array:
         start, end = jnp.ceil(low), jnp.maximum(jnp.floor(high) + 1, next_up(high))
-        return clamp(along_new_axis(4 * _FIRST_EDGES, low), start, jnp.maximum(start, end))
+        return clamp(along_new_axis(4 * _FIRST_KNOTS, low), start, jnp.maximum(start, end))
 
     @property
     def rounds(self) -> int:
@@ -293,7 +293,7 @@ class Lattice(Panels):
 
     def _draw(self, left: Array, right: Array, logs: Array, u: Array, _: Array) -> tuple[Array, Array, Array]:
         (count, rows), values = self._rows(left, right), share(logs, logs.max(0))
-        to_integral = jnp.asarray(LatticeRule.table().to_integral, left.dtype)[rows]
+        to_integral = jnp.asarray(LatticeQuadrature.table().to_integral, left.dtype)[rows]
         terms = (jnp.moveaxis(to_integral, (-2, -1), (0, 1)) * values).sum(1)
         is_there = along_new_axis(np.arange(NODES), left) < count
         exact = invert_rows(jnp.where(is_there, values, 0), u).astype(left.dtype)
@@ -317,7 +317,7 @@ class Listed(Panels):
             points, jnp.zeros_like(last), weights, (), grain_of(left, right)[0], jnp.zeros_like(left)
         )
 
-    def edges(self, low: Array, high: Array) -> Array:
+    def knots(self, low: Array, high: Array) -> Array:
         return jnp.stack([low, jnp.maximum(next_up(high), low)])
 
     @property

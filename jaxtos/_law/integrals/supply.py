@@ -91,7 +91,7 @@ class _Supply(adaptive.Integrand):
 
 def _search(tally: Tally, low: Array, high: Array, log_floor: Array) -> tuple[Array, Record]:
     panels = panels_for(tally.law, tally.law)
-    found = panels.integrate(_Supply(tally, panels), panels.edges(*tally.law.clip(low, high)), log_floor)
+    found = panels.integrate(_Supply(tally, panels), panels.knots(*tally.law.clip(low, high)), log_floor)
     log_whole = found.log_total[-1] + (0 if tally.log_unit is None else tally.log_unit)
     is_sure = found.is_sure(log_floor) & ~(
         is_too_deep(tally.law, log_whole) & (found.log_total[-1] > log_floor[-1])
@@ -100,13 +100,13 @@ def _search(tally: Tally, low: Array, high: Array, log_floor: Array) -> tuple[Ar
 
 
 def _finite_part(tally: Tally, low: Array, high: Array, log_floor: Array, *, is_open: bool) -> Supplied:
-    """The cheap rule where it can serve, and the full search for the elements that are left."""
+    """The cheap quadrature where it can serve, and the full search for the elements that are left."""
     if not grid.can_take(tally):
         log_total, record = _search(tally, low, high, log_floor)
         return Supplied(log_total, None, record, None)
     cheap = grid.integrate(tally, low, high, log_floor, is_open=is_open)
-    is_left, rows = (cheap.blocks == 0) & ~(low >= high), panels_for(tally.law, tally.law).rounds
-    rough = jnp.where(cheap.blocks == 0, -jnp.inf, cheap.log_total)
+    is_left, rows = (cheap.pages == 0) & ~(low >= high), panels_for(tally.law, tally.law).rounds
+    rough = jnp.where(cheap.pages == 0, -jnp.inf, cheap.log_total)
 
     def search() -> tuple[Array, Record]:
         log_total, record = _search(tally, low, jnp.where(is_left, high, low), log_floor)
@@ -149,9 +149,9 @@ def sampler(found: Supplied, tally: Tally, low: Array, high: Array, *, is_open: 
         def from_either(stream: Stream, draws: Array) -> tuple[Array, Array, Array]:
             def with_search() -> tuple[Array, Array, Array]:
                 searched = panels.sampler(found.record)(stream, draws)
-                return jax.tree.map(functools.partial(jnp.where, cheap.blocks == 0), searched, rough)
+                return jax.tree.map(functools.partial(jnp.where, cheap.pages == 0), searched, rough)
 
-            return refine_if(cheap.blocks == 0, with_search, rough := on_grid(stream, draws))
+            return refine_if(cheap.pages == 0, with_search, rough := on_grid(stream, draws))
 
         return from_either
     in_panels = panels.sampler(found.record)

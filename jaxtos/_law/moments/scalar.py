@@ -129,11 +129,11 @@ def _finite_moments(law: InWindow) -> Moments:
     centre, probes = look_around(fixed, support, reach)
 
     panels = panels_for(fixed, fixed.base.independent)
-    edges = panels.edges(*jnp.where(jnp.isinf(support), along_new_axis([-1, 1], like) * reach, support))
+    knots = panels.knots(*jnp.where(jnp.isinf(support), along_new_axis([-1, 1], like) * reach, support))
     if panels.is_smooth:  # with the centre in its place among them
-        edges = jnp.concatenate([edges[:1], clamp(centre, edges[:-1], edges[1:]), edges[-1:]])
+        knots = jnp.concatenate([knots[:1], clamp(centre, knots[:-1], knots[1:]), knots[-1:]])
     found = panels.integrate(
-        Tails(fixed, centre, panels), edges, Entries.floors(law, like), centre, logs_kept=0
+        Tails(fixed, centre, panels), knots, Entries.floors(law, like), centre, logs_kept=0
     )
     sides, far = [[*side] for side in probes], (reach, log_floor, like)
     if isinstance(law.base, Integrated):

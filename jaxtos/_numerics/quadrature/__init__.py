@@ -1,1 +1,1 @@
-"""Rules for one panel (`rules`), the search that adapts panels (`adaptive`), and tails of a density."""
+"""Quadratures for one panel (`fixed`), the search that adapts panels (`adaptive`), and tails of a density."""

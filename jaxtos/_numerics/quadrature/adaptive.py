@@ -305,9 +305,9 @@ def _finish(end: tuple[Array, ...], log_left_out: Array, is_whole: Array) -> tup
 
 
 def integrate(
-    integrand: Integrand, edges: Array, log_bounds: Array, log_floor: Array, rounds: int, nodes: int
+    integrand: Integrand, knots: Array, log_bounds: Array, log_floor: Array, rounds: int, nodes: int
 ) -> Integral:
-    """One integral for each entry and batch element, over the panels between some rising `edges`.
+    """One integral for each entry and batch element, over the panels between some rising `knots`.
 
     Each of those is split, in the order of `log_bounds`, unless that bound shows that it does not matter.
     An entry under its `log_floor`, which is [entries, *batch], is held only to an error under that.
@@ -319,7 +319,7 @@ def integrate(
         values = jnp.broadcast_to(values, (len(values), *like.shape))
         return jnp.pad(values, [(0, _SLOTS - len(values))] + [(0, 0)] * like.ndim)
 
-    left, right, born = first(edges[:-1]), first(edges[1:]), jnp.full((_SLOTS, *like.shape), -1, np.int32)
+    left, right, born = first(knots[:-1]), first(knots[1:]), jnp.full((_SLOTS, *like.shape), -1, np.int32)
     bounds = jnp.where(left < right, first(log_bounds), -jnp.inf)
     waiting = materialize(_Waiting(left, right, bounds, bounds, born, born > 0))
     zeros = jnp.zeros_like(log_floor)

@@ -17,17 +17,17 @@ from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.fusion import barrier, materialize, reduce_at_once
 from jaxtos._numerics.floats import clamp, finite_or, mantissa_bits
 from jaxtos._numerics.logspace import rounding_error, share
-from jaxtos._numerics.quadrature.rules import ChebyshevRule, chebyshev_sum
+from jaxtos._numerics.quadrature.fixed import ChebyshevQuadrature, chebyshev_sum
 
 NODES = 16
-PLACES, TO_TERMS = ChebyshevRule.of(NODES)
+PLACES, TO_TERMS = ChebyshevQuadrature.of(NODES)
 _TO_INTEGRAL = chebyshev.chebint(TO_TERMS, lbnd=-1) / 2  # the terms of the integral from 0
 WEIGHTS = _TO_INTEGRAL.sum(0)
 _STEEPEST = 0.4  # of a panel's range, in one gap; a step that a node has met halfway takes a half
 _HIDDEN = 2.0  # a peak that may rise this many e-folds over its nodes is not resolved
 
 
-class LatticeRule(NamedTuple):
+class LatticeQuadrature(NamedTuple):
     """The same for a sum over 2**m whole numbers, for each m from 4 up. With 16 numbers it is exact."""
 
     offsets: np.ndarray  # of the nodes: the whole numbers nearest to Chebyshev's points
@@ -37,11 +37,13 @@ class LatticeRule(NamedTuple):
 
     @staticmethod
     @functools.cache
-    def table() -> "LatticeRule":
-        return LatticeRule(*map(np.stack, zip(*map(_lattice_rule, 2.0 ** np.arange(4, 53)), strict=True)))
+    def table() -> "LatticeQuadrature":
+        return LatticeQuadrature(
+            *map(np.stack, zip(*map(_lattice_quadrature, 2.0 ** np.arange(4, 53)), strict=True))
+        )
 
 
-def _lattice_rule(count: float) -> LatticeRule:
+def _lattice_quadrature(count: float) -> LatticeQuadrature:
     """The running sum is a polynomial that starts at 0, and whose steps at the nodes are the terms."""
     order = np.arange(NODES)
     offsets = np.clip(np.round((count - 1) * PLACES), order, count - NODES + order)
@@ -52,9 +54,9 @@ def _lattice_rule(count: float) -> LatticeRule:
     )
     to_integral = np.linalg.inv(np.vstack([steps, chebyshev.chebvander(-1.0, NODES)]))[:, :NODES]
     if count == NODES:
-        return LatticeRule(offsets, np.full(NODES, 1 / NODES), np.zeros((2, NODES)), to_integral)
+        return LatticeQuadrature(offsets, np.full(NODES, 1 / NODES), np.zeros((2, NODES)), to_integral)
     to_terms = np.linalg.inv(chebyshev.chebvander(2 * offsets / (count - 1) - 1, NODES - 1))
-    return LatticeRule(offsets, to_integral.sum(0), to_terms[-2:], to_integral)
+    return LatticeQuadrature(offsets, to_integral.sum(0), to_terms[-2:], to_integral)
 
 
 def by_node(values: np.ndarray, like: Array) -> Array:

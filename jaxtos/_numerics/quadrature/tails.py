@@ -2,8 +2,8 @@
 
 Distances are measured in the density's own rate of decay, which serves light and heavy tails alike. Toward a
 finite end the variable is the log of the distance to that end, so that a power of it decays exponentially.
-Every second node gives a coarser rule, and so a measure of the error. Far out the nodes are too sparse to
-resolve another mode, so more points are read between them, and the rule fails if the integrand rises there.
+Every second node gives a coarser quadrature, and so a measure of the error. Far out the nodes are too sparse
+to resolve another mode, so more points are read between them, and it fails if the integrand rises there.
 """
 
 import functools
@@ -23,7 +23,7 @@ from jaxtos._numerics.logspace import rounding_error
 
 LogDensity = Callable[[Array], Array]
 
-# In float32 and float64. Measured: the coarse rule is then good to 2e-6 and 1e-9 on smooth tails.
+# In float32 and float64. Measured: the coarse quadrature is then good to 2e-6 and 1e-9 on smooth tails.
 _STEP = (1 / 10, 1 / 16)
 _SPAN = (-3.7, 4.2)  # from exp(-32) to exp(52) decay lengths
 _SCAN = np.geomspace(16, 16_000, 48)  # in decay lengths, and 16% apart
@@ -37,13 +37,13 @@ class Tail(NamedTuple):
     """An integral from some x to some end, and what its derivative needs."""
 
     log_value: Array
-    error: Array  # relative, and inf if the rule failed
+    error: Array  # relative, and inf if the quadrature failed
     scale: Array  # of the nodes
     reach: Array  # the last node that counts
 
 
-def _rule(like: Array) -> tuple[np.ndarray, ...]:
-    """The nodes, their log weights, and the sign with which each enters the coarse rule's difference."""
+def _quadrature(like: Array) -> tuple[np.ndarray, ...]:
+    """The nodes, their log weights, and the sign with which each enters the coarse sum's difference."""
     step = _STEP[is_double(like)]
     t = np.arange(*_SPAN, step)
     log_nodes = np.pi / 2 * np.sinh(t)
@@ -55,10 +55,10 @@ def _rule(like: Array) -> tuple[np.ndarray, ...]:
     return tuple(x.astype(like.dtype) for x in columns)
 
 
-def _rule_with_scan(like: Array) -> tuple[np.ndarray, ...]:
-    """`_rule`, with the points of the scan among its nodes. They have no weight."""
+def _quadrature_with_scan(like: Array) -> tuple[np.ndarray, ...]:
+    """`_quadrature`, with the points of the scan among its nodes. They have no weight."""
     scan = _SCAN, np.full_like(_SCAN, -np.inf), np.zeros_like(_SCAN)
-    columns = [np.concatenate(pair).astype(like.dtype) for pair in zip(_rule(like), scan, strict=True)]
+    columns = [np.concatenate(pair).astype(like.dtype) for pair in zip(_quadrature(like), scan, strict=True)]
     return tuple(x[np.argsort(columns[0])] for x in columns)
 
 
@@ -87,7 +87,7 @@ def _start(x: Array, end: Array, log_density: Array, slope: Array) -> tuple[Arra
 
 class _Sums(NamedTuple):
     total: Array
-    change: Array  # from the coarse rule's total
+    change: Array  # from the coarse quadrature's total
     last: Array  # term
     reach: Array  # the last node that counts
     log_least: Array  # of the integrand so far, or NaN once it has risen from there
@@ -124,7 +124,7 @@ def integrate_tail(log_density: LogDensity, x: Array, end: Array, at_x: tuple[Ar
         return _add(sums, log_density(y) + log_speed - log_unit, *row), None
 
     zeros = _Sums(*[jnp.zeros_like(scale)] * 5)
-    return _finish(loops.scan(add, zeros, _rule_with_scan(x))[0], scale, log_unit, noise)
+    return _finish(loops.scan(add, zeros, _quadrature_with_scan(x))[0], scale, log_unit, noise)
 
 
 def integrate_again(log_density: LogDensity, x: Array, end: Array, tail: Tail, safe: Array) -> Array:
@@ -141,5 +141,5 @@ def integrate_again(log_density: LogDensity, x: Array, end: Array, tail: Tail, s
         return jnp.exp(jnp.where(counts, log_term + log_weight + log(tail.scale), -jnp.inf))
 
     return loops.scan(
-        lambda total, row: (total + term(*row), None), jnp.zeros_like(tail.scale), _rule(x)[:2]
+        lambda total, row: (total + term(*row), None), jnp.zeros_like(tail.scale), _quadrature(x)[:2]
     )[0]

@@ -91,11 +91,11 @@ def _empty(widths: tuple[int, int], like: Array) -> _Runs:
 
 def _as_siblings(runs: _Runs, radix: int) -> _Runs:
     """Each `radix` consecutive nodes on a new first axis. Empty runs pad them."""
-    rank, (_, nodes, *batch) = runs.means.ndim, runs.means.shape
+    ndim, (_, nodes, *batch) = runs.means.ndim, runs.means.shape
     widths = len(runs.plain.terms), len(runs.with_pivot.terms)
 
     def split(x: Array, padding: Array) -> Array:
-        x = jnp.concatenate([x, padding], axis := x.ndim - rank + 1)
+        x = jnp.concatenate([x, padding], axis := x.ndim - ndim + 1)
         return jnp.moveaxis(x.reshape(*x.shape[:axis], -(-nodes // radix), radix, *batch), axis + 1, 0)
 
     return jax.tree.map(split, runs, _empty(widths, jnp.zeros((2, -nodes % radix, *batch), runs.means.dtype)))

@@ -1,4 +1,4 @@
-"""Orders of a module's variables to try. A diagram's size turns on the order, and no one rule is best.
+"""Orders of a module's variables to try. A diagram's size turns on the order, and no heuristic is best.
 
 All but the last two rest on the system's structure, and not on how its members were listed.
 """

@@ -1,1 +1,1 @@
-"""The quantile table: its cells, building it, and drawing from it."""
+"""The quantile table: its pieces, building it, and drawing from it."""

@@ -18,12 +18,12 @@ from jaxtos._jax.node import Node
 from jaxtos._jax.staging import map_blocks
 from jaxtos._numerics.floats import clamp, next_down, next_up
 from jaxtos._numerics.logspace import difference, log_complement, rounding_error
-from jaxtos._numerics.quadrature.rules import ChebyshevRule, chebyshev_sum
+from jaxtos._numerics.quadrature.fixed import ChebyshevQuadrature, chebyshev_sum
 from jaxtos._numerics.random import Level
 from jaxtos._rules.window_law import InWindow
 
-_RULE = ChebyshevRule.of(16)
-_DEEPEST = 50.0  # a table's last cell ends at a tail of exp(-46.4)
+_QUADRATURE = ChebyshevQuadrature.of(16)
+_DEEPEST = 50.0  # a table's last piece ends at a tail of exp(-46.4)
 _SPLITS = 3  # panels between neighbouring quantiles; measured: smooth laws then pass in float64
 _MOST_RELATIVE_ERROR = 1e-4  # in a tail so small that the absolute error is no limit
 _SPARSE = 7  # quantiles on each side of the median; with that they fill two short blocks
@@ -88,7 +88,7 @@ class Interpolated(Derived):
 
     log_mass: Array
     axis: _Axis
-    edges: Array  # on the axis, as [panels + 1, *batch]
+    knots: Array  # on the axis, as [panels + 1, *batch]
     terms: Array  # each panel's Chebyshev series, as [terms, panels, *batch]
     is_resolved: Array
 
@@ -101,9 +101,9 @@ class Interpolated(Derived):
         steps = s[:-1, None] + jnp.diff(s, axis=0)[:, None] * along_new_axis(
             np.arange(_SPLITS) / _SPLITS, low
         )
-        edges = jnp.concatenate([lax.collapse(steps, 0, 2), s[-1:]])
-        wanted = edges[:-1] + jnp.diff(edges, axis=0) * along_new_axis(_RULE.places, edges)
-        y, is_upper = axis.inverse(wanted), edges[:-1] >= 0
+        knots = jnp.concatenate([lax.collapse(steps, 0, 2), s[-1:]])
+        wanted = knots[:-1] + jnp.diff(knots, axis=0) * along_new_axis(_QUADRATURE.places, knots)
+        y, is_upper = axis.inverse(wanted), knots[:-1] >= 0
         ends = [x.swapaxes(0, 1) for x in toward_end(low, high, y, is_upper, has_atoms=False)]
         logs = difference(
             map_blocks(log_mass_between, law.base, *ends, is_costly=True).swapaxes(0, 1), law.log_mass
@@ -111,12 +111,14 @@ class Interpolated(Derived):
         # A node is rounded to a float, which matters near an end. There the tail is nearly a line.
         slope = (logs[-1] - logs[0]) / (axis.of(y[-1]) - axis.of(y[0]))
         logs += slope * (wanted - axis.of(y))
-        terms = jnp.tensordot(jnp.asarray(_RULE.to_terms, y.dtype), logs - logs[0], 1, precision="highest")
+        terms = jnp.tensordot(
+            jnp.asarray(_QUADRATURE.to_terms, y.dtype), logs - logs[0], 1, precision="highest"
+        )
         # Half of a mass's own relative error, or in a small tail whatever is a 32nd of that error in u.
         allowed = jnp.minimum(law.mass_error / 32 * jnp.exp(-logs.max(0)), _MOST_RELATIVE_ERROR)
         allowed = jnp.maximum(allowed, 0.5 * law.mass_error) + rounding_error(logs.min(0) + law.log_mass)
         is_resolved = jnp.abs(terms[-2:]).sum(0) <= allowed
-        return Interpolated(law.base, law.log_mass, axis, edges, terms.at[0].add(logs[0]), is_resolved)
+        return Interpolated(law.base, law.log_mass, axis, knots, terms.at[0].add(logs[0]), is_resolved)
 
     def support(self) -> tuple[Array, Array]:
         return self.axis.low, self.axis.high
@@ -127,12 +129,12 @@ class Interpolated(Derived):
     def log_between(self, low: Array, high: Array) -> Array:
         is_upper = low > self.axis.low
         s = self.axis.of(jnp.where(is_upper, low, high))
-        panel = (self.edges[1:-1, None] <= s).sum(0)
+        panel = (self.knots[1:-1, None] <= s).sum(0)
         left, right, is_resolved, *terms = (
             jnp.take_along_axis(x, panel, 0)
-            for x in (self.edges[:-1], self.edges[1:], self.is_resolved, *self.terms)
+            for x in (self.knots[:-1], self.knots[1:], self.is_resolved, *self.terms)
         )
-        is_beyond = (s < self.edges[0]) | (s > self.edges[-1])
+        is_beyond = (s < self.knots[0]) | (s > self.knots[-1])
         log_tail = jnp.where(is_beyond, -jnp.inf, chebyshev_sum(terms, 2 * (s - left) / (right - left) - 1))
         found = self.log_mass + jnp.where(is_upper == (left >= 0), log_tail, log_complement(log_tail))
         needs_law = ~(is_resolved | is_beyond) & jnp.isfinite(self.log_mass)

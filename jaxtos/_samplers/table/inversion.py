@@ -1,6 +1,6 @@
-"""Draws from a quantile table at a cost that does not depend on n. Failed cells are finished exactly.
+"""Draws from a quantile table at a cost that does not depend on n. Failed pieces are finished exactly.
 
-The table is in the manner of Derflinger, Hoermann and Leydold (2010), with cells found by index.
+The table is in the manner of Derflinger, Hoermann and Leydold (2010), with pieces found by index.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from jaxtos._numerics.floats import clamp, saturate
 from jaxtos._numerics.random import Level, Stream
 from jaxtos._rules.independent import IndependentLaw
 from jaxtos._samplers.sampler import Sampler, nanoseconds_for_cdf
-from jaxtos._samplers.table import cells, tabulation
+from jaxtos._samplers.table import pieces, tabulation
 from jaxtos._samplers.table.tabulation import Table
 
 _WORD = 32  # failed draws are marked by the bits of a word
@@ -29,25 +29,25 @@ _FEW_ROWS = 80  # measured: kinks fail a few hundred draws in a million, and mor
 
 
 def _read(table: Table, problem: ScalarProblem, level: Level) -> Array:
-    """The table's quantile, and infinity in a cell that failed."""
-    cell, within = cells.locate(level)
-    y = polynomial([take(c, cell) for c in table.coefficients], within)
+    """The table's quantile, and infinity in a piece that failed."""
+    piece, within = pieces.locate(level)
+    y = polynomial([take(c, piece) for c in table.coefficients], within)
     failed = y == jnp.inf
     if table.step is not None:
-        atom, start = (take(x, cell) for x in table.step)
+        atom, start = (take(x, piece) for x in table.step)
         y = jnp.where(jnp.where(level.is_upper, level.p < start, level.p > start), atom, y)
     y = jnp.where(
-        failed, jnp.inf, clamp(y, *saturate(jnp.stack([table.edges[..., 0], table.edges[..., -1]])))
+        failed, jnp.inf, clamp(y, *saturate(jnp.stack([table.knots[..., 0], table.knots[..., -1]])))
     )
     return jnp.where(problem.is_point, problem.low, jnp.where(problem.is_well_posed, y, 0))
 
 
 def _solve(table: Table, problem: ScalarProblem, level: Level, wanted: Array, ask_devices: bool) -> Array:
-    cell, within = cells.locate(level)
-    # The edges are close to their levels but not on them, so the bracket takes in both neighbours.
-    start, left, right, end = (take(table.edges, jnp.clip(cell + i, 0, cells.COUNT)) for i in range(-1, 3))
+    piece, within = pieces.locate(level)
+    # The knots are close to their levels but not on them, so the bracket takes in both neighbours.
+    start, left, right, end = (take(table.knots, jnp.clip(piece + i, 0, pieces.COUNT)) for i in range(-1, 3))
     guess = left + (right - left) * jnp.where(level.is_upper, within, 1 - within)
-    low, high = (jnp.broadcast_to(table.edges[..., i], guess.shape) for i in (0, -1))
+    low, high = (jnp.broadcast_to(table.knots[..., i], guess.shape) for i in (0, -1))
     end = jnp.where(wanted, end, start)
     bracket, guess, level, low, high = materialize(((start, end), guess, level, low, high))
     options = {"guess": guess, "ask_devices": ask_devices}
@@ -122,7 +122,7 @@ def draw_from(
     table: Table, stream: Stream, problem: ScalarProblem, count: int, rows: int | None = None
 ) -> Array:
     """Failed draws are solved in `rows` lanes, which by default suit the law."""
-    rows = rows or (cells.COUNT if problem.base.has_atoms else _FEW_ROWS)
+    rows = rows or (pieces.COUNT if problem.base.has_atoms else _FEW_ROWS)
 
     def level_at(draws: Array) -> Level:
         return stream.levels(0, draws, problem.batch_shape, problem.low.dtype)
@@ -132,7 +132,7 @@ def draw_from(
     y = _read(table, problem, levels)
     if not y.size:
         return y
-    # No random level reaches the open cells, so the draws of a flawless table need no inspection.
+    # No random level reaches the open pieces, so the draws of a flawless table need no inspection.
     y = loops.refine_if(table.failed_mass > 0, lambda: _finish(table, problem, y, level_at, rows, True), y)
     return problem.base.extended(y)
 
@@ -144,20 +144,20 @@ def quantile(table: Table, problem: ScalarProblem, level: Level) -> Array:
         return jax.tree.map(lambda x: jnp.take_along_axis(x, draws, 0), level)
 
     y = _read(table, problem, level)
-    return problem.base.extended(_finish(table, problem, y, level_at, cells.COUNT, False)) if y.size else y
+    return problem.base.extended(_finish(table, problem, y, level_at, pieces.COUNT, False)) if y.size else y
 
 
 class Inversion(Sampler):
-    block, compile_seconds = cells.COUNT, 1.0
+    block, compile_seconds = pieces.COUNT, 1.0
 
     def draw(self, stream: Stream, problem: ScalarProblem, count: int) -> Array:
-        # With as many rows as cells, the law has the kernels that built the table.
-        return draw_from(tabulation.tabulate(problem), stream, problem, count, cells.COUNT)
+        # With as many rows as pieces, the law has the kernels that built the table.
+        return draw_from(tabulation.tabulate(problem), stream, problem, count, pieces.COUNT)
 
     def work_space(self, request: Request) -> int:
-        return cells.COUNT * sum(stack.size for stack in request.stacks)
+        return pieces.COUNT * sum(stack.size for stack in request.stacks)
 
     def nanoseconds(self, request: Request, law: IndependentLaw, count: int) -> float:
-        # A cell with several atoms in it is solved draw by draw.
+        # A piece with several atoms in it is solved draw by draw.
         solved = 0 if not law.has_atoms else 0.01 if law.is_whole else 20
         return (15_000 + count * solved) * nanoseconds_for_cdf(law) + 6 * count

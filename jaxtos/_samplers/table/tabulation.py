@@ -17,21 +17,21 @@ from jaxtos._numerics.elementary import polynomial
 from jaxtos._numerics.floats import epsilon, finite_or, is_double, largest, next_up, saturate
 from jaxtos._numerics.logspace import rounding_error, share
 from jaxtos._numerics.random import Level
-from jaxtos._samplers.table import cells
+from jaxtos._samplers.table import pieces
 from jaxtos._samplers.table.interpolated import Interpolated, is_sparse
 
 # The largest error between the checked points is taken to be at most this many times theirs.
 _SAFETY = 2.0
-# A cell that is further than this from a line may hide a kink between its nodes.
+# A piece that is further than this from a line may hide a kink between its nodes.
 _MOST_BEND = 0.2
 
 
 class Table(Node):
-    """The cells lie on the last axis. A cell that failed its check has an infinite constant term."""
+    """The pieces lie on the last axis. A piece that failed its check has an infinite constant term."""
 
     coefficients: tuple[Array, ...]
-    step: tuple[Array, Array] | None  # for a cell of two atoms: the upper one, and the tail where it starts
-    edges: Array  # of the open cells too
+    step: tuple[Array, Array] | None  # for a piece of two atoms: the upper one, and the tail where it starts
+    knots: Array  # of the open pieces too
     failed_mass: Array
     u_error: Array
 
@@ -59,7 +59,7 @@ def _fit(t: Array, y: Array) -> tuple[list[Array], Array]:
     rises = t[-1] > t[0]
     line = [jnp.where(rises, y[0], y[-1]), jnp.where(rises, y[-1] - y[0], y[0] - y[-1])]
     # An interpolation error is proportional to the product of the distances to the nodes. So it can be
-    # larger on an even grid over the cell than at the checked points, by the ratio of those products.
+    # larger on an even grid over the piece than at the checked points, by the ratio of those products.
     grid = along_new_axis(np.linspace(0.02, 0.98, len(t)), t[0])  # short of the ends, which are nodes
     is_checked = along_new_axis(np.arange(len(t)) % 2, t[0])
     checked, elsewhere = (jnp.abs(math.prod(points - node for node in t[::2])) for points in (t, grid))
@@ -75,7 +75,7 @@ def _fit(t: Array, y: Array) -> tuple[list[Array], Array]:
 def tabulate(problem: ScalarProblem, coarseness: float = 1.0) -> Table:
     """`coarseness` is the spacing of the floats that results are rounded to, in those of the problem.
 
-    The law is evaluated for one point of every cell at a time, so that its kernels are compiled once.
+    The law is evaluated for one point of every piece at a time, so that its kernels are compiled once.
     """
     problem = lax.stop_gradient(problem)
     base, log_mass = problem.base, jnp.where(problem.is_well_posed, problem.log_weight, jnp.nan)
@@ -89,21 +89,21 @@ def tabulate(problem: ScalarProblem, coarseness: float = 1.0) -> Table:
     low, high = problem.law.support()
     law = Interpolated.of(problem.law.replace(log_mass=log_mass)) if is_sparse(problem.law) else base
 
-    def by_cell(values: np.ndarray) -> Array:
+    def by_piece(values: np.ndarray) -> Array:
         return jnp.asarray(values.reshape(-1, *(1,) * low.ndim), bool if values.dtype == bool else low.dtype)
 
-    tails, index = cells.edge_tails(), np.arange(cells.COUNT)
+    tails, index = pieces.knot_tails(), np.arange(pieces.COUNT)
     inner, outer = np.maximum(tails[:-1], tails[1:]), np.minimum(tails[:-1], tails[1:])
-    is_upper, is_closed = by_cell(index > cells.PER_SIDE), by_cell((index > 0) & (index < index[-1]))
-    inner, mass = by_cell(inner), by_cell(inner - outer)
-    level = Level(by_cell(tails[1:]), by_cell(np.log(tails[1:])), by_cell(index >= cells.PER_SIDE))
-    wanted = by_cell(np.minimum(tolerance / 32 / tails[1:], 1e-3))  # little of the tolerance, or of a cell
+    is_upper, is_closed = by_piece(index > pieces.PER_SIDE), by_piece((index > 0) & (index < index[-1]))
+    inner, mass = by_piece(inner), by_piece(inner - outer)
+    level = Level(by_piece(tails[1:]), by_piece(np.log(tails[1:])), by_piece(index >= pieces.PER_SIDE))
+    wanted = by_piece(np.minimum(tolerance / 32 / tails[1:], 1e-3))  # little of the tolerance, or of a piece
     close_enough = None if base.has_atoms else jnp.maximum(wanted, noise)
     right = law.search(low, high, level, log_mass, tolerance=close_enough)
     right = saturate(right) if base.may_be_infinite else right  # the last float stands for infinity
-    edges = jnp.concatenate([low[None], right[:-1], high[None]])
+    knots = jnp.concatenate([low[None], right[:-1], high[None]])
     left = right[np.maximum(index - 1, 0)]
-    width = jnp.maximum(right - left, 0)  # only rounding can reverse two edges
+    width = jnp.maximum(right - left, 0)  # only rounding can reverse two knots
 
     def measure(node: Array) -> Array:
         return law.log_between(*toward_end(low, high, node, is_upper, has_atoms=base.has_atoms))
@@ -114,12 +114,12 @@ def tabulate(problem: ScalarProblem, coarseness: float = 1.0) -> Table:
     measured = share(map_rows(measure, nodes), log_mass)
     t, places = materialize(((inner - measured) / mass, (nodes - left) / jnp.where(width > 0, width, 1)))
     coefficients, misfit = _fit(t, places)
-    stray = jnp.maximum(jnp.abs(t[0] - ~is_upper), jnp.abs(t[-1] - is_upper))  # of edges from levels
+    stray = jnp.maximum(jnp.abs(t[0] - ~is_upper), jnp.abs(t[-1] - is_upper))  # of knots from levels
     magnitude = jnp.minimum(jnp.maximum(jnp.abs(left), jnp.abs(right)), largest(left) / 2)
     rounding = (next_up(magnitude) - magnitude) / jnp.where(width > 0, width, 1)  # one float's share of it
 
     error = mass * (_SAFETY * misfit + stray)
-    # Most of the tolerance, yet a twentieth of a tail cell at most; then the roundings of y and of the cdf.
+    # Most of the tolerance, yet a twentieth of a tail piece at most; then the roundings of y and of the cdf.
     allowed = jnp.minimum(0.7 * tolerance, 0.05 * mass) + 5 * mass * rounding + 4 * inner * noise
     passes = ((error <= allowed) & base.has_density) | (width == 0)
     error = jnp.where(passes, error, 0) + jnp.where(width > 0, coarseness * mass * rounding, 0)
@@ -147,7 +147,7 @@ def tabulate(problem: ScalarProblem, coarseness: float = 1.0) -> Table:
         if low.ndim
         else tuple(scaled),
         step=step,
-        edges=jnp.moveaxis(edges, 0, -1),
+        knots=jnp.moveaxis(knots, 0, -1),
         failed_mass=reduce_at_once(lax.add, failed, 0, [0]),
         u_error=jnp.where(problem.is_point, 0, error.max(0) + noise),
     )

@@ -13,7 +13,7 @@ _TAILS = 10.0 ** -np.r_[0.3, 0.7, 1.5, 3, 5, 8, 12, 17, 24, 32, 45, 60, 80, 110,
 
 
 class Decided(Reference):
-    """A long shot's mass lies in its own far tail or in another's, so every part's quantiles are edges."""
+    """A long shot's mass lies in its own far tail or in another's, so every part's quantiles are knots."""
 
     def __init__(self, structure, inputs, stride=1, quantiles=None):
         super().__init__(structure, inputs, 1)
@@ -45,10 +45,10 @@ class Decided(Reference):
         counts = np.arange(300.0 * self.structure.has_atoms)
         counts = counts[(counts > start) & (counts <= end)]
         kinks = map(marginal.kinks, self.structure.parts, self.values)
-        edges = np.concatenate([self.quantiles, counts, *kinks, [start, end]])
-        edges = np.unique(np.clip(edges, max(start, -marginal.FARTHEST), min(end, marginal.FARTHEST)))
-        widths = np.diff(edges)[:, None]
-        y = (edges[:-1, None] + widths * NODES[:: self.stride]).ravel()
+        knots = np.concatenate([self.quantiles, counts, *kinks, [start, end]])
+        knots = np.unique(np.clip(knots, max(start, -marginal.FARTHEST), min(end, marginal.FARTHEST)))
+        widths = np.diff(knots)[:, None]
+        y = (knots[:-1, None] + widths * NODES[:: self.stride]).ravel()
         weights = (widths * WEIGHTS[:: self.stride] * self.stride).ravel() * (start < end)
         y, weights = y[np.abs(y) > NEAREST], weights[np.abs(y) > NEAREST]
         masses = np.concatenate([np.nan_to_num(self.densities(y)) * weights, self.atoms(counts)], 1)

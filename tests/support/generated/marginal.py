@@ -28,8 +28,8 @@ def between(start, end):
 def first_where(holds, shape):
     """The least float at which a rising predicate holds, by bisection of the floats' bit patterns."""
 
-    def as_float(rank):
-        return np.sign(rank) * np.abs(rank).view(np.float64)
+    def as_float(ordinal):
+        return np.sign(ordinal) * np.abs(ordinal).view(np.float64)
 
     high = np.full(shape, np.float64(FARTHEST).view(np.int64))
     low = -high

@@ -173,14 +173,14 @@ class Reference:
     @functools.cached_property
     def quadrature(self):
         """Nodes y, and their probabilities by deciding component. The error shows in their sum."""
-        edges = self.quantile([*_PANEL_TAILS, *-_PANEL_TAILS])
-        first, last = edges.min(), edges.max()
+        knots = self.quantile([*_PANEL_TAILS, *-_PANEL_TAILS])
+        first, last = knots.min(), knots.max()
         counts = np.arange(300.0 if len(self.z) <= 2 else 30.0) if self.structure.has_atoms else np.zeros(0)
         counts = counts[(counts >= first) & (counts <= last)]
         kinks = map(marginal.kinks, self.structure.parts, self.values)
-        edges = np.unique(np.clip(np.concatenate([edges, counts, *kinks]), first, last))
-        widths = np.diff(edges)[:, None]
-        y, weights = (edges[:-1, None] + widths * NODES).ravel(), (widths * WEIGHTS).ravel()
+        knots = np.unique(np.clip(np.concatenate([knots, counts, *kinks]), first, last))
+        widths = np.diff(knots)[:, None]
+        y, weights = (knots[:-1, None] + widths * NODES).ravel(), (widths * WEIGHTS).ravel()
         y, weights = y[np.abs(y) > NEAREST], weights[np.abs(y) > NEAREST]
         masses = np.concatenate([self.densities(y) * weights, self.atoms(counts)], 1)
         return np.concatenate([y, counts]), masses / self.mass()

@@ -123,8 +123,8 @@ def _mass(p, values, rate, low, high):
 
 
 def _integral(function, values, low, high):
-    edges = sorted({low, high, *(x for x in (values[0], values[3]) if low < x < high)})
-    return sum(integrate.quad_vec(function, a, b, epsabs=1e-11)[0] for a, b in itertools.pairwise(edges))
+    knots = sorted({low, high, *(x for x in (values[0], values[3]) if low < x < high)})
+    return sum(integrate.quad_vec(function, a, b, epsabs=1e-11)[0] for a, b in itertools.pairwise(knots))
 
 
 def _expected(p, values, rate, low, high):

@@ -1,4 +1,4 @@
-"""Rules of quadrature on one panel."""
+"""Quadratures with fixed nodes, on one panel."""
 
 import functools
 from typing import NamedTuple
@@ -21,8 +21,8 @@ def _gauss_table(size: int, dtype: np.dtype) -> tuple[np.ndarray, ...]:
     return tuple(table)
 
 
-def gauss_rule(size: int, dtype: DTypeLike) -> tuple[Array, Array]:
-    """Gauss-Legendre nodes and weights on [0, 1]. Each rule is computed once."""
+def gauss_legendre(size: int, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and weights on [0, 1]. Each quadrature is computed once."""
     nodes, weights = _gauss_table(size, np.dtype(dtype))
     return jnp.asarray(nodes), jnp.asarray(weights)
 
@@ -31,16 +31,16 @@ def log_gauss_weights(size: int) -> np.ndarray:
     return np.log(_gauss_table(size, np.dtype(np.float64))[1])
 
 
-class ChebyshevRule(NamedTuple):
+class ChebyshevQuadrature(NamedTuple):
     """Chebyshev points on [0, 1], with both ends (Clenshaw and Curtis, 1960)."""
 
     places: np.ndarray
     to_terms: np.ndarray  # `to_terms @ values` is the Chebyshev series. Its last two terms give the error.
 
     @staticmethod
-    def of(size: int) -> "ChebyshevRule":
+    def of(size: int) -> "ChebyshevQuadrature":
         places = (1 - np.cos(np.linspace(0, np.pi, size))) / 2
-        return ChebyshevRule(
+        return ChebyshevQuadrature(
             places, np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * places - 1, size - 1))
         )
 
