@@ -14,11 +14,13 @@ from jaxtos._api.expectation import check_function_and_key, mean_of
 from jaxtos._api.log_mass import log_mass_of
 from jaxtos._api.sample_components import draw_components
 from jaxtos._inputs.arguments import Arguments
+from jaxtos._inputs.joint import check_no_ties
+from jaxtos._inputs.ranking import read_holders
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._law import queries
 from jaxtos._law.moments.marginals import joint_moments
 from jaxtos._law.solving import structure_of
-from jaxtos._rules.joint import Ranks
+from jaxtos._rules.joint.law import Ranks, renumbered
 from jaxtos._rules.rule import Rule
 
 
@@ -35,8 +37,8 @@ class JointOrderStatistics(LawOfArguments):
 
     It is a `tfd.Distribution` of event shape `[r]`, and a pytree. `sample` is exact. `log_prob` is a joint
     log density, with a mass for each rank that is at an atom. A draw has no gradient: use `expectation`.
-    `mean`, `variance` and `stddev` have a last axis of length r. With no window, iid copies of a continuous
-    law may have any number of ranks.
+    `mean`, `variance` and `stddev` have a last axis of length r. Only the ranks that have a bound of
+    their own cost anything. To show that when a bound is traced, pass a list, as in `low=[-inf, t]`.
 
     Args:
         components: as for `jaxtos.sample`.
@@ -45,6 +47,9 @@ class JointOrderStatistics(LawOfArguments):
         high: the upper ends. Windows may overlap, and `low == high` conditions on that rank's value.
         where: as for `jaxtos.sample`. Ranks then count among the components that are present, from the
             minimum if they are positive and from the maximum if they are negative. Positive ones come first.
+        index: a further condition: the component that holds each rank, as integers of shape `[..., r]`,
+            traced or not, or as a list of names. Unless every window is a point, the ranks must be
+            `1 … r` or `-r … -1`, and the event is a finishing order. The components must have no atoms.
 
     Examples:
         >>> bids = tfd.LogNormal(jnp.array([0.0, 0.3, 0.6, 0.9]), 0.5)
@@ -52,6 +57,9 @@ class JointOrderStatistics(LawOfArguments):
         >>> y = top.sample(100, seed=jax.random.key(0))
         >>> y.shape, bool((y[:, 0] == 20).all()), bool((y[:, 1] >= 30).all())
         ((100, 2), True, True)
+        >>> runners = {"a": tfd.Exponential(1.0), "b": tfd.Exponential(2.0), "c": tfd.Exponential(3.0)}
+        >>> round(float(jnp.exp(jaxtos.JointOrderStatistics(runners, (1, 2), index=["c", "a"]).log_mass())), 3)
+        0.167
     """
 
     def __init__(
@@ -63,14 +71,17 @@ class JointOrderStatistics(LawOfArguments):
         *,
         dtype: Any = None,
         where: Any = None,
+        index: Any = None,
         validate_args: bool = False,
         name: str = "JointOrderStatistics",
     ) -> None:
         given = {"components": components, "ranks": ranks, "low": low, "high": high, "dtype": dtype}
-        state = Arguments.read(components, ranks, low, high, dtype, where, has_several_ranks=True)
+        state = Arguments.read(components, ranks, low, high, dtype, where, index, has_several_ranks=True)
         state = _asked_at(state, state.low) if state.is_one_value else state
         self._adopt(
-            state, {**given, "where": where, "validate_args": validate_args, "name": name}, needs_mass=False
+            state,
+            {**given, "where": where, "index": index, "validate_args": validate_args, "name": name},
+            needs_mass=False,
         )
 
     _parameter_properties = staticmethod(Law.no_properties)  # TFP asks each class that has a constructor
@@ -81,12 +92,26 @@ class JointOrderStatistics(LawOfArguments):
         return {
             "ranks": getattr(rule, "given", None),
             "where": None if rule is None or rule.where is None else rule,
+            "index": None if rule is None or rule.chosen is None else rule,
         }
 
     def _event_shape(self) -> tuple[int, ...]:
         return self._state.rule.event_shape
 
-    def _log_prob(self, y: Array, **options: Any) -> Array:
+    def log_prob(self, value: Any, name: str = "log_prob", *, index: Any = None, **options: Any) -> Array:
+        """The joint log density at `value`, of shape `[..., r]`, given the windows.
+
+        With an `index`, as the constructor takes it, it is that of those values together with those
+        components holding the ranks. Any ranks will do.
+
+        Examples:
+            >>> podium = jaxtos.JointOrderStatistics(tfd.Exponential(jnp.array([1.0, 2.0, 3.0])), (1, 2))
+            >>> round(float(podium.log_prob(jnp.array([0.1, 0.5]), index=[2, 0])), 4)
+            -0.7014
+        """
+        return super().log_prob(value, name, **options, **({} if index is None else {"index": index}))
+
+    def _log_prob(self, y: Array, index: Any = None, **options: Any) -> Array:
         if y.shape[-1:] != self._event_shape():
             raise ValueError(
                 f"value has the shape {y.shape}. Give it a last axis of length {self._event_shape()[0]}, "
@@ -94,7 +119,19 @@ class JointOrderStatistics(LawOfArguments):
             )
         state = _asked_at(self._state, y)
         law = self if state is self._state else self.tree_unflatten(self.tree_flatten()[1], (state,))
-        return law._ask(queries.joint_log_prob, y, **options)
+        if index is None:
+            return law._ask(queries.joint_log_prob, y, **options)
+        check_no_ties(structure_of(request := state.request()))
+        holders = read_holders(index, y.shape[-1], state.n, state.names)
+        try:
+            np.broadcast_shapes(holders.shape[:-1], y.shape[:-1], request.batch_shape)
+        except ValueError:
+            raise ValueError(
+                f"index has the shape {holders.shape}, the value {y.shape} and the batch "
+                f"{request.batch_shape}. Reshape them so that they broadcast."
+            ) from None
+        holders = renumbered(holders, request.positions) if request.runs else holders
+        return law._ask(queries.joint_log_prob, y, holders, **options)
 
     def _mean(self) -> Array:
         return self._moment(lambda request, _: joint_moments(request), 0)

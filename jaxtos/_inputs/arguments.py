@@ -19,6 +19,7 @@ from jaxtos._families.blueprint import Blueprint
 from jaxtos._families.intervals import OpenEnds
 from jaxtos._inputs.checks import check_dtype, real_array
 from jaxtos._inputs.dependent import Dependent
+from jaxtos._inputs.joint import spell, with_event
 from jaxtos._inputs.ranking import read_ranks, read_rule, with_index
 from jaxtos._jax.arrays import broadcast_batch, cast, promote, strong_dtype
 from jaxtos._jax.concrete import at_index, is_concrete, show
@@ -27,6 +28,7 @@ from jaxtos._jax.settings import check_x64
 from jaxtos._law.factor.dependence import Dependence
 from jaxtos._law.request import Request, arrange
 from jaxtos._law.solving import check_size
+from jaxtos._rules.joint.law import Ranks
 from jaxtos._rules.rule import Rule
 
 _SHOWN = 6  # names or families, in a repr
@@ -64,6 +66,7 @@ class Arguments(Node):
             entries = tuple(x.replace(blueprint=mark(x.blueprint)) for x in entries)
         if dtype is None:
             dtype = promote(_dtype_of(entries), strong_dtype(low), strong_dtype(high)) or np.float32
+        written = low, high
         low, high = (
             None if bound is None or (isinstance(bound, float) and bound == end) else real_array(name, bound)
             for name, bound, end in (("low", low, -np.inf), ("high", high, np.inf))
@@ -72,18 +75,14 @@ class Arguments(Node):
         rule = (read_ranks if has_several_ranks else read_rule)(k, where, n, names)
         if index is not None:
             rule = with_index(rule, index, n, names)
-        elif (
-            low is None
-            and high is None
-            and entries[0].copies == n
-            and (not dependence or dependence.is_symmetric)
-        ):
+        elif entries[0].copies == n and (not dependence or dependence.is_symmetric):
             rule = rule.for_iid()
-        if rule.event_shape:
+        if isinstance(rule, Ranks):
             low, high = (
                 None if x is None else _by_rank(name, x, rule.event_shape[0])
                 for name, x in (("low", low), ("high", high))
             )
+            rule = rule.replace(spelling=spell(written, (low, high), len(rule.ranks)))
         return Arguments(entries, low, high, rule, dependence, check_dtype(dtype), names)
 
     @property
@@ -195,7 +194,8 @@ class Arguments(Node):
             self._check_parameters(batch)
         _check_order(*self._bounds)
         low, high = cast(cast(self._bounds, self.dtype), dtype)
-        return Request(stacks, low, high, rule, dependence, batch, is_open, runs)
+        request = Request(stacks, low, high, rule, dependence, batch, is_open, runs)
+        return with_event(request, self._bounds, self.dtype) if isinstance(rule, Ranks) else request
 
     def _check_parameters(self, batch: tuple[int, ...]) -> None:
         dtype, where, start = self.working_dtype, self.rule.where, 0

@@ -20,7 +20,7 @@ from jaxtos._jax.settings import check_static_shape
 from jaxtos._law.deciding.rule import Deciding
 from jaxtos._law.solving import check_size
 from jaxtos._rules.count import FixedRank
-from jaxtos._rules.joint import Ranks
+from jaxtos._rules.joint.law import Ranks
 from jaxtos._rules.rule import Rule
 from jaxtos._rules.varying import RankArray
 
@@ -152,23 +152,58 @@ def read_ranks(ranks: Any, where: Any, n: int, names: Names | None) -> Rule:
     return rule
 
 
+def _is_name(index: Any, names: Names) -> bool:
+    """A name comes before a position, as in a `Rank`."""
+    is_key = isinstance(index, Hashable) and not hasattr(index, "shape") and index in names.keys
+    return is_key or isinstance(index, str)
+
+
 def read_index(index: Any, n: int, names: Names | None) -> Any:
     """Positions as integers, or else booleans with the components on a last axis."""
-    is_key = names and isinstance(index, Hashable) and not hasattr(index, "shape") and index in names.keys
-    if names and (is_key or isinstance(index, str)):  # a name comes before a position, as in a `Rank`
+    if names and _is_name(index, names):
         index = names.position(index, "index")
     if isinstance(index, Mapping):
         index = _masks_by_name("index", index, names, default=False)
     leaves = jax.tree.leaves(index)
     if leaves and all(isinstance(x, bool) or getattr(x, "dtype", None) == np.bool_ for x in leaves):
         return _by_component("index", index, n)
-    index = _array("index", index, jnp.integer, "0-based positions as integers, one name, or a boolean mask")
+    remedy = "0-based positions as integers, one name, or a boolean mask"
+    return _positions(_array("index", index, jnp.integer, remedy), n)
+
+
+def _positions(index: Any, n: int) -> Any:
     if is_concrete(index) and (faults := (np.asarray(index) < 0) | (np.asarray(index) >= n)).any():
         raise ValueError(
             f"index holds {np.asarray(index)[faults][0]}{at_index(faults)}, and there are {n} components. "
             f"Use 0 to {n - 1}."
         )
     return index
+
+
+def read_holders(index: Any, count: int, n: int, names: Names | None) -> Any:
+    """The positions of the components that hold `count` ranks, as floats on a last axis.
+
+    One that is traced and out of range is NaN. `index` may be a rule, from a law that has been through `jit`.
+    """
+    if isinstance(index, Ranks):
+        return index.chosen
+    if names and isinstance(index, list | tuple):
+        index = [names.position(x, "index") if _is_name(x, names) else x for x in index]
+    index = _positions(
+        _array("index", index, jnp.integer, "0-based positions as integers, or a list of names"), n
+    )
+    if index.shape[-1:] != (count,):
+        raise ValueError(
+            f"index has the shape {index.shape}. Give it a last axis of length {count}, one for each rank."
+        )
+    if n > _MOST_RANKED:
+        raise ValueError(f"index takes up to {_MOST_RANKED:,} components, not {n:,}. Leave it out.")
+    return index.astype(np.float32) if isinstance(index, np.ndarray) else _traced_holders(index, n=n)
+
+
+_traced_holders = jit("n")(
+    lambda x, *, n: jnp.where((x >= 0) & (x.astype(int) < n), x.astype(np.float32), np.nan)
+)
 
 
 def _one_hot(index: Any, n: int, xp: Any = jnp) -> Any:
@@ -183,6 +218,8 @@ _traced_one_hot = jit("n")(lambda index, *, n: _one_hot(index.astype(int), n))
 
 def with_index(rule: Rule, index: Any, n: int, names: Names | None) -> Rule:
     """The rule, given that a component which `index` asks for supplies Y. `index` may be such a rule."""
+    if isinstance(rule, Ranks):
+        return rule.replace(chosen=read_holders(index, len(rule.ranks), n, names))
     if isinstance(index, Deciding):
         return index.replace(rule=rule)
     check_size(rule.size(n).total_states if rule.is_count else n, n)  # before the components are listed

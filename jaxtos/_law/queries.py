@@ -166,15 +166,15 @@ def log_prob_among(problem: ScalarProblem, y: Array, mask: Array, positions: Arr
 
 
 @jit()
-def joint_log_prob(problem: Problem, y: Array) -> Array:
+def joint_log_prob(problem: Problem, y: Array, *holders: Array) -> Array:
     """A rank whose window is a point has been conditioned on, so its density cancels."""
-    y = y.astype(problem.low.dtype)
+    y, holders = y.astype(problem.low.dtype), tuple(x.astype(problem.low.dtype) for x in holders)
     with problem.base.favour_run_time(sites=1 if all(problem.is_open) else 2):
-        value = _checked(problem, lambda base, y: base.log_density(y), y)
+        value = _checked(problem, lambda base, *at: base.log_density(*at), y, *holders)
     value = difference(value, problem.log_weight)
     is_inside = ((y >= problem.low) & (y <= problem.high)).all(-1)
     value = if_resolved(problem, jnp.where(is_inside, value, -jnp.inf))
-    return jnp.where(problem.is_well_posed & ~jnp.isnan(y).any(-1), value, jnp.nan)
+    return jnp.where(problem.is_well_posed & ~jnp.isnan(sum(holders, y)).any(-1), value, jnp.nan)
 
 
 @jit()

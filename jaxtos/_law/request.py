@@ -15,7 +15,7 @@ from jaxtos._batching.group import copies_by_member, count_components
 from jaxtos._batching.stack import Stack, group_alike, stack_groups
 from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax.node import Node, static
-from jaxtos._law.deciding.law import LANES, Decided
+from jaxtos._law.deciding.law import Decided
 from jaxtos._law.deciding.rule import Deciding
 from jaxtos._law.factor.dependence import Dependence
 from jaxtos._law.factor.nodes import PAGE_NODES
@@ -71,7 +71,7 @@ class Request(Node):
     @property
     def lanes(self) -> int:
         """At how many points the integrals behind one mass evaluate the components at a time."""
-        return (PAGE_NODES if self.dependence else 1) * (1 if self.rule.chosen is None else LANES)
+        return (PAGE_NODES if self.dependence else 1) * self.rule.lanes
 
     def has_valid_parameters(self, law: WindowLaw) -> Array:
         """For each batch element. With a factor or a `where`, only the law knows which parameters count."""

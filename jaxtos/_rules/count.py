@@ -45,6 +45,13 @@ class FixedRank(int, Rule):
         return int(self) if self > 0 else n + 1 + self
 
 
+def choose_among(is_marked: Array, u: Array) -> Array:
+    """For a uniform u, one of the marked rows of the first axis, each with the same chance."""
+    seen = jnp.cumsum(is_marked, 0, dtype=np.int32)
+    chosen = jnp.minimum((u * seen[-1].astype(u.dtype)).astype(np.int32), seen[-1] - 1)
+    return (seen <= chosen).sum(0, dtype=np.int32)
+
+
 class Counted(OrderLaw):
     """The law of any one rank, static or not."""
 
@@ -52,9 +59,7 @@ class Counted(OrderLaw):
 
     def deciding_index(self, values: Array, y: Array, u: Array) -> Array:
         """In a random order every tied component is as likely to have the rank, so no sort is needed."""
-        seen = jnp.cumsum(self.by_presence(values == y, False), 0, dtype=np.int32)
-        chosen = jnp.minimum((u * seen[-1].astype(u.dtype)).astype(np.int32), seen[-1] - 1)
-        return (seen <= chosen).sum(0, dtype=np.int32)
+        return choose_among(self.by_presence(values == y, False), u)
 
 
 class KthSmallest(Counted):

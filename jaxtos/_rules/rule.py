@@ -23,7 +23,7 @@ class Rule(Protocol):
     """A rule numbers the components in the user's order, until `reordered` gives it that of the stacks."""
 
     where: Array | None = None  # nonzero for the components that are present, which lie on its last axis
-    chosen: Array | None = None  # the same for those that may supply Y, if the call has an `index`
+    chosen: Array | None = None  # the call's `index`, if it has one, on a last axis. NaN is out of range.
 
     @abstractmethod
     def law(self, stacks: Sequence[Stack]) -> IndependentLaw:
@@ -37,6 +37,11 @@ class Rule(Protocol):
     def is_count(self) -> bool:
         """Whether Y is one rank of the components, so that its path sum is a `CountSum`."""
         return False
+
+    @property
+    def lanes(self) -> int:
+        """At how many points its law evaluates the components at a time: over 1 if a mass is an integral."""
+        return 1
 
     def size(self, n: int) -> Size:
         """That of its path sum over n components. For a deep rank of many, it is far under the graph's."""
@@ -74,7 +79,7 @@ class Rule(Protocol):
         return n * (3 + self.size(n).states) if n > 1 else 1
 
     def for_iid(self) -> Self:
-        """The rule, specialised to iid components and no window."""
+        """The rule, specialised to iid components."""
         return self
 
     def for_window(self, n: int, is_open: OpenEnds, is_one_value: Callable[[], bool]) -> Self:

@@ -11,18 +11,24 @@ from jax import Array, lax
 from jaxtos._families.derived.truncated import Truncated
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import Cell
+from jaxtos._jax import loops
 from jaxtos._jax.compiling import jit
 from jaxtos._jax.derivatives import nan_derivative_where, refuse_derivative, with_derivative
 from jaxtos._law.deciding.law import Decided
+from jaxtos._law.orders.chain import Chain
+from jaxtos._law.orders.draws import cells_under
+from jaxtos._law.orders.event import FinishingOrder
 from jaxtos._law.problem import IndependentProblem, Problem, solve
 from jaxtos._law.request import Request
 from jaxtos._law.sensitivity import Tethers
 from jaxtos._numerics.floats import finite_or, number_or
 from jaxtos._paths.path_sum import INSIDE, pick
-from jaxtos._rules.joint import has_seam
+from jaxtos._rules.joint.law import Ranks
+from jaxtos._rules.joint.overlapping import Overlapping, has_seam
 from jaxtos._rules.order import OrderLaw
 from jaxtos._samplers.drawing import Plan
 from jaxtos._samplers.draws import Draws
+from jaxtos._samplers.finishing import chain_of
 
 _JUMPS = (
     "expectation has no unbiased gradient with respect to a single component that has both atoms and a "
@@ -89,6 +95,28 @@ def _at_value(problem: Problem[Decided, object], draws: Draws) -> tuple[Independ
     return at_value, log_pivot
 
 
+def _in_order(problem: Problem, y: Array, values: Array) -> IndependentProblem:
+    """Given a finishing order, each component's cell ends at its neighbour's value, and moves with it.
+
+    The product of those cells' masses is continuous in the parameters, as in the GHK simulator.
+    """
+    chain, box = chain_of(problem), jnp.zeros(values.shape, np.int8)
+    z = lax.stop_gradient(y if chain.sign > 0 else -y[::-1])
+
+    def moved(z: Array, inputs: tuple[Problem, Chain, Array, Array]) -> Array:
+        problem, chain, *rows = inputs
+
+        def pass_down(moving: Array) -> Array:
+            tangents = _in_box(problem.replace(weights=cells_under(chain, moving)), _path, (rows[0], rows[1]))
+            step = chain.sign * chain.of_links(tangents)
+            return z + (step - lax.stop_gradient(step))
+
+        return loops.repeat(len(z), pass_down, z)
+
+    z = with_derivative(z, moved, (problem.replace(weights=None), chain, values, box))
+    return problem.replace(weights=cells_under(chain, z))
+
+
 def _with_window(problem: Problem, law: OrderLaw, low: Array, high: Array) -> IndependentProblem:
     weights, is_point, _ = law.weigh(low, high, (False, False))
     return problem.replace(base=law, low=low, high=high, weights=weights, is_point=jnp.asarray(is_point))
@@ -103,7 +131,8 @@ def draw_with_log_ratio(
     That is zero, and has the derivative of the log probability of the box.
     """
     outcome, _, is_sound = plan.run(key, request if plan.is_chunked(request) else problem)
-    if request.event_shape and not all(request.is_open):  # a seam has a derivative, and no draw falls in it
+    event = request.rule.event if isinstance(request.rule, Ranks) else None
+    if isinstance(event, Overlapping):  # a seam has a derivative, and no draw falls in it
         is_seam = has_seam(problem.low, problem.high)[..., None] & problem.base.has_density
         low, high = (nan_derivative_where(is_seam, x) for x in (problem.low, problem.high))
         problem = solve(request.replace(low=low, high=high))
@@ -115,6 +144,8 @@ def draw_with_log_ratio(
     if isinstance(given.base, Decided):
         given, log_pivot = _at_value(given, outcome.draws)
         prior += log_pivot
+    if isinstance(event, FinishingOrder):
+        given = _in_order(given, outcome.draws.value.swapaxes(0, 1), number_or(values, 0))
     rows, given = (number_or(values, 0), outcome.box.swapaxes(0, 1)), _refuse_jumps(given)
 
     def path(_: Array, inputs: tuple[IndependentProblem, tuple[Array, Array]]) -> Array:

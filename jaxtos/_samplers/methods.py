@@ -8,6 +8,7 @@ from jaxtos._samplers.boxes import BoxMethod
 from jaxtos._samplers.conditional import Conditional
 from jaxtos._samplers.deciding import GivenIndex
 from jaxtos._samplers.direct import Direct
+from jaxtos._samplers.finishing import GivenOrder
 from jaxtos._samplers.pivot import Pivot
 from jaxtos._samplers.regions import Regions
 from jaxtos._samplers.rejection import Rejection
@@ -22,16 +23,18 @@ METHODS: dict[str, Sampler] = {
     "rejection": Rejection(),
 }
 _OTHERS = (Direct(), *(sampler for name, sampler in METHODS.items() if name != "pivot"))
-_GIVEN_INDEX = GivenIndex()
+_GIVEN_INDEX, _GIVEN_ORDER = GivenIndex(), GivenOrder()
 _EXPECTED_CALLS = 200  # over which compiling is spread: a short simulation or fit
 
 
 def sampler_named(method: str, request: Request) -> Sampler:
     """The sampler of that name. With a factor, a `BoxMethod` is wrapped so that the factor is drawn first."""
-    sampler = _GIVEN_INDEX if method == "pivot" and request.rule.chosen is not None else METHODS[method]
+    sampler = METHODS[method]
+    if method == "pivot" and request.rule.lanes > 1:
+        sampler = _GIVEN_ORDER if request.event_shape else _GIVEN_INDEX
     return (
         Conditional(sampler)
-        if request.dependence and isinstance(sampler, BoxMethod | GivenIndex)
+        if request.dependence and isinstance(sampler, BoxMethod | GivenIndex | GivenOrder)
         else sampler
     )
 

@@ -11,6 +11,7 @@ from jaxtos._families.blueprint import BatchMap
 from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax.concrete import show
 from jaxtos._jax.node import Node, static
+from jaxtos._law.deciding.law import LANES
 from jaxtos._rules.independent import IndependentLaw
 from jaxtos._rules.rule import Rule
 
@@ -23,6 +24,7 @@ class Deciding(Node, Rule):
     is_one_value: bool = static(default=False)
 
     noun = "`index`"
+    lanes = LANES
     where = property(lambda self: self.rule.where)  # type: ignore[assignment]
 
     def __str__(self) -> str:

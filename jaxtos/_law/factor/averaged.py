@@ -30,11 +30,13 @@ from jaxtos._law.deciding.law import Decision
 from jaxtos._law.factor import scores
 from jaxtos._law.factor.nodes import PAGE_NODES, Factor
 from jaxtos._law.integrals.floors import Integrated
+from jaxtos._law.orders.event import Ordered
 from jaxtos._law.request import Request
 from jaxtos._numerics.floats import is_double
 from jaxtos._numerics.quadrature.adaptive import AIM
 from jaxtos._numerics.random import Stream
 from jaxtos._rules.independent import IndependentLaw
+from jaxtos._rules.joint.law import density_question
 from jaxtos._rules.window_law import Window, WindowLaw
 
 Survey = scores.Survey | None  # a discrete factor needs none, and a stored problem keeps none
@@ -74,7 +76,7 @@ def _in_window(
     law: WindowLaw, low: Array, high: Array, is_point: Array, *, is_open: OpenEnds
 ) -> tuple[Array, object]:
     weights, is_density, log_weight = law.weigh(low, high, is_open)
-    weights = weights.members if isinstance(weights, Decision) else weights
+    weights = weights.members if isinstance(weights, Decision | Ordered) else weights
     # A mass and a density cannot be added: where Y has an atom, a density counts for nothing.
     return jnp.where(is_density == is_point, log_weight, jnp.where(is_point, jnp.nan, -jnp.inf)), weights
 
@@ -218,10 +220,9 @@ class Averaged(Integrated, WindowLaw[Survey]):
 
 
 class AveragedRanks(Averaged):
-    def log_density(self, x: Array) -> Array:
-        return self._answer(
-            lambda law, *ranks: law.weigh_point(jnp.stack(ranks, -1)), *jnp.unstack(x, axis=-1)
-        )
+    def log_density(self, x: Array, holders: Array | None = None) -> Array:
+        question, columns = density_question(x, holders)
+        return self._answer(question, *columns)
 
 
 def _exact_if(is_certain: bool, log_mass: Array) -> Array:

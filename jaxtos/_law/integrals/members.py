@@ -57,6 +57,11 @@ def noise_of(law: HasTraits) -> float:
     return 10 * law.mass_error + _BLACK_BOX_ERROR[is_double(law)] * law.is_black_box
 
 
+def tail_error(law: HasTraits) -> float:
+    """The relative error that one of the law's tails may have, beyond the rounding of its log."""
+    return _TAIL_ERROR[is_double(law)] + noise_of(law)
+
+
 def weights_at_nodes(law: OrderLaw, nodes: Nodes, right: Array) -> Weights:
     """With densities if the law has any, and otherwise with the masses of the atoms."""
     if not law.has_density:

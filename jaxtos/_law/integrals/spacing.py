@@ -51,7 +51,7 @@ def point_at(left: Array, right: Array, place: Array) -> tuple[Array, Array]:
     """A point of a panel, and the log of its speed. It moves by ratios if the ends are far from equal."""
     start, end = saturate(left), saturate(right)
     near, far = sizes_of(start, end)
-    is_by_ratio = (far > 4 * near) & (near > 0)
+    is_by_ratio = (far > 4 * near) & (jnp.sign(start) == jnp.sign(end))
     span = log_ratio(jnp.abs(end), jnp.abs(start))
     # From the nearer end, so that a point beside an end keeps its digits.
     origin, step = jnp.where(place < 0.5, start, end), jnp.where(place < 0.5, place, place - 1)

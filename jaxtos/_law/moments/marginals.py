@@ -19,7 +19,7 @@ from jaxtos._law.moments.scalar import moments
 from jaxtos._law.problem import build, solve
 from jaxtos._law.request import Request
 from jaxtos._numerics.random import Level
-from jaxtos._rules.joint import Ranks
+from jaxtos._rules.joint.law import Ranks
 from jaxtos._rules.varying import RankArray
 from jaxtos._rules.window_law import InWindow, ScalarWindowLaw
 
@@ -84,7 +84,11 @@ def joint_moments(request: Request) -> Array:
             request.replace(rule=ranks, stacks=stacks, low=low, high=high, batch_shape=low.shape)
         )
         assert isinstance(free, ScalarWindowLaw)
-        law: Any = free if all(request.is_open) else _GivenTheOthers(free, request)
+        law: Any = (
+            free
+            if all(request.is_open)
+            else _GivenTheOthers(free, request.replace(rule=rule.for_any_windows(request.n)))
+        )
         log_mass = jnp.broadcast_to(problem.log_weight, low.shape)
         # A rank whose window is a point gets the whole line, where no search is lost, and is then set aside.
         is_point = lax.stop_gradient(low == high)

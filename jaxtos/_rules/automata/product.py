@@ -15,7 +15,7 @@ from jaxtos._jax.device import cache_by_device
 from jaxtos._paths.layout import Automaton, lay_out
 
 MOST_EDGES = 50_000_000  # in the bound below; about a fifth of them are built, in a few seconds
-_LEAST_EDGES = 1000  # building a layer takes as long as this many edges do
+LEAST_EDGES = 1000  # building a layer takes as long as this many edges do
 
 
 class Symbol(NamedTuple):
@@ -31,15 +31,7 @@ def _places(r: int, is_open: tuple[bool, bool]) -> list[tuple[int, int]]:
     return [(reached, passed) for reached, passed in pairs if passed <= reached]
 
 
-def _gaps(ranks: tuple[int, ...], n: int) -> list[int]:
-    """How many components lie before, between and after the ranks."""
-    return [b - a - 1 for a, b in itertools.pairwise([0, *ranks, n + 1])]
-
-
-def _symbols(ranks: tuple[int, ...], n: int, is_open: tuple[bool, bool], at_points: bool) -> list[Symbol]:
-    if at_points:
-        gaps = [Symbol(i, i, ()) for i, size in enumerate(_gaps(ranks, n)) if size]
-        return gaps + [Symbol(i + 1, i, (i,)) for i in range(len(ranks))]
+def _symbols(ranks: tuple[int, ...], is_open: tuple[bool, bool]) -> list[Symbol]:
     return [
         Symbol(reached, passed, pivots)
         for reached, passed in _places(len(ranks), is_open)
@@ -54,33 +46,32 @@ def _radices(ranks: tuple[int, ...], n: int) -> list[int]:
 
 
 def bound_on_states(ranks: tuple[int, ...], n: int) -> int:
-    """For each component."""
+    """A bound on the states of one layer."""
     return math.prod(2 * min(k, n - k + 1) for k in ranks)
 
 
-def check_states(ranks: tuple[int, ...], n: int, is_open: tuple[bool, bool], at_points: bool) -> None:
-    """By a bound, so that the answer takes no time."""
-    states = bound_on_states(ranks, n)
+def bound_on_edges(ranks: tuple[int, ...], n: int, is_open: tuple[bool, bool]) -> int:
+    """A bound on the edges of all the layers, which takes no time to find."""
     symbols = sum(2 ** (reached - passed) for reached, passed in _places(len(ranks), is_open))
-    if at_points:
-        counts = sorted(size + 1 for size in _gaps(ranks, n))[:-1]  # the last follows from the layer
-        states, symbols = min(states, 2 ** len(ranks) * math.prod(counts)), 2 * len(ranks) + 1
-    can_be_named = math.prod(_radices(ranks, n)) * (n + 1) < 2**63
-    if (edges := n * max(states * symbols, _LEAST_EDGES)) > MOST_EDGES or not can_be_named:
+    return n * max(bound_on_states(ranks, n) * symbols, LEAST_EDGES)
+
+
+def check_edges(edges: int, subject: str, remedy: str = "") -> None:
+    """Raises a ValueError if an automaton would have too many edges. `subject` begins its sentence."""
+    if edges > MOST_EDGES:
         raise ValueError(
-            f"ranks={ranks} of {n:,} components need up to {states:,} states for each component and "
-            f"{edges:,} edges in all, and the limit is {MOST_EDGES:,} edges. Use fewer ranks, ranks nearer "
-            "the ends, or fewer components."
+            f"{subject} up to {f'{edges:,}' if edges < 1e15 else f'10^{len(str(edges))}'} edges between states, "
+            f"and the limit is {MOST_EDGES:,}. Use fewer ranks, ranks nearer the ends, or fewer components.{remedy}"
         )
 
 
 @cache_by_device(16)
 def product_of(
-    ranks: tuple[int, ...], n: int, is_open: tuple[bool, bool], at_points: bool
+    ranks: tuple[int, ...], n: int, is_open: tuple[bool, bool]
 ) -> tuple[Automaton, tuple[Symbol, ...]]:
-    """`at_points` is for windows that are all points of probability zero, where most symbols cannot occur."""
-    check_states(ranks, n, is_open, at_points)
-    symbols, each = _symbols(ranks, n, is_open, at_points), np.arange(len(ranks))
+    """The automaton for those ranks of n components, and its symbols. `is_open` holds of all the windows."""
+    check_edges(bound_on_edges(ranks, n, is_open), f"For this answer, ranks={ranks} of {n:,} components need")
+    symbols, each = _symbols(ranks, is_open), np.arange(len(ranks))
     is_pivot = np.array([np.isin(each, x.pivots) for x in symbols])
     under_low, up_to_high = (each >= np.array([x[i] for x in symbols])[:, None] for i in (0, 1))
     goal, units = np.array(ranks) - 1, np.cumprod([1, *_radices(ranks, n)])

@@ -1,0 +1,251 @@
+"""A finishing order as a chain of integrals, and that chain across one panel.
+
+The line is mirrored if need be, so that the components which hold no rank, the rest, lie below those that do.
+Those are the links 1 to r, in rising order. G_j(z) is the chance that the rest and the first j links lie in
+order up to z, and H_j(z) the chance that the later links lie in order above it. G_0 is the product of the
+rest's cdfs, H_r is 1, and each other one is a running integral of a link's density times its neighbour.
+
+In a panel, each is the integral of a polynomial through 16 nodes. Where that does not resolve it, an upper
+bound from the link's exact mass takes its place. So no spike or far peak can hide: a panel that is too coarse
+looks heavier than it is, and is split. Arrays at nodes are [links, nodes, *batch].
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import chebyshev
+
+from jaxtos._batching.components import Components
+from jaxtos._families.family import Family
+from jaxtos._families.intervals import Point, subtract_tails
+from jaxtos._jax import loops
+from jaxtos._jax.arrays import along_new_axis
+from jaxtos._jax.formula import formula
+from jaxtos._jax.fusion import materialize, reduce_at_once, reduce_together, together
+from jaxtos._jax.node import Node, static
+from jaxtos._law.integrals.members import tail_error
+from jaxtos._law.integrals.spacing import grain_of, point_at
+from jaxtos._numerics.floats import clamp, epsilon, finite_or, number_or, saturate
+from jaxtos._numerics.logspace import log_add, rounding_error, safe_log, share, sum_rows
+from jaxtos._numerics.quadrature.chebyshev import PLACES, TO_TERMS, WEIGHTS
+from jaxtos._paths.path_sum import look_up
+
+# From values at the nodes: their integral up to each node, and then their last two Chebyshev terms.
+_INTEGRATOR = np.vstack(
+    [chebyshev.chebval(2 * PLACES - 1, chebyshev.chebint(TO_TERMS, lbnd=-1) / 2).T, TO_TERMS[-2:]]
+)
+_ERROR_PER_TERM = 0.25  # a jump gives terms of a tenth of its height each, and an error of a twentieth
+_MOST_ROUGH = 0.05  # a relative error beyond which its estimate cannot be trusted
+_LEAST_SHARE = 1e-3  # of its bound; a smaller integral is too steep for the nodes, or has underflowed
+
+
+class Chain(Node):
+    """The bounds are mirrored and tightened, and are [links, *batch] as `holders` and `is_point` are."""
+
+    law: Components
+    holders: Array  # the component of each link
+    links: Array  # the link of each component, counted from 0, or -1 for the rest: [n, *batch]
+    low: Array
+    high: Array
+    is_point: (
+        Array  # such a link passes its neighbour on. Its bound orders the others, and the caller weighs it.
+    )
+    sign: int = static()  # -1 if the line is mirrored
+
+    def mirrored(self, point: Point) -> Point:
+        """The tails of a value, as those of its place on the chain's line."""
+        return point if self.sign > 0 else Point(point.log_sf, point.log_cdf, point.log_density)
+
+    def evaluate(self, z: Array) -> Point:
+        """Each member at z, as [n, *z.shape]. An infinite z stands for the last float."""
+        return self.mirrored(
+            self.law.by_member(lambda member, y: member.evaluate(y), self.sign * saturate(z))
+        )
+
+    def of_links(self, rows: Array) -> Array:
+        """From [n, ..., *batch], the links' rows."""
+        return look_up(rows, _ahead_of_batch(self.holders, rows.ndim))
+
+    def of_rest(self, rows: Array) -> Array:
+        """The sum of the rows of the rest. An absent component's are 0 already."""
+        is_rest = _ahead_of_batch(self.links < 0, rows.ndim)
+        return (
+            sum_rows(jnp.where(is_rest, rows, 0))
+            if len(rows) > len(self.holders)
+            else jnp.zeros_like(rows[0])
+        )
+
+    def covers(self, left: Array, right: Array) -> Array:
+        """For each link, whether the panel is in its window. The ends may have more axes than the batch."""
+        low, high, is_point = (
+            _ahead_of_batch(x, left.ndim + 1) for x in (self.low, self.high, self.is_point)
+        )
+        return (low <= left) & (left < right) & (right <= high) & ~is_point
+
+
+def _ahead_of_batch(rows: Array, ndim: int) -> Array:
+    return jnp.expand_dims(rows, range(1, 1 + ndim - rows.ndim))
+
+
+class Link(NamedTuple):
+    """A link's density in a panel. Only `shape` has an axis of nodes."""
+
+    shape: Array  # the density over the panel's places, from 0 to 1, with an integral of 1
+    log_mass: Array  # in the panel, or -inf outside the link's window
+    doubt: Array  # the share of that mass which the nodes do not explain
+    noise: Array  # the relative roughness that the rounding of the nodes explains
+    is_point: Array
+
+
+class Panel(NamedTuple):
+    links: Link
+    rest: Array  # G_0 at the nodes, over its value at the right end
+    log_rest: Array  # that value
+    members: Point  # as [n, nodes, *batch]
+    log_speeds: Array
+    is_final: Array  # it is too narrow to split
+    grain: Array  # the spacing of the floats, over its width
+
+
+@formula
+def _weigh(
+    ends: list[Array], sums: list[Array], log_noise: Array, blur: Array, *, error: float
+) -> list[Array]:
+    """A link's log mass, doubt and noise. The quadrature's mass stands, as far as the tails allow it."""
+    cdf_left, cdf_right, sf_left, sf_right = ends
+    (top, mean, minus_least), log_tail = sums, jnp.minimum(sf_left, cdf_right)
+    log_exact, log_found = (
+        subtract_tails((cdf_left, cdf_right), (sf_left, sf_right)).inside,
+        top + safe_log(mean),
+    )
+    log_slack = log_add(log_tail + jnp.log(error + 8 * rounding_error(log_tail)), log_noise)
+    least = log_exact + safe_log(1 - share(log_slack, log_exact))
+    log_mass = clamp(log_found, number_or(least, -jnp.inf), log_add(log_exact, log_slack))
+    noise = blur * (1 + minus_least) / jnp.where(mean > 0, mean, 1)
+    doubt = number_or(jnp.minimum(jnp.abs(jnp.expm1(log_found - log_mass)), 1), 0)
+    return [jnp.where(jnp.isnan(log_exact), jnp.nan, log_mass), jnp.maximum(doubt - noise, 0), noise]
+
+
+def look(chain: Chain, left: Array, right: Array, inner: tuple[Array, Array] | None = None) -> Panel:
+    """The components across a panel. `inner` are values to evaluate in place of its two ends."""
+    z, log_speeds = point_at(left, right, along_new_axis(PLACES, left))
+    members, (is_final, grain) = (
+        chain.evaluate(z if inner is None else clamp(z, *inner)),
+        grain_of(left, right),
+    )
+    fixed, noise = lax.stop_gradient(members), jnp.full_like(left, -jnp.inf)
+    # What lies past the last float belongs to the outermost panel.
+    log_cdf = chain.law.by_presence(jnp.where(jnp.isinf(z), jnp.where(z > 0, 0, z), fixed.log_cdf), 0)
+    ends = [
+        log_cdf[:, 0],
+        log_cdf[:, -1],
+        jnp.where(left == -jnp.inf, 0, fixed.log_sf[:, 0]),
+        jnp.where(right == jnp.inf, -jnp.inf, fixed.log_sf[:, -1]),
+    ]
+    if chain.law.is_coarse:
+        noise = chain.of_links(log_noise_at(chain, left, right))
+    logs = materialize(finite_or(chain.of_links(fixed.log_density) + log_speeds, -jnp.inf))
+    top = reduce_at_once(lax.max, logs, -np.inf, [1])
+    values = materialize(share(logs, top[:, None]))
+    sums = reduce_together([values * along_new_axis(WEIGHTS, left), -values], [lax.add, lax.max], [1])
+    # A node is off by up to its float's spacing, and a log speed by its own rounding.
+    blur = jnp.minimum(2 * grain, 0.01) + epsilon(left) * jnp.abs(log_speeds[0])
+    ends = together([chain.of_links(x) for x in ends])
+    log_mass, doubt, noise = _weigh(ends, [top, *sums], noise, blur, error=tail_error(chain.law))
+    links = Link(
+        values / jnp.where(sums[0] > 0, sums[0], 1)[:, None],
+        jnp.where(chain.covers(left, right), log_mass, -jnp.inf),
+        doubt,
+        noise,
+        jnp.broadcast_to(_ahead_of_batch(chain.is_point, top.ndim), top.shape),
+    )
+    logs = materialize(jnp.where(chain.is_point[0], 0, chain.of_rest(log_cdf)))
+    return Panel(links, share(logs, logs[-1]), logs[-1], members, log_speeds, is_final, grain)
+
+
+def log_noise_at(chain: Chain, left: Array, right: Array) -> Array:
+    """The log of the greater error of each member's tails at the two ends, as [n, *batch]."""
+
+    def at(member: Family, y: Array) -> Array:
+        return jnp.where(jnp.isinf(y), -jnp.inf, member.evaluate_with_noise(saturate(y))[1])
+
+    law = lax.stop_gradient(chain.law)
+    return law.by_presence(law.by_member(at, chain.sign * jnp.stack([left, right])).max(1), -jnp.inf)
+
+
+class Integral(NamedTuple):
+    """One running integral across a panel, in the direction in which it grows."""
+
+    shape: Array  # at the nodes, over its last value
+    log_last: Array
+    gain: Array  # what this panel adds by each node, over the link's mass times its neighbour's last value
+    error: Array  # of that gain: 1 where it is only a bound
+
+
+def roughness_of(values: Array) -> tuple[Array, Array]:
+    """The running integral of values at the nodes of the first axis, and an estimate of its error."""
+    found = jnp.tensordot(jnp.asarray(_INTEGRATOR, values.dtype), values, 1, precision="highest")
+    return found[:-2], _ERROR_PER_TERM * (jnp.abs(found[-2]) + jnp.abs(found[-1]))
+
+
+@formula
+def _join(log_first: Array, log_unit: Array, gain: Array, roughness: Array, link: list[Array]) -> list[Array]:
+    """The log of the last value; in that unit, the first value and the gain's; and the gain's error."""
+    error = jnp.maximum(roughness - link[1] * gain, 0) + link[0]
+    is_resolved = (error < _MOST_ROUGH * gain) & (gain > _LEAST_SHARE)
+    log_last = log_add(log_first, log_unit + jnp.log(jnp.where(is_resolved, gain, 1)))
+    return [log_last, share(log_first, log_last), share(log_unit, log_last), jnp.where(is_resolved, error, 1)]
+
+
+def climb(links: Link, source: Array, log_source: Array, log_firsts: Array) -> Integral:
+    """Each link's running integral in turn, with the links on the first axis.
+
+    `source` is the first link's neighbour at the nodes, over `exp(log_source)`. `log_firsts` has each
+    integral's value where the panel starts.
+    """
+    is_past_first = along_new_axis(PLACES, log_source) > 0
+
+    def step(before: tuple[Array, Array], row: tuple[Link, Array]) -> tuple[tuple[Array, Array], Integral]:
+        link, log_first = row
+        gain, roughness = roughness_of(link.shape * before[0])
+        log_last, first, unit, error = _join(
+            log_first, link.log_mass + before[1], gain[-1], roughness, [link.doubt, link.noise]
+        )
+        gain = jnp.where(is_past_first, jnp.where(error < 1, jnp.maximum(gain, 0), 1), 0)
+        after = jax.tree.map(
+            lambda old, new: jnp.where(link.is_point, old, new), before, (first + unit * gain, log_last)
+        )
+        return after, Integral(*after, gain, error)
+
+    return loops.scan(step, (source, log_source), (links, log_firsts))[1]
+
+
+class Crossing(NamedTuple):
+    """Both chains across a panel. G_0 to G_r, and H_0 to H_r, lie on the first axis of their arrays."""
+
+    below: Array  # G at the nodes, over its value at the right end
+    log_below: Array  # that value
+    above: Array  # H at the nodes, over its value at the left end
+    log_above: Array
+    errors: Array  # for each link, of either chain, over its mass times its neighbours' greatest values
+
+
+def cross(panel: Panel, log_below: Array, log_above: Array) -> Crossing:
+    """From G_1 to G_r at the left end of the panel, and H_0 to H_(r-1) at the right end."""
+    links, ones, zeros = panel.links, jnp.ones_like(panel.rest), jnp.zeros_like(panel.log_rest)
+    # The chain of H runs down the links and down the nodes. Both go in one loop, side by side.
+    both = Link(
+        jnp.stack([links.shape, links.shape[::-1, ::-1]], 2), *(jnp.stack([x, x[::-1]], 1) for x in links[1:])
+    )
+    sources = jnp.stack([panel.rest, ones], 1), jnp.stack([panel.log_rest, zeros])
+    found = climb(both, *sources, jnp.stack([log_below, log_above[::-1]], 1))
+    return Crossing(
+        jnp.concatenate([panel.rest[None], found.shape[:, :, 0]]),
+        jnp.concatenate([panel.log_rest[None], found.log_last[:, 0]]),
+        jnp.concatenate([found.shape[::-1, ::-1, 1], ones[None]]),
+        jnp.concatenate([found.log_last[::-1, 1], zeros[None]]),
+        jnp.maximum(found.error[:, 0], found.error[::-1, 1]),
+    )

@@ -1,0 +1,113 @@
+"""The event that given components finish first, or last, in a given order and within their windows."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtos._batching.components import Components
+from jaxtos._batching.group import concatenate
+from jaxtos._families.intervals import Cell
+from jaxtos._jax.derivatives import with_derivative
+from jaxtos._law.integrals.floors import for_any_point
+from jaxtos._law.orders.chain import Chain
+from jaxtos._law.orders.derivative import Route, relative_change
+from jaxtos._law.orders.draws import by_holder
+from jaxtos._law.orders.mesh import Mesh, search
+from jaxtos._numerics.floats import saturate
+from jaxtos._numerics.quadrature.chebyshev import NODES
+from jaxtos._paths.exact import OneBox
+from jaxtos._paths.path_sum import PathSum
+from jaxtos._rules.joint.event import Event, by_component, find_points, tighten, unless_tied
+from jaxtos._rules.joint.named import own_cells, places_of
+
+_UNRESOLVED = (
+    "The probability of this order did not reach its accuracy. Two neighbours in it may tie at infinity, or "
+    "have mass that no float tells apart: shift or rescale the problem, or give the laws of their logs. Or "
+    "it is an upset so large that it needs float64, or a component's cdf has run out of digits"
+)
+
+
+class Ordered(NamedTuple):
+    """The weights of a finishing order."""
+
+    members: Array  # 0 or -inf: whether the supports leave room for each link, and for it over its neighbour
+    mesh: Mesh
+
+
+def _room(chain: Chain) -> Array:
+    """See `Ordered.members`. An average over a factor reads where these change, to look for hidden mass."""
+    ends = chain.law.by_member(lambda member, _: member.support(), chain.low[0])
+    starts, ends = ends if chain.sign > 0 else (-ends[1], -ends[0])
+    rest = chain.law.by_presence(jnp.where(chain.links < 0, starts, -jnp.inf), -jnp.inf).max(0, keepdims=True)
+    starts, ends = (
+        jnp.maximum(chain.of_links(starts), chain.low),
+        jnp.minimum(chain.of_links(ends), chain.high),
+    )
+    fits = jnp.concatenate([starts <= ends, jnp.concatenate([rest, starts[:-1]]) <= ends])
+    return jnp.where(fits, 0, -jnp.inf).astype(starts.dtype)
+
+
+def _at_points(chain: Chain) -> Array:
+    """The log density of each link that is at a point, and the chance of the rest if the first link is."""
+    log_cdfs = chain.of_rest(
+        chain.evaluate(first := jnp.where(chain.is_point[0], chain.low[0], jnp.inf)).log_cdf
+    )
+    at = by_holder(chain, jnp.where(chain.is_point, chain.low, jnp.inf), jnp.inf)
+    cells = concatenate(
+        [*own_cells(chain.law, *[chain.sign * saturate(at)[:, None]] * 2, jnp.isfinite(at)[:, None])]
+    )
+    log_densities = jnp.where(jnp.isfinite(at), cells.log_weight[:, 0], 0).sum(0)
+    return log_densities + jnp.where(jnp.isfinite(first), log_cdfs, 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class FinishingOrder(Event):
+    """The ranks are consecutive from one end. The components must have no atoms, and no copies."""
+
+    sign: int  # 1 if the ranks are the greatest, and -1 if they are the least
+    has_bounds: bool
+    may_have_points: bool
+
+    lanes = 2 * NODES
+    depth = 1
+    edges = 0
+
+    @property
+    def work_space(self) -> int:
+        return self.lanes * (self.n + 4 * len(self.ranks))
+
+    def failure(self) -> list[str]:
+        return [_UNRESOLVED]
+
+    def chain(self, law: Components, low: Array, high: Array, holders: Array) -> tuple[Chain, Array]:
+        """The chain for bounds and holders of shape [*batch, ranks], and whether its event is possible."""
+        holders = jnp.moveaxis(jnp.nan_to_num(holders), -1, 0).astype(np.int32)
+        is_point = find_points(law, low, high) & self.may_have_points
+        lows, highs = tighten(low, high) if self.has_bounds else (jnp.moveaxis(x, -1, 0) for x in (low, high))
+        if self.sign < 0:
+            holders, is_point, lows, highs = holders[::-1], is_point[::-1], -highs[::-1], -lows[::-1]
+        links, is_possible = places_of(law, holders)
+        is_possible &= (lows <= highs).all(0)
+        lows, highs = (jnp.where(is_possible, x, 0) for x in (lows, highs))  # which leaves nothing to search
+        return Chain(for_any_point(law), holders, links, lows, highs, is_point, self.sign), is_possible
+
+    def weigh(
+        self, law: Components, low: Array, high: Array, holders: Array | None
+    ) -> tuple[Ordered, Array, Array]:
+        assert holders is not None
+        chain, is_possible = self.chain(law, low, high, holders)
+        mesh = search(fixed := lax.stop_gradient(chain), has_bounds=self.has_bounds)
+        log_weight = with_derivative(mesh.log_total, relative_change, Route(chain, mesh))
+        if self.may_have_points:
+            log_weight += _at_points(chain)
+        log_weight = unless_tied(law, log_weight, jnp.moveaxis(jnp.where(low == high, low, 0), -1, 0))
+        is_point = (find_points(law, low, high) & self.may_have_points).any(0)
+        return Ordered(_room(fixed), mesh), is_point, jnp.where(is_possible, log_weight, -jnp.inf)
+
+    def paths(self, law: Components, cells: Sequence[Cell], is_point: Array | bool) -> PathSum:
+        """Given the links' values, which `cells_under` turns into cells, there is just one box."""
+        return OneBox(by_component(law, [x.log_weight for x in cells], 0))

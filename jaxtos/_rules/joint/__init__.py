@@ -1,0 +1,1 @@
+"""Several ranks at once. `reduction` finds the cheapest form of their event, and `law` is built on it."""
