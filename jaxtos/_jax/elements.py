@@ -26,8 +26,8 @@ from jaxtos._jax.internals import (
     CALLS,
     CASTS,
     CUSTOM_CALLS,
-    Literal,
     called_by,
+    interpret,
     is_jaxs_own,
     opened,
     value_of_literal,
@@ -108,22 +108,18 @@ def _inline(
     program: Any, inputs: Sequence[_Value], steps: list[_Step], floats: dict[int, _Value]
 ) -> list[_Value]:
     """Appends the program's equations to `steps`, and returns its results."""
-    jaxpr, constants = opened(program)
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_known, constants), *inputs], strict=True))
 
-    def read(x: Any) -> _Value:
-        return (floats.get(id(x)) or _known(value_of_literal(x))) if isinstance(x, Literal) else values[x]
-
-    for equation in jaxpr.eqns:
-        results = operands = [*map(read, equation.invars)]
+    def add(equation: Any, operands: list[_Value]) -> list[_Value]:
         if equation.primitive.name in CALLS or _has_needless_derivative(equation):
-            results = _inline(called_by(equation), operands, steps, {})
-        elif equation.primitive.name not in CASTS:
-            moves, varies = any(x.moves for x in operands), any(x.varies for x in operands)
-            results = [_Value(x.aval.shape, x.aval.dtype, moves, varies) for x in equation.outvars]
-            steps.append(_Step(equation, operands, results))
-        values.update(zip(equation.outvars, results, strict=True))
-    return [*map(read, jaxpr.outvars)]
+            return _inline(called_by(equation), operands, steps, {})
+        if equation.primitive.name in CASTS:
+            return operands
+        moves, varies = any(x.moves for x in operands), any(x.varies for x in operands)
+        results = [_Value(x.aval.shape, x.aval.dtype, moves, varies) for x in equation.outvars]
+        steps.append(_Step(equation, operands, results))
+        return results
+
+    return interpret(program, inputs, add, _known, floats)
 
 
 def _is_elementwise(equation: Any, with_derivatives: bool = True) -> bool:

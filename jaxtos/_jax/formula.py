@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._jax.fusion import is_always_stored, materialize, together
-from jaxtos._jax.internals import Literal, Zero, live_part, opened, primitive, programs_in, value_of_literal
+from jaxtos._jax.internals import Zero, interpret, live_part, primitive, programs_in
 from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._jax.settings import cache_traces, check_static_shape, usual_settings
 from jaxtos._jax.varying import vary_together
@@ -144,11 +144,6 @@ def _interpret(program: Any, arrays: Sequence[Any], done: dict[Any, Any]) -> lis
 
     An operation that is already `done` is not repeated: each partial derivative retraces the values.
     """
-    program, constants = opened(program)
-    known = dict(zip([*program.constvars, *program.invars], [*constants, *arrays], strict=True))
-
-    def read(x: Any) -> Any:
-        return value_of_literal(x) if isinstance(x, Literal) else known[x]
 
     def once(operation: Callable[..., Array], *operands: Any, **options: Any) -> Array:
         names = [(x.dtype, x.tobytes()) if isinstance(x, np.ndarray) else id(x) for x in operands]
@@ -157,20 +152,18 @@ def _interpret(program: Any, arrays: Sequence[Any], done: dict[Any, Any]) -> lis
             done[key] = operation(*operands, **options), operands
         return done[key][0]
 
-    for equation in program.eqns:
-        operands = [*map(read, equation.invars)]
+    def step(equation: Any, operands: list[Any]) -> list[Any]:
         if inner := inner_programs(equation):
-            results = _interpret(inner[0], operands, done)
-        elif _is_idle(equation):
-            results = operands
-        elif equation.primitive.name == "select_n" and isinstance(operands[0], np.ndarray):
-            results = [operands[1 + int(operands[0])]]
-        else:
-            shape = np.broadcast_shapes(*(x.shape for x in operands))
-            operands = [x if x.shape == shape else once(jnp.broadcast_to, x, shape=shape) for x in operands]
-            results = [once(equation.primitive.bind, *operands, **equation.params)]
-        known.update(zip(equation.outvars, results, strict=True))
-    return [*map(read, program.outvars)]
+            return _interpret(inner[0], operands, done)
+        if _is_idle(equation):
+            return operands
+        if equation.primitive.name == "select_n" and isinstance(operands[0], np.ndarray):
+            return [operands[1 + int(operands[0])]]
+        shape = np.broadcast_shapes(*(x.shape for x in operands))
+        operands = [x if x.shape == shape else once(jnp.broadcast_to, x, shape=shape) for x in operands]
+        return [once(equation.primitive.bind, *operands, **equation.params)]
+
+    return interpret(program, arrays, step)
 
 
 def _live_part(traced: _Traced, wanted: tuple[int, ...]) -> Callable[..., list[Array]]:

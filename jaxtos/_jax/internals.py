@@ -1,8 +1,8 @@
 """Every name of JAX that carries no promise of stability. A test checks what is assumed of each."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -24,6 +24,8 @@ __all__ = [
     "eval_context",
     "set_xla_metadata",
 ]
+
+V = TypeVar("V")
 
 Zero = ad.Zero
 # The names of some of JAX's primitives.
@@ -102,6 +104,31 @@ def without_constants(program: Any) -> Jaxpr:
 
 def value_of_literal(literal: Any) -> np.ndarray:
     return np.asarray(literal.val, literal.aval.dtype)
+
+
+def interpret(
+    program: Any,
+    arguments: Sequence[V],
+    step: Callable[[Any, list[V]], Sequence[V]],
+    lift: Callable[[Any], V] = lambda x: x,
+    literals: Mapping[int, V] | None = None,
+) -> list[V]:
+    """Runs a traced program on values of the caller's own kind, and returns its results.
+
+    `step(equation, operands)` gives the results of one equation. `lift` makes such a value of each constant
+    and literal of the program, except for the literals that `literals` lists by their `id`.
+    """
+    jaxpr, constants = opened(program)
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(lift, constants), *arguments], strict=True))
+
+    def read(x: Any) -> V:
+        if not isinstance(x, Literal):
+            return known[x]
+        return literals[id(x)] if literals and id(x) in literals else lift(value_of_literal(x))
+
+    for equation in jaxpr.eqns:
+        known.update(zip(equation.outvars, step(equation, [*map(read, equation.invars)]), strict=True))
+    return [*map(read, jaxpr.outvars)]
 
 
 def _lowering(plain: Any, on_one: Any, on_many: Any, is_multiple: bool) -> Callable[..., Any]:

@@ -19,13 +19,11 @@ from jaxtos._jax.internals import (
     CALLS,
     CASTS,
     SUM_OVER_DEVICES,
-    Literal,
     bind_as_traced,
     called_by,
+    interpret,
     is_program,
-    opened,
     programs_in,
-    value_of_literal,
 )
 from jaxtos._jax.settings import cache_traces
 from jaxtos._jax.varying import axes_of, vary_along, vary_together
@@ -118,18 +116,7 @@ class Replay:
 
     def run(self, program: Any, arguments: Sequence[Any]) -> list[Array]:
         """The results of a program, for arguments of the shapes that it was traced with."""
-        jaxpr, constants = opened(program)
-        inputs = map(self.cast, [*constants, *arguments])
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-        def read(x: Any) -> Any:
-            return self.cast(value_of_literal(x)) if isinstance(x, Literal) else known[x]
-
-        for equation in jaxpr.eqns:
-            known.update(
-                zip(equation.outvars, self.step(equation, [*map(read, equation.invars)]), strict=True)
-            )
-        return [*map(read, jaxpr.outvars)]
+        return interpret(program, [*map(self.cast, arguments)], self.step, self.cast)
 
     def step(self, equation: Any, operands: Sequence[Array], **changes: Any) -> list[Array]:
         """The results of one equation. `changes` replace some of its parameters."""

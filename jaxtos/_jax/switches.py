@@ -15,16 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._jax.compiling import pruned
-from jaxtos._jax.internals import (
-    CALLS,
-    CASTS,
-    CUSTOM_CALLS,
-    Literal,
-    bind_as_traced,
-    called_by,
-    opened,
-    value_of_literal,
-)
+from jaxtos._jax.internals import CALLS, CASTS, CUSTOM_CALLS, bind_as_traced, called_by, interpret
 from jaxtos._jax.replay import is_elementwise
 
 Function = Callable[[Array], Array]
@@ -89,27 +80,14 @@ class _Follower:
 
     def __init__(self, function: Function, x: Array) -> None:
         self.gaps, self._comparisons, self._can_cut = list[Array](), list[Array](), False
-        (self.result,) = self._run(jax.make_jaxpr(function)(x), [_Tracked(x, _AFFINE, True)])
-        self.cuts = self._comparisons if self._can_cut else []
-
-    def _run(self, program: Any, inputs: Sequence[_Tracked]) -> list[_Tracked]:
-        jaxpr, constants = opened(program)
-        known = dict(
-            zip([*jaxpr.constvars, *jaxpr.invars], [*map(_Tracked, constants), *inputs], strict=True)
+        (self.result,) = interpret(
+            jax.make_jaxpr(function)(x), [_Tracked(x, _AFFINE, True)], self._step, _Tracked
         )
-
-        def read(x: Any) -> _Tracked:
-            return _Tracked(value_of_literal(x)) if isinstance(x, Literal) else known[x]
-
-        for equation in jaxpr.eqns:
-            known.update(
-                zip(equation.outvars, self._step(equation, [*map(read, equation.invars)]), strict=True)
-            )
-        return [*map(read, jaxpr.outvars)]
+        self.cuts = self._comparisons if self._can_cut else []
 
     def _step(self, equation: Any, operands: Sequence[_Tracked]) -> list[_Tracked]:
         if (name := equation.primitive.name) in CALLS | CUSTOM_CALLS:
-            return self._run(called_by(equation), operands)
+            return interpret(called_by(equation), operands, self._step, _Tracked)
         results = bind_as_traced(equation, values := [x.value for x in operands])
         if not (degree := _degree(name, degrees := [x.degree for x in operands])):
             return [*map(_Tracked, results)]
