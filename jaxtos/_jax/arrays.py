@@ -79,3 +79,9 @@ def default_dtype(*values: Any) -> np.dtype:
 def along_new_axis(values: Any, like: Array) -> Array:
     """A vector, shaped to broadcast as a new first axis of `like`."""
     return jnp.asarray(values, like.dtype).reshape((-1,) + (1,) * like.ndim)
+
+
+def in_segments(x: Array, length: int) -> Array:
+    """Cuts the first axis into consecutive segments, as [segments, length, ...]. Zeros fill the last one."""
+    padded = jnp.pad(x, [(0, -len(x) % length)] + [(0, 0)] * (x.ndim - 1))
+    return padded.reshape(len(padded) // length, length, *x.shape[1:])

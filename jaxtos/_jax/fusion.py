@@ -75,7 +75,9 @@ def reduce_together(
     rows: list[Array], operations: list[Callable[[Array, Array], Array]], axes: list[int]
 ) -> list[Array]:
     """The maximum or the sum of each of several arrays of one shape, in one kernel."""
-    starts = [np.array(-np.inf if f is lax.max else 0, rows[0].dtype) for f in operations]
+    starts = [
+        np.array(-np.inf if f is lax.max else 0, x.dtype) for f, x in zip(operations, rows, strict=True)
+    ]
 
     def combine(left: list[Array], right: list[Array]) -> list[Array]:
         return [f(x, y) for f, x, y in zip(operations, left, right, strict=True)]

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._jax import loops
+from jaxtos._jax.arrays import in_segments
 from jaxtos._jax.device import current_device
 from jaxtos._jax.fusion import reduce_at_once
 from jaxtos._numerics.running import sum_before
@@ -88,11 +89,8 @@ def invert_rows(weights: Array, u: Array) -> Array:
 
 def choose_row(weights: Array) -> Callable[[Array, Array], Array]:
     """`choose` for a few draws from many rows, as [draws, *batch]. It has no loop, and a quicker set-up."""
-    size, batch = len(weights), weights.shape[1:]
-    width = math.isqrt(size - 1) + 1
-    segments = jnp.pad(weights, [(0, -size % width)] + [(0, 0)] * len(batch)).reshape(
-        -(-size // width), width, *batch
-    )
+    width = math.isqrt(len(weights) - 1) + 1
+    segments = in_segments(weights, width)
     totals = segments.sum(0)[:, None]
 
     def pick(first: Array, second: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._jax import loops
+from jaxtos._jax.arrays import in_segments
 from jaxtos._jax.device import current_device
 
 _TAPS_AT_ONCE = 9  # in one kernel of a CPU
@@ -33,8 +34,6 @@ def convolve(first: Array, second: Array) -> Array:
         shifted = lax.dynamic_slice_in_dim(padded, step[0], size + at_once - 1, allow_negative_indices=False)
         return total + products(step[1], shifted), None
 
-    segments = jnp.pad(taps, [(0, steps * at_once - len(taps)), *others]).reshape(
-        steps, at_once, *taps.shape[1:]
-    )
+    segments = in_segments(taps, at_once)
     firsts = at_once * np.arange(steps, dtype=np.int32)[::-1]
     return loops.scan(add_taps, jnp.zeros_like(padded[:size]), (firsts, segments))[0]

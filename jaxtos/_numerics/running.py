@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtos._jax.arrays import in_segments
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.loops import refine_if
 
@@ -18,9 +19,7 @@ def running_sum(x: Array, *, reverse: bool = False) -> Array:
     n = len(x)
     if n <= _SEGMENT:
         return lax.cumsum(x, 0, reverse=reverse)
-    segments = jnp.pad(x, [(0, -n % _SEGMENT)] + [(0, 0)] * (x.ndim - 1)).reshape(
-        -(-n // _SEGMENT), _SEGMENT, *x.shape[1:]
-    )
+    segments = in_segments(x, _SEGMENT)
     triangle = np.tri(_SEGMENT, dtype=x.dtype)
     within = jnp.einsum("bj...,ji->bi...", segments, triangle if reverse else triangle.T, precision="highest")
     totals = running_sum(within[:, 0 if reverse else -1], reverse=reverse)

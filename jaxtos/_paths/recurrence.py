@@ -49,7 +49,8 @@ class Factors(NamedTuple):
     above: PlainFloat
 
     @staticmethod
-    def of(below: PlainFloat, inside: PlainFloat, above: PlainFloat, is_point: Array | bool) -> "Factors":
+    def of(weights: Weights, is_point: Array | bool, number: Number) -> "Factors":
+        below, inside, above = map(number.from_log, (weights.below, weights.pivot, weights.above))
         mass = inside.only_if(jnp.logical_not(is_point))
         return Factors(below, below.plus(mass), inside, mass.plus(above), above)
 
@@ -68,8 +69,7 @@ def _factors(weights: Weights, is_point: Array | bool, dither: Array | None, *, 
         masses = weights.masses(is_point)
         logs = masses.below, masses.up_to, weights.pivot, masses.rest, masses.above
         return Factors(*(number.from_log(x + dither) for x in logs))
-    below, inside, above = map(number.from_log, (weights.below, weights.pivot, weights.above))
-    return Factors.of(below, inside, above, is_point)
+    return Factors.of(weights, is_point, number)
 
 
 def factors_of(weights: Weights, is_point: Array | bool, number: Number) -> Factors:

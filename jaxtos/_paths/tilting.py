@@ -85,9 +85,7 @@ def _tilted(own: Halves, log_tilt: Array) -> _Tilted:
     return _Tilted(factors, log_pivot, log_unit, is_counted)
 
 
-def tilt(
-    components: Sequence[Halves], depth: int, head_start: Array | None = None
-) -> tuple[list[Factors], Array]:
+def tilt(components: Sequence[Halves], depth: int, head_start: Array | None) -> tuple[list[Factors], Array]:
     """The factors of the recurrence, and the log of the unit in which they give its total.
 
     If the component that has the rank has infinite odds, as at an end of its support, only those with the

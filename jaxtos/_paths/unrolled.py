@@ -79,15 +79,10 @@ def _sweep(
     return steps
 
 
-def _factors(own: Weights, is_point: Array | bool) -> Factors:
-    below, inside, above = map(ScaledFloat.from_log, (own.below, own.pivot, own.above))
-    return Factors.of(below, inside, above, is_point)
-
-
 @formula
 def log_total(rows: list[Weights], is_point: Array | bool, head_start: Array | None, *, depth: int) -> Array:
     """The log mass of the window, or Y's log density where that is a point."""
-    _, of_post = _sweep([_factors(own, is_point) for own in rows], depth, head_start)[-1]
+    _, of_post = _sweep([Factors.of(own, is_point, ScaledFloat) for own in rows], depth, head_start)[-1]
     return of_post[depth - 1].total.log()
 
 
@@ -103,7 +98,7 @@ def evaluate(rows: list[Weights], head_start: Array | None, *, depth: int) -> tu
         first, *others = terms
         return first.plus(*others)
 
-    factors, last = [_factors(own, True) for own in rows], depth - 1
+    factors, last = [Factors.of(own, True, ScaledFloat) for own in rows], depth - 1
     like = factors[0].inside
     *before, too_few = itertools.accumulate(factors, add, initial=_start(like, depth, head_start))
     after = [*itertools.accumulate(factors[:0:-1], add, initial=_start(like, depth, None))][::-1]

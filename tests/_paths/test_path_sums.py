@@ -171,7 +171,7 @@ def test_a_tilt_keeps_the_total_of_weights_of_any_size(k, is_point):
     def log_total(shares, log_odds, inside):
         rows = zip(*shares, log_odds, inside, strict=True)
         halves = [Halves(Half(a, b), Half(c, d), *others) for a, b, c, d, *others in rows]
-        factors, log_unit = tilt(halves, k)
+        factors, log_unit = tilt(halves, k, None)
         given = [own.inside_given for own in halves]
         _, total = draw_box(factors, given, shares[0], depth=k, head_start=None, is_mirrored=False)
         return log_unit + total.log()

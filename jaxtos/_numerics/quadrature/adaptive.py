@@ -18,8 +18,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._jax import loops
+from jaxtos._jax.arrays import in_segments
 from jaxtos._jax.formula import formula
-from jaxtos._jax.fusion import barrier, materialize, together
+from jaxtos._jax.fusion import barrier, materialize, reduce_together, together
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import epsilon, finite_or, is_double, saturate
 from jaxtos._numerics.logspace import difference, log_add, rounding_error, safe_log, share
@@ -183,10 +184,7 @@ def _over_entries(tree: T) -> T:
     leaves, structure = jax.tree.flatten(tree)
     if len(leaves[0]) == 1:
         return jax.tree.unflatten(structure, [x[0] for x in leaves])
-    starts = [np.array(-np.inf, x.dtype) for x in leaves]
-    return jax.tree.unflatten(
-        structure, barrier(lax.reduce(leaves, starts, lambda a, b: [*map(lax.max, a, b)], [0]))
-    )
+    return jax.tree.unflatten(structure, reduce_together(leaves, [lax.max] * len(leaves), [0]))
 
 
 def _bounds(waiting: _Waiting, total: Array, log_ceiling: Array) -> Array:
@@ -356,6 +354,6 @@ def add_up(term: Callable[[Array], Array], is_needed: Array, zero: Array) -> Arr
 
         return loops.scan(jax.checkpoint(step, prevent_cse=False), zero, (rows, is_needed))[0]
 
-    is_needed = jnp.pad(is_needed, (0, -len(is_needed) % size)).reshape(-1, size)
+    is_needed = in_segments(is_needed, size)
     rows = np.arange(is_needed.size, dtype=np.int32).reshape(is_needed.shape)
     return over(functools.partial(over, lambda row, _: term(row)), jnp.asarray(rows), is_needed)

@@ -14,7 +14,7 @@ from numpy.polynomial import chebyshev
 
 from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
-from jaxtos._jax.fusion import barrier, materialize, reduce_at_once
+from jaxtos._jax.fusion import materialize, reduce_at_once, reduce_together
 from jaxtos._numerics.floats import clamp, finite_or, mantissa_bits
 from jaxtos._numerics.logspace import rounding_error, share
 from jaxtos._numerics.quadrature.fixed import ChebyshevQuadrature, chebyshev_sum
@@ -69,16 +69,12 @@ def measure(logs: Array, weights: Array, last_terms: tuple[Array, ...]) -> tuple
 
     The range is 0 if much of it is one step between two nodes, or if there are no last terms.
     """
-
-    def combine(a: list[Array], b: list[Array]) -> list[Array]:
-        return [*map(lax.add, a[:sums], b[:sums]), *map(lax.max, a[sums:], b[sums:])]
-
     top, sums = reduce_at_once(lax.max, logs, -np.inf, [2]), 1 + len(last_terms)
     values = share(logs, top[:, :, None])
     rows = [jnp.broadcast_to(x * values, values.shape) for x in (weights, *last_terms)]
     if last_terms:
         rows += [1 - values, jnp.abs(jnp.diff(values, axis=2, prepend=values[:, :, :1]))]
-    found = barrier(lax.reduce(rows, [np.zeros((), logs.dtype)] * len(rows), combine, [2]))
+    found = reduce_together(rows, [lax.add] * sums + [lax.max] * (len(rows) - sums), [2])
     variation, step = found[sums:] or [jnp.zeros_like(top)] * 2
     roughness = sum(map(jnp.abs, found[1:sums]), jnp.zeros_like(top))
     return top, found[0], roughness, jnp.where(step < _STEEPEST * variation, variation, 0)

@@ -27,10 +27,6 @@ def gauss_legendre(size: int, dtype: DTypeLike) -> tuple[Array, Array]:
     return jnp.asarray(nodes), jnp.asarray(weights)
 
 
-def log_gauss_weights(size: int) -> np.ndarray:
-    return np.log(_gauss_table(size, np.dtype(np.float64))[1])
-
-
 class ChebyshevQuadrature(NamedTuple):
     """Chebyshev points on [0, 1], with both ends (Clenshaw and Curtis, 1960)."""
 
@@ -60,10 +56,8 @@ def halve(left: Array, right: Array) -> tuple[Array, Array]:
 
 
 class Simpson(NamedTuple):
-    """An integrand at both ends and on average, each over its value at the middle."""
+    """An integrand's mean, over its value at the middle."""
 
-    first: Array
-    last: Array
     mean: Array
     error: Array  # of the mean, and relative
 
@@ -79,10 +73,10 @@ def simpson(first: Array, middle: Array, last: Array) -> Simpson:
     left, right = jnp.where(usable, left, 0), jnp.where(usable, right, 0)
     error = jnp.square(jnp.square(right - left) + 4 * jnp.abs(left + right)) / 250
     first, last = jnp.exp(left), jnp.exp(right)
-    return Simpson(first, last, (first + 4 + last) / 6, jnp.where(usable, lax.stop_gradient(error), jnp.inf))
+    return Simpson((first + 4 + last) / 6, jnp.where(usable, lax.stop_gradient(error), jnp.inf))
 
 
 def log_simpson(first: Array, middle: Array, last: Array) -> tuple[Array, Array]:
     """The log of the mean by `simpson`, and its relative error."""
-    _, _, mean, error = simpson(first, middle, last)
+    mean, error = simpson(first, middle, last)
     return jnp.where(error < jnp.inf, middle, 0) + log(mean), error
