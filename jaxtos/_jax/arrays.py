@@ -1,4 +1,8 @@
-"""Arrays that may be NumPy's or JAX's, and their dtypes. NumPy's stay so, which spares compiling."""
+"""Conversions, dtypes and changes of shape, for arrays that may be NumPy's or JAX's.
+
+Every JAX operation outside `jit` compiles a small program. So the functions that read a call's arguments
+leave NumPy's arrays in NumPy, which spares that.
+"""
 
 import contextlib
 import math
@@ -17,9 +21,11 @@ Rows = Sequence[Array] | Array  # a few arrays, or the first axis of one
 
 
 def as_array(value: Any) -> Any:
-    """An array for a parameter, with no device work. Python floats keep all their digits.
+    """Returns a parameter as an array, with no work on a device.
 
-    It is a copy, as the caller may go on to change a NumPy array in place.
+    A JAX array is returned as it is, and a list that holds tracers becomes one. Anything else becomes a NumPy
+    array of float64, so that Python floats keep all their digits. That is a copy, as the caller may go on to
+    change a NumPy array in place.
     """
     if isinstance(value, jax.Array):
         return value
@@ -37,28 +43,37 @@ def float_dtype(dtype: Any) -> Any:
 
 
 def cast(tree: T, dtype: Any) -> T:
+    """Returns the pytree with every leaf in `dtype`. NumPy's arrays stay NumPy's, and overflow silently."""
     with np.errstate(over="ignore"):
         return jax.tree.map(lambda x: x.astype(dtype) if hasattr(x, "astype") else np.asarray(x, dtype), tree)
 
 
 def promote(*dtypes: Any) -> Any:
-    """The widest floating dtype among these, at least float32, or None if there is none."""
+    """Returns the widest floating dtype among these, at least float32, or None if none is floating."""
     sizes = [dtype.itemsize for dtype in map(float_dtype, dtypes) if dtype is not None]
     return None if not sizes else np.dtype(np.float64 if max(sizes) == 8 else np.float32)
 
 
 def broadcast_batch(x: Any, batch: tuple[int, ...], event_ndim: int) -> Any:
-    """Broadcasts the axes before the last `event_ndim`."""
+    """Returns x with the shape `(*batch, *event)`, where `event` is that of its last `event_ndim` axes.
+
+    An x with fewer axes than that gets leading axes of length 1. A NumPy array stays NumPy's.
+    """
     event = ((1,) * event_ndim + x.shape)[x.ndim :]
     return (jnp if isinstance(x, jax.Array) else np).broadcast_to(x, batch + event)
 
 
 def broadcast_tree(tree: T, shape: tuple[int, ...]) -> T:
+    """Returns the pytree with each of its arrays broadcast to `shape`."""
     return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), tree)
 
 
 def map_shared(function: Callable[[Array], Array], x: Array, batch: tuple[int, ...]) -> Array:
-    """`function` of an x that broadcasts with `batch`, given to it in the shape `(count, *batch)`."""
+    """Applies an elementwise `function`, which takes and returns [count, *batch], to an x of any shape.
+
+    x must broadcast with `batch`, and the result has that broadcast shape. All the axes along which one batch
+    element meets several values of x are merged into `count`.
+    """
     shape = jnp.broadcast_shapes(x.shape, batch)
     padded = (1,) * (len(shape) - len(batch)) + batch
     shared_first = sorted(range(len(shape)), key=lambda axis: padded[axis] != 1)
@@ -68,16 +83,23 @@ def map_shared(function: Callable[[Array], Array], x: Array, batch: tuple[int, .
 
 
 def strong_dtype(value: Any) -> Any:
-    """The floating dtype of a value given as an array. Python numbers, traced or not, have none."""
+    """Returns the floating dtype that an array asks for, at least float32, or None if it asks for none.
+
+    Integers ask for none, and nor do Python numbers, traced or not.
+    """
     return None if getattr(value, "weak_type", False) else promote(getattr(value, "dtype", None))
 
 
 def default_dtype(*values: Any) -> np.dtype:
+    """Returns the widest `strong_dtype` of the values, or JAX's default float if none has one."""
     return promote(*map(strong_dtype, values)) or np.dtype(jnp.result_type(float))
 
 
 def along_new_axis(values: Any, like: Array) -> Array:
-    """A vector, shaped to broadcast as a new first axis of `like`."""
+    """Returns the vector `values` in the dtype of `like`, as [len(values), 1, ..., 1].
+
+    It has one axis more than `like`, and so broadcasts against it as a new first axis.
+    """
     return jnp.asarray(values, like.dtype).reshape((-1,) + (1,) * like.ndim)
 
 

@@ -1,4 +1,4 @@
-"""Long axes, a chunk at a time, so that memory is bounded and the work stays in cache.
+"""Maps a function over a long axis a chunk at a time, so that memory is bounded and the work stays in cache.
 
 `map_chunks` is the loop, and the other `map_` functions say which axes it cuts. A `width` is the number of
 values of work space that one item needs. A chunk is one step of the loop, and its items are its lanes. Their
@@ -23,7 +23,9 @@ _MOST_VALUES = 2**26  # of a CPU's chunk, even if that leaves it too few lanes t
 
 
 def divisor_from(least: int, count: int) -> int:
-    """The divisor of `count` from `least` to 5 times that with the fewest factors of 2, or else `least`.
+    """Returns a divisor of `count` from `least` to 5 times that, or `least` itself if there is none.
+
+    It is the one with the fewest factors of 2, and the smallest of those. For a `least` under 2 it is 1.
 
     A divisor needs no padding, and an odd one leaves the factors of 2 for a split over devices.
     """
@@ -34,7 +36,10 @@ def divisor_from(least: int, count: int) -> int:
 
 
 def count_steps(count: int, width: int, fewest_lanes: int = 0) -> int:
-    """The number of chunks for `count` items that each need `width` values of work space."""
+    """Returns the number of chunks for `count` items that each need `width` values of work space.
+
+    On a CPU, `fewest_lanes` replaces the usual lower limit on the number of items in a chunk.
+    """
     device = current_device()
     least = -(-count * width // device.chunk_values)
     if device.is_wide:  # a step is dear there, so padding costs less than many more of them
@@ -47,7 +52,7 @@ def count_steps(count: int, width: int, fewest_lanes: int = 0) -> int:
 
 
 def _split(x: Array, axis: int, steps: int) -> Array:
-    """Chunks of an axis, on a new first axis. The last item is repeated to fill them.
+    """Cuts an axis into `steps` chunks, on a new first axis. The last item is repeated to fill them.
 
     Chunk i has the items i, i + steps and so on, so an axis that is split over devices splits each chunk.
     """
@@ -71,7 +76,7 @@ def map_chunks(
     out: int,
     steps: int,
 ) -> T:
-    """`function(arrays)`, in `steps` chunks.
+    """Returns `function(arrays)`, computed in `steps` chunks by one loop.
 
     `axes` maps an index into `arrays` to the axis of that array to cut. Every chunk gets the other
     arrays whole. The results are joined along their axis `out`.
@@ -83,7 +88,10 @@ def map_chunks(
 
 
 def _map_merged(function: Callable[..., T], arguments: object, first: int, last: int, steps: int) -> T:
-    """`function(*arguments)` in chunks of the axes from `first` up to `last`, which all the arrays share."""
+    """Returns `function(*arguments)`, computed in chunks of the axes from `first` up to `last`.
+
+    All the arrays and results share those axes. The function sees them merged into one.
+    """
     arrays, structure = jax.tree.flatten(arguments)
     merged, axes = [lax.collapse(x, first, last) for x in arrays], dict.fromkeys(range(len(arrays)), first)
     results = map_chunks(lambda x: function(*jax.tree.unflatten(structure, x)), merged, axes, first, steps)
@@ -98,7 +106,11 @@ def map_points(
     width: int,
     fewest_lanes: int = 0,
 ) -> T:
-    """`function(*points)` in chunks over the axes before `batch`. Results start with the points' shape."""
+    """Returns `function(*points)`, computed in chunks of the axes that come before the batch.
+
+    The points broadcast to [..., *batch], and each result must start with that shape. One point of one batch
+    element needs `width` values of work space. `fewest_lanes` is as in `count_steps`.
+    """
     shape = jnp.broadcast_shapes(batch, *(x.shape for x in points))
     ndim = len(shape) - len(batch)
     if (steps := count_steps(math.prod(shape[:ndim]), width * math.prod(shape[ndim:]), fewest_lanes)) == 1:
@@ -107,15 +119,20 @@ def map_points(
 
 
 def map_columns(function: Callable[..., T], arguments: tuple[object, ...], width: int) -> T:
-    """`function(*arguments)` in chunks over all axes but the first. The arrays and results share those."""
+    """Returns `function(*arguments)`, computed in chunks of the batch.
+
+    Every array of the arguments and of the results is [rows, *batch], with its own number of rows. One batch
+    element needs `width` values of work space. In a chunk, the batch is flattened to one axis.
+    """
     shape = jax.tree.leaves(arguments)[0].shape
     steps = count_steps(math.prod(shape[1:]), width)
     return function(*arguments) if steps == 1 else _map_merged(function, arguments, 1, len(shape), steps)
 
 
 def map_indices(function: Callable[[Array], T], count: int, width: int) -> T:
-    """`function(arange(count))` in chunks. The loop makes the indices, so that they are never stored.
+    """Returns `function(arange(count))`, computed in chunks of its uint32 indices.
 
+    Each result has the indices on its first axis. The loop makes the indices, so that they are never stored.
     A chunk's indices are strided, and may run past `count`. The results for those are dropped.
     """
     steps = count_steps(count, width)

@@ -1,4 +1,8 @@
-"""`jax.jit` for the entry points, and what can be read off a traced program."""
+"""Compiles the entry points, and reads off a traced program what its results depend on.
+
+An entry point must give the same answer whatever the caller's settings and mesh, so it is compiled by
+`compiled` and not by a bare `jax.jit`.
+"""
 
 import functools
 from collections.abc import Callable
@@ -17,11 +21,16 @@ T = TypeVar("T")
 
 
 def compiled(function: Callable[..., Any], *static_names: str) -> Callable[..., Any]:
-    """`jax.jit`, under the usual settings and on any mesh."""
+    """Returns `jax.jit(function)`, made to run under `usual_settings` and on any mesh of devices.
+
+    The arguments in `static_names` must be passed by keyword, and all others by position.
+    """
     return usual_settings()(jax.jit(on_any_mesh(function), static_argnames=static_names))
 
 
 def _compactly(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wraps `function` so that its formulas are lowered to compile quickly, and not to launch quickly."""
+
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         with quick_compile_from_order(0):
@@ -31,7 +40,11 @@ def _compactly(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def staged(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`compiled`, except in an eager call on a cheap problem: that runs the function's own stages in turn."""
+    """Wraps `function(problem, *args)`, so that it is compiled as a whole only where that pays.
+
+    An eager call on a problem that `is_cheap` runs the function in Python, so that each of its stages is a
+    small program which other calls share. Any other call runs it `compiled`.
+    """
     whole = compiled(_compactly(function))
 
     @functools.wraps(function)
@@ -46,12 +59,15 @@ def staged(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def jit(*static_names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`compiled` as a decorator. Static arguments are passed by keyword, and no others."""
+    """Returns `compiled` as a decorator. Static arguments are passed by keyword, and no others."""
     return lambda function: compiled(function, *static_names)
 
 
 def pruned(function: Callable[..., T]) -> Callable[..., T]:
-    """`function` with no dead code, for the places where JAX does not look for any."""
+    """Wraps `function` so that it is traced, and only the equations that its results need are run.
+
+    This is for the places where JAX does not look for dead code.
+    """
 
     def call(*args: Any) -> T:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
@@ -63,13 +79,18 @@ def pruned(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def depends_on(function: Callable[[Any], Any], x: Any) -> bool:
-    """Whether any result is computed from the argument."""
+    """Returns whether any result of `function(x)` is computed from x. It traces, and computes nothing."""
     program = jax.make_jaxpr(function)(x)
     return any(live_part(program, [True] * len(program.out_avals))[1])
 
 
 def constant_results(function: Callable[[Any], Any], like: Any) -> Any:
-    """The results that are the same for every argument of these shapes, in NumPy. The others are None."""
+    """Returns the results of `function` that do not depend on the values of its argument.
+
+    `like` is a pytree of arrays, of which only the shapes and dtypes count. The answer has the structure of
+    `function(like)`, with a NumPy array for each constant result and None for any other. It is cached, and is
+    concrete even under `jit`.
+    """
     leaves, structure = jax.tree.flatten(like)
     return _constant_results(function, structure, tuple((x.shape, x.dtype) for x in leaves))
 

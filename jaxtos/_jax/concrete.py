@@ -1,4 +1,7 @@
-"""Whether the host can read values now, which it must to raise an error about them."""
+"""Tells whether the host can read values now, and words them for an error message.
+
+A fault can raise an error only if its values can be read, which they cannot under a transformation.
+"""
 
 from typing import Any
 
@@ -9,11 +12,12 @@ from jaxtos._jax.internals import Tracer, is_tracing
 
 
 def is_concrete(x: Any) -> bool:
-    """Whether the host can read x now."""
+    """Returns whether the host can read x now: it is no tracer, and no other process holds a part of it."""
     return not isinstance(x, Tracer) and getattr(x, "is_fully_addressable", True)
 
 
 def is_on_one_device(x: Any) -> bool:
+    """Returns whether x is concrete, and lies on the host or on a single device."""
     return is_concrete(x) and (not isinstance(x, jax.Array) or len(x.sharding.device_set) == 1)
 
 
@@ -28,12 +32,15 @@ def is_staging() -> bool:
 
 
 def at_index(faults: np.ndarray) -> str:
-    """Where the first fault lies, for a message."""
+    """Returns " at index (i, j)" for the first True of a mask, or "" if the mask is a scalar."""
     return f" at index {tuple(np.argwhere(faults)[0].tolist())}" if faults.ndim else ""
 
 
 def show(x: Any) -> str:
-    """A few numbers, or else the shape that they have."""
+    """Returns x as text for a message: its numbers if it is a concrete scalar or a vector of up to six.
+
+    Any other array gives `<array (shape)>`, and an object with no shape gives its `repr`.
+    """
     if not hasattr(x, "shape"):
         return repr(x)
     if (

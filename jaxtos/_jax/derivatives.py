@@ -1,4 +1,4 @@
-"""Giving a value a derivative, or refusing it one.
+"""Gives a value a derivative of our own choice, or refuses it one by an error or a NaN. No value changes.
 
 These are primitives, since `scan` drops the derivative of a `jax.custom_jvp` when it is differentiated twice.
 """
@@ -25,10 +25,12 @@ _SECOND_ORDER = (
 
 
 def _is_moving(tangent: Any) -> bool:
+    """Returns whether a tangent may be other than zero: it is no symbolic zero, and no integer's."""
     return not isinstance(tangent, Zero) and tangent.dtype != jax.dtypes.float0
 
 
 def _refuse(arrays: Sequence[Array], tangents: Sequence[Any], *, message: str) -> tuple[Array, Any]:
+    """The JVP rule of `refuse_derivative`, which raises unless the tangent is known to be zero."""
     if _is_moving(tangents[0]):
         raise TypeError(message)
     return _refusal_p.bind(*arrays, message=message), tangents[0]
@@ -44,7 +46,7 @@ _refusal_p: Any = primitive(
 
 
 def refuse_derivative(values: T, message: str) -> T:
-    """`values`, unchanged. Differentiating through them raises a TypeError."""
+    """Returns the pytree `values` unchanged. Differentiating through it raises `TypeError(message)`."""
 
     def guard(x: Any) -> Any:
         can_move = isinstance(x, Tracer) and jnp.issubdtype(x.dtype, jnp.inexact)
@@ -56,6 +58,10 @@ def refuse_derivative(values: T, message: str) -> T:
 def _attach_jvp(
     arrays: Sequence[Array], tangents: Any, *, surrogate: Any, is_exact: bool, held: int
 ) -> tuple[Array, Any]:
+    """Returns the value, which is `arrays[0]`, and the tangent of `surrogate(*arrays)` as its own.
+
+    The first `held` arrays are kept still. Unless `is_exact`, differentiating that tangent again raises.
+    """
     value = _attach_p.bind(*arrays, surrogate=surrogate, is_exact=is_exact, held=held)
     arrays = [value, *arrays[1:]] if is_exact else refuse_derivative([value, *arrays[1:]], _SECOND_ORDER)
     moving = {i: tangent for i, tangent in enumerate(tangents) if i >= held and _is_moving(tangent)}
@@ -88,7 +94,10 @@ _attach_p = primitive(
 def with_derivative(
     value: Array, surrogate: Callable[[Array, T], Array], inputs: T, is_exact: bool = False
 ) -> Array:
-    """`value`, with the first derivative of `surrogate(value, inputs)` with respect to `inputs`.
+    """Returns `value`, with the first derivative of `surrogate(value, inputs)` with respect to `inputs`.
+
+    `inputs` is a pytree of arrays. The surrogate's result must broadcast to the shape of `value`, and only
+    its derivative counts. Any derivative that `value` had before is dropped.
 
     The surrogate is traced only when a derivative is asked for. A second derivative raises, unless the
     surrogate `is_exact`: that first derivative is right for all inputs, given the value for those inputs.
@@ -104,7 +113,7 @@ def with_derivative(
 
 
 def differential(like: Array, form: Callable[[Any, T], Array], held: Any, moving: T) -> Array:
-    """Zeros, whose derivative is that of `form(held, moving)` with `held` kept still.
+    """Returns zeros shaped as `like`, whose derivative is that of `form(held, moving)` with `held` still.
 
     So `held` gives the coefficients of a differential. Unlike `stop_gradient`, it lets a second derivative
     follow them.
@@ -119,7 +128,7 @@ def differential(like: Array, form: Callable[[Any, T], Array], held: Any, moving
 
 
 def refuse_curvature(value: Array, inputs: Sequence[Array]) -> Array:
-    """`value`, unchanged. A second derivative with respect to `inputs` raises."""
+    """Returns `value` unchanged. A second derivative with respect to `inputs` raises a TypeError."""
 
     def nothing(_: Array, inputs: Sequence[Array]) -> Any:
         return sum(jnp.where(x > jnp.inf, x, 0).sum() for x in inputs)  # zero, but it reads them
@@ -128,7 +137,11 @@ def refuse_curvature(value: Array, inputs: Sequence[Array]) -> Array:
 
 
 def frozen_unless(moves: Array, tree: T) -> T:
-    """`tree`, broadcast with `moves`. Elsewhere it has no derivative, even if a NaN is passed back to it."""
+    """Returns the pytree with its derivatives stopped wherever the mask `moves` is False.
+
+    Its floating arrays are broadcast with the mask. A NaN that is passed back to a stopped element goes no
+    further.
+    """
 
     def freeze(x: Array) -> Array:
         return jnp.where(moves, x, lax.stop_gradient(x)) if jnp.issubdtype(x.dtype, jnp.inexact) else x
@@ -137,12 +150,19 @@ def frozen_unless(moves: Array, tree: T) -> T:
 
 
 def nan_derivative_where(is_unknown: Array, x: Array) -> Array:
-    """`x`, unchanged, with a derivative of NaN in some places: a refusal that rests on traced values."""
+    """Returns x unchanged, with a derivative of NaN where the mask `is_unknown` holds.
+
+    This takes the place of an error where the refusal rests on traced values.
+    """
     return with_derivative(x, lambda _, both: both[0] * jnp.where(both[1], jnp.nan, 1), (x, is_unknown), True)
 
 
 def _spoil(x: Any, is_unknown: Array, *, can_mask: bool) -> Any:
-    """NaN for any x but 0 where `is_unknown`, and else 0. It is linear, in that it keeps zeros."""
+    """Returns NaN where `is_unknown` holds and x is not 0, and 0 everywhere else.
+
+    It counts as linear in x, since it keeps zeros, and so it does the same to a tangent or a cotangent.
+    Unless `can_mask`, a cotangent of 0 gives NaN too.
+    """
     if isinstance(x, Zero):
         return x
     return _spoil_p.bind(*vary_together(jnp.broadcast_arrays(x, is_unknown)), can_mask=can_mask)
@@ -171,14 +191,20 @@ _spoil_p = primitive(
 
 
 def flag_movement(x: Array) -> Array:
-    """For a `source` of `spoil_derivative` that is a sum. Tangents become NaN, and so cannot cancel."""
+    """Returns a marker shaped as x, whose tangent is NaN wherever that of x is not 0. Its value is of no use.
+
+    A `source` of `spoil_derivative` that is a sum is made of these, since NaNs cannot cancel as tangents
+    could.
+    """
     return _spoil(x, jnp.array(True), can_mask=True)
 
 
 def spoil_derivative(value: Array, is_unknown: Array, source: Array, *, can_mask: bool = True) -> Array:
-    """`value`, unchanged. Where `is_unknown`, its derivative with respect to `source` is NaN.
+    """Returns `value` unchanged. Where `is_unknown`, its derivative with respect to `source` is NaN.
 
-    If the caller `can_mask` an element, a cotangent of 0 stays 0. Otherwise it may be 0 times infinity.
+    Both broadcast to the shape of `value`. A derivative with respect to anything that does not move `source`
+    is kept. If the caller `can_mask` an element, a cotangent of 0 stays 0. Otherwise that too gives NaN, as
+    it may stand for 0 times infinity.
     """
 
     def surrogate(_: Array, inputs: tuple[Array, Array, Array]) -> Array:

@@ -19,6 +19,8 @@ plain_form = jax.make_user_context(default_value=False)
 
 
 class Device(NamedTuple):
+    """The sizes of chunks and loops that suit one kind of hardware."""
+
     is_wide: bool  # whether a kernel of any shape fills it, so that fewer steps are always better
     chunk_values: int  # of work space, for one step of a loop over chunks
     longest_scan: float  # the most components that a loop may take one at a time
@@ -33,14 +35,20 @@ ACCELERATOR = Device(True, chunk_values=2**28, longest_scan=32, radix=4, step_la
 
 
 def current_device() -> Device:
-    """That of JAX's default device. The plain form is always an accelerator's, so a CPU can test it."""
+    """Returns `CPU` or `ACCELERATOR`, by the platform of JAX's default device.
+
+    Under `plain_form` it is always `ACCELERATOR`, so that a CPU can test an accelerator's programs.
+    """
     default = jax.default_device.value
     platform = getattr(default, "platform", default) or jax.default_backend()
     return CPU if platform == "cpu" and not plain_form.value else ACCELERATOR
 
 
 def cache_by_device(most: int) -> Callable[[F], F]:
-    """`functools.lru_cache` for a function whose result depends on `current_device` too."""
+    """Returns a decorator like `functools.lru_cache(most)`, with `current_device()` as a part of the key.
+
+    The function takes positional arguments only.
+    """
 
     def decorate(function: F) -> F:
         cached = functools.lru_cache(most)(lambda _, *arguments: function(*arguments))

@@ -53,19 +53,22 @@ class _Value:
 
 
 class _Step(NamedTuple):
+    """One equation of the inlined program, with the values that it reads and those that it makes."""
+
     equation: Any
     operands: list[_Value]
     results: list[_Value]
 
 
 class _Part(NamedTuple):
-    """What one element has of a value."""
+    """The slice of a value that one element of the batch needs, which is found by indexing its `axes`."""
 
     value: _Value
     axes: Axes
 
     @property
     def dropped(self) -> list[int]:
+        """The axes of the value that run along the batch, and that the slice therefore lacks."""
         return [axis for axis in self.axes if axis is not None]
 
     @property
@@ -74,7 +77,10 @@ class _Part(NamedTuple):
 
 
 class _Move(NamedTuple):
-    """How an element gets a part: from these parts of the operands, or else from the whole of the result."""
+    """The way to compute one part, by running a step on parts of its operands.
+
+    If it `is_whole`, the step is run on the whole operands, and the element then indexes the result.
+    """
 
     part: _Part
     step: _Step
@@ -87,19 +93,23 @@ def _known(x: Any) -> _Value:
 
 
 def _position(batch: tuple[int, ...], axis: int) -> _Part:
-    """An element's index along one axis of the batch."""
+    """Returns the part whose value, for each element, is that element's index along one axis of the batch."""
     axes = tuple(0 if i == axis else None for i in range(len(batch)))
     return _Part(_known(np.arange(batch[axis], dtype=np.int32)), axes)
 
 
 def _broadcast_part(value: _Value, batch_ndim: int) -> _Part:
-    """Of a value whose shape broadcasts to the batch."""
+    """Returns an element's part of a value whose shape broadcasts to the batch."""
     ndim = len(value.shape)
     return _Part(value, tuple(i if i >= 0 else None for i in range(ndim - batch_ndim, ndim)))
 
 
 def _has_needless_derivative(equation: Any) -> bool:
-    """A custom derivative that reduces over an axis cannot be cut, but JAX's own restate the usual one."""
+    """Returns whether the equation is a function of JAX's own, with a custom derivative, and not elementwise.
+
+    A custom derivative that reduces over an axis cannot be cut. JAX's own only restate the usual derivative,
+    so they can be dropped.
+    """
     is_jaxs = equation.primitive.name in CUSTOM_CALLS and is_jaxs_own(called_by(equation))
     return is_jaxs and not _is_elementwise(equation, False)
 
@@ -107,7 +117,10 @@ def _has_needless_derivative(equation: Any) -> bool:
 def _inline(
     program: Any, inputs: Sequence[_Value], steps: list[_Step], floats: dict[int, _Value]
 ) -> list[_Value]:
-    """Appends the program's equations to `steps`, and returns its results."""
+    """Appends the program's equations to `steps`, with calls inlined and casts dropped. Returns its results.
+
+    `floats` has the values that stand for some of its literals, by their `id`.
+    """
 
     def add(equation: Any, operands: list[_Value]) -> list[_Value]:
         if equation.primitive.name in CALLS or _has_needless_derivative(equation):
@@ -123,7 +136,10 @@ def _inline(
 
 
 def _is_elementwise(equation: Any, with_derivatives: bool = True) -> bool:
-    """Whether each entry of its results, and of their derivatives, needs that entry of each operand alone."""
+    """Returns whether each entry of an equation's results needs only that entry of each operand.
+
+    It looks inside calls, and `with_derivatives` also inside their custom derivatives.
+    """
 
     def holds_in(program: Any, with_derivatives: bool) -> bool:
         jaxpr, constants = opened(program)
@@ -157,7 +173,10 @@ class _OnElements(Replay):
 
 
 def _follow_axis(step: _Step, axis: int) -> list[int | None] | None:
-    """For one axis of the result, the axis of each operand that runs along it. None if that is not known."""
+    """Returns, for one axis of a step's result, the axis of each operand that runs along it.
+
+    An entry is None for an operand that has no such axis. The whole answer is None if it is not known.
+    """
     name, options, (first, *others) = step.equation.primitive.name, step.equation.params, step.operands
     shape = step.results[0].shape
 
@@ -188,7 +207,7 @@ def _follow_axis(step: _Step, axis: int) -> list[int | None] | None:
 
 
 def _follow(step: _Step, axes: Axes) -> list[_Part] | None:
-    """The parts of the operands that give this part of a result, if those are known."""
+    """Returns the parts of a step's operands that give the part `axes` of its result, or None if unknown."""
     if all(axis is None for axis in axes):
         return [_Part(x, axes) for x in step.operands]
     if step.equation.primitive.name not in _RESHAPES and _is_elementwise(step.equation):
@@ -200,7 +219,11 @@ def _follow(step: _Step, axes: Axes) -> list[_Part] | None:
 
 
 def _is_parameter(step: _Step, part: _Part) -> bool:
-    """Whether to compute it beforehand. Parameters are floats, so arithmetic on integers is."""
+    """Returns whether a part of a step's result should be computed beforehand, on the whole batch.
+
+    Such a part does not depend on x, and its step is not elementwise. Parameters are passed as floats, so
+    arithmetic on integers is done beforehand too.
+    """
     if part.value.moves or not (part.value.varies or part.dropped):
         return False
     is_plain = step.equation.primitive.name in _RESHAPES[:1] or _is_elementwise(step.equation)
@@ -209,7 +232,7 @@ def _is_parameter(step: _Step, part: _Part) -> bool:
 
 
 def _apply(replay: Replay, move: _Move, operands: list[Array]) -> list[Array]:
-    """An element's part of each of the step's results."""
+    """Runs a move's step on one element's parts of its operands, and returns its part of each result."""
     equation, dropped = move.step.equation, move.part.dropped
     if not dropped or move.is_whole:
         return replay.step(equation, operands)
@@ -224,7 +247,10 @@ def _apply(replay: Replay, move: _Move, operands: list[Array]) -> list[Array]:
 
 
 def _as_parameter(x: Any, part: _Part) -> Any:
-    """The whole of a value as real numbers, with its batch axes first."""
+    """Returns x, the whole of a part's value, with its batch axes first and shaped to broadcast to the batch.
+
+    A complex value gets a last axis for its real and imaginary parts.
+    """
     xp: Any = jnp if isinstance(x, jax.Array) else np
     if part.dropped != [*range(len(part.dropped))]:
         x = xp.moveaxis(x, part.dropped, range(len(part.dropped)))
@@ -239,6 +265,9 @@ class ElementProgram:
 
     `ndims` has the number of axes that each parameter has for one element. `needs` has, for each result, the
     indices of the recording's floats that it reads and those of its parameters.
+
+    It `is_quadratic` if some element must compute an equation for the whole batch. `dtype` is that of the
+    recorded x, and `epsilon` is that of the coarsest float among x and the constants.
     """
 
     def __init__(self, recording: Recording[Any], batch: tuple[int, ...]) -> None:
@@ -267,7 +296,7 @@ class ElementProgram:
         self._compute_parameters = compiled(self._compute)
 
     def _plan(self, result: _Part) -> tuple[list[_Move], dict[_Part, None]]:
-        """The moves that give a result, in order, and the parts that they start from."""
+        """Returns the moves that give a result, in order, and a dict of the parts that they start from."""
         wanted, moves = {result.value: {result: None}}, []
         for step in reversed(self._steps):
             for part in [part for x in step.results for part in wanted.get(x, ())]:
@@ -283,6 +312,7 @@ class ElementProgram:
         return moves[::-1], dict.fromkeys(x for x in parts if x.value.known is None or x.dropped)
 
     def _compute(self, constants: Sequence[Any], floats: Any) -> list[Any]:
+        """Returns `parameters`, by running on the whole batch just the steps that they need."""
         known = dict(zip(self._constants, constants, strict=True))
         known |= {x: floats[i].astype(x.dtype) for i, x in enumerate(self._floats)}
         needed, steps = {x.value for x in self._parameters}, []
@@ -296,13 +326,18 @@ class ElementProgram:
         return [_as_parameter(known.get(x.value, x.value.known), x) for x in self._parameters]
 
     def parameters(self, constants: Sequence[Any], floats: np.ndarray) -> list[Any]:
-        """From the constants and the floats of a recording of this form. Each starts with batch axes."""
+        """Returns the parameters of all elements, from the constants and floats of a recording of this form.
+
+        Parameter i starts with axes that broadcast to the batch, and ends with `ndims[i]` axes of its own.
+        """
         is_at_hand = all(x.value in self._constants or x.value.known is not None for x in self._parameters)
         return (self._compute if is_at_hand else self._compute_parameters)(constants, floats)
 
     @functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
     def evaluate(self, result: int, inputs: Sequence[Array], x: Array) -> Array:
-        """One element of a result, from the floats and then the parameters that it `needs`.
+        """Returns one element's value at x of the result with this index.
+
+        `inputs` has the floats and then that element's parameters, as `needs[result]` lists them.
 
         A program that was recorded in float32 is widened for an x in float64.
         """

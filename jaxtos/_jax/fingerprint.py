@@ -15,6 +15,7 @@ from jaxtos._jax.replay import trace_derivative
 
 
 def _of_array(x: Any) -> Hashable:
+    """Returns a key for an array's dtype, shape and contents."""
     try:
         return x.dtype, x.shape, np.asarray(x).tobytes()
     except TypeError:  # a traced value or a PRNG key, which is equal to nothing
@@ -22,6 +23,7 @@ def _of_array(x: Any) -> Hashable:
 
 
 def _of_parameter(x: Any, with_derivatives: bool) -> Hashable:
+    """Returns a key for a parameter of an equation. One that has no hash gets a key that equals no other."""
     if is_program(x):
         return _of_program(x, with_derivatives)
     if isinstance(x, tuple | list):
@@ -35,7 +37,10 @@ def _of_parameter(x: Any, with_derivatives: bool) -> Hashable:
 
 
 def _of_derivative(equation: Any) -> Hashable:
-    """A derivative usually calls its own function, so the derivatives within it are not followed."""
+    """Returns a key for an equation's custom derivative, or the name of the error that tracing it raises.
+
+    A derivative usually calls its own function, so the derivatives within it are not followed.
+    """
     try:
         return _of_program(trace_derivative(equation), False)
     except Exception as error:  # whatever its own code raises: it will again, if a derivative is taken
@@ -43,6 +48,7 @@ def _of_derivative(equation: Any) -> Hashable:
 
 
 def _of_equation(equation: Any, with_derivatives: bool) -> Hashable:
+    """Returns a key for an equation's parameters, with the programs that it holds."""
     if equation.primitive.name == "jit":  # JAX hands back the same program for the same function
         return _of_shared_program(called_by(equation), with_derivatives)
     if equation.primitive.name in CUSTOM_CALLS:
@@ -53,6 +59,7 @@ def _of_equation(equation: Any, with_derivatives: bool) -> Hashable:
 
 
 def _of_program(program: Any, with_derivatives: bool, inputs: Sequence[Literal] = ()) -> Hashable:
+    """Returns a key for a program's equations and constants, with its variables numbered as they appear."""
     (jaxpr, constants), numbers = opened(program), {id(x): i for i, x in enumerate(inputs)}
 
     def name(x: Any) -> Hashable:
@@ -72,7 +79,7 @@ _of_shared_program = functools.lru_cache(1024)(_of_program)
 
 
 def fingerprint(program: Any, inputs: Sequence[Literal]) -> Hashable:
-    """A key that two programs share only if they compute the same values and derivatives from equal inputs.
+    """Returns a key that two programs share only if they give equal values and derivatives from equal inputs.
 
     The literals in `inputs` count as such, so their values are no part of it.
     """

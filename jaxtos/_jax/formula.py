@@ -1,4 +1,4 @@
-"""An elementwise formula as one primitive: one kernel, which also gives its partial derivatives.
+"""Makes an elementwise function one primitive: one kernel, which also gives its partial derivatives.
 
 Left alone, XLA's CPU compiler makes a kernel of every quotient, `exp` or `log` that two results share,
 and autodiff multiplies them. A formula is instead traced once, on scalars, whatever shapes it meets.
@@ -45,7 +45,7 @@ _EMPTY, _RAW, _DONE = map(np.int8, range(3))  # the states of an element in `_as
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Traced:
-    """A function from arrays to a list of arrays."""
+    """A formula's function, flattened to take arrays and return a list of them, with its dtypes."""
 
     call: Callable[..., list[Array]]
     inputs: tuple[np.dtype, ...]
@@ -61,13 +61,17 @@ def _live_program(traced: _Traced, wanted: tuple[int, ...]) -> Any:
 
 
 def inner_programs(equation: Any) -> list[Any]:
-    """Those that the equation calls. A formula that needs loops or arrays has None."""
+    """Returns the jaxprs nested in an equation, such as the body of a loop or that of a formula.
+
+    For a formula that needs loops or arrays, the list holds None.
+    """
     if equation.primitive is _formula_p:
         return [_live_program(equation.params["traced"], equation.params["wanted"])]
     return programs_in(equation)
 
 
 def _is_scalar(program: Any) -> bool:
+    """Returns whether a program works on scalars alone, with no loop, branch or forced end of a kernel."""
     program = getattr(program, "jaxpr", program)
     return program is not None and all(
         equation.primitive.name not in ("scan", "while", "cond")
@@ -79,6 +83,8 @@ def _is_scalar(program: Any) -> bool:
 
 
 def _trace(function: Callable[..., list[Array]], dtypes: tuple[np.dtype, ...], is_reversed: bool) -> _Traced:
+    """Traces `function` on scalars of these dtypes, and returns it with its program if that `_is_scalar`."""
+
     @jax.jit
     def formula(*arrays: Array) -> list[Array]:
         with usual_settings():
@@ -91,7 +97,10 @@ def _trace(function: Callable[..., list[Array]], dtypes: tuple[np.dtype, ...], i
 
 @cache_traces(1024)
 def _with_partials(traced: _Traced, moving: tuple[int, ...]) -> _Traced:
-    """Gives the results, then those that are floats again for each moving argument: their partials."""
+    """Returns the formula that gives the results of `traced`, and then their partial derivatives.
+
+    For each argument whose index is in `moving`, in turn, there is one partial for each floating result.
+    """
 
     def restricted(arrays: Sequence[Array], chosen: Sequence[int]) -> Callable[..., list[Array]]:
         def call(*values: Array) -> list[Array]:
@@ -120,6 +129,7 @@ def _with_partials(traced: _Traced, moving: tuple[int, ...]) -> _Traced:
 
 
 def _saturate(x: Array) -> Array:
+    """Returns x with each infinity replaced by the largest finite float of its sign."""
     return jnp.where(jnp.isinf(x), jnp.sign(x) * jnp.finfo(x.dtype).max, x)
 
 
@@ -128,21 +138,27 @@ def _is_float(dtype: Any) -> bool:
 
 
 def _bind(traced: _Traced, arrays: Sequence[Array], wanted: Sequence[int], compact_from: int) -> list[Array]:
+    """Applies the primitive to `arrays`, and returns the results whose indices are `wanted`.
+
+    Its derivatives from the order `compact_from` on are lowered to compile quickly, and not to launch
+    quickly.
+    """
     arrays = vary_together(arrays)
     return _formula_p.bind(*arrays, traced=traced, wanted=tuple(wanted), compact_from=compact_from)
 
 
 def _is_idle(equation: Any) -> bool:
-    """Whether it changes nothing once the derivatives are taken, within what is one kernel anyway."""
+    """Returns whether an equation can be skipped, inside one kernel whose derivatives are already taken."""
     name, (first, *_) = equation.primitive.name, equation.invars
     is_same_type = name == "convert_element_type" and first.aval.dtype == equation.outvars[0].aval.dtype
     return is_same_type or name in ("jaxtos_materialize", "stop_gradient")
 
 
 def _interpret(program: Any, arrays: Sequence[Any], done: dict[Any, Any]) -> list[Any]:
-    """Runs a program that was traced on scalars, which is quicker than tracing its function again.
+    """Runs on `arrays` a program that was traced on scalars, and returns its results.
 
-    An operation that is already `done` is not repeated: each partial derivative retraces the values.
+    That is quicker than tracing its function again. An operation that is already `done` is not repeated,
+    which matters because each partial derivative retraces the values.
     """
 
     def once(operation: Callable[..., Array], *operands: Any, **options: Any) -> Array:
@@ -167,7 +183,7 @@ def _interpret(program: Any, arrays: Sequence[Any], done: dict[Any, Any]) -> lis
 
 
 def _live_part(traced: _Traced, wanted: tuple[int, ...]) -> Callable[..., list[Array]]:
-    """The wanted results, whose indices rise, as a function of arrays."""
+    """Returns a function from arrays to the wanted results, whose indices must rise."""
     if traced.program is None:
         return lambda *arrays: [x for i, x in enumerate(traced.call(*arrays)) if i in wanted]
     return lambda *arrays: _interpret(_live_program(traced, wanted), arrays, {})
@@ -175,12 +191,12 @@ def _live_part(traced: _Traced, wanted: tuple[int, ...]) -> Callable[..., list[A
 
 @cache_traces(1024)
 def _on_scalars(traced: _Traced, wanted: tuple[int, ...]) -> Any:
-    """One function with no calls in it, which is lowered once however many kernels use it."""
+    """Returns `_live_part` as one jitted function with no calls in it, so all kernels share its lowering."""
     return jax.jit(_live_part(traced, wanted))
 
 
 def _length(equation: Any) -> int:
-    """About how many of XLA's operations it is lowered to."""
+    """Returns about how many of XLA's operations an equation is lowered to."""
     name, is_double = equation.primitive.name, equation.outvars[0].aval.dtype == np.float64
     if is_double and name.startswith("jaxtos_log"):
         return _LOG_LENGTH
@@ -190,7 +206,7 @@ def _length(equation: Any) -> int:
 
 
 def _fits_one_body(traced: _Traced, wanted: tuple[int, ...]) -> bool:
-    """Whether it can be the body of a reduction."""
+    """Returns whether the wanted results have a scalar program short enough to be the body of a reduction."""
     if traced.program is None:
         return False
     program = _on_scalars(traced, wanted).trace(*(jax.ShapeDtypeStruct((), x) for x in traced.inputs)).jaxpr
@@ -198,12 +214,16 @@ def _fits_one_body(traced: _Traced, wanted: tuple[int, ...]) -> bool:
 
 
 def _on_arrays(*arrays: Array, traced: _Traced, wanted: tuple[int, ...], **_: int) -> list[Array]:
+    """Returns the wanted results by ordinary operations on arrays. This is the primitive's plain form."""
     shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
     return [jnp.broadcast_to(x, shape) for x in _live_part(traced, wanted)(*arrays)]
 
 
 def _for_cpu(*arrays: Array, traced: _Traced, wanted: tuple[int, ...], compact_from: int) -> list[Array]:
-    """A reduction compiles sooner, but adds 0.1 µs for each operation to every run of the whole program."""
+    """Returns the wanted results on a CPU: by a reduction if they are large or compact, and else on arrays.
+
+    A reduction compiles sooner, but adds 0.1 µs for each operation to every run of the whole program.
+    """
     size = math.prod(jnp.broadcast_shapes(*(x.shape for x in arrays)))
     if size >= (_LARGE if compact_from > 0 else 1) and _fits_one_body(traced, wanted):
         return _as_reduction(arrays, traced, wanted)
@@ -211,7 +231,7 @@ def _for_cpu(*arrays: Array, traced: _Traced, wanted: tuple[int, ...], compact_f
 
 
 def _as_reduction(arrays: Sequence[Array], traced: _Traced, wanted: tuple[int, ...]) -> list[Array]:
-    """The formula as the body of a reduction, which XLA compiles whole.
+    """Returns the wanted results, computed as the body of a reduction, which XLA compiles whole.
 
     It reduces two copies of each element by "the later one, evaluated". That is associative, so the
     result is right in whatever order a compiler combines them. LLVM sees that the first copy is dead.
@@ -254,6 +274,7 @@ def _abstract_eval(*types: Any, traced: _Traced, wanted: tuple[int, ...], **_: i
 def _jvp(
     arrays: Any, tangents: Any, *, traced: _Traced, wanted: tuple[int, ...], compact_from: int
 ) -> tuple[Any, Any]:
+    """Returns the wanted results and their tangents. One formula gives the results and all their partials."""
     moving = tuple(i for i, x in enumerate(tangents) if not isinstance(x, Zero) and _is_float(x.dtype))
     floats = [i for i, dtype in enumerate(traced.outputs) if _is_float(dtype)]
     pairs = enumerate(itertools.product(moving, floats), len(traced.outputs))
@@ -282,6 +303,7 @@ def _batch(arrays: Any, axes: Any, **options: Any) -> tuple[Any, Any]:
 
 
 def _drop_unused(is_used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    """Returns which operands are still needed, and the equation cut down to its used results, or None."""
     sides = equation.params["wanted"], equation.outvars
     wanted, outputs = ([*itertools.compress(side, is_used)] for side in sides)
     pruned = equation.replace(outvars=outputs, params={**equation.params, "wanted": tuple(wanted)})
@@ -305,6 +327,7 @@ _formula_p = primitive(
 def _flatten(
     function: Any, structure: Any, dtypes: Any, options: Any, is_reversed: bool
 ) -> tuple[_Traced, Any]:
+    """Traces a function of pytrees, and returns it as a `_Traced` with the tree structure of its results."""
     found = []
 
     def flat(*leaves: Array) -> list[Array]:
@@ -316,7 +339,10 @@ def _flatten(
 
 
 def formula(function: F, *, is_reversed: bool = False, is_compact: bool = False) -> F:
-    """Marks a function as elementwise in every array of its arguments. Keyword arguments are static.
+    """Returns `function` as one primitive. It must be elementwise in every array of its arguments.
+
+    Positional arguments and results are pytrees of arrays, and keyword arguments are static. `is_reversed` is
+    for `scalar_formula`.
 
     Every result has the broadcast shape of all the arguments. Partial derivatives are taken in forward
     mode, to any order, so a branch that `where` discards may be NaN. Those of an infinity are zero.
@@ -335,6 +361,7 @@ def formula(function: F, *, is_reversed: bool = False, is_compact: bool = False)
 
 
 def _is_ordinary(program: Any) -> bool:
+    """Returns whether a program, at any depth, has only the elementwise operations that are listed above."""
     return all(
         (x.primitive.name in _ORDINARY or x.primitive.name in _SPECIAL)
         and all(map(_is_ordinary, inner_programs(x)))
@@ -343,7 +370,10 @@ def _is_ordinary(program: Any) -> bool:
 
 
 def can_be_formula(function: Callable[..., Any], *arguments: Any, **options: Any) -> bool:
-    """For code that is not ours: whether on scalars it has only operations that suit a `formula`."""
+    """Returns whether a function that is not ours has, on scalars, only operations that suit a `formula`.
+
+    It is traced with the dtypes of `arguments`, and with `options` as static keywords.
+    """
     leaves, structure = jax.tree.flatten(arguments)
     dtypes = tuple(jnp.result_type(x) for x in leaves)
     program = _flatten(function, structure, dtypes, tuple(options.items()), False)[0].program
@@ -351,5 +381,8 @@ def can_be_formula(function: Callable[..., Any], *arguments: Any, **options: Any
 
 
 def scalar_formula(function: F) -> F:
-    """`formula` for many arguments and one result, in reverse mode: no branch of a `where` may be NaN."""
+    """Returns a `formula` whose partials are taken in reverse mode, for many arguments and one result.
+
+    No branch of a `where` may then be NaN, not even one that is discarded.
+    """
     return formula(function, is_reversed=True)

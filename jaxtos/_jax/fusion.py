@@ -1,6 +1,8 @@
-"""Saying where a kernel ends, which changes no value.
+"""Tells XLA where a kernel ends, which changes no value.
 
-On a CPU, XLA gives a kernel one output, and copies cheap operations into each of their consumers.
+On a CPU, XLA gives a kernel one output, and copies cheap operations into each of their consumers. So work
+that several results share is compiled and run once for each. These functions make it compute several arrays
+in one kernel, and store them.
 """
 
 import itertools
@@ -21,13 +23,17 @@ _LARGE = 3072
 
 
 def _alone(x: Array) -> Array:
+    """Returns the floats x unchanged, by operations that make XLA store them."""
     # Older XLA drops the barrier before fusing, but it does store a quotient that is used twice.
     quotient = x / jnp.where(jnp.isnan(x), x, 1)
     return lax.optimization_barrier(jnp.where(quotient > 0, quotient, jnp.minimum(quotient, 0)))
 
 
 def _together(*arrays: Array) -> Sequence[Array]:
-    """Each array summed with a zero. A variadic reduction is the one kernel that has several outputs."""
+    """Returns arrays of one shape unchanged, as the outputs of one kernel.
+
+    Each is summed with a zero, since a variadic reduction is the one kernel that has several outputs.
+    """
     if len(arrays) == 1 and jnp.issubdtype(arrays[0].dtype, jnp.floating):
         return [_alone(arrays[0])]
     axis = arrays[0].ndim
@@ -56,7 +62,7 @@ _barrier_p: Any = primitive(
 
 
 def barrier(tree: T) -> T:
-    """`tree`, unchanged. On a CPU, XLA neither folds its arrays as constants nor drops any of them."""
+    """Returns the pytree unchanged. On a CPU, XLA neither folds its arrays as constants nor drops any."""
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, _barrier_p.bind(*map(jnp.asarray, leaves)))
 
@@ -64,7 +70,10 @@ def barrier(tree: T) -> T:
 def reduce_at_once(
     operation: Callable[[Array, Array], Array], x: Array, start: Any, axes: Sequence[int]
 ) -> Array:
-    """A short reduction as one kernel. XLA makes a tree of kernels of any that is not variadic."""
+    """Returns x reduced over `axes` by `operation`, whose identity is `start`, in one kernel.
+
+    It is for short axes. XLA makes a tree of kernels of any reduction that is not variadic.
+    """
     starts = [np.array(start, x.dtype), np.int8(0)]
     operands = [x, jnp.zeros(x.shape, np.int8)]
     both = lax.reduce(operands, starts, lambda a, b: [operation(a[0], b[0]), b[1]], axes)
@@ -74,7 +83,10 @@ def reduce_at_once(
 def reduce_together(
     rows: list[Array], operations: list[Callable[[Array, Array], Array]], axes: list[int]
 ) -> list[Array]:
-    """The maximum or the sum of each of several arrays of one shape, in one kernel."""
+    """Returns each of several arrays of one shape reduced over `axes`, all in one kernel.
+
+    `operations` has `lax.max` or `lax.add` for each array.
+    """
     starts = [
         np.array(-np.inf if f is lax.max else 0, x.dtype) for f, x in zip(operations, rows, strict=True)
     ]
@@ -86,6 +98,8 @@ def reduce_together(
 
 
 def _by_shape(*arrays: Array, from_size: int, from_count: int) -> list[Array]:
+    """Returns the arrays unchanged, with a kernel for those of each shape. It is `materialize` on a CPU."""
+
     def kernel(alike: list[Array]) -> Sequence[Array]:
         return _together(*alike) if alike[0].size >= from_size and len(alike) >= from_count else alike
 
@@ -122,7 +136,7 @@ _materialize_p = primitive(
 
 
 def materialize(tree: T, from_size: int = 1, from_count: int = 1) -> T:
-    """`tree`, unchanged. Its arrays of one shape are computed by one kernel, and stored.
+    """Returns the pytree unchanged. On a CPU, its arrays of one shape are computed by one kernel, and stored.
 
     XLA follows this for up to 15 arrays. Fewer than `from_count` of them, or arrays of fewer than
     `from_size` values after any `vmap`, are left to it.
@@ -138,10 +152,14 @@ def is_always_stored(equation: Any) -> bool:
 
 
 def together(tree: T) -> T:
-    """`materialize` for results that are stored in any case, such as a loop's: one alone needs nothing."""
+    """Returns the pytree unchanged, with any two or more arrays of one shape computed by one kernel.
+
+    It is `materialize` for results that are stored in any case, such as a loop's, where one alone needs
+    nothing.
+    """
     return materialize(tree, from_count=2)
 
 
 def materialize_if_large(x: Array) -> Array:
-    """`materialize` for the sake of run time, so for a large array only."""
+    """Returns x unchanged, and has it stored if it is so large that this saves run time."""
     return materialize(x, _LARGE)

@@ -1,4 +1,8 @@
-"""Every name of JAX that carries no promise of stability. A test checks what is assumed of each."""
+"""Wraps every name of JAX that carries no promise of stability, so that a new JAX can break only this file.
+
+A test checks what is assumed of each. A program here is a jaxpr, open or closed, and an equation is one of
+its operations.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -49,19 +53,23 @@ def varying_axes(kind: Any) -> frozenset[Any]:
 
 
 def live_part(program: Any, is_wanted: Sequence[bool]) -> tuple[Any, list[bool]]:
-    """A traced program cut down to some of its results, and which of its arguments those depend on."""
+    """Returns a closed program cut down to the results that are wanted, and which arguments those depend on.
+
+    `is_wanted` has a bool for each result, and the list has one for each argument. The new program still
+    takes all the arguments.
+    """
     live, _ = partial_eval.dce_jaxpr(program.jaxpr, is_wanted, instantiate=True)
     _, is_used = partial_eval.dce_jaxpr(program.jaxpr, is_wanted)
     return ClosedJaxpr(live, program.consts), is_used[len(is_used) - len(program.in_avals) :]
 
 
 def run(jaxpr: Jaxpr, constants: Sequence[jax.Array], *arguments: jax.Array) -> list[jax.Array]:
-    """Evaluates a traced program, with these values for what it closed over."""
+    """Evaluates a jaxpr with these values for what it closed over, and returns the list of its results."""
     return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arguments)
 
 
 def bind_as_traced(equation: Any, operands: Sequence[Any], **changes: Any) -> list[jax.Array]:
-    """The results of one equation of a traced program, with any custom derivative that it has.
+    """Applies one equation to new operands, with any custom derivative that it has, and lists its results.
 
     `changes` replace some of its parameters.
     """
@@ -86,17 +94,17 @@ def called_by(equation: Any) -> Any:
 
 
 def opened(program: Any) -> tuple[Any, Sequence[Any]]:
-    """A traced program's equations, and the values that it closed over."""
+    """Returns a program's open jaxpr, and the values that it closed over, which are none if it was open."""
     return getattr(program, "jaxpr", program), getattr(program, "consts", ())
 
 
 def is_jaxs_own(program: Any) -> bool:
-    """Whether it was traced from one of JAX's own functions."""
+    """Returns whether a program was traced from a function in JAX's own source."""
     return Path(opened(program)[0].debug_info.func_filename or "").is_relative_to(Path(jax.__file__).parent)
 
 
 def without_constants(program: Any) -> Jaxpr:
-    """The program with what it closed over as its first arguments, so that it holds no array."""
+    """Returns a program's jaxpr with its constants as its first arguments, so that it holds no array."""
     jaxpr = program.jaxpr
     names = jaxpr.debug_info.with_unknown_names()
     return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars], debug_info=names)
@@ -132,7 +140,11 @@ def interpret(
 
 
 def _lowering(plain: Any, on_one: Any, on_many: Any, is_multiple: bool) -> Callable[..., Any]:
-    """A lowering by the number of devices. Under `shard_map` it is the code of one, where nothing varies."""
+    """Returns a lowering rule that compiles `on_one` or `on_many`, by the number of devices.
+
+    Under `plain_form` it compiles `plain`. Under `shard_map` it is the code of one device, where nothing
+    varies.
+    """
 
     def local(kind: Any) -> Any:
         return kind.update(manual_axis_type=kind.manual_axis_type.update(varying=frozenset()))
@@ -160,9 +172,14 @@ def primitive(
     drop_unused: Callable[[list[bool], Any], Any] | None = None,
     is_outlined: bool = False,
 ) -> Primitive:
-    """A new operation: `plain` is its meaning, and the two `on_` functions are other ways to compile it.
+    """Registers and returns a new JAX primitive, named `jaxtos_<name>`.
 
-    The other callables are as usual in JAX. An outlined operation is lowered as a function of its own.
+    `plain` is its meaning, as a function of JAX arrays. `on_cpu` is another way to compile it for a CPU, and
+    `on_many_devices` for a program that XLA splits over devices. It returns a list if it `is_multiple`, and
+    is lowered as a function of its own if it `is_outlined`.
+
+    The other callables are JAX's usual rules: `result_type` for abstract evaluation, `batch` for `vmap`,
+    `jvp` and `transpose` for derivatives, and `drop_unused` for the removal of dead code.
     """
     new = Primitive(f"jaxtos_{name}")
     new.multiple_results = is_multiple

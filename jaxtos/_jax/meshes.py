@@ -1,4 +1,4 @@
-"""The entry to a program whose arguments lie on a mesh of devices.
+"""Lets a program take arguments that lie on a mesh of devices.
 
 On a mesh with explicit axes, a type says how each axis of the array is split, and most operations refuse
 operands that are split differently. So jaxtos works as if those axes were automatic, and says only how its
@@ -25,7 +25,7 @@ _MIXED_MESH = (
 
 
 def _spec_like(shape: tuple[int, ...], types: list[Any]) -> jax.P:
-    """How to split a result of this shape, so that it can be combined with arguments of these types.
+    """Returns how to split a result of this shape, so that it can be combined with arguments of these types.
 
     An axis is split like an argument's axis of the same length. If the two have unlike numbers of such
     axes, the result's last ones are split, since draws come before the batch. No choice affects a value.
@@ -46,7 +46,7 @@ def _spec_like(shape: tuple[int, ...], types: list[Any]) -> jax.P:
 
 
 def with_automatic_axes(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, with the layout inside left to XLA if the mesh has explicit axes.
+    """Returns `function(*arguments)`, with the layout inside left to XLA if the mesh has explicit axes.
 
     The function must close over no traced value. An operation that runs at once keeps to the caller's mesh,
     so with no `jit` round this call, each compiled program inside makes the change for itself.
@@ -72,7 +72,7 @@ def with_automatic_axes(function: Callable[..., T], *arguments: Any) -> T:
 
 
 def on_any_mesh(function: Callable[..., T]) -> Callable[..., T]:
-    """`function` for traced arguments on any mesh. Keyword arguments are static.
+    """Wraps `function` so that it takes traced arguments on any mesh. Keyword arguments are static.
 
     Under `shard_map` the arguments vary together, so a gradient is summed over devices at the entry alone.
     """

@@ -1,4 +1,4 @@
-"""Frozen dataclasses that are pytrees."""
+"""The base class of our frozen dataclasses that are pytrees, so that they can pass through `jit`."""
 
 import dataclasses
 from typing import Any, Self, dataclass_transform
@@ -7,7 +7,7 @@ import jax
 
 
 def static(**options: Any) -> Any:
-    """Marks a field as part of the tree's structure, and so of the compilation key."""
+    """Returns a dataclass field that is part of the tree's structure, and so of the compilation key."""
     return dataclasses.field(metadata={"static": True}, **options)
 
 
@@ -26,4 +26,5 @@ class Node:
         jax.tree_util.register_dataclass(cls)
 
     def replace(self, **changes: Any) -> Self:
+        """Returns a copy with these fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]

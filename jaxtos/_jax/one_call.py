@@ -1,4 +1,4 @@
-"""A tiny program as one native function, so that a step of a user's `scan` launches few kernels.
+"""Compiles a tiny program as one native function, so that a step of a user's `scan` launches few kernels.
 
 XLA does this to its own small loops, by an attribute that it does not document. From JAX 0.11 on it does so
 to a whole step by itself. On JAX 0.10 the attribute makes a step of one draw about twice as fast.
@@ -30,6 +30,7 @@ _SUPPORTED = frozenset(
 
 
 def _is_tiny(program: Any) -> bool:
+    """Returns whether a program has only small arrays, and operations that one native function can hold."""
     return program is not None and all(
         equation.primitive.name in _SUPPORTED
         and all(x.aval.size <= _MOST_VALUES for x in equation.outvars)
@@ -39,16 +40,18 @@ def _is_tiny(program: Any) -> bool:
 
 
 def _plain(*arrays: Array, jaxpr: Jaxpr) -> list[Array]:
+    """Returns the results of `jaxpr`, given its constants and then its arguments."""
     return run(jaxpr, arrays[: len(jaxpr.constvars)], *arrays[len(jaxpr.constvars) :])
 
 
 def _marked(*arrays: Array, jaxpr: Jaxpr) -> list[Array]:
+    """Returns the results of `_plain`, from a call that XLA is told to compile as one function."""
     results = jax.jit(lambda *arrays: _plain(*arrays, jaxpr=jaxpr))(*arrays)
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 
 def _batch(arrays: list[Array], axes: list[int | None], *, jaxpr: Jaxpr) -> tuple[list[Array], list[int]]:
-    """A batch is not tiny, so it is compiled in the usual way."""
+    """The rule for `vmap`. A batch is not tiny, so it is compiled in the usual way."""
     results = jax.vmap(lambda *arrays: _plain(*arrays, jaxpr=jaxpr), tuple(axes))(*arrays)
     return results, [0] * len(results)
 
@@ -65,7 +68,7 @@ _one_call_p = primitive(
 
 
 def as_one_call(function: Callable[..., T], *arguments: object) -> T:
-    """`function(*arguments)`, as one native function if it is tiny. It cannot be differentiated."""
+    """Returns `function(*arguments)`, as one native function if it is tiny. It cannot be differentiated."""
     if JOINS_SMALL_STEPS or jax.sharding.get_abstract_mesh().axis_names:
         return function(*arguments)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)

@@ -1,4 +1,4 @@
-"""A user's function of one array, traced once, so that it can run inside any later program.
+"""Traces a user's function of one array once, so that it can run inside any later program.
 
 Whatever the function closed over comes out as constants, which the caller keeps as arrays of its own. The
 recording itself holds no traced value, and can be a static argument of `jit`.
@@ -23,7 +23,10 @@ T = TypeVar("T")
 
 @dataclasses.dataclass(frozen=True)
 class Recording(Generic[T]):
-    """Two recordings are equal if their programs are, so a new closure compiles nothing."""
+    """A traced function of one array, without the constants that it closed over.
+
+    Two recordings are equal if their programs are, so a new closure compiles nothing.
+    """
 
     jaxpr: Jaxpr = dataclasses.field(compare=False)  # of the constants, and then the array
     literals: tuple[Literal, ...] = dataclasses.field(compare=False)  # the floats in the function's own code
@@ -35,6 +38,7 @@ class Recording(Generic[T]):
 
     @property
     def constant_types(self) -> list[jax.ShapeDtypeStruct]:
+        """The shape and dtype of each constant that a call needs."""
         return [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self._types[:-1]]
 
     @property
@@ -42,7 +46,7 @@ class Recording(Generic[T]):
         return [x.aval for x in self.jaxpr.invars]
 
     def __call__(self, constants: Sequence[Array], x: Array) -> T:
-        """The function at x, with these constants. Each array is cast to the dtype that was recorded."""
+        """Returns the function at x, with these constants. Each array is cast to its recorded dtype."""
         pairs = zip([*constants, x], self._types, strict=True)
         arguments = [y if y.dtype == like.dtype else y.astype(like.dtype) for y, like in pairs]
         if self.has_mesh or not jax.sharding.get_abstract_mesh().empty:
@@ -51,13 +55,17 @@ class Recording(Generic[T]):
 
 
 def _finite_floats(jaxpr: Jaxpr) -> tuple[Literal, ...]:
+    """Returns the literals that are finite scalar floats, leaving out those of nested programs."""
     operands = [*(x for equation in jaxpr.eqns for x in equation.invars), *jaxpr.outvars]
     values = {id(x): (x, value_of_literal(x)) for x in operands if isinstance(x, Literal)}
     return tuple(x for x, y in values.values() if y.dtype.kind == "f" and not y.ndim and np.isfinite(y))
 
 
 def record(function: Callable[[Array], T], like: jax.ShapeDtypeStruct) -> tuple[Recording[T], list[Array], T]:
-    """Traces `function` on an array `like`. Returns the recording, its constants and the result's shapes."""
+    """Traces `function` on an array `like`, and returns the recording, its constants and its result's shapes.
+
+    The constants are the arrays that the function closed over, which may be tracers.
+    """
     mesh = jax.sharding.get_abstract_mesh()
     program, result = jax.make_jaxpr(function, return_shape=True)(like)
     # Under `shard_map`, x must vary as the constants do, or a derivative by it would add up all devices.

@@ -39,6 +39,7 @@ _SUMS_IN_DERIVATIVE = (
 
 
 def _sums_over_devices(program: Any) -> bool:
+    """Returns whether a program, or any that is nested in it, has a sum over the devices of a `shard_map`."""
     return any(
         equation.primitive.name == SUM_OVER_DEVICES or any(map(_sums_over_devices, programs_in(equation)))
         for equation in program.eqns
@@ -46,7 +47,7 @@ def _sums_over_devices(program: Any) -> bool:
 
 
 def is_elementwise(equation: Any) -> bool:
-    """Whether each entry of a primitive's result needs only that entry of each operand.
+    """Returns whether each entry of an equation's result needs only that entry of each operand.
 
     JAX adds primitives with each version, so this asks it: `vmap` of such a one on scalars is that one again.
     """
@@ -61,6 +62,7 @@ def is_elementwise(equation: Any) -> bool:
 
 @cache_traces(1024)
 def _maps_to_itself(primitive: Any, parameters: Any, dtypes: tuple[np.dtype, ...], ndim: int) -> bool:
+    """Returns whether `vmap` of the primitive on scalars, `ndim` times over, is that same primitive alone."""
     if not dtypes or any(map(is_program, jax.tree.leaves(parameters))):
         return False
     mapped = functools.reduce(
@@ -71,12 +73,15 @@ def _maps_to_itself(primitive: Any, parameters: Any, dtypes: tuple[np.dtype, ...
 
 
 def _differentiable_operands(equation: Any) -> list[int]:
+    """Returns the indices of a custom call's real and complex operands, leaving out what it closed over."""
     first = equation.params["num_consts"]
     return [i for i, x in enumerate(equation.invars) if i >= first and x.aval.dtype.kind in "fc"]
 
 
 def trace_derivative(equation: Any, moving: Sequence[int] | None = None) -> Any:
-    """The program of a `custom_jvp` or `custom_vjp` equation's derivative by the `moving` operands.
+    """Returns the program of a `custom_jvp` or `custom_vjp` equation's derivative.
+
+    `moving` has the indices of the operands that it is taken by, and by default all that can have one.
 
     It takes the operands and then their tangents, and gives the results and theirs. That of a `custom_vjp`
     takes the operands and the results' cotangents, and gives the cotangents of the moving operands.
@@ -106,20 +111,22 @@ class Replay:
     widens: bool = False
 
     def retype(self, dtype: Any) -> Any:
+        """Returns the dtype in which this replay computes what was traced as `dtype`."""
         return jax.dtypes.canonicalize_dtype(
             np.float64 if self.widens and dtype == np.float32 else dtype, allow_extended_dtype=True
         )
 
     def cast(self, x: Any) -> Any:
+        """Returns x as an array of the dtype that `retype` gives it."""
         x = x if isinstance(x, jax.Array) else np.asarray(x)
         return x if x.dtype in (jax.dtypes.float0, self.retype(x.dtype)) else x.astype(self.retype(x.dtype))
 
     def run(self, program: Any, arguments: Sequence[Any]) -> list[Array]:
-        """The results of a program, for arguments of the shapes that it was traced with."""
+        """Returns the list of a program's results, for arguments of the shapes that it was traced with."""
         return interpret(program, [*map(self.cast, arguments)], self.step, self.cast)
 
     def step(self, equation: Any, operands: Sequence[Array], **changes: Any) -> list[Array]:
-        """The results of one equation. `changes` replace some of its parameters."""
+        """Returns the list of one equation's results. `changes` replace some of its parameters."""
         name = equation.primitive.name
         if name in CASTS:
             return [*operands]
@@ -134,7 +141,11 @@ class Replay:
         return self.bind(equation, vary_together(operands), changes)
 
     def bind(self, equation: Any, operands: Sequence[Array], changes: dict[str, Any]) -> list[Array]:
-        """The body of a loop or a branch is traced again, all typed as the operands are."""
+        """Returns the results of an equation that is no call, with its types made to fit `operands`.
+
+        The body of a loop or a branch is traced again, all typed as the operands are. An operation that is
+        tied to its dtype, such as a callback, runs in the recorded one, and its results are cast.
+        """
         name, axes = equation.primitive.name, axes_of(operands)
         if name in _TIED_TO_DTYPE or (programs_in(equation) and name not in _CONTROL_FLOW):
             as_traced = [x.astype(old.aval.dtype) for x, old in zip(operands, equation.invars, strict=True)]
@@ -160,9 +171,11 @@ class Replay:
         return bind_as_traced(equation, operands, **renewed | changes)
 
     def _inline(self, equation: Any, operands: Sequence[Array]) -> list[Array]:
+        """Returns the results of the program that an equation calls, typed to vary as the operands do."""
         return vary_along(axes_of(operands), self.run(called_by(equation), operands))
 
     def _keeping_jvp(self, equation: Any, operands: Sequence[Array]) -> list[Array]:
+        """Returns the results of a `custom_jvp` call, whose own derivative is replayed if one is taken."""
         call = jax.custom_jvp(lambda *operands: self._inline(equation, operands))
 
         def jvp(operands: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Array]]:
@@ -175,6 +188,7 @@ class Replay:
         return call(*operands)
 
     def _keeping_vjp(self, equation: Any, operands: Sequence[Array]) -> list[Array]:
+        """Returns the results of a `custom_vjp` call, whose own derivative is replayed if one is taken."""
         call = jax.custom_vjp(lambda *operands: self._inline(equation, operands))
 
         def pull_back(operands: Sequence[Array], cotangents: list[Array]) -> tuple[Array | None, ...]:
@@ -190,7 +204,9 @@ class Replay:
 
 
 def call_on_each_device(function: Callable[..., T], *arguments: Any) -> T:
-    """A user's `function(*arguments)`, which under `shard_map` may vary where the user's values do not.
+    """Returns a user's `function(*arguments)`, for arguments that may vary where the user's values do not.
+
+    That happens under `shard_map` only.
 
     If a loop or a branch cannot take those types, the function is traced for replicated values and replayed.
     """

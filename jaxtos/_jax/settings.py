@@ -1,4 +1,8 @@
-"""The settings that a traced program depends on, and those that the caller's set-up must not change."""
+"""Keeps JAX's global settings from changing an answer.
+
+A cached trace is keyed by the settings that it depends on. Those that a caller may have made strict, such as
+the ban on rank promotion, are set back inside jaxtos.
+"""
 
 import contextlib
 import functools
@@ -15,8 +19,9 @@ NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
 def cache_traces(most: int) -> Callable[[F], F]:
-    """`functools.lru_cache` for a function that traces, and so depends on settings as well as arguments.
+    """Returns a decorator like `functools.lru_cache(most)`, for a function that traces.
 
+    Such a function depends on `jax_enable_x64`, `plain_form` and the device, so those are a part of the key.
     It runs on no mesh of devices, so that what it traces can serve on any.
     """
 
@@ -37,7 +42,10 @@ def cache_traces(most: int) -> Callable[[F], F]:
 
 @contextlib.contextmanager
 def usual_settings() -> Iterator[None]:
-    """Inside jaxtos, broadcasting is by design, -inf is an ordinary log, and programs are compiled."""
+    """A context, or a decorator, that allows rank and dtype promotion and infinities, and enables `jit`.
+
+    Inside jaxtos, broadcasting is by design, -inf is an ordinary log, and programs are compiled.
+    """
     with (
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
@@ -48,6 +56,7 @@ def usual_settings() -> Iterator[None]:
 
 
 def check_x64(is_needed: bool, what: str) -> None:
+    """Raises a ValueError if float64 `is_needed` and is now off. `what` names the object that needs it."""
     if is_needed and not jax.enable_x64.value:
         raise ValueError(
             f"{what} was built with jax_enable_x64 on, and it is now off. Turn it on, or build it again."
@@ -55,6 +64,7 @@ def check_x64(is_needed: bool, what: str) -> None:
 
 
 def check_static_shape(shape: tuple[Any, ...]) -> tuple[int, ...]:
+    """Returns `shape`, or raises a TypeError if it has a symbolic dimension of `jax.export`."""
     if any(map(jax.export.is_symbolic_dim, shape)):
         raise TypeError(
             f"The shape {shape} is symbolic, and jaxtos picks its methods and chunks by size. "

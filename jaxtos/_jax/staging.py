@@ -1,4 +1,4 @@
-"""Sharing compiled code: every costly evaluation is made on blocks of one fixed length.
+"""Shares compiled code, by making every costly evaluation on blocks of one fixed length.
 
 XLA compiles identical kernels once, so in a traced program a second evaluation on blocks costs a
 sixth of the first. An eager call is not traced as a whole. It runs stage by stage, each stage a small
@@ -28,7 +28,10 @@ _SHORT_BLOCK = 8  # for points that each have lanes of their own, such as the no
 
 
 def loop(step: Callable[[T], T], state: T) -> T:
-    """Repeats `step` while `state.goes_on`: from Python in an eager call."""
+    """Repeats `step` while `state.goes_on`, and returns the last state.
+
+    An eager call loops in Python, so that each step can run programs that are already compiled.
+    """
     if not is_eager(state):
         return loops.while_loop(lambda state: state.goes_on, step, state)  # type: ignore[attr-defined]
     while np.asarray(state.goes_on):  # type: ignore[attr-defined]
@@ -37,7 +40,10 @@ def loop(step: Callable[[T], T], state: T) -> T:
 
 
 def _map_new_blocks(function: Callable[[Any], T], blocks: Any) -> T:
-    """`function` of each block, except for one that only repeats the point before it."""
+    """Returns `function` of each block, stacked. The arrays of `blocks` are [blocks, points, ...].
+
+    A block that only repeats the point before it is skipped, and takes that point's results.
+    """
     types = jax.eval_shape(function, jax.tree.map(operator.itemgetter(0), blocks))
     unset = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), types)
     repeats = [(x[1:] == x[:-1, -1:]).all(range(1, x.ndim)) for x in jax.tree.leaves(blocks)]
@@ -48,10 +54,12 @@ def _map_new_blocks(function: Callable[[Any], T], blocks: Any) -> T:
 
 
 def map_blocks(function: Callable[..., T], law: Any, *points: Any, is_costly: bool = False) -> T:
-    """`function(law, *points)`, a block at a time. Points and results start with the same axes.
+    """Returns `function(law, *points)`, computed a block of points at a time.
 
-    Those end with the law's batch, and the axes before that are cut into blocks. If each point `is_costly`,
-    the blocks are short, and a run of equal points is evaluated about once.
+    The points are pytrees whose arrays broadcast with `law.batch_shape` to [..., *batch], and each result
+    starts with that shape. The axes before the batch are cut into blocks, so `function` sees [block, *batch].
+    If each point `is_costly`, the blocks are short, and a run of equal points is evaluated about once.
+    Otherwise an eager call returns NumPy's arrays.
     """
     is_on_host, size = is_eager(law, points) and not is_costly, _SHORT_BLOCK if is_costly else BLOCK
     xp: Any = np if is_on_host else jnp  # NumPy has nothing to compile

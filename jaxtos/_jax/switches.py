@@ -2,6 +2,9 @@
 
 Values alone cannot tell a tail that is 0 by definition from one that has underflowed, nor how a jump moves
 with the parameters. The program can. Each function here takes a `function` that is elementwise in x.
+
+A switch is a value of x at which a comparison or a clamp changes sides. Only those of values that are affine
+in x are found, since one Newton step lands on them.
 """
 
 import functools
@@ -37,12 +40,15 @@ _BEYOND_NOISE = 0.01  # a curved value that passes its clamp by less may be a pr
 
 
 class _Tracked(NamedTuple):
+    """A value of the program, with how it depends on x."""
+
     value: Any
     degree: int = _FIXED
     is_live: Any = False  # where a small change of x reaches it; a Python bool if that is known
 
 
 def _degree(name: str, degrees: list[int]) -> int:
+    """Returns how the result of the primitive `name` depends on x, given how its operands do."""
     is_scaling = (name == "mul" and _FIXED in degrees) or (name == "div" and degrees[1] == _FIXED)
     if name in _LINEAR or is_scaling or not any(degrees):
         return max(degrees, default=_FIXED)
@@ -50,11 +56,13 @@ def _degree(name: str, degrees: list[int]) -> int:
 
 
 def _any_of(each: Sequence[Any]) -> Any:
+    """Returns the elementwise "or" of masks and Python bools, as a Python bool if that is known now."""
     arrays = [x for x in each if not isinstance(x, bool)]
     return any(x is True for x in each) or (functools.reduce(operator.or_, arrays) if arrays else False)
 
 
 def _is_live(equation: Any, operands: Sequence[_Tracked], result: Array) -> Any:
+    """Returns where a small change of x reaches an equation's result, as a mask or a Python bool."""
     name, each = equation.primitive.name, [x.is_live for x in operands]
     if result.dtype == bool:
         return False
@@ -86,6 +94,7 @@ class _Follower:
         self.cuts = self._comparisons if self._can_cut else []
 
     def _step(self, equation: Any, operands: Sequence[_Tracked]) -> list[_Tracked]:
+        """Runs one equation, notes any switch that it makes, and returns its tracked results."""
         if (name := equation.primitive.name) in CALLS | CUSTOM_CALLS:
             return interpret(called_by(equation), operands, self._step, _Tracked)
         results = bind_as_traced(equation, values := [x.value for x in operands])
@@ -100,13 +109,19 @@ class _Follower:
 
 
 def is_live(function: Function, x: Array) -> tuple[Array, Array]:
-    """The function at x, and whether it depends on x there. A branch, mask or clamp may cut x off."""
+    """Returns `function(x)`, and a mask shaped as x of where a small change of x reaches that value.
+
+    A branch, a mask or a clamp may cut x off. An underflow does not count as that.
+    """
     result = _Follower(function, x).result
     return result.value, jnp.broadcast_to(result.is_live, x.shape)
 
 
 def _steps_to(gaps_of: Callable[[_Follower], list[Array]], function: Function, x: Array) -> list[Array]:
-    """From x to the zero of each gap, or inf if it has none. For a scalar x, a gap may be an array."""
+    """Returns, for each gap that `gaps_of` picks, the signed distance from x to its zero, or inf if none.
+
+    For a scalar x, a gap may be an array. Otherwise only the gaps that are shaped as x count.
+    """
 
     def gaps(x: Array) -> list[Array]:
         return [gap for gap in gaps_of(_Follower(function, x)) if not x.ndim or gap.shape == x.shape]
@@ -119,7 +134,10 @@ def _steps_to(gaps_of: Callable[[_Follower], list[Array]], function: Function, x
 
 
 def nearest_switch(function: Function, x: Array) -> Array:
-    """The switch that is nearest to x, or inf if there is none. It moves with the parameters."""
+    """Returns the switch that is nearest to each element of x, or inf if there is none.
+
+    It has a derivative with respect to the function's parameters, and none with respect to x.
+    """
     least = jnp.full_like(x := lax.stop_gradient(x), np.inf)
     for step in _steps_to(operator.attrgetter("gaps"), function, x):
         step = step.ravel()[jnp.abs(step).argmin()] if step.shape != x.shape else step
@@ -128,7 +146,10 @@ def nearest_switch(function: Function, x: Array) -> Array:
 
 
 def possible_jumps(function: Function, like: Array) -> Array:
-    """The points at which the function may leave or reach a constant at a stroke, on a new first axis."""
+    """Returns the points at which the function may leave or reach a constant at a stroke.
+
+    They are [points, *like.shape], and there may be none. A comparison that never changes sides gives inf.
+    """
     steps = _steps_to(operator.attrgetter("cuts"), function, jnp.zeros_like(like))
     return jnp.concatenate(
         [jnp.zeros((0, *like.shape), like.dtype), *(x.reshape(-1, *like.shape) for x in steps)]

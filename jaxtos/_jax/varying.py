@@ -1,4 +1,4 @@
-"""The types of values under `shard_map`, which say along which mesh axes a value differs between devices.
+"""Keeps the types of values under `shard_map`, which say along which mesh axes they differ between devices.
 
 Where a replicated value meets a varying one, JAX casts it, and the transpose of that cast is a sum over the
 devices. JAX casts for its own operations alone. These functions do it for our primitives and loops. None of
@@ -21,7 +21,7 @@ def in_shard_map() -> bool:
 
 
 def vary_along(axes: frozenset[str], tree: T) -> T:
-    """`tree`, with each array typed as varying along these axes of a `shard_map`. No value changes."""
+    """Returns the pytree with each array typed as varying along these axes of a `shard_map`."""
 
     def cast(x: Any) -> Any:
         missing = axes - varying_axes(jax.typeof(x))
@@ -31,13 +31,13 @@ def vary_along(axes: frozenset[str], tree: T) -> T:
 
 
 def axes_of(tree: object) -> frozenset[str]:
-    """The axes of a `shard_map` along which any of the arrays varies."""
+    """Returns the names of the axes of a `shard_map` along which any array of the pytree varies."""
     leaves = jax.tree.leaves(tree) if in_shard_map() else []
     return frozenset().union(*(varying_axes(jax.typeof(x)) for x in leaves))
 
 
 def vary_together(tree: T) -> T:
-    """`tree`, with each array typed as varying wherever any of them does."""
+    """Returns the pytree with each array typed as varying wherever any of them does."""
     return vary_along(axes_of(tree), tree)
 
 
@@ -47,7 +47,10 @@ def axes_of_results(function: Callable[..., Any], *arguments: object) -> list[fr
 
 
 def local_vjp(function: Callable[[Any], T], x: Any) -> tuple[T, Callable[[T], tuple[Any]]]:
-    """`jax.vjp` on each device alone. Under `shard_map`, JAX's adds up all devices if x is replicated."""
+    """Returns `function(x)` and its pullback, as `jax.vjp` does, but on each device alone.
+
+    Under `shard_map`, JAX's own pullback adds up all devices if x is replicated.
+    """
     if in_shard_map():
         x = vary_along(frozenset().union(*axes_of_results(function, x)), x)
     return jax.vjp(function, x)
