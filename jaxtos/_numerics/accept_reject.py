@@ -1,4 +1,8 @@
-"""The one bounded rejection loop."""
+"""The one rejection loop, which every sampler by rejection uses.
+
+Proposals are made a block at a time for the whole batch, and the accepted ones are packed in order. A budget
+bounds the loop, so that a rare event cannot hang a compiled program.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,6 +21,8 @@ MOST_PROPOSALS = 2**31 - 2**20  # they are counted in int32
 
 
 class Harvest(NamedTuple):
+    """What a rejection loop has kept. All but `values` have the batch shape, and unset values are zeros."""
+
     values: Any  # arrays of shape (count, *batch, ...)
     filled: Array  # how many of them are set
     proposals: Array  # up to and including the last one that was kept
@@ -30,7 +36,7 @@ def accept_reject(
     block: int,
     wanted: Any = None,
 ) -> Harvest:
-    """The first `count` accepted proposals of each batch element, out of about `budget` at most.
+    """Returns the first `count` accepted proposals of each batch element, out of about `budget` at most.
 
     `propose(indices)` gives values, whether each is accepted, and a float32 `excess` to keep track of.
     All have the shape `(block, *batch)`, and the values may have more axes. `budget` has the batch shape.
@@ -74,6 +80,10 @@ def accept_reject(
 
 
 def block_size(count: int, batch: tuple[int, ...], width: int) -> int:
-    """Enough proposals for a step to be worth its overhead, and few enough to stay in cache."""
+    """Returns how many proposals each batch element should make in one step, when `count` are wanted.
+
+    One proposal needs `width` values of work space. The answer is enough for a step to be worth its overhead,
+    and few enough to stay in cache.
+    """
     size = max(math.prod(batch), 1)
     return max(1, min(max(2 * count, 2048 // size), current_device().chunk_values // (width * size)))

@@ -1,4 +1,9 @@
-"""Look-ups in batched tables, and discrete inversion. Tables run along their last axis."""
+"""Look-ups in batched tables, and draws of an index by inverting its cumulative weights.
+
+A table is [*batch, entries], except in `invert_rows` and `choose_row`, where it is [rows, *batch]. Weights
+are plain and not logs, and need not add up to 1. The sums are made so that rounding never picks a weight of
+zero.
+"""
 
 import math
 from collections.abc import Callable
@@ -19,7 +24,10 @@ _LARGEST_TRIANGLE = 768  # entries of one table; enough for the panels of a fact
 
 
 def take(table: Array, index: Array) -> Array:
-    """table[..., index], with `index` broadcast against the table's batch. Indices must be in range."""
+    """Returns `table[..., index]`, with each batch element reading its own table.
+
+    `index` broadcasts against the table's batch, and the result has that shape. Indices must be in range.
+    """
     batch = table.shape[:-1]
     if not batch:
         return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -30,7 +38,11 @@ def take(table: Array, index: Array) -> Array:
 
 
 def count_up_to(table: Array, x: Array, start: Array | int = 0, size: int | None = None) -> Array:
-    """How many of `size` rising entries from `start` on are at most x."""
+    """Returns how many entries of a rising table are at most x, as int32, by a binary search.
+
+    Only the `size` entries from `start` on are searched, which by default are all. x and `start` broadcast
+    against the table's batch.
+    """
     length = table.shape[-1] if size is None else size
 
     def probe(count: Array, stride: Array) -> tuple[Array, None]:
@@ -44,7 +56,10 @@ def count_up_to(table: Array, x: Array, start: Array | int = 0, size: int | None
 
 
 def thresholds(weights: Array) -> Array:
-    """Cumulative shares that rise to exactly 1 and are exactly flat across a weight of zero."""
+    """Returns the cumulative shares of the weights along their last axis, in the same shape.
+
+    They rise to exactly 1, and are exactly flat across a weight of zero.
+    """
     if weights.size == weights.shape[-1] <= _LARGEST_TRIANGLE:  # a sum in order is flat where it should be
         is_passed = np.tri(weights.size, dtype=bool)
         running = reduce_at_once(lax.add, jnp.where(is_passed, weights[..., None, :], 0), 0, [weights.ndim])
@@ -59,7 +74,9 @@ def thresholds(weights: Array) -> Array:
 
 
 def choose(weights: Array) -> Callable[[Array, Array], Array]:
-    """A map from two uniforms in [0, 1) to an index, with probability proportional to its weight.
+    """Returns a function from two uniforms in [0, 1) to an index, which is drawn in proportion to its weight.
+
+    `weights` is [*batch, entries]. The uniforms are [..., *batch], and so is the index.
 
     A long table is split: one uniform picks a segment and the other an entry, as float32 has too few
     digits to do both.
@@ -81,14 +98,22 @@ def choose(weights: Array) -> Callable[[Array, Array], Array]:
 
 
 def invert_rows(weights: Array, u: Array) -> Array:
-    """For a uniform u, the index of a row with probability proportional to its weight, and never one of 0."""
+    """Returns the index of the row that a uniform u picks, with probability proportional to its weight.
+
+    `weights` is [rows, ...], and u broadcasts with one row. A row of weight 0 is never picked, unless all are
+    0.
+    """
     before = sum_before(weights)
     is_passed = (weights > 0) & (before <= u * (before[-1] + weights[-1]))
     return jnp.where(is_passed, lax.broadcasted_iota(np.int32, is_passed.shape, 0), 0).max(0)
 
 
 def choose_row(weights: Array) -> Callable[[Array, Array], Array]:
-    """`choose` for a few draws from many rows, as [draws, *batch]. It has no loop, and a quicker set-up."""
+    """Returns a function like that of `choose`, for weights as [rows, *batch].
+
+    The uniforms and the index are [draws, *batch]. It suits a few draws from many rows, since it has no loop
+    and a quicker set-up.
+    """
     width = math.isqrt(len(weights) - 1) + 1
     segments = in_segments(weights, width)
     totals = segments.sum(0)[:, None]

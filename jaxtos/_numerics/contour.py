@@ -20,7 +20,11 @@ from jaxtos._numerics.floats import is_double, largest
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def log_skellam(k: Array, log_rate1: Array, log_rate2: Array, is_tail: bool) -> Array:
-    """log P(X = k), or log P(X >= k) for a k over the mean."""
+    """Returns log P(X = k), or log P(X >= k) if `is_tail`, for which k must be over the mean.
+
+    X is the first Poisson count less the second, and their rates are given as logs. The arrays broadcast
+    together. It has derivatives with respect to the log rates, and none with respect to k.
+    """
     far = largest(k) ** 0.25  # the tail is beyond all use there, and no product below overflows
     k, log_rate1, log_rate2 = jnp.broadcast_arrays(jnp.clip(k, -far, far), log_rate1, log_rate2)
     rate1, rate2 = jnp.exp(log_rate1), jnp.exp(log_rate2)
@@ -51,7 +55,10 @@ def log_skellam(k: Array, log_rate1: Array, log_rate2: Array, is_tail: bool) -> 
 
 @log_skellam.defjvp
 def _by_rates(is_tail: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """A rate moves mass by one step at that rate. The integral's own derivative cancels if it is small."""
+    """Returns `log_skellam` and its tangent, from the masses at k and its neighbours.
+
+    A rate moves mass by one step at that rate. The integral's own derivative cancels if the rate is small.
+    """
     k, *log_rates = jnp.broadcast_arrays(*primals)
     under, at, over = log_skellam(jnp.stack([k - 1, k, k + 1]), *log_rates, False)
     value = log_skellam(k, *log_rates, True) if is_tail else at

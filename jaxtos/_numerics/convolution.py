@@ -14,7 +14,10 @@ _TAPS_AT_ONCE = 9  # in one kernel of a CPU
 
 
 def convolve(first: Array, second: Array) -> Array:
-    """The full convolution along the first axis. The other axes are the same in both."""
+    """Returns the full convolution of [a, ...] and [b, ...] along the first axis, as [a + b - 1, ...].
+
+    The other axes are the same in both.
+    """
     taps, terms = sorted((first, second), key=len)
     size, others = len(taps) + len(terms) - 1, [(0, 0)] * (taps.ndim - 1)
     steps = -(-len(taps) // _TAPS_AT_ONCE)

@@ -33,7 +33,7 @@ _LARGE = 512  # measured: from here on the run time saved is a tenth of a small 
 
 
 def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
-    """The sum of coefficients[i] * x**i."""
+    """Returns the sum of `coefficients[i] * x**i`, by Horner's rule. It needs two coefficients or more."""
     total = coefficients[-1] * x
     for coefficient in coefficients[-2:0:-1]:
         total = (total + coefficient) * x
@@ -41,12 +41,18 @@ def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
 
 
 def wide_polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """`polynomial` as four short chains, which run side by side where one long chain would wait on itself."""
+    """Returns the same as `polynomial`, for eight coefficients or more, by four short chains.
+
+    Those run side by side, where one long chain would wait on itself.
+    """
     return polynomial([polynomial(coefficients[i::4], jnp.square(x * x)) for i in range(4)], x)
 
 
 def fit_polynomial(function: Callable[[np.ndarray], np.ndarray], degree: int) -> list[float]:
-    """The coefficients of a near-minimax fit on [-1, 1]. A second pass fits what rounding left."""
+    """Returns the coefficients of a near-minimax fit to `function` on [-1, 1], as `polynomial` takes them.
+
+    It runs in NumPy. A second pass fits what rounding left.
+    """
     chebyshev, nodes = np.polynomial.chebyshev, np.polynomial.chebyshev.chebpts1(1000)
     basis, values, coefficients = chebyshev.chebvander(nodes, degree), function(nodes), np.zeros(degree + 1)
     for _ in range(2):
@@ -57,7 +63,10 @@ def fit_polynomial(function: Callable[[np.ndarray], np.ndarray], degree: int) ->
 
 
 def _log_double(x: Array) -> Array:
-    """log m = 2 atanh((m - 1) / (m + 1)) for the mantissa m, whose series needs 10 terms (as in fdlibm)."""
+    """Returns log x for float64, by operations that vectorise.
+
+    For the mantissa m, log m = 2 atanh((m - 1) / (m + 1)), whose series needs 10 terms (as in fdlibm).
+    """
     bits = to_bits(x)
     exponent = (bits - _BITS_OF_SQRT_HALF) >> 52
     m = from_bits(bits - (exponent << 52))
@@ -69,18 +78,22 @@ def _log_double(x: Array) -> Array:
 
 
 def _log_for_cpu(x: Array) -> Array:
+    """Returns log x, by `_log_double` for large arrays and scalars of float64, and else by XLA's own."""
     is_tuned = is_double(x) and (x.size >= _LARGE or x.ndim == 0)  # a `formula` is traced on scalars
     return _log_double(x) if is_tuned else lax.log(x)
 
 
 def _log1p(x: Array) -> Array:
-    """log(1 + x), plus what rounding 1 + x lost. The `abs` stops XLA from simplifying that to zero."""
+    """Returns log(1 + x), as the log of the rounded sum plus what that rounding lost.
+
+    The `abs` stops XLA from simplifying the loss to zero.
+    """
     rounded = 1 + x
     return log(rounded) + jnp.where(jnp.abs(x) < 0.5, x - (jnp.abs(rounded) - 1), 0)
 
 
 def _logarithm(name: str, plain: Callable[..., Array], on_cpu: Callable[..., Array], shift: int) -> Any:
-    """log(shift + x)."""
+    """Returns the function x -> log(shift + x), as a new primitive that a CPU compiles by `on_cpu`."""
 
     def jvp(xs: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
         return new.bind(*xs), tangents[0] / (shift + xs[0] if shift else xs[0])
@@ -102,6 +115,7 @@ log1p: Callable[[Any], Array] = _logarithm("log1p", lax.log1p, _log1p, 1)
 
 @functools.cache
 def _arctan_coefficients(degree: int) -> list[float]:
+    """Returns the coefficients of arctan(r) / r as a polynomial in 2 r**2 - 1."""
     return fit_polynomial(lambda v: np.arctan(np.sqrt((v + 1) / 2)) / np.sqrt((v + 1) / 2), degree)
 
 
@@ -118,7 +132,10 @@ def sin_pi(x: Array) -> Array:
 
 @jax.custom_jvp
 def expm1(x: Array) -> Array:
-    """JAX takes the derivative to be the value plus 1, which has no digits for a very negative x."""
+    """Returns exp(x) - 1, with exp(x) as its derivative.
+
+    JAX takes the derivative to be the value plus 1, which has no digits for a very negative x.
+    """
     return jnp.expm1(x)
 
 
@@ -139,12 +156,19 @@ def exp_excess(x: Array) -> Array:
 
 
 def capped_exp(x: Array, value: Array | None = None) -> Array:
-    """exp(x), or a better `value` for it. Near overflow it is infinite, with a derivative of zero."""
+    """Returns exp(x), or `value` if the caller has a more accurate one.
+
+    Within a few e-folds of overflow it returns inf, with a derivative of zero.
+    """
     return jnp.where(x > math.log(largest(x)) - _HEADROOM, jnp.inf, jnp.exp(x) if value is None else value)
 
 
 def power_of_ratio(x: Array, y: Array, power: Array) -> tuple[Array, Array]:
-    """(x / y)**power, and log(x / y). An exp would lose as many last places as its argument is large."""
+    """Returns `(x / y)**power`, capped as in `capped_exp`, and log(x / y), for positive x and y.
+
+    The whole powers of 2 are taken out exactly, since an exp would lose as many last places as its argument
+    is large.
+    """
     octaves = ((to_bits(x) - to_bits(y)).astype(x.dtype) * 2.0 ** -mantissa_bits(x)).astype(jnp.int32)
     half, whole = (octaves >> 1).astype(x.dtype), octaves.astype(x.dtype)
     log_rest = log(x * power_of_two(-half) * power_of_two(half - whole) / y)

@@ -45,7 +45,7 @@ _compact = functools.partial(formula, is_compact=True)
 
 
 def _stirling_error(a: Array) -> Array:
-    """log Gamma(a) less Stirling's formula. Small arguments are raised by Gamma(a + 1) = a Gamma(a)."""
+    """Returns log Gamma(a) less Stirling's formula. A small a is raised by Gamma(a + 1) = a Gamma(a)."""
     steps = _RAISED if is_double(a) else 3
     is_small = a < steps
     small = jnp.where(is_small, a, 1)
@@ -78,13 +78,17 @@ def _log_tail_of_tiny_shape(a: Array, log_x: Array, ratios: list[Array], log_ris
 
 
 def _is_tiny(a: Array) -> Array:
-    """Over this shape, 1 less the lower tail still has the digits that the manual states."""
+    """Returns where a shape is so small that 1 less the lower tail lacks the accuracy in the manual."""
     return a < (1e-3 if is_double(a) else _SMALLEST_SPLIT)
 
 
 def _prefer(
     is_better: Array, log_tail: Array, is_upper: ArrayLike, tails: tuple[Array, Array]
 ) -> tuple[Array, Array]:
+    """Returns the log cdf and log survival function `tails`, or those that follow from `log_tail`.
+
+    That is the log of the upper tail where `is_upper`. It is used where it `is_better` and over 1/2.
+    """
     is_better &= log_tail > LOG_HALF
     own = log_tail, log_complement(log_tail)
     own = jnp.where(is_upper, own[1], own[0]), jnp.where(is_upper, own[0], own[1])
@@ -92,14 +96,19 @@ def _prefer(
 
 
 def _deviance(a: Array, excess: Array, log_ratio: Array) -> Array:
-    """a log(a / m) + m - a with no cancellation, from m - a and log(m / a) (Loader, 2000)."""
+    """Returns a log(a / m) + m - a with no cancellation (Loader, 2000).
+
+    `excess` is m - a, and `log_ratio` is log(m / a).
+    """
     near = jnp.abs(excess) < 0.5 * a
     return jnp.where(near, a * exp_excess(log1p(jnp.where(near, excess, 0) / a)), excess - a * log_ratio)
 
 
 @_compact
 def log_gamma_kernel(a: Array, x: Array, log_x: Array, excess: Array | None = None) -> Array:
-    """log(x**a exp(-x) / Gamma(a)). `log_x` stays exact where x has underflowed.
+    """Returns log(x**a exp(-x) / Gamma(a)), the log density of log X for a unit gamma X of shape a.
+
+    `log_x` stays exact where x has underflowed.
 
     `excess` is x - a, if that is known to more digits than the difference has.
     """
@@ -114,7 +123,10 @@ def _log_share(a: Array, b: Array) -> Array:
 
 @_compact
 def log_beta_kernel(a: Array, b: Array, log_x: Array, log_y: Array) -> Array:
-    """log(x**a y**b / B(a, b)), where y = 1 - x."""
+    """Returns log(x**a y**b / B(a, b)), from the logs of x and of y = 1 - x.
+
+    That is the log density of logit X, for an X that is Beta(a, b).
+    """
     slope = a * jnp.exp(log_y) - b * jnp.exp(log_x)
     log_share_a, log_share_b = _log_share(a, b), _log_share(b, a)
     errors = [*map(_stirling_error, (a + b, a, b))]
@@ -131,13 +143,17 @@ class _Drop(NamedTuple):
 
     @staticmethod
     def of(is_upper: Array, slope: Array, curvature: Array, *terms: Array) -> "_Drop":
+        """Returns the drop with this slope and curvature at s = 0. It holds the slope before `terms`."""
         scale = lax.stop_gradient(1 / (jnp.abs(slope) + jnp.sqrt(curvature) + 1))
         return _Drop(is_upper, scale, (slope, *terms))
 
 
 @_compact
 def _stretch(reach: Array, scale: Array) -> tuple[Array, Array]:
-    """s = unit * expm1(v) is even near x, where the drop bends, and geometric over a long slow tail."""
+    """Returns the unit of the substitution s = unit * expm1(v), and the v at which s is `reach`.
+
+    It is even near x, where the drop bends, and geometric over a long slow tail.
+    """
     return 4 * scale, log1p(jnp.minimum(reach / scale, math.exp(_LONGEST_REACH)) / 4)
 
 
@@ -145,13 +161,16 @@ def _stretch(reach: Array, scale: Array) -> tuple[Array, Array]:
 def _join(
     log_kernel: Array, total: Array, unit: Array, length: Array, is_upper: Array
 ) -> tuple[Array, Array]:
+    """Returns the log cdf and log survival function, from the kernel and the quadrature's weighted sum."""
     return tails_from(log_kernel + log(total * length) + log(unit), is_upper)
 
 
 def _log_tails(
     log_kernel: Array, at: Callable[[_Drop, Array], Array], drop: _Drop, reach: Array, is_steep: bool = False
 ) -> tuple[Array, Array]:
-    """The tail is the kernel times the integral of exp(-at(drop, s)) over s from 0 to `reach`.
+    """Returns the log cdf and the log survival function, by integrating the tail on the drop's side.
+
+    That tail is the kernel times the integral of exp(-at(drop, s)) over s from 0 to `reach`.
 
     A steep drop, whose slope far out is at least 1, leaves no long slow tail and needs fewer nodes.
     """
@@ -171,19 +190,23 @@ def _log_tails(
 
 @_compact
 def _gamma_drop(a: Array, x: Array, excess: Array | None) -> _Drop:
+    """Returns the drop of a gamma density in log x, from x away from its mode. `excess` is x - a, or None."""
     excess = x - a if excess is None else excess
     is_upper = (excess > 0) & (x > _SMALLEST_SPLIT)
     return _Drop.of(is_upper, jnp.where(is_upper, excess, -excess), x, x)
 
 
 def _gamma_drop_at(drop: _Drop, s: Array) -> Array:
+    """Returns how far the gamma's log density has fallen at the distance s."""
     slope, x = drop.terms
     return slope * s + x * exp_excess(jnp.where(drop.is_upper, s, -s))
 
 
 @_compact
 def _gamma_reach(a: Array, drop: _Drop) -> Array:
-    """Just past the s at which the drop is `LAST_DROP`: a bound, and a Newton step, which keeps it one.
+    """Returns an s just past that at which the drop is `LAST_DROP`.
+
+    It takes an upper bound, and then a Newton step, after which it is still a bound.
 
     Upward, exp(s) - 1 - s >= s**2 / 2, and downward, exp(-s) - 1 + s >= s**2 / (2 + s). Either gives a bound
     that solves `square * s**2 + linear * s = depth`. Upward, x (exp(s) - 1 - s) <= depth tightens it. A
@@ -204,13 +227,17 @@ def _gamma_reach(a: Array, drop: _Drop) -> Array:
 
 @_compact
 def _mend_tiny_gamma(a: Array, x: Array, log_x: Array, tails: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Returns the log cdf and log survival function `tails`, mended by a series for a tiny a and small x."""
     ratios = [-x / n for n in range(1, 8 if is_double(x) else 4)]  # for x up to the split
     log_cdf = _log_tail_of_tiny_shape(a, log_x, ratios, 0)
     return _prefer(_is_tiny(a) & (x <= _SMALLEST_SPLIT), log_cdf, False, tails)
 
 
 def _gamma_by_fraction(a: Array, x: Array, log_kernel: Array) -> tuple[Array, Array]:
-    """The kernel over the nearer tail, as a continued fraction: Legendre's, or Perron's for the lower."""
+    """Returns log P(a, x) and log Q(a, x), by a continued fraction for the kernel over the nearer tail.
+
+    The fraction is Legendre's for the upper tail, and Perron's for the lower.
+    """
     is_upper = x > a
     gap = jnp.where(is_upper, x - a, a - x)
 
@@ -225,13 +252,18 @@ def _gamma_by_fraction(a: Array, x: Array, log_kernel: Array) -> tuple[Array, Ar
 
 @_compact
 def _from_ratio(log_kernel: Array, ratio: Array, is_upper: Array) -> tuple[Array, Array]:
+    """Returns the log cdf and the log survival function, where one tail is the kernel over `ratio`."""
     return tails_from(log_kernel - log(ratio), is_upper)
 
 
 def log_gamma_tails(
     a: Array, x: Array, log_x: Array, *, excess: Array | None = None, is_rank: bool = False
 ) -> tuple[Array, Array]:
-    """log P(a, x) and log Q(a, x), for finite x > 0. `is_rank` promises that a >= 1."""
+    """Returns log P(a, x) and log Q(a, x), the log cdf and log survival function of a unit gamma law.
+
+    x must be finite and positive, and the arrays broadcast together. `log_x` and `excess` are as in
+    `log_gamma_kernel`. `is_rank` promises that a >= 1, which spares the series for a tiny shape.
+    """
     log_kernel = log_gamma_kernel(a, x, log_x, excess)
 
     def by_quadrature() -> tuple[Array, Array]:
@@ -247,6 +279,7 @@ def log_gamma_tails(
 
 @_compact
 def _beta_drop(a: Array, b: Array, log_x: Array, log_y: Array) -> _Drop:
+    """Returns the drop of a beta density in logit x, from x away from its mode."""
     is_upper = log_x - log_y > log(jnp.maximum(a, _SMALLEST_SPLIT) / jnp.maximum(b, _SMALLEST_SPLIT))
     log_x, log_y = jnp.where(is_upper, log_y, log_x), jnp.where(is_upper, log_x, log_y)
     x, y, near, far = jnp.exp(log_x), jnp.exp(log_y), jnp.where(is_upper, b, a), jnp.where(is_upper, a, b)
@@ -254,7 +287,11 @@ def _beta_drop(a: Array, b: Array, log_x: Array, log_y: Array) -> _Drop:
 
 
 def _beta_drop_at(drop: _Drop, s: Array) -> Array:
-    """Near x, log(y exp(x s) + x exp(-y s)) from positive terms. Far off, its asymptote."""
+    """Returns how far the beta's log density has fallen at the distance s.
+
+    Near x, that needs log(y exp(x s) + x exp(-y s)), which is made of positive terms. Far off, its asymptote
+    serves.
+    """
     slope, x, y, log_y, near, total = drop.terms
     close = s < 40  # past this, exp(-s) is under the rounding
     t = jnp.where(close, s, 0)
@@ -263,7 +300,7 @@ def _beta_drop_at(drop: _Drop, s: Array) -> Array:
 
 
 def _beta_reach(drop: _Drop) -> Array:
-    """Just past the s at which the drop is `LAST_DROP`, by bisection of its log to 1/16."""
+    """Returns an s just past that at which the drop is `LAST_DROP`, by bisection of its log to 1/16."""
 
     def halve(start: Array, step: Array) -> tuple[Array, None]:
         is_short = _beta_drop_at(drop, drop.scale * jnp.exp(start + step)) < LAST_DROP[is_double(start)]
@@ -277,6 +314,10 @@ def _beta_reach(drop: _Drop) -> Array:
 def _mend_tiny_beta(
     a: Array, b: Array, log_x: Array, log_y: Array, is_upper: Array, tails: tuple[Array, Array]
 ) -> tuple[Array, Array]:
+    """Returns the log cdf and log survival function `tails`, mended by a series where a shape is tiny.
+
+    That shape is b where `is_upper`, and else a.
+    """
     a, b, log_x = jnp.where(is_upper, b, a), jnp.where(is_upper, a, b), jnp.where(is_upper, log_y, log_x)
     x = jnp.exp(log_x)
     ratios = [x * (1 - b / n) for n in range(1, 25 if is_double(x) else 11)]  # for x up to 1/2
@@ -286,7 +327,11 @@ def _mend_tiny_beta(
 def log_beta_tails(
     a: Array, b: Array, log_x: Array, log_y: Array, *, are_ranks: bool = False
 ) -> tuple[Array, Array]:
-    """log I_x(a, b) and log I_y(b, a), for 0 < x = 1 - y < 1. `are_ranks` promises that a, b >= 1."""
+    """Returns log I_x(a, b) and log I_y(b, a), the log cdf and log survival function of Beta(a, b) at x.
+
+    It takes the logs of x and of y = 1 - x, for 0 < x < 1, and the arrays broadcast together. `are_ranks`
+    promises that a, b >= 1, which needs fewer nodes and no series for a tiny shape.
+    """
     drop = _beta_drop(a, b, log_x, log_y)
     reach = _beta_reach(lax.stop_gradient(drop))
     tails = _log_tails(log_beta_kernel(a, b, log_x, log_y), _beta_drop_at, drop, reach, are_ranks)

@@ -1,4 +1,8 @@
-"""Arithmetic on log probabilities. -inf is an ordinary value: it gives no NaN, in derivatives either."""
+"""Arithmetic on log probabilities. -inf is an ordinary value: it gives no NaN, in derivatives either.
+
+A window's probability may be far too small for a float, so probabilities are held as logs. The functions are
+elementwise and broadcast their arguments, except for those that reduce an axis.
+"""
 
 import functools
 import math
@@ -22,7 +26,10 @@ def safe_log(x: Array) -> Array:
 
 
 def log_ratio(x: Array, y: Array) -> Array:
-    """log(x / y) for positive x and y, also where the ratio overflows or underflows. For a `formula`."""
+    """Returns log(x / y) for positive x and y, also where the ratio overflows or underflows.
+
+    It is meant for use inside a `formula`.
+    """
     ratio = x / y
     fits = (ratio > smallest(ratio) ** 0.5) & (ratio < largest(ratio) ** 0.5)
     return log(jnp.where(fits, ratio, x)) - jnp.where(fits, 0, log(y))
@@ -36,16 +43,18 @@ def log_width(low: Array, high: Array) -> Array:
 
 
 def difference(a: Array, b: Array) -> Array:
-    """a - b, and -inf wherever a is: 0 / 0 counts as 0."""
+    """Returns a - b, the log of a ratio of probabilities. It is -inf wherever a is, so 0 / 0 counts as 0."""
     zero = a == -jnp.inf
     return jnp.where(zero, -jnp.inf, jnp.where(zero, 0, a) - jnp.where(zero, 0, b))
 
 
 def share(a: Array, total: Array) -> Array:
+    """Returns exp(a - total), the plain ratio of two probabilities that are given as logs. 0 / 0 is 0."""
     return jnp.exp(difference(a, total))
 
 
 def log_add(a: Array, b: Array) -> Array:
+    """Returns log(exp(a) + exp(b))."""
     high, low = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
     return high + log1p(share(low, finite_or(high, low)))
 
@@ -56,16 +65,18 @@ def sum_rows(x: Array) -> Array:
 
 
 def max_rows(x: Array) -> Array:
+    """The maximum over the first axis. A short one is written out, as in `sum_rows`."""
     return functools.reduce(jnp.maximum, x) if len(x) <= _MOST_WRITTEN_OUT else x.max(0)
 
 
 def log_sum(x: Array, axis: int = 0) -> Array:
+    """Returns the log of the sum of exp(x) over an axis, which is -inf if every term is."""
     shift = lax.stop_gradient(finite_or(jnp.max(x, axis, keepdims=True), 0))
     return safe_log(jnp.exp(x - shift).sum(axis)) + shift.squeeze(axis)
 
 
 def probability(log_p: Array) -> Array:
-    """exp, with a derivative of zero where it has underflowed, even if that of `log_p` has overflowed."""
+    """Returns exp(log_p). Far past underflow its derivative is 0, even if that of `log_p` overflows."""
     return jnp.exp(jnp.where(log_p < _UNDERFLOW, _UNDERFLOW, log_p))
 
 
@@ -78,33 +89,44 @@ def log_complement(a: Array) -> Array:
 
 
 def softplus(x: Array) -> Array:
+    """Returns log(1 + exp(x))."""
     return log_add(x, jnp.zeros_like(x))
 
 
 def tails_from(log_tail: Array, is_upper: Array | bool) -> tuple[Array, Array]:
-    """(log cdf, log survival) from one of the two that has full relative accuracy, and is not near 1."""
+    """Returns the log cdf and the log survival function, from the log of one of them.
+
+    That one is the survival function where `is_upper`. It must have full relative accuracy, and not be near
+    1.
+    """
     other = log1p(-probability(log_tail))
     return jnp.where(is_upper, other, log_tail), jnp.where(is_upper, log_tail, other)
 
 
 def tails_from_smaller(log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
+    """Returns the log cdf and the log survival function, with the larger computed anew from the smaller."""
     is_upper = log_sf < log_cdf
     return tails_from(jnp.where(is_upper, log_sf, log_cdf), is_upper)
 
 
 def tails_within(log_cdf: Array, log_sf: Array, before: Array, after: Array) -> tuple[Array, Array]:
-    """With their limits before and after the support."""
+    """Returns the log cdf and the log survival function, with their limits outside the support.
+
+    Those are (-inf, 0) where the mask `before` holds, and (0, -inf) where `after` does.
+    """
     log_cdf = jnp.where(before, -jnp.inf, jnp.where(after, 0, log_cdf))
     return log_cdf, jnp.where(before, 0, jnp.where(after, -jnp.inf, log_sf))
 
 
 def rounding_error(log_p: Array) -> Array:
-    """The relative error of a probability that is held as its log."""
+    """Returns the relative error that a probability has from being held as its log. It has no derivative."""
     return epsilon(log_p) * (1 + jnp.abs(finite_or(lax.stop_gradient(log_p), 0)))
 
 
 def is_swamped(log_mass: Array, log_ratio: ArrayLike = 0.0) -> Array:
-    """Whether the rounding of a log mass spoils a ratio to that mass, whose own log may be given.
+    """Returns where the rounding of `log_mass` is too large for a ratio to that mass to be of use.
+
+    `log_ratio` is the log of the ratio, if that is known. A large one can bear more error.
 
     Every answer that is such a ratio is NaN there, or an error. See `_law/precision.py`.
     """

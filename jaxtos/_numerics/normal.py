@@ -1,4 +1,8 @@
-"""The standard normal's tail and its inverse, from a log probability."""
+"""The tail of the standard normal Z as a log, and its inverse from a log probability.
+
+Each is one polynomial after a change of variable, so it vectorises, and it holds far past the point at which
+the probability underflows. The polynomials are fitted to SciPy's functions on first use.
+"""
 
 import functools
 import math
@@ -26,6 +30,8 @@ _NUMERATOR = 4.0
 
 @functools.cache
 def _mills_coefficients(degree: int) -> list[float]:
+    """Returns the coefficients of the polynomial P in the Mills ratio, as described above."""
+
     def exact(v: np.ndarray) -> np.ndarray:
         u = (v + 1) / 2
         t = _NUMERATOR * (1 - u) / u + LEAST_MILLS_ARGUMENT
@@ -35,18 +41,22 @@ def _mills_coefficients(degree: int) -> list[float]:
 
 
 def _reduce(t: Array) -> tuple[Array, list[float]]:
-    """u, and the coefficients of P. The degrees are the least that reach the last place."""
+    """Returns u at t, and the coefficients of P. The degrees are the least that reach the last place."""
     u = _NUMERATOR / (t + (_NUMERATOR - LEAST_MILLS_ARGUMENT))
     return u, _mills_coefficients(24 if is_double(t) else 10)
 
 
 def mills_ratio(t: Array) -> Array:
+    """Returns R(t) = P(Z > t) / density(t), for t >= `LEAST_MILLS_ARGUMENT`."""
     u, coefficients = _reduce(t)
     return u * (wide_polynomial if is_double(t) else polynomial)(coefficients, 2 * u - 1)
 
 
 def mills_ratio_and_slope(a: Array, b: Array) -> tuple[Array, Array]:
-    """R(b), and (R(a) - R(b)) / (b - a) with nothing cancelled, by Horner's rule for a divided difference."""
+    """Returns the Mills ratio R(b), and (R(a) - R(b)) / (b - a).
+
+    Nothing cancels when a is near b, since Horner's rule is run on the divided difference.
+    """
     (u, coefficients), (v, _) = _reduce(a), _reduce(b)
     x, y = 2 * u - 1, 2 * v - 1
     slope: Any = coefficients[-1]
@@ -61,6 +71,8 @@ _CENTRE = 0.5  # up to here, degree 4 reaches the last place of float32
 
 @functools.cache
 def _central_coefficients() -> list[float]:
+    """Returns a fit of log(2 P(Z > t)) / t for t from 0 to `_CENTRE`, with that range mapped to [-1, 1]."""
+
     def exact(v: np.ndarray) -> np.ndarray:
         t = (v + 1) * (_CENTRE / 2)
         return np.log1p(-special.erf(t / math.sqrt(2))) / t
@@ -85,7 +97,7 @@ log_upper_tail.defjvp(lambda ts, tangents: (log_upper_tail(*ts), -tangents[0] / 
 
 @functools.cache
 def _inverse_coefficients(degree: int) -> list[float]:
-    """A fit of t / (sqrt(L) - sqrt(log 2)) in 2 (log 2 / L)**(1/8) - 1, where L = -log P(Z > t)."""
+    """Returns a fit of t / (sqrt(L) - sqrt(log 2)) in 2 (log 2 / L)**(1/8) - 1, where L = -log P(Z > t)."""
     nodes = np.polynomial.chebyshev.chebpts1(400)
     depth = _LOG_2 / ((1 + nodes) / 2) ** 8
     t = -special.ndtri_exp(-depth)
@@ -112,5 +124,6 @@ def log_normal_density(t: Array) -> Array:
 
 
 def normal_score(level: Level) -> Array:
+    """Returns the standard normal's quantile at a level, in the level's shape."""
     t = invert_upper_tail(level.log_p)
     return jnp.where(level.is_upper, t, -t)

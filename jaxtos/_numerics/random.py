@@ -1,4 +1,8 @@
-"""Random numbers addressed by index, so that chunks and devices cannot change a result."""
+"""Random numbers addressed by index, so that chunks and devices cannot change a result.
+
+A `Stream` hashes the indices of a number with its seed, and has no state to advance. A slot tells apart the
+numbers that one draw needs, such as one for each component.
+"""
 
 import math
 
@@ -30,23 +34,27 @@ class Level(Node):
 
     @staticmethod
     def of_tail(p: Array, is_upper: Array) -> "Level":
+        """Returns the level whose nearer tail is p. That is the upper tail where `is_upper`."""
         return Level(p, log(p), is_upper)
 
     @staticmethod
     def of_signed(tail: Array) -> "Level":
-        """From one number: the nearer tail, which is positive if that is the upper one."""
+        """Returns the level whose nearer tail is `abs(tail)`: the upper one where `tail` is positive."""
         return Level(jnp.abs(tail), materialize_if_large(log(jnp.abs(tail))), tail > 0)
 
     @staticmethod
     def of(u: Array) -> "Level":
+        """Returns the level of a plain probability u."""
         return Level.of_tail(jnp.minimum(u, 1 - u), u > 0.5)
 
     @property
     def below(self) -> Array:
+        """The probability u under the level."""
         return jnp.where(self.is_upper, 1 - self.p, self.p)
 
     @property
     def above(self) -> Array:
+        """The probability 1 - u over the level."""
         return jnp.where(self.is_upper, self.p, 1 - self.p)
 
     @property
@@ -57,19 +65,24 @@ class Level(Node):
         return jnp.where(self.is_upper, 0, (rounded - 1) + self.p) - log(rounded)
 
     def eased(self) -> "Level":
-        """A little lower, so that a level that is an atom's cdf, but for rounding, gives that atom."""
+        """Returns a level that is a few roundings lower.
+
+        A level that is an atom's cdf, but for rounding, then has that atom as its quantile.
+        """
         change = jnp.where(self.is_upper, 1, -1) * (16 * epsilon(self.p) * self.p)  # a cdf's own error
         return Level.of_tail(self.p + change + jnp.where(self.is_upper, epsilon(self.p), 0), self.is_upper)
 
     def mirrored(self, where: Array | bool = True) -> "Level":
+        """Returns the level 1 - u where the mask `where` holds, and u elsewhere."""
         return self.replace(is_upper=self.is_upper ^ where)
 
 
 @jax.jit
 def threefry(seed: Array | tuple[Array, Array], first: Array, second: Array) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds (Salmon et al., 2011), JAX's own generator.
+    """Returns two uint32 arrays of random bits, from a seed of two words and the counter `(first, second)`.
 
-    JAX runs it as a loop on a CPU. Unrolled, it fuses with its consumer and is 3 times faster.
+    It is Threefry-2x32 with 20 rounds (Salmon et al., 2011), JAX's own generator. JAX runs it as a loop on a
+    CPU. Unrolled, it fuses with its consumer and is 3 times faster.
     """
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA))
     a, b = first + keys[0], second + keys[1]
@@ -82,17 +95,17 @@ def threefry(seed: Array | tuple[Array, Array], first: Array, second: Array) -> 
 
 
 def _fraction(word: Array, dtype: DTypeLike) -> Array:
-    """The top 31 bits, as a number in [0, 1]."""
+    """Returns the top 31 bits of a word as a float in [0, 1]."""
     return (word >> 1).astype(np.int32).astype(dtype) * 2.0**-31
 
 
 def _long_fraction(high: Array, low: Array, dtype: DTypeLike) -> Array:
-    """62 bits, as a number in (0, 1]."""
+    """Returns the top 31 bits of each of two words as one float in (0, 1]."""
     return _fraction(high, dtype) + (2.0**-31 * _fraction(low, dtype) + 2.0**-63)
 
 
 def _multiply(word: Array, factor: int) -> tuple[Array, Array]:
-    """The high and low words of a 64-bit product."""
+    """Returns the high and the low word of the 64-bit product of two 32-bit numbers."""
     (a, b), (c, d) = (word >> 16, word & 0xFFFF), map(np.uint32, divmod(factor, 2**16))
     first = a * d + ((b * d) >> 16)
     second = b * c + (first & 0xFFFF)
@@ -100,7 +113,7 @@ def _multiply(word: Array, factor: int) -> tuple[Array, Array]:
 
 
 class Stream(Node):
-    """64 independent bits for each (slot, draw, batch element).
+    """A source of 64 independent bits for each (slot, draw, batch element).
 
     Each of the three has a 32-bit word to itself, so no product of their ranges can wrap. The draw and the
     element are Threefry's counter, and the slot is added to the half of its key that `fork` gives no label.
@@ -110,16 +123,26 @@ class Stream(Node):
 
     @staticmethod
     def of(key: Array) -> "Stream":
-        """A hash of the key's words. `jax.random.bits` would compile a loop of ten kernels for it."""
+        """Returns the stream of a JAX key, whose seed is a hash of the key's words.
+
+        `jax.random.bits` would compile a loop of ten kernels for it.
+        """
         words = jax.random.key_data(key)
         return Stream(jnp.stack(threefry(words[-2:], words[0], words[1])))
 
     def fork(self, label: int | Array) -> "Stream":
-        """An independent stream: Threefry needs its keys to differ, and no more than that."""
+        """Returns a stream that is independent of this one, and of its forks with other labels.
+
+        Threefry needs its keys to differ, and no more than that.
+        """
         first, second = self.seed * np.uint32(0x9E3779B9)
         return self.replace(seed=jnp.stack([first + 1, second + jnp.asarray(label).astype(np.uint32)]))
 
     def over(self, batch: tuple[int, ...]) -> "BatchStream":
+        """Returns this stream with the flat index of each element of `batch`.
+
+        It raises a ValueError if the batch has more elements than a word can number.
+        """
         if (size := math.prod(batch)) > _MOST_ELEMENTS:
             raise ValueError(
                 f"The batch shape {batch} has over {_MOST_ELEMENTS:,} elements, so some would share their "
@@ -128,7 +151,7 @@ class Stream(Node):
         return BatchStream(self.seed, jnp.arange(size, dtype=np.uint32).reshape(batch))
 
     def words(self, slots: ArrayLike, draws: Array, batch: tuple[int, ...]) -> tuple[Array, Array]:
-        """Two uint32 arrays of shape `(*slots.shape, len(draws), *batch)`.
+        """Returns the random bits, as two uint32 arrays of shape `(*slots.shape, len(draws), *batch)`.
 
         `draws` is a vector of indices, or has one for each batch element.
         """
@@ -150,15 +173,16 @@ class Stream(Node):
         *,
         is_stored: bool = True,
     ) -> Level:
-        """Uniform levels that reach within 2**-64 of both ends, in float32 too, and never an end.
+        """Returns uniform levels, of shape `(*slots.shape, len(draws), *batch)`.
 
-        They need not be stored if one kernel alone reads them.
+        They reach within 2**-64 of both ends, in float32 too, and are never an end. `is_stored` may be False
+        if one kernel alone reads them.
         """
         tails = self.signed_tails(slots, draws, batch, dtype)
         return Level.of_signed(materialize(tails, from_count=1 if is_stored else 2))
 
     def signed_tails(self, slots: ArrayLike, draws: Array, batch: tuple[int, ...], dtype: DTypeLike) -> Array:
-        """`levels`, as `Level.of_signed` takes them."""
+        """Returns each of `levels` as one float: its nearer tail, negated if that is the lower one."""
         high, low = self.words(slots, draws, batch)
         if np.dtype(dtype) == np.float64:  # beside such floats, Threefry would fill half of each vector
             high, low = materialize((high, low), _MANY_WORDS)
@@ -167,25 +191,33 @@ class Stream(Node):
 
     @property
     def key(self) -> Array:
-        """A JAX key, for samplers that want one."""
+        """A JAX key with this stream's seed, for samplers that want one."""
         return jax.random.wrap_key_data(self.seed, impl="threefry2x32")
 
     def exponentials(self, count: int, batch: tuple[int, ...], dtype: DTypeLike) -> Array:
+        """Returns standard exponentials, as [count, *batch]."""
         return self.levels(0, jnp.arange(count, dtype=np.uint32), batch, dtype).exponential
 
     def integers(self, draws: Array, bound: int) -> Array:
-        """Uniform on range(bound): 64 bits times the bound, over 2**64 (Lemire, 2019), in 32-bit words."""
+        """Returns an int32 that is uniform on `range(bound)` for each index in the vector `draws`.
+
+        It is 64 bits times the bound, over 2**64 (Lemire, 2019), computed in 32-bit words.
+        """
         high, low = self.words(0, draws, ())
         top, middle = _multiply(high, bound)
         carry = middle + _multiply(low, bound)[0] < middle
         return (top + carry).astype(np.int32)
 
     def uniform(self, slots: ArrayLike, draws: Array, batch: tuple[int, ...], dtype: DTypeLike) -> Array:
-        """Uniforms strictly between 0 and 1, for choices."""
+        """Returns uniforms strictly between 0 and 1, of shape `(*slots.shape, len(draws), *batch)`.
+
+        They are for discrete choices. A quantile takes `levels`, which keep their digits near 1 too.
+        """
         under_one = 1 - float(jnp.finfo(dtype).epsneg)
         return materialize(jnp.minimum(_long_fraction(*self.words(slots, draws, batch), dtype), under_one))
 
     def pairs(self, draws: Array, batch: tuple[int, ...], dtype: DTypeLike) -> tuple[Array, Array]:
+        """Returns two independent arrays of uniforms, each [draws, *batch], as `choice.choose` needs."""
         return self.uniform(0, draws, batch, dtype), self.uniform(1, draws, batch, dtype)
 
 
@@ -199,7 +231,10 @@ class BatchStream(Stream):
 
 
 class DrawStream(Stream):
-    """Some draws of another stream, as the first axis of a batch from which one draw is taken."""
+    """A stream for one draw over the batch `(len(draws), *batch)`, with the bits of `draws` from `source`.
+
+    It serves where each draw has parameters of its own, so that the draws have become an axis of the batch.
+    """
 
     source: Stream
     draws: Array

@@ -43,6 +43,8 @@ class Residual(NamedTuple):
 
 
 class _Search(NamedTuple):
+    """The state of the search for each element. The steps are counted in floats."""
+
     low: Array  # the residual is negative here
     high: Array  # and not negative here
     x: Array
@@ -61,12 +63,13 @@ class _Loop(NamedTuple):
 
 
 def _floats_between(a: Array, b: Array) -> Array:
+    """Returns about how many floats lie between a and b, as a float that is at least 1."""
     first, second = to_ordinal(a), to_ordinal(b)
     return 2 * jnp.abs((first >> 1) - (second >> 1)).astype(a.dtype) + 1
 
 
 def _coarse_midpoint(low: Array, high: Array) -> Array:
-    """The midpoint on a doubly logarithmic scale. A float's bits serve as its logarithm."""
+    """Returns a bracket's midpoint on a doubly logarithmic scale. A float's bits serve as its logarithm."""
     one, unit = to_bits(jnp.ones((), low.dtype)), 2.0 ** mantissa_bits(low)
 
     def squeeze(x: Array) -> Array:
@@ -79,14 +82,18 @@ def _coarse_midpoint(low: Array, high: Array) -> Array:
 
 
 def _nearer_anchor(steps: Array, x: Array, anchor: Array, other: Array) -> Array:
-    """A search that lingers beside the other anchor is in a spike there, where the cdf is a power."""
+    """Returns `anchor`, or `other` if after some steps x has come much nearer to that.
+
+    A search that lingers beside the other anchor is in a spike there, where the cdf is a power.
+    """
     return jnp.where((steps >= _PATIENCE) & (16 * jnp.abs(x - other) < jnp.abs(x - anchor)), other, anchor)
 
 
 def _extrapolate(steps: Array, search: _Search, found: Residual, anchor: Array) -> tuple[Array, Array]:
-    """A secant, Newton or Halley step, taken in log |x - anchor| where the anchor is finite.
+    """Returns the point that a secant, Newton or Halley step proposes, and a bound on the residual there.
 
-    Also gives a bound on the residual after it, which is known for a Halley step alone.
+    The step is taken in log |x - anchor| where the anchor is finite. The bound is inf except for a short
+    Halley step.
     """
     x, (residual, slope, bend), error = search.x, found, jnp.full_like(search.x, jnp.inf)
     anchored = jnp.isfinite(anchor) & (x != anchor)
@@ -110,7 +117,7 @@ def _extrapolate(steps: Array, search: _Search, found: Residual, anchor: Array) 
 
 
 def _split(steps: Array, low: Array, high: Array, whole: bool) -> tuple[Array, Array]:
-    """A point that splits the bracket, and whether there is one."""
+    """Returns a point that splits the bracket, and whether it lies strictly inside."""
     x = from_ordinal(ordinal_midpoint(to_ordinal(low), to_ordinal(high)))
     coarse = _coarse_midpoint(low, high)
     if whole:
@@ -121,6 +128,10 @@ def _split(steps: Array, low: Array, high: Array, whole: bool) -> tuple[Array, A
 
 @formula
 def _bracket(low: Array, high: Array, guess: Array, *, whole: bool) -> tuple[Array, ...]:
+    """Returns the ends of the first bracket, the first point to try, infinities, and where `low < high`.
+
+    The bracket is finite, and starts just under `low`, so that `low` itself can be the root.
+    """
     low, high = saturate(low), saturate(high)
     if whole:
         low, high = jnp.ceil(low), jnp.floor(high)
@@ -131,6 +142,7 @@ def _bracket(low: Array, high: Array, guess: Array, *, whole: bool) -> tuple[Arr
 
 @jax.jit(static_argnames=("whole", "ask_devices"))
 def _start(low: Array, high: Array, guess: Array | None, *, whole: bool, ask_devices: bool) -> _Loop:
+    """Returns the state of the loop before any residual is known."""
     guess = jnp.zeros_like(low) if guess is None else guess
     under, high, first, far, is_open = _bracket(low, high, guess, whole=whole)
     search = _Search(under, high, first, first, far, far, far, jnp.zeros_like(is_open), is_open)
@@ -147,6 +159,7 @@ def _step(
     *,
     whole: bool,
 ) -> _Search:
+    """Returns the search with its bracket narrowed by the residual `found` at its x, and with its next x."""
     x, residual = search.x, found.value
     reached = residual >= 0
     low, high = jnp.where(reached, search.low, x), jnp.where(reached, x, search.high)
@@ -208,6 +221,7 @@ def _advance(
     whole: bool,
     ask_devices: bool,
 ) -> _Loop:
+    """Returns the state of the loop after one `_step`, with whether any element needs another."""
     x = loop.search.x
     first, second = (jnp.asarray(anchor, x.dtype) for anchor in anchors)
     search = _step(loop.steps, loop.search, found, (first, second), tolerance, whole=whole)
@@ -227,7 +241,7 @@ def find_root(
     whole: bool = False,
     ask_devices: bool = True,
 ) -> Array:
-    """The smallest x in [low, high] whose residual is not negative; NaN if a residual was NaN.
+    """Returns the smallest x in [low, high] whose residual is not negative, or NaN if a residual was NaN.
 
     Args:
         function: gives the residual at x. If it gives a bend too, a Halley step that must land within the

@@ -15,7 +15,11 @@ _NEAR = 4  # rounding swaps values that are this few places apart, but seldom mo
 
 
 def running_sum(x: Array, *, reverse: bool = False) -> Array:
-    """A cumulative sum by segments. Its rounding error grows with the log of the length."""
+    """Returns the cumulative sum along the first axis, in the shape of x. `reverse` runs it from the end.
+
+    It is summed by segments, so its rounding error grows with the log of the length. A long x must be finite,
+    as it is multiplied by a triangle of zeros and ones.
+    """
     n = len(x)
     if n <= _SEGMENT:
         return lax.cumsum(x, 0, reverse=reverse)
@@ -29,13 +33,13 @@ def running_sum(x: Array, *, reverse: bool = False) -> Array:
 
 
 def sum_before(x: Array, *, reverse: bool = False) -> Array:
-    """The sum of the earlier entries alone, or of the later ones."""
+    """Returns the sum of the entries before each one on the first axis, or with `reverse` those after it."""
     zero = jnp.zeros_like(x[:1])
     return running_sum(jnp.concatenate([x[1:], zero] if reverse else [zero, x[:-1]]), reverse=reverse)
 
 
 def running_max(x: Array) -> Array:
-    """A cumulative maximum that is quick where x rises but for rounding."""
+    """Returns the cumulative maximum along the first axis. It is quick where x rises but for rounding."""
     if len(x) > _NEAR:
         padded = jnp.pad(x, [(_NEAR, 0)] + [(0, 0)] * (x.ndim - 1), constant_values=-jnp.inf)
         shifts = [padded[i : i + len(x)] for i in range(_NEAR + 1)]

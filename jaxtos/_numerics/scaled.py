@@ -23,6 +23,7 @@ _MOST_GATHERED = 16
 
 
 def _shift(part: Array, zero: float) -> Array:
+    """Returns the rows moved one place up the first axis, with `zero` as the first and the last dropped."""
     if len(part) > _MOST_GATHERED:
         return jnp.concatenate([jnp.full_like(part[:1], zero), part[:-1]])
     rows = np.arange(len(part), dtype=np.int32)
@@ -37,6 +38,7 @@ class PlainFloat(Node):
 
     @classmethod
     def from_log(cls, log_value: Array) -> Self:
+        """Returns the number exp(log_value)."""
         return cls(jnp.exp(log_value))
 
     @classmethod
@@ -44,6 +46,7 @@ class PlainFloat(Node):
         return cls(jnp.ones_like(like))
 
     def log(self) -> Array:
+        """Returns the number's log as an ordinary array, which is -inf for zero."""
         return safe_log(self.mantissa)
 
     def __getitem__(self, index: Any) -> Self:
@@ -53,17 +56,19 @@ class PlainFloat(Node):
         return type(self)(self.mantissa * other.mantissa)
 
     def over(self, whole: Self) -> Array:
-        """The quotient as a float, and 0 for 0 / 0."""
+        """Returns this number divided by `whole`, as an ordinary array. 0 / 0 is 0."""
         return self.mantissa * (1 / jnp.where(whole.mantissa > 0, whole.mantissa, 1))
 
     def only_if(self, keep: Array) -> Self:
+        """Returns this number where the mask `keep` holds, and zero elsewhere."""
         return type(self)(jnp.where(keep, self.mantissa, 0))
 
     def aligned(self, *others: Self) -> list[Array]:
-        """This number and the others as floats, all in one unit."""
+        """Returns this number and the others as ordinary arrays in one unit, which keeps their ratios."""
         return [term.mantissa for term in (self, *others)]
 
     def plus(self, *others: Self) -> Self:
+        """Returns the elementwise sum of this number and the others."""
         return type(self)(functools.reduce(jnp.add, self.aligned(*others)))
 
     def total(self) -> Self:
@@ -71,10 +76,11 @@ class PlainFloat(Node):
         return type(self)(sum_rows(self.mantissa))
 
     def normalised(self) -> Self:
+        """Returns the same number, with its mantissa brought back into range if it has an exponent."""
         return self
 
     def shifted(self) -> Self:
-        """Each entry moved one place up the first axis, with zero entering."""
+        """Returns the numbers moved one place up the first axis, with zero first and the last one dropped."""
         return type(self)(_shift(self.mantissa, 0))
 
 
@@ -112,6 +118,7 @@ class ScaledFloat(PlainFloat):
         return type(self)(self.mantissa, jnp.where(keep, self.exponent, -jnp.inf))
 
     def _in_units_of(self, exponent: Array) -> Array:
+        """Returns this number over 2**exponent, as an ordinary array."""
         return self.mantissa * power_of_two(self.exponent - exponent)
 
     def aligned(self, *others: Self) -> list[Array]:
@@ -119,6 +126,7 @@ class ScaledFloat(PlainFloat):
         return [term._in_units_of(top) for term in (self, *others)]
 
     def _top(self, *others: Self) -> Array:
+        """Returns the greatest exponent of this number and the others, elementwise."""
         return functools.reduce(jnp.maximum, [term.exponent for term in others], self.exponent)
 
     def plus(self, *others: Self) -> Self:
@@ -130,7 +138,7 @@ class ScaledFloat(PlainFloat):
         return type(self)(sum_rows(self._in_units_of(top)), top)
 
     def normalised(self) -> Self:
-        """With its mantissa brought back to [1, 2), which a long chain of operations needs."""
+        """Returns the same number with its mantissa in [1, 2), which a long chain of operations needs."""
         field = (to_bits(self.mantissa) >> mantissa_bits(self.mantissa)).astype(np.int32)
         excess = (field - exponent_bias(self.mantissa)).astype(self.mantissa.dtype)
         return type(self)(self.mantissa * power_of_two(-excess), self.exponent + excess)

@@ -1,4 +1,8 @@
-"""The k-th smallest along the first axis. A CPU finds it sooner with no sort."""
+"""Selects the k-th smallest along the first axis. A CPU finds it sooner with no sort.
+
+Few values, or a rank near an end, take a network of minima and maxima. Otherwise a CPU bisects the floats,
+counting the values under each midpoint, and an accelerator sorts.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +17,7 @@ DEEPEST_NETWORK = 16  # ranks; its 2 k operations on each value then match a bis
 
 
 def _insert(kept: list[Array], value: Array, k: int) -> list[Array]:
-    """The k smallest of a rising list and one more value."""
+    """Returns the k smallest of a rising list and one more value, as a rising list, elementwise."""
     merged = []
     for old in kept:
         merged.append(jnp.minimum(old, value))
@@ -22,7 +26,11 @@ def _insert(kept: list[Array], value: Array, k: int) -> list[Array]:
 
 
 def with_head_start(rows: list[Array], depth: int, head_start: Array | None) -> list[Array]:
-    """Some rows more, so that the rank `depth` among them all is `depth - head_start` among these."""
+    """Returns `rows` with `depth - 1` infinite rows before them, of which `head_start` are -inf.
+
+    The rank `depth` among them all is then the rank `depth - head_start` among `rows`, so a static rank can
+    serve one that differs over the batch. With no head start, it returns `rows`.
+    """
     if head_start is None:
         return rows
     far = jnp.full((), jnp.inf, rows[0].dtype)
@@ -30,7 +38,10 @@ def with_head_start(rows: list[Array], depth: int, head_start: Array | None) -> 
 
 
 def kth_smallest(values: Array | list[Array], k: int) -> Array:
-    """k counts from 1. The result is NaN wherever a value is."""
+    """Returns the k-th smallest of n values, given as [n, ...] or as a list, in the shape of one of them.
+
+    k counts from 1. The result is NaN wherever a value is.
+    """
     n = len(values)
     if k > n - k + 1:
         return -kth_smallest(jax.tree.map(jnp.negative, values), n - k + 1)

@@ -35,7 +35,7 @@ _CROWDED = 24  # with more waiting, the newest goes first, which soon empties th
 
 
 class Estimate(NamedTuple):
-    """Of two panels. The first four are [entries, 2, *batch].
+    """What an integrand finds on the two halves of a panel. The first four fields are [entries, 2, *batch].
 
     A parameter that moves a step in the integrand moves the integral, however narrow the step's panel is. So
     a panel also has a swing: a function in the units of the integral, whose changes bound the derivative.
@@ -59,13 +59,15 @@ class Seen(NamedTuple):
 
 
 class Integrand(Protocol):
+    """The functions to integrate, with the way to split a panel and to estimate them on it."""
+
     @abstractmethod
     def split(self, left: Array, right: Array) -> Array:
-        """A point of the panel."""
+        """Returns the point at which to split the panel with these ends. All three have the batch shape."""
 
     @abstractmethod
     def estimate(self, left: Array, right: Array, seen: Seen) -> Estimate:
-        """The ends are [2, *batch]."""
+        """Returns the masses and errors of two panels, whose ends are [2, *batch]."""
 
 
 class Record(NamedTuple):
@@ -80,28 +82,36 @@ class Record(NamedTuple):
 
     @staticmethod
     def empty(rows: int, nodes: int, like: Array) -> "Record":
+        """Returns a record of `rows` unused panels. `like` has the batch shape and the dtype."""
         zeros, none = (jnp.full((rows, *like.shape), x, like.dtype) for x in (0, -np.inf))
         logs = jnp.full((rows, nodes, *like.shape), -np.inf, like.dtype)
         return Record(zeros, zeros, none, none, logs, jnp.zeros(like.shape, np.int32))
 
     def ends(self) -> "Record":
-        """With only what a derivative needs."""
+        """Returns the record with only the panels' ends and `used`, which are all that a derivative needs."""
         return self._replace(log_mass=self.log_mass[:0], log_error=self.log_error[:0], logs=self.logs[:0])
 
     def pair(self, row: Array) -> tuple[Array, Array]:
-        """The ends of two panels, which are empty if `row` is out of range."""
+        """Returns the left and right ends of the panels `2 * row` and `2 * row + 1`, each as [2, *batch].
+
+        Both panels have no width if the scalar `row` is out of range.
+        """
         left, right = (
             lax.dynamic_slice_in_dim(x, 2 * row, 2, allow_negative_indices=False) for x in self[:2]
         )
         return left, jnp.where((row >= 0) & (2 * row < len(self.left)), right, left)
 
     def has_pairs(self) -> Array:
-        """For each row of `pair`, whether any element uses it."""
+        """Returns a vector that says, for each `row` of `pair`, whether any batch element uses it."""
         return 2 * jnp.arange(len(self.left) // 2, dtype=np.int32) < self.used.max(initial=0)
 
 
 class Integral(NamedTuple):
-    """The totals are [entries, *batch]."""
+    """The result of `integrate`: its panels, and the logs of each total and of its absolute error.
+
+    Those two are [entries, *batch]. `log_ceiling` is the greatest that any `Estimate` reported, and at least
+    0.
+    """
 
     record: Record
     log_total: Array
@@ -109,13 +119,16 @@ class Integral(NamedTuple):
     log_ceiling: Array
 
     def is_sure(self, log_floor: Array | float = -math.inf) -> Array:
-        """Whether the error is within `MOST_ERROR` of the total, or of the floor if that is greater."""
+        """Returns where the error is within `MOST_ERROR` of the total, or of the floor if that is greater.
+
+        The mask is [entries, *batch].
+        """
         most = MOST_ERROR[is_double(self.log_total)] + 8 * rounding_error(self.log_total)
         return self.log_error <= jnp.maximum(self.log_total, log_floor) + log(most)
 
 
 class _Waiting(NamedTuple):
-    """As [slots, *batch]."""
+    """The panels that are still to be split. Each field is [slots, *batch]."""
 
     left: Array
     right: Array
@@ -136,6 +149,8 @@ class _Next(NamedTuple):
 
 
 class _Round(NamedTuple):
+    """The state of the search after `done` rounds."""
+
     done: Array
     waiting: _Waiting
     next: _Next
@@ -148,7 +163,7 @@ class _Round(NamedTuple):
 
 
 class _Verdict(NamedTuple):
-    """On one panel, for one entry. That for all the entries is the greatest of each."""
+    """The judgement of one panel, for one entry. That for all the entries is the greatest of each field."""
 
     log_failed: Array  # its error, if that is too large
     log_bound: Array
@@ -160,7 +175,9 @@ class _Verdict(NamedTuple):
 def _judge(
     halves: list[list[Array]], is_final: list[Array], log_unit: Array, done: Array
 ) -> tuple[Array, Array, list[_Verdict]]:
-    """The new unit, the most error of a panel, and a verdict on each half.
+    """Returns the new log unit, the log of the most error that a panel may have, and a verdict on each half.
+
+    Each of the two `halves` has the first four fields of an `Estimate`.
 
     The aim falls as the panels get many, so that the sum of their errors stays small.
     """
@@ -180,7 +197,7 @@ def _judge(
 
 
 def _over_entries(tree: T) -> T:
-    """The greatest of each array along its first axis, in one kernel."""
+    """Returns the pytree with each array reduced to its maximum along the first axis, in one kernel."""
     leaves, structure = jax.tree.flatten(tree)
     if len(leaves[0]) == 1:
         return jax.tree.unflatten(structure, [x[0] for x in leaves])
@@ -188,7 +205,7 @@ def _over_entries(tree: T) -> T:
 
 
 def _bounds(waiting: _Waiting, total: Array, log_ceiling: Array) -> Array:
-    """The most that each waiting panel can add.
+    """Returns the log of the most that each waiting panel can add, as [slots, *batch].
 
     That is nothing where the integrand is undefined, if it is zero nearly everywhere else.
     """
@@ -197,7 +214,10 @@ def _bounds(waiting: _Waiting, total: Array, log_ceiling: Array) -> Array:
 
 
 def _best(keys: Array, waiting: _Waiting) -> _Next:
-    """The first slot of greatest key, and how many keys are over -inf, in one kernel."""
+    """Returns the waiting panel of greatest key, the first if tied, with how many keys are over -inf.
+
+    `keys` is [slots, *batch]. It takes one kernel.
+    """
 
     def better(a: _Next, b: _Next) -> _Next:
         is_first = (a.key > b.key) | ((a.key == b.key) & (a.slot < b.slot))
@@ -217,7 +237,11 @@ def _best(keys: Array, waiting: _Waiting) -> _Next:
 
 
 def _append(record: Record, halves: list[Array], is_kept: Array) -> Record:
-    """A panel that is not kept goes past the end, and so is dropped."""
+    """Returns the record with those of two halves added for which `is_kept`, which is [2, *batch].
+
+    `halves` has their fields in the record's order. A panel that is not kept goes past the end, and so is
+    dropped.
+    """
     (first, second), recorded = is_kept.astype(np.int32), record.used
     rows = jnp.where(is_kept, jnp.stack([recorded, recorded + first]), len(record.left))
 
@@ -235,7 +259,7 @@ def _append(record: Record, halves: list[Array], is_kept: Array) -> Record:
 def _add_taken(
     sums: list[Array], halves: list[list[Array]], is_taken: list[Array], old_unit: Array, log_unit: Array
 ) -> list[Array]:
-    """To the total and to the error."""
+    """Returns `sums`, the total and the error, in the new unit and with each half that `is_taken` added."""
     return [
         x * share(old_unit, log_unit)
         + sum(
@@ -247,7 +271,10 @@ def _add_taken(
 
 
 def _seat(waiting: _Waiting, halves: _Waiting, split: _Next, bounds: Array) -> tuple[_Waiting, Array]:
-    """The halves take their parent's slot and that of least bound, which is the second result."""
+    """Returns the waiting panels with two halves among them, and the log bound of the panel that they evict.
+
+    The halves take the slot of their parent, `split`, and the slot of least bound.
+    """
     slots, is_live = lax.broadcasted_iota(np.int32, bounds.shape, 0), split.waiting > 0
     spare = _best(jnp.where(slots == split.slot, -jnp.inf, -bounds), waiting)
 
@@ -259,6 +286,7 @@ def _seat(waiting: _Waiting, halves: _Waiting, split: _Next, bounds: Array) -> t
 
 
 def _one_round(integrand: Integrand, old: _Round) -> _Round:
+    """Returns the state once the next panel is split, and each half is added to the totals or waits."""
     waiting, is_live, (_, _, left, right, _) = old.waiting, old.next.waiting > 0, old.next
     middle = integrand.split(left, right)
     left, right = materialize((jnp.stack([left, middle]), jnp.stack([middle, right])))
@@ -297,6 +325,10 @@ def _one_round(integrand: Integrand, old: _Round) -> _Round:
 
 @formula
 def _finish(end: tuple[Array, ...], log_left_out: Array, is_whole: Array) -> tuple[Array, Array]:
+    """Returns the log total and the log error, from the last unit, total and error of the search.
+
+    The error includes the panels that were left out. It is inf unless the record `is_whole`.
+    """
     log_unit, total, error = end
     log_error = log_add(jnp.where(error == jnp.inf, jnp.inf, safe_log(error) + log_unit), log_left_out)
     return safe_log(total) + log_unit, jnp.where(is_whole, log_error, jnp.inf)
@@ -305,11 +337,14 @@ def _finish(end: tuple[Array, ...], log_left_out: Array, is_whole: Array) -> tup
 def integrate(
     integrand: Integrand, knots: Array, log_bounds: Array, log_floor: Array, rounds: int, nodes: int
 ) -> Integral:
-    """One integral for each entry and batch element, over the panels between some rising `knots`.
+    """Returns one integral for each entry and batch element, over the panels between some rising `knots`.
 
-    Each of those is split, in the order of `log_bounds`, unless that bound shows that it does not matter.
-    An entry under its `log_floor`, which is [entries, *batch], is held only to an error under that.
-    `nodes` is the length of `Estimate.logs`. It cannot be differentiated.
+    `knots` is [panels + 1, *batch], and `log_bounds` is [panels, *batch]. Each of those panels is split, in
+    the order of its bound, unless the bound times the ceiling shows that it does not matter. An entry under
+    its `log_floor`, which is [entries, *batch], is held only to an error under that.
+
+    At most `rounds` panels are split, and `Integral.is_sure` says whether that was enough. `nodes` is the
+    length of `Estimate.logs`. It cannot be differentiated.
     """
     like, rows = log_floor[0], rounds + rounds % 2
 
@@ -340,7 +375,10 @@ def integrate(
 
 
 def add_up(term: Callable[[Array], Array], is_needed: Array, zero: Array) -> Array:
-    """The sum of `term(i)` wherever `is_needed[i]`, and it must be zero elsewhere. It can be differentiated.
+    """Returns the sum of `term(i)` over the indices at which the vector `is_needed` holds.
+
+    `term` must be zero at any other index, even a little past the last, and `zero` is zeros of its shape. The
+    sum can be differentiated.
 
     Few terms are needed. The others are passed over in groups, since a step of a loop costs microseconds.
     """

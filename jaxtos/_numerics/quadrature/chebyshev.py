@@ -1,6 +1,8 @@
 """The panel of the adaptive quadrature: 16 nodes, from which come its mass, its error, and a draw in it.
 
-The logs of an integrand are [entries, panels, nodes, *batch].
+The nodes are Chebyshev's points, so the values there give a Chebyshev series. Its integral is the mass, its
+last terms measure the error, and inverting its integral gives a draw. The logs of an integrand are
+[entries, panels, nodes, *batch].
 """
 
 import functools
@@ -28,7 +30,7 @@ _HIDDEN = 2.0  # a peak that may rise this many e-folds over its nodes is not re
 
 
 class LatticeQuadrature(NamedTuple):
-    """The same for a sum over 2**m whole numbers, for each m from 4 up. With 16 numbers it is exact."""
+    """A quadrature of 16 nodes for the mean over 2**m whole numbers. With 16 numbers it is exact."""
 
     offsets: np.ndarray  # of the nodes: the whole numbers nearest to Chebyshev's points
     weights: np.ndarray
@@ -38,13 +40,17 @@ class LatticeQuadrature(NamedTuple):
     @staticmethod
     @functools.cache
     def table() -> "LatticeQuadrature":
+        """Returns the quadratures for each m from 4 to 52, stacked on a first axis."""
         return LatticeQuadrature(
             *map(np.stack, zip(*map(_lattice_quadrature, 2.0 ** np.arange(4, 53)), strict=True))
         )
 
 
 def _lattice_quadrature(count: float) -> LatticeQuadrature:
-    """The running sum is a polynomial that starts at 0, and whose steps at the nodes are the terms."""
+    """Returns the quadrature for the whole numbers from 0 to `count - 1`.
+
+    The running sum is a polynomial that starts at 0, and whose steps at the nodes are the terms.
+    """
     order = np.arange(NODES)
     offsets = np.clip(np.round((count - 1) * PLACES), order, count - NODES + order)
     basis, x = np.eye(NODES + 1), 2 * offsets / count - 1
@@ -60,12 +66,19 @@ def _lattice_quadrature(count: float) -> LatticeQuadrature:
 
 
 def by_node(values: np.ndarray, like: Array) -> Array:
-    """A vector, shaped to broadcast along the nodes of panels whose ends are `like`."""
+    """Returns a vector over the nodes as [nodes, 1, ...], to broadcast with [panels, nodes, *batch].
+
+    `like` is an end of those panels, as [panels, *batch], and gives the dtype.
+    """
     return along_new_axis(values, like[0])
 
 
 def measure(logs: Array, weights: Array, last_terms: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
-    """The greatest of the logs. In that unit: the weighted sum, the last Chebyshev terms, and the range.
+    """Returns four measures of an integrand on each panel, each as [entries, panels, *batch].
+
+    The first is the greatest of its logs. The others are plain numbers in units of that greatest value: the
+    sum of its values times `weights`, the summed sizes of its last Chebyshev terms, and its range.
+    `last_terms` has the weights that give each of those terms. All weights broadcast with `logs`.
 
     The range is 0 if much of it is one step between two nodes, or if there are no last terms.
     """
@@ -81,10 +94,13 @@ def measure(logs: Array, weights: Array, last_terms: tuple[Array, ...]) -> tuple
 
 
 def log_hidden_peak(logs: Array, log_roof: Array, may_hide: Array | bool) -> Array:
-    """For each gap between two nodes, how high the log may rise there if it is concave, or else -inf.
+    """Returns how high the log of an integrand may rise in each gap between two nodes, if it is concave.
 
-    A concave log lies under the secant on either side of a gap, carried across it. Between two zeros
-    there is no secant, and the caller says whether mass `may_hide`.
+    The result is [entries, panels, nodes - 1, *batch]. It is at most `log_roof`, and is -inf for a gap in
+    which the log cannot rise far over its nodes.
+
+    A concave log lies under the secant on either side of a gap, carried across it. Between two zeros there is
+    no secant, and the caller says whether mass `may_hide`.
     """
     padded = jnp.pad(logs, [(0, 0), (0, 0), (1, 1)] + [(0, 0)] * (logs.ndim - 3), constant_values=-jnp.inf)
     before, start, end, after = (padded[:, :, i : i + NODES - 1] for i in range(4))
@@ -98,7 +114,10 @@ def log_hidden_peak(logs: Array, log_roof: Array, may_hide: Array | bool) -> Arr
 
 
 def invert_terms(terms: Array, u: Array) -> Array:
-    """The place from 0 to 1 at which a rising Chebyshev series has the share u of its last value."""
+    """Returns the place from 0 to 1 at which a rising Chebyshev series has the share u of its last value.
+
+    `terms` has the coefficients on its first axis. The result is found by bisection, and is shaped as u.
+    """
     terms = materialize(terms)
     target = u * terms.sum(0)
 

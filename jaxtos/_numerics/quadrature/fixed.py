@@ -1,4 +1,8 @@
-"""Quadratures with fixed nodes, on one panel."""
+"""Quadratures with fixed nodes on one panel: Gauss-Legendre, Chebyshev's points and Simpson's rule.
+
+The first two have tables that are made in NumPy, and so are constants of a program. Simpson's rule gives the
+mass of an interval so narrow that a difference of tails would cancel.
+"""
 
 import functools
 from typing import NamedTuple
@@ -22,7 +26,10 @@ def _gauss_table(size: int, dtype: np.dtype) -> tuple[np.ndarray, ...]:
 
 
 def gauss_legendre(size: int, dtype: DTypeLike) -> tuple[Array, Array]:
-    """Gauss-Legendre nodes and weights on [0, 1]. Each quadrature is computed once."""
+    """Returns the `size` Gauss-Legendre nodes on [0, 1], and their weights, which add up to 1.
+
+    Each quadrature is computed once.
+    """
     nodes, weights = _gauss_table(size, np.dtype(dtype))
     return jnp.asarray(nodes), jnp.asarray(weights)
 
@@ -35,6 +42,7 @@ class ChebyshevQuadrature(NamedTuple):
 
     @staticmethod
     def of(size: int) -> "ChebyshevQuadrature":
+        """Returns the quadrature with `size` rising points."""
         places = (1 - np.cos(np.linspace(0, np.pi, size))) / 2
         return ChebyshevQuadrature(
             places, np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * places - 1, size - 1))
@@ -42,7 +50,10 @@ class ChebyshevQuadrature(NamedTuple):
 
 
 def chebyshev_sum(terms: Rows, x: Array) -> Array:
-    """A Chebyshev series at x in [-1, 1], by Clenshaw's recurrence."""
+    """Returns a Chebyshev series at x in [-1, 1], by Clenshaw's recurrence.
+
+    `terms` has the coefficients on its first axis, from degree 0 up, and each broadcasts with x.
+    """
     this, last = terms[-1], jnp.zeros_like(terms[-1])
     for term in terms[-2:0:-1]:
         this, last = term + 2 * x * this - last, this
@@ -50,7 +61,10 @@ def chebyshev_sum(terms: Rows, x: Array) -> Array:
 
 
 def halve(left: Array, right: Array) -> tuple[Array, Array]:
-    """The ends of both halves of the panels on the first axis: all the left halves, then the right."""
+    """Returns the left and right ends of the halves of panels, from [panels, ...] to [2 * panels, ...].
+
+    All the left halves come first, and then the right ones.
+    """
     middle = 0.5 * left + 0.5 * right
     return materialize((jnp.concatenate([left, middle]), jnp.concatenate([middle, right])))
 
@@ -63,7 +77,10 @@ class Simpson(NamedTuple):
 
 
 def simpson(first: Array, middle: Array, last: Array) -> Simpson:
-    """Simpson's rule for a smooth integrand, from its logs at three even points.
+    """Returns the mean of a smooth integrand by Simpson's rule, over its middle value, with the error.
+
+    It takes the integrand's logs at both ends and the middle of an interval. Where those are not finite or
+    are far apart, the mean is 1 and the error is inf.
 
     The error is the fourth derivative over 2880, with each derivative of the log taken to be as large
     as its slope and curvature suggest. The divisor bounds it for a power of x, the worst case met.
@@ -77,6 +94,9 @@ def simpson(first: Array, middle: Array, last: Array) -> Simpson:
 
 
 def log_simpson(first: Array, middle: Array, last: Array) -> tuple[Array, Array]:
-    """The log of the mean by `simpson`, and its relative error."""
+    """Returns the log of an integrand's mean by `simpson`, and that mean's relative error.
+
+    It takes the integrand's logs at both ends and the middle. Where the error is inf, the log is 0.
+    """
     mean, error = simpson(first, middle, last)
     return jnp.where(error < jnp.inf, middle, 0) + log(mean), error

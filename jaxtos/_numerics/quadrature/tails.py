@@ -56,7 +56,7 @@ def _quadrature(like: Array) -> tuple[np.ndarray, ...]:
 
 
 def _quadrature_with_scan(like: Array) -> tuple[np.ndarray, ...]:
-    """`_quadrature`, with the points of the scan among its nodes. They have no weight."""
+    """Returns the columns of `_quadrature`, with the points of the scan among its nodes, at no weight."""
     scan = _SCAN, np.full_like(_SCAN, -np.inf), np.zeros_like(_SCAN)
     columns = [np.concatenate(pair).astype(like.dtype) for pair in zip(_quadrature(like), scan, strict=True)]
     return tuple(x[np.argsort(columns[0])] for x in columns)
@@ -64,7 +64,11 @@ def _quadrature_with_scan(like: Array) -> tuple[np.ndarray, ...]:
 
 @_compact
 def _place(x: Array, end: Array, u: Array) -> tuple[Array, Array]:
-    """The point at u, and the log of its speed."""
+    """Returns the point y at the distance u from x toward `end`, and log |dy / du| there.
+
+    Toward an infinite end, u is |y - x|. Toward a finite one, it is the fall in the log of the gap to that
+    end.
+    """
     gap = end - x
     y = jnp.where(u < 0.5, x - gap * jnp.expm1(-u), end - gap * jnp.exp(-u))
     y = jnp.where(y == end, jnp.where(gap > 0, next_down(end), next_up(end)), y)
@@ -76,7 +80,10 @@ def _place(x: Array, end: Array, u: Array) -> tuple[Array, Array]:
 
 @_compact
 def _start(x: Array, end: Array, log_density: Array, slope: Array) -> tuple[Array, Array, Array]:
-    """The length in u over which the integrand falls by an e-fold, its log at x, and its rounding."""
+    """Returns the length in u over which the integrand falls by an e-fold, its log at x, and its rounding.
+
+    `log_density` is the value at x, and `slope` is that log's derivative.
+    """
     speed = jnp.where(jnp.isfinite(end), end - x, jnp.sign(end))
     scale = 1 / (jnp.isfinite(end).astype(x.dtype) - speed * slope)
     scale = finite_or(scale, jnp.abs(x))  # a power tail's slope underflows long before its log density does
@@ -86,6 +93,8 @@ def _start(x: Array, end: Array, log_density: Array, slope: Array) -> tuple[Arra
 
 
 class _Sums(NamedTuple):
+    """The running state of the quadrature, as it takes the nodes outward from x."""
+
     total: Array
     change: Array  # from the coarse quadrature's total
     last: Array  # term
@@ -95,6 +104,7 @@ class _Sums(NamedTuple):
 
 @_compact
 def _add(sums: _Sums, log_value: Array, node: Array, log_weight: Array, sign: Array) -> _Sums:
+    """Returns the sums with one more node, at which the integrand has the log `log_value`."""
     # Beside a spike at an end, the class's own formula may overflow. The last term before then is the error.
     term = jnp.where(log_value < jnp.inf, jnp.exp(log_value + log_weight), 0)
     last = jnp.where((log_value == jnp.inf) | (sign == 0), sums.last, term)
@@ -107,6 +117,7 @@ def _add(sums: _Sums, log_value: Array, node: Array, log_weight: Array, sign: Ar
 
 @_compact
 def _finish(sums: _Sums, scale: Array, log_unit: Array, noise: Array) -> Tail:
+    """Returns the tail from its sums, which are in units of the integrand at x and of `scale`."""
     log_value, error = (
         log_unit + log(sums.total) + log(scale),
         (jnp.abs(sums.change) + sums.last) / sums.total,
@@ -116,7 +127,11 @@ def _finish(sums: _Sums, scale: Array, log_unit: Array, noise: Array) -> Tail:
 
 
 def integrate_tail(log_density: LogDensity, x: Array, end: Array, at_x: tuple[Array, Array]) -> Tail:
-    """From x to `end`. `at_x` is the log density and its slope there. It cannot be differentiated."""
+    """Returns the integral of a density between x and `end`, which may lie on either side and be infinite.
+
+    `at_x` is the log density at x and that log's slope. The result has the broadcast shape of the arrays. It
+    cannot be differentiated: `integrate_again` gives the derivative.
+    """
     scale, log_unit, noise = _start(x, end, *at_x)
 
     def add(sums: _Sums, row: tuple[Array, ...]) -> tuple[_Sums, None]:
@@ -128,7 +143,9 @@ def integrate_tail(log_density: LogDensity, x: Array, end: Array, at_x: tuple[Ar
 
 
 def integrate_again(log_density: LogDensity, x: Array, end: Array, tail: Tail, safe: Array) -> Array:
-    """The integral over its known value, which has the derivative of its log.
+    """Returns the integral of `tail`, computed again at the same nodes, over its known value.
+
+    That is about 1, and its derivative is that of the tail's log.
 
     Nodes past the reach are moved to `safe`, so that they put no NaN into that derivative.
     """
