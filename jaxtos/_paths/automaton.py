@@ -22,7 +22,7 @@ from jaxtos._paths.sums import edge_chances, log_sum_of_paths, symbol_chances, u
 
 
 def _cumulative(chances: Array) -> Array:
-    """From [rows, symbols, *batch], the flat table of rising thresholds, with its batch first.
+    """Returns the cumulative shares of each row of [rows, symbols, *batch], as [*batch, rows * symbols].
 
     They are exactly flat across a chance of zero, and reach exactly 1.
     """
@@ -34,7 +34,11 @@ def _cumulative(chances: Array) -> Array:
 
 
 def _walker(automaton: Automaton, logs: Array, free: Array | None = None) -> BoxSampler:
-    """Draws each layer's symbol. `free` has their chances in a layer that the walk passes over."""
+    """Returns a function that draws an accepted path, and gives its symbols as [layers, draws, *batch].
+
+    `logs` is [layers, symbols, *batch]. So is `free`, which has the symbols' chances in a layer that the walk
+    passes over.
+    """
     (layers, count), batch = logs.shape[:2], logs.shape[2:]
     chances = lax.collapse(edge_chances(automaton, logs)[1].swapaxes(1, 2), 0, 2)
     ends = _cumulative(chances if free is None else jnp.concatenate([chances, free]))
@@ -61,7 +65,10 @@ def _walker(automaton: Automaton, logs: Array, free: Array | None = None) -> Box
 
 @dataclasses.dataclass(frozen=True)
 class AutomatonSum(PathSum):
-    """The automaton reads one symbol for each component. A symbol is a cell, marked if it holds a pivot."""
+    """The sum over the paths that an automaton accepts, each of which is a box.
+
+    The automaton reads one symbol for each component. A symbol is a cell, marked if it holds a pivot.
+    """
 
     automaton: Automaton
     logs: Array  # the log weight of each symbol, as [n, symbols, *batch]
@@ -71,17 +78,21 @@ class AutomatonSum(PathSum):
 
     @property
     def _by_layer(self) -> Array:
+        """The log weights in the order in which the automaton reads them, as [layers, symbols, *batch]."""
         return self.logs if self.rows is None else self.logs[self.rows]
 
     def _free_chances(self, logs: Array) -> Array:
-        """Of each symbol, for a component that a path does not read."""
+        """Returns each symbol's chance for a component that a path does not read, shaped as `logs`."""
         return jnp.where(np.reshape(self.free_symbols, (-1, *(1,) * (logs.ndim - 2))), jnp.exp(logs), 0)
 
     def log_total(self) -> Array:
         return log_sum_of_paths(self.automaton, self._by_layer)
 
     def with_symbol_chances(self) -> tuple[Array, Array]:
-        """The log total, and the chance that a path reads each symbol of each component."""
+        """Returns the log total, and the chance that an accepted path reads each symbol of each component.
+
+        The chances are [n, symbols, *batch]. A path that passes over a component adds nothing to that one's.
+        """
         log_total, read = symbol_chances(self.automaton, self._by_layer)
         if self.rows is not None:
             read = jnp.zeros_like(self.logs).at[self.rows].set(read, unique_indices=True)

@@ -32,19 +32,22 @@ _LARGE_BATCH = 1024
 
 
 def _is_one_kernel(weights: Weights, depth: int) -> bool:
-    """Where launching does not count, few components take no loop."""
+    """Returns whether to sum with no loop, as few components do where a kernel's launch does not count."""
     return loops.quick_compile_from_order.value == 0 and unrolled.can_unroll(len(weights.pivot), depth)
 
 
 def _rows(weights: Weights) -> list[Weights]:
+    """Returns weights of shape [n, *batch] as a list with one entry for each component."""
     return [*map(Weights, *map(jnp.unstack, jax.tree.leaves(weights)))]
 
 
 def _if_any(head_start: Option) -> Array | None:
+    """Returns the head start as an array, or None if it is the Python integer 0."""
     return None if isinstance(head_start, int) and head_start == 0 else jnp.asarray(head_start)
 
 
 def _forward(n: int, counts: Counts, factor: recurrence.Factors) -> tuple[Counts, tuple[Array, ...]]:
+    """Returns the counts after one more of the n components, and the chances of the walk back through it."""
     ways = recurrence.ways(counts, counts.shifted(), factor)
     chances = chances_of(*(x for first, *others in ways for x in first.aligned(*others)))
     return materialize((recurrence.advance(counts, factor, n), chances))
@@ -60,7 +63,11 @@ def _unrolled_box(
     *,
     depth: int,
 ) -> Array:
-    """One kernel for all the components, whose result has two bits for a cell."""
+    """Returns the cells of one box for each batch element, as int8 in the shape of `uniforms`.
+
+    `uniforms` is [n, 1, *batch]. One kernel serves all the components, and its result has two bits for a
+    cell.
+    """
     rows = [recurrence.Factors(*(x[i] for x in factors)) for i in range(len(uniforms))]
     cells, _ = unrolled.draw_box(
         rows,
@@ -78,6 +85,8 @@ def _unrolled_box(
 
 @dataclasses.dataclass(frozen=True)
 class BandedSum(CountSum):
+    """The sum by a loop over the components, which keeps `depth` counts, and so takes O(n depth) time."""
+
     @staticmethod
     def states(depth: int) -> int:
         return depth
@@ -88,7 +97,10 @@ class BandedSum(CountSum):
 
     @classmethod
     def _with_slopes(cls, weights: Weights, **options: Option) -> tuple[Array, Weights]:
-        """A small program is spared a second form. A window with an open end has `half_line`."""
+        """Returns the log total, with the cells' chances as its derivatives.
+
+        That spares a small program the second form of `CountSum`. A window with an open end has `half_line`.
+        """
         return cls._with_chances(weights, **options)
 
     @classmethod
@@ -128,6 +140,7 @@ class BandedSum(CountSum):
         )
 
     def _chances(self, weights: Weights, number: Number, depth: int) -> tuple[Array, tuple[Array, ...]]:
+        """Returns the log total, and the three tables of `walk.chances_of`, each as [n, depth, *batch]."""
         step = functools.partial(_forward, len(weights.pivot))
         factors = recurrence.factors_of(weights, self.is_point, number)
         counts, chances = recurrence.scan_components(step, factors, depth, self.head_start)

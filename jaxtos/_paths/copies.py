@@ -24,6 +24,8 @@ from jaxtos._paths.ranks import kind_of_sum
 
 @dataclasses.dataclass(frozen=True)
 class CopiesSum(ScalarPathSum):
+    """The event that one rank is in the window, with a row for each member and not for each component."""
+
     groups: Sequence[Group]
     weights: Sequence[Weights]  # of each group, by member
     is_point: Array | bool
@@ -33,6 +35,7 @@ class CopiesSum(ScalarPathSum):
     are_bundles: Sequence[bool]  # for each group
 
     def _listed(self) -> CountSum:
+        """Returns the path sum of the same event with a row for every copy."""
         rows = concatenate([*map(Group.expand, self.groups, self.weights)]).mirrored(self.is_mirrored)
         ends = self.is_open[::-1] if self.is_mirrored else self.is_open
         kind = kind_of_sum(len(rows.pivot), self.depth)
@@ -40,9 +43,11 @@ class CopiesSum(ScalarPathSum):
 
     @property
     def _is_closed_form(self) -> bool:
+        """Whether the total comes from `_with_bundles`, and not from a row for every copy."""
         return any(self.are_bundles) or count_components(self.groups) == 1
 
     def _with_bundles(self, weights: Sequence[Weights], is_point: Array | bool) -> Array:
+        """Returns the log total for these weights of the groups, with each bundle taken in closed form."""
         n, weights = count_components(self.groups), [own.mirrored(self.is_mirrored) for own in weights]
         if n == 1:
             return weights[0].pivot[0]
@@ -68,6 +73,7 @@ class CopiesSum(ScalarPathSum):
         return log_total, concatenate(pull_back(jnp.isfinite(log_total).astype(log_total.dtype))[0])
 
     def _first_copies(self, rows: Array) -> Array:
+        """Returns a row for each member, from a row for each component. Copies have equal rows."""
         copies = copies_by_member(self.groups)
         return rows if len(rows) == len(copies) else rows[np.cumsum(copies) - 1]
 
@@ -77,6 +83,7 @@ class CopiesSum(ScalarPathSum):
         return self._listed().log_total()
 
     def cell_chances(self) -> Array:
+        """Returns the chance of each cell for any one copy of each member, as [members, 3, *batch]."""
         if not self._is_closed_form:
             return self._first_copies(self._listed().cell_chances())
         # The slopes are the copies' chances but for a multiple of the probabilities, and chances add up to 1.
@@ -95,5 +102,5 @@ class CopiesSum(ScalarPathSum):
         return point._replace(shares=shares * along_new_axis(copies_by_member(self.groups), shares[0]))
 
     def box_sampler(self) -> BoxSampler:
-        """Its boxes have a row for each component."""
+        """Returns a function that draws boxes, with a row for each component and not for each member."""
         return self._listed().box_sampler()

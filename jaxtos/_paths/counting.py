@@ -1,4 +1,8 @@
-"""What the path sums of one counted rank share. Each counts from whichever end is nearer to the rank."""
+"""What the path sums of one counted rank share. Each counts from whichever end is nearer to the rank.
+
+The graph has a state for each count up to the rank, so counting from the nearer end keeps it small. For a
+rank near the maximum, the weights are mirrored: "under" and "over" change places.
+"""
 
 import dataclasses
 import functools
@@ -18,13 +22,21 @@ from jaxtos._paths.summing import Option, in_columns, with_own_derivative
 
 
 def inside_given(weights: Weights, is_point: Array | bool) -> list[Array]:
-    """The chance of lying inside the window, given "up to high", and given "low and up"."""
+    """Returns two chances that a component lies inside the window, each in the shape of the weights.
+
+    The first is given that it is not over the window, and the second that it is not under it. Both are 0
+    where `is_point`.
+    """
     inside = weights.masses(is_point).inside
     return [jax.nn.sigmoid(difference(inside, x)) for x in (weights.below, weights.above)]
 
 
 def cell_of(is_inside: Array, is_counted: Array, is_mirrored: Array | bool) -> Array:
-    """The cell of a component. One that is counted lies on the side from which the count starts."""
+    """Returns `UNDER`, `INSIDE` or `OVER` for each element of the masks, as int8.
+
+    A component that is not inside, and is counted, lies on the side from which the count starts. That is
+    under the window unless `is_mirrored`.
+    """
     return jnp.where(is_inside, INSIDE, jnp.where(is_counted != is_mirrored, UNDER, OVER)).astype(np.int8)
 
 
@@ -45,19 +57,23 @@ class CountSum(ScalarPathSum):
     @staticmethod
     @abstractmethod
     def states(depth: int) -> int:
-        """Roughly how many values it keeps for each component, which also measures its time."""
+        """Returns about how many values this kind keeps for each component, which also measures its time."""
 
     @staticmethod
     @abstractmethod
     def _with_chances(weights: Weights, **options: Any) -> tuple[Array, Weights]:
-        """The log total, and the chances of the three cells as seen from the nearer end, given `_options`."""
+        """Returns the log total, and the chances of the three cells as seen from the nearer end.
+
+        The chances are plain probabilities, each [n, *batch]. `options` are those of `_options`.
+        """
 
     @abstractmethod
     def _evaluate(self) -> RankPoint:
-        """`evaluate`, as seen from the nearer end."""
+        """Returns the result of `evaluate`, with its two tails as seen from the nearer end."""
 
     @classmethod
     def _log_total(cls, weights: Weights, **options: Any) -> Array:
+        """Returns the first result of `_with_chances`. A kind may have a cheaper way to find it alone."""
         return cls._with_chances(weights, **options)[0]
 
     @classmethod
@@ -92,10 +108,12 @@ class CountSum(ScalarPathSum):
 
     @property
     def _options(self) -> dict[str, Option]:
+        """The keywords that `_with_chances`, `_with_slopes` and `_log_total` take beside the weights."""
         return {"is_point": self.is_point, "head_start": self.head_start, "depth": self.depth}
 
     @property
     def _width(self) -> int:
+        """The values of work space that one batch element needs."""
         return len(self.weights.pivot) * self.states(self.depth)
 
     def log_total(self) -> Array:

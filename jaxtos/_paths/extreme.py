@@ -23,7 +23,7 @@ _NEVER = 1e4  # exp of minus this is zero, and unlike inf it can be multiplied b
 
 
 def _pivots(weights: Weights, is_point: Array | bool) -> tuple[Array, Array]:
-    """The log total, and the chance that each component is the pivot."""
+    """Returns the log total, and the chance that each component is the pivot, as [n, *batch]."""
     masses = weights.masses(is_point)
     is_barred = masses.rest == -jnp.inf  # it is under the window for certain, unless it is the pivot
     rest = jnp.where(is_barred, 0, masses.rest)
@@ -42,6 +42,8 @@ def _pivots(weights: Weights, is_point: Array | bool) -> tuple[Array, Array]:
 
 @dataclasses.dataclass(frozen=True)
 class ExtremeSum(CountSum):
+    """The sum for a `depth` of 1, by running sums over the components."""
+
     @staticmethod
     def states(depth: int) -> int:
         return 1

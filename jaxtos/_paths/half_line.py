@@ -23,12 +23,16 @@ Sides = tuple[PlainFloat, PlainFloat]  # the chances of lying under the bound, a
 
 
 def _sides(weights: Weights, number: Number, is_open_below: bool) -> Sides:
+    """Returns each component's chances of lying under the finite bound and over it."""
     factors = recurrence.factors_of(weights, False, number)
     return (factors.inside, factors.above) if is_open_below else (factors.below, factors.inside)
 
 
 def _sweep(sides: Sides, depth: int) -> tuple[PlainFloat, PlainFloat]:
-    """The counts after all the components, and those before each one."""
+    """Returns the law of the number under the bound, after all the components and before each one.
+
+    Those are [depth + 1, *batch] and [n, depth + 1, *batch].
+    """
     n, like, number = len(sides[0].mantissa), sides[0].mantissa[0], type(sides[0])
     is_last, one = along_new_axis(np.arange(depth + 1), like) == depth, number.ones_like(like)
 
@@ -41,17 +45,26 @@ def _sweep(sides: Sides, depth: int) -> tuple[PlainFloat, PlainFloat]:
 
 
 def _mass(counts: PlainFloat, is_open_below: bool) -> PlainFloat:
+    """Returns the window's probability, from the law of the count after all the components."""
     return counts[-1] if is_open_below else counts[:-1].total()
 
 
 def log_mass(weights: Weights, number: Number, depth: int, is_open_below: bool) -> tuple[Array, None]:
+    """Returns the log probability of the half-line in the batch shape, and None, as `in_best_floats` needs.
+
+    `weights` is [n, *batch], and `number` is the arithmetic to use. The half-line runs down from its bound if
+    it `is_open_below`, and else up.
+    """
     return recurrence.log_of(
         _mass(_sweep(_sides(weights, number, is_open_below), depth)[0], is_open_below)
     ), None
 
 
 def slopes(weights: Weights, number: Number, depth: int, is_open_below: bool) -> tuple[Array, Weights]:
-    """The log mass, and its derivatives with respect to the log weights, given that each pair adds up to 1.
+    """Returns the log mass, and its derivatives with respect to the log weights, each as [n, *batch].
+
+    The arguments are as in `log_mass`. The derivatives hold for changes that keep the sum of each component's
+    two probabilities at 1.
 
     A component decides the event if just `depth - 1` others lie under the bound. The mass moves by that
     chance times the change in its nearer tail, which is the one with the digits.

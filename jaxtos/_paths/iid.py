@@ -24,7 +24,7 @@ from jaxtos._paths.recurrence import Bundle
 
 
 def _log_rank_between(masses: IntervalMasses, a: Array, b: Array) -> Array:
-    """The mass that Beta(a, b) gives to the interval of levels that `masses` describes."""
+    """Returns the log mass that Beta(a, b) gives to the interval of levels that `masses` describes."""
     up_to, rest = materialize((masses.up_to, masses.rest))
     levels = tails_from_smaller(jnp.stack([masses.below, up_to]), jnp.stack([rest, masses.above]))
     log_x, log_y = materialize(levels)
@@ -49,7 +49,11 @@ def _log_rank_between(masses: IntervalMasses, a: Array, b: Array) -> Array:
 
 
 def log_rank_mass(weights: Weights, is_point: Array | bool, under: Array, copies: int) -> Array:
-    """The mass of the window, or the density at a point, for the copy that has `under` others under it."""
+    """Returns the log probability that the order statistic of rank `under + 1` is in the window.
+
+    It is that of `copies` iid components with these weights. Where `is_point`, the result is its log density.
+    The weights and `under`, which is a float, broadcast together. It is -inf where the rank is over `copies`.
+    """
     weights = Weights(*jnp.broadcast_arrays(weights.below, weights.pivot, weights.above, under)[:3])
     others = jnp.asarray(float(copies - 1), under.dtype)
     density = mass = jnp.zeros_like(weights.pivot)
@@ -62,7 +66,11 @@ def log_rank_mass(weights: Weights, is_point: Array | bool, under: Array, copies
 
 
 def bundle_of(weights: Weights, is_point: Array | bool, copies: int, depth: int) -> Bundle:
-    """`weights` has the members on its first axis. The result has the count on its second."""
+    """Returns the bundles of members that each have `copies` iid copies, from weights as [members, *batch].
+
+    Each field is [members, counts, *batch], for the counts from 0 that are under `depth` and at most
+    `copies`.
+    """
     count = along_new_axis(np.arange(min(depth, copies + 1)), weights.below)
     total = jnp.asarray(float(copies), count.dtype)
     up_to, rest = (masses := weights.masses(is_point)).up_to, masses.rest

@@ -16,7 +16,11 @@ from jaxtos._jax.device import current_device
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Automaton:
-    """The states are numbered slab by slab. Then come one that accepts and one that rejects."""
+    """A layered automaton, as the state to which each symbol leads from each state.
+
+    The states are numbered slab by slab, and a lane is a place in a slab. Then come one state that accepts
+    and one that rejects.
+    """
 
     targets: np.ndarray  # [slabs, symbols, lanes]
     layers: np.ndarray  # of each slab
@@ -24,13 +28,15 @@ class Automaton:
 
     @property
     def size(self) -> int:
+        """The number of states, with those that pad a slab, and without those that accept and reject."""
         return len(self.targets) * self.targets.shape[2]
 
     @functools.cached_property
     def storage(self) -> tuple[np.ndarray, np.ndarray, int]:
-        """For a sum from the last slab, which reuses the rows of those that no edge leads to any more.
+        """Where a sum from the last slab keeps the states' values, in an array whose rows it reuses.
 
-        Each slab's first row, `targets` as rows, and their number. Row 0 accepts, and row 1 rejects.
+        This is the first row of each slab, `targets` as rows, and the number of rows. Row 0 accepts, and row
+        1 rejects. A slab's rows are reused once no edge leads to it any more.
         """
         count, _, lanes = self.targets.shape
         slabs, last_reader = self.targets // lanes, np.arange(count + 2)
@@ -50,12 +56,15 @@ class Automaton:
 
     @property
     def edges(self) -> np.ndarray:
-        """`targets`, as [states, symbols]."""
+        """The target of each symbol from each state, as [states, symbols]."""
         return self.targets.swapaxes(1, 2).reshape(self.size, -1)
 
 
 def lay_out(states: Sequence[np.ndarray], targets: Sequence[np.ndarray], accepting: int) -> Automaton:
-    """From each layer's states and their [states, symbols] targets, all named by distinct integers.
+    """Returns the automaton with these states and edges, in slabs of the length that suits the device.
+
+    For each layer, `states` has a vector of its states, and `targets` has their targets as [states, symbols].
+    All states are named by distinct integers.
 
     `accepting` names the target that accepts. Any other target that is no state rejects, and a state that
     cannot accept is dropped.

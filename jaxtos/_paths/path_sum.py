@@ -37,30 +37,39 @@ class Weights(Node):
 
     @staticmethod
     def over(masses: IntervalMasses) -> "Weights":
+        """Returns the weights of a window, whose pivot is the log mass inside it."""
         return Weights(masses.below, masses.inside, masses.above)
 
     @staticmethod
     def at(point: Point) -> "Weights":
+        """Returns the weights of a single point, whose pivot is the log density there."""
         return Weights(point.log_cdf, point.log_density, point.log_sf)
 
     def masses(self, is_point: Array | bool) -> IntervalMasses:
+        """Returns the log probabilities of the three cells. Where `is_point`, the middle one is -inf."""
         return IntervalMasses(self.below, jnp.where(is_point, -jnp.inf, self.pivot), self.above)
 
     def mirrored(self, where: Array | bool) -> "Weights":
+        """Returns the weights with `below` and `above` swapped where the mask `where` holds."""
         return Weights.over(IntervalMasses(self.below, self.pivot, self.above).mirrored(where))
 
     def both_tails(self) -> "Weights":
-        """From the weights at a point, those of the two half-lines there, on a new second axis."""
+        """From the weights at a point, returns those of the half-lines under it and over it.
+
+        Each field goes from [n, *batch] to [n, 2, *batch], with the lower half-line first.
+        """
         none = jnp.full_like(self.below, -jnp.inf)
         pairs = (none, self.below), (self.below, self.above), (self.above, none)
         return Weights(*(jnp.stack(pair, 1) for pair in pairs))
 
     def stacked(self) -> Array:
-        """As [n, cells, *batch]."""
+        """Returns `below`, `pivot` and `above`, each [n, *batch], as one array [n, 3, *batch]."""
         return jnp.stack([self.below, self.pivot, self.above], 1)
 
 
 class RankPoint(NamedTuple):
+    """The law of Y at one point. The logs have the batch shape, and `shares` is [n, *batch]."""
+
     log_cdf: Array
     log_sf: Array
     log_density: Array
@@ -75,7 +84,7 @@ class PathSum(Protocol):
 
     @abstractmethod
     def log_total(self) -> Array:
-        """The log of the sum over all boxes, of the batch shape.
+        """Returns the log of the sum over all boxes, in the batch shape.
 
         While the probabilities still add up to 1, it moves by the sum of each cell's chance times the change
         in its log weight. Any other change has no meaning, and the kinds differ in it.
@@ -91,15 +100,21 @@ class PathSum(Protocol):
 
 
 class ScalarPathSum(PathSum, Protocol):
-    """That of a Y which is one number, so that a window has three cells."""
+    """The path sum of a Y that is one number, so that a window has three cells."""
 
     @abstractmethod
     def evaluate(self) -> RankPoint:
-        """For the weights at a point: the tails and density of Y there, and each component's share."""
+        """Returns Y's log tails and log density at a point, and each component's share of that density.
+
+        The sum must have been built from the weights at that point.
+        """
 
 
 def pick(index: Array, options: Sequence[Array | float] | Array) -> Array:
-    """`options[index]`, elementwise, by a chain of selects. Those vectorise, and a gather does not."""
+    """Returns `options[index]` elementwise, where the options and `index` broadcast together.
+
+    It is a chain of selects, since those vectorise and a gather does not.
+    """
     found = jnp.asarray(options[0])
     for i in range(1, len(options)):
         found = jnp.where(index == i, options[i], found)
@@ -107,5 +122,8 @@ def pick(index: Array, options: Sequence[Array | float] | Array) -> Array:
 
 
 def look_up(table: Array, index: Array) -> Array:
-    """`pick` from the first axis of a table of any length."""
+    """Returns each batch element's entry `index` of a table [entries, *batch], as `pick` does.
+
+    `index` broadcasts with the batch. A long table is read by a gather.
+    """
     return take(jnp.moveaxis(table, 0, -1), index) if len(table) > _MOST_SELECTED else pick(index, table)

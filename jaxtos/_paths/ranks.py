@@ -14,7 +14,7 @@ _MOST_BANDED = 2**22
 
 
 def kind_of_sum(n: int, depth: int) -> type[CountSum]:
-    """The kind for the rank that is `depth` from the nearer end of n components."""
+    """Returns the class of path sum for the rank that is `depth` from the nearer end of n components."""
     is_too_long = n > current_device().longest_scan
     if depth == 1:
         return ExtremeSum if is_too_long or n > _MOST_CHAINED else BandedSum

@@ -3,6 +3,9 @@
 Raise the threshold from `low` to `high`, one component at a time. `pre[c]` is the probability that
 c components so far lie under their thresholds and none was the pivot, `post[c]` that c others do
 and one was. Counts past `depth - 1` are never needed. A rank nearer its end than `depth` has a head start.
+
+A head start is a number of components that count as under the window before any is read. Weights and factors
+are [n, *batch], and `number` is the arithmetic to use, `PlainFloat` or `ScaledFloat`.
 """
 
 import functools
@@ -34,14 +37,22 @@ Ways = tuple[tuple[PlainFloat, ...], tuple[PlainFloat, ...]]
 
 
 class Counts(NamedTuple):
+    """The state of the recurrence. Each field is [depth, *batch], with the count on its first axis."""
+
     pre: PlainFloat
     post: PlainFloat
 
     def shifted(self) -> "Counts":
+        """Returns the state with every count raised by one, and the last dropped."""
         return Counts(self.pre.shifted(), self.post.shifted())
 
 
 class Factors(NamedTuple):
+    """The probabilities that a component lies under, not over, in, not under and over the window.
+
+    At a point, `inside` is a density, and adds nothing to `up_to` and `rest`.
+    """
+
     below: PlainFloat
     up_to: PlainFloat
     inside: PlainFloat
@@ -50,13 +61,18 @@ class Factors(NamedTuple):
 
     @staticmethod
     def of(weights: Weights, is_point: Array | bool, number: Number) -> "Factors":
+        """Returns the factors for these log weights, in their shape, with no dither."""
         below, inside, above = map(number.from_log, (weights.below, weights.pivot, weights.above))
         mass = inside.only_if(jnp.logical_not(is_point))
         return Factors(below, below.plus(mass), inside, mass.plus(above), above)
 
 
 class Bundle(NamedTuple):
-    """What many iid components do to the counts, as polynomials in the count."""
+    """What many iid components do to the counts, as polynomials in the count.
+
+    Term c is the probability that c of them lie under `low`, that c lie up to `high`, and that the one of
+    rank c + 1 is in the window.
+    """
 
     under_low: PlainFloat
     up_to_high: PlainFloat
@@ -73,11 +89,19 @@ def _factors(weights: Weights, is_point: Array | bool, dither: Array | None, *, 
 
 
 def factors_of(weights: Weights, is_point: Array | bool, number: Number) -> Factors:
+    """Returns the factors for these log weights, in their shape, from one kernel.
+
+    Those of many components are dithered, so that their roundings do not add up: see `dither_for`.
+    """
     factors = _factors(weights, is_point, dither_for(weights.pivot), number=number)
     return factors._replace(up_to=factors.below, rest=factors.above) if is_point is True else factors
 
 
 def no_components(depth: int, like: Array, number: Number, head_start: Array | int = 0) -> Counts:
+    """Returns the counts before any component: `pre` is 1 at `head_start`, and all the rest is 0.
+
+    `like` has the batch shape and the dtype.
+    """
     one = number.ones_like(jnp.broadcast_to(like, (depth, *like.shape)))
     return Counts(
         one.only_if(along_new_axis(np.arange(depth), like) == head_start), one.only_if(jnp.array(False))
@@ -85,29 +109,32 @@ def no_components(depth: int, like: Array, number: Number, head_start: Array | i
 
 
 def ways(counts: Counts, fewer: Counts, factor: Factors) -> Ways:
-    """The terms of the new `pre` (up to high, above) and of the new `post` (below, pivot, rest).
+    """Returns the terms that add up to the next `pre`, and those that add up to the next `post`.
 
-    `fewer` holds the entries for a count of one less.
+    The first are by the component's edges `up_to` and `above`, and the second by `below`, the pivot and
+    `rest`. `fewer` is `counts.shifted()`, which holds the entries for a count of one less.
     """
     of_pre = fewer.pre * factor.up_to, counts.pre * factor.above
     return of_pre, (fewer.post * factor.below, counts.pre * factor.inside, counts.post * factor.rest)
 
 
 def _added(terms: Ways) -> Counts:
+    """Returns the next counts, which are the sums of the terms of `ways`."""
     return Counts(*(first.plus(*others) for first, *others in terms))
 
 
 def advance(counts: Counts, factor: Factors, n: int) -> Counts:
-    """One step of `n`."""
+    """Returns the counts after one more component, which has these factors. There are n in all."""
     return Counts(*(kept_in_range(x, n) for x in _added(ways(counts, counts.shifted(), factor))))
 
 
 def kept_in_range(counts: PlainFloat, n: int) -> PlainFloat:
+    """Returns the same numbers, normalised if a chain of n steps could take their mantissas out of range."""
     return counts if n <= _MOST_UNNORMALISED else counts.normalised()
 
 
 def steps_at_once(n: int, counts: PlainFloat) -> int:
-    """The `unroll` of a scan that takes `counts` through n components."""
+    """Returns the `unroll` for a scan that takes `counts` through n components."""
     is_launch_bound = loops.quick_compile_from_order.value > 0
     # A step cannot work in place. Two at a time write back and forth, where one would be copied.
     is_long = n > _MOST_UNNORMALISED and counts.mantissa.size >= _SLOW_TO_COPY
@@ -117,13 +144,17 @@ def steps_at_once(n: int, counts: PlainFloat) -> int:
 def scan_components(
     step: Callable[[Counts, Factors], tuple[Counts, T]], factors: Factors, depth: int, head_start: Array | int
 ) -> tuple[Counts, T]:
+    """Scans `step` over the components from `no_components`. Returns the last counts and the outputs."""
     like = factors.inside
     start = no_components(depth, like.mantissa[0], type(like), head_start)
     return loops.scan(step, start, factors, unroll=steps_at_once(len(like.mantissa), start.pre))
 
 
 def sweep(factors: Factors, depth: int, head_start: Array | int = 0) -> tuple[Counts, Counts]:
-    """The counts after all the components, and those before each one."""
+    """Returns the counts after all the components, and those before each one, as [n, depth, *batch].
+
+    The last entry of the first result's `post` is the window's probability.
+    """
     n = len(factors.inside.mantissa)
     return scan_components(
         lambda old, factor: (together(advance(old, factor, n)), old), factors, depth, head_start
@@ -131,13 +162,20 @@ def sweep(factors: Factors, depth: int, head_start: Array | int = 0) -> tuple[Co
 
 
 def _sweep_back(factors: Factors, depth: int) -> Counts:
-    """The counts of the components after each one. Flipping the rows lets `sweep`'s kernels serve."""
+    """Returns the counts of the components that come after each one, as [n, depth, *batch].
+
+    The rows are flipped, which lets the kernels of `sweep` serve.
+    """
     flipped = together(jax.tree.map(lambda x: x[::-1], factors))
     return jax.tree.map(lambda x: x[::-1], sweep(flipped, depth)[1])
 
 
 def in_best_floats(run: Callable[..., tuple[Array, T]], weights: Weights, **options: Any) -> tuple[Array, T]:
-    """`run(weights, number, **options)`, `at_best_speed`."""
+    """Returns `run(weights, number, **options)`, in plain floats if they suffice, and else in scaled ones.
+
+    `run` gives a log total, by which `at_best_speed` judges that, and anything else. `options` has the
+    `depth`.
+    """
 
     def with_pivots(pivot: Array, number: Number) -> tuple[Array, T]:
         return run(weights.replace(pivot=pivot), number, **options)
@@ -147,6 +185,7 @@ def in_best_floats(run: Callable[..., tuple[Array, T]], weights: Weights, **opti
 
 @formula
 def log_of(x: PlainFloat) -> Array:
+    """Returns `x.log()`, from one kernel."""
     return x.log()
 
 
@@ -159,7 +198,11 @@ def _label_terms(
     mass: PlainFloat,
     is_point: Array | bool,
 ) -> Weights:
-    """For one count before a component, and the count after it that completes the event."""
+    """Returns the chances of a component's three cells, in one term for each count before it.
+
+    Each term joins that count with the count after the component that completes the event. `raised` is
+    `before.shifted()`, and `mass` is the total.
+    """
     below, inside, above = factors
 
     def chance(first: PlainFloat, factor: PlainFloat, second: PlainFloat) -> Array:
@@ -176,10 +219,11 @@ def _label_terms(
 def cell_chances(
     weights: Weights, number: Number, is_point: Array | bool, head_start: Array | int, depth: int
 ) -> tuple[Array, Weights]:
-    """The log mass, and each component's chances of lying under, in and over the window, given the event.
+    """Returns the log mass, and each component's chances of lying under, in and over the window, given that.
 
-    The mass is linear in each component's three probabilities, so these are its log-derivatives by them.
-    As in the forward-backward algorithm (Rabiner, 1989), each joins the counts before and after it.
+    The chances are plain probabilities, each [n, *batch]. The mass is linear in each component's three
+    probabilities, so these are its log-derivatives by them. As in the forward-backward algorithm (Rabiner,
+    1989), each joins the counts before and after it.
     """
     factors = factors_of(weights, is_point, number)
     below, up_to, inside, rest, above = factors
@@ -194,11 +238,18 @@ def cell_chances(
 def log_mass(
     weights: Weights, number: Number, is_point: Array | bool, head_start: Array | int, depth: int
 ) -> tuple[Array, None]:
+    """Returns the window's log probability in the batch shape, and None, as `in_best_floats` needs.
+
+    Where `is_point`, it is Y's log density.
+    """
     return log_of(sweep(factors_of(weights, is_point, number), depth, head_start)[0].post[-1]), None
 
 
 def _ways_around(before: PlainFloat, factors: Factors, depth: int) -> PlainFloat:
-    """The chance that `depth - 1` others lie under each component: some before it, and the rest after."""
+    """Returns, as [n, *batch], the chance that just `depth - 1` of a component's others lie under the point.
+
+    `before` is `pre` before each component. The rest of those others come after it.
+    """
     n = len(before.mantissa)
     if n <= _MOST_UNNORMALISED:  # the kernels of `sweep` serve again, but all its counts are stored
         pairs = before * _sweep_back(factors, depth).pre[:, ::-1]
@@ -214,7 +265,10 @@ def _ways_around(before: PlainFloat, factors: Factors, depth: int) -> PlainFloat
 def evaluate(
     weights: Weights, number: Number, head_start: Array | int, depth: int
 ) -> tuple[Array, RankPoint]:
-    """For the weights at a point: the least of the three logs of the second result, and that result."""
+    """Returns the least of Y's log tails and log density at a point, and the `RankPoint` that has all three.
+
+    `weights` are those at the point. The first result lets `in_best_floats` tell whether any has underflowed.
+    """
     factors = factors_of(weights, True, number)
     (too_few, _), (before, _) = sweep(factors, depth, head_start)
     terms = together(_ways_around(before, factors, depth) * factors.inside)
@@ -225,11 +279,17 @@ def evaluate(
 
 @formula
 def _logs_and_least(*numbers: PlainFloat) -> list[Any]:
+    """Returns a list of the log of each number, then the least of those logs, and then the first number."""
     logs = [x.log() for x in numbers]
     return [*logs, functools.reduce(jnp.minimum, logs), numbers[0]]
 
 
 def add_bundles(counts: Counts, bundles: Bundle) -> Counts:
+    """Returns the counts after some bundles more, whose fields are [members, counts, *batch].
+
+    Each multiplies the counts as polynomials, and the terms from `depth` on are dropped.
+    """
+
     def add_bundle(counts: Counts, bundle: Bundle) -> tuple[Counts, None]:
         def add_term(state: tuple[Counts, Counts], term: Bundle) -> tuple[tuple[Counts, Counts], None]:
             old, new = state

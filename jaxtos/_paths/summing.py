@@ -32,7 +32,10 @@ _GOLDEN_RATIO = np.uint32(2654435769)  # 2**32 over it: its multiples spread eve
 
 
 def dither_for(logs: Array) -> Array | None:
-    """Shifts of under one rounding for the rows of `logs`, if they are many."""
+    """Returns a shift of under one rounding for each row of `logs`, as [rows, 1, ...], or None for few rows.
+
+    Added to the logs, they keep equal factors from all rounding the same way.
+    """
     if len(logs) < _DITHERED_FROM:
         return None
     spread = (jnp.arange(len(logs), dtype=np.uint32) * _GOLDEN_RATIO).astype(logs.dtype)
@@ -42,7 +45,10 @@ def dither_for(logs: Array) -> Array | None:
 def at_best_speed(
     run: Callable[[Array, Number], tuple[Array, T]], logs: Array, steps: int, densities: int = 1
 ) -> tuple[Array, T]:
-    """`run(logs, number)`, which gives a log total and anything else, in plain floats if they suffice.
+    """Returns `run(logs, number)`, with `PlainFloat` as the number if that suffices, and else `ScaledFloat`.
+
+    `run` gives a log total of the batch shape, and anything else. `logs` is [rows, *batch], and `steps` is
+    the work for one batch element. A small problem always takes scaled floats.
 
     Every path has one of `logs`, and only those can be over 0: up to `densities` of them. So each of the
     `steps` adds a bounded absolute error by underflow, and a total far above that is right.
@@ -59,19 +65,24 @@ def at_best_speed(
 
 
 def _as_rows(logs: object, options: dict[str, Option]) -> dict[str, Array]:
-    """The options that are arrays, shaped as one more row of weights, so that chunks can split them."""
+    """Returns the options that are arrays as [1, *batch], so that chunks can cut them with the weights."""
     shape = jax.tree.leaves(logs)[0].shape[1:]
     return {name: jnp.broadcast_to(x, shape)[None] for name, x in options.items() if not isinstance(x, int)}
 
 
 def _from_rows(rows: dict[str, Array], options: dict[str, Option]) -> dict[str, Any]:
+    """Returns all the options, with those in `rows` taken from there, which undoes `_as_rows`."""
     return options | {name: x[0] for name, x in rows.items()}
 
 
 def in_columns(
     slopes: Callable[..., tuple[Array, W]], logs: W, width: int, **options: Option
 ) -> tuple[Array, W]:
-    """`slopes(logs, **options)`, in chunks of the batch, each element of which needs `width` values."""
+    """Returns `slopes(logs, **options)`, computed in chunks of the batch.
+
+    That is a log total of the batch shape, and a pytree like `logs`. One batch element needs `width` values
+    of work space.
+    """
 
     def of_columns(logs: W, rows: dict[str, Array]) -> tuple[Array, W]:
         log_total, found = slopes(logs, **_from_rows(rows, options))
@@ -88,9 +99,10 @@ def with_own_derivative(
     width: int,
     **options: Option,
 ) -> Array:
-    """The log total `value(logs, **options)`, with no autodiff through its loop.
+    """Returns the log total `value(logs, **options)`, with no autodiff through its loop.
 
-    `slopes` takes the same, and gives that total with its derivatives with respect to `logs`.
+    `slopes` takes the same arguments, and gives that total with its derivatives with respect to `logs`. It is
+    run `in_columns` of this `width`, and only if a derivative is taken.
     """
 
     @jax.custom_jvp

@@ -27,6 +27,7 @@ _UNWRAPPED: dict[str, Any] = {"axis": 0, "allow_negative_indices": False}
 
 
 def _rows(values: PlainFloat, index: Any) -> PlainFloat:
+    """Returns `values[index]`, for indices that are known to be in range."""
     return jax.tree.map(
         lambda x: x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), values
     )
@@ -57,7 +58,11 @@ def _sweep(automaton: Automaton, logs: Array, number: Number) -> tuple[Array, Ar
 
 
 def edge_chances(automaton: Automaton, logs: Array) -> tuple[Array, Array]:
-    """`_sweep`, `at_best_speed`. An edge is a gather, which counts as two steps."""
+    """Returns the log total, and the chance of each edge given its state, as [slabs, symbols, lanes, *batch].
+
+    It runs `_sweep` in plain floats if they suffice. An edge is a gather, which counts as two steps in that
+    choice.
+    """
 
     def run(rows: Array, number: Number) -> tuple[Array, Array]:
         return _sweep(automaton, rows.reshape(logs.shape), number)
@@ -66,13 +71,19 @@ def edge_chances(automaton: Automaton, logs: Array) -> tuple[Array, Array]:
 
 
 def _by_symbol(automaton: Automaton, rows: Array) -> Array:
+    """Returns [layers * symbols, *batch] reshaped to [layers, symbols, *batch]."""
     return rows.reshape(-1, automaton.targets.shape[1], *rows.shape[1:])
 
 
 def _follow(
     automaton: Automaton, chances: Array, note: Callable[[T, Array, Any], tuple[T, Any]], start: T, rows: Any
 ) -> tuple[T, Any]:
-    """A scan of `note` over the slabs. It is given the chance of each edge in one, and a row of `rows`."""
+    """Spreads a probability of 1 forward from the first state, and scans `note` over the slabs on the way.
+
+    `chances` is that of `edge_chances`. `note(state, flows, row)` gets the chance that an accepted path takes
+    each edge of one slab, as [symbols, lanes, *batch], and that slab's row of `rows`. The result is its last
+    state, from `start`, and its stacked outputs.
+    """
 
     def spread(state: tuple[Array, T], slab: tuple[Any, ...]) -> tuple[tuple[Array, T], Any]:
         (visits, noted), (first, targets, chances, row) = state, slab
@@ -90,7 +101,7 @@ def _follow(
 
 
 def _with_chances(automaton: Automaton, rows: Array) -> tuple[Array, Array]:
-    """`symbol_chances`, with the layers and the symbols on one axis."""
+    """Returns the results of `symbol_chances`, for weights and chances as [layers * symbols, *batch]."""
     log_total, chances = edge_chances(automaton, logs := _by_symbol(automaton, rows))
     by_slab = _follow(automaton, chances, lambda _, x, __: (None, sum_rows(x.swapaxes(0, 1))), None, None)[1]
     if not np.array_equal(automaton.layers, np.arange(len(logs))):
@@ -99,7 +110,10 @@ def _with_chances(automaton: Automaton, rows: Array) -> tuple[Array, Array]:
 
 
 def unread_chances(automaton: Automaton, logs: Array) -> Array:
-    """The chance that an accepted path passes over each layer. 1 less the rest would have lost its digits."""
+    """Returns the chance that an accepted path passes over each layer, as [layers, *batch].
+
+    It is summed directly, since 1 less the chance of reading the layer would have lost its digits.
+    """
     count, lanes = len(logs), automaton.targets.shape[2]
     landings = np.append(automaton.layers, [count] * 2)[automaton.targets // lanes]
 
@@ -118,13 +132,22 @@ def unread_chances(automaton: Automaton, logs: Array) -> Array:
 
 
 def symbol_chances(automaton: Automaton, logs: Array) -> tuple[Array, Array]:
-    """The log total, and the chance that an accepted path reads each symbol, which is its log-derivative."""
+    """Returns the log total, and the chance that an accepted path reads each symbol in each layer.
+
+    The chances have the shape of `logs`, and are the derivatives of the log total with respect to them.
+    """
     slopes = functools.partial(_with_chances, automaton)
     log_total, chances = in_columns(slopes, lax.collapse(logs, 0, 2), automaton.targets.size)
     return log_total, chances.reshape(logs.shape)
 
 
 def log_sum_of_paths(automaton: Automaton, logs: Array) -> Array:
+    """Returns the log of the total weight of the accepted paths, in the batch shape.
+
+    A path weighs the product of the symbols that it reads. The derivative comes from `symbol_chances`, so
+    autodiff stores no loop.
+    """
+
     def in_one_chunk(rows: Array) -> Array:
         return edge_chances(automaton, _by_symbol(automaton, rows))[0][None]
 

@@ -24,14 +24,14 @@ from jaxtos._paths.walk import fraction
 
 
 class Half(NamedTuple):
-    """One side of a window and its inside, in a unit that is one to two times their sum."""
+    """The weights of one side of a window and of its inside, in a unit that is one to two times their sum."""
 
     outside: Array
     inside: Array
 
 
 class Halves(NamedTuple):
-    """A component's weights. The larger of its two units is 1."""
+    """A component's weights, as two halves that each have their own unit. The larger of those units is 1."""
 
     lower: Half  # whose edges count
     upper: Half
@@ -40,6 +40,7 @@ class Halves(NamedTuple):
 
     @staticmethod
     def of(shares: Shares, log_pivot: Array) -> "Halves":
+        """Returns the halves of a component with these shares of a window and this pivot's log weight."""
         unit, inside = jnp.exp(shares.log_unit), shares.inside
 
         def half(outside: Array, is_far_side: Array) -> Half:
@@ -51,17 +52,21 @@ class Halves(NamedTuple):
         return Halves(lower, upper, jnp.where(shares.is_upper, -shares.log_unit, shares.log_unit), log_pivot)
 
     def mirrored(self, where: Array | bool) -> "Halves":
+        """Returns the weights as seen from the maximum, with the halves swapped, where the mask holds."""
         other = Halves(self.upper, self.lower, -self.log_odds, self.log_pivot)
         return jax.tree.map(functools.partial(jnp.where, where), other, self)
 
     def if_present(self, is_present: Array) -> "Halves":
-        """An absent component lies over the window for certain, where it is never counted."""
+        """Returns these weights where `is_present`, and elsewhere those of an absent component.
+
+        That lies over the window for certain, where it is never counted.
+        """
         absent = Halves(Half(0.0, 0.0), Half(1.0, 0.0), -jnp.inf, -jnp.inf)  # type: ignore[arg-type]
         return jax.tree.map(functools.partial(jnp.where, is_present), self, absent)
 
     @property
     def inside_given(self) -> list[Array]:
-        """The chance of lying inside the window, given "up to high", and given "low and up"."""
+        """The two chances of lying inside the window: given that it is not over it, and not under it."""
         return [fraction(half.inside, half.outside) for half in (self.lower, self.upper)]
 
 
@@ -75,6 +80,7 @@ class _Tilted(NamedTuple):
 
 
 def _tilted(own: Halves, log_tilt: Array) -> _Tilted:
+    """Returns a component's factors and units, once its lower half is multiplied by exp(log_tilt)."""
     is_counted, smaller = own.log_odds + log_tilt > 0, jnp.exp(-jnp.abs(own.log_odds + log_tilt))
     of_lower, of_upper = jnp.where(is_counted, 1, smaller), jnp.where(is_counted, smaller, 1)
     below, up_to = of_lower * own.lower.outside, of_lower * (own.lower.outside + own.lower.inside)
@@ -86,7 +92,10 @@ def _tilted(own: Halves, log_tilt: Array) -> _Tilted:
 
 
 def tilt(components: Sequence[Halves], depth: int, head_start: Array | None) -> tuple[list[Factors], Array]:
-    """The factors of the recurrence, and the log of the unit in which they give its total.
+    """Returns each component's factors as plain floats, and the log of the unit in which they give the total.
+
+    So the window's log mass is that log unit plus the log of the recurrence's total. It is elementwise, and
+    `depth` and `head_start` are as in `unrolled`.
 
     If the component that has the rank has infinite odds, as at an end of its support, only those with the
     same odds can be the pivot. A tilt as large as any finite odds then puts the others on the right side.

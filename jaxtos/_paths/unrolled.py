@@ -27,16 +27,19 @@ _Product = tuple[PlainFloat | None, PlainFloat]  # a count's weight, or None if 
 
 
 class _Sum(NamedTuple):
+    """One count's weight after a step, and the terms that were added up to give it."""
+
     total: PlainFloat
     terms: list[Array | float]  # in one unit
 
 
 def can_unroll(n: int, depth: int) -> bool:
+    """Returns whether n components, with a rank `depth` from the nearer end, fit in one kernel."""
     return n * (1 + depth) <= _LARGEST_SIZE
 
 
 def _add_up(products: dict[int, list[_Product]]) -> dict[int, _Sum]:
-    """For each count that has a term other than zero."""
+    """Returns the sum of each count's products, leaving out a count whose terms are all known to be 0."""
     sums = {}
     for count, pairs in products.items():
         if terms := [weight * factor for weight, factor in pairs if weight is not None]:
@@ -48,7 +51,10 @@ def _add_up(products: dict[int, list[_Product]]) -> dict[int, _Sum]:
 
 
 def _terms_at(count: Array, sums: dict[int, _Sum], length: int, like: Array) -> list[Array]:
-    """For a count that can be reached. So the first sum's terms will do wherever no other's apply."""
+    """Returns the `length` terms of the sum for the traced `count`, or zeros if there are no sums.
+
+    The count is one that can be reached, so the first sum's terms will do wherever no other's apply.
+    """
     found = [jnp.zeros_like(like)] * length
     for i, (own, (_, terms)) in enumerate(sums.items()):
         found = [jnp.where(i == 0 or count == own, *pair) for pair in zip(terms, found, strict=True)]
@@ -56,6 +62,7 @@ def _terms_at(count: Array, sums: dict[int, _Sum], length: int, like: Array) -> 
 
 
 def _start(like: PlainFloat, depth: int, head_start: Array | None) -> dict[int, PlainFloat]:
+    """Returns `pre` before any component, by count: 1 at the head start, and 0 or no entry elsewhere."""
     one = like.ones_like(like.mantissa)
     return {0: one} if head_start is None else {c: one.only_if(head_start == c) for c in range(depth)}
 
@@ -63,7 +70,7 @@ def _start(like: PlainFloat, depth: int, head_start: Array | None) -> dict[int, 
 def _sweep(
     factors: Sequence[Factors], depth: int, head_start: Array | None
 ) -> list[tuple[dict[int, _Sum], dict[int, _Sum]]]:
-    """After each component, the sums for `pre` and for `post`, by count."""
+    """Returns a list with the sums for `pre` and for `post` after each component, each by count."""
     n, pre = len(factors), _start(factors[0].inside, depth, head_start)
     post: dict[int, PlainFloat] = {}
     steps = []
@@ -81,14 +88,20 @@ def _sweep(
 
 @formula
 def log_total(rows: list[Weights], is_point: Array | bool, head_start: Array | None, *, depth: int) -> Array:
-    """The log mass of the window, or Y's log density where that is a point."""
+    """Returns the window's log probability, or Y's log density where `is_point`.
+
+    `rows` has each component's weights, as seen from the nearer end.
+    """
     _, of_post = _sweep([Factors.of(own, is_point, ScaledFloat) for own in rows], depth, head_start)[-1]
     return of_post[depth - 1].total.log()
 
 
 @formula
 def evaluate(rows: list[Weights], head_start: Array | None, *, depth: int) -> tuple[list[Array], list[Array]]:
-    """The three logs of `recurrence.evaluate`, and each component's share."""
+    """Returns Y's log cdf, log survival function and log density at a point, and each component's share.
+
+    `rows` has each component's weights at that point. The tails are as seen from the nearer end.
+    """
 
     def add(counts: dict[int, PlainFloat], own: Factors) -> dict[int, PlainFloat]:
         ways = {c: [(counts.get(c - 1), own.below), (counts.get(c), own.above)] for c in range(depth)}
@@ -122,7 +135,11 @@ def draw_box(
     head_start: Array | None,
     is_mirrored: Array | bool,
 ) -> tuple[list[Array], PlainFloat]:
-    """The cell of each component, and the total. The arguments are as in `BandedSum` and `step_back`."""
+    """Draws one box for each element. Returns each component's cell as int8, and the total of all boxes.
+
+    `factors`, `inside_given` and `uniforms` have an entry for each component, and the last two are as
+    `step_back` takes them. The total is in the unit of the factors, and is no log.
+    """
     steps = _sweep(factors, depth, head_start)
     total = steps[-1][1][depth - 1].total  # of `post`, after the last component
     state, cells = jnp.int32(2 * (depth - 1)), []

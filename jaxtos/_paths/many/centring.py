@@ -42,14 +42,14 @@ class Edges(NamedTuple):
 
     @property
     def from_low(self) -> tuple[Array, Array]:
-        """The chances of counting and of not counting, after the pivot."""
+        """The chances that a component counts and that it does not, when it comes after the pivot."""
         is_lost = self.below + self.rest < smallest(self.rest) ** 0.5  # then no earlier pivot has any weight
         total = jnp.where(is_lost, 1, self.below + self.rest)
         return self.below / total, jnp.where(is_lost, 1, self.rest / total)
 
 
 class Reach(NamedTuple):
-    """Which pivots are kept."""
+    """Which components are kept as possible pivots, and how far the count then strays."""
 
     is_early: Array  # all of them come after this component
     is_late: Array  # all come before it
@@ -58,6 +58,11 @@ class Reach(NamedTuple):
 
 
 class Centred(Node):
+    """A rank's path sum after the tilt, as `circle` and `tree` take it.
+
+    `count` is how many others must count. `edges` and `pivot` are plain weights, as [*batch, n].
+    """
+
     is_mirrored: Array  # where the others are counted from the far end, so that the tilt is at least 1
     count: Array
     edges: Edges
@@ -69,11 +74,15 @@ class Centred(Node):
 
 
 def furthest(variance: Array | float, like: Array) -> Array | float:
-    """How far a count's mean must be raised or lowered to make its old value negligible (Chernoff)."""
+    """Returns how far the mean of a count with this variance must move to make its old value negligible.
+
+    It is Chernoff's bound, for the precision of `like`.
+    """
     return (2 * NEGLIGIBLE[is_double(like)] * variance) ** 0.5 + NEGLIGIBLE[is_double(like)] + 2
 
 
 def _total(x: Array) -> Array:
+    """Returns the sum over the components, with a last axis of length 1."""
     return x.sum(-1, keepdims=True, dtype=np.int32 if x.dtype == bool else None)
 
 
@@ -91,7 +100,11 @@ def _excess(log_odds: Array, count: Array) -> tuple[Array, Array]:
 
 
 def _solve(log_odds: Array, count: Array, may_fall: Array) -> Array:
-    """The log tilt that leaves no excess. The variance grows no faster than the tilt: no step overshoots."""
+    """Returns the log tilt, within ±`_FURTHEST`, that leaves almost no `_excess` when added to `log_odds`.
+
+    It starts from 0, and a step may lower it only where `may_fall`. The variance grows no faster than the
+    tilt, so no step overshoots.
+    """
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         steps, old, _ = state
@@ -108,7 +121,10 @@ def _solve(log_odds: Array, count: Array, may_fall: Array) -> Array:
 
 
 def _find_tilt(log_odds: Array, count: Array) -> tuple[Array, Array]:
-    """The log tilt as a sum of two parts. If it is huge, the first just cancels one component's log odds."""
+    """Returns the log tilt that centres the count, as two parts to be added in turn.
+
+    The first is 0 unless the tilt is huge. It then just cancels one component's log odds.
+    """
     near = _solve(log_odds, count, jnp.array(False))
     is_far = near == _FURTHEST
 
@@ -122,7 +138,7 @@ def _find_tilt(log_odds: Array, count: Array) -> tuple[Array, Array]:
 
 
 def _log_units(weights: Weights, up_to: Array, tilted_odds: Array, log_tilt: Array) -> Array:
-    """Of each tilted component, leaving out the tilt itself from one that is likely to count.
+    """Returns the log unit of each tilted component, without the tilt itself for one that is likely to count.
 
     A million roundings could add up, so a small tilt gives small terms, and a sum that is 1 to within
     rounding counts as 1.
@@ -138,7 +154,11 @@ def _log_units(weights: Weights, up_to: Array, tilted_odds: Array, log_tilt: Arr
 
 
 def _narrowed(edges: Edges, excess: Array) -> tuple[Edges, Reach]:
-    """With no pivot whose mean count is out of reach. `excess` is that of the mean with the last as pivot."""
+    """Returns the edges and the reach, once every pivot whose mean count is out of reach has been dropped.
+
+    A component that lies to one side of all the remaining pivots gets that side's weights on both pairs of
+    its edges. `excess` is that of the mean count with the last component as the pivot.
+    """
     fixed = lax.stop_gradient(edges)
     low, not_low = fixed.from_low
     rises = jnp.moveaxis(running_sum(jnp.moveaxis(fixed.up_to - low, -1, 0), reverse=True), 0, -1)
@@ -152,7 +172,10 @@ def _narrowed(edges: Edges, excess: Array) -> tuple[Edges, Reach]:
 
 
 def centre(weights: Weights, is_point: Array | bool, count: Array | int) -> Centred:
-    """From weights as [n, *batch], for the pivot that has `count` others under it."""
+    """Returns the tilted weights for the event that the rank `count + 1` is in the window.
+
+    `weights` is [n, *batch], and `is_point` and `count` broadcast to the batch.
+    """
     n, *batch = weights.pivot.shape
     weights = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), weights)
     is_point, count = (jnp.broadcast_to(x, batch)[..., None] for x in (is_point, jnp.int32(count)))
@@ -185,5 +208,5 @@ def centre(weights: Weights, is_point: Array | bool, count: Array | int) -> Cent
 
 
 def most_spread(n: int, depth: int, like: Array) -> int:
-    """A static bound on `Reach.spread`."""
+    """Returns a static bound on `Reach.spread` for n components at this depth, in the dtype of `like`."""
     return math.ceil(furthest(min(n / 4, depth + 1), like)) + 2

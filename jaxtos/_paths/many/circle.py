@@ -37,7 +37,7 @@ _MOST_ROOTS = 4.7  # times `NEGLIGIBLE`, for a variance about as large as the sp
 
 
 class _Complex(Node):
-    """XLA does not vectorise its own complex numbers on a CPU."""
+    """Complex numbers as two real arrays, since XLA does not vectorise its own on a CPU."""
 
     real: Array
     imag: Array
@@ -63,20 +63,29 @@ class _Complex(Node):
 
 
 class _Run(NamedTuple):
-    """Both are divided by z for each component that is likely to count, which keeps their phases small."""
+    """The values of a run's polynomials B and C at some roots z.
+
+    Both are divided by z for each component that is likely to count, which keeps their phases small.
+    """
 
     excess: _Complex  # B - 1, which unlike B keeps its digits in a short run
     with_pivot: _Complex  # C
 
 
 class _Roots(NamedTuple):
+    """Some roots of unity z, on the first axis, with what the sum needs at each."""
+
     step: _Complex  # z - 1
     weight: _Complex  # of C(z) in the total
     gap: _Complex  # B - A is this times C
 
 
 def count_roots(variance: Array, spread: Array) -> tuple[Array, Array]:
-    """P, and how many of its roots in the upper half plane matter. P is odd, so that no factor of B is 0."""
+    """Returns the number P of roots of unity, and how many of them matter, from 1 on round the upper half.
+
+    The arguments are those of a `Reach`, and the results are int32 in their shape. P is odd, so that no
+    factor of B is 0.
+    """
     negligible = NEGLIGIBLE[is_double(variance)]
     to_alias = jnp.sqrt(2 * negligible * (variance + spread)) + negligible / 3 + 2  # by Bernstein's bound
     period = (spread + to_alias).astype(np.int32) | 1
@@ -86,14 +95,17 @@ def count_roots(variance: Array, spread: Array) -> tuple[Array, Array]:
 
 
 def most_roots(like: Array) -> int:
+    """Returns a static bound on how many roots matter, in the precision of `like`."""
     return math.ceil(_MOST_ROOTS * NEGLIGIBLE[is_double(like)])
 
 
 def _is_likely(centred: Centred) -> Array:
+    """Returns where a component that comes before the pivot is likelier to count than not."""
     return centred.edges.up_to > centred.edges.above
 
 
 def _roots(centred: Centred, is_point: Array, indices: Array, period: Array, needed: Array) -> _Roots:
+    """Returns the roots with these indices among `period` roots of unity. From `needed` on, they weigh 0."""
     dtype, indices = centred.pivot.dtype, indices.reshape(-1, *(1,) * period.ndim)
     spare = (_is_likely(centred).sum(-1, keepdims=True, dtype=np.int32) - centred.count) % period
     per_root = 1 / period.astype(dtype)
@@ -106,6 +118,7 @@ def _roots(centred: Centred, is_point: Array, indices: Array, period: Array, nee
 
 
 def _join(first: _Run, second: _Run, roots: _Roots) -> _Run:
+    """Returns the run that is `first` followed by `second`."""
     below = second.excess - roots.gap * second.with_pivot  # A - 1
     changes = first.with_pivot * below + first.excess * second.with_pivot
     excess = first.excess + (second.excess + first.excess * second.excess)
@@ -113,7 +126,10 @@ def _join(first: _Run, second: _Run, roots: _Roots) -> _Run:
 
 
 def _leaves(own: tuple[Array, Array, Array], roots: _Roots) -> _Run:
-    """From whether each component is likely to count, the chance of its less likely edge, and its pivot."""
+    """Returns each component as a run of its own.
+
+    `own` has whether it is likely to count, the chance of its less likely edge, and its weight as the pivot.
+    """
     is_likely, minor, pivot = own
     real, imag = roots.step.real, jnp.where(is_likely, -roots.step.imag, roots.step.imag)  # z - 1, or 1/z - 1
     turn = _Complex(jnp.where(is_likely, real, 0) + 1, jnp.where(is_likely, imag, 0))
@@ -121,7 +137,10 @@ def _leaves(own: tuple[Array, Array, Array], roots: _Roots) -> _Run:
 
 
 def _level(nodes: T, read: Callable[[T, _Roots], _Run], roots: _Roots) -> _Run:
-    """The next level of the product's tree. Zeros pad it, as they change no run."""
+    """Returns the next level of the product's tree, each of whose runs joins several nodes.
+
+    `read` makes runs of the nodes. Zeros pad them, as they change no run.
+    """
     length = jax.tree.leaves(nodes)[0].shape[-1]
     radix = min(current_device().radix, length)
 
@@ -138,6 +157,7 @@ def _level(nodes: T, read: Callable[[T, _Roots], _Run], roots: _Roots) -> _Run:
 
 
 def _product(centred: Centred, roots: _Roots) -> _Run:
+    """Returns the run of all the components at these roots, with a last axis of length 1."""
     minor = jnp.where(is_likely := _is_likely(centred), centred.edges.above, centred.edges.up_to)
     run = _level((is_likely, minor, centred.pivot), _leaves, roots)
     while run.excess.real.shape[-1] > 1:
@@ -146,7 +166,7 @@ def _product(centred: Centred, roots: _Roots) -> _Run:
 
 
 def _terms(centred: Centred, roots: _Roots) -> _Sums:
-    """What these roots add to the total, and to three parts of it for each component.
+    """Returns what these roots add to the total, and to three parts of it for each component.
 
     Those are the paths with that component as the pivot, and the others if it is read from `low`: as under
     it, and as not. Dividing by its own factor leaves the product of the rest.
@@ -161,7 +181,11 @@ def _terms(centred: Centred, roots: _Roots) -> _Sums:
 
 
 def total_and_chances(centred: Centred, is_point: Array | bool) -> _Sums:
-    """The log total, with a last axis of length 1, and the parts of `_terms` as shares of it."""
+    """Returns the log total, as [*batch, 1], and three chances for each component, each as [*batch, n].
+
+    Given the event, they are the chances that the component is the pivot, that it is not and counts, and that
+    it is not and does not count. Whether it counts is judged by the edges of `Edges.from_low`.
+    """
     n, like = centred.pivot.shape[-1], centred.pivot
     period, needed = count_roots(centred.reach.variance, centred.reach.spread)
     period = jnp.minimum(period, n | 1)

@@ -25,6 +25,8 @@ def _components_first(x: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class TiltedSum(CountSum):
+    """The sum for a rank so deep, or components so many, that a loop over a band of counts would be slow."""
+
     @staticmethod
     def states(depth: int) -> int:
         return _STATES

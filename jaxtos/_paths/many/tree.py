@@ -29,6 +29,7 @@ _MOST_CHILDREN = 16
 
 
 def _counts(width: int, like: Array) -> Array:
+    """Returns `arange(width)` as int32, shaped to broadcast as a new first axis of `like`."""
     return jnp.arange(width, dtype=np.int32).reshape(-1, *(1,) * like.ndim)
 
 
@@ -39,10 +40,14 @@ class _Bands(NamedTuple):
     terms: Array  # as [width, kinds, nodes, *batch]
 
     def kind(self, index: int) -> "_Bands":
+        """Returns the polynomials of one kind alone, with that axis kept."""
         return _Bands(self.start[index : index + 1], self.terms[:, index : index + 1])
 
     def times(self, other: "_Bands", start: Array | None, width: int) -> Array:
-        """The terms of the product from the count `start` on. With no `start`, every band starts at 0."""
+        """Returns `width` terms of the product with `other`, from the count `start` on.
+
+        With no `start`, every band starts at 0.
+        """
         terms = convolve(self.terms, other.terms)
         if start is None:
             return terms[:width]
@@ -51,17 +56,21 @@ class _Bands(NamedTuple):
         return jnp.where((offsets >= 0) & (offsets < len(terms)), found, 0)
 
     def start_at(self, place: Array) -> Array:
-        """A place is a kind times the number of nodes, plus a node."""
+        """Returns the first count of the band at each place, which is kind * nodes + node."""
         return take(jnp.moveaxis(lax.collapse(self.start, 0, 2), 0, -1), place)
 
     def term_at(self, place: Array, offset: Array) -> Array:
+        """Returns the term that lies `offset` into the band at each place, or 0 outside that band."""
         width, places = len(self.terms), math.prod(self.start.shape[:2])
         table = jnp.moveaxis(lax.collapse(self.terms, 0, 3), 0, -1)
         found = take(table, jnp.clip(offset, 0, width - 1) * places + place)
         return jnp.where((offset >= 0) & (offset < width), found, 0)
 
     def ways(self, others: "_Bands", place: Array, count: Array) -> Array:
-        """On a new first axis, the weight of each offset in this band, if `others` make up the `count`."""
+        """Returns the weight of each offset in the band at `place`, if `others` make up the rest of `count`.
+
+        The offsets are on a new first axis.
+        """
         offsets, left = _counts(len(self.terms), place), count - self.start_at(place) - others.start_at(place)
         return self.term_at(place, offsets) * others.term_at(place, left - offsets)
 
@@ -75,7 +84,7 @@ class _Runs(NamedTuple):
 
 
 class Level(NamedTuple):
-    """The two runs have a first axis more, along the children of a node."""
+    """One level of the tree. Its two runs have a first axis more, along the children of a node."""
 
     children: _Runs
     earlier: _Runs  # each child's earlier siblings, joined
@@ -83,14 +92,14 @@ class Level(NamedTuple):
 
 
 def _empty(widths: tuple[int, int], like: Array) -> _Runs:
-    """Runs of no components, for means of this shape."""
+    """Returns runs of no components, with means shaped as `like`, and bands of these two widths."""
     start, one = jnp.zeros(like.shape, np.int32), jnp.zeros_like(like) + (_counts(widths[0], like) == 0)
     none = jnp.zeros((widths[1], *like[:1].shape), like.dtype)
     return _Runs(_Bands(start, one), _Bands(start[:1], none), jnp.zeros_like(like))
 
 
 def _as_siblings(runs: _Runs, radix: int) -> _Runs:
-    """Each `radix` consecutive nodes on a new first axis. Empty runs pad them."""
+    """Returns the runs with each `radix` consecutive nodes along a new first axis. Empty runs pad them."""
     ndim, (_, nodes, *batch) = runs.means.ndim, runs.means.shape
     widths = len(runs.plain.terms), len(runs.with_pivot.terms)
 
@@ -102,7 +111,10 @@ def _as_siblings(runs: _Runs, radix: int) -> _Runs:
 
 
 def _join(half: int | None, old: _Runs, child: _Runs) -> tuple[_Runs, _Runs]:
-    """A band reaches `half` under its mean, unless all counts are kept."""
+    """Returns the runs `old` followed by `child`, and `old` itself, as a step of a scan over siblings.
+
+    A band reaches `half` under its mean. If that is None, all counts are kept.
+    """
     means, width, wide = old.means + child.means, len(old.plain.terms), len(old.with_pivot.terms)
     start = None if half is None else jnp.maximum(means.astype(np.int32) - half, 0)
     least = None if start is None else start[:1]
@@ -114,7 +126,10 @@ def _join(half: int | None, old: _Runs, child: _Runs) -> tuple[_Runs, _Runs]:
 
 
 def build(centred: Centred, depth: int) -> list[Level]:
-    """The levels, from the root's children down to the components."""
+    """Returns the levels of the tree that `descend` draws from, from the root's children to the components.
+
+    `depth` is the rank from the nearer end, which bounds the widths of the bands.
+    """
     below, up_to, rest, above, pivot, low = (
         jnp.moveaxis(x, -1, 0) for x in (*centred.edges, centred.pivot, centred.edges.from_low[0])
     )
@@ -141,7 +156,11 @@ def build(centred: Centred, depth: int) -> list[Level]:
 
 
 def _share_out(level: Level, counts: Array, holder: Array, uniforms: Array) -> tuple[Array, Array]:
-    """From the counts of one level's nodes and which of them holds the pivot, the same for their children."""
+    """Returns the count of each child of a level's nodes, and the index of the child that holds the pivot.
+
+    `counts` is that of the nodes, as [nodes, draws, *batch], and `holder` is the node with the pivot, as
+    [draws, *batch]. `uniforms` is [children of a node, nodes, draws, *batch].
+    """
     size, radix = len(counts), len(uniforms)
     nodes = _counts(size, holder)
 
@@ -168,7 +187,10 @@ def _share_out(level: Level, counts: Array, holder: Array, uniforms: Array) -> t
 
 
 def descend(levels: list[Level], count: Array, stream: Stream, draws: Array) -> tuple[Array, Array]:
-    """Whether each component counts, as [n, draws, *batch], and which is the pivot, as [draws, *batch]."""
+    """Draws which components count, as a mask [n, draws, *batch], and the pivot's index, as [draws, *batch].
+
+    `count` has the batch shape, and says how many must count. `draws` is a vector of indices into the stream.
+    """
     counts = jnp.broadcast_to(count, (1, len(draws), *count.shape))
     holder = jnp.zeros_like(counts[0])
     for label, level in enumerate(levels):
