@@ -81,7 +81,7 @@ def reduce_at_once(
 
 
 def reduce_together(
-    rows: list[Array], operations: list[Callable[[Array, Array], Array]], axes: list[int]
+    rows: list[Array], operations: Sequence[Callable[[Array, Array], Array]], axes: list[int]
 ) -> list[Array]:
     """Returns each of several arrays of one shape reduced over `axes`, all in one kernel.
 
