@@ -1,4 +1,9 @@
-"""A distribution taken apart into arrays and static structure, which is how it enters `jit`."""
+"""A distribution taken apart into arrays and static structure, which is how it enters `jit`.
+
+An adapter reads the user's object into a `Blueprint`, a pytree whose leaves are the parameters as they were
+given. Those can be checked, sliced and stacked without knowing the law. The `Family` is built from them only
+inside the compiled program, so new values of the parameters compile nothing.
+"""
 
 import dataclasses
 import functools
@@ -19,7 +24,10 @@ BatchMap = Callable[[Any, int], Any]
 
 @dataclasses.dataclass(frozen=True)
 class Kind:
-    """The static part of a distribution."""
+    """The static part of a distribution: its name, the conditions on its parameters, and how to build it.
+
+    `make` takes a blueprint's arguments as keywords, and returns the built object, most often a `Family`.
+    """
 
     name: str
     make: Callable[..., Any]
@@ -30,6 +38,7 @@ class Kind:
     checks_parts: bool = False  # whether the family's own `is_valid` answers for its parts' requirements
 
     def event_ndim(self, parameter: str) -> int:
+        """Returns how many of the named parameter's last axes are not batch axes, which is 0 for most."""
         return dict(self.event_ndims).get(parameter, 0)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -45,34 +54,45 @@ def _look_up(key: str) -> Kind:
 
 
 def named(kind: Kind, key: str = "") -> Kind:
-    """Lets a constant kind be pickled by its name, or by `key`, whatever functions it holds."""
+    """Registers a constant kind under its name, or under `key`, and returns it.
+
+    The kind is then pickled as that name, whatever functions it holds.
+    """
     assert _NAMED.setdefault(key or kind.name, kind) is kind
     return kind
 
 
 def _each(argument: Any) -> tuple[Any, ...]:
+    """Returns the items of a blueprint's argument as a tuple, which is empty for None."""
     return () if argument is None else argument if isinstance(argument, tuple) else (argument,)
 
 
 def _without(shape: tuple[int, ...], ndim: int) -> tuple[int, ...]:
+    """Returns `shape` less its last `ndim` axes."""
     return shape[: max(len(shape) - ndim, 0)]
 
 
 class Blueprint(Node):
-    """Each argument is an array, None, a `Blueprint` or a tuple of them."""
+    """A law that is not yet built: the arguments for `kind.make`, by name.
+
+    Each argument is an array, None, a `Blueprint` or a tuple of them.
+    """
 
     arguments: dict[str, Any]
     kind: Kind = static()
     dtype: Any = static(default=None)  # the distribution's own floating dtype, if it has one
 
     def _items(self) -> Iterator[tuple[str, Any]]:
+        """Yields each array or blueprint among the arguments with its name, taking tuples apart."""
         return ((name, item) for name, argument in self.arguments.items() for item in _each(argument))
 
     def parts(self) -> list[tuple[str, "Blueprint"]]:
+        """Returns the blueprints that are arguments of this one, each with the argument's name."""
         return [(name, x) for name, x in self._items() if isinstance(x, Blueprint)]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The shape that the arguments' batch axes broadcast to. It raises a ValueError if they do not."""
         whole = [(name, x.batch_shape if isinstance(x, Blueprint) else x.shape) for name, x in self._items()]
         shapes = [(name, _without(shape, self.kind.event_ndim(name))) for name, shape in whole]
         try:
@@ -91,9 +111,12 @@ class Blueprint(Node):
 
     @property
     def can_slice(self) -> bool:
+        """Whether the arrays show the whole batch shape, at any depth, so that `map_batch` may be used."""
         return not self.kind.fixed_shape and all(part.can_slice for _, part in self.parts())
 
     def _map(self, function: Callable[[str, Any], Any]) -> dict[str, Any]:
+        """Returns the arguments with each item replaced by `function(name, item)`. None stays None."""
+
         def of(name: str, argument: Any) -> Any:
             if isinstance(argument, tuple):
                 return tuple(function(name, item) for item in argument)
@@ -102,13 +125,19 @@ class Blueprint(Node):
         return {name: of(name, argument) for name, argument in self.arguments.items()}
 
     def build(self) -> Any:
+        """Returns what `kind.make` makes of the arguments, after building any parts that are not deferred."""
+
         def built(name: str, item: Any) -> Any:
             return item.build() if isinstance(item, Blueprint) and name not in self.kind.deferred else item
 
         return self.kind.make(**self._map(built))
 
     def map_batch(self, function: BatchMap, ndim: int = 0) -> "Blueprint":
-        """Replaces each array by `function(array, the number of its axes that are not batch)`."""
+        """Returns a copy in which each array, at any depth, is replaced by `function(array, event_ndim)`.
+
+        `event_ndim` counts the array's last axes that are not batch axes, with `ndim` more for an enclosing
+        blueprint's. It raises a TypeError unless the blueprint `can_slice`.
+        """
         if self.kind.fixed_shape:
             raise TypeError(f"A {self.kind.name} cannot be sliced. Slice its parameters and build it again.")
 
@@ -122,13 +151,14 @@ class Blueprint(Node):
         return [] if self.kind.checks_parts else self.parts()
 
     def _requirements(self) -> Iterator[tuple[Requirement, Any]]:
+        """Yields each requirement with its parameter's value, skipping parameters that were not given."""
         present = (
             (requirement, self.arguments.get(requirement.parameter)) for requirement in self.kind.requirements
         )
         return ((requirement, value) for requirement, value in present if value is not None)
 
     def is_valid(self) -> Array:
-        """Whether each batch element keeps the requirements."""
+        """Returns booleans that broadcast to the batch: whether it and its parts meet their requirements."""
 
         def over_events(holds: Array, ndim: int) -> Array:
             return holds.all(tuple(range(len(_without(holds.shape, ndim)), holds.ndim)))
@@ -145,7 +175,10 @@ class Blueprint(Node):
         return functools.reduce(jnp.logical_and, checks + inner, jnp.array(True))
 
     def find_fault(self) -> str | None:
-        """The first requirement that concrete arguments break, in words, with any remedy that it knows."""
+        """Returns the first requirement that concrete arguments break, in words and with any remedy.
+
+        It returns None if there is none. A requirement that needs a traced argument is skipped.
+        """
         arrays = {name: x for name, x in self.arguments.items() if hasattr(x, "shape") and is_concrete(x)}
         known = {name: np.asarray(x) for name, x in arrays.items()}
         for requirement, _ in self._requirements():

@@ -1,4 +1,8 @@
-"""Probabilities, weights and rates at a boundary of their range, where their logs have no derivative."""
+"""Finds and moves the probabilities, weights and rates that lie at a boundary of their range, such as 0.
+
+Laws are computed in logs, and the log of such a parameter has no derivative there. `_law/sensitivity.py`
+takes the derivative a small step inside instead. A `tree` is any pytree that holds blueprints.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -16,6 +20,7 @@ T = TypeVar("T")
 
 
 def _with_boundaries(blueprint: Blueprint) -> Iterator[Requirement]:
+    """Yields the requirements that list boundaries, for those parameters that the blueprint was given."""
     return (
         x
         for x in blueprint.kind.requirements
@@ -24,7 +29,10 @@ def _with_boundaries(blueprint: Blueprint) -> Iterator[Requirement]:
 
 
 def _rewrite(tree: T, change: Callable[[Blueprint, Requirement], Blueprint]) -> T:
-    """Changes each blueprint in the tree, at any depth, for each of its parameters that has a boundary."""
+    """Returns the tree with `change` applied to each blueprint, at any depth.
+
+    `change` is called once for each of the blueprint's parameters that has a boundary.
+    """
 
     def visit(x: object) -> object:
         if not isinstance(x, Blueprint):
@@ -38,7 +46,7 @@ def _rewrite(tree: T, change: Callable[[Blueprint, Requirement], Blueprint]) -> 
 
 
 def parameters_with_boundaries(tree: object) -> list[tuple[Array, tuple[float, ...]]]:
-    """Each array in the tree's blueprints that has boundaries, and those boundaries."""
+    """Returns a pair for each parameter in the tree that has boundaries: its array, and those boundaries."""
     found = []
 
     def note(blueprint: Blueprint, requirement: Requirement) -> Blueprint:
@@ -50,11 +58,15 @@ def parameters_with_boundaries(tree: object) -> list[tuple[Array, tuple[float, .
 
 
 def is_at_boundary(x: Array, boundaries: tuple[float, ...]) -> Array:
+    """Returns, for each element of x, whether it equals one of the one or two boundaries."""
     return (x == boundaries[0]) | (x == boundaries[-1])
 
 
 def moved_inside(tree: T, step: Array) -> T:
-    """With each parameter that is at a boundary moved in by `step`."""
+    """Returns the tree with each parameter that is at a boundary moved into its range by `step`.
+
+    A probability that may be 1 is replaced by its log odds, so the tree's structure may change.
+    """
 
     def move(blueprint: Blueprint, requirement: Requirement) -> Blueprint:
         x = blueprint.arguments[requirement.parameter]

@@ -1,4 +1,9 @@
-"""The families that have exact forms, by name. Their parameters follow the conventions of TFP."""
+"""The families that have exact forms, by name. Their parameters follow the conventions of TFP.
+
+`KINDS` maps each name to a `Kind`, which holds the requirements on the parameters and a function that builds
+the family from them. Where a parameter has two forms, such as `probs` and `logits`, the one that was not
+given is None. The given one is used as it is, since a conversion would lose digits.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -34,7 +39,7 @@ from jaxtos._numerics.logspace import safe_log, softplus
 
 
 def _log_chances(probs: Array | None, logits: Array | None) -> tuple[Array, Array]:
-    """log p and log(1 - p)."""
+    """Returns log p and log(1 - p), from p or, if that is None, from its log odds."""
     if probs is None:
         assert logits is not None
         return -softplus(-logits), -softplus(logits)
@@ -43,6 +48,7 @@ def _log_chances(probs: Array | None, logits: Array | None) -> tuple[Array, Arra
 
 
 def log_weights_of(probs: Array | None, logits: Array | None) -> Array:
+    """Returns log weights that are normalised over the last axis, from `probs` or else from `logits`."""
     if probs is None:
         assert logits is not None
         return jax.nn.log_softmax(logits)
@@ -50,12 +56,15 @@ def log_weights_of(probs: Array | None, logits: Array | None) -> Array:
 
 
 def numbered(log_weights: Array) -> Family:
-    """The outcomes 0, 1, 2, ..."""
+    """Returns the law on 0, 1, ..., m - 1 that has these log weights, of shape `(*batch, m)`."""
     return Finite.of_sorted(jnp.arange(log_weights.shape[-1], dtype=log_weights.dtype), log_weights)
 
 
 def _never_at_zero(rate: Array) -> Array:
-    """At a rate of 0 the log cdf is -inf, which would drop the one-sided derivative. So that is NaN."""
+    """Returns `rate` unchanged, with a derivative of NaN where it is 0.
+
+    The log cdf is -inf there, which would silently drop the one-sided derivative.
+    """
     return spoil_derivative(rate, rate == 0, rate, can_mask=False)
 
 
@@ -86,15 +95,18 @@ def _bernoulli(probs: Array | None, logits: Array | None) -> Family:
 def _beta_binomial(
     total_count: Array, concentration1: Array, concentration0: Array, outcomes: Array
 ) -> Family:
+    """Returns the law as a table over `outcomes`, which count from 0 to at least `total_count`."""
     parameters = (x[..., None] for x in (lax.stop_gradient(total_count), concentration1, concentration0))
     return numbered(counts.log_beta_binomial_mass(lax.stop_gradient(outcomes), *parameters))
 
 
 def _truncated(base: Callable[..., Family]) -> Callable[..., Family]:
+    """Returns a function of `(loc, scale, low, high)` that builds `base(loc, scale)` cut to [low, high]."""
     return lambda loc, scale, low, high: Truncated.of(base(loc, scale), low, high)
 
 
 def _exponentiated(base: Callable[..., symmetric.Symmetric]) -> Callable[..., Family]:
+    """Returns a function of `(loc, scale)` that builds the law of exp(X), for X of `base(loc, scale)`."""
     return lambda loc, scale: symmetric.Exponentiated(base(loc, scale))
 
 
@@ -103,10 +115,12 @@ def _over_minus_infinity(name: str) -> Requirement:
 
 
 def _counted(family: Callable[..., Family]) -> Callable[..., Family]:
+    """Returns a function of TFP's parameters that builds `family(log p, log(1 - p), total_count)`."""
     return lambda total_count, probs, logits: family(*_log_chances(probs, logits), total_count)
 
 
 def _rate_requirements(name: str) -> tuple[Requirement, Requirement]:
+    """Returns the requirements on the rate of a count, and on its other form `log_<name>`."""
     return amount(name), under_infinity(f"log_{name}")
 
 
@@ -187,14 +201,17 @@ _FORMS: dict[str, tuple[Callable[..., Family], tuple[Requirement, ...]]] = {
 
 
 def _table_kind(name: str, make: Callable[..., Any], requirements: tuple[Requirement, ...]) -> Kind:
-    """A kind whose parameters all list outcomes on their last axis."""
+    """Returns a kind whose parameters all list outcomes on their last axis."""
     return Kind(
         name, make, requirements, tuple({requirement.parameter: 1 for requirement in requirements}.items())
     )
 
 
 def _tables(table: type[Finite], allowed: Callable[[str], Requirement]) -> dict[str, Kind]:
-    """The kinds whose outcomes the user lists."""
+    """Returns the kinds whose outcomes the user lists, by key.
+
+    They build the class `table`, and `allowed(name)` gives the requirement on their outcomes.
+    """
     population = (allowed("values"), *weight_requirements("weights"))
     return {
         "Deterministic": Kind(
@@ -225,7 +242,10 @@ POPULATION, SORTED_POPULATION = _FINITE.pop("unsorted"), _FINITE.pop("sorted")
 
 
 def extended_if_needed(blueprint: Blueprint) -> Blueprint:
-    """A table allows infinite outcomes unless they are known to be finite, which spares it some code."""
+    """Returns the blueprint, with a kind that allows infinite outcomes if it is a table that may need it.
+
+    A table whose outcomes are concrete and finite keeps its plain kind, which spares it some code.
+    """
     if blueprint.kind not in _EXTENDED:
         return blueprint
     outcomes = blueprint.arguments[blueprint.kind.requirements[0].parameter]

@@ -34,7 +34,10 @@ from jaxtos._numerics.logspace import LOG_HALF, safe_log, softplus
 
 
 def _through(base: Family, **steps: Array | float) -> Family:
-    """The steps are applied in the order of the keywords."""
+    """Returns the law of `base` after the steps of `Steps` that the keywords name, in their order.
+
+    Each value is that step's constant. A step that needs none, such as `exp`, ignores it.
+    """
     return transform(base, Steps(tuple(map(base.constant, steps.values())), tuple(steps)))
 
 
@@ -43,7 +46,7 @@ def _chi(df: Array) -> Family:
 
 
 def _noncentral_chi(df: Array, noncentrality: Array, power: Array) -> Family:
-    """A power of a noncentral chi-squared variable."""
+    """Returns the law of a noncentral chi-squared variable raised to `power`."""
     return Powered(LogNoncentralGamma(df / 2, noncentrality / 2), power, power * math.log(2))
 
 
@@ -78,7 +81,7 @@ def _exp_inverse_gamma(concentration: Array, scale: Array | None, log_scale: Arr
 
 
 def _moyal(loc: Array, scale: Array) -> Family:
-    """Minus the log of a chi-squared variable with one degree of freedom."""
+    """Returns the law of loc - scale * log(X), for a chi-squared X with one degree of freedom."""
     return _through(LogGamma(jnp.full_like(scale, 0.5)), scale=-scale, shift=loc - scale * math.log(2))
 
 
@@ -87,7 +90,7 @@ def _generalized_gamma(concentration: Array, power: Array, log_scale: Array) -> 
 
 
 def _burr(concentration: Array, power: Array) -> Family:
-    """Burr's type XII if the power is positive, and type III if it is negative."""
+    """Returns Burr's law of type XII if the power is positive, and of type III if it is negative."""
     return Powered(LogLomax(concentration), 1 / power, jnp.zeros_like(power))
 
 
@@ -112,7 +115,10 @@ def _gamma_poisson(concentration: Array, rate: Array) -> Family:
 
 
 def _ordered_logistic(cutpoints: Array, loc: Array) -> Family:
-    """With s the sigmoid, s(b) - s(a) = s(b) s(-a) (1 - exp(a - b)), in which nothing cancels."""
+    """Returns the law of how many of the cutpoints, on the last axis, a logistic variable at `loc` exceeds.
+
+    With s the sigmoid, each mass is s(b) - s(a) = s(b) s(-a) (1 - exp(a - b)), in which nothing cancels.
+    """
 
     def padded(x: Array, before: int, after: int) -> Array:
         return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)])

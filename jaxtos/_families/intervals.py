@@ -1,4 +1,9 @@
-"""A law at a point and over an interval, and the arithmetic between the two."""
+"""The records that hold a law at a point and over an interval, and the arithmetic between the two.
+
+An interval's mass is the difference of two tails, taken on the side where they are smaller. That cancels if
+the interval holds little of that tail, so this module also says how large the error is. A family then turns
+to its density. Everything here is elementwise.
+"""
 
 from typing import NamedTuple
 
@@ -33,6 +38,7 @@ class IntervalMasses(Node):
     above: Array
 
     def mirrored(self, where: Array | bool = True) -> "IntervalMasses":
+        """Returns the masses with `below` and `above` swapped wherever `where` is true, as for -X."""
         if isinstance(where, bool):
             return IntervalMasses(self.above, self.inside, self.below) if where else self
         below, above = jnp.where(where, self.above, self.below), jnp.where(where, self.below, self.above)
@@ -49,6 +55,8 @@ class IntervalMasses(Node):
         return log_add(self.below, self.inside)
 
     def sides(self) -> tuple["Side", "Side"]:
+        """Returns the lower tail up to the interval's end, and the upper tail from its start."""
+
         def side(outside: Array) -> Side:
             is_larger = self.inside > outside
             larger = jnp.where(is_larger, self.inside, outside)
@@ -61,7 +69,10 @@ class IntervalMasses(Node):
 
 
 class Cell(NamedTuple):
-    """A closed interval that a box may give to a component. At a point, its weight is a density."""
+    """A closed interval that a box may give to a component, with the component's masses about it.
+
+    `log_weight` is the log probability of the interval, or the log density if it is weighed as a point.
+    """
 
     start: Array
     end: Array
@@ -70,7 +81,7 @@ class Cell(NamedTuple):
 
 
 class Side(NamedTuple):
-    """A tail that runs to the far end of an interval, and its shares outside and inside the interval."""
+    """A tail that takes in a whole interval: its probability, and its shares outside and inside that."""
 
     total: Array
     log_total: Array
@@ -79,9 +90,10 @@ class Side(NamedTuple):
 
 
 def widen(level: Level, sides: tuple[Side, ...]) -> tuple[Level, Array]:
-    """The level in the whole law that answers to `level` within an interval.
+    """Returns the level in the whole law whose quantile is that of `level` within an interval.
 
-    Also the log of its tail's share in that side's total, which keeps its digits far out.
+    `sides` is the interval's `IntervalMasses.sides`. The second result is the log of the new level's tail as
+    a share of that side's total, which keeps its digits far out.
     """
     under, over = sides
     below, above = under.outside + under.inside * level.below, over.outside + over.inside * level.above
@@ -93,7 +105,10 @@ def widen(level: Level, sides: tuple[Side, ...]) -> tuple[Level, Array]:
 
 
 def subtract_tails(log_cdf: Rows, log_sf: Rows) -> IntervalMasses:
-    """From the tails at the two ends (the first axis), subtracting on the smaller side."""
+    """Returns an interval's masses from the log tails at its start and its end, which are rows 0 and 1.
+
+    It subtracts on the side where the tails are smaller.
+    """
     from_above = log_sf[0] < log_cdf[1]
     whole = jnp.where(from_above, log_sf[0], log_cdf[1])
     excess = jnp.where(from_above, log_sf[1], log_cdf[0])
@@ -102,19 +117,20 @@ def subtract_tails(log_cdf: Rows, log_sf: Rows) -> IntervalMasses:
 
 
 def subtraction_error(masses: IntervalMasses) -> Array:
-    """The relative error of `masses.inside`, had it come from `subtract_tails`."""
+    """Returns the relative error that `masses.inside` has if it came from `subtract_tails`."""
     outside = jnp.minimum(masses.below, masses.above)
     return lax.stop_gradient(rounding_error(outside) * (1 + share(outside, masses.inside)))
 
 
 def is_sliver(masses: IntervalMasses, log_fraction: float = 0.0) -> Array:
-    """Whether the interval holds less than a given fraction of either tail beside it."""
+    """Returns whether the interval holds under `exp(log_fraction)` of the smaller tail beside it."""
     return masses.inside < jnp.minimum(masses.below, masses.above) + log_fraction
 
 
 def costly_cancellation(x: Array) -> float:
-    """The `log_fraction` of `is_sliver` under which a subtraction of tails loses too many digits.
+    """Returns the `log_fraction` of `is_sliver` under which subtracting tails loses too many digits.
 
-    Those fractions magnify a tail's rounding 56 and 4 times, which the stated accuracies leave room for.
+    Only the dtype of x counts. The fractions for float64 and float32 magnify a tail's rounding 56 and 4
+    times, which the stated accuracies leave room for.
     """
     return -4.0 if is_double(x) else -1.0

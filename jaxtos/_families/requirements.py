@@ -1,4 +1,9 @@
-"""Requirements on parameters."""
+"""Conditions on the parameters of a law, each with the words for its error message.
+
+A condition is written with operators alone. So NumPy can check concrete values at the call and raise an
+error, and JAX can check traced ones inside the program, where a fault gives NaN. Each public function here
+takes the name of a parameter and returns the `Requirement` on it.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +13,10 @@ import numpy as np
 
 
 class Requirement(NamedTuple):
-    """A requirement on one parameter. `holds(value, all arguments)` works in NumPy and in JAX."""
+    """A condition on one parameter, which an error message states as "must be `wording`".
+
+    `holds(value, all arguments by name)` returns a boolean for each element, in NumPy or in JAX.
+    """
 
     parameter: str
     wording: str
@@ -29,6 +37,7 @@ def _is_number(x: Any, _: Any) -> Any:
 
 @functools.cache  # equal requirements are then one object, and make equal compilation keys
 def _range(name: str, wording: str, least: float, is_strict: bool) -> Requirement:
+    """Returns the requirement that least <= x < inf, or that least < x < inf if it `is_strict`."""
     return Requirement(name, wording, functools.partial(_is_between, least=least, is_strict=is_strict))
 
 
@@ -41,7 +50,7 @@ def positive(name: str) -> Requirement:
 
 
 def spread(name: str) -> Requirement:
-    """For the scale of a law that shrinks to a constant as that goes to 0."""
+    """Requires a positive and finite scale, and names the remedy for 0, where the law is a constant."""
     return positive(name)._replace(
         at_zero="a law with no spread is a constant: write tfd.Deterministic, or NumPyro's Delta"
     )
@@ -52,7 +61,10 @@ def _is_gamma_shape(x: Any, _: Any) -> Any:
 
 
 def gamma_shape(name: str) -> Requirement:
-    """Its tails are followed up to the root of the largest float, which the bulk must lie well under."""
+    """Requires a positive shape of a gamma law, under 1e18 in float32 and 1e150 in float64.
+
+    The tails are followed up to the root of the largest float, which the bulk must lie well under.
+    """
     return Requirement(name, "positive, and under 1e18 (1e150 in float64)", _is_gamma_shape)
 
 
@@ -61,25 +73,30 @@ def not_negative(name: str) -> Requirement:
 
 
 def amount(name: str) -> Requirement:
-    """For a weight, or the rate of a count."""
+    """Requires a weight, or the rate of a count, to be finite and not negative. It has a boundary at 0."""
     return not_negative(name)._replace(boundaries=(0,))
 
 
 def under_infinity(name: str) -> Requirement:
+    """Requires a number that is not inf, as a log weight is. It may be -inf."""
     return _range(name, "a number under infinity", -np.inf, False)
 
 
 def number(name: str) -> Requirement:
+    """Requires anything but NaN."""
     return Requirement(name, "a number", _is_number)
 
 
 def location(name: str) -> Requirement:
+    """Requires anything but NaN. A location of inf or -inf puts the whole law at that infinity."""
     return number(name)._replace(limits=((-np.inf, -np.inf), (np.inf, np.inf)))
 
 
 def failure_rate(name: str) -> Requirement:
+    """Requires a rate that is finite and not negative. A rate of 0 puts the whole law at inf."""
     return not_negative(name)._replace(limits=((0, np.inf),))
 
 
 def weight_requirements(name: str) -> tuple[Requirement, ...]:
+    """Returns two requirements on weights: each is an `amount`, and some on the last axis is positive."""
     return amount(name), Requirement(name, "positive somewhere", lambda x, _: (x > 0).any(-1), reduces=True)

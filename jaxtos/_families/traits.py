@@ -1,4 +1,8 @@
-"""Static facts about a law, which decide at trace time what code it needs."""
+"""Static facts about a law, which decide at trace time what code it needs.
+
+Atoms, infinities and inexact cdfs each need code that is costly to compile. A law declares them as flags, and
+inherits those of its parts, so that a program holds only the code that its components call for.
+"""
 
 import enum
 import functools
@@ -14,7 +18,7 @@ from jax.typing import ArrayLike
 
 
 class Trait(enum.Flag):
-    """Each trait costs code that a law without it is spared. A law inherits the traits of its parts."""
+    """A static fact about a law. Each costs code that a law without it is spared."""
 
     DENSITY = enum.auto()
     COUNTS = enum.auto()  # atoms at whole numbers
@@ -22,9 +26,7 @@ class Trait(enum.Flag):
     SEARCHED = enum.auto()  # a draw needs a root finder, which costs about a hundred closed forms
     BLACK_BOX = enum.auto()  # it rests on a cdf whose accuracy is not known
     COARSE = enum.auto()  # that cdf may run out of digits anywhere, so every answer measures its error
-    AVERAGED = (
-        enum.auto()
-    )  # each value of its cdf is an integral, over a factor or for an index, which can fail
+    AVERAGED = enum.auto()  # its cdf is an integral that can fail: over a factor, or for an index
     INFINITE = enum.auto()  # it may have an atom at inf or -inf, whether or not it has any others
 
 
@@ -43,6 +45,7 @@ class HasTraits(Protocol):
 
     @property
     def traits(self) -> Trait:
+        """The law's flags, which are those of all its parts unless a subclass sets its own."""
         return functools.reduce(operator.or_, (part.traits for part in self.parts))
 
     @property
@@ -58,18 +61,25 @@ class HasTraits(Protocol):
         return Trait.INFINITE in self.traits
 
     def has_infinite_part(self) -> Array | bool:
-        """For each batch element, whether a location or a rate has put one of its parts at infinity.
+        """Returns, for each batch element, whether a location or a rate has put a part at infinity.
 
-        The parameters may be traced, so no trait can tell. It is a plain False if no part has such a one.
+        The parameters may be traced, so no trait can tell. The result is Python's False if no part has such a
+        parameter.
         """
         return False
 
     def reaches_infinity(self) -> Array | bool:
-        """Where the mass past the last float is taken for an atom at infinity."""
+        """Returns, for each batch element, whether mass past the last float counts as an atom at infinity.
+
+        The result is a Python bool if that is known at trace time.
+        """
         return self.may_be_infinite or self.has_infinite_part()
 
     def unless_unforeseen(self, x: Array, answer: Array) -> Array:
-        """NaN where x may be an atom at infinity, and no trait has brought in the code for one."""
+        """Returns `answer`, with NaN where x may be an atom at infinity that the program has no code for.
+
+        That is where x is infinite and the law `has_infinite_part`, but lacks the trait `INFINITE`.
+        """
         is_possible = not self.may_be_infinite and self.has_infinite_part()
         return answer if is_possible is False else jnp.where(jnp.isinf(x) & is_possible, jnp.nan, answer)
 
@@ -100,27 +110,31 @@ class HasTraits(Protocol):
         return max((part.mass_error for part in self.parts), default=0.0)
 
     def may_have_gaps(self) -> bool:
-        """Whether the density can vanish between two parts of the support, where the quantile jumps."""
+        """Returns whether the density can vanish between two parts of the support, so the quantile jumps."""
         return any(part.may_have_gaps() for part in self.parts)
 
     def breakpoints(self) -> list[Array]:
-        """The parameters that can move an atom, or a jump or kink in the density."""
+        """Returns the parameters that can move an atom, or a jump or kink in the density."""
         return [x for part in self.parts for x in part.breakpoints()]
 
     def atom_parameters(self) -> list[Array]:
-        """Those of the `breakpoints` that can move an atom, or all of them if the law cannot tell."""
+        """Returns those of the `breakpoints` that can move an atom, or all of them if the law cannot tell."""
         return self.breakpoints()
 
     def is_valid(self) -> Array:
-        """For each batch element, any condition that the ranges of the parameters do not express."""
+        """Returns booleans that broadcast to the batch: whether the built law is sound.
+
+        This covers the conditions that no `Requirement` on the parameters expresses, such as a truncation
+        that must leave some mass.
+        """
         return jnp.array(True)
 
     def faults(self) -> list[str]:
-        """Why a concrete law is not valid, in whole sentences, as far as its parts can tell."""
+        """Returns messages that say why a concrete law is not valid, as far as its parts can tell."""
         return [x for part in self.parts for x in part.faults()]
 
     def noise_sources(self) -> list[str]:
-        """The names of the parts whose tails are coarse."""
+        """Returns the class names of the parts whose tails are coarse, for an error message."""
         return [x for part in self.parts for x in part.noise_sources()]
 
     @property
@@ -128,5 +142,5 @@ class HasTraits(Protocol):
         return jax.tree.leaves(self)[0].dtype
 
     def constant(self, value: ArrayLike) -> Array:
-        """The value as an array of the law's dtype."""
+        """Returns the value as an array of the law's dtype."""
         return jnp.asarray(value, self.dtype)

@@ -1,4 +1,8 @@
-"""The von Mises law, on [-pi, pi]."""
+"""The von Mises law on [-pi, pi], whose cdf has no closed form.
+
+An interval is cut at the mode and the antimode into arcs on which the density is monotone. Each is integrated
+from its top by Gauss-Legendre quadrature, so no mass is a difference.
+"""
 
 import math
 
@@ -14,7 +18,7 @@ from jaxtos._numerics.quadrature.fixed import gauss_legendre
 
 
 class VonMises(Family):
-    """An interval is cut at the mode and the antimode, and each monotone arc is integrated from its top."""
+    """The law whose density is proportional to exp(concentration * cos(x - loc)) on [-pi, pi]."""
 
     loc: Array
     concentration: Array
@@ -25,10 +29,14 @@ class VonMises(Family):
         return self.constant(-math.pi), self.constant(math.pi)
 
     def _log_height(self, angle: Array) -> Array:
+        """Returns the log of the density at this angle from the mode, relative to that at the mode."""
         return -2 * self.concentration * jnp.square(jnp.sin(angle / 2))
 
     def _log_arc(self, top: Array, width: Array, direction: Array) -> Array:
-        """`top` is the angle from the mode."""
+        """Returns the log integral of the density over a falling arc, for a height of 1 at the mode.
+
+        The arc starts at the angle `top` from the mode, and runs for `width` in the `direction` 1 or -1.
+        """
         depth, size = (38.0, 32) if is_double(top) else (18.0, 16)  # exp(-depth) is under the rounding
         half = jnp.abs(jnp.sin(top / 2))
         last = jnp.sqrt(jnp.minimum(half * half + depth / (2 * self.concentration), 1))
@@ -40,6 +48,7 @@ class VonMises(Family):
         return self._log_height(top) + safe_log(length * mean)
 
     def _log_total(self) -> Array:
+        """Returns the log integral of the density over the circle, for a height of 1 at the mode."""
         zero = jnp.zeros(self.batch_shape, self.dtype)
         return math.log(2) + self._log_arc(zero, zero + math.pi, zero + 1)
 

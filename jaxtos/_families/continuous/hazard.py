@@ -1,4 +1,8 @@
-"""Families with one tail of the form exp(-H(x))."""
+"""Families with one tail of the form exp(-H(x)), where H, the cumulative hazard, has a closed inverse.
+
+The log of that tail is -H, exactly. The other tail is close to H where it is small, so H comes with its log,
+which stays exact where H underflows. A family gives H and its inverse, and `Hazard` does the rest.
+"""
 
 import math
 from abc import abstractmethod
@@ -19,7 +23,7 @@ from jaxtos._numerics.random import Level
 
 
 def _log1p_over(shape: Array, z: Array) -> Array:
-    """log(1 + shape * z) / shape, smooth through shape = 0."""
+    """Returns log(1 + shape * z) / shape, in a form that is smooth through shape = 0."""
     z = saturate(z)
     w = clamp(shape * z, epsilon(z) / 2 - 1, largest(z))
     near = jnp.abs(w) < epsilon(z) ** 0.125  # where the 9 terms of the series reach the last place
@@ -28,21 +32,23 @@ def _log1p_over(shape: Array, z: Array) -> Array:
 
 
 def _invert_log1p_over(shape: Array, h: Array) -> Array:
+    """Returns the z at which `_log1p_over(shape, z)` is h."""
     is_flat = (shape == 0) | (jnp.abs(shape * h) < epsilon(h))  # the product may underflow
     return jnp.where(is_flat, h, jnp.expm1(shape * h) / jnp.where(is_flat, 1, shape))
 
 
 class Hazard(Smooth):
-    """H comes with its log, which stays exact where H underflows."""
+    """A law whose upper tail is exp(-H(x)), or whose lower tail is if `of_upper_tail` is false."""
 
     of_upper_tail: ClassVar[bool] = True
 
     @abstractmethod
     def _hazard(self, x: Array) -> tuple[Array, Array, Array]:
-        """H, its log, and log |dH / dx|."""
+        """Returns H, log H and log |dH / dx| at an x strictly inside the support."""
 
     @abstractmethod
-    def _from_hazard(self, h: Array, log_h: Array) -> Array: ...
+    def _from_hazard(self, h: Array, log_h: Array) -> Array:
+        """Returns the x at which H is h. `log_h` is its log, which is exact where h has underflowed."""
 
     def _evaluate(self, x: Array) -> Point:
         h, log_h, log_rate = self._hazard(x)
@@ -132,7 +138,7 @@ class Pareto(Hazard):
 
 
 class Kumaraswamy(Hazard):
-    """The survival function is (1 - x**a)**b. Only the log of x**a is formed."""
+    """The law on [0, 1] with the survival function (1 - x**a)**b. Only the log of x**a is formed."""
 
     concentration1: Array
     concentration0: Array
@@ -201,7 +207,11 @@ class Gumbel(Hazard):
 
 
 class _Generalized(Hazard):
-    """The two extreme value laws, in the reduced variable log(1 + concentration * z) / concentration."""
+    """What the generalized Pareto and extreme value laws share.
+
+    With z = (x - loc) / scale, they are an exponential and a Gumbel law in the reduced variable log(1 +
+    concentration * z) / concentration.
+    """
 
     loc: Array
     scale: Array
@@ -214,16 +224,20 @@ class _Generalized(Hazard):
         return self.loc
 
     def _pole(self, applies: Array, otherwise: float) -> Array:
+        """Returns the x at which 1 + concentration * z is 0 where `applies` is true, and else `otherwise`."""
         pole = self.loc - self.scale / jnp.where(applies, self.concentration, 1)
         return jnp.where(applies, pole, otherwise)
 
     def _reduce(self, x: Array) -> Array:
+        """Returns the reduced variable at x."""
         return _log1p_over(self.concentration, (x - self.loc) / self.scale)
 
     def _restore(self, reduced: Array) -> Array:
+        """Returns the x at which the reduced variable has this value."""
         return self.loc + self.scale * _invert_log1p_over(self.concentration, reduced)
 
     def _log_density_at_pole(self) -> Array:
+        """Returns the limit of the log density at the upper end, which is a pole if concentration < 0."""
         limit = log_density_of_power(2 + self.concentration, -log(self.scale))
         return jnp.where(self.concentration < 0, limit, -jnp.inf)
 

@@ -1,4 +1,7 @@
-"""Families of ratios and of response times."""
+"""Families of ratios and of response times: the log odds and the odds of a beta law, and the ex-Gaussian.
+
+Each has formulas of its own, where a transform or a difference of known laws would lose a tail's digits.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,14 +30,14 @@ class LogitBeta(Searched):
         return Point(*log_beta_tails(*arguments), log_beta_kernel(*arguments))
 
     def _guess(self, level: Level) -> Array:
-        """A tail is mostly that of the numerator or of the denominator alone."""
+        """Returns a rough quantile, taking a tail to be that of the numerator or of the denominator alone."""
         a, b = self.concentration1, self.concentration0
         over, under = guess_log_gamma(a, level) - log(a), guess_log_gamma(b, level.mirrored()) - log(b)
         return log(a) - log(b) + jnp.where(jnp.abs(over) > jnp.abs(under), over, -under)
 
 
 class BetaPrime(Positive, LogitBeta):
-    """Those odds themselves."""
+    """The odds X / (1 - X) of a beta variable X, computed from the law of their log."""
 
     def _evaluate(self, x: Array) -> Point:
         point = super()._evaluate(log_x := log(x))
@@ -48,6 +51,7 @@ class BetaPrime(Positive, LogitBeta):
 
 
 def _log_normal_tails(z: Array) -> tuple[Array, Array]:
+    """Returns the log cdf and the log survival function of a standard normal law at z."""
     return tails_from(normal.log_upper_tail(jnp.where(z > 0, z, -z)), z > 0)
 
 
@@ -77,6 +81,6 @@ class ExGaussian(Searched):
         return Point(*tails_from_smaller(log_cdf, log_add(log_over, log_g)), log(r) + log_g)
 
     def _guess(self, level: Level) -> Array:
-        """The two variables' own quantiles, of which the larger governs the upper tail."""
+        """Returns a rough quantile: the sum of the two variables' own, or in the upper tail the larger."""
         score, wait = normal.normal_score(level), -tails_from(level.log_p, level.is_upper)[1] / self.rate
         return jnp.where(level.is_upper, jnp.maximum(score, wait), score + wait)

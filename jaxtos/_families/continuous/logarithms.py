@@ -24,7 +24,7 @@ from jaxtos._numerics.incomplete import log_gamma_kernel
 from jaxtos._numerics.logspace import LOG_HALF, log_add, log_complement, softplus, tails_from
 from jaxtos._numerics.random import Level
 
-# In float32 and float64. They span 6 and 10 standard deviations of the count each way, at least.
+# Terms in float32 and float64. They span 6 and 10 standard deviations of the count each way, at least.
 _POISSON_TERMS = (40, 64)
 
 
@@ -33,7 +33,10 @@ class Logarithm(Continuous):
 
     @abstractmethod
     def asymptote(self, is_upper: Array) -> tuple[Array, Array]:
-        """r and c such that the log density far into one tail is c - r |x|. A lighter tail has r = inf."""
+        """Returns r and c such that the log density is c - r |x| far into the upper or the lower tail.
+
+        A tail that is lighter than that has r = inf.
+        """
 
 
 class LogGamma(Logarithm, Searched):
@@ -84,7 +87,7 @@ class LogNoncentralGamma(LogGamma):
         return Point(*tails_from(jnp.where(is_upper, log_sf, log_cdf), is_upper), log_density)
 
     def _guess(self, level: Level) -> Array:
-        """By the gamma law that has the same mean and variance (Patnaik, 1949)."""
+        """Returns a rough quantile, from the gamma law with the same mean and variance (Patnaik, 1949)."""
         total = self.concentration + self.mean
         scale = 1 + self.mean / total
         return guess_log_gamma(total / scale, level) + log(scale)
@@ -129,7 +132,7 @@ class LogLomax(Logarithm, Hazard):
 
 
 class Powered(Positive):
-    """exp(log_scale + power * T), for T of the law `logarithm`. The power may be negative."""
+    """The law of exp(log_scale + power * T), for T of the law `logarithm`. The power may be negative."""
 
     logarithm: Logarithm
     power: Array
@@ -140,6 +143,7 @@ class Powered(Positive):
         return self.logarithm.traits
 
     def raised(self, power: Array) -> "Powered":
+        """Returns the law of this variable raised to `power`."""
         return Powered(self.logarithm, self.power * power, self.log_scale * power)
 
     def is_valid(self) -> Array:
@@ -163,7 +167,7 @@ class Powered(Positive):
 
 
 def as_powered(law: Family) -> Powered | None:
-    """The same law in terms of its log, if that has a form of its own."""
+    """Returns the same law as a `Powered`, or None if the law of its log has no form of its own."""
     match law:
         case Powered():
             return law

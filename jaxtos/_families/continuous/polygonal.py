@@ -1,4 +1,7 @@
-"""Families whose density is made of straight lines, so that every mass has a closed form."""
+"""The uniform and trapezoidal laws, whose densities are made of straight lines.
+
+Every mass is an area with a closed form, so none needs a difference of tails or a quadrature.
+"""
 
 import itertools
 
@@ -20,10 +23,13 @@ from jaxtos._numerics.random import Level
 
 
 def _log_fraction(part: Array, whole: Array) -> Array:
+    """Returns log(part / whole), or -inf where `part` is not positive."""
     return jnp.where(part <= 0, -jnp.inf, log_ratio(part, whole))
 
 
 class _Bounded(Family):
+    """A law with a density on [low, high], each of whose parameters is a corner of that density."""
+
     low: Array
     high: Array
 
@@ -37,6 +43,8 @@ class _Bounded(Family):
 
 
 class Uniform(_Bounded):
+    """The uniform law on [low, high]. It implements `HasSection`."""
+
     def _masses(self, low: Array, high: Array) -> IntervalMasses:
         start, end = (clamp(x, self.low, self.high) for x in (low, high))
         log_whole = log(self.high - self.low)
@@ -83,20 +91,26 @@ class Uniform(_Bounded):
 
 
 class Trapezoid(_Bounded, Continuous):
-    """The density rises in a line to `peak`, is level up to `last_peak`, and falls in a line."""
+    """The law whose density rises in a line to `peak`, is level up to `last_peak`, and falls in a line."""
 
     peak: Array
     last_peak: Array
 
     def _log_height(self) -> Array:
+        """Returns the log density on the level part."""
         return log(2 / ((self.high - self.low) + (self.last_peak - self.peak)))
 
     def _log_slope(self, a: Array, b: Array, foot: Array, top: Array, side: int) -> Array:
-        """The area between two points on one of the slopes, for a height of 1."""
+        """Returns the log of the area from a to b under a line that is 0 at `foot` and 1 at `top`.
+
+        `side` is 1 for the rising slope, and -1 for the falling one.
+        """
         run = jnp.where(a < b, side * ((a - foot) + (b - foot)), 0)
         return log_width(a, b) + _log_fraction(run, side * (top - foot)) + LOG_HALF
 
     def _log_between(self, low: Array, high: Array) -> Array:
+        """Returns the log mass of [low, high], as the sum of its areas under the three lines."""
+
         def within(start: Array, end: Array) -> tuple[Array, Array]:
             """At a corner, a bound's derivative must count on one side only."""
             a, b = (jnp.where(x <= start, start, clamp(x, start, end)) for x in (low, high))
@@ -139,7 +153,10 @@ class Trapezoid(_Bounded, Continuous):
         )
 
     def _invert(self, level: Level) -> Array:
-        """Lengths are in units of twice the area, so that each slope's is its mass."""
+        """Returns the quantile at `level`.
+
+        Lengths are in units of twice the area, so that a slope's width is its mass.
+        """
         unit, p = (self.high - self.low) + (self.last_peak - self.peak), level.p
         slopes = (self.peak - self.low) / unit, (self.high - self.last_peak) / unit
         near, far = jnp.where(level.is_upper, *slopes[::-1]), jnp.where(level.is_upper, *slopes)

@@ -1,4 +1,8 @@
-"""Skewed laws on the line, in standard form. Each has a symmetric law as a special case or a limit."""
+"""Skewed laws on the line, each of which has a symmetric law as a special case or a limit.
+
+They are in standard form, and get a location and a scale from `derived/transformed.py`. Each computes its
+smaller tail directly, so that both tails keep their digits.
+"""
 
 import math
 from abc import abstractmethod
@@ -32,13 +36,13 @@ class _TwoPiece(Continuous):
 
     @abstractmethod
     def _half(self, distance: Array) -> tuple[Array, Array]:
-        """The log survival function and the log density of the symmetric law's absolute value."""
+        """Returns the log survival function and the log density of the symmetric law's absolute value."""
 
     def breakpoints(self) -> list[Array]:
         return [self.asymmetry]
 
     def _side(self, is_right: Array) -> tuple[Array, Array, Array]:
-        """That side's scale, its mass and the other side's."""
+        """Returns the scale of the right half or else of the left, that half's mass, and the other half's."""
         scale = jnp.where(is_right, 1 / self.asymmetry, self.asymmetry)
         return scale, 1 / (1 + jnp.square(1 / scale)), 1 / (1 + jnp.square(scale))
 
@@ -77,6 +81,7 @@ class AsymmetricLaplace(_TwoPiece):
         return jnp.where(level.is_upper, distance, -distance)
 
     def _log_across(self, low: Array, high: Array) -> Array:
+        """Returns the log mass of an interval with low <= 0 <= high."""
         scale, left, right = self._side(jnp.array(False))
         return log(-left * expm1(low / scale) - right * expm1(-high * scale))
 
@@ -125,7 +130,10 @@ class SkewNormal(Searched):
     slant: Array
 
     def _log_short_tail(self, distance: Array) -> Array:
-        """With R the Mills ratio, the density at -t is R(slant t) exp(-(1 + slant**2) t**2 / 2) / pi."""
+        """Returns log P(X < -distance), by Gauss-Legendre quadrature of the density.
+
+        With R the Mills ratio, the density at -t is R(slant t) exp(-(1 + slant**2) t**2 / 2) / pi.
+        """
         root = jnp.hypot(1, self.slant)
         start, depth = root * distance, LAST_DROP[is_double(distance)]
         reach = lax.stop_gradient(2 * depth / (start + jnp.hypot(start, math.sqrt(2 * depth))))

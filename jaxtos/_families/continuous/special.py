@@ -1,4 +1,8 @@
-"""Families whose tails are special functions, inverted by Newton's method."""
+"""Families whose tails are special functions: the gamma and beta laws, and their relatives.
+
+Their quantiles have no closed form, and are found by Newton's or Halley's method. Each step evaluates a
+costly function, so much of this module makes first guesses that leave few steps to take.
+"""
 
 import functools
 import math
@@ -27,12 +31,15 @@ _LEAST_EXPANDED_SHAPE = 0.1  # measured: Temme's expansion is the better guess f
 
 
 def _capped(x: Array) -> Array:
-    """Stops before products of x can overflow."""
+    """Returns x, capped at the root of the largest float so that its products cannot overflow."""
     return jnp.where(x > largest(x) ** 0.5, largest(x) ** 0.5, x)
 
 
 def unit_gamma_at(a: Array, x: Array, log_x: Array) -> Point:
-    """A gamma law of rate 1, with the density of its log. Past the cap, the logs fall as x does."""
+    """Returns the log tails at x of a gamma variable X of shape a and rate 1, and the log density of log X.
+
+    `log_x` is exact where x has underflowed. Past the cap of `_capped`, the logs fall as x does.
+    """
     log_x = clamp(log_x, -jnp.inf, math.log(largest(x)))  # where x is infinite
     log_cdf, log_sf = log_gamma_tails(a, within := _capped(x), log_x)
     beyond = jnp.where(x > within, x - within, 0)
@@ -40,14 +47,18 @@ def unit_gamma_at(a: Array, x: Array, log_x: Array) -> Point:
 
 
 def _log_factorial(a: Array) -> Array:
-    """Gosper's (1978) approximation, good to 3%, with its constant set to make it exact at 0."""
+    """Returns about log Gamma(a + 1).
+
+    This is Gosper's (1978) approximation, good to 3%, with its constant set to make it exact at 0.
+    """
     return a * log(a) - a + 0.5 * log(2 * math.pi * a + 1)
 
 
 def _step_toward(a: Array, score: Array, y: Array) -> Array:
-    """A Newton step in y = log(x / a) on Temme's (1992) expansion of the normal score over sqrt(a).
+    """Returns y = log(x / a) after one Newton step toward a quantile x of a gamma law of shape a.
 
-    Its term in 1 / a**2 is a rough fit to the exact remainder at a = 1.
+    `score` is that quantile's normal score over sqrt(a), and the step is on Temme's (1992) expansion of it.
+    The term in 1 / a**2 is a rough fit to the exact remainder at a = 1.
     """
     excess = exp_excess(y)
     eta = jnp.sign(y) * jnp.sqrt(2 * excess)
@@ -57,8 +68,9 @@ def _step_toward(a: Array, score: Array, y: Array) -> Array:
 
 
 def _guess_gamma(a: Array, level: Level) -> Array:
-    """Wilson and Hilferty's (1931) cube, held between the two tails' own asymptotes, and then improved.
+    """Returns an approximate quantile at `level` of the gamma law of shape a and rate 1.
 
+    It is Wilson and Hilferty's (1931) cube, held between the two tails' own asymptotes, and then improved.
     From a = 1 on, its log tail is within about 0.01, so that in float32 one Halley step finds the root.
     """
     score = normal_score(level) / jnp.sqrt(a)
@@ -71,7 +83,10 @@ def _guess_gamma(a: Array, level: Level) -> Array:
 
 
 def guess_log_gamma(a: Array, level: Level) -> Array:
-    """The log of `_guess_gamma`, also where that has underflowed."""
+    """Returns the log of an approximate quantile at `level` of the gamma law of shape a and rate 1.
+
+    It holds also where the quantile itself has underflowed.
+    """
     guess, log_cdf = _guess_gamma(a, level), tails_from(level.log_p, level.is_upper)[0]
     return jnp.where(guess > smallest(guess), log(guess), (log_cdf + _log_factorial(a)) / a)
 
@@ -117,7 +132,10 @@ class InverseGamma(Positive, Searched):
 
 
 def _beta_near_zero(a: Array, b: Array, log_cdf: Array) -> Array:
-    """Solves x**a = a B(a, b) cdf, with Gosper's factorials arranged so that a large b cancels nothing."""
+    """Returns the x near 0 at which the law Beta(a, b) has about this log cdf.
+
+    It solves x**a = a B(a, b) cdf, with Gosper's factorials arranged so that a large b cancels nothing.
+    """
     growth = (b - 1) * log1p(a / b) + a * (log(a + b) - 1) + 0.5 * log1p(a / (b + 0.5 / math.pi))
     return jnp.exp((log_cdf + _log_factorial(a) - growth) / a)
 
@@ -152,11 +170,12 @@ class Beta(Searched):
         return guess > 0.5  # a spike at 0 may hold the upper quantiles too
 
     def _is_in_valley(self, low: Array, high: Array) -> Array:
+        """Returns whether both shapes are tiny, and the interval lies between the spikes at 0 and 1."""
         has_spikes = jnp.maximum(self.concentration1, self.concentration0) < LARGEST_SHAPE
         return has_spikes & (low > 0) & (low < high) & (high < 1)
 
     def _mend_valley(self, answer: Callable[..., Array], low: Array, high: Array, rough: Array) -> Array:
-        """`answer(valley, low, high)` for intervals between two spikes, and `rough` for the others."""
+        """Returns `answer(valley, low, high)` for intervals between two spikes, and else `rough`."""
 
         def mend() -> Array:
             arguments = self.concentration1, self.concentration0, low, high
@@ -188,7 +207,7 @@ class GeneralizedNormal(Symmetric, Searched):
         return [self.loc]
 
     def _radial(self, distance: Array) -> Point:
-        """The law of |X - loc|."""
+        """Returns the log tails and the log density of |X - loc| at `distance`."""
         a, t = 1 / self.power, distance / self.scale
         log_z = self.power * log_ratio(distance, self.scale)
         z = jnp.where(distance > 0, capped_exp(log_z), 0)
@@ -203,7 +222,7 @@ class GeneralizedNormal(Symmetric, Searched):
         return LOG_HALF + log_sf, LOG_HALF + log_density
 
     def _from_centre(self, x: Array) -> tuple[Array, Array]:
-        """The cdf less 1/2, with all its digits, and the log density."""
+        """Returns the cdf at x less 1/2, with all its digits, and the log density at x."""
         is_upper = x > self.loc
         _, log_sf, log_density = self._radial(jnp.where(is_upper, x - self.loc, self.loc - x))
         return jnp.where(is_upper, -0.5, 0.5) * jnp.expm1(log_sf), LOG_HALF + log_density

@@ -1,4 +1,8 @@
-"""Symmetric location-scale families, and their folded and exponentiated forms."""
+"""Symmetric location-scale families, and their folded and exponentiated forms.
+
+A family gives only its upper tail and its density, as functions of the distance from `loc`. That is the
+smaller tail on either side, so it has all its digits, and the larger one follows from it.
+"""
 
 import math
 
@@ -25,19 +29,20 @@ _NEAR_NORMAL = ((300.0, 0.1), (1e5, 0.01))
 
 
 class Symmetric(Continuous):
-    """A subclass gives the upper half, as a function of the distance from `loc`."""
+    """A law that is symmetric about `loc`. A subclass gives `upper_half`, and a way to its quantile."""
 
     loc: Array
     scale: Array
 
     def upper_half(self, distance: Array) -> tuple[Array, Array]:
-        """The log of the upper tail, and the log density."""
+        """Returns log P(X > loc + distance) and the log density there, for a distance of at least 0."""
         raise NotImplementedError
 
     def _position(self) -> Array:
         return self.loc
 
     def _unfold(self, distance: Array, level: Level) -> Array:
+        """Returns the point at this distance from `loc`, on the side of the level's nearer tail."""
         return self.loc + jnp.where(level.is_upper, distance, -distance)
 
     def _evaluate(self, x: Array) -> Point:
@@ -46,7 +51,7 @@ class Symmetric(Continuous):
         return Point(*tails_from(log_tail, is_upper), log_density)
 
     def _upper_tail(self, distance: Array) -> tuple[Array, Array]:
-        """As the factor and the exponent of a `NearerTail`."""
+        """Returns a factor and an exponent such that P(X > loc + distance) is `factor * exp(exponent)`."""
         return self.constant(1), self.upper_half(distance)[0]
 
     def _nearer_tail(self, x: Array) -> NearerTail:
@@ -55,6 +60,8 @@ class Symmetric(Continuous):
 
 
 class _Shapeless(Symmetric):
+    """A symmetric law with no parameter but `loc` and `scale`, so that its draws have a closed derivative."""
+
     def _closed_tangent(self, x: Array) -> Array:
         return shift_and_stretch(x, self.loc, self.scale)
 
@@ -108,6 +115,7 @@ class Laplace(_Shapeless):
         return [self.loc]
 
     def _log_across(self, low: Array, high: Array) -> Array:
+        """Returns the log mass of an interval with low <= loc <= high."""
         left, right = (jnp.expm1(x / self.scale) for x in (low - self.loc, self.loc - high))
         return LOG_HALF + log(-left - right)
 
@@ -120,14 +128,14 @@ class Laplace(_Shapeless):
 
 
 def _cotangent_times(scale: Array, p: Array, log_p: Array) -> Array:
-    """scale / tan(pi p) for p <= 1/2, also where p has underflowed."""
+    """Returns scale / tan(pi p) for p <= 1/2. Where p is near underflow, it goes by `log_p`."""
     far = jnp.exp(log(scale) - _LOG_PI - log_p)
     return jnp.where(p < 1e-36, far, scale * (sin_pi(0.5 - p) / sin_pi(p)))  # near the end of float32
 
 
 class Cauchy(_Shapeless, Smooth):
     def _reduce(self, distance: Array) -> tuple[Array, Array, Array]:
-        """The smaller of t and 1 / t, log max(t, 1), and the upper tail times max(t, 1)."""
+        """Returns min(t, 1 / t), log max(t, 1) and max(t, 1) times the upper tail, at t scales from `loc`."""
         is_far = distance > self.scale
         larger = jnp.where(is_far, distance, self.scale)
         ratio, log_far = jnp.where(is_far, self.scale, distance) / larger, log_ratio(larger, self.scale)
@@ -152,13 +160,19 @@ class StudentT(Symmetric, Searched):
     df: Array
 
     def _log_peak(self) -> Array:
-        """The log density of t at 0, from the beta kernel at its own mean, where nothing cancels."""
+        """Returns the log density at `loc`, for a scale of 1.
+
+        It comes from the beta kernel at its own mean, where nothing cancels.
+        """
         log_x, log_y = -log1p(1 / self.df), -log1p(self.df)
         kernel = log_beta_kernel(self.df / 2, self.constant(0.5), log_x, log_y)
         return kernel - 0.5 * (self.df * log_x + log_y + log(self.df))
 
     def _near_normal(self, distance: Array, usual: tuple[Array, Array]) -> tuple[Array, Array]:
-        """At a large df, by series in 1 / df (Hill, 1970). Any other form cancels in its derivative by df."""
+        """Returns what `upper_half` does: `usual`, or at a large df the series in 1 / df of Hill (1970).
+
+        Any other form cancels there in its derivative by df.
+        """
         t, inverse = distance / self.scale, 1 / self.df
         w, (least_df, most_w) = t * t * inverse, _NEAR_NORMAL[is_double(t)]
         shrinkage = polynomial([(-1) ** i / (i + 1) for i in range(9)], w)  # log(1 + w) / w
@@ -183,7 +197,11 @@ class StudentT(Symmetric, Searched):
         return formula(StudentT._near_normal)(self, distance, (log_tail, log_density))
 
     def _guess(self, level: Level) -> Array:
-        """The lesser of the power tail and a normal score stretched as by Wallace (1959)."""
+        """Returns a rough quantile at `level`.
+
+        Its distance from `loc` is the lesser of the power tail's and a normal score stretched as by Wallace
+        (1959).
+        """
         z = normal.invert_upper_tail(level.log_p)
         t = jnp.sqrt(self.df * jnp.expm1(z * z * (self.df + 0.4) / jnp.square(self.df)))
         depth = self._log_peak() - 0.5 * log(self.df) - level.log_p
@@ -192,12 +210,12 @@ class StudentT(Symmetric, Searched):
 
 
 class Half(Smooth):
-    """A symmetric law folded about its centre. A subclass gives the side near the fold."""
+    """The law of loc + |X - loc|, for X of the symmetric law `whole`. A subclass gives the side near loc."""
 
     whole: Symmetric
 
     def _log_cdf_near(self, t: Array) -> Array:
-        """log(cdf / t) for 0 <= t <= 1/2."""
+        """Returns log(cdf / t) at t scales from the fold, for 0 <= t <= 1/2."""
         raise NotImplementedError
 
     def breakpoints(self) -> list[Array]:
@@ -248,7 +266,7 @@ class HalfCauchy(Half):
 
 
 class Exponentiated(Positive, Smooth):
-    """exp(X), for a symmetric X."""
+    """The law of exp(X), for X of the symmetric law `exponent`."""
 
     exponent: Symmetric
 

@@ -1,4 +1,9 @@
-"""A uniform law under an exponential tilt of either sign, in x or in log x."""
+"""Laws whose density is exponential between two ends, in x or in log x.
+
+These are the continuous Bernoulli law and the truncated power law. The textbook formulas are 0 / 0 where the
+density is flat, and overflow where it is steep. The ones here are smooth through a rate of 0, and hold for a
+rate of either sign.
+"""
 
 from abc import abstractmethod
 
@@ -17,7 +22,7 @@ _ENDLESS = 1e30  # a span over which any rate of fall leaves nothing, with finit
 
 
 def _log_integral(rate: Array, length: Array) -> Array:
-    """The log of the integral of exp(-rate * t) from 0 to `length`. It is smooth through a rate of 0."""
+    """Returns the log of the integral of exp(-rate * t) from 0 to `length`, smoothly through a rate of 0."""
     fall = -rate * length
     return log(jnp.where(fall > LOG_HALF, length * expm1_over(fall), -expm1(fall) / rate))
 
@@ -32,18 +37,18 @@ class _Tilted(Continuous):
 
     @abstractmethod
     def _span(self, start: Array, end: Array) -> Array:
-        """The distance in t between two values of x."""
+        """Returns t(end) - t(start), for two values of x."""
 
     @abstractmethod
     def _move(self, x: Array, span: Array) -> Array:
-        """The value that lies this far from x, in t."""
+        """Returns the value whose coordinate is t(x) + span."""
 
     @abstractmethod
     def _log_speed(self, x: Array) -> Array:
-        """log(dt / dx)."""
+        """Returns log(dt / dx) at x."""
 
     def _shape(self) -> tuple[Array, Array, Array]:
-        """Whether the density of t rises, the rate at which it falls from its peak, and its width."""
+        """Returns whether the density of t rises, the rate at which it falls from its peak, and its width."""
         rises = self.growth > 0
         return rises, jnp.where(rises, self.growth, -self.growth), self._span(*self.support())
 
@@ -62,7 +67,10 @@ class _Tilted(Continuous):
         return self._evaluate(start).log_density, self._evaluate(end).log_density
 
     def _invert(self, level: Level) -> Array:
-        """exp(-rate * distance) is linear in the level, for the distance from the peak."""
+        """Returns the quantile at `level`.
+
+        For its distance from the peak, exp(-rate * distance) is linear in the level.
+        """
         (rises, rate, width), (start, end) = self._shape(), self.support()
         log_near, log_far = tails_from(level.log_p, level.is_upper != rises)
         loss = jnp.exp(log_near) * expm1(-rate * width)

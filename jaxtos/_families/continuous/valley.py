@@ -22,7 +22,7 @@ LARGEST_SHAPE = 0.05
 
 
 def _integrate_to_half(a: Array, b: Array, start: Array, end: Array) -> Array:
-    """The integral of x**(a - 1) (1 - x)**(b - 1), for 0 < start <= end <= 1/2 and b <= 1.
+    """Returns the integral of x**(a - 1) (1 - x)**(b - 1), for 0 < start <= end <= 1/2 and b <= 1.
 
     Term n is end**(a + n) (1 - r**(a + n)) / (a + n) times a binomial coefficient, with r = start / end.
     """
@@ -41,7 +41,7 @@ def _integrate_to_half(a: Array, b: Array, start: Array, end: Array) -> Array:
 
 
 class Valley(Family):
-    """Answers for intervals strictly inside (0, 1)."""
+    """The law Beta(a, b) for two small shapes. It answers only for intervals strictly inside (0, 1)."""
 
     a: Array
     b: Array
@@ -66,7 +66,7 @@ class Valley(Family):
         return safe_log(total) + log_constant
 
     def invert(self, low: Array, high: Array, level: Level) -> Array:
-        """The quantile within an interval, searched from that of a flat density of the logit."""
+        """Returns the quantile at `level` within [low, high], searched from that of a uniform logit."""
         first, last = (log(x) - log1p(-x) for x in (low, high))
         guess = 1 / (1 + jnp.exp(-first * level.above - last * level.below))
         return self.search(low, high, level, self.log_between(low, high), guess=guess)

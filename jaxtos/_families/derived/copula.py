@@ -1,6 +1,8 @@
 """A component of a one-factor Gaussian copula, given the factor (Vasicek, 1987; Li, 2000).
 
-Its normal score, which is standard normal with no factor given, is then `shift + scale * noise`.
+With no factor given, the component has the law `base`, and its normal score is standard normal. Given the
+factor, that score is normal with the mean `loading * factor` and the variance `1 - loading**2`. So each
+question about x is turned into one about its score, by way of the base's nearer tail.
 """
 
 import math
@@ -24,7 +26,7 @@ from jaxtos._numerics.random import Level
 
 @formula
 def _scores(log_cdf: Array, log_sf: Array) -> Array:
-    """The normal score of a level, from its nearer tail."""
+    """Returns the normal score of the level that has these log tails, computed from the smaller one."""
     is_upper = log_sf < log_cdf
     log_p = jnp.where(is_upper, log_sf, log_cdf)
     distance = jnp.where(log_p == -jnp.inf, jnp.inf, normal.invert_upper_tail(finite_or(log_p, -1)))
@@ -33,6 +35,11 @@ def _scores(log_cdf: Array, log_sf: Array) -> Array:
 
 @formula
 def _given_factor(scores: Normal, score: Array, log_density: Array) -> Point:
+    """Returns the log tails and the log density at a point, given the factor.
+
+    `scores` is the law of the score given the factor. `score` and `log_density` are the point's under the
+    base.
+    """
     # At an end of the support the ratio of densities is a spike at an infinite factor, whose mean is still 1.
     # So the score of the least probability stands in for an infinite one.
     far = math.sqrt(-2 * math.log(smallest(score)))
@@ -45,11 +52,14 @@ def _given_factor(scores: Normal, score: Array, log_density: Array) -> Point:
 
 @formula
 def level_of_score(score: Array) -> Level:
+    """Returns the level Phi(score), for Phi the standard normal cdf, elementwise."""
     log_p = normal.log_upper_tail(jnp.abs(score))
     return Level(jnp.exp(log_p), log_p, score > 0)
 
 
 class _Coupled(Derived):
+    """The law of a variable of `base`, changed so that its normal score has the law `scores`."""
+
     scores: Normal
 
     def support(self) -> tuple[Array, Array]:
@@ -69,13 +79,15 @@ class _Coupled(Derived):
         return self.evaluate(x).log_density
 
     def log_noise(self, x: Array) -> Array:
-        """An error in the base's cdf is scaled as its density is."""
+        """Returns the base's noise at x, scaled as its density is."""
         return _given_factor(
             self.scores, _scores(*self.base.log_tails(x)), self.base.log_noise(x)
         ).log_density
 
 
 class CoupledContinuous(_Coupled, Continuous):  # type: ignore[override]
+    """A coupled law whose base has no atoms, so that its quantile is the base's at another level."""
+
     traits = property(lambda self: self.base.traits)  # type: ignore[assignment]
 
     def _invert(self, level: Level) -> Array:
@@ -83,7 +95,10 @@ class CoupledContinuous(_Coupled, Continuous):  # type: ignore[override]
 
 
 class CoupledAtoms(_Coupled):
-    """An interval of values is an interval of scores, which may be too narrow for its ends to tell apart."""
+    """A coupled law whose base has atoms.
+
+    An interval of values is an interval of scores, which may be too narrow for its ends to tell apart.
+    """
 
     traits = property(lambda self: self.base.traits | Trait.SEARCHED)  # type: ignore[assignment]
 
@@ -110,6 +125,10 @@ class CoupledAtoms(_Coupled):
 
 
 def couple(base: Family, loading: Array, factor: Array) -> Family:
+    """Returns the law of a component with the marginal `base` and this loading, given the factor's value.
+
+    The loading and the factor broadcast against the base's batch.
+    """
     scores = Normal(loading * factor, jnp.sqrt((1 - loading) * (1 + loading)))
     return (CoupledAtoms if base.has_atoms else CoupledContinuous)(base, scores)
 

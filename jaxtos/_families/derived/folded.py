@@ -1,4 +1,7 @@
-"""The absolute value of a continuous law."""
+"""The law of |X|, for a continuous X.
+
+Each mass or density is the sum of the base's at x and at -x, so nothing cancels. Draws need a search.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -31,10 +34,12 @@ class Folded(Derived):
 
 
 def _fold(start: Array, end: Array) -> tuple[Array, Array]:
+    """Returns the ends of the range of |x|, for x in [start, end]."""
     return jnp.maximum(jnp.maximum(start, -end), 0), jnp.maximum(-start, end)
 
 
 def fold(base: Family) -> Family:
+    """Returns the law of |X| for X of the law `base`. It raises a TypeError if the base has atoms."""
     if base.has_atoms:
         raise TypeError(
             "components: a law with atoms cannot be folded. List its outcomes in jaxtos.Empirical."

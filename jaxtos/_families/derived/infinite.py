@@ -13,6 +13,8 @@ from jaxtos._numerics.random import Level
 
 
 class MaybeInfinite(Derived):
+    """The same law as `base`, with the trait `INFINITE`."""
+
     @property
     def traits(self) -> Trait:
         return self.base.traits | Trait.INFINITE

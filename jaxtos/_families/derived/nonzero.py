@@ -1,4 +1,7 @@
-"""A law, given that it is not zero."""
+"""A law given that it is not zero, as a hurdle model needs.
+
+A mass is the sum of the base's on the two sides of zero, so an atom at zero is never subtracted.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,16 +14,20 @@ from jaxtos._numerics.logspace import difference, log_add
 
 
 def _log_beside_zero(law: Family, low: Array, high: Array) -> Array:
+    """Returns log P(low <= X <= high and X != 0)."""
     starts = law.stack(low, jnp.maximum(low, smallest(low)), high)[:2]
     ends = law.stack(jnp.minimum(high, -smallest(high)), high, low)[:2]
     return log_add(*law.log_between(starts, ends))
 
 
 class Nonzero(Derived):
+    """The law `base` given X != 0, an event whose log probability is `log_mass`."""
+
     log_mass: Array
 
     @staticmethod
     def of(base: Family) -> "Nonzero":
+        """Returns the law `base` given X != 0."""
         return Nonzero(base, _log_beside_zero(base, base.constant(-jnp.inf), base.constant(jnp.inf)))
 
     @property
@@ -50,5 +57,8 @@ class Nonzero(Derived):
 
 
 def over_zero(base: Family) -> Family:
-    """`Nonzero` for a law that has no negative values, which needs no search."""
+    """Returns the law `base` given X > 0, as a truncation.
+
+    For a base with no negative values this is `Nonzero`, and needs no search of its own.
+    """
     return Truncated.of(base, base.constant(1 if base.is_whole else smallest(base)), base.constant(jnp.inf))

@@ -1,4 +1,8 @@
-"""A bijection made of elementary steps, for laws that are a simple function of a known one."""
+"""A bijection made of elementary steps, for laws that are a simple function of a known one.
+
+The steps have names, unlike the code of another library's bijector. So `transformed.py` can see that a map is
+affine, or that it takes a power or a log of a law whose log is known.
+"""
 
 import functools
 from collections.abc import Callable
@@ -15,7 +19,10 @@ from jaxtos._numerics.logspace import LOG_HALF, log_add
 
 
 class _Step(NamedTuple):
-    """Each takes a value and the step's one constant."""
+    """A map, its inverse and the log of that inverse's absolute slope.
+
+    Each takes a value and the step's one constant.
+    """
 
     forward: Callable[[Array, Array], Array]
     inverse: Callable[[Array, Array], Array]
@@ -45,7 +52,7 @@ _STEPS = {
 
 
 class Steps(Node):
-    """`Functions` that apply the named steps in turn."""
+    """The `Functions` of a bijection that applies the named steps in turn, each with its constant."""
 
     constants: tuple[Array, ...]
     names: tuple[str, ...] = static()
@@ -55,6 +62,7 @@ class Steps(Node):
         return jnp.broadcast_shapes(*(x.shape for x in self.constants))
 
     def part(self, start: int, stop: int | None) -> "Steps":
+        """Returns the bijection of the steps from `start` up to, but not including, `stop`."""
         return Steps(self.constants[start:stop], self.names[start:stop])
 
     def has(self, name: Function) -> bool:

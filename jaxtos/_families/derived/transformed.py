@@ -1,4 +1,10 @@
-"""A law pushed through a monotone bijection, with tails as exact as its base's."""
+"""The law of g(X) for a monotone bijection g, with tails as exact as those of X.
+
+An interval is mapped back to the base, which gives its mass and its draws, and a draw is mapped forward. What
+the map's rounding can spoil is dealt with apart. A narrow interval goes by the density, an atom is found by
+the forward map alone, and mass that the floats hide at an end of the base is measured. `transform` chooses
+the class that has only the code that its map and base need.
+"""
 
 import math
 
@@ -37,18 +43,16 @@ from jaxtos._numerics.roots import Residual, find_root
 _MOST_HIDDEN = (5e-4, 1e-7)
 _DEEPEST = -10_000.0  # the log probability down to which the manual states an accuracy
 _INWARD = [1.0, 2.0**4, 2.0**16, 2.0**48]  # multiples of the smallest float
-_LIGHT_TAILED = (
-    Normal,
-    Logistic,
-    Laplace,
-    Gumbel,
-    LogGamma,
-    LogExponential,
-)  # with no mass beyond the floats
+# These have no mass beyond the floats, so no map can magnify any.
+_LIGHT_TAILED = (Normal, Logistic, Laplace, Gumbel, LogGamma, LogExponential)
 
 
 def _keeps_direction(bijection: Functions, ends: Array, falls: Array) -> Array:
-    """Whether no slope between the ends goes the other way, and the inverse undoes the map."""
+    """Returns, for each batch element, whether the map is monotone and its inverse undoes it.
+
+    It is probed between the base's two `ends`, which are on the first axis. `falls` is the direction that no
+    slope may go against.
+    """
     z = jnp.concatenate([saturate(ends[:1]), probe_points(*ends), saturate(ends[1:])])
     y, pull_back = local_vjp(lambda z: bijection("forward", z), z)
     (slopes,) = pull_back(jnp.where(falls, -1, jnp.ones_like(y)))
@@ -64,6 +68,8 @@ def _keeps_direction(bijection: Functions, ends: Array, falls: Array) -> Array:
 
 
 class _Mapped(Derived):
+    """The law of `bijection` applied to `base`, on [start, end]. The map decreases where it `falls`."""
+
     bijection: Functions
     start: Array
     end: Array
@@ -74,9 +80,11 @@ class _Mapped(Derived):
         return (self.base.traits & ~Trait.COUNTS | Trait.ATOMS) if self.base.has_atoms else self.base.traits
 
     def _ordered(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """Returns the two arguments, swapped where the map falls."""
         return jnp.where(self.falls, second, first), jnp.where(self.falls, first, second)
 
     def _base_ends(self) -> Array:
+        """Returns the ends of the base's support, with shape `(2, *batch)` and no derivative."""
         return lax.stop_gradient(self.stack(*self.base.support()))
 
     def support(self) -> tuple[Array, Array]:
@@ -91,7 +99,10 @@ class _Mapped(Derived):
         return self.base.breakpoints() + jax.tree.leaves(self.bijection)
 
     def _suits_base(self) -> Array:
-        """Whether it is monotone. An infinite base is excluded too: its image may be an unforeseen atom."""
+        """Returns whether the map is monotone on the base's support, and the base has no infinite part.
+
+        The image of an infinite part may be an atom that no trait foresaw.
+        """
         is_monotone = _keeps_direction(lax.stop_gradient(self.bijection), self._base_ends(), self.falls)
         return is_monotone & jnp.logical_not(self.has_infinite_part())
 
@@ -101,14 +112,14 @@ class _Mapped(Derived):
         return self.base.is_valid() & is_spread & self._suits_base()
 
     def _stretch(self, x: Array, log_density: Array) -> Array:
-        """The log density at x, from the base's at its preimage."""
+        """Returns the log density at x, from the base's `log_density` at the preimage of x."""
         start, end = self.support()
         inner = jnp.where((x <= start) | (x >= end), self.interior(), x)
         stretched = log_density + self.bijection("log_inverse_slope", inner)
         return jnp.where(log_density == -jnp.inf, -jnp.inf, stretched)
 
     def _preimage(self, x: Array) -> Array:
-        """The inverse, and an infinity outside the support."""
+        """Returns the inverse of the map at x. At or past an end of the support it is inf or -inf."""
         start, end = self.support()
         before, after = x <= start, x >= end
         # The last floats correspond, so that only an atom lies past them. A slope may overflow there.
@@ -123,9 +134,12 @@ class _Mapped(Derived):
 
 
 class Transformed(_Mapped, Continuous):  # type: ignore[override]
+    """A mapped law whose base has no atoms."""
+
     draw_among = Family.draw_among  # the base's set-up is for each interval, and not for each draw
 
     def _interval(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Returns the ends of the base's interval that maps onto [low, high], the lower one first."""
         return self._ordered(*self._preimage(self.stack(low, high)))
 
     def _log_density_at_ends(self) -> tuple[ArrayLike, ArrayLike]:
@@ -160,7 +174,7 @@ class Transformed(_Mapped, Continuous):  # type: ignore[override]
 
 
 class Affine(Transformed):
-    """Through shifts and scalings, which are known to be monotone and so need no probing."""
+    """A law mapped by shifts and scalings, which are known to be monotone and so need no probing."""
 
     def _suits_base(self) -> Array:
         return jnp.array(True)
@@ -169,7 +183,10 @@ class Affine(Transformed):
         return self.evaluate_with_noise(x)[0]
 
     def evaluate_with_noise(self, x: Array) -> tuple[Point, Array]:
-        """The slope is finite at the ends too, so the base's own values there carry over."""
+        """Returns the law at x and the log of its noise there, both from the base.
+
+        The slope is finite at the ends too, so the base's own values there carry over.
+        """
         fixed, x = lax.stop_gradient(self), self.over(x) if self.may_be_infinite else x
         first, last = self._ordered(*fixed.base.support())
         z = jnp.where(x == self.start, first, jnp.where(x == self.end, last, self._preimage(x)))
@@ -178,7 +195,7 @@ class Affine(Transformed):
 
 
 class SmoothAffine(Affine, Smooth):  # type: ignore[override]
-    """Of a law that has closed forms, so that it has them too."""
+    """An affine image of a `Smooth` law, which has closed forms as its base does."""
 
     base: Smooth
 
@@ -192,7 +209,7 @@ class SmoothAffine(Affine, Smooth):  # type: ignore[override]
 
 
 class Magnified(Transformed):
-    """Through a map that may spread out what the floats cannot resolve at the ends of the base.
+    """A law under a map that may spread out what the floats cannot resolve at the ends of the base.
 
     A log does so with the values under the smallest float. Their mass is measured: if it is large the law is
     not valid, and otherwise it is the error of the cdf at the points that those values map to.
@@ -203,8 +220,10 @@ class Magnified(Transformed):
         return self.base.traits | Trait.BLACK_BOX
 
     def _hidden(self) -> tuple[Array, Array, Array]:
-        """For the start and the end of the base, on the first axis: the image of the nearest float, the log
-        mass beyond that float, and whether the map spreads that mass over values of ordinary size.
+        """Returns three arrays of shape `(2, *batch)`, for the start and the end of the base.
+
+        They are the image of the float nearest that end, the log mass beyond that float, and whether the map
+        spreads that mass over values of ordinary size.
         """
         fixed, ends = lax.stop_gradient(self), self._base_ends()
         nearest = jnp.stack([next_up(saturate(ends[0])), next_down(saturate(ends[1]))])
@@ -238,9 +257,13 @@ class Magnified(Transformed):
 
 
 class TransformedAtoms(_Mapped):
-    """The base has atoms. A rounded inverse could step over one, so bounds are found by the forward map."""
+    """A mapped law whose base has atoms.
+
+    A rounded inverse could step over an atom, so bounds are found by a search on the forward map.
+    """
 
     def _interval(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Returns the ends of the closed interval of the base's values whose images lie in [low, high]."""
         fixed, sign = lax.stop_gradient(self), jnp.where(self.falls, self.constant(-1), 1)
         near, far = self._ordered(low, high)
         targets = lax.stop_gradient(self.stack(sign * near, next_up(sign * far)))
@@ -287,6 +310,10 @@ class TransformedAtoms(_Mapped):
 
 
 def _push(cls: type[Transformed], base: Family, bijection: Functions) -> Family:
+    """Returns the law of the bijection applied to `base`, with the support and the direction worked out.
+
+    Its class is `cls`, or `TransformedAtoms` if the base has atoms.
+    """
     fixed, (start, end) = lax.stop_gradient((bijection, base.support()))
     shape = jnp.broadcast_shapes(base.batch_shape, bijection.batch_shape)
     ends = jnp.stack([jnp.broadcast_to(x, shape) for x in (start, end)])
@@ -296,12 +323,18 @@ def _push(cls: type[Transformed], base: Family, bijection: Functions) -> Family:
 
 
 def transform_evenly(base: Family, bijection: Functions) -> Family:
-    """For a bijection that is known to magnify neither end of the base, such as one of constant slope."""
+    """Returns what `transform` does, for a bijection known to magnify neither end of the base.
+
+    One of constant slope is such.
+    """
     return _push(Transformed, base, bijection)
 
 
 def _through_steps(base: Family, steps: Steps) -> Family:
-    """A power or a log is taken in the law of its argument's log, where that is known."""
+    """Returns the law of `base` after these steps.
+
+    A power or a log is taken in the law of its argument's log, where that is known.
+    """
     place = next((i for i, name in enumerate(steps.names) if name in ("power", "log")), None)
     if place is None:
         is_affine = set(steps.names) <= {"shift", "scale"}
@@ -317,6 +350,7 @@ def _through_steps(base: Family, steps: Steps) -> Family:
 
 
 def transform(base: Family, bijection: Functions) -> Family:
+    """Returns the law of g(X), for X of the law `base` and the monotone map g that `bijection` gives."""
     if isinstance(bijection, Steps):
         return _through_steps(base, bijection)
     return _push(Transformed if isinstance(base, _LIGHT_TAILED) else Magnified, base, bijection)

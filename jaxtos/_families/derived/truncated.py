@@ -1,4 +1,9 @@
-"""A law, given that it lies in an interval."""
+"""A law given that it lies in an interval.
+
+A mass is the base's mass of the overlap, divided by that of the interval, and a draw is the base's draw in
+the overlap. So no raw cdfs are subtracted, and an interval far out in a tail keeps its digits. Most of the
+code is for the derivative of a draw, which the bounds move too.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +33,11 @@ _MOST_MAGNIFIED = 100.0
 
 @formula
 def _by_subtraction(start: Point, point: Point, end: Point, log_mass: Array) -> tuple[Array, Array, Array]:
-    """The two tails of a point within an interval, and whether they have lost too many digits."""
+    """Returns the log cdf and log survival function of a point within an interval, and whether they cancel.
+
+    `start`, `point` and `end` are the base at those three places, and `log_mass` is the interval's. The third
+    result is true where the subtraction loses too many digits.
+    """
 
     def mass(start: Point, end: Point) -> IntervalMasses:
         return subtract_tails((start.log_cdf, end.log_cdf), (start.log_sf, end.log_sf))
@@ -39,13 +48,17 @@ def _by_subtraction(start: Point, point: Point, end: Point, log_mass: Array) -> 
 
 @formula
 def _pulls(at_start: Array, at_point: Array, at_end: Array, log_cdf: Array, log_sf: Array) -> list[Array]:
-    """How far a quantile moves for a move of each bound, from the log densities there."""
+    """Returns the derivatives of a quantile by the lower bound and by the upper one.
+
+    The first three arguments are the base's log densities at the lower bound, the quantile and the upper
+    bound. The log tails are those of the truncated law at the quantile.
+    """
     pairs = (at_start, log_sf), (at_end, log_cdf)
     return [finite_or(share(finite_or(x, -jnp.inf) + log_tail, at_point), 0) for x, log_tail in pairs]
 
 
 class Truncated(Derived):
-    """`base`, given that it lies in [low, high]."""
+    """The law `base` given low <= X <= high, an event whose log probability is `log_mass`."""
 
     low: Array
     high: Array
@@ -54,6 +67,7 @@ class Truncated(Derived):
 
     @staticmethod
     def of(base: Family, low: Array, high: Array) -> "Truncated":
+        """Returns the law `base` given low <= X <= high. The bounds broadcast against its batch."""
         return Truncated(base, low, high, base.log_between(low, high))
 
     def is_valid(self) -> Array:
@@ -73,6 +87,7 @@ class Truncated(Derived):
         return self.base.atoms(jnp.maximum(low, self.low))
 
     def _normalise(self, x: Array, log_value: Array) -> Array:
+        """Returns `log_value - log_mass` where x is in [low, high], and -inf elsewhere."""
         outside = (x < self.low) | (x > self.high)
         return difference(jnp.where(outside, -jnp.inf, log_value), self.log_mass)
 
@@ -84,7 +99,7 @@ class Truncated(Derived):
         return self.within(x, self.base.log_density(x))
 
     def within(self, x: Array, log_density: Array) -> Array:
-        """From the base's log density at x."""
+        """Returns this law's log density at x from the base's, or its log mass at x from the base's."""
         return log_density if all(self.is_open) else self._normalise(x, log_density)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
@@ -108,7 +123,10 @@ class Truncated(Derived):
         return jnp.where(level.p > 0, super().quantile(level), wide)
 
     def _by_own_masses(self, x: Array) -> tuple[Point, Array]:
-        """`evaluate_with_tangent` for a base whose total moves too. The odds of the two sides stay still."""
+        """Returns what `evaluate_with_tangent` does, for a partial base, whose total mass moves too.
+
+        The quantile moves so that the odds of the two sides of x stay still.
+        """
         under, over = self.base.log_between(self.stack(self.low, x), self.stack(x, self.high))
         fixed, *sides = lax.stop_gradient((self, under, over))
         log_cdf, log_sf = (difference(side, fixed.log_mass) for side in sides)
@@ -118,13 +136,19 @@ class Truncated(Derived):
         return point, self._guarded(tangent)
 
     def _guarded(self, tangent: Array) -> Array:
-        """A tangent rests on ratios to the mass, except in a point, which moves as its ends do."""
+        """Returns `tangent`, made NaN where rounding swamps the mass that it is a ratio to.
+
+        If the interval is a point, the result moves as its ends do instead.
+        """
         is_point = self.high - self.low < smallest(tangent)
         tangent *= jnp.where(is_swamped(self.log_mass) & ~is_point, jnp.nan, 1)
         return jnp.where(is_point, 0.5 * (finite_or(self.low, 0) + finite_or(self.high, 0)), tangent)
 
     def evaluate_with_tangent(self, x: Array) -> tuple[Point, Array]:
-        """F(x) = (1 - u) F(low) + u F(high) at a fixed level u, so each bound pulls on x."""
+        """Returns `evaluate(x)` with no derivative, and `quantile_tangent(x)`.
+
+        With F the base's cdf, F(x) = (1 - u) F(low) + u F(high) at a fixed level u, so each bound pulls on x.
+        """
         if all(self.is_open):
             return self.base.evaluate_with_tangent(x)
         fixed, x = lax.stop_gradient((self, x))

@@ -1,4 +1,9 @@
-"""Families on the whole numbers."""
+"""The Poisson, binomial, negative binomial, geometric and Skellam laws, as subclasses of `Lattice`.
+
+Their tails are incomplete gamma or beta functions, a closed form or a contour integral, and not sums over the
+counts. Chances and rates are held as logs. Where a chance is 0 or 1, or a rate is 0, the support shrinks to
+what is still possible, and the formulas see a harmless value in its place.
+"""
 
 import math
 
@@ -18,7 +23,7 @@ class Poisson(Lattice):
     log_rate: Array
 
     def _rates(self) -> tuple[Array, Array]:
-        """A rate of zero is dealt with by the support."""
+        """Returns the rate and its log, with a rate of 1 in place of 0, which the support deals with."""
         never = self.log_rate == -jnp.inf
         return jnp.where(never, 1, self.rate), jnp.where(never, 0, self.log_rate)
 
@@ -43,7 +48,7 @@ class _Trials(Lattice):
     log_q: Array
 
     def _logs(self) -> tuple[Array, Array]:
-        """A sure outcome is dealt with by the support."""
+        """Returns log p and log q, with p = 1/2 in place of a sure outcome, which the support deals with."""
         sure = (self.log_p == -jnp.inf) | (self.log_q == -jnp.inf)
         return jnp.where(sure, -math.log(2), self.log_p), jnp.where(sure, -math.log(2), self.log_q)
 
@@ -67,7 +72,7 @@ class Binomial(_Trials):
 
 
 class NegativeBinomial(_Trials):
-    """The successes before `total_count` failures."""
+    """The law of the number of successes before `total_count` failures."""
 
     total_count: Array
 
@@ -87,7 +92,7 @@ class NegativeBinomial(_Trials):
 
 
 class Geometric(_Trials):
-    """The failures before the first success."""
+    """The law of the number of failures before the first success."""
 
     def support(self) -> tuple[Array, Array]:
         return self.constant(0), jnp.where(self.log_q == -jnp.inf, 0, self.constant(jnp.inf))
@@ -105,7 +110,7 @@ class Geometric(_Trials):
 
 
 class Skellam(Lattice):
-    """The difference of two Poisson counts."""
+    """The law of the first of two independent Poisson counts less the second."""
 
     log_rate1: Array
     log_rate2: Array
@@ -116,7 +121,7 @@ class Skellam(Lattice):
         return -start, end
 
     def _log_rates(self) -> tuple[Array, Array]:
-        """A rate of zero is dealt with by the support, and a negligible one stands for it."""
+        """Returns both log rates, with a negligible rate in place of 0, which the support deals with."""
         return jax.tree.map(lambda x: jnp.where(x == -jnp.inf, -60, x), (self.log_rate1, self.log_rate2))
 
     def _log_tails(self, k: Array) -> tuple[Array, Array]:
@@ -133,7 +138,11 @@ class Skellam(Lattice):
 
 
 def log_beta_binomial_mass(k: Array, n: Array, a: Array, b: Array) -> Array:
-    """By Bayes' rule: likelihood times prior over posterior, all at the posterior's mean."""
+    """Returns log P(k successes in n trials), where the chance of success has the law Beta(a, b).
+
+    It is elementwise. By Bayes' rule the mass is likelihood times prior over posterior, and all three are
+    taken at the posterior's mean.
+    """
     heads, tails = a + k, b + jnp.maximum(n - k, 0)
     logs = lax.stop_gradient((-log1p(tails / heads), -log1p(heads / tails)))
     log_prior, log_posterior = log_beta_kernel(a, b, *logs), log_beta_kernel(heads, tails, *logs)
@@ -141,7 +150,10 @@ def log_beta_binomial_mass(k: Array, n: Array, a: Array, b: Array) -> Array:
 
 
 def log_binomial_mass(k: Array, n: Array, log_p: Array, log_q: Array) -> Array:
-    """log P(k successes in n trials), for any k >= 0 and for sure outcomes too."""
+    """Returns log P(k successes in n trials), elementwise, for a chance p = 1 - q of success.
+
+    It holds for any k >= 0, and for sure outcomes too.
+    """
     sure = (log_p == -jnp.inf) | (log_q == -jnp.inf)
     safe_p, safe_q = jnp.where(sure, -math.log(2), log_p), jnp.where(sure, -math.log(2), log_q)
     kernel = log_beta_kernel(k + 1, jnp.maximum(n - k, 0) + 1, safe_p, safe_q) - safe_p - safe_q - log(n + 1)

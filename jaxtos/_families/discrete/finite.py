@@ -23,7 +23,11 @@ from jaxtos._numerics.random import Level
 
 
 def _sum_tree(log_weights: Array) -> Array:
-    """A heap on the last axis: node i has the children 2 i and 2 i + 1, and the leaves come last."""
+    """Returns the heap of normalised log sums of the weights on the last axis.
+
+    Node i has the children 2 i and 2 i + 1, and the root is node 1. The second half of the axis holds the
+    leaves, which are the log weights, padded with -inf to a power of two.
+    """
     size = log_weights.shape[-1]
     leaves = max(2, 1 << (size - 1).bit_length())
     padding = [(0, 0)] * (log_weights.ndim - 1) + [(0, leaves - size)]
@@ -34,6 +38,8 @@ def _sum_tree(log_weights: Array) -> Array:
 
 
 class Finite(Discrete):
+    """The law with the outcomes `values`, of shape `(*batch, m)`, whose weights `_sum_tree` has summed."""
+
     values: Array  # rising along the last axis; repeats are allowed
     tree: Array
 
@@ -41,11 +47,16 @@ class Finite(Discrete):
 
     @classmethod
     def of_sorted(cls, values: Array, log_weights: Array) -> Self:
+        """Returns the law of values that already rise along the last axis.
+
+        The log weights broadcast against them, and need not be normalised.
+        """
         size = jnp.broadcast_shapes(values.shape[-1:], log_weights.shape[-1:])
         return cls(values, _sum_tree(jnp.broadcast_to(log_weights, log_weights.shape[:-1] + size)))
 
     @classmethod
     def of(cls, values: Array, log_weights: Array) -> Self:
+        """Returns what `of_sorted` does, for values in any order."""
         values, log_weights = jnp.broadcast_arrays(values, log_weights)
         order = jnp.argsort(values, axis=-1)
         return cls.of_sorted(*(jnp.take_along_axis(x, order, -1) for x in (values, log_weights)))
@@ -65,13 +76,16 @@ class Finite(Discrete):
         return [self.values]
 
     def atoms(self, low: Array) -> Array:
-        """Repeats of a value move as their weighted mean does."""
+        """Returns every outcome, with shape `(m, *low.shape)`.
+
+        Repeats of a value all have the derivative of their weighted mean.
+        """
         values = jnp.moveaxis(jnp.broadcast_to(self.values, (*low.shape, self.values.shape[-1])), -1, 0)
         parts = self.values, lax.stop_gradient(self.tree)
         return with_derivative(values, lambda x, parts: type(self)(*parts).quantile_tangent(x), parts)
 
     def _span(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
-        """The first and last leaf in the interval, and whether there is none."""
+        """Returns the heap indices of the first and last leaf in [low, high], and whether there is none."""
         counts = count_up_to(*lax.stop_gradient((self.values, self.stack(self.under(low), high))))
         if self.may_be_infinite:  # no float is under -inf
             counts = jnp.stack([jnp.where(low == -jnp.inf, 0, counts[0]), counts[1]])
@@ -80,7 +94,11 @@ class Finite(Discrete):
         return first, last, empty
 
     def _climb(self, first: Array, last: Array) -> tuple[Array, tuple[Array, Array]]:
-        """The span's mass, and at each height its mass within the nodes over its first and last leaf."""
+        """Returns the log mass of the leaves from `first` to `last`, and two paths for a draw to descend by.
+
+        A path has the heights on its first axis, from the leaves up. It holds the log mass that those leaves
+        have within the node over the first of them, or over the last.
+        """
 
         def step(masses: tuple[Array, Array], height: Array) -> tuple[Any, Any]:
             a, b = first >> height, last >> height

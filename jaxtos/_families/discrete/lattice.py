@@ -1,4 +1,9 @@
-"""What laws on the whole numbers share: their tails, short sums and draws."""
+"""What laws on the whole numbers share: their tails, the masses of intervals, and draws.
+
+A mass is a difference of tails. Where that cancels, a three-point quadrature sums the mass function instead.
+A draw is a search over whole numbers from a normal approximation, and many draws from one law first look
+their levels up in a table.
+"""
 
 import math
 
@@ -23,21 +28,25 @@ _LOOKUP_SIZE = 256  # the same for a mean of 250
 
 
 def whole_numbers_from(low: Array) -> Array:
+    """Returns the first whole numbers at or over `low`, with shape `(LISTED_ATOMS, *low.shape)`."""
     return jnp.ceil(low) + along_new_axis(jnp.arange(LISTED_ATOMS), low)
 
 
 class Lattice(Discrete):
-    """A subclass gives `_log_tails` and `_log_mass_at`, the latter smooth between the whole numbers."""
+    """A law on the whole numbers. A subclass gives its support and the three methods that follow."""
 
     traits = Trait.COUNTS | Trait.SEARCHED
 
     def _log_tails(self, k: Array) -> tuple[Array, Array]:
+        """Returns log P(X <= k) and log P(X > k), for a whole k in the support and under its end."""
         raise NotImplementedError
 
     def _log_mass_at(self, k: Array) -> Array:
+        """Returns log P(X = k), by a formula that is smooth between the whole numbers."""
         raise NotImplementedError
 
     def _mean_and_variance(self) -> tuple[Array, Array]:
+        """Returns the mean and the variance. They may be rough, as they only say where to search."""
         raise NotImplementedError
 
     def interior(self) -> Array:
@@ -53,6 +62,7 @@ class Lattice(Discrete):
         return formula(Lattice._tails_anywhere)(self, lax.stop_gradient(x))
 
     def _tails_anywhere(self, x: Array) -> tuple[Array, Array]:
+        """Returns log P(X <= x) and log P(X > x) for any real x, inside the support or not."""
         start, end = self.support()
         before, after = (x < start) | (x == -jnp.inf), x >= end
         k = jnp.floor(jnp.minimum(x, largest(x) ** 0.75))  # past all use, and short of overflowing products
@@ -60,7 +70,10 @@ class Lattice(Discrete):
         return tails_within(log_cdf, log_sf, before, after)
 
     def _log_short_sum(self, first: Array, count: Array) -> tuple[Array, Array]:
-        """The three-point Gauss rule of the Gram polynomials, exact up to three terms, and its error."""
+        """Returns the log mass of `count` whole numbers from `first` on, and its relative error.
+
+        It uses the three-point Gauss rule of the Gram polynomials, which is exact for up to three terms.
+        """
         offset = jnp.sqrt(jnp.maximum(3 * count * count - 7, 0) / 20)
         outer = (count * count - 1) / (24 * jnp.maximum(offset, 0.5) ** 2)
         logs = self._log_mass_at(first + (count - 1) / 2 + offset * along_new_axis([-1, 0, 1], count))
@@ -84,7 +97,11 @@ class Lattice(Discrete):
         return self.masses(low, high).inside
 
     def _look_up(self, first: Array, last: Array, level: Level, log_mass: Array) -> tuple[Array, Array]:
-        """A bracket from a table of the atoms nearest the mean. Within the table it is a single atom."""
+        """Returns the two ends of a bracket for the quantile at `level` within [first, last].
+
+        `log_mass` is that interval's. The level is looked up in a table of the atoms nearest the mean, and if
+        it falls within the table the bracket is a single atom.
+        """
         centre = jnp.floor(self._mean_and_variance()[0])
         wanted = jnp.minimum(centre - _LOOKUP_SIZE // 2, last - _LOOKUP_SIZE + 1)
         start, _ = self.stack(jnp.maximum(wanted, first), last)
@@ -112,7 +129,7 @@ class Lattice(Discrete):
 
 
 class Rounded(Derived, Lattice):
-    """`base` rounded up to a whole number, then moved into [low, high]."""
+    """The law of a variable of `base` that is rounded up to a whole number, then clamped to [low, high]."""
 
     low: Array
     high: Array
@@ -146,6 +163,6 @@ class Rounded(Derived, Lattice):
         return self.base.log_noise(jnp.floor(x))
 
     def _mean_and_variance(self) -> tuple[Array, Array]:
-        """Roughly: the quantiles of a normal at 0 and 1 standard deviation."""
+        """Returns those of a normal law that has the base's quantiles at 0 and 1 standard deviation."""
         middle, upper = self.base.quantile(Level.of(self.stack(0.5, 0.84)))
         return middle, jnp.square(upper - middle)

@@ -31,12 +31,14 @@ MOST_SPIKE = 200  # a density like x**(1 / 200 - 1) rises so many times its own 
 
 
 class Verdict(NamedTuple):
+    """For each batch element, whether the cdf agrees with the density, and whether the support has a gap."""
+
     agrees: Array
     has_gap: Array  # the density is 0 somewhere between the ends
 
 
 class _Walks(NamedTuple):
-    """The lower walk and the upper, on the first axis."""
+    """The state of the lower walk and of the upper one, in arrays of shape `(2, *batch)`."""
 
     x: Array
     tail: Array  # at x
@@ -63,7 +65,11 @@ class _Course(NamedTuple):
 def _advance(
     old: _Walks, log_tail: Array, densities: list[Array], course: _Course, *, rounding: float
 ) -> _Walks:
-    """Takes the step to `old.target` if it passes, and chooses the next target."""
+    """Returns the walks after one try: moved to `old.target` if that step passes, and with a new target.
+
+    `log_tail` is each walk's own tail at the target, and `densities` has the density at each node of the
+    step. `rounding` is the epsilon of the class's values.
+    """
     brink, is_first, is_double = course.brink, course.is_first, rounding < float(np.finfo(np.float32).eps)
     tail, width = number_or(jnp.exp(log_tail), 0), jnp.abs(old.target - old.x)
     density = sum(float(weight) * x for weight, x in zip(_WEIGHTS, densities, strict=True))
@@ -97,9 +103,11 @@ def _advance(
 def walk(
     law: OwnLaw, centre: Array, step: Array, brinks: Array, beyond: Array, noise: Callable[[Array], Array]
 ) -> Verdict:
-    """From `centre`, with that first step, to the two `brinks` on the first axis, or into negligible tails.
+    """Returns the verdict of two walks from `centre`, each of which starts with a step of length `step`.
 
-    `beyond` is the mass past each brink, and `noise` gives the absolute error of the two tails at two points.
+    They end at the `brinks`, or where the tails are negligible. `brinks` has shape `(2, *batch)`, and so has
+    `beyond`, the mass past each. `noise` takes a point for each walk, in that shape, and gives the absolute
+    error of the lower tail at the first and of the upper tail at the second.
     """
     nodes, is_upper = along_new_axis(_NODES, brinks), along_new_axis([0, 1], centre) == 1
 

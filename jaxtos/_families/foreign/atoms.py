@@ -1,4 +1,8 @@
-"""A class whose cdf jumps at an end of its support, as for a part that is dead on arrival, or a time-out."""
+"""A class whose cdf jumps at an end of its support, as for a part that is dead on arrival, or a time-out.
+
+The law is split into an atom at each end and a continuous `BlackBox` between them. A mass is the sum of those
+three parts, and a draw first chooses among them.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +22,11 @@ from jaxtos._numerics.random import Level
 
 
 def _switches_at(places: Array, inputs: tuple[OwnLaw, Array, Array]) -> Array:
-    """An atom moves with the comparison that makes it. If none is found, its derivative is not known."""
+    """Returns a surrogate for the derivative of the two atoms' `places`, of shape `(2, *batch)`.
+
+    An atom moves with the comparison in the class's code that makes it. If none is found there, the
+    derivative is NaN. `inputs` holds the class, whether each atom exists, and a point in the bulk.
+    """
     law, is_atom, centre = inputs
     switch = law("nearest_switch", jnp.where(is_atom, places, centre))
     is_found = jnp.abs(switch - places) <= 8 * epsilon(places) * jnp.abs(places) + 2 * smallest(places)
@@ -26,7 +34,7 @@ def _switches_at(places: Array, inputs: tuple[OwnLaw, Array, Array]) -> Array:
 
 
 class WithEndAtoms(Derived):
-    """Between its brinks, `base` has the class's own tails and no atom."""
+    """A class's law with a possible atom at each end. Between them, `base` has its tails and no atom."""
 
     base: BlackBox
     movers: tuple[int, ...] = static()  # the leaves of the class that a factor could move an atom by
@@ -35,13 +43,17 @@ class WithEndAtoms(Derived):
 
     @classmethod
     def of(cls, law: OwnLaw, movers: tuple[int, ...]) -> "WithEndAtoms":
+        """Returns the law of a class, having probed its cdf for atoms. `movers` is from `find_jumps`."""
         return cls(BlackBox(profile_of(law, cls.traits), law), movers)
 
     def atom_parameters(self) -> list[Array]:
         return [jax.tree.leaves(self.base.law)[i] for i in self.movers]
 
     def _brinks(self) -> tuple[Array, Array]:
-        """On a first axis: the lower atom and the float under the upper one, and whether each exists."""
+        """Returns the lower atom and the float under the upper one, and whether each atom exists.
+
+        Both arrays have shape `(2, *batch)`. A missing atom's place is -inf or inf.
+        """
         lower, upper, is_cured = (profile := self.base.profile).lower, profile.upper, profile.is_cured
         is_atom = jnp.stack([lower.log_atom > -jnp.inf, (upper.log_atom > -jnp.inf) & ~is_cured])
         places = jnp.where(is_atom, jnp.stack([lower.brink, upper.brink]), self.stack(-jnp.inf, jnp.inf))
@@ -71,7 +83,7 @@ class WithEndAtoms(Derived):
         return jnp.where((x < start) | (x > end), -jnp.inf, self.base.log_density(x))
 
     def _split(self, low: Array, high: Array) -> tuple[Array, Array, Array, Array]:
-        """The log mass that the interval has at each atom, and the ends of its part between them."""
+        """Returns the log mass of [low, high] at each of the two atoms, and the ends of its part between."""
         (first, last), is_atom = self._brinks()
         log_cdf, log_sf = self.base._log_tails(jnp.where(is_atom, jnp.stack([first, last]), self.base.centre))
         log_first = jnp.where(is_atom[0] & (low <= first) & (first <= high), log_cdf[0], -jnp.inf)
@@ -83,7 +95,10 @@ class WithEndAtoms(Derived):
         return log_add(self.base.log_between(*inner), log_add(log_first, log_last))
 
     def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
-        """An atom takes the levels at its end, and the rest are stretched over the part between."""
+        """Returns the quantile at `level` within [low, high].
+
+        An atom takes the levels at its end, and the rest are stretched over the part between.
+        """
         log_first, log_last, *inner = self._split(low, high)
         between = self.base.masses(*inner)
         total = log_add(between.inside, log_add(log_first, log_last))

@@ -1,4 +1,9 @@
-"""What every law that goes by a class's own cdf shares: that cdf's tails, and how far to trust them."""
+"""What every law that goes by a class's own cdf shares: that cdf's tails, and how far to trust them.
+
+Such a cdf may give anything outside the range where it has mass, and its small tails may have few digits. The
+`Profile` says where each happens. Here its findings put the limits 0 and 1 in place of the former, and give
+the absolute error of the latter.
+"""
 
 import functools
 import math
@@ -36,7 +41,10 @@ _DISAGREES = (
 def _within_mass(
     tails: tuple[Array, Array], x: Array, centre: Array, summit: Array, log_residues: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """The class's own tails, and their limits before and after all of the mass that they show."""
+    """Returns the class's own log `tails` at x, with their limits before and after all the mass they show.
+
+    The last three arguments are the fields of `Profile` that have those names.
+    """
     log_cdf, log_sf = tails
     is_out = (
         ~jnp.isfinite(jnp.minimum(log_cdf, log_sf)) | (log_cdf < log_residues[0]) | (log_sf < log_residues[1])
@@ -47,25 +55,28 @@ def _within_mass(
 
 
 class Doubt(NamedTuple):
-    """The class's own nearer tail at a point."""
+    """The class's own nearer tail at a point, with its error and whether an integral could replace it."""
 
     log_tail: Array
     is_upper: Array
     log_noise: Array  # its absolute error, if that is large beside it, and else -inf
-    can_mend: Array  # the integral of the density would be that tail
+    can_mend: Array  # whether it is in doubt, and the integral of the density would give it
 
 
 @functools.partial(formula, is_compact=True)
 def _doubt(profile: Profile, x: Array, own: Point, is_live: Array, *, is_whole: bool) -> Doubt:
+    """Returns the nearer tail at x and its error, from the class's `own` values there.
+
+    `is_live` is the class's function of that name at x, and `is_whole` says whether the law is of counts.
+    """
     log_tail, is_upper = jnp.minimum(own.log_cdf, own.log_sf), own.log_sf < own.log_cdf
     profile = profile.with_grain_at(x)
     side, has_density = profile.side(is_upper), own.log_density > -jnp.inf
     log_grain = jnp.maximum(side.log_grain, math.log(smallest(x)))
     is_past = jnp.where(is_upper, x > side.bound, x < side.bound)
     is_zero = (log_tail == -jnp.inf) & (is_past | ((is_live == 0) & (is_whole | ~has_density)))
-    is_lost_atom = (side.log_atom == side.log_grain) & (
-        side.log_atom > -jnp.inf
-    )  # the law has no room for it
+    # An atom that the law has no room for was kept as the grain.
+    is_lost_atom = (side.log_atom == side.log_grain) & (side.log_atom > -jnp.inf)
     is_zero &= ~(is_lost_atom & (x == next_up(side.brink)))
     is_own_word = is_zero | (x == profile.centre) | (own.log_cdf < profile.log_floor)
     is_x_finer = is_whole | (log_grain > own.log_density + log(4 * epsilon(x) * jnp.abs(x)))
@@ -80,6 +91,8 @@ def _doubt(profile: Profile, x: Array, own: Point, is_live: Array, *, is_whole: 
 
 
 class OwnCdf(Family):
+    """A law that goes by the functions of a class, `law`, and by the `profile` that was measured of them."""
+
     profile: Profile
     law: OwnLaw
 
@@ -110,6 +123,7 @@ class OwnCdf(Family):
         return self.centre
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        """Returns the class's log cdf and log survival function at x, with their limits outside its mass."""
         x = jnp.where(x > self.profile.horizon, self.profile.horizon, x)
         tails, profile = self.law.log_tails(x, self.centre), self.profile
         lower, upper = profile.log_residues
@@ -117,15 +131,25 @@ class OwnCdf(Family):
         return _within_mass(tails, lax.stop_gradient(x), profile.centre, profile.summit, residues)
 
     def _log_density(self, x: Array) -> Array:
-        """Or the log mass, of a law on the whole numbers. A formula is often NaN outside its support."""
+        """Returns the class's log density at x, or its log mass if the law is on the whole numbers.
+
+        A formula is often NaN outside its support, so NaN becomes -inf.
+        """
         return number_or(self.law.log_density(x, self.centre), -jnp.inf)
 
     def _doubt(self, x: Array, own: Point) -> Doubt:
-        """For an x inside the declared support. It cannot be differentiated."""
+        """Returns the nearer tail and its error at an x inside the declared support, from the `own` values.
+
+        It cannot be differentiated.
+        """
         return _doubt(self.profile, x, own, self.law("is_live", x), is_whole=self.is_whole)
 
     def _log_mismatch(self, x: Array, log_tail: Array, mismatch: Array) -> Array:
-        """The noise that shows as a relative mismatch between a tail's steps and the density's."""
+        """Returns the log of the absolute error that a tail at x shows by disagreeing with the density.
+
+        `mismatch` is the gap between the tail's step and the density's, as a fraction of the tail. What
+        rounding explains is taken off, and outside the support the result is -inf.
+        """
         rounding = self.law.epsilon * (1 + jnp.abs(finite_or(log_tail, 0)))
         noise = log_tail + safe_log(finite_or(mismatch, 0) - 16 * rounding)
         return jnp.where((self.start < x) & (x < self.end), noise, -jnp.inf)

@@ -1,6 +1,8 @@
-"""Any other law with a cdf. Its support is probed, and its accuracy is measured.
+"""A continuous law that is known only by a class's own cdf, whose support is probed and error measured.
 
-Where a small tail has lost its digits, the integral of the density takes its place if that is better.
+Where a small tail has lost its digits, as 1 - cdf does, the integral of the density takes its place if that
+is better. Likewise a narrow interval's mass and draws come from the density. Those integrals are costly, so
+each is skipped at run time unless some element needs it. Shapes are as in `family.py`.
 """
 
 import functools
@@ -45,11 +47,13 @@ from jaxtos._numerics.quadrature.fixed import log_simpson
 from jaxtos._numerics.quadrature.tails import Tail, integrate_again, integrate_tail
 from jaxtos._numerics.random import Level
 
-_ROUGH_ERROR = 0.03  # will do for the rare draws far out in a window that is not itself far out
-_FURTHER = 1e3  # times as far from the centre as its brink, the cdf is at its limit
+_ROUGH_ERROR = 0.03  # a level's error that will do for the rare far draws from a window that is not far out
+_FURTHER = 1e3  # the cdf is taken to be at its limit this many times as far from the centre as its brink
 
 
 class BlackBox(OwnCdf, Searched):
+    """The law of a class with no atoms, except one at inf if its cdf stops short of 1."""
+
     level_error: Array | None = None  # the relative error that a draw's level may have, if not the usual
     is_wanted: Array | None = None  # where a tail may be integrated, if not everywhere
 
@@ -57,10 +61,14 @@ class BlackBox(OwnCdf, Searched):
 
     @classmethod
     def of(cls, law: OwnLaw) -> "BlackBox":
+        """Returns the law of a class, having probed its cdf."""
         return cls(profile_of(law, cls.traits), law)
 
     def under(self, x: Array) -> Array:
-        """What a clamp leaves of the cdf at 0 belongs to a window that starts there."""
+        """Returns what `Family.under` does, but just under 0 for an x of 0 if a clamp leaves the cdf over 0.
+
+        What the clamp leaves there then belongs to a window that starts at 0.
+        """
         is_on_floor = (x == 0) & (self.profile.log_floor > -jnp.inf)
         return jnp.where(is_on_floor, -smallest(x), super().under(x))
 
@@ -95,7 +103,7 @@ class BlackBox(OwnCdf, Searched):
         return loops.refine_if(is_coarse, by_panel, x)
 
     def _invert(self, level: Level) -> Array:
-        """A search for a level that needs no integral takes none, wherever it strays."""
+        """Returns the quantile at `level`, by a search that integrates tails only if that level needs it."""
         error = MOST_ERROR[is_double(self)] if self.level_error is None else self.level_error
         return Searched._invert(
             self.replace(
@@ -106,24 +114,36 @@ class BlackBox(OwnCdf, Searched):
         )
 
     def _inner(self, x: Array) -> Array:
+        """Returns x, or the centre where x is not strictly inside the support or `_is_past_all`."""
         return jnp.where((x <= self.start) | (x >= self.end) | self._is_past_all(x), self.centre, x)
 
     def _is_past_all(self, x: Array) -> Array:
-        """Whatever lies past the last float counts as an atom at infinity, so it must be that atom alone."""
+        """Returns whether x is a last float beyond which the law has no mass.
+
+        Whatever lies past the last float counts as an atom at infinity, so a tail there must be that atom
+        alone.
+        """
         return (x == -largest(x)) | ((x == largest(x)) & ~self.profile.is_cured)
 
     def _own_point(self, x: Array) -> Point:
+        """Returns the class's own log tails and log density at x, with their limits outside the support."""
         x = jnp.where(self._is_past_all(x), self.extended(lax.stop_gradient(x)), x)
         return self._within_support(
             x, Point(*self._log_tails(self._inner(x)), self._log_density(self._inner(x)))
         )
 
     def _far_end(self, is_upper: Array, stops_at_zero: Array) -> Array:
+        """Returns the end of the support that a tail's integral runs to, with its derivative.
+
+        That is the upper end where `is_upper`, and else the lower end, or 0 where the density
+        `stops_at_zero`.
+        """
         start, end = self.moving_support()
         switch = self.law("nearest_switch", jnp.zeros_like(start))  # a location of 0 may move that end
         return jnp.where(is_upper, end, jnp.where(stops_at_zero, jnp.where(switch == 0, switch, 0), start))
 
     def _mended(self, x: Array, own: Point) -> "_Mended":
+        """Returns `_mend` at x with no derivative, given the class's `own` values there."""
         return _mend(*lax.stop_gradient((self, self._inner(x), own)))
 
     def evaluate_with_noise(self, x: Array) -> tuple[Point, Array]:
@@ -176,12 +196,19 @@ class BlackBox(OwnCdf, Searched):
         return jnp.where(far.is_better, far.log_noise, jnp.maximum(far.log_noise, self._own_noise(x, own)))
 
     def evaluate_with_tangent(self, x: Array) -> tuple[Point, Array]:
-        """The quantile jumps across a gap, so the gradient of a draw would be biased."""
+        """Returns what `Family`'s method does, with a derivative of NaN if the support has a gap.
+
+        The quantile jumps across a gap, so the gradient of a draw would be biased.
+        """
         point, tangent = super().evaluate_with_tangent(x)
         return point, nan_derivative_where(self.profile.has_gap, tangent)
 
     def _own_noise(self, x: Array, own: Point) -> Array:
-        """From three steps into the tail: short enough for Simpson's rule, and in no simple ratio."""
+        """Returns the log of the absolute error that the class's `own` tail at x shows against its density.
+
+        The two are compared over three steps, which are short enough for Simpson's rule and in no simple
+        ratio.
+        """
         log_cdf, log_sf, log_density = own
         log_tail = jnp.minimum(log_cdf, log_sf)
         fractions = along_new_axis(np.array([1, 1.7, 2.9]) * (0.002 if is_double(x) else 0.02), log_tail)
@@ -201,7 +228,11 @@ class BlackBox(OwnCdf, Searched):
 
 @functools.partial(jax.checkpoint, prevent_cse=False)
 def _by_panel(law: BlackBox, low: Array, high: Array, log_mass: Array, error: Array) -> Array:
-    """`log_mass`, of this relative error, or the integral of the density where that is needed and better."""
+    """Returns the log mass of [low, high]: `log_mass`, or the integral of the density over one panel.
+
+    The integral is taken where `error`, the relative error of `log_mass`, is too large, and kept if it is
+    better.
+    """
     is_coarse = (error > MOST_ERROR[is_double(low)]) & jnp.isfinite(high - low) & (low < high)
 
     def integrate() -> Array:
@@ -217,14 +248,17 @@ class _Mended(NamedTuple):
 
     is_better: Array
     is_upper: Array
-    stops_at_zero: Array
+    stops_at_zero: Array  # whether the lower tail's integral ends at 0, though the class declares no such end
     tail: Tail
     log_noise: Array  # of whichever is better, if the class's own was in doubt
 
 
 @functools.partial(formula, is_compact=True)
 def _better_of(kept: _Mended, found: _Mended, log_own: Array) -> _Mended:
-    """The two must agree within the class's own rounding, or the integral has missed a mode or an end."""
+    """Returns `found` where its integral is better than the class's own tail `log_own`, and else `kept`.
+
+    The two must agree within the class's own rounding, or the integral has missed a mode or an end.
+    """
     log_noise = found.tail.log_value + safe_log(found.tail.error)
     excess, slack = (
         jnp.exp(log_own) - jnp.exp(found.tail.log_value),
@@ -239,19 +273,24 @@ def _better_of(kept: _Mended, found: _Mended, log_own: Array) -> _Mended:
 def _replace_tails(
     own: tuple[Array, Array], log_tail: Array, is_upper: Array, is_better: Array
 ) -> tuple[Array, Array]:
+    """Returns the log cdf and log survival function: from `log_tail` where it `is_better`, and else `own`."""
     return jax.tree.map(functools.partial(jnp.where, is_better), tails_from(log_tail, is_upper), own)
 
 
 @jax.jit
 def _mend(law: BlackBox, x: Array, own: Point) -> _Mended:
+    """Returns the nearer tail at x as an integral of the density, where that beats the class's `own`.
+
+    The result says where it does, and holds the error of whichever tail is used. A class that has no density
+    of its own gets only the error.
+    """
     log_tail = jnp.minimum(own.log_cdf, own.log_sf)
     is_coarse = law.profile.with_grain_at(x).is_coarse(
         log_tail, own.log_sf < own.log_cdf, MOST_ERROR[is_double(x)]
     )
     nowhere, half = jnp.zeros_like(is_coarse), jnp.full_like(own.log_cdf, LOG_HALF)
-    sound = _Mended(
-        nowhere, nowhere, nowhere, Tail(half, -half, -half, half), half - jnp.inf
-    )  # it reaches no node
+    # This stands for a tail that is left as it is. Its `Tail` reaches no node.
+    sound = _Mended(nowhere, nowhere, nowhere, Tail(half, -half, -half, half), half - jnp.inf)
     if not law.law.has("log_density"):
         return sound._replace(log_noise=law._doubt(x, own).log_noise)
 
@@ -275,7 +314,10 @@ def _mend(law: BlackBox, x: Array, own: Point) -> _Mended:
 
 
 def _integral_again(log_tail: Array, inputs: tuple[BlackBox, Array, _Mended]) -> Array:
-    """For its derivative. Nothing is stored for the backward pass, where it is nearly always skipped too."""
+    """Returns a surrogate whose derivative is that of `log_tail`, a tail that `_mend` integrated.
+
+    Nothing is stored for the backward pass, where it is nearly always skipped too.
+    """
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def again(log_tail: Array, law: BlackBox, x: Array, far: _Mended) -> Array:

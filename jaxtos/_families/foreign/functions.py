@@ -1,4 +1,8 @@
-"""What the families need of another library's object: elementwise functions, by name."""
+"""What the families need of another library's distribution or bijector: elementwise functions, by name.
+
+The protocols here keep the families free of any library, and `_adapters/functions.py` implements them. The
+module also has the probes that distributions and bijectors share.
+"""
 
 from collections.abc import Callable
 from typing import Literal, Protocol, Self, TypeVar
@@ -22,16 +26,16 @@ _PROBES = np.concatenate([-_POWERS[::-1], [0], _POWERS])
 
 
 class Functions(Protocol):
-    """A pytree, whose leaves are the object's parameters."""
+    """The functions of a distribution or a bijector, as a pytree whose leaves are its parameters."""
 
     @property
     def batch_shape(self) -> tuple[int, ...]: ...
 
     def has(self, name: Function) -> bool:
-        """Whether the object has its own form of a function, and not one derived from another."""
+        """Returns whether the object has its own form of a function, and not one derived from another."""
 
     def __call__(self, name: Function, x: Array) -> Array:
-        """The result has the dtype of x, and its shape broadcast with the batch."""
+        """Returns the named function at x, in the dtype of x and in its shape broadcast with the batch."""
 
 
 class OwnLaw(Functions, Protocol):
@@ -39,38 +43,47 @@ class OwnLaw(Functions, Protocol):
 
     @property
     def name(self) -> str:
-        """That of its class."""
+        """The name of the distribution's class, for error messages."""
 
     @property
     def epsilon(self) -> float:
         """The rounding of its values. A class that was recorded in float32 keeps that in a wider dtype."""
 
     def log_tails(self, x: Array, safe: Array) -> tuple[Array, Array]:
-        """`own_tails`, with no derivative where they are not finite. At `safe` they and theirs are finite."""
+        """Returns `own_tails` at x, with no derivative where they are not finite.
+
+        `safe` is a point at which both tails and their derivatives are finite.
+        """
 
     def log_density(self, x: Array, safe: Array) -> Array:
-        """The same for the log density."""
+        """Returns the log density at x, with its derivative guarded by the point `safe` as in `log_tails`."""
 
     def limit_change(self, far: Array) -> Array:
-        """Zeros, with the derivative of the cdf's limit, which it has reached at `far`.
+        """Returns zeros that have the derivative of the cdf's upper limit, which it has reached at `far`.
 
         Only a parameter at 0 or 1 counts, as a cure fraction of 0 does. Weights that add up to 1 move the
         limit too, but their slopes cancel only up to a rounding that would swamp a far tail's.
         """
 
     def in_chunks(self, function: Callable[[Self], T], width: int) -> T:
-        """`function(self)`, whose results have the batch shape and need `width` values for each element."""
+        """Returns `function(self)`, computed a chunk of the batch at a time if the batch is large.
+
+        The results must have the batch shape. `width` is how many values the function needs for each element.
+        """
 
 
 def own_tails(law: Functions, x: Array) -> tuple[Array, Array]:
-    """The log cdf and the log survival function, just as the class gives them."""
+    """Returns the log cdf and the log survival function at x, just as the class gives them."""
     if law.has("log_cdf") or law.has("log_sf"):
         return law("log_cdf", x), law("log_sf", x)
     return jnp.log(cdf := law("cdf", x)), jnp.log1p(-cdf)
 
 
 def probe_points(start: Array, end: Array) -> Array:
-    """Rising points from `start` to `end`, on a new first axis. They crowd toward a finite end."""
+    """Returns 101 rising points from `start` to `end`, on a new first axis.
+
+    The ends have one shape, and may be infinite. The points crowd toward a finite end.
+    """
     offsets = jnp.asarray(_PROBES, start.dtype).reshape(-1, *(1,) * start.ndim)
     one_sided = finite_or(start + offsets, finite_or(end + offsets, offsets))
     share = lax.logistic(jnp.linspace(-15, 15, len(_PROBES), dtype=start.dtype)).reshape(offsets.shape)
@@ -78,7 +91,11 @@ def probe_points(start: Array, end: Array) -> Array:
 
 
 def images_of_ends(functions: Functions, ends: Array, interior: Array) -> Array:
-    """The limits of `forward` at two ends, on the first axis, from between them, with derivatives."""
+    """Returns the limits of `forward` at two ends, taken from between them, with their derivatives.
+
+    `ends` and the result have shape `(2, *batch)`. `interior` is a point between the ends, which stands in
+    for an end with an infinite image when the derivative is taken.
+    """
     fixed, at = lax.stop_gradient((functions, ends))
     beside = jnp.stack([next_up(saturate(at[0])), next_down(saturate(at[1]))])
     exact, near = fixed("forward", jnp.stack([at, beside]))

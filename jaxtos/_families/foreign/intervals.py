@@ -16,23 +16,35 @@ from jaxtos._numerics.quadrature.fixed import log_simpson
 
 
 def kink_error(log_densities: Array) -> Array:
-    """The most that a kink adds to the relative error of Simpson's rule: a sixth of the second difference."""
+    """Returns the most that a kink adds to the relative error of Simpson's rule.
+
+    That is a sixth of the second difference of the three log densities on the first axis.
+    """
     first, middle, last = lax.stop_gradient(log_densities)
     return jnp.abs(first + last - 2 * middle) / 6
 
 
 def usual_error(masses: IntervalMasses, log_densities: Array) -> Array:
-    """The relative error of the better of two masses: by exact tails, and by the density at three points."""
+    """Returns the relative error of an interval's mass by exact tails or by Simpson's rule, if that is less.
+
+    `log_densities` has rows for the interval's start, middle and end.
+    """
     return jnp.fmin(subtraction_error(masses), log_simpson(*log_densities)[1] + kink_error(log_densities))
 
 
 def panel_of(log_density: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """The log density at the nodes of a panel, on a new first axis. The ends have the full shape."""
+    """Returns the log density at the Chebyshev nodes of [low, high], on a new first axis.
+
+    `low` must already have the shape of the whole batch.
+    """
     return log_density(low + (high - low) * along_new_axis(chebyshev.PLACES, low))
 
 
 def integrate_panel(logs: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """The log mass, and its relative error. That is infinite if the density is 0 or infinite at any node."""
+    """Returns the log mass of [low, high] and its relative error, from the `logs` that `panel_of` gives.
+
+    The error is infinite if the density is 0 or infinite at any node.
+    """
     top = lax.stop_gradient(logs.max(0))
     values = share(logs, top)
     mean, *last_terms = (

@@ -1,4 +1,9 @@
-"""A law on the whole numbers that goes by a class's own cdf."""
+"""A law on the whole numbers that goes by a class's own cdf.
+
+A mass is a difference of the class's tails. Where that has too few digits and the interval holds few counts,
+the class's mass function is summed instead. That function is not known to be smooth between the counts, so
+the quadrature of `Lattice` is not used.
+"""
 
 import math
 
@@ -20,7 +25,7 @@ _AIM = 8  # roundings of a mass; a difference of tails that has more gives way t
 
 
 def _log_rounding(masses: IntervalMasses) -> Array:
-    """The absolute error of a difference of exact tails."""
+    """Returns the log of the absolute error that `masses.inside` has as a difference of exact tails."""
     return math.log(epsilon(masses.inside)) + jnp.minimum(masses.below, masses.above)
 
 
@@ -29,10 +34,14 @@ class BlackBoxLattice(OwnCdf, Lattice):
 
     @classmethod
     def of(cls, law: OwnLaw) -> "BlackBoxLattice":
+        """Returns the law of a class of counts, having probed its cdf."""
         return cls(profile_of(law, cls.traits), law)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
-        """Past the last float lies only the atom of a cdf that stops short of 1."""
+        """Returns log P(X <= x) and log P(X > x).
+
+        Past the last float lies only the atom of a cdf that stops short of 1.
+        """
         is_past_all = (x >= largest(x)) & ~self.profile.is_cured
         return self._tails_anywhere(jnp.where(is_past_all, jnp.inf, lax.stop_gradient(x)))
 
@@ -40,12 +49,13 @@ class BlackBoxLattice(OwnCdf, Lattice):
         return self.centre, 1 + jnp.abs(self.centre)
 
     def _by_tails(self, low: Array, high: Array) -> IntervalMasses:
+        """Returns the masses under, in and over [low, high], by subtracting the class's tails."""
         before = jnp.where(low == jnp.inf, largest(low), jnp.ceil(low) - 1)
         masses = subtract_tails(*self.log_tails(self.stack(before, high)))
         return masses.replace(inside=jnp.where(jnp.ceil(low) > high, -jnp.inf, masses.inside))
 
     def _is_summed(self, low: Array, high: Array, masses: IntervalMasses) -> Array:
-        """Whether the class's mass function has digits for this interval that a difference of tails lacks."""
+        """Returns whether [low, high] takes its mass from the mass function, which has more digits there."""
         law, profile, low, high, masses = lax.stop_gradient((self.law, self.profile, low, high, masses))
         first, last = jnp.ceil(low), jnp.floor(high)
         is_inside = (profile.lower.bound <= first) & (last <= jnp.minimum(profile.upper.bound + 1, self.end))
@@ -78,7 +88,10 @@ class BlackBoxLattice(OwnCdf, Lattice):
         return jnp.where(is_exact, -jnp.inf, log_noise.max(0))
 
     def log_noise(self, x: Array) -> Array:
-        """That of a coarse tail, or any mismatch between the last step of the cdf and the mass function."""
+        """Returns the log of the cdf's absolute error at x.
+
+        It is that of a coarse tail, or any mismatch between the last step of the cdf and the mass function.
+        """
         is_inside = jnp.isfinite(x) & (self.start <= x) & (x < self.end) & (jnp.abs(x) < largest(x))
         k = jnp.floor(jnp.where(is_inside, x, self.centre))
         log_cdf, log_sf = self.log_tails(self.stack(k - 1, k))

@@ -1,4 +1,10 @@
-"""What is learnt of a class's own cdf once, for every query: its bulk, its ends, its limit and its noise."""
+"""Probes a class's own cdf once, for every query to use: its bulk, its ends, its limit and its noise.
+
+A class need not declare its support, and its cdf may cancel, be clamped or stop short of 1. So the cdf is
+read at fixed points, the probes. Bisection then finds a centre and the two brinks, the last points at which
+each tail is not 0. The size of a tail at its brink is its grain, the least step by which it leaves 0, and
+serves as its absolute error. Results have the batch shape, and probes lie on a first axis ahead of it.
+"""
 
 import functools
 import math
@@ -57,6 +63,8 @@ class End(Node):
 
 
 class Profile(Node):
+    """What the probing found of a class's cdf. Each array has the batch shape, and no derivative."""
+
     start: Array  # of the declared support
     end: Array
     centre: Array  # a point in the bulk, where it is safe to differentiate
@@ -67,9 +75,9 @@ class Profile(Node):
     lower: End
     upper: End
     growing_noise: tuple[Array, Array]  # of a cdf near 1: its size over |x|, and the most that was seen
-    rises: Array
-    agrees: Array  # with the density: it has no jump, but for atoms at its brinks if it may have those
-    has_gap: Array
+    rises: Array  # whether the cdf never falls, and keeps its mass within the declared support
+    agrees: Array  # whether it rises by the density's integral, but for any atoms allowed at its brinks
+    has_gap: Array  # whether the density is 0 somewhere between the brinks
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -77,25 +85,26 @@ class Profile(Node):
 
     @property
     def is_cured(self) -> Array:
-        """Whether the cdf stops short of 1."""
+        """Whether the cdf stops short of 1, as in a cure model, which leaves an atom at inf."""
         return self.horizon < jnp.inf
 
     def side(self, is_upper: Array | bool) -> End:
+        """Returns the upper `End` where `is_upper`, and the lower one elsewhere."""
         return jax.tree.map(functools.partial(jnp.where, is_upper), self.upper, self.lower)
 
     def with_grain_at(self, x: Array) -> "Profile":
-        """With the grain that the survival function has at x."""
+        """Returns the profile with its upper grain raised to the noise of the survival function at x."""
         rate, most = self.growing_noise
         log_grain = jnp.maximum(self.upper.log_grain, log(jnp.minimum(rate * jnp.abs(x), most)))
         return self.replace(upper=self.upper.replace(log_grain=log_grain))
 
     def is_coarse(self, log_tail: Array, is_upper: Array | bool, error: Array | float) -> Array:
-        """Whether the class's own tail of this size has more than that relative error."""
+        """Returns whether an upper or lower tail of this size has at least that relative error."""
         return log_tail + jnp.log(error) <= jnp.where(is_upper, self.upper.log_grain, self.lower.log_grain)
 
 
 def _greatest(x: Array) -> Array:
-    """Over the probes, as one kernel."""
+    """Returns the maximum over the probes, on the first axis, as one kernel."""
     return reduce_at_once(lax.max, x, -np.inf, [0])
 
 
@@ -108,7 +117,10 @@ def _any(x: Array) -> Array:
 
 
 def _recent_high(x: Array) -> Array:
-    """The greatest of each probe's value and the four before it. A running maximum would take six kernels."""
+    """Returns the greatest of each probe's value and the four before it, with zeros before the first.
+
+    A running maximum would take six kernels.
+    """
     earlier = (
         lax.pad(x, jnp.zeros((), x.dtype), [(i, -i, 0), *[(0, 0, 0)] * (x.ndim - 1)]) for i in range(5)
     )
@@ -116,6 +128,7 @@ def _recent_high(x: Array) -> Array:
 
 
 def declared_support(law: Functions) -> tuple[Array, Array]:
+    """Returns the ends of the support that the class declares, or -inf and inf, with the batch shape."""
     start = jnp.full(law.batch_shape, -jnp.inf, jax.tree.leaves(law)[0].dtype)
     if not law.has("forward"):
         return start, -start
@@ -124,22 +137,28 @@ def declared_support(law: Functions) -> tuple[Array, Array]:
 
 
 def is_noise(x: Array, log_sf: Array, summit: Array) -> Array:
-    """Whether a cdf that had all but reached 1 has fallen away again, as a formula that cancels may."""
+    """Returns whether a cdf that had all but reached 1 at `summit` has fallen away again at x.
+
+    A formula that cancels may do so. `log_sf` is the class's log survival function at x.
+    """
     return (x > summit) & ~(log_sf < math.log(2 * _NEAR_ONE[is_double(x)]))
 
 
 def _far_points(like: Array) -> Array:
+    """Returns a few rising points from 1e12 to inf, on a new first axis ahead of the shape of `like`."""
     powers = [12, 24, *[48, 100, 200] * is_double(like)]
     return along_new_axis([*(10.0**i for i in powers), largest(like), np.inf], like) + jnp.zeros_like(like)
 
 
 def _is_rounding(p: Array, rounding: float) -> Array:
-    """Whether p is a few last bits of 1, as a sum of weights leaves. An exact tail is no such multiple."""
+    """Returns whether p is a few last bits of 1, as a sum of weights leaves and an exact tail does not."""
     bits = p / (rounding / 4)
     return (p <= _ROUNDINGS * rounding) & (bits > 0.5) & (jnp.abs(bits - jnp.round(bits)) < 1e-4)
 
 
 class _Limit(NamedTuple):
+    """What the cdf tends to as x grows. `horizon` is as in `Profile`."""
+
     horizon: Array
     log_never: Array  # the chance that is left at infinity, if it is more than rounding
     log_residue: Array  # or else what rounding leaves there
@@ -147,7 +166,10 @@ class _Limit(NamedTuple):
 
 
 def _limit(law: OwnLaw, points: Array, cdf: Array, highest: Array, end: Array) -> _Limit:
-    """From the cdf at points up to inf, and the `highest` value that it has in the bulk."""
+    """Returns what the cdf tends to, from its values at `points`, which run up to inf on the first axis.
+
+    `highest` is its greatest value in the bulk, and `end` is that of the declared support.
+    """
     rest, is_number = 1 - cdf, ~jnp.isnan(cdf)
     log_sf = law("log_sf", points) if law.has("log_sf") else jnp.log(rest)
     is_last = points == _greatest(jnp.where(is_number, points, -jnp.inf))
@@ -172,10 +194,10 @@ def _limit(law: OwnLaw, points: Array, cdf: Array, highest: Array, end: Array) -
 
 
 def _growing_noise(points: Array, cdf: Array, summit: Array, centre: Array) -> tuple[Array, Array]:
-    """From where the computed cdf decreases past its summit.
+    """Returns the noise of a cdf near 1 over |x|, and its greatest size, from its values at `points`.
 
-    A difference of terms that grow with x has such noise.
-    A decrease that rounding cannot explain is that of a formula outside its support.
+    The noise is seen where the computed cdf decreases past its summit. A difference of terms that grow with x
+    has such noise. A decrease that rounding cannot explain is that of a formula outside its support.
     """
     is_near = (points >= summit) & (jnp.abs(cdf - 1) < _MOST_NOISE) & jnp.isfinite(points)
     falls = jnp.where(is_near, _recent_high(jnp.where(is_near, cdf, 0)) - cdf, 0)
@@ -188,9 +210,11 @@ def _growing_noise(points: Array, cdf: Array, summit: Array, centre: Array) -> t
 def _crossings(
     law: Functions, bracket: Array, log_levels: Array, summit: Array, is_whole: bool
 ) -> tuple[Array, Array]:
-    """By bisection, the first points past some levels of the cdf, and its logs there.
+    """Returns the points at which the class's tails first reach some levels, and the log tails there.
 
-    The bracket's first row lies under each level. The third level is one of the survival function.
+    It bisects. `log_levels` and both results have shape `(levels, *batch)`. The first two levels are of the
+    cdf, and any third is of the survival function. `bracket` has one more axis in front: a point at which the
+    tail is under the level, and then one at which it is not.
     """
 
     def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -212,6 +236,10 @@ def _crossings(
 
 @functools.partial(formula, is_compact=True)
 def _halve(state: tuple[Array, ...], logs: Array, log_levels: Array, *, is_whole: bool) -> tuple[Array, ...]:
+    """Returns the state of `_crossings` after one bisection, given the log tails `logs` at its midpoint.
+
+    The state is the outer end, the inner end, the log tail at the inner end, and the midpoint.
+    """
     outer, inner, log_tail, middle = state
     is_past = logs >= log_levels
     outer, inner = jnp.where(is_past | (middle == inner), outer, middle), jnp.where(is_past, middle, inner)
@@ -230,10 +258,14 @@ def _end_of(
     rounding: float,
     is_whole: bool,
 ) -> End:
-    """From the logs of the tail and of the density at the brink, and that of the density at the centre.
+    """Returns the `End` at a brink, having judged whether it is an atom, a true end or a loss of digits.
 
-    A tail that has merely run out of digits falls at a moderate rate there. At an end it falls far faster.
-    An atom is more than the density explains, where the formula is cut off or no rounding is as large.
+    `declared` is that end of the declared support. `logs` holds the log tail and the log density at the
+    brink, and the log density at the centre. `is_live` is the class's function of that name just outside the
+    brink.
+
+    A tail that has merely run out of digits falls at a moderate rate there. At an end it falls far faster. An
+    atom is more than the density explains, where the formula is cut off or no rounding is as large.
     """
     log_tail, log_density, log_central = logs
     is_stepped, tail = log_tail > log_near_underflow(brink) + 1, jnp.exp(log_tail)
@@ -251,18 +283,27 @@ def _end_of(
 
 
 def _resolution(x: Array) -> Array:
-    """About the gap to the next value that a formula can tell from x. Near 0, a quotient underflows."""
+    """Returns about the gap from x to the next value that a formula can tell from it.
+
+    Near 0 that is far over the spacing of the floats, because a quotient underflows.
+    """
     gap = jnp.where(jnp.abs(x) > largest(x) / 2, jnp.abs(x), epsilon(x) * jnp.abs(x))
     return jnp.maximum(gap, smallest(x) ** 0.75)
 
 
 def profile_of(law: OwnLaw, traits: Trait) -> Profile:
-    """It has no derivative. `traits` says whether the law is of counts, or may have end atoms."""
+    """Probes the class's cdf and returns its `Profile`, which has no derivative.
+
+    `traits` says whether the law is of counts, and whether it may have atoms at its ends.
+    """
     return lax.stop_gradient(law).in_chunks(functools.partial(_profile_of, traits=traits), _WIDTH)
 
 
 def _spills(values: Array, start: Array, end: Array) -> Array:
-    """Whether the mass goes on past the declared support, from the cdf at each end and just outside it."""
+    """Returns whether the mass goes on past the declared support [start, end].
+
+    `values` has four rows: the cdf at the start, just under it, at the end and just over it.
+    """
     under, over = jnp.abs(values[:2]), jnp.abs(values[2:] - 1)
     return (jnp.isfinite(start) & (under[0] > _SLACK) & ~(under[1] <= _SLACK)) | (
         jnp.isfinite(end) & (over[0] > _SLACK) & ~(over[1] <= _SLACK)
@@ -283,11 +324,15 @@ class _Probed(NamedTuple):
 
 
 def _over(like: Array) -> float:
-    """A factor that outweighs the rounding of a small probability's log."""
+    """Returns a factor just over 1 that outweighs the rounding of a small probability's log."""
     return 1 + 64 * epsilon(like)
 
 
 def _probe(law: OwnLaw, start: Array, end: Array, is_whole: bool) -> _Probed:
+    """Reads the cdf at fixed points in and beyond [start, end], and returns what they show.
+
+    That includes the brackets and the levels with which `_crossings` finds the centre and the brinks.
+    """
     probes = jnp.floor(probe_points(start, end)) if is_whole else probe_points(start, end)
     points = jnp.concatenate([probes, _far_points(end)])
     ends = jnp.stack([start, next_down(start), end, next_up(end), finite_or(start, 0)])
@@ -323,7 +368,10 @@ def _probe(law: OwnLaw, start: Array, end: Array, is_whole: bool) -> _Probed:
 
 
 def _settle(lower: End, upper: End, probed: _Probed, has_log_sf: bool, has_atoms: bool) -> tuple[End, End]:
-    """The two ends, with the cdf's limits. An atom that the law has no room for stays as its grain."""
+    """Returns the lower and the upper end, with the cdf's floor and its limit at infinity taken into them.
+
+    Unless the law `has_atoms`, an atom at an end stays as that end's grain.
+    """
     limit, has_floor = probed.limit, probed.log_floor > -jnp.inf
     is_cured, is_atom = limit.horizon < jnp.inf, upper.log_atom > -jnp.inf
     lower = lower.replace(
@@ -345,6 +393,7 @@ def _settle(lower: End, upper: End, probed: _Probed, has_log_sf: bool, has_atoms
 
 
 def _profile_of(law: OwnLaw, traits: Trait) -> Profile:
+    """Returns what `profile_of` does, for one chunk of the batch."""
     is_whole, has_atoms = Trait.COUNTS in traits, Trait.ATOMS in traits
     start, end = declared_support(law)
     probed = _probe(law, start, end, is_whole)
@@ -393,6 +442,7 @@ def _profile_of(law: OwnLaw, traits: Trait) -> Profile:
 
 
 def _with_verdict(law: OwnLaw, profile: Profile, log_central_density: Array, has_atoms: bool) -> Profile:
+    """Returns the profile with `agrees` and `has_gap` filled in, by testing the cdf against the density."""
     lower, upper, centre = profile.lower, profile.upper, profile.centre
 
     def noise(x: Array) -> Array:
