@@ -1,4 +1,8 @@
-"""Blueprints by name and from other blueprints: the words in which every adapter speaks."""
+"""Makes blueprints, by name or from other blueprints. Every adapter is written with these functions.
+
+They only gather arrays and choose a `Kind` and a dtype. The law itself is built later, inside the compiled
+program. Parameters may be numbers, NumPy arrays or traced arrays, and broadcast against each other.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -35,6 +39,7 @@ from jaxtos._jax.concrete import is_concrete
 
 
 def _mix_one_family(members: Family, probs: Array | None, logits: Array | None) -> Family:
+    """Returns the mixture over the last batch axis of `members`."""
     log_weights = log_weights_of(probs, logits)
     return Mixture((Group(members, "trailing", log_weights.shape[-1]),), log_weights)
 
@@ -67,11 +72,16 @@ _BIJECTION = {"forward", "inverse", "log_inverse_slope"}
 
 @functools.cache
 def parameter_names(name: str) -> tuple[str, ...]:
+    """Returns the names of the parameters of the law that has this name in `KINDS` or `COMPOSED`."""
     return tuple(dict.fromkeys(requirement.parameter for requirement in _BY_NAME[name].requirements))
 
 
 def family(name: str, dtype: Any = None, **given: Any) -> Blueprint:
-    """A named law. Its dtype is that of its arrays, or else JAX's default, unless one is given."""
+    """Returns the blueprint of the law that has this name in `KINDS` or `COMPOSED`.
+
+    A parameter that is not given is None. The dtype is `dtype`, or else that of the arrays, or else JAX's
+    default.
+    """
     arguments = dict.fromkeys(parameter_names(name)) | {
         key: as_array(x) for key, x in given.items() if x is not None
     }
@@ -81,12 +91,16 @@ def family(name: str, dtype: Any = None, **given: Any) -> Blueprint:
 
 
 def alike(name: str, distribution: Any) -> Blueprint:
-    """For a distribution whose attributes are the catalog's parameters."""
+    """Returns the blueprint of the named law, from the distribution's attributes of the parameters' names."""
     keys = [key for key in parameter_names(name) if not key.startswith("log_")]
     return family(name, **{key: getattr(distribution, key) for key in keys})
 
 
 def _outcomes_up_to(trials: Any) -> np.ndarray:
+    """Returns 0, 1, 2, ... as far as the most trials, padded to a power of two in length.
+
+    A traced number of trials gets room for `_MOST_TRACED_TRIALS`.
+    """
     most = np.nan_to_num(np.asarray(trials)).max(initial=1) if is_concrete(trials) else _MOST_TRACED_TRIALS
     if most > _MOST_TRIALS:
         raise TypeError(
@@ -96,6 +110,7 @@ def _outcomes_up_to(trials: Any) -> np.ndarray:
 
 
 def _bounded(kind: Kind, base: Blueprint, low: Any, high: Any) -> Blueprint:
+    """Returns the blueprint of `base` truncated or rounded into [low, high]. A bound of None is infinite."""
     ends = {"low": -np.inf if low is None else low, "high": np.inf if high is None else high}
     dtype = promote(base.dtype, strong_dtype(low), strong_dtype(high))
     return Blueprint({"base": base, **{name: as_array(x) for name, x in ends.items()}}, kind, dtype)
@@ -105,15 +120,20 @@ truncated, rounded = (functools.partial(_bounded, kind) for kind in (_TRUNCATED,
 
 
 def folded(base: Blueprint) -> Blueprint:
+    """Returns the blueprint of |X|, for X of the law `base`."""
     return Blueprint({"base": base}, _FOLDED, base.dtype)
 
 
 def nonzero(base: Blueprint, *, may_be_negative: bool) -> Blueprint:
+    """Returns the blueprint of `base` given X != 0, which is cheaper if X cannot be negative."""
     return Blueprint({"base": base}, _NONZERO if may_be_negative else _OVER_ZERO, base.dtype)
 
 
 def mixture(chooser: Blueprint, members: Blueprint | tuple[Blueprint, ...]) -> Blueprint:
-    """Of several laws, or of the last batch axis of one."""
+    """Returns the blueprint of a mixture whose weights are those of `chooser`, a Categorical.
+
+    `members` is a tuple of laws, or one law with the members on its last batch axis.
+    """
     if chooser.kind is not KINDS["Categorical"]:
         raise TypeError(
             f"the mixture is weighted by a {chooser.kind.name}. Weight it by a plain Categorical."
@@ -124,14 +144,14 @@ def mixture(chooser: Blueprint, members: Blueprint | tuple[Blueprint, ...]) -> B
 
 
 def mixture_of_two(chance: Any, first: Blueprint, second: Blueprint) -> Blueprint:
-    """`first` with that probability, or else `second`."""
+    """Returns the blueprint of the mixture that is `first` with probability `chance`, and else `second`."""
     chance = as_array(chance) * 1.0
     probs = (jnp if isinstance(chance, jax.Array) else np).stack([chance, 1 - chance], -1)
     return mixture(family("Categorical", second.dtype, probs=probs), (first, second))
 
 
 def mixture_by_logits(logits: Any, first: Blueprint, second: Blueprint) -> Blueprint:
-    """`mixture_of_two`, for the log odds of `first`. They may be infinite."""
+    """Returns what `mixture_of_two` does, from the log odds of `first`. They may be infinite."""
     logits = as_array(logits) * 1.0
     xp: Any = jnp if isinstance(logits, jax.Array) else np
     both = xp.stack([xp.where(logits > 0, 0, logits), xp.where(logits > 0, -logits, 0)], -1)
@@ -144,7 +164,10 @@ def _steps_kind(names: tuple[str, ...]) -> Kind:
 
 
 def mapped(base: Blueprint, *steps: str | tuple[str, Any]) -> Blueprint:
-    """`base` through the steps of `Steps`: each a name, with its constant if it needs one."""
+    """Returns the blueprint of `base` after steps of `Steps`: each a name, or a name and its constant.
+
+    A concrete scalar shift by 0 or scaling by 1 is left out.
+    """
     pairs = [(step, 0.0) if isinstance(step, str) else step for step in steps]
     idle = {"shift": 0, "scale": 1}
     known = [np.asarray(c).item() if np.ndim(c) == 0 and is_concrete(c) else np.nan for _, c in pairs]
@@ -153,7 +176,10 @@ def mapped(base: Blueprint, *steps: str | tuple[str, Any]) -> Blueprint:
 
 
 def through_steps(base: Blueprint, pairs: Sequence[tuple[str, Any]]) -> Blueprint:
-    """`mapped`, with every step kept, so that the structure does not depend on the values."""
+    """Returns the blueprint of `base` after these steps, each a name and its constant.
+
+    Unlike `mapped`, it keeps every step, so that the structure does not depend on the values.
+    """
     dtype = promote(base.dtype, *(strong_dtype(c) for _, c in pairs)) or default_dtype()
     constants = {"constants": tuple(as_array(c) for _, c in pairs)}
     bijection = Blueprint(constants, _steps_kind(tuple(name for name, _ in pairs)))
@@ -161,14 +187,21 @@ def through_steps(base: Blueprint, pairs: Sequence[tuple[str, Any]]) -> Blueprin
 
 
 def _capture(thing: Any, describe: Describer, dtype: Any) -> tuple[Blueprint, Code | None]:
-    """The arrays and the code of another library's object, in its own dtype or else in this one."""
+    """Returns the blueprint of another library's object's arrays, and its code, or None if it has none.
+
+    One of TFP's own is rebuilt if it can be. Any other is recorded, in its own dtype or else in `dtype`.
+    """
     if (arrays := take_apart(thing)) and (code := code_of(arrays)):
         return arrays, code
     return record_functions(thing, describe, dtype_of(thing) or dtype or default_dtype())
 
 
 def transformed(base: Blueprint, bijector: Any, describe: Describer | None) -> Blueprint:
-    """`base` through another library's bijector, which has no describer if it is not scalar."""
+    """Returns the blueprint of `base` mapped by another library's bijector.
+
+    `describe` is None for a bijector that is not scalar. That raises a TypeError, as does one that lacks an
+    inverse or a log Jacobian.
+    """
     arrays, code = _capture(bijector, describe, base.dtype) if describe else (base, None)
     if not code or code.own != _BIJECTION:
         raise TypeError(
@@ -187,7 +220,10 @@ def _with_end_atoms(movers: tuple[int, ...]) -> Kind:
 
 
 def black_box(distribution: Any, describe: Describer, dtype: Any, *, is_whole: bool) -> Blueprint:
-    """Another library's distribution, by its own cdf."""
+    """Returns the blueprint of another library's distribution that goes by its own cdf.
+
+    `is_whole` says that its values are whole numbers. It raises a TypeError if there is no cdf.
+    """
     arrays, code = _capture(distribution, describe, dtype)
     if not code or "cdf" not in code.own:
         name = type(distribution).__name__
@@ -200,12 +236,16 @@ def black_box(distribution: Any, describe: Describer, dtype: Any, *, is_whole: b
 
 
 def own_tails(distribution: Any) -> dict[Function, Any]:
-    """The log tails that a class of any library gives under TFP's names, as the error messages advise."""
+    """Returns, by name, the methods for log tails that a class of any library has under TFP's names.
+
+    The error messages advise users to write those.
+    """
     methods: dict[Function, str] = {"log_cdf": "_log_cdf", "log_sf": "_log_survival_function"}
     return {name: getattr(distribution, x) for name, x in methods.items() if hasattr(type(distribution), x)}
 
 
 def refuse_multivariate(distribution: Any, independent: str) -> NoReturn:
+    """Raises the TypeError for a multivariate component. `independent` is the library's remedy, in words."""
     raise TypeError(
         f"{type(distribution).__name__} is multivariate, with event shape {distribution.event_shape}. "
         f"Components must be scalar and independent: pass a list of them, or {independent}."
@@ -213,9 +253,13 @@ def refuse_multivariate(distribution: Any, independent: str) -> NoReturn:
 
 
 def class_name(thing: Any, library: str) -> str:
-    """Empty for a user's subclass, which may have another law."""
+    """Returns the name of the object's class if that library defines it, and else an empty string.
+
+    So a user's subclass, which may have another law, matches no name.
+    """
     return type(thing).__name__ if type(thing).__module__.partition(".")[0] == library else ""
 
 
 def broadcast(base: Blueprint, batch: tuple[int, ...]) -> Blueprint:
+    """Returns the blueprint of the same law, with its batch shape broadcast against `batch`."""
     return Blueprint({"base": base, "zeros": np.zeros(batch)}, _BROADCAST, base.dtype)

@@ -1,4 +1,7 @@
-"""The `components` argument, read entry by entry by the adapter of each one's library."""
+"""Reads the `components` argument, entry by entry, with the adapter of each one's library.
+
+A library is known by the names of an entry's base classes, so none has to be imported to find that out.
+"""
 
 import dataclasses
 import functools
@@ -27,6 +30,7 @@ _ORIGINS = {"torch": "PyTorch", "tensorflow_probability": "TFP's TensorFlow or N
 
 @functools.lru_cache(maxsize=256)
 def _adapter_for(cls: type) -> Callable[[Any], Stack] | None:
+    """Returns the function that reads entries of this class, or None if it is of no known library."""
     for base, ((module, name), adapter) in itertools.product(cls.__mro__, _ADAPTERS.items()):
         if base.__module__.startswith(module) and re.fullmatch(name, base.__name__):
             return adapter
@@ -34,6 +38,7 @@ def _adapter_for(cls: type) -> Callable[[Any], Stack] | None:
 
 
 def read_component(entry: Any) -> Stack:
+    """Returns the `Stack` of one entry. For anything but a distribution, it raises a TypeError."""
     cls: Any = type(entry)
     if cls is Stack:  # as an `OrderStatistic` holds it
         return entry
@@ -65,6 +70,10 @@ class Names:
         return dict(zip(self.keys, zip(starts, self.counts, strict=False), strict=True))
 
     def position(self, key: Any, what: str) -> int:
+        """Returns the position of the one component that has this key, or raises a ValueError.
+
+        `what` names the argument that gave the key, for the message.
+        """
         if key not in self.places:
             raise ValueError(
                 f"{what} names {key!r}, which is no component. Use one of {[*self.keys]!r:.200}."
@@ -78,7 +87,7 @@ class Names:
         return start
 
     def label(self, x: Array) -> dict[Any, Array]:
-        """From the components on the last axis."""
+        """Returns x, of shape `(..., n)`, as a dict by key. The key of one scalar loses the last axis."""
         rows = self.places.items()
         return {key: x[..., i] if count is None else x[..., i : i + count] for key, (i, count) in rows}
 
@@ -93,6 +102,11 @@ def _sorted_items(components: Mapping[Any, Any]) -> list[tuple[Any, Any]]:
 
 
 def read_components(components: Any) -> tuple[tuple[Stack, ...], Names | None]:
+    """Returns a stack for each entry of `components`, and their `Names` if it is a dict, or else None.
+
+    A dict is read in the order of its sorted keys. A scalar distribution that is given alone, and has a
+    batch, has its components on the last batch axis. An error names the entry at fault.
+    """
     is_named, is_list = isinstance(components, Mapping), isinstance(components, list | tuple)
     given = _sorted_items(components) if is_named else [*enumerate(components if is_list else [components])]
     entries = []
@@ -118,5 +132,6 @@ def read_components(components: Any) -> tuple[tuple[Stack, ...], Names | None]:
 
 
 def _is_vector(entry: Any, stack: Stack) -> bool:
+    """Returns whether the entry stands for a vector of components, even one of length 1."""
     is_plural = stack.layout == "trailing" or stack.copies != 1
     return is_plural or len(getattr(entry, "event_shape", None) or ()) == 1  # an unknown shape is falsy

@@ -20,7 +20,7 @@ _ALIKE = ("Deterministic", "Gamma", "Gumbel", "Laplace", "Logistic", "Normal", "
 
 
 def _by_chances(name: str, d: Any) -> Blueprint:
-    """In the form that was given: the other may have lost digits."""
+    """Returns the blueprint by whichever of `probs` and `logits` was given, as the other is rounded."""
     return family(name, logits=d.logits) if vars(d).get("_probs") is None else family(name, probs=d.probs)
 
 
@@ -49,7 +49,10 @@ def _describe_bijector(b: Any) -> dict[Function, Any]:
 
 
 def _describe(d: Any) -> dict[Function, Any]:
-    """Distrax's own `log_survival_function` is 1 - cdf, so it counts only where a class replaces it."""
+    """Returns the distribution's own functions, by name.
+
+    Distrax's own `log_survival_function` is 1 - cdf, so it counts only where a class replaces it.
+    """
     forms: dict[Function, Any] = {"cdf": d.cdf, "log_cdf": d.log_cdf, "log_density": d.log_prob}
     is_replaced = sum("log_survival_function" in vars(cls) for cls in type(d).__mro__) > 1
     forms |= {"log_sf": d.log_survival_function} if is_replaced else {}
@@ -57,6 +60,7 @@ def _describe(d: Any) -> dict[Function, Any]:
 
 
 def _through(base: Blueprint, b: Any) -> Blueprint:
+    """Returns the blueprint of `base` mapped by the Distrax bijector b."""
     if _NAME(b) == "Chain":
         return functools.reduce(_through, reversed(b.bijectors), base)
     if _NAME(b) == "ScalarAffine":
@@ -69,6 +73,7 @@ def _through(base: Blueprint, b: Any) -> Blueprint:
 
 
 def read(d: Any) -> Blueprint:
+    """Returns the blueprint of a scalar distribution. A class that is not known goes by its own cdf."""
     if d.event_shape != ():
         building.refuse_multivariate(d, "distrax.Independent(scalar distribution, 1)")
     if _NAME(d) in _ALIKE:
@@ -80,6 +85,7 @@ def read(d: Any) -> Blueprint:
 
 
 def read_entry(entry: Any) -> Stack:
+    """Returns the `Stack` of one entry. An `Independent` vector gives a member for each of its elements."""
     if _NAME(entry) == "Independent" and len(entry.event_shape) == 1:
         return Stack(read(entry.distribution), "trailing", entry.event_shape[0])
     return Stack(read(entry))

@@ -1,4 +1,9 @@
-"""Another library's distribution or bijector as `Functions`, whichever way its code was captured."""
+"""Turns another library's distribution or bijector into `Functions`, whichever way its code was captured.
+
+The object is held as a blueprint of its arrays and a hashable `Code`, so it can enter `jit`, and new
+parameters compile nothing. `Foreign` maps that code over the batch, derives the functions that the object
+lacks from its cdf, and guards their derivatives.
+"""
 
 import contextlib
 import dataclasses
@@ -37,7 +42,8 @@ class Code(Hashable, Protocol):
     """An object's functions, apart from its arrays, which are the arguments of a `Blueprint`."""
 
     @property
-    def own(self) -> frozenset[Function]: ...
+    def own(self) -> frozenset[Function]:
+        """The names of the functions that the object implements itself."""
 
     @property
     def epsilon(self) -> float:
@@ -48,19 +54,22 @@ class Code(Hashable, Protocol):
         """Whether its branches mark the ends of its support. TFP declares those, and cuts underflows."""
 
     def operands(self, blueprint: Blueprint, name: Function) -> list[tuple[Array, int]]:
-        """The arrays that a function reads, each with the number of its last axes that are no batch axes."""
+        """Returns the arrays that the named function reads, each with its number of axes after the batch."""
 
     def evaluate(self, name: Function, operands: Sequence[Array], x: Array) -> Array:
-        """A function of its own for one element, or for the blueprint's `fixed_shape` if it has one."""
+        """Returns one of the object's own functions at x, given one element of each of its operands.
+
+        If the blueprint has a `fixed_shape`, that whole batch counts as one element.
+        """
 
 
 def dtype_of(thing: object) -> Any:
-    """Its floating dtype if it insists on one, as only TFP's objects do."""
+    """Returns the floating dtype that the object insists on, as only TFP's objects do, or else None."""
     return float_dtype(thing.dtype) if isinstance(thing, tfd.Distribution | tfb.Bijector) else None
 
 
 def call_function(thing: object, function: Callable[[Array], Array], x: Array) -> Array:
-    """One of the object's functions, in the way that its library needs."""
+    """Returns `function(x)` for one of the object's functions, called in the way that its library needs."""
     # The product is a new array: a bijector answers from a cache for one that it has seen.
     x = x.astype(dtype_of(thing) or x.dtype) * 1
     try:
@@ -71,7 +80,7 @@ def call_function(thing: object, function: Callable[[Array], Array], x: Array) -
 
 
 def call_each(thing: object, describe: Describer, x: Array) -> dict[Function, Array]:
-    """`call_function` for each function that the object implements."""
+    """Returns the value at x of each function that the object implements, by name."""
     found = {}
     for name, function in describe(thing).items():
         with contextlib.suppress(NotImplementedError):
@@ -80,7 +89,7 @@ def call_each(thing: object, describe: Describer, x: Array) -> dict[Function, Ar
 
 
 def _evaluate(operands: Sequence[Array], x: Array, *, code: Code, name: Function) -> Array:
-    """Any function, for one element. Those that the object lacks follow from its cdf."""
+    """Returns the named function at x, for one element. One that the object lacks follows from its cdf."""
 
     def own(name: Function, x: Array) -> Array:
         return jnp.broadcast_to(code.evaluate(name, operands, x), x.shape).astype(x.dtype)
@@ -100,13 +109,17 @@ def _evaluate(operands: Sequence[Array], x: Array, *, code: Code, name: Function
 
 
 def _tails_of_cdf(operands: Sequence[Array], x: Array, *, code: Code) -> tuple[Array, Array]:
-    """For a `formula`. Where either is not finite, neither has a derivative."""
+    """Returns log cdf and log(1 - cdf) at x for one element, as part of a `formula`.
+
+    Where either is not finite, neither has a derivative.
+    """
     cdf = _evaluate(operands, x, code=code, name="cdf")
     cdf = jnp.where((cdf > 0) & (cdf < 1), cdf, lax.stop_gradient(cdf))
     return jnp.log(cdf), jnp.log1p(-cdf)
 
 
 def _axes(prefix: str, count: int) -> str:
+    """Returns `count` named core axes for a signature of `jnp.vectorize`, such as "(a_0,a_1)"."""
     return f"({','.join(f'{prefix}_{i}' for i in range(count))})"
 
 
@@ -138,18 +151,26 @@ class Foreign(Node):
         return self.map_elements(functools.partial(_evaluate, code=self.code, name=name), name, x)
 
     def _is_formula(self, name: Function, x: Array) -> bool:
-        """A law's cdf and density are called in many places, and a `formula` has fewer kernels in each."""
+        """Returns whether the named function can run as a `formula`.
+
+        A law's cdf and density are called in many places, and a `formula` has fewer kernels in each.
+        """
         operands, ndims = self._operands(name)
         is_small = len(operands) <= _MOST_OPERANDS and not any(ndims) and not self.blueprint.kind.fixed_shape
         is_law = self.has("cdf") and name != "forward"
         return is_small and is_law and can_be_formula(_evaluate, operands, x, code=self.code, name=name)
 
     def _as_formula(self, function: Callable[..., T], source: Function, x: Array, **options: Any) -> T:
+        """Returns `function(operands, x, ...)` as a `formula`, with the operands of the function `source`."""
         with quick_compile_from_order(3):  # measured: else a likelihood runs a quarter longer
             return formula(function)(self._operands(source)[0], x, code=self.code, **options)
 
     def _with_safe_derivative(self, function: Callable[["Foreign", Array], T], x: Array, safe: Array) -> T:
-        """Where a result is not finite, a derivative may be NaN, and no mask stops that in reverse mode."""
+        """Returns `function(self, x)`, with no derivative where a result is not finite.
+
+        A derivative may be NaN there, and no mask stops that in reverse mode. So it is taken at `safe`
+        instead.
+        """
         fixed = function(*lax.stop_gradient((self, x)))
         is_out = ~jnp.isfinite(sum(jax.tree.leaves(fixed)))
         return jax.tree.map(
@@ -185,16 +206,21 @@ class Foreign(Node):
         )
 
     def _ndims(self) -> list[int]:
+        """Returns, for each leaf, how many of its last axes are not batch axes."""
         return jax.tree.leaves(self.blueprint.map_batch(lambda _, ndim: ndim))
 
     def _operands(self, name: Function) -> tuple[list[Array], list[int]]:
+        """Returns the arrays that the named function reads, and how many axes each has after the batch."""
         pairs = self.code.operands(self.blueprint, name if self.has(name) else "cdf")
         return [x for x, _ in pairs], [ndim for _, ndim in pairs]
 
     def map_elements(
         self, function: Callable[[Sequence[Array], Array], Array], name: Function, x: Array
     ) -> Array:
-        """`function(operands, x)` for each element, with the operands of that name."""
+        """Returns `function(operands, x)` for each element of x broadcast with the batch.
+
+        The operands are those that the named function reads.
+        """
         operands, ndims = self._operands(name)
         if not self.blueprint.kind.fixed_shape:
             signature = ",".join(_axes(f"a{i}", ndim) for i, ndim in enumerate([0, *ndims])) + "->()"
@@ -235,6 +261,6 @@ class _Make:
 
 
 def as_functions(blueprint: Blueprint, code: Code) -> Blueprint:
-    """The blueprint of a `Foreign`, from that of the object's arrays."""
+    """Returns the blueprint of a `Foreign`, from the blueprint of the object's arrays and its code."""
     kind = Kind("functions", _Make(code), deferred=("blueprint",))
     return Blueprint({"blueprint": blueprint}, kind, blueprint.dtype)

@@ -1,4 +1,8 @@
-"""Marks the components whose concrete location or rate makes them infinite."""
+"""Marks the components whose concrete location or rate makes them infinite.
+
+The code for an atom of Y at infinity is costly to compile, so it is brought in only where the values at the
+call show that it is needed.
+"""
 
 import jax
 import numpy as np
@@ -16,7 +20,12 @@ def _is_blueprint(x: object) -> bool:
 
 
 def mark_infinities(blueprint: Blueprint, *, may_be_padded: bool, is_part: bool = False) -> Blueprint:
-    """At any depth. If it `may_be_padded`, a rate of 0 is left to the families: it is the usual padding."""
+    """Returns the blueprint, rewritten at any depth where a concrete parameter makes a law infinite.
+
+    A component is wrapped in `MaybeInfinite`. A law that `is_part` of another becomes a mixture with an atom
+    at that infinity. If the components `may_be_padded`, a rate of 0 is left to the families, as it is the
+    usual padding.
+    """
     if blueprint.kind.checks_parts or blueprint.kind is _MAYBE_INFINITE:
         return blueprint
     for requirement in blueprint.kind.requirements:

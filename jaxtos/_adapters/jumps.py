@@ -29,10 +29,7 @@ _ROUNDINGS = 64  # of a probability, which a step of the cdf must exceed
 _WIDER = 16  # across so much wider a gap, a spike of shape over 0.007 rises by `_MOST_GROWTH` more
 _MOST_GROWTH = 0.02
 _NEARBY, _VISIBLE = 0.05, 1e-3  # a cdf that rises so much within that share of a switch has not saturated
-_CONTINUOUS, _NO_CDF = (
-    -np.inf,
-    np.inf,
-)  # what a switch may show in place of a jump; NaN is that it cannot tell
+_CONTINUOUS, _NO_CDF = -np.inf, np.inf  # what `_at_switch` may give where it finds no jump
 
 
 class Jumps(NamedTuple):
@@ -40,7 +37,10 @@ class Jumps(NamedTuple):
 
 
 def _at_switch(code: Code, name: Function, operands: Sequence[Array], index: Array) -> Array:
-    """For one element, and the switch with that index: its place if the function jumps there."""
+    """Returns the place of the switch with this index if the named function jumps there, for one element.
+
+    Otherwise it returns `_CONTINUOUS`, `_NO_CDF`, or NaN if it cannot tell.
+    """
 
     def function(x: Array) -> Array:
         y = jnp.broadcast_to(code.evaluate(name, operands, x), x.shape)
@@ -62,7 +62,7 @@ def _at_switch(code: Code, name: Function, operands: Sequence[Array], index: Arr
 
 @jax.jit(static_argnums=1)
 def _at_switches(law: Foreign, counts: tuple[tuple[Function, int], ...]) -> Array:
-    """As [switches, *batch]."""
+    """Returns `_at_switch` for every switch that `counts` lists, with shape `(switches, *batch)`."""
     zeros = jnp.zeros(law.batch_shape, law.blueprint.arguments[UNIT].dtype)
     return jnp.concatenate(
         [
@@ -78,7 +78,11 @@ def _at_switches(law: Foreign, counts: tuple[tuple[Function, int], ...]) -> Arra
 
 @cache_traces(256)
 def _count_switches(structure: Any, types: tuple[Any, ...]) -> tuple[tuple[Function, int], ...]:
-    """How many could be jumps, in each function that has any. A log tail shows smaller ones."""
+    """Returns each function's name with its number of switches that could be jumps, if it has any.
+
+    The arguments are the structure and the leaves' types of a `Foreign`. The log survival function is read
+    besides the cdf, as it shows smaller jumps.
+    """
     counts: dict[Function, int] = {}
 
     def count(law: Foreign, name: Function, operands: Sequence[Array], x: Array) -> Array:
@@ -95,9 +99,10 @@ def _count_switches(structure: Any, types: tuple[Any, ...]) -> tuple[tuple[Funct
 
 
 def _stand_ins(leaves: Sequence[Array], trial: int) -> list[np.ndarray]:
-    """Each array rises along its last axis, as knots must.
+    """Returns NumPy values for the leaves in this trial: a concrete leaf's own, and else made-up ones.
 
-    JAX may hand over one traced value as several, so in the first trial all the scalars are equal.
+    Each made-up array rises along its last axis, as knots must. JAX may hand over one traced value as
+    several, so in the first trial all the scalars are equal.
     """
     random = np.random.default_rng(trial)
 
@@ -114,9 +119,10 @@ def _stand_ins(leaves: Sequence[Array], trial: int) -> list[np.ndarray]:
 
 @usual_settings()
 def find_jumps(blueprint: Blueprint, code: Code, dtype: np.dtype) -> Jumps | None:
-    """None unless some element jumps at a switch in some trial, and no trial shows that it need not.
+    """Returns the indices of the traced leaves that move a jump of the cdf, or None if it has no jump.
 
-    A function that is no cdf for modest values has a constant that must fit the others, as a normaliser must.
+    It has one if some element jumps at a switch in some trial, and no trial shows that it need not. A
+    function that is no cdf for modest values has a constant that must fit the others, as a normaliser must.
     """
     leaves, structure = jax.tree.flatten(Foreign(blueprint, code))
     if not (

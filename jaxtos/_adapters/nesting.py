@@ -1,4 +1,8 @@
-"""A law of jaxtos as a component of another: a blueprint whose arguments are its own parts and rule."""
+"""Makes a law of jaxtos a component of another.
+
+Its blueprint's arguments are the inner law's own entries, bounds and the arrays of its rule. So it is
+checked, sliced and stacked as any blueprint is, and the inner law is built inside the outer one's program.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -30,6 +34,8 @@ _NESTED_BOUNDARIES = (
 
 @dataclasses.dataclass(frozen=True)
 class _Nested:
+    """The `make` of a nested law's kind, which builds the law of the inner Y given its window."""
+
     shapes: tuple[tuple[Layout, int, int], ...]  # each entry's layout, size and copies
     structure: Any  # of the rule and the dependence, less its factor
 
@@ -65,7 +71,10 @@ def nested(
     low: Array | None = None,
     high: Array | None = None,
 ) -> Blueprint:
-    """The arguments are those of the inner law."""
+    """Returns the blueprint of the law of Y given low <= Y <= high, for these entries and this rule.
+
+    `dependence` is None for independent components, and a bound of None is infinite.
+    """
     factor: Blueprint | None = None
     fixed_shape: tuple[int, ...] = ()
     if dependence and dependence.makes_stacks:  # its parts' batch axes are made inside its program

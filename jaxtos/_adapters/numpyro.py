@@ -66,6 +66,8 @@ def _describe_transform(t: Any) -> dict[Function, Any]:
 
 
 def _describe(d: Any) -> dict[Function, Any]:
+    """Returns the distribution's own functions, by name. Its `forward` clips to the declared support."""
+
     def onto_support(x: Array) -> Array:
         return jnp.clip(x, getattr(d.support, "lower_bound", None), getattr(d.support, "upper_bound", None))
 
@@ -74,6 +76,7 @@ def _describe(d: Any) -> dict[Function, Any]:
 
 
 def _through(base: Blueprint, transforms: list[Any]) -> Blueprint:
+    """Returns the blueprint of `base` after NumPyro's transforms, with elementary ones taken as steps."""
     for is_elementary, run in itertools.groupby(transforms, lambda t: _NAME(t) in _STEPS):
         if is_elementary:
             base = mapped(base, *(step for t in run for step in _STEPS[_NAME(t)](t)))
@@ -84,6 +87,7 @@ def _through(base: Blueprint, transforms: list[Any]) -> Blueprint:
 
 
 def _through_one(base: Blueprint, t: Any) -> Blueprint:
+    """Returns the blueprint of `base` after one transform that is not in `_STEPS`."""
     match _NAME(t):
         case "AbsTransform":
             return building.folded(base)
@@ -97,13 +101,17 @@ def _through_one(base: Blueprint, t: Any) -> Blueprint:
 
 
 def _without_zero(d: Any) -> Blueprint:
-    """A hurdle draws from a discrete base until the value is not 0. A negative one will do."""
+    """Returns the blueprint of d given X != 0.
+
+    A hurdle draws from a discrete base until the value is not 0. A negative one will do.
+    """
     least = getattr(d.support, "lower_bound", -np.inf)
     is_nonnegative = is_concrete(least) and np.all(np.asarray(least) >= 0)
     return building.nonzero(read(d), may_be_negative=not is_nonnegative)
 
 
 def _with_zeros(d: Any, name: str) -> Blueprint:
+    """Returns the blueprint of a zero-inflated or hurdle law: a mixture of an atom at 0 and its base."""
     is_cut = name.startswith("Hurdle") and d.base_dist.support.is_discrete
     base = _without_zero(d.base_dist) if is_cut else read(d.base_dist)
     zero = family("Deterministic", base.dtype, loc=0.0)
@@ -113,11 +121,12 @@ def _with_zeros(d: Any, name: str) -> Blueprint:
 
 
 def _wraps_tfp(d: Any) -> bool:
-    """The classes of `numpyro.contrib.tfp` have TFP's names and conventions, which NumPyro's need not."""
+    """Returns whether d is from `numpyro.contrib.tfp`, whose classes have TFP's names and conventions."""
     return bool(_NAME(d)) and "tfp_dist" in vars(d)
 
 
 def read(d: Any) -> Blueprint:
+    """Returns the blueprint of a scalar distribution. A class that is not known goes by its own cdf."""
     if _wraps_tfp(d):
         return reading.read(d.tfp_dist)
     name = _NAME(d)
@@ -142,6 +151,10 @@ def read(d: Any) -> Blueprint:
 
 
 def read_entry(entry: Any) -> Stack:
+    """Returns the `Stack` of one entry. An `Independent` vector gives a member for each of its elements.
+
+    If it only expands one scalar law, it gives iid copies of that instead.
+    """
     if _wraps_tfp(entry):
         return reading.read_entry(entry.tfp_dist)
     if _NAME(entry) != "Independent" or len(entry.event_shape) != 1:

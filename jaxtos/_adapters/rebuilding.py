@@ -29,6 +29,8 @@ from jaxtos._jax.settings import cache_traces, usual_settings
 
 @dataclasses.dataclass(frozen=True)
 class _Construct:
+    """The `make` of a rebuilt object's kind, which calls its class with the arguments put back in place."""
+
     cls: type
     structure: Any
     leaves: tuple[tuple[str, Any], ...]  # each a name, and its value unless that is an argument
@@ -54,6 +56,7 @@ def _is_real(value: Any) -> bool:
 
 @functools.cache
 def _properties(cls: Any) -> dict[str, Any]:
+    """Returns TFP's `parameter_properties` of the class, or an empty dict if it has none."""
     with contextlib.suppress(AttributeError, NotImplementedError):
         return dict(cls.parameter_properties())
     return {}
@@ -61,6 +64,7 @@ def _properties(cls: Any) -> dict[str, Any]:
 
 @functools.cache
 def _requirement(cls: type, name: str) -> Requirement:
+    """Returns the requirement on a parameter: not negative if TFP constrains it so, and else not NaN."""
     with contextlib.suppress(KeyError, NotImplementedError, TypeError):
         if issubclass(cls, tfd.Distribution) and name != "high":
             constraint = _properties(cls)[name].default_constraining_bijector_fn()
@@ -70,12 +74,16 @@ def _requirement(cls: type, name: str) -> Requirement:
 
 @functools.cache
 def _keeps_arguments(cls: Any, names: tuple[str, ...]) -> bool:
+    """Returns whether the class is TFP's own, and its constructor takes all of these parameters."""
     accepted = {"parameters", *inspect.signature(cls.__init__).parameters}
     return private.is_tfps_own(cls) and accepted.issuperset(names)
 
 
 def _constructor_arguments(thing: Any) -> dict[str, Any]:
-    """With an array for each real parameter, though it was given as a list or as whole numbers."""
+    """Returns the keywords that build the object again, with `validate_args` turned off.
+
+    Each real parameter is an array, even if it was given as a list or as whole numbers.
+    """
 
     def convert(name: str, value: Any) -> Any:
         value = private.value_of(value)
@@ -90,7 +98,7 @@ def _constructor_arguments(thing: Any) -> dict[str, Any]:
 
 
 def take_apart(thing: Any) -> Blueprint | None:
-    """A blueprint that builds the object again. There is none if any of it is not TFP's own, or is code."""
+    """Returns a blueprint that builds the object again, or None if any of it is not TFP's own, or is code."""
     cls: Any = type(thing)
     if not (_is_part(thing) and private.is_tfps_own(cls) and _keeps_arguments(cls, tuple(thing.parameters))):
         return None
@@ -142,7 +150,10 @@ class Rebuilt:
 
 
 def code_of(blueprint: Blueprint) -> Rebuilt | None:
-    """There is none if the object must see the values of its arrays, or has other batch axes than it says."""
+    """Returns the `Code` of the object that a blueprint from `take_apart` builds, or None.
+
+    There is none if the object must see the values of its arrays, or has other batch axes than it says.
+    """
     leaves, structure = jax.tree.flatten(blueprint)
     dtype = blueprint.dtype or default_dtype()
     return _code_of(structure, tuple(jax.ShapeDtypeStruct(x.shape, dtype) for x in leaves))

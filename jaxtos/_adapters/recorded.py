@@ -78,7 +78,7 @@ def _never_built(**_: Array) -> NoReturn:
 
 
 def _held_by(thing: object) -> list[object]:
-    """The thing, its attributes and their dict, and whatever those hold at any depth."""
+    """Returns the thing, its attributes and their dict, and whatever those hold at any depth."""
     found, waiting = {}, [thing]
     while waiting:
         if id(x := waiting.pop()) not in found:
@@ -92,7 +92,10 @@ def _held_by(thing: object) -> list[object]:
 
 @contextlib.contextmanager
 def _keeping_no_tracer(thing: object) -> Iterator[None]:
-    """A cached property would keep a traced value in the user's object, and fail at its next use."""
+    """On exit, undoes each change to the object's dicts that has left a tracer in them.
+
+    A cached property would keep a traced value in the user's object, and fail at its next use.
+    """
     before = [(own, {**own}) for own in _held_by(thing) if type(own) is dict]
     try:
         yield
@@ -107,6 +110,8 @@ def _keeping_no_tracer(thing: object) -> Iterator[None]:
 def _record(
     thing: object, describe: Describer, like: jax.ShapeDtypeStruct
 ) -> tuple[Recording[Any], list[Array], Any]:
+    """Returns what `record` gives for all of the object's functions, at an argument of the type `like`."""
+
     def call_all(x: Array) -> dict[Function, Array]:
         with _keeping_no_tracer(thing):
             return call_each(thing, describe, x)
@@ -121,7 +126,10 @@ _program_of = functools.lru_cache(1024)(ElementProgram)
 def record_functions(
     thing: object, describe: Describer, dtype: np.dtype
 ) -> tuple[Blueprint, Recorded | None]:
-    """The arrays and the code of a distribution or bijector. There is no code unless it gives arrays."""
+    """Returns the blueprint of the arrays of a distribution or bijector, and its code, traced in `dtype`.
+
+    The code is None unless the object has some function, and each gives an array.
+    """
     recording, constants, results = _record(thing, describe, jax.ShapeDtypeStruct((), dtype))
     if not results or not all(hasattr(x, "shape") for x in results.values()):
         return Blueprint({}, Kind(type(thing).__name__, _never_built)), None

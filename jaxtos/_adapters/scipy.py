@@ -1,4 +1,8 @@
-"""Reads a SciPy distribution into the family that is its counterpart. SciPy's own code cannot be traced."""
+"""Reads a SciPy distribution into the family that is its counterpart, as SciPy's code cannot be traced.
+
+SciPy gives a continuous law as shape parameters, a `loc` and a `scale`. So the table here maps the shapes to
+a function of `(loc, scale)` that returns the blueprint, and many of the helpers return such a function.
+"""
 
 import functools
 import inspect
@@ -24,15 +28,17 @@ _LEAST_SKEW = 1e-15  # under this, a skew moves no log mass over -10,000 by 1e-1
 
 
 def _located(name: str, **shapes: Any) -> Any:
+    """Returns a function of `(loc, scale)` for the named family, which has those two parameters itself."""
     return lambda loc, scale: family(name, loc=loc, scale=scale, **shapes)
 
 
 def _scaled(make: Callable[[Any], Blueprint]) -> Any:
-    """For a family that has a scale and no location."""
+    """Returns a function of `(loc, scale)` that shifts `make(scale)`, for a family that has no location."""
     return lambda loc, scale: mapped(make(scale), ("shift", loc))
 
 
 def _standard(base: Blueprint, *steps: Any) -> Any:
+    """Returns a function of `(loc, scale)` that puts `base` through the steps, then scales and shifts it."""
     return lambda loc, scale: mapped(base, *steps, ("scale", scale), ("shift", loc))
 
 
@@ -53,7 +59,7 @@ def _beta_prime(a: Any, b: Any) -> Blueprint:
 
 
 def _histogram(generator: Any) -> Blueprint:
-    """The bins have no public name."""
+    """Returns the blueprint of an `rv_histogram`, a mixture of uniform laws. Its bins have no public name."""
     knots = np.asarray(generator._hbins, float)
     chances = generator._hpdf[1:-1] * np.diff(knots)
     bins = family("Uniform", low=knots[:-1][chances > 0], high=knots[1:][chances > 0])
@@ -73,7 +79,10 @@ def _burr(power: Any, concentration: Any) -> Any:
 
 
 def _generalized_gamma(a: Any, c: Any) -> Any:
-    """The scale stays a log: it may be all that brings a high power of the gamma variable into range."""
+    """Returns a function of `(loc, scale)` for the law of G**(1 / c), where G is gamma of shape a.
+
+    The scale stays a log: it may be all that brings a high power of the gamma variable into range.
+    """
     return _scaled(lambda s: family("GeneralizedGamma", concentration=a, power=c, log_scale=np.log(s)))
 
 
@@ -86,11 +95,12 @@ def _truncated_normal(a: Any, b: Any) -> Any:
 
 
 def _mirrored_by(skew: Any, base: Blueprint) -> Any:
+    """Returns a function of `(loc, scale)` for `base`, reflected about 0 where `skew` is negative."""
     return _standard(base, ("scale", np.where(skew < 0, -1.0, 1.0)))
 
 
 def _with_normal_limit(is_limit: Any, law: Callable[[Any], Any], shape: Any) -> Any:
-    """`law(shape)`, or the normal law that it tends to, where that shape `is_limit`."""
+    """Returns `law(shape)`, a function of `(loc, scale)`, with a normal law where the shape `is_limit`."""
     if not is_limit.any():
         return law(shape)
     if is_limit.all():
@@ -230,7 +240,10 @@ def _faulty_kind(name: str) -> Kind:
 
 
 def _with_faults(base: Blueprint, name: str, shapes: list[Any], scale: Any, is_allowed: Any) -> Blueprint:
-    """Parameters that SciPy rejects are a fault only where `where` keeps them, which is not known yet."""
+    """Returns `base` in a blueprint whose requirements fail where SciPy rejects the shapes or the scale.
+
+    Such parameters are a fault only where `where` keeps them, which is not known yet.
+    """
     *shapes, is_allowed = np.broadcast_arrays(*shapes, is_allowed * 1.0)
     listed = np.stack(shapes, -1) if shapes else None
     arguments = {"base": base, "shapes": listed, "scale": scale, "is_allowed": np.asarray(is_allowed)}
@@ -238,6 +251,7 @@ def _with_faults(base: Blueprint, name: str, shapes: list[Any], scale: Any, is_a
 
 
 def _read_named(generator: Any, shapes: Any, loc: Any = 0.0, scale: Any = 1.0) -> Blueprint:
+    """Returns the blueprint of one of SciPy's classic distributions, such as `stats.gamma`, or refuses it."""
     from scipy import (
         stats,  # already loaded by whoever made the distribution, and slow to load for the others
     )
@@ -266,7 +280,10 @@ def _read_named(generator: Any, shapes: Any, loc: Any = 0.0, scale: Any = 1.0) -
 
 
 def _steps_of(function: Any, inner: Any) -> list[Any]:
-    """Those of one of SciPy's own maps of a random variable, which it keeps as a closure."""
+    """Returns the steps for `mapped` of one of SciPy's own maps of the random variable `inner`.
+
+    SciPy keeps the map as a closure. The list is empty if the map is not known.
+    """
     if function in (np.exp, np.log):
         return [function.__name__]
     maker = getattr(function, "__qualname__", "").split(".")[-3:-2]
@@ -287,7 +304,10 @@ def _steps_of(function: Any, inner: Any) -> list[Any]:
 
 
 def _read_newer(d: Any) -> Blueprint:
-    """The random variables of SciPy 1.15 and later. What one wraps has no public name."""
+    """Returns the blueprint of one of the random variables of SciPy 1.15 and later, or refuses it.
+
+    What such a variable wraps has no public name.
+    """
     name, inner = building.class_name(d, "scipy"), vars(d).get("_dist")
     match name:
         case "Normal" | "StandardNormal":
@@ -320,6 +340,7 @@ def _read_newer(d: Any) -> Blueprint:
 
 
 def read_entry(entry: Any) -> Stack:
+    """Returns the `Stack` of one entry: a frozen distribution, one with no shapes, or a random variable."""
     if hasattr(entry, "numargs"):  # not frozen
         if entry.numargs:
             raise TypeError(f"SciPy's {entry.name} has no parameters yet. Call it with {entry.shapes}.")

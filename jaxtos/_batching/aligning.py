@@ -1,4 +1,4 @@
-"""Arrays with all of their batch axes, as the leaves of a public pytree must have.
+"""Gives arrays all of their batch axes, as the leaves of a public pytree must have.
 
 `vmap` and `scan` put a new axis in front of every leaf of their results. That is a batch axis only if the
 leaves agree on how many axes follow it.
@@ -15,7 +15,7 @@ from jaxtos._jax.concrete import is_on_one_device
 
 
 def aligner(batch_ndim: int) -> BatchMap:
-    """For `map_batch`: gives an array leading axes of length 1, until it has that many batch axes."""
+    """Returns a function for `map_batch` that pads an array's shape with ones, to so many batch axes."""
 
     def align(x: Any, event_ndim: int) -> Any:
         missing = batch_ndim + event_ndim - np.ndim(x)
@@ -28,5 +28,5 @@ def aligner(batch_ndim: int) -> BatchMap:
 
 
 def align_entries(entries: Sequence[Stack], batch_ndim: int) -> tuple[Stack, ...]:
-    """Applies `aligner` to each entry. One whose blueprint cannot be sliced stays as it is."""
+    """Returns the entries with `batch_ndim` batch axes in every array, but for any that cannot be sliced."""
     return tuple(x.map_batch(aligner(batch_ndim)) if x.blueprint.can_slice else x for x in entries)

@@ -1,4 +1,4 @@
-"""Many independent components, held as groups of one family each.
+"""Many independent components, held as groups of one family each so that each family is traced once.
 
 A group has `size` members, and a member stands for `copies` iid components. Arrays that are "by member" or
 "by component" have those on their first axis, in the order of the groups.
@@ -25,6 +25,8 @@ T = TypeVar("T")
 
 
 class Components(Node, HasTraits):
+    """Independent components, with the ways to apply a function to all of them."""
+
     groups: tuple[Group, ...]
 
     @property
@@ -37,23 +39,29 @@ class Components(Node, HasTraits):
 
     @property
     def n(self) -> int:
+        """The number of components, counting every copy."""
         return count_components(self.groups)
 
     def by_group(self, function: Callable[..., T], *points: Array) -> list[T]:
-        """`function(member, *points)` for each group, with its members on a new first axis."""
+        """Returns `function(member, *points)` for every member, as a list with one pytree for each group.
+
+        Its arrays have shape `(group.size, *shape)`, where `shape` is the broadcast of the points and the
+        batch.
+        """
         shape = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in points))
         return [group.apply(function, shape, points) for group in self.groups]
 
     def by_member(self, function: Callable[..., T], *points: Array) -> T:
-        """`by_group`, with the groups joined."""
+        """Returns what `by_group` does, joined into one pytree of arrays of shape `(members, *shape)`."""
         return concatenate(self.by_group(function, *points))
 
     def by_component(
         self, function: Callable[..., Array], shared: object, own: Sequence[object], rows: object
     ) -> Array:
-        """`function(member, shared, own, rows)` for every component, of the shape of the arrays in `rows`.
+        """Returns `function(member, shared, own, rows)` for every component, with shape `(n, *shape)`.
 
-        `own` has a pytree for each group, by member. `rows` is one pytree, by component.
+        `rows` is one pytree by component, whose arrays have that shape too. `own` has a pytree for each
+        group, by member. `shared` goes to every member as it is.
         """
         shape = jax.tree.leaves(rows)[0].shape[1:]
 
@@ -70,7 +78,7 @@ class Components(Node, HasTraits):
         return concatenate([materialize_if_large(x) for x in map(of_group, self.groups, own, starts)])
 
     def by_presence(self, rows: Array, fill: Array | float) -> Array:
-        """`rows`, which are by component, with `fill` wherever the component is absent."""
+        """Returns `rows`, of shape `(n, ...)`, with `fill` wherever `where` has made the component absent."""
         masks = [group.present for group in self.groups if group.present is not None]
         if not masks:
             return rows
@@ -115,16 +123,17 @@ class OfGroups(Components, Family):
 
 
 def has_plain_parts(law: HasTraits) -> bool:
-    """Whether none of them, at any depth, is a mixture or a nested law."""
+    """Returns whether no part of the law, at any depth, is a mixture or a nested law."""
     return all(not isinstance(part, OfGroups) and has_plain_parts(part) for part in law.parts)
 
 
 def moving_supports(law: Components) -> list[tuple[Array, Array]]:
+    """Returns a pair for each group: the starts and the ends of its members' supports, with derivatives."""
     return law.by_group(lambda member: member.moving_support())
 
 
 def may_leave_gaps(law: Components) -> bool:
-    """Whether the members' supports may leave a gap between them.
+    """Returns whether the members' supports may leave a gap between them, as far as tracing can tell.
 
     They leave none if all that are not the whole line share an end, which no parameter moves.
     """

@@ -1,4 +1,8 @@
-"""Finite mixtures."""
+"""Finite mixtures, whose members are held in groups as components are.
+
+Each mass, tail or density is the weighted sum of the members' own, taken in logs, so it keeps their relative
+accuracy. A draw is a root search on those masses.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -30,6 +34,11 @@ class Mixture(OfGroups):
         return jnp.broadcast_shapes(super().batch_shape, self.log_weights.shape[:-1])
 
     def _mix(self, function: Callable[..., T], *points: Array) -> T:
+        """Returns the weighted mean over the members of `function(member, *points)`, all in logs.
+
+        The function may return a pytree, each of whose arrays is mixed.
+        """
+
         def mix(logs: Array) -> Array:
             return log_sum(jnp.moveaxis(logs, 0, -1) + self.log_weights, -1)
 

@@ -25,11 +25,15 @@ T = TypeVar("T")
 
 
 def _rows_from(start: int, count: int, x: Array) -> Array:
+    """Returns `count` rows of x from `start` on, or its one row repeated that often."""
     return x[start : start + count] if len(x) > 1 else x.repeat(count, 0)
 
 
 class FamilyUnion(Continuous):
-    """The members lie on the first batch axis. `_UnionGroup` sets `inner_ndim`, the axes after it."""
+    """The members of several groups as one family, with the members on its first batch axis.
+
+    `_UnionGroup` sets `inner_ndim`, the number of axes after that one.
+    """
 
     groups: tuple[Group, ...]
     inner_ndim: int = static(default=0)
@@ -40,6 +44,7 @@ class FamilyUnion(Continuous):
 
     @property
     def member_shape(self) -> tuple[int, ...]:
+        """The batch shape of one member."""
         return jnp.broadcast_shapes(*(group.batch_shape for group in self.groups))
 
     @property
@@ -50,6 +55,11 @@ class FamilyUnion(Continuous):
         )
 
     def _each(self, function: Callable[..., T], *arguments: object) -> T:
+        """Returns `function(member, *arguments)` by each member's own family, joined on the axis of members.
+
+        The arguments broadcast against the union's batch shape, and the results have the shape of that
+        broadcast.
+        """
         full = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in jax.tree.leaves(arguments)))
         axis = len(full) - 1 - self.inner_ndim
         padded = jax.tree.map(lambda x: jnp.expand_dims(x, range(len(full) - x.ndim)), arguments)
@@ -84,6 +94,8 @@ class FamilyUnion(Continuous):
 
 
 class _UnionGroup(Group):
+    """A group whose members are a `FamilyUnion`, to which a function is applied once for all of them."""
+
     members: FamilyUnion
 
     @property
@@ -104,7 +116,10 @@ def _can_join(group: Group) -> bool:
 
 
 def unite_families(groups: tuple[Group, ...]) -> tuple[Group, ...]:
-    """Joins each run of smooth families. The order of the components stays."""
+    """Returns the groups with each run of smooth families joined into one. The components keep their order.
+
+    Only groups with no copies, of families with no parts, are joined.
+    """
     joined: list[Group] = []
     for can_join, members in itertools.groupby(groups, _can_join):
         run = tuple(members)

@@ -1,1 +1,1 @@
-"""TensorFlow Probability."""
+"""The adapter for TensorFlow Probability's JAX substrate."""

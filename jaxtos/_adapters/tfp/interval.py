@@ -40,7 +40,7 @@ class Interval(tfb.AutoCompositeTensorBijector):
         return self._high
 
     def _ends(self, like: Array) -> tuple[Array, Array, Array, Array]:
-        """Whether each end is finite, and the ends with 0 and 1 in place of infinite ones."""
+        """Returns whether each end is finite, and then the ends, with 0 and 1 for infinite ones."""
         low, high, _ = jnp.broadcast_arrays(self._low.astype(like.dtype), self._high.astype(like.dtype), like)
         has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
         return has_low, has_high, jnp.where(has_low, low, 0), jnp.where(has_high, high, 1)

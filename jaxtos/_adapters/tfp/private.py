@@ -23,7 +23,7 @@ _BOOKKEEPING = {"_parameter_properties", "_abc_impl", "_type_spec", "_convert_va
 
 
 def implements(cls: type, quantity: str) -> bool:
-    """Whether a class has its own form of a quantity or of its log, and not TFP's fallback."""
+    """Returns whether a class has its own form of a quantity or of its log, and not TFP's fallback."""
     return _overrides(cls, f"_{quantity}", f"_log_{quantity}")
 
 
@@ -32,7 +32,7 @@ def _overrides(cls: type, *names: str) -> bool:
 
 
 def describe(thing: Any) -> dict[Any, Any]:
-    """The functions that a distribution or bijector has of its own."""
+    """Returns the functions that a distribution or bijector has of its own, by their names in `Functions`."""
     if isinstance(thing, tfb.Bijector):
         log_slope = functools.partial(thing.inverse_log_det_jacobian, event_ndims=0)
         return {"forward": thing.forward, "inverse": thing.inverse, "log_inverse_slope": log_slope}
@@ -54,7 +54,7 @@ def describe(thing: Any) -> dict[Any, Any]:
 
 
 def has_law_of(cls: type, public: type) -> bool:
-    """Whether `cls` is `public`, or a user's subclass that changes no formula of it.
+    """Returns whether `cls` is `public`, or a user's subclass that changes no formula of it.
 
     TFP itself puts a private base class in place of `public` when a part is not a pytree.
     """
@@ -80,5 +80,5 @@ def is_marked_discrete(cls: type) -> bool:
 
 
 def value_of(parameter: Any) -> Any:
-    """A `tfp.util.DeferredTensor`, evaluated. Anything else, unchanged."""
+    """Returns the value of a `tfp.util.DeferredTensor`, and any other parameter unchanged."""
     return parameter._value() if hasattr(parameter, "pretransformed_input") else parameter

@@ -1,4 +1,9 @@
-"""Turns one scalar TFP distribution into a `Blueprint`, or refuses it by name."""
+"""Turns one scalar TFP distribution into a `Blueprint`, or refuses it by name.
+
+A class that has an exact family is read by its parameters, and a wrapper such as a mixture or a transform by
+its parts. Any other goes by its own cdf. A user's subclass counts as its parent only if it changes no
+formula.
+"""
 
 from typing import Any
 
@@ -26,18 +31,13 @@ _COMPOSED = (
     "Kumaraswamy",
     "Moyal",
     "OrderedLogistic",
+    "PERT",
     # TFP's own cdf of each of these has a wrong derivative at some ordinary parameters.
-    *("ContinuousBernoulli", "HalfStudentT", "NoncentralChi2", "PERT", "SigmoidBeta", "TwoPieceStudentT"),
+    *("ContinuousBernoulli", "HalfStudentT", "NoncentralChi2", "SigmoidBeta", "TwoPieceStudentT"),
 )
-_POSITIVE = (
-    "Chi",
-    "Chi2",
-    "Exponential",
-    "Gamma",
-    "InverseGamma",
-    "Weibull",
-)  # the laws of their logs are known
-# By exact type: a subclass may have another law.
+# The law of the log of each of these is known, so a log or a power of it has exact tails.
+_POSITIVE = ("Chi", "Chi2", "Exponential", "Gamma", "InverseGamma", "Weibull")
+# A class is looked up by its exact type, since a subclass may have another law.
 _NAMES = {getattr(tfd, name): name for name in (*KINDS, *_COMPOSED)}
 _REFUSED = {
     tfd.Bates: "Its cdf cannot run under jit: write that cdf in a tfd.Distribution of your own",
@@ -48,6 +48,7 @@ _REFUSED = {
 
 
 def _expose_transform(recipe: Blueprint) -> Family:
+    """Returns the family of one of `_EXACT_TRANSFORMS`, rebuilt from `recipe` and read by its parts."""
     distribution, dtype = recipe.build(), jax.tree.leaves(recipe)[0].dtype
     return jax.tree.map(jnp.asarray, cast(_read_transformed(distribution), dtype)).build()
 
@@ -57,14 +58,17 @@ _ORDINAL = named(Kind("ordinal", lambda recipe: numbered(recipe.categorical_log_
 
 
 def _read_registered(distribution: Any, name: str, parameters: dict[str, Any]) -> Blueprint:
-    """TFP's own `parameters` still hold the user's Python floats, which it has itself rounded to float32."""
+    """Returns the blueprint of the exact family of this name, from the distribution's `parameters`.
+
+    TFP's own `parameters` still hold the user's Python floats, which it has itself rounded to float32.
+    """
     given = {key: value_of(parameters.get(key)) for key in building.parameter_names(name)}
     dtype = promote(distribution.dtype, *(getattr(x, "dtype", None) for x in given.values()))
     return building.family(name, np.float32, **given).replace(dtype=dtype)
 
 
 def _has_attributes_of(distribution: Any, parent: type) -> bool:
-    """Whether it is a user's subclass that only sets the parameters of a plain family."""
+    """Returns whether its class is a user's subclass that only sets the parameters of a plain `parent`."""
     is_plain = not issubclass(parent, tfd.TransformedDistribution | tfd.Empirical | tfd.FiniteDiscrete)
     has_all = all(hasattr(parent, x) for x in building.parameter_names(_NAMES[parent]))
     is_patched = any(hasattr(parent, x) for x in vars(distribution) if callable(vars(distribution)[x]))
@@ -72,7 +76,7 @@ def _has_attributes_of(distribution: Any, parent: type) -> bool:
 
 
 def _as_step(bijector: Any) -> str | tuple[str, Any] | None:
-    """The step of `building.mapped` that a log or a power is."""
+    """Returns the step for `building.mapped` if the bijector is a log or a power, and else None."""
     if type(bijector) is tfb.Power:
         return "power", value_of(bijector.parameters["power"])  # its attribute may be rounded to float32
     is_log = type(bijector) is tfb.Log or (
@@ -82,7 +86,10 @@ def _as_step(bijector: Any) -> str | tuple[str, Any] | None:
 
 
 def read_bijector(base: Blueprint, bijector: Any) -> Blueprint:
-    """A chain is cut before each log or power, so that what goes into that is a law of its own."""
+    """Returns the blueprint of `base` mapped by one of TFP's bijectors.
+
+    A chain is cut before each log or power, so that what goes into that is a law of its own.
+    """
     links = [*bijector.bijectors] if type(bijector) is tfb.Chain else [bijector]  # the last acts first
     place = max((i for i, link in enumerate(links) if _as_step(link)), default=None)
     if place is None:
@@ -97,7 +104,7 @@ def read_bijector(base: Blueprint, bijector: Any) -> Blueprint:
 
 
 def _affine_steps(bijector: Any) -> list[tuple[str, Any]] | None:
-    """The steps of one of TFP's own shifts or scalings, or of a chain of those."""
+    """Returns the steps of one of TFP's own shifts or scalings, or of a chain of those, and else None."""
     if type(bijector) is tfb.Chain:
         links = [_affine_steps(link) for link in reversed(bijector.bijectors)]
         return None if None in links else [step for link in links for step in link or ()]
@@ -107,6 +114,7 @@ def _affine_steps(bijector: Any) -> list[tuple[str, Any]] | None:
 
 
 def _read_whole_bijector(base: Blueprint, bijector: Any) -> Blueprint:
+    """Returns the blueprint of `base` under the bijector: by steps if it is affine, or else by its code."""
     if steps := _affine_steps(bijector):
         return building.through_steps(base, steps)
     is_scalar = bijector.forward_min_event_ndims == bijector.inverse_min_event_ndims == 0
@@ -119,7 +127,7 @@ def _read_transformed(distribution: Any) -> Blueprint:
 
 
 def _read_masked(distribution: Any) -> Blueprint:
-    """Where it is masked, it always draws its one safe value."""
+    """Returns the blueprint of a `tfd.Masked`, which is an atom at its safe value where it is masked."""
     base, mask = read(distribution.distribution), as_array(distribution.validity_mask)
     if is_concrete(mask) and np.asarray(mask).all():
         return building.broadcast(base, mask.shape)
@@ -162,7 +170,11 @@ def _is(distribution: Any, public: type) -> bool:
 
 
 def _event_ndim(distribution: Any) -> int:
-    """A user's class need not declare its event shape. TFP then knows none for a `Sample` of it either."""
+    """Returns the number of the distribution's event axes.
+
+    A user's class need not declare its event shape, and is then scalar. TFP knows none for a `Sample` of it
+    either.
+    """
     if (ndim := distribution.event_shape.rank) is not None:
         return int(ndim)
     if _is(distribution, tfd.Sample):
@@ -173,6 +185,7 @@ def _event_ndim(distribution: Any) -> int:
 
 
 def read(distribution: Any) -> Blueprint:
+    """Returns the blueprint of a scalar distribution, or raises a TypeError that names the remedy."""
     cls = type(distribution)
     if cls in _NAMES and (cls is not tfd.Empirical or distribution.event_shape.rank == 0):
         return _read_registered(distribution, _NAMES[cls], distribution.parameters)
@@ -218,6 +231,10 @@ def read(distribution: Any) -> Blueprint:
 
 
 def read_entry(entry: Any) -> Stack:
+    """Returns the `Stack` of one entry.
+
+    A `tfd.Sample` vector gives iid copies, and a `tfd.Independent` vector a member for each of its elements.
+    """
     is_sample, is_independent = _is(entry, tfd.Sample), _is(entry, tfd.Independent)
     if is_sample and (not is_concrete(copies := entry.sample_shape) or np.size(copies) > 1):
         raise TypeError(
