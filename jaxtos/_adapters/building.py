@@ -230,8 +230,8 @@ def black_box(distribution: Any, describe: Describer, dtype: Any, *, is_whole: b
         raise TypeError(f"{name} has no cdf. Use a distribution that has one, or add one in a subclass.")
     kind = _BLACK_BOX_LATTICE if is_whole else _BLACK_BOX
     if not is_whole and isinstance(code, Recorded):
-        jumps = find_jumps(arrays, code, code.program.dtype)
-        kind = kind if jumps is None else _with_end_atoms(jumps.movers)
+        movers = find_jumps(arrays, code, code.program.dtype)
+        kind = kind if movers is None else _with_end_atoms(movers)
     return Blueprint({"law": as_functions(arrays, code)}, kind, dtype)
 
 

@@ -6,7 +6,7 @@ draws. A traced parameter has no value yet, so several sets of values stand in f
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,10 +30,6 @@ _WIDER = 16  # across so much wider a gap, a spike of shape over 0.007 rises by 
 _MOST_GROWTH = 0.02
 _NEARBY, _VISIBLE = 0.05, 1e-3  # a cdf that rises so much within that share of a switch has not saturated
 _CONTINUOUS, _NO_CDF = -np.inf, np.inf  # what `_at_switch` may give where it finds no jump
-
-
-class Jumps(NamedTuple):
-    movers: tuple[int, ...]  # the indices of the traced leaves that move one
 
 
 def _at_switch(code: Code, name: Function, operands: Sequence[Array], index: Array) -> Array:
@@ -118,7 +114,7 @@ def _stand_ins(leaves: Sequence[Array], trial: int) -> list[np.ndarray]:
 
 
 @usual_settings()
-def find_jumps(blueprint: Blueprint, code: Code, dtype: np.dtype) -> Jumps | None:
+def find_jumps(blueprint: Blueprint, code: Code, dtype: np.dtype) -> tuple[int, ...] | None:
     """Returns the indices of the traced leaves that move a jump of the cdf, or None if it has no jump.
 
     It has one if some element jumps at a switch in some trial, and no trial shows that it need not. A
@@ -153,6 +149,6 @@ def find_jumps(blueprint: Blueprint, code: Code, dtype: np.dtype) -> Jumps | Non
         return not np.allclose(before[is_seen], after[is_seen], 1e-5, 1e-6)
 
     with np.errstate(invalid="ignore"):
-        return Jumps(
-            tuple(i for i in traced if any(moves_a_jump(i, int(x)) for x in np.unique(first_jump[is_jump])))
+        return tuple(
+            i for i in traced if any(moves_a_jump(i, int(x)) for x in np.unique(first_jump[is_jump]))
         )

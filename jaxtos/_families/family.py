@@ -10,7 +10,6 @@ densities are logs, and intervals are closed.
 """
 
 import dataclasses
-import math
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -20,12 +19,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtos._families.intervals import IntervalMasses, Point
+from jaxtos._families.intervals import IntervalMasses, Point, log_rounding_of_tails
 from jaxtos._families.traits import HasTraits
 from jaxtos._jax.formula import formula
 from jaxtos._jax.fusion import together
 from jaxtos._jax.node import Node
-from jaxtos._numerics.floats import clamp, epsilon, finite_or, largest, next_down, next_up
+from jaxtos._numerics.floats import clamp, finite_or, largest, next_down, next_up
 from jaxtos._numerics.logspace import (
     difference,
     log_width,
@@ -178,7 +177,7 @@ class Family(Node, ScalarLaw):
         if not self.is_coarse:
             return self._nowhere(low)
         logs = self.log_density(self.stack(low, 0.5 * low + 0.5 * high, high))
-        by_tails = math.log(epsilon(low)) + jnp.minimum(masses.below, masses.above)
+        by_tails = log_rounding_of_tails(masses)
         by_density = jnp.minimum(safe_log(log_simpson(*logs)[1]), 0) + logs.max(0) + log_width(low, high)
         return jnp.where(low < high, jnp.fmin(by_tails, by_density), -jnp.inf)
 
@@ -356,13 +355,16 @@ class Discrete(Family):
 
 
 class Derived(Family):
-    """A law made from one other, `base`, whose traits and validity it has unless it says otherwise."""
+    """A law made from one other, `base`, whose traits, support and validity it has by default."""
 
     base: Family
 
     @property
     def parts(self) -> tuple[Family, ...]:
         return (self.base,)
+
+    def support(self) -> tuple[Array, Array]:
+        return self.base.support()
 
     def is_valid(self) -> Array:
         return self.base.is_valid()

@@ -5,6 +5,7 @@ the interval holds little of that tail, so this module also says how large the e
 to its density. Everything here is elementwise.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxtos._jax.arrays import Rows
 from jaxtos._jax.fusion import materialize_if_large
 from jaxtos._jax.node import Node
 from jaxtos._numerics.elementary import expm1, log, log1p
-from jaxtos._numerics.floats import is_double
+from jaxtos._numerics.floats import epsilon, is_double
 from jaxtos._numerics.logspace import difference, log_add, rounding_error, safe_log, share
 from jaxtos._numerics.random import Level
 
@@ -122,7 +123,12 @@ def subtraction_error(masses: IntervalMasses) -> Array:
     return lax.stop_gradient(rounding_error(outside) * (1 + share(outside, masses.inside)))
 
 
-def is_sliver(masses: IntervalMasses, log_fraction: float = 0.0) -> Array:
+def log_rounding_of_tails(masses: IntervalMasses) -> Array:
+    """Returns the log of the absolute error that `masses.inside` has as a difference of exact tails."""
+    return math.log(epsilon(masses.inside)) + jnp.minimum(masses.below, masses.above)
+
+
+def is_sliver(masses: IntervalMasses, log_fraction: float) -> Array:
     """Returns whether the interval holds under `exp(log_fraction)` of the smaller tail beside it."""
     return masses.inside < jnp.minimum(masses.below, masses.above) + log_fraction
 

@@ -37,13 +37,6 @@ class Frame(NamedTuple):
     is_narrow: Array  # whether its draws may need the cubic
     is_far: Array  # whether they may need the parabola
 
-    @staticmethod
-    def of(low: Array, high: Array, log_tail: Array, is_upper: Array, is_narrow: Array) -> "Frame":
-        """Returns a frame with no `sides`, having worked out whether the interval is far out."""
-        is_finite = jnp.isfinite(log_tail + jnp.where(is_upper, low, high))
-        is_far = (log_tail < _FAR) & is_finite & (not is_double(low))
-        return Frame(low, high, (), log_tail, is_upper, is_narrow, is_far)
-
 
 class Corrections(NamedTuple):
     """The two coefficients of the cubic and of the parabola, which are zero where it does not apply."""
@@ -72,8 +65,10 @@ def is_narrow(low: Array, high: Array, masses: IntervalMasses) -> Array:
 def frame_of(low: Array, high: Array, masses: IntervalMasses) -> Frame:
     """Returns the `Frame` of the interval [low, high], which has these masses."""
     sides, is_upper = masses.sides(), masses.above < masses.below
-    log_tail = jnp.minimum(sides[0].log_total, sides[1].log_total)
-    return Frame.of(low, high, log_tail, is_upper, is_narrow(low, high, masses))._replace(sides=sides)
+    log_tail, narrow = jnp.minimum(sides[0].log_total, sides[1].log_total), is_narrow(low, high, masses)
+    is_finite = jnp.isfinite(log_tail + jnp.where(is_upper, low, high))
+    is_far = (log_tail < _FAR) & is_finite & (not is_double(low))
+    return Frame(low, high, sides, log_tail, is_upper, narrow, is_far)
 
 
 def fit_cubic(log_densities: Rows, is_narrow: Array, wide_error: Array) -> tuple[Array, Array]:

@@ -223,8 +223,8 @@ class GeneralizedNormal(Symmetric, Searched):
 
     def _from_centre(self, x: Array) -> tuple[Array, Array]:
         """Returns the cdf at x less 1/2, with all its digits, and the log density at x."""
-        is_upper = x > self.loc
-        _, log_sf, log_density = self._radial(jnp.where(is_upper, x - self.loc, self.loc - x))
+        distance, is_upper = self._fold(x)
+        _, log_sf, log_density = self._radial(distance)
         return jnp.where(is_upper, -0.5, 0.5) * jnp.expm1(log_sf), LOG_HALF + log_density
 
     def masses_and_density(self, low: Array, high: Array) -> tuple[IntervalMasses, Array]:

@@ -41,13 +41,18 @@ class Symmetric(Continuous):
     def _position(self) -> Array:
         return self.loc
 
+    def _fold(self, x: Array) -> tuple[Array, Array]:
+        """Returns the distance of x from `loc`, and whether x lies over `loc`."""
+        is_upper = x > self.loc
+        return jnp.where(is_upper, x - self.loc, self.loc - x), is_upper
+
     def _unfold(self, distance: Array, level: Level) -> Array:
         """Returns the point at this distance from `loc`, on the side of the level's nearer tail."""
         return self.loc + jnp.where(level.is_upper, distance, -distance)
 
     def _evaluate(self, x: Array) -> Point:
-        is_upper = x > self.loc
-        log_tail, log_density = self.upper_half(jnp.where(is_upper, x - self.loc, self.loc - x))
+        distance, is_upper = self._fold(x)
+        log_tail, log_density = self.upper_half(distance)
         return Point(*tails_from(log_tail, is_upper), log_density)
 
     def _upper_tail(self, distance: Array) -> tuple[Array, Array]:
@@ -55,8 +60,8 @@ class Symmetric(Continuous):
         return self.constant(1), self.upper_half(distance)[0]
 
     def _nearer_tail(self, x: Array) -> NearerTail:
-        is_upper = x > self.loc
-        return NearerTail(*self._upper_tail(jnp.where(is_upper, x - self.loc, self.loc - x)), is_upper)
+        distance, is_upper = self._fold(x)
+        return NearerTail(*self._upper_tail(distance), is_upper)
 
 
 class _Shapeless(Symmetric):

@@ -62,9 +62,6 @@ class _Coupled(Derived):
 
     scores: Normal
 
-    def support(self) -> tuple[Array, Array]:
-        return self.base.support()
-
     def moving_support(self) -> tuple[Array, Array]:
         return self.base.moving_support()
 

@@ -19,9 +19,6 @@ class MaybeInfinite(Derived):
     def traits(self) -> Trait:
         return self.base.traits | Trait.INFINITE
 
-    def support(self) -> tuple[Array, Array]:
-        return self.base.support()
-
     def log_between(self, low: Array, high: Array) -> Array:
         return self.base.log_between(low, high)
 

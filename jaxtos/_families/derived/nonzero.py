@@ -37,9 +37,6 @@ class Nonzero(Derived):
     def is_valid(self) -> Array:
         return self.base.is_valid() & (self.log_mass > -jnp.inf)
 
-    def support(self) -> tuple[Array, Array]:
-        return self.base.support()
-
     def atoms(self, low: Array) -> Array:
         return self.base.atoms(low)
 

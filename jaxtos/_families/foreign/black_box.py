@@ -128,9 +128,8 @@ class BlackBox(OwnCdf, Searched):
     def _own_point(self, x: Array) -> Point:
         """Returns the class's own log tails and log density at x, with their limits outside the support."""
         x = jnp.where(self._is_past_all(x), self.extended(lax.stop_gradient(x)), x)
-        return self._within_support(
-            x, Point(*self._log_tails(self._inner(x)), self._log_density(self._inner(x)))
-        )
+        inner = self._inner(x)
+        return self._within_support(x, Point(*self._log_tails(inner), self._log_density(inner)))
 
     def _far_end(self, is_upper: Array, stops_at_zero: Array) -> Array:
         """Returns the end of the support that a tail's integral runs to, with its derivative.

@@ -14,7 +14,7 @@ from jaxtos._families.discrete.lattice import Lattice
 from jaxtos._families.foreign.base import OwnCdf
 from jaxtos._families.foreign.functions import OwnLaw
 from jaxtos._families.foreign.profile import profile_of
-from jaxtos._families.intervals import IntervalMasses, Point, subtract_tails
+from jaxtos._families.intervals import IntervalMasses, Point, log_rounding_of_tails, subtract_tails
 from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._numerics.floats import epsilon, finite_or, largest, smallest
@@ -22,11 +22,6 @@ from jaxtos._numerics.logspace import log_sum, share
 
 _FEW = 3  # counts in an interval whose mass may be the sum of their own
 _AIM = 8  # roundings of a mass; a difference of tails that has more gives way to that sum
-
-
-def _log_rounding(masses: IntervalMasses) -> Array:
-    """Returns the log of the absolute error that `masses.inside` has as a difference of exact tails."""
-    return math.log(epsilon(masses.inside)) + jnp.minimum(masses.below, masses.above)
 
 
 class BlackBoxLattice(OwnCdf, Lattice):
@@ -60,7 +55,7 @@ class BlackBoxLattice(OwnCdf, Lattice):
         first, last = jnp.ceil(low), jnp.floor(high)
         is_inside = (profile.lower.bound <= first) & (last <= jnp.minimum(profile.upper.bound + 1, self.end))
         log_grain = jnp.maximum(profile.side(masses.above < masses.below).log_grain, math.log(smallest(low)))
-        is_coarse = jnp.maximum(log_grain, _log_rounding(masses)) > masses.inside + math.log(
+        is_coarse = jnp.maximum(log_grain, log_rounding_of_tails(masses)) > masses.inside + math.log(
             _AIM * epsilon(low)
         )
         is_live = law("is_live", finite_or(first, self.centre)) != 0
@@ -79,7 +74,7 @@ class BlackBoxLattice(OwnCdf, Lattice):
     def log_mass_error(self, low: Array, high: Array, masses: IntervalMasses) -> Array:
         is_cut_off = self.law("is_live", finite_or(jnp.ceil(low), self.centre)) == 0
         is_exact = (jnp.ceil(low) > high) | self._is_summed(low, high, masses) | is_cut_off
-        return jnp.where(is_exact, -jnp.inf, _log_rounding(masses))
+        return jnp.where(is_exact, -jnp.inf, log_rounding_of_tails(masses))
 
     def log_mass_noise(
         self, low: Array, high: Array, masses: IntervalMasses, ends: Point, log_noise: Array
