@@ -1,7 +1,8 @@
-"""Named laws that are made from other families.
+"""Named laws that are made from other families, which `COMPOSED` lists as `catalog.KINDS` lists those.
 
-Each keeps the parameters that the user gave, and converts them only when it is built. By then `where` has
-cut the derivatives of absent components, so that a padding of 0 meets no 1 / 0 on the way back.
+Each function here takes a law's parameters, and returns its `Family`. A blueprint keeps the parameters that
+the user gave, and converts them only when it is built. By then `where` has cut the derivatives of absent
+components, so that a padding of 0 meets no 1 / 0 on the way back.
 """
 
 import math
@@ -73,10 +74,12 @@ def _pert(low: Array, peak: Array, high: Array, temperature: Array) -> Family:
 
 
 def _exp_gamma(concentration: Array, rate: Array | None, log_rate: Array) -> Family:
+    """Returns the law of log(X), for a gamma variable X with this rate or log rate."""
     return _through(LogGamma(concentration), shift=-(log_rate if rate is None else log(rate)))
 
 
 def _exp_inverse_gamma(concentration: Array, scale: Array | None, log_scale: Array) -> Family:
+    """Returns the law of log(X), for an inverse gamma variable X with this scale or log scale."""
     return _through(LogGamma(concentration), scale=-1, shift=log_scale if scale is None else log(scale))
 
 
@@ -86,6 +89,7 @@ def _moyal(loc: Array, scale: Array) -> Family:
 
 
 def _generalized_gamma(concentration: Array, power: Array, log_scale: Array) -> Family:
+    """Returns the law of exp(log_scale) * G**(1 / power), for a gamma variable G of rate 1."""
     return Powered(LogGamma(concentration), 1 / power, log_scale)
 
 
@@ -111,6 +115,7 @@ def _relaxed_bernoulli(temperature: Array, logits: Array) -> Family:
 
 
 def _gamma_poisson(concentration: Array, rate: Array) -> Family:
+    """Returns the negative binomial law of a Poisson count whose mean has this gamma law."""
     return KINDS["NegativeBinomial"].make(total_count=concentration, probs=None, logits=-log(rate))
 
 

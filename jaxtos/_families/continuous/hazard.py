@@ -1,7 +1,8 @@
 """Families with one tail of the form exp(-H(x)), where H, the cumulative hazard, has a closed inverse.
 
 The log of that tail is -H, exactly. The other tail is close to H where it is small, so H comes with its log,
-which stays exact where H underflows. A family gives H and its inverse, and `Hazard` does the rest.
+which stays exact where H underflows. A family's `_hazard` returns H, log H and log |dH / dx| at x, and its
+`_from_hazard` returns the x that has a given H. `Hazard` does the rest.
 """
 
 import math

@@ -1,7 +1,8 @@
 """Symmetric location-scale families, and their folded and exponentiated forms.
 
-A family gives only its upper tail and its density, as functions of the distance from `loc`. That is the
-smaller tail on either side, so it has all its digits, and the larger one follows from it.
+A family's `upper_half` returns its log upper tail and its log density, as functions of the distance from
+`loc`. That is the smaller tail on either side, so it has all its digits, and the larger one follows from it.
+The other methods that the families override are documented in `Symmetric` and in `base.py`.
 """
 
 import math
