@@ -75,7 +75,7 @@ class Problem(Node, Generic[L, W]):
         They come from the members' own weights, which may be far less deep than their total.
         """
         depth, weights = self.log_weight, jax.tree.leaves(self.weights, lambda x: isinstance(x, Weights))
-        if self.base.independent.n == 1 and self.base is self.base.independent:
+        if isinstance(self.base, IndependentLaw) and self.base.n == 1:
             return jnp.ones(self.batch_shape, bool)
         if weights and all(isinstance(x, Weights) for x in weights):
             deepest = [

@@ -31,6 +31,7 @@ from jaxtos._law.problem import Problem, ScalarProblem
 from jaxtos._numerics.floats import epsilon, is_double, next_up, saturate
 from jaxtos._numerics.logspace import difference, is_swamped, log_add, tails_from_smaller
 from jaxtos._numerics.random import Level
+from jaxtos._rules.independent import independent_of
 from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.window_law import InWindow, ScalarWindowLaw
 
@@ -116,7 +117,7 @@ def _log_prob_by(
     problem: ScalarProblem, y: Array, index: Array, firsts: Array, *, may_be_infinite: bool
 ) -> Array:
     base, low = problem.base, problem.low
-    copies = copies_by_member(base.independent.groups)
+    copies = copies_by_member(independent_of(base).groups)
     offsets = index[..., None] - firsts
     is_own = (offsets >= 0) & (offsets < jnp.asarray(copies, firsts.dtype))
     y, member = jnp.broadcast_arrays(y.astype(low.dtype), is_own.argmax(-1).astype(np.int32))
@@ -149,7 +150,7 @@ def _with_chosen(law: ScalarWindowLaw, chosen: Array) -> ScalarWindowLaw:
 @jit()
 def log_prob_among(problem: ScalarProblem, y: Array, mask: Array, positions: Array) -> Array:
     """Of Y = y, supplied by any component that the mask marks. It has the user's order on its last axis."""
-    y, copies = y.astype(problem.low.dtype), copies_by_member(problem.base.independent.groups)
+    y, copies = y.astype(problem.low.dtype), copies_by_member(independent_of(problem.base).groups)
     members = np.repeat(np.arange(len(copies)), copies)
     marked = jax.ops.segment_sum(
         jnp.moveaxis(mask[..., positions], -1, 0).astype(y.dtype), members, len(copies)
@@ -279,7 +280,7 @@ def deliver_quantile(y: Array, u: Array, problem: ScalarProblem) -> Array:
     if not is_reparameterised(law):  # then y was solved for
         is_apart = jnp.abs(y - extreme) > next_up(jnp.abs(extreme)) - jnp.abs(extreme)
         extreme = jnp.where(jnp.isfinite(extreme) & is_apart, y, extreme)
-    elif has_plain_parts(problem.base.independent):  # Y is then infinite for certain if its median is
+    elif has_plain_parts(independent_of(problem.base)):  # Y is then infinite for certain if its median is
         extreme = jnp.where(jnp.isinf(y) & law.has_infinite_part(), y, extreme)
     y = with_derivative(jnp.where((u == 0) | (u == 1), extreme, y), tangent, (law, u))
     return _answer(problem, y, problem.low, (u >= 0) & (u <= 1))

@@ -24,6 +24,7 @@ from jaxtos._law.integrals.grid import is_worth_compiling
 from jaxtos._law.problem import Problem, ScalarProblem, build, solve
 from jaxtos._law.request import Request
 from jaxtos._paths.ranks import MOST_STATES
+from jaxtos._rules.independent import independent_of
 from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.size import is_bundle
 from jaxtos._rules.window_law import WindowLaw
@@ -47,7 +48,9 @@ _UNRESOLVED_INTEGRAL = (
 def unresolved(request: Request, *, is_over_y: bool = False) -> str:
     """Why an integral failed. One with an `index` is always over Y."""
     causes = (
-        [_UNRESOLVED_FACTOR] if request.dependence or structure_of(request).independent.is_averaged else []
+        [_UNRESOLVED_FACTOR]
+        if request.dependence or independent_of(structure_of(request)).is_averaged
+        else []
     )
     if is_over_y or request.rule.chosen is not None or not causes:
         causes.append(_UNRESOLVED_INTEGRAL)

@@ -21,9 +21,10 @@ from jax import Array, lax
 from jaxtos._batching.components import Components
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import Cell, OpenEnds
+from jaxtos._families.traits import HasTraits
 from jaxtos._jax.loops import quick_compile_from_order, refine_if
 from jaxtos._numerics.floats import to_bits
-from jaxtos._numerics.random import Level, Stream, threefry
+from jaxtos._numerics.random import Level, threefry
 from jaxtos._paths.path_sum import PathSum, pick
 from jaxtos._rules.size import Size, size_of
 from jaxtos._rules.window_law import Window, WindowLaw
@@ -97,13 +98,6 @@ class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
     def select(self, values: Array) -> Array:
         """Y, from the values of the components."""
 
-    @property
-    def independent(self) -> "IndependentLaw[G]":
-        return self
-
-    def given_random_factor(self, stream: Stream, draws: Array) -> tuple["IndependentLaw[G]", list[Array]]:
-        return self, []
-
     def map_members(self, function: Callable[[Family], Family]) -> Self:
         return self.replace(groups=tuple(x.replace(members=function(x.members)) for x in self.groups))
 
@@ -146,3 +140,12 @@ class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
 
         is_tied = matches(values, y)
         return refine_if(is_tied.sum(0, dtype=np.int32) > 1, in_random_order, _only_index(is_tied))
+
+
+def independent_of(law: HasTraits) -> IndependentLaw:
+    """Returns the rule's own law inside a law of Y, with no window and no `index`.
+
+    A law that wraps another has it as its only part. With a factor, the result is the law at a typical value
+    of the factor, so it serves for the structure and not for the parameters.
+    """
+    return law if isinstance(law, IndependentLaw) else independent_of(law.parts[0])

@@ -7,8 +7,8 @@ are the `IndependentLaw` of each rule, and the average of any of those over a fa
 
 from abc import abstractmethod
 from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, Self, TypeVar
+from contextlib import AbstractContextManager, nullcontext
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 from jax import Array
 
@@ -17,9 +17,6 @@ from jaxtos._families.family import Family
 from jaxtos._families.intervals import OpenEnds
 from jaxtos._families.traits import HasTraits
 from jaxtos._numerics.random import Level, Stream
-
-if TYPE_CHECKING:
-    from jaxtos._rules.independent import IndependentLaw
 
 # What `weigh` keeps for a draw: a pytree whose arrays end with the batch axes. Only the same law reads it.
 W = TypeVar("W")
@@ -33,11 +30,6 @@ class Window(NamedTuple):
 
 
 class WindowLaw(HasTraits, Protocol[W_co]):
-    @property
-    @abstractmethod
-    def independent(self) -> "IndependentLaw":
-        """The law at a typical value of the factor, or the law itself if it has none."""
-
     @property
     @abstractmethod
     def point_width(self) -> int:
@@ -54,12 +46,12 @@ class WindowLaw(HasTraits, Protocol[W_co]):
     def log_density(self, x: Array) -> Array:
         """At x, whose shape broadcasts with the batch shape and then the event shape."""
 
-    @abstractmethod
-    def given_random_factor(self, stream: Stream, draws: Array) -> tuple["IndependentLaw", list[Array]]:
+    def given_random_factor(self, stream: Stream, draws: Array) -> tuple["WindowLaw", list[Array]]:
         """The law given z, a draw of the factor from its prior, and `[z]`. With no factor, itself and `[]`.
 
         `draws` holds the indices of the draws. The law's batch shape broadcasts to `(len(draws), *batch)`.
         """
+        return self, []
 
     @abstractmethod
     def map_members(self, function: Callable[[Family], Family]) -> Self:
@@ -69,12 +61,12 @@ class WindowLaw(HasTraits, Protocol[W_co]):
         """Whether a whole block of evaluations takes less time than Python needs to make a call."""
         return False
 
-    @abstractmethod
     def favour_run_time(self, sites: int) -> AbstractContextManager[object]:
         """A context in which to trace a program that evaluates the law in `sites` places.
 
         A law with few formulas enters `quick_compile_from_order(2)`. Any other changes nothing.
         """
+        return nullcontext()
 
 
 class ScalarWindowLaw(Family, WindowLaw[W], Generic[W]):

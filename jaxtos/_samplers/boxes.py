@@ -12,6 +12,7 @@ from jaxtos._jax.device import current_device
 from jaxtos._law.problem import IndependentProblem, Problem
 from jaxtos._numerics.random import Level, Stream
 from jaxtos._paths.path_sum import INSIDE, BoxSampler
+from jaxtos._rules.independent import independent_of
 from jaxtos._samplers.draws import Draws, Outcome
 from jaxtos._samplers.sampler import ComponentSampler
 
@@ -21,7 +22,7 @@ _LONG_WALK, _STRETCH = 256, 4
 
 def component_levels(stream: Stream, problem: Problem, draws: Array) -> Level:
     """A uniform level for each component, as [n, draws, *batch]."""
-    slots = jnp.arange(problem.base.independent.n)
+    slots = jnp.arange(independent_of(problem.base).n)
     return stream.levels(slots, draws, problem.batch_shape, problem.low.dtype)
 
 

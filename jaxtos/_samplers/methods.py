@@ -4,6 +4,7 @@ import math
 
 from jaxtos._law.request import Request
 from jaxtos._law.solving import structure_of
+from jaxtos._rules.independent import independent_of
 from jaxtos._samplers.boxes import BoxMethod
 from jaxtos._samplers.conditional import Conditional
 from jaxtos._samplers.deciding import GivenIndex
@@ -51,7 +52,7 @@ def choose_sampler(request: Request, count: int, is_point: bool = False) -> Samp
     # A table is of one number, and costs 800 integrals.
     if isinstance(pivot, Unrolled) or request.lanes > 1 or request.event_shape:
         return pivot
-    law = structure_of(request).independent
+    law = independent_of(structure_of(request))
     if law.n == 1 and (count == 1 or not (law.is_searched or law.has_atoms)):  # a table has nothing to save
         return pivot
     runs = max(math.prod(request.batch_shape), 1) * _EXPECTED_CALLS

@@ -14,6 +14,7 @@ from jaxtos._law.request import Request
 from jaxtos._numerics.accept_reject import accept_reject, block_size
 from jaxtos._numerics.choice import take
 from jaxtos._numerics.random import Stream
+from jaxtos._rules.independent import independent_of
 from jaxtos._samplers import boxes
 from jaxtos._samplers.draws import Draws, Outcome
 from jaxtos._samplers.sampler import ComponentSampler
@@ -39,16 +40,17 @@ def _harvest(stream: Stream, problem: Problem, count: int, keep_components: bool
 
     Components lie on a last axis, and the uniform u puts their ties in order.
     """
-    n, decided = problem.base.independent.n, getattr(problem.base, "typical", problem.base)
+    n = independent_of(problem.base).n
 
     def propose(indices: Array) -> tuple[list[Array], Array, Array]:
-        law, factors = problem.base.given_random_factor(stream.fork(0), indices)
+        given, factors = problem.base.given_random_factor(stream.fork(0), indices)
+        law = independent_of(given)
         values = law.draw_freely(boxes.component_levels(stream, problem, indices))
         y = materialize_if_large(law.select(values))
         u = stream.fork(1).uniform(0, indices, problem.batch_shape, y.dtype)
         is_accepted = (problem.low <= y) & (y <= problem.high)
-        if isinstance(decided, Decided):
-            is_accepted &= take(decided.chosen, law.deciding_index(values, y, u)) > 0
+        if isinstance(given, Decided):
+            is_accepted &= take(given.chosen, law.deciding_index(values, y, u)) > 0
         kept = [y, u, jnp.moveaxis(values, 0, -1), *factors] if keep_components else [y]
         return kept, is_accepted, jnp.zeros((), np.float32)
 
@@ -65,7 +67,7 @@ class Rejection(ComponentSampler):
 
     def draw_components(self, stream: Stream, problem: Problem, count: int) -> Outcome:
         y, tie_break, components, *factors = _harvest(stream.fork(0), problem, count, True)
-        law = problem.base.independent
+        law = independent_of(problem.base)
         values = law.by_presence(jnp.moveaxis(components, -1, 0), jnp.nan)
         return Outcome(
             Draws(y, values.swapaxes(0, 1), law.deciding_index(values, y, tie_break)), None, *factors
@@ -76,7 +78,7 @@ class Rejection(ComponentSampler):
 
     def check_solved(self, problem: Problem, count: int) -> None:
         log_mass = np.where(np.asarray(problem.is_point), -np.inf, np.asarray(problem.log_weight, float))
-        n = problem.base.independent.n
+        n = independent_of(problem.base).n
         if (faults := ~np.asarray(can_fill(log_mass, count, n, problem.batch_shape))).any():
             worst = log_mass[faults][0]
             raise ValueError(

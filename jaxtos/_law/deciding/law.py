@@ -4,7 +4,6 @@ Its density is Y's, with no weight on the other components' pivots. A mass is th
 add up to the chance of the event, so a window divides by its own mass even if it is the whole line.
 """
 
-import contextlib
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -25,9 +24,7 @@ from jaxtos._numerics.choice import take
 from jaxtos._numerics.floats import is_double
 from jaxtos._numerics.logspace import safe_log
 from jaxtos._numerics.quadrature.adaptive import AIM
-from jaxtos._numerics.random import Stream
 from jaxtos._paths.path_sum import Weights
-from jaxtos._rules.independent import IndependentLaw
 from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.window_law import ScalarWindowLaw
 
@@ -47,10 +44,6 @@ class Decided(IntegratedFamily, ScalarWindowLaw[Decision]):
     is_one_value: bool = static(default=False)
 
     is_partial = True
-
-    @property
-    def independent(self) -> OrderLaw:
-        return self.base
 
     @property
     def parts(self) -> tuple[OrderLaw]:
@@ -76,14 +69,8 @@ class Decided(IntegratedFamily, ScalarWindowLaw[Decision]):
     def tally(self) -> Tally:
         return Tally(self.base, self.chosen, self.is_single)
 
-    def favour_run_time(self, sites: int) -> contextlib.AbstractContextManager[object]:
-        return contextlib.nullcontext()
-
     def map_members(self, function: Callable[[Family], Family]) -> Self:
         return self.replace(base=self.base.map_members(function))
-
-    def given_random_factor(self, stream: Stream, draws: Array) -> tuple[IndependentLaw, list[Array]]:
-        return self.base, []
 
     def may_have_gaps(self) -> bool:
         return self.base.may_have_gaps() or (not self.is_single and may_leave_gaps(self.base))

@@ -16,6 +16,7 @@ from jaxtos._law.problem import ScalarProblem
 from jaxtos._numerics.floats import finite_or, log_near_underflow
 from jaxtos._numerics.logspace import log_sum, share
 from jaxtos._paths.path_sum import INSIDE
+from jaxtos._rules.independent import independent_of
 from jaxtos._rules.order import OrderLaw
 
 
@@ -64,7 +65,7 @@ def place_probabilities(problem: ScalarProblem, cell: int, window: KnownWindow) 
 
     Unless the cell is `INSIDE`, the members must have no copies.
     """
-    base, groups = problem.base, problem.base.independent.groups
+    base, groups = problem.base, independent_of(problem.base).groups
     if cell == INSIDE and len(groups) == groups[0].size == 1:  # every copy has an equal share
         return jnp.full((groups[0].copies, *problem.batch_shape), 1 / groups[0].copies, problem.low.dtype)
     question = _Parts(cell, window)
@@ -80,4 +81,4 @@ def place_probabilities(problem: ScalarProblem, cell: int, window: KnownWindow) 
     is_found = ~jnp.isnan(logs).any(0) & (log_whole > -jnp.inf)
     rows = split_members(jnp.where(is_found, share(logs[:-1], log_whole), jnp.nan), groups)
     found = jnp.concatenate([group.expand(x / group.copies) for group, x in zip(groups, rows, strict=True)])
-    return base.independent.by_presence(found, 0 * found[0])
+    return independent_of(base).by_presence(found, 0 * found[0])

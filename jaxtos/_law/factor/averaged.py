@@ -8,7 +8,6 @@ derivative then reuses the survey's nodes. An answer that missed its accuracy is
 Nodes lie on a first axis, before the shape of the points.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Protocol, Self, runtime_checkable
@@ -35,8 +34,8 @@ from jaxtos._law.request import Request
 from jaxtos._numerics.floats import is_double
 from jaxtos._numerics.quadrature.adaptive import AIM
 from jaxtos._numerics.random import Stream
-from jaxtos._rules.independent import IndependentLaw
 from jaxtos._rules.joint.law import density_question
+from jaxtos._rules.independent import independent_of
 from jaxtos._rules.window_law import Window, WindowLaw
 
 Survey = scores.Survey | None  # a discrete factor needs none, and a stored problem keeps none
@@ -89,10 +88,6 @@ class Averaged(Integrated, WindowLaw[Survey]):
     member_map: Callable[[Family], Family] | None = static(default=None)  # see `map_members`
 
     @property
-    def independent(self) -> IndependentLaw:
-        return self.typical.independent
-
-    @property
     def parts(self) -> tuple[WindowLaw]:
         return (self.typical,)
 
@@ -112,9 +107,6 @@ class Averaged(Integrated, WindowLaw[Survey]):
     def mass_error(self) -> float:
         return max(AIM[is_double(self)] * self.factor.law.has_density, self.typical.mass_error)
 
-    def favour_run_time(self, sites: int) -> contextlib.AbstractContextManager[object]:
-        return contextlib.nullcontext()
-
     def map_members(self, function: Callable[[Family], Family]) -> Self:
         return self.replace(member_map=function)
 
@@ -130,9 +122,9 @@ class Averaged(Integrated, WindowLaw[Survey]):
     def has_infinite_part(self) -> Array | bool:
         return self.typical.has_infinite_part()
 
-    def given_random_factor(self, stream: Stream, draws: Array) -> tuple[IndependentLaw, list[Array]]:
+    def given_random_factor(self, stream: Stream, draws: Array) -> tuple[WindowLaw, list[Array]]:
         z = self.factor.law.quantile(stream.levels(0, draws, self.batch_shape, self.dtype))
-        return self.request.given(z).independent_law(), [z]
+        return self.request.given(z).window_law(), [z]
 
     def given(self, nodes: Array) -> tuple[Request, Array, Array]:
         """The request with the factor fixed at those nodes, and the two results of `Factor.at`."""
@@ -203,7 +195,7 @@ class Averaged(Integrated, WindowLaw[Survey]):
         law, is_point = lax.stop_gradient(self), jnp.zeros(self.batch_shape, bool)
         if self.has_density and not any(is_open):
             request = law.given(self._like())[0] if self.has_atoms and self.factor.law.has_density else None
-            typical = request.independent_law() if request else law.independent
+            typical = request.independent_law() if request else independent_of(law)
             is_point |= typical.weigh(*lax.stop_gradient((low, high)), is_open)[1]
         question = functools.partial(_in_window, is_open=is_open)
         survey, (log_weight,) = self.average(

@@ -16,6 +16,10 @@ from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.window_law import ScalarWindowLaw
 
 
+def _without_index(law: OrderLaw | Decided) -> OrderLaw:
+    return law.base if isinstance(law, Decided) else law
+
+
 def _between(law: OrderLaw | Decided, low: Array, high: Array) -> tuple[Array, object]:
     if isinstance(law, Decided):
         return law.log_between(low, high), law.base.weights_over(low, high)
@@ -77,7 +81,7 @@ class AveragedScalar(Averaged, IntegratedFamily, ScalarWindowLaw[Survey]):
 
     def log_density_by(self, x: Array, member: Array) -> Array:
         return self._answer(
-            lambda law, x, i: (law.log_density_by(x, i), law.independent.weights_at(x)), x, member
+            lambda law, x, i: (law.log_density_by(x, i), _without_index(law).weights_at(x)), x, member
         )
 
     def log_atom_by(self, x: Array, member: Array) -> Array:
@@ -85,7 +89,7 @@ class AveragedScalar(Averaged, IntegratedFamily, ScalarWindowLaw[Survey]):
 
     def log_noise(self, x: Array) -> Array:
         def log_spread(law: OrderLaw | Decided, x: Array) -> tuple[Array, object]:
-            return jnp.add(*(law.base if isinstance(law, Decided) else law).log_tails(x)), []
+            return jnp.add(*_without_index(law).log_tails(x)), []
 
         survey = self._survey(log_spread, [x], none := self._like(x)[None] - jnp.inf)
         return self._add_up(survey, lambda law, x: (law.log_noise(x), []), [x], none)[0]

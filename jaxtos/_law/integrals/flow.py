@@ -165,7 +165,7 @@ def _page(route: Route, row: Array) -> tuple[Nodes, Weights, Array, Array]:
     """Some nodes, the members' weights there, and the ends of their panels. The grid's pages come first."""
     law, fixed = route.tally.law, lax.stop_gradient(route)
     left, right = fixed.record.pair(row - (route.grid is not None) * MOST_PAGES)
-    nodes = panels_for(fixed.tally.law, fixed.tally.law).nodes_again(left, right)
+    nodes = panels_for(fixed.tally.law).nodes_again(left, right)
     log_speeds = jnp.where((left < right)[:, None], nodes.log_speeds, -jnp.inf)
     nodes = nodes._replace(log_speeds=log_speeds, is_final=nodes.is_final & (left < right))
     if (grid := fixed.grid) is None:

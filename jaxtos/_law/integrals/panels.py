@@ -47,7 +47,7 @@ from jaxtos._numerics.quadrature.chebyshev import (
     measure,
 )
 from jaxtos._numerics.random import Stream
-from jaxtos._rules.independent import IndependentLaw
+from jaxtos._rules.independent import independent_of
 
 _FIRST_KNOTS = np.array([-np.inf, -8, 0, 8, np.inf])  # any would do; these suit values of about 1
 _ROUNDS = (256, 1024)  # in float32 and float64, and more for each atom and each end of a support
@@ -122,7 +122,6 @@ def by_panel(place: Callable[..., tuple[Array, Array, Array]], record: Record) -
 @dataclasses.dataclass(frozen=True)
 class Panels(ABC):
     law: Family
-    members: IndependentLaw  # whose supports' ends are likely places of kinks
 
     is_smooth = True  # whether its quadrature interpolates between the nodes
 
@@ -167,7 +166,7 @@ class Panels(ABC):
 
     @property
     def rounds(self) -> int:
-        return _ROUNDS[is_double(self.law)] + 2 * sum(group.size for group in self.members.groups)
+        return _ROUNDS[is_double(self.law)] + 2 * sum(group.size for group in independent_of(self.law).groups)
 
     @property
     def logs_kept(self) -> int:
@@ -214,7 +213,7 @@ class Line(Panels):
 
     def split(self, left: Array, right: Array) -> Array:
         middle = middle_of(left, right)
-        ends = self.members.by_member(lambda member, _: member.support(), middle)
+        ends = independent_of(self.law).by_member(lambda member, _: member.support(), middle)
         atoms = [self.law.atoms(middle)] if self.law.has_atoms else []
         return nearest_inside(jnp.concatenate([*ends, *atoms]), left, right, middle)
 
@@ -342,5 +341,5 @@ class Listed(Panels):
         return draw
 
 
-def panels_for(law: Family, members: IndependentLaw) -> Panels:
-    return (Line if law.has_density else Lattice if law.is_whole else Listed)(law, members)
+def panels_for(law: Family) -> Panels:
+    return (Line if law.has_density else Lattice if law.is_whole else Listed)(law)

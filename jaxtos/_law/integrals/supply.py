@@ -90,7 +90,7 @@ class _Supply(adaptive.Integrand):
 
 
 def _search(tally: Tally, low: Array, high: Array, log_floor: Array) -> tuple[Array, Record]:
-    panels = panels_for(tally.law, tally.law)
+    panels = panels_for(tally.law)
     found = panels.integrate(_Supply(tally, panels), panels.knots(*tally.law.clip(low, high)), log_floor)
     log_whole = found.log_total[-1] + (0 if tally.log_unit is None else tally.log_unit)
     is_sure = found.is_sure(log_floor) & ~(
@@ -105,7 +105,7 @@ def _finite_part(tally: Tally, low: Array, high: Array, log_floor: Array, *, is_
         log_total, record = _search(tally, low, high, log_floor)
         return Supplied(log_total, None, record, None)
     cheap = grid.integrate(tally, low, high, log_floor, is_open=is_open)
-    is_left, rows = (cheap.pages == 0) & ~(low >= high), panels_for(tally.law, tally.law).rounds
+    is_left, rows = (cheap.pages == 0) & ~(low >= high), panels_for(tally.law).rounds
     rough = jnp.where(cheap.pages == 0, -jnp.inf, cheap.log_total)
 
     def search() -> tuple[Array, Record]:
@@ -142,7 +142,7 @@ def integrate(tally: Tally, low: Array, high: Array, log_floor: Array, *, is_ope
 
 def sampler(found: Supplied, tally: Tally, low: Array, high: Array, *, is_open: bool) -> PanelSampler:
     """Draws Y in proportion to the tally, from what `integrate` found for the same arguments."""
-    panels = panels_for(tally.law, tally.law)
+    panels = panels_for(tally.law)
     if (cheap := found.grid) is not None:
         on_grid = grid.sampler(cheap, tally, low, high, is_open=is_open)
 

@@ -74,7 +74,7 @@ def relative_change(_: Array, route: Route) -> Array:
 
     def of_panels(row: Array) -> Array:
         left, right = record.pair(row)
-        nodes = panels_for(law, law.base.independent).nodes_again(left, right)
+        nodes = panels_for(law).nodes_again(left, right)
         log_masses, first, second = terms_at(law, centre, nodes, left, right)
         log_weights = jnp.where((left < right)[:, None], nodes.log_weights, -jnp.inf)
         if law.has_density:

@@ -32,8 +32,6 @@ class _GivenTheOthers(Derived):
 
     traits = property(lambda self: self.base.traits | Trait.SEARCHED)  # type: ignore[assignment]
 
-    independent = property(lambda self: self.base.independent)
-
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.request.event_shape + self.request.batch_shape

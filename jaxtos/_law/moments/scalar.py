@@ -128,7 +128,7 @@ def _finite_moments(law: InWindow) -> Moments:
     fixed = lax.stop_gradient(law)
     centre, probes = look_around(fixed, support, reach)
 
-    panels = panels_for(fixed, fixed.base.independent)
+    panels = panels_for(fixed)
     knots = panels.knots(*jnp.where(jnp.isinf(support), along_new_axis([-1, 1], like) * reach, support))
     if panels.is_smooth:  # with the centre in its place among them
         knots = jnp.concatenate([knots[:1], clamp(centre, knots[:-1], knots[1:]), knots[-1:]])

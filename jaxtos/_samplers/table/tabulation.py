@@ -17,6 +17,7 @@ from jaxtos._numerics.elementary import polynomial
 from jaxtos._numerics.floats import epsilon, finite_or, is_double, largest, next_up, saturate
 from jaxtos._numerics.logspace import rounding_error, share
 from jaxtos._numerics.random import Level
+from jaxtos._rules.independent import independent_of
 from jaxtos._samplers.table import pieces
 from jaxtos._samplers.table.interpolated import Interpolated, is_sparse
 
@@ -83,7 +84,7 @@ def tabulate(problem: ScalarProblem, coarseness: float = 1.0) -> Table:
     # The relative error of the cdf itself, which no table can beat.
     noise = (
         2 * rounding_error(log_mass)
-        + epsilon(log_mass) * (2 + math.sqrt(min(base.independent.depth, base.independent.n)))
+        + epsilon(log_mass) * (2 + math.sqrt(min(independent_of(base).depth, independent_of(base).n)))
         + base.mass_error
     )
     low, high = problem.law.support()

@@ -31,6 +31,7 @@ from jaxtos._paths.path_sum import INSIDE, pick
 from jaxtos._paths.tilting import Halves, tilt
 from jaxtos._paths.unrolled import can_unroll, draw_box
 from jaxtos._rules.count import Counted, KthSmallest
+from jaxtos._rules.independent import independent_of
 from jaxtos._rules.varying import VaryingRank
 from jaxtos._rules.window_law import WindowLaw
 from jaxtos._samplers.draws import Draws, Outcome
@@ -49,7 +50,7 @@ class _Ranking(Node):
 
     @staticmethod
     def of(law: WindowLaw) -> "_Ranking":
-        counted = law.independent
+        counted = independent_of(law)
         assert isinstance(counted, KthSmallest | VaryingRank)
         return _Ranking(
             depth=counted.depth,
@@ -121,7 +122,7 @@ class Unrolled(ComponentSampler):
         with_components: bool,
     ) -> tuple[Any, Array, Array]:
         """Y or an `Outcome`, the log weight of the window, and where the draw is sound."""
-        counted, rank = law.independent, _Ranking.of(law)
+        counted, rank = independent_of(law), _Ranking.of(law)
         slots, first, batch = jnp.arange(counted.n), jnp.zeros(1, np.uint32), low.shape
         signed = materialize(stream.fork(1).signed_tails(slots, first, batch, low.dtype)[:, 0])
 
