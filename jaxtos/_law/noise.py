@@ -21,7 +21,7 @@ from jaxtos._jax.loops import refine_if
 from jaxtos._numerics.floats import finite_or, is_double, largest, number_or
 from jaxtos._numerics.logspace import difference, log_add, log_sum, rounding_error, safe_log
 from jaxtos._paths.path_sum import Weights
-from jaxtos._rules.order import OrderLaw
+from jaxtos._rules.order import OrderLaw, log_atom_of
 from jaxtos._rules.window_law import ScalarWindowLaw, WindowLaw
 
 L = TypeVar("L", bound=WindowLaw)
@@ -130,7 +130,7 @@ def _from_one_look(
             none = jnp.full_like(own.pivot, -jnp.inf)
             ends = Weights(own.below, own.above, none), Weights(none, own.below, own.above)
             atoms = jax.tree.map(functools.partial(jnp.where, x > 0), *ends)
-            return jnp.where(jnp.isinf(x), law.atom_of(atoms, *member), value)
+            return jnp.where(jnp.isinf(x), log_atom_of(law, atoms, *member), value)
 
         return refine_if(jnp.isinf(x), look, value)
 

@@ -16,7 +16,6 @@ from jaxtos._batching.stack import Stack, build_groups
 from jaxtos._families.intervals import OpenEnds
 from jaxtos._jax.fusion import barrier, together
 from jaxtos._jax.node import static
-from jaxtos._numerics.logspace import sum_rows
 from jaxtos._numerics.selection import MOST_UNROLLED, kth_smallest
 from jaxtos._paths.copies import CopiesSum
 from jaxtos._paths.path_sum import Weights
@@ -98,12 +97,6 @@ class KthSmallest(Counted):
     def paths(self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds) -> CopiesSum:
         are_bundles = [self.size.has_bundles and is_bundle(group) for group in self.groups]
         return CopiesSum(self.groups, weights, is_point, is_open, self.depth, self.is_mirrored, are_bundles)
-
-    def density_of_one(self, own: Weights, is_pivot: Array) -> Array:
-        """The least or the greatest has just one path."""
-        if self.depth > 1:
-            return super().density_of_one(own, is_pivot)
-        return sum_rows(jnp.where(is_pivot, own.pivot, own.below if self.is_mirrored else own.above))
 
     def select(self, values: Array) -> Array:
         return kth_smallest(values, self.k)

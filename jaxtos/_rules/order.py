@@ -122,19 +122,16 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         return super().traits | Trait.SEARCHED if self.n > 1 else super().traits
 
     @property
-    def _width(self) -> int:
-        return self.size.rows + self.size.states
-
-    @property
     def point_width(self) -> int:
         """The values that `evaluate_with_tangent` keeps for each point."""
-        return self._width * self.size.states
+        return (self.size.rows + self.size.states) * self.size.states
 
     def in_chunks(self, function: Callable[..., T], *points: Array) -> T:
         """`function(*points)`, for as many points at a time as the members' weights leave room for."""
         if (size := self.size).fills_vectors:  # a point takes a whole chunk
             return map_points(function, points, self.batch_shape, CPU.chunk_values, fewest_lanes=1)
-        width = self._width if size.is_serial else size.total_states // 4  # the rest is for chances and draws
+        # Most of the states of a sum that is not serial are for chances and draws.
+        width = size.rows + size.states if size.is_serial else size.total_states // 4
         return map_points(function, points, self.batch_shape, width)
 
     def by_columns(self, function: Callable[[R], T], members: R) -> T:
@@ -147,26 +144,6 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
     def split(self, own: Weights) -> list[Weights]:
         return [*map(Weights, *(split_members(x, self.groups) for x in jax.tree.leaves(own)))]
 
-    def _weigh_two_ends(self, low: Array, high: Array) -> tuple[list[Weights], Array]:
-        """For a law with a density, which stands for the mass of a window that is a point."""
-        is_point = (low == high) & jnp.isfinite(low)
-
-        def with_density(own: Weights, log_density: Array) -> Weights:
-            log_density = clamp(log_density, -jnp.inf, LOG_INFINITE_DENSITY)
-            return own.replace(pivot=jnp.where(is_point, log_density, own.pivot))
-
-        def masses() -> list[tuple[Weights, Array]]:
-            found = self.by_group(lambda member, *ends: member.masses_and_density(*ends), low, high)
-            return [(Weights.over(masses), log_density) for masses, log_density in found]
-
-        if self.size.fills_vectors and not self.has_atoms:  # a branch is then worth compiling
-            found = refine_if(~is_point, masses, [(own, own.pivot) for own in self.weights_at(low)])
-        else:
-            found = masses()
-        if self.has_atoms:
-            is_point &= self.combine([own for own, _ in found], False) == -jnp.inf
-        return [with_density(*own) for own in found], is_point
-
     def weigh(
         self, low: Array, high: Array, is_open: OpenEnds
     ) -> tuple[tuple[Weights, ...], Array | bool, Array]:
@@ -176,29 +153,9 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         elif not self.has_density:
             weights = self.weights_over(low, high)
         else:
-            weights, is_point = self._weigh_two_ends(low, high)
+            weights, is_point = _weigh_two_ends(self, low, high)
         log_total = jnp.zeros_like(low) if all(is_open) else self.combine(weights, is_point, is_open)
         return tuple(weights), is_point, log_total
-
-    def spread(self, own: Weights) -> tuple[Weights, Array]:
-        """Each member's atom, spread evenly over a tiny interval, which breaks ties at random.
-
-        The density across it is a polynomial, which a Gauss rule integrates exactly. Its nodes lie on a
-        new second axis, and its log weights are the second result.
-        """
-        can_tie = self.has_atoms or self.may_be_infinite
-        quadrature = gauss_legendre(min(self.n // 2 + 1, _MOST_TIE_NODES) if can_tie else 1, self.dtype)
-        t, widths = (along_new_axis(part, own.pivot[0]) for part in quadrature)
-        below, inside, above = (part[:, None] for part in (own.below, own.pivot, own.above))
-        under, over = log_add(below, inside + jnp.log(t)), log_add(above, inside + jnp.log1p(-t))
-        return Weights(under, jnp.broadcast_to(inside, under.shape), over), jnp.log(widths)
-
-    def tie_shares(self, x: Array) -> Array:
-        """The probability that each member supplies Y, given that Y is at the atom x."""
-        spread, log_widths = self.spread(concatenate(self.weights_over(x, x)))
-        _, _, log_density, shares = self.evaluate_members(spread)
-        log_parts = log_density + log_widths
-        return (shares * share(log_parts, log_sum(log_parts))).sum(1)
 
     def density_of(self, own: Weights, *member: Array) -> Array:
         """Y's log density, or the part that one member supplies, from the members' weights at that point."""
@@ -207,23 +164,12 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
             own = own.replace(pivot=jnp.where(is_chosen, own.pivot, -jnp.inf))
         return self.combine(self.split(own), True)
 
-    def density_of_one(self, own: Weights, is_pivot: Array) -> Array:
-        """`density_of` for the one member that a mask marks. It must have no copies."""
-        return self.density_of(own.replace(pivot=jnp.where(is_pivot, own.pivot, -jnp.inf)))
-
-    def atom_of(self, own: Weights, *member: Array) -> Array:
-        """The same for the log mass of an atom."""
-        if not member:
-            return self.combine(self.split(own), False)
-        spread, log_widths = self.spread(own)
-        return log_sum(self.density_of(spread, *member) + log_widths)
-
     def log_density_by(self, x: Array, member: Array) -> Array:
         return self.in_chunks(lambda x, i: self.density_of(concatenate(self.weights_at(x)), i), x, member)
 
     def log_atom_by(self, x: Array, member: Array) -> Array:
         def log_atom(x: Array, member: Array) -> Array:
-            return self.atom_of(concatenate(self.weights_over(x, x)), member)
+            return log_atom_of(self, concatenate(self.weights_over(x, x)), member)
 
         return map_points(log_atom, (x, member), self.batch_shape, self.point_width)
 
@@ -237,20 +183,15 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
 
     def log_between(self, low: Array, high: Array) -> Array:
         if self.n == 1:
-            return self._of_only_member(lambda member, *ends: member.log_between(*ends), low, high)
+            return _of_only_member(self, lambda member, *ends: member.log_between(*ends), low, high)
         return self.in_chunks(lambda *ends: self.combine(self.weights_over(*ends), False), low, high)
 
     def tails_of(self, weights: Sequence[Weights]) -> tuple[Array, Array]:
         """The log cdf and log survival function of Y, from the weights at a point."""
         return tails_from_smaller(*self.combine([own.both_tails() for own in weights], False))
 
-    def _point_of(self, weights: Sequence[Weights]) -> Point:
-        if self.n == 1:
-            return Point(weights[0].below[0], weights[0].above[0], weights[0].pivot[0])
-        return Point(*self.tails_of(weights), self.combine(weights, True))
-
     def evaluate(self, x: Array) -> Point:
-        return self.in_chunks(lambda x: self._point_of(self.weights_at(x)), x)
+        return self.in_chunks(lambda x: _point_of(self, self.weights_at(x)), x)
 
     def log_tails(self, x: Array) -> tuple[Array, Array]:
         return self.evaluate(x)[:2]
@@ -269,18 +210,14 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
             point, noise = self.by_member(lambda member, x: member.evaluate_with_noise(x), x)
             noisy, none = lax.stop_gradient(Weights.at(point).replace(pivot=noise)), self._nowhere(x)
             log_noise = refine_if(noise > -jnp.inf, lambda: self.density_of(noisy), none)
-            return self._point_of(self.split(Weights.at(point))), log_noise
+            return _point_of(self, self.split(Weights.at(point))), log_noise
 
         return self.in_chunks(at, x)
-
-    def _of_only_member(self, function: Callable[..., Array], *arguments: object) -> Array:
-        shape = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in jax.tree.leaves(arguments)))
-        return self.groups[0].apply(function, shape, arguments)[0]
 
     def draw(self, low: Array, high: Array, level: Level, masses: IntervalMasses | None = None) -> Array:
         if self.n > 1:
             return super().draw(low, high, level, masses)
-        return self._of_only_member(lambda member, *args: member.draw(*args), low, high, level, masses)
+        return _of_only_member(self, lambda member, *args: member.draw(*args), low, high, level, masses)
 
     def invert(self, low: Array, high: Array, level: Level, log_mass: Array) -> Array:
         is_own_draw = self.n == 1 and not self.is_coarse  # whose masses may be finer than its tails
@@ -289,7 +226,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
     def quantile(self, level: Level) -> Array:
         if self.n > 1:
             return super().quantile(level)
-        return self._of_only_member(lambda member, level: member.quantile(level), level)
+        return _of_only_member(self, lambda member, level: member.quantile(level), level)
 
     def evaluate_with_tangent(self, x: Array) -> tuple[Point, Array]:
         """Y moves with whichever member supplies it."""
@@ -310,5 +247,67 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
     def quantile_tangent(self, x: Array) -> Array:
         if self.has_density:
             return super().quantile_tangent(x)
-        shares = finite_or(lax.stop_gradient(self).tie_shares(x), 0)
+        shares = finite_or(_tie_shares(lax.stop_gradient(self), x), 0)
         return (shares * self.by_member(lambda member, x: member.quantile_tangent(x), x)).sum(0)
+
+
+def _weigh_two_ends(law: OrderLaw, low: Array, high: Array) -> tuple[list[Weights], Array]:
+    """For a law with a density, which stands for the mass of a window that is a point."""
+    is_point = (low == high) & jnp.isfinite(low)
+
+    def with_density(own: Weights, log_density: Array) -> Weights:
+        log_density = clamp(log_density, -jnp.inf, LOG_INFINITE_DENSITY)
+        return own.replace(pivot=jnp.where(is_point, log_density, own.pivot))
+
+    def masses() -> list[tuple[Weights, Array]]:
+        found = law.by_group(lambda member, *ends: member.masses_and_density(*ends), low, high)
+        return [(Weights.over(masses), log_density) for masses, log_density in found]
+
+    if law.size.fills_vectors and not law.has_atoms:  # a branch is then worth compiling
+        found = refine_if(~is_point, masses, [(own, own.pivot) for own in law.weights_at(low)])
+    else:
+        found = masses()
+    if law.has_atoms:
+        is_point &= law.combine([own for own, _ in found], False) == -jnp.inf
+    return [with_density(*own) for own in found], is_point
+
+
+def spread_atoms(law: OrderLaw, own: Weights) -> tuple[Weights, Array]:
+    """Each member's atom, spread evenly over a tiny interval, which breaks ties at random.
+
+    The density across it is a polynomial, which a Gauss rule integrates exactly. Its nodes lie on a
+    new second axis, and its log weights are the second result.
+    """
+    can_tie = law.has_atoms or law.may_be_infinite
+    quadrature = gauss_legendre(min(law.n // 2 + 1, _MOST_TIE_NODES) if can_tie else 1, law.dtype)
+    t, widths = (along_new_axis(part, own.pivot[0]) for part in quadrature)
+    below, inside, above = (part[:, None] for part in (own.below, own.pivot, own.above))
+    under, over = log_add(below, inside + jnp.log(t)), log_add(above, inside + jnp.log1p(-t))
+    return Weights(under, jnp.broadcast_to(inside, under.shape), over), jnp.log(widths)
+
+
+def _tie_shares(law: OrderLaw, x: Array) -> Array:
+    """The probability that each member supplies Y, given that Y is at the atom x."""
+    spread, log_widths = spread_atoms(law, concatenate(law.weights_over(x, x)))
+    _, _, log_density, shares = law.evaluate_members(spread)
+    log_parts = log_density + log_widths
+    return (shares * share(log_parts, log_sum(log_parts))).sum(1)
+
+
+def log_atom_of(law: OrderLaw, own: Weights, *member: Array) -> Array:
+    """The same for the log mass of an atom."""
+    if not member:
+        return law.combine(law.split(own), False)
+    spread, log_widths = spread_atoms(law, own)
+    return log_sum(law.density_of(spread, *member) + log_widths)
+
+
+def _point_of(law: OrderLaw, weights: Sequence[Weights]) -> Point:
+    if law.n == 1:
+        return Point(weights[0].below[0], weights[0].above[0], weights[0].pivot[0])
+    return Point(*law.tails_of(weights), law.combine(weights, True))
+
+
+def _of_only_member(law: OrderLaw, function: Callable[..., Array], *arguments: object) -> Array:
+    shape = jnp.broadcast_shapes(law.batch_shape, *(x.shape for x in jax.tree.leaves(arguments)))
+    return law.groups[0].apply(function, shape, arguments)[0]

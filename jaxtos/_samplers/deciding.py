@@ -21,6 +21,7 @@ from jaxtos._numerics.choice import invert_rows
 from jaxtos._numerics.logspace import log_sum, share
 from jaxtos._numerics.random import DrawStream, Stream
 from jaxtos._paths.path_sum import INSIDE, UNDER, Weights
+from jaxtos._rules.order import spread_atoms
 from jaxtos._rules.window_law import Window
 from jaxtos._samplers.boxes import component_levels, draws_first
 from jaxtos._samplers.draws import Draws, Outcome
@@ -52,7 +53,7 @@ def _draw_box(law: Decided, own: Weights, is_point: Array | bool, stream: Stream
     """
     base, like, one = law.base, own.pivot[0], jnp.zeros(1, np.uint32)
     masses = Weights.over(own.masses(is_point))
-    spread, log_widths = base.spread(masses)
+    spread, log_widths = spread_atoms(base, masses)
     spread = law.tally.among_chosen(
         spread.replace(pivot=jnp.broadcast_to(own.pivot[:, None], spread.pivot.shape))
     )

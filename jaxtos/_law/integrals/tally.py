@@ -6,9 +6,17 @@ from jax import Array
 
 from jaxtos._batching.group import concatenate
 from jaxtos._jax.node import Node, static
-from jaxtos._numerics.logspace import log_sum, safe_log
+from jaxtos._numerics.logspace import log_sum, safe_log, sum_rows
 from jaxtos._paths.path_sum import INSIDE, Weights
-from jaxtos._rules.order import OrderLaw
+from jaxtos._rules.count import KthSmallest
+from jaxtos._rules.order import OrderLaw, spread_atoms
+
+
+def _density_of_one(law: OrderLaw, own: Weights, is_pivot: Array) -> Array:
+    """`density_of` for the one member that a mask marks. It must have no copies."""
+    if isinstance(law, KthSmallest) and law.depth == 1:  # the least or the greatest has just one path
+        return sum_rows(jnp.where(is_pivot, own.pivot, own.below if law.is_mirrored else own.above))
+    return law.density_of(own.replace(pivot=jnp.where(is_pivot, own.pivot, -jnp.inf)))
 
 
 class Tally(Node):
@@ -46,7 +54,7 @@ class Tally(Node):
         if self.is_single and self.cell is None:
             is_chosen = self._chosen_like(own.pivot) > 0
             return self.in_unit(
-                jnp.where(is_chosen.any(0), law.density_of_one(own, is_chosen), jnp.nan)[None]
+                jnp.where(is_chosen.any(0), _density_of_one(law, own, is_chosen), jnp.nan)[None]
             )
         own = self.among_chosen(own)
 
@@ -68,7 +76,7 @@ class Tally(Node):
 
     def of_atoms(self, own: Weights, pivots: Array | None = None) -> Array:
         """The same from atoms' masses, with ties in a random order. `pivots` may replace their weights."""
-        spread, log_widths = self.law.spread(own)
+        spread, log_widths = spread_atoms(self.law, own)
         if pivots is not None:
             spread = spread.replace(pivot=pivots[:, None])
         return log_sum(self.of_densities(spread) + log_widths, 1)
