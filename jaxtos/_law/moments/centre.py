@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtos._families.derived.truncated import Truncated
 from jaxtos._jax import loops
 from jaxtos._jax.fusion import together
 from jaxtos._law.moments import power_tails
@@ -17,7 +18,6 @@ from jaxtos._numerics.floats import (
 )
 from jaxtos._numerics.logspace import LOG_HALF
 from jaxtos._numerics.quadrature.chebyshev import NODES
-from jaxtos._rules.window_law import InWindow
 
 _OFF_MEDIAN = 0.3  # the centre's level is this near to 1/2, so it is within 2 standard deviations of the mean
 
@@ -29,7 +29,7 @@ class _Look(NamedTuple):
     rounds: Array
 
 
-def look_around(law: InWindow, support: Array, reach: Array) -> tuple[Array, Array]:
+def look_around(law: Truncated, support: Array, reach: Array) -> tuple[Array, Array]:
     """The centre, and the probes of the tails out to `reach`, which the first round evaluates.
 
     Each later round tries 32 floats, evenly spaced in their order. An atom that holds the median is found.

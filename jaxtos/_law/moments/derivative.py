@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtos._families.derived.truncated import Truncated
 from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._law.integrals.flow import MOST_LOG_SCALE
@@ -19,10 +20,9 @@ from jaxtos._numerics.floats import (
 )
 from jaxtos._numerics.logspace import log_sum, rounding_error, safe_log, share
 from jaxtos._numerics.quadrature import adaptive
-from jaxtos._rules.window_law import InWindow
 
 
-def _log_scale(law: InWindow, centre: Array, nodes: Nodes, left: Array, right: Array) -> Array:
+def _log_scale(law: Truncated, centre: Array, nodes: Nodes, left: Array, right: Array) -> Array:
     """A parameter moves a tail as its density does, so a spike of that is scaled as in `members`."""
 
     def at(y: Array) -> Array:
@@ -45,7 +45,7 @@ def _log_scale(law: InWindow, centre: Array, nodes: Nodes, left: Array, right: A
 class Route(NamedTuple):
     """What the derivative of the moments about the centre needs. The last two have a first axis of powers."""
 
-    law: InWindow
+    law: Truncated
     centre: Array
     record: adaptive.Record
     probes: Array

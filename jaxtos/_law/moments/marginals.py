@@ -4,13 +4,12 @@ A rank's tail is the mass of the same windows with its own one narrowed. So each
 moments come from `moments`. The ranks lie on a new first batch axis.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtos._families.family import Derived
+from jaxtos._families.derived.truncated import Truncated
+from jaxtos._families.family import Derived, Family
 from jaxtos._families.intervals import Point
 from jaxtos._families.traits import Trait
 from jaxtos._jax.arrays import along_new_axis
@@ -18,16 +17,13 @@ from jaxtos._jax.compiling import jit
 from jaxtos._law.moments.scalar import moments
 from jaxtos._law.problem import build, solve
 from jaxtos._law.request import Request
-from jaxtos._numerics.random import Level
 from jaxtos._rules.joint.law import Ranks
 from jaxtos._rules.varying import RankArray
-from jaxtos._rules.window_law import InWindow, ScalarWindowLaw
 
 
 class _GivenTheOthers(Derived):
     """`base` is the law of each rank with no window. The masses here are those in the others' windows too."""
 
-    base: ScalarWindowLaw
     request: Request
 
     traits = property(lambda self: self.base.traits | Trait.SEARCHED)  # type: ignore[assignment]
@@ -42,10 +38,7 @@ class _GivenTheOthers(Derived):
     def atoms(self, low: Array) -> Array:
         return self.base.atoms(low)
 
-    def log_density(self, x: Array) -> Array:
-        raise NotImplementedError
-
-    def log_between(self, low: Array, high: Array) -> Array:
+    def _log_weight(self, low: Array, high: Array) -> Array:
         request, (count,) = self.request, self.request.event_shape
         batch = jnp.broadcast_shapes(self.batch_shape, low.shape, high.shape)
         is_own = np.eye(count, dtype=bool).reshape(count, *(1,) * len(request.batch_shape), count)
@@ -53,19 +46,20 @@ class _GivenTheOthers(Derived):
             jnp.where(is_own, x[..., None], y) for x, y in ((low, request.low), (high, request.high))
         )
         law, lows, highs = build(request.replace(low=lows, high=highs, batch_shape=batch))
-        log_weight = law.weigh(lows, highs, (False, False))[2]
-        return (
-            log_weight
-            if self.has_atoms
-            else jnp.where(self.under(low) < self.over(high), log_weight, -jnp.inf)
-        )
+        return law.weigh(lows, highs, (False, False))[2]
+
+    def log_density(self, x: Array) -> Array:
+        return self._log_weight(x, x) if self.has_density else self._nowhere(x)
+
+    def log_between(self, low: Array, high: Array) -> Array:
+        log_weight = self._log_weight(low, high)
+        if self.has_atoms:
+            return log_weight
+        return jnp.where(self.under(low) < self.over(high), log_weight, -jnp.inf)
 
     def evaluate_with_noise(self, x: Array) -> tuple[Point, Array]:
         """With no window, which bounds the noise."""
         return self.base.evaluate_with_noise(x)
-
-    def invert(self, low: Array, high: Array, level: Level, log_mass: Array) -> Array:
-        return self.search(low, high, level, log_mass)
 
 
 @jit()
@@ -81,16 +75,12 @@ def joint_moments(request: Request) -> Array:
         free, *_ = build(
             request.replace(rule=ranks, stacks=stacks, low=low, high=high, batch_shape=low.shape)
         )
-        assert isinstance(free, ScalarWindowLaw)
-        law: Any = (
-            free
-            if all(request.is_open)
-            else _GivenTheOthers(free, request.replace(rule=rule.for_any_windows(request.n)))
-        )
+        assert isinstance(free, Family)
+        law = free if all(request.is_open) else _GivenTheOthers(free, request)
         log_mass = jnp.broadcast_to(problem.log_weight, low.shape)
         # A rank whose window is a point gets the whole line, where no search is lost, and is then set aside.
         is_point = lax.stop_gradient(low == high)
-        window = InWindow(
+        window = Truncated(
             law, jnp.where(is_point, -jnp.inf, low), jnp.where(is_point, jnp.inf, high), log_mass
         )
         *values, is_lost = moments(window)

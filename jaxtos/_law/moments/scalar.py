@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtos._families.derived.truncated import Truncated
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.derivatives import refuse_curvature, with_derivative
 from jaxtos._jax.formula import formula
@@ -33,7 +34,6 @@ from jaxtos._numerics.floats import (
 )
 from jaxtos._numerics.logspace import log_add, rounding_error, safe_log
 from jaxtos._numerics.quadrature import adaptive
-from jaxtos._rules.window_law import InWindow
 
 _MOST_LOST = (5e-3, 1e-6)  # ten times what a mass may lose: these errors are summed with no regard to sign
 _MOST_TRUSTED = (1e14, 1e100)  # in float32 and float64: how far out an average or a black box is followed
@@ -112,7 +112,7 @@ def _deliver(first: _About, second: _About, centre: Array) -> list[Array]:
     ]
 
 
-def _finite_moments(law: InWindow) -> Moments:
+def _finite_moments(law: Truncated) -> Moments:
     like = jnp.zeros(law.batch_shape, law.dtype)
     reach, log_floor, is_lost = like + largest(like) / 16, like - jnp.inf, like > 0
     support = materialize(jnp.stack([x + like for x in lax.stop_gradient(law).support()]))
@@ -180,7 +180,7 @@ def _with_atoms(finite: Moments, has_atom: Array) -> Moments:
     return Moments(jnp.where(has_any, over - under, mean), variance, stddev, is_lost & ~has_any)
 
 
-def moments(law: InWindow) -> Moments:
+def moments(law: Truncated) -> Moments:
     """An atom at infinity makes them infinite, and one at each end NaN."""
     if not law.may_be_infinite:
         return _finite_moments(law)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtos._families.derived.truncated import Truncated
 from jaxtos._families.family import log_mass_between, toward_end
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.fusion import materialize
@@ -16,17 +17,16 @@ from jaxtos._numerics.logspace import difference, rounding_error, safe_log, shar
 from jaxtos._numerics.quadrature import adaptive
 from jaxtos._numerics.quadrature.adaptive import Estimate
 from jaxtos._numerics.quadrature.chebyshev import NODES, log_hidden_peak
-from jaxtos._rules.window_law import InWindow
 
 
-def _log_mass(law: InWindow, start: Array, end: Array) -> Array:
+def _log_mass(law: Truncated, start: Array, end: Array) -> Array:
     """Over the window's. Every call has one shape, so that XLA compiles the law's kernels once."""
     start, end = jnp.broadcast_arrays(start, end)
     ends = materialize([lax.collapse(x, 0, 2) for x in (start, end)])
     return difference(log_mass_between(law.base, *ends).reshape(start.shape), law.log_mass)
 
 
-def log_tail(law: InWindow, y: Array, is_upper: Array) -> Array:
+def log_tail(law: Truncated, y: Array, is_upper: Array) -> Array:
     y = jnp.where(is_upper, jnp.floor(y) + 1, y) if law.is_whole else y  # the next float may be many further
     return _log_mass(
         law, *toward_end(law.low, law.high, y, is_upper, has_atoms=law.has_atoms and not law.is_whole)
@@ -41,7 +41,7 @@ class Terms(NamedTuple):
     second: Array  # the log of its factor
 
 
-def terms_at(law: InWindow, centre: Array, nodes: Nodes, left: Array, right: Array) -> Terms:
+def terms_at(law: Truncated, centre: Array, nodes: Nodes, left: Array, right: Array) -> Terms:
     y, is_upper = nodes.points, (left >= centre)[:, None]
     if not (law.has_density or law.is_whole):  # each atom's own mass, and first that of the whole panel
         is_first = lax.broadcasted_iota(np.int32, y.shape, 1) == 0
@@ -68,7 +68,7 @@ class Entries(NamedTuple):
         return Entries(rows[0], rows[1], rows[2], [*rows[3:-1]])
 
     @staticmethod
-    def floors(law: InWindow, like: Array) -> Array:
+    def floors(law: Truncated, like: Array) -> Array:
         """The tail itself is held to an error beside 1."""
         return along_new_axis([-np.inf] * (3 + 2 * law.is_coarse) + [0], like) + like
 
@@ -77,7 +77,7 @@ class Entries(NamedTuple):
 class Tails(adaptive.Integrand):
     """It has the `Entries`, and last the tail itself, which has only a swing."""
 
-    law: InWindow
+    law: Truncated
     centre: Array
     panels: Panels
 
