@@ -18,9 +18,8 @@ from jaxtos._jax.concrete import is_concrete
 from jaxtos._jax.internals import eval_context
 from jaxtos._law.problem import Problem
 from jaxtos._law.request import Request
-from jaxtos._law.solving import prepare, remedy_for_depth, structure_of
+from jaxtos._law.solving import has_any_factor, prepare, remedy_for_depth
 from jaxtos._numerics.logspace import is_swamped
-from jaxtos._rules.independent import independent_of
 
 T = TypeVar("T")
 
@@ -59,11 +58,7 @@ def check_shares(problem: Problem) -> None:
 
 def in_float64(answer: Callable[[Request, Problem], T], request: Request) -> T | None:
     """The answer for a concrete float32 request, solved again in float64. None if that cannot be done."""
-    if (
-        request.low.dtype == np.float64
-        or request.dependence
-        or independent_of(structure_of(request)).is_averaged
-    ):
+    if request.low.dtype == np.float64 or has_any_factor(request):
         return None
     # A user's class may work in float32 alone, as JAX makes it if it reads a global NumPy array.
     with jax.enable_x64(True), contextlib.suppress(TypeError, ValueError):

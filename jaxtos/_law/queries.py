@@ -22,9 +22,7 @@ from jaxtos._jax.concrete import is_concrete, is_eager
 from jaxtos._jax.derivatives import refuse_derivative, with_derivative
 from jaxtos._jax.loops import refine_if
 from jaxtos._jax.staging import BLOCK, map_blocks
-from jaxtos._law.deciding.law import Decided
-from jaxtos._law.deciding.rule import Deciding
-from jaxtos._law.factor.scalar import AveragedScalar
+from jaxtos._law.factor.scalar import part_supplied_by
 from jaxtos._law.gradient import biased, is_reparameterised
 from jaxtos._law.noise import MOST_NOISE, checked, checked_density, unless_lost, upper_bound
 from jaxtos._law.problem import Problem, ScalarProblem
@@ -32,8 +30,7 @@ from jaxtos._numerics.floats import epsilon, is_double, next_up, saturate
 from jaxtos._numerics.logspace import difference, is_swamped, log_add, tails_from_smaller
 from jaxtos._numerics.random import Level
 from jaxtos._rules.independent import independent_of
-from jaxtos._rules.order import OrderLaw
-from jaxtos._rules.window_law import InWindow, ScalarWindowLaw
+from jaxtos._rules.window_law import InWindow
 
 T = TypeVar("T")
 
@@ -133,20 +130,6 @@ def _log_prob_by(
     return jnp.where(problem.is_well_posed & is_own.any(-1) & ~jnp.isnan(y), value, jnp.nan)
 
 
-def _with_chosen(law: ScalarWindowLaw, chosen: Array) -> ScalarWindowLaw:
-    """The part of a law that some of its members supply."""
-    if isinstance(law, Decided):
-        return law.replace(chosen=law.chosen * chosen, is_single=False)
-    if isinstance(law, OrderLaw):
-        return Decided(law, chosen)
-    assert isinstance(law, AveragedScalar)
-    typical, rule = _with_chosen(law.typical, chosen), law.request.rule
-    assert isinstance(typical, Decided)
-    rule = Deciding(rule.rule if isinstance(rule, Deciding) else rule, typical.chosen)
-    batch = jnp.broadcast_shapes(law.batch_shape, chosen.shape[:-1])
-    return law.replace(typical=typical, request=law.request.replace(rule=rule, batch_shape=batch))
-
-
 @jit()
 def log_prob_among(problem: ScalarProblem, y: Array, mask: Array, positions: Array) -> Array:
     """Of Y = y, supplied by any component that the mask marks. It has the user's order on its last axis."""
@@ -156,7 +139,7 @@ def log_prob_among(problem: ScalarProblem, y: Array, mask: Array, positions: Arr
         jnp.moveaxis(mask[..., positions], -1, 0).astype(y.dtype), members, len(copies)
     )
     part = problem.replace(
-        base=_with_chosen(problem.base, jnp.moveaxis(marked, 0, -1) / copies.astype(y.dtype))
+        base=part_supplied_by(problem.base, jnp.moveaxis(marked, 0, -1) / copies.astype(y.dtype))
     )
     value = _log_density(part, y, may_be_infinite=False)
     if part.base.has_atoms or part.base.may_be_infinite:

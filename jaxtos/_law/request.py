@@ -54,6 +54,11 @@ class Request(Node):
     def event_shape(self) -> tuple[int, ...]:
         return self.rule.event_shape
 
+    @property
+    def static_rank(self) -> int | None:
+        """k counted from 1 at the minimum, if Y is the k-th smallest of n independent components, or None."""
+        return None if self.dependence else self.rule.static_rank(self.n)
+
     def independent_law(self) -> IndependentLaw:
         """The rule's law. The request must have no factor: `given` makes such a request from any other."""
         return self.rule.law(self.stacks)

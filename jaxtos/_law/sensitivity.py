@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxtos._batching.stack import Stack
 from jaxtos._families.boundaries import is_at_boundary, moved_inside, parameters_with_boundaries
 from jaxtos._jax.compiling import compiled, jit
 from jaxtos._jax.concrete import is_concrete
@@ -22,21 +21,13 @@ from jaxtos._jax.derivatives import flag_movement, spoil_derivative, with_deriva
 from jaxtos._jax.loops import refine_if
 from jaxtos._jax.meshes import with_automatic_axes
 from jaxtos._jax.settings import usual_settings
+from jaxtos._law.factor.building import stacks_at_typical_factor
 from jaxtos._law.request import Request
 from jaxtos._law.solving import prepare
 from jaxtos._numerics.floats import epsilon, finite_or, smallest
 from jaxtos._numerics.logspace import rounding_error
 
 Answer = Callable[..., Array]  # of a request and any other arrays
-
-
-def _at_typical_factor(request: Request) -> tuple[Stack, ...]:
-    """Stacks that hold every parameter of the request's laws: the factor's too, if there is one."""
-    if not request.dependence:
-        return request.stacks
-    factor = jax.tree.map(jnp.asarray, request.dependence.factor)
-    z = jnp.broadcast_to(lax.stop_gradient(factor).build().interior(), request.batch_shape)
-    return *request.given(z).stacks, Stack(factor)
 
 
 def _sum_by_element(request: Request) -> Array:
@@ -47,7 +38,7 @@ def _sum_by_element(request: Request) -> Array:
         terms.append(jnp.sum(flag_movement(x), [*range(lead), *range(max(x.ndim - ndim, lead), x.ndim)]))
         return x
 
-    for stack in _at_typical_factor(request):
+    for stack in stacks_at_typical_factor(request):
         if stack.blueprint.can_slice:
             stack.map_batch(functools.partial(add, lead=int(stack.layout == "stacked")))
         else:
@@ -61,7 +52,7 @@ def _find_boundaries(request: Request) -> list[tuple[Array, Array]]:
     """Each parameter that has boundaries, and where it is at one."""
     return [
         (x, is_at_boundary(x, boundaries))
-        for x, boundaries in parameters_with_boundaries(_at_typical_factor(request))
+        for x, boundaries in parameters_with_boundaries(stacks_at_typical_factor(request))
     ]
 
 

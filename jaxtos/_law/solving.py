@@ -45,13 +45,14 @@ _UNRESOLVED_INTEGRAL = (
 )
 
 
+def has_any_factor(request: Request) -> bool:
+    """Whether the request has a factor, or some component is a nested law whose masses are integrals."""
+    return bool(request.dependence) or independent_of(structure_of(request)).is_averaged
+
+
 def unresolved(request: Request, *, is_over_y: bool = False) -> str:
     """Why an integral failed. One with an `index` is always over Y."""
-    causes = (
-        [_UNRESOLVED_FACTOR]
-        if request.dependence or independent_of(structure_of(request)).is_averaged
-        else []
-    )
+    causes = [_UNRESOLVED_FACTOR] if has_any_factor(request) else []
     if is_over_y or request.rule.chosen is not None or not causes:
         causes.append(_UNRESOLVED_INTEGRAL)
     return " Otherwise: ".join(causes)
@@ -121,7 +122,7 @@ def _refuse_empty(
 def _check_supports(request: Request) -> None:
     """Most empty windows miss the supports, which shows that long before the mass is compiled."""
     groups, n = request.stacks, request.n
-    if request.dependence or (k := request.rule.static_rank(n)) is None:
+    if (k := request.static_rank) is None:
         return
     is_small = sum(group.size for group in groups) * math.prod(request.batch_shape) <= _MOST_SUPPORTS
     # The support of a law with parts may take as long to compile as its mass.

@@ -29,7 +29,7 @@ RankProblem = Problem[KthSmallest, tuple[Weights, ...]]
 
 def static_rank(request: Request, what: str) -> int:
     """The regions are those of one static rank of independent components. Raises for any other rule."""
-    if (k := request.rule.static_rank(request.n)) is None or request.dependence:
+    if (k := request.static_rank) is None:
         given = "a Dependent" if request.dependence else request.rule.noun
         raise ValueError(f'{what} cannot take {given}. Use sample or sample_components, with method="auto".')
     return k
@@ -99,7 +99,7 @@ class Regions(boxes.BoxMethod):
         return 3 * request.n + count_rows(request.n, request.depth)
 
     def nanoseconds(self, request: Request, law: IndependentLaw, count: int) -> float:
-        if law.n > _MOST_CHOSEN or (k := request.rule.static_rank(law.n)) is None:
+        if law.n > _MOST_CHOSEN or (k := request.static_rank) is None:
             return math.inf
         # One search for the box saves a uniform for each component.
         one_draw = nanoseconds_for_components(law, count) - 3 * law.n

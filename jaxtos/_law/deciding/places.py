@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxtos._batching.group import concatenate, split_members
 from jaxtos._law.deciding.law import Decided
-from jaxtos._law.factor.averaged import Averaged
+from jaxtos._law.factor.scalar import mean_answer
 from jaxtos._law.integrals import supply
 from jaxtos._law.integrals.tally import Tally
 from jaxtos._law.problem import ScalarProblem
@@ -68,15 +68,9 @@ def place_probabilities(problem: ScalarProblem, cell: int, window: KnownWindow) 
     base, groups = problem.base, independent_of(problem.base).groups
     if cell == INSIDE and len(groups) == groups[0].size == 1:  # every copy has an equal share
         return jnp.full((groups[0].copies, *problem.batch_shape), 1 / groups[0].copies, problem.low.dtype)
-    question = _Parts(cell, window)
     points = problem.low, problem.high, problem.is_point, finite_or(lax.stop_gradient(problem.log_weight), 0)
-    if isinstance(base, Averaged):
-        entries = 1 + sum(group.size for group in groups)
-        log_floor = jnp.full((entries, *problem.batch_shape), log_near_underflow(base), base.dtype)
-        logs = base.average(question, points, log_floor)[1]
-    else:
-        assert isinstance(base, OrderLaw | Decided)
-        logs = question(base, *points)[0]
+    entries = 1 + sum(group.size for group in groups)
+    logs = mean_answer(base, _Parts(cell, window), points, (entries, *problem.batch_shape))
     log_whole = log_sum(logs[:-1]) if cell == INSIDE else logs[-1]
     is_found = ~jnp.isnan(logs).any(0) & (log_whole > -jnp.inf)
     rows = split_members(jnp.where(is_found, share(logs[:-1], log_whole), jnp.nan), groups)

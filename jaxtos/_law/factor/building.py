@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtos._batching.components import moving_supports
+from jaxtos._batching.stack import Stack
 from jaxtos._families.traits import Trait
 from jaxtos._jax.compiling import depends_on
 from jaxtos._law.factor.averaged import Averaged, AveragedRanks
@@ -35,3 +36,12 @@ def average_over_factor(request: Request) -> Averaged:
     factor = (ContinuousFactor if prior.has_density else DiscreteFactor)(prior)
     kind: type[Averaged] = AveragedRanks if request.event_shape else AveragedScalar
     return kind(factor, request, request.with_index(typical), has_gaps)
+
+
+def stacks_at_typical_factor(request: Request) -> tuple[Stack, ...]:
+    """Stacks that hold every parameter of the request's laws: the factor's too, if there is one."""
+    if not request.dependence:
+        return request.stacks
+    factor = jax.tree.map(jnp.asarray, request.dependence.factor)
+    z = jnp.broadcast_to(lax.stop_gradient(factor).build().interior(), request.batch_shape)
+    return *request.given(z).stacks, Stack(factor)

@@ -1,6 +1,6 @@
 """The average over a factor of a scalar Y, which has all the answers of a `Family`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,10 @@ from jax import Array, lax
 from jaxtos._families.family import Family
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._law.deciding.law import Decided
-from jaxtos._law.factor.averaged import Averaged, Survey
+from jaxtos._law.deciding.rule import Deciding
+from jaxtos._law.factor.averaged import Averaged, Question, Survey
 from jaxtos._law.integrals.floors import IntegratedFamily
+from jaxtos._numerics.floats import log_near_underflow
 from jaxtos._numerics.logspace import tails_from_smaller
 from jaxtos._rules.order import OrderLaw
 from jaxtos._rules.window_law import ScalarWindowLaw
@@ -93,3 +95,26 @@ class AveragedScalar(Averaged, IntegratedFamily, ScalarWindowLaw[Survey]):
 
         survey = self._survey(log_spread, [x], none := self._like(x)[None] - jnp.inf)
         return self._add_up(survey, lambda law, x: (law.log_noise(x), []), [x], none)[0]
+
+
+def part_supplied_by(law: ScalarWindowLaw, chosen: Array) -> ScalarWindowLaw:
+    """The part of a law that some of its members supply."""
+    if isinstance(law, Decided):
+        return law.replace(chosen=law.chosen * chosen, is_single=False)
+    if isinstance(law, OrderLaw):
+        return Decided(law, chosen)
+    assert isinstance(law, AveragedScalar)
+    typical, rule = part_supplied_by(law.typical, chosen), law.request.rule
+    assert isinstance(typical, Decided)
+    rule = Deciding(rule.rule if isinstance(rule, Deciding) else rule, typical.chosen)
+    batch = jnp.broadcast_shapes(law.batch_shape, chosen.shape[:-1])
+    return law.replace(typical=typical, request=law.request.replace(rule=rule, batch_shape=batch))
+
+
+def mean_answer(
+    law: ScalarWindowLaw, question: Question, points: Sequence[Array], shape: tuple[int, ...]
+) -> Array:
+    """The logs that a question gives for the law, or those of their means over its factor if it has one."""
+    if not isinstance(law, Averaged):
+        return question(law, *points)[0]
+    return law.average(question, points, jnp.full(shape, log_near_underflow(law), law.dtype))[1]
