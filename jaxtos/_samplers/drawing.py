@@ -26,7 +26,7 @@ from jaxtos._law.gradient import biased, with_implicit_gradient
 from jaxtos._law.precision import VERY_DEEP, check_shares, in_float64, is_deep
 from jaxtos._law.problem import Problem, build
 from jaxtos._law.request import Request
-from jaxtos._law.solving import check_request_size, is_known, prepare, sparing
+from jaxtos._law.solving import is_known, prepare, sparing
 from jaxtos._numerics.random import Stream
 from jaxtos._rules.window_law import InWindow
 from jaxtos._samplers.draws import DependentDraws, Draws, Outcome
@@ -127,7 +127,6 @@ class Plan:
     def sample(self, key: Array, request: Request) -> Any:
         """Known values are solved first, so that they can raise, unless the batch is too large for that."""
         self.sampler.check(request)
-        check_request_size(request)
         source: Problem | Request = request
         if (can_raise := is_known(request)) and not self.is_chunked(request):
             self.sampler.check_solved(source := prepare(request), math.prod(self.shape))

@@ -46,7 +46,7 @@ def quickest_pivot(request: Request, count: int, is_point: bool) -> Sampler:
     return Unrolled(is_point) if is_unrolled else sampler_named("pivot", request)
 
 
-def choose_sampler(request: Request, count: int, is_point: bool = False) -> Sampler:
+def choose_sampler(request: Request, count: int, is_point: bool) -> Sampler:
     """The method of least estimated time, compiling included."""
     pivot = quickest_pivot(request, count, is_point)
     # A table is of one number, and costs 800 integrals.

@@ -71,8 +71,8 @@ def test_tables_under_vmap_and_jit():
 
 def test_auto_tabulates_for_many_draws_only():
     request = Arguments.read(build(PAPER, np.float32), 3, 3, 8, None).request()
-    assert isinstance(choose_sampler(request, 1), Unrolled)
-    chosen = [choose_sampler(request, count) for count in (2, 10_000, 10**7)]
+    assert isinstance(choose_sampler(request, 1, False), Unrolled)
+    chosen = [choose_sampler(request, count, False) for count in (2, 10_000, 10**7)]
     assert chosen == [METHODS[name] for name in ("pivot", "regions", "inversion")]
 
 

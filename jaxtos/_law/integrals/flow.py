@@ -70,6 +70,12 @@ def guard_derivatives(value: Array, law: OrderLaw, ends: Sequence[Array]) -> Arr
     return refuse_curvature(value, [*ends, *breakpoints])
 
 
+def movement(x: Array) -> Array:
+    """Returns zeros that have the derivative of x wherever x is finite."""
+    x = finite_or(x, 0)
+    return x - lax.stop_gradient(x)
+
+
 def _step(moving: Array, held: Array) -> Array:
     return jnp.where(jnp.isfinite(held), moving - finite_or(held, 0), 0)
 
@@ -130,8 +136,8 @@ def _inside(held: _Held, moving: Weights) -> Array:
 
 def _at_bounds(held: _Held, moving: tuple[Weights, Array]) -> Array:
     """What a bound gains by moving, and the terms of the integration by parts."""
-    own, bounds = held.own, finite_or(moving[1], 0)
-    pivots = [own.pivot + held.log_weights + (bounds - lax.stop_gradient(bounds))]
+    own = held.own
+    pivots = [own.pivot + held.log_weights + movement(moving[1])]
     pivots += [] if held.tally.law.has_atoms else [_as_cdf_change(held, moving[0], 1.0)]
     both = Weights(own.below[:, None], materialize(jnp.stack(pivots, 1)), own.above[:, None])
     terms = _in_totals(held.tally.of_densities(both), held.log_total).sum(1)

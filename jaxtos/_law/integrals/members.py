@@ -21,6 +21,7 @@ from jaxtos._families.traits import HasTraits
 from jaxtos._jax.formula import formula
 from jaxtos._jax.loops import refine_if
 from jaxtos._law.integrals.panels import Nodes
+from jaxtos._law.noise import MOST_NOISE
 from jaxtos._numerics.elementary import log
 from jaxtos._numerics.floats import epsilon, finite_or, is_double
 from jaxtos._numerics.logspace import (
@@ -36,9 +37,7 @@ from jaxtos._numerics.quadrature.chebyshev import NODES, measure
 from jaxtos._paths.path_sum import Weights
 from jaxtos._rules.order import OrderLaw
 
-# In float32 and float64: the relative error that a family's tail may have, and a black box's.
-_TAIL_ERROR = (5e-5, 1e-9)
-_BLACK_BOX_ERROR = (5e-4, 1e-7)
+_TAIL_ERROR = (5e-5, 1e-9)  # in float32 and float64: the relative error that a family's tail may have
 _STEEPEST = 64  # a smooth log tail changes by under this many times its own size across a panel
 _LEAST_POWER = 3.0  # of the place in a panel, for a tail that is to be smooth in it
 _LEAST_SHARE = 0.05  # of its tail, for a panel's mass to have more digits than the quadrature has
@@ -54,7 +53,7 @@ class Checked(NamedTuple):
 
 def noise_of(law: HasTraits) -> float:
     """The relative roughness of a law's masses, beyond rounding."""
-    return 10 * law.mass_error + _BLACK_BOX_ERROR[is_double(law)] * law.is_black_box
+    return 10 * law.mass_error + MOST_NOISE[is_double(law)] * law.is_black_box
 
 
 def tail_error(law: HasTraits) -> float:

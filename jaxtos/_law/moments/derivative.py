@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtos._families.derived.truncated import Truncated
 from jaxtos._jax import loops
 from jaxtos._jax.arrays import along_new_axis
-from jaxtos._law.integrals.flow import MOST_LOG_SCALE
+from jaxtos._law.integrals.flow import MOST_LOG_SCALE, movement
 from jaxtos._law.integrals.members import noise_of
 from jaxtos._law.integrals.panels import Nodes, panels_for
 from jaxtos._law.moments import power_tails
@@ -91,10 +91,6 @@ def relative_change(_: Array, route: Route) -> Array:
         atoms = jnp.sort(law.atoms(jnp.minimum(start, centre)), 0)
         at = lax.stop_gradient(atoms)
         is_new = jnp.concatenate([jnp.ones_like(at[:1], bool), at[1:] != at[:-1]]) & jnp.isfinite(at)
-        pull = jnp.where(is_new, jnp.exp(lax.stop_gradient(law).log_between(at, at)) * _moved(atoms), 0)
+        pull = jnp.where(is_new, jnp.exp(lax.stop_gradient(law).log_between(at, at)) * movement(atoms), 0)
         change += jnp.stack([pull, 2 * finite_or(at - centre, 0) * pull]).sum(1) * jnp.exp(-log_units)
     return change
-
-
-def _moved(x: Array) -> Array:
-    return finite_or(x, 0) - lax.stop_gradient(finite_or(x, 0))

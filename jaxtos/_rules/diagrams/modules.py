@@ -4,7 +4,7 @@ A module is one variable to the gates above it, so each has a small diagram of i
 """
 
 import collections
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
 from jaxtos._rules.diagrams.gates import Gate, Gates
@@ -53,9 +53,23 @@ def _of_kind(kind: str, members: Iterable[int]) -> Gate:
     return Gate(1 if kind == "or" else len(members), members)
 
 
-def _below(graph: Graph, top: int) -> Graph:
-    order = depth_first(top, lambda x: graph[x].members if x in graph else ())
-    return {x: graph[x] for x in order if x in graph}
+def _below(graph: Graph, top: int, variables: Container[int] = ()) -> Graph:
+    """Returns the gates from `top` down. Any other gate among `variables` is left out and not entered."""
+
+    def is_gate(x: int) -> bool:
+        return x == top or (x in graph and x not in variables)
+
+    return {
+        x: graph[x] for x in depth_first(top, lambda x: graph[x].members if is_gate(x) else ()) if is_gate(x)
+    }
+
+
+def _renamed(gate: Gate, names: dict[int, int]) -> Gate:
+    """Returns the gate with some members renamed. An AND or an OR then keeps each member just once."""
+    members = tuple(names.get(x, x) for x in gate.members)
+    return (
+        Gate(gate.k, members) if (kind := _kind(gate)) == "vote" else _of_kind(kind, dict.fromkeys(members))
+    )
 
 
 def _without_single_members(graph: Graph) -> Graph:
@@ -63,13 +77,8 @@ def _without_single_members(graph: Graph) -> Graph:
     same: dict[int, int] = {}
     kept: Graph = {}
     for name, gate in graph.items():
-        members = tuple(same.get(x, x) for x in gate.members)
-        kept[name] = (
-            gate._replace(members=members)
-            if (kind := _kind(gate)) == "vote"
-            else _of_kind(kind, dict.fromkeys(members))
-        )
-        if len(set(members)) == 1:
+        kept[name] = _renamed(gate, same)
+        if len(set(members := kept[name].members)) == 1:
             same[name], kept[name] = members[0], Gate(1, members[:1])
     return _below(kept, name)
 
@@ -135,10 +144,9 @@ def _grouped(graph: Graph, fresh: int) -> Graph:
             new[fresh] = _of_kind(_kind(graph[users[0]]), members)
             group_of |= dict.fromkeys(members, fresh)
             fresh += 1
-    for name, gate in graph.items():
-        members = [group_of.get(x, x) for x in gate.members]
-        new[name] = gate if (kind := _kind(gate)) == "vote" else _of_kind(kind, dict.fromkeys(members))
-    return _below(new, name)
+    return _below(
+        new | {name: _renamed(gate, group_of) for name, gate in graph.items()}, next(reversed(graph))
+    )
 
 
 def find_modules(gates: Gates) -> list[Module]:
@@ -146,11 +154,4 @@ def find_modules(gates: Gates) -> list[Module]:
     graph = _merged(_without_single_members(dict(enumerate(gates.table, gates.parts))))
     graph = _grouped(graph, gates.parts + len(gates.table))
     tops = _tops_of_modules(graph)
-
-    def cut(top: int) -> Module:
-        inside = depth_first(
-            top, lambda x: graph[x].members if x == top or (x in graph and x not in tops) else ()
-        )
-        return Module({x: graph[x] for x in inside if x == top or (x in graph and x not in tops)})
-
-    return [cut(x) for x in graph if x in tops]
+    return [Module(_below(graph, x, tops)) for x in graph if x in tops]
