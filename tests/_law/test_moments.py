@@ -7,7 +7,8 @@ import pytest
 from scipy import special, stats
 from tensorflow_probability.substrates.jax import distributions as tfd
 
-from jaxtos import OrderStatistic
+from jaxtos import JointOrderStatistics, OrderStatistic
+from jaxtos._law.moments.marginals import _GivenTheOthers
 
 
 @pytest.mark.slow
@@ -69,3 +70,12 @@ def test_the_search_climbs_a_steep_tail_far_from_zero(x64):
     means = jax.grad(lambda x: OrderStatistic(tfd.Normal(x, np.array([1, 0.01])), -1).mean().sum())
     found = jax.jit(means)(1000 + np.stack([0 * gaps, gaps], 1))
     np.testing.assert_allclose(found[:, 1], stats.norm.cdf(gaps / spread), rtol=1e-7)
+
+
+def test_the_density_of_a_rank_within_the_windows_of_the_others(x64):
+    """Of two uniforms, the least is at y and the greatest over 0.6 with the density 2 (1 - max(y, 0.6))."""
+    parts = [tfd.Uniform(0.0, 1.0)] * 2
+    request = JointOrderStatistics(parts, (1, 2), low=[0.0, 0.6], dtype=np.float64)._arguments().request()
+    law = _GivenTheOthers(OrderStatistic(parts, np.array([1, 2]), dtype=np.float64)._problem().base, request)
+    found = jax.jit(lambda law, y: jnp.exp(law.log_density(y)))(law, np.array([[0.3, 0.7], [0.9, 0.8]]))
+    np.testing.assert_allclose(found, [[0.8, 1.4], [0.2, 1.6]], rtol=1e-6)
