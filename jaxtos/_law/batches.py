@@ -28,6 +28,8 @@ _MOST_VALUES = 2**24  # of a CPU's chunk (130 MB in float64), even if that leave
 
 
 class Job(NamedTuple):
+    """The arrays that are cut into chunks together: a request, and the random stream of its batch."""
+
     request: Request
     stream: BatchStream | None = None
 
@@ -41,7 +43,7 @@ class _Place:
 
 
 def _places(job: Job) -> list[_Place]:
-    """One for each leaf."""
+    """Returns where the batch axes lie in each leaf of the job, in the order of `jax.tree.leaves`."""
 
     def of_stack(stack: Stack) -> Stack:
         return stack.map_batch(lambda _, ndim: _Place(int(stack.layout == "stacked"), ndim))
@@ -57,17 +59,22 @@ def _places(job: Job) -> list[_Place]:
 
 
 def _rebuild(job: Job, leaves: list[Array], batch: tuple[int, ...]) -> Job:
+    """Returns a job of the same structure that has these leaves and this batch shape."""
     request, stream = jax.tree.unflatten(jax.tree.structure(job), leaves)
     return Job(request.replace(batch_shape=batch), stream)
 
 
 def can_split(request: Request) -> bool:
+    """Whether slicing the request's arrays along a batch axis gives the request for that slice."""
     parts = [stack.blueprint for stack in request.stacks] + [*filter(None, [request.dependence])]
     return all(part.can_slice for part in parts)
 
 
 def count_chunks(request: Request, width: int) -> int:
-    """Along the longest axis of the batch, where each element needs `width` values of work space."""
+    """Returns the number of chunks to cut the longest batch axis into, which is 1 for a whole batch.
+
+    `width` is how many values of work space each batch element needs. A width of 0 keeps the batch whole.
+    """
     length = max(request.batch_shape, default=1)
     if 0 in (width, *request.batch_shape) or not can_split(request):
         return 1
@@ -80,7 +87,10 @@ def count_chunks(request: Request, width: int) -> int:
 
 
 def in_chunks(task: Callable[[Job], T], job: Job, width: int) -> T:
-    """`task(job)`, each of whose results ends with the batch axes."""
+    """Returns `task(job)`, computed in a loop over chunks of the longest batch axis.
+
+    Each array that the task returns must end with the batch axes. `width` is as for `count_chunks`.
+    """
     batch, steps = job.request.batch_shape, count_chunks(job.request, width)
     if steps == 1:
         return task(job)
@@ -98,7 +108,10 @@ def in_chunks(task: Callable[[Job], T], job: Job, width: int) -> T:
 
 
 def _fold(job: Job, is_mapped: Any, size: int) -> Job:
-    """Makes the mapped first axis of the leaves the first axis of the batch."""
+    """Returns the job with the axis of a `vmap`, of length `size`, as a new first axis of its batch.
+
+    `is_mapped` has a bool for each leaf, which says whether that leaf has the mapped axis first.
+    """
     batch = job.request.batch_shape
 
     def fold(x: Array, place: _Place) -> Array:
@@ -111,9 +124,10 @@ def _fold(job: Job, is_mapped: Any, size: int) -> Job:
 
 
 def in_chunks_under_vmap(task: Callable[[Job], T], job: Job, width: int, draws: int) -> T:
-    """`in_chunks`, with any `vmap` that is longer than the batch and the draws as one more batch axis.
+    """Returns `task(job)` as `in_chunks` does, and treats a long `vmap` around it as one more batch axis.
 
-    It cannot be differentiated. A width of 0 keeps the batch as it is.
+    A `vmap` is long if it has at least 128 elements, and no fewer than `draws` or than any batch axis. The
+    result cannot be differentiated. A width of 0 keeps the batch as it is.
     """
     batch = job.request.batch_shape
 

@@ -67,12 +67,19 @@ def _with_error(member: Family) -> Family:
 
 
 def upper_bound(law: L) -> L:
-    """The same law, whose masses and densities have the components' errors added."""
+    """Returns the same law with each coarse component's measured error added to its probabilities.
+
+    Its masses and densities are upper bounds on those of `law`.
+    """
     return law.map_members(_with_error)
 
 
 def unless_lost(log_value: Array, log_bound: Array, law: WindowLaw, log_floor: ArrayLike) -> Array:
-    """`log_value`, or NaN where `log_bound` is well over it. A bound under `log_floor` shows no error."""
+    """Returns `log_value`, or NaN where its upper bound `log_bound` is over it by more than `MOST_NOISE`.
+
+    Rounding and the error of the law's quadrature are allowed on top of that. A bound under `log_floor`
+    passes, since the caller takes so small a value for zero. The three arrays broadcast together.
+    """
     slack = MOST_NOISE[is_double(log_value)] + 8 * rounding_error(log_value) + _ERROR_IN_AIMS * law.mass_error
     return jnp.where(
         log_bound <= jnp.maximum(lax.stop_gradient(log_value) + slack, log_floor), log_value, jnp.nan
@@ -80,7 +87,10 @@ def unless_lost(log_value: Array, log_bound: Array, law: WindowLaw, log_floor: A
 
 
 def checked(law: L, log_floor: ArrayLike, ask: Callable[..., Array], *points: Array) -> Array:
-    """`ask(law, *points)`, which is a log mass or density, `unless_lost`."""
+    """Returns the log mass or density `ask(law, *points)`, with NaN where a coarse tail's error spoils it.
+
+    `log_floor` is as for `unless_lost`.
+    """
     if not law.is_coarse:
         return ask(law, *points)
     log_bound = ask(*lax.stop_gradient((upper_bound(law), *points)))
@@ -94,7 +104,12 @@ def _density(law: ScalarWindowLaw, x: Array, *member: Array) -> Array:
 def checked_density(
     law: ScalarWindowLaw, log_floor: ArrayLike, x: Array, *member: Array, may_be_infinite: bool
 ) -> Array:
-    """Y's log density, or the part that a member supplies. If x `may_be_infinite`, it is the atom there."""
+    """Returns the log density of Y at x, with NaN where a coarse tail's error spoils it.
+
+    With a `member`, which is an array of indices in the shape of x, it is the part that this member supplies.
+    If x `may_be_infinite`, the result at an infinite x is the log mass of the atom there. `log_floor` is as
+    for `unless_lost`.
+    """
     if law.is_coarse and isinstance(law, OrderLaw):
         return law.in_chunks(functools.partial(_from_one_look, law, log_floor, may_be_infinite), x, *member)
     value = checked(law, log_floor, _density, x, *member)
@@ -108,7 +123,10 @@ def checked_density(
 
 
 def _weights_and_noise(member: Family, x: Array) -> tuple[Weights, Array]:
-    """At x, or at the last float if x is infinite, so that any atom there is what lies beyond."""
+    """Returns a member's log tails and log density at x, and the log of the error of those tails.
+
+    An infinite x is moved to the last float, so that any atom at infinity is the tail beyond it.
+    """
     point, log_noise = member.evaluate_with_noise(x if member.has_atoms else member.over(member.under(x)))
     return Weights.at(point), log_noise
 
@@ -116,7 +134,10 @@ def _weights_and_noise(member: Family, x: Array) -> tuple[Weights, Array]:
 def _from_one_look(
     law: OrderLaw, log_floor: ArrayLike, may_be_infinite: bool, x: Array, *member: Array
 ) -> Array:
-    """`checked_density` from a single evaluation of the members, which is what a likelihood waits for."""
+    """Returns what `checked_density` does, from a single evaluation of the members at x.
+
+    That evaluation is what a likelihood waits for, so the bound and any atom at infinity reuse it.
+    """
     own, noise = law.by_member(_weights_and_noise, x)
     fixed, noise, exact = lax.stop_gradient((own, noise, value := law.density_of(own, *member)))
 
@@ -158,7 +179,11 @@ def _log_window_error(
 def is_window_precise(
     law: ScalarWindowLaw, low: Array, high: Array, is_open: OpenEnds, weights: Any, log_mass: Array
 ) -> Array:
-    """Whether a black box's errors are small: its cdf's at the bounds, and that of their difference."""
+    """Returns, for each batch element, whether a black box's errors are small beside the window's mass.
+
+    It tests the error of Y's cdf at each finite bound, and for a coarse law the error of their difference.
+    `weights` and `log_mass` are what `law.weigh` gave for [low, high].
+    """
     bounds = law.stack(low, high)
     scale = finite_or(jnp.maximum(jnp.minimum(*law.log_tails(bounds)), log_mass), -largest(low) / 2)
     excess = jnp.where(jnp.isfinite(bounds), law.log_noise(finite_or(bounds, 0)) - scale, -jnp.inf)

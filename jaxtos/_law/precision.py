@@ -28,11 +28,12 @@ DEEP, VERY_DEEP = -100.0, -1e4
 
 
 def is_deep(problem: Problem, log_mass: float = DEEP) -> bool:
-    """Whether the problem is concrete, and has a window whose log mass is under this one."""
+    """Whether the problem is concrete and some batch element's window has a log mass under `log_mass`."""
     return is_concrete(problem.log_weight) and bool((np.asarray(problem.log_weight) < log_mass).any())
 
 
 def _refuse_depth(problem: Problem) -> NoReturn:
+    """Raises the ValueError for a window so rare that a ratio to its mass has no digits."""
     log_weight = np.asarray(problem.log_weight)
     with jax.enable_x64(True):
         can_widen = not np.any(is_swamped(jnp.asarray(log_weight, np.float64)))
@@ -50,14 +51,18 @@ def check_ratios(problem: Problem) -> None:
 
 
 def check_shares(problem: Problem) -> None:
-    """The same for the odds between its boxes."""
+    """Raises a ValueError if the problem is concrete, and the odds between its boxes have no digits."""
     with eval_context():
         if is_deep(problem, VERY_DEEP) and not np.all(problem.has_shares):
             _refuse_depth(problem)
 
 
 def in_float64(answer: Callable[[Request, Problem], T], request: Request) -> T | None:
-    """The answer for a concrete float32 request, solved again in float64. None if that cannot be done."""
+    """Returns `answer(request, problem)` for a concrete request that is cast to float64 and solved again.
+
+    It returns None if the request is in float64 already, if it has a factor at any depth, or if the attempt
+    raises a TypeError or a ValueError.
+    """
     if request.low.dtype == np.float64 or has_any_factor(request):
         return None
     # A user's class may work in float32 alone, as JAX makes it if it reads a global NumPy array.

@@ -1,4 +1,8 @@
-"""A `Problem` is a request with its law built and its window weighed. Every answer starts from one."""
+"""A `Problem` is a request with its law built and its window weighed. Every answer starts from one.
+
+Weighing gives the window's mass, by which every answer is divided, and the weights from which a draw picks
+its box. Both are computed once here. A compiled program cannot raise, so faults are kept as flags.
+"""
 
 import functools
 import math
@@ -27,7 +31,11 @@ W = TypeVar("W", covariant=True)
 
 
 class Problem(Node, Generic[L, W]):
-    """The arrays have the batch shape, except that the bounds end with the event shape."""
+    """The law of Y, a window, and what weighing that window gave.
+
+    The arrays have the batch shape, except that the bounds end with the event shape. `log_weight` is the log
+    probability of the window, or the log density of Y where the window `is_point`.
+    """
 
     base: L  # the law of Y with no window
     low: Array
@@ -61,6 +69,7 @@ class Problem(Node, Generic[L, W]):
 
     @property
     def is_cheap(self) -> bool:
+        """Whether a block of evaluations of the law, over this batch, takes less time than a Python call."""
         return self.base.is_cheap(self.batch_shape)
 
     @property
@@ -70,9 +79,10 @@ class Problem(Node, Generic[L, W]):
 
     @property
     def has_shares(self) -> Array:
-        """Whether the odds between the boxes have digits left, as the components and the index need.
+        """True for batch elements in which the odds between the boxes have digits left.
 
-        They come from the members' own weights, which may be far less deep than their total.
+        A draw of the components or of the index needs those odds. They come from the members' own weights,
+        whose logs may be far nearer to 0 than the log of their total.
         """
         depth, weights = self.log_weight, jax.tree.leaves(self.weights, lambda x: isinstance(x, Weights))
         if isinstance(self.base, IndependentLaw) and self.base.n == 1:
@@ -86,12 +96,14 @@ class Problem(Node, Generic[L, W]):
 
     @property
     def log_mass(self) -> Array:
+        """The log probability of the window. It is -inf for a point, and NaN if invalid or imprecise."""
         excess = lax.stop_gradient(jnp.maximum(finite_or(self.log_weight, 0), 0))  # rounding past log 1
         log_mass = jnp.where(self.is_point, -jnp.inf, self.log_weight - excess)
         return jnp.where(self.is_valid & self.is_precise, log_mass, jnp.nan)
 
     @property
     def law(self: "ScalarProblem") -> InWindow:
+        """The law of a scalar Y, given that it lies in the window."""
         return InWindow(self.base, self.low, self.high, self.log_weight, self.is_open)
 
 
@@ -101,7 +113,7 @@ AveragedProblem = Problem[Averaged, Survey]
 
 
 def build(request: Request) -> tuple[WindowLaw, Array, Array]:
-    """The law of Y with no window, and the two bounds in their full shape."""
+    """Returns the law of Y with no window, then `low` and `high` broadcast to [*batch, *event]."""
     shape = request.batch_shape + request.event_shape
     low, high = (jnp.broadcast_to(bound, shape) for bound in (request.low, request.high))
     return average_over_factor(request) if request.dependence else request.window_law(), low, high
@@ -110,7 +122,7 @@ def build(request: Request) -> tuple[WindowLaw, Array, Array]:
 def _is_precise(
     request: Request, base: WindowLaw, low: Array, high: Array, weights: object, log_mass: Array
 ) -> Array:
-    """`is_window_precise`, which for several ranks must hold of each."""
+    """Returns `is_window_precise` for each batch element. For several ranks it must hold of each."""
     if not isinstance(base, ScalarWindowLaw):
         rules = enumerate(request.rule.marginals(request.n))
         each = [solve(request.replace(rule=rule, low=low[..., i], high=high[..., i])) for i, rule in rules]
@@ -121,7 +133,10 @@ def _is_precise(
 def _weigh_in_block(
     base: WindowLaw[W], low: Array, high: Array, length: int
 ) -> tuple[W, Array | bool, Array]:
-    """`base.weigh`, by the kernels that the rest of the program has for blocks of that length."""
+    """Returns `base.weigh` of the window, computed on a block of `length` copies of its bounds.
+
+    The rest of the program has kernels for blocks of that length, and this shares them.
+    """
     with quick_compile_from_order(0):
         low, high = materialize([jnp.broadcast_to(x, (length, *x.shape)) for x in (low, high)])
         weights, is_point, log_weight = base.weigh(low, high, (False, False))
@@ -130,7 +145,7 @@ def _weigh_in_block(
 
 
 def solve(request: Request, block: int = 0) -> Problem:
-    """Builds the law, weighs the window, and flags the batch elements that are invalid or imprecise.
+    """Returns the request's `Problem`: its law, its weighed window, and the flags of any faults.
 
     If the same program goes on to evaluate the law on blocks of points, `block` is their length. A cheap law
     is then weighed on such a block too, so that the kernels are compiled once.

@@ -41,22 +41,33 @@ _MOST_BLOCKS = 8  # each costs a dispatch, so beyond this a program for the whol
 def _answer(
     problem: ScalarProblem, value: Array, at_point: ArrayLike, is_known: Array | bool = True
 ) -> Array:
-    """`at_point` is the answer for a law that is conditioned on one value."""
+    """Returns `value`, or `at_point` where the window is a point, and NaN where there is no answer.
+
+    There is none where the problem is not well posed, or where `is_known` is false.
+    """
     return jnp.where(problem.is_well_posed & is_known, jnp.where(problem.is_point, at_point, value), jnp.nan)
 
 
 def if_resolved(problem: Problem, log_value: Array) -> Array:
-    """NaN for a difference from the log mass, where that log's own rounding swamps it."""
+    """Returns `log_value`, the log of a ratio to the window's mass, or NaN where rounding swamps it.
+
+    The rounding is that of the window's log mass, so with no window nothing is lost.
+    """
     is_lost = is_swamped(problem.log_weight, log_value)
     return log_value if all(problem.is_open) else jnp.where(is_lost, jnp.nan, log_value)
 
 
 def _log_indicator(holds: Array, like: Array) -> Array:
+    """Returns 0 where `holds` and -inf elsewhere, in the dtype of `like`."""
     return jnp.where(holds, jnp.zeros((), like.dtype), -jnp.inf)
 
 
 def _by_size(on_block: Callable[..., T], on_all: Callable[..., T], problem: ScalarProblem, x: Array) -> T:
-    """For an eager call with few points, sharing programs matters more than speed."""
+    """Returns a query's answer at x, from `on_block` for a small eager call and otherwise from `on_all`.
+
+    Both take the problem and points. `on_block` gets blocks of one fixed length, so calls of different shapes
+    share its program. With few points and a cheap law, that matters more than speed.
+    """
     is_small = is_eager(problem, x) and 0 < x.size <= _MOST_BLOCKS * BLOCK and problem.is_cheap
     return jax.device_put(map_blocks(on_block, problem, x)) if is_small else on_all(problem, x)
 
@@ -68,16 +79,20 @@ def _may_be_infinite(problem: ScalarProblem, y: Array) -> bool:
 
 
 def _floor(problem: Problem) -> Array:
-    """`Problem.log_floor`, for an answer with no window."""
+    """Returns `Problem.log_floor` as a floor on an answer that is not yet divided by the window's mass."""
     return problem.log_floor + lax.stop_gradient(problem.log_weight)
 
 
 def _checked(problem: Problem, ask: Callable[..., Array], *points: Array) -> Array:
+    """Returns `ask(problem.base, *points)`, a log mass or density, with NaN where noise spoils it."""
     return checked(problem.base, _floor(problem), ask, *points)
 
 
 def _log_density(problem: ScalarProblem, y: Array, *member: Array, may_be_infinite: bool) -> Array:
-    """With no window."""
+    """Returns the log density of Y at y, before it is cut to the window or divided by its mass.
+
+    With a `member`, it is the part that this member supplies. See `checked_density`.
+    """
     value = checked_density(problem.base, _floor(problem), y, *member, may_be_infinite=may_be_infinite)
     is_settled = (may_be_infinite or problem.base.has_atoms) and not member and not problem.base.is_partial
     return value if is_settled else problem.base.unless_unforeseen(y, value)
@@ -100,12 +115,20 @@ def _log_prob(problem: ScalarProblem, y: Array, *, may_be_infinite: bool) -> Arr
 
 
 def log_prob(problem: ScalarProblem, y: Array) -> Array:
+    """Returns the log density of Y at y given the window, or the log probability where y is an atom.
+
+    If the window is a point, that is 0 at the point and -inf elsewhere.
+    """
     answer = functools.partial(_log_prob, may_be_infinite=_may_be_infinite(problem, y))
     return _by_size(answer, answer, problem, y)
 
 
 def log_prob_by(problem: ScalarProblem, y: Array, index: Array, firsts: Array) -> Array:
-    """Of Y = y, supplied by that component. `firsts` is the user's index of each member's first copy."""
+    """Returns the log density or mass, given the window, of Y being y and supplied by component `index`.
+
+    `index` holds positions in the user's order and broadcasts with y. One that is out of range gives NaN.
+    `firsts`, of shape [members], is the user's position of each member's first copy.
+    """
     return _log_prob_by(problem, y, index, firsts, may_be_infinite=_may_be_infinite(problem, y))
 
 
@@ -132,7 +155,10 @@ def _log_prob_by(
 
 @jit()
 def log_prob_among(problem: ScalarProblem, y: Array, mask: Array, positions: Array) -> Array:
-    """Of Y = y, supplied by any component that the mask marks. It has the user's order on its last axis."""
+    """Returns the log density or mass, given the window, of Y being y and supplied by a marked component.
+
+    `mask` is [..., n] in the user's order, and `positions` is `Request.positions()`.
+    """
     y, copies = y.astype(problem.low.dtype), copies_by_member(independent_of(problem.base).groups)
     members = np.repeat(np.arange(len(copies)), copies)
     marked = jax.ops.segment_sum(
@@ -151,7 +177,11 @@ def log_prob_among(problem: ScalarProblem, y: Array, mask: Array, positions: Arr
 
 @jit()
 def joint_log_prob(problem: Problem, y: Array, *holders: Array) -> Array:
-    """A rank whose window is a point has been conditioned on, so its density cancels."""
+    """Returns the joint log density of several ranks at y, of shape [..., ranks], given their windows.
+
+    The result lacks the last axis. A rank whose window is a point has been conditioned on, so its density
+    cancels. With `holders`, of y's shape, it is the part in which those components hold the ranks.
+    """
     y, holders = y.astype(problem.low.dtype), tuple(x.astype(problem.low.dtype) for x in holders)
     with problem.base.favour_run_time(sites=1 if all(problem.is_open) else 2):
         value = _checked(problem, lambda base, *at: base.log_density(*at), y, *holders)
@@ -163,11 +193,13 @@ def joint_log_prob(problem: Problem, y: Array, *holders: Array) -> Array:
 
 @jit()
 def is_atom(problem: ScalarProblem, y: Array) -> Array:
+    """Returns, for each y, whether Y has positive probability of being exactly y when there is no window."""
     y = lax.stop_gradient(jnp.asarray(y, problem.low.dtype))
     return lax.stop_gradient(problem).base.log_between(y, y) > -jnp.inf
 
 
 def _deliver_tails(problem: ScalarProblem, y: Array, log_cdf: Array, log_sf: Array) -> tuple[Array, Array]:
+    """Returns the two log tails at y, with a step where the window is a point and NaN where unknown."""
     nearer = (jnp.fmin if problem.base.is_coarse else jnp.minimum)(log_cdf, log_sf)  # one may be lost
     is_known = ~jnp.isnan(if_resolved(problem, nearer)) & ~jnp.isnan(y)
     pairs = (log_cdf, y >= problem.low), (log_sf, y < problem.low)
@@ -176,7 +208,7 @@ def _deliver_tails(problem: ScalarProblem, y: Array, log_cdf: Array, log_sf: Arr
 
 
 def _checked_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
-    """Each is NaN where the error of a coarse tail spoils it."""
+    """Returns the log cdf and log survival function at y in the window, each NaN where noise spoils it."""
     if all(problem.is_open):
         (*tails, _), log_noise = problem.base.evaluate_with_noise(y)
         bounds = [log_add(x, log_noise) for x in lax.stop_gradient(tails)]
@@ -201,6 +233,7 @@ def _log_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def _halves(problem: ScalarProblem, y: Array) -> list[tuple[Array, Array]]:
+    """Returns the closed ends of the window's part up to y, and those of its part over y."""
     low, high, y = jnp.broadcast_arrays(problem.low, problem.high, y.astype(problem.low.dtype))
     start, end = problem.base.after(y, high)
     return [(low, jnp.minimum(y, high)), (jnp.maximum(start, low), end)]
@@ -208,13 +241,14 @@ def _halves(problem: ScalarProblem, y: Array) -> list[tuple[Array, Array]]:
 
 @jax.jit
 def _join_halves(problem: ScalarProblem, y: Array, log_masses: list[Array]) -> tuple[Array, Array]:
+    """Returns the log cdf and log survival function at y, from the log masses of the two `_halves`."""
     tails = tails_from_smaller(*(difference(x, problem.log_weight) for x in log_masses))
     return _deliver_tails(problem, y.astype(problem.low.dtype), *tails)
 
 
 @staged
 def _log_tails_of_block(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
-    """`_log_tails` by the block program that quantiles and moments use too.
+    """Returns what `_log_tails` does, by the block program that quantiles and moments use too.
 
     Measured on eight eager queries of a new law, the wait is 7% shorter than with `_log_tails` alone.
     """
@@ -222,13 +256,15 @@ def _log_tails_of_block(problem: ScalarProblem, y: Array) -> tuple[Array, Array]
 
 
 def log_tails(problem: ScalarProblem, y: Array) -> tuple[Array, Array]:
+    """Returns log P(Y <= y) and log P(Y > y), both given the window."""
     return _by_size(_log_tails if problem.base.is_coarse else _log_tails_of_block, _log_tails, problem, y)
 
 
 def level_of(problem: ScalarProblem, u: Array) -> Level:
-    """u as a level, with 1/2 in place of any that needs no solving.
+    """Returns the probabilities u as a `Level` to solve for, with 1/2 in place of any that needs no solving.
 
-    A law with atoms or gaps may start far inside its window, so there 0 and 1 are levels of almost no mass.
+    Those are the ones not strictly between 0 and 1. But a law with atoms or gaps may start far inside its
+    window, so for it 0 and 1 become levels of almost no mass.
     """
     u = lax.stop_gradient(u)
     level = Level.of(jnp.where((u > 0) & (u < 1), u, 0.5))
@@ -240,7 +276,11 @@ def level_of(problem: ScalarProblem, u: Array) -> Level:
 
 
 def deliver_quantile(y: Array, u: Array, problem: ScalarProblem) -> Array:
-    """Gives the quantile `y` its derivatives, and its values at 0, at 1 and beyond."""
+    """Returns the finished quantiles at the probabilities u, from the roots y found for `level_of(u)`.
+
+    They gain their derivatives by the law and by u. At 0 and 1 they are the ends of the support, and outside
+    [0, 1] they are NaN.
+    """
     law = problem.law
     if not is_reparameterised(law):
         law, u = refuse_derivative((law, u), biased("a quantile that can jump"))
@@ -283,7 +323,10 @@ def _quantile(problem: ScalarProblem, u: Array) -> Array:
 
 @jax.jit
 def _checked_quantile(y: Array, u: Array, problem: ScalarProblem) -> Array:
-    """NaN where the error of a coarse tail is large beside the level's tail, and beside its rounding."""
+    """Returns the quantiles y, with NaN where the error of a coarse tail makes them unreliable.
+
+    That is where the error is large beside both the nearer tail of u and the rounding of u.
+    """
     at, u, fixed = lax.stop_gradient((y, u.astype(y.dtype), problem))
     allowed = MOST_NOISE[is_double(y)] * jnp.minimum(u, 1 - u) + 2 * epsilon(y) * u
     is_lost = fixed.base.evaluate_with_noise(at)[1] > jnp.log(allowed) + fixed.log_weight
@@ -298,11 +341,13 @@ _whole_quantile = compiled(_quantile)
 
 
 def quantile(problem: ScalarProblem, u: Array) -> Array:
+    """Returns the quantiles of Y given the window at the probabilities u, and NaN for any outside [0, 1]."""
     return _by_size(_quantile, _whole_quantile, problem, u)
 
 
 @jit()
 def support(problem: ScalarProblem) -> tuple[Array, Array]:
+    """Returns the lower and upper end of Y's support within the window, with their derivatives."""
     return problem.law.moving_support()
 
 

@@ -29,6 +29,12 @@ Runs = tuple[tuple[int, int], ...]  # each entry's (start, stop) in the user's o
 
 
 class Request(Node):
+    """The components, the window, the rule and any factor of one call, as a pytree.
+
+    The bounds broadcast to `batch_shape + event_shape`. `is_open` says which of the two is known at trace
+    time to be infinite.
+    """
+
     stacks: tuple[Stack, ...]
     low: Array
     high: Array
@@ -44,10 +50,12 @@ class Request(Node):
 
     @property
     def depth(self) -> int:
+        """The states of the rule's graph for each component. See `Rule.depth`."""
         return self.rule.depth(self.n)
 
     @property
     def size(self) -> Size:
+        """The rows and states of the path sum for these stacks."""
         return size_of(self.stacks, self.depth, self.rule.is_count)
 
     @property
@@ -60,37 +68,51 @@ class Request(Node):
         return None if self.dependence else self.rule.static_rank(self.n)
 
     def independent_law(self) -> IndependentLaw:
-        """The rule's law. The request must have no factor: `given` makes such a request from any other."""
+        """Returns the rule's law of Y, with no regard to any `index`.
+
+        The request must have no factor. `given` makes such a request from any other.
+        """
         return self.rule.law(self.stacks)
 
     def with_index(self, law: IndependentLaw) -> WindowLaw:
-        """The rule's law, together with the event that the `index` asks for, if there is one."""
+        """Returns the rule's law as a `Decided` if the call has an `index`, and otherwise as it is."""
         if not isinstance(rule := self.rule, Deciding):
             return law
         assert isinstance(law, OrderLaw)
         return Decided(law, jnp.asarray(rule.chosen), rule.is_single, rule.is_open, rule.is_one_value)
 
     def window_law(self) -> WindowLaw:
+        """Returns the law of Y together with any `index`. The request must have no factor."""
         return self.with_index(self.independent_law())
 
     @property
     def lanes(self) -> int:
-        """At how many points the integrals behind one mass evaluate the components at a time."""
+        """The number of points at which the integrals behind one mass evaluate the components at a time.
+
+        It is 1 just when there is no such integral.
+        """
         return (PAGE_NODES if self.dependence else 1) * self.rule.lanes
 
     def has_valid_parameters(self, law: WindowLaw) -> Array:
-        """For each batch element. With a factor or a `where`, only the law knows which parameters count."""
+        """Returns, for each batch element, whether the parameters and any `index` are valid.
+
+        `law` is the one built from this request. With a factor or a `where`, only it knows which parameters
+        count.
+        """
         stacks = () if self.dependence or self.rule.where is not None else self.stacks
         checks = [*(stack.is_valid() for stack in stacks), law.is_valid()]
         checks += [] if self.rule.chosen is None else [~jnp.isnan(self.rule.chosen).any(-1)]
         return functools.reduce(jnp.logical_and, checks)
 
     def positions(self) -> np.ndarray:
-        """The user's index of each component."""
+        """Returns the user's index of each component, as [n] in the order of the stacks."""
         return _positions(self.runs or ((0, self.n),))
 
     def first_positions(self) -> np.ndarray:
-        """The user's index of each member's first copy. It never lists the copies, which may be billions."""
+        """Returns the user's index of each member's first copy, as [members].
+
+        It never lists the copies, which may be billions.
+        """
         copies = copies_by_member(self.stacks)
         starts, ends = np.array(self.runs or ((0, self.n),)).T
         places, passed = np.cumsum(copies) - copies, np.cumsum(ends - starts)
@@ -98,7 +120,10 @@ class Request(Node):
         return ends[run] - (passed[run] - places)
 
     def given(self, z: Array) -> "Request":
-        """With the factor at z, whose shape ends with the batch."""
+        """Returns the request for the independent components that the factor's values z give.
+
+        The shape of z ends with the batch, and becomes the new batch shape.
+        """
         assert self.dependence
         return self.replace(
             stacks=self.dependence.given(self.stacks, z), dependence=None, batch_shape=z.shape
@@ -112,7 +137,11 @@ def _positions(runs: Runs) -> np.ndarray:
 def arrange(
     entries: Sequence[Stack], dtype: np.dtype, rule: Rule, dependence: Dependence | None
 ) -> tuple[tuple[Stack, ...], Rule, Dependence | None, Runs]:
-    """The entries stacked by family, the rule and the dependence in that order, and where each came from."""
+    """Stacks the user's entries by family, and renumbers the rule and the dependence to match.
+
+    Returns the stacks in `dtype`, the rule, the dependence, and the `Runs` that lead back to the user's
+    order. Iid copies stay together only if the rule and the dependence treat all components alike.
+    """
     grouping = (dependence and dependence.grouping) or group_alike(entries)
     stacks, order = stack_groups(entries, grouping, dtype), [i for group in grouping for i in group]
     if not rule.is_symmetric or (dependence and not dependence.is_symmetric):

@@ -31,7 +31,10 @@ Answer = Callable[..., Array]  # of a request and any other arrays
 
 
 def _sum_by_element(request: Request) -> Array:
-    """For each batch element, a sum that any of its parameters and bounds moves. Its value has no meaning."""
+    """Returns a sum, of the batch shape, that depends on every parameter and bound of each element.
+
+    Only its derivative is used. Its value has no meaning.
+    """
     terms = [jnp.zeros(request.batch_shape, request.low.dtype)]
 
     def add(x: Array, ndim: int, lead: int = 0) -> Array:
@@ -49,7 +52,7 @@ def _sum_by_element(request: Request) -> Array:
 
 
 def _find_boundaries(request: Request) -> list[tuple[Array, Array]]:
-    """Each parameter that has boundaries, and where it is at one."""
+    """Returns a pair for each parameter that has boundaries: its array, and a mask of where it is at one."""
     return [
         (x, is_at_boundary(x, boundaries))
         for x, boundaries in parameters_with_boundaries(stacks_at_typical_factor(request))
@@ -57,6 +60,7 @@ def _find_boundaries(request: Request) -> list[tuple[Array, Array]]:
 
 
 def _sum_at_boundaries(request: Request) -> Array:
+    """Returns a scalar that depends on just those parameters that are at a boundary."""
     return sum(
         (jnp.where(is_boundary, flag_movement(x), 0).sum() for x, is_boundary in _find_boundaries(request)),
         jnp.zeros(()),
@@ -64,18 +68,26 @@ def _sum_at_boundaries(request: Request) -> Array:
 
 
 class Tethers(NamedTuple):
-    """Zeros of the batch shape. They link an answer to its parameters where autodiff has no path."""
+    """Zeros of the batch shape that depend on the parameters, as far as autodiff can tell.
+
+    An answer that has no path to a parameter would get the derivative 0. These give it a path, along which
+    the derivative can be made NaN.
+    """
 
     own: Array  # moved by every parameter and bound of that element
     boundaries: Array  # moved by those that are at a boundary
 
     def guard(self, value: Array, event_ndim: int = 0) -> Array:
-        """`value`, with a derivative of NaN where it is NaN, and in a parameter that is at a boundary."""
+        """Returns `value`, with a derivative of NaN where it is NaN and by any parameter at a boundary.
+
+        The last `event_ndim` axes of `value` come after the batch.
+        """
         own, boundaries = (x[..., *[None] * event_ndim] for x in self)
         return spoil_derivative(nan_where_nan(value, own), jnp.array(True), boundaries)
 
 
 def _tether(total: Callable[[Request], Array], request: Request) -> Array:
+    """Returns zeros of the batch shape that have the derivative of `total(request)`."""
     zeros = jnp.zeros(request.batch_shape, request.low.dtype)
     return with_derivative(zeros, lambda _, request: total(request).astype(zeros.dtype), request, True)
 
@@ -86,7 +98,7 @@ _tethers = compiled(
 
 
 def tethers_of(request: Request) -> Tethers:
-    """For an answer that cannot go through `differentiable`."""
+    """Returns the request's `Tethers`, to guard an answer that cannot go through `differentiable`."""
     if all(map(is_concrete, jax.tree.leaves(request))):
         zeros: Any = np.zeros(request.batch_shape, request.low.dtype)
         return Tethers(zeros, zeros)
@@ -94,17 +106,18 @@ def tethers_of(request: Request) -> Tethers:
 
 
 def nan_where_nan(value: Array, source: Array) -> Array:
-    """`value`, with a derivative of NaN with respect to `source` where it is NaN."""
+    """Returns `value` unchanged. Where it is NaN, so is its derivative with respect to `source`."""
     return spoil_derivative(value, jnp.isnan(value), source)
 
 
 @jit("event_ndim")
 def _guarded(value: Array, request: Request, *, event_ndim: int) -> Array:
+    """Returns `value` unchanged. Where it is NaN, so is its derivative by that element's parameters."""
     return nan_where_nan(value, _tether(_sum_by_element, request)[..., *[None] * event_ndim])
 
 
 def _movable(request: Request) -> list[Array]:
-    """The arrays that can move a parameter which has a boundary."""
+    """Returns the arrays of the request that can move a parameter which has a boundary."""
     found = [x for x, _ in parameters_with_boundaries(request)]
     if request.dependence and parameters_with_boundaries(request.stacks):
         found += request.dependence.hidden_parameters()
@@ -112,20 +125,22 @@ def _movable(request: Request) -> list[Array]:
 
 
 def _moved_inside(request: Request, step: Array) -> Request:
+    """Returns the request with each parameter that is at a boundary moved into its range by `step`."""
     moved = moved_inside(request, step)
     return moved.replace(dependence=moved.dependence and moved.dependence.with_boundary_step(step))
 
 
 def _is_unchanged(exact: Array, moved: Array) -> Array:
-    """To half the digits, beyond the rounding of a large log."""
+    """Whether all the values agree to half their digits, beyond the rounding of a large log."""
     tolerance = epsilon(exact) ** 0.5 + 8 * rounding_error(exact)
     return ((jnp.abs(moved - exact) <= tolerance) | (moved == exact) | jnp.isnan(exact)).all()
 
 
 def _choose_step(answer: Answer, request: Request, *others: Array) -> tuple[Array, Array]:
-    """The step, which is 0 if it would change the answer or the window's mass; and the exact answer.
+    """Returns the step by which to move parameters off their boundaries, and the answer with no step.
 
-    Its square is the least float, so its product with any probability over itself is still a number.
+    The step is 0 if it would change the answer or the window's mass. Otherwise its square is the least float,
+    so its product with any probability larger than itself is still a number.
     """
 
     def after(step: Array) -> tuple[Array, Array]:
@@ -143,7 +158,10 @@ def _is_moving(tangent: Any) -> bool:
 
 @usual_settings()
 def _one_sided(answer: Answer, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The answer and its tangent."""
+    """Returns the answer and its tangent, as the JVP rule of `differentiable`.
+
+    At a boundary the tangent is taken a step inside the range. It is NaN if no step is small enough.
+    """
     leaves, structure = jax.tree.flatten(primals)
     moving = {i: x for i, x in enumerate(jax.tree.leaves(tangents)) if _is_moving(x)}
 
@@ -176,9 +194,10 @@ def _one_sided(answer: Answer, primals: Any, tangents: Any) -> tuple[Array, Arra
 
 
 def differentiable(answer: Answer, request: Request, *others: Array, event_ndim: int = 0) -> Array:
-    """`answer(request, *others)`, whose derivative is one-sided at a boundary, and NaN where it is NaN.
+    """Returns `answer(request, *others)`, with the two derivatives that autodiff would miss put right.
 
-    The answer's last `event_ndim` axes come after the batch.
+    The derivative is one-sided for a parameter at a boundary, and NaN where the answer is NaN. The answer
+    ends with the batch axes and then `event_ndim` more.
     """
     if all(map(is_concrete, jax.tree.leaves(request))):
         return answer(request, *others)

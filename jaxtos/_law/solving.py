@@ -51,7 +51,10 @@ def has_any_factor(request: Request) -> bool:
 
 
 def unresolved(request: Request, *, is_over_y: bool = False) -> str:
-    """Why an integral failed. One with an `index` is always over Y."""
+    """Returns the error message for an integral that missed its accuracy, with its likely causes.
+
+    `is_over_y` says that the integral was over Y, as one with an `index` always is.
+    """
     causes = [_UNRESOLVED_FACTOR] if has_any_factor(request) else []
     if is_over_y or request.rule.chosen is not None or not causes:
         causes.append(_UNRESOLVED_INTEGRAL)
@@ -66,7 +69,10 @@ def width_of(request: Request) -> int:
 
 
 def solve_in_chunks(request: Request, block: int) -> Problem:
-    """`solve`, with bounded memory however large the batch is. It keeps no record of an integral."""
+    """Returns `solve(request, block)`, with bounded memory however large the batch is.
+
+    With a factor or an `index` its `weights` are None, since they would be the record of an integral.
+    """
     width = width_of(request)
 
     def weigh(request: Request) -> Problem:
@@ -91,25 +97,30 @@ _build = jax.jit(on_any_mesh(build))
 
 @usual_settings()
 def structure_of(request: Request) -> WindowLaw:
-    """The law with no values in it, for its static facts."""
+    """Returns the request's law with shapes in place of arrays, for its static facts. Nothing is run."""
     return _build.eval_shape(request)[0]
 
 
 @jit()
 def _supports(request: Request) -> tuple[list[tuple[Array, Array, int]], bool]:
-    """For each group, its members' two ends and their number of copies. Also whether Y is whole."""
+    """Returns each group's supports, and whether Y takes only whole numbers.
+
+    A group gives its members' lower ends and upper ends, as [members, *batch], and their number of copies.
+    """
     base = request.independent_law()
     ends = base.by_group(lambda member, _: member.support(), jnp.zeros(request.batch_shape))
     return [(a, b, group.copies) for (a, b), group in zip(ends, base.groups, strict=True)], base.is_whole
 
 
 def _window(low: np.ndarray, high: np.ndarray, faults: np.ndarray) -> str:
+    """Returns the bounds and the index of the first batch element at fault, as text for a message."""
     return f"low={low[faults][0]}, high={high[faults][0]}{at_index(faults)}"
 
 
 def _refuse_empty(
     request: Request, low: np.ndarray, high: np.ndarray, faults: np.ndarray, doubt: str = ""
 ) -> None:
+    """Raises a ValueError that the window has probability zero, if any of `faults` is true."""
     if faults.any():
         remedy = "Widen it, or check the components' supports and k."
         if request.rule.chosen is not None:
@@ -120,7 +131,11 @@ def _refuse_empty(
 
 
 def _check_supports(request: Request) -> None:
-    """Most empty windows miss the supports, which shows that long before the mass is compiled."""
+    """Raises a ValueError if the components' supports show that the window is empty.
+
+    Most empty windows miss the supports, and this finds them long before the mass is compiled. It checks only
+    a static rank of a few plain components.
+    """
     groups, n = request.stacks, request.n
     if (k := request.static_rank) is None:
         return
@@ -135,6 +150,7 @@ def _check_supports(request: Request) -> None:
 
 
 def out_of_digits(request: Request, place: str) -> ValueError:
+    """Returns the error to raise when a black box's cdf has no digits left at `place`, a phrase."""
     names = dict.fromkeys(structure_of(request).noise_sources())
     wider = "" if request.low.dtype == np.float64 else "float64 or "
     return ValueError(
@@ -148,17 +164,22 @@ def out_of_digits(request: Request, place: str) -> ValueError:
 
 @jit()
 def _meets_support(problem: ScalarProblem) -> Array:
+    """Returns, for each batch element, whether the window overlaps the support and no part is infinite."""
     start, end = problem.base.support()
     is_finite = jnp.logical_not(problem.base.has_infinite_part())
     return (start < problem.high) & (problem.low < end) & is_finite
 
 
 def remedy_for_depth(can_widen: bool) -> str:
+    """Returns the advice for a window that is too rare. It suggests float64 only if `can_widen`."""
     return f"{'Use float64, move' if can_widen else 'Move'} the window, or shift the components toward it."
 
 
 def _refuse_no_mass(request: Request, problem: Problem, is_zero: np.ndarray) -> None:
-    """A window inside a support that has no gaps has some mass, though its log may be past the floats."""
+    """Raises a ValueError if `is_zero` marks any window, saying whether it is empty or only too rare.
+
+    A window inside a support that has no gaps has some mass, though its log may be past the floats.
+    """
     base, low, high = problem.base, np.asarray(problem.low), np.asarray(problem.high)
     is_regular = isinstance(base, OrderLaw) and is_reparameterised(base) and not base.is_black_box
     if is_regular and (faults := is_zero & np.asarray(_meets_support(problem))).any():
@@ -173,6 +194,7 @@ def _refuse_no_mass(request: Request, problem: Problem, is_zero: np.ndarray) -> 
 
 
 def _explain(request: Request, problem: Problem, needs_mass: bool) -> None:
+    """Raises the ValueError for a concrete problem's fault. An empty window is one only if `needs_mass`."""
     low, high, log_weight = map(np.asarray, (problem.low, problem.high, problem.log_weight))
     valid, precise = np.asarray(problem.is_valid), np.asarray(problem.is_precise)
 
@@ -201,7 +223,11 @@ def is_known(request: Request) -> bool:
 
 
 def sparing(request: Request, *, has_integral: bool = False) -> contextlib.AbstractContextManager[object]:
-    """A context for a call that is known now. A few integrals end before the cheap quadrature compiles."""
+    """Returns a context that turns off the cheap quadrature for a small concrete call with an integral.
+
+    A few integrals end sooner by the full search than that quadrature compiles. `has_integral` says that the
+    caller integrates over Y even with no `index`. For any other call the context does nothing.
+    """
     has_integral = has_integral or request.rule.chosen is not None
     is_small = (
         not request.dependence and request.size.total_states * math.prod(request.batch_shape) <= _FEW_STATES
@@ -214,6 +240,7 @@ def sparing(request: Request, *, has_integral: bool = False) -> contextlib.Abstr
 
 
 def check_size(total_states: int, n: int) -> None:
+    """Raises a ValueError if a path sum over n components has more states than the limit."""
     if total_states > MOST_STATES:
         raise ValueError(
             f"This k of {n:,} components needs {total_states:,} cells, over the limit of {MOST_STATES:,}. "
@@ -226,7 +253,12 @@ def check_request_size(request: Request) -> None:
 
 
 def prepare(request: Request, *, needs_mass: bool = True, block: int = 0) -> Problem:
-    """Concrete arguments are solved at once, even inside a caller's `jit`, so that they can raise."""
+    """Returns the request's `Problem`, or raises a ValueError for a fault that can be seen now.
+
+    A concrete request is solved at once, even inside a caller's `jit`, so that it can raise. A window of
+    probability zero is a fault only if the caller `needs_mass`. `block` is as for `solve`, and counts only if
+    the request is traced.
+    """
     check_request_size(request)
     can_raise = is_known(request)
     with eval_context() if can_raise else contextlib.nullcontext(), sparing(request):

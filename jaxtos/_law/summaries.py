@@ -1,4 +1,8 @@
-"""The answers that are integrals over Y. A large batch is solved and integrated a chunk at a time."""
+"""The answers that are integrals over Y: its moments, and each component's place beside it.
+
+An integral evaluates the law at many points for each batch element. So a large batch is solved and integrated
+a chunk at a time, which bounds the memory.
+"""
 
 from collections.abc import Callable
 
@@ -25,7 +29,11 @@ from jaxtos._paths.path_sum import INSIDE
 def _in_chunks(
     answer: Callable[[ScalarProblem], Array], request: Request, solved: ScalarProblem | None, block: int = 0
 ) -> Array:
-    """If the request has been `solved` already, that spares a small batch the weighing of its window."""
+    """Returns `answer(problem)` for the request, which is solved and answered a chunk at a time.
+
+    The answer must end with the batch axes. If the request has been `solved` already, a batch of one chunk is
+    spared the weighing of its window.
+    """
     width = LANES * width_of(request)
     with quick_compile_from_order(0):
         if solved is not None and batches.count_chunks(request, width) == 1:
@@ -35,7 +43,11 @@ def _in_chunks(
 
 @jit()
 def mean_and_spread(request: Request, solved: ScalarProblem | None) -> Array:
-    """As [*batch, 5]: the mean, the variance and its root, and a 1 if the first is lost, or the others."""
+    """Returns the moments of Y in its window, as [*batch, 5].
+
+    The columns are the mean, the variance, the standard deviation, a 1 if the mean missed its accuracy, and a
+    1 if the other two did. `solved` is the request's problem, if that is at hand.
+    """
 
     def answer(problem: ScalarProblem) -> Array:
         mean, *spreads, is_lost = moments(problem.law.for_half_lines())
@@ -50,7 +62,11 @@ def mean_and_spread(request: Request, solved: ScalarProblem | None) -> Array:
 
 @jit("cell", "window")
 def places(request: Request, solved: ScalarProblem | None, *, cell: int, window: KnownWindow) -> Array:
-    """See `place_probabilities`. Here the components are in the user's order, on the last axis."""
+    """Returns the probability that each component comes before Y, supplies it, or comes after it.
+
+    `cell` is `UNDER`, `INSIDE` or `OVER`, and chooses among the three. The result is [*batch, n] in the
+    user's order, given the window. `solved` is the request's problem, if that is at hand.
+    """
     if cell != INSIDE and any(
         stack.copies > 1 for stack in request.stacks
     ):  # their closed form would subtract

@@ -32,11 +32,18 @@ LANES = 96  # the points at which one round of its quadrature sums the paths
 
 
 class Decision(NamedTuple):
+    """The weights that `Decided.weigh` keeps for a draw."""
+
     members: tuple[Weights, ...]  # in the window, as the law with no index has them
     supplied: supply.Supplied | None  # a window that is known to be a point has no integral
 
 
 class Decided(IntegratedFamily, ScalarWindowLaw[Decision]):
+    """The part of the law `base` in which one of the `chosen` members supplies Y.
+
+    Its masses and densities are joint with that event, and not conditional on it.
+    """
+
     base: OrderLaw
     chosen: Array  # see `Tally`
     is_single: bool = static(default=False)  # these three are as in `Deciding`
@@ -67,6 +74,7 @@ class Decided(IntegratedFamily, ScalarWindowLaw[Decision]):
 
     @property
     def tally(self) -> Tally:
+        """The integrand whose integrals are this law's masses."""
         return Tally(self.base, self.chosen, self.is_single)
 
     def map_members(self, function: Callable[[Family], Family]) -> Self:
@@ -85,7 +93,7 @@ class Decided(IntegratedFamily, ScalarWindowLaw[Decision]):
         return self.base.atoms(low)
 
     def _span(self, support: Callable[[Family], tuple[Array, Array]]) -> tuple[Array, Array]:
-        """Within Y's support, and within those of the chosen."""
+        """Returns the overlap of Y's support with the hull of the chosen members' supports."""
         like = jnp.zeros(self.batch_shape, self.dtype)
         (start, end), (starts, ends) = support(self.base), self.base.by_member(lambda x, _: support(x), like)
         is_chosen = jnp.moveaxis(jnp.broadcast_to(self.chosen, (*like.shape, len(starts))), -1, 0) != 0
@@ -102,6 +110,8 @@ class Decided(IntegratedFamily, ScalarWindowLaw[Decision]):
         return self._span(lambda law: law.moving_support())
 
     def _at_points(self, function: Callable[..., Array], width: int, *points: Array) -> Array:
+        """Returns `function(*points)`, in chunks whose points are broadcast with the batch."""
+
         def in_full(*points: Array) -> Array:
             shape = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in points))
             return function(*(jnp.broadcast_to(x, shape) for x in points))
@@ -109,6 +119,11 @@ class Decided(IntegratedFamily, ScalarWindowLaw[Decision]):
         return map_points(in_full, points, self.batch_shape, width)
 
     def supplied(self, low: Array, high: Array, *, is_open: bool = False) -> supply.Supplied:
+        """Returns the integral of the density over [low, high], with the panels that a draw needs.
+
+        Its `log_total` is [1, *shape], where the bounds and the batch broadcast to that shape. `is_open`
+        promises that both bounds are infinite.
+        """
         low, high = jnp.broadcast_arrays(low, high, jnp.zeros(self.batch_shape, self.dtype))[:2]
         return supply.integrate(self.tally, low, high, self.floor_like(low), is_open=is_open)
 
@@ -128,11 +143,18 @@ class Decided(IntegratedFamily, ScalarWindowLaw[Decision]):
         return self.base.log_noise(x) + jnp.zeros(self.batch_shape, x.dtype)
 
     def quantile_tangent(self, x: Array) -> Array:
-        """Only for a law with no density. Any other has its tangent from its window."""
+        """Returns the base's tangent, which is right only for a law with no density.
+
+        Any other law has its tangent from its window.
+        """
         return self.base.quantile_tangent(x)
 
     def weigh(self, low: Array, high: Array, is_open: OpenEnds) -> tuple[Decision, Array | bool, Array]:
-        """It goes by its own `is_open`, since a caller must take its window to have two ends."""
+        """Returns the three results of `WindowLaw.weigh`, for the window together with the event.
+
+        The argument `is_open` is ignored for the law's own, since a caller must take this window to have two
+        ends even if they are infinite.
+        """
         weights, is_point, _ = self.base.weigh(low, high, (False, False))
         is_point, own = False if any(self.is_open) else is_point, concatenate([*weights])
         if self.is_one_value:

@@ -1,4 +1,8 @@
-"""The chance that each component comes before the one that supplies Y, is that one, or comes after it."""
+"""The chance that each component comes before the one that supplies Y, is that one, or comes after it.
+
+Each chance is an integral over Y's window. They are the entries of one `Tally`, so all of them share their
+nodes.
+"""
 
 import dataclasses
 import math
@@ -30,7 +34,10 @@ class KnownWindow(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Parts:
-    """A `Question` whose entries are those of a `Tally`."""
+    """A `Question` that gives the log of each entry of a `Tally` over a window, less `log_unit`.
+
+    An entry is an integral, or a density or an atom's mass where the window is a point.
+    """
 
     cell: int
     window: KnownWindow
@@ -61,7 +68,11 @@ class _Parts:
 
 
 def place_probabilities(problem: ScalarProblem, cell: int, window: KnownWindow) -> Array:
-    """As [n, *batch], in the order of the groups. They are all NaN where any one missed its accuracy.
+    """Returns the probability, given the window, that each component has the place that `cell` names.
+
+    `UNDER` is before the one that supplies Y, `INSIDE` is that one, and `OVER` is after it. The result is
+    [n, *batch] in the order of the groups, with 0 for an absent component. An element's are all NaN where any
+    one missed its accuracy.
 
     Unless the cell is `INSIDE`, the members must have no copies.
     """

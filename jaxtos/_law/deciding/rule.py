@@ -17,6 +17,8 @@ from jaxtos._rules.rule import Rule
 
 
 class Deciding(Node, Rule):
+    """Another rule, with a mask `chosen` of shape [..., n] for the components that may supply its Y."""
+
     rule: Rule
     chosen: Array  # 1 or 0 for each component, and NaN for a position that is out of range
     is_single: bool = static(default=False)  # just one component is chosen in each batch element
@@ -31,7 +33,7 @@ class Deciding(Node, Rule):
         return f"{self.rule}, index={show(self.chosen)}"
 
     def law(self, stacks: Sequence[Stack]) -> IndependentLaw:
-        """With no regard to the index. `Request.window_law` adds that."""
+        """Returns the inner rule's law, with no regard to the index. `Request.window_law` adds that."""
         return self.rule.law(stacks)
 
     def depth(self, n: int) -> int:
@@ -49,7 +51,10 @@ class Deciding(Node, Rule):
         return self.rule.work_space(n)
 
     def for_window(self, n: int, is_open: OpenEnds, is_one_value: Callable[[], bool]) -> Self:
-        """Y's density is needed whatever the window is, as for one with two ends."""
+        """Returns the rule with the facts of its window recorded.
+
+        The inner rule is specialised as for a window with two ends, since Y's density is always needed.
+        """
         rule = self.rule.for_window(n, (False, False), is_one_value)
         return self.replace(rule=rule, is_open=is_open, is_one_value=is_one_value())
 

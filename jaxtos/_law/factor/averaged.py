@@ -49,14 +49,15 @@ Question = Callable[..., tuple[Array, object]]
 class Floored(Protocol):
     """A question that is itself an integral, and is quicker if it is told how small an entry may be left."""
 
-    def with_floor(self, log_floor: Array) -> Question: ...
+    def with_floor(self, log_floor: Array) -> Question:
+        """Returns the same question, which needs no relative accuracy in a log under `log_floor`."""
 
 
 _APPEARS, _VANISHES = np.int8(1), np.int8(2)  # bits
 
 
 def _may_hide_mass(weights: object, nodes: Array) -> Array:
-    """For each pair of neighbouring nodes, whether an event impossible at both may be possible between.
+    """Returns, for each pair of neighbouring nodes, whether an event impossible at both may occur between.
 
     That needs one weight to become nonzero between them, and another to become zero.
     """
@@ -74,6 +75,10 @@ def _may_hide_mass(weights: object, nodes: Array) -> Array:
 def _in_window(
     law: WindowLaw, low: Array, high: Array, is_point: Array, *, is_open: OpenEnds
 ) -> tuple[Array, object]:
+    """Returns the log weight of the window and the components' weights, as a `Question` does.
+
+    `is_point` says where the average is one of densities and not of masses.
+    """
     weights, is_density, log_weight = law.weigh(low, high, is_open)
     weights = weights.members if isinstance(weights, Decision | Ordered) else weights
     # A mass and a density cannot be added: where Y has an atom, a density counts for nothing.
@@ -81,6 +86,8 @@ def _in_window(
 
 
 class Averaged(Integrated, WindowLaw[Survey]):
+    """The law of Y whose masses and densities are means over `factor` of those of the request's rule."""
+
     factor: Factor
     request: Request
     typical: WindowLaw  # the law at one value of the factor, for its structure
@@ -127,11 +134,18 @@ class Averaged(Integrated, WindowLaw[Survey]):
         return self.request.given(z).window_law(), [z]
 
     def given(self, nodes: Array) -> tuple[Request, Array, Array]:
-        """The request with the factor fixed at those nodes, and the two results of `Factor.at`."""
+        """Returns the request with the factor fixed at these nodes, and then the two results of `Factor.at`.
+
+        The shape of `nodes` ends with the batch, and is the batch shape of that request.
+        """
         z, log_ratio = self.factor.at(nodes)
         return self.request.given(jnp.broadcast_to(z, nodes.shape)), z, log_ratio
 
     def _ask(self, question: Question, nodes: Array, points: Sequence[Array]) -> tuple[Array, object]:
+        """Returns the question's logs and weights at these nodes, with NaN where the law is not valid.
+
+        The logs also carry the derivative of the nodes' own log weights.
+        """
         request, _, log_ratio = self.given(nodes)
         law = request.window_law()
         if isinstance(law, Integrated):
@@ -142,6 +156,8 @@ class Averaged(Integrated, WindowLaw[Survey]):
         return jnp.where(request.has_valid_parameters(law) & is_foreseen, logs + log_ratio, jnp.nan), weights
 
     def _integrand(self, question: Question, points: Sequence[Array]) -> scores.OfScores:
+        """Returns the question at these points as a function of the nodes, in the form that a survey takes."""
+
         def integrand(nodes: Array, log_floor: Array) -> tuple[Array, Array]:
             floored = question.with_floor(log_floor) if isinstance(question, Floored) else question
             logs, weights = self._ask(floored, nodes, points)
@@ -153,19 +169,23 @@ class Averaged(Integrated, WindowLaw[Survey]):
         return integrand
 
     def _survey(self, question: Question, points: Sequence[Array], log_floor: Array) -> Survey:
+        """Returns the survey of the question over the factor, with no derivative, or None if it is discrete."""
         fixed, points = lax.stop_gradient((self, points))
         return fixed.factor.survey(fixed._integrand(question, points), log_floor)
 
     def _add_up(self, survey: Survey, question: Question, points: Sequence[Array], like: Array) -> Array:
+        """Returns the log mean of each entry of the question, in the shape of `like`, [entries, *shape]."""
         quadrature = self.factor.quadrature(survey, like[0])
         return self.factor.add_up(quadrature, lambda nodes: self._ask(question, nodes, points)[0], len(like))[
             0
         ]
 
     def average(self, question: Question, points: Sequence[Array], log_floor: Array) -> tuple[Survey, Array]:
-        """The survey, and the log of the mean of each entry over the factor, in the shape of `log_floor`.
+        """Returns the survey, and the log of the mean over the factor of each entry of `question`.
 
-        A survey gives that value itself, so its nodes are visited again only for a derivative.
+        The question is asked at `points`. The logs have the shape of `log_floor`, [entries, *shape], under
+        which a mean needs no relative accuracy. A survey gives their value itself, so its nodes are visited
+        again only for a derivative.
         """
         if (survey := self._survey(question, points, log_floor)) is None:
             return None, self._add_up(None, question, points, log_floor)
@@ -180,9 +200,15 @@ class Averaged(Integrated, WindowLaw[Survey]):
         return survey, with_derivative(survey.log_total, again, (self, points, survey), is_exact=True)
 
     def _like(self, *points: Array) -> Array:
+        """Returns zeros of the shape that the points and the batch broadcast to."""
         return jnp.zeros(jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in points)), self.dtype)
 
     def _answer(self, question: Question, *points: Array) -> Array:
+        """Returns the log mean over the factor of a question with one entry, for chunks of the points.
+
+        A mean that missed its accuracy is NaN, or -inf if it is known to be under the floor.
+        """
+
         def answer(*points: Array) -> Array:
             log_floor = self.floor_like(self._like(*points))
             survey, (logs,) = self.average(question, points, log_floor[None])
@@ -191,7 +217,10 @@ class Averaged(Integrated, WindowLaw[Survey]):
         return map_points(answer, points, self.batch_shape, self.point_width)
 
     def weigh(self, low: Array, high: Array, is_open: OpenEnds) -> tuple[Survey, Array, Array]:
-        """The weights are the survey of the window, from which a draw takes its factor."""
+        """Returns the three results of `WindowLaw.weigh`. The weights are the survey of the window.
+
+        A draw takes its value of the factor from that survey.
+        """
         law, is_point = lax.stop_gradient(self), jnp.zeros(self.batch_shape, bool)
         if self.has_density and not any(is_open):
             request = law.given(self._like())[0] if self.has_atoms and self.factor.law.has_density else None
@@ -206,17 +235,23 @@ class Averaged(Integrated, WindowLaw[Survey]):
     def posterior(
         self, survey: Survey, window: Window, is_open: OpenEnds
     ) -> Callable[[Stream, Array], Array]:
-        """A function of a stream and of draw indices, which draws nodes given that Y is in the window."""
+        """Returns a function that draws nodes of the factor, given that Y is in the window.
+
+        It takes a stream and a vector of draw indices, and gives [draws, *batch]. `survey` is the one from
+        `weigh`, or None if that was not kept.
+        """
         integrand = self._integrand(functools.partial(_in_window, is_open=is_open), window)
         return self.factor.posterior(survey, integrand, self._like())
 
 
 class AveragedRanks(Averaged):
+    """The average over a factor of the joint law of several ranks."""
+
     def log_density(self, x: Array, holders: Array | None = None) -> Array:
         question, columns = density_question(x, holders)
         return self._answer(question, *columns)
 
 
 def _exact_if(is_certain: bool, log_mass: Array) -> Array:
-    """The whole line has the mass 1, unless there is no law."""
+    """Returns `log_mass`, or exactly 0 if the window `is_certain`. A NaN, for no law, stays NaN."""
     return jnp.where(jnp.isnan(log_mass), jnp.nan, jnp.zeros_like(log_mass)) if is_certain else log_mass

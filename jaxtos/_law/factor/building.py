@@ -1,4 +1,8 @@
-"""From a request that has a factor to its `Averaged` law."""
+"""From a request that has a factor to its `Averaged` law.
+
+The components exist only for a given value of the factor. So they are built once at a typical value, a point
+inside its support, which shows their structure.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +25,10 @@ _MOVING_ATOMS = (
 
 
 def average_over_factor(request: Request) -> Averaged:
+    """Returns the law of Y with no window, for a request that has a factor.
+
+    Raises a TypeError if a component has atoms that move with the factor.
+    """
     assert request.dependence
     prior = jax.tree.map(jnp.asarray, request.dependence.factor).build()
     z = jnp.broadcast_to(prior.interior(), request.batch_shape)
@@ -39,7 +47,10 @@ def average_over_factor(request: Request) -> Averaged:
 
 
 def stacks_at_typical_factor(request: Request) -> tuple[Stack, ...]:
-    """Stacks that hold every parameter of the request's laws: the factor's too, if there is one."""
+    """Returns stacks that hold every parameter of the request's laws.
+
+    With a factor, they are the components at a typical value of it, and then the factor's own law.
+    """
     if not request.dependence:
         return request.stacks
     factor = jax.tree.map(jnp.asarray, request.dependence.factor)

@@ -1,4 +1,8 @@
-"""How the components depend on a shared factor: their stacks, for an array of its values."""
+"""How the components depend on a shared factor: their stacks, for an array of its values.
+
+An average needs the components at many values of the factor at once. So those values become batch axes of the
+stacks, and the rules see only a larger batch of independent components.
+"""
 
 import functools
 from abc import abstractmethod
@@ -25,6 +29,8 @@ class HasFactor:
 
 
 class Dependence(Node):
+    """The law of a factor, and the way from its values to the components' parameters."""
+
     factor: Blueprint
 
     is_symmetric = True  # whether it treats all components alike, as in `Rule.is_symmetric`
@@ -33,29 +39,34 @@ class Dependence(Node):
 
     @property
     def grouping(self) -> Grouping:
-        """How the entries must be stacked, if that is fixed already."""
+        """Which entries must be stacked together, if that is fixed already, and otherwise ()."""
         return ()
 
     @abstractmethod
     def given(self, stacks: tuple[Stack, ...], z: Array) -> tuple[Stack, ...]:
-        """The stacks with the factor at z. The shape of z ends with the batch, and is their batch shape."""
+        """Returns the stacks of the components, given that the factor is z.
+
+        The shape of z ends with the batch, and is the batch shape of the result.
+        """
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.factor.batch_shape
 
     def reordered(self, positions: Callable[[], np.ndarray]) -> "Dependence":
+        """Returns the same dependence for the components after stacking. See `Rule.reordered`."""
         return self
 
     def hidden_parameters(self) -> list[Array]:
-        """The arrays from which `given` computes parameters of the components."""
+        """Returns the arrays from which `given` computes parameters of the components."""
         return []
 
     def with_boundary_step(self, step: Array) -> "Dependence":
-        """A copy whose `given` applies `moved_inside`, with this step, to the parameters it computes."""
+        """Returns a copy whose `given` applies `moved_inside`, by this step, to what it computes."""
         return self
 
     def cast(self, dtype: np.dtype) -> "Dependence":
+        """Returns a copy whose factor, and any loadings, have this dtype."""
         return self.replace(factor=cast(self.factor, dtype))
 
     def _map_factor(self, function: BatchMap) -> Blueprint:
@@ -63,10 +74,15 @@ class Dependence(Node):
 
     @abstractmethod
     def map_batch(self, function: BatchMap) -> "Dependence":
-        """See `Blueprint.map_batch`. Unless `can_slice`, `given` may make batch axes that no array has."""
+        """Returns a copy with `function(array, event_ndim)` in place of each array that has batch axes.
+
+        Unless `can_slice`, `given` may make batch axes that no array has.
+        """
 
 
 class GaussianCopula(Dependence):
+    """Components that keep their own laws, and whose normal scores load on one normal factor."""
+
     loadings: Array  # with the components, or one for them all, on the last axis
 
     can_slice = True
@@ -97,7 +113,7 @@ class GaussianCopula(Dependence):
 
 
 class RecordedDependence(Dependence):
-    """The user's function from one value of the factor to the entries."""
+    """The user's function from one value of the factor to the entries, as a recorded program."""
 
     constants: list[Array]  # any axes before those that were recorded are batch axes
     recording: Recording[tuple[Stack, ...]] = static()
@@ -157,7 +173,10 @@ class RecordedDependence(Dependence):
 
 
 def _element(index: list[Array], lead: int, x: Array, ndim: int) -> Array:
-    """One batch element of an array, which has `lead` axes before its batch and `ndim` after."""
+    """Returns the batch element of x at `index`, which has an integer for each batch axis.
+
+    The array has `lead` axes before its batch and `ndim` after, and its batch axes broadcast.
+    """
     x = jnp.expand_dims(x, range(lead, max(lead, 2 * lead + ndim - x.ndim)))
     batch = x.shape[lead : x.ndim - ndim]
     places = [0 if size == 1 else i for size, i in zip(batch, index[len(index) - len(batch) :], strict=True)]

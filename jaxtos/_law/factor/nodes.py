@@ -40,14 +40,20 @@ _PROBES = np.array([-4000, -1000, -40, -12, -6, -3, -1.5, -0.7, 0, 0.6, 1.4, 3, 
 
 
 class Quadrature(NamedTuple):
-    """Nodes, as [pages, nodes, ...], a discrete factor's weightiest first. It has no derivative."""
+    """The nodes of a sum over the factor and their log weights, as [pages, nodes, *shape].
+
+    A discrete factor has its heaviest atoms first. Nothing here has a derivative.
+    """
 
     nodes: Array
     log_weights: Array
     log_bounds: Array  # each page's weight, if that bounds its part in the sum
 
     def sum_in_units_of(self, log_unit: Array, log_term: Callable[[Array], Array]) -> Array:
-        """The weighted sums of `exp(log_term(nodes))`, over `exp(log_unit)`. A NaN term counts as zero."""
+        """Returns the weighted sum of each entry of `exp(log_term(nodes))`, divided by `exp(log_unit)`.
+
+        The result has the shape of `log_unit`, [entries, *shape]. A NaN term counts as zero.
+        """
 
         def of_page(row: Array) -> Array:
             nodes, log_weights = (lax.dynamic_index_in_dim(x, row, keepdims=False) for x in self[:2])
@@ -61,36 +67,42 @@ class Quadrature(NamedTuple):
 
 
 class Factor(Node):
+    """The law of the factor, with the way to sum or integrate over it."""
+
     law: Family
 
     @abstractmethod
     def at(self, nodes: Array) -> tuple[Array, Array]:
-        """The factor's values at the nodes, and zeros that have the derivative of the nodes' log weights."""
+        """Returns the factor's values at the nodes, and zeros with the derivative of their log weights."""
 
     @abstractmethod
     def survey(self, integrand: OfScores, log_floor: Array) -> Survey | None:
-        """Where the mass lies, if that must be searched for. See `scores.survey`."""
+        """Returns the `scores.survey` of the integrand, or None if the nodes are known with no search."""
 
     @abstractmethod
     def quadrature(self, survey: Any, like: Array) -> Quadrature:
-        """The nodes and weights of the sum, for each element of `like`, from what `survey` gave."""
+        """Returns the nodes and weights of a sum for each element of `like`, from what `survey` gave."""
 
     @abstractmethod
     def posterior(
         self, survey: Survey | None, integrand: OfScores, like: Array
     ) -> Callable[[Stream, Array], Array]:
-        """A function of a stream and draw indices, which draws nodes in proportion to the integrand.
+        """Returns a function that draws nodes in proportion to their weight times the integrand.
 
-        Its `survey` saves work if it is at hand.
+        It takes a stream and a vector of draw indices, and gives [draws, *like.shape]. The integrand's
+        `survey` saves work if it is at hand.
         """
 
     @abstractmethod
     def span(self, ends: Callable[[Array], tuple[Array, Array]], like: Array) -> tuple[Array, Array]:
-        """The least start and greatest end of `ends(nodes)` over the factor, ignoring any NaN."""
+        """Returns the least start and the greatest end of the intervals `ends(nodes)` over the factor.
+
+        Both have the shape of `like`. An end that is NaN is ignored.
+        """
 
     @abstractmethod
     def log_bound(self, survey: Any) -> Array:
-        """An upper bound on the log of an average of probabilities that missed its accuracy."""
+        """Returns an upper bound on the log of an average of probabilities that missed its accuracy."""
 
     def log_left_out(self) -> Array:
         """The log probability of the factor's values that `quadrature` omits and no survey's error covers."""
@@ -99,9 +111,10 @@ class Factor(Node):
     def add_up(
         self, quadrature: Quadrature, log_term: Callable[[Array], Array], entries: int = 1
     ) -> tuple[Array, Array]:
-        """The log of the weighted sum of each entry of `exp(log_term(nodes))`, and the log of each term.
+        """Returns the log of the weighted sum of each entry of `exp(log_term(nodes))`, and each term's log.
 
-        A sum is NaN if the nodes that the quadrature omits could matter.
+        The sums are [entries, *shape], and the terms [pages, entries, nodes, *shape]. A page that cannot
+        matter is skipped. A sum is NaN if the nodes that the quadrature omits could matter.
         """
         shape, nothing = quadrature.nodes.shape[1:], self.law.constant(-jnp.inf)
         none = jnp.full((entries, *shape), nothing)
@@ -134,6 +147,8 @@ class Factor(Node):
 
 
 class DiscreteFactor(Factor):
+    """A factor with no density. Its nodes are its atoms, and their weights are their masses."""
+
     def at(self, nodes: Array) -> tuple[Array, Array]:
         log_mass = finite_or(self.law.log_between(nodes, nodes), 0)
         z = (
@@ -147,7 +162,10 @@ class DiscreteFactor(Factor):
         return None
 
     def _atoms(self) -> tuple[Array, Array]:
-        """The atoms in rising order, and their log masses. For a count, only those around its median."""
+        """Returns the atoms in rising order on a first axis, and their log masses.
+
+        A count lists only those around its median. An atom that is listed again has no mass.
+        """
         law = lax.stop_gradient(self.law)
         start = jnp.broadcast_to(law.support()[0], law.batch_shape)
         if law.is_searched:
@@ -208,10 +226,17 @@ def _log_weight(_: Array, inputs: tuple[Family, Array]) -> Array:
 
 
 class ContinuousFactor(Factor):
-    """It may have atoms too, over which its quantile function is flat."""
+    """A factor with a density. Its nodes are normal scores, which its quantile function maps to values.
+
+    It may have atoms too, over which that function is flat.
+    """
 
     def at(self, nodes: Array) -> tuple[Array, Array]:
-        """If the law has `breakpoints`, z carries the derivative. Otherwise the log density does."""
+        """Returns the factor's quantiles at these normal scores, and zeros of the same shape.
+
+        If the law has `breakpoints`, the quantiles carry the derivative by its parameters. Otherwise the
+        zeros carry that of the log density.
+        """
         law, fixed = self.law, lax.stop_gradient(self.law)
         if isinstance(fixed, Normal):  # as in a Gaussian copula; it is its own score
             z = materialize(fixed.loc + fixed.scale * nodes)
@@ -238,7 +263,7 @@ class ContinuousFactor(Factor):
     def add_up(
         self, quadrature: Quadrature, log_term: Callable[[Array], Array], entries: int = 1
     ) -> tuple[Array, Array]:
-        """A term that is NaN counts as zero, since the survey's error already covers such nodes."""
+        """Returns what `Factor.add_up` does, with a NaN term as zero, since the survey's error covers it."""
         return super().add_up(quadrature, lambda nodes: number_or(log_term(nodes), -jnp.inf), entries)
 
     def posterior(
@@ -257,7 +282,10 @@ class ContinuousFactor(Factor):
         return draw
 
     def span(self, ends: Callable[[Array], tuple[Array, Array]], like: Array) -> tuple[Array, Array]:
-        """An end that moves with the factor is infinite, unless over `_PROBES` it is monotone and settles."""
+        """Returns the least start and the greatest end of `ends(nodes)`, as seen at the scores `_PROBES`.
+
+        An end that moves with the factor is infinite, unless over those it is monotone and settles.
+        """
 
         def least(x: Array) -> Array:
             steps, found = jnp.diff(lax.stop_gradient(x), axis=0), number_or(x, jnp.inf).min(0)

@@ -1,4 +1,8 @@
-"""The average over a factor of a scalar Y, which has all the answers of a `Family`."""
+"""The average over a factor of a scalar Y, which has all the answers of a `Family`.
+
+Each answer is one `Question` to the law given the factor. A question also returns the components' weights,
+from which the survey can tell where mass may lie between two nodes that show none.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -23,18 +27,21 @@ def _without_index(law: OrderLaw | Decided) -> OrderLaw:
 
 
 def _between(law: OrderLaw | Decided, low: Array, high: Array) -> tuple[Array, object]:
+    """Returns the log mass of [low, high], and each group's weights for that interval."""
     if isinstance(law, Decided):
         return law.log_between(low, high), law.base.weights_over(low, high)
     return law.combine(weights := law.weights_over(low, high), False), weights
 
 
 def _density(law: OrderLaw | Decided, x: Array) -> tuple[Array, object]:
+    """Returns the log density at x, and each group's weights at that point."""
     if isinstance(law, Decided):
         return law.log_density(x), law.base.weights_at(x)
     return law.combine(weights := law.weights_at(x), True), weights
 
 
 def _tail(law: OrderLaw, x: Array, is_upper: Array) -> tuple[Array, object]:
+    """Returns log P(Y > x) where `is_upper` and log P(Y <= x) elsewhere, and the weights behind it."""
     weights = law.weights_at(x)
     halves = [
         jax.tree.map(lambda x: jnp.where(is_upper, x[:, 1], x[:, 0]), own.both_tails()) for own in weights
@@ -53,6 +60,8 @@ class AveragedScalar(Averaged, IntegratedFamily, ScalarWindowLaw[Survey]):
         return self.typical.atoms(low)
 
     def _span(self, support: Callable[[Family], tuple[Array, Array]]) -> tuple[Array, Array]:
+        """Returns the hull, over the values of the factor, of the `support` of the law given each."""
+
         def ends(nodes: Array) -> tuple[Array, Array]:
             request = self.given(nodes)[0]
             law = request.window_law()
@@ -90,6 +99,11 @@ class AveragedScalar(Averaged, IntegratedFamily, ScalarWindowLaw[Survey]):
         return self._answer(lambda law, x, i: (law.log_atom_by(x, i), []), x, member)
 
     def log_noise(self, x: Array) -> Array:
+        """Returns the log of the mean over the factor of the error of Y's cdf at x.
+
+        The nodes come from a survey of the product of Y's two tails there, and not of the error itself.
+        """
+
         def log_spread(law: OrderLaw | Decided, x: Array) -> tuple[Array, object]:
             return jnp.add(*_without_index(law).log_tails(x)), []
 
@@ -98,7 +112,11 @@ class AveragedScalar(Averaged, IntegratedFamily, ScalarWindowLaw[Survey]):
 
 
 def part_supplied_by(law: ScalarWindowLaw, chosen: Array) -> ScalarWindowLaw:
-    """The part of a law that some of its members supply."""
+    """Returns the part of a law in which one of some members supplies Y.
+
+    `chosen` is [..., members], and holds the fraction of each member's copies that count. If the law has an
+    `index` already, the two fractions are multiplied.
+    """
     if isinstance(law, Decided):
         return law.replace(chosen=law.chosen * chosen, is_single=False)
     if isinstance(law, OrderLaw):
@@ -114,7 +132,10 @@ def part_supplied_by(law: ScalarWindowLaw, chosen: Array) -> ScalarWindowLaw:
 def mean_answer(
     law: ScalarWindowLaw, question: Question, points: Sequence[Array], shape: tuple[int, ...]
 ) -> Array:
-    """The logs that a question gives for the law, or those of their means over its factor if it has one."""
+    """Returns the logs that `question` gives at the points, averaged over the law's factor if it has one.
+
+    `shape` is that of the result, [entries, *batch]. A mean near underflow gets no relative accuracy.
+    """
     if not isinstance(law, Averaged):
         return question(law, *points)[0]
     return law.average(question, points, jnp.full(shape, log_near_underflow(law), law.dtype))[1]

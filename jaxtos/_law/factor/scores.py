@@ -47,6 +47,11 @@ OfScores = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Survey(NamedTuple):
+    """An integral over the factor, with the panels on which it was found.
+
+    `has_jump` marks the batch elements whose integrand seems to jump within some panel.
+    """
+
     record: Record  # its logs are of the integrand times the normal density
     log_total: Array  # [entries, *batch], and NaN where the error is too large
     log_bound: Array  # the total is no more than this, even there
@@ -54,17 +59,19 @@ class Survey(NamedTuple):
 
 
 def nodes_of(left: Array, right: Array) -> Array:
-    """The nodes of each panel, as [panels, NODES, ...]."""
+    """Returns the nodes of the panels with these ends, [panels, ...], as [panels, NODES, ...]."""
     return left[:, None] + (right - left)[:, None] * by_node(PLACES, left)
 
 
 def _huge(like: Array) -> float:
-    """It stands for an infinite density."""
+    """Returns the finite log that stands for an infinite density, in the dtype of `like`."""
     return largest(like) / 16
 
 
 @dataclasses.dataclass(frozen=True)
 class _Scores(adaptive.Integrand):
+    """The integrand `function` times the normal density, on panels that are split in half."""
+
     function: OfScores
 
     def split(self, left: Array, right: Array) -> Array:
@@ -103,7 +110,11 @@ class _Scores(adaptive.Integrand):
 
 
 def survey(function: OfScores, log_floor: Array) -> Survey:
-    """One integral for each element of `log_floor`, which is [entries, *batch]."""
+    """Integrates `function` against the standard normal density, and returns the `Survey` of that.
+
+    There is one integral for each element of `log_floor`, which is [entries, *batch]. An integral under its
+    floor needs no relative accuracy.
+    """
     like, is_wide = log_floor[0], is_double(log_floor)
     unseen = special.log_ndtr(-np.minimum(np.abs(_KNOTS[:-1]), np.abs(_KNOTS[1:])))
     knots, unseen = along_new_axis(_KNOTS, like), along_new_axis(unseen, like)
@@ -122,6 +133,6 @@ def survey(function: OfScores, log_floor: Array) -> Survey:
 
 
 def log_weights_of(left: Array, right: Array) -> Array:
-    """Those of `nodes_of`, with the normal density."""
+    """Returns the log quadrature weights of `nodes_of(left, right)`, with the normal density in them."""
     log_unscaled = log(by_node(WEIGHTS, left)) + log_normal_density(nodes_of(left, right))
     return safe_log(right - left)[:, None] + log_unscaled

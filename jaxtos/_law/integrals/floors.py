@@ -20,30 +20,39 @@ _LOG_NOTHING = -2e4  # twice the depth to which the manual states the accuracy o
 
 
 class Integrated(Node):
-    """A mass that is known only to be under either floor may be given as any such mass, or as zero."""
+    """A law whose masses are integrals, with two log floors under which they need no accuracy.
+
+    A mass that is known only to be under either floor may be given as any such mass, or as zero.
+    """
 
     log_floor: Array | None = dataclasses.field(default=None, kw_only=True)  # a scalar
     log_nothing: float = static(default=-math.inf, kw_only=True)
 
     def floor_like(self, like: Array) -> Array:
+        """Returns the greater of the two log floors, in the shape and dtype of `like`."""
         least = jnp.full_like(like, self.log_nothing)
         return least if self.log_floor is None else jnp.maximum(least, self.log_floor)
 
 
 class IntegratedFamily(Integrated, Family):
+    """An `Integrated` law of one number."""
+
     def search(
         self, low: Array, high: Array, level: Level, log_mass: Array, *rest: Any, **options: Any
     ) -> Array:
-        """`Family.search`, which here survives a trial point too far out to be integrated accurately.
+        """Returns the root that `Family.search` does, even if a trial point is too far out to integrate.
 
-        If its mass is known to be under the target, it lies past the root all the same.
+        If that point's mass is known to be under the target, it lies past the root all the same.
         """
         law = self.replace(log_floor=finite_or(level.log_p + log_mass, 0).min())
         return Family.search(law, low, high, level, log_mass, *rest, **options)
 
 
 def for_any_point(law: T) -> T:
-    """The same law, for a quadrature that looks as far as the floats go. Its parts may be `Integrated`."""
+    """Returns the law with a floor of exp(-20,000) on the masses of its outermost `Integrated` parts.
+
+    A quadrature that looks as far as the floats go needs that, or their integrals would fail there.
+    """
 
     def floored(part: Any) -> Any:
         return part.replace(log_nothing=_LOG_NOTHING) if isinstance(part, Integrated) else part
@@ -52,5 +61,5 @@ def for_any_point(law: T) -> T:
 
 
 def is_too_deep(law: HasTraits, log_mass: Array) -> Array:
-    """Whether what `for_any_point` took for nothing may have counted toward an integral of that size."""
+    """Returns where an integral of this log size is so small that the floor of `for_any_point` may matter."""
     return (log_mass < _LOG_NOTHING + 100) & (log_mass > -jnp.inf) & law.is_averaged

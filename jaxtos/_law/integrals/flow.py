@@ -52,7 +52,11 @@ class Route(NamedTuple):
 
 
 class _Held(NamedTuple):
-    """The coefficients of a differential at some nodes."""
+    """The coefficients of a differential at some nodes, which stay still while the weights move.
+
+    `by_parts` marks the members that are integrated by parts. `log_total` is the log of each entry's
+    integral.
+    """
 
     tally: Tally
     own: Weights
@@ -63,7 +67,11 @@ class _Held(NamedTuple):
 
 
 def guard_derivatives(value: Array, law: OrderLaw, ends: Sequence[Array]) -> Array:
-    """The panels stand still, so they follow no atom, and no kink or bound in a second derivative."""
+    """Returns the integral `value`, made to raise for a derivative that its panels cannot give.
+
+    The panels stand still. So beside a density they follow no atom, and in a second derivative they follow
+    neither a kink nor the `ends` of the interval.
+    """
     breakpoints = law.breakpoints() if law.has_density else []
     if law.has_atoms:
         breakpoints = refuse_derivative(breakpoints, _MOVING_JUMPS)
@@ -77,22 +85,27 @@ def movement(x: Array) -> Array:
 
 
 def _step(moving: Array, held: Array) -> Array:
+    """Returns `moving - held`, or 0 where `held` is not finite."""
     return jnp.where(jnp.isfinite(held), moving - finite_or(held, 0), 0)
 
 
 def _in_totals(logs: Array, log_total: Array) -> Array:
-    """An entry that is zero has the derivative zero."""
+    """Returns `exp(logs)` over each entry's total, and 0 for an entry whose total is zero."""
     unit = jnp.expand_dims(log_total, range(1, 1 + logs.ndim - log_total.ndim))
     return jnp.exp(jnp.where(jnp.isfinite(unit), logs - finite_or(unit, 0), -jnp.inf))
 
 
 def _nearer_tail(own: Weights) -> Array:
-    """`jnp.minimum` would share its derivative between the two at the median."""
+    """Returns the lesser log tail. `jnp.minimum` would share its derivative between both at the median."""
     return jnp.where(own.above < own.below, own.above, own.below)
 
 
 def _as_cdf_change(held: _Held, moving: Weights, scale: Array | float) -> Array:
-    """Log weights of pivots whose change is dF. It has its digits in the nearer tail."""
+    """Returns log weights for the pivots, such that the change in each weight is `scale` times dF.
+
+    The change is taken from the nearer tail, which has the digits. A member that is not integrated by parts
+    gets -inf.
+    """
     own = held.own
     is_upper = own.above < own.below
     step = jnp.where(is_upper, -_step(moving.above, own.above), _step(moving.below, own.below))
@@ -100,7 +113,7 @@ def _as_cdf_change(held: _Held, moving: Weights, scale: Array | float) -> Array:
 
 
 def _rates(own: Weights, log_parts: Array) -> tuple[Array, Array]:
-    """How far each member's two log tails move as it gains those masses."""
+    """Returns how far each member's log cdf and log survival function move as its cdf gains those masses."""
     rise, fall = (
         jnp.exp(jnp.minimum(number_or(difference(log_parts, x), -jnp.inf), _MOST_LOG_RATE))
         for x in (own.below, own.above)
@@ -109,7 +122,10 @@ def _rates(own: Weights, log_parts: Array) -> tuple[Array, Array]:
 
 
 def _inside(held: _Held, moving: Weights) -> Array:
-    """The others' tails move W. The pivot's own change moves it by W' dF, or else moves f."""
+    """Returns an array, [entries, *batch], that moves as the nodes' part of each entry's log integral does.
+
+    The other members' tails move W. The pivot's own change adds -W' dF, or else moves f.
+    """
     tally, own, scale = held.tally, held.own, jnp.exp(held.log_scale)
     parts, changes = own.pivot + held.log_weights + held.log_scale, _as_cdf_change(held, moving, scale)
     below, above = (
@@ -135,7 +151,11 @@ def _inside(held: _Held, moving: Weights) -> Array:
 
 
 def _at_bounds(held: _Held, moving: tuple[Weights, Array]) -> Array:
-    """What a bound gains by moving, and the terms of the integration by parts."""
+    """Returns an array, [entries, *batch], that moves as the bounds' part of each log integral does.
+
+    That is what a bound gains by moving, and the end terms of the integration by parts. `moving` holds the
+    members' weights at the two bounds, and the bounds.
+    """
     own = held.own
     pivots = [own.pivot + held.log_weights + movement(moving[1])]
     pivots += [] if held.tally.law.has_atoms else [_as_cdf_change(held, moving[0], 1.0)]
@@ -145,7 +165,9 @@ def _at_bounds(held: _Held, moving: tuple[Weights, Array]) -> Array:
 
 
 def _log_scale(law: OrderLaw, own: Weights, nodes: Nodes) -> Array:
-    """The search has resolved every density that matters, but for the rounding of the nodes.
+    """Returns the log of a correction to each member's density, as [members, panels, 1, *batch].
+
+    The search has resolved every density that matters, so this corrects only the rounding of the nodes.
 
     A spike that lies between two floats has no derivative that they can show, and so gives NaN. So does one
     of few floats beside atoms, whose density's derivative would cancel.
@@ -168,7 +190,10 @@ def _log_scale(law: OrderLaw, own: Weights, nodes: Nodes) -> Array:
 
 
 def _page(route: Route, row: Array) -> tuple[Nodes, Weights, Array, Array]:
-    """Some nodes, the members' weights there, and the ends of their panels. The grid's pages come first."""
+    """Returns the nodes of the page `row`, the members' weights there, and the two ends of its panels.
+
+    A page is two panels. The grid's pages, if there is a grid, are numbered first.
+    """
     law, fixed = route.tally.law, lax.stop_gradient(route)
     left, right = fixed.record.pair(row - (route.grid is not None) * MOST_PAGES)
     nodes = panels_for(fixed.tally.law).nodes_again(left, right)
@@ -189,7 +214,10 @@ def _page(route: Route, row: Array) -> tuple[Nodes, Weights, Array, Array]:
 
 
 def relative_change(log_total: Array, route: Route) -> Array:
-    """It has the derivative of the log of each entry's integral."""
+    """Returns an array, [entries, *batch], with the derivative of the log of each entry's integral.
+
+    `log_total` holds those logs. This is a surrogate for `with_derivative`, so its value is not used.
+    """
     tally, law, zeros = route.tally, route.tally.law, jnp.zeros_like(log_total)
     change, by_parts = zeros, jnp.array(not law.has_atoms)
     if law.has_density and route.ends is not None:

@@ -48,6 +48,8 @@ is_worth_compiling = jax.make_user_context(default_value=True)  # a part of `jax
 
 
 class Grid(NamedTuple):
+    """The even grid that was found for each batch element, and the log integrals on it."""
+
     start: Array  # the scores that it spans
     end: Array
     pages: Array  # 0 for an element that failed
@@ -56,7 +58,7 @@ class Grid(NamedTuple):
 
 
 def has_plain_members(law: HasTraits) -> bool:
-    """Whether each has a density in one piece, which can hide no spike and has a quick quantile."""
+    """Whether every component has a density in one piece, which hides no spike and has a quick quantile."""
     is_odd = (
         law.has_atoms or law.may_be_infinite or law.is_black_box or law.is_averaged or law.may_have_gaps()
     )
@@ -64,11 +66,15 @@ def has_plain_members(law: HasTraits) -> bool:
 
 
 def can_take(tally: Tally) -> bool:
+    """Whether the cheap quadrature should be tried for this tally. Only static facts count."""
     return is_worth_compiling.value and tally.cell in (None, INSIDE) and has_plain_members(tally.law)
 
 
 class Axis(NamedTuple):
-    """The scores, within the window, of the guide: the first member that may supply Y."""
+    """The variable of integration: the normal score of the guide, once that is cut to [low, high].
+
+    The guide is the first member that may supply Y.
+    """
 
     tally: Tally
     low: Array
@@ -77,9 +83,11 @@ class Axis(NamedTuple):
 
     @staticmethod
     def of(tally: Tally, ends: tuple[Array, Array] | None, like: Array) -> "Axis":
+        """Returns the axis over `ends`, or over the whole line in the shape of `like` if that is None."""
         return Axis(tally, *(ends or (like - jnp.inf, like + jnp.inf)), ends is None)
 
     def of_guide(self, rows: Array) -> Array:
+        """Returns the guide's row of an array that has the members on its first axis."""
         law, marks = self.tally.law, jnp.zeros((len(rows), *self.low.shape), rows.dtype)
         if self.tally.chosen is None and law.groups[0].present is None:
             return rows[0]
@@ -89,6 +97,7 @@ class Axis(NamedTuple):
         return sum_rows(jnp.where(lax.broadcasted_iota(first.dtype, rows.shape, 0) == first, rows, 0))
 
     def _ask_guide(self, function: Callable[..., Array], *arguments: object) -> Array:
+        """Returns `function(guide, *arguments)`, where the guide may differ between batch elements."""
         law, shape = self.tally.law, jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(arguments)))
         groups = law.groups
         if self.tally.chosen is None and groups[0].present is None:
@@ -99,28 +108,39 @@ class Axis(NamedTuple):
         return self.of_guide(concatenate([group.apply(function, shape, arguments) for group in groups]))
 
     def log_mass(self) -> Array:
+        """Returns the log probability that the guide lies in the window, of the batch shape."""
         if self.is_open:
             return jnp.zeros_like(self.low)
         return self._ask_guide(lambda member, *ends: member.log_between(*ends), self.low, self.high)
 
     def quantile(self, scores: Array) -> Array:
+        """Returns the values of Y at these scores, whose shape ends with the batch."""
+
         def invert(member: Family, low: Array, high: Array, level: Level) -> Array:
             return member.quantile(level) if self.is_open else member.draw(low, high, level)
 
         return materialize(self._ask_guide(invert, self.low, self.high, level_of_score(scores)))
 
     def log_weights(self, scores: Array, log_step: Array, own: Weights) -> Array:
-        """Of the nodes at those scores, where the members have those weights."""
+        """Returns the log quadrature weights, for an integral over Y, of the nodes at these scores.
+
+        `own` holds the members' weights at those nodes, and `log_step` is as in `Grid`.
+        """
         return finite_or(log_step + log_normal_density(scores) - self.of_guide(own.pivot), -jnp.inf)
 
     def at(self, scores: Array, log_step: Array) -> tuple[Array, Weights]:
-        """The points, and the members' weights, with the nodes' own in the pivots."""
+        """Returns the values of Y at these scores, and the members' weights there.
+
+        Each member's density is multiplied by the node's quadrature weight.
+        """
         own = concatenate(self.tally.law.weights_at(y := self.quantile(scores)))
         log_weights = materialize(self.log_weights(scores, log_step, own))
         return y, own.replace(pivot=finite_or(own.pivot + log_weights, -jnp.inf))
 
 
 class _Round(NamedTuple):
+    """The state of the loop that places and refines the grid. `done` counts its rounds."""
+
     done: Array
     start: Array
     end: Array
@@ -133,7 +153,10 @@ class _Round(NamedTuple):
 
 @formula
 def _place(start: Array, end: Array, row: Array, position: Array) -> tuple[Array, Array, Array]:
-    """A node's score, and its phase's cosine and sine. A row's shift is its number with the bits reversed."""
+    """Returns a node's score, and the cosine and sine of its phase in the spectrum that is tested.
+
+    `position` is the node's index in its `row`. A row is shifted by its number with the bits reversed.
+    """
     position += sum(
         ((row >> i) & 1).astype(position.dtype) / 2 ** (i + 1) for i in range(MOST_PAGES.bit_length())
     )
@@ -144,7 +167,10 @@ def _place(start: Array, end: Array, row: Array, position: Array) -> tuple[Array
 
 
 def scores_of(start: Array, end: Array, page: Array) -> tuple[Array, Array, Array]:
-    """`_place` for a page, as [2, nodes, *batch]. Each halving of the step doubles the pages."""
+    """Returns the scores of one page of the grid over [start, end], and their phases' cosines and sines.
+
+    Each is [2, nodes, *batch]. Each halving of the step doubles the pages.
+    """
     rows = 2 * page + np.arange(2, dtype=np.int32).reshape(2, 1, *(1,) * page.ndim)
     return _place(start, end, rows, along_new_axis(np.arange(NODES), start))
 
@@ -158,7 +184,7 @@ def _add_page(
     pages: Array,
     rounding: Array,
 ) -> tuple[tuple[Array, ...], Array]:
-    """The new `_Round.sums`, and by how much the spectrum is over its limit."""
+    """Returns `_Round.sums` with one more page added, and by how much the spectrum is over its limit."""
     kept, is_halving = jnp.where(pages == 0, 0, share(old_unit, log_unit)), pages & (pages - 1) == 0
     whole = [kept * x + first + second for x, (first, second) in zip(sums, rows, strict=False)]
     last = [
@@ -180,7 +206,9 @@ def _go_on(
     *,
     reach: float,
 ) -> tuple[Array, Array, Array, Array]:
-    """The next span, its pages, and the verdict. `seen` has the heavy nodes' scores, and the ends' sizes.
+    """Returns the next span's start and end, the pages summed over it, and the `_Round.verdict`.
+
+    `seen` has the first heavy node's score negated, the last one's score, and the log sizes at both ends.
 
     Only the first page over a span may move it, and that forgets all else. Later pages add to its sums.
     """
@@ -198,6 +226,7 @@ def _go_on(
 
 
 def _one_round(axis: Axis, log_mass: Array, log_floor: Array, old: _Round) -> _Round:
+    """Returns the state after one more page. An element that has its verdict stays as it is."""
     tally, like, is_first = axis.tally, old.start, old.pages == 0
     scores, cosine, sine = scores_of(old.start, old.end, old.pages)
     points, own = axis.at(scores, log_mass + log((old.end - old.start) / (2 * NODES)))
@@ -237,7 +266,11 @@ def _one_round(axis: Axis, log_mass: Array, log_floor: Array, old: _Round) -> _R
 
 
 def _log_outside(axis: Axis, log_mass: Array, scores: Array, y: Array) -> Array:
-    """A bound on each entry's part past the outermost nodes: the lesser of Y's mass and the member's."""
+    """Returns the log of a bound on each entry's part past the outermost nodes, as [entries, *batch].
+
+    Those two nodes have these `scores` and the values y. The bound is the lesser of Y's mass out there and
+    the member's.
+    """
     tally, law, sides = axis.tally, axis.tally.law, along_new_axis([-1, 1], axis.low)
     if axis.is_open:
         weights = [
@@ -259,7 +292,11 @@ def _log_outside(axis: Axis, log_mass: Array, scores: Array, y: Array) -> Array:
 
 
 def integrate(tally: Tally, low: Array, high: Array, log_floor: Array, *, is_open: bool) -> Grid:
-    """`log_floor` is [entries, *batch]. It cannot be differentiated."""
+    """Integrates the tally over [low, high], and returns the `Grid`, with 0 pages where it failed.
+
+    The bounds have the batch shape, and `is_open` promises that both are infinite. `log_floor` is
+    [entries, *batch], and an integral under it needs no relative accuracy. It cannot be differentiated.
+    """
     axis, zeros = Axis(tally, low, high, is_open), jnp.zeros_like(low)
     log_mass, none = axis.log_mass(), jnp.zeros(low.shape, np.int32)
     sums = (jnp.zeros_like(log_floor),) * 5
@@ -289,7 +326,10 @@ def integrate(tally: Tally, low: Array, high: Array, log_floor: Array, *, is_ope
 
 
 def sampler(grid: Grid, tally: Tally, low: Array, high: Array, *, is_open: bool) -> PanelSampler:
-    """A grid that has passed resolves the integrand, and so does a panel over every eight of its steps."""
+    """Returns a function that draws Y in proportion to a tally of one entry, where its grid has passed.
+
+    Such a grid resolves the integrand, and so does a Chebyshev panel over every eight of its steps.
+    """
     axis, count = Axis(tally, low, high, is_open), 4 * grid.pages
     width = (grid.end - grid.start) / jnp.maximum(count, 1).astype(low.dtype)
     lefts = grid.start + width * along_new_axis(np.arange(4 * MOST_PAGES), low)

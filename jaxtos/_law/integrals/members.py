@@ -44,7 +44,7 @@ _LEAST_SHARE = 0.05  # of its tail, for a panel's mass to have more digits than 
 
 
 class Checked(NamedTuple):
-    """Each is [members, panels, *batch]."""
+    """The result of `check`, as [members, panels, *batch]. `log_doubt` is the mass that is out of place."""
 
     log_mass: Array  # in the panel, by the tails
     log_scale: Array  # for the density. It is inf if the nodes met none of the mass.
@@ -52,7 +52,7 @@ class Checked(NamedTuple):
 
 
 def noise_of(law: HasTraits) -> float:
-    """The relative roughness of a law's masses, beyond rounding."""
+    """Returns the relative error that a law's masses may have beyond rounding, which is 0 if it is exact."""
     return 10 * law.mass_error + MOST_NOISE[is_double(law)] * law.is_black_box
 
 
@@ -62,7 +62,11 @@ def tail_error(law: HasTraits) -> float:
 
 
 def weights_at_nodes(law: OrderLaw, nodes: Nodes, right: Array) -> Weights:
-    """With densities if the law has any, and otherwise with the masses of the atoms."""
+    """Returns each member's log tails at the nodes, with its log density as the pivot's weight.
+
+    If the law has no density, the pivots are the atoms' log masses. `right` holds the panels' right ends, at
+    which an atom is left to the next panel.
+    """
     if not law.has_density:
         return concatenate(law.weights_over(nodes.points, nodes.points))
 
@@ -76,7 +80,11 @@ def weights_at_nodes(law: OrderLaw, nodes: Nodes, right: Array) -> Weights:
 
 @formula
 def _end_powers(first: Weights, middle: Weights, last: Weights, ends: list[Array]) -> list[Array]:
-    """For a tail that vanishes at the left end, and then at the right: its power or inf, and its drift."""
+    """Returns the power with which a tail vanishes at the left end of a panel, and the log of its drift.
+
+    The same two for the right end follow. A power is inf if the tail does not vanish there. The weights are
+    those at the panel's first, middle and last nodes, which are `ends`.
+    """
     (left, y, right), found = ends, []
     sides = (
         (first.below, middle.below, last.below, last.pivot, y - left),
@@ -93,7 +101,11 @@ def _end_powers(first: Weights, middle: Weights, last: Weights, ends: list[Array
 
 @formula
 def _on_power(own: Weights, inner: Array, power: Array, where: tuple[Array, ...]) -> Weights:
-    """The distance to the end, over the panel's width, is the place to the power `stretch`."""
+    """Returns the weights at the nodes for a tail that is a `power` of the distance to the panel's end.
+
+    `inner` is the log of that tail at the other end. The distance, over the panel's width, is the node's
+    place to the power `stretch`. Where either power is infinite, the result is `own`.
+    """
     place, log_speed, stretch, is_upper = where
     log_place, rate = log(jnp.where(is_upper, 1 - place, place)), power * stretch
     log_tail = inner + rate * log_place
@@ -103,16 +115,18 @@ def _on_power(own: Weights, inner: Array, power: Array, where: tuple[Array, ...]
 
 
 def _fills_the_line(law: HasTraits) -> bool:
+    """Whether the law's type shows that its support is the whole line."""
     if isinstance(law, FamilyUnion):
         return all(map(_fills_the_line, law.parts))
     return isinstance(law, Continuous) and type(law).support is Continuous.support
 
 
 def past_the_floats(law: OrderLaw, own: Weights, nodes: Nodes) -> tuple[Weights, Nodes, Array]:
-    """Beside an end of their supports, two singular densities may have mass that no float tells apart.
+    """Returns the weights and the nodes, extended where two densities are singular at one end of a panel.
 
-    Each tail is a power of the distance there, so the nodes go on along those. The last result is the log of
-    the share of each member's mass that its power's drift puts in doubt.
+    Beside an end of their supports, those may have mass that no float tells apart. Each tail is a power of
+    the distance there, so the nodes go on along those powers. The third result, [members, panels, *batch], is
+    the log of the share of each member's mass that its power's drift puts in doubt.
     """
     none = jnp.full_like(own.pivot[:, :, 0], -jnp.inf)
     if not law.has_density or len(none) == 1 or all(map(_fills_the_line, law.parts)):
@@ -145,7 +159,10 @@ def past_the_floats(law: OrderLaw, own: Weights, nodes: Nodes) -> tuple[Weights,
 
 @formula
 def _judge(start: Weights, end: Weights, sums: tuple[Array, ...], grain: Array, *, noise: float) -> Checked:
-    """`start` and `end` hold the tails at the two ends, and `sums` the panel's log mass and two hazards."""
+    """Returns the `Checked` for a panel, from the members' tails at its `start` and its `end`.
+
+    `sums` holds the logs of three quadratures over it: of the density, and of its ratio to each tail.
+    """
     log_sum, log_rise, log_fall = sums
     log_mass = subtract_tails((start.below, end.below), (start.above, end.above)).inside
     is_upper = start.above < end.below
@@ -168,7 +185,11 @@ def _judge(start: Weights, end: Weights, sums: tuple[Array, ...], grain: Array, 
 
 
 def check(law: OrderLaw, own: Weights, nodes: Nodes) -> Checked:
-    """The log of a tail changes by the integral of its hazard, which is smooth even where it is steep."""
+    """Compares each member's density with its tails, and returns its mass, scale and doubt in each panel.
+
+    `own` holds the members' weights at the nodes. The log of a tail changes by the integral of its hazard,
+    which is smooth even where the tail is steep, so that is what is compared.
+    """
     hazards = [difference(own.pivot, tail) for tail in (own.below, own.above)]
     hazards = hazards if law.has_density else [safe_log(softplus(x)) for x in hazards]
     logs = jnp.concatenate([own.pivot, *hazards]) + nodes.log_speeds
@@ -182,7 +203,10 @@ def check(law: OrderLaw, own: Weights, nodes: Nodes) -> Checked:
 
 
 def scaled_pivots(own: Weights, nodes: Nodes, checked: Checked) -> Array:
-    """The log of each density, times its scale and the speed. Mass that no node met is spread evenly."""
+    """Returns the log of each density at the nodes, times its scale from `check` and the nodes' speed.
+
+    Mass that no node met is spread evenly over its panel.
+    """
     log_mass, log_scale = checked.log_mass[:, :, None], checked.log_scale[:, :, None]
     even = (
         log_mass
@@ -193,5 +217,8 @@ def scaled_pivots(own: Weights, nodes: Nodes, checked: Checked) -> Array:
 
 
 def is_gross(checked: Checked) -> Array:
-    """Whether a jump or a spike lies in the panel, where a smooth density would be nearly right."""
+    """Returns, for each member and panel, whether over a thousandth of its mass is in doubt.
+
+    A jump or a spike then lies in the panel, since a smooth density would be nearly right.
+    """
     return share(checked.log_doubt, checked.log_mass) > 1e-3

@@ -64,14 +64,21 @@ PanelSampler = Callable[[Stream, Array], tuple[Array, Array, Array]]
 def _in_logs(
     measured: tuple[Array, ...], grain: Array, is_final: Array, noise: Array, log_unit: Array
 ) -> tuple[Array, Array]:
-    """The rounding of the nodes makes a smooth integrand rough, in proportion to its range."""
+    """Returns the log of a panel's integral and of its error, from what `chebyshev.measure` gave.
+
+    The rounding of the nodes makes a smooth integrand rough in proportion to its range, so that much is not
+    counted as error.
+    """
     top, mean, roughness, variation = measured
     roughness -= noise + 16 * rounding_error(top + log_unit) + jnp.minimum(16 * grain, 0.01) * variation
     return top + safe_log(mean), jnp.where(is_final, -jnp.inf, top + safe_log(roughness))
 
 
 class Nodes(NamedTuple):
-    """An integral over a panel is the weighted sum of its integrand times the speed."""
+    """The quadrature of some panels. An integral is the weighted sum of its integrand times the speed.
+
+    The speed is the derivative of Y by the place in the panel, which runs from 0 to 1.
+    """
 
     points: Array  # the first and the last are the ends, or the atoms nearest to them
     log_speeds: Array
@@ -84,6 +91,7 @@ class Nodes(NamedTuple):
 
     @property
     def log_weights(self) -> Array:
+        """The log of each node's whole weight, with the speed in it."""
         return self.log_speeds + safe_log(self.weights)
 
     @property
@@ -92,9 +100,11 @@ class Nodes(NamedTuple):
         return self.grain > epsilon(self.grain) ** 0.6
 
     def measure(self, logs: Array, noise: Array | float, log_unit: Array | float = 0.0) -> tuple[Array, ...]:
-        """The logs of an integrand's greatest value, of its integral, and of that integral's error.
+        """Returns the logs of an integrand's greatest value, of its integral, and of that integral's error.
 
-        Neither some relative noise nor rounding is an error. The logs have had `log_unit` taken off.
+        `logs` is the integrand times the speed, as [entries, panels, nodes, *batch], and the results lack the
+        axis of nodes. Neither a relative `noise` nor rounding counts as error. `log_unit` is what has been
+        taken off the logs, which sets their rounding.
         """
         measured = measure(logs, self.weights, self.last_terms)
         return measured[0], *_in_logs(
@@ -107,7 +117,10 @@ class Nodes(NamedTuple):
 
 
 def by_panel(place: Callable[..., tuple[Array, Array, Array]], record: Record) -> PanelSampler:
-    """Chooses a panel by its mass, then calls `place` with its ends, its logs and two uniforms."""
+    """Returns a sampler that chooses a panel of the record by its mass, and then a value within it.
+
+    `place(left, right, logs, u, v)` gives that value, from the panel's ends, its logs and two uniforms.
+    """
     pick, like = choose_row(share(record.log_mass, record.log_mass.max(0))), record.left[0]
     left, right, logs = (jnp.moveaxis(x, 0, -1) for x in (record.left, record.right, record.logs))
 
@@ -121,16 +134,19 @@ def by_panel(place: Callable[..., tuple[Array, Array, Array]], record: Record) -
 
 @dataclasses.dataclass(frozen=True)
 class Panels(ABC):
+    """The way to lay out, split and draw from the panels of an integral over a law of Y."""
+
     law: Family
 
     is_smooth = True  # whether its quadrature interpolates between the nodes
 
     @abstractmethod
-    def nodes(self, left: Array, right: Array) -> Nodes: ...
+    def nodes(self, left: Array, right: Array) -> Nodes:
+        """Returns the quadrature of the panels with these ends."""
 
     @abstractmethod
     def sampler(self, record: Record) -> PanelSampler:
-        """Draws in proportion to the last entry of the integrand."""
+        """Returns a function that draws Y in proportion to the last entry of the recorded integrand."""
 
     @property
     def swing_slack(self) -> float:
@@ -139,38 +155,42 @@ class Panels(ABC):
 
     @property
     def log_swing_weight(self) -> float:
-        """A step counts even far under the aim, since a derivative may be all its own.
+        """The log of the factor by which a swing's error is multiplied before it is judged.
 
-        Atoms would be too many for that, and the values of an integral too dear.
+        A step counts even far under the aim, since a derivative may be all its own. Atoms would be too many
+        for that, and the values of an integral too dear.
         """
         return math.log(_SWING_IN_AIMS) * (-1 if self.law.has_atoms or self.law.is_averaged else 1)
 
     def keep(self, nodes: Nodes, logs: Array) -> Array:
-        """What `sampler` needs in the record, from the logs of the integrand times the speed."""
+        """Returns what `sampler` needs in the record, from the logs of the integrand times the speed."""
         return logs
 
     def nodes_again(self, left: Array, right: Array) -> Nodes:
-        """For a derivative, which needs no estimate of the error."""
+        """Returns a quadrature of the same panels for a derivative, which needs no estimate of the error."""
         return self.nodes(left, right)
 
     def split(self, left: Array, right: Array) -> Array:
+        """Returns the point at which to cut each panel in two."""
         return middle_of(left, right)
 
     def knots(self, low: Array, high: Array) -> Array:
-        """The first panels, which cover a closed interval."""
+        """Returns the rising ends of the first panels, as [panels + 1, *batch], which cover [low, high]."""
         end = jnp.maximum(next_up(high) if self.law.has_atoms else high, low)
         return clamp(along_new_axis(_FIRST_KNOTS, low), low, end)
 
     def count_listed(self) -> int:
+        """Returns how many candidates for atoms the law lists at a time."""
         return len(self.law.atoms(jnp.zeros(self.law.batch_shape, self.law.dtype)))
 
     @property
     def rounds(self) -> int:
+        """The most rounds that the adaptive search may take."""
         return _ROUNDS[is_double(self.law)] + 2 * sum(group.size for group in independent_of(self.law).groups)
 
     @property
     def logs_kept(self) -> int:
-        """The length of what `keep` gives."""
+        """How many values `keep` gives for each panel."""
         return NODES
 
     def integrate(
@@ -181,7 +201,11 @@ class Panels(ABC):
         centre: Array | float = 0.0,
         logs_kept: int | None = None,
     ) -> adaptive.Integral:
-        """The first panels are all visited, from `centre` outward."""
+        """Returns the adaptive integral of `integrand` from the first of the `knots` to the last.
+
+        The first panels are all visited, from `centre` outward. `log_floor` is [entries, *batch], and an
+        integral under it needs no relative accuracy. `logs_kept` replaces the property of that name.
+        """
         distances = jnp.minimum(jnp.abs(knots[:-1] - centre), jnp.abs(knots[1:] - centre))
         log_bounds = _UNSEEN - jnp.minimum(distances, _UNSEEN / 2)
         return adaptive.integrate(
@@ -195,7 +219,10 @@ class Panels(ABC):
 
 
 class Line(Panels):
-    """Its nodes leave out any atom at the left end, whose log mass comes last in the logs of a draw."""
+    """The panels of a law with a density, which are split at atoms and at the ends of components' supports.
+
+    Its nodes leave out any atom at the left end, whose log mass comes last in the logs of a draw.
+    """
 
     def _at(self, left: Array, right: Array, places: np.ndarray, *rows: np.ndarray) -> Nodes:
         weights, *last_terms = (by_node(x, left) for x in rows)
@@ -208,7 +235,7 @@ class Line(Panels):
         return self._at(left, right, PLACES, WEIGHTS, *TO_TERMS[-2:])
 
     def nodes_again(self, left: Array, right: Array) -> Nodes:
-        """Gauss's, since a derivative may have no limit at an end. The ends have no weight."""
+        """Returns Gauss's nodes, since a derivative may have no limit at an end. The ends have no weight."""
         return self._at(left, right, np.r_[0, (1 + _GAUSS[0]) / 2, 1], np.pad(_GAUSS[1] / 2, 1))
 
     def split(self, left: Array, right: Array) -> Array:
@@ -246,11 +273,11 @@ class Line(Panels):
 
 
 class Lattice(Panels):
-    """A panel has a quadrature if it has up to 16 whole numbers, or a power of 2 of them."""
+    """The panels of a count. One has an accurate quadrature if it has up to 16 numbers, or a power of 2."""
 
     @staticmethod
     def _rows(left: Array, right: Array) -> tuple[Array, Array]:
-        """How many numbers a panel has, and the row of the quadrature for at least as many."""
+        """Returns how many whole numbers a panel has, and the row of the table for at least as many."""
         count = saturate(saturate(right) - saturate(left))
         rows = jnp.frexp(jnp.maximum(count, NODES) - 1)[1] - 4
         return count, jnp.minimum(rows, len(LatticeQuadrature.table().offsets) - 1)
@@ -273,7 +300,7 @@ class Lattice(Panels):
         return Nodes(points, log(full)[:, None], weights, tuple(last_terms), is_final, grain, is_unsure)
 
     def split(self, left: Array, right: Array) -> Array:
-        """So that the part nearer to 0 has a power of 2 of numbers."""
+        """Returns a point at which to cut each panel, so that the part nearer to 0 has 2**j numbers."""
         start, sign = jnp.where(right > 0, left, right), jnp.where(right > 0, 1, -1)
         distance = jnp.maximum(jnp.abs(middle_of(left, right) - start), 1)
         step = jnp.ldexp(jnp.ones_like(left), jnp.frexp(distance * 0.7)[1])
@@ -301,7 +328,10 @@ class Lattice(Panels):
 
 
 class Listed(Panels):
-    """Its nodes are the atoms that the law lists from the left end. A long count has more than that."""
+    """The panels of any other law with only atoms. Their nodes are the atoms listed from the left end.
+
+    A long count has more atoms than one list holds.
+    """
 
     is_smooth = False
 
@@ -342,4 +372,5 @@ class Listed(Panels):
 
 
 def panels_for(law: Family) -> Panels:
+    """Returns the kind of `Panels` that suits a law of Y."""
     return (Line if law.has_density else Lattice if law.is_whole else Listed)(law)

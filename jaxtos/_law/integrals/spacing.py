@@ -1,4 +1,8 @@
-"""Where the points of a panel lie among the floats, at any scale."""
+"""Where the points of a panel lie among the floats, at any scale.
+
+A panel may reach infinity, or span many powers of ten. So one whose ends differ much in size is split and
+filled by ratios, and any other by differences. The functions are elementwise.
+"""
 
 import math
 
@@ -22,12 +26,16 @@ _FEWEST_FLOATS = 4  # times epsilon, in a panel that is split; with no more, its
 
 
 def sizes_of(left: Array, right: Array) -> tuple[Array, Array]:
+    """Returns the lesser and the greater of the two ends' absolute values."""
     return jnp.minimum(jnp.abs(left), jnp.abs(right)), jnp.maximum(jnp.abs(left), jnp.abs(right))
 
 
 @formula
 def middle_of(left: Array, right: Array) -> Array:
-    """Near 0 and toward infinity the exponent doubles at each step, so that any scale is soon reached."""
+    """Returns the point at which to split a panel: 0 if that is inside, or else its middle in scale.
+
+    Near 0 and toward infinity the exponent doubles at each split, so that any scale is soon reached.
+    """
     (near, far), least = sizes_of(left, right), _LEAST * smallest(left)
     by_ratio = jnp.sqrt(near) * jnp.sqrt(saturate(far))
     by_ratio = jnp.where(near >= 1, jnp.minimum(by_ratio, near * jnp.maximum(near, 16)), by_ratio)
@@ -39,7 +47,7 @@ def middle_of(left: Array, right: Array) -> Array:
 
 @formula
 def grain_of(left: Array, right: Array) -> tuple[Array, Array]:
-    """Whether a panel is too narrow to split, and the spacing of its floats over its width."""
+    """Returns whether a panel is too narrow to split, and the spacing of its floats over its width."""
     near, far = sizes_of(left, right)
     grain = finite_or(epsilon(far) * far / (right - left), 0)
     is_beyond = (far <= _LEAST * smallest(far)) | ((far == jnp.inf) & (near >= largest(far) / 4))
@@ -48,7 +56,10 @@ def grain_of(left: Array, right: Array) -> tuple[Array, Array]:
 
 @formula
 def point_at(left: Array, right: Array, place: Array) -> tuple[Array, Array]:
-    """A point of a panel, and the log of its speed. It moves by ratios if the ends are far from equal."""
+    """Returns the point at `place`, from 0 to 1, in a panel, and the log of its derivative by `place`.
+
+    The point moves by ratios if one end is over four times the other, and otherwise linearly.
+    """
     start, end = saturate(left), saturate(right)
     near, far = sizes_of(start, end)
     is_by_ratio = (far > 4 * near) & (jnp.sign(start) == jnp.sign(end))
@@ -62,7 +73,10 @@ def point_at(left: Array, right: Array, place: Array) -> tuple[Array, Array]:
 
 
 def nearest_inside(points: Array, left: Array, right: Array, middle: Array) -> Array:
-    """The one of some points inside a panel that is nearest to its middle, or else that middle."""
+    """Returns the one of `points` strictly inside a panel that is nearest to `middle`, or else `middle`.
+
+    The candidates lie on the first axis of `points`.
+    """
     distances = jnp.where((left < points) & (points < right), jnp.abs(0.5 * points - 0.5 * middle), jnp.inf)
     nearest = jnp.take_along_axis(points, distances.argmin(0)[None], 0, mode="promise_in_bounds")[0]
     return jnp.where((left < nearest) & (nearest < right), nearest, middle)

@@ -30,6 +30,8 @@ from jaxtos._paths.path_sum import Weights
 
 
 class Supplied(NamedTuple):
+    """The log integral of each entry of a tally, with the grid and the panels on which it was found."""
+
     log_total: Array  # [entries, *batch]
     grid: Grid | None  # these two between them hold the mass of each element
     record: Record
@@ -38,6 +40,8 @@ class Supplied(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Supply(adaptive.Integrand):
+    """A tally as the integrand of the adaptive search, with each density checked against its tails."""
+
     tally: Tally
     panels: Panels
 
@@ -45,7 +49,7 @@ class _Supply(adaptive.Integrand):
         return self.panels.split(left, right)
 
     def _entries(self, own: Weights, pivots: list[Array]) -> list[Array]:
-        """The tally for each of some sets of pivots, in one pass."""
+        """Returns the tally's log entries for each of some sets of pivots' weights, from one pass."""
         stacked = materialize(jnp.stack(jnp.broadcast_arrays(*pivots), 1))
         own = jax.tree.map(lambda x: x[:, None], own)
         if self.tally.law.has_density:
@@ -53,7 +57,10 @@ class _Supply(adaptive.Integrand):
         return [*jnp.unstack(materialize(self.tally.of_atoms(own, stacked)), axis=1)]
 
     def estimate(self, left: Array, right: Array, seen: adaptive.Seen) -> Estimate:
-        """The swing is the tally with the product of each member's tails as its pivot: see `flow`."""
+        """Returns each entry's mass and error in two panels.
+
+        The swing is the tally with the product of each member's tails as its pivot: see `flow`.
+        """
         tally, law, nodes = self.tally, self.tally.law, self.panels.nodes(left, right)
         own, is_final = members.weights_at_nodes(law, nodes, right), nodes.is_final
         own, nodes, log_drift = members.past_the_floats(law, own, nodes)
@@ -90,6 +97,7 @@ class _Supply(adaptive.Integrand):
 
 
 def _search(tally: Tally, low: Array, high: Array, log_floor: Array) -> tuple[Array, Record]:
+    """Returns each entry's log integral by the adaptive search, NaN where it failed, and the panels."""
     panels = panels_for(tally.law)
     found = panels.integrate(_Supply(tally, panels), panels.knots(*tally.law.clip(low, high)), log_floor)
     log_whole = found.log_total[-1] + (0 if tally.log_unit is None else tally.log_unit)
@@ -100,7 +108,10 @@ def _search(tally: Tally, low: Array, high: Array, log_floor: Array) -> tuple[Ar
 
 
 def _finite_part(tally: Tally, low: Array, high: Array, log_floor: Array, *, is_open: bool) -> Supplied:
-    """The cheap quadrature where it can serve, and the full search for the elements that are left."""
+    """Returns the integral over the finite values of Y, with no derivative.
+
+    It takes the cheap quadrature where that can serve, and the full search for the elements that are left.
+    """
     if not grid.can_take(tally):
         log_total, record = _search(tally, low, high, log_floor)
         return Supplied(log_total, None, record, None)
@@ -117,7 +128,11 @@ def _finite_part(tally: Tally, low: Array, high: Array, log_floor: Array, *, is_
 
 
 def integrate(tally: Tally, low: Array, high: Array, log_floor: Array, *, is_open: bool = False) -> Supplied:
-    """The ends have the full batch shape. If the interval `is_open`, both are known to be infinite."""
+    """Returns the tally's integral over [low, high], whose `log_total` is [entries, *batch].
+
+    That includes any atoms, and can be differentiated. The ends have the full batch shape, and `is_open`
+    promises that both are infinite. An entry under `log_floor` needs no relative accuracy.
+    """
     law, ends = tally.law, (low, high)
     if law.may_be_infinite:
         ends = (
@@ -141,7 +156,10 @@ def integrate(tally: Tally, low: Array, high: Array, log_floor: Array, *, is_ope
 
 
 def sampler(found: Supplied, tally: Tally, low: Array, high: Array, *, is_open: bool) -> PanelSampler:
-    """Draws Y in proportion to the tally, from what `integrate` found for the same arguments."""
+    """Returns a function that draws Y in proportion to a tally of one entry.
+
+    `found` is what `integrate` gave for the same arguments.
+    """
     panels = panels_for(tally.law)
     if (cheap := found.grid) is not None:
         on_grid = grid.sampler(cheap, tally, low, high, is_open=is_open)

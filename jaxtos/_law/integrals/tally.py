@@ -1,4 +1,8 @@
-"""What an integral over Y adds up: the density that the chosen components supply, and its parts."""
+"""What an integral over Y adds up: the density that the chosen components supply, and its parts.
+
+The integrals that need a derivative, a draw or each member's part differ only in this integrand, so they
+share one quadrature. Weights here are [members, *points], and results are logs, as [entries, *points].
+"""
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +17,17 @@ from jaxtos._rules.order import OrderLaw, spread_atoms
 
 
 def _density_of_one(law: OrderLaw, own: Weights, is_pivot: Array) -> Array:
-    """`density_of` for the one member that a mask marks. It must have no copies."""
+    """Returns the log density of Y that the one member marked by `is_pivot` supplies. It has no copies."""
     if isinstance(law, KthSmallest) and law.depth == 1:  # the least or the greatest has just one path
         return sum_rows(jnp.where(is_pivot, own.pivot, own.below if law.is_mirrored else own.above))
     return law.density_of(own.replace(pivot=jnp.where(is_pivot, own.pivot, -jnp.inf)))
 
 
 class Tally(Node):
-    """Its last entry is the whole. With a `cell`, an entry for each member comes first: the part in which
-    that member lies under Y, supplies it, or lies over it. Every entry is linear in the pivots' weights.
+    """The integrand: the density of Y that the `chosen` members supply, or all of it if that is None.
+
+    That whole is its last entry. With a `cell`, an entry for each member comes first: the part in which that
+    member lies under Y, supplies it, or lies over it. Every entry is linear in the pivots' weights.
     """
 
     law: OrderLaw
@@ -37,11 +43,12 @@ class Tally(Node):
         return 1 if self.cell is None else 1 + sum(group.size for group in self.law.groups)
 
     def _chosen_like(self, rows: Array) -> Array:
+        """Returns `chosen` with the members first, and with axes added to broadcast against `rows`."""
         assert self.chosen is not None
         return jnp.expand_dims(jnp.moveaxis(self.chosen, -1, 0), range(1, 1 + rows.ndim - self.chosen.ndim))
 
     def among_chosen(self, own: Weights) -> Weights:
-        """With no weight on the pivot of a member that is not chosen."""
+        """Returns the weights with each pivot's multiplied by the share of that member that is chosen."""
         return (
             own
             if self.chosen is None
@@ -49,7 +56,7 @@ class Tally(Node):
         )
 
     def of_densities(self, own: Weights) -> Array:
-        """The log of each entry, from the members' weights at some points. Both lie on the first axis."""
+        """Returns the log of each entry's density, from the members' tails and densities at some points."""
         law, own = self.law, Weights(*jnp.broadcast_arrays(*jax.tree.leaves(own)))
         if self.is_single and self.cell is None:
             is_chosen = self._chosen_like(own.pivot) > 0
@@ -72,17 +79,23 @@ class Tally(Node):
         return jnp.concatenate([jnp.where(whole == -jnp.inf, whole, whole + safe_log(parts)), whole])
 
     def in_unit(self, logs: Array) -> Array:
+        """Returns the logs less `log_unit`, if there is one."""
         return logs if self.log_unit is None else logs - self.log_unit
 
     def of_atoms(self, own: Weights, pivots: Array | None = None) -> Array:
-        """The same from atoms' masses, with ties in a random order. `pivots` may replace their weights."""
+        """Returns the log of each entry's mass at an atom, from the members' masses under, at and over it.
+
+        Ties are put in a random order. `pivots`, if given, replaces the pivots' weights once they are spread.
+        """
         spread, log_widths = spread_atoms(self.law, own)
         if pivots is not None:
             spread = spread.replace(pivot=pivots[:, None])
         return log_sum(self.of_densities(spread) + log_widths, 1)
 
     def at_atom(self, y: Array) -> Array:
+        """Returns the log of each entry's mass at exactly y."""
         return self.of_atoms(concatenate(self.law.weights_over(y, y)))
 
     def at_point(self, y: Array) -> Array:
+        """Returns the log of each entry's density at y."""
         return self.of_densities(concatenate(self.law.weights_at(y)))

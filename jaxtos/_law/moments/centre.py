@@ -1,4 +1,8 @@
-"""The first look at a law: a point near its median, and its tails far out."""
+"""The first look at a law: a point near its median, and its tails far out.
+
+Moments about a point near the median cancel little when they are turned into a variance. The far tails tell
+whether the moments exist.
+"""
 
 from typing import NamedTuple
 
@@ -30,9 +34,13 @@ class _Look(NamedTuple):
 
 
 def look_around(law: Truncated, support: Array, reach: Array) -> tuple[Array, Array]:
-    """The centre, and the probes of the tails out to `reach`, which the first round evaluates.
+    """Returns a point near the law's median, of the batch shape, and its log tails far out.
 
-    Each later round tries 32 floats, evenly spaced in their order. An atom that holds the median is found.
+    `support` is [2, *batch]. The tails are [2, 3, *batch]: the lower and the upper one at the three
+    `power_tails.probes` out to `reach`, and -inf on a side where the support ends.
+
+    The first round evaluates those. Each later round tries 32 floats, evenly spaced in their order, so an
+    atom that holds the median is found.
     """
     places = np.arange(1, 2 * NODES + 1).reshape(2, NODES, *(1,) * reach.ndim)
     is_upper, probes = places > NODES, power_tails.probes(support, reach)

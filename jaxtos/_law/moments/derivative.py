@@ -1,4 +1,8 @@
-"""The derivative of the moments about a centre, from a second pass over their panels."""
+"""The derivative of the moments about a centre, from a second pass over their panels.
+
+The adaptive search is a loop that reverse mode cannot go through. So its panels and the centre are held
+still, and the tails at their nodes are differentiated.
+"""
 
 from typing import NamedTuple
 
@@ -23,7 +27,11 @@ from jaxtos._numerics.quadrature import adaptive
 
 
 def _log_scale(law: Truncated, centre: Array, nodes: Nodes, left: Array, right: Array) -> Array:
-    """A parameter moves a tail as its density does, so a spike of that is scaled as in `members`."""
+    """Returns the log of a correction to each panel's weights, as [panels, *batch].
+
+    A parameter moves a tail as its density does. Where the nodes are rounded enough to misjudge a spike of
+    that density, it is scaled to the panel's mass, as in `members`. Elsewhere the log is 0.
+    """
 
     def at(y: Array) -> Array:
         return terms_at(law, centre, nodes._replace(points=y), left, right).log_masses
@@ -54,7 +62,7 @@ class Route(NamedTuple):
 
 
 def _rests(route: Route) -> Array:
-    """The two moments' parts beyond the probes, in their units."""
+    """Returns the two moments' parts beyond the probes, as [2, *batch], each in its unit."""
     is_upper = along_new_axis([0, 1], route.probes[0]) == 1
     logs = log_tail(route.law, route.probes, is_upper).swapaxes(0, 1)[:3]
     log_reach, found = log(jnp.abs(route.probes[:, -1])), []
@@ -69,7 +77,11 @@ def _rests(route: Route) -> Array:
 
 
 def relative_change(_: Array, route: Route) -> Array:
-    """It has the derivative of the two moments about the centre, each in its unit."""
+    """Returns an array, [2, *batch], with the derivative of the first two moments about the centre.
+
+    Each is divided by its unit, `exp(route.log_units)`. This is a surrogate for `with_derivative`, so its
+    value is not used.
+    """
     law, centre, record, _, log_units, has_rest = route
 
     def of_panels(row: Array) -> Array:

@@ -22,7 +22,10 @@ from jaxtos._rules.varying import RankArray
 
 
 class _GivenTheOthers(Derived):
-    """`base` is the law of each rank with no window. The masses here are those in the others' windows too."""
+    """The law of each rank, jointly with the event that the other ranks lie in their windows.
+
+    `base` is the law of each rank with no window, and `request` is that of all the ranks.
+    """
 
     request: Request
 
@@ -39,6 +42,10 @@ class _GivenTheOthers(Derived):
         return self.base.atoms(low)
 
     def _log_weight(self, low: Array, high: Array) -> Array:
+        """Returns the log weight of all the windows, with each rank's own replaced by [low, high] in turn.
+
+        The bounds and the result end with [ranks, *batch]. At a point the weight is a density.
+        """
         request, (count,) = self.request, self.request.event_shape
         batch = jnp.broadcast_shapes(self.batch_shape, low.shape, high.shape)
         is_own = np.eye(count, dtype=bool).reshape(count, *(1,) * len(request.batch_shape), count)
@@ -58,13 +65,16 @@ class _GivenTheOthers(Derived):
         return jnp.where(self.under(low) < self.over(high), log_weight, -jnp.inf)
 
     def evaluate_with_noise(self, x: Array) -> tuple[Point, Array]:
-        """With no window, which bounds the noise."""
+        """Returns the evaluation of the law with no window, whose noise bounds that of this one."""
         return self.base.evaluate_with_noise(x)
 
 
 @jit()
 def joint_moments(request: Request) -> Array:
-    """As [*batch, ranks, 5], like `summaries.mean_and_spread`."""
+    """Returns the moments of each rank given all the windows, as [*batch, ranks, 5].
+
+    The columns are those of `summaries.mean_and_spread`.
+    """
     rule, problem = request.rule, solve(request)
     assert isinstance(rule, Ranks)
     low, high = (jnp.moveaxis(x, -1, 0) for x in (problem.low, problem.high))

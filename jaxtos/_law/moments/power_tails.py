@@ -1,4 +1,8 @@
-"""A moment's part past the last panel, where the tail is taken to be a power of the distance."""
+"""A moment's part past the last panel, where the tail is taken to be a power of the distance.
+
+The power's index is measured between probes far out. That gives the rest of the integral in closed form, and
+shows a moment that diverges, which no quadrature could.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,14 +18,22 @@ _LOG_NO_TAIL = -1e4  # no power of a float is so small. A family may hold its ta
 
 
 def probes(support: Array, reach: Array) -> Array:
-    """Three rising distances on each endless side. The other nodes repeat the last one."""
+    """Returns the points at which to measure the lower and the upper tail, as [2, NODES, *batch].
+
+    `support` is [2, *batch]. On a side with no end, the first three lie at rising distances from 0 up to
+    `reach`, and the rest repeat the third. On any other side they are all the support's end.
+    """
     steps = by_node(_PROBE_STEP * np.maximum(2 - np.arange(NODES), 0), support)
     distances = along_new_axis([-1, 1], steps) * reach * jnp.exp(-steps * log(reach))
     return jnp.where(jnp.isinf(support)[:, None], distances, support[:, None])
 
 
 def log_rest(logs: Rows, log_reach: Array, power: int) -> tuple[Array, Array]:
-    """From a tail at the probes, the log of a moment's part beyond them, and its index less that power."""
+    """Returns the log of a moment's part beyond the probes, and the tail's index less `power`.
+
+    `logs` holds one log tail at the three probes, the last of which is at the distance `exp(log_reach)`.
+    `power` is the order of the moment, which is finite only if the second result is positive.
+    """
     gap = (logs[1] - logs[2]) / (_PROBE_STEP * log_reach) - power
     return logs[2] + power * log_reach + log(power / gap), gap
 
@@ -29,9 +41,11 @@ def log_rest(logs: Rows, log_reach: Array, power: int) -> tuple[Array, Array]:
 def beyond(
     logs: list[Array], log_reach: Array, log_floor: Array, power: int, noise: float
 ) -> tuple[Array, Array, Array]:
-    """The log of a moment's rest on one side, the log of its error, and whether it diverges.
+    """Returns the log of a moment's part beyond the probes, the log of its error, and whether it diverges.
 
-    A tail that seems to diverge, but falls ever faster or has not begun to, may not.
+    `logs`, `log_reach` and `power` are as for `log_rest`. A tail under `log_floor` counts as zero, and
+    `noise` is its relative error. A tail that seems to diverge, but falls ever faster or has not begun to
+    fall, may not diverge, so its error is infinite.
     """
     (near, middle, far), (log_part, gap), step = (
         logs,

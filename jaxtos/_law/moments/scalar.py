@@ -41,6 +41,8 @@ _FLOATS = 4  # an error of so many floats at the centre is a rounding of the inp
 
 
 class Moments(NamedTuple):
+    """The moments of a law, each of its batch shape. `is_lost` has a first axis of 2 before that."""
+
     mean: Array
     variance: Array
     stddev: Array
@@ -68,9 +70,11 @@ def _about_centre(
     *,
     noise: float,
 ) -> list[_About]:
-    """From the entries of `Tails`, and each side's probes.
+    """Returns the first and the second moment about the centre, with the parts beyond the probes added.
 
-    `far` has their reach, the floor under which a tail counts as zero, and how far out the moments have mass.
+    `log_totals` and `log_errors` are the integrals of `Tails`, and `probes` has each side's three log tails.
+    `far` holds the probes' reach, the log under which a tail counts as zero, and how far out the moments have
+    mass.
     """
     found, most = [], adaptive.MOST_ERROR[is_double(centre)] + 8 * rounding_error(log_mass)
     for power, sides, log_error in (
@@ -96,6 +100,7 @@ def _about_centre(
 
 @formula
 def _deliver(first: _About, second: _About, centre: Array) -> list[Array]:
+    """Returns the mean, the variance and the standard deviation, from the moments about the centre."""
     spread = jnp.maximum(
         second.value - jnp.square(first.value * jnp.exp(first.log_unit - 0.5 * second.log_unit)), 0
     )
@@ -113,6 +118,7 @@ def _deliver(first: _About, second: _About, centre: Array) -> list[Array]:
 
 
 def _finite_moments(law: Truncated) -> Moments:
+    """Returns the law's `Moments`, with no regard to an atom at infinity that its traits declare."""
     like = jnp.zeros(law.batch_shape, law.dtype)
     reach, log_floor, is_lost = like + largest(like) / 16, like - jnp.inf, like > 0
     support = materialize(jnp.stack([x + like for x in lax.stop_gradient(law).support()]))
@@ -173,7 +179,10 @@ def _finite_moments(law: Truncated) -> Moments:
 
 
 def _with_atoms(finite: Moments, has_atom: Array) -> Moments:
-    """`has_atom` says on its first axis whether there is one at -inf, and whether at inf."""
+    """Returns the moments `finite`, made infinite or NaN where the law has an atom at infinity.
+
+    `has_atom` is [2, *batch], and says whether there is one at -inf, and whether at inf.
+    """
     under, over = jnp.where(has_atom, jnp.asarray(jnp.inf, finite.mean.dtype), 0)
     (mean, *spreads, is_lost), has_any = finite, has_atom.any(0)
     variance, stddev = (jnp.where(has_any, jnp.abs(over - under), x) for x in spreads)
@@ -181,7 +190,12 @@ def _with_atoms(finite: Moments, has_atom: Array) -> Moments:
 
 
 def moments(law: Truncated) -> Moments:
-    """An atom at infinity makes them infinite, and one at each end NaN."""
+    """Returns the mean, the variance and the standard deviation of a law of Y in its window.
+
+    A moment that diverges is infinite, as it is with an atom at infinity. It is NaN if the mean diverges at
+    both ends, or if it missed its accuracy, which `is_lost` then says. `independent_of(law)` must exist,
+    since the components' supports guide the panels.
+    """
     if not law.may_be_infinite:
         return _finite_moments(law)
     fixed = lax.stop_gradient(law)

@@ -1,4 +1,8 @@
-"""The integrand of the moments about a centre: the tail beyond each point, times a power's slope."""
+"""The integrand of the moments about a centre: the tail beyond each point, times a power's slope.
+
+A tail is bounded and monotone. So unlike a density it can hide no spike between two nodes, and it serves for
+atoms too.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -20,13 +24,20 @@ from jaxtos._numerics.quadrature.chebyshev import NODES, log_hidden_peak
 
 
 def _log_mass(law: Truncated, start: Array, end: Array) -> Array:
-    """Over the window's. Every call has one shape, so that XLA compiles the law's kernels once."""
+    """Returns the log probability of [start, end] given the window, which must contain that interval.
+
+    The ends are [2, nodes, *batch]. Every call has one shape, so that XLA compiles the law's kernels once.
+    """
     start, end = jnp.broadcast_arrays(start, end)
     ends = materialize([lax.collapse(x, 0, 2) for x in (start, end)])
     return difference(log_mass_between(law.base, *ends).reshape(start.shape), law.log_mass)
 
 
 def log_tail(law: Truncated, y: Array, is_upper: Array) -> Array:
+    """Returns log P(Y > y) where `is_upper`, and log P(Y <= y) elsewhere, given the window.
+
+    y is [2, nodes, *batch] and lies in the window.
+    """
     y = jnp.where(is_upper, jnp.floor(y) + 1, y) if law.is_whole else y  # the next float may be many further
     return _log_mass(
         law, *toward_end(law.low, law.high, y, is_upper, has_atoms=law.has_atoms and not law.is_whole)
@@ -34,7 +45,7 @@ def log_tail(law: Truncated, y: Array, is_upper: Array) -> Array:
 
 
 class Terms(NamedTuple):
-    """At some nodes. A moment about the centre is the weighted sum of the mass times that power's factor."""
+    """The integrands at some nodes. A moment is the weighted sum of the masses times its own factor."""
 
     log_masses: Array
     first: Array
@@ -42,6 +53,11 @@ class Terms(NamedTuple):
 
 
 def terms_at(law: Truncated, centre: Array, nodes: Nodes, left: Array, right: Array) -> Terms:
+    """Returns the `Terms` of the moments about `centre` at the nodes, as [panels, nodes, *batch].
+
+    `left` and `right` are the panels' ends. For a law with a density, or a count, the mass is the tail away
+    from the centre. For any other it is each atom's own, and the factors are the powers themselves.
+    """
     y, is_upper = nodes.points, (left >= centre)[:, None]
     if not (law.has_density or law.is_whole):  # each atom's own mass, and first that of the whole panel
         is_first = lax.broadcasted_iota(np.int32, y.shape, 1) == 0
@@ -65,17 +81,21 @@ class Entries(NamedTuple):
 
     @staticmethod
     def of(rows: Array) -> "Entries":
+        """Returns the rows of an array of shape [entries, *batch] by name, less the last."""
         return Entries(rows[0], rows[1], rows[2], [*rows[3:-1]])
 
     @staticmethod
     def floors(law: Truncated, like: Array) -> Array:
-        """The tail itself is held to an error beside 1."""
+        """Returns the log floor of each integral of `Tails`, as [entries, *like.shape].
+
+        The moments have none. The last entry, the tail itself, is held to an error beside 1.
+        """
         return along_new_axis([-np.inf] * (3 + 2 * law.is_coarse) + [0], like) + like
 
 
 @dataclasses.dataclass(frozen=True)
 class Tails(adaptive.Integrand):
-    """It has the `Entries`, and last the tail itself, which has only a swing."""
+    """The integrand of the moments. Its entries are the `Entries`, then the tail, which has only a swing."""
 
     law: Truncated
     centre: Array
