@@ -1,4 +1,8 @@
-"""What the distributions of jaxtos share: TFP's interface, answered from a solved problem."""
+"""What the distributions of jaxtos share: TFP's interface, answered from a solved problem.
+
+A law whose values are known keeps its `Problem`, so that its window is weighed once and its faults can raise.
+A traced one solves it again inside each query, where a fault gives NaN.
+"""
 
 import operator
 from collections.abc import Callable
@@ -40,7 +44,7 @@ Summary = Callable[[Request, Any], Array]  # of a request, and its `Problem` if 
 
 
 def _slicer(batch: tuple[int, ...], slices: Any) -> Any:
-    """A function that broadcasts an array's leading axes to `batch` and slices them."""
+    """Returns a function of an array and its event ndim, which broadcasts it to `batch` and slices that."""
     slices = slices if isinstance(slices, tuple) else (slices,)
 
     def slice_array(x: Any, event_ndim: int) -> Any:
@@ -51,7 +55,7 @@ def _slicer(batch: tuple[int, ...], slices: Any) -> Any:
 
 
 def _is_unresolved(query: Callable[..., Any], arguments: Any, answer: Any) -> bool:
-    """Whether an answer is NaN though its question is sound."""
+    """Whether a concrete answer has a NaN, though no argument is NaN or out of range."""
     is_well_posed = not any(np.isnan(x).any() for x in arguments)
     if query is queries.quantile:
         is_well_posed = bool(((arguments[0] >= 0) & (arguments[0] <= 1)).all())
@@ -59,7 +63,7 @@ def _is_unresolved(query: Callable[..., Any], arguments: Any, answer: Any) -> bo
 
 
 class _Measure(tfp.experimental.tangent_spaces.FullSpace):
-    """Length, except at atoms, where a bijector's Jacobian does not count."""
+    """The measure of a density, for TFP: length, except at atoms, where a Jacobian does not count."""
 
     def __init__(self, is_atom: Array | bool) -> None:
         self.is_atom = is_atom
@@ -72,12 +76,16 @@ class _Measure(tfp.experimental.tangent_spaces.FullSpace):
 
 
 class Law(tfd.Distribution):
-    """A subclass is a pytree, gives `_arguments` and `_map_batch`, and is set up by `_start`."""
+    """A TFP distribution that answers from a `Problem`.
+
+    A subclass is a pytree, gives `_arguments` and `_map_batch`, and is set up by `_start`.
+    """
 
     _solved: Problem | None = None  # kept once it is known
     no_properties: Any = staticmethod(lambda dtype, num_classes=None: {})
 
     def _start(self, parameters: dict[str, Any], dtype: Any) -> None:
+        """Runs TFP's constructor, with the arguments of the subclass's own as its `parameters`."""
         tfd.Distribution.__init__(
             self,
             dtype=np.dtype(dtype).type,
@@ -89,6 +97,7 @@ class Law(tfd.Distribution):
         )
 
     def _problem(self) -> Problem:
+        """Returns the solved problem, which is kept for later calls if it is concrete."""
         check_x64(self.dtype == np.float64, "This law")
         if self._solved is not None:
             check_x64(self._solved.low.dtype == np.float64, "This law")
@@ -106,7 +115,10 @@ class Law(tfd.Distribution):
         then: Callable[[Any], Array] = lambda x: x,
         in_logs: bool = True,
     ) -> Array:
-        """`then(query(problem, *arguments))`. Unless it is wanted `in_logs`, it is the log of the answer."""
+        """Returns `then(query(problem, *arguments))` in the law's dtype, for a query of `_law/queries.py`.
+
+        Unless `in_logs`, it returns the exponential of that.
+        """
 
         def answer(problem: Problem, *arguments: Any) -> Array:
             if problem.base.is_coarse and not in_logs:
@@ -125,7 +137,10 @@ class Law(tfd.Distribution):
         return nan_where_nan(found, arguments[0]) if is_pointwise else found
 
     def _ask_now(self, query: Any, answer: Callable[..., Array], problem: Problem, arguments: Any) -> Array:
-        """An eager call can raise, and answers in float64 about a very rare window, whatever the dtype."""
+        """Returns `answer(problem, *arguments)` for an eager call, or raises where that would be NaN.
+
+        It raises only if the question is sound. For a very rare window it works in float64 if it can.
+        """
 
         def checked(_: Request | None, problem: Problem) -> Array:
             if query in queries.FROM_LOG_MASS:
@@ -140,6 +155,7 @@ class Law(tfd.Distribution):
         return found
 
     def _failure(self, *, is_over_y: bool = False) -> ValueError:
+        """Returns the error for an answer that was lost, to a coarse cdf or to an integral that failed."""
         request = self._arguments().request()
         if self._structure().is_coarse:
             return out_of_digits(request, "where this answer needs it")
@@ -147,7 +163,11 @@ class Law(tfd.Distribution):
 
     @usual_settings()
     def _integrate(self, answer: Summary, is_lost: Callable[[np.ndarray], Any], event_ndim: int) -> Array:
-        """An integral over Y. If its values are known it can raise, once it has tried float64."""
+        """Returns `answer(request, problem)`, an integral over Y with `event_ndim` axes after the batch.
+
+        If the values are known and `is_lost(result)` marks any, it tries float64, and then raises a
+        ValueError.
+        """
         check_x64(self.dtype == np.float64, "This law")
 
         def in_own_dtype(request: Request, solved: Problem | None = None) -> Array:
@@ -168,7 +188,10 @@ class Law(tfd.Distribution):
         return found
 
     def _moment(self, answer: Summary, column: int) -> Array:
-        """One column of `summaries.mean_and_spread`, or of an answer like it."""
+        """Returns the mean (column 0), variance (1) or standard deviation (2) from a summary of moments.
+
+        `answer` is `summaries.mean_and_spread`, or a function with the same columns.
+        """
 
         def is_lost(found: np.ndarray) -> np.ndarray:
             if column and np.isnan(found[..., column]).any():
@@ -192,6 +215,7 @@ class Law(tfd.Distribution):
         return self._map_batch(_slicer(np.broadcast_shapes(self._batch_shape(), tuple(batch_shape)), ...))
 
     def _structure(self) -> WindowLaw:
+        """Returns the law of Y with shapes in place of arrays, for its static facts."""
         return structure_of(self._arguments().request())
 
     def _batch_shape(self) -> tuple[int, ...]:
@@ -214,7 +238,7 @@ class Law(tfd.Distribution):
 
 
 class ScalarDistribution(Law):
-    """The law of one number."""
+    """A `Law` of one number, which also has tails and quantiles."""
 
     @property
     def reparameterization_type(self) -> Any:
@@ -257,10 +281,14 @@ class LawOfArguments(Law):
 
     @staticmethod
     def _rule_parameters(rule: Rule | None) -> dict[str, Any]:
-        """The constructor's arguments that give this rule again."""
+        """Returns the constructor's arguments that give this rule again, by name."""
         raise NotImplementedError
 
     def _adopt(self, state: Arguments, parameters: dict[str, Any], *, needs_mass: bool = True) -> None:
+        """Sets the law up from its checked arguments, and solves it now if their values are known.
+
+        A window of probability zero then raises, unless `needs_mass` is false.
+        """
         self._state, request = state, state.request()
         if is_known(request):
             problem = prepare(request, needs_mass=needs_mass)

@@ -1,4 +1,4 @@
-"""`sample`."""
+"""The public `sample`, which checks its arguments, chooses a method, and draws Y."""
 
 import math
 from typing import Any
@@ -69,6 +69,7 @@ def sample(
 
 
 def draw_values(key: Array, arguments: Arguments, shape: Any, method: str) -> Array:
+    """Returns what `sample` does, for components, a rule and a window that have been read already."""
     check_key(key)
     check_choice("method", method, ["auto", *METHODS])
     shape, request = check_shape(shape), arguments.request()

@@ -1,4 +1,4 @@
-"""`sample_components`."""
+"""The public `sample_components`, which draws every component and not only Y."""
 
 import math
 from typing import Any
@@ -45,6 +45,7 @@ def sample_components(
 
 
 def draw_components(key: Array, arguments: Arguments, shape: Any, method: str) -> Any:
+    """Returns what `sample_components` does, for arguments that have been read already."""
     check_key(key)
     check_choice("method", method, ["auto", *METHODS])
     request, shape = arguments.request(), check_shape(shape)

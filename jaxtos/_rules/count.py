@@ -26,7 +26,7 @@ from jaxtos._rules.size import is_bundle
 
 @jax.tree_util.register_static
 class FixedRank(int, Rule):
-    """A static rank, which counts from the maximum if it is negative."""
+    """A rank that is known at trace time. It is 1 for the minimum, and -1 for the maximum."""
 
     is_symmetric = is_count = True
     noun = "a plain k"
@@ -52,16 +52,21 @@ def choose_among(is_marked: Array, u: Array) -> Array:
 
 
 class Counted(OrderLaw):
-    """The law of any one rank, static or not."""
+    """The law of any one rank, whether that is static or varies across the batch."""
 
     is_count = True
 
     def deciding_index(self, values: Array, y: Array, u: Array) -> Array:
-        """In a random order every tied component is as likely to have the rank, so no sort is needed."""
+        """Returns the index of a component whose value is y, chosen evenly among any ties by the uniform u.
+
+        In a random order every tied component is as likely to have the rank, so no sort is needed.
+        """
         return choose_among(self.by_presence(values == y, False), u)
 
 
 class KthSmallest(Counted):
+    """The law of the k-th smallest of all the components, for a static k."""
+
     k: int = static()  # counted from 1 at the minimum
 
     @property
@@ -71,6 +76,7 @@ class KthSmallest(Counted):
 
     @property
     def is_mirrored(self) -> bool:
+        """Whether the maximum is the nearer end, so that the path sum counts from there."""
         return self.depth < self.k
 
     @property
@@ -79,6 +85,7 @@ class KthSmallest(Counted):
         return copies_by_member(self.groups)
 
     def _join_supports(self, supports: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+        """Returns Y's support: the k-th smallest of the components' lower ends, and of their upper ends."""
         if self.n <= MOST_UNROLLED:
             rows = zip(*map(Group.expand, self.groups, supports), strict=True)
             start, end = (kth_smallest([x for part in parts for x in part], self.k) for parts in rows)

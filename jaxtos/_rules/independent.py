@@ -37,11 +37,15 @@ _FEW_FORMULAS = 5  # the derivative of each takes about 0.2 s longer to compile,
 
 
 def _only_index(is_marked: Array) -> Array:
+    """Returns the index along the first axis at which a mask is true. It must be so just once."""
     return jnp.where(is_marked, lax.broadcasted_iota(np.int32, is_marked.shape, 0), 0).max(0)
 
 
 def _places_in_random_order(values: Array, u: Array) -> Array:
-    """The place of each component in the sorted order, with ties broken by keys that are hashed from u."""
+    """Returns each component's place in the sorted order, from 0, in the shape and dtype of `values`.
+
+    Ties are broken by keys that are hashed from the uniform u.
+    """
     components = lax.broadcasted_iota(np.int32, values.shape, 0)
     bits = to_bits(u.astype(np.float32)).astype(np.uint32)
     keys, _ = threefry(jnp.zeros(2, np.uint32), bits, components.astype(np.uint32))
@@ -50,6 +54,7 @@ def _places_in_random_order(values: Array, u: Array) -> Array:
 
 
 def _draw_in_cell(member: Family, cells: list[Cell], rows: tuple[Level, Array]) -> Array:
+    """Returns a member's quantiles within its cells. `rows` holds the levels, and the cell for each."""
     level, index = rows
     shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(cells)))
 
@@ -67,18 +72,21 @@ def _draw_in_cell(member: Family, cells: list[Cell], rows: tuple[Level, Array]) 
 
 
 class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
+    """The law of Y under one rule, for independent components. `G` is the type of a group's weights."""
+
     @property
     @abstractmethod
     def depth(self) -> int:
-        """See `Rule.depth`."""
+        """The states of the rule's graph for each component. See `Rule.depth`."""
 
     @property
     def is_count(self) -> bool:
-        """See `Rule.is_count`."""
+        """Whether Y is one rank of the components, as in `Rule.is_count`."""
         return False
 
     @property
     def size(self) -> Size:
+        """The rows and states of this law's path sum."""
         return size_of(self.groups, self.depth, self.is_count)
 
     @property
@@ -88,15 +96,22 @@ class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
 
     @abstractmethod
     def map_cells(self, function: CellFunction[R], window: Window, weights: Sequence[G], rows: R) -> Array:
-        """`function(member, cells, rows)` for every component. `rows` is a pytree of arrays by component."""
+        """Returns `function(member, cells, rows)` for every component, as [n, draws, *batch].
+
+        `cells` lists that component's cells for the window, from the `weights` that `weigh` gave. `rows` is a
+        pytree of arrays by component, of which the function gets its own part.
+        """
 
     @abstractmethod
     def paths(self, weights: Sequence[G], is_point: Array | bool, is_open: OpenEnds) -> PathSum:
-        """The boxes of the window that `weigh` gave these weights for. It has at least one finite end."""
+        """Returns the sum over the boxes of a window, from the `weights` and `is_point` that `weigh` gave.
+
+        The window must have at least one finite end.
+        """
 
     @abstractmethod
     def select(self, values: Array) -> Array:
-        """Y, from the values of the components."""
+        """Returns Y from the components' values, [n, ...]. Any ranks take the place of that first axis."""
 
     def map_members(self, function: Callable[[Family], Family]) -> Self:
         return self.replace(groups=tuple(x.replace(members=function(x.members)) for x in self.groups))
@@ -107,16 +122,19 @@ class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
         return quick_compile_from_order(2) if is_worth_it else contextlib.nullcontext()
 
     def draw_freely(self, levels: Level) -> Array:
-        """Each component's quantile at its level, with no window."""
+        """Returns each component's quantile at its level, with no window. Both are [n, draws, *batch]."""
         nothing = [None] * len(self.groups)
         return self.by_component(lambda member, _, __, level: member.quantile(level), None, nothing, levels)
 
     def draw_in_box(self, window: Window, weights: Sequence[G], levels: Level, box: Array) -> Array:
-        """Each component's quantile at its level, within the cell that `box` gives it."""
+        """Returns each component's quantile at its level, within the cell that `box` gives it.
+
+        The levels, the box and the result are [n, draws, *batch].
+        """
         return self.map_cells(_draw_in_cell, window, weights, (levels, box))
 
     def candidates(self, values: Array, box: Array) -> Array:
-        """The values to give `select`. A law may put at infinity those that the box excludes as Y.
+        """Returns the values to give `select`. A law may put at infinity those that the box excludes as Y.
 
         Rounding then cannot make one of those tie with Y.
         """
@@ -125,11 +143,17 @@ class IndependentLaw(Components, WindowLaw[tuple[G, ...]], Generic[G]):
     def draw_candidates(
         self, window: Window, weights: Sequence[G], levels: Level, draw_box: Callable[[], Array]
     ) -> Array:
-        """The `candidates` of a draw. A rule overrides this if it need not draw all the values for that."""
+        """Returns the `candidates` of a draw at these levels, in the box that `draw_box()` gives.
+
+        A rule overrides this if it need not draw all the values for that.
+        """
         return self.candidates(self.draw_in_box(window, weights, levels, box := draw_box()), box)
 
     def deciding_index(self, values: Array, y: Array, u: Array) -> Array:
-        """The component that supplies Y, of the shape of Y. The uniform u puts ties in a random order."""
+        """Returns the index of the component that supplies Y, in the shape of y.
+
+        `values` is [n, ...], and y is what `select` gave for it. The uniform u puts ties in a random order.
+        """
 
         def matches(values: Array, y: Array) -> Array:
             return self.by_presence(jnp.expand_dims(values, range(1, 2 + y.ndim - values.ndim)) == y, False)

@@ -50,6 +50,7 @@ _draw = jax.jit(lambda law, *arguments: law.draw(*arguments))  # a stage of its 
 
 
 def _weigh_one_end(member: Family, low: Array, high: Array, is_open: OpenEnds) -> Weights:
+    """Returns a member's weights for a window with an infinite end, for which its tails are enough."""
     nothing = member.constant(-jnp.inf)
     if all(is_open):
         return Weights(nothing, member.constant(0), nothing)
@@ -63,6 +64,7 @@ def _weigh_one_end(member: Family, low: Array, high: Array, is_open: OpenEnds) -
 
 
 def _cells(member: Family, window: Window, own: Weights) -> list[Cell]:
+    """Returns a member's three cells, under, inside and over the window, from its weights there."""
     (low, high, is_point), far = window, jnp.full_like(window.low, jnp.inf)
     inside, none = own.masses(is_point), jnp.full_like(own.pivot, -jnp.inf)
     return [
@@ -73,12 +75,13 @@ def _cells(member: Family, window: Window, own: Weights) -> list[Cell]:
 
 
 def _draw_inside(member: Family, window: Window, own: Weights, level: Level) -> Array:
+    """Returns a member's quantile at `level` within the window, or the point if the window is one."""
     low, high, is_point = window
     return jnp.where(is_point, low, member.draw(low, high, level, own.masses(is_point)))
 
 
 class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights, ...]]):
-    """A subclass gives `depth`, `paths` and `select`."""
+    """The law of a Y that is one number. A subclass gives `depth`, `paths` and `select`."""
 
     @abstractmethod
     def paths(
@@ -86,13 +89,19 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
     ) -> ScalarPathSum: ...
 
     def evaluate_members(self, own: Weights) -> RankPoint:
-        """Y at a point, from its members' tails and densities there, which lie on the first axis."""
+        """Returns Y's log tails and log density at a point, and the chance that each member supplies it.
+
+        `own` holds all the members' tails and densities there, as [members, *points].
+        """
         return self.paths(self.split(own), True, (False, False)).evaluate()
 
     def combine(
         self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds = (False, False)
     ) -> Array:
-        """The log mass of a window from each group's weights. At a point, the same with densities."""
+        """Returns the log probability that Y is in a window, from each group's weights for that window.
+
+        Where `is_point`, the pivots' weights are densities, and the result is Y's log density.
+        """
         return self.paths(weights, is_point, is_open).log_total()
 
     def map_cells(
@@ -109,7 +118,10 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
     def draw_candidates(
         self, window: Window, weights: Sequence[Weights], levels: Level, draw_box: Callable[[], Array]
     ) -> Array:
-        """Y is inside the window, so a component in another cell needs no value."""
+        """Returns each component's value in the window, or -inf or inf if its box puts it under or over.
+
+        Y is inside the window, so a component in another cell needs no value.
+        """
         values = self.by_component(_draw_inside, window, weights, levels)
         return values if self.n == 1 else self.candidates(values, draw_box())
 
@@ -123,11 +135,11 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
 
     @property
     def point_width(self) -> int:
-        """The values that `evaluate_with_tangent` keeps for each point."""
+        """How many values `evaluate_with_tangent` keeps for each point."""
         return (self.size.rows + self.size.states) * self.size.states
 
     def in_chunks(self, function: Callable[..., T], *points: Array) -> T:
-        """`function(*points)`, for as many points at a time as the members' weights leave room for."""
+        """Returns `function(*points)`, for as many points at a time as the weights leave room for."""
         if (size := self.size).fills_vectors:  # a point takes a whole chunk
             return map_points(function, points, self.batch_shape, CPU.chunk_values, fewest_lanes=1)
         # Most of the states of a sum that is not serial are for chances and draws.
@@ -135,6 +147,10 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         return map_points(function, points, self.batch_shape, width)
 
     def by_columns(self, function: Callable[[R], T], members: R) -> T:
+        """Returns `function(members)`, computed for a chunk of the points at a time.
+
+        The arrays that it takes and returns have a first axis of their own, and then the points.
+        """
         return map_columns(function, (members,), self.point_width)
 
     def is_cheap(self, batch: tuple[int, ...]) -> bool:
@@ -142,6 +158,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         return total_states <= _MOST_CHEAP_STATES and not self.is_averaged
 
     def split(self, own: Weights) -> list[Weights]:
+        """Returns a list of each group's weights, from those of all the members on one axis."""
         return [*map(Weights, *(split_members(x, self.groups) for x in jax.tree.leaves(own)))]
 
     def weigh(
@@ -158,7 +175,10 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         return tuple(weights), is_point, log_total
 
     def density_of(self, own: Weights, *member: Array) -> Array:
-        """Y's log density, or the part that one member supplies, from the members' weights at that point."""
+        """Returns Y's log density at a point, from all the members' weights there, [members, *points].
+
+        With a `member`, which is an array of indices, it is the part that this member supplies.
+        """
         for chosen in member:
             is_chosen = lax.broadcasted_iota(np.int32, own.pivot.shape, 0) == chosen
             own = own.replace(pivot=jnp.where(is_chosen, own.pivot, -jnp.inf))
@@ -174,11 +194,11 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         return map_points(log_atom, (x, member), self.batch_shape, self.point_width)
 
     def weights_at(self, x: Array) -> list[Weights]:
-        """For the point x: each member's two tails and its density."""
+        """Returns each group's weights at the point x: its members' two log tails and log density."""
         return self.by_group(lambda member, x: Weights.at(member.evaluate(x)), x)
 
     def weights_over(self, low: Array, high: Array) -> list[Weights]:
-        """For the window [low, high]: the masses of each member's three cells."""
+        """Returns each group's weights for [low, high]: its members' log masses under, in and over it."""
         return self.by_group(lambda member, low, high: Weights.over(member.masses(low, high)), low, high)
 
     def log_between(self, low: Array, high: Array) -> Array:
@@ -187,7 +207,7 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         return self.in_chunks(lambda *ends: self.combine(self.weights_over(*ends), False), low, high)
 
     def tails_of(self, weights: Sequence[Weights]) -> tuple[Array, Array]:
-        """The log cdf and log survival function of Y, from the weights at a point."""
+        """Returns the log cdf and log survival function of Y, from each group's weights at a point."""
         return tails_from_smaller(*self.combine([own.both_tails() for own in weights], False))
 
     def evaluate(self, x: Array) -> Point:
@@ -229,7 +249,10 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
         return _of_only_member(self, lambda member, level: member.quantile(level), level)
 
     def evaluate_with_tangent(self, x: Array) -> tuple[Point, Array]:
-        """Y moves with whichever member supplies it."""
+        """Returns Y's tails and density at x, and its quantile tangent.
+
+        Y moves with whichever member supplies it, so that is the members' tangents weighted by their shares.
+        """
         found = self.by_group(lambda member, x: member.evaluate_with_tangent(x), x)
         points, tangents = zip(*found, strict=True)
         if self.n == 1:
@@ -252,7 +275,10 @@ class OrderLaw(IndependentLaw[Weights], OfGroups, ScalarWindowLaw[tuple[Weights,
 
 
 def _weigh_two_ends(law: OrderLaw, low: Array, high: Array) -> tuple[list[Weights], Array]:
-    """For a law with a density, which stands for the mass of a window that is a point."""
+    """Returns each group's weights for [low, high], and where that window is a point of no mass.
+
+    There the pivots' weights are densities, so the law must have one.
+    """
     is_point = (low == high) & jnp.isfinite(low)
 
     def with_density(own: Weights, log_density: Array) -> Weights:
@@ -273,10 +299,11 @@ def _weigh_two_ends(law: OrderLaw, low: Array, high: Array) -> tuple[list[Weight
 
 
 def spread_atoms(law: OrderLaw, own: Weights) -> tuple[Weights, Array]:
-    """Each member's atom, spread evenly over a tiny interval, which breaks ties at random.
+    """Spreads each member's atom evenly over a tiny interval, which breaks ties at random.
 
-    The density across it is a polynomial, which a Gauss rule integrates exactly. Its nodes lie on a
-    new second axis, and its log weights are the second result.
+    `own` holds the log masses under, at and over one value, as [members, *points]. Y's density across the
+    interval is a polynomial, which a Gauss rule integrates exactly. Returns the weights at its nodes, as
+    [members, nodes, *points], and the log quadrature weights, with the nodes on their first axis.
     """
     can_tie = law.has_atoms or law.may_be_infinite
     quadrature = gauss_legendre(min(law.n // 2 + 1, _MOST_TIE_NODES) if can_tie else 1, law.dtype)
@@ -287,7 +314,7 @@ def spread_atoms(law: OrderLaw, own: Weights) -> tuple[Weights, Array]:
 
 
 def _tie_shares(law: OrderLaw, x: Array) -> Array:
-    """The probability that each member supplies Y, given that Y is at the atom x."""
+    """Returns the probability that each member supplies Y, given that Y is at the atom x."""
     spread, log_widths = spread_atoms(law, concatenate(law.weights_over(x, x)))
     _, _, log_density, shares = law.evaluate_members(spread)
     log_parts = log_density + log_widths
@@ -295,7 +322,10 @@ def _tie_shares(law: OrderLaw, x: Array) -> Array:
 
 
 def log_atom_of(law: OrderLaw, own: Weights, *member: Array) -> Array:
-    """The same for the log mass of an atom."""
+    """Returns the log mass of Y at one value, from the members' masses under, at and over it.
+
+    `own` is [members, *points]. With a `member`, it is the part that this member supplies.
+    """
     if not member:
         return law.combine(law.split(own), False)
     spread, log_widths = spread_atoms(law, own)
@@ -303,11 +333,13 @@ def log_atom_of(law: OrderLaw, own: Weights, *member: Array) -> Array:
 
 
 def _point_of(law: OrderLaw, weights: Sequence[Weights]) -> Point:
+    """Returns Y's log tails and log density, from each group's weights at a point."""
     if law.n == 1:
         return Point(weights[0].below[0], weights[0].above[0], weights[0].pivot[0])
     return Point(*law.tails_of(weights), law.combine(weights, True))
 
 
 def _of_only_member(law: OrderLaw, function: Callable[..., Array], *arguments: object) -> Array:
+    """Returns `function(member, *arguments)` for a law of one component, with no axis of members."""
     shape = jnp.broadcast_shapes(law.batch_shape, *(x.shape for x in jax.tree.leaves(arguments)))
     return law.groups[0].apply(function, shape, arguments)[0]

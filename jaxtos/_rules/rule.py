@@ -20,18 +20,21 @@ from jaxtos._rules.size import Size, listed_size
 
 @runtime_checkable
 class Rule(Protocol):
-    """A rule numbers the components in the user's order, until `reordered` gives it that of the stacks."""
+    """The choice of the component whose value is Y, with what that costs.
+
+    A rule numbers the components in the user's order, until `reordered` gives it that of the stacks.
+    """
 
     where: Array | None = None  # nonzero for the components that are present, which lie on its last axis
     chosen: Array | None = None  # the call's `index`, if it has one, on a last axis. NaN is out of range.
 
     @abstractmethod
     def law(self, stacks: Sequence[Stack]) -> IndependentLaw:
-        """The law of Y for these components. With a `where`, its `is_valid` must check their parameters."""
+        """Returns the law of Y for these components. With a `where`, its `is_valid` must check them too."""
 
     @abstractmethod
     def depth(self, n: int) -> int:
-        """How many states its graph has for each of n components, on average."""
+        """Returns how many states the rule's graph has for each of n components, on average."""
 
     @property
     def is_count(self) -> bool:
@@ -44,7 +47,10 @@ class Rule(Protocol):
         return 1
 
     def size(self, n: int) -> Size:
-        """That of its path sum over n components. For a deep rank of many, it is far under the graph's."""
+        """Returns the size of its path sum over n components, with a row for each.
+
+        For a deep rank of many components, that has far fewer states than the graph.
+        """
         return listed_size(n, self.depth(n), self.is_count)
 
     @property
@@ -67,29 +73,33 @@ class Rule(Protocol):
         return False
 
     def static_rank(self, n: int) -> int | None:
-        """k counted from 1 at the minimum, if Y is the k-th smallest of all n in every batch element."""
+        """Returns k from 1 at the minimum, if Y is the k-th smallest of all n in every element, or None."""
         return None
 
     def marginals(self, n: int) -> Sequence["Rule"]:
-        """The rule of each coordinate of Y."""
+        """Returns the rule of each coordinate of Y, which for one number is the rule itself."""
         return [self]
 
     def work_space(self, n: int) -> int:
-        """Roughly how many values a draw of a box keeps for each batch element."""
+        """Returns roughly how many values a draw of a box keeps for each batch element."""
         return n * (3 + self.size(n).states) if n > 1 else 1
 
     def for_iid(self) -> Self:
-        """The rule, specialised to iid components."""
+        """Returns the rule, specialised to iid components."""
         return self
 
     def for_window(self, n: int, is_open: OpenEnds, is_one_value: Callable[[], bool]) -> Self:
-        """The rule, specialised to what is known of its window. Raises ValueError if it is then too large."""
+        """Returns the rule, specialised to what is known of its window at trace time.
+
+        `is_one_value()` says whether `low` is known to equal `high`. Raises a ValueError if the rule is then
+        too large.
+        """
         return self
 
     def reordered(self, positions: Callable[[], np.ndarray]) -> Self:
-        """The same rule after stacking. `positions()[i]` is the user's index of the component now at i."""
+        """Returns the rule after stacking, where `positions()[i]` is the user's index of the one at i."""
         return self
 
     def map_batch(self, function: BatchMap) -> Self:
-        """See `Blueprint.map_batch`."""
+        """Returns the rule with `function(array, event_ndim)` in place of each of its arrays."""
         return self

@@ -25,7 +25,11 @@ class Size(NamedTuple):
 
     @property
     def fills_vectors(self) -> bool:
-        """Whether one evaluation does so by itself. Beside a few others, it would vectorise badly."""
+        """Whether one evaluation fills a CPU's vector lanes by itself.
+
+        Beside a few others it would vectorise badly, so such a law takes one point or batch element at a
+        time.
+        """
         return not self.is_serial and not current_device().is_wide
 
 
@@ -35,13 +39,16 @@ def is_bundle(group: Members) -> bool:
 
 
 def listed_size(n: int, depth: int, is_count: bool) -> Size:
-    """For a rule of that `depth`, with a row for each of n components."""
+    """Returns the size of a path sum with a row for each of n components, for a rule of that `depth`."""
     kind = kind_of_sum(n, depth) if is_count else BandedSum
     return Size(n, kind.states(depth), is_serial=kind is BandedSum)
 
 
 def size_of(groups: Sequence[Members], depth: int, is_count: bool) -> Size:
-    """`listed_size`, or that with bundles if it is the smaller."""
+    """Returns the size of the path sum over these groups, which uses bundles if they make it smaller.
+
+    An accelerator lists the copies all the same, where the bundles would need too long a loop.
+    """
     listed = listed_size(count_components(groups), depth, is_count)
     if not any(map(is_bundle, groups)):
         return listed

@@ -33,6 +33,8 @@ _MOST_TABULATED = 20_000  # nodes; past this a table would take minutes, and its
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Wiring(Rule):
+    """The rule that a user's `Rank` becomes: its gates, and the component that each part is."""
+
     gates: Gates
     components: tuple[int, ...]  # the one that each part is
     is_open: OpenEnds = (False, False)
@@ -43,7 +45,10 @@ class Wiring(Rule):
         return System(build_groups(stacks), self)
 
     def depth(self, n: int) -> int:
-        """With no window a draw needs no diagram, however large the system is."""
+        """Returns the states for each component of the automaton that the window needs.
+
+        With no window that is 1, since a draw then needs no diagram, however large the system is.
+        """
         if all(self.is_open):
             return 1
         diagram = diagram_of(self.gates)
@@ -65,6 +70,8 @@ class Wiring(Rule):
 
 
 class System(OrderLaw):
+    """The law of a system's life, for independent components."""
+
     wiring: Wiring = static()
     is_by_tails: bool = static(default=False)  # see `by_tails`
 
@@ -87,7 +94,7 @@ class System(OrderLaw):
 
     @property
     def rows(self) -> np.ndarray:
-        """The component that each layer reads."""
+        """The index of the component that each layer of the diagram reads."""
         return np.array(self.wiring.components, np.int32)[self.diagram.parts]
 
     def paths(self, weights: Sequence[Weights], is_point: Array | bool, is_open: OpenEnds) -> DiagramSum:

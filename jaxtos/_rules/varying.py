@@ -31,7 +31,10 @@ T = TypeVar("T")
 
 
 class RankArray(Node, Rule):
-    """A rank for each batch element, among the components present there. Both are held as floats."""
+    """A rank `k` for each batch element, among the components that `where` marks as present there.
+
+    Both arrays are held as floats. A negative rank counts from the maximum.
+    """
 
     k: Array
     deepest: int = static()  # no rank is further than this from its nearer end
@@ -75,6 +78,8 @@ class RankArray(Node, Rule):
 
 
 class VaryingRank(Counted):
+    """The law of a `RankArray`. An element's rank from its nearer end is `deepest - head_start`."""
+
     is_mirrored: Array  # where the maximum is the nearer end
     head_start: Array
     is_in_range: Array  # the rank exists, and any components that `where` leaves have valid parameters

@@ -1,8 +1,9 @@
 """The law of Y, as the queries and the samplers see it.
 
-A `WindowLaw` can weigh a window and give a density. If Y is one number it is a `ScalarWindowLaw`, which is
-a `Family` too: it then has tails, quantiles and moments, and can be a component of another law. The kinds
-are the `IndependentLaw` of each rule, and the average of any of those over a factor.
+A `WindowLaw` can weigh a window and give a density. If Y is one number it is a `ScalarWindowLaw`, which is a
+`Family` too: it then has tails, quantiles and moments, and can be a component of another law. The kinds are
+the `IndependentLaw` of each rule, the part of one that an `index` picks out, and the average of any of those
+over a factor. `independent_of` finds the first inside the others.
 """
 
 from abc import abstractmethod
@@ -37,17 +38,20 @@ class WindowLaw(HasTraits, Protocol[W_co]):
 
     @abstractmethod
     def weigh(self, low: Array, high: Array, is_open: OpenEnds) -> tuple[W_co, Array | bool, Array]:
-        """The weights that a draw from this window needs, `Window.is_point`, and the log of their total.
+        """Returns the weights that a draw from [low, high] needs, `Window.is_point`, and their log total.
 
-        The total is the probability of the window, or the density of Y where the window is a point.
+        The bounds are [*batch, *event], and `is_open` says which is known to be infinite. The total has the
+        batch shape. It is the probability of the window, or the density of Y where the window is a point.
         """
 
     @abstractmethod
     def log_density(self, x: Array) -> Array:
-        """At x, whose shape broadcasts with the batch shape and then the event shape."""
+        """Returns the log density of Y at x, whose shape broadcasts with [*batch, *event]."""
 
     def given_random_factor(self, stream: Stream, draws: Array) -> tuple["WindowLaw", list[Array]]:
-        """The law given z, a draw of the factor from its prior, and `[z]`. With no factor, itself and `[]`.
+        """Draws the factor z from its prior, and returns the law given z, and `[z]`.
+
+        With no factor it returns itself and `[]`.
 
         `draws` holds the indices of the draws. The law's batch shape broadcasts to `(len(draws), *batch)`.
         """
@@ -55,14 +59,14 @@ class WindowLaw(HasTraits, Protocol[W_co]):
 
     @abstractmethod
     def map_members(self, function: Callable[[Family], Family]) -> Self:
-        """The same rule over `function(component)` for each component. The function must be hashable."""
+        """Returns the same law over `function(member)` for each member. The function must be hashable."""
 
     def is_cheap(self, batch: tuple[int, ...]) -> bool:
         """Whether a whole block of evaluations takes less time than Python needs to make a call."""
         return False
 
     def favour_run_time(self, sites: int) -> AbstractContextManager[object]:
-        """A context in which to trace a program that evaluates the law in `sites` places.
+        """Returns a context in which to trace a program that evaluates the law in `sites` places.
 
         A law with few formulas enters `quick_compile_from_order(2)`. Any other changes nothing.
         """
@@ -74,21 +78,21 @@ class ScalarWindowLaw(Family, WindowLaw[W], Generic[W]):
 
     @abstractmethod
     def log_density_by(self, x: Array, member: Array) -> Array:
-        """The log of the part of the density at x that one member supplies. The two have one shape."""
+        """Returns the log of the part of Y's density at x that `member` supplies. Both have one shape."""
 
     @abstractmethod
     def log_atom_by(self, x: Array, member: Array) -> Array:
-        """The same for the mass of an atom."""
+        """Returns the log probability that Y is exactly x and that `member` supplies it."""
 
     def by_tails(self) -> Self:
-        """The same law, for a caller that needs only the masses of half-lines to their last digits.
+        """Returns the same law, for a caller that needs only half-lines' masses to their last digits.
 
         Any other mass may then be a difference of tails, if that is quicker.
         """
         return self
 
     def invert(self, low: Array, high: Array, level: Level, log_mass: Array) -> Array:
-        """The quantile of Y at `level`, given the window [low, high], whose log mass is known."""
+        """Returns the quantile of Y at `level`, given the window [low, high] of this `log_mass`."""
         return self.search(low, high, level, log_mass)
 
 
@@ -98,5 +102,8 @@ class InWindow(Truncated):
     base: ScalarWindowLaw
 
     def for_half_lines(self) -> Self:
-        """For a caller whose intervals each reach an end of the window."""
+        """Returns the same law, for a caller whose intervals each reach an end of the window.
+
+        With no window those are half-lines, for which the base may have a quicker form.
+        """
         return self.replace(base=self.base.by_tails()) if all(self.is_open) else self

@@ -1,4 +1,8 @@
-"""Methods that draw a box of the event, and then a point in that box. See `_rules/independent.py`."""
+"""Methods that draw a box of the event, and then a point in that box.
+
+Given a box, the components are independent and each is cut to its own cell (see `_rules/independent.py`). So
+the methods differ only in how they draw the box, and the rest is here.
+"""
 
 from abc import abstractmethod
 
@@ -21,7 +25,7 @@ _LONG_WALK, _STRETCH = 256, 4
 
 
 def component_levels(stream: Stream, problem: Problem, draws: Array) -> Level:
-    """A uniform level for each component, as [n, draws, *batch]."""
+    """Returns a uniform level for each component and each draw index, as [n, draws, *batch]."""
     slots = jnp.arange(independent_of(problem.base).n)
     return stream.levels(slots, draws, problem.batch_shape, problem.low.dtype)
 
@@ -32,7 +36,11 @@ def draws_first(x: Array, problem: Problem) -> Array:
 
 
 def fill(problem: IndependentProblem, box: Array, levels: Level, tie_break: Array) -> Draws:
-    """The point of a box at these levels. Any axis of components or of ranks comes first."""
+    """Returns the `Draws` at these levels within a box. Both are [n, draws, *batch].
+
+    Any axis of components or of ranks comes first in the result. The uniform `tie_break` puts ties in a
+    random order.
+    """
     law = problem.base
     values = law.draw_in_box(problem.window, problem.weights, levels, box)
     y = law.select(candidates := law.candidates(values, box))
@@ -40,11 +48,14 @@ def fill(problem: IndependentProblem, box: Array, levels: Level, tie_break: Arra
 
 
 class BoxMethod(ComponentSampler):
+    """A method for independent components. A subclass says how a box is drawn."""
+
     @abstractmethod
     def box_sampler(self, problem: Problem) -> BoxSampler:
-        """For a window that has at least one finite end."""
+        """Returns a function that draws boxes by their probability, for a window with a finite end."""
 
     def _boxes(self, problem: IndependentProblem) -> BoxSampler:
+        """Returns `box_sampler(problem)`, or with no window a sampler that puts every component inside."""
         if not all(problem.is_open):
             return self.box_sampler(problem)
         return lambda _, draws: jnp.full((problem.base.n, len(draws), *problem.batch_shape), INSIDE, np.int8)

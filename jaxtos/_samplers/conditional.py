@@ -1,4 +1,8 @@
-"""Draws of dependent components: the factor from its law given the window, then the rest given the factor."""
+"""Draws of dependent components: the factor from its law given the window, then the rest given the factor.
+
+Given the factor the components are independent. So each draw's value of it becomes a batch element of a new
+problem, from which a method for independent components draws once.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -28,7 +32,10 @@ class Conditional(ComponentSampler):
     def _each(
         self, draw: Callable[[Stream, Problem, int], T], stream: Stream, problem: AveragedProblem, count: int
     ) -> tuple[T, Array, Array]:
-        """What `draw` gives for one draw at each value of the factor, with those values and their nodes."""
+        """Draws `count` values of the factor, and calls `draw` for one draw at each.
+
+        Returns what that gave, the values, and their nodes. All have the draws on their first axis.
+        """
         law = problem.base
         draw_nodes = law.posterior(problem.weights, problem.window, problem.is_open)
 

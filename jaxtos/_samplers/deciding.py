@@ -32,6 +32,7 @@ DecidedProblem = Problem[Decided, Decision]
 
 
 def _value_sampler(problem: DecidedProblem) -> PanelSampler:
+    """Returns a function that draws Y given the window and the index. See `PanelSampler`."""
     law, low, batch = problem.base, problem.low, problem.batch_shape
     decision = problem.weights or law.weigh(low, problem.high, problem.is_open)[0]
     if (supplied := decision.supplied) is None:
@@ -46,7 +47,9 @@ def _value_sampler(problem: DecidedProblem) -> PanelSampler:
 
 
 def _draw_box(law: Decided, own: Weights, is_point: Array | bool, stream: Stream) -> tuple[Array, Array]:
-    """The cells and the index of one draw for each element, from the members' weights around its value.
+    """Returns a box, [n, *shape], and the index of the component that supplies Y, for one draw each.
+
+    `own` holds the members' weights around the value that was drawn for Y, as [members, *shape].
 
     Ties are spread over a tiny interval. A box's chance is a polynomial across it, so the pivot's place there
     can be drawn among the nodes of an exact quadrature. Any other component ties by its share of its cell.
@@ -74,6 +77,8 @@ def _draw_box(law: Decided, own: Weights, is_point: Array | bool, stream: Stream
 
 
 class GivenIndex(ComponentSampler):
+    """The pivot method for a call with an `index`."""
+
     def draw(self, stream: Stream, problem: DecidedProblem, count: int) -> Array:
         draw_values = _value_sampler(problem)
         return map_indices(lambda draws: draw_values(stream.fork(0), draws)[0], count, 32 * problem.low.size)

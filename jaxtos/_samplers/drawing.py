@@ -38,12 +38,16 @@ _MANY_DRAWS = 512  # these take longer than the launch of a compact program does
 
 
 def deliver(y: Array, law: InWindow, is_well_posed: Array, dtype: DTypeLike) -> Array:
-    """Draws as the user gets them: with their gradient, and NaN where there is no law."""
+    """Returns draws of Y in `dtype`, with their implicit gradient, and NaN where there is no law."""
     return jnp.where(is_well_posed, with_implicit_gradient(y, law), jnp.nan).astype(dtype)
 
 
 def deliver_components(draws: D, is_well_posed: Array, positions: Array, dtype: DTypeLike) -> D:
-    """Puts the components, which lie on the last axis as any ranks do, back in the user's order."""
+    """Returns the draws with their components and index in the user's order, and their floats in `dtype`.
+
+    The components lie on the last axis, as any ranks do, and `positions` is `Request.positions()`. A draw
+    that is not well posed, or whose Y is NaN, is all NaN with the index -1.
+    """
     ndim = draws.components.ndim - 1
     is_well_posed &= ~jnp.isnan(draws.value).any(tuple(range(ndim, draws.value.ndim)))
     places = jnp.zeros_like(positions).at[positions].set(jnp.arange(len(positions), dtype=positions.dtype))
@@ -78,6 +82,7 @@ class Plan:
         )
 
     def is_chunked(self, request: Request) -> bool:
+        """Whether the batch is so large that it is solved and drawn from a chunk at a time."""
         return batches.count_chunks(request, self.sampler.work_space(request)) > 1
 
     def run(self, key: Array, source: Problem | Request) -> tuple[Any, InWindow, Array]:
@@ -105,6 +110,8 @@ class Plan:
             return draws, law, is_well_posed
 
     def _no_draws(self, request: Request) -> Array | Draws | DependentDraws:
+        """Returns the empty result of a call whose shape or batch has no elements."""
+
         def empty(event: tuple[int, ...] = ()) -> Array:
             return jnp.zeros(self.shape + request.batch_shape + event, self.dtype)
 
@@ -117,6 +124,7 @@ class Plan:
         )
 
     def _deliver(self, key: Array, request: Request, source: Problem | Request) -> tuple[Any, Array]:
+        """Returns the user's result from the compiled program, and which batch elements are well posed."""
         with sparing(request):
             if not self.with_components:
                 return _sample(key, source, plan=self)
@@ -125,7 +133,11 @@ class Plan:
             return _sample_components(key, source, request.positions(), plan=self)
 
     def sample(self, key: Array, request: Request) -> Any:
-        """Known values are solved first, so that they can raise, unless the batch is too large for that."""
+        """Returns draws of Y, as [*shape, *batch, *event], or `with_components` a named tuple of draws.
+
+        A concrete request is solved first, so that its faults can raise. If the batch is too large for that,
+        it is solved again afterwards where the draws show a fault.
+        """
         self.sampler.check(request)
         source: Problem | Request = request
         if (can_raise := is_known(request)) and not self.is_chunked(request):
@@ -145,6 +157,7 @@ class Plan:
 
 @jit("plan")
 def _sample(key: Array, source: Problem | Request, *, plan: Plan) -> tuple[Array, Array]:
+    """Returns the finished draws of Y, and which batch elements are well posed."""
     shape = plan.shape + source.batch_shape + source.event_shape
     if not source.event_shape:
         y, law, is_well_posed = plan.run(key, source)
@@ -160,6 +173,7 @@ def _sample(key: Array, source: Problem | Request, *, plan: Plan) -> tuple[Array
 def _sample_components(
     key: Array, source: Problem | Request, positions: Array, *, plan: Plan
 ) -> tuple[Draws | DependentDraws, Array]:
+    """Returns the finished draws with their components, and which batch elements are sound."""
     source = lax.stop_gradient(refuse_derivative(source, biased("sample_components")))
     outcome, _, is_well_posed = plan.run(key, source)
     draws = jax.tree.map(

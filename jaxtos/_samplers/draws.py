@@ -30,7 +30,10 @@ class DependentDraws(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """As a sampler gives it: each array is [draws, *batch], with any components or ranks on a second axis."""
+    """A sampler's draws of all the components, in the order of the groups, with what lay behind them.
+
+    Each array is [draws, *batch], with any components or ranks on a second axis.
+    """
 
     draws: Draws
     box: Array | None = None  # the cell of each component, if the method draws boxes
@@ -38,4 +41,5 @@ class Outcome(NamedTuple):
     nodes: Array | None = None  # those behind `factor`: see `_law/factor/nodes.py`
 
     def for_user(self) -> Draws | DependentDraws:
+        """Returns the named tuple that the user gets, which has a `factor` only if there is one."""
         return self.draws if self.factor is None else DependentDraws(*self.draws, self.factor)

@@ -29,7 +29,10 @@ _EXPECTED_CALLS = 200  # over which compiling is spread: a short simulation or f
 
 
 def sampler_named(method: str, request: Request) -> Sampler:
-    """The sampler of that name. With a factor, a `BoxMethod` is wrapped so that the factor is drawn first."""
+    """Returns the sampler of that name, in the form that suits the request's `index` or factor.
+
+    With a factor, a method that draws boxes is wrapped so that the factor is drawn first.
+    """
     sampler = METHODS[method]
     if method == "pivot" and request.rule.lanes > 1:
         sampler = _GIVEN_ORDER if request.event_shape else _GIVEN_INDEX
@@ -41,13 +44,19 @@ def sampler_named(method: str, request: Request) -> Sampler:
 
 
 def quickest_pivot(request: Request, count: int, is_point: bool) -> Sampler:
-    """The pivot method, with no loop if that can be. `is_point` promises windows of one finite value."""
+    """Returns the pivot method for `count` draws of each element, in its unrolled form if that can be.
+
+    `is_point` promises that every window is one finite value.
+    """
     is_unrolled = count == 1 and Unrolled.can_take(structure_of(request), is_point)
     return Unrolled(is_point) if is_unrolled else sampler_named("pivot", request)
 
 
 def choose_sampler(request: Request, count: int, is_point: bool) -> Sampler:
-    """The method of least estimated time, compiling included."""
+    """Returns the method of least estimated time, compiling included, for `count` draws of each element.
+
+    `is_point` promises that every window is one finite value.
+    """
     pivot = quickest_pivot(request, count, is_point)
     # A table is of one number, and costs 800 integrals.
     if isinstance(pivot, Unrolled) or request.lanes > 1 or request.event_shape:

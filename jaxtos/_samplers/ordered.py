@@ -1,4 +1,8 @@
-"""Whole ordered samples, from the order statistics of n uniforms (Devroye, 1986, section V.3)."""
+"""Whole ordered samples, from the order statistics of n uniforms (Devroye, 1986, section V.3).
+
+A quantile function keeps the order, so sorted uniforms give a sorted sample. Each method returns them as a
+`Level` of shape [n, *batch], so that both ends keep their digits.
+"""
 
 import math
 
@@ -26,12 +30,15 @@ def _from_both_ends(below: Array, above: Array) -> Level:
 
 
 def independent(stream: Stream, n: int, batch: tuple[int, ...], dtype: DTypeLike) -> Level:
-    """In no order: the values are sorted afterwards."""
+    """Returns n independent uniform levels, in no order. The values are sorted afterwards."""
     return stream.levels(0, jnp.arange(n, dtype=np.uint32), batch, dtype)
 
 
 def sequential(stream: Stream, n: int, batch: tuple[int, ...], dtype: DTypeLike) -> Level:
-    """log(1 - u_i) is the running sum of log(V_j) / (n - j + 1)."""
+    """Returns n rising uniform levels u_i, where log(1 - u_i) is the running sum of log(V_j) / (n - j + 1).
+
+    The V_j are independent uniforms.
+    """
     gaps = stream.exponentials(n, batch, dtype)
     hazard = running_sum(gaps / along_new_axis(jnp.arange(n, 0, -1), gaps[0]))
     is_upper = hazard > -LOG_HALF
@@ -41,7 +48,10 @@ def sequential(stream: Stream, n: int, batch: tuple[int, ...], dtype: DTypeLike)
 
 
 def spacings(stream: Stream, n: int, batch: tuple[int, ...], dtype: DTypeLike) -> Level:
-    """Running sums of n + 1 exponentials over their total. Each end is summed from its own side."""
+    """Returns n rising uniform levels, as the running sums of n + 1 exponentials over their total.
+
+    Each end is summed from its own side.
+    """
     gaps = stream.exponentials(n + 1, batch, dtype)
     below, above = running_sum(gaps)[:-1], running_sum(gaps, reverse=True)[1:]
     total = below[-1] + above[-1]
@@ -54,6 +64,7 @@ _TABULATED_FROM = 20_000
 
 
 def _quantiles(problem: ScalarProblem, level: Level) -> Array:
+    """Returns the quantiles at levels of shape [count, *batch] of one component, given the window."""
     order = problem.base
     if order.is_searched and not order.has_atoms and len(level.p) >= _TABULATED_FROM:
         return inversion.quantile(tabulation.tabulate(problem), problem, level)
@@ -71,6 +82,10 @@ def _quantiles(problem: ScalarProblem, level: Level) -> Array:
 
 @jit("n", "shape", "method")
 def draw_sorted(key: Array, problem: ScalarProblem, *, n: int, shape: tuple[int, ...], method: str) -> Array:
+    """Returns n iid draws from the problem's law in rising order, as [*shape, *batch, n].
+
+    They have their implicit gradient. `method` is a key of `SORTED_METHODS`.
+    """
     full, dtype = shape + problem.batch_shape, problem.low.dtype
     if n * math.prod(full) == 0:
         return jnp.zeros((*full, n), dtype)

@@ -1,4 +1,8 @@
-"""The method of Morrison and Pinkney (2019): list every box of the event, and pick one by its volume."""
+"""The method of Morrison and Pinkney (2019): list every box of the event, and pick one by its volume.
+
+A region is a box, written as a label for each component: -1 under the window, 0 in it, and 1 over it. There
+are up to 3**n, so the method is for few components.
+"""
 
 import functools
 import math
@@ -28,7 +32,10 @@ RankProblem = Problem[KthSmallest, tuple[Weights, ...]]
 
 
 def static_rank(request: Request, what: str) -> int:
-    """The regions are those of one static rank of independent components. Raises for any other rule."""
+    """Returns k, counted from 1 at the minimum, or raises a ValueError that names the caller as `what`.
+
+    The regions are those of one static rank of independent components, and no other request has them.
+    """
     if (k := request.static_rank) is None:
         given = "a Dependent" if request.dependence else request.rule.noun
         raise ValueError(f'{what} cannot take {given}. Use sample or sample_components, with method="auto".')
@@ -36,7 +43,10 @@ def static_rank(request: Request, what: str) -> int:
 
 
 def count_rows(n: int, k: int) -> int:
-    """All labellings, less those with k or more below and those with more than n - k above."""
+    """Returns the number of regions for the k-th smallest of n.
+
+    That is all 3**n labellings, less those with k or more below and those with more than n - k above.
+    """
 
     def at_least(count: int) -> int:
         return sum(math.comb(n, c) << (n - c) for c in range(count, n + 1))
@@ -45,6 +55,7 @@ def count_rows(n: int, k: int) -> int:
 
 
 def check_rows(n: int, k: int) -> None:
+    """Raises a ValueError if the k-th smallest of n has more than `MOST_ROWS` regions."""
     rows = count_rows(n, k) if n <= 200 else None  # a longer count would be slow, and is at least 2**n - 1
     if rows is None or rows > MOST_ROWS:
         raise ValueError(
@@ -55,7 +66,10 @@ def check_rows(n: int, k: int) -> None:
 
 @functools.lru_cache(maxsize=64)
 def table(n: int, k: int) -> np.ndarray:
-    """Grown a column at a time. Every partial row can be completed, so none is built in vain."""
+    """Returns the regions of the k-th smallest of n, as read-only labels of shape [regions, n].
+
+    It is grown a column at a time. Every partial row can be completed, so none is built in vain.
+    """
     rows = np.zeros((1, 0), np.int8)
     below = above = np.zeros(1, np.int8)
     for _ in range(n):
@@ -67,7 +81,7 @@ def table(n: int, k: int) -> np.ndarray:
 
 
 def _volumes(problem: RankProblem, columns: np.ndarray) -> Array:
-    """Relative volumes, with the regions on the last axis."""
+    """Returns each region's probability over the greatest, as [*batch, regions], from their `columns`."""
     weights = concatenate([*map(Group.expand, problem.base.groups, problem.weights)])
     # Taking out each component's largest log first keeps the sums small, and their digits.
     logs = [weights.below, weights.pivot, weights.above]
@@ -79,7 +93,10 @@ def _volumes(problem: RankProblem, columns: np.ndarray) -> Array:
 
 
 def _box(columns: np.ndarray, region: Array) -> Array:
-    """A row of the table as cells, read from words of 15 two-bit labels: one look-up in place of 15."""
+    """Returns the cells of the regions with these indices, as [n, *region.shape].
+
+    They are read from words of 15 two-bit labels, which takes one look-up in place of 15.
+    """
     shifts = 2 * (np.arange(len(columns), dtype=np.int32) % 15)
     packed = (columns.astype(np.int32) + 1) << shifts[:, None]
     tables = [packed[i : i + 15].sum(0, dtype=np.int32) for i in range(0, len(columns), 15)]
@@ -110,9 +127,11 @@ class Regions(boxes.BoxMethod):
 
 
 def transform(u: Array, problem: RankProblem, positions: np.ndarray) -> Draws:
-    """The published map. `u` has the user's order on its first axis; `positions` gives the groups' order.
+    """Returns the `Draws` to which the published map takes the points u of the unit cube.
 
-    The last coordinate picks the region and is then rescaled, to serve as a level too.
+    u is [n, ...] in the user's order, and `positions` is `Request.positions()`. The components come back on a
+    first axis, in the order of the groups. The last coordinate picks the region and is then rescaled, to
+    serve as a level too.
     """
     columns = table(problem.base.n, problem.base.k).T[positions]
     ends = thresholds(_volumes(problem, columns))

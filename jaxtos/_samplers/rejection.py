@@ -25,20 +25,27 @@ MOST_EXPECTED_VALUES = 1e10
 
 
 def can_fill(log_mass: Array | np.ndarray, count: int, n: int, batch: tuple[int, ...]) -> Array | np.ndarray:
-    """Whether the expected work is within the limits. Takes NumPy and JAX arrays."""
+    """Returns, for each log mass of a window, whether `count` draws of n components are within the limits.
+
+    The limits are on the expected work for the whole batch. It takes NumPy and JAX arrays.
+    """
     most = min(MOST_EXPECTED_PROPOSALS, MOST_EXPECTED_VALUES / (n * max(math.prod(batch), 1)))
     return log_mass >= math.log(_generous(count) / most)
 
 
 def _generous(count: int) -> float:
-    """How many acceptances to expect, so that P(fewer than `count`) is under 1e-20, by Chernoff's bound."""
+    """Returns a mean number of acceptances at which fewer than `count` has a chance under 1e-20.
+
+    That follows from Chernoff's bound.
+    """
     return count + 10 * math.sqrt(count) + 50
 
 
 def _harvest(stream: Stream, problem: Problem, count: int, keep_components: bool) -> list[Array]:
-    """`[y]`, or with `keep_components`, `[y, u, components]` and any factor.
+    """Returns `count` accepted draws: `[y]`, or with `keep_components`, `[y, u, components]` and any factor.
 
-    Components lie on a last axis, and the uniform u puts their ties in order.
+    Each is [count, *batch], with the components on a last axis. The uniform u puts their ties in order. y is
+    NaN in a batch element that could not be filled.
     """
     n = independent_of(problem.base).n
 

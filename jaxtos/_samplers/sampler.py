@@ -17,18 +17,20 @@ from jaxtos._samplers.draws import Outcome
 
 
 class Sampler(Protocol):
+    """A method of drawing Y. It must be hashable, since it is a static part of a compiled program."""
+
     block: int = 0  # if it evaluates the law on blocks of points, their length: see `solve`
     most_in_one_call: int = 4  # so few draws take less time than the launch of their kernels
     compile_seconds: float = 0.0  # measured, beyond the quickest method's
 
     @abstractmethod
     def draw(self, stream: Stream, problem: Problem, count: int) -> Array:
-        """`count` draws of Y for each batch element, of shape `(count, *event, *batch)`, with no gradient."""
+        """Returns `count` draws of Y for each batch element, as [count, *event, *batch], with no gradient."""
 
     def draw_solved(
         self, stream: Stream, problem: Problem, count: int, *, with_components: bool
     ) -> tuple[Array | Outcome, Array]:
-        """`draw` or `draw_components`, and the batch elements in which those are sound.
+        """Returns what `draw` or `draw_components` gives, and the batch elements in which that is sound.
 
         Y alone needs no odds between the boxes: where those are lost, it is within rounding of a bound.
         """
@@ -40,17 +42,19 @@ class Sampler(Protocol):
     def solve_and_draw(
         self, stream: Stream, request: Request, count: int, *, with_components: bool
     ) -> tuple[Array | Outcome, Array, Array]:
-        """`draw_solved` from a request, with the problem's `log_weight` between its two results."""
+        """Solves the request, and returns the draws, the window's `log_weight`, and where they are sound."""
         problem = solve(request, self.block)
         drawn, is_sound = self.draw_solved(stream, problem, count, with_components=with_components)
         return drawn, problem.log_weight, is_sound
 
     @abstractmethod
     def work_space(self, request: Request) -> int:
-        """Roughly how many values it keeps for each batch element, or 0 if the batch must stay whole."""
+        """Returns roughly how many values it keeps for each batch element, or 0 to keep the batch whole."""
 
     def nanoseconds(self, request: Request, law: IndependentLaw, count: int) -> float:
-        """The time for one batch element, fitted to the "auto" benchmark. Infinity keeps "auto" from it.
+        """Returns the estimated time for `count` draws of one batch element, fitted to the "auto" benchmark.
+
+        Infinity keeps "auto" from choosing the method.
 
         `law` has the shapes of the request's law, and no values.
         """
@@ -67,13 +71,18 @@ class Sampler(Protocol):
 
 @runtime_checkable
 class ComponentSampler(Sampler, Protocol):
+    """A method that can also give the components behind each draw of Y."""
+
     @abstractmethod
     def draw_components(self, stream: Stream, problem: Problem, count: int) -> Outcome:
-        """`count` draws of Y for each batch element, with all of the components behind them."""
+        """Returns `count` draws of Y for each batch element, with all of the components behind them."""
 
 
 def nanoseconds_for_components(base: IndependentLaw, count: int) -> float:
-    """The time to draw one value of each component, and to select Y among those."""
+    """Returns the estimated time to draw one value of each component, and to select Y among those.
+
+    `count` is how many such draws share their set-up.
+    """
 
     def inverse(member: Family) -> int:
         is_looked_up = member.has_atoms and (not member.is_searched or (member.is_whole and count >= 128))
@@ -84,7 +93,7 @@ def nanoseconds_for_components(base: IndependentLaw, count: int) -> float:
 
 
 def nanoseconds_for_cdf(base: IndependentLaw) -> float:
-    """The time for one value of the cdf of Y."""
+    """Returns the estimated time for one value of the cdf of Y, or infinity if the law is too large."""
     if (size := base.interval_size) is None:
         return math.inf
     total = (2.4 if size.is_serial else 0.5) * size.total_states

@@ -134,7 +134,7 @@ class Averaged(Integrated, WindowLaw[Survey]):
         return self.request.given(z).window_law(), [z]
 
     def given(self, nodes: Array) -> tuple[Request, Array, Array]:
-        """Returns the request with the factor fixed at these nodes, and then the two results of `Factor.at`.
+        """Returns the request with the factor fixed at these nodes, and the two results of `Factor.at`.
 
         The shape of `nodes` ends with the batch, and is the batch shape of that request.
         """
@@ -156,7 +156,7 @@ class Averaged(Integrated, WindowLaw[Survey]):
         return jnp.where(request.has_valid_parameters(law) & is_foreseen, logs + log_ratio, jnp.nan), weights
 
     def _integrand(self, question: Question, points: Sequence[Array]) -> scores.OfScores:
-        """Returns the question at these points as a function of the nodes, in the form that a survey takes."""
+        """Returns the question at these points as a function of the nodes, for a survey."""
 
         def integrand(nodes: Array, log_floor: Array) -> tuple[Array, Array]:
             floored = question.with_floor(log_floor) if isinstance(question, Floored) else question
@@ -169,7 +169,7 @@ class Averaged(Integrated, WindowLaw[Survey]):
         return integrand
 
     def _survey(self, question: Question, points: Sequence[Array], log_floor: Array) -> Survey:
-        """Returns the survey of the question over the factor, with no derivative, or None if it is discrete."""
+        """Returns the survey of the question, with no derivative, or None if the factor is discrete."""
         fixed, points = lax.stop_gradient((self, points))
         return fixed.factor.survey(fixed._integrand(question, points), log_floor)
 

@@ -20,7 +20,10 @@ BELOW, INSIDE, PIVOT, ABOVE = range(4)  # the symbols of a window
 
 
 class Diagram:
-    """`failed` and `working` read two symbols: the part has failed, or it works."""
+    """A system's decision diagram of `size` nodes, and its automata, each built when it is first used.
+
+    `parts` holds the part that each layer reads.
+    """
 
     def __init__(self, gates: Gates) -> None:
         parts, nodes = build_diagram(gates)
@@ -31,27 +34,34 @@ class Diagram:
         )
 
     def _plain(self, accepting: int) -> Automaton:
+        """Returns the diagram itself as an automaton, whose accepted paths end at the node `accepting`."""
         states = np.split(np.arange(2, 2 + self.size), np.flatnonzero(np.diff(self._layers[2:])) + 1)
         return lay_out(states, [np.stack([self._failed[x], self._works[x]], 1) for x in states], accepting)
 
     @functools.cached_property
     def failed(self) -> Automaton:
+        """The automaton that accepts if the system has failed. Its symbols are: the part failed, or works."""
         return self._plain(TRUE)
 
     @functools.cached_property
     def working(self) -> Automaton:
+        """The automaton that accepts if the system works. It has the symbols of `failed`."""
         return self._plain(FALSE)
 
     def _pair(self, f: np.ndarray | int, g: np.ndarray | int) -> np.ndarray:
-        """One integer that names the pair."""
+        """Returns the one integer that names the pair of nodes f and g."""
         return np.asarray(f * len(self._layers) + g)
 
     def _layer_of(self, names: np.ndarray) -> np.ndarray:
+        """Returns the first layer on which each of these pairs depends."""
         f, g = np.divmod(names, len(self._layers))
         return np.minimum(self._layers[f], self._layers[g])
 
     def _step(self, names: np.ndarray, layer: int) -> np.ndarray:
-        """The target of each symbol. After the pivot, equal nodes are rejected, as (false, false) is."""
+        """Returns the pair that each of the four symbols leads to from each of these, as [states, 4].
+
+        After the pivot, equal nodes are rejected, as (false, false) is.
+        """
 
         def branches(f: np.ndarray) -> list[np.ndarray]:
             return [np.where(self._layers[f] == layer, x[f], f) for x in (self._works, self._failed)]
@@ -67,7 +77,10 @@ class Diagram:
 
     @functools.cached_property
     def pairs(self) -> Automaton | None:
-        """None if they are over the limit. A state waits for the first layer that it depends on."""
+        """The automaton of a window with two ends, or None if it has over `MOST_PAIRS` states.
+
+        A state waits for the first layer that it depends on.
+        """
         waiting: list[list[np.ndarray]] = [[np.zeros(0, np.int64)] for _ in range(len(self.parts) + 1)]
         waiting[0].append(self._pair(2, 2)[None])
         states, targets, count = [], [], 0
@@ -85,6 +98,7 @@ class Diagram:
 
     @property
     def window(self) -> Automaton:
+        """The automaton `pairs`. Raises a ValueError if that is over the limit."""
         if self.pairs is None:
             raise ValueError(
                 "The system is too large for this question, which needs pairs of the nodes of its decision "

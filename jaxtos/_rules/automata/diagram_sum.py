@@ -16,6 +16,8 @@ from jaxtos._rules.automata.diagram import PIVOT, Diagram
 
 @dataclasses.dataclass(frozen=True)
 class DiagramSum(ScalarPathSum):
+    """The sum over the boxes in which a system's life lies in the window that `weights` are for."""
+
     diagram: Diagram
     rows: np.ndarray  # the component that each layer reads
     weights: Weights  # as [n, *batch]
@@ -45,7 +47,7 @@ class DiagramSum(ScalarPathSum):
         return self._paths.box_sampler()
 
     def log_tails(self) -> tuple[Array, Array]:
-        """The tails of `evaluate`, which need no pairs of nodes."""
+        """Returns Y's log cdf and log survival function, for weights at a point. It needs no pairs."""
         logs = jnp.stack([self.weights.below, self.weights.above], 1)[self.rows]
         automata = self.diagram.failed, self.diagram.working
         return tails_from_smaller(*(log_sum_of_paths(x, logs) for x in automata))

@@ -24,16 +24,22 @@ _SMALL = 5000  # nodes; looking for a smaller diagram would take longer than it 
 
 
 class OrderedDiagram(NamedTuple):
+    """A decision diagram, with the variable that each of its levels tests."""
+
     variables: Sequence[int]  # of each level
     nodes: Nodes
 
     def size(self, sizes: Mapping[int, int]) -> int:
-        """With a copy of its diagram for each node of a variable that is a module, of one of these sizes."""
+        """Returns the number of nodes, once each that tests a module is replaced by that module's diagram.
+
+        `sizes` gives the number of nodes of each module. Any other variable counts as one.
+        """
         widths = np.bincount(self.nodes.levels).tolist()
         return sum(width * sizes.get(x, 1) for width, x in zip(widths, self.variables, strict=False))
 
 
 def refuse_diagram(need: str) -> NoReturn:
+    """Raises the ValueError for a diagram that is too large. `need` says what it would need."""
     raise ValueError(
         f"The system's decision diagram is too large: it needs {need}. Ask about its gates one at a time, or "
         "call sample_components with no window, which needs no diagram, and count the failures."
@@ -41,7 +47,10 @@ def refuse_diagram(need: str) -> NoReturn:
 
 
 def _of_single_gate(gate: Gate) -> OrderedDiagram:
-    """A node for each number of members that have failed so far, and each number that work."""
+    """Returns the diagram of one gate of distinct variables.
+
+    It has a node for each number of members that have failed so far, and each number that work.
+    """
     k, members = gate
     most_working = len(members) - k
     failed, working = np.divmod(np.arange(gate.step_count), most_working + 1)
@@ -56,11 +65,13 @@ def _of_single_gate(gate: Gate) -> OrderedDiagram:
 
 
 def _schedule(graph: Graph, order: Sequence[int], *, in_pairs: bool) -> tuple[list[tuple[int, ...]], int]:
-    """The gates as ANDs and ORs of two registers: rows of (round, result, is OR, operands). Also the top's.
+    """Returns the gates as ANDs and ORs of two registers, and the register that ends with the top gate.
 
-    The first registers are the first nodes of a `Store`. A row needs only those of earlier rounds.
-    Joining a gate's members `in_pairs` takes the fewest rounds. Joining each to all that lie under it takes
-    the fewest steps, if they overlap little.
+    Each row is (round, result, is OR, operand, operand).
+
+    The first registers are the first nodes of a `Store`. A row needs only those of earlier rounds. Joining a
+    gate's members `in_pairs` takes the fewest rounds. Joining each to all that lie under it takes the fewest
+    steps, if they overlap little.
     """
     levels = {x: i for i, x in enumerate(order)}
     registers, rounds = {x: 2 + i for x, i in levels.items()}, [0] * (2 + len(order))
@@ -93,6 +104,7 @@ def _schedule(graph: Graph, order: Sequence[int], *, in_pairs: bool) -> tuple[li
 
 
 def _build(graph: Graph, order: Sequence[int], store: Store) -> OrderedDiagram:
+    """Returns the graph's diagram in this order of its variables, or raises `OverBudgetError`."""
     rows, top = _schedule(graph, order, in_pairs=True)
     nodes = np.arange(2 + len(order) + len(rows), dtype=np.int32)
     for _, batch in itertools.groupby(rows, lambda row: row[0]):
@@ -102,6 +114,7 @@ def _build(graph: Graph, order: Sequence[int], store: Store) -> OrderedDiagram:
 
 
 def _build_if_thin(graph: Graph, order: Sequence[int], most_steps: int) -> OrderedDiagram | None:
+    """Returns the graph's diagram in this order, or None if a `ThinStore` needs over `most_steps`."""
     rows, top = _schedule(graph, order, in_pairs=False)
     store, nodes = (
         ThinStore(len(order), most_steps),
@@ -115,7 +128,10 @@ def _build_if_thin(graph: Graph, order: Sequence[int], most_steps: int) -> Order
 
 
 def _search(module: Module, sizes: Mapping[int, int], allowance: int) -> tuple[OrderedDiagram, int]:
-    """The smallest diagram among the orders that are tried, and what is left of the allowance of steps."""
+    """Returns the module's smallest diagram among the orders tried, and what is left of `allowance`.
+
+    That allowance is in steps, and all the modules share it. Raises a ValueError if no order fits.
+    """
     found: list[OrderedDiagram] = []
     members = sum(len(x.members) for x in module.graph.values())
     work_of_length = _LEVELS_PER_MEMBER * STEPS_PER_LEVEL * members
@@ -138,7 +154,7 @@ def _search(module: Module, sizes: Mapping[int, int], allowance: int) -> tuple[O
 
 
 def _flatten(top: int, diagrams: Mapping[int, OrderedDiagram], sizes: Mapping[int, int]) -> OrderedDiagram:
-    """Puts a copy of a module's diagram in the place of each node that tests it.
+    """Returns one diagram over the parts, with a copy of a module's in place of each node that tests it.
 
     Each node is given a run of numbers as long as its copy. The copy's root takes the first of them.
     """
@@ -167,7 +183,10 @@ def _flatten(top: int, diagrams: Mapping[int, OrderedDiagram], sizes: Mapping[in
 
 
 def build_diagram(gates: Gates) -> OrderedDiagram:
-    """Its variables are the parts that can decide whether the system has failed."""
+    """Returns the reduced diagram of "the system has failed", or raises a ValueError if it is too large.
+
+    Its variables are the parts that can decide whether the system has failed.
+    """
     diagrams: dict[int, OrderedDiagram] = {}
     sizes: dict[int, int] = {}
     allowance = _TOTAL_BUDGET

@@ -28,12 +28,16 @@ class Gate(NamedTuple):
 
     @property
     def step_count(self) -> int:
+        """How many steps `steps_of_gate` gives for this gate."""
         return self.k * (len(self.members) - self.k + 1)
 
 
 @dataclasses.dataclass(frozen=True)
 class Gates:
-    """The parts are numbered from 0, and then the gates, each after its members. The last is the system."""
+    """A system, as its number of parts and the table of its gates.
+
+    The parts are numbered from 0, and then the gates, each after its members. The last is the system.
+    """
 
     parts: int
     table: tuple[Gate, ...]
@@ -47,7 +51,7 @@ class Gates:
 
     @functools.cached_property
     def steps(self) -> np.ndarray:
-        """Rows of registers: the result, the member, the count before, and the same count."""
+        """The steps of all the gates, as [steps, 4]. See `steps_of_gate` for a row."""
         free = FIRST_PART + self.parts
         registers = [*range(FIRST_PART, free)]
         rows: list[tuple[int, ...]] = []
@@ -57,7 +61,7 @@ class Gates:
         return np.array(rows, np.int32)
 
     def life(self, parts: Array) -> Array:
-        """From the parts' lives, on the first axis."""
+        """Returns the time at which the system fails, from its parts' lives, which lie on the first axis."""
         if current_device().is_wide and len(self.table) <= _MOST_SORTED_GATES:
             lives = [*jnp.unstack(parts)]
             for k, members in self.table:
@@ -77,7 +81,10 @@ class Gates:
 
 
 def steps_of_gate(k: int, members: Sequence[int], first: int) -> Iterator[tuple[int, int, int, int]]:
-    """For the k-th smallest of some registers, in k new ones from `first` on. The last gets the result.
+    """Yields the steps that find the k-th smallest of the registers `members`.
+
+    A step is four registers, (result, member, fewer, same), and sets result to min(same, max(member, fewer)).
+    The steps use k new registers from `first` on, and the last of those gets the answer.
 
     The members are taken from the last, so that in a diagram each lies above what has been built so far.
     """

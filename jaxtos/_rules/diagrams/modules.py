@@ -28,11 +28,15 @@ class Module(NamedTuple):
 
 
 def count_uses(graph: Graph) -> collections.Counter[int]:
+    """Returns how many times each gate or variable is a member of a gate."""
     return collections.Counter(member for gate in graph.values() for member in gate.members)
 
 
 def depth_first(top: T, members_of: Callable[[T], Iterable[T]]) -> Iterator[T]:
-    """Each node from `top` down, once, and after its members. Those are asked for one at a time."""
+    """Yields each node from `top` down, once, and after its members.
+
+    `members_of(node)` is read one member at a time, so it may depend on what has been visited.
+    """
     seen, stack = {top}, [(top, iter(members_of(top)))]
     while stack:
         for member in stack[-1][1]:
@@ -73,7 +77,10 @@ def _renamed(gate: Gate, names: dict[int, int]) -> Gate:
 
 
 def _without_single_members(graph: Graph) -> Graph:
-    """An AND or an OR needs each member once, and one of a single member is that member."""
+    """Returns the graph with each gate of one distinct member replaced by that member, but for the top.
+
+    An AND or an OR also keeps each of its members just once.
+    """
     same: dict[int, int] = {}
     kept: Graph = {}
     for name, gate in graph.items():
@@ -84,7 +91,7 @@ def _without_single_members(graph: Graph) -> Graph:
 
 
 def _merged(graph: Graph) -> Graph:
-    """An OR takes over the members of an OR that nothing else uses, and an AND those of an AND."""
+    """Returns the graph with each OR merged into an OR that is its only user, and each AND likewise."""
     uses = count_uses(graph)
     absorbed = {
         x
@@ -103,7 +110,10 @@ def _merged(graph: Graph) -> Graph:
 
 
 def _tops_of_modules(graph: Graph) -> set[int]:
-    """What lies under a module is met only while the search is inside it (Dutuit and Rauzy, 1996)."""
+    """Returns the gates that are modules.
+
+    What lies under a module is met only while a depth-first search is inside it (Dutuit and Rauzy, 1996).
+    """
     first: dict[int, int] = {}
     last: dict[int, int] = {}
     left: dict[int, int] = {}
@@ -125,7 +135,7 @@ def _tops_of_modules(graph: Graph) -> set[int]:
 
 
 def _grouped(graph: Graph, fresh: int) -> Graph:
-    """The variables that only the same ANDs use, or only the same ORs, become a gate of their own.
+    """Returns the graph with a new gate for the variables that only the same ANDs, or the same ORs, use.
 
     That gate is a module, so they cost the diagram one level. New gates are numbered from `fresh`.
     """
@@ -150,7 +160,7 @@ def _grouped(graph: Graph, fresh: int) -> Graph:
 
 
 def find_modules(gates: Gates) -> list[Module]:
-    """Each after those inside it. The last is the system."""
+    """Returns the modules of the simplified system, each after those inside it. The last is the system."""
     graph = _merged(_without_single_members(dict(enumerate(gates.table, gates.parts))))
     graph = _grouped(graph, gates.parts + len(gates.table))
     tops = _tops_of_modules(graph)

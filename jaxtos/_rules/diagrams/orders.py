@@ -16,7 +16,7 @@ _WIDEST_SEARCHED = 2000  # members of a gate, which alone take that many choices
 
 
 def _variables_under(graph: Graph) -> dict[int, int]:
-    """For each gate and variable, a set of bits."""
+    """Returns, for each gate and variable, the set of variables under it as the bits of an integer."""
     variables = sorted(count_uses(graph).keys() - graph.keys())
     under = {x: 1 << i for i, x in enumerate(variables)}
     for name, gate in graph.items():
@@ -27,7 +27,10 @@ def _variables_under(graph: Graph) -> dict[int, int]:
 
 
 def _greedy(graph: Graph, under: dict[int, int], cost: Callable[[int, int], tuple[float, int]]) -> list[int]:
-    """Depth first, and always into the member of least `cost(member, its variables not yet met)`."""
+    """Returns the nodes in the order of a depth-first search that always enters the cheapest member.
+
+    Its cost is `cost(member, count)`, where the count is of its variables that have not yet been met.
+    """
     unmet, choices = -1, 0
 
     def cost_now(member: int) -> tuple[float, int, int]:
@@ -48,7 +51,10 @@ def _greedy(graph: Graph, under: dict[int, int], cost: Callable[[int, int], tupl
 
 
 def _force(graph: Graph, nodes: list[int]) -> list[int]:
-    """Each node moves to the mean of the centres of its gates (Aloul, Markov and Sakallah, 2003)."""
+    """Returns the nodes reordered by FORCE (Aloul, Markov and Sakallah, 2003).
+
+    In each sweep, each node moves to the mean of the centres of its gates.
+    """
     numbers = {x: i for i, x in enumerate(nodes)}
     links = sorted((numbers[name], numbers[x]) for name, gate in graph.items() for x in (name, *gate.members))
     (gates, members), places = np.transpose(links), np.arange(len(nodes))
@@ -59,7 +65,7 @@ def _force(graph: Graph, nodes: list[int]) -> list[int]:
 
 
 def _end_to_end(graph: Graph) -> list[int]:
-    """Breadth first, from one far end of each connected piece (Cuthill and McKee, 1969)."""
+    """Returns the nodes breadth first, from a far end of each connected piece (Cuthill and McKee, 1969)."""
     neighbours = collections.defaultdict(list)
     for name, gate in graph.items():
         for member in gate.members:
@@ -82,6 +88,7 @@ def _end_to_end(graph: Graph) -> list[int]:
 
 
 def _orders_of_nodes(graph: Graph) -> Iterator[list[int]]:
+    """Yields each heuristic's order, as a list in which gates and variables are mixed."""
     narrow = {name: gate for name, gate in graph.items() if len(gate.members) <= _WIDEST_SEARCHED}
     if len(narrow) < len(graph):  # as in a line or a ring of parts
         yield [*dict.fromkeys([*_end_to_end(narrow), *count_uses(graph)])]
@@ -104,7 +111,10 @@ def _orders_of_nodes(graph: Graph) -> Iterator[list[int]]:
 
 
 def orders_to_try(graph: Graph) -> Iterator[tuple[int, ...]]:
-    """Distinct orders, the likeliest first. Each is worked out only when it is asked for."""
+    """Yields distinct orders of the graph's variables, the likeliest to give a small diagram first.
+
+    Each is worked out only when it is asked for.
+    """
     tried = set()
     for nodes in _orders_of_nodes(graph):
         if (order := tuple(x for x in nodes if x not in graph)) not in tried:

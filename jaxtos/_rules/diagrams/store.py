@@ -15,6 +15,8 @@ STEPS_PER_LEVEL = 600  # an estimate: NumPy's calls for one level take as long a
 
 
 class OverBudgetError(Exception):
+    """A diagram has taken more steps to build than it was allowed."""
+
     pass
 
 
@@ -36,7 +38,7 @@ class _Level(NamedTuple):
 
 
 def _grown(array: np.ndarray, size: int) -> np.ndarray:
-    """With room for `size` entries on its last axis."""
+    """Returns the array, or a longer copy of it, with room for `size` entries on its last axis."""
     if size <= array.shape[-1]:
         return array
     larger = np.empty((*array.shape[:-1], size + size // 2), array.dtype)
@@ -45,9 +47,10 @@ def _grown(array: np.ndarray, size: int) -> np.ndarray:
 
 
 class Store:
-    """Node 2 + i is the variable of level i. It raises `OverBudgetError` past either limit.
+    """The shared nodes of diagrams over `levels` variables. Node 2 + i is the variable of level i.
 
-    Its memory follows its steps. Its `work`, in the same unit, counts the time for each level too.
+    It raises `OverBudgetError` past `most_steps` or `most_work`. Its memory follows its steps. Its `work`, in
+    the same unit, counts the time for each level too.
     """
 
     def __init__(self, levels: int, most_steps: int, most_work: int) -> None:
@@ -64,7 +67,7 @@ class Store:
         self._tables: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # for each level: sorted keys, and nodes
 
     def _make(self, level: int, works: np.ndarray, failed: np.ndarray) -> np.ndarray:
-        """The nodes with these branches, each made only once."""
+        """Returns the nodes of this level that have these branches, and makes any that is new."""
         differ, found = works != failed, works.copy()
         keys, places = np.unique(
             works[differ].astype(np.int64) << _BITS | failed[differ], return_inverse=True
@@ -86,7 +89,7 @@ class Store:
         return found
 
     def apply(self, is_or: np.ndarray, f: np.ndarray, g: np.ndarray) -> np.ndarray:
-        """For each entry, the node of `f or g`, or else of `f and g`."""
+        """Returns, for each entry of three vectors, the node of `f or g` if `is_or`, else of `f and g`."""
         (node_levels, *branches), asked = self._nodes, len(f)
         results, used, expanded = np.empty(0, np.int32), 0, []
         keys, levels, slots = np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0, np.int32)
@@ -120,11 +123,15 @@ class Store:
         return results[:asked]
 
     def extract(self, root: int) -> Nodes:
+        """Returns the diagram under the node `root`, with its nodes numbered afresh."""
         return live_nodes(self._nodes[:, : self._size], root)
 
 
 def live_nodes(table: np.ndarray, root: int) -> Nodes:
-    """The diagram under one node of a table, whose rows are the nodes' levels and their two branches."""
+    """Returns the diagram under the node `root` of a table, with its nodes numbered afresh.
+
+    The table is [3, nodes]: each node's level, and its branches for working and for failed.
+    """
     (levels, works, failed), size = table, table.shape[1]
     is_live, front = np.arange(size) <= TRUE, np.array([root])
     while len(front := np.unique(front[~is_live[front]])):

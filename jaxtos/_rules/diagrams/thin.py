@@ -12,7 +12,10 @@ _Operation = tuple[bool, int, int]  # whether it is an OR, and its two nodes in 
 
 
 class ThinStore:
-    """Node 2 + i is the variable of level i. It raises `OverBudgetError` past `most_steps`."""
+    """The shared nodes of diagrams over `levels` variables. Node 2 + i is the variable of level i.
+
+    It raises `OverBudgetError` past `most_steps`.
+    """
 
     def __init__(self, levels: int, most_steps: int) -> None:
         self._nodes = [
@@ -25,6 +28,7 @@ class ThinStore:
         self._most_steps = most_steps
 
     def _known(self, operation: _Operation) -> int | None:
+        """Returns the operation's node if it is trivial or has been worked out, and otherwise None."""
         is_or, f, g = operation
         if f <= TRUE or f == g:
             return f if f == is_or else g  # TRUE, which is 1, decides an OR, and FALSE an AND
@@ -39,7 +43,10 @@ class ThinStore:
         return number
 
     def apply(self, is_or: bool, f: int, g: int) -> int:
-        """The node of `f or g`, or else of `f and g` (Bryant, 1986). Recursion could go too deep."""
+        """Returns the node of `f or g` if `is_or`, and otherwise of `f and g` (Bryant, 1986).
+
+        It keeps a stack of its own, since recursion could go too deep.
+        """
         stack = [whole := (is_or, min(f, g), max(f, g))]
         while (result := self._known(whole)) is None:
             if len(self._results) > self._most_steps:
@@ -56,4 +63,5 @@ class ThinStore:
         return result
 
     def extract(self, root: int) -> Nodes:
+        """Returns the diagram under the node `root`, with its nodes numbered afresh."""
         return live_nodes(np.array(self._nodes, np.int32).T, root)

@@ -36,7 +36,10 @@ def is_sparse(law: InWindow) -> bool:
 
 
 def _sparse_quantiles(law: InWindow) -> Array:
-    """A few rising points, whose depths in the nearer tail grow geometrically from the median."""
+    """Returns a few rough quantiles in rising order on a first axis, with the median in the middle.
+
+    The logs of their nearer tails grow geometrically from the median outward.
+    """
 
     def search(law: InWindow, level: Level) -> Array:
         tight = law.mass_error + rounding_error(law.log_mass)  # the two tails must meet at the median
@@ -58,6 +61,8 @@ class _Axis(Node):
     spread: Array
 
     def of(self, y: Array) -> Array:
+        """Returns the variable of interpolation at the values y."""
+
         def from_end(end: Array) -> Array:
             change = (y - self.median) / (self.median - end)
             ratio = jnp.where(change > -0.5, jnp.log1p(change), jnp.log((y - end) / (self.median - end)))
@@ -69,6 +74,7 @@ class _Axis(Node):
         )
 
     def inverse(self, s: Array) -> Array:
+        """Returns the values of Y at which the variable of interpolation is s."""
         under, over = self.median - self.low, self.high - self.median
         # With both ends finite, (y - low) / (high - y) = exp(s) under / over.
         scale = 1 / jnp.where(s < 0, 1 + jnp.exp(s) * under / over, 1 + jnp.exp(-s) * over / under)
@@ -84,7 +90,7 @@ class _Axis(Node):
 
 
 class Interpolated(Derived):
-    """It knows only the masses of intervals that share an end with the window."""
+    """A stand-in for `base`, which knows only the masses of intervals that share an end with the window."""
 
     log_mass: Array
     axis: _Axis
@@ -94,6 +100,7 @@ class Interpolated(Derived):
 
     @staticmethod
     def of(law: InWindow) -> "Interpolated":
+        """Returns the stand-in for `law.base`, fitted within the law's window."""
         (low, high), quantiles = law.support(), _sparse_quantiles(law)
         quantiles, middle = clamp(quantiles, next_up(low), next_down(high)), len(quantiles) // 2
         axis = _Axis(low, high, quantiles[middle], quantiles[middle + 1] - quantiles[middle - 1])

@@ -29,7 +29,7 @@ _FEW_ROWS = 80  # measured: kinks fail a few hundred draws in a million, and mor
 
 
 def _read(table: Table, problem: ScalarProblem, level: Level) -> Array:
-    """The table's quantile, and infinity in a piece that failed."""
+    """Returns the table's quantile at each level, and inf for a level in a piece that failed."""
     piece, within = pieces.locate(level)
     y = polynomial([take(c, piece) for c in table.coefficients], within)
     failed = y == jnp.inf
@@ -43,6 +43,7 @@ def _read(table: Table, problem: ScalarProblem, level: Level) -> Array:
 
 
 def _solve(table: Table, problem: ScalarProblem, level: Level, wanted: Array, ask_devices: bool) -> Array:
+    """Returns the exact quantile at each level that is `wanted`, by a search between the nearby knots."""
     piece, within = pieces.locate(level)
     # The knots are close to their levels but not on them, so the bracket takes in both neighbours.
     start, left, right, end = (take(table.knots, jnp.clip(piece + i, 0, pieces.COUNT)) for i in range(-1, 3))
@@ -55,7 +56,10 @@ def _solve(table: Table, problem: ScalarProblem, level: Level, wanted: Array, as
 
 
 def _most_in_a_row(length: int, failed_mass: Array) -> Array:
-    """A count of failed draws that a row exceeds with probability under 1e-26, by Bernstein's inequality."""
+    """Returns a count of failed draws that a row of this length exceeds with probability under 1e-26.
+
+    That follows from Bernstein's inequality.
+    """
     expected = length * failed_mass
     return expected + 11 * jnp.sqrt(expected) + 40
 
@@ -75,7 +79,10 @@ def _finish(
     rows: int,
     is_random: bool,
 ) -> Array:
-    """Splits the draws into rows, and in each round solves the next failed draw of every row.
+    """Returns y, of shape [count, *batch], with an exact quantile in place of each inf from `_read`.
+
+    `level_at(indices)` gives those draws' levels. The draws are split into `rows`, and each round solves the
+    next failed draw of every row.
 
     For random levels the number of rounds follows from the table, so devices need not confer.
     """
@@ -121,7 +128,10 @@ def _finish(
 def draw_from(
     table: Table, stream: Stream, problem: ScalarProblem, count: int, rows: int | None = None
 ) -> Array:
-    """Failed draws are solved in `rows` lanes, which by default suit the law."""
+    """Returns `count` draws of Y from the problem's table, as [count, *batch], with no gradient.
+
+    Draws in failed pieces are solved `rows` at a time, which by default suits the law.
+    """
     rows = rows or (pieces.COUNT if problem.base.has_atoms else _FEW_ROWS)
 
     def level_at(draws: Array) -> Level:
@@ -138,7 +148,10 @@ def draw_from(
 
 
 def quantile(table: Table, problem: ScalarProblem, level: Level) -> Array:
-    """`level` has the shape `(count, *batch)` and lies strictly between 0 and 1."""
+    """Returns the quantiles of Y at `level`, from the table or, in a failed piece, by an exact search.
+
+    The levels have the shape [count, *batch] and lie strictly between 0 and 1.
+    """
 
     def level_at(draws: Array) -> Level:
         return jax.tree.map(lambda x: jnp.take_along_axis(x, draws, 0), level)
@@ -148,6 +161,8 @@ def quantile(table: Table, problem: ScalarProblem, level: Level) -> Array:
 
 
 class Inversion(Sampler):
+    """The method that builds a quantile table, and reads each draw from it."""
+
     block, compile_seconds = pieces.COUNT, 1.0
 
     def draw(self, stream: Stream, problem: ScalarProblem, count: int) -> Array:

@@ -19,7 +19,10 @@ COUNT = 2 * PER_SIDE + 2  # 800: a multiple of every vector length, and a diviso
 
 
 def knot_tails() -> np.ndarray:
-    """min(u, 1 - u) at the knots of the pieces. The open ones reach a little way only."""
+    """Returns min(u, 1 - u) at each of the `COUNT + 1` knots, in rising order of u.
+
+    The two open pieces reach only a little way toward 0 and 1.
+    """
     bits = [bits for octaves, bits in _TIERS for _ in range(octaves)]
     side = [2.0 ** -(i + 1) * (1 - np.arange(1, 2**b + 1) / 2 ** (b + 1)) for i, b in enumerate(bits)]
     side.append(side[-1] / 2)
@@ -27,7 +30,7 @@ def knot_tails() -> np.ndarray:
 
 
 def locate(level: Level) -> tuple[Array, Array]:
-    """The piece, and how far into it the level lies, from 0 on the median's side to 1."""
+    """Returns the index of each level's piece, and its place there, from 0 on the median's side to 1."""
     p, digits = level.p, mantissa_bits(level.p)
     distance = to_bits(jnp.asarray(0.5, p.dtype)) - to_bits(p)
     coarse = (distance >> (digits - 6)).astype(np.int32)  # in 64ths of an octave

@@ -1,4 +1,8 @@
-"""Builds the quantile table of a problem, and measures its error against the exact cdf."""
+"""Builds the quantile table of a problem, and measures its error against the exact cdf.
+
+The knots are quantiles found by search. Between two of them, a polynomial in the level is fitted to half of
+some points of the cdf, and checked at the other half. A piece that fails is left to an exact search.
+"""
 
 import math
 
@@ -28,7 +32,12 @@ _MOST_BEND = 0.2
 
 
 class Table(Node):
-    """The pieces lie on the last axis. A piece that failed its check has an infinite constant term."""
+    """A polynomial for Y's quantile in each piece, with the lowest coefficient first.
+
+    The pieces lie on the last axis, and one that failed its check has an infinite constant term.
+    `failed_mass` is the probability of those, and `u_error` the estimated greatest error in the level of a
+    quantile. Both have the batch shape.
+    """
 
     coefficients: tuple[Array, ...]
     step: tuple[Array, Array] | None  # for a piece of two atoms: the upper one, and the tail where it starts
@@ -39,7 +48,7 @@ class Table(Node):
 
 @formula
 def _interpolate(t: list[Array], y: list[Array]) -> list[Array]:
-    """The monomial coefficients of the polynomial through some points, from Newton's form."""
+    """Returns the coefficients, lowest first, of the polynomial through (t, y), from Newton's form."""
     newton = [y[0]]
     for order in range(1, len(t)):
         y = [(y[i + 1] - y[i]) / (t[i + order] - t[i]) for i in range(len(y) - 1)]
@@ -52,9 +61,10 @@ def _interpolate(t: list[Array], y: list[Array]) -> list[Array]:
 
 
 def _fit(t: Array, y: Array) -> tuple[list[Array], Array]:
-    """A polynomial through every second point, or a line from 0 to 1 if that is closer, and its misfit.
+    """Returns the coefficients of a fit of y as a function of t, and its estimated greatest error.
 
-    `y` runs from 0 to 1 or from 1 to 0.
+    The points lie on the first axis, and y runs from 0 to 1 or from 1 to 0. The fit is the polynomial through
+    every second point, or a straight line if that is closer.
     """
     curve = _interpolate([*t[::2]], [*y[::2]])
     rises = t[-1] > t[0]
@@ -74,7 +84,9 @@ def _fit(t: Array, y: Array) -> tuple[list[Array], Array]:
 
 
 def tabulate(problem: ScalarProblem, coarseness: float = 1.0) -> Table:
-    """`coarseness` is the spacing of the floats that results are rounded to, in those of the problem.
+    """Returns the quantile table of Y in its window, with no derivative.
+
+    `coarseness` is the spacing of the floats that results are rounded to, over that of the problem's.
 
     The law is evaluated for one point of every piece at a time, so that its kernels are compiled once.
     """

@@ -43,6 +43,8 @@ _kernel = functools.partial(formula, is_compact=True)
 
 
 class Candidate(NamedTuple):
+    """One component's weights for the window, and the value that it takes if its box puts it inside."""
+
     weights: Halves
     value: Array  # given that it lies in the window, or NaN if it cannot
 
@@ -52,14 +54,20 @@ class Candidate(NamedTuple):
 
 
 def family_groups(law: IndependentLaw) -> list[Group]:
-    """The law's members by family. Absent ones are evaluated too, and set aside when the box is drawn."""
+    """Returns the law's members in groups of one family each, with none marked as absent.
+
+    Absent ones are evaluated too, and set aside when the box is drawn.
+    """
     return [part.replace(present=None) for group in law.groups for part in group.by_family()]
 
 
 def _by_family(
     law: IndependentLaw, function: Callable[..., T], shared: tuple[Array, ...], *rows: Any
 ) -> list[T]:
-    """`function(member, *shared, *own rows)` for each component. Each of `rows` is an array or a list."""
+    """Returns a list of `function(member, *shared, *own rows)`, with an entry for each component.
+
+    Each of `rows` is an array with the components first, or a list of them.
+    """
     found: list[T] = []
     for group in family_groups(law):
         start, shape = len(found), (group.size, group.copies, *shared[0].shape)
@@ -77,7 +85,7 @@ def _at_point(member: HasSection, x: Array) -> Candidate:
 
 
 def at_point(law: IndependentLaw, x: Array) -> list[Candidate]:
-    """For a window that is known to be the finite point x."""
+    """Returns each component's `Candidate` for a window that is known to be the finite point x."""
     return _by_family(law, _at_point, (x,))
 
 
@@ -88,18 +96,20 @@ def _in_window(member: HasSection, low: Array, high: Array, signed: Array, *, is
 
 @_kernel
 def _roughly(member: HasSection, low: Array, high: Array, signed: Array) -> tuple[Section, Array]:
+    """Returns a member's section with no care for slivers, and a mask of where the window is one."""
     return rough_section(member, low, high, Level.of_signed(signed), is_open=(False, False))
 
 
 def _mend(
     member: HasSection, low: Array, high: Array, signed: Array, rough: tuple[Section, Array]
 ) -> Section:
+    """Returns the section from `_roughly`, put right wherever the window is a sliver."""
     cut, is_sliver = rough
     return refine_if(is_sliver, lambda: _kernel(mended)(member, cut, low, high, Level.of_signed(signed)), cut)
 
 
 def _by_width(member: HasSection, low: Array, high: Array, signed: Array) -> Candidate:
-    """`_in_window`, with no code for slivers if every window is too wide for one."""
+    """Returns what `_in_window` does, but runs no code for slivers if every window is too wide for one."""
 
     def careful() -> Candidate:
         return _in_window(member, low, high, signed, is_open=(False, False))
@@ -119,7 +129,9 @@ def in_window(
     signed: Array,
     then: Callable[[list[Candidate]], T],
 ) -> T:
-    """`then(candidates)`, for any window. Where it pays, a branch skips the code for slivers.
+    """Returns `then(candidates)`, where the list has each component's `Candidate` for [low, high].
+
+    `signed` is [n, *batch]. Where it pays, a branch skips the code for slivers.
 
     That is so for a large batch of one component, and for a tiny batch if XLA compiles a step of `scan` as
     one function. In that case `then` is inside the branch, so that the usual step takes just one.
@@ -144,5 +156,8 @@ def _in_cell(member: HasSection, low: Array, high: Array, cell: Array, signed: A
 
 
 def in_box(law: IndependentLaw, low: Array, high: Array, box: Array, signed: Array, inside: Array) -> Array:
-    """Each component's value in its cell, as [n, *batch]. `inside` has those in the window already."""
+    """Returns each component's value in the cell that `box` gives it, as [n, *batch].
+
+    `inside` has the values in the window already. Any other is drawn at its level in `signed`.
+    """
     return jnp.stack(_by_family(law, _in_cell, (low, high), box, signed, inside))

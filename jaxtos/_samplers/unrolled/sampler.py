@@ -40,7 +40,10 @@ from jaxtos._samplers.unrolled.candidates import Candidate, at_point, family_gro
 
 
 class _Ranking(Node):
-    """A counted rank, as `CountSum` holds it, with a row for each component in each list that applies."""
+    """A rank, counted from its nearer end as `CountSum` holds it.
+
+    Each list has a mask for each component, or is empty if the call has no `where`, or no `index`.
+    """
 
     depth: int = static()
     is_mirrored: Array | bool
@@ -71,6 +74,7 @@ class _Selection(NamedTuple):
 
 @jax.jit
 def _select(candidates: list[Candidate], uniforms: Rows, rank: _Ranking) -> _Selection:
+    """Draws a box by these uniforms, one for each component, and returns it with the Y that it gives."""
     weights, inside = (
         [x.weights.mirrored(rank.is_mirrored) for x in candidates],
         [x.value for x in candidates],
@@ -106,7 +110,11 @@ class Unrolled(ComponentSampler):
 
     @staticmethod
     def can_take(law: WindowLaw, is_point: bool) -> bool:
-        """At a point, all that an `index` does is to take the weight off the other components' pivots."""
+        """Whether the law is one rank of few enough components, whose families all have sections.
+
+        It may have an `index` only if every window `is_point`, since all that the index does there is to take
+        the weight off the other components' pivots.
+        """
         counted = law.base if isinstance(law, Decided) and is_point else law
         if not (isinstance(counted, Counted) and can_unroll(counted.n, counted.depth)):
             return False
@@ -121,7 +129,7 @@ class Unrolled(ComponentSampler):
         is_open: OpenEnds,
         with_components: bool,
     ) -> tuple[Any, Array, Array]:
-        """Y or an `Outcome`, the log weight of the window, and where the draw is sound."""
+        """Returns one draw of Y or one `Outcome`, the window's log weight, and where the draw is sound."""
         counted, rank = independent_of(law), _Ranking.of(law)
         slots, first, batch = jnp.arange(counted.n), jnp.zeros(1, np.uint32), low.shape
         signed = materialize(stream.fork(1).signed_tails(slots, first, batch, low.dtype)[:, 0])
@@ -159,11 +167,11 @@ class Unrolled(ComponentSampler):
     def solve_and_draw(
         self, stream: Stream, request: Request, count: int, *, with_components: bool
     ) -> tuple[Array | Outcome, Array, Array]:
-        """The kernels that draw also weigh the window, so there is no `solve`."""
+        """Returns what its base does, with no `solve`: the kernels that draw also weigh the window."""
         law, low, high = build(request)
         drawn, log_weight, is_sound = self._draw(stream, law, low, high, request.is_open, with_components)
         return drawn, log_weight, request.has_valid_parameters(law) & (low <= high) & is_sound
 
     def work_space(self, request: Request) -> int:
-        """An understatement, for long chunks: these kernels gain nothing from the cache."""
+        """Returns less than is needed, so that chunks are long: these kernels gain nothing from the cache."""
         return 2 if request.n > 1 else 0
