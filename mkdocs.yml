@@ -8,6 +8,7 @@ nav:
       - An auction: tutorials/auction.md
       - A credit basket: tutorials/credit.md
       - Quorum latency: tutorials/quorum.md
+  - Recipes: recipes.md
   - Real data and several ranks: ranks.md
   - Which component decided: deciding.md
   - Lifetimes, cures and censoring: lifetimes.md

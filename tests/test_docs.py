@@ -46,7 +46,8 @@ def test_page(page, monkeypatch, tmp_path):
 
 
 def test_the_examples_are_found():
-    assert {"README.md", "index.md"} <= {page.name for page in PAGES} and "jaxtos.sample" in PUBLIC
+    assert {"README.md", "index.md", "recipes.md"} <= {page.name for page in PAGES}
+    assert "jaxtos.sample" in PUBLIC
 
 
 def test_each_tutorial_includes_an_example_that_is_tested():
