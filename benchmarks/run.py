@@ -11,6 +11,7 @@ import simulation
 
 import factor
 import first_calls
+import orders
 import peers
 import ranks
 import scaling
@@ -27,6 +28,7 @@ SECTIONS = {
     "list": scaling.long_list,
     "ranks": ranks.run,
     "deciding": deciding.run,
+    "orders": orders.run,
     "many": many.run,
     "accelerator": accelerator.run,
     "systems": systems.run,

@@ -56,7 +56,7 @@ def diagnose(
         - `invalid_parameters`: a parameter is NaN or out of range, or too few components are present for `k`.
         - `invalid_window`: `low` is over `high`, or one of them is NaN.
         - `inaccurate`: a component's own cdf has run out of digits, or the average over a factor failed,
-          as it does if the `fn` of a `Dependent` gives an invalid parameter.
+            as it does if the `fn` of a `Dependent` gives an invalid parameter.
         - `zero_probability`: everything is valid, but Y cannot lie in the window.
 
     Examples:

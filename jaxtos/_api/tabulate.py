@@ -23,6 +23,7 @@ from jaxtos._law.sensitivity import Tethers, tethers_of
 from jaxtos._law.solving import prepare
 from jaxtos._numerics.floats import epsilon
 from jaxtos._numerics.random import Stream
+from jaxtos._rules.independent import independent_of
 from jaxtos._samplers.drawing import deliver
 from jaxtos._samplers.table import inversion, pieces, tabulation
 
@@ -52,9 +53,7 @@ class QuantileTable(Node):
             f"low={show(problem.low)}, high={show(problem.high)}",
             f"batch_shape={error.shape}, " if error.shape else "",
         )
-        fields = (
-            f"{problem.base.independent.n} components, {window}, {batch}u_error={worst}, dtype={self._dtype}"
-        )
+        fields = f"{independent_of(problem.base).n} components, {window}, {batch}u_error={worst}, dtype={self._dtype}"
         return f"QuantileTable({fields})"
 
     @property

@@ -11,6 +11,7 @@ from jaxtos._law.orders.event import FinishingOrder
 from jaxtos._law.request import Request
 from jaxtos._law.solving import structure_of
 from jaxtos._rules.automata.product import check_edges
+from jaxtos._rules.independent import independent_of
 from jaxtos._rules.joint.event import Event
 from jaxtos._rules.joint.law import Ranks, Spelling
 from jaxtos._rules.joint.named import NamedPoints
@@ -63,7 +64,9 @@ def _with_holders(rule: Ranks, n: int, lows: list[Bound], highs: list[Bound]) ->
     pairs = [*zip(lows, highs, strict=True)]
     is_open = [(is_known(np.equal, a, -np.inf), is_known(np.equal, b, np.inf)) for a, b in pairs]
     are_wide = all(any(ends) or is_known(np.less, *pair) for ends, pair in zip(is_open, pairs, strict=True))
-    return FinishingOrder(*rule.outline(n), 1 if is_from_maximum else -1, not np.all(is_open), not are_wide)
+    # The chain measures the error of the tails that it takes, but for those of the rest at a point.
+    outline = rule.outline(n, [] if are_wide else [0 if is_from_maximum else count - 1])
+    return FinishingOrder(*outline, 1 if is_from_maximum else -1, not np.all(is_open), not are_wide)
 
 
 def with_event(request: Request, bounds: tuple[Any, Any], dtype: np.dtype) -> Request:
@@ -88,7 +91,7 @@ def with_event(request: Request, bounds: tuple[Any, Any], dtype: np.dtype) -> Re
             ]
         return [x if isinstance(x, str) else cast(np.asarray(x), dtype) for x in side]
 
-    (lows, highs), law = map(columns, spelling, bounds), structure_of(request).independent
+    (lows, highs), law = map(columns, spelling, bounds), independent_of(structure_of(request))
     rule = rule.replace(are_points=all(map(is_same, lows, highs)))
     if rule.chosen is not None:
         check_no_ties(law)

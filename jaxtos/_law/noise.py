@@ -35,9 +35,6 @@ _ERROR_IN_AIMS = 100
 class _WithError(Derived):
     """A component with the measured error added to each of its probabilities."""
 
-    def support(self) -> tuple[Array, Array]:
-        return self.base.support()
-
     def atoms(self, low: Array) -> Array:
         return self.base.atoms(low)
 

@@ -124,9 +124,9 @@ def _is_precise(
 ) -> Array:
     """Returns `is_window_precise` for each batch element. For several ranks it must hold of each."""
     if not isinstance(base, ScalarWindowLaw):
-        rules = enumerate(request.rule.marginals(request.n))
+        rules = request.rule.marginals(request.n).items()
         each = [solve(request.replace(rule=rule, low=low[..., i], high=high[..., i])) for i, rule in rules]
-        return jnp.stack([marginal.is_precise for marginal in each]).all(0)
+        return functools.reduce(jnp.logical_and, [x.is_precise for x in each], jnp.ones(log_mass.shape, bool))
     return is_window_precise(base, low, high, request.is_open, weights, log_mass)
 
 

@@ -76,9 +76,9 @@ class Rule(Protocol):
         """Returns k from 1 at the minimum, if Y is the k-th smallest of all n in every element, or None."""
         return None
 
-    def marginals(self, n: int) -> Sequence["Rule"]:
-        """Returns the rule of each coordinate of Y, which for one number is the rule itself."""
-        return [self]
+    def marginals(self, n: int) -> dict[int, "Rule"]:
+        """Returns the rule of each coordinate of Y whose bounds the law evaluates, by its place."""
+        return {0: self}
 
     def work_space(self, n: int) -> int:
         """Returns roughly how many values a draw of a box keeps for each batch element."""

@@ -34,8 +34,8 @@ from jaxtos._law.request import Request
 from jaxtos._numerics.floats import is_double
 from jaxtos._numerics.quadrature.adaptive import AIM
 from jaxtos._numerics.random import Stream
-from jaxtos._rules.joint.law import density_question
 from jaxtos._rules.independent import independent_of
+from jaxtos._rules.joint.law import density_question
 from jaxtos._rules.window_law import Window, WindowLaw
 
 Survey = scores.Survey | None  # a discrete factor needs none, and a stored problem keeps none

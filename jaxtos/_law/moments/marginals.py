@@ -29,14 +29,13 @@ class _GivenTheOthers(Derived):
 
     request: Request
 
-    traits = property(lambda self: self.base.traits | Trait.SEARCHED)  # type: ignore[assignment]
+    @property
+    def traits(self) -> Trait:
+        return self.base.traits | Trait.SEARCHED
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.request.event_shape + self.request.batch_shape
-
-    def support(self) -> tuple[Array, Array]:
-        return self.base.support()
 
     def atoms(self, low: Array) -> Array:
         return self.base.atoms(low)
@@ -86,7 +85,8 @@ def joint_moments(request: Request) -> Array:
             request.replace(rule=ranks, stacks=stacks, low=low, high=high, batch_shape=low.shape)
         )
         assert isinstance(free, Family)
-        law = free if all(request.is_open) else _GivenTheOthers(free, request)
+        narrowed = request.replace(rule=rule.for_any_windows(request.n))
+        law = free if all(request.is_open) else _GivenTheOthers(free, narrowed)
         log_mass = jnp.broadcast_to(problem.log_weight, low.shape)
         # A rank whose window is a point gets the whole line, where no search is lost, and is then set aside.
         is_point = lax.stop_gradient(low == high)

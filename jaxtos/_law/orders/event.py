@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -79,6 +79,9 @@ class FinishingOrder(Event):
     @property
     def work_space(self) -> int:
         return self.lanes * (self.n + 4 * len(self.ranks))
+
+    def for_any_windows(self) -> Self:
+        return dataclasses.replace(self, has_bounds=True, may_have_points=True)
 
     def failure(self) -> list[str]:
         return [_UNRESOLVED]

@@ -123,12 +123,14 @@ class AtCuts(Event):
 
 @dataclasses.dataclass(frozen=True)
 class OneWindow(Event):
-    """Only the rank at this `place` is bounded, so the event and its three cells are those of one rank."""
-
-    place: int
+    """Only one rank is bounded, so the event and its three cells are those of one rank."""
 
     is_count = True
     edges = 0
+
+    @property
+    def place(self) -> int:
+        return self.bounded[0]
 
     @property
     def depth(self) -> int:

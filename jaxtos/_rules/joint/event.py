@@ -30,13 +30,23 @@ Cells = tuple[Cell, ...]  # one for each group
 _MOST_UNROLLED = 8  # ranks; a longer chain of selects takes longer to compile than a tree of them
 
 
-@dataclasses.dataclass(frozen=True)
-class Event(ABC):
-    """One way to sum the event. It holds only what is known at trace time, and is a key of the program."""
+class Outline(NamedTuple):
+    """The first fields of every `Event`."""
 
     n: int
     ranks: tuple[int, ...]  # counted from 1 at the minimum of all n components
     from_minimum: int | None  # with a `where`, how many of the ranks count from the minimum
+    bounded: tuple[int, ...]  # the places of the ranks whose bounds it takes tails at
+
+
+@dataclasses.dataclass(frozen=True)
+class Event(ABC):
+    """One way to sum the event. It holds only what is known at trace time, and is a key of the program."""
+
+    n: int  # see `Outline`
+    ranks: tuple[int, ...]
+    from_minimum: int | None
+    bounded: tuple[int, ...]
 
     is_count = False  # whether its path sum is a `CountSum`
     lanes = 1  # see `Rule.lanes`
@@ -68,6 +78,10 @@ class Event(ABC):
     @abstractmethod
     def paths(self, law: Components, cells: Sequence[Cell], is_point: Array | bool) -> PathSum:
         """The boxes of the event, from what `weigh` gave. A box numbers the cells as they lie there."""
+
+    def for_any_windows(self) -> "Event | None":
+        """The same kind of event for bounds of which nothing is known, if this kind can take those."""
+        return None
 
     def failure(self) -> list[str]:
         """Why its weight may be NaN though the components are valid, if it can be."""

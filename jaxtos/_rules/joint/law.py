@@ -28,7 +28,7 @@ from jaxtos._paths.path_sum import PathSum
 from jaxtos._rules.count import FixedRank, choose_among
 from jaxtos._rules.independent import CellFunction, IndependentLaw, R
 from jaxtos._rules.joint.density import density_by_paths, density_of_copies
-from jaxtos._rules.joint.event import Cells, Event, unless_tied
+from jaxtos._rules.joint.event import Cells, Event, Outline, unless_tied
 from jaxtos._rules.joint.named import NamedPoints
 from jaxtos._rules.joint.overlapping import Overlapping
 from jaxtos._rules.rule import Rule
@@ -81,14 +81,17 @@ class Ranks(Node, Rule):
         """With fewer components, some rank would not exist, or would meet one from the other end."""
         return max(0, *self.given) - min(0, *self.given)
 
-    def outline(self, n: int) -> tuple[int, tuple[int, ...], int | None]:
-        """The fields that every `Event` of these ranks of n components starts with."""
-        return n, self.ranks, None if self.where is None else sum(k > 0 for k in self.given)
+    def outline(self, n: int, bounded: Sequence[int] | None = None) -> Outline:
+        """The fields that every `Event` of these ranks of n components starts with. By default all are bounded."""
+        from_minimum = None if self.where is None else sum(k > 0 for k in self.given)
+        return Outline(
+            n, self.ranks, from_minimum, tuple(range(len(self.ranks)) if bounded is None else bounded)
+        )
 
     def for_any_windows(self, n: int) -> Self:
-        """The same rule with an event that assumes nothing of the bounds. It must have no `index`."""
-        event = Overlapping(*self.outline(n), tuple(range(len(self.ranks))))
-        return self.replace(event=event, are_points=False, assumed_wide=())
+        """The same rule with an event that assumes nothing of the bounds."""
+        event = self.event.for_any_windows() if self.event else None
+        return self.replace(event=event or Overlapping(*self.outline(n)), are_points=False, assumed_wide=())
 
     @property
     def event_shape(self) -> tuple[int, ...]:
@@ -112,10 +115,12 @@ class Ranks(Node, Rule):
     def work_space(self, n: int) -> int:
         return self.event.work_space if self.event and not self.is_count else super().work_space(n)
 
-    def marginals(self, n: int) -> Sequence[Rule]:
+    def marginals(self, n: int) -> dict[int, Rule]:
+        places = self.event.bounded if self.event else ()
         if self.where is None:
-            return [FixedRank(k) for k in self.ranks]
-        return [RankArray(jnp.asarray(k, self.where.dtype), abs(k), self.where) for k in self.given]
+            return {i: FixedRank(self.ranks[i]) for i in places}
+        ranks = {i: self.given[i] for i in places}
+        return {i: RankArray(jnp.asarray(k, self.where.dtype), abs(k), self.where) for i, k in ranks.items()}
 
     def reordered(self, positions: Callable[[], np.ndarray]) -> Self:
         where = None if self.where is None else self.where[..., positions()]
@@ -213,16 +218,15 @@ class JointRanks(IndependentLaw[Cell]):
         With `holders`, or the rule's own, it is the part in which those components hold the ranks. Both
         arguments have the ranks on a last axis.
         """
-        rule, (n, ranks, from_minimum) = self.rule, self.rule.outline(self.n)
+        rule, outline = self.rule, self.rule.outline(self.n)
+        n, ranks, from_minimum, _ = outline
         y = jnp.broadcast_to(y, jnp.broadcast_shapes((*self.batch_shape, 1), y.shape, np.shape(holders)))
         if (named := rule.chosen if holders is None else holders) is not None and not rule.is_iid:
-            cells, _, log_density = NamedPoints(n, ranks, from_minimum).weigh(
-                self, y, y, jnp.broadcast_to(named, y.shape)
-            )
+            cells, _, log_density = NamedPoints(*outline).weigh(self, y, y, jnp.broadcast_to(named, y.shape))
             agrees = rule.chosen is None or (named == rule.chosen).all(-1)
             return jnp.where(agrees, log_density, -jnp.inf), cells
         if self.has_atoms:
-            event = Overlapping(n, ranks, from_minimum, tuple(range(len(ranks))), are_points=True)
+            event = Overlapping(*outline, are_points=True)
             cells, _, log_density = event.weigh(self, y, y, None)
             return log_density, cells
         y = jnp.moveaxis(y, -1, 0)

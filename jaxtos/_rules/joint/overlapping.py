@@ -65,9 +65,8 @@ def _cell_with_seams(member: Family, intervals: Intervals, is_seam: Array, log_w
 
 @dataclasses.dataclass(frozen=True)
 class Overlapping(Event):
-    """The windows of the ranks at the places `bounded`. Those of the others must follow from them."""
+    """The windows of the ranks that are `bounded`. Those of the others must follow from them."""
 
-    bounded: tuple[int, ...]
     is_open: OpenEnds = (False, False)  # whether all their lows, and all their highs, are infinite
     are_points: bool = False  # whether every window is known to be one value
 

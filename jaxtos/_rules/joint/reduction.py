@@ -120,7 +120,7 @@ class _Windows:
 
     def _cuts(self, binding: Sequence[tuple[int, bool]], points: Sequence[int]) -> tuple[Cut, ...] | None:
         """A cut for each binding bound, or None if some high may lie over the next low."""
-        n, ranks, from_minimum = self.rule.outline(self.law.n)
+        n, ranks, from_minimum, _ = self.rule.outline(self.law.n)
         cuts: list[Cut] = []
         for place, is_high in binding:
             count = ranks[place] - 1 + is_high
@@ -171,16 +171,14 @@ class _Windows:
         binding = [
             (i, side) for i in places for side in (False, True) if not (i in may_drop and is_idle[side][i])
         ]
-        bounded, outline = tuple(dict.fromkeys(i for i, _ in binding)), rule.outline(self.law.n)
+        outline = rule.outline(self.law.n, bounded := [*dict.fromkeys(i for i, _ in binding)])
         if len(bounded) <= 1:
-            return rule.replace(
-                event=OneWindow(*outline, *bounded) if bounded else None, assumed_wide=assumed
-            )
+            return rule.replace(event=OneWindow(*outline) if bounded else None, assumed_wide=assumed)
         is_open = (
             all(is_known(np.equal, x, -np.inf) for x in lows),
             all(is_known(np.equal, x, np.inf) for x in highs),
         )
-        events: list[Event] = [Overlapping(*outline, bounded, is_open, rule.are_points)]
+        events: list[Event] = [Overlapping(*outline, is_open, rule.are_points)]
         if len(assumed) == len(unsure) and (cuts := self._cuts(binding, points)):
             events.insert(0, AtCuts(*outline, cuts, tuple(points), rule.is_iid))
         return rule.replace(event=min(events, key=lambda x: x.edges), assumed_wide=assumed)
