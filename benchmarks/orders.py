@@ -67,7 +67,9 @@ def _top_three() -> None:
     """Each peer has the fewest nodes that give the error which jaxtos states, on these orders."""
     arguments, error = _contests(8, 3), 1e-7 if jax.config.jax_enable_x64 else 2e-4
     exact, own = _log_masses(*arguments), _gradient(_log_masses, *arguments)
-    grids = {"a Chebyshev grid": _spectral} | ({} if jax.config.jax_enable_x64 else {"trapezoids": _trapezoid})
+    grids = {"a Chebyshev grid": _spectral} | (
+        {} if jax.config.jax_enable_x64 else {"trapezoids": _trapezoid}
+    )
     for name, grid in grids.items():
         sizes = (int(8 * np.ceil(4 * 1.15**i)) for i in range(30))
         size = next(x for x in sizes if np.abs(_by_hand(grid(x), *arguments) - exact).max() < error)
@@ -86,9 +88,19 @@ def _full_orders() -> None:
 def _values_behind() -> None:
     arguments = _contests(8, 8)
     draw = jax.jit(lambda *x: _law(*x).sample_components(KEY).components)
-    times = race({"draw": functools.partial(draw, *arguments), "mass": functools.partial(jax.jit(_log_masses), *arguments)})
+    times = race(
+        {
+            "draw": functools.partial(draw, *arguments),
+            "mass": functools.partial(jax.jit(_log_masses), *arguments),
+        }
+    )
     np.testing.assert_array_equal(np.argsort(draw(*arguments), stable=True), arguments[1])
-    report("The values behind each of 1,000 full orders of 8", times["draw"], "Their `log_mass`", times["mass"].best)
+    report(
+        "The values behind each of 1,000 full orders of 8",
+        times["draw"],
+        "Their `log_mass`",
+        times["mass"].best,
+    )
 
 
 def _subset(draws: int) -> None:
@@ -117,7 +129,10 @@ def _first_three_places() -> None:
         law = jaxtos.JointOrderStatistics(tfd.Normal(means, variances**0.5), (1, 2, 3), index=orders)
         return jnp.exp(law.log_mass())
 
-    both = {"own": lambda: own(means, variances), "peer": lambda: ordered_probabilities(means, 3, D=variances)}
+    both = {
+        "own": lambda: own(means, variances),
+        "peer": lambda: ordered_probabilities(means, 3, D=variances),
+    }
     times = race(both)
     np.testing.assert_allclose(both["own"](), both["peer"]()[tuple(orders.T)], 5e-3)
     report("All 336 orders of the first 3 of 8 normals", times["own"], "`winning`", times["peer"].best)

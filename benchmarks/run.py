@@ -7,11 +7,11 @@ import accelerator
 import deciding
 import jax
 import many
+import orders
 import simulation
 
 import factor
 import first_calls
-import orders
 import peers
 import ranks
 import scaling

@@ -1,11 +1,13 @@
 """What is known of the bounds of several ranks at trace time, and the event that follows from it."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from jaxtos._families.traits import HasTraits
 from jaxtos._jax.arrays import cast
+from jaxtos._jax.compiling import constant_results
 from jaxtos._jax.concrete import is_concrete
 from jaxtos._law.orders.event import FinishingOrder
 from jaxtos._law.request import Request
@@ -15,7 +17,7 @@ from jaxtos._rules.independent import independent_of
 from jaxtos._rules.joint.event import Event
 from jaxtos._rules.joint.law import Ranks, Spelling
 from jaxtos._rules.joint.named import NamedPoints
-from jaxtos._rules.joint.reduction import Bound, is_known, is_same, reduced
+from jaxtos._rules.joint.reduction import Bound, Facts, is_known, is_same, landmarks, reduced
 
 
 def spell(written: tuple[Any, Any], arrays: tuple[Any, Any], count: int) -> Spelling:
@@ -69,6 +71,15 @@ def _with_holders(rule: Ranks, n: int, lows: list[Bound], highs: list[Bound]) ->
     return FinishingOrder(*outline, 1 if is_from_maximum else -1, not np.all(is_open), not are_wide)
 
 
+def _landmarks(request: Request) -> Any:
+    return landmarks(request.independent_law())
+
+
+def _facts_of(request: Request) -> Facts:
+    """Returns what the families fix, such as that an exponential starts at 0. A factor could move any of it."""
+    return Facts() if request.dependence else Facts.of(*constant_results(_landmarks, request))
+
+
 def with_event(request: Request, bounds: tuple[Any, Any], dtype: np.dtype) -> Request:
     """The request for several ranks, with the cheapest `Event` in its rule. Raises ValueError if there is none.
 
@@ -96,5 +107,5 @@ def with_event(request: Request, bounds: tuple[Any, Any], dtype: np.dtype) -> Re
     if rule.chosen is not None:
         check_no_ties(law)
         return request.replace(rule=rule.replace(event=_with_holders(rule, request.n, lows, highs)))
-    rule = reduced(rule, law, lows, highs)
+    rule = reduced(rule, law, lows, highs, functools.partial(_facts_of, request))
     return request.replace(rule=rule, is_open=request.is_open if rule.event else (True, True))

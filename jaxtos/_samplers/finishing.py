@@ -8,7 +8,7 @@ from jax import Array
 from jaxtos._jax.chunks import map_indices
 from jaxtos._jax.loops import quick_compile_from_order
 from jaxtos._law.orders.chain import Chain
-from jaxtos._law.orders.draws import by_holder, cells_under, draw_links
+from jaxtos._law.orders.draws import cells_under, draw_links
 from jaxtos._law.orders.event import FinishingOrder, Ordered
 from jaxtos._law.problem import Problem
 from jaxtos._law.request import Request
@@ -45,7 +45,7 @@ class GivenOrder(ComponentSampler):
                 if law.n > len(z):
                     levels = component_levels(stream.fork(1), problem, draws)
                     rest = law.draw_in_box(problem.window, cells_under(chain, z), levels, box)
-            y, values = z if chain.sign > 0 else -z[::-1], by_holder(chain, chain.sign * z, rest)
+            y, values = z if chain.sign > 0 else -z[::-1], chain.by_holder(chain.sign * z, rest)
             found = Draws(y, law.by_presence(values, jnp.nan), law.deciding_index(values, y, z[0]))
             return jax.tree.map(lambda x: draws_first(x, problem), Outcome(found, box))
 

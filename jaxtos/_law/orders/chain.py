@@ -69,6 +69,11 @@ class Chain(Node):
         """From [n, ..., *batch], the links' rows."""
         return look_up(rows, _ahead_of_batch(self.holders, rows.ndim))
 
+    def by_holder(self, rows: Array, of_rest: Array | float) -> Array:
+        """From the links' rows, [links, ..., *batch], those of the components. The rest get `of_rest`."""
+        links = _ahead_of_batch(self.links, rows.ndim)
+        return jnp.where(links < 0, of_rest, look_up(rows, jnp.maximum(links, 0)))
+
     def of_rest(self, rows: Array) -> Array:
         """The sum of the rows of the rest. An absent component's are 0 already."""
         is_rest = _ahead_of_batch(self.links < 0, rows.ndim)

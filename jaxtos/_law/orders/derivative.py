@@ -2,8 +2,8 @@
 
 The total is the integral of a link's density f times W = G H, the chance that the others fit around it. By
 parts, a change in the link gives -W' dF and a term at each bound, which holds for a density that jumps or is
-nearly constant (see `_law/integrals/flow.py`). That form cancels where the link is confined to a sliver of its
-own tail, and there the density is differentiated as it stands. The rest enter through their cdfs.
+nearly constant (see `_law/integrals/flow.py`). That form cancels where the link is confined to a sliver of
+its own tail, and there the density is differentiated as it stands. The rest enter through their cdfs.
 """
 
 import math
@@ -16,13 +16,12 @@ from jax import Array, lax
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.derivatives import nan_derivative_where
 from jaxtos._jax.fusion import materialize
-from jaxtos._law.orders.chain import Chain, cross, look
+from jaxtos._law.orders.chain import Chain, Crossing, Panel, cross, look
 from jaxtos._law.orders.mesh import Mesh, row_of
 from jaxtos._numerics.floats import epsilon, finite_or, is_double, next_down, next_up
 from jaxtos._numerics.logspace import difference, share
 from jaxtos._numerics.quadrature.adaptive import MOST_ERROR, add_up
 from jaxtos._numerics.quadrature.chebyshev import NODES, WEIGHTS
-from jaxtos._paths.path_sum import look_up
 
 # In float32 and float64: the log of the most that the form by parts may magnify the quadrature's error.
 _MOST_LOG_CONDITION = (math.log(50), math.log(1000))
@@ -30,84 +29,97 @@ _BLURRED_SPIKE = 0.25  # with this much of a link's mass between a few floats, n
 
 
 class Route(NamedTuple):
+    """A chain, and the mesh on which its total was found."""
+
     chain: Chain
     mesh: Mesh
 
 
 def _inside(left: Array, right: Array) -> tuple[Array, Array]:
-    """Just inside a panel's ends, since the derivative of a cdf jumps where a support starts."""
+    """Returns points just inside a panel's ends, since a cdf's derivative jumps where a support starts."""
     step = epsilon(left) * finite_or(right - left, 0)
     return jnp.maximum(left + step, next_up(left)), jnp.minimum(right - step, next_down(right))
 
 
+def _by_parts(chain: Chain, panel: Panel, found: Crossing, at_bounds: Array) -> Array:
+    """Returns the total's slopes by the log of each link's nearer tail at each node, had that been its cdf.
+
+    `found` has H in units of the total. `at_bounds` is W at a link's high, -W at its low, and 0 elsewhere.
+    """
+    own, (shapes, log_masses, *_) = panel.members, panel.links
+    before, log_before, after, log_after = (
+        found.below[:-1],
+        found.log_below[:-1],
+        found.above[1:],
+        found.log_above[1:],
+    )
+    # G rises by the link before, or by the rest's hazards. H falls by the link after.
+    hazards = finite_or(share(own.log_density + panel.log_speeds, own.log_cdf), 0)
+    of_rest = jnp.where(chain.is_point[0], 0, chain.of_rest(chain.law.by_presence(hazards, 0))) * panel.rest
+    rise = jnp.concatenate([materialize(of_rest)[None], (shapes * before)[:-1]])
+    fall = jnp.concatenate([(shapes * after)[1:], jnp.zeros_like(shapes[:1])])
+    log_rise = jnp.concatenate([panel.log_rest[None], (log_masses + log_before)[:-1]]) + log_after
+    log_fall = (
+        jnp.concatenate([(log_masses + log_after)[1:], jnp.full_like(log_after[:1], -jnp.inf)]) + log_before
+    )
+    logs = jnp.stack(
+        [log_rise, log_fall, jnp.where((at_bounds != 0).any(1), log_before + log_after, -jnp.inf)]
+    )
+    log_unit = finite_or(logs.max(0), 0)
+    rise_unit, fall_unit, bound_unit = materialize(jnp.exp(logs - log_unit))[:, :, None]
+    slopes = along_new_axis(WEIGHTS, panel.log_rest) * (fall_unit * fall * before - rise_unit * rise * after)
+    log_tails = materialize(chain.of_links(jnp.minimum(own.log_cdf, own.log_sf)))
+    return (slopes + bound_unit * at_bounds) * jnp.exp(log_tails + log_unit[:, None])
+
+
 def _change_in(route: Route, row: Array) -> Array:
-    """One panel's part of the relative change, as a value that has that derivative."""
-    (chain, mesh), fixed = lax.stop_gradient(route), lax.stop_gradient
+    """Returns one panel's part of the relative change, as a value that has that derivative."""
+    chain, mesh = lax.stop_gradient(route)
     left, right = materialize((row_of(mesh.knots, row), row_of(mesh.knots, row + 1)))
     panel = look(chain.replace(law=route.chain.law), left, right, _inside(left, right))
-    moving, panel = panel.members, fixed(panel)
+    moving, panel = panel.members, lax.stop_gradient(panel)
     found = cross(panel, row_of(mesh.log_below, row), row_of(mesh.log_above, row + 1))
-    own, weights, node = panel.members, along_new_axis(WEIGHTS, left), along_new_axis(np.arange(NODES), left)
-    log_tails = chain.of_links(jnp.minimum(own.log_cdf, own.log_sf))
+    found = found._replace(log_above=difference(found.log_above, mesh.log_total))
+    fits, log_fits = found.below[:-1] * found.above[1:], found.log_below[:-1] + found.log_above[1:]
 
-    # Link j has the flow f_j G_(j-1) upward and f_j H_j downward. The rest's is the slope of G_0.
-    log_masses, shapes = panel.links.log_mass, panel.links.shape
-    before, after = found.below[:-1], found.above[1:]
-    log_before, log_after = found.log_below[:-1], difference(found.log_above[1:], mesh.log_total)
-    hazard = chain.of_rest(
-        chain.law.by_presence(finite_or(share(own.log_density + panel.log_speeds, own.log_cdf), 0), 0)
+    is_used, node = (
+        chain.covers(left, right) & jnp.isfinite(left + right + mesh.log_total),
+        along_new_axis(np.arange(NODES), left),
     )
-    rising = jnp.concatenate(
-        [(jnp.where(chain.is_point[0], 0, hazard) * panel.rest)[None], (shapes * before)[:-1]]
+    at_low, at_high = ((is_used & (x == y))[:, None] for x, y in ((left, chain.low), (right, chain.high)))
+    at_bounds = jnp.where(at_high & (node == NODES - 1), fits, jnp.where(at_low & (node == 0), -fits, 0))
+    unit = jnp.where(is_used, jnp.exp(panel.links.log_mass + log_fits), 0)
+    posterior = materialize(
+        along_new_axis(WEIGHTS, left) * panel.links.shape * fits * materialize(unit)[:, None]
     )
-    log_rising = jnp.concatenate([panel.log_rest[None], (log_masses + log_before)[:-1]])
-    falling = jnp.concatenate([(shapes * after)[1:], jnp.zeros_like(shapes[:1])])
-    log_falling = jnp.concatenate([(log_masses + log_after)[1:], jnp.full_like(log_masses[:1], -jnp.inf)])
+    is_by_parts = mesh.findings.log_condition < _MOST_LOG_CONDITION[is_double(left)]
+    by_tail = jnp.where((is_used & is_by_parts)[:, None], _by_parts(chain, panel, found, at_bounds), 0)
+    slopes = jnp.where(is_by_parts[:, None], by_tail, posterior)
 
-    def by_tail(log_unit: Array) -> Array:
-        return jnp.exp(log_tails + log_unit[:, None])
-
-    is_used = (chain.covers(left, right) & jnp.isfinite(left + right + mesh.log_total))[:, None]
-    sides = (node == NODES - 1) & (right == chain.high)[:, None], (node == 0) & (left == chain.low)[:, None]
-    at_bounds = jnp.where(is_used, jnp.where(sides[0], 1, 0) - jnp.where(sides[1], 1, 0), 0) * before * after
-    by_parts = weights * (
-        by_tail(log_falling + log_before) * falling * before
-        - by_tail(log_rising + log_after) * rising * after
-    )
-    by_parts += jnp.where(at_bounds != 0, at_bounds * by_tail(log_before + log_after), 0)
-    posterior = jnp.where(
-        is_used, weights * shapes * before * after * jnp.exp(log_masses + log_before + log_after)[:, None], 0
-    )
-    is_by_parts = (mesh.findings.log_condition < _MOST_LOG_CONDITION[is_double(left)])[:, None]
-    slopes = materialize(
-        (jnp.where(is_used & is_by_parts, by_parts, 0), jnp.where(is_by_parts, 0, posterior))
-    )
-
-    by_tails, by_density = (
-        jnp.where((chain.links >= 0)[:, None], look_up(x, jnp.maximum(chain.links, 0)[:, None]), 0)
-        for x in slopes
-    )
-    is_upper, by_rest = own.log_sf < own.log_cdf, jnp.where((chain.links < 0)[:, None], posterior[0], 0)
-    factors = jnp.where(is_upper, 0, by_tails) + by_rest, jnp.where(is_upper, -by_tails, 0), by_density
-    change = sum((x * finite_or(y, 0)).sum((0, 1)) for x, y in zip(materialize(factors), moving, strict=True))
-    log_gains = finite_or(chain.of_links(own.log_density), -jnp.inf) + (log_before + log_after)[:, None]
-    gains = jnp.where(at_bounds != 0, at_bounds * jnp.exp(log_gains), 0)
-    return change + (
-        gains[:, 0] * finite_or(route.chain.low, 0) + gains[:, -1] * finite_or(route.chain.high, 0)
-    ).sum(0)
+    # A member of the rest has the slope of its log cdf where the first link lies.
+    own, is_link = panel.members, (chain.links >= 0)[:, None]
+    slopes = materialize(chain.by_holder(materialize(slopes), posterior[0]))
+    is_direct, is_upper = chain.by_holder(~is_by_parts, False)[:, None], is_link & (own.log_sf < own.log_cdf)
+    log_cdf, log_sf, log_density = (finite_or(x, 0) for x in moving)
+    change = (slopes * jnp.where(is_direct, log_density, jnp.where(is_upper, -log_sf, log_cdf))).sum((0, 1))
+    for end, bound in ((0, route.chain.low), (-1, route.chain.high)):
+        density = jnp.exp(finite_or(chain.of_links(own.log_density[:, end]), -jnp.inf) + log_fits)
+        change += (
+            jnp.where(at_bounds[:, end] != 0, at_bounds[:, end] * density, 0) * finite_or(bound, 0)
+        ).sum(0)
+    return change
 
 
 def relative_change(log_total: Array, route: Route) -> Array:
-    """A value that has the derivative of the log of the chain's total, which is NaN where no float shows it."""
+    """Returns a value that has the derivative of the log of the chain's total.
+
+    That is NaN for a spike between two floats, and by the end of a support that much mass lies as near to.
+    """
     mesh, law, blurred = route.mesh, route.chain.law, route.mesh.findings.blurred
-    is_needed = np.arange(len(mesh.knots) - 1) < mesh.count.max(initial=0)
+    is_needed = jnp.arange(len(mesh.knots) - 1) < mesh.panels.max(initial=0)
     change = add_up(lambda row: _change_in(route, row), is_needed, jnp.zeros_like(log_total))
-    change = jnp.where(log_total == -jnp.inf, 0, change)
-    ends = sum(
-        finite_or(x, 0).sum(0) for x in law.by_member(lambda member, _: member.moving_support(), log_total)
-    )
-    is_singular = blurred > 10 * MOST_ERROR[is_double(log_total)]
-    return (
-        nan_derivative_where(blurred > _BLURRED_SPIKE, change)
-        + jnp.where(is_singular, jnp.nan, 0).astype(change.dtype) * ends
+    ends = law.by_member(lambda member, _: member.moving_support(), log_total)
+    unknown = jnp.where(blurred > 10 * MOST_ERROR[is_double(log_total)], jnp.nan, jnp.zeros_like(change))
+    return nan_derivative_where(blurred > _BLURRED_SPIKE, change) + unknown * sum(
+        finite_or(x, 0).sum(0) for x in ends
     )

@@ -75,17 +75,9 @@ def draw_links(chain: Chain, mesh: Mesh, exponentials: Array) -> Array:
         ), z
 
     like = exponentials[0]
-    start = (jnp.broadcast_to(x, like.shape) for x in (mesh.log_total, mesh.count - 1, chain.high[-1]))
+    start = (jnp.broadcast_to(x, like.shape) for x in (mesh.log_total, mesh.panels - 1, chain.high[-1]))
     rows = np.arange(count, dtype=np.int32), exponentials, chain.is_point, chain.low
     return loops.scan(step, tuple(start), rows, reverse=True)[1]
-
-
-def by_holder(chain: Chain, rows: Array, of_rest: Array | float) -> Array:
-    """Each component's row of the links' `rows`, or `of_rest`, as [n, draws, *batch]."""
-    links = jnp.expand_dims(chain.links, range(1, 1 + rows.ndim - chain.links.ndim))
-    return jnp.where(
-        links < 0, of_rest, jnp.take_along_axis(rows, jnp.maximum(links, 0), 0, mode="promise_in_bounds")
-    )
 
 
 def cells_under(chain: Chain, z: Array) -> Cells:
@@ -94,6 +86,6 @@ def cells_under(chain: Chain, z: Array) -> Cells:
         jnp.expand_dims(x, range(1, 1 + z.ndim - x.ndim)) for x in (chain.low, chain.high, chain.is_point)
     )
     ceilings = jnp.concatenate([z[1:], jnp.full_like(z[:1], jnp.inf)])
-    ends = by_holder(chain, low, -jnp.inf), by_holder(chain, jnp.where(ceilings < high, ceilings, high), z[0])
+    ends = chain.by_holder(low, -jnp.inf), chain.by_holder(jnp.where(ceilings < high, ceilings, high), z[0])
     start, end = ends if chain.sign > 0 else (-ends[1], -ends[0])
-    return own_cells(chain.law, start[:, None], end[:, None], by_holder(chain, is_point, False)[:, None])
+    return own_cells(chain.law, start[:, None], end[:, None], chain.by_holder(is_point, False)[:, None])

@@ -15,7 +15,6 @@ from jaxtos._jax.derivatives import with_derivative
 from jaxtos._law.integrals.floors import for_any_point
 from jaxtos._law.orders.chain import Chain
 from jaxtos._law.orders.derivative import Route, relative_change
-from jaxtos._law.orders.draws import by_holder
 from jaxtos._law.orders.mesh import Mesh, search
 from jaxtos._numerics.floats import saturate
 from jaxtos._numerics.quadrature.chebyshev import NODES
@@ -56,7 +55,7 @@ def _at_points(chain: Chain) -> Array:
     log_cdfs = chain.of_rest(
         chain.evaluate(first := jnp.where(chain.is_point[0], chain.low[0], jnp.inf)).log_cdf
     )
-    at = by_holder(chain, jnp.where(chain.is_point, chain.low, jnp.inf), jnp.inf)
+    at = chain.by_holder(jnp.where(chain.is_point, chain.low, jnp.inf), jnp.inf)
     cells = concatenate(
         [*own_cells(chain.law, *[chain.sign * saturate(at)[:, None]] * 2, jnp.isfinite(at)[:, None])]
     )

@@ -26,8 +26,9 @@ from jaxtos._numerics.quadrature.adaptive import MOST_ERROR
 
 # Each pair is for float32 and float64.
 _PANELS = (384, 2048)  # a panel holds a change of about 5 in the log of an integrand
-_FIRST_PANELS = (6, 12)  # measured on normals: with fewer, most orders need a second round
-_FIRST_REACH = (5.5, 7.0)  # in normal scores, where the tails are a thousandth of the error allowed
+_FIRST_REACH = (5.2, 7.0)  # in normal scores, where the tails are under a thousandth of the error allowed
+# For one link, and for ten or more. Measured on normals: with fewer, a batch of orders needs a second round.
+_FIRST_PANELS = ((5, 10), (12, 20))
 _MOST_ROUNDS = 200  # a singular end takes up to 64, and a far peak as many again
 
 
@@ -41,10 +42,10 @@ class Findings(NamedTuple):
 
 
 class Mesh(NamedTuple):
-    """The knots and the tables have a row for each end of a panel. Those past `count` are not in use."""
+    """The knots and the tables have a row for each end of a panel. Those past `panels` are not in use."""
 
     knots: Array
-    count: Array
+    panels: Array
     log_below: Array  # G_1 to G_r at each knot
     log_above: Array  # H_0 to H_(r-1)
     errors: Array  # of each panel that can be split
@@ -68,7 +69,7 @@ def _with_row(table: Array, row: Array, values: Array) -> Array:
 def _first_knots(chain: Chain, has_bounds: bool) -> Array:
     """Even steps from 0, across the bulk of the members if their quantiles are cheap, and all the bounds."""
     law, like, (low, high) = chain.law, chain.low[0], (chain.low[0], chain.high[-1])
-    steps, start, end = _FIRST_PANELS[is_double(like)] + len(chain.low) // 4, like, like
+    steps = round(np.interp(len(chain.low), (1, 10), _FIRST_PANELS[is_double(like)]))
     if law.is_searched or law.is_black_box:
         steps, start, end = 3, jnp.full_like(like, -8), jnp.full_like(like, 8)
     else:
@@ -151,22 +152,22 @@ def _sweep(chain: Chain, mesh: Mesh) -> Mesh:
             log_total=log_total,
             findings=Findings(*sums, jnp.where(is_rising, -jnp.inf, log_condition)),
         )
-        goes_on = is_rising & loops.anywhere(row + 1 < mesh.count, ask_devices=True)
+        goes_on = is_rising & loops.anywhere(row + 1 < mesh.panels, ask_devices=True)
         return jnp.where(goes_on, loops.count_step(row), jnp.where(is_rising, row, row - 1)), goes_on, mesh
 
     return loops.while_loop(lambda state: state[0] >= 0, step, (jnp.int32(0), jnp.array(True), mesh))[2]
 
 
 def _tolerance(mesh: Mesh) -> Array:
-    """The relative error that the manual states, and what the rounding of the links' logs adds."""
+    """Half the relative error that the manual states, and what the rounding of the links' logs adds."""
     log_size = jnp.abs(finite_or(mesh.log_total, 0)) + 4 * mesh.log_below.shape[1]
-    return MOST_ERROR[is_double(log_size)] + 8 * epsilon(log_size) * log_size
+    return MOST_ERROR[is_double(log_size)] / 2 + 8 * epsilon(log_size) * log_size
 
 
 def _threshold(mesh: Mesh) -> Array:
     """The error over which a panel is split. It is inf for an element that has finished, or has no room."""
-    is_open = (mesh.findings.error > _tolerance(mesh)) & (mesh.count < len(mesh.errors))
-    return jnp.where(is_open, _tolerance(mesh) / (2 * mesh.count.astype(mesh.knots.dtype)), jnp.inf)
+    is_open = (mesh.findings.error > _tolerance(mesh)) & (mesh.panels < len(mesh.errors))
+    return jnp.where(is_open, _tolerance(mesh) / (2 * mesh.panels.astype(mesh.knots.dtype)), jnp.inf)
 
 
 def _split(chain: Chain, supports: Array, mesh: Mesh) -> Mesh:
@@ -182,16 +183,16 @@ def _split(chain: Chain, supports: Array, mesh: Mesh) -> Mesh:
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         row, added, knots = state
         left, right = row_of(mesh.knots, row), row_of(mesh.knots, row + 1)
-        is_split = (row_of(mesh.errors, row) > threshold) & (mesh.count + added < room)
+        is_split = (row_of(mesh.errors, row) > threshold) & (mesh.panels + added < room)
         middle = jnp.where(is_split, nearest_inside(supports, left, right, middle_of(left, right)), right)
         rows = row + 1 + added + along_new_axis([0, 1], added)
         return row + 1, added + is_split, put(knots, *together((rows, jnp.stack([middle, right]))))
 
     def goes_on(state: tuple[Array, Array, Array]) -> Array:
-        return loops.anywhere((state[0] < mesh.count) & (threshold < jnp.inf), ask_devices=True)
+        return loops.anywhere((state[0] < mesh.panels) & (threshold < jnp.inf), ask_devices=True)
 
-    _, added, knots = loops.while_loop(goes_on, step, (jnp.int32(0), jnp.zeros_like(mesh.count), mesh.knots))
-    return mesh._replace(knots=knots, count=mesh.count + added)
+    _, added, knots = loops.while_loop(goes_on, step, (jnp.int32(0), jnp.zeros_like(mesh.panels), mesh.knots))
+    return mesh._replace(knots=knots, panels=mesh.panels + added)
 
 
 def search(chain: Chain, *, has_bounds: bool) -> Mesh:

@@ -15,7 +15,6 @@ from jax import Array
 
 from jaxtos._batching.components import Components, moving_supports
 from jaxtos._families.traits import Trait
-from jaxtos._jax.compiling import constant_results
 from jaxtos._rules.automata.product import MOST_EDGES, check_edges
 from jaxtos._rules.joint.cuts import AtCuts, Cut, OneWindow
 from jaxtos._rules.joint.event import Event
@@ -61,11 +60,13 @@ def _are_implied(bounds: Sequence[Bound], sign: int) -> list[bool]:
     return found
 
 
-def _atoms(law: Components) -> list[Array]:
-    return [x.atoms(jnp.zeros(law.batch_shape, law.dtype)) for x in law.groups if x.members.has_atoms]
+def landmarks(law: Components) -> tuple[list[tuple[Array, Array]], list[Array]]:
+    """Returns each group's supports, and the atoms of those that list any which are not whole numbers."""
+    like = jnp.zeros(law.batch_shape, law.dtype)
+    return moving_supports(law), [x.atoms(like) for x in law.groups if Trait.ATOMS in x.members.traits]
 
 
-class _Facts(NamedTuple):
+class Facts(NamedTuple):
     """What holds of the components, whatever their parameters are."""
 
     start: float = -np.inf  # no component is under this
@@ -73,14 +74,12 @@ class _Facts(NamedTuple):
     atoms: np.ndarray | None = None  # every atom that is not a count's, if they are known
 
     @staticmethod
-    def of(law: Components) -> "_Facts":
-        """It compiles two small programs, once for each structure of the law."""
-        starts, ends = zip(*constant_results(moving_supports, law), strict=True)
-        atoms = constant_results(_atoms, law) if Trait.ATOMS in law.traits else []
-        return _Facts(
-            min(-np.inf if x is None else x.min(initial=np.inf) for x in starts),
-            max(np.inf if x is None else x.max(initial=-np.inf) for x in ends),
-            None if any(x is None for x in atoms) else np.concatenate([[], *map(np.ravel, atoms)]),
+    def of(supports: Sequence[Sequence[np.ndarray | None]], atoms: Sequence[np.ndarray | None]) -> "Facts":
+        """From `landmarks`, with None for each array that the parameters can change."""
+        return Facts(
+            min(-np.inf if x is None else x.min(initial=np.inf) for x, _ in supports),
+            max(np.inf if x is None else x.max(initial=-np.inf) for _, x in supports),
+            None if any(x is None for x in atoms) else np.concatenate([[], *map(np.ravel, atoms)]),  # type: ignore[arg-type]
         )
 
 
@@ -90,7 +89,7 @@ class _Windows:
     law: Components  # with no values
     lows: Sequence[Bound]
     highs: Sequence[Bound]
-    facts: _Facts
+    facts: Facts
 
     def _has_no_atom(self, at: Bound) -> bool:
         if isinstance(at, str):
@@ -188,14 +187,21 @@ def _edges(rule: Ranks) -> int:
     return rule.event.edges if rule.event else 0
 
 
-def reduced(rule: Ranks, law: Components, lows: Sequence[Bound], highs: Sequence[Bound]) -> Ranks:
+def reduced(
+    rule: Ranks,
+    law: Components,
+    lows: Sequence[Bound],
+    highs: Sequence[Bound],
+    find_facts: Callable[[], Facts],
+) -> Ranks:
     """The rule, with the cheapest event for those bounds, or with none if they rule nothing out.
 
-    `law` has the structure of the components. Raises a ValueError if every form is too large.
+    `law` has the structure of the components. `find_facts` may compile, so a small event does without it.
+    Raises a ValueError if every form is too large.
     """
-    windows = _Windows(rule, law, lows, highs, _Facts())
+    windows = _Windows(rule, law, lows, highs, Facts())
     if _edges(found := windows.reduced(is_bold=False)) > _FEW_EDGES:
-        windows = dataclasses.replace(windows, facts=_Facts.of(law))
+        windows = dataclasses.replace(windows, facts=find_facts())
         found = windows.reduced(is_bold=False)
     found = found if _edges(found) <= MOST_EDGES else windows.reduced(is_bold=True)
     check_edges(
