@@ -10,8 +10,10 @@ from xml.parsers import expat
 
 from jaxtos.openpsa._text import decode
 
-# A large public model has 95 files and 58 MB. An element takes about 500 bytes of memory.
-MOST_FILES, MOST_BYTES, MOST_ELEMENTS, MOST_NESTED = 10_000, 300_000_000, 10_000_000, 20_000
+# The largest file of a public model of a reactor has 1 MB and 24,000 elements. An element takes about 500
+# bytes and 10 microseconds, so a model at these limits is read or refused within 15 s and 1.5 GB.
+MOST_FILES, MOST_BYTES, MOST_ELEMENTS, MOST_NESTED = 10_000, 50_000_000, 1_000_000, 20_000
+EVENT_TREE = "define-event-tree"
 # Notes, and the event-tree layer. It uses the fault trees, and changes none of their own probabilities.
 _SKIPPED = frozenset(
     """
@@ -38,6 +40,7 @@ class Element:
     file: str
     line: int
     definition: "Element | None"  # the innermost one that this lies in
+    number: int = 0  # its place among the elements of all the files
     children: list["Element"] = dataclasses.field(default_factory=list)
 
     def __str__(self) -> str:
@@ -130,6 +133,9 @@ class _Parser:
             parent.refuse(
                 f"is nested over the limit of {MOST_NESTED:,} deep. Give its formulas gates of their own."
             )
+        self.elements += 1
+        if self.elements > MOST_ELEMENTS:
+            parent.refuse(f"takes the model over the limit of {MOST_ELEMENTS:,} elements. Pass fewer files.")
         if self._skipped or tag in _SKIPPED:
             self._skipped.append(tag)
             if tag in _NEVER_SKIPPED or (
@@ -137,14 +143,12 @@ class _Parser:
             ):
                 element = Element(tag, _own_attributes(attributes, prefix), parent.file, self._line, None)
                 element.refuse(f"lies in <{self._skipped[0]}>, where it would be lost. Move it out.")
+            if tag == EVENT_TREE:  # the root notes it, for a message
+                self._open[1].children.append(Element(tag, {}, parent.file, self._line, None))
             return
-        self.elements += 1
-        if self.elements > MOST_ELEMENTS:
-            parent.refuse(f"takes the model over the limit of {MOST_ELEMENTS:,} elements. Pass fewer files.")
         definition = parent if parent.tag.startswith("define-") else parent.definition
-        parent.children.append(
-            Element(tag, _own_attributes(attributes, prefix), parent.file, self._line, definition)
-        )
+        own = _own_attributes(attributes, prefix)
+        parent.children.append(Element(tag, own, parent.file, self._line, definition, self.elements))
         self._open.append(parent.children[-1])
 
     def _end(self, _: str) -> None:

@@ -1,76 +1,66 @@
-"""The numbers of a model: constants, parameters, arithmetic, and the two built-in lifetimes."""
+"""The expressions of a model, as numbers that know their unit and how they depend on the mission time."""
 
-import functools
+import itertools
 import math
-import operator
 import re
-import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from jaxtos._jax.concrete import at_index
+from jaxtos.openpsa._built_ins import BUILT_INS, LIFETIMES, Lifetime
+from jaxtos.openpsa._deviates import DEVIATES, Shape
 from jaxtos.openpsa._elements import Element
 from jaxtos.openpsa._model import PARAMETER, Model, evaluate
-
-
-class Exponential(NamedTuple):
-    rate: float
-
-    def cumulative_hazard(self, time: float) -> float:
-        return self.rate * time
-
-
-class Weibull(NamedTuple):
-    scale: float
-    shape: float
-    shift: float
-
-    def cumulative_hazard(self, time: float) -> float:
-        return math.pow(max(time - self.shift, 0) / self.scale, self.shape)
-
-
-class MissionTime:
-    """It stays a symbol, since a lifetime serves for every time."""
-
-
-Value = float | Exponential | Weibull | MissionTime
+from jaxtos.openpsa._operations import OPERATIONS, Argument, Numbers, Operation, probability
+from jaxtos.openpsa._units import MISSION, Unit, Units, unit_of_product
 
 _NUMBER = {"int": r"[+-]?[0-9]+", "float": r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?"}
-_OF_ONE = "acos asin atan ceil cos cosh exp floor log log10 sin sinh sqrt tan tanh".split()  # noqa: SIM905
+_MISSION_TIME = "system-mission-time", "mission-time"  # the second is XFTA's
+_FORMS = OPERATIONS | BUILT_INS | DEVIATES
+_NO_FAULT = np.int32(0)
+_SHOWN = 11  # arguments, in a message: all those of a periodic test
 
 
-def _chained(function: Callable[[float, float], float]) -> Callable[..., float]:
-    return lambda *numbers: functools.reduce(function, numbers)
+class Reading(NamedTuple):
+    """How the numbers are read: the options of `read`, with the key as a seed."""
+
+    mission_time: float
+    at_mission_time: bool
+    seed: list[int] | None
+    shape: Shape
 
 
-def _remainder(a: float, b: float) -> float:
-    """Tools differ on that of a fraction, so it has none."""
-    return math.fmod(a, b) if a.is_integer() and b.is_integer() else math.nan
+class Pace(NamedTuple):
+    """A constant times the mission time."""
+
+    factor: Numbers
 
 
-# How many arguments each takes, or None for any number from one on, and its function.
-_OPERATIONS: dict[str, tuple[int | None, Callable[..., float]]] = {
-    **{name: (1, getattr(math, name)) for name in _OF_ONE},
-    "pi": (0, lambda: math.pi),
-    "neg": (1, operator.neg),
-    "abs": (1, abs),
-    "mod": (2, _remainder),
-    "pow": (2, math.pow),
-    "add": (None, _chained(operator.add)),
-    "sub": (None, _chained(operator.sub)),
-    "mul": (None, _chained(operator.mul)),
-    "div": (None, _chained(operator.truediv)),
-    "min": (None, _chained(min)),
-    "max": (None, _chained(max)),
-    "mean": (None, lambda *numbers: statistics.fmean(numbers)),
-}
-_LIFETIMES: dict[str, type[Exponential | Weibull]] = {"exponential": Exponential, "Weibull": Weibull}
+class Quantity(NamedTuple):
+    """The value of an expression.
+
+    Attributes:
+        value: at the mission time.
+        unit: as far as it is declared.
+        in_time: how it depends on the time, or None if it does not. If it is neither a pace nor a
+            lifetime, this is the element that made it so.
+        fault: for each trial, the number of an error that leaves it with no value, or 0. An error is
+            raised only if it reaches a probability, since a conditional may discard it.
+    """
+
+    value: Numbers
+    unit: Unit
+    in_time: Pace | Lifetime | Element | None = None
+    fault: Numbers = _NO_FAULT
 
 
 def truth_of(constant: Element) -> bool:
     constant.expect(0, "value")
-    if constant["value"] not in ("true", "false"):
+    if constant["value"] not in ("true", "false", "1", "0"):
         constant.refuse_value("value", "true or false")
-    return constant["value"] == "true"
+    return constant["value"] in ("true", "1")
 
 
 def _literal(element: Element) -> float:
@@ -82,55 +72,81 @@ def _literal(element: Element) -> float:
     return float(text)
 
 
-def _numbers(element: Element, values: Sequence[Value]) -> list[float]:
-    numbers = [x for x in values if isinstance(x, float)]
-    if len(numbers) < len(values):
+def _pairs_in(element: Element, pairs: Sequence[Element], tag: str) -> list[Element]:
+    """The expressions in the cases of a switch or the bins of a histogram, in order."""
+    for pair in pairs:
+        if pair.tag != tag:
+            pair.refuse(f"lies where its <{element.tag}> must have a <{tag}>. Correct it.")
+        pair.expect(2)
+    return [x for pair in pairs for x in pair.children]
+
+
+def _form_of(element: Element) -> Operation:
+    if element.tag not in _FORMS:
+        element.refuse("is not a supported expression. Use numbers, operations, built-ins or deviates.")
+    forms = {None if x.arguments is None else len(x.arguments): x for x in _FORMS[element.tag]}
+    if len(forms) > 1 and len(element.children) not in forms:
         element.refuse(
-            "computes with the mission time, which can only be the last argument of an <exponential> or a "
-            "<Weibull> that is a whole probability. Write the time as a number."
+            f"has {len(element.children)} elements in it, and must have {' or '.join(map(str, forms))}."
         )
-    return numbers
+    element.expect(count := len(element.children) if len(forms) > 1 else next(iter(forms)))
+    return forms[count]
 
 
-def _operate(element: Element, numbers: list[float]) -> float:
-    try:
-        if math.isfinite(result := float(_OPERATIONS[element.tag][1](*numbers))):
-            return result
-    except (ArithmeticError, ValueError):
-        pass
-    element.refuse(f"has no finite value for {numbers!r:.200}. Correct its arguments.")
-
-
-def _lifetime(element: Element, values: Sequence[Value]) -> Value:
-    """Of the mission time it is a lifetime, and of a number the probability of having failed by then."""
-    time, life = values[-1], _LIFETIMES[element.tag](*_numbers(element, values[:-1]))
-    for name, x in life._asdict().items():
-        if x < 0 or (x == 0 and name in ("scale", "shape")):
-            element.refuse(f"has the {name} {x}. Make it positive.")
-    if isinstance(time, MissionTime):
-        return life
-    if (hours := _numbers(element, [time])[0]) < 0:
-        element.refuse(f"has the time {hours}. Make it positive.")
-    try:
-        return -math.expm1(-life.cumulative_hazard(hours))
-    except OverflowError:
-        return 1.0
+def _in_time(
+    element: Element, form: Operation, inputs: Sequence[Quantity]
+) -> Pace | Lifetime | Element | None:
+    """How the result of an operation depends on the time."""
+    if not (timed := [(i, x.in_time) for i, x in enumerate(inputs) if x.in_time is not None]):
+        return None
+    place, first = timed[0]
+    if len(timed) == 1 and isinstance(first, Pace):
+        values = [first.factor if i == place else x.value for i, x in enumerate(inputs)]
+        if element.tag == "mul" or (element.tag == "div" and place == 0):
+            return Pace(form.function(*values))
+        if element.tag in LIFETIMES and place == len(inputs) - 1 and np.all(first.factor >= 0):
+            return LIFETIMES[element.tag](*values) or element
+    return first if isinstance(first, Element) else element
 
 
 class Expressions:
-    """Each is worked out when it is first needed, so only those under the top gate are checked."""
+    """Each is worked out once, when it is first needed, so only those under the top gate are checked."""
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        self._known: dict[Element, Value] = {}
-        self._time_unit: str | None = None  # the first that an argument of a lifetime declared
+    def __init__(self, model: Model, reading: Reading) -> None:
+        self._model, self._reading, self._units = model, reading, Units()
+        self._known: dict[Element, Quantity] = {}
+        self._faults: list[tuple[Element, str]] = []  # the element and the cause of each, numbered from 1
 
-    def value_in(self, holder: Element) -> Value:
-        """Of the one expression in an element."""
+    def _quantity_in(self, holder: Element) -> Quantity:
         holder.expect_children(1)
-        return evaluate(holder.children[0], self._inputs_of, self._combine, self._known)
+        with np.errstate(all="ignore"):
+            found = evaluate(holder.children[0], self._inputs_of, self._combine, self._known)
+        self._units.check(holder, [found.unit])
+        return found
+
+    def certainty_in(self, holder: Element) -> bool | None:
+        """Whether the probability in an element is 1 or is 0, at all times and in all trials. Else None."""
+        value, _, life, fault = self._quantity_in(holder)
+        if fault.any() or (life is not None and (not isinstance(life, Lifetime) or life.ages.any())):
+            return None
+        return False if (value == 0).all() else True if (value == 1).all() else None
+
+    def probability_in(self, holder: Element, may_be_lifetime: bool = True) -> Numbers | Lifetime:
+        """The one expression in an element, which must be a constant probability or a lifetime."""
+        value, _, life, fault = self._quantity_in(holder)
+        if life is not None and not fault.any() and not (isinstance(life, Lifetime) and may_be_lifetime):
+            (life if isinstance(life, Element) else holder).refuse(
+                "depends on the mission time, and is not the lifetime of a part that is never repaired. "
+                "Pass at_mission_time=True to read every part as its probability at that time."
+            )
+        if (fault := fault if fault.any() else self._check(holder, probability("probability"), value)).any():
+            element, cause = self._faults[fault.max() - 1]
+            element.refuse(cause)
+        return value if life is None else life
 
     def _inputs_of(self, element: Element) -> Sequence[Element]:
+        """The expressions that this one is computed from. It checks the element's form too."""
+        children = element.children
         if element.tag == "parameter":
             element.expect(0, "name", "unit")
             definition = self._model.resolve(element, [PARAMETER])
@@ -138,40 +154,97 @@ class Expressions:
             if len({x.attributes["unit"] for x in (element, definition) if "unit" in x.attributes}) > 1:
                 element.refuse_value("unit", f"that of its definition in {definition.place}")
             return [definition]
-        if element.tag in _OPERATIONS:
-            element.expect(_OPERATIONS[element.tag][0])
-        elif element.tag in _LIFETIMES:
-            element.expect(len(_LIFETIMES[element.tag]._fields) + 1)
-        elif element.tag not in (*_NUMBER, "bool", "system-mission-time") and not self._is_parameter(element):
-            element.refuse(
-                "is not a supported expression. Use numbers, arithmetic, <exponential> or <Weibull>."
-            )
-        return element.children
+        if element.tag in ("ite", "switch", "histogram"):
+            element.expect(3 if element.tag == "ite" else None)
+        elif element.tag not in (*_NUMBER, "bool", *_MISSION_TIME) and not self._is_parameter(element):
+            _form_of(element)
+        if element.tag == "switch":
+            return [*_pairs_in(element, children[:-1], "case"), children[-1]]
+        if element.tag == "histogram":
+            return [children[0], *_pairs_in(element, children[1:] or children, "bin")]
+        return children
 
     def _is_parameter(self, element: Element) -> bool:
         return element.tag == PARAMETER and element in self._model.names
 
-    def _check_unit(self, argument: Element) -> None:
-        """No unit is converted, so the rates and times of all the lifetimes must have the same one."""
-        holder = self._model.resolve(argument, [PARAMETER]) if argument.tag == "parameter" else argument
-        unit = (argument.attributes.get("unit") or holder.attributes.get("unit", "")).removesuffix("-1")
-        if unit in ("hours", "years"):
-            self._time_unit = self._time_unit or unit
-        if unit in ("hours", "years", "fit") and unit != self._time_unit:
-            argument.refuse(
-                f"is in {unit}, and no unit is converted. Give it in {self._time_unit or 'hours'}."
-            )
-
-    def _combine(self, element: Element, values: list[Value]) -> Value:
-        if element.tag in _NUMBER:
-            return _literal(element)
-        if element.tag == "bool":
-            return float(truth_of(element))
-        if element.tag == "system-mission-time":
+    def _combine(self, element: Element, inputs: list[Quantity]) -> Quantity:
+        if element.tag in _NUMBER or element.tag == "bool":
+            return Quantity(np.float64(truth_of(element) if element.tag == "bool" else _literal(element)), {})
+        if element.tag in _MISSION_TIME:
             element.expect(0, "unit")
-            return MissionTime()
-        if element.tag in _LIFETIMES:
-            for argument in element.children:
-                self._check_unit(argument)
-            return _lifetime(element, values)
-        return _operate(element, _numbers(element, values)) if element.tag in _OPERATIONS else values[0]
+            pace = None if self._reading.at_mission_time else Pace(np.float64(1))
+            return Quantity(
+                np.float64(self._reading.mission_time), self._units.declared(element, {MISSION: 1}), pace
+            )
+        if element.tag in ("parameter", PARAMETER):
+            return inputs[0]._replace(unit=self._units.declared(element, inputs[0].unit))
+        if element.tag not in ("ite", "switch"):
+            return self._operate(element, _form_of(element), inputs)
+        chosen = inputs[-1]
+        for condition, then in zip(inputs[-3::-2], inputs[-2::-2], strict=True):
+            chosen = self._choose(element, condition, then, chosen)
+        return chosen
+
+    def _choose(self, element: Element, condition: Quantity, then: Quantity, otherwise: Quantity) -> Quantity:
+        holds = condition.value != 0
+        fault = np.maximum(condition.fault, np.where(holds, then.fault, otherwise.fault))
+        if not holds.ndim and condition.in_time is None:
+            return (then if holds else otherwise)._replace(fault=fault)
+        is_timed = any(x.in_time is not None for x in (condition, then, otherwise))
+        unit = self._units.shared(element, [then.unit, otherwise.unit])
+        return Quantity(
+            np.where(holds, then.value, otherwise.value), unit, element if is_timed else None, fault
+        )
+
+    def _operate(self, element: Element, form: Operation, inputs: list[Quantity]) -> Quantity:
+        values, fault = [x.value for x in inputs], _NO_FAULT
+        for argument, x in itertools.zip_longest(form.arguments or (), inputs):
+            own = self._check(element, argument, x.value) if argument else _NO_FAULT
+            fault = np.where(fault, fault, np.where(x.fault, x.fault, own))
+        safe = (
+            [np.where(fault, 1.0, x) for x in values] if fault.any() else values
+        )  # any operation takes ones
+        value = form.function(*safe)
+        if form.draw and self._reading.seed is not None:
+            # A deviate's draws depend on its place alone, so every top gate sees the same trials.
+            rng = np.random.default_rng([*self._reading.seed, element.number])
+            value = np.where(np.isfinite(value), form.draw(rng, self._reading.shape, *safe), np.nan)
+        if (is_bad := ~np.isfinite(value := np.asarray(value, float))).any():
+            shown = [_first(x, is_bad) for x in values[:_SHOWN]]
+            own = self._record(
+                element, is_bad, f"has no finite value for {shown}{at_index(is_bad)}. {form.remedy}"
+            )
+            fault = np.where(fault, fault, own)
+        return Quantity(value, self._unit_of(element, form, inputs), _in_time(element, form, inputs), fault)
+
+    def _unit_of(self, element: Element, form: Operation, inputs: list[Quantity]) -> Unit:
+        units = [x.unit for x in inputs]
+        if (product := unit_of_product(element.tag, units, [x.value for x in inputs])) is not None:
+            return product
+        shared = []
+        for argument, unit in itertools.zip_longest(form.arguments or (), units):
+            if argument and not argument.shares_unit:
+                self._units.check(element, [unit])
+            else:
+                shared.append(unit)
+        if form.keeps_unit:
+            return self._units.shared(element, shared)
+        self._units.check(element, shared)
+        return {}
+
+    def _check(self, element: Element, argument: Argument, value: Numbers) -> Numbers:
+        """The fault of each trial in which `value` is not what the argument must be."""
+        if not (is_bad := ~argument.is_valid(value)).any():
+            return _NO_FAULT
+        remedy = " Narrow the deviate that gives it, or bound it with <min> or <max>." * bool(is_bad.ndim)
+        cause = f"has the {argument.name} {_first(value, is_bad)}{at_index(is_bad)}. It must be {argument.wanted}."
+        return self._record(element, is_bad, cause + remedy)
+
+    def _record(self, element: Element, is_bad: Numbers, cause: str) -> Numbers:
+        self._faults.append((element, cause))
+        return is_bad * np.int32(len(self._faults))
+
+
+def _first(values: Numbers, is_bad: Numbers) -> float:
+    """The value in the first trial that is bad."""
+    return float(np.broadcast_to(values, is_bad.shape)[is_bad][0])

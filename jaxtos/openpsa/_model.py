@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
-from jaxtos.openpsa._elements import Element
+from jaxtos.openpsa._elements import EVENT_TREE, Element
 
 T = TypeVar("T")
 
@@ -50,6 +50,8 @@ class Model:
     def __init__(self, roots: Iterable[Element]) -> None:
         self.names: dict[Element, str] = {}  # of each definition: its own if it is public, or else its path
         self.groups: dict[Element, Element] = {}  # the common-cause group of each basic event that is in one
+        self.members: dict[Element, list[Element]] = {}  # the basic events of each group, in order
+        self.has_event_tree = False
         self._scopes: dict[Element, _Scope] = {}
         self._by_name: dict[tuple[str, str], Element] = {}
         self._by_path: dict[tuple[str, str], Element] = {}
@@ -76,6 +78,8 @@ class Model:
                 self._collect(element, inner, depth + 1)
             elif element.tag == "model-data":
                 self._collect(element, scope, depth + 1)
+            elif element.tag == EVENT_TREE:
+                self.has_event_tree = True
             elif element.tag == "include":
                 element.refuse(
                     "is not followed, as no other file is opened. Remove it, and pass a list of paths."
@@ -112,6 +116,7 @@ class Model:
                 other = self.groups.get(event, event)
                 member.refuse(f"is defined twice: also by {other} in {other.place}. Remove one of the two.")
             self.groups[event] = group
+            self.members.setdefault(group, []).append(event)
 
     def find(self, name: str, tags: Sequence[str], path: tuple[str, ...] = ()) -> Element | None:
         """In the container at `path`, then by a public name or a full path, then in the containers around."""

@@ -1,6 +1,6 @@
 """Basic events, and the common causes of groups of them, as distributions of a failure time."""
 
-import functools
+import itertools
 from typing import Any
 
 import numpy as np
@@ -8,84 +8,108 @@ import numpy as np
 from jaxtos._adapters.tfp.private import tfb, tfd
 from jaxtos._api.empirical import Empirical
 from jaxtos._jax.arrays import default_dtype
+from jaxtos.openpsa._built_ins import Lifetime
 from jaxtos.openpsa._elements import Element
-from jaxtos.openpsa._expressions import Exponential, Expressions, MissionTime, Weibull
-from jaxtos.openpsa._model import GROUP, Model, only_child
+from jaxtos.openpsa._expressions import Expressions, Reading
+from jaxtos.openpsa._groups import shares_of
+from jaxtos.openpsa._model import Model, only_child
+from jaxtos.openpsa._operations import Numbers
 
-Failure = float | Exponential | Weibull  # a probability of failing on demand, or a lifetime
-
-
-def part_name(model: Model, definition: Element) -> str:
-    """The format allows no space in a name, so that of a common cause is never an event's."""
-    return model.names[definition] + " (common cause)" * (definition.tag == GROUP)
+MOST_CAUSES = 100_000  # that groups share, in all: 400 groups of 8, and far more parts than can be solved
 
 
 class Parts:
-    def __init__(self, model: Model) -> None:
-        self._model, self._expressions, self._dtype = model, Expressions(model), default_dtype()
-        self._on_demand = functools.cache(self._new_on_demand)  # a model has far fewer numbers than parts
-        self._beta_factor = functools.cache(self._read_beta_factor)
+    """The parts of a model, by name. A basic event is one, and a member of a group has one for each cause."""
 
-    def distribution(self, definition: Element) -> Any:
-        """Of a basic event, or of a group's common cause. For a member of a group, of its own cause alone."""
-        if definition.tag == GROUP:
-            return self._share_of(*self._beta_factor(definition), definition)
-        if group := self._model.groups.get(definition):
-            failure, beta = self._beta_factor(group)
-            return self._share_of(failure, 1 - beta, group)
-        if not definition.children:
-            definition.refuse("has no probability. Give it one.")
-        return self._share_of(self._failure_in(definition), 1.0, definition)
+    def __init__(self, model: Model, reading: Reading) -> None:
+        self._model, self._expressions = model, Expressions(model, reading)
+        self._shape, self._dtype = reading.shape, default_dtype()
+        self._sources: dict[str, tuple[Element, Numbers]] = {}  # what holds its probability, and its share
+        self._causes: dict[Element, list[str]] = {}  # the names of each event's parts
+        self._common_causes = 0
+        self._on_demand: dict[float, Empirical] = {}  # a model has far fewer numbers than parts
 
-    def _failure_in(self, holder: Element) -> Failure:
-        value = self._expressions.value_in(holder)
-        if isinstance(value, MissionTime):
-            holder.refuse("has the mission time as a probability. Put it in an <exponential> or a <Weibull>.")
-        if isinstance(value, float) and not 0 <= value <= 1:
-            holder.refuse(f"has the probability {value}. It must be from 0 to 1.")
-        return value
-
-    def _read_beta_factor(self, group: Element) -> tuple[Failure, float]:
-        if group["model"] != "beta-factor":
-            group.refuse_value(
-                "model", "beta-factor, the one that is supported. Write the other causes as gates"
+    def certainty(self, event: Element) -> bool | None:
+        """True for a basic event that is certain, false for one that is impossible, and else None."""
+        if group := self._model.groups.get(event):  # its causes are independent, and may all fail to occur
+            return (
+                False if self._expressions.certainty_in(only_child(group, "distribution")) is False else None
             )
-        group.expect_children(3)
-        members, is_listed = only_child(group, "members"), any(x.tag == "factors" for x in group.children)
-        holder = only_child(group, "factors") if is_listed else group
-        factor = only_child(holder, "factor")
-        holder.expect_children(1 if is_listed else 3)
-        if factor.attributes.get("level", "2") not in ("2", str(len(members.children))):
-            factor.refuse_value("level", "the number of members")
-        if not isinstance(beta := self._failure_in(factor), float):
-            factor.refuse("depends on the mission time. Make it a number.")
-        return self._failure_in(only_child(group, "distribution")), beta
+        return self._expressions.certainty_in(event) if event.children else None
 
-    def _in_dtype(self, x: float, source: Element) -> np.ndarray:
-        limits = np.finfo(self._dtype)
-        if x and not float(limits.tiny) <= x <= float(limits.max):
-            source.refuse(f"needs the number {x}, which {self._dtype} cannot hold. Turn on jax_enable_x64.")
-        return np.asarray(x, self._dtype)
+    def causes(self, event: Element) -> list[str]:
+        """The names of the parts that make a basic event occur. The first is the event's own."""
+        if event not in self._causes:
+            if group := self._model.groups.get(event):
+                self._add_group(group)
+            else:
+                self._add(self._model.names[event], [event], event, 1.0)
+        return self._causes[event]
 
-    def _new_on_demand(self, chance: float) -> Empirical:
-        return Empirical(np.array([0, np.inf], self._dtype), np.array([chance, 1 - chance], self._dtype))
+    def _add(self, name: str, events: Any, holder: Element, share: Numbers) -> None:
+        if name in self._sources:
+            holder.refuse(f"gives a second part the name {name!r:.200}. Rename it.")
+        self._sources[name] = holder, share
+        for event in events:
+            self._causes.setdefault(event, []).append(name)
 
-    def _share_of(self, failure: Failure, share: float, source: Element) -> Any:
-        """The part that has failed by any time with that share of the probability of `failure`."""
-        if isinstance(failure, float):
-            self._in_dtype(share * failure, source)
-            return self._on_demand(share * failure)
-        if failure == Exponential(0):  # a rate of 0 is valid only while it is concrete
-            return self._on_demand(0.0)
-        numbers = [self._in_dtype(x, source) for x in failure]
-        life = (
-            tfd.Exponential(*numbers)
-            if isinstance(failure, Exponential)
-            else tfd.Weibull(numbers[1], numbers[0])
+    def _add_group(self, group: Element) -> None:
+        """The format allows no space in a name, so that of a common cause is never an event's."""
+        members, holder = self._model.members[group], only_child(group, "distribution")
+        (_, own), *common = shares_of(group, self._expressions)
+        for member in members:
+            self._add(self._model.names[member], [member], holder, own)
+        for size, share in common:
+            for places in itertools.combinations(range(len(members)), size):
+                self._common_causes += 1
+                if self._common_causes > MOST_CAUSES:
+                    group.refuse(
+                        f"takes the tree over the limit of {MOST_CAUSES:,} common causes. Leave out the "
+                        "factors of the highest levels, or use beta factors."
+                    )
+                some = f" of members {', '.join(str(i + 1) for i in places)}" * (size < len(members))
+                name = f"{self._model.names[group]} (common cause{some})"
+                self._add(name, [members[i] for i in places], holder, share)
+
+    def distribution(self, name: str) -> Any:
+        """The failure time of a part that `causes` has named. Its cdf is its share of that in the file."""
+        holder, share = self._sources[name]
+        if not holder.children:
+            holder.refuse("has no probability. Give it one.")
+        life = self._expressions.probability_in(holder)
+        if isinstance(life, Lifetime) and life.ages.any():
+            return self._share_of(life, share, holder)
+        chance = share * (life.on_demand if isinstance(life, Lifetime) else life)
+        if np.ndim(chance):
+            return self._new_on_demand(chance, holder)
+        if (chance := float(chance)) not in self._on_demand:
+            self._on_demand[chance] = self._new_on_demand(chance, holder)
+        return self._on_demand[chance]
+
+    def _in_dtype(self, x: Numbers, source: Element) -> np.ndarray:
+        """A parameter of a part, in the parts' dtype and batch shape."""
+        x, limits = np.asarray(x, float), np.finfo(self._dtype)
+        if (is_lost := (x != 0) & ~((x >= limits.tiny) & (x <= limits.max))).any():
+            remedy = "Turn on jax_enable_x64" if limits.bits < 64 else "Bound it with <min> or <max>"
+            source.refuse(f"needs the number {x[is_lost][0]}, which {self._dtype} cannot hold. {remedy}.")
+        return np.full(self._shape, x, self._dtype)
+
+    def _new_on_demand(self, chance: Numbers, source: Element) -> Empirical:
+        weights = np.stack([self._in_dtype(x, source) for x in (chance, 1 - chance)], -1)
+        return Empirical(np.array([0, np.inf], self._dtype), weights)
+
+    def _share_of(self, life: Lifetime, share: Numbers, source: Element) -> Any:
+        """The part that has failed by any time with that share of the probability of `life`."""
+        numbers = [self._in_dtype(x, source) for x in life.parameters]
+        law = (
+            tfd.Exponential(*numbers) if life.family == "exponential" else tfd.Weibull(numbers[1], numbers[0])
         )
-        if isinstance(failure, Weibull) and failure.shift:
-            life = tfd.TransformedDistribution(life, tfb.Shift(numbers[2]))
-        if share == 1:
-            return life
-        chooser = tfd.Categorical(probs=np.stack([self._in_dtype(x, source) for x in (share, 1 - share)]))
-        return tfd.Mixture(chooser, [life, tfd.Deterministic(np.asarray(np.inf, self._dtype))])
+        if life.family == "Weibull" and numbers[2].any():
+            law = tfd.TransformedDistribution(law, tfb.Shift(numbers[2]))
+        later = share * (1 - life.on_demand)
+        atoms = {0.0: share * life.on_demand, np.inf: 1 - share + np.where(life.ages, 0, later)}
+        if not (atoms := {time: weight for time, weight in atoms.items() if np.any(weight)}):
+            return law
+        weights = np.stack([self._in_dtype(x, source) for x in (later * life.ages, *atoms.values())], -1)
+        laws = [tfd.Deterministic(np.full(self._shape, time, self._dtype)) for time in atoms]
+        return tfd.Mixture(tfd.Categorical(probs=weights), [law, *laws])
