@@ -10,8 +10,8 @@ from xml.parsers import expat
 
 from jaxtos.openpsa._text import decode
 
-# The largest file of a public model of a reactor has 1 MB and 24,000 elements. An element takes about 500
-# bytes and 10 microseconds, so a model at these limits is read or refused within 15 s and 1.5 GB.
+# The largest model of a public study of a reactor has 1 MB and 24,000 elements. An element takes about 500
+# bytes of memory, and these limits were measured to keep each refusal within 15 s and 1.5 GB.
 MOST_FILES, MOST_BYTES, MOST_ELEMENTS, MOST_NESTED = 10_000, 50_000_000, 1_000_000, 20_000
 EVENT_TREE = "define-event-tree"
 # Notes, and the event-tree layer. It uses the fault trees, and changes none of their own probabilities.

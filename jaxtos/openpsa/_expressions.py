@@ -19,7 +19,7 @@ from jaxtos.openpsa._units import MISSION, Unit, Units, unit_of_product
 _NUMBER = {"int": r"[+-]?[0-9]+", "float": r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?"}
 _MISSION_TIME = "system-mission-time", "mission-time"  # the second is XFTA's
 _FORMS = OPERATIONS | BUILT_INS | DEVIATES
-_NO_FAULT = np.int32(0)
+_NO_FAULT: Numbers = np.int32(0)
 _SHOWN = 11  # arguments, in a message: all those of a periodic test
 
 
@@ -219,14 +219,14 @@ class Expressions:
 
     def _unit_of(self, element: Element, form: Operation, inputs: list[Quantity]) -> Unit:
         units = [x.unit for x in inputs]
-        if (product := unit_of_product(element.tag, units, [x.value for x in inputs])) is not None:
-            return product
         shared = []
         for argument, unit in itertools.zip_longest(form.arguments or (), units):
             if argument and not argument.shares_unit:
                 self._units.check(element, [unit])
             else:
                 shared.append(unit)
+        if (product := unit_of_product(element.tag, units, [x.value for x in inputs])) is not None:
+            return product
         if form.keeps_unit:
             return self._units.shared(element, shared)
         self._units.check(element, shared)
@@ -237,8 +237,8 @@ class Expressions:
         if not (is_bad := ~argument.is_valid(value)).any():
             return _NO_FAULT
         remedy = " Narrow the deviate that gives it, or bound it with <min> or <max>." * bool(is_bad.ndim)
-        cause = f"has the {argument.name} {_first(value, is_bad)}{at_index(is_bad)}. It must be {argument.wanted}."
-        return self._record(element, is_bad, cause + remedy)
+        found = f"has the {argument.name} {_first(value, is_bad)}{at_index(is_bad)}"
+        return self._record(element, is_bad, f"{found}. It must be {argument.wanted}.{remedy}")
 
     def _record(self, element: Element, is_bad: Numbers, cause: str) -> Numbers:
         self._faults.append((element, cause))

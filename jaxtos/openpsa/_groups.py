@@ -27,8 +27,8 @@ def _in_order(factors: Sequence[Element], first: int, members: int) -> list[Elem
         level = int(text) if re.fullmatch(r"\+?[0-9]{1,9}", text) else 0
         if not first <= level <= last or by_level.setdefault(level, factor) is not factor:
             factor.refuse(
-                f"has the level {text:.200}. Give one factor for each level from {first} on, with no gap, and "
-                f"none over the number of members, {members}."
+                f"has the level {text:.200}. Give one factor for each level from {first} on, with no gap, "
+                f"and none over the number of members, {members}."
             )
     return [by_level[x] for x in sorted(by_level)]
 
@@ -58,7 +58,7 @@ def shares_of(group: Element, expressions: Expressions) -> list[tuple[int, Numbe
     if model == "beta-factor":
         return [(1, 1 - factors[0]), (n, factors[0])]
     if model == "phi-factor":
-        if (is_bad := abs(sum(factors) - 1) > _PHI_TOLERANCE).any():
+        if (is_bad := np.abs(np.asarray(sum(factors)) - 1) > _PHI_TOLERANCE).any():
             group.refuse(f"has factors that do not add up to 1{at_index(is_bad)}. Correct them.")
         return [*enumerate(factors, 1)]
     # The fraction of a member's probability that is due to all the causes of each size.

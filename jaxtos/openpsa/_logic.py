@@ -6,7 +6,7 @@ A flag is a negated basic event of probability exactly 0 or 1. It is a constant 
 import re
 from collections.abc import Mapping, Sequence
 
-from jaxtos._inputs.rank import Rank
+from jaxtos._inputs.rank import Rank, nodes_under
 from jaxtos._rules.diagrams.modules import depth_first
 from jaxtos.openpsa._elements import Element
 from jaxtos.openpsa._expressions import truth_of
@@ -110,36 +110,41 @@ class Logic:
     def rank_of(self, gate: Element, parts: Parts) -> Rank:
         """The gate in terms of parts. Only the events that no constant cuts off have their numbers read."""
         self._fold(gate, {})
-        negations = [x for x, own in self.formulas.items() if own is x]
-        negated = {
-            *self._events_under([y for x in negations for y in x.children[: 1 if x.tag == "imply" else None]])
-        }
-        certainties = (
-            {x: parts.certainty(x) for x in self._events_under([gate]) if x in negated} if negated else {}
-        )
-        flags: dict[Element, Formula] = {x: own for x, own in certainties.items() if own is not None}
+        flags = self._flags_under(gate, parts)
         top = self._fold(gate, flags) if flags else self.formulas[gate]
         if isinstance(top, Element):
             top.refuse(
                 "is a negation, so the tree is not coherent and has no failure time. Only a constant can be "
-                "negated, such as a house event or an event of probability exactly 0 or 1. Pass as top a gate "
-                "with no negation under it, or use a tool such as SCRAM."
+                "negated, such as a house event or an event of probability exactly 0 or 1. Pass as top a "
+                "gate with no negation under it, or use a tool such as SCRAM."
             )
-        if isinstance(top, bool):
+        if not isinstance(top, Rank):
             gate.refuse(
                 f"is always {str(top).lower()}, so it has no failure time. Check its house events, and its "
                 "negated events of probability 0 or 1."
             )
-        causes = {x: parts.causes(x) for x in self._events_under([gate])}
+        named = set(nodes_under(top))
+        causes = {
+            x: parts.causes(x) for x in self.formulas if x.tag == BASIC_EVENT and self.formulas[x] in named
+        }
         if members := {x: Rank(1, names) for x, names in causes.items() if len(names) > 1}:
             top = self._fold(gate, flags | members)
         assert isinstance(top, Rank)
         return top
 
     def _fold(self, gate: Element, events: Mapping[Element, Formula]) -> Formula:
-        """Works out `formulas` anew. These basic events stand for their formulas, and any other for a part."""
+        """Works out `formulas` anew. Each of `events` stands for its formula, and any other for a part."""
         self.formulas = {**events}
         return evaluate(gate, self._inputs_of, self._combine, self.formulas)
+
+    def _flags_under(self, gate: Element, parts: Parts) -> dict[Element, Formula]:
+        """The value of each flag that the gate still depends on, after a folding that knew of none."""
+        negations = [x for x, own in self.formulas.items() if own is x]
+        operands = [y for x in negations for y in (x.children[:1] if x.tag == "imply" else x.children)]
+        if not (negated := set(self._events_under(operands))):
+            return {}
+        found = {x: parts.certainty(x) for x in self._events_under([gate]) if x in negated}
+        return {x: value for x, value in found.items() if value is not None}
 
     def _events_under(self, roots: Sequence[Element]) -> list[Element]:
         """The basic events under these elements, less those that the last folding cut off."""

@@ -71,7 +71,7 @@ OPERATIONS: dict[str, list[Operation]] = {
     **{tag: [Operation(_chained(x), keeps_unit=True)] for tag, x in _CHAINS.items()},
     **{tag: [Operation(x, 2 * _ONE)] for tag, x in _COMPARISONS.items()},
     "pi": [Operation(lambda: np.pi, ())],
-    "pow": [Operation(np.power, 2 * _ONE)],
+    "pow": [Operation(np.power, (*_ONE, Argument("exponent", shares_unit=False)))],
     "mod": [Operation(_remainder, 2 * _ONE, True, "Give it whole numbers, and a divisor other than 0.")],
     "mean": [Operation(lambda *numbers: sum(numbers) / len(numbers), keeps_unit=True)],
     "not": [Operation(np.logical_not, _ONE)],

@@ -1,8 +1,10 @@
 """Basic events, and the common causes of groups of them, as distributions of a failure time."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxtos._adapters.tfp.private import tfb, tfd
@@ -27,6 +29,7 @@ class Parts:
         self._sources: dict[str, tuple[Element, Numbers]] = {}  # what holds its probability, and its share
         self._causes: dict[Element, list[str]] = {}  # the names of each event's parts
         self._common_causes = 0
+        self._table = jax.tree.structure(Empirical([0.0, np.inf], [0.5, 0.5]))
         self._on_demand: dict[float, Empirical] = {}  # a model has far fewer numbers than parts
 
     def certainty(self, event: Element) -> bool | None:
@@ -46,7 +49,7 @@ class Parts:
                 self._add(self._model.names[event], [event], event, 1.0)
         return self._causes[event]
 
-    def _add(self, name: str, events: Any, holder: Element, share: Numbers) -> None:
+    def _add(self, name: str, events: Sequence[Element], holder: Element, share: Numbers) -> None:
         if name in self._sources:
             holder.refuse(f"gives a second part the name {name!r:.200}. Rename it.")
         self._sources[name] = holder, share
@@ -60,16 +63,15 @@ class Parts:
         for member in members:
             self._add(self._model.names[member], [member], holder, own)
         for size, share in common:
-            for places in itertools.combinations(range(len(members)), size):
+            for some in itertools.combinations(members, size):
                 self._common_causes += 1
                 if self._common_causes > MOST_CAUSES:
                     group.refuse(
                         f"takes the tree over the limit of {MOST_CAUSES:,} common causes. Leave out the "
                         "factors of the highest levels, or use beta factors."
                     )
-                some = f" of members {', '.join(str(i + 1) for i in places)}" * (size < len(members))
-                name = f"{self._model.names[group]} (common cause{some})"
-                self._add(name, [members[i] for i in places], holder, share)
+                listed = " of " + ", ".join(x["name"] for x in some) if size < len(members) else ""
+                self._add(f"{self._model.names[group]} (common cause{listed})", some, holder, share)
 
     def distribution(self, name: str) -> Any:
         """The failure time of a part that `causes` has named. Its cdf is its share of that in the file."""
@@ -96,7 +98,10 @@ class Parts:
 
     def _new_on_demand(self, chance: Numbers, source: Element) -> Empirical:
         weights = np.stack([self._in_dtype(x, source) for x in (chance, 1 - chance)], -1)
-        return Empirical(np.array([0, np.inf], self._dtype), weights)
+        # The constructor would check and sort each trial's table, which takes longer than all the rest.
+        return jax.tree.unflatten(
+            self._table, [np.array([0, np.inf], self._dtype, ndmin=weights.ndim), weights]
+        )
 
     def _share_of(self, life: Lifetime, share: Numbers, source: Element) -> Any:
         """The part that has failed by any time with that share of the probability of `life`."""

@@ -70,17 +70,17 @@ class Units:
         if (name := text.removesuffix("-1")) in _NOT_TIMES:
             return found
         if element.children and element.children[0].tag in ("mul", "div"):  # it may be a conversion
-            found = {}
+            found = {x: power for x, power in found.items() if x == MISSION}
         own = {name: 1.0 if name == text != "fit" else -1.0}
-        return self.shared(element, [found, own]) if found and found != own else own
+        return self.shared(element, [found, own]) if found else own
 
     def shared(self, element: Element, units: Sequence[Unit]) -> Unit:
         """The unit of numbers that must have only one between them, such as the terms of a sum."""
         names = sorted({name for unit in units for name in unit} - {MISSION})
         if len(names) > 1:
             element.refuse(
-                f"mixes {names[0]:.200} with {names[1]:.200}, and no unit is converted. Give both in one unit, "
-                "or convert one in a parameter that declares its new unit."
+                f"mixes {names[0]:.200} with {names[1]:.200}, and no unit is converted. Give both in one "
+                "unit, or convert one in a parameter that declares its new unit."
             )
         if names and any(MISSION in unit for unit in units):
             self._mission = self._mission or (names[0], element)
