@@ -1,13 +1,13 @@
 """Open-PSA files. What they mean is checked by enumeration, in NumPy, from what `read` returns."""
 
 import gzip
-import itertools
 import re
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from openpsa.documents import FALSE, TIME, TRUE, A, B, C, define, model, number, on_demand, read, tag
 from scipy import stats
 
 import jaxtos
@@ -15,60 +15,12 @@ from jaxtos import Rank
 from jaxtos.openpsa import _elements
 
 SAMPLE = (Path(__file__).parents[2] / "examples/cooling.xml").read_text()
-A, B, C = (f'<basic-event name="{name}"/>' for name in "abc")
-TIME = "<system-mission-time/>"
-TRUE, FALSE = (f'<constant value="{x}"/>' for x in ("true", "false"))
-
-
-def number(*values):
-    return "".join(f'<float value="{x}"/>' for x in values)
-
-
-def define(kind, name, body="", attributes=""):
-    return f'<define-{kind} name="{name}" {attributes}>{body}</define-{kind}>\n'
-
-
-def model(formula=f"<or>{A}{B}</or>", more="", **events):
-    """The gate `top`. By default a, b and c have the probabilities 0.1, 0.2 and 0.3."""
-    events = {"a": number(0.1), "b": number(0.2), "c": number(0.3)} | events
-    data = "".join(define("basic-event", name, x) for name, x in events.items() if x is not None)
-    tree = define("fault-tree", "plant", define("gate", "top", formula) + more)
-    return f"<opsa-mef>\n{tree}<model-data>{data}</model-data></opsa-mef>"
 
 
 def group(life, factor=None, kind="beta-factor"):
     factor = factor or f"<factor>{number(0.25)}</factor>"
     body = f"<members>{A}{B}</members><distribution>{life}</distribution>{factor}"
     return define("CCF-group", "pumps", body, f'model="{kind}"')
-
-
-@pytest.fixture
-def read(tmp_path):
-    def call(*documents, **options):
-        paths = [tmp_path / f"part{i}.xml" for i in range(len(documents))]
-        for path, document in zip(paths, documents, strict=True):
-            path.write_bytes(document if isinstance(document, bytes) else document.encode())
-        return jaxtos.openpsa.read(paths if len(paths) > 1 else str(paths[0]), **options)
-
-    return call
-
-
-def on_demand(tree):
-    """The top event's probability, for parts that all fail on demand."""
-
-    def fails(x, failed):
-        return (
-            failed[x]
-            if isinstance(x, str)
-            else sum(fails(y, failed) for y in x.members) > (x.k - (x.k > 0)) % len(x.members)
-        )
-
-    assert all(x.parameters["values"].tolist() == [0, np.inf] for x in tree.components.values())
-    weights = np.array([x.parameters["weights"] for x in tree.components.values()], float)
-    return sum(
-        np.where(states, *weights.T).prod() * fails(tree.top, dict(zip(tree.components, states, strict=True)))
-        for states in itertools.product([False, True], repeat=len(weights))
-    )
 
 
 @pytest.mark.parametrize(
@@ -89,12 +41,18 @@ def on_demand(tree):
         ),
     ],
 )
-def test_formulas(read, formula, expected):
+def test_formulas(formula, expected):
     more = define("house-event", "on", TRUE) + define("house-event", "unset") + define("gate", "top2", C)
     assert on_demand(read(model(formula, more), top="top")) == pytest.approx(expected)
 
 
-def test_what_is_folded_away_or_not_under_the_top_is_left_out(read):
+def test_two_gates_that_are_alike_have_a_vote_each():
+    more = "".join(define("gate", name, tag("or", A, B)) for name in "gh")
+    tree = read(model(f'<atleast min="2"><gate name="g"/><gate name="h"/>{C}</atleast>', more))
+    assert on_demand(tree) == pytest.approx(0.28)
+
+
+def test_what_is_folded_away_or_not_under_the_top_is_left_out():
     gates = {
         "off": f'<and>{FALSE}<gate name="lost"/></and>',
         "lost": f"<or>{B}{C}</or>",
@@ -125,14 +83,14 @@ def test_what_is_folded_away_or_not_under_the_top_is_left_out(read):
         (f"<exponential>{number(0)}{TIME}</exponential>", 0),
     ],
 )
-def test_expressions(read, expression, expected):
+def test_expressions(expression, expected):
     three = define("parameter", "p", f"<add>{number(1, 2)}</add>", 'unit="demands"')
     assert on_demand(read(model(A, three, a=expression))) == pytest.approx(expected)
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("x64")
-def test_lifetimes_common_causes_and_their_gradient(read):
+def test_lifetimes_common_causes_and_their_gradient():
     wear = f'<Weibull>{number(90, 2.5, 10)}<parameter name="t"/></Weibull>'
     more = group(wear) + define("parameter", "t", TIME)
     formula = f'<or><and>{A}{B}</and>{C}<event name="d"/></or>'
@@ -157,14 +115,14 @@ def test_lifetimes_common_causes_and_their_gradient(read):
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(slopes))
 
 
-def test_a_group_of_constants(read):
+def test_a_group_of_constants():
     listed = f'<factors><factor level="2">{number(0.25)}</factor></factors>'
     tree = read(model(f"<and>{A}{B}</and>", group(number(0.2), listed), a=None, b=None))
     assert [*tree.components] == ["a", "b", "pumps (common cause)"]
     assert on_demand(tree) == pytest.approx(0.05 + 0.95 * 0.15**2)
 
 
-def test_roles_paths_and_several_files(read):
+def test_roles_paths_and_several_files():
     def train(name, chance):
         own = define("gate", "down", f"<or>{A}{C}</or>") + define("basic-event", "a", number(chance))
         shown = define("gate", f"{name}-down", '<gate name="down"/>', 'role="public"')
@@ -220,7 +178,7 @@ SAVED = {
 
 
 @pytest.mark.parametrize("way", SAVED)
-def test_any_way_of_saving_gives_the_same_tree(read, way):
+def test_any_way_of_saving_gives_the_same_tree(way):
     assert summary(read(SAVED[way])) == summary(read(BARE)) and "válvula" in read(BARE).components
 
 
@@ -247,7 +205,7 @@ BAD = {
     "is in its <atleast> twice": model(f'<atleast min="2">{A}{A}{B}</atleast>'),
     "lies in <label>": model(f"<or>{A}<label>{B}</label></or>"),
     '<define-component name="k"> is defined twice': model(more=2 * define("component", "k")),
-    "is in years, and no unit is converted. Give it in hours": model(
+    "mixes hours with years, and no unit is converted": model(
         more=define("parameter", "p", number(0.1), 'unit="hours-1"'),
         a='<exponential><parameter name="p"/><system-mission-time unit="years"/></exponential>',
     ),
@@ -271,15 +229,13 @@ BAD = {
     "float32 cannot hold": model(a=number(1e-50)),
     "<div> in .* has no finite value": model(a=f"<div>{number(1, 0)}</div>"),
     "has the rate -1": model(a=f"<exponential>{number(-1)}{TIME}</exponential>"),
-    "<mul> in .* computes with the mission time": model(a=f"<mul>{number(1e-6)}{TIME}</mul>"),
-    "has the mission time as a probability": model(a=TIME),
-    "<lognormal-deviate> in .* is not a supported": model(
-        a=f"<lognormal-deviate>{number(0.1, 3)}</lognormal-deviate>"
-    ),
+    '"a"> depends on the mission time.*at_mission_time=True': model(a=tag("mul", 1e-6, TIME)),
+    "<extern-function> in .* is not a supported": model(a=tag("extern-function", 0.1)),
+    "sequences are not read": f"<opsa-mef>{define('event-tree', 'leak', '<initial-state/>')}</opsa-mef>",
     'unit="years"': model(
         more=define("parameter", "p", number(0.1), 'unit="hours"'), a='<parameter name="p" unit="years"/>'
     ),
-    'model="MGL"': model(more=group(number(0.1), kind="MGL"), **NO_MEMBERS),
+    'model="BFR"': model(more=group(number(0.1), kind="BFR"), **NO_MEMBERS),
     'role="secret"': model(more=define("component", "k", "", 'role="secret"')),
     "<include> in .* is not followed": model(more='<include file="other.xml"/>'),
     "<define-substitution .* is not supported": model(more=define("substitution", "s")),
@@ -299,16 +255,20 @@ BAD = {
 
 
 @pytest.mark.parametrize("message", BAD)
-def test_a_bad_file_is_refused_with_its_name_the_element_and_the_cause(read, message):
+def test_a_bad_file_is_refused_with_its_name_the_element_and_the_cause(message):
     with pytest.raises(ValueError, match=rf"part0\.xml.*{message}"):
         read(BAD[message])
 
 
-def test_bad_arguments_and_limits(read, tmp_path, monkeypatch):
+def test_bad_arguments_and_limits(tmp_path, monkeypatch):
     for call, message in [
         (lambda: read(model(), top="nothing"), "no gate top='nothing'.*one of: top"),
         (lambda: read(model(), top=1), "not a string"),
         (lambda: read(model(), mission_time=np.nan), "not a time"),
+        (lambda: read(model(), at_mission_time=24.0), "not a boolean"),
+        (lambda: read(model(), shape=5), "no key"),
+        (lambda: read(model(), key=0), "not one PRNG key"),
+        (lambda: jax.eval_shape(lambda key: read(model(), key=key), jax.random.key(0)), "key is traced"),
         (lambda: jaxtos.openpsa.read(tmp_path), "is a folder"),
         (lambda: jaxtos.openpsa.read([]), "empty"),
         (lambda: jaxtos.openpsa.read(["a.xml"] * 2), "Pass it once"),
@@ -324,9 +284,13 @@ def test_bad_arguments_and_limits(read, tmp_path, monkeypatch):
         monkeypatch.setattr(_elements, limit, value)
         with pytest.raises(ValueError, match=rf"part1\.xml.* takes the model over the limit of {value}"):
             read(model(), "<opsa-mef/>")
+    monkeypatch.undo()
+    monkeypatch.setattr(_elements, "MOST_ELEMENTS", 100)
+    with pytest.raises(ValueError, match="over the limit of 100 elements"):
+        read(model(more=100 * "<label/>"))
 
 
-def test_long_chains_meet_no_recursion_limit(read):
+def test_long_chains_meet_no_recursion_limit():
     n = 10_000
     gates = "".join(define("gate", f"g{i}", f'<or>{A}<gate name="g{i + 1}"/></or>') for i in range(n))
     gates += define("gate", f"g{n}", "<and>" * n + B + "</and>" * n)
@@ -335,47 +299,3 @@ def test_long_chains_meet_no_recursion_limit(read):
     tree = read(model('<gate name="g0"/>', gates + numbers, b='<parameter name="p0"/>'))
     assert len(tree.gates) == n + 2
     assert jaxtos.log_mass(tree.components, tree.top, high=1.0) == pytest.approx(np.log(0.55), rel=1e-5)
-
-
-def mutated(rng):
-    """The sample with a few tags dropped, repeated, moved or renamed, values replaced, or bytes changed."""
-    tokens = re.findall(r"<[^>]*>|[^<]+", SAMPLE)
-    tags = [
-        *dict.fromkeys(
-            re.findall(r"<([\w-]+)", SAMPLE + "".join(x for x in BAD.values() if isinstance(x, str)))
-        )
-    ]
-    values = [*re.findall(r'"[^"]*"', SAMPLE), '""', '"-1"', '"1e400"', '"1e-400"', '"9e99"', '"plant.valve"']
-    for _ in range(rng.integers(1, 3)):
-        start, other = rng.integers(3, len(tokens), 2)
-        depths = np.cumsum(
-            [
-                (x[0] == "<" and x[1] not in "!/" and x[-2] != "/") or -x.startswith("</")
-                for x in tokens[start:]
-            ]
-        )
-        end = start + 1 + np.argmax(depths <= 0)  # a whole element
-        own, kind = tokens[start:end], rng.integers(5)
-        if kind == 0:
-            tag = rng.choice(tags)
-            own[0], own[-1] = (re.sub(r"^(</?)[\w-]+", rf"\g<1>{tag}", x) for x in (own[0], own[-1]))
-        own[0] = re.sub(r'"[^"]*"', rng.choice(values), own[0], count=1) if kind == 1 else own[0]
-        tokens[start:end] = [] if kind == 2 else own
-        tokens[other:other] = own if kind == 3 else []
-    data = bytearray("".join(tokens).encode())
-    if rng.random() < 0.2:
-        data[rng.integers(len(data))] = rng.integers(256)
-    return bytes(data)
-
-
-@pytest.mark.slow
-def test_a_changed_file_gives_a_tree_or_a_value_error_that_names_it(read, request):
-    outcomes = []
-    for rng in map(np.random.default_rng, range(300 * request.config.getoption("--scale"))):
-        document = mutated(rng)
-        try:
-            outcomes.append(type(read(document).top))
-        except ValueError as error:
-            assert type(error) is ValueError and "part0.xml" in str(error)
-            outcomes.append("well formed" in str(error))
-    assert min(outcomes.count(x) for x in (Rank, False, True)) > 0.05 * len(outcomes)
