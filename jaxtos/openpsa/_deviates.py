@@ -54,14 +54,14 @@ DEVIATES: dict[str, list[Operation]] = {
             lambda mean, _: mean,
             (Argument("mean"), _SPREAD),
             keeps_unit=True,
-            draw=lambda rng, shape, mean, sigma: rng.normal(mean, sigma, shape),
+            draw=lambda rng, shape, mean, sigma: mean + sigma * rng.standard_normal(shape),
         )
     ],
     "lognormal-deviate": [
         Operation(
             lambda mu, sigma: np.exp(mu + sigma**2 / 2),
             (Argument("mean of the log"), _SPREAD),
-            draw=lambda rng, shape, mu, sigma: rng.lognormal(mu, sigma, shape),
+            draw=lambda rng, shape, mu, sigma: np.exp(mu + sigma * rng.standard_normal(shape)),
         ),
         Operation(
             lambda mean, *_: mean,

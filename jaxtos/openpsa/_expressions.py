@@ -38,6 +38,9 @@ class Pace(NamedTuple):
     factor: Numbers
 
 
+InTime = Pace | Lifetime | Element | None
+
+
 class Quantity(NamedTuple):
     """The value of an expression.
 
@@ -52,7 +55,7 @@ class Quantity(NamedTuple):
 
     value: Numbers
     unit: Unit
-    in_time: Pace | Lifetime | Element | None = None
+    in_time: InTime = None
     fault: Numbers = _NO_FAULT
 
 
@@ -82,6 +85,7 @@ def _pairs_in(element: Element, pairs: Sequence[Element], tag: str) -> list[Elem
 
 
 def _form_of(element: Element) -> Operation:
+    """The form of this operation that takes as many arguments as it has."""
     if element.tag not in _FORMS:
         element.refuse("is not a supported expression. Use numbers, operations, built-ins or deviates.")
     forms = {None if x.arguments is None else len(x.arguments): x for x in _FORMS[element.tag]}
@@ -93,9 +97,7 @@ def _form_of(element: Element) -> Operation:
     return forms[count]
 
 
-def _in_time(
-    element: Element, form: Operation, inputs: Sequence[Quantity]
-) -> Pace | Lifetime | Element | None:
+def _in_time(element: Element, form: Operation, inputs: Sequence[Quantity]) -> InTime:
     """How the result of an operation depends on the time."""
     if not (timed := [(i, x.in_time) for i, x in enumerate(inputs) if x.in_time is not None]):
         return None
@@ -186,24 +188,22 @@ class Expressions:
         return chosen
 
     def _choose(self, element: Element, condition: Quantity, then: Quantity, otherwise: Quantity) -> Quantity:
+        """One case of a conditional. A branch stays a lifetime only if every trial and time takes it."""
         holds = condition.value != 0
         fault = np.maximum(condition.fault, np.where(holds, then.fault, otherwise.fault))
         if not holds.ndim and condition.in_time is None:
             return (then if holds else otherwise)._replace(fault=fault)
-        is_timed = any(x.in_time is not None for x in (condition, then, otherwise))
+        in_time = element if any(x.in_time is not None for x in (condition, then, otherwise)) else None
         unit = self._units.shared(element, [then.unit, otherwise.unit])
-        return Quantity(
-            np.where(holds, then.value, otherwise.value), unit, element if is_timed else None, fault
-        )
+        return Quantity(np.where(holds, then.value, otherwise.value), unit, in_time, fault)
 
     def _operate(self, element: Element, form: Operation, inputs: list[Quantity]) -> Quantity:
         values, fault = [x.value for x in inputs], _NO_FAULT
         for argument, x in itertools.zip_longest(form.arguments or (), inputs):
             own = self._check(element, argument, x.value) if argument else _NO_FAULT
             fault = np.where(fault, fault, np.where(x.fault, x.fault, own))
-        safe = (
-            [np.where(fault, 1.0, x) for x in values] if fault.any() else values
-        )  # any operation takes ones
+        # Every operation can take ones, so they stand in for the arguments of a trial that has a fault.
+        safe = [np.where(fault, 1.0, x) for x in values] if fault.any() else values
         value = form.function(*safe)
         if form.draw and self._reading.seed is not None:
             # A deviate's draws depend on its place alone, so every top gate sees the same trials.
@@ -211,13 +211,12 @@ class Expressions:
             value = np.where(np.isfinite(value), form.draw(rng, self._reading.shape, *safe), np.nan)
         if (is_bad := ~np.isfinite(value := np.asarray(value, float))).any():
             shown = [_first(x, is_bad) for x in values[:_SHOWN]]
-            own = self._record(
-                element, is_bad, f"has no finite value for {shown}{at_index(is_bad)}. {form.remedy}"
-            )
-            fault = np.where(fault, fault, own)
+            cause = f"has no finite value for {shown}{at_index(is_bad)}. {form.remedy}"
+            fault = np.where(fault, fault, self._record(element, is_bad, cause))
         return Quantity(value, self._unit_of(element, form, inputs), _in_time(element, form, inputs), fault)
 
     def _unit_of(self, element: Element, form: Operation, inputs: list[Quantity]) -> Unit:
+        """The unit of an operation's result. It refuses arguments whose units do not go together."""
         units = [x.unit for x in inputs]
         shared = []
         for argument, unit in itertools.zip_longest(form.arguments or (), units):
@@ -241,6 +240,7 @@ class Expressions:
         return self._record(element, is_bad, f"{found}. It must be {argument.wanted}.{remedy}")
 
     def _record(self, element: Element, is_bad: Numbers, cause: str) -> Numbers:
+        """Keeps an error for later, and gives its number for each bad trial."""
         self._faults.append((element, cause))
         return is_bad * np.int32(len(self._faults))
 

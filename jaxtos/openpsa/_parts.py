@@ -35,9 +35,8 @@ class Parts:
     def certainty(self, event: Element) -> bool | None:
         """True for a basic event that is certain, false for one that is impossible, and else None."""
         if group := self._model.groups.get(event):  # its causes are independent, and may all fail to occur
-            return (
-                False if self._expressions.certainty_in(only_child(group, "distribution")) is False else None
-            )
+            is_impossible = self._expressions.certainty_in(only_child(group, "distribution")) is False
+            return False if is_impossible else None
         return self._expressions.certainty_in(event) if event.children else None
 
     def causes(self, event: Element) -> list[str]:
@@ -57,7 +56,7 @@ class Parts:
             self._causes.setdefault(event, []).append(name)
 
     def _add_group(self, group: Element) -> None:
-        """The format allows no space in a name, so that of a common cause is never an event's."""
+        """Names all the causes of a group. The format allows no space in a name, so these are no event's."""
         members, holder = self._model.members[group], only_child(group, "distribution")
         (_, own), *common = shares_of(group, self._expressions)
         for member in members:
@@ -98,10 +97,9 @@ class Parts:
 
     def _new_on_demand(self, chance: Numbers, source: Element) -> Empirical:
         weights = np.stack([self._in_dtype(x, source) for x in (chance, 1 - chance)], -1)
+        times = np.array([0, np.inf], self._dtype, ndmin=weights.ndim)
         # The constructor would check and sort each trial's table, which takes longer than all the rest.
-        return jax.tree.unflatten(
-            self._table, [np.array([0, np.inf], self._dtype, ndmin=weights.ndim), weights]
-        )
+        return jax.tree.unflatten(self._table, [times, weights])
 
     def _share_of(self, life: Lifetime, share: Numbers, source: Element) -> Any:
         """The part that has failed by any time with that share of the probability of `life`."""
