@@ -37,8 +37,8 @@ class JointOrderStatistics(LawOfArguments):
 
     It is a `tfd.Distribution` of event shape `[r]`, and a pytree. `sample` is exact. `log_prob` is a joint
     log density, with a mass for each rank that is at an atom. A draw has no gradient: use `expectation`.
-    `mean`, `variance` and `stddev` have a last axis of length r. Only the ranks that have a bound of
-    their own cost anything. To show that when a bound is traced, pass a list, as in `low=[-inf, t]`.
+    `mean`, `variance` and `stddev` have a last axis of length r. Only the ranks that have a bound of their
+    own cost anything. To show which those are when a bound is traced, pass a list, as in `low=[-inf, t]`.
 
     Args:
         components: as for `jaxtos.sample`.
@@ -58,7 +58,8 @@ class JointOrderStatistics(LawOfArguments):
         >>> y.shape, bool((y[:, 0] == 20).all()), bool((y[:, 1] >= 30).all())
         ((100, 2), True, True)
         >>> runners = {"a": tfd.Exponential(1.0), "b": tfd.Exponential(2.0), "c": tfd.Exponential(3.0)}
-        >>> round(float(jnp.exp(jaxtos.JointOrderStatistics(runners, (1, 2), index=["c", "a"]).log_mass())), 3)
+        >>> exacta = jaxtos.JointOrderStatistics(runners, (1, 2), index=["c", "a"])
+        >>> round(float(jnp.exp(exacta.log_mass())), 3)
         0.167
     """
 

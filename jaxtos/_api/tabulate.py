@@ -53,7 +53,8 @@ class QuantileTable(Node):
             f"low={show(problem.low)}, high={show(problem.high)}",
             f"batch_shape={error.shape}, " if error.shape else "",
         )
-        fields = f"{independent_of(problem.base).n} components, {window}, {batch}u_error={worst}, dtype={self._dtype}"
+        fields = f"{independent_of(problem.base).n} components, {window}, "
+        fields += f"{batch}u_error={worst}, dtype={self._dtype}"
         return f"QuantileTable({fields})"
 
     @property

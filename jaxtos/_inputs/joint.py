@@ -44,7 +44,7 @@ def check_no_ties(law: HasTraits) -> None:
     if law.has_atoms:
         raise ValueError(
             "JointOrderStatistics takes no index if components have atoms, as discrete ones do, or at an "
-            "infinite value, since they can tie there. Break the ties by a continuous law, or leave out index."
+            "infinite value, since they can tie there. Use continuous laws, or leave out index."
         )
 
 
@@ -76,14 +76,15 @@ def _landmarks(request: Request) -> Any:
 
 
 def _facts_of(request: Request) -> Facts:
-    """Returns what the families fix, such as that an exponential starts at 0. A factor could move any of it."""
+    """Returns what the families fix, such as that an exponential starts at 0. A factor could move that."""
     return Facts() if request.dependence else Facts.of(*constant_results(_landmarks, request))
 
 
 def with_event(request: Request, bounds: tuple[Any, Any], dtype: np.dtype) -> Request:
-    """The request for several ranks, with the cheapest `Event` in its rule. Raises ValueError if there is none.
+    """Returns the request for several ranks, with the cheapest `Event` in its rule.
 
-    `bounds` are the lows and the highs before they were rounded to `dtype`.
+    `bounds` are the lows and the highs before they were rounded to `dtype`. Raises a ValueError if no event
+    can take them.
     """
     rule = request.rule
     assert isinstance(rule, Ranks)

@@ -7,12 +7,16 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtos._numerics.logspace import LOG_HALF, difference, log_add, share
+from jaxtos._paths.banded import BandedSum
 from jaxtos._paths.counting import CountSum
+from jaxtos._paths.many.centring import solve_tilt
 from jaxtos._paths.path_sum import OVER, BoxSampler, PathSum, Weights
 from jaxtos._paths.ranks import kind_of_sum
+
+_TILTED_FROM = 10_000  # states; a smaller sum takes less time than the search for its tilt
 
 
 def _log_product(logs: Array) -> Array:
@@ -48,20 +52,31 @@ class ExactCount(PathSum):
     count: int
 
     def _as_rank(self) -> tuple[CountSum, Array]:
-        """The sum for weights that add up to 1, and the log of what each component's were divided by."""
-        log_totals, n = log_add(self.logs[:, 0], self.logs[:, 1]), len(self.logs)
+        """Returns the sum for weights that add up to 1, and the log of the factor that its total lacks."""
+        (first, second), n = jnp.unstack(self.logs, axis=1), len(self.logs)
+        depth, is_mirrored, log_tilt = (
+            1 + min(self.count, n - self.count),
+            2 * self.count > n,
+            jnp.zeros_like(first[0]),
+        )
+        kind = kind_of_sum(n + 1, depth)
+        if (
+            kind is BandedSum and n * depth > _TILTED_FROM
+        ):  # the count is then typical, so plain floats suffice
+            log_odds = jnp.moveaxis(lax.stop_gradient(difference(first, second)), 0, -1)
+            log_tilt = solve_tilt(log_odds, jnp.int32(self.count), jnp.array(True))[..., 0]
+        log_totals = log_add(first := first + log_tilt, second)
         below, above = (
-            jnp.where(log_totals == -jnp.inf, LOG_HALF, difference(self.logs[:, i], log_totals))
-            for i in (0, 1)
+            jnp.where(log_totals == -jnp.inf, LOG_HALF, difference(x, log_totals)) for x in (first, second)
         )
         pairs = (below, LOG_HALF), (jnp.full_like(below, -jnp.inf), 0), (above, LOG_HALF)
         rows = Weights(*(jnp.concatenate([x, jnp.full_like(x[:1], extra)]) for x, extra in pairs))
-        depth, is_mirrored = 1 + min(self.count, n - self.count), 2 * self.count > n
-        return kind_of_sum(n + 1, depth)(rows.mirrored(is_mirrored), True, depth, 0, is_mirrored), log_totals
+        log_rest = _log_product(log_totals - log_tilt * (self.count / n))
+        return kind(rows.mirrored(is_mirrored), True, depth, 0, is_mirrored), log_rest
 
     def log_total(self) -> Array:
-        paths, log_totals = self._as_rank()
-        return paths.log_total() + _log_product(log_totals)
+        paths, log_rest = self._as_rank()
+        return paths.log_total() + log_rest
 
     def cell_chances(self) -> Array:
         return self._as_rank()[0].cell_chances()[:-1, ::OVER]

@@ -60,7 +60,7 @@ def system(own, is_point, is_open):
 
 
 def joint(own, is_point, is_open):
-    product, symbols = product_of((K,), N, CLOSED, False)
+    product, symbols = product_of((K,), N, CLOSED)
     cells = [symbol.reached + symbol.passed for symbol in symbols]
     return AutomatonSum(product, own.stacked()[:, np.array(cells)], cells)
 

@@ -223,7 +223,7 @@ def climb(links: Link, source: Array, log_source: Array, log_firsts: Array) -> I
         after = jax.tree.map(
             lambda old, new: jnp.where(link.is_point, old, new), before, (first + unit * gain, log_last)
         )
-        return after, Integral(*after, gain, error)
+        return after, Integral(after[0], after[1], gain, error)
 
     return loops.scan(step, (source, log_source), (links, log_firsts))[1]
 

@@ -1,8 +1,9 @@
 """The values behind a finishing order, by going back down its chain.
 
-Given the links above it, link j has the cdf G_j, cut at the next link's value. So a draw finds the panel where
-G_j reaches a random share of that, works the chain out there again, and inverts its polynomial. Given the
-lowest link, the rest are independent and cut at it. Values are on the chain's line, as [links, draws, *batch].
+Given the links above it, link j has the cdf G_j, cut at the next link's value. So a draw finds the panel
+where G_j reaches a random share of that, works the chain out there again, and inverts its polynomial. Given
+the lowest link, the rest are independent and cut at it. Values are on the chain's line, and are
+[links, draws, *batch].
 """
 
 import jax.numpy as jnp
@@ -81,7 +82,7 @@ def draw_links(chain: Chain, mesh: Mesh, exponentials: Array) -> Array:
 
 
 def cells_under(chain: Chain, z: Array) -> Cells:
-    """One cell for each component: its window up to the next link's value. The weights are the GHK sampler's."""
+    """Returns one cell for each component: its window, cut at the value z of the next link up."""
     low, high, is_point = (
         jnp.expand_dims(x, range(1, 1 + z.ndim - x.ndim)) for x in (chain.low, chain.high, chain.is_point)
     )

@@ -9,19 +9,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._batching.components import Components
-from jaxtos._batching.group import concatenate
-from jaxtos._families.intervals import Cell
+from jaxtos._families.family import Family
+from jaxtos._families.intervals import LOG_INFINITE_DENSITY, Cell
 from jaxtos._jax.derivatives import with_derivative
 from jaxtos._law.integrals.floors import for_any_point
 from jaxtos._law.orders.chain import Chain
 from jaxtos._law.orders.derivative import Route, relative_change
 from jaxtos._law.orders.mesh import Mesh, search
-from jaxtos._numerics.floats import saturate
 from jaxtos._numerics.quadrature.chebyshev import NODES
 from jaxtos._paths.exact import OneBox
 from jaxtos._paths.path_sum import PathSum
 from jaxtos._rules.joint.event import Event, by_component, find_points, tighten, unless_tied
-from jaxtos._rules.joint.named import own_cells, places_of
+from jaxtos._rules.joint.named import places_of
 
 _UNRESOLVED = (
     "The probability of this order did not reach its accuracy. Two neighbours in it may tie at infinity, or "
@@ -51,16 +50,17 @@ def _room(chain: Chain) -> Array:
 
 
 def _at_points(chain: Chain) -> Array:
-    """The log density of each link that is at a point, and the chance of the rest if the first link is."""
-    log_cdfs = chain.of_rest(
-        chain.evaluate(first := jnp.where(chain.is_point[0], chain.low[0], jnp.inf)).log_cdf
-    )
-    at = chain.by_holder(jnp.where(chain.is_point, chain.low, jnp.inf), jnp.inf)
-    cells = concatenate(
-        [*own_cells(chain.law, *[chain.sign * saturate(at)[:, None]] * 2, jnp.isfinite(at)[:, None])]
-    )
-    log_densities = jnp.where(jnp.isfinite(at), cells.log_weight[:, 0], 0).sum(0)
-    return log_densities + jnp.where(jnp.isfinite(first), log_cdfs, 0)
+    """Returns the log of the densities of the links that are at points, and of G_0 if the first link is."""
+    is_point = chain.by_holder(chain.is_point, False)
+    is_under = (chain.links < 0) & chain.is_point[0]
+    rows = chain.sign * chain.by_holder(chain.low, chain.low[0]), is_point, is_point | is_under
+
+    def at(member: Family, _: None, __: None, rows: tuple[Array, ...]) -> Array:
+        point = chain.mirrored(member.evaluate(jnp.where(rows[2], rows[0], member.interior())))
+        return jnp.where(rows[1], jnp.minimum(point.log_density, LOG_INFINITE_DENSITY), point.log_cdf)
+
+    logs = chain.law.by_component(at, None, [None] * len(chain.law.groups), rows)
+    return jnp.where(rows[2], logs, 0).sum(0)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -150,7 +150,7 @@ def _sweep(chain: Chain, mesh: Mesh) -> Mesh:
             log_above=_with_row(mesh.log_above, row, found.log_above[:-1]),
             errors=_with_row(mesh.errors, row, jnp.where(panel.is_final | (left >= right), 0, own.error)),
             log_total=log_total,
-            findings=Findings(*sums, jnp.where(is_rising, -jnp.inf, log_condition)),
+            findings=Findings._make([*sums, jnp.where(is_rising, -jnp.inf, log_condition)]),
         )
         goes_on = is_rising & loops.anywhere(row + 1 < mesh.panels, ask_devices=True)
         return jnp.where(goes_on, loops.count_step(row), jnp.where(is_rising, row, row - 1)), goes_on, mesh

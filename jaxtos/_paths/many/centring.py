@@ -99,7 +99,7 @@ def _excess(log_odds: Array, count: Array) -> tuple[Array, Array]:
     return whole + _total(jnp.where(is_likely, -minor, minor)), _total(minor * (1 - minor))
 
 
-def _solve(log_odds: Array, count: Array, may_fall: Array) -> Array:
+def solve_tilt(log_odds: Array, count: Array, may_fall: Array) -> Array:
     """Returns the log tilt, within ±`_FURTHEST`, that leaves almost no `_excess` when added to `log_odds`.
 
     It starts from 0, and a step may lower it only where `may_fall`. The variance grows no faster than the
@@ -125,14 +125,14 @@ def _find_tilt(log_odds: Array, count: Array) -> tuple[Array, Array]:
 
     The first is 0 unless the tilt is huge. It then just cancels one component's log odds.
     """
-    near = _solve(log_odds, count, jnp.array(False))
+    near = solve_tilt(log_odds, count, jnp.array(False))
     is_far = near == _FURTHEST
 
     def from_rank() -> tuple[Array, Array]:
         ranked = -jnp.take_along_axis(jnp.sort(-log_odds), count, -1, mode="clip")
         least = finite_or(log_odds, 0).min(-1, keepdims=True)  # if too few can count, then all those do
         start = jnp.where(is_far, jnp.maximum(-finite_or(ranked, least), 0), 0)
-        return start, jnp.where(is_far, _solve(log_odds + start, count, is_far), near)
+        return start, jnp.where(is_far, solve_tilt(log_odds + start, count, is_far), near)
 
     return loops.refine_if(is_far, from_rank, (jnp.zeros_like(near), near))
 

@@ -59,9 +59,10 @@ def bound_on_edges(ranks: tuple[int, ...], n: int, is_open: tuple[bool, bool]) -
 def check_edges(edges: int, subject: str, remedy: str = "") -> None:
     """Raises a ValueError if an automaton would have too many edges. `subject` begins its sentence."""
     if edges > MOST_EDGES:
+        count = f"{edges:,}" if edges < 1e15 else f"10^{math.ceil(math.log10(edges))}"
         raise ValueError(
-            f"{subject} up to {f'{edges:,}' if edges < 1e15 else f'10^{len(str(edges))}'} edges between states, "
-            f"and the limit is {MOST_EDGES:,}. Use fewer ranks, ranks nearer the ends, or fewer components.{remedy}"
+            f"{subject} up to {count} edges between states, and the limit is {MOST_EDGES:,}. "
+            f"Use fewer ranks, ranks nearer the ends, or fewer components.{remedy}"
         )
 
 
@@ -70,7 +71,8 @@ def product_of(
     ranks: tuple[int, ...], n: int, is_open: tuple[bool, bool]
 ) -> tuple[Automaton, tuple[Symbol, ...]]:
     """The automaton for those ranks of n components, and its symbols. `is_open` holds of all the windows."""
-    check_edges(bound_on_edges(ranks, n, is_open), f"For this answer, ranks={ranks} of {n:,} components need")
+    subject = f"For this answer, ranks={ranks} of {n:,} components need"
+    check_edges(bound_on_edges(ranks, n, is_open), subject, " For a moment, `expectation` needs far fewer.")
     symbols, each = _symbols(ranks, is_open), np.arange(len(ranks))
     is_pivot = np.array([np.isin(each, x.pivots) for x in symbols])
     under_low, up_to_high = (each >= np.array([x[i] for x in symbols])[:, None] for i in (0, 1))

@@ -47,9 +47,9 @@ class Cut(NamedTuple):
     most: int
 
 
-def _between(cuts: Sequence[Cut], bounds: tuple[Array, Array], kept: Sequence[int]) -> Intervals:
-    """The intervals at the places `kept`, where interval i lies before cut i. None is marked as a point."""
-    (lows, highs), kept = bounds, np.array(kept)
+def _between(cuts: Sequence[Cut], bounds: tuple[Array, Array], places: Sequence[int]) -> Intervals:
+    """The intervals at those places, where interval i lies before cut i. None is marked as a point."""
+    (lows, highs), kept = bounds, np.array(places)
     far = jnp.full_like(lows[:1], jnp.inf)
     rows = np.array([0, *(2 + x.place + len(lows) * x.is_high for x in cuts), 1])
     table, is_high = jnp.concatenate([-far, far, lows, highs]), [x.is_high for x in cuts]

@@ -70,9 +70,10 @@ class Event(ABC):
     def weigh(
         self, law: Components, low: Array, high: Array, holders: Array | None
     ) -> tuple[tuple[Any, ...], Array, Array]:
-        """What a draw needs, which is the `Cells` if it draws boxes. Then whether any window is a point of probability zero, and the event's log weight.
+        """Returns what a draw needs, whether any window is a point, and the event's log weight.
 
-        The bounds are [*batch, ranks]. So are `holders`, the positions that an `index` names, if it has one.
+        A draw of boxes needs the `Cells`. The bounds are [*batch, ranks]. So are `holders`, the positions
+        that an `index` names, if there is one.
         """
 
     @abstractmethod

@@ -82,7 +82,7 @@ class Ranks(Node, Rule):
         return max(0, *self.given) - min(0, *self.given)
 
     def outline(self, n: int, bounded: Sequence[int] | None = None) -> Outline:
-        """The fields that every `Event` of these ranks of n components starts with. By default all are bounded."""
+        """The fields that every `Event` of these ranks of n components starts with."""
         from_minimum = None if self.where is None else sum(k > 0 for k in self.given)
         return Outline(
             n, self.ranks, from_minimum, tuple(range(len(self.ranks)) if bounded is None else bounded)
@@ -99,7 +99,7 @@ class Ranks(Node, Rule):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(super().batch_shape, np.shape(self.chosen)[:-1])
+        return np.broadcast_shapes(super().batch_shape, () if self.chosen is None else self.chosen.shape[:-1])
 
     @property
     def is_count(self) -> bool:
@@ -220,7 +220,9 @@ class JointRanks(IndependentLaw[Cell]):
         """
         rule, outline = self.rule, self.rule.outline(self.n)
         n, ranks, from_minimum, _ = outline
-        y = jnp.broadcast_to(y, jnp.broadcast_shapes((*self.batch_shape, 1), y.shape, np.shape(holders)))
+        y = jnp.broadcast_to(
+            y, jnp.broadcast_shapes((*self.batch_shape, 1), y.shape, getattr(holders, "shape", ()))
+        )
         if (named := rule.chosen if holders is None else holders) is not None and not rule.is_iid:
             cells, _, log_density = NamedPoints(*outline).weigh(self, y, y, jnp.broadcast_to(named, y.shape))
             agrees = rule.chosen is None or (named == rule.chosen).all(-1)

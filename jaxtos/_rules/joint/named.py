@@ -45,7 +45,7 @@ def own_cells(law: Components, start: Array, end: Array, is_point: Array) -> Cel
     """The cells of closed intervals that differ by component. Each array is [n, cells, *batch]."""
 
     def of_member(member: Family, start: Array, end: Array, is_point: Array) -> Cell:
-        return cell_of(member, Intervals(start, end, *[jnp.zeros_like(is_point)] * 2, is_point))[0]
+        return cell_of(member, Intervals(start, end, closed := jnp.zeros_like(is_point), closed, is_point))[0]
 
     rows = zip(
         *(split_members(x, law.groups) for x in jnp.broadcast_arrays(start, end, is_point)), strict=True

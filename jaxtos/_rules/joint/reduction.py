@@ -27,8 +27,8 @@ _FEW_EDGES = 100_000  # these are listed in less time than it takes to look at t
 _HOW_TO_TELL = (
     " Only a rank with a bound of its own counts, and ranks that share a threshold share a count, if that is "
     "known at trace time. So pass traced bounds in lists, with a plain -inf or inf for each open end and the "
-    "same object for a shared threshold, as in low=[-inf, t], high=[t, inf], and vmap over any batch of them. "
-    "Build the law inside a jitted function, rather than passing it in."
+    "same object for a shared threshold, as in low=[-inf, t], high=[t, inf], and vmap over any batch of "
+    "them. Build the law inside a jitted function, rather than passing it in."
 )
 
 
@@ -102,7 +102,7 @@ class _Windows:
         return not is_atom.any()
 
     def _is_wide(self, place: int) -> bool:
-        """Whether a window is known to be no point with a density. A support's end has none for an inner rank."""
+        """Whether a window is known to be no point with a density, as an inner rank's at a support's end."""
         low, high, rule = self.lows[place], self.highs[place], self.rule
         k = rule.given[place]
         has_under, has_over = (
