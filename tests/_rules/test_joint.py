@@ -21,6 +21,7 @@ from conformance import (
     differences,
 )
 from jaxtos import JointOrderStatistics
+from jaxtos._rules.automata.counts import Counts, automaton_of
 from jaxtos._rules.automata.product import product_of
 from paths import count_paths, patterns
 
@@ -59,7 +60,7 @@ def test_each_outcome_in_the_windows_has_one_path_and_no_other_has_any(ranks):
     """A value's place is how many lows it has reached, and how many highs it has passed."""
     r = len(ranks)
     for is_open in [(False, False), (True, False), (False, True)]:
-        automaton, symbols = product_of(ranks, 4, is_open, False)
+        automaton, symbols = product_of(ranks, 4, is_open)
         places = [
             (reached, passed)
             for reached in ([r] if is_open[0] else range(r + 1))
@@ -76,9 +77,9 @@ def test_each_outcome_in_the_windows_has_one_path_and_no_other_has_any(ranks):
 @pytest.mark.parametrize("ranks", RANKS, ids=str)
 def test_each_outcome_at_the_points_has_one_path_and_no_other_has_any(ranks):
     """Gap i between the points has the label 2 i, and point i the label 2 i + 1."""
-    automaton, symbols = product_of(ranks, 4, (False, False), True)
-    labels = range(2 * len(ranks) + 1)
-    by_label = [[i for i, x in enumerate(symbols) if x.reached + x.passed == label] for label in labels]
+    under, labels = [count for k in ranks for count in (k - 1, k)], range(2 * len(ranks) + 1)
+    counts, kept = Counts.of(4, under, under).without_empty()
+    automaton, by_label = automaton_of(counts), [[kept.index(x)] if x in kept else [] for x in labels]
     x = np.sort(patterns(4, len(labels)))
     holds = (x[:, np.subtract(ranks, 1)] == labels[1::2]).all(1) & ((x % 2).sum(1) == len(ranks))
     np.testing.assert_array_equal(count_paths(automaton, 4, by_label), holds)
@@ -290,7 +291,9 @@ def test_windows_that_no_rising_values_meet():
         (lambda: JointOrderStatistics(FIVE, (1, 2), [0.0, 1.0], [1.0, 0.0]), "Swap"),
         (lambda: JointOrderStatistics(FIVE, (1, 2)).log_prob(np.zeros(3, "f")), "length 2"),
         (
-            lambda: JointOrderStatistics(tfd.Normal(np.zeros(400, "f"), 1), (100, 200, 300), 0.0),
+            lambda: JointOrderStatistics(
+                tfd.Normal(np.zeros(400, "f"), 1), (100, 200, 300), [0, 1, 2.0], [2, 3, 4.0]
+            ),
             "states.*limit",
         ),
         (

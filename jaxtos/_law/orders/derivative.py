@@ -36,8 +36,12 @@ class Route(NamedTuple):
 
 
 def _inside(left: Array, right: Array) -> tuple[Array, Array]:
-    """Returns points just inside a panel's ends, since a cdf's derivative jumps where a support starts."""
-    step = epsilon(left) * finite_or(right - left, 0)
+    """Returns points just inside a panel's ends, since a cdf's derivative jumps where a support starts.
+
+    An infinite panel adds nothing to the derivative. It gets its finite end, where no slope overflows.
+    """
+    left, right = finite_or(left, finite_or(right, 0)), finite_or(right, finite_or(left, 0))
+    step = epsilon(left) * (right - left)
     return jnp.maximum(left + step, next_up(left)), jnp.minimum(right - step, next_down(right))
 
 
@@ -88,10 +92,8 @@ def _change_in(route: Route, row: Array) -> Array:
     )
     at_low, at_high = ((is_used & (x == y))[:, None] for x, y in ((left, chain.low), (right, chain.high)))
     at_bounds = jnp.where(at_high & (node == NODES - 1), fits, jnp.where(at_low & (node == 0), -fits, 0))
-    unit = jnp.where(is_used, jnp.exp(panel.links.log_mass + log_fits), 0)
-    posterior = materialize(
-        along_new_axis(WEIGHTS, left) * panel.links.shape * fits * materialize(unit)[:, None]
-    )
+    weights = along_new_axis(WEIGHTS, left) * materialize(jnp.exp(panel.links.log_mass + log_fits))[:, None]
+    posterior = materialize(jnp.where(is_used[:, None], weights * panel.links.shape * fits, 0))
     is_by_parts = mesh.findings.log_condition < _MOST_LOG_CONDITION[is_double(left)]
     by_tail = jnp.where((is_used & is_by_parts)[:, None], _by_parts(chain, panel, found, at_bounds), 0)
     slopes = jnp.where(is_by_parts[:, None], by_tail, posterior)

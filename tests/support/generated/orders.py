@@ -95,19 +95,10 @@ class Order:
         ranked = np.argsort(np.where(self.present, values, -np.inf if self.is_top else np.inf))
         self.order = ranked[:, -r:] if self.is_top else ranked[:, :r]
         widths = rng.choice([0.01, 0.3, 1, np.inf], (2, CASES, r)) * rng.uniform(0.5, 1, (2, CASES, r))
-        widths *= (
-            (rng.random((CASES, r)) < 0.6)
-            if self.windows == "points"
-            else np.inf
-            if self.windows == "none"
-            else 1
-        )
+        is_point = (rng.random((CASES, r)) < 0.4) & (self.windows == "points")
+        widths = np.where(is_point, 0, np.inf if self.windows == "none" else widths)
         y = np.take_along_axis(values, self.order, 1)
-        self.bounds = (
-            (y + np.nan_to_num(widths, nan=0, posinf=np.inf) * [[[-1]], [[1]]])
-            .astype(self.dtype)
-            .swapaxes(0, 1)
-        )
+        self.bounds = (y + widths * [[[-1]], [[1]]]).astype(self.dtype).swapaxes(0, 1)
 
     def __repr__(self):
         ends = f"{'last' if self.is_top else 'first'} {self.r}"
