@@ -14,12 +14,15 @@ from jaxtos.openpsa._deviates import DEVIATES, Shape
 from jaxtos.openpsa._elements import Element
 from jaxtos.openpsa._model import PARAMETER, Model, evaluate
 from jaxtos.openpsa._operations import OPERATIONS, Argument, Numbers, Operation, probability
-from jaxtos.openpsa._units import MISSION, Unit, Units, unit_of_product
+from jaxtos.openpsa._units import MISSION, Unit, Units, unit_of_power
 
 _NUMBER = {"int": r"[+-]?[0-9]+", "float": r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?"}
 _MISSION_TIME = "system-mission-time", "mission-time"  # the second is XFTA's
 _FORMS = OPERATIONS | BUILT_INS | DEVIATES
 _NO_FAULT: Numbers = np.int32(0)
+# The share of the trials in which a probability may be cut to 0 or 1, as SCRAM cuts it. A lognormal is the
+# usual law of a probability, and its tail passes 1 if there are enough trials.
+_MOST_CLIPPED = 0.01
 _SHOWN = 11  # arguments, in a message: all those of a periodic test
 
 
@@ -123,7 +126,7 @@ class Expressions:
         holder.expect_children(1)
         with np.errstate(all="ignore"):
             found = evaluate(holder.children[0], self._inputs_of, self._combine, self._known)
-        self._units.check(holder, [found.unit])
+        self._units.check_probability(holder, found.unit)
         return found
 
     def certainty_in(self, holder: Element) -> bool | None:
@@ -141,10 +144,12 @@ class Expressions:
                 "depends on the mission time, and is not the lifetime of a part that is never repaired. "
                 "Pass at_mission_time=True to read every part as its probability at that time."
             )
-        if (fault := fault if fault.any() else self._check(holder, probability("probability"), value)).any():
+        allowed = 0 if fault.any() else _MOST_CLIPPED * np.size(value)
+        fault = fault if fault.any() else self._check(holder, probability("probability"), value)
+        if np.count_nonzero(fault) > allowed:
             element, cause = self._faults[fault.max() - 1]
             element.refuse(cause)
-        return value if life is None else life
+        return np.clip(value, 0, 1) if life is None else life
 
     def _inputs_of(self, element: Element) -> Sequence[Element]:
         """The expressions that this one is computed from. It checks the element's form too."""
@@ -224,8 +229,10 @@ class Expressions:
                 self._units.check(element, [unit])
             else:
                 shared.append(unit)
-        if (product := unit_of_product(element.tag, units, [x.value for x in inputs])) is not None:
-            return product
+        if element.tag in ("mul", "div"):
+            return self._units.product(element, units, [x.value for x in inputs])
+        if element.tag in ("pow", "sqrt"):
+            return unit_of_power(units[0], inputs[1].value if element.tag == "pow" else 0.5)
         if form.keeps_unit:
             return self._units.shared(element, shared)
         self._units.check(element, shared)

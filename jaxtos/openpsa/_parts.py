@@ -90,6 +90,8 @@ class Parts:
     def _in_dtype(self, x: Numbers, source: Element) -> np.ndarray:
         """A parameter of a part, in the parts' dtype and batch shape."""
         x, limits = np.asarray(x, float), np.finfo(self._dtype)
+        if x.ndim and (x >= limits.tiny).any():  # a gamma or a beta of small shape has draws near 0
+            x = np.where(x > 0, np.maximum(x, limits.tiny), x)
         if (is_lost := (x != 0) & ~((x >= limits.tiny) & (x <= limits.max))).any():
             remedy = "Turn on jax_enable_x64" if limits.bits < 64 else "Bound it with <min> or <max>"
             source.refuse(f"needs the number {x[is_lost][0]}, which {self._dtype} cannot hold. {remedy}.")

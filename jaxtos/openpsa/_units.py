@@ -14,8 +14,23 @@ from jaxtos.openpsa._operations import Numbers
 Unit = dict[str, float]  # the power of each name, so that "hours-1" is {"hours": -1}
 
 MISSION = ""  # stands for the unit of the mission time, whichever that is
-_NOT_TIMES = {"", "bool", "int", "float", "demands"}
-_HOURS = {"years": 8760.0, "fit": 1e9}  # in each. A FIT is one failure in 1e9 hours.
+# An hourly rate times 8,760 is a probability or a yearly rate. It is the second if it meets the mission time.
+_YEARLY_OR_PLAIN = {" ": -1.0}
+_NOT_TIMES = {"", "bool", "int", "float", "demands", "probability", "fraction", "ratio", "factor", "none"}
+_YEAR = 8760.0  # hours
+# The conversions that a file may make itself: a unit, and how many of another it is. They are tried in
+# order, so that years can go to hours by way of days. A FIT is one failure in 1e9 hours.
+_CONVERSIONS = [
+    ("years", _YEAR, "hours"),
+    ("years", 365.0, "days"),
+    ("months", 730.0, "hours"),
+    ("months", 720.0, "hours"),
+    ("weeks", 168.0, "hours"),
+    ("days", 24.0, "hours"),
+    ("minutes", 1 / 60, "hours"),
+    ("seconds", 1 / 3600, "hours"),
+    ("fit", 1e9, "hours"),
+]
 _YEARS_DIFFER = 0.003  # a year may have 8,760, 8,766 or 8,784 hours
 
 
@@ -30,32 +45,17 @@ def _rename(unit: Unit, old: str, new: str) -> Unit:
     return _multiply((new if name == old else name, power) for name, power in unit.items())
 
 
-def _convert(unit: Unit, factor: float) -> Unit:
-    """The unit once it is multiplied by a plain number, by which the file may be converting it."""
-    for name, hours in _HOURS.items():
-        if abs(unit.get(name, 0)) == 1 and math.isclose(factor, hours ** unit[name], rel_tol=_YEARS_DIFFER):
-            return _rename(unit, name, "hours")
-    # The other way, 8,760 may be a time as well as a conversion, so the result is left with no unit.
-    if unit.keys() <= {"hours", MISSION} and abs(power := sum(unit.values())) == 1:
-        return {} if math.isclose(factor, _HOURS["years"] ** -power, rel_tol=_YEARS_DIFFER) else unit
-    return unit
+def _converts(factor: float, size: float, power: float) -> bool:
+    """Whether this factor takes a time or a rate to a unit that is `size` times smaller."""
+    return abs(power) == 1 and math.isclose(factor, size**power, rel_tol=_YEARS_DIFFER)
 
 
-def unit_of_product(tag: str, units: Sequence[Unit], values: Sequence[Numbers]) -> Unit | None:
-    """The unit of a product, a quotient or a power, from its arguments. It is None for any other element."""
-    if tag in ("pow", "sqrt"):
-        exponent = float(np.mean(values[1])) if tag == "pow" and values[1].size else 0.5
-        return _multiply((name, power * exponent) for name, power in units[0].items())
-    if tag not in ("mul", "div"):
-        return None
-    signs = [1, *[1 if tag == "mul" else -1] * (len(units) - 1)]
-    unit = _multiply(
-        (name, x * sign) for own, sign in zip(units, signs, strict=True) for name, x in own.items()
-    )
-    for own, value, sign in zip(units, values, signs, strict=True):
-        if unit and not own and not value.ndim:
-            unit = _convert(unit, value**sign)
-    return unit
+def unit_of_power(unit: Unit, exponent: Numbers) -> Unit:
+    """An exponent that differs between trials counts as its mean."""
+    if unit == _YEARLY_OR_PLAIN:
+        return {}
+    mean = float(np.mean(exponent)) if np.size(exponent) else 1.0
+    return _multiply((name, power * mean) for name, power in unit.items())
 
 
 class Units:
@@ -74,8 +74,36 @@ class Units:
         own = {name: 1.0 if name == text != "fit" else -1.0}
         return self.shared(element, [found, own]) if found else own
 
+    def product(self, element: Element, units: Sequence[Unit], values: Sequence[Numbers]) -> Unit:
+        """The unit of a product or a quotient, in which a constant may be a conversion."""
+        signs = [1, *[1 if element.tag == "mul" else -1] * (len(units) - 1)]
+        terms = [*zip(({} if x == _YEARLY_OR_PLAIN else x for x in units), values, signs, strict=True)]
+        unit = _multiply((name, power * sign) for own, _, sign in terms for name, power in own.items())
+        constants = [(own, value**sign) for own, value, sign in terms if unit and not value.ndim]
+        for old, size, new in _CONVERSIONS:
+            for own, factor in constants if old in unit else ():
+                if own.keys() <= {new} and _converts(factor, size, unit.get(old, 0)):
+                    # A constant that declares the new unit, as 8,760 hours may, has brought it in already.
+                    unit = _multiply([*unit.items(), (old, -unit[old])]) if own else _rename(unit, old, new)
+        return self._in_years(element, unit, [factor for own, factor in constants if not own])
+
+    def _in_years(self, element: Element, unit: Unit, factors: list[float]) -> Unit:
+        """Towards years, 8,760 may be a time as well as a conversion, so it leaves no firm unit."""
+        if not (unit.keys() <= {"hours", MISSION} or unit.keys() == {"days"}):
+            return unit
+        size, power = 365.0 if "days" in unit else _YEAR, sum(unit.values())
+        if not any(_converts(x, 1 / size, power) for x in (*factors, math.prod(factors))):
+            return unit
+        if MISSION in unit:
+            self.shared(element, [unit, {"hours": 1}])  # it shows that the mission time is in hours
+        return _YEARLY_OR_PLAIN if power < 0 else {}
+
     def shared(self, element: Element, units: Sequence[Unit]) -> Unit:
         """The unit of numbers that must have only one between them, such as the terms of a sum."""
+        if _YEARLY_OR_PLAIN in units:
+            if not (others := [x for x in units if x and x != _YEARLY_OR_PLAIN]):
+                return _YEARLY_OR_PLAIN
+            units = [*others, {"years": -1}] if any(MISSION in x for x in others) else others
         names = sorted({name for unit in units for name in unit} - {MISSION})
         if len(names) > 1:
             element.refuse(
@@ -97,3 +125,9 @@ class Units:
         if any("fit" in unit for unit in units):
             element.refuse("is in fit, and no unit is converted. Multiply it by 1e-9 to give it in hours.")
         self.shared(element, units)
+
+    def check_probability(self, element: Element, unit: Unit) -> None:
+        """Rates alone may be multiplied in any units, as each has a time that declares none, or no time."""
+        is_of_rates = MISSION not in unit and all(power < 0 for power in unit.values())
+        for some in [{name: power} for name, power in unit.items()] if is_of_rates else [unit]:
+            self.check(element, [some])

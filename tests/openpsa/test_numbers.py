@@ -167,6 +167,22 @@ def test_each_trial_takes_its_own_branch_and_schedule():
     np.testing.assert_allclose(found, [down(0.1, 0, 0.5, x, 1, 0, 0, 1, 1, 0, 5) for x in np.exp(p)])
 
 
+def test_the_far_tail_of_a_probability_is_cut():
+    found = chance(tag("lognormal-deviate", -3, 1), key=KEY, shape=20_000)
+    assert found.max() == 1
+    assert_shares((found == 1).astype(int), np.array([stats.norm.cdf(3), stats.norm.sf(3)]))
+
+
+def test_draws_that_underflow_are_the_least_number():
+    document = model(A, a=tag("beta-deviate", 0.05, 50))
+    exact = chance_of(read(document, key=KEY, shape=1000).components["a"])
+    with jax.enable_x64(False):
+        found = chance_of(read(document, key=KEY, shape=1000).components["a"])
+    least = np.finfo("float32").tiny
+    assert 0 < exact.min() < least
+    np.testing.assert_allclose(found, np.maximum(exact, least), 1e-6)
+
+
 BAD = {
     r"has the probability .* at index \(\d+,\).* <min>": tag("uniform-deviate", 0, 1.5),
     "<exponential> .* has the rate -": tag("exponential", tag("normal-deviate", 1, 5), TIME),
@@ -218,6 +234,7 @@ def life(rate, time=TIME):
         (life(tag("sqrt", tag("pow", YEARLY, 2))), None, True),
         (life(tag("lognormal-deviate", YEARLY, 3, 0.95)), None, True),
         (life(tag("ite", 1, YEARLY, HOURLY)), None, True),
+        (life(tag("mul", HOURLY, 8760)), None, True),
         (life(P), (YEARLY, ""), True),
         (life(P), (YEARLY, "hours-1"), True),
         (life(0.1, P), (tag("mul", 0.5, TIME), "years"), True),
@@ -252,6 +269,38 @@ def test_units_beside_a_lifetime_in_hours(expression, p, is_mixed, at_mission_ti
                 read(document, at_mission_time=at_mission_time)
         else:
             assert [*read(document, at_mission_time=at_mission_time).components] == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("expression", "p", "expected"),
+    [
+        (life(tag("div", YEARLY, 24, 365), HOURS), None, stats.expon.cdf(0.25 / 8760)),
+        (life(tag("div", tag("div", YEARLY, 365.25), 24), HOURS), None, stats.expon.cdf(0.25 / 8766)),
+        (life(tag("div", YEARLY, P), HOURS), (8760, "hours"), stats.expon.cdf(0.25 / 8760)),
+        (life(tag("mul", FITS, P), HOURS), (1e-9, "hours-1"), stats.expon.cdf(0.25e-9)),
+        (life(tag("div", DAILY, 24), HOURS), None, stats.expon.cdf(0.25 / 24)),
+        (life(HOURLY, tag("mul", P, 730)), (1e-3, "months"), stats.expon.cdf(0.365)),
+        (life(HOURLY, tag("div", P, 60)), (30, "minutes"), stats.expon.cdf(0.25)),
+        (life(tag("mul", HOURLY, P), HOURS), (0.1, "probability"), stats.expon.cdf(0.025)),
+        (tag("div", tag("mul", YEARLY, HOURS), 365, 24), None, 0.25 / 8760),
+        (life(YEARLY, tag("div", HOURS, 24, 365)), None, stats.expon.cdf(0.25 / 8760)),
+        (tag("mul", YEARLY, tag("div", P, 365)), (7, "days"), 3.5 / 365),
+        (life(tag("mul", P, 8760), YEARS), (1e-5, "hours-1"), stats.expon.cdf(0.0438)),
+        (tag("add", tag("mul", P, 8760), tag("mul", P, 24)), (1e-5, "hours-1"), 0.08784),
+        (life(tag("mul", P, tag("mul", P, 8760)), HOURS), (1e-5, "hours-1"), stats.expon.cdf(4.38e-7)),
+        (tag("mul", YEARLY, HOURLY, 2), None, 0.5),  # a frequency, and a failure in the next 2 hours
+    ],
+)
+def test_a_file_converts_units_itself(expression, p, expected):
+    more = DECLARED + (define("parameter", "p", number(p[0]), f'unit="{p[1]}"') if p else "")
+    assert chance(expression, more) == pytest.approx(expected, rel=1e-12, abs=0)
+
+
+def test_a_mission_time_that_is_converted_to_years_is_in_hours():
+    lives = life(YEARLY, tag("div", TIME, 8760)), life(YEARLY)
+    for a, b in lives, lives[::-1]:
+        with pytest.raises(ValueError, match="no unit is converted"):
+            read(model(tag("or", A, B), DECLARED, a=a, b=b))
 
 
 def test_a_spelt_out_exponential_has_a_unit_too():
