@@ -30,10 +30,10 @@ from jax.extend import backend
 sys.path.insert(0, str(Path(__file__).parent / "support"))
 jax.config.update("jax_num_cpu_devices", 2)  # before the next import makes an array
 
-from generated import Suspect, Trial, Unusable, releases  # noqa: E402
+from generated import Order, Suspect, Trial, Unusable, releases  # noqa: E402
 
 PROBLEMS_PER_SEED = 1_000_000  # each --seed has a range of its own, and the first is left to the tests
-SUSPECT_EVERY, UNPROMISED_EVERY = 15, 3
+SUSPECT_EVERY, ORDER_EVERY, UNPROMISED_EVERY = 15, 8, 3
 REMEMBERED = 200  # earlier problems that may be run again
 # A compiled program holds memory maps, of which Linux allows 65,530.
 MOST_MAPS, MOST_BETWEEN_CLEARS = 15_000, 20
@@ -45,11 +45,10 @@ COUNTED = [
 
 
 def make_trial(number):
-    return (
-        Suspect(number)
-        if number % SUSPECT_EVERY == SUSPECT_EVERY - 1 and number >= PROBLEMS_PER_SEED
-        else Trial(number)
-    )
+    if number >= PROBLEMS_PER_SEED and number % SUSPECT_EVERY == SUSPECT_EVERY - 1:
+        return Suspect(number)
+    is_order = number >= PROBLEMS_PER_SEED and number % ORDER_EVERY == ORDER_EVERY - 1
+    return Order(number) if is_order else Trial(number)
 
 
 def count_maps():

@@ -243,7 +243,7 @@ def check_size(total_states: int, n: int) -> None:
     """Raises a ValueError if a path sum over n components has more states than the limit."""
     if total_states > MOST_STATES:
         raise ValueError(
-            f"This k of {n:,} components needs {total_states:,} cells, over the limit of {MOST_STATES:,}. "
+            f"This k of {n:,} components needs {total_states:,} states, over the limit of {MOST_STATES:,}. "
             "Use fewer components, a rank nearer one end, or a single tfd.Sample with a plain k."
         )
 

@@ -27,6 +27,6 @@ class Pivot(BoxMethod):
     def check(self, request: Request) -> None:
         if (states := request.rule.size(request.n).total_states) > MOST_STATES:
             raise ValueError(
-                f'method="pivot" needs {states:,} cells for n={request.n} at this rank, over the limit of '
+                f'method="pivot" needs {states:,} states for n={request.n} at this rank, over the limit of '
                 f'{MOST_STATES:,}. Pass iid components as tfd.Sample to `sample` with method="auto".'
             )

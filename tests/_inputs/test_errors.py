@@ -78,7 +78,7 @@ GOOD = {"key": KEY, "components": [NORMAL, tfd.Uniform(0.0, 1.0)], "k": 1}
         (
             {"components": tfd.Sample(NORMAL, 10**7), "k": 50_000, "method": "pivot"},
             ValueError,
-            "480,000,000 cells",
+            "480,000,000 states",
         ),
         ({"components": tfd.Normal(np.zeros(10**7, np.float32), 1), "k": 50_000}, ValueError, "250,000,000"),
         ({"high": -10.0, "method": "rejection"}, ValueError, "mass 7.62e-24"),

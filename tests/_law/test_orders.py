@@ -71,20 +71,18 @@ def test_the_gaps_behind_an_order_of_exponentials_are_independent():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 3, 6])
+@pytest.mark.parametrize("seed", [1, 3])
 def test_a_generated_order(seed):
-    (order := Order(seed)).judge(answers := order.run())
-    value, slopes, draws = answers
-    biased = jax.tree.map(lambda x: np.take_along_axis(x, rows(draws, x.ndim), 1), draws)
-    for wrong in (value + 1e-3, slopes, draws), (value, slopes, biased):
-        with pytest.raises(AssertionError):
-            order.judge(wrong)
+    order = Order(seed)
+    assert not order.judge(answers := order.run()), order.structure
+    assert order.judge([[(value + 1e-3, *others) for value, *others in answers[0]]])
+    assert order.judge([[(*others, without_the_lowest(draws)) for *others, draws in answers[0]]])
 
 
-def rows(draws, ndim):
-    """The first 20 draws, and then only those whose last rank is not in its lowest quarter."""
-    kept = np.argsort(draws.value[..., -1] + draws.value[..., 0])[:, draws.value.shape[1] // 4 :]
-    return np.c_[np.tile(np.arange(20), (len(kept), 1)), kept][..., *[None] * (ndim - 2)]
+def without_the_lowest(draws):
+    """After the first 20, which choose where to count, a quarter of the draws are dropped."""
+    kept = np.argsort(draws.value[:, 0] + draws.value[:, -1])[len(draws.value) // 4 :]
+    return jax.tree.map(lambda x: x[np.r_[:20, kept]], draws)
 
 
 @pytest.mark.slow

@@ -50,9 +50,7 @@ class Chain(Node):
     links: Array  # the link of each component, counted from 0, or -1 for the rest: [n, *batch]
     low: Array
     high: Array
-    is_point: (
-        Array  # such a link passes its neighbour on. Its bound orders the others, and the caller weighs it.
-    )
+    is_point: Array  # such a link only passes its neighbour on: its bound orders the others
     sign: int = static()  # -1 if the line is mirrored
 
     def mirrored(self, point: Point) -> Point:

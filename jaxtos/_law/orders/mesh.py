@@ -53,12 +53,8 @@ class Mesh(NamedTuple):
     findings: Findings
 
 
-def capacity(dtype_of: Array, links: int) -> int:
-    """The most panels, of which each link's bounds may take two."""
-    return _PANELS[is_double(dtype_of)] + 2 * links
-
-
 def row_of(table: Array, row: Array) -> Array:
+    """Returns `table[row]`, for a traced row that is not negative."""
     return lax.dynamic_index_in_dim(table, row, keepdims=False, allow_negative_indices=False)
 
 
@@ -74,8 +70,7 @@ def _first_knots(chain: Chain, has_bounds: bool) -> Array:
         steps, start, end = 3, jnp.full_like(like, -8), jnp.full_like(like, 8)
     else:
         scores = chain.sign * _FIRST_REACH[is_double(like)] * along_new_axis([-1, 1], like)
-        level = jax.tree.map(lambda x: jnp.broadcast_to(x, (2, *like.shape)), level_of_score(scores))
-        ends = law.by_member(lambda member, *x: member.quantile(type(level)(*x)), *jax.tree.leaves(level))
+        ends = law.by_member(lambda member, x: member.quantile(level_of_score(x)), scores)
         ends = law.by_presence(finite_or(chain.sign * ends, jnp.nan), jnp.nan)
         starts = jnp.where(chain.links < 0, ends[:, 0], jnp.nanmin(chain.of_links(ends[:, 0]), 0))
         start, end = (finite_or(jnp.nanmax(x, 0), fill) for x, fill in ((starts, -8), (ends[:, 1], 8)))
@@ -201,7 +196,7 @@ def search(chain: Chain, *, has_bounds: bool) -> Mesh:
     Unless it `has_bounds`, every window is the whole line. It cannot be differentiated.
     """
     like, links, first = chain.low[0], len(chain.low), _first_knots(chain, has_bounds)
-    room, zeros = capacity(like, links), jnp.zeros_like(like)
+    room, zeros = _PANELS[is_double(like)] + 2 * links, jnp.zeros_like(like)  # each bound may take a panel
     knots = jnp.concatenate([first, jnp.broadcast_to(first[-1], (room + 1 - len(first), *like.shape))])
     table, count = (
         jnp.full((room + 1, links, *like.shape), -jnp.inf, like.dtype),

@@ -1,8 +1,8 @@
 """The general form of the event, for windows that may overlap in any way, or be points.
 
 The product of one counting automaton for each bounded rank accepts its boxes, so the cost is the product of
-those ranks' depths. A cell is a place: how many lows its values have reached, and how many highs they have
-passed.
+those ranks' depths. A cell is known by its zone: how many lows its values have reached, and how many highs
+they have passed.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ from jaxtos._rules.automata.product import Symbol
 from jaxtos._rules.joint.event import Cells, Event, Intervals, by_component, cell_of, find_points, tighten
 
 
-def _places_of(symbols: Sequence[Symbol]) -> list[tuple[int, int]]:
+def _zones_of(symbols: Sequence[Symbol]) -> list[tuple[int, int]]:
     return [*dict.fromkeys(symbol[:2] for symbol in symbols)]
 
 
@@ -37,20 +37,20 @@ def has_seam(low: Array, high: Array) -> Array:
 
 
 def _intervals(
-    places: Sequence[tuple[int, int]], low: Array, high: Array, is_point: Array
+    zones: Sequence[tuple[int, int]], low: Array, high: Array, is_point: Array
 ) -> tuple[Intervals, Array]:
-    """The places' intervals, and which are seams: empty between two windows that touch, till either moves."""
+    """The zones' intervals, and which are seams: empty between two windows that touch, till either moves."""
     far = jnp.full_like(low[..., 0], jnp.inf)
     lows, highs = ([-far, *bounds, far] for bounds in tighten(low, high))
-    last_low, next_low = (jnp.stack([lows[reached + i] for reached, _ in places]) for i in (0, 1))
-    last_high, next_high = (jnp.stack([highs[passed + i] for _, passed in places]) for i in (0, 1))
+    last_low, next_low = (jnp.stack([lows[reached + i] for reached, _ in zones]) for i in (0, 1))
+    last_high, next_high = (jnp.stack([highs[passed + i] for _, passed in zones]) for i in (0, 1))
     start = jnp.where(last_high > last_low, last_high, last_low)
     end = jnp.where(next_low < next_high, next_low, next_high)
     is_seam = (start == end) & (last_high > last_low) & (next_low < next_high)
     is_seam &= ~((low == high) & (low == start[..., None])).any(-1)
-    has_high = along_new_axis([passed for _, passed in places], far) > 0
-    has_low = along_new_axis([reached for reached, _ in places], far) < low.shape[-1]
-    at_point = jnp.stack([is_point[b] if a == b + 1 else jnp.zeros_like(is_point[0]) for a, b in places])
+    has_high = along_new_axis([passed for _, passed in zones], far) > 0
+    has_low = along_new_axis([reached for reached, _ in zones], far) < low.shape[-1]
+    at_point = jnp.stack([is_point[b] if a == b + 1 else jnp.zeros_like(is_point[0]) for a, b in zones])
     is_cut = (last_high >= last_low) & has_high, (next_low <= next_high) & has_low
     return Intervals(start, end, *is_cut, at_point), is_seam
 
@@ -98,7 +98,7 @@ class Overlapping(Event):
         if len(self.bounded) < len(self.ranks):
             low, high = (x[..., np.array(self.bounded)] for x in (low, high))
         is_point = find_points(law, low, high)
-        intervals, is_seam = _intervals(_places_of(self._product()[1]), low, high, is_point)
+        intervals, is_seam = _intervals(_zones_of(self._product()[1]), low, high, is_point)
         # A seam gets a width that rounding hides, so that its derivative has a log to pass through.
         start, end = finite_or(intervals.start, 0), finite_or(intervals.end, 0)
         sliver = jnp.maximum(epsilon(low) ** 2 * lax.stop_gradient(jnp.abs(start)), smallest(low) ** 0.5)
@@ -112,13 +112,13 @@ class Overlapping(Event):
 
     def paths(self, law: Components, cells: Sequence[Cell], is_point: Array | bool) -> AutomatonSum:
         automaton, symbols = self._product()
-        places = [_places_of(symbols).index(x[:2]) for x in symbols]
+        zones = [_zones_of(symbols).index(x[:2]) for x in symbols]
         gap = sum(i < (self.from_minimum or 0) for i in self.bounded)
 
         def by_symbol(own: Cell) -> Array:
             """At a point, only the pivot has a density."""
-            pairs = zip(places, symbols, strict=True)
+            pairs = zip(zones, symbols, strict=True)
             return jnp.stack([(own.log_weight if x.pivots else own.masses.inside)[:, i] for i, x in pairs], 1)
 
         absent = next((i for i, x in enumerate(symbols) if x == Symbol(gap, gap, ())), None)
-        return AutomatonSum(automaton, by_component(law, [*map(by_symbol, cells)], absent), places)
+        return AutomatonSum(automaton, by_component(law, [*map(by_symbol, cells)], absent), zones)

@@ -19,8 +19,9 @@ Only `building.py`, `program.py` and `suspects.py` use jaxtos.
 """
 
 from generated.inputs import Unusable
+from generated.orders import Order
 from generated.structure import AXES, draw_structure
 from generated.suspects import Suspect
 from generated.trial import Trial
 
-__all__ = ["AXES", "Suspect", "Trial", "Unusable", "draw_structure"]
+__all__ = ["AXES", "Order", "Suspect", "Trial", "Unusable", "draw_structure"]

@@ -1,10 +1,6 @@
-"""Finishing orders from a seed, each checked against sums on a fine grid of SciPy's cdfs.
-
-`PYTHONPATH=tests/support python -m generated.orders 0 100` runs the seeds from 0 to 99.
-"""
+"""Finishing orders from a seed, each checked against sums on a fine grid of SciPy's cdfs."""
 
 import itertools
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +9,7 @@ from scipy import special, stats
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 from conformance import assert_counts
+from generated.trial import Mismatch
 from jaxtos import JointOrderStatistics
 
 # Each takes two positive parameters. Between them they have kinks, moving ends, poles and heavy tails.
@@ -100,7 +97,12 @@ class Order:
         y = np.take_along_axis(values, self.order, 1)
         self.bounds = (y + widths * [[[-1]], [[1]]]).astype(self.dtype).swapaxes(0, 1)
 
-    def __repr__(self):
+    @property
+    def cases(self):
+        return [*zip(self.parameters, self.bounds, self.order, self.present, strict=True)]
+
+    @property
+    def structure(self):
         ends = f"{'last' if self.is_top else 'first'} {self.r}"
         return " ".join([ends, "of", *self.names, self.dtype, self.windows, *["where"] * self.has_where])
 
@@ -118,7 +120,7 @@ class Order:
         )
 
     def run(self):
-        """For each case: the log mass, its gradients by the parameters and the bounds, and some draws."""
+        """In one way, for each case: the log mass, its gradients by the parameters and the bounds, and some draws."""
 
         def answers(key, *case):
             value, slopes = jax.value_and_grad(lambda *x: self._law(*x, *case[2:]).log_mass(), (0, 1))(
@@ -128,9 +130,10 @@ class Order:
 
         with jax.enable_x64(self.dtype == "float64"):
             cases = jnp.asarray(self.parameters), jnp.asarray(self.bounds), self.order, self.present
-            return jax.device_get(
+            found = jax.device_get(
                 jax.jit(jax.vmap(answers))(jax.random.split(jax.random.key(0), CASES), *cases)
             )
+        return [[jax.tree.map(lambda x, i=i: x[i], found) for i in range(CASES)]]
 
     def _chance(self, case, parameters, bounds, caps=None, size=2000):
         places = np.cumsum(self.present[case]) - 1
@@ -175,25 +178,12 @@ class Order:
             assert_counts([count], len(others), max(share - 1e-3, 0), min(share + 1e-3, 1))
 
     def judge(self, answers):
-        """Raises an AssertionError at the first answer that is wrong."""
-        for case in range(CASES):
-            log_mass, slopes, draws = jax.tree.map(lambda x, case=case: x[case], answers)
-            self._judge_mass(case, log_mass, slopes)
-            self._judge_draws(case, *draws)
-
-
-def main(start, stop):
-    failed = 0
-    for seed in range(start, stop):
-        try:
-            (order := Order(seed)).judge(order.run())
-        except AssertionError as error:
-            failed += 1
-            print(f"{seed}: {order}: {' '.join(str(error).split())[-200:]}", flush=True)
-        jax.clear_caches()
-    print(f"{stop - start} programs, {failed} with a mismatch")
-    return failed
-
-
-if __name__ == "__main__":
-    sys.exit(bool(main(*map(int, sys.argv[1:]))))
+        """The mismatches among the answers that `run` gave."""
+        found = []
+        for case, (log_mass, slopes, draws) in enumerate(answers[0]):
+            try:
+                self._judge_mass(case, log_mass, slopes)
+                self._judge_draws(case, *draws)
+            except AssertionError as error:
+                found.append(Mismatch(case, " ".join(str(error).split()) or "has draws that break its order"))
+        return found
