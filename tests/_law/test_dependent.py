@@ -266,6 +266,17 @@ def test_a_density_whose_integrand_jumps_at_a_moving_point_has_no_slope():
 
 
 @pytest.mark.slow
+def test_the_place_of_a_step_has_no_slope():
+    def log_survival(place):
+        life = Dependent(tfd.Normal(0.0, 1.0), lambda z: tfd.Exponential(jnp.where(z > place, 2.0, 1.0)))
+        return jaxtos.log_mass(life, 1, 1.0)
+
+    value, slope = jax.jit(jax.value_and_grad(log_survival))(0.3)
+    assert value == pytest.approx(np.log(stats.norm.cdf([0.3, -0.3]) @ np.exp([-1, -2])), abs=2e-4)
+    assert np.isnan(slope)
+
+
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_a_factor_whose_support_moves():
     def parts(top):

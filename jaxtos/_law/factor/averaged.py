@@ -21,7 +21,7 @@ from jaxtos._families.family import Family
 from jaxtos._families.intervals import OpenEnds
 from jaxtos._families.traits import Trait
 from jaxtos._jax.chunks import map_points
-from jaxtos._jax.derivatives import nan_derivative_where, with_derivative
+from jaxtos._jax.derivatives import flag_movement, nan_derivative_where, spoil_derivative, with_derivative
 from jaxtos._jax.fusion import reduce_at_once
 from jaxtos._jax.loops import refine_if
 from jaxtos._jax.node import static
@@ -195,7 +195,11 @@ class Averaged(Integrated, WindowLaw[Survey]):
             law, points, survey = inputs
             quadrature = law.factor.quadrature(survey, lax.stop_gradient(value[0]))
             ratio = quadrature.sum_in_units_of(value, lambda nodes: law._ask(question, nodes, points)[0])
-            return nan_derivative_where(survey.has_jump | jnp.isnan(value), ratio)  # a jump may move
+            # A jump may move, even by a parameter that is only compared, and so has no slope of its own.
+            ratio = nan_derivative_where(survey.has_jump | jnp.isnan(value), ratio)
+            hidden = law.request.dependence.hidden_parameters() if law.request.dependence else []
+            moves = [flag_movement(x).sum() for x in hidden if jnp.issubdtype(x.dtype, jnp.floating)]
+            return spoil_derivative(ratio, survey.has_jump, sum(moves[1:], moves[0])) if moves else ratio
 
         return survey, with_derivative(survey.log_total, again, (self, points, survey), is_exact=True)
 

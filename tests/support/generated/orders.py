@@ -120,7 +120,7 @@ class Order:
         )
 
     def run(self):
-        """In one way, for each case: the log mass, its gradients by the parameters and the bounds, and some draws."""
+        """For each case: the log mass, its gradients by the parameters and the bounds, and some draws."""
 
         def answers(key, *case):
             value, slopes = jax.value_and_grad(lambda *x: self._law(*x, *case[2:]).log_mass(), (0, 1))(
