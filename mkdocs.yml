@@ -6,6 +6,7 @@ nav:
       - A system's reliability: tutorials/reliability.md
       - Competing risks in NumPyro: tutorials/armature.md
       - An auction: tutorials/auction.md
+      - A probit with rankings: tutorials/probit.md
       - A credit basket: tutorials/credit.md
       - Quorum latency: tutorials/quorum.md
   - Recipes: recipes.md

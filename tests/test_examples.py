@@ -96,3 +96,12 @@ def test_credit(load):
     z, law = np.linspace(-10, 5, 1501), stats.expon(scale=100)
     weights = brute.copula_terms([law.cdf(1)] * 10, np.ones(10), 0.3**0.5, z)[8:].sum(0) * stats.norm.pdf(z)
     assert_mean(market, np.average(z, weights=weights))
+
+
+@pytest.mark.slow
+def test_probit(load):
+    example = load("probit")
+    fitted, errors, draws = example.main()
+    assert (np.abs(fitted - example.TRUTH) < 6 * errors).all() and (errors < 0.15).all()
+    assert (np.abs(np.log(draws.std(0) / errors)) < np.log(2)).all()
+    assert Path("probit.png").exists()
