@@ -53,7 +53,7 @@ def test_the_examples_are_found():
 def test_each_tutorial_includes_an_example_that_is_tested():
     tests = (ROOT / "tests/test_examples.py").read_text()
     pages = [*ROOT.glob("docs/tutorials/*.md")]
-    assert len(pages) == 5
+    assert len(pages) == 6
     for page in pages:
         assert f'--8<-- "examples/{page.stem}.py"' in page.read_text() and f'load("{page.stem}")' in tests
         assert not SNIPPET.search(page.read_text())

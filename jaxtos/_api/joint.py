@@ -48,8 +48,9 @@ class JointOrderStatistics(LawOfArguments):
         where: as for `jaxtos.sample`. Ranks then count among the components that are present, from the
             minimum if they are positive and from the maximum if they are negative. Positive ones come first.
         index: a further condition: the component that holds each rank, as integers of shape `[..., r]`,
-            traced or not, or as a list of names. Unless every window is a point, the ranks must be
-            `1 … r` or `-r … -1`, and the event is a finishing order. The components must have no atoms.
+            traced or not, or as a list of names. They rise as the ranks do, so with `(-2, -1)` the greatest
+            comes last. Unless every window is a point, the ranks must be `1 … r` or `-r … -1`: the event is
+            then a finishing order, whose mass has no second derivative. The components must have no atoms.
 
     Examples:
         >>> bids = tfd.LogNormal(jnp.array([0.0, 0.3, 0.6, 0.9]), 0.5)

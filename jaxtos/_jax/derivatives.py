@@ -17,7 +17,8 @@ from jaxtos._jax.varying import axes_of, vary_along, vary_together
 T = TypeVar("T")
 
 _SECOND_ORDER = (
-    "jaxtos has no second derivative of a draw, a quantile or an expectation. Nor has it one of a moment, of "
+    "jaxtos has no second derivative of a draw, a quantile, an expectation or a finishing order's mass. "
+    "Nor has it one of a moment, of "
     "index_probs or of a mass with `index`, with respect to a bound, an atom or the end of a support, nor "
     "one of joint ranks with respect to their bounds. "
     "Take finite differences of the gradient, or use log_mass or OrderStatistic.log_prob of one rank."
