@@ -64,7 +64,7 @@ class Problem(Node, Generic[L, W]):
 
     @property
     def solved_fields(self) -> tuple[W, Array, Array, Array, Array]:
-        """The fields that `solve` works out. Each of their arrays ends with the batch axes."""
+        """The fields from `weights` to `is_precise`, in order. Each of their arrays ends with the batch."""
         return self.weights, self.is_point, self.log_weight, self.is_valid, self.is_precise
 
     @property

@@ -290,6 +290,7 @@ class TransformedAtoms(_Mapped):
         return self.base.log_between(*self._interval(low, high))
 
     def log_density(self, x: Array) -> Array:
+        """Returns the log density of the continuous part alone, which is -inf if there is none."""
         if not self.has_density:
             return self._nowhere(x)
         return self._stretch(x, self.base.log_density(self._preimage(x)))

@@ -141,6 +141,7 @@ class Rounded(Derived, Lattice):
         return Lattice.traits | (self.base.traits & (Trait.BLACK_BOX | Trait.COARSE | Trait.INFINITE))
 
     def breakpoints(self) -> list[Array]:
+        """Returns no parameter, since rounding fixes the atoms at whole numbers."""
         return []
 
     def has_infinite_part(self) -> bool:
