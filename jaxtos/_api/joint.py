@@ -37,8 +37,10 @@ class JointOrderStatistics(LawOfArguments):
 
     It is a `tfd.Distribution` of event shape `[r]`, and a pytree. `sample` is exact. `log_prob` is a joint
     log density, with a mass for each rank that is at an atom. A draw has no gradient: use `expectation`.
-    `mean`, `variance` and `stddev` have a last axis of length r. Only the ranks that have a bound of their
-    own cost anything. To show which those are when a bound is traced, pass a list, as in `low=[-inf, t]`.
+    For the mass and the draws, only the ranks that have a bound of their own cost anything. To show which
+    those are when a bound is traced, pass a list, as in `low=[-inf, t]`. `mean`, `variance` and `stddev` have
+    a last axis of length r. In a window they pay for every rank, so a large problem needs `expectation`, as a
+    finishing order does.
 
     Args:
         components: as for `jaxtos.sample`.

@@ -61,14 +61,16 @@ def _with_holders(rule: Ranks, n: int, lows: list[Bound], highs: list[Bound]) ->
         raise ValueError(
             f"With an index, ranks={rule.given} must be consecutive from one end, such as (1, 2, 3) or "
             "(-3, -2, -1), unless every window is a point. For points, pass one array as both low and high, "
-            "or use log_prob(y, index=index)."
+            "and build the law inside any jitted function rather than passing it in. Or use "
+            "log_prob(y, index=index)."
         )
     pairs = [*zip(lows, highs, strict=True)]
     is_open = [(is_known(np.equal, a, -np.inf), is_known(np.equal, b, np.inf)) for a, b in pairs]
     are_wide = all(any(ends) or is_known(np.less, *pair) for ends, pair in zip(is_open, pairs, strict=True))
     # The chain measures the error of the tails that it takes, but for those of the rest at a point.
     outline = rule.outline(n, [] if are_wide else [0 if is_from_maximum else count - 1])
-    return FinishingOrder(*outline, 1 if is_from_maximum else -1, not np.all(is_open), not are_wide)
+    sign = 1 if is_from_maximum else -1
+    return FinishingOrder(*outline, sign=sign, has_bounds=not np.all(is_open), may_have_points=not are_wide)
 
 
 def _landmarks(request: Request) -> Any:

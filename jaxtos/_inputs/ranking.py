@@ -189,9 +189,8 @@ def read_holders(index: Any, count: int, n: int, names: Names | None) -> Any:
         return index.chosen
     if names and isinstance(index, list | tuple):
         index = [names.position(x, "index") if _is_name(x, names) else x for x in index]
-    index = _positions(
-        _array("index", index, jnp.integer, "0-based positions as integers, or a list of names"), n
-    )
+    remedy = "0-based positions as integers, or a list of names if the components are a dict"
+    index = _positions(_array("index", index, jnp.integer, remedy), n)
     if index.shape[-1:] != (count,):
         raise ValueError(
             f"index has the shape {index.shape}. Give it a last axis of length {count}, one for each rank."

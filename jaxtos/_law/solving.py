@@ -127,6 +127,7 @@ def _refuse_empty(
             remedy += " A component that `index` names must be able to supply Y there."
         if low.ndim > faults.ndim:
             remedy += " The windows of several ranks must leave room for rising values."
+            remedy += " No component can hold two ranks." * (request.rule.chosen is not None)
         raise ValueError(f"The window {_window(low, high, faults)} has probability zero{doubt}. {remedy}")
 
 

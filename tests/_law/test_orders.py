@@ -37,19 +37,73 @@ def test_upsets_keep_their_digits_and_a_bad_row_is_nan_alone(n, r, x64):
     weights, orders = weights.astype("d" if x64 else "f"), np.argsort(rng.random((12, n)))[:, :r]
     weights[3, np.setdiff1d(range(n), orders[3])[:2]] = -INF  # classes that are ruled out
     orders[0, 0], orders[1, 0] = n, orders[1, 1]
+    weights[2, orders[2, 0]] = -INF
 
     def log_mass(weights, orders):
         return JointOrderStatistics(tfd.Gumbel(weights, 1), range(-r, 0), index=orders[::-1]).log_mass()
 
     with jax.enable_x64(x64):
         found, slopes = jax.device_get(jax.jit(jax.vmap(jax.value_and_grad(log_mass)))(weights, orders))
-    assert np.isnan(found[0]) and found[1] == -INF and (slopes[1] == 0).all()
-    for i in range(2, 12):
+    assert np.isnan(found[0]) and (found[1:3] == -INF).all() and (slopes[1:3] == 0).all()
+    for i in range(3, 12):
         expected, gradient = plackett_luce(weights[i], orders[i])
         error = (1e-7 if x64 else 2e-4) + 4 * np.finfo(weights.dtype).eps * abs(expected)
         np.testing.assert_allclose(found[i], expected, 0, error)
         np.testing.assert_allclose(slopes[i], gradient, 0, 20 * error)
-    assert found[2:].min() < -300
+    assert found[3:].min() < -300
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("ranks", "x64"), [((1,), False), ((1, 2), True)])
+def test_a_spike_has_its_slope_or_nan_and_spoils_no_other(ranks, x64):
+    """A tenth of the second component is a spike, which the first must beat. The last rows are far from 0."""
+    shares, dtype = np.array([0.9, 0.1]), "d" if x64 else "f"
+    widths = np.r_[np.geomspace(1e-2, 1e-18, 33), 1, 1]
+    means = (np.r_[np.zeros(33), 1e4, 1e5][:, None] + [0, 0.3, 0.7]).astype(dtype)
+    scales = np.stack([np.ones_like(widths), widths], 1).astype(dtype)
+
+    def log_mass(means, scales):
+        other = tfd.MixtureSameFamily(
+            tfd.Categorical(probs=shares.astype(dtype)), tfd.Normal(means[1:], scales)
+        )
+        return JointOrderStatistics(
+            [tfd.Normal(means[0], 1), other], ranks, index=[0, 1][: len(ranks)]
+        ).log_mass()
+
+    with jax.enable_x64(x64):
+        found, slopes = jax.device_get(jax.jit(jax.vmap(jax.value_and_grad(log_mass)))(means, scales))
+    gap = stats.norm(0, np.hypot(1, scales.astype(float))), (means[:, 1:] - means[:, :1]).astype(float)
+    total = gap[0].cdf(gap[1]) @ shares
+    expected = shares * gap[0].pdf(gap[1]) / total[:, None]
+    error, is_known = 1e-6 if x64 else 2e-3, ~np.isnan(slopes[:, 1:]).any(1)
+    rounding = np.spacing(means[:, 0]) * expected.sum(1)  # the effect of one float in a parameter
+    assert (np.abs(found - np.log(total)) < error / 10 + rounding).all()
+    np.testing.assert_allclose(slopes[:, 0], -expected.sum(1), 0, error)
+    np.testing.assert_allclose(slopes[is_known, 1:], expected[is_known], 0, error)
+    assert is_known[widths > (1e-11 if x64 else 1e-5)].all()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_the_slopes_of_laws_that_span_hundreds_of_powers_of_ten():
+    """With rates of 1 and 2, one Gamma is under another as often as a Beta of their shapes is under 1/3."""
+
+    def log_mass(shapes):
+        return JointOrderStatistics(tfd.Gamma(shapes, np.array([1.0, 2])), (1,), index=[0]).log_mass()
+
+    shapes = np.array([0.05, 0.04])
+    expected = differences(lambda x: np.log(special.betainc(*x, 1 / 3)), shapes, step=1e-6)
+    np.testing.assert_allclose(jax.jit(jax.grad(log_mass))(shapes), expected, 1e-6)
+
+
+@pytest.mark.slow
+def test_an_upset_too_large_for_the_mesh_is_never_given_as_its_bound():
+    gaps = np.geomspace(10, 1e15, 29).astype("f")
+    runners = tfd.Normal(gaps[:, None] * np.array([1, 0], "f"), 1)
+    found = jax.jit(lambda x: JointOrderStatistics(x, (1, 2), index=[0, 1]).log_mass())(runners)
+    is_known = ~np.isnan(found)
+    np.testing.assert_allclose(found[is_known], stats.norm.logcdf(-gaps / np.sqrt(2))[is_known], 1e-5)
+    assert is_known[:3].all()
 
 
 @pytest.mark.slow
@@ -154,6 +208,8 @@ FOUR = tfd.Normal(np.zeros(4, "f"), 1)
         (lambda: JointOrderStatistics(FOUR, (1, 2), index=[0, 4]), "0 to 3"),
         (lambda: JointOrderStatistics(FOUR, (1, 2), index=[0, 1, 2]), "length 2"),
         (lambda: JointOrderStatistics(FOUR, (1, 2), index=[True, False]), "integers"),
+        (lambda: JointOrderStatistics(FOUR, (1, 2), index=["a", "b"]), "components are a dict"),
+        (lambda: JointOrderStatistics(FOUR, (1, 2), index=[0, 1]).mean(), "by expectation"),
         (lambda: JointOrderStatistics({"a": FOUR[0]}, (1,), index=["b"]), "no component"),
         (lambda: JointOrderStatistics(tfd.Poisson(np.ones(4, "f")), (1, 2), index=[0, 1]), "atoms"),
         (
@@ -165,5 +221,5 @@ FOUR = tfd.Normal(np.zeros(4, "f"), 1)
     ],
 )
 def test_bad_input(call, message):
-    with pytest.raises((TypeError, ValueError), match=message):
+    with pytest.raises((TypeError, ValueError, NotImplementedError), match=message):
         call()

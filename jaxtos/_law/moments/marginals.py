@@ -79,6 +79,11 @@ def joint_moments(request: Request) -> Array:
     low, high = (jnp.moveaxis(x, -1, 0) for x in (problem.low, problem.high))
     found = jnp.stack([low, *[jnp.zeros_like(low)] * 4], -1)
     if not rule.are_points:
+        if rule.chosen is not None:
+            raise NotImplementedError(
+                "A finishing order has no exact mean or variance. Estimate one by expectation, as in "
+                "law.expectation(jnp.sort, key, num_draws=10_000)."
+            )
         ranks = RankArray(along_new_axis(rule.given, low[0]), (request.n + 1) // 2, rule.where)
         stacks = tuple(stack.one_by_one() for stack in request.stacks)
         free, *_ = build(

@@ -29,8 +29,8 @@ from jaxtos._jax.node import Node, static
 from jaxtos._law.integrals.members import tail_error
 from jaxtos._law.integrals.spacing import grain_of, point_at
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, number_or, saturate
-from jaxtos._numerics.logspace import log_add, rounding_error, safe_log, share, sum_rows
-from jaxtos._numerics.quadrature.chebyshev import PLACES, TO_TERMS, WEIGHTS
+from jaxtos._numerics.logspace import difference, log_add, rounding_error, safe_log, share, sum_rows
+from jaxtos._numerics.quadrature.chebyshev import NODES, PLACES, TO_TERMS, WEIGHTS
 from jaxtos._paths.path_sum import look_up
 
 # From values at the nodes: their integral up to each node, and then their last two Chebyshev terms.
@@ -39,6 +39,7 @@ _INTEGRATOR = np.vstack(
 )
 _ERROR_PER_TERM = 0.25  # a jump gives terms of a tenth of its height each, and an error of a twentieth
 _MOST_ROUGH = 0.05  # a relative error beyond which its estimate cannot be trusted
+MOST_BLUR = 0.01  # that of a panel of 200 floats, in which the end nodes' neighbours are two floats away
 _LEAST_SHARE = 1e-3  # of its bound; a smaller integral is too steep for the nodes, or has underflowed
 
 
@@ -99,7 +100,7 @@ class Link(NamedTuple):
     shape: Array  # the density over the panel's places, from 0 to 1, with an integral of 1
     log_mass: Array  # in the panel, or -inf outside the link's window
     doubt: Array  # the share of that mass which the nodes do not explain
-    noise: Array  # the relative roughness that the rounding of the nodes explains
+    noise: Array  # the relative error that the rounding of the nodes explains
     is_point: Array
 
 
@@ -108,65 +109,67 @@ class Panel(NamedTuple):
     rest: Array  # G_0 at the nodes, over its value at the right end
     log_rest: Array  # that value
     members: Point  # as [n, nodes, *batch]
+    log_steps: Array  # each member's cdf at the left end, over that at the right
     log_speeds: Array
     is_final: Array  # it is too narrow to split
-    grain: Array  # the spacing of the floats, over its width
+    blur: Array  # how far a node may be off, over the width
 
 
 @formula
 def _weigh(
-    ends: list[Array], sums: list[Array], log_noise: Array, blur: Array, *, error: float
+    log_cdfs: list[Array], log_sfs: list[Array], log_found: Array, log_noise: Array, *, error: float
 ) -> list[Array]:
-    """A link's log mass, doubt and noise. The quadrature's mass stands, as far as the tails allow it."""
-    cdf_left, cdf_right, sf_left, sf_right = ends
-    (top, mean, minus_least), log_tail = sums, jnp.minimum(sf_left, cdf_right)
-    log_exact, log_found = (
-        subtract_tails((cdf_left, cdf_right), (sf_left, sf_right)).inside,
-        top + safe_log(mean),
-    )
+    """Returns a link's log mass and its doubt, from its tails at both ends and from the quadrature's mass.
+
+    The quadrature's mass stands, as far as the tails allow it.
+    """
+    log_exact, log_tail = subtract_tails(log_cdfs, log_sfs).inside, jnp.minimum(log_sfs[0], log_cdfs[1])
     log_slack = log_add(log_tail + jnp.log(error + 8 * rounding_error(log_tail)), log_noise)
     least = log_exact + safe_log(1 - share(log_slack, log_exact))
     log_mass = clamp(log_found, number_or(least, -jnp.inf), log_add(log_exact, log_slack))
-    noise = blur * (1 + minus_least) / jnp.where(mean > 0, mean, 1)
     doubt = number_or(jnp.minimum(jnp.abs(jnp.expm1(log_found - log_mass)), 1), 0)
-    return [jnp.where(jnp.isnan(log_exact), jnp.nan, log_mass), jnp.maximum(doubt - noise, 0), noise]
+    return [jnp.where(jnp.isnan(log_exact), jnp.nan, log_mass), doubt]
 
 
 def look(chain: Chain, left: Array, right: Array, inner: tuple[Array, Array] | None = None) -> Panel:
-    """The components across a panel. `inner` are values to evaluate in place of its two ends."""
+    """Returns the components across a panel. `inner` are values to take in place of its two end nodes."""
     z, log_speeds = point_at(left, right, along_new_axis(PLACES, left))
-    members, (is_final, grain) = (
-        chain.evaluate(z if inner is None else clamp(z, *inner)),
-        grain_of(left, right),
-    )
-    fixed, noise = lax.stop_gradient(members), jnp.full_like(left, -jnp.inf)
+    members = chain.evaluate(z if inner is None else clamp(z, *inner))
+    fixed, bounds = lax.stop_gradient(members), jnp.stack([left, right])
+    outer = fixed if inner is None else lax.stop_gradient(chain).evaluate(bounds)  # masses need the true ends
     # What lies past the last float belongs to the outermost panel.
-    log_cdf = chain.law.by_presence(jnp.where(jnp.isinf(z), jnp.where(z > 0, 0, z), fixed.log_cdf), 0)
     ends = [
-        log_cdf[:, 0],
-        log_cdf[:, -1],
-        jnp.where(left == -jnp.inf, 0, fixed.log_sf[:, 0]),
-        jnp.where(right == jnp.inf, -jnp.inf, fixed.log_sf[:, -1]),
+        chain.law.by_presence(jnp.where(left == -jnp.inf, -jnp.inf, outer.log_cdf[:, 0]), 0),
+        chain.law.by_presence(jnp.where(right == jnp.inf, 0, outer.log_cdf[:, -1]), 0),
+        jnp.where(left == -jnp.inf, 0, outer.log_sf[:, 0]),
+        jnp.where(right == jnp.inf, -jnp.inf, outer.log_sf[:, -1]),
     ]
+    log_cdf = chain.law.by_presence(jnp.where(jnp.isinf(z), jnp.where(z > 0, 0, z), fixed.log_cdf), 0)
+    log_cdf = log_cdf if inner is None else jnp.concatenate([log_cdf, ends[1][:, None]], 1)
+    logs = materialize(jnp.where(chain.is_point[0], 0, chain.of_rest(log_cdf)))
+    rest, log_rest, log_steps = share(logs[:NODES], logs[-1]), logs[-1], difference(ends[0], ends[1])
+
+    ends = together([chain.of_links(x) for x in ends])
+    log_noise = jnp.full_like(left, -jnp.inf)
     if chain.law.is_coarse:
-        noise = chain.of_links(log_noise_at(chain, left, right))
+        log_noise = chain.of_links(log_noise_at(chain, left, right))
     logs = materialize(finite_or(chain.of_links(fixed.log_density) + log_speeds, -jnp.inf))
     top = reduce_at_once(lax.max, logs, -np.inf, [1])
     values = materialize(share(logs, top[:, None]))
-    sums = reduce_together([values * along_new_axis(WEIGHTS, left), -values], [lax.add, lax.max], [1])
+    weighted = values * along_new_axis(WEIGHTS, left)
+    mean, minus_least = reduce_together([weighted, -values], [lax.add, lax.max], [1])
+    log_mass, doubt = _weigh(ends[:2], ends[2:], top + safe_log(mean), log_noise, error=tail_error(chain.law))
     # A node is off by up to its float's spacing, and a log speed by its own rounding.
-    blur = jnp.minimum(2 * grain, 0.01) + epsilon(left) * jnp.abs(log_speeds[0])
-    ends = together([chain.of_links(x) for x in ends])
-    log_mass, doubt, noise = _weigh(ends, [top, *sums], noise, blur, error=tail_error(chain.law))
+    is_final, grain = grain_of(left, right)
+    blur = jnp.minimum(2 * grain, MOST_BLUR) + epsilon(left) * jnp.abs(log_speeds[0])
     links = Link(
-        values / jnp.where(sums[0] > 0, sums[0], 1)[:, None],
+        jnp.where(mean[:, None] > 0, values / mean[:, None], 1),
         jnp.where(chain.covers(left, right), log_mass, -jnp.inf),
         doubt,
-        noise,
+        jnp.where(mean > 0, blur * (1 + minus_least) / mean, 0),
         jnp.broadcast_to(_ahead_of_batch(chain.is_point, top.ndim), top.shape),
     )
-    logs = materialize(jnp.where(chain.is_point[0], 0, chain.of_rest(log_cdf)))
-    return Panel(links, share(logs, logs[-1]), logs[-1], members, log_speeds, is_final, grain)
+    return Panel(links, rest, log_rest, members, log_steps, log_speeds, is_final, blur)
 
 
 def log_noise_at(chain: Chain, left: Array, right: Array) -> Array:
@@ -195,9 +198,11 @@ def roughness_of(values: Array) -> tuple[Array, Array]:
 
 
 @formula
-def _join(log_first: Array, log_unit: Array, gain: Array, roughness: Array, link: list[Array]) -> list[Array]:
+def _join(
+    log_first: Array, log_unit: Array, gain: Array, roughness: Array, doubt: Array, noise: Array
+) -> list[Array]:
     """The log of the last value; in that unit, the first value and the gain's; and the gain's error."""
-    error = jnp.maximum(roughness - link[1] * gain, 0) + link[0]
+    error = jnp.maximum(roughness - noise * gain, 0) + jnp.maximum(doubt - noise, 0)
     is_resolved = (error < _MOST_ROUGH * gain) & (gain > _LEAST_SHARE)
     log_last = log_add(log_first, log_unit + jnp.log(jnp.where(is_resolved, gain, 1)))
     return [log_last, share(log_first, log_last), share(log_unit, log_last), jnp.where(is_resolved, error, 1)]
@@ -215,7 +220,7 @@ def climb(links: Link, source: Array, log_source: Array, log_firsts: Array) -> I
         link, log_first = row
         gain, roughness = roughness_of(link.shape * before[0])
         log_last, first, unit, error = _join(
-            log_first, link.log_mass + before[1], gain[-1], roughness, [link.doubt, link.noise]
+            log_first, link.log_mass + before[1], gain[-1], roughness, link.doubt, link.noise
         )
         gain = jnp.where(is_past_first, jnp.where(error < 1, jnp.maximum(gain, 0), 1), 0)
         after = jax.tree.map(

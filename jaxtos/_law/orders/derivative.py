@@ -4,6 +4,8 @@ The total is the integral of a link's density f times W = G H, the chance that t
 parts, a change in the link gives -W' dF and a term at each bound, which holds for a density that jumps or is
 nearly constant (see `_law/integrals/flow.py`). That form cancels where the link is confined to a sliver of
 its own tail, and there the density is differentiated as it stands. The rest enter through their cdfs.
+
+A spike between two nodes keeps its mass, so the others' slopes are right. Its own cannot be seen, and is NaN.
 """
 
 import math
@@ -14,18 +16,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtos._jax.arrays import along_new_axis
-from jaxtos._jax.derivatives import nan_derivative_where
 from jaxtos._jax.fusion import materialize
+from jaxtos._law.integrals.members import tail_error
+from jaxtos._law.integrals.spacing import sizes_of
 from jaxtos._law.orders.chain import Chain, Crossing, Panel, cross, look
-from jaxtos._law.orders.mesh import Mesh, row_of
-from jaxtos._numerics.floats import epsilon, finite_or, is_double, next_down, next_up
-from jaxtos._numerics.logspace import difference, share
-from jaxtos._numerics.quadrature.adaptive import MOST_ERROR, add_up
+from jaxtos._law.orders.mesh import Mesh, row_of, tolerance_of
+from jaxtos._numerics.floats import clamp, epsilon, finite_or, is_double, next_down, next_up
+from jaxtos._numerics.logspace import difference, rounding_error, share
+from jaxtos._numerics.quadrature.adaptive import add_up
 from jaxtos._numerics.quadrature.chebyshev import NODES, WEIGHTS
 
 # In float32 and float64: the log of the most that the form by parts may magnify the quadrature's error.
 _MOST_LOG_CONDITION = (math.log(50), math.log(1000))
-_BLURRED_SPIKE = 0.25  # with this much of a link's mass between a few floats, none of its slopes is known
+_MOST_UNSEEN = 10  # tolerances; a density that the search has resolved is never off by as much in one panel
+_NEAR_AN_END = 1e4  # floats; a density that is singular at an end of its support is smooth beyond this many
 
 
 class Route(NamedTuple):
@@ -41,26 +45,43 @@ def _inside(left: Array, right: Array) -> tuple[Array, Array]:
     An infinite panel adds nothing to the derivative. It gets its finite end, where no slope overflows.
     """
     left, right = finite_or(left, finite_or(right, 0)), finite_or(right, finite_or(left, 0))
-    step = epsilon(left) * (right - left)
-    return jnp.maximum(left + step, next_up(left)), jnp.minimum(right - step, next_down(right))
+    # Nodes that go by ratios crowd toward the lesser end, so a step stays within a few floats of any but 0.
+    width = right - left
+    up, down = (
+        epsilon(x) * jnp.where(x == 0, width, jnp.minimum(width, 4 * jnp.abs(x))) for x in (left, right)
+    )
+    return jnp.maximum(left + up, next_up(left)), jnp.minimum(right - down, next_down(right))
 
 
-def _by_parts(chain: Chain, panel: Panel, found: Crossing, at_bounds: Array) -> Array:
+def _rise_of_rest(chain: Chain, panel: Panel) -> tuple[Array, Array]:
+    """Returns the slope of `panel.rest` at the nodes, and how much of its rise the nodes did not show.
+
+    As with a link, the slope is scaled so that it has the integral which the cdfs allow.
+    """
+    own = panel.members
+    hazards = finite_or(share(own.log_density + panel.log_speeds, own.log_cdf), 0)
+    slopes = jnp.where(chain.is_point[0], 0, chain.of_rest(chain.law.by_presence(hazards, 0))) * panel.rest
+    slopes = materialize(slopes)
+    seen, exact = (
+        (along_new_axis(WEIGHTS, panel.log_rest) * slopes).sum(0),
+        -jnp.expm1(chain.of_rest(panel.log_steps)) * ~chain.is_point[0],
+    )
+    slack = tail_error(chain.law) + 8 * rounding_error(panel.log_rest)
+    rise = clamp(seen, exact - slack, exact + slack)
+    return jnp.where(seen > epsilon(seen) * rise, slopes * (rise / seen), rise), jnp.abs(rise - seen)
+
+
+def _by_parts(chain: Chain, panel: Panel, found: Crossing, of_rest: Array, at_bounds: Array) -> Array:
     """Returns the total's slopes by the log of each link's nearer tail at each node, had that been its cdf.
 
-    `found` has H in units of the total. `at_bounds` is W at a link's high, -W at its low, and 0 elsewhere.
+    `found` has H in units of the total, and `of_rest` is the slope of G_0. `at_bounds` is W at a link's high,
+    -W at its low, and 0 elsewhere.
     """
     own, (shapes, log_masses, *_) = panel.members, panel.links
-    before, log_before, after, log_after = (
-        found.below[:-1],
-        found.log_below[:-1],
-        found.above[1:],
-        found.log_above[1:],
-    )
+    before, log_before = found.below[:-1], found.log_below[:-1]
+    after, log_after = found.above[1:], found.log_above[1:]
     # G rises by the link before, or by the rest's hazards. H falls by the link after.
-    hazards = finite_or(share(own.log_density + panel.log_speeds, own.log_cdf), 0)
-    of_rest = jnp.where(chain.is_point[0], 0, chain.of_rest(chain.law.by_presence(hazards, 0))) * panel.rest
-    rise = jnp.concatenate([materialize(of_rest)[None], (shapes * before)[:-1]])
+    rise = jnp.concatenate([of_rest[None], (shapes * before)[:-1]])
     fall = jnp.concatenate([(shapes * after)[1:], jnp.zeros_like(shapes[:1])])
     log_rise = jnp.concatenate([panel.log_rest[None], (log_masses + log_before)[:-1]]) + log_after
     log_fall = (
@@ -76,6 +97,25 @@ def _by_parts(chain: Chain, panel: Panel, found: Crossing, at_bounds: Array) -> 
     return (slopes + bound_unit * at_bounds) * jnp.exp(log_tails + log_unit[:, None])
 
 
+def _is_unseen(mesh: Mesh, chain: Chain, panel: Panel, found: Crossing, unseen_rise: Array) -> Array:
+    """Returns, as [n, *batch], whether a member is too likely to lie where the panel's nodes do not show it.
+
+    `found` has H in units of the total, so that the chance is one given the order.
+    """
+    links = panel.links
+    of_links = links.doubt * jnp.exp(links.log_mass + found.log_below[:-1] + found.log_above[1:])
+    steps = jnp.where(links.log_mass[0] > -jnp.inf, jnp.minimum(-jnp.expm1(panel.log_steps), unseen_rise), 0)
+    of_rest = steps * jnp.exp(panel.log_rest + found.log_above[0])
+    return chain.by_holder(of_links, of_rest) > _MOST_UNSEEN * tolerance_of(mesh)
+
+
+def _is_near_an_end(chain: Chain, left: Array, right: Array) -> Array:
+    """Returns, as [2, n, *batch], whether the start and the end of each member's support lie by the panel."""
+    reach = _NEAR_AN_END * epsilon(left) * sizes_of(left, right)[1]
+    ends = chain.sign * jnp.stack(chain.law.by_member(lambda member, _: member.support(), left))
+    return (left - reach <= ends) & (ends <= right + reach)
+
+
 def _change_in(route: Route, row: Array) -> Array:
     """Returns one panel's part of the relative change, as a value that has that derivative."""
     chain, mesh = lax.stop_gradient(route)
@@ -86,24 +126,31 @@ def _change_in(route: Route, row: Array) -> Array:
     found = found._replace(log_above=difference(found.log_above, mesh.log_total))
     fits, log_fits = found.below[:-1] * found.above[1:], found.log_below[:-1] + found.log_above[1:]
 
-    is_used, node = (
-        chain.covers(left, right) & jnp.isfinite(left + right + mesh.log_total),
-        along_new_axis(np.arange(NODES), left),
-    )
+    is_finite, node = jnp.isfinite(left + right + mesh.log_total), along_new_axis(np.arange(NODES), left)
+    is_used = is_finite & chain.covers(left, right)
     at_low, at_high = ((is_used & (x == y))[:, None] for x, y in ((left, chain.low), (right, chain.high)))
     at_bounds = jnp.where(at_high & (node == NODES - 1), fits, jnp.where(at_low & (node == 0), -fits, 0))
     weights = along_new_axis(WEIGHTS, left) * materialize(jnp.exp(panel.links.log_mass + log_fits))[:, None]
     posterior = materialize(jnp.where(is_used[:, None], weights * panel.links.shape * fits, 0))
     is_by_parts = mesh.findings.log_condition < _MOST_LOG_CONDITION[is_double(left)]
-    by_tail = jnp.where((is_used & is_by_parts)[:, None], _by_parts(chain, panel, found, at_bounds), 0)
+    of_rest, unseen_rise = _rise_of_rest(chain, panel)
+    by_tail = _by_parts(chain, panel, found, of_rest, at_bounds)
+    by_tail = jnp.where((is_used & is_by_parts)[:, None], by_tail, 0)
     slopes = jnp.where(is_by_parts[:, None], by_tail, posterior)
+
+    # Unseen mass beside an end of a support is that of a singular density, and moves only if that end does.
+    is_unseen = is_finite & _is_unseen(mesh, chain, panel, found, unseen_rise)
+    is_near = _is_near_an_end(chain, left, right)
+    ends = finite_or(jnp.stack(route.chain.law.by_member(lambda member, _: member.moving_support(), left)), 0)
+    change = (jnp.where(is_unseen & is_near, jnp.nan, jnp.zeros_like(ends)) * ends).sum((0, 1))
 
     # A member of the rest has the slope of its log cdf where the first link lies.
     own, is_link = panel.members, (chain.links >= 0)[:, None]
-    slopes = materialize(chain.by_holder(materialize(slopes), posterior[0]))
+    slopes = chain.by_holder(materialize(slopes), posterior[0])
+    slopes = materialize(jnp.where((is_unseen & ~is_near.any(0))[:, None], jnp.nan, slopes))
     is_direct, is_upper = chain.by_holder(~is_by_parts, False)[:, None], is_link & (own.log_sf < own.log_cdf)
     log_cdf, log_sf, log_density = (finite_or(x, 0) for x in moving)
-    change = (slopes * jnp.where(is_direct, log_density, jnp.where(is_upper, -log_sf, log_cdf))).sum((0, 1))
+    change += (slopes * jnp.where(is_direct, log_density, jnp.where(is_upper, -log_sf, log_cdf))).sum((0, 1))
     for end, bound in ((0, route.chain.low), (-1, route.chain.high)):
         density = jnp.exp(finite_or(chain.of_links(own.log_density[:, end]), -jnp.inf) + log_fits)
         change += (
@@ -113,15 +160,6 @@ def _change_in(route: Route, row: Array) -> Array:
 
 
 def relative_change(log_total: Array, route: Route) -> Array:
-    """Returns a value that has the derivative of the log of the chain's total.
-
-    That is NaN for a spike between two floats, and by the end of a support that much mass lies as near to.
-    """
-    mesh, law, blurred = route.mesh, route.chain.law, route.mesh.findings.blurred
-    is_needed = jnp.arange(len(mesh.knots) - 1) < mesh.panels.max(initial=0)
-    change = add_up(lambda row: _change_in(route, row), is_needed, jnp.zeros_like(log_total))
-    ends = law.by_member(lambda member, _: member.moving_support(), log_total)
-    unknown = jnp.where(blurred > 10 * MOST_ERROR[is_double(log_total)], jnp.nan, jnp.zeros_like(change))
-    return nan_derivative_where(blurred > _BLURRED_SPIKE, change) + unknown * sum(
-        finite_or(x, 0).sum(0) for x in ends
-    )
+    """Returns a value that has the derivative of the log of the chain's total."""
+    is_needed = jnp.arange(len(route.mesh.knots) - 1) < route.mesh.panels.max(initial=0)
+    return add_up(lambda row: _change_in(route, row), is_needed, jnp.zeros_like(log_total))

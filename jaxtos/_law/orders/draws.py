@@ -56,10 +56,10 @@ def draw_links(chain: Chain, mesh: Mesh, exponentials: Array) -> Array:
         gain, log_last, error, log_first = (
             row_of(x, link) for x in (found.gain, found.log_last, found.error, log_firsts)
         )
-        share = clamp(
+        fraction = clamp(
             number_or(1 - jnp.expm1(target - log_last) / jnp.expm1(log_first - log_last), 0.5), 0, 1
         )
-        place = invert_terms(_terms(gain), share)
+        place = invert_terms(_terms(gain), fraction)
 
         # A panel that is not resolved has no more chance than the error allowed, or only a few floats.
         outer = jnp.where(panel.is_final & chain.law.reaches_infinity(), left + right, finite_or(left, right))

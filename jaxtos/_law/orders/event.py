@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxtos._batching.components import Components
 from jaxtos._families.family import Family
 from jaxtos._families.intervals import LOG_INFINITE_DENSITY, Cell
+from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.derivatives import with_derivative
 from jaxtos._law.integrals.floors import for_any_point
 from jaxtos._law.orders.chain import Chain
@@ -25,7 +26,7 @@ from jaxtos._rules.joint.named import places_of
 _UNRESOLVED = (
     "The probability of this order did not reach its accuracy. Two neighbours in it may tie at infinity, or "
     "have mass that no float tells apart: shift or rescale the problem, or give the laws of their logs. Or "
-    "it is an upset so large that it needs float64, or a component's cdf has run out of digits"
+    "it is an upset with a log probability under about -10,000, or a component's cdf has run out of digits"
 )
 
 
@@ -47,6 +48,21 @@ def _room(chain: Chain) -> Array:
     )
     fits = jnp.concatenate([starts <= ends, jnp.concatenate([rest, starts[:-1]]) <= ends])
     return jnp.where(fits, 0, -jnp.inf).astype(starts.dtype)
+
+
+def _is_ruled_out(chain: Chain) -> Array | bool:
+    """Returns where a member that is surely infinite would have to lie beyond one that is not."""
+    if chain.law.has_infinite_part() is False:
+        return False
+    like = chain.low[0]
+    far = chain.evaluate(along_new_axis([-np.inf, np.inf], like) + jnp.zeros_like(like))
+    is_least, is_greatest = far.log_sf[:, 0] == -jnp.inf, far.log_cdf[:, 1] == -jnp.inf
+    may_be_infinite = chain.law.by_member(lambda member, _: jnp.asarray(member.has_infinite_part()), like)
+    # The least and the greatest place that each member can take: -1 for -inf, 0 if finite, and 1 for inf.
+    lows = jnp.where(is_greatest, 1, -may_be_infinite.astype(np.int32))
+    highs = jnp.where(is_least, -1, may_be_infinite.astype(np.int32))
+    of_rest = chain.law.by_presence(jnp.where(chain.links < 0, lows, -1), -1).max(0, keepdims=True)
+    return (jnp.concatenate([of_rest, chain.of_links(lows)[:-1]]) > chain.of_links(highs)).any(0)
 
 
 def _at_points(chain: Chain) -> Array:
@@ -79,9 +95,6 @@ class FinishingOrder(Event):
     def work_space(self) -> int:
         return self.lanes * (self.n + 4 * len(self.ranks))
 
-    def for_any_windows(self) -> Self:
-        return dataclasses.replace(self, has_bounds=True, may_have_points=True)
-
     def failure(self) -> list[str]:
         return [_UNRESOLVED]
 
@@ -93,9 +106,10 @@ class FinishingOrder(Event):
         if self.sign < 0:
             holders, is_point, lows, highs = holders[::-1], is_point[::-1], -highs[::-1], -lows[::-1]
         links, is_possible = places_of(law, holders)
-        is_possible &= (lows <= highs).all(0)
+        chain = Chain(for_any_point(law), holders, links, lows, highs, is_point, self.sign)
+        is_possible &= (lows <= highs).all(0) & jnp.logical_not(_is_ruled_out(lax.stop_gradient(chain)))
         lows, highs = (jnp.where(is_possible, x, 0) for x in (lows, highs))  # which leaves nothing to search
-        return Chain(for_any_point(law), holders, links, lows, highs, is_point, self.sign), is_possible
+        return chain.replace(low=lows, high=highs), is_possible
 
     def weigh(
         self, law: Components, low: Array, high: Array, holders: Array | None

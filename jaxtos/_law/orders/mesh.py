@@ -19,7 +19,16 @@ from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.fusion import materialize, reduce_at_once, together
 from jaxtos._law.integrals.spacing import middle_of, nearest_inside
 from jaxtos._law.noise import MOST_NOISE
-from jaxtos._law.orders.chain import Chain, Crossing, Panel, cross, log_noise_at, look, roughness_of
+from jaxtos._law.orders.chain import (
+    MOST_BLUR,
+    Chain,
+    Crossing,
+    Panel,
+    cross,
+    log_noise_at,
+    look,
+    roughness_of,
+)
 from jaxtos._numerics.floats import clamp, epsilon, finite_or, is_double
 from jaxtos._numerics.logspace import difference, log_add, max_rows, safe_log, share, sum_rows
 from jaxtos._numerics.quadrature.adaptive import MOST_ERROR
@@ -29,6 +38,8 @@ _PANELS = (384, 2048)  # a panel holds a change of about 5 in the log of an inte
 _FIRST_REACH = (5.2, 7.0)  # in normal scores, where the tails are under a thousandth of the error allowed
 # For one link, and for ten or more. Measured on normals: with fewer, a batch of orders needs a second round.
 _FIRST_PANELS = ((5, 10), (12, 20))
+_BLIND_REACH = 8.0  # where quantiles are costly, the first panels span this far from 0, as `middle_of` does
+_MOST_TOLERANCE = 0.05  # an unresolved panel has an error of 1, and its bound must never pass for the total
 _MOST_ROUNDS = 200  # a singular end takes up to 64, and a far peak as many again
 
 
@@ -36,7 +47,6 @@ class Findings(NamedTuple):
     """Sums and maxima over the panels, each in units of the total."""
 
     error: Array
-    blurred: Array  # the mass that lies in panels of too few floats to show where
     noise: Array  # the error from coarse tails of the rest
     log_condition: Array  # for each link, how much an error in its cdf is magnified
 
@@ -67,13 +77,14 @@ def _first_knots(chain: Chain, has_bounds: bool) -> Array:
     law, like, (low, high) = chain.law, chain.low[0], (chain.low[0], chain.high[-1])
     steps = round(np.interp(len(chain.low), (1, 10), _FIRST_PANELS[is_double(like)]))
     if law.is_searched or law.is_black_box:
-        steps, start, end = 3, jnp.full_like(like, -8), jnp.full_like(like, 8)
+        steps, start, end = 3, jnp.full_like(like, -_BLIND_REACH), jnp.full_like(like, _BLIND_REACH)
     else:
         scores = chain.sign * _FIRST_REACH[is_double(like)] * along_new_axis([-1, 1], like)
         ends = law.by_member(lambda member, x: member.quantile(level_of_score(x)), scores)
         ends = law.by_presence(finite_or(chain.sign * ends, jnp.nan), jnp.nan)
         starts = jnp.where(chain.links < 0, ends[:, 0], jnp.nanmin(chain.of_links(ends[:, 0]), 0))
-        start, end = (finite_or(jnp.nanmax(x, 0), fill) for x, fill in ((starts, -8), (ends[:, 1], 8)))
+        start = finite_or(jnp.nanmax(starts, 0), -_BLIND_REACH)
+        end = finite_or(jnp.nanmax(ends[:, 1], 0), _BLIND_REACH)
     start, end = clamp(start, low, high), clamp(end, low, high)
     step = (end - start) / steps
     grid = step * (jnp.round(start / step) + along_new_axis(np.arange(steps + 1), like))
@@ -89,18 +100,15 @@ def _assess(chain: Chain, panel: Panel, found: Crossing, log_total: Array) -> Fi
     log_before = jnp.concatenate([found.log_below[:1], found.log_below[:-1]])
     bounds = materialize(share(log_masses + log_before + found.log_above, log_total))
     # A step in G_0 is held to the same error as a link's mass, since a derivative may be all its own.
-    errors = jnp.concatenate(
-        [jnp.maximum(roughness_of(panel.rest)[1] - panel.links.noise.min(0), 0)[None], found.errors]
-    )
+    of_rest = jnp.maximum(roughness_of(panel.rest)[1] - panel.blur * (1 - panel.rest[0]), 0)
+    errors = jnp.concatenate([of_rest[None], found.errors])
     # Where the floats are too few to split, the place of a mass matters only as far as its neighbours vary.
     varies = (
         1 - found.above[:, -1] + jnp.concatenate([jnp.zeros_like(log_total)[None], 1 - found.below[:-1, 0]])
     )
-    is_grainy = panel.grain > epsilon(log_total) ** 0.6
-    counted = jnp.where(is_grainy | panel.is_final, jnp.minimum(errors, jnp.maximum(varies, 0)), errors)
-    error, blurred = (
-        sum_rows(jnp.where(x > 0, bounds * x, 0)) for x in (counted, jnp.where(is_grainy, errors, 0))
-    )
+    is_grainy = panel.is_final | (panel.blur >= MOST_BLUR)
+    errors = jnp.where(is_grainy, jnp.minimum(errors, jnp.maximum(varies, 0)), errors)
+    error = sum_rows(jnp.where(errors > 0, bounds * errors, 0))
 
     members = jax.tree.map(lambda x: x[:, 0], panel.members), jax.tree.map(lambda x: x[:, -1], panel.members)
     log_tails = chain.of_links(jnp.minimum(*(jnp.minimum(x.log_cdf, x.log_sf) for x in members)))
@@ -108,7 +116,7 @@ def _assess(chain: Chain, panel: Panel, found: Crossing, log_total: Array) -> Fi
     log_condition = difference(
         log_tails + found.log_below[:-1] + found.log_above[1:] + safe_log(between), log_total
     )
-    return Findings(error, blurred, jnp.zeros_like(error), log_condition)
+    return Findings(error, jnp.zeros_like(error), log_condition)
 
 
 def _rest_noise(
@@ -133,10 +141,10 @@ def _sweep(chain: Chain, mesh: Mesh) -> Mesh:
         own = _assess(chain, panel, found, log_total)
         if chain.law.is_coarse:
             own = own._replace(noise=_rest_noise(chain, (left, right), panel, found, log_total))
-        sums = [
-            jnp.where(is_rising | (left >= right), jnp.where(is_rising, 0, a), a + b)
-            for a, b in zip(mesh.findings[:3], own, strict=False)
-        ]
+        error, noise = (
+            jnp.where(is_rising, 0, total + jnp.where(left < right, part, 0))
+            for total, part in ((mesh.findings.error, own.error), (mesh.findings.noise, own.noise))
+        )
         log_condition = jnp.maximum(
             mesh.findings.log_condition, jnp.where(chain.covers(left, right), own.log_condition, -jnp.inf)
         )
@@ -145,7 +153,7 @@ def _sweep(chain: Chain, mesh: Mesh) -> Mesh:
             log_above=_with_row(mesh.log_above, row, found.log_above[:-1]),
             errors=_with_row(mesh.errors, row, jnp.where(panel.is_final | (left >= right), 0, own.error)),
             log_total=log_total,
-            findings=Findings._make([*sums, jnp.where(is_rising, -jnp.inf, log_condition)]),
+            findings=Findings(error, noise, jnp.where(is_rising, -jnp.inf, log_condition)),
         )
         goes_on = is_rising & loops.anywhere(row + 1 < mesh.panels, ask_devices=True)
         return jnp.where(goes_on, loops.count_step(row), jnp.where(is_rising, row, row - 1)), goes_on, mesh
@@ -153,16 +161,17 @@ def _sweep(chain: Chain, mesh: Mesh) -> Mesh:
     return loops.while_loop(lambda state: state[0] >= 0, step, (jnp.int32(0), jnp.array(True), mesh))[2]
 
 
-def _tolerance(mesh: Mesh) -> Array:
+def tolerance_of(mesh: Mesh) -> Array:
     """Half the relative error that the manual states, and what the rounding of the links' logs adds."""
     log_size = jnp.abs(finite_or(mesh.log_total, 0)) + 4 * mesh.log_below.shape[1]
-    return MOST_ERROR[is_double(log_size)] / 2 + 8 * epsilon(log_size) * log_size
+    rounding = 8 * epsilon(log_size) * log_size
+    return jnp.minimum(MOST_ERROR[is_double(log_size)] / 2 + rounding, _MOST_TOLERANCE)
 
 
 def _threshold(mesh: Mesh) -> Array:
     """The error over which a panel is split. It is inf for an element that has finished, or has no room."""
-    is_open = (mesh.findings.error > _tolerance(mesh)) & (mesh.panels < len(mesh.errors))
-    return jnp.where(is_open, _tolerance(mesh) / (2 * mesh.panels.astype(mesh.knots.dtype)), jnp.inf)
+    is_open = (mesh.findings.error > tolerance_of(mesh)) & (mesh.panels < len(mesh.errors))
+    return jnp.where(is_open, tolerance_of(mesh) / (2 * mesh.panels.astype(mesh.knots.dtype)), jnp.inf)
 
 
 def _split(chain: Chain, supports: Array, mesh: Mesh) -> Mesh:
@@ -203,7 +212,7 @@ def search(chain: Chain, *, has_bounds: bool) -> Mesh:
         jnp.full(like.shape, len(first) - 1, np.int32),
     )
     start = Mesh(
-        knots, count, table, table, jnp.zeros_like(knots[1:]), zeros, Findings(zeros, zeros, zeros, table[0])
+        knots, count, table, table, jnp.zeros_like(knots[1:]), zeros, Findings(zeros, zeros, table[0])
     )
     supports = chain.sign * jnp.concatenate(chain.law.by_member(lambda member, _: member.support(), like))
 
@@ -215,5 +224,7 @@ def search(chain: Chain, *, has_bounds: bool) -> Mesh:
     mesh = loops.while_loop(
         lambda x: x[1] & (x[0] < _MOST_ROUNDS), one_round, (jnp.int32(0), jnp.array(True), start)
     )[2]
-    is_sure = (mesh.findings.error <= _tolerance(mesh)) & (mesh.findings.noise <= MOST_NOISE[is_double(like)])
+    is_sure = (mesh.findings.error <= tolerance_of(mesh)) & (
+        mesh.findings.noise <= MOST_NOISE[is_double(like)]
+    )
     return mesh._replace(log_total=jnp.where(is_sure, mesh.log_total, jnp.nan))

@@ -80,10 +80,6 @@ class Event(ABC):
     def paths(self, law: Components, cells: Sequence[Cell], is_point: Array | bool) -> PathSum:
         """The boxes of the event, from what `weigh` gave. A box numbers the cells as they lie there."""
 
-    def for_any_windows(self) -> "Event | None":
-        """The same kind of event for bounds of which nothing is known, if this kind can take those."""
-        return None
-
     def failure(self) -> list[str]:
         """Why its weight may be NaN though the components are valid, if it can be."""
         return []

@@ -55,9 +55,7 @@ class Ranks(Node, Rule):
     spelling: Spelling | None = static(default=None)  # until the bounds have been `reduced`
     event: Event | None = static(default=None)  # once they have, unless there is no condition at all
     are_points: bool = static(default=False)  # whether every window is known to be one value
-    assumed_wide: tuple[int, ...] = static(
-        default=()
-    )  # the ranks whose windows the event takes for no points
+    assumed_wide: tuple[int, ...] = static(default=())  # ranks whose windows the event takes for no points
 
     noun = "several ranks"
     is_symmetric = property(lambda self: self.is_iid)  # type: ignore[assignment]
@@ -90,8 +88,7 @@ class Ranks(Node, Rule):
 
     def for_any_windows(self, n: int) -> Self:
         """The same rule with an event that assumes nothing of the bounds."""
-        event = self.event.for_any_windows() if self.event else None
-        return self.replace(event=event or Overlapping(*self.outline(n)), are_points=False, assumed_wide=())
+        return self.replace(event=Overlapping(*self.outline(n)), are_points=False, assumed_wide=())
 
     @property
     def event_shape(self) -> tuple[int, ...]:

@@ -138,7 +138,8 @@ class _Windows:
                 ):
                     return None
                 # Absent components lie between the ranks from the two ends, even in a cell of no width.
-                if is_same(high, low) and not cuts[-1].place < (from_minimum or 0) <= place:
+                spans_both_ends = cuts[-1].place < (from_minimum or 0) <= place
+                if is_same(high, low) and not spans_both_ends:
                     cut = cuts.pop()._replace(most=count)
             cuts.append(cut)
         return tuple(cuts)
