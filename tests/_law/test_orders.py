@@ -125,7 +125,7 @@ def test_the_gaps_behind_an_order_of_exponentials_are_independent():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 3])
+@pytest.mark.parametrize("seed", [1, 3, 116])  # in the last, a row with more panels finishes before another
 def test_a_generated_order(seed):
     order = Order(seed)
     assert not order.judge(answers := order.run()), order.structure

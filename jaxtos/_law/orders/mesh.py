@@ -189,7 +189,8 @@ def _split(chain: Chain, supports: Array, mesh: Mesh) -> Mesh:
         left, right = row_of(mesh.knots, row), row_of(mesh.knots, row + 1)
         is_split = (row_of(mesh.errors, row) > threshold) & (mesh.panels + added < room)
         middle = jnp.where(is_split, nearest_inside(supports, left, right, middle_of(left, right)), right)
-        rows = row + 1 + added + along_new_axis([0, 1], added)
+        # A panel that stays whole writes one knot, since the loop may stop short of this element's last.
+        rows = row + 1 + jnp.stack([added, added + is_split])
         return row + 1, added + is_split, put(knots, *together((rows, jnp.stack([middle, right]))))
 
     def goes_on(state: tuple[Array, Array, Array]) -> Array:
