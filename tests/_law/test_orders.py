@@ -97,6 +97,22 @@ def test_the_slopes_of_laws_that_span_hundreds_of_powers_of_ten():
 
 
 @pytest.mark.slow
+def test_thousands_of_pairs_of_very_unlike_widths_all_have_their_slopes():
+    rng = np.random.default_rng(0)
+    scales = np.geomspace(1e-3, 100, 50, dtype="f")[rng.integers(50, size=(4000, 2))]
+    means, spread = (scales * rng.normal(size=scales.shape)).astype("f"), np.hypot(*scales.astype(float).T)
+
+    def log_mass(means, scales):
+        return JointOrderStatistics(tfd.Normal(means, scales), (1,), index=[0]).log_mass()
+
+    found, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_mass)))(means, scales)
+    z = np.diff(means.astype(float))[:, 0] / spread
+    np.testing.assert_allclose(found, stats.norm.logcdf(z), 0, 2e-4)
+    hazard = stats.norm.pdf(z) / stats.norm.cdf(z)
+    np.testing.assert_allclose(slopes * spread[:, None], hazard[:, None] * [-1, 1], 0, 4e-3)
+
+
+@pytest.mark.slow
 def test_an_upset_too_large_for_the_mesh_is_never_given_as_its_bound():
     gaps = np.geomspace(10, 1e15, 29).astype("f")
     runners = tfd.Normal(gaps[:, None] * np.array([1, 0], "f"), 1)

@@ -100,13 +100,15 @@ def _by_parts(chain: Chain, panel: Panel, found: Crossing, of_rest: Array, at_bo
 def _is_unseen(mesh: Mesh, chain: Chain, panel: Panel, found: Crossing, unseen_rise: Array) -> Array:
     """Returns, as [n, *batch], whether a member is too likely to lie where the panel's nodes do not show it.
 
-    `found` has H in units of the total, so that the chance is one given the order.
+    `found` has H in units of the total, so that the chance is one given the order. Where the floats are
+    fine, the search has split the panel as far as it matters.
     """
     links = panel.links
     of_links = links.doubt * jnp.exp(links.log_mass + found.log_below[:-1] + found.log_above[1:])
     steps = jnp.where(links.log_mass[0] > -jnp.inf, jnp.minimum(-jnp.expm1(panel.log_steps), unseen_rise), 0)
     of_rest = steps * jnp.exp(panel.log_rest + found.log_above[0])
-    return chain.by_holder(of_links, of_rest) > _MOST_UNSEEN * tolerance_of(mesh)
+    is_grainy = panel.is_final | (panel.blur > epsilon(panel.blur) ** 0.6)
+    return is_grainy & (chain.by_holder(of_links, of_rest) > _MOST_UNSEEN * tolerance_of(mesh))
 
 
 def _is_near_an_end(chain: Chain, left: Array, right: Array) -> Array:
