@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
+from tensorflow_probability.substrates.jax import bijectors as tfb
 from tensorflow_probability.substrates.jax import distributions as tfd
 
 from conformance import KEY, assert_follows, assert_mean, differences
@@ -97,6 +98,26 @@ def test_the_slopes_of_laws_that_span_hundreds_of_powers_of_ten():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_the_slopes_beside_a_pole_of_a_component_that_holds_no_rank():
+    """A normal comes before a shifted Weibull, which is a power of a standard exponential."""
+
+    def log_mass(p):
+        weibull = tfd.TransformedDistribution(tfd.Weibull(p[1], 1), tfb.Shift(p[2]))
+        return JointOrderStatistics([tfd.Normal(p[0], 1), weibull], (1,), index=[0]).log_mass()
+
+    def exact(p):
+        def given(u):
+            return np.exp(-u) * special.ndtr(p[2] + u ** (1 / p[1]) - p[0])
+
+        return np.log(integrate.quad(given, 0, 60, points=[0.1, 1, 2, 5], epsabs=1e-13, epsrel=1e-12)[0])
+
+    points = np.array([[0.3, shape, 0] for shape in (0.2, 0.54, 0.9, 1.3)])
+    expected = [differences(exact, p, step=1e-5) for p in points]
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(log_mass)))(points), expected, 0, 1e-7)
+
+
+@pytest.mark.slow
 def test_thousands_of_pairs_of_very_unlike_widths_all_have_their_slopes():
     rng = np.random.default_rng(0)
     scales = np.geomspace(1e-3, 100, 50, dtype="f")[rng.integers(50, size=(4000, 2))]
@@ -141,8 +162,9 @@ def test_the_gaps_behind_an_order_of_exponentials_are_independent():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 3, 116])  # in the last, a row with more panels finishes before another
+@pytest.mark.parametrize("seed", [1, 3, 116, 139])
 def test_a_generated_order(seed):
+    """In 116 a row with more panels finishes before another. In 139 a pole lies outside the order."""
     order = Order(seed)
     assert not order.judge(answers := order.run()), order.structure
     assert order.judge([[(value + 1e-3, *others) for value, *others in answers[0]]])

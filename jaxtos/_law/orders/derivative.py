@@ -17,19 +17,16 @@ from jax import Array, lax
 
 from jaxtos._jax.arrays import along_new_axis
 from jaxtos._jax.fusion import materialize
-from jaxtos._law.integrals.members import tail_error
-from jaxtos._law.integrals.spacing import sizes_of
 from jaxtos._law.orders.chain import Chain, Crossing, Panel, cross, look
-from jaxtos._law.orders.mesh import Mesh, row_of, tolerance_of
-from jaxtos._numerics.floats import clamp, epsilon, finite_or, is_double, next_down, next_up
-from jaxtos._numerics.logspace import difference, rounding_error, share
+from jaxtos._law.orders.mesh import Mesh, row_of
+from jaxtos._law.orders.unseen import has_unseen_mass, is_near_an_end, rise_of_rest
+from jaxtos._numerics.floats import epsilon, finite_or, is_double, next_down, next_up
+from jaxtos._numerics.logspace import difference
 from jaxtos._numerics.quadrature.adaptive import add_up
 from jaxtos._numerics.quadrature.chebyshev import NODES, WEIGHTS
 
 # In float32 and float64: the log of the most that the form by parts may magnify the quadrature's error.
 _MOST_LOG_CONDITION = (math.log(50), math.log(1000))
-_MOST_UNSEEN = 10  # tolerances; a density that the search has resolved is never off by as much in one panel
-_NEAR_AN_END = 1e4  # floats; a density that is singular at an end of its support is smooth beyond this many
 
 
 class Route(NamedTuple):
@@ -51,24 +48,6 @@ def _inside(left: Array, right: Array) -> tuple[Array, Array]:
         epsilon(x) * jnp.where(x == 0, width, jnp.minimum(width, 4 * jnp.abs(x))) for x in (left, right)
     )
     return jnp.maximum(left + up, next_up(left)), jnp.minimum(right - down, next_down(right))
-
-
-def _rise_of_rest(chain: Chain, panel: Panel) -> tuple[Array, Array]:
-    """Returns the slope of `panel.rest` at the nodes, and how much of its rise the nodes did not show.
-
-    As with a link, the slope is scaled so that it has the integral which the cdfs allow.
-    """
-    own = panel.members
-    hazards = finite_or(share(own.log_density + panel.log_speeds, own.log_cdf), 0)
-    slopes = jnp.where(chain.is_point[0], 0, chain.of_rest(chain.law.by_presence(hazards, 0))) * panel.rest
-    slopes = materialize(slopes)
-    seen, exact = (
-        (along_new_axis(WEIGHTS, panel.log_rest) * slopes).sum(0),
-        -jnp.expm1(chain.of_rest(panel.log_steps)) * ~chain.is_point[0],
-    )
-    slack = tail_error(chain.law) + 8 * rounding_error(panel.log_rest)
-    rise = clamp(seen, exact - slack, exact + slack)
-    return jnp.where(seen > epsilon(seen) * rise, slopes * (rise / seen), rise), jnp.abs(rise - seen)
 
 
 def _by_parts(chain: Chain, panel: Panel, found: Crossing, of_rest: Array, at_bounds: Array) -> Array:
@@ -97,27 +76,6 @@ def _by_parts(chain: Chain, panel: Panel, found: Crossing, of_rest: Array, at_bo
     return (slopes + bound_unit * at_bounds) * jnp.exp(log_tails + log_unit[:, None])
 
 
-def _is_unseen(mesh: Mesh, chain: Chain, panel: Panel, found: Crossing, unseen_rise: Array) -> Array:
-    """Returns, as [n, *batch], whether a member is too likely to lie where the panel's nodes do not show it.
-
-    `found` has H in units of the total, so that the chance is one given the order. Where the floats are
-    fine, the search has split the panel as far as it matters.
-    """
-    links = panel.links
-    of_links = links.doubt * jnp.exp(links.log_mass + found.log_below[:-1] + found.log_above[1:])
-    steps = jnp.where(links.log_mass[0] > -jnp.inf, jnp.minimum(-jnp.expm1(panel.log_steps), unseen_rise), 0)
-    of_rest = steps * jnp.exp(panel.log_rest + found.log_above[0])
-    is_grainy = panel.is_final | (panel.blur > epsilon(panel.blur) ** 0.6)
-    return is_grainy & (chain.by_holder(of_links, of_rest) > _MOST_UNSEEN * tolerance_of(mesh))
-
-
-def _is_near_an_end(chain: Chain, left: Array, right: Array) -> Array:
-    """Returns, as [2, n, *batch], whether the start and the end of each member's support lie by the panel."""
-    reach = _NEAR_AN_END * epsilon(left) * sizes_of(left, right)[1]
-    ends = chain.sign * jnp.stack(chain.law.by_member(lambda member, _: member.support(), left))
-    return (left - reach <= ends) & (ends <= right + reach)
-
-
 def _change_in(route: Route, row: Array) -> Array:
     """Returns one panel's part of the relative change, as a value that has that derivative."""
     chain, mesh = lax.stop_gradient(route)
@@ -135,20 +93,20 @@ def _change_in(route: Route, row: Array) -> Array:
     weights = along_new_axis(WEIGHTS, left) * materialize(jnp.exp(panel.links.log_mass + log_fits))[:, None]
     posterior = materialize(jnp.where(is_used[:, None], weights * panel.links.shape * fits, 0))
     is_by_parts = mesh.findings.log_condition < _MOST_LOG_CONDITION[is_double(left)]
-    of_rest, unseen_rise = _rise_of_rest(chain, panel)
-    by_tail = _by_parts(chain, panel, found, of_rest, at_bounds)
+    is_near = is_near_an_end(chain, left, right)
+    rise = rise_of_rest(chain, panel, is_near.any(0))
+    by_tail = _by_parts(chain, panel, found, rise.slopes, at_bounds)
     by_tail = jnp.where((is_used & is_by_parts)[:, None], by_tail, 0)
     slopes = jnp.where(is_by_parts[:, None], by_tail, posterior)
 
     # Unseen mass beside an end of a support is that of a singular density, and moves only if that end does.
-    is_unseen = is_finite & _is_unseen(mesh, chain, panel, found, unseen_rise)
-    is_near = _is_near_an_end(chain, left, right)
+    is_unseen = is_finite & has_unseen_mass(mesh, chain, panel, found, rise.unseen)
     ends = finite_or(jnp.stack(route.chain.law.by_member(lambda member, _: member.moving_support(), left)), 0)
     change = (jnp.where(is_unseen & is_near, jnp.nan, jnp.zeros_like(ends)) * ends).sum((0, 1))
 
     # A member of the rest has the slope of its log cdf where the first link lies.
     own, is_link = panel.members, (chain.links >= 0)[:, None]
-    slopes = chain.by_holder(materialize(slopes), posterior[0])
+    slopes = chain.by_holder(materialize(slopes), posterior[0] * rise.factors)
     slopes = materialize(jnp.where((is_unseen & ~is_near.any(0))[:, None], jnp.nan, slopes))
     is_direct, is_upper = chain.by_holder(~is_by_parts, False)[:, None], is_link & (own.log_sf < own.log_cdf)
     log_cdf, log_sf, log_density = (finite_or(x, 0) for x in moving)
