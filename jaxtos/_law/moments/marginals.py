@@ -51,7 +51,9 @@ class _GivenTheOthers(Derived):
         lows, highs = (
             jnp.where(is_own, x[..., None], y) for x, y in ((low, request.low), (high, request.high))
         )
-        law, lows, highs = build(request.replace(low=lows, high=highs, batch_shape=batch))
+        assert isinstance(request.rule, Ranks)
+        rule = request.rule.for_any_windows(request.n)  # its reduction holds only for the user's own windows
+        law, lows, highs = build(request.replace(rule=rule, low=lows, high=highs, batch_shape=batch))
         return law.weigh(lows, highs, (False, False))[2]
 
     def log_density(self, x: Array) -> Array:
@@ -90,8 +92,7 @@ def joint_moments(request: Request) -> Array:
             request.replace(rule=ranks, stacks=stacks, low=low, high=high, batch_shape=low.shape)
         )
         assert isinstance(free, Family)
-        narrowed = request.replace(rule=rule.for_any_windows(request.n))
-        law = free if all(request.is_open) else _GivenTheOthers(free, narrowed)
+        law = free if all(request.is_open) else _GivenTheOthers(free, request)
         log_mass = jnp.broadcast_to(problem.log_weight, low.shape)
         # A rank whose window is a point gets the whole line, where no search is lost, and is then set aside.
         is_point = lax.stop_gradient(low == high)
