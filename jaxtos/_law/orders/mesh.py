@@ -36,8 +36,8 @@ from jaxtos._numerics.quadrature.adaptive import MOST_ERROR
 # Each pair is for float32 and float64.
 _PANELS = (384, 2048)  # a panel holds a change of about 5 in the log of an integrand
 _FIRST_REACH = (5.2, 7.0)  # in normal scores, where the tails are under a thousandth of the error allowed
-# For one link, and for ten or more. Measured on normals: with fewer, a batch of orders needs a second round.
-_FIRST_PANELS = ((5, 10), (12, 20))
+# Measured on normals: with many fewer first panels, one order in a large batch costs them all a second round.
+_LINKS, _FIRST_PANELS = (1, 10, 20, 40), ((5, 10, 12, 20), (12, 20, 26, 44))
 _BLIND_REACH = 8.0  # where quantiles are costly, the first panels span this far from 0, as `middle_of` does
 _MOST_TOLERANCE = 0.05  # an unresolved panel has an error of 1, and its bound must never pass for the total
 _MOST_ROUNDS = 200  # a singular end takes up to 64, and a far peak as many again
@@ -75,7 +75,7 @@ def _with_row(table: Array, row: Array, values: Array) -> Array:
 def _first_knots(chain: Chain, has_bounds: bool) -> Array:
     """Even steps from 0, across the bulk of the members if their quantiles are cheap, and all the bounds."""
     law, like, (low, high) = chain.law, chain.low[0], (chain.low[0], chain.high[-1])
-    steps = round(np.interp(len(chain.low), (1, 10), _FIRST_PANELS[is_double(like)]))
+    steps = round(np.interp(len(chain.low), _LINKS, _FIRST_PANELS[is_double(like)]))
     if law.is_searched or law.is_black_box:
         steps, start, end = 3, jnp.full_like(like, -_BLIND_REACH), jnp.full_like(like, _BLIND_REACH)
     else:
