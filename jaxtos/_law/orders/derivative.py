@@ -62,6 +62,7 @@ def _by_parts(chain: Chain, panel: Panel, found: Crossing, of_rest: Array, at_bo
     # G rises by the link before, or by the rest's hazards. H falls by the link after.
     rise = jnp.concatenate([of_rest[None], (shapes * before)[:-1]])
     fall = jnp.concatenate([(shapes * after)[1:], jnp.zeros_like(shapes[:1])])
+    rise, fall = materialize(rise), materialize(fall)  # a kernel that holds their shifts is not vectorised
     log_rise = jnp.concatenate([panel.log_rest[None], (log_masses + log_before)[:-1]]) + log_after
     log_fall = (
         jnp.concatenate([(log_masses + log_after)[1:], jnp.full_like(log_after[:1], -jnp.inf)]) + log_before
