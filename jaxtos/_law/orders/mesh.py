@@ -37,7 +37,7 @@ from jaxtos._numerics.quadrature.adaptive import MOST_ERROR
 _PANELS = (384, 2048)  # a panel holds a change of about 5 in the log of an integrand
 _FIRST_REACH = (5.2, 7.0)  # in normal scores, where the tails are under a thousandth of the error allowed
 # Measured on normals: with many fewer first panels, one order in a large batch costs them all a second round.
-_LINKS, _FIRST_PANELS = (1, 10, 20, 40), ((5, 10, 12, 20), (12, 20, 26, 44))
+_LINKS, _FIRST_PANELS = (1, 10, 20, 40), ((5, 10, 11, 20), (12, 20, 26, 44))
 _BLIND_REACH = 8.0  # where quantiles are costly, the first panels span this far from 0, as `middle_of` does
 _MOST_TOLERANCE = 0.05  # an unresolved panel has an error of 1, and its bound must never pass for the total
 _MOST_ROUNDS = 200  # a singular end takes up to 64, and a far peak as many again
